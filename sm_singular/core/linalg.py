@@ -1,0 +1,132 @@
+"""Thin LAPACK calls, and least squares on rows of very different weights."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .arrays import Floats, Ints
+from .tolerances import QR_RESIDUE, STIFF
+
+# A panel of this many numbers stays in the cache.
+_PANEL = 100_000
+
+
+def column_norms(a: Floats) -> Floats:
+    """Return the length of each column, without overflow."""
+    return np.hypot.reduce(a, axis=0, initial=0.0)
+
+
+def positive(scales: Floats) -> Floats:
+    """Return `scales` with ones for zeros, so that they can divide."""
+    return np.where(scales > 0, scales, 1.0)
+
+
+def triangle(a: Floats) -> Floats:
+    """Return R of ``a = QR``, with no more rows than `a` has rows or columns."""
+    m, q = a.shape
+    if min(m, q) == 0 or m == 1:
+        return a[:q].copy()
+    step = max(_PANEL // q, 16 * q)
+    if m > step + step // 2:
+        return triangle(np.vstack([triangle(a[i : i + step]) for i in range(0, m, step)]))
+    width = min(m, q, 8 if q < 64 else 32)
+    return np.triu(lapack.dgeqrt(width, a)[0][:q])
+
+
+def pivoted_triangle(a: Floats, extra: int = 0) -> tuple[Floats, Ints]:
+    """Return ``Q'a`` and the column order of a pivoted QR.
+
+    The last `extra` columns are carried along, and are never chosen as pivots.
+    """
+    k = a.shape[1] - extra
+    if min(len(a), k) == 0:
+        return a.copy(), np.arange(k)
+    packed, order, tau, _, _ = lapack.dgeqp3(a[:, :k], lwork=64 * (k + 1))
+    r = np.triu(packed)
+    if extra:
+        rest = lapack.dormqr("L", "T", packed[:, : len(tau)], tau, a[:, k:], 64 * extra)[0]
+        r = np.hstack([r, rest])
+    return r, order.astype(np.intp) - 1
+
+
+def solve_upper(r: Floats, b: Floats, transpose: bool = False) -> Floats:
+    """Solve ``r x = b``, or ``r' x = b``, reading only the upper triangle of `r`."""
+    if b.size == 0:
+        return np.zeros(b.shape)
+    if b.ndim == 1 or b.shape[1] == 1:
+        return blas.dtrsv(r, b.ravel(), trans=int(transpose)).reshape(b.shape)
+    return blas.dtrsm(1.0, r, b, trans_a=int(transpose))
+
+
+def invert_upper(r: Floats) -> Floats:
+    """Return the inverse of an upper triangle; it is infinite if `r` is singular."""
+    if r.size == 0:
+        return r.copy()
+    inverse, info = lapack.dtrtri(r)
+    return np.full(r.shape, np.inf) if info else inverse
+
+
+class LeastSquares(NamedTuple):
+    """A full-rank least squares fit, with ``root @ root.T = inv(A'A)``."""
+
+    solution: Floats
+    root: Floats
+    ssr: float
+    inverse_root: Floats
+
+
+def least_squares(tiers: Sequence[Floats], sizes: Sequence[Floats]) -> LeastSquares:
+    """Minimise ``|A x - b|`` for rows ``[A b]`` that come in tiers of like weight.
+
+    `sizes` holds, for each tier and column, the size of the terms that formed it.
+    A must have full column rank and columns in comparable units.
+    """
+    h = len(sizes[0]) - 1
+    if len(tiers) == 1:
+        r, order, ssr = triangle(tiers[0]), np.arange(h), 0.0
+    else:
+        r, order, ssr = _graded_triangle(tiers, sizes)
+    top = r[:h, :h]
+    if len(r) < h or not top.diagonal().all():
+        raise np.linalg.LinAlgError(
+            "X is too close to collinear, under this V, to be fitted in double precision; "
+            "centre the regressors or drop one"
+        )
+    back = np.argsort(order)
+    return LeastSquares(
+        solve_upper(top, r[:h, h])[back],
+        invert_upper(top)[back],
+        ssr + float(r[h:, h] @ r[h:, h]),
+        top[:, back],
+    )
+
+
+def _graded_triangle(
+    tiers: Sequence[Floats], sizes: Sequence[Floats]
+) -> tuple[Floats, Ints, float]:
+    """Triangulate from the heaviest tier down, sorting rows and pivoting columns.
+
+    What rounding leaves of a dependent heavy row can outweigh a light one, so it is
+    removed before the lighter rows join.
+    """
+    h = len(sizes[0]) - 1
+    weights = np.array([size[:h].max(initial=0.0) for size in sizes])
+    lightest = weights[weights > 0].min(initial=np.inf)
+    rows, ssr = np.empty((0, h + 1)), 0.0
+    for t in np.argsort(-weights):
+        rows = np.vstack([rows, tiers[t]])
+        if weights[t] > STIFF * lightest:
+            r, order = _sorted_triangle(rows)
+            rows = r[:, np.append(np.argsort(order), h)]
+            residue = np.abs(rows) <= QR_RESIDUE * sizes[t]
+            empty = residue[:, :h].all(axis=1)
+            ssr += float(np.sum(rows[empty & ~residue[:, h], h] ** 2))
+            rows = rows[~empty]
+    return (*_sorted_triangle(rows), ssr)
+
+
+def _sorted_triangle(rows: Floats) -> tuple[Floats, Ints]:
+    heavy_first = np.argsort(-np.abs(rows[:, :-1]).max(axis=1, initial=0.0))
+    return pivoted_triangle(rows[heavy_first], extra=1)

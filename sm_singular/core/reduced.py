@@ -1,0 +1,212 @@
+"""The reduced model: a few triangles that stand for any number of rows.
+
+A form of V turns the rows ``[X 1 y]`` into noisy rows, with independent unit errors,
+and exact rows, with none. An orthogonal transformation of either kind changes no
+estimate, so each shrinks to a triangle, and the triangles of uncorrelated data merge.
+The column of ones serves the total sum of squares and the search for a constant.
+
+Rows of very different weight stay in separate triangles, called tiers, until they are
+solved: mixed any earlier, the light ones would be lost in the others' rounding.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .linalg import column_norms, triangle
+from .tolerances import COLUMN_NOISE, RESPONSE_NOISE, TIER_BITS
+
+# The kinds of row. They are written into saved results, so the names are fixed.
+WEIGHTED = "weighted"  # an uncorrelated row over its standard deviation
+FIXED = "fixed"  # a row of variance zero
+CONSTRAINT = "constraint"  # a restriction that the user imposed
+WHITENED = "whitened"  # a noisy combination of correlated rows
+CANCELLED = "cancelled"  # a combination of correlated rows whose errors cancel
+SCALED = "scaled"  # a correlated row over its standard deviation; only for rank X
+TOTAL = "total"  # [1 y] of correlated rows in the metric of V's Moore-Penrose inverse
+
+NOISY = (WEIGHTED, WHITENED)
+EXACT = (FIXED, CONSTRAINT, CANCELLED)
+DESIGN = (WEIGHTED, FIXED, CONSTRAINT, SCALED)
+
+Key = tuple[str, int]
+
+
+class Moments(NamedTuple):
+    """The number of responses, their mean and their centred sum of squares."""
+
+    n: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, y: Floats) -> "Moments":
+        """Return the moments of `y`."""
+        if len(y) == 0:
+            return cls()
+        mean = float(y.sum()) / len(y)
+        centred = y - mean
+        return cls(len(y), mean, float(centred @ centred))
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Return the moments of both samples together."""
+        n = self.n + other.n
+        if n == 0:
+            return self
+        step, share = other.mean - self.mean, other.n / n
+        squares = self.squares + other.squares + step * step * self.n * share
+        return Moments(n, self.mean + step * share, squares)
+
+    @property
+    def std(self) -> float:
+        """The standard deviation."""
+        return (self.squares / max(self.n - 1, 1)) ** 0.5
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A linearly sufficient summary of ``(y, X, V)`` that also carries the residual.
+
+    Attributes
+    ----------
+    p : int
+        The number of columns of X.
+    triangles : mapping
+        Compressed rows ``[X 1 y]`` by kind and tier.
+    noise : mapping
+        For each CANCELLED triangle, the length of each column's possible error.
+    rank_V : int
+        The number of noisy rows before compression.
+    logpdet : float
+        The logarithm of the product of V's nonzero eigenvalues.
+    moments : Moments
+        Of y, over the rows in the fit.
+    """
+
+    p: int
+    triangles: Mapping[Key, Floats] = field(default_factory=dict)
+    noise: Mapping[Key, Floats] = field(default_factory=dict)
+    rank_V: int = 0
+    logpdet: float = 0.0
+    moments: Moments = Moments()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the fit."""
+        return self.moments.n
+
+    def keys(self, kinds: Sequence[str]) -> list[Key]:
+        """Return the keys of the triangles of some kinds, in a fixed order."""
+        return sorted(key for key in self.triangles if key[0] in kinds)
+
+    def rows(self, kinds: Sequence[str]) -> Floats:
+        """Return the triangles of some kinds in one stack."""
+        stack = [self.triangles[key] for key in self.keys(kinds)]
+        return np.vstack(stack) if stack else np.empty((0, self.p + 2))
+
+    def noise_of(self, keys: Sequence[Key]) -> Floats:
+        """Return the length of each column's possible error, a row for each key."""
+        noise = np.empty((len(keys), self.p + 2))
+        for i, key in enumerate(keys):
+            if key in self.noise:
+                noise[i] = self.noise[key]
+            else:
+                noise[i] = column_norms(self.triangles[key]) * relative_noise(self.p + 2)
+        return noise
+
+    def totals(self) -> Floats:
+        """Return a 2 by 2 triangle T with ``T'T = [1 y]' pinv(V) [1 y]``."""
+        stack = [self.triangles[key][:, -2:] for key in self.keys((WEIGHTED, TOTAL))]
+        return triangle(np.vstack([*stack, np.zeros((2, 2))]))
+
+    def select(self, columns: Ints) -> "Reduced":
+        """Return the model with only these columns of X, in this order."""
+        at = np.concatenate([columns, [self.p, self.p + 1]]).astype(np.intp)
+        triangles = {k: t if k[0] == TOTAL else t[:, at] for k, t in self.triangles.items()}
+        noise = {key: bound[at] for key, bound in self.noise.items()}
+        return replace(self, p=len(columns), triangles=triangles, noise=noise)
+
+    def recode(self, coding: Floats) -> "Reduced":
+        """Return the model whose design is ``[X 1] @ coding``."""
+        p = coding.shape[1]
+        full = np.zeros((self.p + 2, p + 2))
+        full[:-1, :p], full[-2:, -2:] = coding, np.eye(2)
+        triangles = {k: t if k[0] == TOTAL else t @ full for k, t in self.triangles.items()}
+        # Columns that cancel keep the noise of their terms.
+        keys = [key for key in self.triangles if key[0] != TOTAL]
+        noise = dict(zip(keys, self.noise_of(keys) @ np.abs(full), strict=True))
+        return replace(self, p=p, triangles=triangles, noise=noise)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the model as plain data."""
+        return {**vars(self), "moments": tuple(self.moments)}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Reduced":
+        """Rebuild a model from `to_state`."""
+        return cls(**{**state, "moments": Moments(*state["moments"])})
+
+
+def merge(parts: Sequence[Reduced]) -> Reduced:
+    """Return the reduced model of several uncorrelated sets of rows."""
+    if len(parts) == 1:
+        return parts[0]
+    stacks: dict[Key, list[Floats]] = {}
+    moments = Moments()
+    for part in parts:
+        moments = moments.merge(part.moments)
+        for key, rows in part.triangles.items():
+            stacks.setdefault(key, []).append(rows)
+    triangles = {k: s[0] if len(s) == 1 else triangle(np.vstack(s)) for k, s in stacks.items()}
+    noise = {
+        key: column_norms(np.vstack([m.noise_of([key]) for m in parts if key in m.triangles]))
+        for key in {key for part in parts for key in part.noise}
+    }
+    rank, logpdet = sum(m.rank_V for m in parts), sum(m.logpdet for m in parts)
+    return Reduced(parts[0].p, triangles, noise, rank, logpdet, moments)
+
+
+def constraints(matrix: Floats, values: Floats) -> Reduced:
+    """Return the restrictions ``matrix @ beta = values`` as a model with no rows."""
+    rows = np.column_stack([matrix, np.zeros(len(matrix)), values])
+    return Reduced(matrix.shape[1], compress(by_tier(CONSTRAINT, rows, own_tiers(matrix))))
+
+
+def relative_noise(width: int) -> Floats:
+    """Return the relative error allowed in each column of ``[X 1 y]``."""
+    noise = np.full(width, COLUMN_NOISE)
+    noise[-1] = RESPONSE_NOISE
+    return noise
+
+
+def tiers_of(sizes: Floats) -> Ints:
+    """Return the tier of each positive size; sizes that are all alike share one."""
+    if sizes.size == 0:
+        return np.zeros(sizes.shape, np.intp)
+    low, high = np.log2(sizes.min()), np.log2(sizes.max())
+    if high - low <= TIER_BITS:
+        return np.full(sizes.shape, round((low + high) / (2 * TIER_BITS)))
+    return np.rint(np.log2(sizes) / TIER_BITS).astype(np.intp)
+
+
+def own_tiers(rows: Floats) -> Ints:
+    """Return tiers for rows that V gives no unit, from their entries' geometric mean."""
+    exponents = np.frexp(rows)[1].sum(axis=1) / np.maximum(np.count_nonzero(rows, axis=1), 1)
+    return np.rint(exponents / TIER_BITS).astype(np.intp)
+
+
+def by_tier(kind: str, rows: Floats, tiers: Ints) -> Iterator[tuple[Key, Floats]]:
+    """Yield the rows of each tier under its key."""
+    if len(tiers) and (tiers == tiers[0]).all():
+        yield (kind, int(tiers[0])), rows
+    else:
+        for tier in np.unique(tiers):
+            yield (kind, int(tier)), rows[tiers == tier]
+
+
+def compress(stacks: Iterable[tuple[Key, Floats]]) -> dict[Key, Floats]:
+    """Return the triangle of each stack of rows."""
+    return {key: triangle(rows) for key, rows in stacks}

@@ -1,0 +1,192 @@
+"""What a reduced model determines before any solver runs: ranks and exact relations.
+
+X is cut down to a basis of its columns, so both solvers see a design of full rank.
+The exact rows ``C b = c`` on that basis then leave ``b = anchor + Z t``.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Flags, Floats, Ints
+from .echelon import Echelon, echelon
+from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
+from .reduced import CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
+from .tolerances import COLUMN_NOISE, EPS
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The ranks of a reduced model, and the solutions of its exact rows.
+
+    Attributes
+    ----------
+    reduced : Reduced
+    design : Echelon
+        Of X. Its pivots are the basis, and its null space is what is not estimable.
+    exact : Echelon
+        Of the exact rows on the basis. Its null space is Z.
+    anchor : ndarray
+        A solution of the exact rows, on the basis.
+    sensitivity : ndarray
+        How far each entry of `anchor` moves for a unit change in the balanced rows.
+    residual : float
+        What `anchor` leaves of the balanced exact rows.
+    """
+
+    reduced: Reduced
+    design: Echelon
+    exact: Echelon
+    anchor: Floats
+    sensitivity: Floats
+    residual: float
+
+    @property
+    def basis(self) -> Ints:
+        """The columns of X that span it."""
+        return self.design.pivots
+
+    @property
+    def units(self) -> Floats:
+        """The size of each basis column, with heavy rows levelled."""
+        return self.design.units[self.basis] / COLUMN_NOISE
+
+    @property
+    def n_free(self) -> int:
+        """The number of estimable directions that have a variance: rank C4."""
+        return self.design.rank - self.exact.rank
+
+    @property
+    def rank_joint(self) -> int:
+        """The rank of ``[X V]``."""
+        return self.reduced.rank_V + self.exact.rank
+
+    @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom."""
+        return self.rank_joint - self.design.rank
+
+    @cached_property
+    def estimable(self) -> Flags:
+        """One flag for each coefficient."""
+        return ~self.design.null.any(axis=1)
+
+    @cached_property
+    def known(self) -> Flags:
+        """Whether the exact rows fix each coefficient."""
+        known = self.estimable.copy()
+        known[self.basis] &= ~self.exact.null.any(axis=1)
+        return known
+
+    def is_estimable(self, functions: Floats) -> Flags:
+        """Say for each row l of `functions` whether ``l'beta`` is estimable."""
+        return self.design.spans(functions)
+
+    def is_known(self, functions: Floats) -> Flags:
+        """Say for each row l whether the exact rows fix ``l'beta``."""
+        return self.is_estimable(functions) & self.exact.spans(functions[:, self.basis])
+
+    def restrictions(self) -> tuple[Floats, Floats]:
+        """Return independent exact relations ``R beta = c``."""
+        order = np.argsort(self.basis[self.exact.pivots])
+        matrix = self.exact.row_basis() @ self.design.row_basis()
+        return matrix[order], self.anchor[self.exact.pivots][order]
+
+    def noisy_tiers(self) -> list[Floats]:
+        """Return the noisy rows ``[W z]`` on the basis, by tier."""
+        at = np.append(self.basis, -1)
+        tiers = [self.reduced.triangles[key][:, at] for key in self.reduced.keys(NOISY)]
+        return tiers or [np.empty((0, len(at)))]
+
+    def least_norm(self, on_basis: Floats) -> Floats:
+        """Map coefficients on the basis to the shortest ones with the same fit."""
+        full = np.zeros((self.reduced.p, *on_basis.shape[1:]))
+        full[self.basis] = on_basis
+        if self.design.rank == self.reduced.p:
+            return full
+        null, r = self._shortest_null
+        return full - null @ solve_upper(r, solve_upper(r, null.T @ full, transpose=True))
+
+    @cached_property
+    def _shortest_null(self) -> tuple[Floats, Floats]:
+        # Pivots on the large columns keep the null basis well conditioned in the
+        # user's units, where the norm is taken.
+        p = self.reduced.p
+        null = design_echelon(self.reduced, np.arange(p), np.ones(p)).null
+        return null, triangle(null)
+
+    def slack(self, coefficients: Floats) -> float:
+        """Return how much of `residual` rounding explains, given the fit on the basis."""
+        noise = self.reduced.noise_of(self.reduced.keys(EXACT))
+        bound = noise[:, self.basis] @ np.abs(coefficients) + noise[:, -1]
+        return float(column_norms(bound * self.exact.weights))
+
+    def projected(self) -> tuple["Structure", float]:
+        """Meet contradictory exact rows by least squares in the units of y.
+
+        Returns the structure with that anchor, and the length of the misfit. The
+        user's constraints are not bent: they outweigh the data beyond rounding.
+        """
+        keys, pivots = self.reduced.keys(EXACT), self.exact.pivots
+        units = np.append(self.exact.units[pivots], 1.0)
+        stacks = _exact_tiers(self.reduced, keys, self.basis)[0]
+        tiers = [rows[:, np.append(pivots, -1)] / units for rows in stacks]
+        sizes = np.array([np.abs(rows[:, :-1]).max(initial=0.0) for rows in tiers])
+        imposed = np.array([key[0] == CONSTRAINT for key in keys]) & (sizes > 0)
+        weights = np.where(imposed, sizes.max() / positive(sizes) / EPS**0.5, 1.0)
+        fit = _fit([rows * weight for rows, weight in zip(tiers, weights, strict=True)])
+        anchor = np.zeros(len(self.basis))
+        anchor[pivots] = fit.solution / units[:-1]
+        left = np.concatenate([rows[:, -1] - rows[:, :-1] @ anchor for rows in stacks])
+        return replace(self, anchor=anchor), float(column_norms(left))
+
+
+def design_echelon(reduced: Reduced, columns: Ints, prefer: Floats | None = None) -> Echelon:
+    """Return the echelon form of some columns of ``[X 1]``; V plays no part in it."""
+    keys = reduced.keys(DESIGN)
+    tiers = [reduced.triangles[key][:, columns] for key in keys]
+    return echelon(tiers, reduced.noise_of(keys)[:, columns], prefer)
+
+
+def constant_combination(reduced: Reduced) -> Floats | None:
+    """Return a with ``X a = 1``, or None where X holds no constant."""
+    p = reduced.p
+    form = design_echelon(reduced, np.arange(p + 1))
+    if not form.null[p].any():
+        return None
+    vector = form.null[:, np.argmax(np.abs(form.null[p]) / form.units[form.free])]
+    return 0.0 - vector[:p] / vector[p]
+
+
+def analyse(reduced: Reduced) -> Structure:
+    """Decide the ranks of a reduced model and solve its exact rows."""
+    design = design_echelon(reduced, np.arange(reduced.p))
+    basis, keys = design.pivots, reduced.keys(EXACT)
+    tiers, noise = _exact_tiers(reduced, keys, basis)
+    # What the noisy rows are too few to determine, the exact rows must.
+    needed = design.rank - reduced.rank_V
+    exact = echelon([rows[:, :-1] for rows in tiers], noise, design.units[basis], needed)
+    anchor, sensitivity = np.zeros((2, design.rank))
+    residual = 0.0
+    if keys:
+        at = np.append(exact.pivots, -1)
+        stack = np.vstack([rows[:, at] * w for rows, w in zip(tiers, exact.weights, strict=True)])
+        fit = _fit([stack])
+        anchor[exact.pivots], sensitivity[exact.pivots] = fit.solution, column_norms(fit.root.T)
+        residual = fit.ssr**0.5
+    return Structure(reduced, design, exact, anchor, sensitivity, residual)
+
+
+def _exact_tiers(reduced: Reduced, keys: list[Key], basis: Ints) -> tuple[list[Floats], Floats]:
+    """Return the exact rows ``[C c]`` by tier, less C where it is all noise."""
+    noise = reduced.noise_of(keys)[:, basis]
+    tiers = [reduced.triangles[key][:, np.append(basis, -1)] for key in keys]
+    for rows, bound in zip(tiers, noise, strict=True):
+        if (column_norms(rows[:, :-1]) <= bound).all():
+            rows[:, :-1] = 0.0
+    return tiers, noise
+
+
+def _fit(tiers: list[Floats]) -> LeastSquares:
+    return least_squares(tiers, [column_norms(rows) for rows in tiers])

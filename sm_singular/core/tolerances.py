@@ -1,0 +1,88 @@
+"""Every tolerance of the package, with its reason."""
+
+import math
+
+import numpy as np
+
+EPS = float(np.finfo(np.float64).eps)
+EPS32 = float(np.finfo(np.float32).eps)
+
+#: Relative error allowed in a column of X. Collinear columns miss by a few EPS, or by
+#: some hundreds after demeaning; NIST's Filip, which has full rank, stands at 6e-10.
+COLUMN_NOISE = 1024 * EPS
+
+#: Relative error allowed in y where it must meet an exact relation. Looser than
+#: COLUMN_NOISE, since a false alarm costs more here and y is often a difference.
+RESPONSE_NOISE = 1e-10
+
+#: Relative error allowed in a function of the coefficients that a user wrote down,
+#: when it is held against a null space or an exact relation.
+FUNCTION_NOISE = 1e-9
+
+#: What an orthogonal transformation leaves of a row that depends on the others.
+QR_RESIDUE = 16 * EPS
+
+#: Rows whose standard deviations lie within 2**TIER_BITS are compressed together.
+#: Householder QR loses at most that factor on the lighter ones.
+TIER_BITS = 8
+
+#: Rows this many times heavier than others can swamp them with rounding error, so
+#: they are ordered and cleaned. Below it the loss is under 1e-12.
+STIFF = 2.0**12
+
+#: A pivot is exchanged when that shrinks a multiplier by more than this factor.
+PIVOT_GROWTH = 64.0
+
+#: A value this many times its noise is beyond doubt.
+CLEAR = 100.0
+
+#: A scaling that leaves the weakest direction this far above its noise keeps about
+#: twelve digits, so no other scaling is tried.
+WELL_SCALED = 1e9
+
+#: ULS with a user's U may lose this factor to conditioning and to subtracting U.
+ULS_LOSS = 1e5
+
+#: A misfit up to this share of y's standard deviation looks like printed rounding.
+PRINTED_MISFIT = 0.01
+
+#: V[i, j] and V[j, i] may differ by this much on a unit diagonal, as after an inverse.
+ASYMMETRY = 1e-8
+
+#: A V whose entries all stop within this range of digits may have been printed. With
+#: fewer they are taken as exact; with more, the default tolerance covers the rounding.
+PRINTED_DIGITS = (5, 12)
+
+#: No eigenvalue beyond this, on a unit diagonal, is put down to printing.
+PRINTED_EIGENVALUE = 1e-3
+
+#: A negative eigenvalue down to this size is put down to rounding even where V does
+#: not look printed: it is what single precision or a rescaled print leaves.
+ROUNDED_EIGENVALUE = 2e-5
+
+#: Eigenvalues are put down to rounding only if the next one is this many times larger.
+GAP = 30.0
+
+#: An eigenvalue that is kept, but lies within this factor of `tol`, leaves the rank in doubt.
+DOUBT = 10.0
+
+#: A discarded eigenvalue moves V's null space by about its own size; this is the margin.
+NULL_SPACE_MARGIN = 8.0
+
+#: A larger discarded eigenvalue is the user's choice of `tol`, and no sign of error in V.
+NULL_SPACE_LIMIT = 1e-4
+
+
+def zero_variance(order: int, eps: float = EPS) -> float:
+    """Return the default `tol` for a block of V whose entries have precision `eps`.
+
+    In double precision the factorization's own error, which grows with the order,
+    is the larger part. In single precision it is the entries' rounding, whose norm
+    grows with the root of the order.
+    """
+    return max(1e-13, 32 * order * EPS, entry_noise(order, eps))
+
+
+def entry_noise(order: int, eps: float = EPS) -> float:
+    """Return the norm of the rounding error in a block with a unit diagonal."""
+    return NULL_SPACE_MARGIN * math.sqrt(order) * eps

@@ -1,0 +1,176 @@
+"""Many blocks of one order and rank, each with its map written out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.reduced import relative_noise, tiers_of
+from ..core.tolerances import STIFF
+from .factor import Correlated, Factor, noise_tiers, null_space_terms
+from .layout import Batch
+
+
+class Stack(NamedTuple):
+    """What is known of each distinct matrix; the first axis runs over them.
+
+    Attributes
+    ----------
+    matrices, maps : ndarray
+        The covariance and its map, whose noisy rows come first.
+    null : ndarray
+        An orthonormal basis of the null space, in the user's units.
+    values : ndarray
+        The nonzero eigenvalues on a unit diagonal; unused at full rank.
+    units : ndarray
+        The typical standard deviation, which puts the exact rows in y's units.
+    noise : ndarray
+        The error in the matrix, on a unit diagonal.
+    logpdets : ndarray
+    """
+
+    matrices: Floats
+    maps: Floats
+    null: Floats
+    values: Floats
+    units: Floats
+    noise: Floats
+    logpdets: Floats
+
+
+class Blocks(Correlated):
+    """`count` adjacent blocks, with a matrix each or one for all."""
+
+    def __init__(self, stack: Stack, count: int) -> None:
+        self.stack, self.count = stack, count
+        self.order = stack.maps.shape[1]
+        self.rank = self.order - stack.null.shape[2]
+        self.noisy = np.tile(np.arange(self.order) < self.rank, count)
+        self.exact = ~self.noisy
+        self.logpdet = float(stack.logpdets.mean()) * count
+
+    @property
+    def variances(self) -> Floats:  # type: ignore[override]
+        return self._each(self.stack.matrices.diagonal(axis1=1, axis2=2))
+
+    def pick(self, blocks: slice | Flags) -> "Blocks":
+        """Return the factor of some of the blocks."""
+        count = len(np.arange(self.count)[blocks])
+        if len(self.stack.maps) == 1:
+            return Blocks(self.stack, count)
+        return Blocks(Stack(*(part[blocks] for part in self.stack)), count)
+
+    def join(self, other: Factor) -> Factor | None:
+        if not isinstance(other, Blocks) or (other.order, other.rank) != (self.order, self.rank):
+            return None
+        count = self.count + other.count
+        if len(self.stack.maps) == 1 and np.array_equal(self.stack.matrices, other.stack.matrices):
+            return Blocks(self.stack, count)
+        spread = [
+            [np.broadcast_to(part, (side.count, *part.shape[1:])) for part in side.stack]
+            for side in (self, other)
+        ]
+        return Blocks(Stack(*(np.concatenate(pair) for pair in zip(*spread, strict=True))), count)
+
+    def _each(self, values: Floats) -> Floats:
+        return np.broadcast_to(values, (self.count, values.shape[1])).ravel()
+
+    def _blocked(self, a: Floats) -> Floats:
+        return a.reshape(self.count, self.order, a.shape[1])
+
+    def transform(self, a: Floats) -> Floats:
+        return (self.stack.maps @ self._blocked(a)).reshape(a.shape)
+
+    def adjoint(self, a: Floats) -> Floats:
+        return (self.stack.maps.transpose(0, 2, 1) @ self._blocked(a)).reshape(a.shape)
+
+    def whiten(self, a: Floats) -> Floats:
+        if self.singular or not is_stiff(self.stack.matrices).any():
+            return super().whiten(a)
+        # statsmodels whitens in the rows' own order, which the map has left.
+        maps = _inverse_cholesky(self.stack.matrices)
+        return (maps @ self._blocked(a)).reshape(a.shape)
+
+    def maps(self) -> Floats:
+        return self.stack.maps
+
+    def batch(self) -> Batch:
+        rows = np.arange(self.count * self.order).reshape(self.count, self.order)
+        return Batch(rows, self.stack.matrices)
+
+    def spreads(self) -> Floats:
+        return self._each(1.0 / np.abs(self.stack.maps[:, : self.rank]).max(axis=2))
+
+    def exact_tiers(self) -> Ints:
+        tiers = noise_tiers(self.stack.units, self.stack.noise)
+        return np.repeat(np.broadcast_to(tiers, self.count), self.order - self.rank)
+
+    def in_range(self, a: Floats) -> Floats:
+        null = self.stack.null
+        return a - (null @ (null.transpose(0, 2, 1) @ self._blocked(a))).reshape(a.shape)
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
+        stack = self.stack
+        weights = 1.0 / stack.matrices.diagonal(axis1=1, axis2=2)
+        own = (weights[:, None, :] @ self._blocked(data) ** 2)[:, 0]
+        weights = stack.noise[:, None] ** 2 / stack.values
+        turned = (weights[:, None, :] @ self._blocked(transformed)[:, : self.rank] ** 2)[:, 0]
+        bound = np.sqrt(own * relative_noise(data.shape[1]) ** 2 + turned) * stack.units[:, None]
+        return np.repeat(bound, self.order - self.rank, axis=0)
+
+    def correction(self, residuals: Floats) -> Floats:
+        scale = self.stack.matrices.diagonal(axis1=1, axis2=2) / self.stack.units[:, None] ** 2
+        return self._each(scale) * self.adjoint(residuals[:, None])[:, 0]
+
+
+def correlations(matrices: Floats) -> Floats:
+    """Return the matrices scaled to a unit diagonal."""
+    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    return matrices * scale[:, :, None] * scale[:, None, :]
+
+
+def is_stiff(matrices: Floats) -> Flags:
+    """Say for each matrix whether its standard deviations lie far apart."""
+    variances = matrices.diagonal(axis1=1, axis2=2)
+    return variances.max(axis=1) > STIFF**2 * variances.min(axis=1)
+
+
+def definite_stack(matrices: Floats) -> Stack:
+    """Factor positive definite matrices by Cholesky."""
+    count, order, _ = matrices.shape
+    stiff = is_stiff(matrices)
+    if stiff.any():
+        # Precise rows go last, so that their large weights reach no other row.
+        tiers = tiers_of(np.sqrt(matrices.diagonal(axis1=1, axis2=2))) * stiff[:, None]
+        at = np.argsort(-tiers, axis=1, kind="stable")
+        index = (np.arange(count)[:, None, None], at[:, :, None], at[:, None, :])
+        maps = np.empty(matrices.shape)
+        maps[index] = _inverse_cholesky(matrices[index])
+    else:
+        maps = _inverse_cholesky(matrices)
+    logpdets = -2 * np.log(maps.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    ones = np.ones(count)
+    return Stack(matrices, maps, np.empty((count, order, 0)), ones[:, None], ones, ones, logpdets)
+
+
+def singular_stack(
+    matrices: Floats, values: Floats, vectors: Floats, nullity: int, noise: Floats
+) -> Stack:
+    """Factor matrices of one nullity from the eigenvectors of their correlations."""
+    rank = matrices.shape[1] - nullity
+    deviations = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    values = values[:, ::-1][:, :rank].copy()
+    maps = np.ascontiguousarray(vectors[:, :, ::-1].transpose(0, 2, 1) / deviations[:, None, :])
+    null, null_logdets = null_space_terms(maps[:, rank:])
+    logs = np.log(deviations)
+    units = np.exp(logs.mean(axis=1))
+    maps[:, :rank] /= np.sqrt(values)[:, :, None]
+    maps[:, rank:] *= units[:, None, None]
+    logpdets = np.log(values).sum(axis=1) + 2 * logs.sum(axis=1) + null_logdets
+    return Stack(matrices, maps, null, values, units, noise, logpdets)
+
+
+def _inverse_cholesky(matrices: Floats) -> Floats:
+    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    return np.tril(np.linalg.inv(np.linalg.cholesky(correlations(matrices)))) * scale[:, None, :]

@@ -1,0 +1,98 @@
+"""What makes a matrix no covariance. Faults name rows by number, for others to label."""
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.tolerances import ASYMMETRY, entry_noise
+from .layout import Batch
+
+# Tiles of this order and their mirror images fit the cache together.
+_TILE = 128
+
+
+class CovarianceFault(ValueError):
+    """V is not a covariance matrix; `text` has a ``{rows}`` field for `rows`."""
+
+    def __init__(self, text: str, rows: Ints) -> None:
+        super().__init__(text, rows)
+        self.text, self.rows = text, np.unique(rows)
+
+
+def check_variances(batch: Batch) -> Flags:
+    """Check the diagonal, and return which rows have a positive, finite variance."""
+    variances = batch.diagonals()
+    usual = (variances > 0) & (variances < np.inf)
+    if usual.all():
+        return usual
+    if np.isnan(variances).any():
+        raise _not_a_number(batch.rows[np.isnan(variances)])
+    if (variances < 0).any():
+        raise CovarianceFault(
+            f"V has a negative variance ({variances.min():.6g}) at {{rows}}. "
+            "Correct it, or set it to 0 if the row is exact.",
+            batch.rows[variances < 0],
+        )
+    block, at = np.nonzero(~usual)
+    which = block % len(batch.matrices)
+    others = np.abs(batch.matrices[which, at]) + np.abs(batch.matrices[which, :, at])
+    others[np.arange(len(at)), at] = 0.0
+    if others.any():
+        i, j = np.argwhere(others != 0)[0]
+        pair = batch.rows[block[i], [at[i], j]]
+        if np.isnan(others[i, j]):
+            raise _not_a_number(pair)
+        kind = "a zero" if variances[block[i], at[i]] == 0 else "an infinite"
+        raise CovarianceFault(
+            f"V has {kind} variance with a nonzero covariance, between {{rows}}. "
+            "Set that row's covariances to 0, or give it a positive, finite variance.",
+            pair,
+        )
+    return usual
+
+
+def symmetric(batch: Batch, eps: float) -> Batch:
+    """Check the covariances of blocks with usual variances, and even out rounding."""
+    matrices, order = batch.matrices, batch.rows.shape[1]
+    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    allowed, uneven = max(ASYMMETRY, entry_noise(order, eps)), False
+    for i in range(0, order, _TILE):
+        for j in range(i, order, _TILE):
+            a, b = slice(i, i + _TILE), slice(j, j + _TILE)
+            with np.errstate(invalid="ignore"):
+                gap = matrices[:, a, b] - matrices[:, b, a].transpose(0, 2, 1)
+            if gap.any():
+                gap = np.abs(gap) * scale[:, a, None] * scale[:, None, b]
+                if not gap.max() <= allowed:
+                    block, row, column = np.unravel_index(np.argmax(gap), gap.shape)
+                    at = [i + int(row), j + int(column)]
+                    raise _uneven(matrices[block][at, at[::-1]], batch.rows[block, at])
+                uneven = True
+    return Batch(batch.rows, (matrices + matrices.transpose(0, 2, 1)) / 2) if uneven else batch
+
+
+def indefinite(rows: Ints, eigenvalue: float) -> CovarianceFault:
+    """Return the fault of a block with a negative eigenvalue."""
+    return CovarianceFault(
+        "V is not positive semidefinite (it is indefinite): on a unit diagonal, the block of "
+        f"{{rows}} has the eigenvalue {eigenvalue:.3g}. Correct V, or, if that is rounding, "
+        f"pass tol={-2 * eigenvalue:.2g}.",
+        rows,
+    )
+
+
+def _uneven(pair: Floats, rows: Ints) -> CovarianceFault:
+    if np.isnan(pair).any():
+        return _not_a_number(rows)
+    if np.isinf(pair).any():
+        return CovarianceFault("V has an infinite covariance between {rows}. Make it finite.", rows)
+    return CovarianceFault(
+        f"V is not symmetric: between {{rows}} it has both {pair[0]:.9g} and {pair[1]:.9g}. "
+        "Fill in both triangles, or pass (V + V.T) / 2 if the difference is rounding.",
+        rows,
+    )
+
+
+def _not_a_number(rows: Ints) -> CovarianceFault:
+    return CovarianceFault(
+        "V has NaN at {rows}. Fill in the value, or leave those rows out of the data.", rows
+    )

@@ -1,0 +1,273 @@
+"""One large block, kept as a triangular factor that updates border and rotate."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import column_norms, solve_upper
+from ..core.reduced import relative_noise, tiers_of
+from ..core.tolerances import DOUBT, NULL_SPACE_LIMIT, PRINTED_EIGENVALUE, STIFF
+from .elimination import Elimination, Entries, eliminate, norm_of
+from .factor import Correlated, noise_tiers, null_space_terms
+from .growing import Symmetric, Upper
+from .layout import Batch
+from .spectrum import Precision, last_digit
+
+
+class Dense(Correlated):
+    """The map of an `Elimination`.
+
+    The exact rows are made orthonormal, and the noisy ones blind to the null space,
+    so that data which miss an exact relation are projected just as `Blocks` would
+    project them. That mixes all rows, so it is left out where their weights are stiff.
+    """
+
+    def __init__(
+        self, matrix: Symmetric, variances: Floats, state: Elimination, precision: Precision
+    ) -> None:
+        self.matrix, self.variances, self.precision = matrix, variances, precision
+        self.order = len(variances)
+        self.deviations = np.sqrt(variances)
+        self.stiff = _is_stiff(self.deviations)
+        self.exact = np.zeros(self.order, bool)
+        self.exact[state.dependents] = True
+        self.noisy = ~self.exact
+        if self.stiff and self.singular:
+            # A slope that is only rounding would bring in a heavy row.
+            residue = np.abs(state.slopes) <= self._error(state) * state.inverse_norm
+            state = replace(state, slopes=np.where(residue, 0.0, state.slopes))
+        self.state = state
+        # Rotations leave signs on the diagonal that Cholesky would not.
+        self._signs = np.sign(state.upper.diagonal())[:, None]
+
+    def _error(self, state: Elimination) -> float:
+        return float(self.precision.noise(self.order, state.discarded))
+
+    @cached_property
+    def _gram(self) -> Floats | None:
+        """The triangle that makes the null vectors orthonormal, where that is done."""
+        if self.stiff or not self.singular:
+            return None
+        gram = self.state.slopes @ self.state.slopes.T
+        gram[np.diag_indices_from(gram)] += 1.0
+        return lapack.dpotrf(gram.T, overwrite_a=1, clean=0)[0]
+
+    @cached_property
+    def _units(self) -> Floats:
+        """For each exact row, the factor that puts it in y's units."""
+        if self._gram is None:
+            return self.deviations[self.state.dependents, None]
+        return np.full((len(self._gram), 1), np.exp(np.log(self.deviations).mean()))
+
+    def _split(self, scaled: Floats) -> tuple[Floats, Floats]:
+        state, gram = self.state, self._gram
+        on_pivots = scaled[state.pivots]
+        exact = scaled[state.dependents] - state.slopes @ on_pivots
+        if gram is not None:
+            exact = solve_upper(gram, exact, transpose=True)
+            on_pivots += state.slopes.T @ solve_upper(gram, exact)
+        return state.upper.forward(on_pivots) * self._signs, exact
+
+    def _gather(self, noisy: Floats, exact: Floats | float) -> Floats:
+        state, gram = self.state, self._gram
+        on_pivots = state.upper.backward(noisy * self._signs)
+        on_rest = np.zeros((len(state.dependents), noisy.shape[1])) + exact
+        if gram is not None:
+            on_rest += solve_upper(gram, state.slopes @ on_pivots, transpose=True)
+            on_rest = solve_upper(gram, on_rest)
+        return self._placed(on_pivots - state.slopes.T @ on_rest, on_rest)
+
+    def _placed(self, on_pivots: Floats, on_rest: Floats) -> Floats:
+        rows = np.empty((self.order, on_pivots.shape[1]))
+        rows[self.state.pivots], rows[self.state.dependents] = on_pivots, on_rest
+        return rows
+
+    def transform(self, a: Floats) -> Floats:
+        noisy, exact = self._split(a / self.deviations[:, None])
+        return self._placed(noisy, exact * self._units)
+
+    def adjoint(self, a: Floats) -> Floats:
+        scaled = self._gather(a[self.state.pivots], a[self.state.dependents] * self._units)
+        return scaled / self.deviations[:, None]
+
+    def whiten(self, a: Floats) -> Floats:
+        if self.singular or self.in_order:
+            return super().whiten(a)
+        # statsmodels whitens in the rows' own order, which the elimination has left.
+        upper = lapack.dpotrf(_scaled_copy(self.matrix.dense()), overwrite_a=1, clean=0)[0]
+        return solve_upper(upper, a / self.deviations[:, None], transpose=True)
+
+    @property
+    def in_order(self) -> bool:
+        """Whether the map is the inverse of the unpivoted Cholesky factor."""
+        return not self.singular and bool((np.diff(self.state.pivots) > 0).all())
+
+    def maps(self) -> Floats:
+        if self.in_order and self.state.upper.tail.size == 0:
+            inverse = np.triu(lapack.dtrtri(self.state.upper.head)[0]).T
+            inverse *= self._signs
+            inverse /= self.deviations
+            return inverse[None]
+        return self.transform(np.eye(self.order))[None]
+
+    def batch(self) -> Batch:
+        return Batch(np.arange(self.order)[None], self.matrix.dense()[None])
+
+    def spreads(self) -> Floats:
+        pivots = self.state.pivots
+        return (np.abs(self.state.upper.diagonal()) * self.deviations[pivots])[np.argsort(pivots)]
+
+    def exact_tiers(self) -> Ints:
+        units = self._units[np.argsort(self.state.dependents), 0]
+        return noise_tiers(units, np.full(len(units), self._error(self.state)))
+
+    @cached_property
+    def _range(self) -> tuple[Floats, bool, float]:
+        """A basis of the null space (True) or of the range, and its log determinant."""
+        slopes, deviations = self.state.slopes, self.deviations[:, None]
+        nullity, rank = slopes.shape
+        if nullity <= rank:
+            rows = self._placed(-slopes.T, np.eye(nullity)) / deviations
+        else:
+            rows = self._placed(np.eye(rank), slopes) * deviations
+        basis, logdets = null_space_terms(rows.T[None])
+        return basis[0], nullity <= rank, float(logdets[0])
+
+    @cached_property
+    def logpdet(self) -> float:  # type: ignore[override]
+        pivots = 2 * float(np.log(np.abs(self.state.upper.diagonal())).sum())
+        _, of_null, logdet = self._range if self.singular else (None, True, 0.0)
+        return pivots + logdet + (float(np.log(self.variances).sum()) if of_null else 0.0)
+
+    def in_range(self, a: Floats) -> Floats:
+        basis, of_null, _ = self._range
+        part = basis @ (basis.T @ a)
+        return a - part if of_null else part
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        state, error = self.state, self._error(self.state)
+        scaled, relative = np.abs(data) / self.deviations[:, None], relative_noise(data.shape[1])
+        if self._gram is None:
+            sizes = scaled[state.dependents] + (state.slopes != 0) @ scaled[state.pivots]
+            bound = sizes * (relative + error * state.inverse_norm)
+        else:
+            # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
+            turned = error * column_norms(self._gather(transformed[state.pivots], 0.0))
+            bound = relative * column_norms(scaled) + turned
+        return (bound * self._units)[np.argsort(state.dependents)]
+
+    def correction(self, residuals: Floats) -> Floats:
+        if self._gram is None:
+            return residuals
+        return self.variances * self.adjoint(residuals[:, None])[:, 0] / self._units[0] ** 2
+
+    def continued(self, transformed: Floats, rows: Floats) -> Floats:
+        """Extend the map of the leading rows to the last `rows`; needs `in_order`."""
+        known = len(transformed)
+        columns = self.state.upper.last_columns(len(rows))
+        left = rows / self.deviations[known:, None]
+        left -= columns[:known].T @ (transformed * self._signs[:known])
+        new = solve_upper(columns[known:], left, transpose=True) * self._signs[known:]
+        return np.vstack([transformed, new])
+
+    def appended(self, cross: Floats, corner: Floats, precision: Precision) -> "Dense | None":
+        """Border the factor with new rows, or return None if it must be made anew."""
+        variances = np.concatenate([self.variances, corner.diagonal()])
+        if np.sqrt(corner.diagonal().max()) > STIFF * self.deviations.min():
+            return None
+        matrix = self.matrix.bordered(cross.T, corner)
+        new, zero = np.arange(self.order, len(variances)), precision.zero(len(variances))
+        state = self.state.bordered(new, _entries(matrix, variances), zero)
+        return _settled(matrix, variances, state, precision)
+
+    def without(self, gone: Flags, precision: Precision) -> "Dense | None":
+        """Rotate some rows out of the factor, or return None if it must be made anew."""
+        matrix, variances = self.matrix.without(gone), self.variances[~gone]
+        zero = precision.zero(len(variances))
+        state = self.state.without(gone, _entries(matrix, variances), zero)
+        return _settled(matrix, variances, state, precision)
+
+
+def dense_factor(matrix: Floats, precision: Precision, definite: bool = False) -> Dense | None:
+    """Factor a checked block, or return None where its rank is not plain.
+
+    With `definite`, the eigenvalues have shown the block to have full rank.
+    """
+    variances = matrix.diagonal().copy()
+    entries, zero = _entries(Symmetric.of(matrix), variances), precision.zero(len(matrix))
+    zero = 0.0 if definite else zero
+    state = eliminate(lambda: _scaled_copy(matrix), entries, zero)
+    if state is None:
+        return None
+    if _is_stiff(np.sqrt(variances)):
+        graded = _by_tier(entries, tiers_of(np.sqrt(variances)), zero)
+        if graded is not None and len(graded.pivots) == len(state.pivots):
+            state = graded
+    stored = Symmetric.of(matrix.copy())
+    if definite:
+        return Dense(stored, variances, state, precision)
+    return _settled(stored, variances, state, precision)
+
+
+def _by_tier(entries: Entries, tiers: Ints, zero: float) -> Elimination | None:
+    """Eliminate the precise rows last, so that their large weights reach no other."""
+    none = np.arange(0)
+    state: Elimination | None
+    state = Elimination(Upper.of(np.empty((0, 0))), none, none, np.empty((0, 0)), 0.0)
+    for tier in np.unique(tiers)[::-1]:
+        if state is not None:
+            state = state.bordered(np.flatnonzero(tiers == tier), entries, zero)
+    return state
+
+
+def _settled(
+    matrix: Symmetric, variances: Floats, state: Elimination | None, precision: Precision
+) -> Dense | None:
+    """Return the factor if its smallest eigenvalue is clearly not zero."""
+    if state is None:
+        return None
+    factor = Dense(matrix, variances, state, precision)
+    limit = 1.0 / (DOUBT * precision.zero(factor.order))
+    if factor.stiff and factor.singular:
+        limit = min(limit, NULL_SPACE_LIMIT / factor._error(state))
+    if precision.tol is None and state.inverse_norm * PRINTED_EIGENVALUE > 1:
+        sample = np.arange(0, factor.order, factor.order // 8 + 1)
+        rows = matrix.block(sample, np.arange(factor.order))
+        rows[np.arange(len(sample)), sample] = 0.0
+        if last_digit(rows.ravel(), variances) is not None:
+            limit = min(limit, 1.0 / PRINTED_EIGENVALUE)
+    if state.inverse_norm < limit:
+        return factor
+    norm = norm_of(lambda x: factor._gather(factor._split(x)[0], 0.0), factor.order)
+    if not norm < limit:
+        return None
+    if factor.singular:
+        return factor
+    return Dense(matrix, variances, replace(state, inverse_norm=norm), precision)
+
+
+def _is_stiff(deviations: Floats) -> bool:
+    return bool(deviations.max() > STIFF * deviations.min())
+
+
+def _entries(matrix: Symmetric, variances: Floats) -> Entries:
+    scale = 1.0 / np.sqrt(variances)
+
+    def entries(rows: Ints, columns: Ints) -> Floats:
+        block = matrix.block(rows, columns)
+        block *= scale[rows, None]
+        block *= scale[columns]
+        return block
+
+    return entries
+
+
+def _scaled_copy(matrix: Floats) -> Floats:
+    """Return a symmetric matrix on a unit diagonal, in Fortran order."""
+    scale = 1.0 / np.sqrt(matrix.diagonal())
+    work = np.multiply(matrix.T if matrix.flags.f_contiguous else matrix, scale[:, None], order="C")
+    work *= scale
+    return work.T

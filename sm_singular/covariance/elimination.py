@@ -1,0 +1,133 @@
+"""Cholesky elimination of a semidefinite block, in steps that can be taken back.
+
+The rows fall into pivots, whose correlations are ``U'U``, and dependents, whose errors
+are ``slopes @ (the pivots' errors)``. A new row borders U, or becomes a dependent if
+its Schur complement is zero. When a pivot goes, the dependents are offered again, and
+one that relied on it takes its place.
+
+Each step returns None where the rank is not plain. The eigenvalues then decide.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import solve_upper
+from ..core.tolerances import DOUBT
+from .growing import Upper
+
+Entries = Callable[[Ints, Ints], Floats]
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """The state of the elimination, on a unit diagonal.
+
+    Attributes
+    ----------
+    upper : Upper
+    pivots, dependents : ndarray
+    slopes : ndarray
+        Dependents by pivots.
+    inverse_norm : float
+        About the norm of ``inv(U'U)``, or more.
+    discarded : float
+        The largest variance that was taken for zero.
+    """
+
+    upper: Upper
+    pivots: Ints
+    dependents: Ints
+    slopes: Floats
+    inverse_norm: float
+    discarded: float = 0.0
+
+    def bordered(self, new: Ints, entries: Entries, zero: float) -> "Elimination | None":
+        """Eliminate the rows `new` after the others."""
+        cross = entries(self.pivots, new)
+        border = self.upper.forward(cross)
+        slopes = self.upper.backward(border)
+        # A Schur complement is judged against the terms that cancelled in it.
+        sizes = np.sqrt(1.0 + np.sum(slopes**2, axis=0))
+        if len(self.dependents):
+            leak = entries(self.dependents, new) - self.slopes @ cross
+            if np.abs(leak / np.outer(_lengths(self.slopes), sizes)).max() > zero:
+                return None
+        schur = (entries(new, new) - border.T @ border) / np.outer(sizes, sizes)
+        step = eliminate(lambda: schur.copy(order="F"), lambda i, j: schur[np.ix_(i, j)], zero)
+        if step is None:
+            return None
+        chosen, rest = step.pivots, step.dependents
+        corner = np.triu(step.upper.head) * sizes[chosen]
+        on_new = step.slopes * sizes[rest, None] / sizes[chosen]
+        on_old = slopes[:, rest].T - on_new @ slopes[:, chosen].T
+        growth = np.vstack([slopes[:, chosen], np.eye(len(chosen))]).T
+        return Elimination(
+            self.upper.bordered(border[:, chosen], corner),
+            np.concatenate([self.pivots, new[chosen]]),
+            np.concatenate([self.dependents, new[rest]]),
+            np.block([[self.slopes, np.zeros((len(self.slopes), len(chosen)))], [on_old, on_new]]),
+            self.inverse_norm + float(np.sum(solve_upper(corner, growth, transpose=True) ** 2)),
+            max(self.discarded, step.discarded),
+        )
+
+    def without(self, gone: Flags, entries: Entries, zero: float) -> "Elimination | None":
+        """Take some rows out; `entries` is in the numbering that results."""
+        number = np.cumsum(~gone) - 1
+        lost, stay = gone[self.pivots], ~gone[self.dependents]
+        pivots, dependents = number[self.pivots[~lost]], number[self.dependents[stay]]
+        if not lost.any():
+            return replace(self, pivots=pivots, dependents=dependents, slopes=self.slopes[stay])
+        if lost.all():
+            return None
+        none = np.empty((0, len(pivots)))
+        base = Elimination(self.upper.without(lost), pivots, pivots[:0], none, self.inverse_norm)
+        return base.bordered(dependents, entries, zero) if len(dependents) else base
+
+
+def eliminate(fresh: Callable[[], Floats], entries: Entries, zero: float) -> Elimination | None:
+    """Eliminate a whole matrix; `fresh` returns a copy in Fortran order to work in."""
+    work, info = lapack.dpotrf(fresh(), overwrite_a=1, clean=0)
+    every = np.arange(len(work))
+    # Cholesky often succeeds on a singular matrix, so its success proves nothing.
+    if info == 0 and work.diagonal().min() ** 2 > zero:
+        upper = Upper.of(work)
+        norm = norm_of(lambda x: upper.backward(upper.forward(x)), len(work))
+        if norm * zero * DOUBT < 1:
+            return Elimination(upper, every, every[:0], np.empty((0, len(work))), norm)
+        del upper
+    del work
+    work, order, rank = fresh(), every, 0
+    if work.diagonal().max() > zero:
+        work, order, rank, _ = lapack.dpstrf(work, tol=zero, overwrite_a=1)
+        order = order.astype(np.intp) - 1
+    top, coupling = Upper.of(work[:rank, :rank]), work[:rank, rank:].copy()
+    del work
+    slopes = top.backward(coupling).T
+    # dpstrf stops quietly on an indefinite matrix, so look at what it left.
+    left = entries(order[rank:], order[rank:])
+    left -= coupling.T @ coupling
+    lengths = _lengths(slopes)
+    left /= lengths
+    left /= lengths[:, None]
+    if rank == len(every) or not np.linalg.norm(left) <= zero:
+        return None
+    norm = norm_of(lambda x: top.backward(top.forward(x)), rank)
+    return Elimination(top, order[:rank], order[rank:], slopes, norm, max(left.max(), -left.min()))
+
+
+def norm_of(operator: Callable[[Floats], Floats], order: int) -> float:
+    """Estimate the norm of a semidefinite operator by two steps of the power method."""
+    if order == 0:
+        return 0.0
+    # A chirp has a part in every direction, and needs no random state.
+    once = operator(np.cos(np.arange(1.0, order + 1) ** 2)[:, None])
+    return float(np.linalg.norm(operator(once / np.linalg.norm(once))))
+
+
+def _lengths(slopes: Floats) -> Floats:
+    """Return the length of each dependent's null vector."""
+    return np.sqrt(1.0 + np.einsum("ij,ij->i", slopes, slopes))

@@ -1,0 +1,105 @@
+"""A piece of the data with its factor of V and its reduced model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.reduced import Moments, Reduced, compress, merge
+from ..covariance.blocks import Blocks
+from ..covariance.dense import Dense
+from ..covariance.factor import Diagonal, Factor
+from ..covariance.layout import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """Rows that are uncorrelated with all others.
+
+    Attributes
+    ----------
+    ids : ndarray
+        The rows' serial numbers, in the factor's order.
+    data : ndarray
+        ``[X 1 y]``.
+    factor : Factor
+    reduced : Reduced
+    transformed : ndarray or None
+        The factor's map of `data`, kept only where it is dear to compute.
+    low, high : int
+        The least and the greatest of `ids`.
+    """
+
+    ids: Ints
+    data: Floats
+    factor: Factor
+    reduced: Reduced
+    transformed: Floats | None
+    low: int
+    high: int
+
+    @classmethod
+    def of(
+        cls, ids: Ints, data: Floats, factor: Factor, transformed: Floats | None = None
+    ) -> "Leaf":
+        """Reduce some rows."""
+        if transformed is None:
+            transformed = factor.transform(data)
+        reduced = Reduced(
+            data.shape[1] - 2,
+            compress(factor.stacks(data, transformed)),
+            factor.noise(data, transformed),
+            int(np.count_nonzero(factor.noisy)),
+            factor.logpdet,
+            Moments.of(data[:, -1][factor.noisy | factor.exact]),
+        )
+        kept = transformed if isinstance(factor, Dense) else None
+        return cls(ids, data, factor, reduced, kept, int(ids.min()), int(ids.max()))
+
+    def batch(self) -> Batch:
+        """Return the covariance, with serial numbers for rows."""
+        rows, matrices = self.factor.batch()
+        return Batch(self.ids[rows], matrices)
+
+    def join(self, other: "Leaf") -> "Leaf | None":
+        """Return one leaf for both, or None if their factors are of different kinds."""
+        factor = self.factor.join(other.factor)
+        if factor is None:
+            return None
+        return Leaf(
+            np.concatenate([self.ids, other.ids]),
+            np.concatenate([self.data, other.data]),
+            factor,
+            merge([self.reduced, other.reduced]),
+            None,
+            min(self.low, other.low),
+            max(self.high, other.high),
+        )
+
+    def release(self, marked: Flags) -> tuple["Leaf | None", Batch, Floats]:
+        """Take out the blocks that hold `marked` rows.
+
+        Returns the leaf that is left, those blocks, and their rows of the data.
+        """
+        blocks = marked.reshape(-1, self.factor.order).any(axis=1)
+        if blocks.all():
+            return None, self.batch(), self.data
+        stay = np.repeat(~blocks, self.factor.order)
+        factor = self.factor
+        rest = (
+            factor.pick(~blocks) if isinstance(factor, Blocks) else Diagonal(factor.variances[stay])
+        )
+        leaf = Leaf.of(self.ids[stay], self.data[stay], rest)
+        return leaf, self.batch().pick(blocks), self.data[~stay]
+
+    def with_columns(self, old: Ints, new: Floats) -> "Leaf":
+        """Return the leaf whose X is its `old` columns and then the `new` ones."""
+        transformed = None
+        if self.transformed is not None:
+            transformed = _spliced(self.transformed, old, self.factor.transform(new))
+        return Leaf.of(self.ids, _spliced(self.data, old, new), self.factor, transformed)
+
+
+def _spliced(data: Floats, old: Ints, new: Floats) -> Floats:
+    whole = len(old) == data.shape[1] - 2
+    return np.concatenate([data[:, :-2] if whole else data[:, old], new, data[:, -2:]], axis=1)

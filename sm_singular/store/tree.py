@@ -1,0 +1,113 @@
+"""A tree of leaves, each node holding the merged reduced model below it.
+
+A change remakes the leaves that it touches and the path above them. Nothing is ever
+subtracted, so errors do not build up, and a row that has gone leaves no trace.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Flags, Ints
+from ..core.reduced import Reduced, merge
+from .leaf import Leaf
+
+# Children of a node: more make a merge dearer, and fewer make the path longer.
+_FAN = 16
+
+# A leaf takes in new rows until it has this many, so that single rows do not pile up.
+_OPEN_LEAF = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """Leaves (at height 1) or nodes, with the range of the serial numbers in them."""
+
+    children: tuple["Node | Leaf", ...]
+    height: int
+    reduced: Reduced
+    low: int
+    high: int
+
+    @classmethod
+    def of(cls, children: Sequence["Node | Leaf"], height: int) -> "Node":
+        """Merge some children."""
+        reduced = merge([child.reduced for child in children])
+        low, high = min(c.low for c in children), max(c.high for c in children)
+        return cls(tuple(children), height, reduced, low, high)
+
+    def leaves(self) -> Iterator[Leaf]:
+        """Yield every leaf."""
+        for child in self.children:
+            yield from child.leaves() if isinstance(child, Node) else (child,)
+
+    def find(self, ids: Ints) -> Iterator[tuple[Leaf, Flags]]:
+        """Yield each leaf that holds some of the ascending `ids`, with a mask of them."""
+        for child in self.children:
+            if child.high < ids[0] or child.low > ids[-1]:
+                continue
+            if isinstance(child, Node):
+                yield from child.find(ids)
+            elif (marked := among(child.ids, ids)).any():
+                yield child, marked
+
+    def replaced(self, changes: Mapping[Leaf, Leaf | None]) -> "Node | None":
+        """Return the tree with some leaves exchanged, or removed for None."""
+        inside = {k: v for k, v in changes.items() if self.low <= k.low and k.high <= self.high}
+        if not inside:
+            return self
+        after = [
+            child.replaced(inside) if isinstance(child, Node) else inside.get(child, child)
+            for child in self.children
+        ]
+        if all(new is old for new, old in zip(after, self.children, strict=True)):
+            return self
+        children = [child for child in after if child is not None]
+        return Node.of(children, self.height) if children else None
+
+    def extended(self, leaves: Sequence[Leaf]) -> list["Node | Leaf"]:
+        """Return this node with new leaves at its right edge, split if it overflows."""
+        children = list(self.children)
+        if isinstance(last := children[-1], Node):
+            children[-1:] = last.extended(leaves)
+        else:
+            for leaf in leaves:
+                _absorb(children, leaf)
+        return _grouped(children, self.height)
+
+
+def grow(root: Node | None, leaves: Sequence[Leaf]) -> Node:
+    """Return a tree with the leaves of `root`, which may be None, and the new ones."""
+    while root is not None and len(root.children) == 1 and isinstance(root.children[0], Node):
+        root = root.children[0]
+    if root is None:
+        level, height = _grouped(leaves, 1), 1
+    else:
+        level, height = root.extended(leaves) if leaves else [root], root.height
+    while len(level) > 1:
+        height += 1
+        level = _grouped(level, height)
+    assert isinstance(level[0], Node)
+    return level[0]
+
+
+def among(values: Ints, ascending: Ints) -> Flags:
+    """Say which `values` occur in an ascending array that is not empty."""
+    if len(ascending) == 1:
+        return values == ascending[0]
+    return ascending[np.minimum(np.searchsorted(ascending, values), len(ascending) - 1)] == values
+
+
+def _grouped(children: Sequence[Node | Leaf], height: int) -> list[Node | Leaf]:
+    return [Node.of(children[i : i + _FAN], height) for i in range(0, len(children), _FAN)]
+
+
+def _absorb(children: list[Node | Leaf], leaf: Leaf) -> None:
+    for i in range(len(children) - 1, max(len(children) - _FAN, 0) - 1, -1):
+        host = children[i]
+        small = isinstance(host, Leaf) and len(host.ids) + len(leaf.ids) <= _OPEN_LEAF
+        if small and isinstance(host, Leaf) and (joined := host.join(leaf)) is not None:
+            children[i] = joined
+            return
+    children.append(leaf)
