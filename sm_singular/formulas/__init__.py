@@ -1,0 +1,23 @@
+"""Formulas as designs that can gain and lose rows, levels, terms and columns.
+
+patsy and formulaic build a design matrix once, from all of its rows. Here they only parse the
+formula and choose its contrasts and names. The values are computed by this package, one factor
+at a time, so that a change evaluates no more than it touches.
+"""
+
+from sm_singular.formulas.constraints import parse_constraints
+from sm_singular.formulas.design import Design, learn
+from sm_singular.formulas.encoding import Encoded
+from sm_singular.formulas.frames import as_frame
+from sm_singular.formulas.gathering import capture_scope, gather, gather_more
+
+__all__ = [
+    "Design",
+    "Encoded",
+    "as_frame",
+    "capture_scope",
+    "gather",
+    "gather_more",
+    "learn",
+    "parse_constraints",
+]

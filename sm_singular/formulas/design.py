@@ -1,0 +1,411 @@
+"""A formula that has learned from data, and the changes that it can undergo."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_singular.core.arrays import Flags, Ints
+from sm_singular.formulas import selection, state
+from sm_singular.formulas.columns import check_not_disguised, fetch, kind_of
+from sm_singular.formulas.encoding import (
+    Encoded,
+    assemble,
+    collect,
+    evaluate_factors,
+    locate_levels,
+)
+from sm_singular.formulas.engine import Parsed
+from sm_singular.formulas.engines import current_engine, engine_for
+from sm_singular.formulas.factor import Factor, draft
+from sm_singular.formulas.frames import as_frame
+from sm_singular.formulas.layout import Layout, term_name
+from sm_singular.formulas.matching import match_columns
+from sm_singular.formulas.messages import listing, rows_named
+from sm_singular.formulas.syntax import Spelling, quote
+from sm_singular.formulas.writing import write_terms
+
+_STATE_VERSION = 1
+
+
+def learn(
+    formula: str,
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+    drop_cols: Iterable[str] | None = None,
+) -> tuple["Design", Encoded]:
+    """Learn a formula's levels and transforms from data, under statsmodels' current engine.
+
+    Parameters
+    ----------
+    formula : str
+    frame : DataFrame
+        From `gather`, or some of its rows.
+    scope : Mapping
+        Where functions and constants are looked up.
+    drop_cols : iterable of str, optional
+        Columns to leave out, without recoding the others.
+
+    Returns
+    -------
+    design : Design
+    encoded : Encoded
+        The rows of `frame`, with the response.
+    """
+    engine = current_engine()
+    left, right = engine.parse_formula(formula)
+    response = draft(engine, left, frame, scope, numeric=True)
+    if len(response.factor.names) != 1:
+        raise ValueError(
+            f"The response {left.code!r} has {len(response.factor.names)} columns. Fit several "
+            "responses one at a time, or stack them in one column."
+        )
+    spellings = {spelling.code: spelling for term in right for spelling in term}
+    drafts = {code: draft(engine, spelling, frame, scope) for code, spelling in spellings.items()}
+    rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
+    layout = Layout(
+        engine,
+        tuple(tuple(spelling.code for spelling in term) for term in right),
+        {code: each.finish(rows.missing) for code, each in drafts.items()},
+    )
+    names = [drop_cols] if isinstance(drop_cols, str) else drop_cols
+    dropped = selection.find_columns(layout, () if names is None else names)
+    if dropped:
+        layout = layout.without_columns(dropped)
+        rows = rows._replace(values={code: rows.values[code] for code in layout.factors})
+    encoded, located = assemble(layout.all_blocks, layout.levelled, rows)
+    counts = _count(layout, located, rows.missing)
+    return Design(response.factor, layout, counts, None if dropped else formula), encoded
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The recipe for a model's response and columns. It holds no rows, and never changes.
+
+    Designs come from `learn`, from `from_state`, and from each other.
+    """
+
+    _response: Factor
+    _layout: Layout
+    _counts: Mapping[str, Ints]
+    _written: str | None
+
+    @cached_property
+    def formula(self) -> str:
+        """The user's formula or, after a change, one whose fresh fit spans the same columns."""
+        return self._written or f"{self._response.spelling.source} ~ {write_terms(self._layout)}"
+
+    @property
+    def endog_name(self) -> str:
+        """The name of the response."""
+        return self._response.names[0]
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of the columns."""
+        return list(self._layout.names)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of each term's columns, in order; the intercept is ``"Intercept"``."""
+        return {term_name(term): list(own) for term, own in self._layout.positions.items()}
+
+    @property
+    def factors(self) -> dict[str, frozenset[str]]:
+        """The codes of each term's factors."""
+        return {term_name(term): frozenset(term) for term in self._layout.blocks}
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        """The frame columns that the response and the terms use."""
+        return frozenset(name for factor in self._all_factors for name in factor.recipe.kinds)
+
+    @property
+    def stateful(self) -> list[str]:
+        """The codes of the factors that have learned from the data, such as ``center(x)``."""
+        return [f.spelling.code for f in self._all_factors if any(f.recipe.states.values())]
+
+    @property
+    def contextual(self) -> list[str]:
+        """The codes of the factors in which a row depends on the others, as ``x - x.mean()``."""
+        return [factor.spelling.code for factor in self._all_factors if not factor.is_rowwise]
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether any factor is categorical, so that `without_rows` has something to do."""
+        return bool(self._layout.levelled)
+
+    @property
+    def spec(self) -> Any:
+        """The right-hand side as a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
+        return self._layout.spec
+
+    @property
+    def _all_factors(self) -> list[Factor]:
+        return [self._response, *self._layout.factors.values()]
+
+    def encode(
+        self, frame: Any, response: bool = False, columns: Sequence[int] | None = None
+    ) -> Encoded:
+        """Encode rows under what the design has learned.
+
+        Parameters
+        ----------
+        frame : DataFrame or mapping
+        response : bool
+            Whether to evaluate the response too.
+        columns : sequence of int, optional
+            The columns wanted. Only their factors are evaluated, and can make a row missing.
+
+        Returns
+        -------
+        Encoded
+        """
+        layout = self._layout
+        blocks = layout.all_blocks if columns is None else layout.select(columns)
+        factors = layout.factors if columns is None else layout.needed_by(blocks)
+        rows = evaluate_factors(factors, self._response if response else None, as_frame(frame))
+        return assemble(blocks, layout.levelled, rows)[0]
+
+    def with_rows(self, frame: Any) -> tuple["Design", Encoded]:
+        """Admit more rows. New levels add columns; stateful transforms keep what they learned.
+
+        Parameters
+        ----------
+        frame : DataFrame or mapping
+
+        Returns
+        -------
+        design : Design
+        encoded : Encoded
+            The new rows under the new design, with the response.
+        """
+        _check_rowwise(self._all_factors, "added")
+        old = self._layout
+        rows = evaluate_factors(old.factors, self._response, as_frame(frame))
+        joined = {}
+        for code, levels in old.levelled.items():
+            labels = rows.values[code]
+            joined[code] = new = levels.joined_by(labels, rows.missing, old.is_pinned(code))
+            if new is not levels and levels.origin == "seen" and not levels.is_wrapped:
+                codes = new.locate(labels, rows.missing, rows.labels)
+                check_not_disguised(code, rows.labels, codes, new.values)
+        layout = old.with_levels(joined)
+        encoded, located = assemble(layout.all_blocks, layout.levelled, rows)
+        if not located:
+            return self, encoded
+        before = _carry(self._counts, old, layout)
+        added = _count(layout, located, rows.missing)
+        counts = {code: before[code] + added[code] for code in added}
+        return replace(self, _layout=layout, _counts=counts), encoded
+
+    def without_rows(self, frame: Any) -> "Design":
+        """Release rows of the fit. A level that nobody declared leaves with its last row.
+
+        Parameters
+        ----------
+        frame : DataFrame or mapping
+            Rows that were counted, and so were not missing.
+
+        Returns
+        -------
+        Design
+        """
+        old = self._layout
+        if not old.levelled:
+            return self
+        factors = {code: old.factors[code] for code in old.levelled}
+        _check_rowwise(factors.values(), "dropped")
+        rows = evaluate_factors(factors, None, as_frame(frame))
+        counts, remaining = {}, {}
+        for code, leaving in _count(old, locate_levels(old.levelled, rows), rows.missing).items():
+            levels = old.levelled[code]
+            counts[code] = left = self._counts[code] - leaving
+            if left.min() < 0:
+                level = levels.values[left.argmin()]
+                raise ValueError(f"More rows with {code} = {level!r} leave than the model has.")
+            if emptied := [levels.values[j] for j in np.flatnonzero((left == 0) & (leaving > 0))]:
+                remaining[code] = levels.without(emptied, old.is_pinned(code))
+        layout = old.with_levels(remaining)
+        return replace(self, _layout=layout, _counts=_carry(counts, old, layout))
+
+    def with_terms(self, terms: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> "Design":
+        """Add terms, coded and ordered as in a fresh fit. Only new factors are evaluated.
+
+        Parameters
+        ----------
+        terms : str
+            Such as ``"z + C(g)"``, or ``"1"`` for the intercept.
+        frame : DataFrame
+            All the current rows, with the variables from `gather_more`.
+        scope : Mapping
+
+        Returns
+        -------
+        Design
+        """
+        return self._extended(selection.parse_additions(self._layout, terms), frame, scope, False)
+
+    def with_columns(self, names: Iterable[str], frame: pd.DataFrame) -> "Design":
+        """Add numeric columns, each as a term of its own.
+
+        Parameters
+        ----------
+        names : iterable of str
+            Any strings. A column keeps its name unless the design has another use for it.
+        frame : DataFrame
+            All the current rows, with these columns.
+
+        Returns
+        -------
+        Design
+        """
+        taken = {"1", term_name(()), *self._layout.names, *self._layout.factors, *self.terms}
+        parsed: Parsed = []
+        for name in names:
+            python = quote(name)
+            # A formula would make a factor of a bare boolean or categorical.
+            is_number = kind_of(fetch(frame, name)) in ("float", "integer")
+            source = python if is_number else f"I({python}.astype(float))"
+            parsed.append((Spelling(f"Q({name!r})" if name in taken else name, source, python),))
+        return self._extended(parsed, frame, {}, True)
+
+    def without(self, which: Iterable[str | int]) -> "Design":
+        """Drop terms, which recodes the rest as a fresh fit would, or columns, which does not.
+
+        Parameters
+        ----------
+        which : iterable of str or int
+            Terms (``"x:g"``, ``"a + b"``, ``"Intercept"`` or ``"1"``), names of single columns,
+            or positions of single columns.
+
+        Returns
+        -------
+        Design
+        """
+        layout = self._layout
+        terms, columns = selection.find(layout, [which] if isinstance(which, str) else which)
+        columns.difference_update(*(layout.positions[term] for term in terms))
+        if not terms and not columns:
+            return self
+        if columns:
+            layout = layout.without_columns(columns)
+        if terms:
+            layout = layout.without_terms(terms)
+        counts = {code: self._counts[code] for code in layout.levelled}
+        return Design(self._response, layout, counts, None)
+
+    def sources(self, old: "Design") -> list[int | None]:
+        """Find the columns that need not be computed again.
+
+        Parameters
+        ----------
+        old : Design
+            An earlier design in the same chain of changes.
+
+        Returns
+        -------
+        list of int or None
+            For each column, the column of `old` that has the same values on the rows common to
+            both, or None. No position occurs twice.
+        """
+        return match_columns(self._layout, old._layout)
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe the design in builtins, datetimes and numpy arrays.
+
+        Returns
+        -------
+        dict
+            Modules and functions are recorded by name. One that has no importable name is
+            missed only by a later call that needs it, in another process.
+        """
+        return {
+            "version": _STATE_VERSION,
+            "engine": self._layout.engine.key,
+            "formula": self._written,
+            "response": state.save_factor(self._response),
+            "layout": state.save_layout(self._layout),
+            "counts": {code: counts.tolist() for code, counts in self._counts.items()},
+        }
+
+    @classmethod
+    def from_state(cls, saved: Mapping[str, Any]) -> "Design":
+        """Rebuild a design.
+
+        Parameters
+        ----------
+        saved : dict
+            From `to_state`. Like a pickle it can run code, so it must come from a trusted source.
+
+        Returns
+        -------
+        Design
+        """
+        if saved.get("version") != _STATE_VERSION:
+            raise ValueError(
+                f"The design was saved in format {saved.get('version')!r}, but this version of "
+                f"sm_singular reads format {_STATE_VERSION}."
+            )
+        engine = engine_for(saved["engine"])
+        return cls(
+            state.load_factor(saved["response"], engine),
+            state.load_layout(saved["layout"], engine),
+            {code: np.array(counts) for code, counts in saved["counts"].items()},
+            saved["formula"],
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design.from_state, (self.to_state(),)
+
+    def __repr__(self) -> str:
+        return f"Design({self.formula!r})"
+
+    def _extended(
+        self, parsed: Parsed, frame: pd.DataFrame, scope: Mapping[str, Any], numeric: bool
+    ) -> "Design":
+        terms, spellings = selection.new_terms(self._layout, parsed)
+        values, factors = {}, {}
+        for spelling in spellings:
+            new = draft(self._layout.engine, spelling, frame, scope, numeric)
+            if new.value.missing.any():
+                raise ValueError(
+                    f"The new regressor {spelling.code!r} is missing (NaN) in "
+                    f"{rows_named(frame.index, new.value.missing)}. Fill in the values, or drop "
+                    "those rows first."
+                )
+            values[spelling.code], factors[spelling.code] = new.value, new.finish(new.value.missing)
+        layout = self._layout.with_terms(terms, factors)
+        rows = collect(values, None, frame.index)
+        counts = _count(layout, locate_levels(layout.levelled, rows), rows.missing)
+        return Design(self._response, layout, {**self._counts, **counts}, None)
+
+
+def _count(layout: Layout, located: Mapping[str, Ints], missing: Flags) -> dict[str, Ints]:
+    """How many of the rows that are not missing have each level."""
+    return {
+        code: np.bincount(found[~missing], minlength=len(layout.levelled[code].values))
+        for code, found in located.items()
+    }
+
+
+def _carry(counts: Mapping[str, Ints], old: Layout, new: Layout) -> dict[str, Ints]:
+    """Rearrange counts by the levels of `old` to go with those of `new`."""
+    carried = dict(counts)
+    for code, levels in new.levelled.items():
+        if levels is not old.levelled[code]:
+            by_level = dict(zip(old.levelled[code].values, counts[code], strict=True))
+            carried[code] = np.array([by_level.get(level, 0) for level in levels.values])
+    return carried
+
+
+def _check_rowwise(factors: Iterable[Factor], verb: str) -> None:
+    if contextual := [factor.spelling.code for factor in factors if not factor.is_rowwise]:
+        raise ValueError(
+            f"Rows cannot be {verb}, because a row's value of {listing(contextual)} depends on the "
+            "other rows. Compute it as a column of the data, or use a transform that remembers "
+            "what it learned, such as center() or standardize()."
+        )

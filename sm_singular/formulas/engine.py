@@ -1,0 +1,119 @@
+"""What patsy and formulaic each decide: syntax, coding, names and stateful transforms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+from sm_singular.core.arrays import Floats
+from sm_singular.formulas.syntax import Spelling
+
+if TYPE_CHECKING:
+    from sm_singular.formulas.layout import Layout
+
+#: The codes of a term's factors; none for the intercept.
+Term: TypeAlias = tuple[str, ...]
+#: Factors whose columns are multiplied, each with whether it gives one up to the intercept.
+Subterm: TypeAlias = tuple[tuple[str, bool], ...]
+Parsed: TypeAlias = list[tuple[Spelling, ...]]
+
+
+class Coding(NamedTuple):
+    """The columns of a categorical factor: `matrix` has a row for each name, a column a level."""
+
+    names: tuple[str, ...]
+    matrix: Floats
+
+
+class Engine(ABC):
+    """One formula language. Instances hold no data and are shared."""
+
+    #: Identifies the engine in a saved design.
+    key: str
+    #: The functions that every formula can call.
+    builtins: Mapping[str, Any]
+    #: Whether a boolean regressor is a factor with the levels False and True.
+    booleans_are_levels: bool
+    #: Whether a level that occurs only in rows with missing values gets a column.
+    keeps_levels_of_missing_rows: bool
+
+    def parse_formula(self, formula: str) -> tuple[Spelling, Parsed]:
+        """Split a formula into its one response and its terms, in the order written."""
+        left, right = self._checked_parse(formula)
+        if not left:
+            raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
+        if len(left) > 1 or len(left[0]) != 1:
+            raise ValueError(
+                f"The formula {formula!r} has several responses. Fit one at a time, or stack "
+                "them in one column; for their sum, write I(a + b)."
+            )
+        return left[0][0], right
+
+    def parse_terms(self, terms: str) -> Parsed:
+        """Parse a sum of terms, which holds the intercept only if it says so."""
+        if not isinstance(terms, str) or not terms.strip():
+            raise ValueError(f"Expected formula terms such as 'z + C(g)'; got {terms!r}.")
+        left, right = self._checked_parse(f"0 + {terms}")
+        if left:
+            raise ValueError(f"Expected terms without a response or '~'; got {terms!r}.")
+        return right
+
+    def _checked_parse(self, formula: str) -> tuple[Parsed, Parsed]:
+        if not isinstance(formula, str):
+            raise TypeError(f"formula must be a string; got {type(formula).__name__}.")
+        try:
+            return self.parse(formula)
+        except Exception as error:
+            raise ValueError(f"The formula cannot be read: {error}") from error
+
+    def order(self, terms: Sequence[Term], categorical: Collection[str]) -> list[Term]:
+        """Sort terms as their columns are: grouped by numeric factors, then by degree."""
+        groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
+        for term in terms:
+            groups.setdefault(frozenset(term).difference(categorical), []).append(term)
+        return [term for group in groups.values() for term in sorted(group, key=len)]
+
+    def unwrap(self, value: Any) -> tuple[Any, Any]:
+        """Split a factor's value from the engine's notes about it."""
+        return value, None
+
+    def spare_column(self, keys: Sequence[Any] | None, notes: Any) -> int | None:
+        """The column that a numeric factor gives up to an intercept, if it spans one."""
+        return None
+
+    @abstractmethod
+    def parse(self, formula: str) -> tuple[Parsed, Parsed]:
+        """The terms on the two sides of a formula."""
+
+    @abstractmethod
+    def subterms(self, terms: Sequence[Term], spanning: Collection[str]) -> list[list[Subterm]]:
+        """Code ordered terms without redundancy, given the factors that span an intercept."""
+
+    @abstractmethod
+    def sort_levels(self, levels: Sequence[Any]) -> list[Any]:
+        """Order levels that nobody declared."""
+
+    @abstractmethod
+    def coding(self, code: str, levels: Sequence[Any], contrast: Any, reduced: bool) -> Coding:
+        """Apply a contrast, or the default one if it is None, to the levels."""
+
+    @abstractmethod
+    def numeric_names(self, code: str, keys: Sequence[Any] | None, notes: Any) -> list[str]:
+        """Name the columns of a numeric factor; `keys` is None for a vector."""
+
+    @abstractmethod
+    def is_stateful(self, function: Any) -> bool:
+        """Whether the function learns from the data, as ``center`` does."""
+
+    @abstractmethod
+    def train(self, function: Callable[..., Any], args: Any, kwargs: Any) -> dict[Any, Any]:
+        """Let a stateful function learn, and return what it learned."""
+
+    @abstractmethod
+    def apply(
+        self, function: Callable[..., Any], state: dict[Any, Any], args: Any, kwargs: Any
+    ) -> Any:
+        """Call a stateful function with what it learned, leaving `state` as it is."""
+
+    @abstractmethod
+    def spec(self, layout: "Layout") -> Any:
+        """Describe the columns in the engine's own class, for statsmodels to read."""

@@ -1,0 +1,184 @@
+"""formulaic as an engine."""
+
+import copy
+import re
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.materializers import PandasMaterializer
+from formulaic.materializers.base import EncodedTermStructure
+from formulaic.materializers.types import EvaluatedFactor, FactorValues, ScopedFactor, ScopedTerm
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import types as parsed
+from formulaic.transforms import TRANSFORMS, contrasts
+from formulaic.utils.variables import Variable
+
+from sm_singular.formulas.engine import Coding, Engine, Parsed, Subterm, Term
+from sm_singular.formulas.syntax import Spelling, is_call, normalise, quote, whole_path
+
+if TYPE_CHECKING:
+    from sm_singular.formulas.layout import Layout
+
+_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_ONE = parsed.Factor("1", eval_method="literal")
+
+
+class FormulaicEngine(Engine):
+    """The other engine of statsmodels 0.15, with one of its orderings of terms."""
+
+    builtins = TRANSFORMS
+    booleans_are_levels = False
+    keeps_levels_of_missing_rows = False
+
+    def __init__(self, ordering: str) -> None:
+        self.key = f"formulaic:{ordering}"
+        self._ordering = ordering
+
+    def parse(self, formula: str) -> tuple[Parsed, Parsed]:
+        parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+        sides: Any = parser.get_terms(formula)
+        if hasattr(sides, "lhs"):
+            return self._spell(sides.lhs), self._spell(sides.rhs)
+        return [], self._spell(sides.root)
+
+    def _spell(self, terms: Any) -> Parsed:
+        arrange: Any = sorted if self._ordering == "sort" else list
+        return [
+            () if term.factors == (_ONE,) else tuple(_spelling(f) for f in arrange(term.factors))
+            for term in terms
+        ]
+
+    def order(self, terms: Sequence[Term], categorical: Collection[str]) -> list[Term]:
+        if self._ordering == "legacy":
+            return super().order(terms, categorical)
+        if self._ordering == "none":
+            return list(terms)
+        return sorted(sorted(terms) if self._ordering == "sort" else terms, key=len)
+
+    def subterms(self, terms: Sequence[Term], spanning: Collection[str]) -> list[list[Subterm]]:
+        # The materializer's choice depends only on which factors span an intercept.
+        materializer = PandasMaterializer(pd.DataFrame())
+        materializer.factor_cache["1"] = EvaluatedFactor(_ONE, FactorValues(1, kind="constant"))
+        for code in {code for term in terms for code in term}:
+            values = FactorValues(0, kind="numerical", spans_intercept=code in spanning)
+            materializer.factor_cache[code] = EvaluatedFactor(parsed.Factor(code), values)
+        keys = [parsed.Term([parsed.Factor(code) for code in term] or [_ONE]) for term in terms]
+        return [
+            [tuple((f.factor.expr, f.reduced) for f in each.factors) for each in scoped]
+            for _, scoped in materializer._get_scoped_terms(keys)
+        ]
+
+    def sort_levels(self, levels: Sequence[Any]) -> list[Any]:
+        order = pd.Categorical(pd.Series(levels, dtype=object)).codes
+        return [levels[j] for j in np.argsort(order)]
+
+    def coding(self, code: str, levels: Sequence[Any], contrast: Any, reduced: bool) -> Coding:
+        if reduced and len(levels) == 1:
+            return Coding((), np.empty((0, 1)))
+        contrast = _contrast(contrast)
+        table = contrast.get_coding_matrix(list(levels), reduced_rank=reduced)
+        template = contrast.get_factor_format(levels, reduced_rank=reduced)
+        fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
+        names = tuple(template.format(name=code, field=field) for field in fields)
+        return Coding(names, table.to_numpy(float).T)
+
+    def unwrap(self, value: Any) -> tuple[Any, Any]:
+        if not isinstance(value, FactorValues):
+            return value, None
+        notes = value.__formulaic_metadata__
+        if notes.encoder is not None:
+            raise ValueError("transforms with an encoder of their own are not supported; use C()")
+        return value.__wrapped__, notes
+
+    def spare_column(self, keys: Sequence[Any] | None, notes: Any) -> int | None:
+        if keys is None or notes is None or not notes.spans_intercept:
+            return None
+        return list(notes.column_names or keys).index(notes.drop_field)
+
+    def numeric_names(self, code: str, keys: Sequence[Any] | None, notes: Any) -> list[str]:
+        if keys is None:
+            return [code]
+        if notes is None:
+            return [f"{code}[{key}]" for key in keys]
+        return [notes.format.format(name=code, field=key) for key in notes.column_names or keys]
+
+    def is_stateful(self, function: Any) -> bool:
+        return getattr(function, "__is_stateful_transform__", False)
+
+    def train(self, function: Callable[..., Any], args: Any, kwargs: Any) -> dict[Any, Any]:
+        state: dict[Any, Any] = {}
+        function(*args, _state=state, **kwargs)
+        return state
+
+    def apply(
+        self, function: Callable[..., Any], state: dict[Any, Any], args: Any, kwargs: Any
+    ) -> Any:
+        return function(*args, _state=dict(state), **kwargs)
+
+    def spec(self, layout: "Layout") -> Any:
+        evaluated, encoders = {}, {}
+        states: dict[str, Any] = {}
+        for code, factor in layout.factors.items():
+            method = "lookup" if whole_path(factor.spelling.python) == code else "python"
+            evaluated[code] = EvaluatedFactor(
+                parsed.Factor(code, eval_method=method),
+                values=None,
+                variables={Variable(name, source="data") for name in factor.recipe.variables},
+            )
+            states.update(copy.deepcopy(factor.recipe.states))
+            if factor.levels is not None:
+                levels = list(factor.levels.values)
+                state = contrasts.ContrastsState(_main_contrast(layout, code), levels)
+                notes = {"categories": levels, "contrasts": state}
+                encoders[code] = (parsed.Factor.Kind.CATEGORICAL, notes)
+        structure = [
+            EncodedTermStructure(
+                parsed.Term([evaluated[code].factor for code in term] or [_ONE]),
+                [
+                    ScopedTerm(ScopedFactor(evaluated[c], reduced) for c, reduced in block.subterm)
+                    for block in blocks
+                ],
+                [name for block in blocks for name in block.names],
+            )
+            for term, blocks in layout.blocks.items()
+        ]
+        return ModelSpec(
+            formula=SimpleFormula([row.term for row in structure], _ordering="none"),
+            materializer="pandas",
+            output="pandas",
+            structure=structure,
+            transform_state=states,
+            encoder_state=encoders,
+        )
+
+
+def _spelling(factor: Any) -> Spelling:
+    code = factor.expr
+    if factor.eval_method.value == "literal" or code == "1":
+        raise ValueError(f"the number {code} cannot be a factor; put the arithmetic in I().")
+    if factor.eval_method.value == "lookup":
+        return Spelling(code, code if quote(code) == code else f"`{code}`", quote(code))
+    python = normalise(_STRING_OR_BACKTICKS.sub(lambda found: found[1] or quote(found[2]), code))
+    return Spelling(code, code if is_call(python) else f"{{{code}}}", python)
+
+
+def _contrast(given: Any) -> Any:
+    if given is None:
+        return contrasts.TreatmentContrasts()
+    if isinstance(given, type):
+        given = given()
+    return given if isinstance(given, contrasts.Contrasts) else contrasts.CustomContrasts(given)
+
+
+def _main_contrast(layout: "Layout", code: str) -> Any:
+    """The contrast of a factor, without the columns that its main effect has lost."""
+    levels = layout.factors[code].levels
+    assert levels is not None
+    for block in layout.blocks.get((code,), ()):
+        if not block.is_whole:
+            matrix = levels.coding(block.subterm[0][1]).matrix
+            return contrasts.CustomContrasts(matrix[block.picks[0]].T)
+    return _contrast(levels.contrast)

@@ -1,0 +1,223 @@
+"""Which columns a list of terms has, in what order, and what each is a product of.
+
+Dropping a single column takes a design outside what a formula can say. In ``1 + g + g:h`` without
+``g[T.b]``, the term ``g`` is incomplete; and were it left out, ``g:h`` would be coded in full and
+bring the column back. Such terms are *pinned*: their coding is fixed from then on, and a formula
+writes them out column by column. The other terms are coded as if the pinned ones were absent,
+which is just what a fresh fit of that formula does.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from sm_singular.formulas.encoding import assemble, evaluate_factors
+from sm_singular.formulas.engine import Engine, Subterm, Term
+from sm_singular.formulas.factor import Factor
+from sm_singular.formulas.messages import listing
+
+INTERCEPT = "Intercept"
+
+
+class Block(NamedTuple):
+    """The adjacent columns of one subterm; ``picks[i][j]`` is what factor i gives to column j."""
+
+    subterm: Subterm
+    start: int
+    names: list[str]
+    picks: list[list[int]]
+    is_whole: bool
+
+    def parts(self, column: int) -> list[tuple[str, bool, int]]:
+        """The code, coding and own column of each factor in one of the block's columns."""
+        pairs = zip(self.subterm, self.picks, strict=True)
+        return [(code, reduced, picks[column]) for (code, reduced), picks in pairs]
+
+
+def term_name(term: Term) -> str:
+    """The name under which a term is reported."""
+    return ":".join(term) or INTERCEPT
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The right-hand side of a design.
+
+    Attributes
+    ----------
+    terms : tuple
+        In the order written, which decides the order of the columns but is not that order.
+    pinned : dict
+        The fixed coding of some terms.
+    dropped : dict
+        The names of the columns that each pinned term has lost.
+    """
+
+    engine: Engine
+    terms: tuple[Term, ...]
+    factors: Mapping[str, Factor]
+    pinned: Mapping[Term, list[Subterm]] = field(default_factory=dict)
+    dropped: Mapping[Term, frozenset[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for names in (self.names, [term_name(term) for term in self.terms]):
+            if len(set(names)) < len(names):
+                repeated = [name for name, count in Counter(names).items() if count > 1]
+                raise ValueError(
+                    f"The name {listing(repeated)} would occur twice in the design. Rename the "
+                    "variable or the level."
+                )
+
+    @cached_property
+    def blocks(self) -> dict[Term, list[Block]]:
+        """The blocks of each term, in the order of the columns."""
+        codings = {**self._code(self.pinned), **self.pinned}
+        blocks: dict[Term, list[Block]] = {}
+        start = 0
+        for term in self._order(self.terms):
+            blocks[term] = []
+            for subterm in codings[term]:
+                block = self._block(subterm, start, self.dropped.get(term, ()))
+                blocks[term].append(block)
+                start += len(block.names)
+        return blocks
+
+    @cached_property
+    def all_blocks(self) -> list[Block]:
+        """The blocks of all terms, in order."""
+        return [block for blocks in self.blocks.values() for block in blocks]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of the columns."""
+        return [name for block in self.all_blocks for name in block.names]
+
+    @cached_property
+    def positions(self) -> dict[Term, list[int]]:
+        """The positions of each term's columns."""
+        return {
+            term: [block.start + j for block in blocks for j in range(len(block.names))]
+            for term, blocks in self.blocks.items()
+        }
+
+    @cached_property
+    def levelled(self) -> dict[str, Any]:
+        """The `Levels` of each categorical factor."""
+        return {code: f.levels for code, f in self.factors.items() if f.levels is not None}
+
+    @cached_property
+    def spec(self) -> Any:
+        """The engine's own description of the columns."""
+        return self.engine.spec(self)
+
+    def is_pinned(self, code: str) -> bool:
+        """Whether a factor is part of a pinned term."""
+        return any(code in term for term in self.pinned)
+
+    def with_levels(self, levels: Mapping[str, Any]) -> "Layout":
+        """The layout with other `Levels` for some factors; `self` if they are the same."""
+        changed = {
+            code: replace(self.factors[code], levels=new)
+            for code, new in levels.items()
+            if new is not self.levelled[code]
+        }
+        return replace(self, factors={**self.factors, **changed}) if changed else self
+
+    def with_terms(self, terms: Iterable[Term], factors: Mapping[str, Factor]) -> "Layout":
+        """Append terms, with those of their factors that are new."""
+        # A formula's implicit intercept comes first.
+        joined = sorted([*self.terms, *terms], key=bool)
+        return replace(self, terms=tuple(joined), factors={**self.factors, **factors})
+
+    def without_terms(self, gone: Collection[Term]) -> "Layout":
+        """Remove whole terms, and recode those that are not pinned."""
+        return self._keeping(gone, self.pinned, self.dropped)
+
+    def without_columns(self, positions: Collection[int]) -> "Layout":
+        """Remove single columns, leaving all the others as they are."""
+        current = {term: [b.subterm for b in blocks] for term, blocks in self.blocks.items()}
+        dropped = dict(self.dropped)
+        emptied = set()
+        for term, own in self.positions.items():
+            lost = [self.names[j] for j in own if j in positions]
+            if lost:
+                dropped[term] = dropped.get(term, frozenset()).union(lost)
+                if len(lost) == len(own):
+                    emptied.add(term)
+        fixed = {*self.pinned, *dropped}
+        while recoded := [t for t, coding in self._code(fixed).items() if coding != current[t]]:
+            fixed.update(recoded)
+        return self._keeping(emptied, {t: current[t] for t in current if t in fixed}, dropped)
+
+    def select(self, positions: Sequence[int]) -> list[Block]:
+        """Blocks that give just these columns, in this order."""
+        width = len(self.names)
+        wrong = [j for j in positions if not 0 <= j < width]
+        if wrong:
+            raise ValueError(f"There is no column {listing(wrong)}; the design has {width}.")
+        owners = [block for block in self.all_blocks for _ in block.names]
+        chosen: list[Block] = []
+        start = 0
+        for first, run in itertools.groupby(positions, lambda j: owners[j].start):
+            block, own = owners[first], [j - first for j in run]
+            picks = [[each[j] for j in own] for each in block.picks]
+            chosen.append(Block(block.subterm, start, [block.names[j] for j in own], picks, False))
+            start += len(own)
+        return chosen
+
+    def needed_by(self, blocks: Iterable[Block]) -> dict[str, Factor]:
+        """The factors that some blocks are made of."""
+        return {code: self.factors[code] for block in blocks for code, _ in block.subterm}
+
+    def evaluate(self, positions: Sequence[int], frame: pd.DataFrame) -> pd.DataFrame:
+        """Some columns on the rows of `frame`, labelled as they are."""
+        blocks = self.select(positions)
+        rows = evaluate_factors(self.needed_by(blocks), None, frame)
+        return pd.DataFrame(assemble(blocks, self.levelled, rows)[0].exog, frame.index)
+
+    def _keeping(
+        self,
+        gone: Collection[Term],
+        pinned: Mapping[Term, list[Subterm]],
+        dropped: Mapping[Term, frozenset[str]],
+    ) -> "Layout":
+        terms = tuple(term for term in self.terms if term not in gone)
+        return Layout(
+            self.engine,
+            terms,
+            {code: self.factors[code] for term in terms for code in term},
+            {term: coding for term, coding in pinned.items() if term not in gone},
+            {term: names for term, names in dropped.items() if term not in gone},
+        )
+
+    def _order(self, terms: Sequence[Term]) -> list[Term]:
+        return self.engine.order(terms, self.levelled.keys())
+
+    def _code(self, excluded: Collection[Term]) -> dict[Term, list[Subterm]]:
+        """How a fresh fit would code the terms that are not `excluded`."""
+        terms = self._order([term for term in self.terms if term not in excluded])
+        spanning = {code for code, factor in self.factors.items() if factor.spans_intercept}
+        if not spanning:
+            return {term: [tuple((code, False) for code in term)] for term in terms}
+        return dict(zip(terms, self.engine.subterms(terms, spanning), strict=True))
+
+    def _block(self, subterm: Subterm, start: int, dropped: Collection[str]) -> Block:
+        # Both engines let the first factor vary fastest.
+        choices = [self.factors[code].columns(reduced) for code, reduced in reversed(subterm)]
+        names: list[str] = []
+        picks: list[list[int]] = [[] for _ in subterm]
+        is_whole = True
+        for backwards in itertools.product(*choices):
+            name = ":".join([name for _, name in reversed(backwards)]) or INTERCEPT
+            if name in dropped:
+                is_whole = False
+                continue
+            names.append(name)
+            for own, (position, _) in zip(picks, reversed(backwards), strict=True):
+                own.append(position)
+        return Block(subterm, start, names, picks, is_whole)

@@ -1,0 +1,199 @@
+"""The levels of a categorical factor, and how they change as rows come and go."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_singular.core.arrays import Flags, Ints
+from sm_singular.formulas.columns import is_number, plain_scalar
+from sm_singular.formulas.engine import Coding, Engine
+from sm_singular.formulas.messages import listing, rows_named
+from sm_singular.formulas.plain import require
+from sm_singular.formulas.recipe import Wrapped
+from sm_singular.formulas.values import Labels
+
+# The attributes by which the engines' contrasts single out a level.
+_NAMING_ATTRIBUTES = ("reference", "omit", "base")
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Ordered levels and their contrast.
+
+    Attributes
+    ----------
+    origin : {"seen", "categorical", "listed"}
+        Levels that were seen follow the rows. Those of a pandas categorical never leave, and
+        those listed (by ``levels=``, or as False and True) never change.
+    is_wrapped : bool
+        Whether the formula asked for a factor with ``C()``.
+    """
+
+    engine: Engine
+    code: str
+    values: tuple[Any, ...]
+    origin: str
+    is_wrapped: bool
+    contrast: Any
+    codings: dict[bool, Coding] = field(default_factory=dict)
+
+    @classmethod
+    def learn(
+        cls, engine: Engine, code: str, labels: Labels, wrapped: Wrapped | None, missing: Flags
+    ) -> "Levels":
+        """Find the levels as the engine would; `missing` flags the rows that the fit loses."""
+        values: Sequence[Any]
+        if wrapped is not None and wrapped.levels is not None:
+            values, origin = [plain_scalar(level) for level in wrapped.levels], "listed"
+            if len(set(values)) < len(values):
+                raise ValueError(f"The levels= of {code!r} repeat a level.")
+        elif labels.is_categorical:
+            values, origin = labels.distinct, "categorical"
+        elif engine.booleans_are_levels and {type(value) for value in labels.distinct} == {bool}:
+            values, origin = (False, True), "listed"
+        else:
+            keeps_all = engine.keeps_levels_of_missing_rows or missing.all()
+            used = labels.used(labels.missing if keeps_all else missing)
+            seen = [labels.distinct[j] for j in np.flatnonzero(used)]
+            values, origin = engine.sort_levels(seen), "seen"
+        if not values:
+            raise ValueError(f"There are no rows in which {code!r} has a value.")
+        contrast = None if wrapped is None else wrapped.contrast
+        if isinstance(contrast, np.ndarray):
+            contrast = contrast.copy()
+        return cls(engine, code, tuple(values), origin, wrapped is not None, contrast)
+
+    @cached_property
+    def positions(self) -> dict[Any, int]:
+        """The position of each level."""
+        return {level: j for j, level in enumerate(self.values)}
+
+    def coding(self, reduced: bool) -> Coding:
+        """The factor's columns, with one fewer than its levels if `reduced`."""
+        if reduced not in self.codings:
+            contrast = require(self.contrast, f"the contrast of {self.code}")
+            problem = (
+                f"The contrast of {self.code!r} does not fit the levels {listing(self.values)}"
+            )
+            try:
+                names, matrix = self.engine.coding(self.code, self.values, contrast, reduced)
+            except Exception as error:
+                raise ValueError(f"{problem}: {error}") from error
+            if matrix.shape[1] != len(self.values):
+                raise ValueError(f"{problem}: it has {matrix.shape[1]} rows.")
+            self.codings[reduced] = Coding(names, np.array(matrix, float, order="C"))
+        return self.codings[reduced]
+
+    def locate(self, labels: Labels, missing: Flags, index: pd.Index) -> Ints:
+        """Each row's position among the levels; arbitrary in rows that are `missing`."""
+        lookup = [self.positions.get(value, -1) for value in labels.distinct]
+        found = np.array([*lookup, -1])[labels.codes]
+        found[missing] = 0
+        unseen = found < 0
+        if unseen.any():
+            new = [labels.distinct[j] for j in np.unique(labels.codes[unseen])]
+            raise ValueError(
+                f"{self.code!r} has the unseen level {listing(new)} in {rows_named(index, unseen)}."
+                f" Its levels are {listing(self.values)}.{self._type_mismatch(new)}"
+            )
+        return found
+
+    def joined_by(self, labels: Labels, missing: Flags, keep_meaning: bool) -> "Levels":
+        """The levels once these rows are added; `self` if they bring none that may join.
+
+        With `keep_meaning`, no column may change on the old levels. That is needed where single
+        columns were dropped: a new reference would silently merge other levels than before.
+        """
+        if self.origin == "listed" or all(value in self.positions for value in labels.distinct):
+            return self
+        used = (labels.distinct[j] for j in np.flatnonzero(labels.used(missing)))
+        new = [self._like_the_rest(value) for value in used if value not in self.positions]
+        if not new or self._type_mismatch(new):
+            return self
+        both_categorical = labels.is_categorical and self.origin == "categorical"
+        if both_categorical and set(self.values) <= set(labels.distinct):
+            usual = self._with(labels.distinct, "categorical")
+        else:
+            # Concatenating a categorical with other values gives a plain column.
+            usual = self._with(self.engine.sort_levels([*self.values, *new]), "seen")
+        if not keep_meaning:
+            return usual
+        new = self.engine.sort_levels(new)
+        at_ends = (self._with(order) for order in ([*self.values, *new], [*new, *self.values]))
+        for candidate in (usual, *at_ends):
+            if self._means_the_same(candidate):
+                return candidate
+        raise ValueError(
+            f"The new level {listing(new)} would change what the columns of {self.code!r} mean, "
+            "and single columns were dropped from the design. Add the rows before dropping them."
+        )
+
+    def without(self, emptied: Iterable[Any], keep_meaning: bool) -> "Levels":
+        """The levels once the last rows of `emptied` are gone; `self` if all must stay."""
+        if self.origin != "seen":
+            return self
+        contrast = require(self.contrast, f"the contrast of {self.code}")
+        named = [getattr(contrast, name, None) for name in _NAMING_ATTRIBUTES]
+        levels = self
+        for level in emptied:
+            if level in named or len(levels.values) == 1:
+                continue
+            candidate = levels._with([value for value in levels.values if value != level])
+            if candidate._fits_contrast() and (not keep_meaning or self._means_the_same(candidate)):
+                levels = candidate
+        return levels
+
+    def _with(self, values: Sequence[Any], origin: str | None = None) -> "Levels":
+        return replace(self, values=tuple(values), origin=origin or self.origin, codings={})
+
+    def _fits_contrast(self) -> bool:
+        if self.contrast is not None:
+            try:
+                self.coding(True)
+            except ValueError:
+                return False
+        return True
+
+    def _means_the_same(self, other: "Levels") -> bool:
+        """Whether, on the shared levels, each column is its namesake, or zero if it has none."""
+        shared = [level for level in self.values if level in other.positions]
+        first, second = (
+            {
+                name: column.tobytes()
+                for name, column in zip(
+                    levels.coding(True).names, levels.on(shared, True), strict=True
+                )
+                if column.any()
+            }
+            for levels in (self, other)
+        )
+        return first == second
+
+    def on(self, levels: Sequence[Any], reduced: bool) -> Any:
+        """The coding matrix, for some of the levels; -0.0 is written 0.0, to compare as bytes."""
+        return self.coding(reduced).matrix[:, [self.positions[level] for level in levels]] + 0.0
+
+    def _like_the_rest(self, value: Any) -> Any:
+        """Write a new level 2002.0 as 2002 among integers: one NaN makes a column float."""
+        types = {type(level) for level in self.values}
+        if types == {int} and isinstance(value, float) and value.is_integer():
+            return int(value)
+        return float(value) if types == {float} and type(value) is int else value
+
+    def _type_mismatch(self, new: Sequence[Any]) -> str:
+        """A sentence if a new level is of another type: '2001' must not join 2001 unnoticed."""
+        known = {_family(level) for level in self.values}
+        strange = sorted({_family(level) for level in new} - known)
+        if not strange:
+            return ""
+        return f" It has {strange[0]} where the design had {min(known)}; convert the column."
+
+
+def _family(level: Any) -> str:
+    if isinstance(level, str):
+        return "text"
+    return "numbers" if is_number(level) else f"{type(level).__name__} values"

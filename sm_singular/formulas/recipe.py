@@ -1,0 +1,243 @@
+"""Run the code of one factor, on the rows that it learns from or on any others."""
+
+import builtins
+import copy
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sm_singular.core.arrays import Flags
+from sm_singular.formulas.columns import NUMERIC, fetch, floats, holds_numbers, kind_of
+from sm_singular.formulas.engine import Engine
+from sm_singular.formulas.frames import LABELLED, columns_of, reassemble, row_count
+from sm_singular.formulas.messages import rows_named, suggestion
+from sm_singular.formulas.plain import require
+from sm_singular.formulas.syntax import CALL_HOOK, Spelling, compiled, references, whole_path
+
+_LARGEST_EXACT_INTEGER = 2**53
+
+
+class Wrapped(NamedTuple):
+    """The arguments of ``C()``."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A factor's code, with all that it needs besides the rows.
+
+    Attributes
+    ----------
+    variables : dict
+        The frame columns behind each path in the code.
+    kinds, categories : dict
+        What each column held at first, so that later rows are read alike whatever their dtype.
+    constants, states : dict
+        The names taken from the scope, and what each stateful call learned.
+    mode : {"float", "exact", "array"}
+        Numbers reach the code as float64 Series, which cannot overflow; or with integers and
+        categoricals kept, for code that makes labels or needs integers; or as plain arrays.
+    """
+
+    engine: Engine
+    spelling: Spelling
+    variables: dict[str, tuple[str, ...]]
+    kinds: dict[str, str]
+    categories: dict[str, tuple[list[Any], bool]]
+    constants: dict[str, Any]
+    states: dict[str, dict[Any, Any]] = field(default_factory=dict)
+    mode: str = "float"
+
+    @classmethod
+    def bind(
+        cls, engine: Engine, spelling: Spelling, frame: pd.DataFrame, scope: Mapping[str, Any]
+    ) -> "Recipe":
+        """Look up each name in the frame, then the scope, then the built-in functions."""
+        variables, constants = {}, {}
+        for root, paths, _ in references(spelling.python):
+            path = next((path for path in paths if columns_of(path, frame)), None)
+            is_builtin = root in engine.builtins or (
+                hasattr(builtins, root) and paths != (spelling.python,)
+            )
+            if path is not None:
+                variables[path] = columns_of(path, frame)
+            elif root in scope and (paths or callable(scope[root]) or not is_builtin):
+                constants[root] = _snapshot(scope[root])
+            elif not is_builtin:
+                raise ValueError(
+                    f"The formula uses {root!r}, which is neither a column of the data nor a name "
+                    f"in the caller's scope.{suggestion(root, frame.columns)}"
+                )
+        columns = {name: fetch(frame, name) for names in variables.values() for name in names}
+        kinds = {name: kind_of(column) for name, column in columns.items()}
+        categories = {
+            name: (column.cat.categories.tolist(), bool(column.cat.ordered))
+            for name, column in columns.items()
+            if kinds[name] == "category"
+        }
+        return cls(engine, spelling, variables, kinds, categories, constants)
+
+    @cached_property
+    def column(self) -> str | None:
+        """The frame column that the factor is, if it is no more than that."""
+        path = whole_path(self.spelling.python)
+        return path if path is not None and self.variables.get(path) == (path,) else None
+
+    def trained(self, frame: pd.DataFrame, mode: str) -> tuple["Recipe", Any, Flags | None]:
+        """Learn from `frame` in this mode; returns the new recipe and what `run` would."""
+        recipe = replace(self, mode=mode, states={})
+        return recipe, *recipe.run(frame, learning=True)
+
+    def run(self, frame: pd.DataFrame, learning: bool = False) -> tuple[Any, Flags | None]:
+        """The factor's value, and flags for any missing rows that the value does not show."""
+        if self.column is not None:
+            return fetch(frame, self.column), None
+        hook = _Hook(self, len(frame), learning)
+        code, placeholders = compiled(self.spelling.python, tuple(self.variables))
+        names = {**self.engine.builtins, CALL_HOOK: hook}
+        names.update((name, require(value, name)) for name, value in self.constants.items())
+        for placeholder, (path, is_label) in placeholders.items():
+            columns = {name: fetch(frame, name) for name in self.variables[path]}
+            if not is_label:
+                columns = {name: self._read(name, raw, hook) for name, raw in columns.items()}
+            value = reassemble(path, columns)
+            names[placeholder] = np.asarray(value) if self.mode == "array" else value
+        try:
+            return eval(code, names), hook.missing
+        except Exception as error:
+            text = [name for name, kind in self.kinds.items() if kind == "text"]
+            hint = f" Note that {text[0]!r} holds text, not numbers." if text else ""
+            raise ValueError(
+                f"{self.spelling.code!r} cannot be evaluated: "
+                f"{type(error).__name__}: {str(error).rstrip('.')}.{hint}"
+            ) from error
+
+    def _read(self, name: str, column: pd.Series, hook: "_Hook") -> pd.Series:
+        kind = self.kinds[name]
+        if kind == "category":
+            known, ordered = self.categories[name]
+            if self.mode != "float" or not holds_numbers(pd.Series(known)):
+                return _as_categorical(column, known, ordered)
+        elif kind == "text":
+            if kind_of(column) in NUMERIC and column.notna().any():
+                raise ValueError(f"{name!r} held text when the model was fitted, but has numbers.")
+            values = column.to_numpy(object, copy=True)
+            values[pd.isna(values)] = np.nan
+            return pd.Series(values, column.index, dtype=object, name=name)
+        elif kind not in NUMERIC:
+            return column.copy()
+        numbers: Any = floats(column, name)
+        if kind == "boolean":
+            absent = np.isnan(numbers)
+            wrong = ~absent & (numbers != 0) & (numbers != 1)
+            if wrong.any():
+                raise ValueError(
+                    f"{name!r} was boolean when the model was fitted, but has other values in "
+                    f"{rows_named(column.index, wrong)}."
+                )
+            hook.flag(absent)
+            numbers = numbers == 1
+        elif kind == "integer" and self.mode != "float":
+            if column.dtype.kind == "i" and not column.hasnans:
+                numbers = column.to_numpy(np.int64)
+            elif ((np.abs(numbers) < _LARGEST_EXACT_INTEGER) & (numbers == numbers.round())).all():
+                numbers = numbers.astype(np.int64)
+        # A copy, because the formula's functions may write to their arguments.
+        return pd.Series(numbers, column.index, name=name, copy=True)
+
+
+class _Hook:
+    """Stands between one run of a recipe and the functions that it calls."""
+
+    def __init__(self, recipe: Recipe, rows: int, learning: bool) -> None:
+        self._recipe = recipe
+        self._rows = rows
+        self._learning = learning
+        self._calls: Counter[str] = Counter()
+        self.missing: Flags | None = None
+
+    def flag(self, rows: Flags) -> None:
+        self.missing = rows if self.missing is None else self.missing | rows
+
+    def __call__(self, text: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        engine, states = self._recipe.engine, self._recipe.states
+        if function is engine.builtins["C"]:
+            return _wrap(*args, **kwargs)
+        if not engine.is_stateful(function):
+            return function(*args, **kwargs)
+        key = f"{text} #{self._calls[text]}" if self._calls[text] else text
+        self._calls[text] += 1
+
+        # One NaN would spoil a mean or the knots for every row, so such rows are kept out.
+        absent = np.zeros(self._rows, bool)
+        for argument in filter(self._has_rows, args):
+            gaps = np.asarray(pd.isna(argument))
+            absent |= gaps if gaps.ndim == 1 else gaps.any(axis=1)
+        complete = filled = args
+        if absent.any():
+            self.flag(absent)
+            present = np.flatnonzero(~absent)
+            if len(present):
+                stand_ins = np.where(absent, present[0], np.arange(self._rows))
+                complete = tuple(self._take(argument, present) for argument in args)
+                filled = tuple(self._take(argument, stand_ins) for argument in args)
+        if self._learning:
+            states[key] = engine.train(function, complete, kwargs)
+        return engine.apply(function, states[key], filled, kwargs)
+
+    def _has_rows(self, argument: Any) -> bool:
+        return isinstance(argument, (np.ndarray, *LABELLED)) and row_count(argument) == self._rows
+
+    def _take(self, argument: Any, rows: Any) -> Any:
+        if not self._has_rows(argument):
+            return argument
+        taken = argument.take(rows, axis=0)
+        if isinstance(taken, LABELLED) and len(rows) == self._rows:
+            taken.index = argument.index
+        return taken
+
+
+def _wrap(
+    data: Any,
+    contrast: Any = None,
+    levels: Any = None,
+    *,
+    contrasts: Any = None,
+    spans_intercept: bool = True,
+) -> Wrapped:
+    """``C()``, under either engine's names for its arguments."""
+    inner = data if isinstance(data, Wrapped) else Wrapped(data)
+    given = [each for each in (contrast, contrasts, inner.contrast) if each is not None]
+    levels = inner.levels if levels is None else levels
+    return Wrapped(inner.data, given[0] if given else None, levels, spans_intercept)
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy of a constant that its owner could go on to change."""
+    if callable(value):
+        return value
+    try:
+        return copy.deepcopy(value)
+    except Exception:
+        # Modules and patsy's contrasts refuse to be copied.
+        return value
+
+
+def _as_categorical(column: pd.Series, known: list[Any], ordered: bool) -> pd.Series:
+    """The column with the first categories in their first order, on which codes and `<` rest."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.tolist() == known:
+        return column.cat.as_ordered() if ordered else column.copy()
+    values = column.astype(object)
+    extra = values[values.notna() & ~values.isin(known)].unique().tolist()
+    # A new category has no place in the order, so comparing it must fail.
+    dtype = pd.CategoricalDtype([*known, *extra], ordered and not extra)
+    return values.astype(dtype)
