@@ -1,0 +1,42 @@
+"""Generalized least squares for statsmodels, with a covariance and a design of any rank.
+
+Importing the package adds ``glm_singular`` to ``statsmodels.formula.api``.
+"""
+
+import statsmodels.formula.api as _smf
+
+from .core.limits import MatrixTooLargeError, options
+from .errors import (
+    InconsistencyWarning,
+    InconsistentModelError,
+    InvalidCovarianceError,
+    NotEstimableError,
+    RankWarning,
+    RowsUnavailableError,
+)
+from .inputs.block_diagonal import BlockDiagonal
+from .model import SingularGLS
+from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
+
+__version__ = "0.1.0"
+
+# A bound method adds no frame, so formulas still see their caller's names.
+glm_singular = _smf.glm_singular = SingularGLS.from_formula
+if "glm_singular" not in _smf.__all__:
+    _smf.__all__.append("glm_singular")
+
+__all__ = [
+    "BlockDiagonal",
+    "InconsistencyWarning",
+    "InconsistentModelError",
+    "InvalidCovarianceError",
+    "MatrixTooLargeError",
+    "NotEstimableError",
+    "RankWarning",
+    "RowsUnavailableError",
+    "SingularGLS",
+    "SingularGLSResults",
+    "SingularGLSResultsWrapper",
+    "glm_singular",
+    "options",
+]

@@ -2,6 +2,10 @@
 
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sm_singular import BlockDiagonal
 
 KINDS = (
     "definite",
@@ -74,3 +78,24 @@ def assert_matches(res, truth, tol=1e-8):
     assert np.isnan(bse[~truth.estimable]).all()
     known = truth.estimable & (truth.cov.diagonal() == 0)
     assert_array_equal(bse == 0, known | (bse == 0) & (truth.ssr == 0))
+
+
+def forms(V):
+    """Return V in every form that can hold it."""
+    count, groups = connected_components(sparse.csr_matrix(V), directed=False)
+    blocks = [V[np.ix_(groups == g, groups == g)] for g in range(count)]
+    found = {
+        "dense": V,
+        "lists": V.tolist(),
+        "sparse": sparse.csr_matrix(V),
+        "blocks": BlockDiagonal(blocks, groups),
+        "dict": BlockDiagonal(
+            {f"g{g}": b for g, b in enumerate(blocks)}, [f"g{g}" for g in groups]
+        ),
+    }
+    return {**found, "variances": V.diagonal().copy()} if count == len(V) else found
+
+
+def any_form(V, rng):
+    found = list(forms(V).values())
+    return found[rng.integers(len(found))]

@@ -8,3 +8,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
+
+
+def any_in_rows(a: NDArray[Any]) -> Flags:
+    """Say for each row of a matrix whether any entry is nonzero."""
+    return np.asarray(a.any(axis=1))

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints
+from .arrays import Flags, Floats, Ints, any_in_rows
 from .linalg import column_norms, invert_upper, pivoted_triangle, positive, solve_upper, triangle
 from .tolerances import CLEAR, FUNCTION_NOISE, PIVOT_GROWTH, WELL_SCALED
 
@@ -59,7 +59,7 @@ class Echelon:
 
     def spans(self, functions: Floats) -> Flags:
         """Say for each row of `functions` whether it lies in the matrix's row space."""
-        return ~self.apply(functions)[0].any(axis=1)
+        return ~any_in_rows(self.apply(functions)[0])
 
     def row_basis(self) -> Floats:
         """Return the rows of the reduced echelon form."""
@@ -93,9 +93,9 @@ def echelon(
     if len(tiers) == 0 or p == 0:
         ones = np.ones(len(tiers))
         return Echelon(np.arange(0), np.arange(p), np.eye(p), np.zeros((p, p)), ones, np.ones(p))
-    best = _Scaled(tiers, noise, _level_by_norm(noise))
+    best = _Scaled(tiers, noise, _level_by_overlap(noise) if len(tiers) > 1 else np.ones(1))
     if len(tiers) > 1 and not best.settled:
-        other = _Scaled(tiers, noise, _level_by_overlap(noise))
+        other = _Scaled(tiers, noise, _level_by_norm(noise))
         best = max(best, other, key=lambda scaled: (scaled.rank, scaled.weakest))
     r, units, rank = best.r, best.units, max(best.rank, at_least)
     if rank == p:
@@ -143,9 +143,10 @@ class _Scaled:
 
 
 def _level_by_norm(noise: Floats) -> Floats:
-    """Return weights that give each tier a largest entry of one, on unit columns."""
-    if len(noise) == 1:
-        return np.ones(1)
+    """Return weights that give each tier a largest entry of one, on unit columns.
+
+    This is the second choice, for when a tiny entry has misled `_level_by_overlap`.
+    """
     return 1.0 / positive((noise / positive(noise.max(axis=0))).max(axis=1))
 
 

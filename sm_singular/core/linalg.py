@@ -114,7 +114,8 @@ def _graded_triangle(
     h = len(sizes[0]) - 1
     weights = np.array([size[:h].max(initial=0.0) for size in sizes])
     lightest = weights[weights > 0].min(initial=np.inf)
-    rows, ssr = np.empty((0, h + 1)), 0.0
+    rows: Floats = np.empty((0, h + 1))
+    ssr = 0.0
     for t in np.argsort(-weights):
         rows = np.vstack([rows, tiers[t]])
         if weights[t] > STIFF * lightest:

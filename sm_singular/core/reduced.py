@@ -91,7 +91,7 @@ class Reduced:
     noise: Mapping[Key, Floats] = field(default_factory=dict)
     rank_V: int = 0
     logpdet: float = 0.0
-    moments: Moments = Moments()
+    moments: Moments = field(default_factory=Moments)
 
     @property
     def nobs(self) -> int:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints
+from .arrays import Flags, Floats, Ints, any_in_rows
 from .echelon import Echelon, echelon
 from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
 from .reduced import CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
@@ -70,7 +70,7 @@ class Structure:
     @cached_property
     def estimable(self) -> Flags:
         """One flag for each coefficient."""
-        return ~self.design.null.any(axis=1)
+        return ~any_in_rows(self.design.null)
 
     @cached_property
     def known(self) -> Flags:

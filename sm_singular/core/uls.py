@@ -16,7 +16,7 @@ from .echelon import row_echelon
 from .ipm import Estimate
 from .linalg import column_norms, invert_upper, least_squares, positive, triangle
 from .structure import Structure
-from .tolerances import COLUMN_NOISE, EPS, ULS_LOSS
+from .tolerances import COLUMN_NOISE, FUNCTION_NOISE, ULS_LOSS, zero_variance
 
 _RANK_CONDITION = (
     "U fails Rao's rank condition: rank(V + X U X') is below rank [X V] = {}. "
@@ -50,7 +50,7 @@ def _spread(structure: Structure) -> Floats:
     """Return G's entries, sized so that ``X U X'`` is comparable with V."""
     pivots = structure.exact.pivots
     sizes = column_norms(np.vstack(structure.noisy_tiers())[:, pivots])
-    return 1.0 / np.where(sizes > 0, sizes, structure.units[pivots])
+    return 1.0 / np.maximum(sizes, structure.units[pivots])
 
 
 def _exact_rows(structure: Structure) -> Floats:
@@ -93,6 +93,7 @@ def _solve_confined(structure: Structure) -> Estimate:
 
 def _solve_given(structure: Structure, u: Floats) -> Estimate | None:
     """Solve with the user's U, or return None where that would lose digits."""
+    semidefinite = _check_semidefinite(structure, u)
     lift = structure.design.row_basis()
     u, u_size = lift @ u @ lift.T, np.abs(lift) @ np.abs(u) @ np.abs(lift).T
     k, rank = structure.exact.rank, structure.design.rank
@@ -100,10 +101,7 @@ def _solve_given(structure: Structure, u: Floats) -> Estimate | None:
     x = rows[:, :-1]
     v = np.diag((np.arange(len(rows)) >= k).astype(float))
     t, t_size = v + x @ u @ x.T, v + np.abs(x) @ u_size @ np.abs(x).T
-    # For a semidefinite U only the exact rows can make T singular.
-    judged = k if _semidefinite(u, u_size) else len(t)
-    corner = np.s_[:judged, :judged]
-    if row_echelon(t[corner], COLUMN_NOISE * t_size[corner]).rank < judged:
+    if not semidefinite and row_echelon(t, COLUMN_NOISE * t_size).rank < len(t):
         raise ValueError(_RANK_CONDITION.format(structure.rank_joint))
     if rank == 0 or len(structure.noisy_tiers()) > 1:
         return None
@@ -115,7 +113,10 @@ def _solve_given(structure: Structure, u: Floats) -> Estimate | None:
     signs = np.sign(values)
     whitened = (vectors.T @ (rows / scale[:, None])) / np.sqrt(np.abs(values))[:, None]
     q, r = np.linalg.qr(whitened[:, :-1])
-    middle = np.linalg.inv(q.T @ (signs[:, None] * q))
+    gram = q.T @ (signs[:, None] * q)
+    if np.linalg.cond(r / positive(column_norms(r))) * np.linalg.cond(gram) > ULS_LOSS:
+        return None
+    middle = np.linalg.inv(gram)
     effects = middle @ (q.T @ (signs * whitened[:, -1]))
     left = whitened[:, -1] - q @ effects
     variances, axes = np.linalg.eigh(middle - r @ u @ r.T)
@@ -128,7 +129,20 @@ def _solve_given(structure: Structure, u: Floats) -> Estimate | None:
     return Estimate(inverse @ effects, inverse @ (axes * np.sqrt(variances)), ssr)
 
 
-def _semidefinite(u: Floats, size: Floats) -> bool:
-    scale = np.sqrt(positive(size.diagonal()))
-    values = np.linalg.eigvalsh(u / np.outer(scale, scale))
-    return bool(values.min(initial=0.0) >= -COLUMN_NOISE - len(u) * EPS)
+def _check_semidefinite(structure: Structure, u: Floats) -> bool:
+    """Say whether U is semidefinite, and if so hold it to the rank condition.
+
+    For ``U = G G'`` the condition is that ``C G`` have the rank of C.
+    """
+    scale = np.sqrt(positive(np.abs(u.diagonal())))
+    values, vectors = np.linalg.eigh(u / np.outer(scale, scale))
+    zero = zero_variance(len(u))
+    if values.min(initial=0.0) < -zero:
+        return False
+    if (values <= zero).any():
+        g = vectors[:, values > zero] * (scale * (u.diagonal() > 0))[:, None]
+        exact = structure.restrictions()[0]
+        noise = FUNCTION_NOISE * np.abs(exact) @ np.abs(g).max(axis=1, initial=0.0)
+        if row_echelon(exact @ g, np.outer(noise, np.ones(g.shape[1]))).rank < len(exact):
+            raise ValueError(_RANK_CONDITION.format(structure.rank_joint))
+    return True

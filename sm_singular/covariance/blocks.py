@@ -109,6 +109,9 @@ class Blocks(Correlated):
         null = self.stack.null
         return a - (null @ (null.transpose(0, 2, 1) @ self._blocked(a))).reshape(a.shape)
 
+    def range_error(self) -> Floats:
+        return self.stack.noise / self.stack.values[:, -1]
+
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
         stack = self.stack
@@ -140,6 +143,7 @@ def definite_stack(matrices: Floats) -> Stack:
     """Factor positive definite matrices by Cholesky."""
     count, order, _ = matrices.shape
     stiff = is_stiff(matrices)
+    maps: Floats
     if stiff.any():
         # Precise rows go last, so that their large weights reach no other row.
         tiers = tiers_of(np.sqrt(matrices.diagonal(axis1=1, axis2=2))) * stiff[:, None]

@@ -65,7 +65,7 @@ class Dense(Correlated):
     def _split(self, scaled: Floats) -> tuple[Floats, Floats]:
         state, gram = self.state, self._gram
         on_pivots = scaled[state.pivots]
-        exact = scaled[state.dependents] - state.slopes @ on_pivots
+        exact: Floats = scaled[state.dependents] - state.slopes @ on_pivots
         if gram is not None:
             exact = solve_upper(gram, exact, transpose=True)
             on_pivots += state.slopes.T @ solve_upper(gram, exact)
@@ -74,7 +74,7 @@ class Dense(Correlated):
     def _gather(self, noisy: Floats, exact: Floats | float) -> Floats:
         state, gram = self.state, self._gram
         on_pivots = state.upper.backward(noisy * self._signs)
-        on_rest = np.zeros((len(state.dependents), noisy.shape[1])) + exact
+        on_rest: Floats = np.zeros((len(state.dependents), noisy.shape[1])) + exact
         if gram is not None:
             on_rest += solve_upper(gram, state.slopes @ on_pivots, transpose=True)
             on_rest = solve_upper(gram, on_rest)
@@ -129,6 +129,7 @@ class Dense(Correlated):
         """A basis of the null space (True) or of the range, and its log determinant."""
         slopes, deviations = self.state.slopes, self.deviations[:, None]
         nullity, rank = slopes.shape
+        rows: Floats
         if nullity <= rank:
             rows = self._placed(-slopes.T, np.eye(nullity)) / deviations
         else:
@@ -146,6 +147,9 @@ class Dense(Correlated):
         basis, of_null, _ = self._range
         part = basis @ (basis.T @ a)
         return a - part if of_null else part
+
+    def range_error(self) -> float:
+        return self._error(self.state) * self.state.inverse_norm
 
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         state, error = self.state, self._error(self.state)

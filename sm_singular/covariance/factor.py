@@ -10,6 +10,7 @@ from ..core import reduced as kinds
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import column_norms
 from ..core.reduced import Key, by_tier, own_tiers, relative_noise, tiers_of
+from ..core.tolerances import COLUMN_NOISE, PRINTED_MISFIT
 from .layout import Batch
 
 
@@ -138,6 +139,10 @@ class Correlated(Factor):
     def in_range(self, a: Floats) -> Floats:
         """Project the columns of `a` on V's column space, in the user's units."""
 
+    @abstractmethod
+    def range_error(self) -> Floats | float:
+        """Return the angle by which each block's column space may be off."""
+
     @cached_property
     def singular(self) -> bool:
         """Whether any row is exact."""
@@ -150,7 +155,12 @@ class Correlated(Factor):
         if self.singular:
             yield from by_tier(kinds.CANCELLED, transformed[self.exact], self.exact_tiers())
             whitened = transformed[self.noisy]
-            totals = self.transform(self.in_range(data[:, -2:]))[self.noisy]
+            inside = self.in_range(data[:, -2:])
+            # The constant often lies in the null space, and then only rounding is left.
+            left = np.abs(inside[:, 0]).reshape(-1, self.order).max(axis=1)
+            error = np.minimum(self.range_error(), PRINTED_MISFIT) + COLUMN_NOISE
+            inside[np.repeat(left <= error, self.order), 0] = 0.0
+            totals = self.transform(inside)[self.noisy]
         yield from by_tier(kinds.WHITENED, whitened, tiers_of(self.spreads()))
         yield (kinds.TOTAL, 0), totals
 

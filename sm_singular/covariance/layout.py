@@ -135,6 +135,7 @@ class Layout:
         """Return V, or the `wanted` rows of it, as a sparse matrix."""
         wanted = np.ones(self.n, bool) if wanted is None else wanted
         number = np.cumsum(wanted) - 1
+        parts: list[tuple[Floats, Ints, Ints]]
         parts = [(np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))]
         for rows, matrices in self.batches:
             block, at = np.nonzero(wanted[rows])

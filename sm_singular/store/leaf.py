@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.reduced import Moments, Reduced, compress, merge
 from ..covariance.blocks import Blocks
 from ..covariance.dense import Dense
@@ -81,7 +81,7 @@ class Leaf:
 
         Returns the leaf that is left, those blocks, and their rows of the data.
         """
-        blocks = marked.reshape(-1, self.factor.order).any(axis=1)
+        blocks = any_in_rows(marked.reshape(-1, self.factor.order))
         if blocks.all():
             return None, self.batch(), self.data
         stay = np.repeat(~blocks, self.factor.order)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.limits import check_order
 from ..core.reduced import Reduced
 from ..covariance.checks import check_variances, symmetric
@@ -156,6 +156,11 @@ class Table:
 
         return self.collect(each)
 
+    def identity(self, what: str = "The matrix that was asked for") -> Floats:
+        """Return the n by n identity, from which a square matrix is to be built."""
+        check_order(self.n, what, "The estimates and tests do not need it. Do without it", 4)
+        return np.eye(self.n)
+
     def layout(self) -> Layout:
         """Return V, whose matrices must not be written to."""
         batches = [leaf.batch() for leaf in self.root.leaves()]
@@ -247,7 +252,7 @@ class _Edit:
         self, root: Node, new: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Floats
     ) -> None:
         """Add new rows, in one block with the old blocks that they are correlated with."""
-        tied = cross.any(axis=1)
+        tied = any_in_rows(cross)
         joining, apart = [], []
         for batch in new:
             touched = tied[batch.rows - ids[0]].any(axis=1)

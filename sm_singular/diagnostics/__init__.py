@@ -1,0 +1,1 @@
+"""Deletion, influence, recursive residuals and the choice of regressors."""

@@ -1,0 +1,1 @@
+"""The other estimators of the papers, on the same core."""

@@ -1,0 +1,7 @@
+"""Feasible GLS."""
+
+from ..model_base import BaseModel
+
+
+class FeasibleMethods(BaseModel):
+    """Feasible GLS."""

@@ -1,0 +1,125 @@
+"""Reading `endog` and `exog` that come as arrays or pandas objects."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from ..errors import UnknownLabelError
+from .labels import is_default, listing
+from .numbers import as_floats, is_pandas, rows_with_nan
+from .rows import Rows
+
+
+class Observations(NamedTuple):
+    """The rows that survive `missing`, which may share the caller's arrays."""
+
+    endog: Floats
+    exog: Floats
+    rows: Rows
+
+
+def read_arrays(endog: Any, exog: Any, missing: str) -> Observations:
+    """Check `endog` and `exog`, and drop the rows with NaN if `missing` says so."""
+    if exog is None:
+        raise ValueError("exog is missing. For a mean alone, pass a column of ones.")
+    y, x = np.atleast_1d(as_floats(endog, "endog")), as_floats(exog, "exog")
+    if y.size != len(y) and not (len(y) == 1 and y.size == len(x)):
+        raise ValueError(
+            f"endog has shape {y.shape}, which is several responses. Fit one response at a "
+            "time, or stack them in one column and give their covariance as a BlockDiagonal."
+        )
+    y, x = y.ravel(), x.reshape(-1, 1) if x.ndim < 2 else x
+    if x.ndim != 2 or len(x) != len(y):
+        raise ValueError(
+            f"endog and exog have different sizes: endog has {len(y):,} rows, and exog has shape "
+            f"{x.shape}. Give exog one row for each entry of endog."
+        )
+    indexes = [part.index for part in (endog, exog) if is_pandas(part)]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        raise ValueError(
+            f"The labels of endog and exog do not match: endog has {listing(indexes[0])}, and "
+            f"exog has {listing(indexes[1])}. Reindex one of them like the other."
+        )
+    rows = Rows(len(y), indexes[0] if indexes else None)
+    return surviving(y, x, rows, ("endog", "exog"), column_names(exog), missing)
+
+
+def surviving(
+    endog: Floats, exog: Floats, rows: Rows, titles: tuple[str, str], names: Any, missing: str
+) -> Observations:
+    """Apply `missing` to the rows that `subset` chose."""
+    arrays = dict(zip(titles, (endog, exog), strict=True))
+    lost = rows_with_nan(arrays, rows.kept_labels, names, missing)
+    if lost is None:
+        return Observations(endog, exog, rows)
+    kept = np.flatnonzero(~lost) if rows.kept is None else rows.kept[~lost]
+    return Observations(
+        endog[~lost], exog[~lost], Rows(rows.given, rows.labels, rows.frame, rows.chosen, kept)
+    )
+
+
+def column_names(exog: Any) -> list[Any] | None:
+    """Return the names that `exog` brings, as statsmodels reads them."""
+    if isinstance(exog, pd.Series):
+        return None if exog.name is None else [exog.name]
+    if not isinstance(exog, pd.DataFrame):
+        return None
+    if isinstance(exog.columns, pd.MultiIndex):
+        return ["_".join(str(level) for level in column if level != "") for column in exog.columns]
+    return list(exog.columns)
+
+
+def default_names(
+    exog: Floats, present: Sequence[Any] = (), taken: Sequence[Any] = ()
+) -> list[str]:
+    """Return "const" for the first constant column and x1, x2, ... for the others.
+
+    The numbers go on from the columns that are `present`, and pass over `taken` names.
+    """
+    # Most columns show that they vary within a few rows.
+    maybe: Any = np.flatnonzero((exog[:64] == exog[0]).all(axis=0)) if "const" not in taken else []
+    constant = next((j for j in maybe if (exog[:, j] == exog[0, j]).all()), None)
+    number, names = sum(name not in ("const", "Intercept") for name in present), []
+    for j in range(exog.shape[1]):
+        if j != constant:
+            number += 1
+            while f"x{number}" in taken:
+                number += 1
+        names.append("const" if j == constant else f"x{number}")
+    return names
+
+
+def as_design(exog: Any, names: list[Any], by_name: bool, title: str = "exog") -> Any:
+    """Return new rows of a design as a matrix or a frame, in the columns `names`.
+
+    With `by_name`, labelled columns are matched by name; otherwise they go by position
+    unless they carry just those names.
+    """
+    if isinstance(exog, dict):
+        exog = pd.DataFrame({key: np.atleast_1d(value) for key, value in exog.items()})
+    if isinstance(exog, pd.Series) and (len(names) > 1 or list(exog.index) == names):
+        exog = exog.to_frame().T
+    given = column_names(exog) if isinstance(exog, pd.DataFrame) else None
+    if given is not None and given != names:
+        if len(set(given)) == len(given) and set(given) == set(names):
+            exog = exog.iloc[:, [given.index(name) for name in names]]
+        elif by_name and not is_default(exog.columns):
+            raise UnknownLabelError(
+                f"{title} has the columns {listing(given)}, and the model has {listing(names)}; "
+                f"they differ in {listing(sorted(set(given) ^ set(names), key=str))}. Give it just "
+                "the model's columns."
+            )
+    if not is_pandas(exog):
+        exog = as_floats(exog, title)
+        if exog.ndim < 2:
+            exog = exog.reshape(-1, 1) if len(names) == 1 else exog.reshape(1, -1)
+    width = 1 if exog.ndim == 1 else exog.shape[1]
+    if exog.ndim > 2 or width != len(names):
+        raise ValueError(
+            f"{title} has shape {exog.shape}, and the model has {len(names)} columns "
+            f"({listing(names)}). Give each row a value for each column."
+        )
+    return exog

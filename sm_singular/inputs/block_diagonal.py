@@ -1,0 +1,174 @@
+"""`BlockDiagonal`, and how its blocks meet the rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..covariance.layout import Batch, Layout, rows_by_size
+from ..errors import InvalidCovarianceError
+from .labels import listing
+from .numbers import as_floats, is_pandas, precision_of
+from .rows import MismatchError, Rows
+
+
+class BlockDiagonal:
+    """A covariance in which only rows of the same group are correlated.
+
+    Parameters
+    ----------
+    blocks : array_like, list or dict
+        One square matrix that all groups share; a list or 3-D array with a matrix for
+        each group; or a dict from a group's label to its matrix.
+    groups : array_like or str, optional
+        The group of each row, or the name of the column that holds it. A group's rows
+        need not be adjacent, and meet its block in their order. Without `groups`, the
+        blocks take consecutive rows.
+
+    Notes
+    -----
+    A list meets groups numbered 0, 1, 2, ... by number. It meets other groups in order
+    of first appearance, provided that this is also their sorted order. Where the two
+    differ, the meaning is unclear, and a dict is required.
+
+    Examples
+    --------
+    >>> from sm_singular import BlockDiagonal
+    >>> BlockDiagonal([[1, -1], [-1, 1]], groups="year")
+    BlockDiagonal(one shared block of order 2, groups='year')
+    """
+
+    def __init__(self, blocks: Any, groups: Any = None) -> None:
+        self.blocks, self.groups = blocks, groups
+        self._keys = pd.Index(list(blocks)) if isinstance(blocks, Mapping) else None
+        items = blocks if self._keys is None else list(blocks.values())
+        self._shared: Floats | None = None
+        self._matrices: Any
+        if isinstance(items, (list, tuple)) and not (self._keys is None and _is_matrix(items)):
+            names = range(len(items)) if self._keys is None else self._keys
+            self._eps = max(map(precision_of, items), default=precision_of(None))
+            self._matrices = [
+                _square(m, f"Block {k!r} of V") for k, m in zip(names, items, strict=True)
+            ]
+            self._orders = np.array([len(matrix) for matrix in self._matrices], np.intp)
+            return
+        self._eps = precision_of(items)
+        array = as_floats(items, "BlockDiagonal's blocks", InvalidCovarianceError)
+        if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
+            raise InvalidCovarianceError(
+                f"BlockDiagonal's blocks have shape {array.shape}. Give one square matrix, or a "
+                "list, a 3-D array or a dict of square matrices."
+            )
+        self._shared = array if array.ndim == 2 else None
+        self._matrices = array.reshape(-1, *array.shape[-2:])
+        self._orders = np.full(len(self._matrices), array.shape[-1])
+
+    def __repr__(self) -> str:
+        shared = self._shared is not None
+        what = (
+            f"one shared block of order {self._orders[0]}"
+            if shared
+            else f"{len(self._orders)} blocks"
+        )
+        groups = self.groups if self.groups is None or isinstance(self.groups, str) else "..."
+        return f"BlockDiagonal({what}, groups={groups!r})"
+
+    def _layout(self, rows: Rows) -> tuple[Layout, Ints | None]:
+        """Return the layout of the largest set of rows that fits, and the kept ones in it."""
+        problems = []
+        for stage, at in rows.stages():
+            size = rows.given if stage is None else len(stage)
+            try:
+                return self._on(size, self._groups_of(rows, stage, size)), at
+            except MismatchError as problem:
+                problems.append(problem)
+        raise problems[0]
+
+    def _groups_of(self, rows: Rows, stage: Ints | None, size: int) -> Any:
+        if self.groups is None:
+            return None
+        view = Rows(rows.given, rows.labels, rows.frame, rows.chosen, stage)
+        groups = view.align(self.groups, "groups")
+        if groups.ndim != 1:
+            raise InvalidCovarianceError("groups must have one label for each row, in one column.")
+        absent = np.flatnonzero(pd.isna(groups))
+        if len(absent):
+            raise MismatchError(f"groups has NaN at {view.name(absent)}. Give each row a group.")
+        return groups.array if is_pandas(groups) else groups
+
+    def _on(self, size: int, groups: Any) -> Layout:
+        if groups is None:
+            which = self._consecutive(size)
+            codes = np.repeat(np.arange(len(which)), self._orders[which])
+        else:
+            codes, names = pd.factorize(groups)
+            which = self._blocks_for(pd.Index(names))
+            counts = np.bincount(codes)
+            wrong = np.flatnonzero(counts != self._orders[which])
+            if len(wrong):
+                raise MismatchError(
+                    f"V has the wrong size for group {listing(names[wrong[:1]])}: the group has "
+                    f"{counts[wrong[0]]} rows, and its block has order "
+                    f"{self._orders[which[wrong[0]]]}. Keep absent rows in the data as NaN, with "
+                    "missing='drop', or give each group its own block."
+                )
+        return Layout(
+            size, [self._batch(at, which[codes[at[:, 0]]]) for at in rows_by_size(codes)], self._eps
+        )
+
+    def _consecutive(self, size: int) -> Ints:
+        total = int(self._orders.sum())
+        if self._shared is not None and size % total == 0:
+            return np.zeros(size // total, np.intp)
+        if self._shared is None and size == total:
+            return np.arange(len(self._orders))
+        cover = "its shared block has order" if self._shared is not None else "its blocks cover"
+        raise MismatchError(
+            f"V has the wrong size: {cover} {total:,}, and the data have {size:,} rows. "
+            "Make the blocks cover the rows exactly."
+        )
+
+    def _blocks_for(self, names: pd.Index) -> Ints:
+        if self._shared is not None:
+            return np.zeros(len(names), np.intp)
+        if self._keys is not None:
+            which = self._keys.get_indexer(names)
+            if (which < 0).any():
+                raise MismatchError(
+                    f"V has no block for group {listing(names[which < 0])}; it has "
+                    f"{listing(self._keys)}. Add the missing keys to the dict."
+                )
+            return which
+        if len(names) != len(self._orders):
+            raise MismatchError(
+                f"V has the wrong size: it has {len(self._orders):,} blocks for {len(names):,} "
+                "groups. Give one block for each group."
+            )
+        if names.dtype.kind in "iu" and (names.min(), names.max()) == (0, len(names) - 1):
+            return np.asarray(names, np.intp)
+        if not names.is_monotonic_increasing:
+            raise InvalidCovarianceError(
+                f"The groups of V first appear as {listing(names)}, which is not "
+                "their sorted order, so it is unclear which block of the list each one has. "
+                "Pass a dict from group to block."
+            )
+        return np.arange(len(names))
+
+    def _batch(self, at: Ints, which: Ints) -> Batch:
+        if isinstance(self._matrices, list):
+            return Batch(at, np.array([self._matrices[i] for i in which]))
+        in_place = self._shared is not None or np.array_equal(which, np.arange(len(self._orders)))
+        return Batch(at, self._matrices if in_place else self._matrices[which])
+
+
+def _is_matrix(items: Any) -> bool:
+    return len(items) > 0 and all(np.ndim(row) == 1 for row in items)
+
+
+def _square(matrix: Any, name: str) -> Floats:
+    array = np.atleast_2d(as_floats(matrix, name, InvalidCovarianceError))
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+        raise InvalidCovarianceError(f"{name} has shape {array.shape}. Make it a square matrix.")
+    return array

@@ -1,0 +1,217 @@
+"""From any form of V that a user gives to the layout of the rows that are fitted."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Floats, Ints
+from ..core.limits import check_order
+from ..covariance.checks import CovarianceFault
+from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Layout
+from ..covariance.spectrum import Doubt
+from ..errors import InvalidCovarianceError, RankWarning, warn
+from .block_diagonal import BlockDiagonal
+from .labels import is_default, listing, parsed_like
+from .numbers import as_floats, is_pandas, precision_of
+from .rows import MismatchError, Rows
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """V as the user gave it, under the name ``V``, ``sigma`` or ``weights``.
+
+    `scattered` marks a shared block whose groups were not adjacent and have no column,
+    so that the groups of new rows cannot be told.
+    """
+
+    value: Any = None
+    name: str = "V"
+    scattered: bool = False
+
+    @classmethod
+    def of(cls, V: Any = None, sigma: Any = None, weights: Any = None) -> "Covariance":
+        """Return whichever of the three was given."""
+        given = {
+            k: v for k, v in {"V": V, "sigma": sigma, "weights": weights}.items() if v is not None
+        }
+        if len(given) > 1:
+            raise ValueError(
+                f"{' and '.join(given)} were given together. Give only one: sigma is another "
+                "name for V, and weights is 1 / V."
+            )
+        return next((cls(value, name) for name, value in given.items()), cls())
+
+    def layout(self, rows: Rows) -> Layout:
+        """Return the covariance of the kept rows. It may share the caller's arrays."""
+        value, name = self.value, self.name
+        if value is None:
+            return Layout.of_variances(np.ones(rows.n))
+        if isinstance(value, str):
+            value = rows.column(value, name)
+        if name == "weights" and (isinstance(value, BlockDiagonal) or sparse.issparse(value)):
+            raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
+        if isinstance(value, BlockDiagonal):
+            return _rearranged(*value._layout(rows))
+        if sparse.issparse(value):
+            return self._sparse(value, rows)
+        if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+            value = value.iloc[:, 0]
+        if len(getattr(value, "shape", ())) == 2 and len(value) == value.shape[1] == rows.n:
+            check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
+        array = as_floats(value, name, InvalidCovarianceError)
+        index = value.index if is_pandas(value) else None
+        if array.ndim == 2 and 1 in array.shape and index is None:
+            array = array.ravel()
+        if array.ndim == 0:
+            return self._variances(np.full(rows.n, array), rows)
+        if array.ndim == 1:
+            at = rows.locate(len(array), index, name)
+            return self._variances(array if at is None else array[at], rows)
+        self._require_square(array.shape)
+        columns = None
+        if index is not None:
+            index, columns = _axes(value, name)
+        at = rows.locate(len(array), index, name, repeat=False)
+        if at is not None or columns is not None:
+            at = np.arange(len(array)) if at is None else at
+            array = array[np.ix_(at, at if columns is None else columns[at])]
+        return Layout.of_dense(array, precision_of(value))
+
+    def _variances(self, values: Floats, rows: Rows) -> Layout:
+        if self.name != "weights":
+            return Layout.of_variances(values)
+        wrong = np.flatnonzero(~(values >= 0))
+        if len(wrong):
+            raise InvalidCovarianceError(
+                f"weights is negative or NaN at {rows.name(wrong)}. Give each row a weight, "
+                "with 0 to leave it out."
+            )
+        with np.errstate(divide="ignore"):
+            return Layout.of_variances(1.0 / np.abs(values))
+
+    def _sparse(self, matrix: Any, rows: Rows) -> Layout:
+        self._require_square(matrix.shape)
+        eps = precision_of(matrix)
+        matrix = sparse.csr_matrix(matrix, copy=True)
+        matrix.data = as_floats(matrix.data, self.name, InvalidCovarianceError)
+        at = rows.locate(matrix.shape[0], None, self.name)
+        return Layout.of_sparse(matrix if at is None else matrix[at][:, at], eps)
+
+    def _require_square(self, shape: tuple[int, ...]) -> None:
+        if self.name == "weights":
+            raise InvalidCovarianceError(f"weights has shape {shape}. Pass a matrix as V.")
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise MismatchError(
+                f"{self.name} has the wrong shape, {shape}. Give a vector of variances or a square "
+                "matrix; wrap a stack of blocks in BlockDiagonal."
+            )
+
+    def for_new_rows(self) -> "Covariance | None":
+        """Return what this says of rows yet to come, or None if it says nothing."""
+        value = self.value
+        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 0):
+            return replace(self, value=float(value))
+        if value is None or isinstance(value, str):
+            return self
+        if not self.is_shared:
+            return None
+        groups = value.groups if isinstance(value.groups, str) else None
+        block = np.array(value._shared, np.float32 if value._eps > precision_of(None) else float)
+        scattered = groups is None and value.groups is not None
+        if scattered:
+            codes = pd.factorize(np.asarray(value.groups))[0]
+            scattered = bool((np.diff(codes) < 0).any())
+        return replace(self, value=BlockDiagonal(block, groups), scattered=scattered)
+
+    def places(self, rows: Rows) -> tuple[Ints, Ints] | None:
+        """Return each kept row's group number and its place in a shared block, if V is one."""
+        if not self.is_shared:
+            return None
+        layout, at = self.value._layout(rows)
+        members = layout.batches[0].rows
+        place = np.empty(layout.n, np.intp)
+        place[members.ravel()] = np.arange(layout.n)
+        groups, slots = np.divmod(place if at is None else place[at], members.shape[1])
+        return groups if at is None else pd.factorize(groups)[0], slots
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether V is one block that all groups share."""
+        return isinstance(self.value, BlockDiagonal) and self.value._shared is not None
+
+    @property
+    def group_column(self) -> str | None:
+        """The column that assigns rows to a shared block, if there is one."""
+        named = self.is_shared and isinstance(self.value.groups, str)
+        return self.value.groups if named else None
+
+
+@contextmanager
+def naming_faults(name: str, describe: Callable[[Ints], str]) -> Iterator[None]:
+    """Restate a fault of V with the user's name for it and for its rows."""
+    try:
+        yield
+    except CovarianceFault as fault:
+        text = fault.text if name == "V" else f"{name}: {fault.text}"
+        raise InvalidCovarianceError(text.replace("{rows}", describe(fault.rows))) from None
+
+
+def report_doubts(doubts: tuple[Doubt, ...], describe: Callable[[Ints], str]) -> None:
+    """Warn, once, if the rank of any block had to be judged."""
+    if not doubts:
+        return
+    rows, rank, _, kept = doubts[0]
+    dropped = max(doubt.dropped for doubt in doubts)
+    text = f"V is close to singular: the block of {describe(rows)} is fitted with rank {rank}"
+    text += f" of {len(rows)}"
+    if rank < len(rows):
+        text += (
+            f". On a unit diagonal, eigenvalues up to {dropped:.1e} were taken for rounding "
+            f"error, and the next is {kept:.1e}. Pass tol={(dropped * kept) ** 0.5:.1e} to "
+            "confirm that, or another tol to choose the rank yourself."
+        )
+    else:
+        text += (
+            f", though on a unit diagonal it has the eigenvalue {kept:.1e}. Pass a tol above "
+            "that to count it as zero, or one below it to confirm it."
+        )
+    warn(text, RankWarning)
+
+
+def _rearranged(layout: Layout, at: Ints | None) -> Layout:
+    if at is None:
+        return layout
+    if (np.diff(at) > 0).all():
+        kept = np.zeros(layout.n, bool)
+        kept[at] = True
+        return layout.take(kept)
+    return Layout.of_sparse(layout.sparse_rows()[at][:, at], layout.eps)
+
+
+def _axes(frame: pd.DataFrame, name: str) -> tuple[pd.Index, Ints | None]:
+    """Return a square frame's labels, and the column of each row unless in place."""
+    index, columns = frame.index, parsed_like(frame.columns, frame.index)
+    if index.equals(columns):
+        return index, None
+    if index.is_unique and columns.is_unique and index.nlevels == columns.nlevels:
+        found = columns.get_indexer(index)
+        if (found >= 0).all():
+            return index, found
+    if is_default(frame.columns) or is_default(index):
+        return frame.columns if is_default(index) else index, None
+    # read_csv tells repeated column names apart by a suffix.
+    pairs = zip(map(str, index), map(str, frame.columns), index.duplicated(), strict=True)
+    if all(
+        column.rpartition(".")[0] == row if again else column == row for row, column, again in pairs
+    ):
+        return index, None
+    raise MismatchError(
+        f"The labels of {name} do not match each other: its rows are {listing(index)}, and its "
+        f"columns are {listing(frame.columns)}. Give both axes the data's labels."
+    )

@@ -1,0 +1,122 @@
+"""Turning whatever holds numbers into float64, or saying why that cannot be done."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Flags, Floats, any_in_rows
+from ..core.tolerances import EPS, EPS32
+from ..errors import MissingValueError
+from .labels import listing, name_rows
+
+
+def is_pandas(value: Any) -> bool:
+    """Say whether `value` is a Series or a DataFrame."""
+    return isinstance(value, (pd.Series, pd.DataFrame))
+
+
+def as_floats(value: Any, name: str, error: type[ValueError] = ValueError) -> Floats:
+    """Return `value` as a float64 array, which may be the caller's own; NA becomes NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    if isinstance(value, pd.DataFrame):
+        if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in set(value.dtypes)):
+            return value.to_numpy(dtype=np.float64)
+        columns = [
+            as_floats(column, f"{name}, column {key!r},", error) for key, column in value.items()
+        ]
+        return np.column_stack(columns)
+    labels = value.index if isinstance(value, pd.Series) else None
+    if isinstance(value, (pd.Series, pd.Index)) and value.dtype.kind in "fiub":
+        return value.to_numpy(dtype=np.float64, na_value=np.nan)
+    if np.ma.isMaskedArray(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name, error))
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+    except ValueError:
+        raise error(f"{name} has rows of different lengths. Give them all one length.") from None
+    if array.dtype.kind in "fiub":
+        return array.astype(np.float64, copy=False)
+    if array.dtype.kind == "c":
+        raise error(f"{name} holds complex numbers. Pass their real part if that is what is meant.")
+    if array.dtype.kind in "mM":
+        raise error(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+    return _from_objects(np.asarray(value, dtype=object), name, labels, error)
+
+
+def _from_objects(
+    array: Any, name: str, labels: pd.Index | None, error: type[ValueError]
+) -> Floats:
+    absent = np.asarray(pd.isna(array))
+    numeric = np.vectorize(lambda v: isinstance(v, (Real, Decimal, np.bool_)), otypes=[bool])
+    wrong = ~(absent | numeric(array))
+    if not wrong.any():
+        return np.where(absent, np.nan, array).astype(np.float64)
+    # A decimal comma is why a whole column is read as text, so point at one.
+    comma = wrong & np.vectorize(lambda v: isinstance(v, str) and "," in v, otypes=[bool])(array)
+    wrong = comma if comma.any() else wrong
+    first = array[wrong][0]
+    kind = "text" if isinstance(first, str) else f"a {type(first).__name__}"
+    where = f" at {name_rows(labels, np.unique(np.nonzero(wrong)[0]))}" if array.ndim else ""
+    raise error(
+        f"{name} holds {kind} where numbers belong: {first!r}{where}. Convert it to real numbers, "
+        "with pd.to_numeric, or with decimal=',' in read_csv for a decimal comma."
+    )
+
+
+def precision_of(value: Any) -> float:
+    """Return the machine epsilon of the type in which `value` holds its numbers."""
+    if isinstance(value, pd.DataFrame):
+        types = set(value.dtypes)
+    else:
+        types = {getattr(value, "dtype", np.dtype(float))}
+    return EPS32 if any(t.kind == "f" and getattr(t, "itemsize", 8) < 8 for t in types) else EPS
+
+
+def rows_with_nan(
+    arrays: dict[str, Floats],
+    labels: pd.Index | None,
+    names: Sequence[Any] | None,
+    missing: str,
+    mend: str = "",
+) -> Flags | None:
+    """Return which rows hold NaN, or None. Refuse infinities, and NaN unless dropping.
+
+    `names` names the columns of a matrix among `arrays`, and `mend` replaces the advice.
+    """
+    found = None
+    for name, array in arrays.items():
+        # Any NaN or infinity spoils the sum, and a sum needs no n by p mask.
+        with np.errstate(all="ignore"):
+            if np.isfinite(array.sum()):
+                continue
+        nan = np.isnan(array)
+        if nan.any() and missing != "drop":
+            mend = mend or "Fill them in, or pass missing='drop' to leave those rows out."
+            raise MissingValueError(f"{name} has NaN {_place(nan, labels, names)}. {mend}")
+        nan = any_in_rows(nan.reshape(len(array), -1))
+        found = nan if found is None else found | nan
+    if found is None:
+        return None
+    for name, array in arrays.items():
+        infinite = np.isinf(array)
+        infinite[found] = False
+        if infinite.any():
+            mend = mend or "Correct them, or set them to NaN and pass missing='drop'."
+            raise MissingValueError(
+                f"{name} has infinite values {_place(infinite, labels, names)}. {mend}"
+            )
+    return found if found.any() else None
+
+
+def _place(marked: Flags, labels: pd.Index | None, names: Sequence[Any] | None) -> str:
+    text = f"at {name_rows(labels, np.flatnonzero(marked.reshape(len(marked), -1).any(axis=1)))}"
+    if marked.ndim == 1:
+        return text
+    columns = np.flatnonzero(marked.any(axis=0))
+    return f"{text}, in column {listing(columns if names is None else [names[int(j)] for j in columns])}"

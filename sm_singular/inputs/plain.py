@@ -1,0 +1,134 @@
+"""Pandas objects and covariances as builtins and NumPy arrays, and back.
+
+Saved results hold only such plain data, so that they outlive both this package's
+private classes and pandas'. What is written here is part of the saved format.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..covariance.layout import Batch, Layout
+from .block_diagonal import BlockDiagonal
+from .covariance import Covariance
+
+State = dict[str, Any]
+
+
+def index_state(index: pd.Index | None) -> State | None:
+    """Return an index as plain data."""
+    if index is None:
+        return None
+    if isinstance(index, pd.RangeIndex):
+        return {"range": (index.start, index.stop, index.step), "name": index.name}
+    if isinstance(index, pd.MultiIndex):
+        codes = [np.array(level) for level in index.codes]
+        return {"levels": [index_state(level) for level in index.levels], "codes": codes}
+    freq = index.freqstr if isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex)) else None
+    return {"values": _values_state(index), "name": index.name, "freq": freq}
+
+
+def index_from(state: Mapping[str, Any] | None) -> Any:
+    """Rebuild an index from `index_state`."""
+    if state is None:
+        return None
+    if "range" in state:
+        return pd.RangeIndex(*state["range"], name=state["name"])
+    if "levels" in state:
+        levels = [index_from(level) for level in state["levels"]]
+        return pd.MultiIndex(levels, state["codes"], names=[level.name for level in levels])
+    values = _values_from(state["values"])
+    index = pd.Index(values, dtype=values.dtype, name=state["name"], tupleize_cols=False)
+    # The names of frequencies change between versions of pandas, so infer it again.
+    return type(index)(index, freq="infer") if state["freq"] else index
+
+
+def frame_state(frame: pd.DataFrame | None) -> State | None:
+    """Return the columns of a frame, without its index, as plain data."""
+    if frame is None:
+        return None
+    values = [_values_state(column) for _, column in frame.items()]
+    return {"columns": index_state(frame.columns), "values": values, "rows": len(frame)}
+
+
+def frame_from(state: Mapping[str, Any] | None) -> pd.DataFrame | None:
+    """Rebuild a frame from `frame_state`, with a default index."""
+    if state is None:
+        return None
+    arrays = map(_values_from, state["values"])
+    columns = {j: pd.Series(array, dtype=array.dtype) for j, array in enumerate(arrays)}
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(state["rows"]))
+    return frame.set_axis(index_from(state["columns"]), axis=1)
+
+
+def layout_state(layout: Layout) -> State:
+    """Return a layout as plain data."""
+    return {"n": layout.n, "eps": layout.eps, "batches": [tuple(b) for b in layout.batches]}
+
+
+def layout_from(state: Mapping[str, Any]) -> Layout:
+    """Rebuild a layout from `layout_state`."""
+    return Layout(state["n"], [Batch(*batch) for batch in state["batches"]], state["eps"])
+
+
+def rule_state(rule: Covariance | None) -> State | None:
+    """Return what a model's V says of new rows as plain data."""
+    if rule is None:
+        return None
+    state = {"name": rule.name, "scattered": rule.scattered}
+    if rule.is_shared:
+        return {**state, "block": np.asarray(rule.value.blocks), "groups": rule.value.groups}
+    return {**state, "value": rule.value}
+
+
+def rule_from(state: Mapping[str, Any] | None) -> Covariance | None:
+    """Rebuild a rule from `rule_state`."""
+    if state is None:
+        return None
+    value = BlockDiagonal(state["block"], state["groups"]) if "block" in state else state["value"]
+    return Covariance(value, state["name"], state["scattered"])
+
+
+def _values_state(values: pd.Series | pd.Index) -> State:
+    kind, array = values.dtype, values.array
+    if isinstance(kind, np.dtype):
+        return {"kind": "numpy", "data": values.to_numpy(copy=True)}
+    if isinstance(kind, pd.CategoricalDtype):
+        levels = index_state(kind.categories)
+        return {
+            "kind": "categories",
+            "data": np.array(array.codes),
+            "levels": levels,
+            "ordered": kind.ordered,
+        }
+    if isinstance(kind, pd.DatetimeTZDtype):
+        return {"kind": "zoned", "data": np.array(array.tz_convert(None)), "zone": str(kind.tz)}
+    if isinstance(kind, pd.PeriodDtype):
+        starts = np.array(array.to_timestamp())
+        return {"kind": "periods", "data": starts, "freq": array.freqstr}
+    if isinstance(kind, pd.IntervalDtype):
+        ends = index_state(array.left), index_state(array.right)
+        return {"kind": "intervals", "data": ends, "closed": kind.closed}
+    return {"kind": "other", "data": array.to_numpy(object, na_value=None), "dtype": str(kind)}
+
+
+def _values_from(state: Mapping[str, Any]) -> Any:
+    kind, data = state["kind"], state["data"]
+    if kind == "categories":
+        return pd.Categorical.from_codes(data, index_from(state["levels"]), state["ordered"])
+    if kind == "zoned":
+        return pd.DatetimeIndex(data, tz="UTC").tz_convert(state["zone"]).array
+    if kind == "periods":
+        return pd.DatetimeIndex(data).to_period(state["freq"]).array
+    if kind == "intervals":
+        return pd.arrays.IntervalArray.from_arrays(*map(index_from, data), closed=state["closed"])
+    if kind == "other":
+        try:
+            dtype = pd.api.types.pandas_dtype(state["dtype"])
+        except (TypeError, ImportError, NotImplementedError):
+            # The values stand without their type, as where pyarrow is not installed.
+            return data
+        return data if isinstance(dtype, np.dtype) else pd.array(data, dtype)
+    return data

@@ -1,0 +1,147 @@
+"""The one rule by which anything with a value for each row meets the data.
+
+Labelled things meet labelled data by label, and may hold more labels. Where the labels
+do not match, a default RangeIndex of the right size goes by position, as unlabelled
+things do. The right size is that of the rows as given, or of those that survive
+`subset`, or of those that also survive `missing`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Ints
+from ..errors import InvalidCovarianceError, UnknownLabelError
+from .labels import is_default, listing, name_rows, parsed_like, suggestion
+from .numbers import is_pandas
+
+
+class MismatchError(InvalidCovarianceError):
+    """An argument has the wrong size or the wrong labels for the rows."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows as given, and which of them are fitted.
+
+    Attributes
+    ----------
+    given : int
+    labels : Index or None
+    frame : DataFrame or None
+        Where column names are looked up.
+    chosen, kept : ndarray or None
+        Positions that survive `subset`, and then `missing`; None for all.
+    """
+
+    given: int
+    labels: pd.Index | None = None
+    frame: pd.DataFrame | None = None
+    chosen: Ints | None = None
+    kept: Ints | None = None
+
+    @property
+    def n(self) -> int:
+        """The number of rows that are kept."""
+        return self.given if self.kept is None else len(self.kept)
+
+    @property
+    def kept_labels(self) -> pd.Index | None:
+        """The labels of the rows that are kept."""
+        return self.labels if self.labels is None or self.kept is None else self.labels[self.kept]
+
+    def name(self, positions: Ints) -> str:
+        """Name some of the kept rows as the user knows them."""
+        return name_rows(self.labels, positions if self.kept is None else self.kept[positions])
+
+    def stages(self) -> Iterator[tuple[Ints | None, Ints | None]]:
+        """Yield each acceptable set of given rows, and where the kept ones stand in it."""
+        yield None, self.kept
+        if self.chosen is not None and self.kept is not None and len(self.chosen) > self.n:
+            yield self.chosen, np.flatnonzero(np.isin(self.chosen, self.kept))
+        if self.kept is not None:
+            yield self.kept, None
+
+    def locate(
+        self, size: int, index: pd.Index | None, name: str, repeat: bool = True
+    ) -> Ints | None:
+        """Return where each kept row stands in an argument, or None for in place.
+
+        With `repeat`, rows that share a label may share the argument's one entry for it.
+        """
+        if index is not None and self.labels is not None:
+            return self._by_label(parsed_like(index, self.labels), is_default(index), name, repeat)
+        for stage, at in self.stages():
+            if size == (self.given if stage is None else len(stage)):
+                return at
+        either = "" if self.n == self.given else f", of which {self.n:,} are fitted"
+        raise MismatchError(
+            f"{name} has the wrong size: it is for {size:,} rows, and the data have "
+            f"{self.given:,}{either}. Give it an entry for each row."
+        )
+
+    def _by_label(self, index: pd.Index, default: bool, name: str, repeat: bool) -> Ints | None:
+        assert self.labels is not None
+        for stage, at in self.stages():
+            labels = self.labels if stage is None else self.labels[stage]
+            if len(index) == len(labels) and index.equals(labels):
+                return at
+            by_position = default and len(index) == len(labels)
+            usable = index.is_unique and index.nlevels == labels.nlevels
+            if usable and (labels.is_unique or (repeat and not by_position)):
+                found = index.get_indexer(labels)
+                if (found >= 0).all():
+                    return found if at is None else found[at]
+            if by_position:
+                return at
+        absent = labels[~labels.isin(index)] if index.nlevels == labels.nlevels else labels
+        if len(absent):
+            cause = f"it lacks {listing(absent)}, and has {listing(index)}"
+        else:
+            both = index if not index.is_unique else labels
+            repeated = listing(both[both.duplicated()].unique())
+            cause = f"{repeated} occur more than once, and the orders differ"
+        raise MismatchError(
+            f"The labels of {name} do not match the data's: {cause}. Give it the data's index, "
+            f"or pass {name} as a plain array to match it by position."
+        )
+
+    def column(self, key: str, name: str) -> pd.Series:
+        """Return the column `key` of the data, which the argument `name` asked for."""
+        if self.frame is None:
+            raise ValueError(
+                f"{name} is the text {key!r}, which names a column only in a formula model. "
+                "Pass the numbers themselves."
+            )
+        if key not in self.frame.columns:
+            near = suggestion(key, self.frame.columns)
+            raise UnknownLabelError(f"{name} names the column {key!r}, which the data lack.{near}")
+        return self.frame[key]
+
+    def align(self, values: Any, name: str) -> Any:
+        """Return the kept rows of a column name, an array or a pandas object."""
+        if isinstance(values, str):
+            values = self.column(values, name)
+        if not is_pandas(values):
+            values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+            if values.ndim == 0:
+                raise ValueError(f"{name} must have an entry for each row, not be one value.")
+        at = self.locate(len(values), values.index if is_pandas(values) else None, name)
+        if at is None:
+            return values
+        return values.iloc[at] if is_pandas(values) else values[at]
+
+
+def subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
+    """Return the positions that ``frame.loc[subset]`` would select."""
+    subset = subset(frame) if callable(subset) else subset
+    try:
+        return np.atleast_1d(np.asarray(pd.Series(np.arange(len(frame)), frame.index).loc[subset]))
+    except (KeyError, IndexError, pd.errors.IndexingError) as error:
+        raise UnknownLabelError(
+            f"subset does not fit the data ({error}). Give row labels, or a mask with a flag "
+            "for each row."
+        ) from None

@@ -1,0 +1,263 @@
+"""Everything that a model knows, in one immutable object that results share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..core.reduced import Reduced
+from ..core.structure import constant_combination
+from ..core.tolerances import EPS
+from ..errors import RowsUnavailableError, UnknownLabelError
+from ..formulas import Design
+from ..store.table import Table
+from .arrays import Observations
+from .covariance import Covariance, naming_faults, report_doubts
+from .labels import listing, name_rows
+from .numbers import is_pandas
+from .roster import GROUP, LABEL, SLOT, Roster
+from .rows import Rows
+
+# Why a sample has no rows. These are written into saved results.
+REMOVED = "remove_data() has removed them"
+STREAMED = "they were fitted in chunks"
+
+# Up to this many labels are looked up page by page; more are matched in one pass.
+_FEW_LABELS = 64
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a model, as `SingularGLS` documents them."""
+
+    missing: str = "none"
+    hasconst: bool | None = None
+    tol: float | None = None
+    on_inconsistent: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name, allowed in (
+            ("missing", ("none", "drop", "raise")),
+            ("on_inconsistent", ("auto", "raise", "project")),
+        ):
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Use {listing(allowed)}.")
+        if self.tol is not None and not (isinstance(self.tol, Real) and 0 <= self.tol < 1):
+            raise ValueError(
+                f"tol is {self.tol!r}. Give a number from 0 to below 1: it is the size of a "
+                "variance that counts as zero, on V scaled to a unit diagonal."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The data of a model, with their names and settings.
+
+    Attributes
+    ----------
+    reduced : Reduced
+    endog_name : object
+    names : list
+        Of the columns of X.
+    labelled : bool
+        Whether the data came as pandas objects, so that results go out as such.
+    settings : Settings
+    rule : Covariance or None
+        What the model's V says of rows yet to come.
+    design : Design or None
+        The formula, if there is one.
+    stored : tuple of Table and Roster, or None
+        The rows. Read them through `table` and `roster`, which explain their absence.
+    absence : str
+        Why `stored` is None.
+    origin : Rows or None
+        The rows as first given, until rows are added or dropped.
+    endog_eps : float
+        The precision in which y arrived.
+    """
+
+    reduced: Reduced
+    endog_name: Any
+    names: list[Any]
+    labelled: bool
+    settings: Settings
+    rule: Covariance | None
+    design: Design | None = None
+    stored: tuple[Table, Roster] | None = None
+    absence: str = REMOVED
+    origin: Rows | None = None
+    endog_eps: float = EPS
+
+    @classmethod
+    def of(
+        cls,
+        data: Observations,
+        covariance: Covariance,
+        settings: Settings,
+        endog_name: Any,
+        names: list[Any],
+        design: Design | None = None,
+        endog_eps: float = EPS,
+    ) -> "Sample":
+        """Factor V and reduce the rows."""
+        endog, exog, rows = data
+        layout = covariance.layout(rows)
+        with naming_faults(covariance.name, rows.name):
+            table = Table.of(exog, endog, layout, settings.tol)
+        require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
+        report_doubts(table.doubts, rows.name)
+        rule = covariance.for_new_rows()
+        roster = enrol(np.arange(rows.n), rows, rows.kept_labels, rule, covariance.places(rows))
+        return cls(
+            table.reduced,
+            endog_name,
+            names,
+            rows.labels is not None,
+            settings,
+            rule,
+            design,
+            (table, roster),
+            origin=None if rows.kept is None else replace(rows, frame=None),
+            endog_eps=endog_eps,
+        )
+
+    def changed(self, table: Table, roster: Roster, **changes: Any) -> "Sample":
+        """Return the sample with other rows or columns."""
+        return replace(self, reduced=table.reduced, stored=(table, roster), **changes)
+
+    def _stored(self) -> tuple[Table, Roster]:
+        if self.stored is None:
+            raise RowsUnavailableError(
+                f"This needs the rows, and these results hold none: {self.absence}. "
+                "Fit the data in memory to use it."
+            )
+        return self.stored
+
+    @property
+    def table(self) -> Table:
+        """The numbers."""
+        return self._stored()[0]
+
+    @property
+    def roster(self) -> Roster:
+        """The rows' order, labels and frame."""
+        return self._stored()[1]
+
+    @cached_property
+    def constant(self) -> Floats | None:
+        """The combination of columns that is a constant one, if the model has one."""
+        hasconst = self.settings.hasconst
+        return None if hasconst is not None and not hasconst else constant_combination(self.reduced)
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the model has a constant, and 0 otherwise."""
+        hasconst = self.settings.hasconst
+        return int(self.constant is not None if hasconst is None else bool(hasconst))
+
+    def rows(self) -> Rows:
+        """Return the rows, for matching an argument to them."""
+        return Rows(self.table.n, self.roster.labels, self.roster.frame)
+
+    def align(self, values: Any, name: str) -> Any:
+        """Match a column name, an array or a pandas object to the rows.
+
+        Until rows are added or dropped, it may also cover the rows as first given.
+        """
+        if self.origin is not None and not isinstance(values, str):
+            return self.origin.align(values, name)
+        frame = self.roster.frame if isinstance(values, str) else None
+        labels = self.roster.labels if frame is not None or is_pandas(values) else None
+        return Rows(self.table.n, labels, frame).align(values, name)
+
+    def name_rows(self, positions: Ints) -> str:
+        """Name the rows at some positions as the user knows them."""
+        return name_rows(self.roster.labels, positions)
+
+    def find_rows(self, rows: Any = None, positions: Any = None) -> Ints:
+        """Return the ascending serial numbers of rows given as `drop_obs` takes them."""
+        if (rows is None) == (positions is None):
+            raise TypeError("Give either rows or positions.")
+        wanted = rows if positions is None else positions
+        by_label = positions is None and self.labelled
+        if isinstance(wanted, slice):
+            labels = self.roster.labels
+            wanted = (
+                labels.slice_indexer(wanted.start, wanted.stop, wanted.step) if by_label else wanted
+            )
+            return self.roster.ids_at(np.sort(np.arange(self.table.n)[wanted]))
+        one_key = (
+            isinstance(wanted, tuple) and by_label and self.roster.pages[0].tags[LABEL].nlevels > 1
+        )
+        if one_key or not pd.api.types.is_list_like(wanted):
+            wanted = [wanted]
+        elif not hasattr(wanted, "dtype"):
+            wanted = list(wanted)
+        if len(wanted) == 0:
+            return np.arange(0)
+        if pd.api.types.infer_dtype(wanted) == "boolean":
+            mask = Rows(self.table.n, self.roster.labels if is_pandas(wanted) else None).align(
+                wanted, "The mask of rows"
+            )
+            return self.roster.ids_at(np.flatnonzero(np.asarray(mask, bool)))
+        return np.unique(self._by_label(wanted) if by_label else self._by_position(wanted))
+
+    def _by_label(self, wanted: Any) -> Ints:
+        found, roster = [], self.roster
+        if len(wanted) > _FEW_LABELS:
+            wanted, labels = pd.Index(wanted), roster.labels
+            if wanted.nlevels == labels.nlevels:
+                found.append(self.table.ids[labels.isin(wanted)])
+                wanted = wanted[~wanted.isin(labels)]
+        for label in wanted:
+            found.append(roster.ids_of(LABEL, label))
+            if len(found[-1]) == 0:
+                raise UnknownLabelError(
+                    f"No row of the model has the label {listing([label])}. It may have been "
+                    "dropped, or left out as missing; use positions= to go by position."
+                )
+        return np.concatenate(found)
+
+    def _by_position(self, wanted: Any) -> Ints:
+        at, n = np.asarray(wanted), self.table.n
+        wrong = at[(at < -n) | (at >= n)] if at.dtype.kind in "iu" and at.ndim == 1 else at
+        if len(wrong):
+            raise UnknownLabelError(
+                f"{listing(wrong.tolist())} is no position among the model's {n:,} rows. Give "
+                f"whole numbers from 0 to {n - 1:,}, or a mask."
+            )
+        return self.roster.ids_at(at.astype(np.intp) % n)
+
+
+def enrol(
+    ids: Ints,
+    rows: Rows,
+    labels: pd.Index | None,
+    rule: Covariance | None,
+    places: tuple[Ints, Ints] | None,
+) -> Roster:
+    """Return the roster of the kept `rows`.
+
+    `places` holds their group numbers and slots in the shared block of `rule`. It is
+    None for rows that came with a covariance of their own.
+    """
+    tags = {} if labels is None else {LABEL: labels}
+    frame = rows.frame if rows.frame is None or rows.kept is None else rows.frame.take(rows.kept)
+    column = None if rule is None else rule.group_column
+    if rule is not None and rule.is_shared:
+        groups, slots = places or (np.arange(len(ids)), np.full(len(ids), -1))
+        named = frame is not None and column in frame
+        # Serial numbers keep unnamed groups apart from those of other steps.
+        tags[GROUP] = pd.Index(frame[column] if frame is not None and named else ids[0] + groups)
+        tags[SLOT] = pd.Index(slots)
+    return Roster.of(ids, tags, frame, (LABEL,) if column is None else (LABEL, GROUP))
+
+
+def require_rows(count: int, cause: str) -> None:
+    """Refuse a model with no rows."""
+    if count == 0:
+        raise ValueError(f"{cause}, so there are no rows to fit. Keep at least one.")

@@ -1,0 +1,231 @@
+"""The model: ``y = X beta + e`` with ``Cov(e) = scale * V``, for any V and any X."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .core.tolerances import EPS
+from .estimators.feasible import FeasibleMethods
+from .formulas import capture_scope, gather, learn, parse_constraints
+from .inputs.arrays import column_names, default_names, read_arrays, surviving
+from .inputs.covariance import Covariance
+from .inputs.labels import refuse_keywords
+from .inputs.numbers import precision_of
+from .inputs.rows import Rows, subset_positions
+from .inputs.sample import Sample, Settings, require_rows
+from .persistence import model_state, restore_model
+from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
+from .results.options import FitOptions
+
+_KEYWORDS = ("V", "sigma", "weights", "missing", "hasconst", "tol", "on_inconsistent")
+_FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
+
+
+class SingularGLS(FeasibleMethods):
+    """Generalized least squares for a covariance and a design of any rank.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The design, with a row for each response. No constant is added.
+    V : optional
+        The covariance of the errors, up to a factor: None or a number, for a multiple
+        of the identity; a vector of variances, where 0 makes a row exact and infinity
+        leaves it out; a dense or sparse matrix; or a `BlockDiagonal`. It describes the
+        rows as given, and is matched by label where both have labels.
+    sigma : optional
+        Another name for `V`.
+    weights : optional
+        The reciprocals of the variances.
+    missing : {"none", "drop", "raise"}
+        "drop" leaves out rows with NaN; the others refuse them.
+    hasconst : bool, optional
+        Whether the design holds a constant. By default that is detected.
+    tol : float, optional
+        The size up to which an eigenvalue of V, scaled to a unit diagonal, counts as zero.
+    on_inconsistent : {"auto", "raise", "project"}
+        What to do with a y outside the column space of ``[X V]``. "project" moves it there
+        with a warning, "raise" refuses it, and "auto" projects a misfit of up to 1% of y's
+        standard deviation and refuses a larger one.
+
+    Examples
+    --------
+    A line through a first point that is known exactly:
+
+    >>> from sm_singular import SingularGLS
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]]
+    >>> res = SingularGLS([1, 3, 2, 5, 4], X, V=[0, 1, 1, 1, 1]).fit()
+    >>> res.params.round(3), res.bse.round(3)
+    (array([1.   , 0.933]), array([0.   , 0.207]))
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        V: Any = None,
+        *,
+        sigma: Any = None,
+        weights: Any = None,
+        missing: str = "none",
+        hasconst: bool | None = None,
+        tol: float | None = None,
+        on_inconsistent: str = "auto",
+        **unknown: Any,
+    ) -> None:
+        refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
+        settings = Settings(missing, hasconst, tol, on_inconsistent)
+        covariance = Covariance.of(V, sigma, weights)
+        data = read_arrays(endog, exog, missing)
+        _require_data(data.rows)
+        names = column_names(exog) or default_names(data.exog)
+        endog_name = (column_names(endog) or ["y"])[0]
+        eps = precision_of(endog)
+        self._adopt(Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *,
+        V: Any = None,
+        sigma: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        hasconst: bool | None = None,
+        tol: float | None = None,
+        on_inconsistent: str = "auto",
+        eval_env: Any = None,
+        **unknown: Any,
+    ) -> "SingularGLS":
+        """Make a model from a formula; also known as ``smf.glm_singular``.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame or mapping, optional
+            Names that it lacks are looked up in the caller's scope.
+        subset : array_like, optional
+            The labels of the rows to fit, or a mask.
+        drop_cols : list of str, optional
+            Columns of the design to leave out.
+        V, sigma, weights : optional
+            As for `SingularGLS`, or the name of a column. V describes the rows as given;
+            one for just the rows that survive `subset` and `missing` is accepted too.
+        missing, hasconst, tol, on_inconsistent : optional
+            As for `SingularGLS`, but rows with NaN are dropped by default.
+        eval_env : int or dict, optional
+            Where to look up other names, as in statsmodels.
+
+        Returns
+        -------
+        SingularGLS
+        """
+        refuse_keywords(
+            unknown, (*_KEYWORDS, "data", "subset", "drop_cols", "eval_env"), "glm_singular"
+        )
+        settings = Settings(missing, hasconst, tol, on_inconsistent)
+        covariance = Covariance.of(V, sigma, weights)
+        scope = capture_scope(eval_env, 1)
+        frame = gather(formula, data, scope)
+        chosen = None if subset is None else subset_positions(frame, subset)
+        rows = Rows(len(frame), frame.index, frame, chosen, chosen)
+        _require_data(rows)
+        design, encoded = learn(
+            formula, frame if chosen is None else frame.take(chosen), scope, drop_cols
+        )
+        titles = f"The response {design.endog_name}", "The design"
+        assert encoded.endog is not None
+        kept = surviving(encoded.endog, encoded.exog, rows, titles, design.column_names, missing)
+        _require_data(kept.rows)
+        name = design.endog_name
+        eps = precision_of(frame[name]) if name in frame else EPS
+        return cls._of(
+            Sample.of(kept, covariance, settings, name, design.column_names, design, eps)
+        )
+
+    def fit(
+        self,
+        method: str = "ipm",
+        *,
+        U: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **unknown: Any,
+    ) -> SingularGLSResultsWrapper:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ipm", "uls"}
+            Rao's inverse partitioned matrix method, or his unified least squares. They
+            give the same answer. "pinv" and "qr" mean "ipm".
+        U : float or array_like, optional
+            For "uls": the symmetric matrix in ``V + X U X'``, or a multiple of the identity.
+            By default it is confined to the directions that the exact rows fix.
+        cov_type : str
+            "nonrobust", "fixed scale" for a V that is known outright, or a robust type
+            as in statsmodels, where it has a meaning under this V.
+        cov_kwds : dict, optional
+            The options of `cov_type`. ``groups`` may be the name of a column.
+        use_t : bool, optional
+            Whether inference uses the t and F distributions.
+
+        Returns
+        -------
+        SingularGLSResults
+
+        Raises
+        ------
+        InconsistentModelError
+            If y contradicts the exact relations; see `on_inconsistent`.
+        """
+        refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
+        options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
+        return SingularGLSResults(self, options)._wrapped()
+
+    def fit_constrained(self, constraints: Any, **fit_kw: Any) -> SingularGLSResultsWrapper:
+        """Fit the model under the exact restrictions ``R beta = c``.
+
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            As for `t_test`: a string such as ``"a = b, c = 1"``, or ``(R, c)``.
+        **fit_kw
+            The options of `fit`.
+
+        Returns
+        -------
+        SingularGLSResults
+            The restrictions last through its updates.
+        """
+        refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
+        matrix, values = parse_constraints(constraints, [str(name) for name in self._sample.names])
+        options = FitOptions.of(self._sample, **fit_kw)
+        options = replace(options, constraints=(np.array(matrix), np.array(values)))
+        return SingularGLSResults(self, options)._wrapped()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return model_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_model(self, state)
+
+    def __deepcopy__(self, memo: Any = None) -> "SingularGLS":
+        # The sample is immutable, so a copy may share it.
+        return self._of(self._sample)
+
+    __copy__ = __deepcopy__
+
+
+def _require_data(rows: Rows) -> None:
+    lost = "missing and subset leave none of the data"
+    require_rows(rows.n, lost if rows.given else "The data are empty")

@@ -1,0 +1,207 @@
+"""The members of statsmodels' GLS, read off a `Sample`."""
+
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from statsmodels.regression.linear_model import GLS
+
+from .core.arrays import Floats
+from .core.limits import options
+from .core.reduced import EXACT, NOISY, Reduced
+from .core.tolerances import FUNCTION_NOISE
+from .inputs.numbers import as_floats
+from .inputs.sample import Sample
+from .model_data import model_data
+
+M = TypeVar("M", bound="BaseModel")
+
+
+def _from_data(name: str) -> property:
+    return property(lambda self: getattr(self.data, name), doc=f"As ``data.{name}``.")
+
+
+def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
+    """Return the normal log density on V's column space, at the best scale."""
+    rank = reduced.rank_V
+    if rank == 0:
+        return 0.0
+    with np.errstate(divide="ignore"):
+        return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
+
+
+class BaseModel(GLS):
+    """A GLS model whose data are a `Sample`.
+
+    GLS's constructor is never run: it would factor V as a positive definite matrix.
+    """
+
+    def _adopt(self, sample: Sample) -> None:
+        self._sample = sample
+        self.data = model_data(sample)
+        self._data_attr: list[str] = []
+        if sample.design is not None:
+            self.formula = sample.design.formula
+
+    @classmethod
+    def _of(cls: type[M], sample: Sample) -> M:
+        model = cls.__new__(cls)
+        model._adopt(sample)
+        return model
+
+    endog = _from_data("endog")
+    exog = _from_data("exog")
+    k_constant = _from_data("k_constant")
+    tol = property(lambda self: self._sample.settings.tol, doc="The `tol` that was given.")
+    on_inconsistent = property(
+        lambda self: self._sample.settings.on_inconsistent, doc="What a misfit of y leads to."
+    )
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows in the fit."""
+        return float(self._sample.reduced.nobs)
+
+    @cached_property
+    def sigma(self) -> Any:
+        """V: None for the identity, variances if diagonal, and otherwise a matrix.
+
+        The matrix is sparse where it would pass ``options.max_dense_order``.
+        """
+        if self.data._removed:
+            return None
+        table, rule = self._sample.table, self._sample.rule
+        if table.is_diagonal:
+            variances = table.variances()
+            identity = rule is not None and rule.value is None and (variances == 1).all()
+            return None if identity else variances
+        layout = table.layout()
+        return layout.dense() if table.n <= options.max_dense_order else layout.sparse_rows()
+
+    @property
+    def V(self) -> Any:
+        """Another name for `sigma`."""
+        return self.sigma
+
+    @cached_property
+    def weights(self) -> Floats | None:
+        """The reciprocal of each row's variance; correlations do not show in it."""
+        with np.errstate(divide="ignore"):
+            return None if self.data._removed else 1.0 / self._sample.table.variances()
+
+    @cached_property
+    def wendog(self) -> Floats | None:
+        """The whitened response."""
+        return None if self.data._removed else self.whiten(self.endog)
+
+    @cached_property
+    def wexog(self) -> Floats | None:
+        """The whitened design."""
+        return None if self.data._removed else self.whiten(self.exog)
+
+    def whiten(self, x: Any) -> Floats:
+        """Map rows to independent ones of unit variance.
+
+        Parameters
+        ----------
+        x : array_like
+            A vector or matrix with a row for each observation.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape. For a positive definite V it equals ``GLS.whiten(x)``. For
+            a singular V, all but ``rank V`` rows are zero: what the exact relations say
+            is not in it, so least squares on whitened data is not this model's fit.
+        """
+        x, table = as_floats(x, "x"), self._sample.table
+        if x.ndim not in (1, 2) or len(x) != table.n:
+            raise ValueError(f"x has shape {x.shape}. Give it the model's {table.n:,} rows.")
+        return table.whiten(x)
+
+    def loglike(self, params: Any) -> float:
+        """Return the normal log-likelihood on its support, at the best scale.
+
+        Parameters
+        ----------
+        params : array_like
+
+        Returns
+        -------
+        float
+            Minus infinity where `params` break an exact relation.
+        """
+        reduced, params = self._sample.reduced, as_floats(params, "params")
+        point = np.concatenate([-params, [0.0, 1.0]])
+        structure = self._fitted._solution.structure
+        matrix, values = structure.restrictions()
+        size = np.abs(matrix) @ np.abs(params) + np.abs(values)
+        error = self._fitted._solution.exact_error[structure.exact.pivots].max(initial=0.0)
+        if (np.abs(matrix @ params - values) > FUNCTION_NOISE * size + error).any():
+            return -np.inf
+        return concentrated_loglike(reduced, float(np.sum((reduced.rows(NOISY) @ point) ** 2)))
+
+    @cached_property
+    def _fitted(self) -> Any:
+        return self.fit()
+
+    rank = property(lambda self: self._fitted.rank_exog, doc="The rank of X.")
+    df_resid = property(lambda self: self._fitted.df_resid, doc="``rank [X V] - rank X``.")
+    df_model = property(lambda self: self._fitted.df_model, doc="The df of the overall F test.")
+
+    @property
+    def normalized_cov_params(self) -> Floats:
+        """Rao's C4."""
+        return np.asarray(self._fitted.normalized_cov_params)
+
+    def _require_regular(self, what: str, instead: str) -> None:
+        if self._sample.reduced.keys(EXACT):
+            raise NotImplementedError(
+                f"{what} would ignore the exact rows of a singular V. {instead}"
+            )
+
+    @cached_property
+    def pinv_wexog(self) -> Floats:
+        """The map from `wendog` to the estimate, which exists only for a regular V."""
+        self._require_regular("pinv_wexog", "results.ipm.C3 maps y to the estimate.")
+        return self.normalized_cov_params @ self.whiten(self._sample.table.exog()).T
+
+    @cached_property
+    def cholsigmainv(self) -> Floats | None:
+        """The whitening matrix, or its diagonal, as in GLS."""
+        self._require_regular("cholsigmainv", "Use results.ipm.")
+        if self.sigma is None:
+            return None
+        n = self._sample.table.n
+        return self.whiten(np.ones(n) if self.sigma.ndim == 1 else self._sample.table.identity())
+
+    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> Floats:
+        """Return the weights of the rows in the Hessian, for a regular diagonal V."""
+        self._require_regular("hessian_factor", "Use results.cov_params().")
+        if not self._sample.table.is_diagonal:
+            raise NotImplementedError("No weights of rows give the Hessian under a correlated V.")
+        return 1.0 / self._sample.table.variances()
+
+    def get_distribution(
+        self, params: Any, scale: Any, exog: Any = None, dist_class: Any = None
+    ) -> Any:
+        """Return independent distributions around the fit, as GLS does, for a regular V."""
+        self._require_regular("get_distribution", "Use results.get_prediction.")
+        return super().get_distribution(params, scale, exog, dist_class)
+
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+        """Return GLS's elastic net fit, for a regular V."""
+        self._require_regular("fit_regularized", "results.ble(W) gives ridge estimates.")
+        fitted = self._sample.table.noisy()
+        sigma = self.sigma
+        if sigma is not None and not fitted.all():
+            sigma = sigma[fitted] if sigma.ndim == 1 else sigma[fitted][:, fitted]
+        regular = GLS(self.data.orig_endog[fitted], self.data.orig_exog[fitted], sigma)
+        return regular.fit_regularized(*args, **kwargs)
+
+    def initialize(self) -> None:
+        """Do nothing: V was factored when the model was made."""
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        settings = dict(vars(self._sample.settings))
+        return {**settings, "missing": "none", "V": self.sigma}

@@ -1,0 +1,115 @@
+"""statsmodels' ``model.data``, with everything that has n rows built on request."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import ModelData, PandasData
+
+from .inputs.sample import REMOVED, Sample
+
+
+class ArrayData(ModelData):
+    """The data of a model that was given arrays."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        self._cache: dict[str, Any] = {}
+
+    @property
+    def _removed(self) -> bool:
+        # statsmodels shows removed data as None.
+        return self._sample.stored is None and self._sample.absence == REMOVED
+
+    @cached_property
+    def endog(self) -> Any:
+        return None if self._removed else self._sample.table.endog()
+
+    @cached_property
+    def exog(self) -> Any:
+        return None if self._removed else self._sample.table.exog()
+
+    @cached_property
+    def orig_endog(self) -> Any:
+        return self.endog
+
+    @cached_property
+    def orig_exog(self) -> Any:
+        return self.exog
+
+    @cached_property
+    def ynames(self) -> Any:
+        return self._sample.endog_name
+
+    @cached_property
+    def xnames(self) -> list[Any]:
+        return list(self._sample.names)
+
+    @cached_property
+    def row_labels(self) -> pd.Index | None:
+        if self._sample.stored is None or self._sample.roster.labels is None:
+            return None
+        return self._sample.roster.labels.copy()
+
+    @cached_property
+    def missing_row_idx(self) -> list[int]:
+        origin = self._sample.origin
+        if origin is None or origin.kept is None:
+            return []
+        chosen = np.arange(origin.given) if origin.chosen is None else origin.chosen
+        return np.flatnonzero(~np.isin(chosen, origin.kept)).tolist()
+
+    @property
+    def k_constant(self) -> int:
+        return self._sample.k_constant
+
+    @property
+    def const_idx(self) -> int | None:
+        constant = self._sample.constant
+        if constant is None or np.count_nonzero(constant) > 1:
+            return None
+        return int(np.flatnonzero(constant)[0])
+
+
+class LabelledData(ArrayData, PandasData):
+    """The data of a model that was given pandas objects."""
+
+    @cached_property
+    def orig_endog(self) -> Any:
+        return None if self._removed else pd.Series(self.endog, self.row_labels, name=self.ynames)
+
+    @cached_property
+    def orig_exog(self) -> Any:
+        return None if self._removed else pd.DataFrame(self.exog, self.row_labels, self.xnames)
+
+    def attach_rows(self, result: Any) -> Any:
+        return None if result is None else pd.Series(result, self.row_labels)
+
+
+class FormulaData(LabelledData):
+    """The data of a model that was given a formula."""
+
+    @property
+    def formula(self) -> str:
+        assert self._sample.design is not None
+        return self._sample.design.formula
+
+    @property
+    def model_spec(self) -> Any:
+        assert self._sample.design is not None
+        return self._sample.design.spec
+
+    design_info = model_spec  # its name in statsmodels 0.14
+
+    @cached_property
+    def frame(self) -> pd.DataFrame | None:
+        frame = None if self._removed else self._sample.roster.frame
+        return None if frame is None else frame.copy()
+
+
+def model_data(sample: Sample) -> ArrayData:
+    """Return the kind of data object that suits `sample`."""
+    if sample.design is not None:
+        return FormulaData(sample)
+    return LabelledData(sample) if sample.labelled else ArrayData(sample)

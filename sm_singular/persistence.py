@@ -1,0 +1,144 @@
+"""Saving models and results as a versioned state of plain data.
+
+A saved file names three classes, which therefore keep their modules: `SingularGLS`,
+`SingularGLSResults` and its wrapper. All else is builtins and NumPy arrays. The rows
+and V are saved as they are, and factored again on loading; the estimates come from the
+saved reduced model. To change the state, raise FORMAT and convert the older states in
+`_current`.
+"""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .core.reduced import Reduced
+from .formulas import Design
+from .inputs import plain
+from .inputs.roster import GROUP, LABEL, Roster
+from .inputs.rows import Rows
+from .inputs.sample import Sample, Settings
+from .model_base import BaseModel
+from .results.base import BaseResults
+from .results.consistency import solve_quietly
+from .results.options import FitOptions
+from .store.table import Table
+from .updates.record import UpdateRecord
+
+FORMAT = 1
+
+# Attributes of the results that the constructor does not derive; all are plain data.
+_EXTRAS = ("_use_t", "_residual_statistics", "history")
+
+
+def model_state(model: BaseModel) -> plain.State:
+    """Return the state of a model."""
+    sample = model._sample
+    origin = sample.origin
+    return {
+        "format": FORMAT,
+        "reduced": sample.reduced.to_state(),
+        "endog_name": sample.endog_name,
+        "names": list(sample.names),
+        "shown_names": (model.endog_names, list(model.exog_names)),
+        "labelled": sample.labelled,
+        "settings": dict(vars(sample.settings)),
+        "rule": plain.rule_state(sample.rule),
+        "design": None if sample.design is None else sample.design.to_state(),
+        "rows": None if sample.stored is None else _rows_state(sample),
+        "absence": sample.absence,
+        "origin": origin
+        and (origin.given, plain.index_state(origin.labels), origin.chosen, origin.kept),
+        "endog_eps": sample.endog_eps,
+    }
+
+
+def restore_model(model: BaseModel, state: Mapping[str, Any]) -> None:
+    """Fill a blank model from `model_state`."""
+    state = _current(state)
+    settings, origin = Settings(**state["settings"]), state["origin"]
+    sample = Sample(
+        Reduced.from_state(state["reduced"]),
+        state["endog_name"],
+        state["names"],
+        state["labelled"],
+        settings,
+        plain.rule_from(state["rule"]),
+        None if state["design"] is None else Design.from_state(state["design"]),
+        None if state["rows"] is None else _rows_from(state["rows"], settings),
+        state["absence"],
+        origin and Rows(origin[0], plain.index_from(origin[1]), None, *origin[2:]),
+        state["endog_eps"],
+    )
+    model._adopt(sample)
+    model.data.ynames, model.data.xnames = state["shown_names"]
+
+
+def results_state(results: BaseResults) -> plain.State:
+    """Return the state of results; their model saves itself."""
+    record = results.last_update
+    return {
+        "format": FORMAT,
+        "model": results.model,
+        "options": dict(vars(results._options)),
+        "covariance": results._covariance_state(),
+        "last_update": None if record is None else record.to_state(),
+        "extras": _extras(results),
+    }
+
+
+def restore_results(results: BaseResults, state: Mapping[str, Any]) -> None:
+    """Fill blank results from `results_state`."""
+    state = _current(state)
+    model, options, record = state["model"], FitOptions(**state["options"]), state["last_update"]
+    record = None if record is None else UpdateRecord.from_state(record)
+    solution = solve_quietly(model._sample, options)
+    BaseResults.__init__(results, model, options, record, solution, covariance=state["covariance"])
+    results.__dict__.update(state["extras"])
+
+
+def copied_results(results: BaseResults) -> Any:
+    """Return independent results that share only what is immutable."""
+    covariance = copy.deepcopy(results._covariance_state())
+    parts = results._options, results.last_update, results._solution
+    twin = type(results)(copy.copy(results.model), *parts, covariance=covariance)
+    twin.__dict__.update(copy.deepcopy(_extras(results)))
+    return twin
+
+
+def _extras(results: BaseResults) -> plain.State:
+    return {name: value for name, value in vars(results).items() if name in _EXTRAS}
+
+
+def _current(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"These results were saved in format {state['format']}, and this version of "
+            f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
+        )
+    return state
+
+
+def _rows_state(sample: Sample) -> plain.State:
+    table, roster = sample.table, sample.roster
+    tags = {name: roster.tag(name) for name in roster.pages[0].tags}
+    named = sample.rule is not None and sample.rule.group_column is not None
+    if GROUP in tags and not named:
+        # Serial numbers start again on loading, and unnamed groups must stay below them.
+        tags[GROUP] = pd.Index(pd.factorize(tags[GROUP])[0])
+    return {
+        "endog": table.endog(),
+        "exog": table.exog(),
+        "V": plain.layout_state(table.layout()),
+        "tags": {name: plain.index_state(tag) for name, tag in tags.items()},
+        "frame": plain.frame_state(roster.frame),
+    }
+
+
+def _rows_from(state: Mapping[str, Any], settings: Settings) -> tuple[Table, Roster]:
+    table = Table.of(state["exog"], state["endog"], plain.layout_from(state["V"]), settings.tol)
+    tags = {name: plain.index_from(tag) for name, tag in state["tags"].items()}
+    frame = plain.frame_from(state["frame"])
+    return table, Roster.of(np.arange(table.n), tags, frame, (LABEL, GROUP))

@@ -1,0 +1,71 @@
+"""The results class, put together from its parts, and its pandas wrapper."""
+
+from typing import Any, ClassVar
+
+from statsmodels.base.wrapper import populate_wrapper
+from statsmodels.regression.linear_model import RegressionResultsWrapper
+
+from .diagnostics.methods import DiagnosticMethods
+from .estimators.methods import EstimatorMethods
+from .persistence import copied_results, restore_results, results_state
+from .results.inference import InferenceMethods
+from .results.summary import SummaryMethods
+from .updates.methods import UpdateMethods
+
+
+class SingularGLSResults(
+    SummaryMethods, DiagnosticMethods, EstimatorMethods, UpdateMethods, InferenceMethods
+):
+    """The fit of a `SingularGLS` model.
+
+    Every member of statsmodels' ``RegressionResults`` is right for this model, or
+    refuses with the reason. No update changes the results that it is called on.
+
+    Attributes
+    ----------
+    params : ndarray or Series
+        The solution of least norm.
+    normalized_cov_params : ndarray or DataFrame
+        Rao's C4: the covariance of `params` without the scale.
+    df_resid : float
+        ``rank [X V] - rank X``.
+    rank_exog, rank_V, rank_joint : int
+        The ranks of X, V and ``[X V]``. Constraints count as exact rows.
+    method : str
+        "ipm" or "uls".
+    last_update : UpdateRecord or None
+        The step that led to these results.
+    """
+
+    def _wrapped(self) -> "SingularGLSResultsWrapper":
+        return SingularGLSResultsWrapper(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return results_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_results(self, state)
+
+    def __deepcopy__(self, memo: Any = None) -> "SingularGLSResults":
+        return copied_results(self)
+
+    __copy__ = __deepcopy__
+
+
+class SingularGLSResultsWrapper(RegressionResultsWrapper):
+    """`SingularGLSResults` with the data's labels on whatever has rows or columns."""
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **RegressionResultsWrapper._wrap_attrs,
+        "estimable": "columns",
+    }
+    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_results": self._results}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        RegressionResultsWrapper.__init__(self, state["_results"])
+
+
+populate_wrapper(SingularGLSResultsWrapper, SingularGLSResults)

@@ -1,0 +1,1 @@
+"""The parts of the results class. Each reads the solution, and none decides a rank."""

@@ -1,0 +1,7 @@
+"""Tests and intervals."""
+
+from .base import BaseResults
+
+
+class InferenceMethods(BaseResults):
+    """Tests and intervals."""

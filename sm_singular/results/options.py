@@ -1,0 +1,148 @@
+"""The options of a fit, which last through its updates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from ..core.tolerances import ASYMMETRY
+from ..inputs.labels import suggestion
+from ..inputs.numbers import as_floats
+from ..inputs.sample import Sample
+
+_METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
+
+#: The entries of `cov_kwds` that have a value for each row.
+ROW_KEYWORDS = ("groups", "time")
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What `fit` was told, checked and copied.
+
+    Attributes
+    ----------
+    method : str
+    U : float, ndarray or None
+    cov_type : str
+    cov_kwds : mapping
+        Its ROW_KEYWORDS are arrays that match the present rows.
+    cov_columns : mapping
+        For each of those, the columns of the data that it came from, if it did.
+    use_t : bool or None
+    constraints : tuple of ndarray, or None
+        R and c.
+    """
+
+    method: str = "ipm"
+    U: Any = None
+    cov_type: str = "nonrobust"
+    cov_kwds: Mapping[str, Any] = field(default_factory=dict)
+    cov_columns: Mapping[str, list[str]] = field(default_factory=dict)
+    use_t: bool | None = None
+    constraints: tuple[Floats, Floats] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        method: str = "ipm",
+        U: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> "FitOptions":
+        """Check the arguments of `fit`."""
+        name = str(method).lower()
+        if name not in _METHODS:
+            raise ValueError(
+                f"method is {method!r}. Use 'ipm' or 'uls'.{suggestion(name, _METHODS)}"
+            )
+        if U is not None and name != "uls":
+            raise ValueError("U belongs to method='uls'. Pass that too, or leave U out.")
+        options = cls(
+            _METHODS[name], None if U is None else symmetric_argument(U, sample.names, "U")
+        )
+        return options.with_cov(sample, cov_type, cov_kwds, use_t)
+
+    def with_cov(
+        self, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
+    ) -> "FitOptions":
+        """Return the options with another type of covariance."""
+        keywords, columns = dict(cov_kwds or {}), {}
+        inner = keywords.pop("use_t", None)
+        for key in ROW_KEYWORDS:
+            if keywords.get(key) is not None:
+                parts = row_keyword_parts(keywords[key])
+                aligned = [sample.align(part, f"cov_kwds[{key!r}]") for part in parts]
+                keywords[key] = row_keyword_array(aligned)
+                if all(_is_column(part, sample) for part in aligned):
+                    columns[key] = [part.name for part in aligned]
+        use_t = inner if use_t is None else use_t
+        return replace(self, cov_type=cov_type, cov_kwds=keywords, cov_columns=columns, use_t=use_t)
+
+    def with_columns(self, sources: Sequence[int | None]) -> "FitOptions":
+        """Return the options for new columns, each an old one or, for None, a new one."""
+        new = [j for j, source in enumerate(sources) if source is not None]
+        old = [source for source in sources if source is not None]
+        u, constraints = self.U, self.constraints
+        if np.ndim(u) == 2:
+            u = np.eye(len(sources))
+            u[np.ix_(new, new)] = self.U[np.ix_(old, old)]
+        if constraints is not None:
+            matrix = np.zeros((len(constraints[0]), len(sources)))
+            matrix[:, new] = constraints[0][:, old]
+            constraints = matrix, constraints[1]
+        return replace(self, U=u, constraints=constraints)
+
+    def u_matrix(self, p: int) -> Floats | None:
+        """Return the user's U as a matrix, or None."""
+        return self.U * np.eye(p) if isinstance(self.U, float) else self.U
+
+
+def symmetric_argument(value: Any, names: list[Any], title: str) -> Any:
+    """Return a number, or a copy of a symmetric matrix with a row for each coefficient."""
+    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
+        value = value.loc[names, names]
+    matrix, p = as_floats(value, title), len(names)
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{title} holds NaN or an infinite value. Make it finite.")
+    if matrix.ndim == 0:
+        return float(matrix)
+    if matrix.shape != (p, p):
+        raise ValueError(f"{title} has shape {matrix.shape}. Give a number or a {p} by {p} matrix.")
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    if (np.abs(matrix - matrix.T) > ASYMMETRY * (np.outer(size, size) + np.abs(matrix))).any():
+        raise ValueError(
+            f"{title} is not symmetric. Pass ({title} + {title}.T) / 2 if that is meant."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def row_keyword_parts(value: Any) -> list[Any]:
+    """Split one or two ways of grouping the rows into one vector or column name each."""
+    if isinstance(value, pd.DataFrame):
+        return [column for _, column in value.items()]
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        return list(value.T)
+    if isinstance(value, (list, tuple)) and len(value) <= 2:
+        nested = all(isinstance(part, str) or np.ndim(part) == 1 for part in value)
+        return list(value) if nested else [value]
+    return [value]
+
+
+def row_keyword_array(parts: Sequence[Any]) -> Any:
+    """Return a vector, or a matrix with a column for each part."""
+    if len(parts) == 1:
+        return np.array(parts[0])
+    return np.column_stack([np.asarray(part, dtype=object) for part in parts])
+
+
+def _is_column(values: Any, sample: Sample) -> bool:
+    frame = sample.roster.frame if isinstance(values, pd.Series) else None
+    return (
+        frame is not None and values.name in frame and values.array.equals(frame[values.name].array)
+    )

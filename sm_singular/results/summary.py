@@ -1,0 +1,7 @@
+"""The summaries."""
+
+from .base import BaseResults
+
+
+class SummaryMethods(BaseResults):
+    """The summaries."""

@@ -1,0 +1,174 @@
+"""Adding and dropping rows."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Ints
+from ..inputs.arrays import Observations, as_design, read_arrays, surviving
+from ..inputs.covariance import Covariance, naming_faults, report_doubts
+from ..inputs.labels import listing, refuse_keywords
+from ..inputs.numbers import is_pandas
+from ..inputs.roster import LABEL
+from ..inputs.rows import Rows
+from ..inputs.sample import Sample, enrol, require_rows
+from ..results.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
+from .new_covariance import check_whole, new_covariance
+from .step import Step, redesigned
+
+
+def add_rows(
+    step: Step,
+    endog: Any,
+    exog: Any,
+    given: Covariance,
+    V_cross: Any,
+    ignore_index: bool,
+    cov_kwds: Mapping[str, Any] | None,
+) -> tuple[Step, Sample, Ints]:
+    """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
+    if step.sample.design is None:
+        data = _from_arrays(step.sample, endog, exog, ignore_index)
+    else:
+        step, data = _from_frame(step, endog, exog, ignore_index)
+    sample, options = step
+    rows, table = data.rows, sample.table
+    ids = table.next_id + np.arange(rows.n)
+    if rows.n == 0:
+        return step, sample, ids
+
+    covariance = new_covariance(sample, rows, given, V_cross)
+    labels = rows.kept_labels if sample.labelled else None
+    roster = sample.roster.extended(enrol(ids, rows, labels, sample.rule, covariance.places))
+    if ignore_index and sample.labelled:
+        roster = roster.renumbered()
+
+    def describe(faulty: Ints) -> str:
+        old, new = faulty[faulty < ids[0]], faulty[faulty >= ids[0]] - ids[0]
+        parts = [f"the old {sample.name_rows(table.positions(old))}"] if len(old) else []
+        return " and ".join([*parts, f"the new {rows.name(new)}"] if len(new) else parts)
+
+    with naming_faults(given.name if V_cross is None else "V with V_cross", describe):
+        larger = table.with_rows(data.exog, data.endog, covariance.layout, covariance.cross)
+    changed = sample.changed(larger, roster, origin=None)
+    if covariance.whole is not None:
+        check_whole(covariance.whole, larger, changed, given.name)
+    report_doubts(larger.doubts, describe)
+    return Step(changed, _with_new_groups(options, rows, cov_kwds or {})), sample, ids
+
+
+def drop_rows(step: Step, ids: Ints) -> Step:
+    """Return the step less the rows with these ascending serial numbers."""
+    sample, options = step
+    if len(ids) == 0:
+        return step
+    table, roster = sample.table, sample.roster
+    require_rows(table.n - len(ids), "drop_obs was asked to drop every row")
+
+    def describe(faulty: Ints) -> str:
+        return sample.name_rows(table.positions(faulty))
+
+    with naming_faults("V", describe):
+        smaller = table.without(ids)
+    require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
+    report_doubts(smaller.doubts, describe)
+    keywords = dict(options.cov_kwds)
+    for key in ROW_KEYWORDS:
+        if keywords.get(key) is not None:
+            keywords[key] = np.delete(keywords[key], table.positions(ids), axis=0)
+    step = Step(
+        sample.changed(smaller, roster.without(ids), origin=None),
+        replace(options, cov_kwds=keywords),
+    )
+    if sample.design is not None and sample.design.has_levels:
+        step = redesigned(step, sample.design.without_rows(roster.only(ids).frame))
+    return step
+
+
+def _from_arrays(sample: Sample, endog: Any, exog: Any, ignore_index: bool) -> Observations:
+    if exog is None:
+        raise TypeError("This model has no formula, so add_obs needs both endog and exog.")
+    exog = as_design(exog, sample.names, sample.labelled)
+    if is_pandas(exog) and exog.index[:1].tolist() == [None]:
+        exog = exog.to_numpy()
+    data = read_arrays(endog, exog, sample.settings.missing)
+    labels = _new_labels(sample, data.rows.labels, data.rows.given, ignore_index)
+    return data._replace(rows=replace(data.rows, labels=labels))
+
+
+def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[Step, Observations]:
+    sample = step.sample
+    assert sample.design is not None
+    if exog is not None or not isinstance(data, (pd.DataFrame, pd.Series, Mapping)):
+        raise TypeError(
+            "This model has a formula, so add_obs takes one DataFrame of new rows, with V and "
+            "V_cross as keywords."
+        )
+    frame, labels = as_frame(data)
+    frame.index = _new_labels(sample, labels, len(frame), ignore_index)
+    design, encoded = sample.design.with_rows(frame)
+    assert encoded.endog is not None
+    rows = Rows(len(frame), frame.index, frame)
+    titles = f"The response {design.endog_name}", "The design"
+    kept = surviving(
+        encoded.endog, encoded.exog, rows, titles, design.column_names, sample.settings.missing
+    )
+    return redesigned(step, design), kept
+
+
+def as_frame(data: Any) -> tuple[pd.DataFrame, pd.Index | None]:
+    """Return a copy of new rows as a frame, and their labels if they came with any."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(), data.index
+    if isinstance(data, pd.Series):
+        frame = pd.DataFrame(
+            [data.to_dict()], index=None if data.name is None else pd.Index([data.name])
+        )
+        return frame, None if data.name is None else frame.index
+    lone = not any(pd.api.types.is_list_like(value) for value in data.values())
+    frame = pd.DataFrame([data] if lone else dict(data), copy=True)
+    return frame, frame.index if any(map(is_pandas, data.values())) else None
+
+
+def _new_labels(sample: Sample, labels: pd.Index | None, count: int, ignore_index: bool) -> Any:
+    """Return the labels of new rows; whole numbers go on from the greatest if none came."""
+    if not sample.labelled or sample.stored is None:
+        return pd.RangeIndex(count) if labels is None and sample.labelled else labels
+    pages = sample.roster.pages
+    old = pages[-1].tags[LABEL]
+    if labels is not None and (ignore_index or labels.nlevels == old.nlevels):
+        return (
+            labels.set_names(old.names)
+            if labels.names != old.names and not ignore_index
+            else labels
+        )
+    if ignore_index:
+        return pd.RangeIndex(sample.table.n, sample.table.n + count)
+    if labels is None and all(page.tags[LABEL].dtype.kind in "iu" for page in pages):
+        start = int(max(page.last_label for page in pages)) + 1
+        return pd.RangeIndex(start, start + count, name=old.name)
+    raise ValueError(
+        f"The model's rows have labels such as {listing(old[-1:])}, and the new rows have none "
+        "like them. Give them such labels, or pass ignore_index=True to renumber all rows."
+    )
+
+
+def _with_new_groups(options: FitOptions, rows: Rows, given: Mapping[str, Any]) -> FitOptions:
+    """Extend the clusters, and the like, of a robust covariance to the new rows."""
+    keywords = dict(options.cov_kwds)
+    needed = [key for key in ROW_KEYWORDS if keywords.get(key) is not None]
+    refuse_keywords(given, needed, "add_obs' cov_kwds")
+    for key in needed:
+        parts = row_keyword_parts(given[key]) if key in given else options.cov_columns.get(key)
+        if parts is None:
+            raise ValueError(
+                f"cov_type={options.cov_type!r} needs the {key} of the new rows. Pass "
+                f"cov_kwds={{{key!r}: ...}} to add_obs, or name a column when fitting."
+            )
+        new = row_keyword_array([rows.align(part, f"cov_kwds[{key!r}]") for part in parts])
+        kind = object if new.dtype.kind != keywords[key].dtype.kind else None
+        keywords[key] = np.concatenate([keywords[key], new], dtype=kind)
+    return replace(options, cov_kwds=keywords) if needed else options

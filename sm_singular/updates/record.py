@@ -1,0 +1,134 @@
+"""The record of an update: its linear zero function, and the test of the step."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from ..core.arrays import Floats
+from ..core.limits import check_order
+from ..errors import RowsUnavailableError
+from ..inputs.plain import index_from, index_state
+
+
+class ZeroFunction(NamedTuple):
+    """A vector with the covariance ``base + sign * root @ root.T``.
+
+    `base` is a sparse matrix or None. NaN in `root` marks entries that are undefined.
+    """
+
+    values: Floats
+    labels: pd.Index | None
+    root: Floats
+    sign: float = 1.0
+    base: Any = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UpdateRecord:
+    """What one update did, after Jammalamadaka and Sengupta (1999).
+
+    Attributes
+    ----------
+    kind : str
+        "add_obs", "drop_obs", "add_regressors" or "drop_regressors".
+    ssr_change, df_change : float
+        The new `ssr` and `df_resid` less the old.
+    fvalue : float
+        The F statistic of the rows or regressors concerned: Chow's predictive test, the
+        outlier test or the partial F. It assumes V, whatever the `cov_type`, and is NaN
+        if the step changes no degree of freedom.
+    df_num, df_denom : float
+        Its degrees of freedom.
+    """
+
+    kind: str
+    ssr_change: float
+    df_change: float
+    fvalue: float
+    df_num: float
+    df_denom: float
+    # The function holds the rows of one step back, and never earlier results.
+    _source: Callable[[], ZeroFunction] | None
+
+    @classmethod
+    def of(
+        cls, kind: str, old: Any, new: Any, source: Callable[[], ZeroFunction] | None
+    ) -> "UpdateRecord":
+        """Compare the results before and after a step."""
+        ssr_change, df_change = float(new.ssr - old.ssr), new.df_resid - old.df_resid
+        free = old if df_change > 0 else new
+        fvalue = np.nan
+        if df_change and free.df_resid:
+            rise = max(ssr_change / df_change, 0.0)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                fvalue = float(rise / free.mse_resid)
+        return cls(kind, ssr_change, df_change, fvalue, abs(df_change), free.df_resid, source)
+
+    def without_rows(self) -> "UpdateRecord":
+        """Return the record less its linear zero function."""
+        return replace(self, _source=None)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the record as plain data, with its linear zero function computed."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
+        if self._source is None:
+            return {**state, "function": None}
+        values, labels, root, sign, base = self._function
+        base = None if base is None else sparse.find(base)
+        return {**state, "function": (values, index_state(labels), root, sign, base)}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "UpdateRecord":
+        """Rebuild a record from `to_state`."""
+        record = {field.name: state[field.name] for field in fields(cls)[:-1]}
+        if state["function"] is None:
+            return cls(**record, _source=None)
+        values, labels, root, sign, base = state["function"]
+        if base is not None:
+            base = sparse.csr_matrix((base[2], base[:2]), shape=(len(values),) * 2)
+        return cls(
+            **record, _source=partial(ZeroFunction, values, index_from(labels), root, sign, base)
+        )
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return float(stats.f.sf(self.fvalue, self.df_num, self.df_denom))
+
+    @cached_property
+    def _function(self) -> ZeroFunction:
+        if self._source is None:
+            raise RowsUnavailableError(
+                "The linear zero function needs the rows, and these results hold none."
+            )
+        return self._source()
+
+    @property
+    def lzf(self) -> Any:
+        """The paper's w, r, t or v, for the four kinds in turn.
+
+        w and r have an entry for each row added or dropped, t for each column added, and
+        v for each row of the model. A new row that is not estimable beforehand has NaN.
+        """
+        values, labels = self._function[:2]
+        return values.copy() if labels is None else pd.Series(values, labels, copy=True)
+
+    @property
+    def lzf_cov(self) -> Any:
+        """The covariance of `lzf`, without the scale."""
+        values, labels, root, sign, base = self._function
+        check_order(len(values), "lzf_cov", "fvalue and pvalue do not need it. Use those")
+        cov = sign * (root @ root.T) + (0.0 if base is None else base.toarray())
+        cov[np.isnan(values)] = cov[:, np.isnan(values)] = np.nan
+        return cov if labels is None else pd.DataFrame(cov, labels, labels)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.kind}: ssr_change={self.ssr_change:.6g}, df_change={self.df_change:g}, "
+            f"F={self.fvalue:.4g}, p={self.pvalue:.4g}>"
+        )

@@ -1,0 +1,134 @@
+"""Adding and dropping columns."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import UnknownLabelError
+from ..formulas import gather_more
+from ..inputs.arrays import column_names, default_names
+from ..inputs.labels import listing, suggestion
+from ..inputs.numbers import as_floats, is_pandas
+from ..inputs.sample import Sample
+from .step import Step, redesigned, require_finite, with_columns
+
+
+def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> Step:
+    """Return the step with the regressors that `add_regressors` was given."""
+    sample, options = step
+    if isinstance(new, (list, tuple)) and new and all(isinstance(term, str) for term in new):
+        new = " + ".join(new)
+    if isinstance(new, str):
+        if sample.design is not None:
+            return _add_terms(step, new, data, scope)
+        new = _named_columns(new, data)
+    elif data is not None:
+        raise TypeError("data serves to look up formula terms. Leave it out when passing columns.")
+    new = sample.align(pd.DataFrame(new) if isinstance(new, Mapping) else new, "The new regressor")
+    columns = as_floats(new, "The new regressor")
+    if columns.ndim > 2:
+        raise ValueError(
+            f"The new regressors have shape {columns.shape}. Give a vector or a matrix."
+        )
+    columns = columns.reshape(len(columns), -1)
+    frame = sample.roster.frame
+    taken = sample.names if frame is None else [*sample.names, *frame.columns]
+    names = column_names(new)
+    if names is None or (isinstance(new, pd.DataFrame) and isinstance(new.columns, pd.RangeIndex)):
+        names = default_names(columns, sample.names, taken)
+    repeated = [name for j, name in enumerate(names) if name in sample.names or name in names[:j]]
+    if repeated:
+        raise ValueError(f"The model already has a column {listing(repeated)}. Rename the new one.")
+    require_finite(columns, sample.roster.labels if sample.labelled else None, names)
+    if sample.design is None or frame is None:
+        sources = [*range(len(sample.names)), *[None] * len(names)]
+        changed = with_columns(sample, sources, columns, names=[*sample.names, *names])
+        return Step(changed, options.with_columns(sources))
+
+    names = [str(name) for name in names]
+    extra = pd.DataFrame(columns, frame.index, names, copy=True)
+    for name in sample.design.variables.intersection(names):
+        if not np.array_equal(frame[name].to_numpy(), extra[name]):
+            raise ValueError(
+                f"The formula uses other values under the name {name!r}. Rename the new column."
+            )
+    step = _with_data(step, extra.drop(columns=list(sample.design.variables), errors="ignore"))
+    return redesigned(step, sample.design.with_columns(names, step.sample.roster.frame))
+
+
+def drop_columns(step: Step, which: Any) -> Step:
+    """Return the step less the regressors that `drop_regressors` was given."""
+    sample, options = step
+    names = sample.names
+    wanted = list(which) if pd.api.types.is_list_like(which) else [which]
+    if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
+        if len(wanted) != len(names):
+            raise ValueError(
+                f"The mask has {len(wanted)} flags, and the model {len(names)} columns."
+            )
+        keep = [j for j, flag in enumerate(wanted) if not flag]
+        wanted = [j for j, flag in enumerate(wanted) if flag]
+    elif sample.design is None:
+        gone = {j for item in wanted for j in _positions(item, names)}
+        keep = [j for j in range(len(names)) if j not in gone]
+    if sample.design is not None:
+        items = [item if isinstance(item, str) else _positions(item, names)[0] for item in wanted]
+        return redesigned(step, sample.design.without(items), dropping=True)
+    changed = with_columns(sample, keep, None, names=[names[j] for j in keep])
+    return Step(changed, options.with_columns(keep))
+
+
+def _positions(item: Any, names: list[Any]) -> list[int]:
+    """Return the columns of that name, or else the one at that position."""
+    named = [j for j, name in enumerate(names) if name == item]
+    if named:
+        return named
+    if isinstance(item, Integral) and -len(names) <= int(item) < len(names):
+        return [int(item) % len(names)]
+    raise UnknownLabelError(
+        f"The model has no column {listing([item])}; its {len(names)} columns are "
+        f"{listing(names)}.{suggestion(item, names)}"
+    )
+
+
+def _named_columns(terms: str, data: Any) -> pd.DataFrame:
+    names = [name.strip() for name in terms.split("+")]
+    if data is None or any(name not in data for name in names):
+        raise ValueError(
+            f"This model has no formula, so {terms!r} can only name columns of data. Pass the "
+            "new columns themselves, or fit the model from a formula."
+        )
+    return pd.DataFrame({name: data[name] for name in names})
+
+
+def _add_terms(step: Step, terms: str, data: Any, scope: Mapping[str, Any]) -> Step:
+    sample = step.sample
+    assert sample.design is not None
+    frame = sample.roster.frame
+    if data is not None:
+        data = _aligned(sample, data).set_axis(frame.index)
+    step = _with_data(step, gather_more(terms, frame, data, scope, used=sample.design.variables))
+    return redesigned(step, sample.design.with_terms(terms, step.sample.roster.frame, scope))
+
+
+def _aligned(sample: Sample, data: Any) -> pd.DataFrame:
+    if is_pandas(data):
+        return pd.DataFrame(sample.align(data, "data"))
+    columns = {name: sample.align(values, f"data[{name!r}]") for name, values in data.items()}
+    return pd.DataFrame(
+        {name: getattr(values, "array", values) for name, values in columns.items()}
+    )
+
+
+def _with_data(step: Step, extra: pd.DataFrame) -> Step:
+    """Return the step whose frame also has the columns of `extra`."""
+    sample = step.sample
+    if extra.shape[1] == 0:
+        return step
+    frame = sample.roster.frame.copy(deep=False)
+    for name, column in extra.items():
+        frame[name] = column.array
+    return step._replace(sample=sample.changed(sample.table, sample.roster.with_frame(frame)))

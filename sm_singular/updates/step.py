@@ -1,0 +1,101 @@
+"""What an update hands to the results, and the change of columns that all four share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..core.arrays import Floats
+from ..errors import warn
+from ..formulas import Design
+from ..inputs.labels import listing
+from ..inputs.numbers import rows_with_nan
+from ..inputs.sample import Sample
+from ..results.options import FitOptions
+
+
+class Step(NamedTuple):
+    """A changed sample, with the options that go with it."""
+
+    sample: Sample
+    options: FitOptions
+
+
+def with_columns(
+    sample: Sample, sources: Sequence[int | None], new: Floats | None, **changes: object
+) -> Sample:
+    """Return the sample whose columns are old ones or, for None, the next of `new`."""
+    p = sample.reduced.p
+    fresh = iter(range(p, p + len(sources)))
+    order = np.array([next(fresh) if source is None else source for source in sources], np.intp)
+    if sample.stored is None and new is None:
+        return replace(sample, reduced=sample.reduced.select(order), **changes)  # type: ignore[arg-type]
+    table = sample.table if new is None else sample.table.with_columns(new)
+    return sample.changed(table.select(order), sample.roster, **changes)
+
+
+def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
+    """Return the step under another design, evaluating only the columns that are new.
+
+    With `dropping`, the user asked for columns to go, which sets them to zero.
+    """
+    sample, options = step
+    assert sample.design is not None
+    sources, names = design.sources(sample.design), design.column_names
+    if sources == list(range(sample.reduced.p)) and names == sample.names:
+        return Step(replace(sample, design=design), options)
+    needed = [j for j, source in enumerate(sources) if source is None]
+    new = None
+    if needed:
+        new = design.encode(sample.roster.frame, columns=needed).exog
+        require_finite(new, sample.roster.labels, [names[j] for j in needed])
+    place = {name: j for j, name in enumerate(sample.names)}
+    by_name = [place.get(name, source) for name, source in zip(names, sources, strict=True)]
+    if options.constraints is not None:
+        _check_constraints(sample, options.constraints[0], design, by_name, new, dropping)
+    changed = with_columns(sample, sources, new, design=design, names=names)
+    return Step(changed, options.with_columns(by_name))
+
+
+def require_finite(columns: Floats, labels: pd.Index | None, names: list[str]) -> None:
+    """Refuse NaN or infinity in new regressors."""
+    mend = "Fill them in, or drop those rows first."
+    rows_with_nan({"The new regressor": columns}, labels, names, "raise", mend)
+
+
+def _check_constraints(
+    sample: Sample,
+    matrix: Floats,
+    design: Design,
+    by_name: list[int | None],
+    new: Floats | None,
+    dropping: bool,
+) -> None:
+    """Warn where a factor was coded anew under constraints that name its columns."""
+    assert sample.design is not None
+    before = sample.design
+    recoded = [
+        term
+        for term, columns in design.terms.items()
+        if term in before.terms and [by_name[j] for j in columns] != before.terms[term]
+    ]
+    if not recoded or (dropping and new is None):
+        return
+    # A new reference level also changes what the terms within a recoded one mean.
+    touched = [
+        j
+        for term, columns in before.terms.items()
+        if any(before.factors[term] <= before.factors[other] for other in recoded)
+        for j in columns
+        if matrix[:, j].any()
+    ]
+    if touched:
+        warn(
+            f"The columns of {listing(recoded)} have changed, and the constraints on "
+            f"{listing(sample.names[j] for j in touched)} follow them by name. If the reference "
+            "level has moved, their meaning has too; declare the levels to keep it fixed.",
+            ValueWarning,
+        )

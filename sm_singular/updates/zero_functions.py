@@ -1,0 +1,90 @@
+"""The linear zero functions of the four updates, computed when first asked for.
+
+Equation numbers are those of Jammalamadaka and Sengupta (1999). The updates themselves
+do not use these formulas, which explain a step but would lose accuracy.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Floats, Ints
+from ..core.ipm import estimator_maps
+from ..core.linalg import triangle
+from ..core.solution import Solution
+from ..core.structure import design_echelon
+from ..inputs.sample import Sample
+from ..results.consistency import solve_quietly
+from ..store.table import Table
+from .record import ZeroFunction
+from .step import Step
+
+
+def of_added_rows(old: Sample, solution: Solution | None, new: Step, ids: Ints) -> ZeroFunction:
+    """Return w of (4). `solution` is None if `old` was coded anew for the new rows."""
+    solution = solution or solve_quietly(old, new.options)
+    return _of_rows(old.table, new.sample, ids, solution, 1.0)
+
+
+def of_dropped_rows(old: Sample, solution: Solution, ids: Ints) -> ZeroFunction:
+    """Return r of Lemma 2.11."""
+    return _of_rows(old.table.without(ids) if len(ids) else old.table, old, ids, solution, -1.0)
+
+
+def _of_rows(
+    small: Table, large: Sample, ids: Ints, solution: Solution, sign: float
+) -> ZeroFunction:
+    """Return what neither the estimate nor the errors of `small` explain of the rows `ids`."""
+    if len(ids) == 0:
+        return ZeroFunction(np.empty(0), None, np.empty((0, 0)))
+    table = large.table
+    own = np.zeros(table.n, bool)
+    own[table.positions(ids)] = True
+    covariance = table.layout().sparse_rows(own)
+    cross, schur = covariance[:, ~own], covariance[:, own]
+    data = table.collect(lambda piece: piece.data)
+    rows = data[own]
+    tied = np.flatnonzero(cross.getnnz(axis=1))
+    if len(tied):
+        noisy = small.noisy()
+        border = small.transform(cross[tied].toarray().T)[noisy]
+        rows[tied] -= border.T @ small.transform(data[~own])[noisy]
+        at = sparse.identity(len(rows), format="csr")[tied]
+        schur = schur - at.T @ sparse.csr_matrix(border.T @ border) @ at
+    exog = rows[:, :-2]
+    values = rows[:, -1] - exog @ solution.params
+    undefined = ~solution.structure.is_estimable(data[own, :-2]) | np.isinf(table.variances()[own])
+    values[undefined] = np.nan
+    return ZeroFunction(values, large.roster.only(ids).labels, exog @ solution.root, sign, schur)
+
+
+def of_added_columns(old: Step, solution: Solution, new: Sample) -> ZeroFunction:
+    """Return t of (6), which is ``X_j' C1 y`` with the C1 of the smaller model."""
+    table, constraints = old.sample.table, old.options.constraints
+    columns = [j for j, name in enumerate(new.names) if name not in old.sample.names]
+    noisy, exact = table.noisy(), table.exact()
+    design = table.transform(table.exog())
+    added = table.transform(new.table.select(np.array(columns, np.intp)).exog())
+    on_exact, added_exact = design[exact], added[exact]
+    if constraints is not None:
+        imposed = constraints[0]
+        on_exact = np.vstack([on_exact, imposed])
+        added_exact = np.vstack([added_exact, np.zeros((len(imposed), len(columns)))])
+    maps = estimator_maps(solution.structure, solution.root, design[noisy], on_exact)
+    left = added[noisy] - design[noisy] @ (maps[0] @ added[noisy] + maps[1] @ added_exact)
+    residuals = table.transform(table.endog() - table.exog() @ solution.params)[noisy]
+    labels = pd.Index([new.names[j] for j in columns]) if new.labelled else None
+    return ZeroFunction(left.T @ residuals, labels, triangle(left).T)
+
+
+def of_dropped_columns(old: Sample, solution: Solution, new: Sample) -> ZeroFunction:
+    """Return v of Lemma 3.1: the old fit less its projection on the columns that stay."""
+    fitted = old.table.exog() @ np.column_stack([solution.params, solution.root])
+    basis = _orthonormal_columns(new.table)
+    fitted -= basis @ (basis.T @ fitted)
+    return ZeroFunction(fitted[:, 0], new.roster.labels, fitted[:, 1:])
+
+
+def _orthonormal_columns(table: Table) -> Floats:
+    pivots = design_echelon(table.reduced, np.arange(table.reduced.p)).pivots
+    return np.linalg.qr(table.exog()[:, pivots])[0]
