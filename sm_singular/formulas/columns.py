@@ -123,7 +123,7 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
     """The distinct values as Python objects, and each row's position among them, or -1."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes, column.dtype.categories.tolist()
-    codes, distinct = pd.factorize(column.array)
+    codes, distinct = column.array.factorize()
     values = [plain_scalar(value) for value in distinct]
     # Arrow tells NaN from null, and counts only null as missing.
     present = np.array([value == value for value in values], bool)

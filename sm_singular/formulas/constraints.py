@@ -34,6 +34,7 @@ def parse_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, F
     q : ndarray of shape (m,)
     """
     names = [str(name) for name in names]
+    right: Any
     if isinstance(constraints, str):
         constraints = [constraints]
     if isinstance(constraints, np.ndarray) and constraints.dtype.kind == "U":
@@ -121,6 +122,8 @@ def _from_string(text: str, names: list[str]) -> tuple[Floats, Floats]:
             )
         name = found[0] if found["quoted"] is None else found["quoted"]
         pieces.append(found["other"] or f"b{_position(name, names)}_")
+    if not pieces:
+        raise ValueError(f"The constraint {text!r} cannot be read: it is empty.")
     try:
         with np.errstate(all="ignore"):
             parsed = linear_constraint(" ".join(pieces), [f"b{j}_" for j in range(len(names))])

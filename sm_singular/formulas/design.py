@@ -189,7 +189,8 @@ class Design:
         joined = {}
         for code, levels in old.levelled.items():
             labels = rows.values[code]
-            joined[code] = new = levels.joined_by(labels, rows.missing, old.is_pinned(code))
+            new = levels.joined_by(labels, rows.missing, self._counts[code], old.is_pinned(code))
+            joined[code] = new
             if new is not levels and levels.origin == "seen" and not levels.is_wrapped:
                 codes = new.locate(labels, rows.missing, rows.labels)
                 check_not_disguised(code, rows.labels, codes, new.values)
@@ -267,10 +268,11 @@ class Design:
         parsed: Parsed = []
         for name in names:
             python = quote(name)
+            code, source = (f"Q({name!r})",) * 2 if name in taken else (name, python)
             # A formula would make a factor of a bare boolean or categorical.
-            is_number = kind_of(fetch(frame, name)) in ("float", "integer")
-            source = python if is_number else f"I({python}.astype(float))"
-            parsed.append((Spelling(f"Q({name!r})" if name in taken else name, source, python),))
+            if kind_of(fetch(frame, name)) not in ("float", "integer"):
+                source = f"I({python}.astype(float))"
+            parsed.append((Spelling(code, source, python),))
         return self._extended(parsed, frame, {}, True)
 
     def without(self, which: Iterable[str | int]) -> "Design":

@@ -72,6 +72,10 @@ class Engine(ABC):
             groups.setdefault(frozenset(term).difference(categorical), []).append(term)
         return [term for group in groups.values() for term in sorted(group, key=len)]
 
+    def literal(self, text: str) -> str:
+        """Code for a string, in a form that the parser can read."""
+        return repr(text)
+
     def unwrap(self, value: Any) -> tuple[Any, Any]:
         """Split a factor's value from the engine's notes about it."""
         return value, None

@@ -178,21 +178,22 @@ def _is_rowwise(factor: Factor, frame: pd.DataFrame, value: Numbers | Labels) ->
     if not len(present):
         return True
     scores = (value.codes if isinstance(value, Labels) else value.matrix[-1])[present]
-    for row in {present[scores.argmin()], present[scores.argmax()]}:
+    extremes = present[[scores.argmin(), scores.argmax()]]
+    for row in extremes:
         # The row is doubled, since some functions squeeze a single one to a scalar.
         try:
             with np.errstate(all="ignore"):
                 alone = factor._evaluate(frame.take([row, row]), isinstance(value, Labels))
         except ValueError:
             return False
-        if alone.missing.any() or not _agrees(value, row, alone):
+        if alone.missing.any() or not _agrees(value, row, alone, extremes):
             return False
     return True
 
 
-def _agrees(value: Any, row: Any, alone: Any) -> bool:
+def _agrees(value: Any, row: Any, alone: Any, extremes: Any) -> bool:
     if isinstance(value, Labels):
         return all(alone.distinct[j] == value.distinct[value.codes[row]] for j in alone.codes)
-    expected = value.matrix[:, [row]]
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
-    return np.allclose(alone.matrix, expected, rtol=0.0, atol=_SAME_VALUE * size)
+    sizes = np.abs(value.matrix[:, extremes])
+    size = sizes[np.isfinite(sizes)].max(initial=0.0)
+    return np.allclose(alone.matrix, value.matrix[:, [row]], rtol=0.0, atol=_SAME_VALUE * size)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from sm_singular.formulas.layout import Layout
 
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_DELIMITER = re.compile(r"""([][(){}'"`])""")
 _ONE = parsed.Factor("1", eval_method="literal")
 
 
@@ -84,6 +85,12 @@ class FormulaicEngine(Engine):
         fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
         names = tuple(template.format(name=code, field=field) for field in fields)
         return Coding(names, table.to_numpy(float).T)
+
+    def literal(self, text: str) -> str:
+        # The parser pairs up brackets and quotes even inside a string, as in '(0, 1]'.
+        pieces = filter(None, _DELIMITER.split(text))
+        written = (f"chr({ord(p)})" if _DELIMITER.fullmatch(p) else repr(p) for p in pieces)
+        return " + ".join(written) or "''"
 
     def unwrap(self, value: Any) -> tuple[Any, Any]:
         if not isinstance(value, FactorValues):

@@ -102,15 +102,17 @@ class Levels:
             )
         return found
 
-    def joined_by(self, labels: Labels, missing: Flags, keep_meaning: bool) -> "Levels":
-        """The levels once these rows are added; `self` if they bring none that may join.
+    def joined_by(
+        self, labels: Labels, missing: Flags, counts: Ints, keep_meaning: bool
+    ) -> "Levels":
+        """The levels once rows join those in `counts`; `self` if they bring none that may enter.
 
         With `keep_meaning`, no column may change on the old levels. That is needed where single
         columns were dropped: a new reference would silently merge other levels than before.
         """
         if self.origin == "listed" or all(value in self.positions for value in labels.distinct):
             return self
-        used = (labels.distinct[j] for j in np.flatnonzero(labels.used(missing)))
+        used = [labels.distinct[j] for j in np.flatnonzero(labels.used(missing))]
         new = [self._like_the_rest(value) for value in used if value not in self.positions]
         if not new or self._type_mismatch(new):
             return self
@@ -118,8 +120,11 @@ class Levels:
         if both_categorical and set(self.values) <= set(labels.distinct):
             usual = self._with(labels.distinct, "categorical")
         else:
-            # Concatenating a categorical with other values gives a plain column.
             usual = self._with(self.engine.sort_levels([*self.values, *new]), "seen")
+            if self.origin == "categorical":
+                # Concatenated with other values it is a plain column, without unused levels.
+                unused = (self.values[j] for j in np.flatnonzero(counts == 0))
+                usual = usual.without([level for level in unused if level not in used], False)
         if not keep_meaning:
             return usual
         new = self.engine.sort_levels(new)

@@ -84,7 +84,7 @@ def _pack(value: Any) -> Any:
         return ("import", value.__name__, "")
     if address := _address(value):
         return ("import", *address)
-    if kind.__module__.startswith(("patsy.", "formulaic.")) and "Contrast" in str(kind).title():
+    if kind.__module__ in ("patsy.contrasts", "formulaic.transforms.contrasts"):
         # patsy's contrasts refuse to be pickled, but are no more than their attributes.
         return ("object", _pack(kind), _pack(vars(value)))
     return ("pickle", pickle.dumps(value))

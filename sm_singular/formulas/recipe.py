@@ -192,7 +192,7 @@ class _Hook:
                 filled = tuple(self._take(argument, stand_ins) for argument in args)
         if self._learning:
             states[key] = engine.train(function, complete, kwargs)
-        return engine.apply(function, states[key], filled, kwargs)
+        return engine.apply(function, require(states[key], text), filled, kwargs)
 
     def _has_rows(self, argument: Any) -> bool:
         return isinstance(argument, (np.ndarray, *LABELLED)) and row_count(argument) == self._rows

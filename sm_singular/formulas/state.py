@@ -16,10 +16,11 @@ def save_factor(factor: Factor) -> dict[str, Any]:
     """Describe a factor."""
     recipe, levels = factor.recipe, factor.levels
     state = _save(factor, "recipe", "levels")
-    state["recipe"] = _save(recipe, "engine", "spelling", "constants")
+    state["recipe"] = _save(recipe, "engine", "spelling", "constants", "states")
     state["spelling"] = tuple(recipe.spelling)
     # One by one, so that a name that is lost can be told.
     state["constants"] = {name: pack(value) for name, value in recipe.constants.items()}
+    state["states"] = {call: pack(learned) for call, learned in recipe.states.items()}
     state["levels"] = None if levels is None else _save(levels, "engine", "codings")
     # With the codings at hand, a design predicts even if its contrast cannot be restored.
     codings = {} if levels is None or levels.contrast is None else dict(levels.codings)
@@ -34,6 +35,7 @@ def load_factor(state: dict[str, Any], engine: Engine) -> Factor:
         engine=engine,
         spelling=Spelling(*own.pop("spelling")),
         constants=_load(own.pop("constants")),
+        states=_load(own.pop("states")),
         **_load(own.pop("recipe")),
     )
     codings = {reduced: Coding(*each) for reduced, each in unpack(own.pop("codings")).items()}

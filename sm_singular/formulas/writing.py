@@ -35,15 +35,18 @@ def _part(factor: Factor, reduced: bool, column: int) -> str:
         return data + factor.pickers[column]
     weights = factor.levels.coding(reduced).matrix[column].tolist()
     addends = [
-        f"{weight!r} * {_indicator(data, level)}"
+        f"{weight!r} * {_indicator(factor, data, level)}"
         for weight, level in zip(weights, factor.levels.values, strict=True)
         if weight
-    ] or [f"0.0 * {_indicator(data, factor.levels.values[0])}"]
+    ] or [f"0.0 * {_indicator(factor, data, factor.levels.values[0])}"]
     return addends[0] if len(addends) == 1 else f"({' + '.join(addends)})".replace(") + -", ") - ")
 
 
-def _indicator(data: str, level: Any) -> str:
-    if type(level) in (str, int, bool) or (type(level) is float and math.isfinite(level)):
+def _indicator(factor: Factor, data: str, level: Any) -> str:
+    text = factor.recipe.engine.literal(str(level))
+    if isinstance(level, str):
+        return f"({data} == {text})"
+    if type(level) in (int, bool) or (type(level) is float and math.isfinite(level)):
         return f"({data} == {level!r})"
     # Dates and intervals have no literal that a formula could evaluate unaided.
-    return f"({data}.map(str) == {str(level)!r})"
+    return f"({data}.map(str) == {text})"
