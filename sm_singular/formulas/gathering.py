@@ -149,12 +149,16 @@ def _frame_of(variables: Mapping[str, Any], index: pd.Index) -> pd.DataFrame:
 
 def _arrays(reference: Reference, scope: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """The paths of a reference that lead to arrays, shortest first, with their values."""
-    if reference.is_setting or reference.root not in scope:
+    name = reference.root
+    if name not in scope and all(part.isidentifier() for part in name.split(".")):
+        # formulaic reads df.x as one name.
+        name = name.partition(".")[0]
+    if reference.is_setting or name not in scope:
         return
-    root = scope[reference.root]
+    root = scope[name]
     for path in reference.paths:
         try:
-            value = root if path == reference.root else eval(path, {reference.root: root})
+            value = root if path == name else eval(path, {name: root})
         except Exception:
             # Evaluating the factor will report this, and name the factor.
             return
