@@ -52,6 +52,7 @@ def model_state(model: BaseModel) -> plain.State:
         "origin": origin
         and (origin.given, plain.index_state(origin.labels), origin.chosen, origin.kept),
         "endog_eps": sample.endog_eps,
+        "streamed": sample.streamed,
     }
 
 
@@ -71,6 +72,7 @@ def restore_model(model: BaseModel, state: Mapping[str, Any]) -> None:
         state["absence"],
         origin and Rows(origin[0], plain.index_from(origin[1]), None, *origin[2:]),
         state["endog_eps"],
+        state["streamed"],
     )
     model._adopt(sample)
     model.data.ynames, model.data.xnames = state["shown_names"]

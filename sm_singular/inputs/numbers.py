@@ -119,4 +119,5 @@ def _place(marked: Flags, labels: pd.Index | None, names: Sequence[Any] | None) 
     if marked.ndim == 1:
         return text
     columns = np.flatnonzero(marked.any(axis=0))
-    return f"{text}, in column {listing(columns if names is None else [names[int(j)] for j in columns])}"
+    shown = columns if names is None else [names[int(j)] for j in columns]
+    return f"{text}, in column {listing(shown)}"

@@ -1,5 +1,6 @@
 """Everything that a model knows, in one immutable object that results share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -78,6 +79,8 @@ class Sample:
         The rows as first given, until rows are added or dropped.
     endog_eps : float
         The precision in which y arrived.
+    streamed : mapping or None
+        The plain data that a fit in chunks keeps in place of the rows.
     """
 
     reduced: Reduced
@@ -91,6 +94,7 @@ class Sample:
     absence: str = REMOVED
     origin: Rows | None = None
     endog_eps: float = EPS
+    streamed: Mapping[str, Any] | None = None
 
     @classmethod
     def of(

@@ -12,6 +12,7 @@ from .observations import add_rows, drop_rows
 from .record import UpdateRecord, ZeroFunction
 from .regressors import add_columns, drop_columns
 from .step import Step
+from .streamed import add_streamed
 
 
 class UpdateMethods(BaseResults):
@@ -59,6 +60,9 @@ class UpdateMethods(BaseResults):
             Its `last_update` holds Chow's predictive test of the new rows.
         """
         given = Covariance.of(V, sigma, weights)
+        if self._sample.stored is None:
+            merged = add_streamed(self._sample, self._options, endog, exog, given, V_cross)
+            return self._updated("add_obs", Step(*merged), None)
         step, before, ids = add_rows(
             self._step, endog, exog, given, V_cross, ignore_index, cov_kwds
         )
@@ -139,7 +143,7 @@ class UpdateMethods(BaseResults):
     def _step(self) -> Step:
         return Step(self._sample, self._options)
 
-    def _updated(self, kind: str, step: Step, source: Callable[[], ZeroFunction]) -> Any:
+    def _updated(self, kind: str, step: Step, source: Callable[[], ZeroFunction] | None) -> Any:
         results = self._derived(*step)
         has_rows = step.sample.stored is not None
         results.last_update = UpdateRecord.of(kind, self, results, source if has_rows else None)

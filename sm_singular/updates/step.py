@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from ..inputs.labels import listing
 from ..inputs.numbers import rows_with_nan
 from ..inputs.sample import Sample
 from ..results.options import FitOptions
+from .streamed import select_streamed
 
 
 class Step(NamedTuple):
@@ -25,14 +26,14 @@ class Step(NamedTuple):
 
 
 def with_columns(
-    sample: Sample, sources: Sequence[int | None], new: Floats | None, **changes: object
+    sample: Sample, sources: Sequence[int | None], new: Floats | None, **changes: Any
 ) -> Sample:
     """Return the sample whose columns are old ones or, for None, the next of `new`."""
     p = sample.reduced.p
     fresh = iter(range(p, p + len(sources)))
     order = np.array([next(fresh) if source is None else source for source in sources], np.intp)
     if sample.stored is None and new is None:
-        return replace(sample, reduced=sample.reduced.select(order), **changes)  # type: ignore[arg-type]
+        return replace(select_streamed(sample, order), **changes)
     table = sample.table if new is None else sample.table.with_columns(new)
     return sample.changed(table.select(order), sample.roster, **changes)
 
@@ -50,6 +51,7 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     needed = [j for j, source in enumerate(sources) if source is None]
     new = None
     if needed:
+        _refuse_contextual(sample.design, design, needed)
         new = design.encode(sample.roster.frame, columns=needed).exog
         require_finite(new, sample.roster.labels, [names[j] for j in needed])
     place = {name: j for j, name in enumerate(sample.names)}
@@ -64,6 +66,17 @@ def require_finite(columns: Floats, labels: pd.Index | None, names: list[str]) -
     """Refuse NaN or infinity in new regressors."""
     mend = "Fill them in, or drop those rows first."
     rows_with_nan({"The new regressor": columns}, labels, names, "raise", mend)
+
+
+def _refuse_contextual(old: Design, new: Design, needed: list[int]) -> None:
+    """Refuse to evaluate again, on what may be other rows, a factor such as a lag."""
+    terms = [term for term, columns in new.terms.items() if set(columns) & set(needed)]
+    factors = {factor for term in terms for factor in new.factors[term]} & set(old.contextual)
+    if factors:
+        raise ValueError(
+            f"This update would compute {listing(sorted(factors))} again, whose values depend on "
+            "which other rows are present. Put those values in a column of the data, and fit that."
+        )
 
 
 def _check_constraints(
