@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Flags, Floats, Ints
 from .echelon import Echelon, row_echelon
-from .linalg import solve_upper, triangle
+from .linalg import solve_upper
 from .solution import Solution
 from .structure import Structure
 from .tolerances import FUNCTION_NOISE
@@ -44,10 +44,21 @@ def departure(solution: Solution, functions: Floats, values: Floats) -> Departur
     rows = np.sort(form.pivots)
     if (np.abs(gap @ form.null) > allowed).any():
         return Departure(np.inf, len(rows), rows)
-    root = (functions[rows] @ solution.root).T
-    heavy_first = np.argsort(-np.abs(root).max(axis=1, initial=0.0))
-    standard = solve_upper(triangle(root[heavy_first]), gap[rows], transpose=True)
+    standard = standardize(solution, functions[rows], gap[rows])[1]
     return Departure(float(standard @ standard), len(rows), rows)
+
+
+def standardize(solution: Solution, functions: Floats, gap: Floats) -> tuple[Floats, Floats]:
+    """Turn the errors `gap` of independent `functions` into uncorrelated ones, in order.
+
+    Returns the orthonormal combinations of the columns of ``solution.root`` that the
+    new errors are, and their values, which have unit variance without the scale.
+    """
+    root = (functions @ solution.root).T
+    heavy_first = np.argsort(-np.abs(root).max(axis=1, initial=0.0))
+    q, r = np.linalg.qr(root[heavy_first])
+    signs = np.sign(r.diagonal())
+    return q[np.argsort(heavy_first)] * signs, solve_upper(r, gap, transpose=True) * signs
 
 
 def gap_noise(solution: Solution, functions: Floats, values: Floats) -> Floats:

@@ -30,7 +30,9 @@ def ratio(top: Any, bottom: Any) -> Any:
 class BaseResults(RegressionResults):
     """What the other parts of the results build on.
 
-    statsmodels' constructor is never run: it would whiten all the rows.
+    statsmodels' constructor is never run: it would whiten all the rows. `solution` spares
+    solving the model again, and `covariance`, from `_covariance_state`, spares the rows that
+    a robust covariance would need.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class BaseResults(RegressionResults):
         options: FitOptions,
         last_update: Any = None,
         solution: Solution | None = None,
+        covariance: dict[str, Any] | None = None,
     ) -> None:
         self.model, self._options, self.last_update = model, options, last_update
         self._solution = solution = solution or solve_sample(model._sample, options)
@@ -53,19 +56,27 @@ class BaseResults(RegressionResults):
         self.rank_exog = solution.structure.design.rank
         self.rank_V = solution.reduced.rank_V
         self.rank_joint = solution.structure.rank_joint
-        self._set_covariance()
+        self._set_covariance(covariance)
 
     # RegressionResults computes these; here they are plain attributes.
     nobs: float = np.nan
     ssr: Any = np.nan
     scale: Any = np.nan
 
-    def _set_covariance(self) -> None:
+    def _set_covariance(self, saved: dict[str, Any] | None = None) -> None:
         """Set `cov_type`, `cov_kwds` and `use_t` from the options."""
-        self.cov_type = "nonrobust"
-        description = "Standard Errors assume that V is correctly specified."
-        self.cov_kwds: dict[str, Any] = {"description": description}
-        self.use_t = True if self._options.use_t is None else self._options.use_t
+        raise NotImplementedError
+
+    def _covariance_state(self) -> dict[str, Any]:
+        """Return, as plain data, what the covariance took from the rows."""
+        raise NotImplementedError
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Refuse: the estimates cannot be set apart from the fit that gave them."""
+        raise NotImplementedError(
+            "These results cannot take other params or another model, since every statistic "
+            "comes from their own fit. Use fit_constrained to impose values."
+        )
 
     def _wrapped(self) -> Any:
         """Return the results as users get them."""
@@ -134,16 +145,6 @@ class BaseResults(RegressionResults):
     def uls(self) -> ULSMatrices:
         """Rao's U and M, each built on request."""
         return ULSMatrices(self._sample, self._solution, self._options)
-
-    @cached_property
-    def bse(self) -> Floats:
-        """Standard errors: NaN if a coefficient is not estimable, and 0 if it is exact."""
-        structure = self._solution.structure
-        with np.errstate(invalid="ignore"):
-            errors = np.sqrt(RegressionResults.cov_params(self).diagonal())
-        errors[structure.known] = 0.0
-        errors[~structure.estimable] = np.nan
-        return errors
 
     # Whatever has a row for each observation.
 

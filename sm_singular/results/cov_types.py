@@ -1,0 +1,85 @@
+"""Reading `cov_type` and `cov_kwds` as statsmodels spells them."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from statsmodels.base.covtype import descriptions
+from statsmodels.stats.sandwich_covariance import kernel_dict
+
+from ..inputs.labels import listing, refuse_keywords, suggestion
+
+NONROBUST, FIXED_SCALE = "nonrobust", "fixed scale"
+HC_TYPES = ("HC0", "HC1", "HC2", "HC3")
+JACKKNIVES = ("cluster-jk", "cluster-crv3")
+
+_CLUSTER = {"groups": None, "use_correction": True, "df_correction": None}
+_LAGS = {"maxlags": None, "weights_func": "bartlett"}
+
+# The keywords of each type, with their defaults.
+_KEYWORDS: dict[str, dict[str, Any]] = {
+    NONROBUST: {},
+    FIXED_SCALE: {"scale": 1.0},
+    **{name: {} for name in HC_TYPES},
+    **dict.fromkeys(("cluster", *JACKKNIVES), _CLUSTER),
+    "HAC": {**_LAGS, "use_correction": False},
+    "hac-panel": {**_CLUSTER, **_LAGS, "time": None, "use_correction": "hac"},
+    "hac-groupsum": {**_LAGS, "time": None, "use_correction": "cluster", "df_correction": None},
+}
+_SPELLINGS = {name.lower(): name for name in _KEYWORDS} | {
+    "fixed_scale": FIXED_SCALE,
+    "nw-panel": "hac-panel",
+    "nw-groupsum": "hac-groupsum",
+}
+_DESCRIPTIONS = {
+    NONROBUST: "Standard Errors assume that the covariance matrix of the errors is correctly "
+    "specified.",
+    FIXED_SCALE: descriptions["fixed_scale"],
+    "hac-panel": descriptions["HAC-Panel"],
+    "hac-groupsum": descriptions["HAC-Groupsum"],
+    # statsmodels 0.14 has no jackknife.
+    **dict.fromkeys(JACKKNIVES, "Standard Errors are robust to cluster correlation (jackknife)"),
+    **descriptions,
+}
+
+
+def read_cov_type(cov_type: Any, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the type's own name, and all its keywords with a description."""
+    name = _SPELLINGS.get(str(cov_type).lower())
+    if name is None:
+        raise ValueError(
+            f"cov_type is {cov_type!r}.{suggestion(cov_type, _KEYWORDS)} Use one of "
+            f"{', '.join(map(repr, _KEYWORDS))}."
+        )
+    keywords = dict(given)
+    if "kernel" in keywords and "maxlags" in _KEYWORDS[name]:
+        keywords["weights_func"] = keywords.pop("kernel")
+    refuse_keywords(keywords, _KEYWORDS[name], f"cov_type={name!r}")
+    keywords = _KEYWORDS[name] | keywords
+    description = _DESCRIPTIONS[name]
+    if name == FIXED_SCALE:
+        scale = keywords["scale"]
+        if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+            raise ValueError(f"cov_kwds['scale'] is {scale!r}. Give a positive number.")
+    elif "maxlags" in keywords:
+        if "maxlags" not in given:
+            raise ValueError(f"cov_type={name!r} needs cov_kwds={{'maxlags': ...}}.")
+        _read_lags(name, keywords)
+        correction = "with" if keywords["use_correction"] else "without"
+        description = description.format(maxlags=keywords["maxlags"], correction=correction)
+    return name, keywords | {"description": description}
+
+
+def _read_lags(name: str, keywords: dict[str, Any]) -> None:
+    lags, kernel, correction = (keywords[key] for key in (*_LAGS, "use_correction"))
+    if lags is not None and not (isinstance(lags, Integral) and int(lags) >= 0):
+        raise ValueError(f"cov_kwds['maxlags'] is {lags!r}. Give a whole number from 0.")
+    if not callable(kernel):
+        if kernel not in kernel_dict:
+            raise ValueError(f"The kernel is {kernel!r}. Use {listing(kernel_dict)} or a function.")
+        keywords["weights_func"] = kernel_dict[kernel]
+    if name != "HAC" and correction and correction not in ("hac", "c", "clu", "cluster"):
+        raise ValueError(
+            f"cov_kwds['use_correction'] is {correction!r}. Use 'hac', 'cluster' or False."
+        )

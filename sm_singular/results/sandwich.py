@@ -1,0 +1,275 @@
+"""Robust covariances, in coordinates where the model's own covariance is the identity.
+
+With ``C4 = root root'`` the error of the estimate is ``root B'e``, where ``A = X root`` and
+``B = V^- A``, so that ``B'A = I``. Every robust covariance is ``root M root'``, where M
+estimates the covariance of the sum of the scores ``B[i] * e[i]``. Exact relations act as
+constraints and collinear columns are gone, and M does not depend on the units of X.
+
+Both A and the residual lie in V's column space. So the scores of a union of V's blocks have
+the same sum under every g-inverse and every order of the rows. Single correlated rows have no
+such meaning, which is why the other types need a diagonal V.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.solution import Solution
+from ..core.tolerances import FUNCTION_NOISE
+from ..covariance.layout import rows_by_size
+from ..inputs.labels import listing
+from ..inputs.sample import Sample
+from ..store.table import Piece
+from .base import ratio
+from .cov_types import HC_TYPES, JACKKNIVES
+
+# The jackknife solves for this many numbers at a time.
+_BATCH = 1_000_000
+
+
+class Sandwich(NamedTuple):
+    """A robust covariance, ``root @ middle @ root.T``.
+
+    Attributes
+    ----------
+    middle : ndarray
+    blind : ndarray
+        Rows along which a leverage of one leaves `middle` undefined.
+    counts : tuple of int
+        The number of clusters or panels, for each way of grouping.
+    """
+
+    middle: Floats
+    blind: Floats
+    counts: tuple[int, ...] = ()
+
+    def undefined(self, loadings: Floats) -> Flags:
+        """Say for each row of ``L @ root`` whether it reaches a blind direction."""
+        reach = np.sum((loadings @ self.blind.T) ** 2, axis=1)
+        return np.asarray(reach > FUNCTION_NOISE**2 * np.sum(loadings**2, axis=1))
+
+
+class Scores:
+    """The rows' parts in the estimate, and the robust covariances made of them.
+
+    Attributes
+    ----------
+    design, dual : ndarray
+        A and B.
+    resid : ndarray
+    random : ndarray of bool
+        Whether a row has an error and is in the fit.
+    """
+
+    def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Mapping[str, Any]):
+        self.sample, self.name, self.keywords = sample, name, keywords
+        table, k = sample.table, solution.root.shape[1]
+        if not name.startswith("cluster") and not table.is_diagonal:
+            raise ValueError(
+                f"cov_type={name!r} needs a diagonal V: under a correlated V it would depend on "
+                "the order of the rows. Use cov_type='cluster', with clusters that hold whole "
+                "blocks of V."
+            )
+
+        def each(piece: Piece) -> Floats:
+            factor, exog = piece.factor, piece.data[:, :-2]
+            design = exog @ solution.root
+            dual = factor.adjoint(factor.transform(design) * factor.noisy[:, None])
+            return np.column_stack([design, dual, piece.data[:, -1] - exog @ solution.params])
+
+        parts, variances = table.collect(each), table.variances()
+        self.design, self.dual, resid = parts[:, :k], parts[:, k:-1], parts[:, -1]
+        # The residual of a very precise row is mostly rounding, which this removes.
+        self.resid = resid - self.design @ (resid @ self.dual)
+        self.random = (variances > 0) & (variances < np.inf)
+        self.n, self.df = solution.reduced.rank_V, solution.df_resid or np.nan
+
+    def sandwich(self) -> Sandwich:
+        """Return the covariance, with its corrections for a small sample."""
+        if self.name in HC_TYPES:
+            factors, unit = self.inflation()
+            scores = self.dual * (self.resid * np.sqrt(np.where(unit, 0.0, factors)))[:, None]
+            blind = self.dual[unit]
+            return Sandwich(scores.T @ scores, blind / np.linalg.norm(blind, axis=1)[:, None])
+        if self.name in JACKKNIVES:
+            middle, counts = self._jackknife()
+        else:
+            scores = self.dual * self.resid[:, None]
+            middle, counts = self.spread(scores, self.keywords["use_correction"])
+        return Sandwich(middle, np.empty((0, len(middle))), counts)
+
+    def inflation(self) -> tuple[Floats, Flags]:
+        """Return an HC type's factor on each squared residual, and where it is undefined."""
+        power = {"HC2": 1, "HC3": 2}.get(self.name)
+        if power is None:
+            factor = self.n / self.df if self.name == "HC1" else self.df / self.df
+            return np.full(len(self.resid), factor), np.zeros(len(self.resid), bool)
+        room = 1.0 - np.einsum("ij,ij->i", self.design, self.dual)
+        unit = room <= FUNCTION_NOISE
+        return np.where(unit, np.nan, room) ** -power, unit
+
+    def spread(self, scores: Floats, correction: Any = False) -> tuple[Floats, tuple[int, ...]]:
+        """Estimate the covariance of the sum of `scores`, and count the groups."""
+        if self.name in HC_TYPES:
+            return scores.T @ scores, ()
+        if self.name.startswith("cluster"):
+            return self._clustered(scores, correction and "cluster")
+        counts: tuple[int, ...] = ()
+        panels, clusters = None, 0
+        if self.name == "HAC":
+            correction = correction and "hac"
+        elif self.name == "hac-panel":
+            order, panels = self._panels()
+            clusters = len(np.unique(panels[self.random[order]]))
+            scores, counts = scores[order], (clusters,)
+        else:
+            periods = self._periods()
+            sizes = np.bincount(periods[self.random], minlength=1)
+            scores, counts = _sums(scores, periods), (int(sizes.max()),)
+            clusters = int(np.count_nonzero(sizes))
+        return self._long_run(scores, panels) * self._factor(correction, clusters), counts
+
+    def _factor(self, correction: Any, clusters: int) -> float:
+        if not correction:
+            return self.df / self.df
+        if correction == "hac":
+            return self.n / self.df
+        return ratio(clusters, clusters - 1 or np.nan) * (self.n - 1) / self.df
+
+    def _codes(self, key: str, values: Any = None, sort: bool = False) -> Ints:
+        values = self.keywords[key] if values is None else values
+        if values is None:
+            raise ValueError(f"cov_type={self.name!r} needs cov_kwds={{{key!r}: ...}}.")
+        if values.ndim != 1:
+            raise ValueError(f"cov_type={self.name!r} takes one column of {key}.")
+        codes = pd.factorize(values, sort=sort)[0]
+        if (codes < 0).any():
+            raise ValueError(
+                f"cov_kwds[{key!r}] has NaN at {self.sample.name_rows(np.flatnonzero(codes < 0))}. "
+                "Fill it in, or drop those rows."
+            )
+        return codes
+
+    # Clusters.
+
+    def _ways(self) -> list[Ints]:
+        """Return the cluster of each row, for one or two ways of grouping."""
+        groups = self.keywords["groups"]
+        columns = [None] if groups is None or groups.ndim == 1 else list(groups.T)
+        if len(columns) > (1 if self.name in JACKKNIVES else 2):
+            raise ValueError(
+                f"cov_kwds['groups'] has {len(columns)} columns. cov_type='cluster' takes one or "
+                "two, and the jackknife takes one."
+            )
+        ways = [self._codes("groups", column) for column in columns]
+        for codes in ways:
+            self._require_whole_blocks(codes)
+            if self._count(codes) < 2:
+                raise ValueError(
+                    f"cov_type={self.name!r} needs at least two clusters of rows that have a "
+                    "variance. Give finer groups."
+                )
+        return ways
+
+    def _count(self, codes: Ints) -> int:
+        return int(np.count_nonzero(np.bincount(codes[self.random])))
+
+    def _require_whole_blocks(self, codes: Ints) -> None:
+        for batch in self.sample.table.layout().batches:
+            own = codes[batch.rows]
+            mixed = np.flatnonzero((own != own[:, :1]).any(axis=1))
+            if len(mixed) == 0:
+                continue
+            rows, matrices = batch.pick(mixed)
+            split = (own[mixed, :, None] != own[mixed, None, :]) & (matrices != 0)
+            if split.any():
+                block, i, j = np.unravel_index(np.argmax(split), split.shape)
+                raise ValueError(
+                    f"V correlates {self.sample.name_rows(rows[block, [i, j]])}, which are in "
+                    f"different clusters. cov_type={self.name!r} takes clusters to be "
+                    "independent: give groups that hold whole blocks of V."
+                )
+
+    def _clustered(self, scores: Floats, correction: Any) -> tuple[Floats, tuple[int, ...]]:
+        def one_way(codes: Ints) -> Floats:
+            sums = _sums(scores, codes)
+            return sums.T @ sums * self._factor(correction, self._count(codes))
+
+        ways = self._ways()
+        middle = np.sum([one_way(codes) for codes in ways], axis=0)
+        if len(ways) == 2:
+            middle -= one_way(pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0])
+        return middle, tuple(map(self._count, ways))
+
+    def _jackknife(self) -> tuple[Floats, tuple[int, ...]]:
+        """Leave out each cluster's errors in turn; the exact relations stay."""
+        codes, k = self._ways()[0], self.design.shape[1]
+        parts = []
+        for rows in rows_by_size(codes):
+            rows = rows[self.random[rows].any(axis=1)]
+            step = max(_BATCH // max(k * max(k, rows.shape[1]), 1), 1)
+            parts += [self._shifts(rows[i : i + step]) for i in range(0, len(rows), step)]
+        shifts = np.vstack(parts)
+        count = len(shifts)
+        if self.name == "cluster-jk":
+            shifts -= shifts.mean(axis=0)
+        factor = (count - 1) / count if self.keywords["use_correction"] else 1.0
+        return shifts.T @ shifts * factor, (count,)
+
+    def _shifts(self, rows: Ints) -> Floats:
+        dual = self.dual[rows].transpose(0, 2, 1)
+        own = dual @ self.design[rows]
+        # The traces of all clusters sum to k, so few can come near an eigenvalue of one.
+        heavy = np.flatnonzero(np.trace(own, axis1=1, axis2=2) > 0.5)
+        lost = heavy[np.linalg.eigvalsh(own[heavy]).max(axis=1, initial=0.0) >= 1 - FUNCTION_NOISE]
+        if len(lost):
+            raise ValueError(
+                f"cov_type={self.name!r} leaves out each cluster in turn, and without cluster "
+                f"{listing(self.keywords['groups'][rows[lost, 0]].ravel())} some coefficients "
+                "are not estimable. Use cov_type='cluster'."
+            )
+        room = np.eye(own.shape[1]) - own
+        return np.linalg.solve(room, dual @ self.resid[rows][:, :, None])[:, :, 0]
+
+    # Series in time. A row with no error keeps its place, with a score of zero.
+
+    def _panels(self) -> tuple[Ints, Ints]:
+        """Return an order of the rows, by panel and then by time, and their panels in it."""
+        timed = self.keywords["time"] is not None
+        time = self._codes("time", sort=True) if timed else np.arange(len(self.resid))
+        if timed and self.keywords["groups"] is None:
+            panels = np.cumsum(np.diff(time, prepend=0) < 0)
+        else:
+            panels = self._codes("groups")
+        order = np.lexsort((time, panels))
+        return order, panels[order]
+
+    def _periods(self) -> Ints:
+        codes, time = self._codes("time", sort=True), self.keywords["time"]
+        # As in statsmodels, small whole numbers count periods, so that a gap stays one.
+        counted = time.dtype.kind in "iu" and time.min() >= 0 and time.max() <= 2 * len(time)
+        return time.astype(np.intp) if counted else codes
+
+    def _long_run(self, scores: Floats, panels: Ints | None) -> Floats:
+        lags = self.keywords["maxlags"]
+        if lags is None:
+            length = len(scores) if panels is None else np.bincount(panels).max()
+            lags = int(4 * (length / 100) ** (2 / 9))  # Newey and West's rule
+        weights = self.keywords["weights_func"](lags)
+        middle = weights[0] * (scores.T @ scores)
+        for lag in range(1, min(lags, len(scores) - 1) + 1):
+            later = scores[lag:]
+            if panels is not None:
+                later = later * (panels[lag:] == panels[:-lag])[:, None]
+            cross = later.T @ scores[:-lag]
+            middle += weights[lag] * (cross + cross.T)
+        return middle
+
+
+def _sums(scores: Floats, codes: Ints) -> Floats:
+    n = len(codes)
+    return np.asarray(sparse.csc_matrix((np.ones(n), codes, np.arange(n + 1))) @ scores)
