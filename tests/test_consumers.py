@@ -178,7 +178,6 @@ def test_plots_that_statsmodels_refuses(V, plot):
 # Out of reach: the page warns of these, and names what to use.
 
 WITH_ONE_FIT = {
-    "linear_reset": lambda res: diagnostic.linear_reset(res).statistic,
     "reset_ramsey": lambda res: outliers_influence.reset_ramsey(res, 3).fvalue,
     "recursive_olsresiduals": lambda res: diagnostic.recursive_olsresiduals(res)[0][-1],
     "linear_harvey_collier": lambda res: diagnostic.linear_harvey_collier(res, skip=3)[0],
@@ -205,7 +204,9 @@ def test_the_twin_is_the_same_fit(V, page):
     assert_allclose(twin.ssr, truth.ssr)
 
 
-@pytest.mark.parametrize("name", list(WITH_ONE_FIT)[3:7])
+@pytest.mark.parametrize(
+    "name", ["linear_harvey_collier", "linear_rainbow", "acorr_breusch_godfrey", "breaks_hansen"]
+)
 @either_V
 def test_diagnostics_of_the_twin(V, name, page):
     y, design, noise = Y, X, V
@@ -243,7 +244,9 @@ def test_specification_tests_as_updates(V, page):
 
 def test_the_updates_are_statsmodels_tests_for_the_identity(page):
     res, other = fit(None), fit(None, "y ~ a + c")
-    assert_allclose(page.reset(res)[1], diagnostic.linear_reset(res, use_f=True).pvalue)
+    assert_allclose(
+        page.reset(res)[1], diagnostic.linear_reset(sm.OLS(Y, X).fit(), use_f=True).pvalue
+    )
     j_test = other.add_regressors(res.fittedvalues).last_update
     assert_allclose(j_test.pvalue, diagnostic.compare_j(res, other)[1])
     encompassing = diagnostic.compare_encompassing(res, other).loc["x", "pvalue"]
