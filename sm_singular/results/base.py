@@ -13,9 +13,11 @@ from ..core.arrays import Flags, Floats
 from ..core.hypotheses import Departure, departure
 from ..core.solution import Solution
 from ..core.structure import design_echelon
+from ..core.tolerances import QR_RESIDUE, STIFF
 from ..formulas import parse_constraints
 from ..inputs.sample import Sample
 from ..model_base import BaseModel, concentrated_loglike
+from ..store.table import Piece, Table
 from .consistency import solve_sample
 from .matrices import IPMMatrices, ULSMatrices
 from .options import FitOptions
@@ -25,6 +27,21 @@ def ratio(top: Any, bottom: Any) -> Any:
     """Divide, with NaN for 0 / 0 and infinity for the rest of x / 0, in silence."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.divide(top, bottom)
+
+
+def residuals_to_weigh(table: Table, params: Floats) -> Floats:
+    """Return ``y - X params``, less the rounding that a very precise row's weight would magnify."""
+    variances = table.variances()
+    precise = variances * STIFF**2 < variances.max(where=variances < np.inf, initial=0.0)
+
+    def each(piece: Piece) -> Floats:
+        resid = piece.data[:, -1] - piece.data[:, :-2] @ params
+        at = np.flatnonzero(precise[piece.positions])
+        noise = QR_RESIDUE * np.abs(piece.data[at]) @ np.abs(np.append(params, [0.0, 1.0]))
+        resid[at[np.abs(resid[at]) <= noise]] = 0.0
+        return resid
+
+    return table.collect(each)
 
 
 class BaseResults(RegressionResults):
@@ -155,7 +172,7 @@ class BaseResults(RegressionResults):
             return None
         structure, params = self._solution.structure, self._solution.params
 
-        def each(piece: Any) -> Floats:
+        def each(piece: Piece) -> Floats:
             exog, left_out = piece.data[:, :-2], ~(piece.factor.noisy | piece.factor.exact)
             values = exog @ params
             values[np.flatnonzero(left_out)[~structure.is_estimable(exog[left_out])]] = np.nan
@@ -171,11 +188,10 @@ class BaseResults(RegressionResults):
     @cached_property
     def wresid(self) -> Any:
         """The whitened residuals, whose squares sum to `ssr`; all but `rank_V` are zero."""
-        return (
-            None
-            if self.model.data._removed
-            else self._sample.table.whiten(np.nan_to_num(self.resid))
-        )
+        if self.model.data._removed:
+            return None
+        table = self._sample.table
+        return table.whiten(residuals_to_weigh(table, self._solution.params))
 
     # Measures of fit.
 

@@ -5,10 +5,12 @@ from typing import Any
 
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
-from .wald import WaldMethods
+from .comparisons import ComparisonMethods
+from .prediction import PredictionMethods
+from .terms import TermMethods
 
 
-class InferenceMethods(WaldMethods):
+class InferenceMethods(TermMethods, ComparisonMethods, PredictionMethods):
     """Tests, intervals and predictions."""
 
 

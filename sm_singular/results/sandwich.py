@@ -24,7 +24,7 @@ from ..covariance.layout import rows_by_size
 from ..inputs.labels import listing
 from ..inputs.sample import Sample
 from ..store.table import Piece
-from .base import ratio
+from .base import ratio, residuals_to_weigh
 from .cov_types import HC_TYPES, JACKKNIVES
 
 # The jackknife solves for this many numbers at a time.
@@ -76,14 +76,14 @@ class Scores:
             )
 
         def each(piece: Piece) -> Floats:
-            factor, exog = piece.factor, piece.data[:, :-2]
-            design = exog @ solution.root
+            factor, design = piece.factor, piece.data[:, :-2] @ solution.root
             dual = factor.adjoint(factor.transform(design) * factor.noisy[:, None])
-            return np.column_stack([design, dual, piece.data[:, -1] - exog @ solution.params])
+            return np.hstack([design, dual])
 
         parts, variances = table.collect(each), table.variances()
-        self.design, self.dual, resid = parts[:, :k], parts[:, k:-1], parts[:, -1]
-        # The residual of a very precise row is mostly rounding, which this removes.
+        self.design, self.dual = parts[:, :k], parts[:, k:]
+        # In exact arithmetic the scores sum to zero; this makes them do so.
+        resid = residuals_to_weigh(table, solution.params)
         self.resid = resid - self.design @ (resid @ self.dual)
         self.random = (variances > 0) & (variances < np.inf)
         self.n, self.df = solution.reduced.rank_V, solution.df_resid or np.nan

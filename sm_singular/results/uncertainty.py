@@ -124,9 +124,9 @@ class CovarianceMethods(BaseResults):
     def _df_inference(self) -> float:
         return getattr(self, "df_resid_inference", self.df_resid)
 
-    def _robust_floor(self, sandwich: Sandwich) -> float:
-        """Return the size below which a variance in `sandwich.middle` is rounding."""
-        return COLUMN_NOISE * max(np.abs(sandwich.middle).max(initial=0.0), self.mse_resid)
+    def _robust_floor(self, middle: Floats) -> float:
+        """Return the size below which a variance in a robust `middle` is rounding."""
+        return COLUMN_NOISE * max(np.abs(middle).max(initial=0.0), self.mse_resid)
 
     def _variances(self, functions: Floats, sandwich: Sandwich | None = None) -> Floats:
         """Return the variance of each ``l'params``: NaN if not estimable, and 0 if known."""
@@ -143,7 +143,7 @@ class CovarianceMethods(BaseResults):
             return np.asarray(plain * self.scale)
         variances = np.einsum("ij,ij->i", loadings @ sandwich.middle, loadings)
         # Residuals that vanish by construction say nothing of the variance.
-        empty = variances < self._robust_floor(sandwich) * plain
+        empty = variances < self._robust_floor(sandwich.middle) * plain
         return np.where(empty | sandwich.undefined(loadings), np.nan, variances)
 
     @cached_property

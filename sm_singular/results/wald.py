@@ -214,7 +214,8 @@ class WaldMethods(CovarianceMethods):
         axes, standard = standardize(self._solution, functions, gap)
         if sandwich.undefined(axes.T).any():
             return Wald(np.nan, found.df, True)
-        return inverse_form(standard, axes.T @ sandwich.middle @ axes, self._robust_floor(sandwich))
+        floor = self._robust_floor(sandwich.middle)
+        return inverse_form(standard, axes.T @ sandwich.middle @ axes, floor)
 
     def _reported(self, test: Wald, use_f: bool | None, scalar: bool | None) -> ContrastResults:
         statistic, df = test.statistic, float(test.df)
