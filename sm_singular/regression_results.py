@@ -2,13 +2,10 @@
 
 from typing import Any, ClassVar
 
-from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.regression.linear_model import RegressionResultsWrapper
-
 from .diagnostics.methods import DiagnosticMethods
 from .estimators.methods import EstimatorMethods
 from .persistence import copied_results, restore_results, results_state
-from .results.inference import InferenceMethods
+from .results.inference import InferenceMethods, InferenceWrapper
 from .results.summary import SummaryMethods
 from .updates.methods import UpdateMethods
 
@@ -52,20 +49,21 @@ class SingularGLSResults(
     __copy__ = __deepcopy__
 
 
-class SingularGLSResultsWrapper(RegressionResultsWrapper):
+class SingularGLSResultsWrapper(InferenceWrapper):
     """`SingularGLSResults` with the data's labels on whatever has rows or columns."""
 
     _wrap_attrs: ClassVar[dict[str, str]] = {
-        **RegressionResultsWrapper._wrap_attrs,
+        **InferenceWrapper._wrap_attrs,
         "estimable": "columns",
     }
-    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_results": self._results}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        RegressionResultsWrapper.__init__(self, state["_results"])
+        InferenceWrapper.__init__(self, state["_results"])
 
+    def __deepcopy__(self, memo: Any = None) -> "SingularGLSResultsWrapper":
+        return copied_results(self._results)._wrapped()
 
-populate_wrapper(SingularGLSResultsWrapper, SingularGLSResults)
+    __copy__ = __deepcopy__

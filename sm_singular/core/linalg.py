@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .arrays import Floats, Ints
-from .tolerances import QR_RESIDUE, STIFF
+from .tolerances import CLEAR, PROJECTION_CONDITION, QR_RESIDUE, STIFF
 
 # A panel of this many numbers stays in the cache.
 _PANEL = 100_000
@@ -49,6 +49,33 @@ def pivoted_triangle(a: Floats, extra: int = 0) -> tuple[Floats, Ints]:
         rest = lapack.dormqr("L", "T", packed[:, : len(tau)], tau, a[:, k:], 64 * extra)[0]
         r = np.hstack([r, rest])
     return r, order.astype(np.intp) - 1
+
+
+def widened_triangle(r: Floats, rows: Floats, new: slice) -> Floats:
+    """Return a few rows with the cross products of `rows`, given `r` for the old columns.
+
+    The columns `new` are regressed on the old ones through `r`, which takes a few passes
+    over the rows where a new QR takes one for each column.
+    """
+    old = np.delete(np.arange(rows.shape[1]), new)
+    scale = positive(column_norms(r))
+    top, order = pivoted_triangle(r / scale)
+    sizes = np.abs(top.diagonal())
+    rank = int(np.sum(sizes * PROJECTION_CONDITION > 1))
+    if len(rows) < 8 * rows.shape[1] or (sizes[rank:] > CLEAR * QR_RESIDUE).any():
+        return triangle(rows)
+    top, basis = top[:rank, :rank] * scale[order[:rank]], old[order[:rank]]
+    left = rows[:, new]
+    combination = np.zeros((rows.shape[1], left.shape[1]))
+    combination[new] = np.eye(left.shape[1])
+    for _ in range(2):
+        effects = solve_upper(top, (rows.T @ left)[basis], transpose=True)
+        combination[basis] -= solve_upper(top, effects)
+        left = rows @ combination
+    result = np.zeros((len(r) + left.shape[1], rows.shape[1]))
+    result[: len(r), old] = r
+    result[: len(r), new], result[len(r) :, new] = -r @ combination[old], triangle(left)
+    return result
 
 
 def solve_upper(r: Floats, b: Floats, transpose: bool = False) -> Floats:

@@ -40,6 +40,10 @@ CLEAR = 100.0
 #: twelve digits, so no other scaling is tried.
 WELL_SCALED = 1e9
 
+#: Projecting a new column through a stored triangle squares that triangle's condition.
+#: Up to this condition one round of refinement wins the digits back.
+PROJECTION_CONDITION = 1e4
+
 #: ULS with a user's U may lose this factor to conditioning and to subtracting U.
 ULS_LOSS = 1e5
 

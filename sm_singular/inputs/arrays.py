@@ -1,5 +1,6 @@
 """Reading `endog` and `exog` that come as arrays or pandas objects."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..errors import UnknownLabelError
+from ..errors import MissingValueError, UnknownLabelError
 from .labels import is_default, listing
-from .numbers import as_floats, is_pandas, rows_with_nan
+from .numbers import as_floats, is_finite, is_pandas, rows_with_nan
 from .rows import Rows
 
 
@@ -51,6 +52,12 @@ def surviving(
     endog: Floats, exog: Floats, rows: Rows, titles: tuple[str, str], names: Any, missing: str
 ) -> Observations:
     """Apply `missing` to the rows that `subset` chose."""
+    if rows.frame is not None and missing != "drop":
+        _refuse_missing_variables(endog, rows, " ".join([titles[0], *names]))
+    if rows.frame is not None and not is_finite(exog):
+        # A formula blanks all of a missing row; other NaN is infinity times a dummy's zero.
+        spoiled = np.isnan(exog) & ~np.isnan(endog)[:, None]
+        exog = np.where(spoiled, np.inf, exog) if spoiled.any() else exog
     arrays = dict(zip(titles, (endog, exog), strict=True))
     lost = rows_with_nan(arrays, rows.kept_labels, names, missing)
     if lost is None:
@@ -59,6 +66,24 @@ def surviving(
     return Observations(
         endog[~lost], exog[~lost], Rows(rows.given, rows.labels, rows.frame, rows.chosen, kept)
     )
+
+
+def _refuse_missing_variables(endog: Floats, rows: Rows, terms: str) -> None:
+    """Name the variables with NaN, since a formula blanks the whole of such a row."""
+    assert rows.frame is not None
+    blank = np.flatnonzero(np.isnan(endog))
+    if len(blank):
+        absent = rows.frame.iloc[blank if rows.kept is None else rows.kept[blank]].isna().any()
+        used = [
+            n
+            for n in absent.index[absent]
+            if re.search(rf"(?<!\w){re.escape(str(n))}(?!\w)", terms)
+        ]
+        column = f", in column {listing(used)}" if used else ""
+        raise MissingValueError(
+            f"The formula's data have NaN at {rows.name(blank)}{column}. Fill them in, or pass "
+            "missing='drop' to leave those rows out."
+        )
 
 
 def column_names(exog: Any) -> list[Any] | None:

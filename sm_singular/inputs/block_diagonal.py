@@ -10,7 +10,7 @@ from ..core.arrays import Floats, Ints
 from ..covariance.layout import Batch, Layout, rows_by_size
 from ..errors import InvalidCovarianceError
 from .labels import listing
-from .numbers import as_floats, is_pandas, precision_of
+from .numbers import as_floats, precision_of
 from .rows import MismatchError, Rows
 
 
@@ -96,7 +96,7 @@ class BlockDiagonal:
         absent = np.flatnonzero(pd.isna(groups))
         if len(absent):
             raise MismatchError(f"groups has NaN at {view.name(absent)}. Give each row a group.")
-        return groups.array if is_pandas(groups) else groups
+        return groups
 
     def _on(self, size: int, groups: Any) -> Layout:
         if groups is None:

@@ -78,6 +78,12 @@ def precision_of(value: Any) -> float:
     return EPS32 if any(t.kind == "f" and getattr(t, "itemsize", 8) < 8 for t in types) else EPS
 
 
+def is_finite(array: Floats) -> bool:
+    """Say whether the sum is finite: any NaN or infinity spoils it, and it needs no mask."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(array.sum()))
+
+
 def rows_with_nan(
     arrays: dict[str, Floats],
     labels: pd.Index | None,
@@ -91,10 +97,8 @@ def rows_with_nan(
     """
     found = None
     for name, array in arrays.items():
-        # Any NaN or infinity spoils the sum, and a sum needs no n by p mask.
-        with np.errstate(all="ignore"):
-            if np.isfinite(array.sum()):
-                continue
+        if is_finite(array):
+            continue
         nan = np.isnan(array)
         if nan.any() and missing != "drop":
             mend = mend or "Fill them in, or pass missing='drop' to leave those rows out."

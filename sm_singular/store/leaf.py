@@ -1,11 +1,12 @@
 """A piece of the data with its factor of V and its reduced model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
-from ..core.reduced import Moments, Reduced, compress, merge
+from ..core.linalg import triangle, widened_triangle
+from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, merge
 from ..covariance.blocks import Blocks
 from ..covariance.dense import Dense
 from ..covariance.factor import Diagonal, Factor
@@ -28,6 +29,8 @@ class Leaf:
         The factor's map of `data`, kept only where it is dear to compute.
     low, high : int
         The least and the greatest of `ids`.
+    joined : bool
+        Whether `reduced` was merged from those of smaller leaves.
     """
 
     ids: Ints
@@ -37,6 +40,7 @@ class Leaf:
     transformed: Floats | None
     low: int
     high: int
+    joined: bool = False
 
     @classmethod
     def of(
@@ -74,6 +78,7 @@ class Leaf:
             None,
             min(self.low, other.low),
             max(self.high, other.high),
+            joined=True,
         )
 
     def release(self, marked: Flags) -> tuple["Leaf | None", Batch, Floats]:
@@ -94,10 +99,23 @@ class Leaf:
 
     def with_columns(self, old: Ints, new: Floats) -> "Leaf":
         """Return the leaf whose X is its `old` columns and then the `new` ones."""
-        transformed = None
-        if self.transformed is not None:
-            transformed = _spliced(self.transformed, old, self.factor.transform(new))
-        return Leaf.of(self.ids, _spliced(self.data, old, new), self.factor, transformed)
+        data, factor = _spliced(self.data, old, new), self.factor
+        if self.transformed is None:
+            transformed = factor.transform(data)
+        else:
+            transformed = _spliced(self.transformed, old, factor.transform(new))
+        before, added = self.reduced.select(old), slice(len(old), -2)
+        triangles = {}
+        for key, rows in factor.stacks(data, transformed):
+            # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
+            if self.joined or key[0] in (FIXED, TOTAL):
+                triangles[key] = triangle(rows)
+            else:
+                triangles[key] = widened_triangle(before.triangles[key], rows, added)
+        noise = factor.noise(data, transformed)
+        reduced = replace(before, p=data.shape[1] - 2, triangles=triangles, noise=noise)
+        kept = None if self.transformed is None else transformed
+        return replace(self, data=data, reduced=reduced, transformed=kept, joined=False)
 
 
 def _spliced(data: Floats, old: Ints, new: Floats) -> Floats:

@@ -8,7 +8,7 @@ from ..formulas import capture_scope
 from ..inputs.covariance import Covariance
 from ..results.base import BaseResults
 from . import zero_functions
-from .observations import add_rows, drop_rows
+from .observations import append_rows, drop_rows, read_rows
 from .record import UpdateRecord, ZeroFunction
 from .regressors import add_columns, drop_columns
 from .step import Step
@@ -63,9 +63,8 @@ class UpdateMethods(BaseResults):
         if self._sample.stored is None:
             merged = add_streamed(self._sample, self._options, endog, exog, given, V_cross)
             return self._updated("add_obs", Step(*merged), None)
-        step, before, ids = add_rows(
-            self._step, endog, exog, given, V_cross, ignore_index, cov_kwds
-        )
+        step, data = read_rows(self._step, endog, exog, ignore_index)
+        step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds)
         recoded = before.names != self._sample.names or before.reduced is not self._sample.reduced
         source = partial(
             zero_functions.of_added_rows, before, None if recoded else self._solution, step, ids

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Ints
+from ..formulas import as_frame
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubts
 from ..inputs.labels import listing, refuse_keywords
@@ -20,20 +21,22 @@ from .new_covariance import check_whole, new_covariance
 from .step import Step, redesigned
 
 
-def add_rows(
+def read_rows(step: Step, endog: Any, exog: Any, ignore_index: bool) -> tuple[Step, Observations]:
+    """Read the arguments of `add_obs`, and give the step the columns that they need."""
+    if step.sample.design is None:
+        return step, _from_arrays(step.sample, endog, exog, ignore_index)
+    return _from_frame(step, endog, exog, ignore_index)
+
+
+def append_rows(
     step: Step,
-    endog: Any,
-    exog: Any,
+    data: Observations,
     given: Covariance,
     V_cross: Any,
     ignore_index: bool,
     cov_kwds: Mapping[str, Any] | None,
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
-    if step.sample.design is None:
-        data = _from_arrays(step.sample, endog, exog, ignore_index)
-    else:
-        step, data = _from_frame(step, endog, exog, ignore_index)
     sample, options = step
     rows, table = data.rows, sample.table
     ids = table.next_id + np.arange(rows.n)
@@ -102,12 +105,12 @@ def _from_arrays(sample: Sample, endog: Any, exog: Any, ignore_index: bool) -> O
 def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[Step, Observations]:
     sample = step.sample
     assert sample.design is not None
-    if exog is not None or not isinstance(data, (pd.DataFrame, pd.Series, Mapping)):
+    if exog is not None:
         raise TypeError(
             "This model has a formula, so add_obs takes one DataFrame of new rows, with V and "
             "V_cross as keywords."
         )
-    frame, labels = as_frame(data)
+    frame, labels = _own_frame(data)
     frame.index = _new_labels(sample, labels, len(frame), ignore_index)
     design, encoded = sample.design.with_rows(frame)
     assert encoded.endog is not None
@@ -119,18 +122,15 @@ def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[S
     return redesigned(step, design), kept
 
 
-def as_frame(data: Any) -> tuple[pd.DataFrame, pd.Index | None]:
+def _own_frame(data: Any) -> tuple[pd.DataFrame, pd.Index | None]:
     """Return a copy of new rows as a frame, and their labels if they came with any."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(), data.index
     if isinstance(data, pd.Series):
-        frame = pd.DataFrame(
-            [data.to_dict()], index=None if data.name is None else pd.Index([data.name])
-        )
-        return frame, None if data.name is None else frame.index
-    lone = not any(pd.api.types.is_list_like(value) for value in data.values())
-    frame = pd.DataFrame([data] if lone else dict(data), copy=True)
-    return frame, frame.index if any(map(is_pandas, data.values())) else None
+        # One row, as ``frame.loc[label]`` gives it.
+        labels = None if data.name is None else pd.Index([data.name])
+        return pd.DataFrame([data.to_dict()], index=labels), labels
+    frame = as_frame(data).copy()
+    labelled = is_pandas(data) or (isinstance(data, Mapping) and any(map(is_pandas, data.values())))
+    return frame, frame.index if labelled else None
 
 
 def _new_labels(sample: Sample, labels: pd.Index | None, count: int, ignore_index: bool) -> Any:

@@ -95,7 +95,10 @@ def _check_constraints(
         for term, columns in design.terms.items()
         if term in before.terms and [by_name[j] for j in columns] != before.terms[term]
     ]
-    if not recoded or (dropping and new is None):
+    only_widened = (
+        new is not None and not new.any() and set(sample.names) <= set(design.column_names)
+    )
+    if not recoded or only_widened or (dropping and new is None):
         return
     # A new reference level also changes what the terms within a recoded one mean.
     touched = [
