@@ -14,6 +14,7 @@ from .errors import (
     RankWarning,
     RowsUnavailableError,
 )
+from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.block_diagonal import BlockDiagonal
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
@@ -38,5 +39,6 @@ __all__ = [
     "SingularGLSResults",
     "SingularGLSResultsWrapper",
     "glm_singular",
+    "is_linearly_sufficient",
     "options",
 ]
