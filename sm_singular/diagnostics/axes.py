@@ -1,0 +1,58 @@
+"""What the plots share. matplotlib is imported only when something is drawn."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# Up to this many steps get a tick each.
+_ALL_TICKS = 12
+
+
+def pyplot() -> Any:
+    """Return matplotlib's pyplot, or say how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install 'sm_singular[plot]'"
+        ) from error
+    return plt
+
+
+def figure_and_axes(ax: Any) -> tuple[Any, Any]:
+    """Return `ax` with its figure, or new ones."""
+    return pyplot().subplots(layout="constrained") if ax is None else (ax.figure, ax)
+
+
+def plain(label: Any) -> str:
+    """Return a label as text that matplotlib will not read as mathematics."""
+    if isinstance(label, tuple):
+        return ", ".join(map(plain, label))
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        label = label.date()
+    return str(label).replace("$", r"\$")
+
+
+def along(ax: Any, labels: pd.Index) -> Any:
+    """Set up the horizontal axis for `labels`, and return where each one stands."""
+    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    ax.set_xlabel(", ".join(plain(name) for name in labels.names if name is not None))
+    if labels.dtype.kind in "iufM" and labels.is_monotonic_increasing and labels.is_unique:
+        if isinstance(labels, pd.DatetimeIndex):
+            ax.xaxis_date()
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+            return labels.tz_localize(None).to_numpy()
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        return labels.to_numpy(float)
+
+    def name(x: float, _: Any) -> str:
+        return plain(labels[int(x)]) if x == int(x) and 0 <= x < len(labels) else ""
+
+    ax.xaxis.set_major_locator(MaxNLocator(_ALL_TICKS + 1, integer=True))
+    ax.xaxis.set_major_formatter(FuncFormatter(name))
+    if max(len(plain(label)) for label in labels[:_ALL_TICKS]) > 5:
+        ax.tick_params(axis="x", labelrotation=90)
+    return np.arange(len(labels))

@@ -1,0 +1,141 @@
+"""The models that a choice of terms ranges over.
+
+All the terms are evaluated once, into the largest model. Each candidate is that model
+less some terms, which takes no pass over the rows unless a factor must be coded anew.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InconsistentModelError, UnknownLabelError
+from ..inputs.labels import listing, suggestion
+from ..results.base import BaseResults
+from ..results.consistency import solve_quietly
+from ..results.options import FitOptions
+from ..updates.regressors import add_columns, drop_columns
+from ..updates.step import Step
+
+Terms = frozenset[Any]
+
+
+class Candidates:
+    """The terms of some results, together with those of a scope.
+
+    Attributes
+    ----------
+    factors : dict
+        The factors of each term, in the order of the columns. Without a formula, each
+        column is a term.
+    start, fixed : frozenset
+        The terms of the results, and those that may never go.
+    """
+
+    def __init__(
+        self, results: BaseResults, scope: Any, data: Any, names: Mapping[str, Any]
+    ) -> None:
+        self.results, sample = results, results._sample
+        step = Step(sample, results._options)
+        if sample.design is None and len(set(sample.names)) < len(sample.names):
+            raise ValueError(
+                f"The columns {listing(sample.names)} repeat a name. Give each its own, so that "
+                "they can be told apart."
+            )
+        if scope is None and data is not None:
+            raise TypeError("data serves to look up the terms of a scope. Give those too.")
+        if (scope := self._new_part(scope)) is not None:
+            step = add_columns(step, scope, data, names)
+        self.largest = Step(step.sample, FitOptions())
+        self.factors = _factors(self.largest)
+        present = set(_factors(Step(sample, results._options)).values())
+        self.start = frozenset(term for term, own in self.factors.items() if own in present)
+        self.fixed = frozenset(term for term in self.start if not self.factors[term])
+        if sample.design is None and sample.constant is not None:
+            columns = np.flatnonzero(sample.constant)
+            self.fixed = frozenset(sample.names[j] for j in columns if len(columns) == 1)
+
+    def _new_part(self, scope: Any) -> Any:
+        """Return `scope` less what the model already has, or None if that is all of it."""
+        sample = self.results._sample
+        if isinstance(scope, (list, tuple)) and all(isinstance(term, str) for term in scope):
+            scope = " + ".join(scope) or None
+        if isinstance(scope, Mapping):
+            return {name: v for name, v in scope.items() if name not in sample.names} or None
+        if isinstance(scope, pd.DataFrame) and not isinstance(scope.columns, pd.RangeIndex):
+            scope = scope.loc[:, [name not in sample.names for name in scope.columns]]
+            return scope if scope.shape[1] else None
+        if not isinstance(scope, str):
+            return scope
+        if sample.design is None:
+            new = [name for name in map(str.strip, scope.split("+")) if name not in sample.names]
+        else:
+            layout = sample.design._layout
+            present = {
+                frozenset(layout.factors[code].spelling.python for code in term)
+                for term in layout.terms
+            }
+            new = [
+                ":".join(factor.source for factor in term) or "1"
+                for term in layout.engine.parse_terms(scope)
+                if frozenset(factor.python for factor in term) not in present
+            ]
+        return " + ".join(new) or None
+
+    def find(self, terms: Any, what: str) -> Terms:
+        """Return the terms that the argument `what` names."""
+        found, design = set(), self.largest.sample.design
+        for term in terms if pd.api.types.is_list_like(terms) else [terms]:
+            if term in self.factors:
+                found.add(term)
+                continue
+            gone = set() if design is None else set(self.factors) - set(design.without(term).terms)
+            if not gone:
+                raise UnknownLabelError(
+                    f"{what} names {listing([term])}, which is none of the terms "
+                    f"{listing(self.factors)}.{suggestion(term, self.factors)}"
+                )
+            found |= gone
+        return frozenset(found)
+
+    def droppable(self, terms: Terms) -> list[Any]:
+        """Return those of `terms` that are a margin of no other."""
+        return [
+            term
+            for term, own in self.factors.items()
+            if term in terms - self.fixed and not any(own < self.factors[t] for t in terms)
+        ]
+
+    def addable(self, terms: Terms) -> list[Any]:
+        """Return the other terms, less those that wait for one of their margins."""
+        absent = {term: own for term, own in self.factors.items() if term not in terms}
+        margins = [own for own in absent.values() if own]
+        return [term for term, own in absent.items() if not any(m < own for m in margins)]
+
+    def step(self, terms: Terms) -> Step:
+        """Return the model with these terms, under the options of the results."""
+        gone = [term for term in self.factors if term not in terms]
+        sample = (drop_columns(self.largest, gone) if gone else self.largest).sample
+        place = {name: j for j, name in enumerate(self.results._sample.names)}
+        sources = [place.get(name) for name in sample.names]
+        return Step(sample, self.results._options.with_columns(sources))
+
+    def fit(self, terms: Terms) -> BaseResults | None:
+        """Fit these terms in silence; None if they leave the constraints contradictory."""
+        sample, options = self.step(terms)
+        options = replace(FitOptions(), constraints=options.constraints)
+        try:
+            solution = solve_quietly(sample, options)
+        except InconsistentModelError:
+            return None
+        return BaseResults(type(self.results.model)._of(sample), options, solution=solution)
+
+
+def _factors(step: Step) -> dict[Any, frozenset[Any]]:
+    design = step.sample.design
+    if design is None:
+        return {name: frozenset([name]) for name in step.sample.names}
+    factors = design.factors
+    return {term: factors[term] for term in design.terms}

@@ -1,0 +1,140 @@
+"""Bingham's (1977) statistics for the deletion of one set of rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..core.arrays import Floats
+from ..core.hypotheses import estimable_part
+from ..errors import NotEstimableError
+from ..inputs.labels import listing
+from ..inputs.sample import require_rows
+from ..results.base import BaseResults, ratio
+from .refit import Refit
+from .subject import Subject, columns_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DeletionDiagnostics:
+    """What the deletion of some rows does to a fit.
+
+    Attributes
+    ----------
+    rows : Index or ndarray
+        The rows' labels, or their positions.
+    params : Series or ndarray
+        The solution of least norm without the rows.
+    estimable : Series or ndarray of bool
+        Which coefficients are estimable without them.
+    predicted_resid : Series or ndarray
+        y less its best linear unbiased prediction from the other rows, which uses
+        their correlation. It is NaN where those cannot estimate the row's mean.
+    ssr, scale : float
+        The residual sum of squares and mean square without the rows.
+    tsquared : float
+        Bingham's (2.33): the fall in `ssr` per degree of freedom, over the full fit's scale.
+    fvalue, pvalue : float
+        His (2.32), the same over `scale`. It is an F statistic for rows that were chosen
+        before the data were seen.
+    df_num, df_denom : float
+        The residual degrees of freedom that go with the rows, and those that stay.
+    cooks_distance : float
+        ``d' C4^- d / (scale * rank C4)`` for the change d in the coefficients, with the
+        full fit's C4 and scale. It is infinite if d moves an exactly known function, and
+        NaN if one of the coefficients is no longer estimable.
+    cooks_distance_deleted : float
+        The same with the deleted fit's C4, over whatever that fit can estimate.
+    lowers_rank, releases_exact, changes_nothing : bool
+        Whether rank X falls, whether an exactly known function gets a variance, and
+        whether the other rows already hold all that these say.
+    """
+
+    rows: Any
+    params: Any
+    estimable: Any
+    predicted_resid: Any
+    ssr: float
+    scale: float
+    tsquared: float
+    fvalue: float
+    pvalue: float
+    df_num: float
+    df_denom: float
+    cooks_distance: float
+    cooks_distance_deleted: float
+    lowers_rank: bool
+    releases_exact: bool
+    changes_nothing: bool
+
+    def __repr__(self) -> str:
+        flags = "".join(f", {name}" for name in FLAGS if getattr(self, name))
+        return (
+            f"<without {listing(self.rows)}: F({self.df_num:g}, {self.df_denom:g})="
+            f"{self.fvalue:.4g}, p={self.pvalue:.4g}, Cook's D={self.cooks_distance:.4g}{flags}>"
+        )
+
+
+FLAGS = ("lowers_rank", "releases_exact", "changes_nothing")
+
+
+def standardized(size: Any, divisor: Any, unchanged: Any) -> Any:
+    """Divide a change by its standard. No change is zero even where there is no standard."""
+    return np.where(unchanged & (size == 0), 0.0, ratio(size, divisor))
+
+
+def cooks(squares: Any, rank: Any, df: Any, scale: float) -> Any:
+    """Return Cook's distance, given the degrees of freedom `df` that the rows take along."""
+    return standardized(squares, scale * np.maximum(rank, 1), df == 0)
+
+
+def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> DeletionDiagnostics:
+    """Return the diagnostics for rows given as `drop_obs` takes them."""
+    sample, subject = results._sample, Subject.of(results)
+    ids = sample.find_rows(rows, positions)
+    if len(ids) == 0:
+        raise ValueError("The set of rows to delete is empty. Name at least one row.")
+    at = sample.table.positions(ids)
+    fitted = np.isfinite(sample.table.variances()[at]).sum()
+    require_rows(sample.reduced.nobs - fitted, "deletion_diagnostics was given every row")
+    functions = _functions(results, params)
+    refit = Refit(subject, ids)
+    labels = sample.roster.only(ids).labels
+    df, left = refit.df, refit.solution.df_resid
+    scale = refit.ssr / left if left else np.nan
+    mean_square = refit.ssr_change / df if df else np.nan
+    fvalue = float(ratio(mean_square, scale))
+    return DeletionDiagnostics(
+        at if labels is None else labels,
+        results._labelled(results._solution.params - refit.change, "params"),
+        results._labelled(refit.solution.structure.estimable, "params"),
+        results._labelled(refit.predicted(), labels),
+        refit.ssr,
+        scale,
+        float(ratio(mean_square, subject.scale)),
+        fvalue,
+        float(stats.f.sf(fvalue, df, left)),
+        float(df),
+        float(left),
+        float(cooks(*refit.distance(functions), df, subject.scale)),
+        float(cooks(*refit.distance_deleted(functions), df, subject.scale)),
+        refit.lowers_rank,
+        refit.releases_exact,
+        df == 0 and not refit.lowers_rank,
+    )
+
+
+def _functions(results: BaseResults, params: Any) -> Floats:
+    """Return rows that span what is estimable of the chosen coefficients."""
+    sample, structure = results._sample, results._solution.structure
+    if params is None:
+        return structure.design.row_basis()
+    columns = columns_of(sample, params)
+    functions = estimable_part(structure, np.eye(len(sample.names))[columns])
+    if not functions.any():
+        raise NotEstimableError(
+            f"No combination of {listing(sample.names[j] for j in columns)} is estimable, so its "
+            "change has no meaning. Add the coefficients that it is collinear with to params."
+        )
+    return functions

@@ -1,0 +1,228 @@
+"""The effect of deleting each row or each group, all at once.
+
+To delete rows is to add their indicator columns to X. Let U be an orthonormal basis of
+the combinations of those columns that stay clear of the exact rows (see `cells`), and
+``F = U'Q`` and ``u = U'e`` (see `geometry`). The indicators' coefficients, which are the
+predicted residuals, are ``g = inv(I - F F') u``. Then `params` fall by ``root F'g`` and
+`ssr` by ``u'g``. For V = I this is Bingham's (2.18), (2.22) and (2.29), with ``D = F F'``.
+
+A combination that reaches the exact rows has the coefficient zero, as long as the other
+exact rows imply the same relations. Where they may not, or where a formula above would
+cancel, the unit goes to `projection` if its block has many such, and else to `refit`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.tolerances import COLUMN_NOISE, STIFF
+from ..covariance.factor import Correlated
+from ..covariance.layout import rows_by_size
+from ..store.table import Piece
+from .cells import Cells, Indicators, correlated_cells, uncorrelated_cells
+from .geometry import Geometry
+from .projection import Block
+from .refit import Refit
+from .subject import Subject
+
+#: A difference of squares below this share of its terms is worked out another way. The
+#: leverages of a design at the edge of collinearity are in error by about as much.
+NEAR_ONE = 1e-3
+
+# From this many units in one block, one pass over all the rows is cheaper than refits.
+_MANY = 16
+
+# The numbers that are worked on at a time.
+_CHUNK = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """What each deletion does; all but the last two have an entry for each unit.
+
+    Attributes
+    ----------
+    change : ndarray
+        The old `params` less the new.
+    estimable : ndarray of bool
+        Which coefficients are estimable afterwards.
+    df, ssr_change, ssr : ndarray
+        The degrees of freedom and the squares that go, and the squares that stay.
+    distance, distance_deleted : ndarray
+        The squared length of `change` in the old C4 and in the new.
+    rank_deleted : ndarray
+        The rank of the new C4.
+    log_growth : ndarray
+        The logarithm of the factor by which the determinant of C4 grows.
+    lowers_rank, releases_exact : ndarray of bool
+    predicted : ndarray
+        The predicted residual of each row when its unit is deleted.
+    hat : ndarray
+        The diagonal of ``X C3``.
+    """
+
+    change: Floats
+    estimable: Flags
+    df: Ints
+    ssr_change: Floats
+    ssr: Floats
+    distance: Floats
+    distance_deleted: Floats
+    rank_deleted: Ints
+    log_growth: Floats
+    lowers_rank: Flags
+    releases_exact: Flags
+    predicted: Floats
+    hat: Floats
+
+
+def effects_of(subject: Subject, codes: Ints) -> Effects:
+    """Delete in turn the rows that have each code."""
+    work = _Work(subject, codes)
+    work.in_closed_form()
+    for piece in subject.table.pieces():
+        work.by_projection(piece)
+    work.by_refits()
+    return work.effects
+
+
+class _Work:
+    def __init__(self, subject: Subject, codes: Ints) -> None:
+        self.subject, self.codes, self.sizes = subject, codes, np.bincount(codes)
+        self.geometry = Geometry(subject)
+        structure, count = subject.solution.structure, len(self.sizes)
+        self.effects = Effects(
+            change=np.zeros((count, len(structure.estimable))),
+            estimable=np.tile(structure.estimable, (count, 1)),
+            df=np.zeros(count, np.intp),
+            ssr_change=np.zeros(count),
+            ssr=np.full(count, subject.ssr),
+            distance=np.zeros(count),
+            distance_deleted=np.zeros(count),
+            rank_deleted=np.full(count, structure.n_free),
+            log_growth=np.zeros(count),
+            lowers_rank=np.zeros(count, bool),
+            releases_exact=np.zeros(count, bool),
+            predicted=np.zeros(len(codes)),
+            hat=self.geometry.hat_diagonal(),
+        )
+        self.pending = np.zeros(count, bool)
+        # The indicators of a large block are dear, so they are kept for `by_projection`.
+        self.kept: dict[Correlated, Indicators] = {}
+
+    def in_closed_form(self) -> None:
+        out, subject = self.effects, self.subject
+        features = np.empty(self.geometry.noisy.shape)
+        noisy, reach = np.empty(len(features), bool), np.zeros(len(features))
+        found = []
+        for piece in subject.table.pieces():
+            at, factor = piece.positions, piece.factor
+            products = factor.adjoint(self.geometry.noisy[at])
+            leverages = (self.geometry.exact[at] ** 2).sum(axis=1).reshape(-1, factor.order).sum(1)
+            for rows, directions, is_noisy in self._cells(piece):
+                features[at[rows]], noisy[at[rows]] = directions @ products[rows], is_noisy
+                reach[at[rows[:, 0]]] = leverages[rows[:, 0] // factor.order] * ~is_noisy.all(1)
+                found.append((at[rows], directions))
+        # An exact relation can go only with exact rows whose leverages add up to one.
+        self.pending |= np.bincount(self.codes, reach) > 0.5
+        out.df[:] = np.bincount(self.codes, noisy)
+
+        coefficients = np.empty(len(features))
+        for all_rows in rows_by_size(self.codes):
+            step = max(_CHUNK // (all_rows.shape[1] * features.shape[1]), 1)
+            for start in range(0, len(all_rows), step):
+                rows = all_rows[start : start + step]
+                coefficients[rows] = self._solve(self.codes[rows[:, 0]], features[rows])
+        for rows, directions in found:
+            out.predicted[rows] = np.einsum("ij,ijk->ik", coefficients[rows], directions)
+        saturated = out.df == subject.solution.df_resid
+        out.ssr[:] = np.where(saturated, 0.0, subject.ssr - out.ssr_change)
+        self.pending |= ~saturated & (out.ssr < NEAR_ONE * subject.ssr)
+
+    def _cells(self, piece: Piece) -> list[Cells]:
+        factor = piece.factor
+        if not isinstance(factor, Correlated):
+            return [uncorrelated_cells(factor)]
+        indicators = self.kept.get(factor) or Indicators.of(factor)
+        if factor.order >= _MANY:
+            self.kept[factor] = indicators
+        return list(correlated_cells(indicators, self.codes[piece.positions]))
+
+    def _solve(self, units: Ints, features: Floats) -> Floats:
+        """Record the effects of units with ``features = [F u]``, and return g."""
+        out, f, u = self.effects, features[:, :, :-1], features[:, :, -1:]
+        ft = f.transpose(0, 2, 1)
+        few_rows = f.shape[1] <= f.shape[2]
+        values, vectors = np.linalg.eigh(f @ ft if few_rows else ft @ f)
+        doubtful = values.max(axis=1, initial=0.0) > 1 - NEAR_ONE
+        self.pending[units] |= doubtful
+        values[doubtful] = 0.0
+        left, pull = 1 - values[:, :, None], ft @ u
+        if few_rows:
+            g = vectors @ (vectors.transpose(0, 2, 1) @ u / left)
+            step = ft @ g
+        else:
+            step = vectors @ (vectors.transpose(0, 2, 1) @ pull / left)
+            g = u + f @ step
+        out.change[units] = step[:, :, 0] @ self.subject.solution.root.T
+        out.ssr_change[units] = np.einsum("ijk,ijk->i", u, g)
+        out.distance[units] = np.einsum("ijk,ijk->i", step, step)
+        out.distance_deleted[units] = np.einsum("ijk,ijk->i", step, pull)
+        out.log_growth[units] = 0.0 - np.log1p(-values).sum(axis=1)
+        return g[:, :, 0]
+
+    def by_projection(self, piece: Piece) -> None:
+        factor = piece.factor
+        if not isinstance(factor, Correlated) or factor not in self.kept:
+            return
+        blocks = piece.positions.reshape(-1, factor.order)
+        for i in np.flatnonzero(self.pending[self.codes[blocks]].sum(axis=1) >= _MANY):
+            positions, indicators = blocks[i], self.kept[factor]
+            own = Indicators(*(part[i % len(part)][None] for part in indicators))
+            units, codes, sizes = np.unique(self.codes[positions], False, True, True)
+            inside = self.pending[units] & (sizes == self.sizes[units])
+            stiff = factor.singular and own.deviations.max() > STIFF * own.deviations.min()
+            if inside.sum() < _MANY or stiff:
+                continue
+            block = Block(self.geometry, own, positions, factor.noisy[: factor.order])
+            for rows in rows_by_size(codes):
+                rows = rows[inside[codes[rows[:, 0]]]]
+                step = max(_CHUNK // (rows.shape[1] * factor.order), 1)
+                for start in range(0, len(rows), step):
+                    for places, values in block.delete(rows[start : start + step]):
+                        self._record(positions[places], values)
+
+    def _record(self, rows: Ints, values: dict[str, Floats]) -> None:
+        units, out, subject = self.codes[rows[:, 0]], self.effects, self.subject
+        out.predicted[rows] = values.pop("predicted")
+        for name, value in values.items():
+            getattr(out, name)[units] = value
+        self.pending[units] = False
+
+        units = units[out.releases_exact[units]]
+        still = units[out.distance_deleted[units] <= COLUMN_NOISE**2 * subject.ssr]
+        out.change[still] = out.distance[still] = out.distance_deleted[still] = 0.0
+        change, structure = out.change[units], subject.solution.structure
+        rounding, known = subject.rounding(change), structure.restrictions()[0].T
+        moved = (np.abs(change @ known) > rounding @ np.abs(known)).any(axis=1)
+        out.distance[units[moved]] = np.inf
+        out.change[units] = np.where(structure.known & (np.abs(change) <= rounding), 0.0, change)
+
+    def by_refits(self) -> None:
+        out, subject = self.effects, self.subject
+        functions = subject.solution.structure.design.row_basis()
+        rows = np.flatnonzero(self.pending[self.codes])
+        rows = rows[np.argsort(self.codes[rows], kind="stable")]
+        units = np.flatnonzero(self.pending)
+        for unit, at in zip(units, np.split(rows, np.cumsum(self.sizes[units])), strict=False):
+            refit = Refit(subject, subject.table.ids[at])
+            for name in _COPIED:
+                getattr(out, name)[unit] = getattr(refit, name)
+            out.estimable[unit] = refit.solution.structure.estimable
+            out.distance[unit] = refit.distance(functions)[0]
+            out.distance_deleted[unit], out.rank_deleted[unit] = refit.distance_deleted(functions)
+            out.predicted[at] = refit.predicted()
+
+
+_COPIED = ("change", "df", "ssr_change", "ssr", "log_growth", "lowers_rank", "releases_exact")

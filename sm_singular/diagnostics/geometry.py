@@ -1,0 +1,98 @@
+"""The fit in the factor's coordinates: what the closed forms of a deletion are made of.
+
+The noisy rows are ``z = W b + e`` and the exact ones ``c = C b``. With ``C4 = root root'``,
+``Q = W root`` has orthonormal columns. The weighted exact rows, constraints included,
+have the orthonormal basis ``Qc``, and moving c by ``Qc s`` moves the estimate by
+``shift @ s``. So Rao's ``C3 = root Q' T + shift Qc' K``.
+"""
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.linalg import column_norms, invert_upper
+from ..core.reduced import NOISY
+from ..core.tolerances import COLUMN_NOISE
+from ..store.table import Piece
+from .subject import Subject
+
+# Each pass gains the digits that stiff weights cost the one before.
+_PROJECTIONS = 3
+
+
+class Geometry:
+    """The bases of a fit. Arrays with n rows follow `Table.transform`.
+
+    Attributes
+    ----------
+    noisy : ndarray
+        ``[Q, whitened residual]``, with zeros in the other rows.
+    exact, imposed : ndarray
+        Qc in the table's rows, with zeros in the others, and in the constraints.
+    weights : ndarray
+        What the exact rows were multiplied by.
+    shift : ndarray
+    exact_error : float
+        The angle by which Qc may be off.
+    """
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, table, solution = subject, subject.table, subject.solution
+        p = len(solution.params)
+        self.noisy = self.whitened(solution.root, residual=True)
+        self.exact, self.imposed = np.zeros((table.n, 0)), np.zeros((0, 0))
+        self.weights, self.shift, self.exact_error = np.ones(table.n), np.zeros((p, 0)), 0.0
+        if solution.structure.exact.rank:
+            self._span_exact_rows()
+
+    def whitened(self, directions: Floats, residual: bool = False) -> Floats:
+        """Return ``W @ directions``, and after it the whitened residual if asked."""
+        params = self.subject.solution.params
+
+        def each(piece: Piece) -> Floats:
+            exog = piece.data[:, :-2]
+            columns = exog @ directions
+            if residual:
+                left = (piece.data[:, -1] - exog @ params) * (self.subject.ssr > 0)
+                columns = np.column_stack([columns, left])
+            return piece.factor.transform(columns) * piece.factor.noisy[:, None]
+
+        return self.subject.table.collect(each)
+
+    def _span_exact_rows(self) -> None:
+        subject, solution = self.subject, self.subject.solution
+        structure, p = solution.structure, len(solution.params)
+        imposed = np.empty((0, p)) if subject.constraints is None else subject.constraints[0]
+        parts = [(np.arange(0), imposed, COLUMN_NOISE * np.abs(imposed))]
+        for positions, data, factor in subject.table.pieces():
+            if factor.exact.any():
+                rows = factor.transform(data)
+                noise = factor.exact_noise(data, rows)
+                parts.append((positions[factor.exact], rows[factor.exact, :p], noise[:, :p]))
+        at, rows, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
+        weights = subject.exact_weights(noise)[:, None]
+        pivots = structure.basis[structure.exact.pivots]
+        q, r = np.linalg.qr(rows[:, pivots] * weights)
+        inverse = np.zeros((len(structure.basis), len(pivots)))
+        inverse[structure.exact.pivots] = invert_upper(r)
+        errors = column_norms(noise[:, structure.basis] * weights) @ np.abs(inverse)
+        self.exact_error = float(column_norms(errors))
+
+        self.exact = np.zeros((subject.table.n, len(pivots)))
+        self.imposed, self.exact[at] = q[: len(imposed)], q[len(imposed) :]
+        self.weights[at] = weights[len(imposed) :, 0]
+        self.shift = structure.least_norm(inverse)
+        design = solution.reduced.rows(NOISY)[:, :p]
+        for _ in range(_PROJECTIONS):
+            self.shift -= solution.root @ ((design @ solution.root).T @ (design @ self.shift))
+
+    def hat_diagonal(self) -> Floats:
+        """Return the diagonal of ``X C3``."""
+        directions = np.hstack([self.subject.solution.root, self.shift])
+
+        def each(piece: Piece) -> Floats:
+            at = piece.positions
+            bases = np.hstack([self.noisy[at, :-1], self.exact[at] * self.weights[at, None]])
+            fitted = piece.data[:, :-2] @ directions
+            return np.einsum("ij,ij->i", fitted, piece.factor.adjoint(bases))
+
+        return self.subject.table.collect(each)

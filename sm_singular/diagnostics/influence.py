@@ -1,0 +1,378 @@
+"""The influence of each row or each group, under the names of ``OLSInfluence``."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.stats.multitest import multipletests
+
+from ..core.arrays import Flags, Floats
+from ..core.tolerances import COLUMN_NOISE
+from ..inputs.labels import listing
+from ..results.base import BaseResults, ratio
+from .deletion import FLAGS, cooks, standardized
+from .effects import effects_of
+from .influence_plots import InfluencePlots, serve_statsmodels_plots
+from .subject import Subject, Units
+
+
+class Influence(InfluencePlots):
+    """What the deletion of each row, or of each group, does to a fit.
+
+    As in statsmodels' ``OLSInfluence``, the measures are arrays, and `summary_frame`
+    labels them. They have an entry for each unit (row or group), unless they say "for
+    each row". What is undefined is NaN, and `flags` gives the reason.
+
+    Attributes
+    ----------
+    labels : Index
+        Of the units.
+    nobs, k_vars : int
+        The number of rows in the fit, and the rank of C4.
+    scale : float
+        The residual mean square.
+    df_num, df_denom : ndarray
+        The residual degrees of freedom that go with each unit, and those that stay.
+    """
+
+    def __init__(self, results: BaseResults, groups: Any = None) -> None:
+        self.results, self._subject = results, Subject.of(results)
+        self._table, self._units = results._sample.table, Units.of(results._sample, groups)
+        self._effects = effects_of(self._subject, self._units.codes)
+        self._structure = self._subject.solution.structure
+        self.labels, self.scale = self._units.labels, self._subject.scale
+        self.nobs, self.k_vars = int(results.nobs), self._structure.n_free
+        self.df_num = self._effects.df.copy()
+        self.df_denom = self._structure.df_resid - self.df_num
+        if self.flagged.any():
+            serve_statsmodels_plots()
+
+    @cached_property
+    def flags(self) -> pd.DataFrame:
+        """Which units are special, in three columns of booleans.
+
+        ``lowers_rank``: rank X falls without it. ``releases_exact``: a function that was
+        known exactly gets a variance. ``changes_nothing``: the other rows imply it, or its
+        weight is zero.
+        """
+        effects = self._effects
+        nothing = (effects.df == 0) & ~effects.lowers_rank
+        columns = (effects.lowers_rank, effects.releases_exact, nothing)
+        return pd.DataFrame(dict(zip(FLAGS, columns, strict=True)), self.labels)
+
+    @cached_property
+    def flagged(self) -> Flags:
+        """Whether each unit has any of the `flags`."""
+        return self.flags.to_numpy().any(axis=1)
+
+    # For each row.
+
+    @cached_property
+    def endog(self) -> Floats:
+        """The response."""
+        return self._table.endog()
+
+    @cached_property
+    def exog(self) -> Floats:
+        """The design."""
+        return self._table.exog()
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return self._table.variances()
+
+    @cached_property
+    def resid(self) -> Floats:
+        """For each row, y less its fitted value."""
+        resid = self.endog - self.exog @ self._subject.solution.params
+        left_out = np.flatnonzero(np.isinf(self._variances))
+        resid[left_out[~self._structure.is_estimable(self.exog[left_out])]] = np.nan
+        return resid
+
+    @cached_property
+    def _fit_variances(self) -> Floats:
+        variances = self._subject.solution.variances
+        return self._table.collect(lambda piece: variances(piece.data[:, :-2]))
+
+    @cached_property
+    def resid_var(self) -> Floats:
+        """For each row, the variance of `resid`."""
+        left = self._variances - self._fit_variances
+        with np.errstate(invalid="ignore"):
+            return self.scale * np.where(left < COLUMN_NOISE * self._variances, 0.0, left)
+
+    @cached_property
+    def resid_std(self) -> Floats:
+        """For each row, the standard deviation of `resid`."""
+        return np.sqrt(self.resid_var)
+
+    @cached_property
+    def resid_press(self) -> Floats:
+        """For each row, y less its best linear unbiased prediction from the other units."""
+        effects, left_out = self._effects, np.flatnonzero(np.isinf(self._variances))
+        press = effects.predicted.copy()
+        units = self._units.codes[left_out]
+        direct = self.resid[left_out] + np.sum(self.exog[left_out] * effects.change[units], axis=1)
+        press[left_out] = np.where(np.isnan(press[left_out]), np.nan, direct)
+        return press
+
+    @cached_property
+    def ess_press(self) -> float:
+        """The sum of squares of `resid_press`, over the rows in the fit."""
+        press = self.resid_press[np.isfinite(self._variances)]
+        return float(press @ press)
+
+    @cached_property
+    def influence(self) -> Floats:
+        """For each row, how far its fitted value falls when its unit is deleted."""
+        effects, codes = self._effects, self._units.codes
+        change = effects.change[codes] if self._units.grouped else effects.change
+        moved = np.einsum("ij,ij->i", self.exog, change)
+        known = np.flatnonzero(self._fit_variances == 0)
+        rounding = np.sum(np.abs(self.exog[known]) * self._subject.rounding(change[known]), axis=1)
+        fixed = ~effects.releases_exact[codes[known]] | (np.abs(moved[known]) <= rounding)
+        moved[known[fixed]] = 0.0
+        return np.where(np.isnan(self.resid_press), np.nan, moved)
+
+    # For each unit.
+
+    @cached_property
+    def hat_matrix_diag(self) -> Floats:
+        """The weight of y in its own fitted value, summed over a group.
+
+        This is the diagonal of ``X C3``. With correlated errors it can leave [0, 1].
+        """
+        effects, codes = self._effects, self._units.codes
+        hat = np.bincount(codes, effects.hat)
+        exact = np.bincount(codes, self._variances == 0) > 0
+        hat[(np.bincount(codes) == 1) & (effects.lowers_rank | effects.releases_exact & exact)] = 1
+        return hat
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """``1 - det C4 / det C4_deleted``: the share of the information that the unit holds.
+
+        It lies in [0, 1], and equals `hat_matrix_diag` for uncorrelated single rows.
+        """
+        return 0.0 - np.expm1(-self._effects.log_growth)
+
+    @cached_property
+    def hat_diag_factor(self) -> Floats:
+        """``leverage / (1 - leverage)``."""
+        with np.errstate(over="ignore"):
+            return np.expm1(self._effects.log_growth)
+
+    @cached_property
+    def dfbeta(self) -> Floats:
+        """The full fit's `params` less `params_not_obsi`."""
+        return self._effects.change.copy()
+
+    @cached_property
+    def params_not_obsi(self) -> Floats:
+        """The solution of least norm without each unit."""
+        return self.results._solution.params - self._effects.change
+
+    @cached_property
+    def sigma2_not_obsi(self) -> Floats:
+        """The residual mean square without each unit."""
+        return ratio(self._effects.ssr, np.where(self.df_denom > 0, self.df_denom, np.nan))
+
+    @cached_property
+    def _mean_squares(self) -> Floats:
+        return self._effects.ssr_change / np.where(self.df_num > 0, self.df_num, np.nan)
+
+    @cached_property
+    def tsquared(self) -> Floats:
+        """Bingham's T squared: the fall in `ssr` per degree of freedom, over `scale`."""
+        return ratio(self._mean_squares, self.scale)
+
+    @cached_property
+    def fvalue(self) -> Floats:
+        """The F statistic for a shift in the unit's means."""
+        return ratio(self._mean_squares, self.sigma2_not_obsi)
+
+    @cached_property
+    def pvalue(self) -> Floats:
+        """The p-value of `fvalue`, not corrected for the number of units."""
+        return stats.f.sf(self.fvalue, self.df_num, self.df_denom)
+
+    def get_resid_studentized_external(self, sigma: Any = None) -> Floats:
+        """Return the predicted residuals over their standard deviations.
+
+        Parameters
+        ----------
+        sigma : float or ndarray, optional
+            The root of the scale; by default, of the full fit's.
+
+        Returns
+        -------
+        ndarray
+            For a group, their root mean square after whitening, which has no sign.
+        """
+        sign = 1.0 if self._units.grouped else np.where(self._effects.predicted < 0, -1.0, 1.0)
+        sigma = np.sqrt(self.scale) if sigma is None else sigma
+        return ratio(sign * np.sqrt(self._mean_squares), sigma)
+
+    @cached_property
+    def resid_studentized_internal(self) -> Floats:
+        """The studentized residuals under the full fit's scale: the root of `tsquared`."""
+        return self.get_resid_studentized_external()
+
+    @property
+    def resid_studentized(self) -> Floats:
+        """Another name for `resid_studentized_internal`."""
+        return self.resid_studentized_internal
+
+    @cached_property
+    def resid_studentized_external(self) -> Floats:
+        """The studentized residuals under the deleted fit's scale: the root of `fvalue`."""
+        return self.get_resid_studentized_external(np.sqrt(self.sigma2_not_obsi))
+
+    @cached_property
+    def _cooks(self) -> Floats:
+        return cooks(self._effects.distance, self.k_vars, self.df_num, self.scale)
+
+    @cached_property
+    def cooks_distance(self) -> tuple[Floats, Floats]:
+        """Cook's distance, and the tail of the F distribution at it."""
+        return self._cooks, stats.f.sf(self._cooks, max(self.k_vars, 1), self._structure.df_resid)
+
+    @cached_property
+    def cooks_distance_deleted(self) -> Floats:
+        """Cook's distance in the deleted fit's C4, which is never infinite."""
+        effects = self._effects
+        return cooks(effects.distance_deleted, effects.rank_deleted, self.df_num, self.scale)
+
+    @cached_property
+    def dfbetas(self) -> Floats:
+        """`dfbeta` in standard errors under the deleted fit's scale; NaN if not estimable."""
+        solution, effects = self._subject.solution, self._effects
+        errors = np.sqrt(solution.variances(np.eye(len(solution.params))))
+        sigma = np.sqrt(self.sigma2_not_obsi)[:, None]
+        unchanged = (self.df_num == 0)[:, None] | (errors == 0)
+        values = standardized(effects.change, sigma * errors, unchanged)
+        values[~effects.estimable] = np.nan
+        return values
+
+    def _dffits(self, scale: Any) -> tuple[Floats, float]:
+        if self._units.grouped:
+            moved, variances = np.sqrt(self._effects.distance), np.float64(self.k_vars > 0)
+        else:
+            moved, variances = self.influence, self._fit_variances
+        unchanged = (self.df_num == 0) | (variances == 0)
+        threshold = 2 * np.sqrt(self.k_vars / (len(moved) if self._units.grouped else self.nobs))
+        return standardized(moved, np.sqrt(scale * variances), unchanged), float(threshold)
+
+    @cached_property
+    def dffits(self) -> tuple[Floats, float]:
+        """`influence` in standard errors under the deleted fit's scale, and its threshold.
+
+        For a group it is the largest such change in any function of the coefficients.
+        """
+        return self._dffits(self.sigma2_not_obsi)
+
+    @cached_property
+    def dffits_internal(self) -> tuple[Floats, float]:
+        """`dffits` under the full fit's scale."""
+        return self._dffits(self.scale)
+
+    @cached_property
+    def cov_ratio(self) -> Floats:
+        """The factor by which the determinant of the coefficients' covariance grows."""
+        with np.errstate(all="ignore"):
+            logs = self.k_vars * np.log(self.sigma2_not_obsi / self.scale)
+            return np.exp(logs + self._effects.log_growth)
+
+    @cached_property
+    def det_cov_params_not_obsi(self) -> Floats:
+        """`cov_ratio` times the product of the nonzero eigenvalues of the covariance."""
+        upper = np.linalg.qr(self._subject.solution.root, mode="r")
+        with np.errstate(all="ignore"):
+            return self.cov_ratio * np.prod(self.scale * upper.diagonal() ** 2)
+
+    def _columns(self) -> dict[str, Floats]:
+        return {
+            "cooks_d": self._cooks,
+            "standard_resid": self.resid_studentized_internal,
+            "hat_diag": self.hat_matrix_diag,
+            "dffits_internal": self.dffits_internal[0],
+            "student_resid": self.resid_studentized_external,
+            "dffits": self.dffits[0],
+        }
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the main measures, in the columns of ``OLSInfluence.summary_frame``.
+
+        Returns
+        -------
+        DataFrame
+            Its ``attrs`` name the first few units under each of the `flags` that occurs.
+        """
+        columns = self._columns()
+        names = [*(f"dfb_{name}" for name in self.results.model.exog_names), *columns]
+        values = np.column_stack([self.dfbetas, *columns.values()])
+        frame = pd.DataFrame(values, self.labels, names, copy=False)
+        for name, marked in self.flags.items():
+            if marked.any():
+                frame.attrs[name] = listing(self.labels[marked.to_numpy()])
+        return frame
+
+    def summary_table(self, float_fmt: str = "%6.3f") -> SimpleTable:
+        """Return the main measures as a table for printing.
+
+        Parameters
+        ----------
+        float_fmt : str
+
+        Returns
+        -------
+        SimpleTable
+            The units are numbered from 0, as in statsmodels.
+        """
+        values = self._columns()
+        columns: dict[str, Any] = {"obs": np.arange(len(self.labels))}
+        if not self._units.grouped:
+            columns |= {"endog": self.endog, "fitted\nvalue": self.endog - self.resid}
+        columns |= dict(zip(_HEADERS, values.values(), strict=True))
+        self.table_data = np.column_stack(list(columns.values()))
+        formats = ["%4d", *[float_fmt] * (len(columns) - 1)]
+        return SimpleTable(self.table_data, list(columns), data_fmts=formats)
+
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Any = None,
+        order: bool = False,
+        cutoff: float | None = None,
+    ) -> Any:
+        """Test each unit for a shift in its mean; see the results' `outlier_test`."""
+        if labels is not None and len(labels) != len(self.labels):
+            raise ValueError(f"labels has {len(labels):,} entries. Give {len(self.labels):,}.")
+        tested, corrected = ~np.isnan(self.pvalue), np.full(len(self.labels), np.nan)
+        if tested.any():
+            corrected[tested] = multipletests(self.pvalue[tested], alpha, method)[1]
+        frame = pd.DataFrame(
+            np.column_stack([self.resid_studentized_external, self.pvalue, corrected]),
+            self.labels if labels is None else labels,
+            ["student_resid", "unadj_p", f"{method}(p)"],
+        )
+        if order:
+            frame = frame.iloc[np.lexsort((-self.fvalue, self.pvalue))]
+        if cutoff is not None:
+            frame = frame[frame.iloc[:, 2].to_numpy() < cutoff]
+        plain = labels is None and not self.results._sample.labelled and not self._units.grouped
+        return frame.to_numpy() if plain else frame
+
+
+_HEADERS = (
+    "Cook's\nd",
+    "student.\nresidual",
+    "hat diag",
+    "dffits \ninternal",
+    "ext.stud.\nresidual",
+    "dffits",
+)

@@ -1,0 +1,135 @@
+"""Deletions within one large block, from the indicators' residuals written out in full.
+
+Under a centring matrix every row releases the same exact relation, and under a nearly
+singular V every row has a leverage near one. Residuals keep the digits that a difference
+of squares loses, so neither case needs a refit for each row.
+
+An indicator has the part a in the noisy rows and b in the exact ones. A combination can
+have a coefficient only if b lies in the span of Qc, and it releases a relation if b is not
+zero. Its residual is ``a - Q Q'a - W shift Qc'b``, on which e is regressed.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import column_norms, triangle
+from ..core.reduced import NOISY
+from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT
+from .cells import Indicators, ascending_directions
+from .geometry import Geometry
+
+#: A residual below this share of its terms has under ten digits, and is left to a refit.
+SMALL_RESIDUAL = 1e-6
+
+Found = Iterator[tuple[Ints, dict[str, Floats]]]
+
+
+class Block:
+    """One block of V, with all the other rows compressed to triangles.
+
+    `indicators` are the block's own, and `noisy` marks the noisy ones of its `positions`.
+    """
+
+    def __init__(
+        self, geometry: Geometry, indicators: Indicators, positions: Ints, noisy: Flags
+    ) -> None:
+        self.subject = geometry.subject
+        self.a, self.b, self.deviations, lengths, error = (part[0] for part in indicators)
+        self.error = float(error) + geometry.exact_error * (not noisy.all())
+        weight = (geometry.weights[positions[~noisy]] * lengths).max(initial=0.0)
+        solution, shift = self.subject.solution, geometry.shift * weight
+        self.moves = np.hstack([solution.root, shift]).T
+        self.terms = column_norms(solution.reduced.rows(NOISY)[:, :-2])
+
+        bases = [geometry.noisy[:, :-1], geometry.whitened(shift), geometry.noisy[:, -1:]]
+        self.noisy = _own_first(np.hstack(bases), positions[noisy])
+        self.exact = _own_first(np.vstack([geometry.exact, geometry.imposed]), positions[~noisy])
+
+    def delete(self, rows: Ints) -> Found:
+        """Yield those of the units `rows` whose case is clear, and their `Effects` by name."""
+        b = self.b[rows]
+        inside = _times(b, self.exact[: b.shape[2]])
+        outside = _times(-inside, self.exact.T)
+        outside[:, :, : b.shape[2]] += b
+        for which, rotation, count in self._by_nullity(outside):
+            free = rotation[:, :count]
+            if count == 0:
+                yield rows[which], self._unchanged(rows[which])
+                continue
+            for part, turn, pure in self._by_nullity(free @ inside[which]):
+                units, directions = which[part], turn @ free[part]
+                released = directions @ inside[units]
+                released[:, :pure] = 0.0
+                yield from self._regress(rows[units], directions, released, pure)
+
+    def _by_nullity(self, stack: Floats) -> Iterator[tuple[Ints, Floats, int]]:
+        """Yield the matrices that clearly have each nullity, with null directions first."""
+        rotation, lengths = ascending_directions(stack)
+        null = lengths <= min(self.error, NULL_SPACE_LIMIT)
+        clear = (null | (lengths > CLEAR * self.error)).all(axis=1)
+        counts = null.sum(axis=1)
+        for count in np.unique(counts[clear]):
+            which = np.flatnonzero(clear & (counts == count))
+            yield which, rotation[which], int(count)
+
+    def _unchanged(self, rows: Ints) -> dict[str, Floats]:
+        names = ("change", "df", "ssr_change", "distance", "distance_deleted", "log_growth")
+        found = dict.fromkeys([*names, "predicted"], np.zeros(1))
+        return {**found, "ssr": np.full(len(rows), self.subject.ssr)}
+
+    def _regress(self, rows: Ints, directions: Floats, released: Floats, pure: int) -> Found:
+        subject, count = self.subject, directions.shape[1]
+        rank, own = subject.solution.structure.n_free, self.a.shape[1]
+        if count > subject.solution.df_resid:
+            return
+        a = directions @ self.a[rows]
+        slopes = np.concatenate([_times(a, self.noisy[:own, :rank]), released], axis=2)
+        moves = _times(slopes, self.moves)
+        columns = np.empty((len(rows), count + 1, len(self.noisy)))
+        columns[:, :-1], columns[:, -1] = _times(-slopes, self.noisy[:, :-1].T), self.noisy[:, -1]
+        columns[:, :-1, :own] += a
+        r = np.linalg.qr(columns.transpose(0, 2, 1), mode="r")
+
+        floor = (SMALL_RESIDUAL + self.error) * np.linalg.norm(a, axis=2)
+        floor += COLUMN_NOISE * (np.abs(moves) @ self.terms)
+        clear = ascending_directions(r[:, :count, :count] / floor[:, None, :])[1][:, 0] > 1
+        ssr = np.zeros(len(rows))
+        if count < subject.solution.df_resid:
+            ssr = r[:, count, count] ** 2
+            clear &= ssr >= SMALL_RESIDUAL**2 * subject.ssr
+        r, slopes = r[clear], slopes[clear, :, :rank]
+        top, w = r[:, :count, :count], r[:, :count, count:]
+        g = np.linalg.solve(top, w).transpose(0, 2, 1)
+
+        # What is released counts in full in the new C4; the rest as in Bingham's (2.27).
+        spread = np.linalg.solve(top[:, :pure, :pure].transpose(0, 2, 1), slopes[:, :pure])
+        turn, lengths = ascending_directions(spread)
+        shared = ((turn @ w[:, :pure])[:, :, 0] * lengths) ** 2 / (1 + lengths**2)
+        growth = np.log1p(lengths**2).sum(axis=1)
+        yield (
+            rows[clear],
+            {
+                "change": (g @ moves[clear])[:, 0],
+                "df": np.array(count),
+                "ssr_change": (w**2).sum(axis=(1, 2)),
+                "ssr": ssr[clear],
+                "distance": ((g @ slopes) ** 2).sum(axis=(1, 2)),
+                "distance_deleted": shared.sum(axis=1) + (w[:, pure:] ** 2).sum(axis=(1, 2)),
+                "rank_deleted": np.array(rank + count - pure),
+                "log_growth": growth + (np.inf if pure < count else 0.0),
+                "releases_exact": np.array(pure < count),
+                "predicted": (g @ directions[clear])[:, 0] * self.deviations[rows[clear]],
+            },
+        )
+
+
+def _own_first(matrix: Floats, own: Ints) -> Floats:
+    return np.vstack([matrix[own], triangle(np.delete(matrix, own, axis=0))])
+
+
+def _times(stack: Floats, matrix: Floats) -> Floats:
+    """Multiply a stack by one matrix, in a single call of BLAS."""
+    count, size, width = stack.shape
+    return (stack.reshape(count * size, width) @ matrix).reshape(count, size, matrix.shape[1])

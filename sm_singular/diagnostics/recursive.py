@@ -1,0 +1,196 @@
+"""Recursive residuals by row and by group, and the tests of stability made of them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..core.arrays import Floats
+from ..errors import RankWarning, warn
+from ..results.base import BaseResults, ratio
+from . import recursive_plots
+from .bands import cusum_constant, squares_margin
+from .innovations import innovations
+from .recursion import recurse
+from .subject import Subject, Units, columns_of
+
+#: The recursive residuals' squares may miss `ssr` by this share before the user is told.
+RECURSION_DRIFT = 1e-4
+
+
+class Recursive:
+    """The fit as it grows by one row, or one group, at each step.
+
+    Rows enter in the data's order. Groups enter in the order of their first rows, or of
+    ordered categories. Everything but `resid_recursive` has an entry for each step.
+
+    Attributes
+    ----------
+    labels : Index
+        Of the steps.
+    resid_recursive : Series or ndarray
+        For each row, its error of prediction from the rows that entered before it, over
+        that error's standard deviation without the scale. They are uncorrelated, and their
+        squares sum to `ssr`. A row that adds no degree of freedom has NaN. A group's rows
+        form its recursive group residual (Jammalamadaka and Sengupta 1999, Remark 2.4).
+    params : DataFrame or ndarray
+        The solution of least norm after each step.
+    estimable : DataFrame or ndarray of bool
+        Which coefficients are estimable by then.
+    ssr, df_resid : Series or ndarray
+        Of the fit after each step.
+    """
+
+    def __init__(self, results: BaseResults, groups: Any = None) -> None:
+        self.results, subject = results, Subject.of(results)
+        units = Units.of(results._sample, groups)
+        self.labels, n = units.labels, len(units.codes)
+        times = np.empty(n, np.intp)
+        times[np.argsort(units.codes, kind="stable")] = np.arange(n)
+        path = recurse(subject, innovations(subject, times))
+        resid, params, estimable = (part[-n:] for part in path)
+        resid = resid[times] * (subject.ssr > 0) + 0.0
+        steps = np.cumsum(np.bincount(units.codes)) - 1 if units.grouped else slice(None)
+        self._params, self._estimable = params[steps], estimable[steps]
+        counted, values = ~np.isnan(resid), np.nan_to_num(resid)
+        self._sums, self._squares, self._counts = (
+            np.bincount(units.codes, each) for each in (values, values**2, counted)
+        )
+        self._ssr, self._df = np.cumsum(self._squares), np.cumsum(self._counts)
+        self._deviation = np.std(resid[counted], ddof=1) if self._df[-1] > 1 else np.nan
+        self._check(subject)
+
+        self.resid_recursive = results._labelled(resid, "rows")
+        self.params = results._labelled(self._params.copy(), self.labels, "params")
+        self.estimable = results._labelled(self._estimable.copy(), self.labels, "params")
+        self.ssr, self.df_resid = self._by_step(self._ssr.copy()), self._by_step(self._df.copy())
+
+    def _check(self, subject: Subject) -> None:
+        ssr, df = subject.ssr, subject.solution.df_resid
+        if self._df[-1] != df or not abs(self._ssr[-1] - ssr) <= RECURSION_DRIFT * ssr:
+            warn(
+                f"The recursive residuals are not accurate: {self._df[-1]:g} of them have the sum "
+                f"of squares {self._ssr[-1]:.6g}, where the fit has {df} and {ssr:.6g}. In this "
+                "order the early rows leave the rank of X or V in doubt, or the residuals are "
+                "near the rounding of y. Centre the data, or take the rows in another order.",
+                RankWarning,
+            )
+
+    def _by_step(self, values: Floats) -> Any:
+        return self.results._labelled(values, self.labels)
+
+    def _once_begun(self, values: Floats) -> Any:
+        return self._by_step(np.where(self._df > 0, values, np.nan))
+
+    @cached_property
+    def cusum(self) -> Any:
+        """The running sum of the residuals over their standard deviation; NaN before the first."""
+        return self._once_begun(ratio(np.cumsum(self._sums), self._deviation))
+
+    @cached_property
+    def cusum_squares(self) -> Any:
+        """The running share of the sum of squares; NaN before the first residual."""
+        return self._once_begun(ratio(self._ssr, self._ssr[-1]))
+
+    def cusum_bounds(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """Return the lines between which `cusum` stays if the coefficients are constant.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance of a crossing, in a large sample. It is smaller with groups, at
+            whose ends alone the sum is seen.
+
+        Returns
+        -------
+        lower, upper : Series or ndarray
+        """
+        total = self._df[-1]
+        upper = cusum_constant(alpha) * ratio(total + 2 * self._df, np.sqrt(total))
+        return self._once_begun(-upper), self._once_begun(upper)
+
+    def cusum_squares_bounds(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """Return the lines between which `cusum_squares` stays if the model is constant.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        lower, upper : Series or ndarray
+            NaN with fewer than four residuals.
+        """
+        line, margin = ratio(self._df, self._df[-1]), squares_margin(int(self._df[-1]), alpha)
+        return self._once_begun(line - margin), self._once_begun(line + margin)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return what each step adds, with Chow's test of it against the steps before.
+
+        Returns
+        -------
+        DataFrame
+            ``df_change``, ``ssr_change``, ``fvalue``, ``pvalue``, ``cusum``, ``cusum_squares``.
+        """
+        ssr, df = (np.append(0.0, running[:-1]) for running in (self._ssr, self._df))
+        fvalue = ratio(ratio(self._squares, self._counts), ratio(ssr, df))
+        columns = {
+            "df_change": self._counts,
+            "ssr_change": self._squares,
+            "fvalue": fvalue,
+            "pvalue": stats.f.sf(fvalue, self._counts, df),
+            "cusum": np.asarray(self.cusum),
+            "cusum_squares": np.asarray(self.cusum_squares),
+        }
+        return pd.DataFrame(columns, self.labels)
+
+    def plot_cusum(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot `cusum` between its `cusum_bounds`.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        bounds = self.cusum_bounds(alpha)
+        return recursive_plots.banded(self.labels, self.cusum, bounds, "CUSUM", alpha, ax)
+
+    def plot_cusum_squares(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot `cusum_squares` between its `cusum_squares_bounds`.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        bounds, name = self.cusum_squares_bounds(alpha), "CUSUM of squares"
+        return recursive_plots.banded(self.labels, self.cusum_squares, bounds, name, alpha, ax)
+
+    def plot_params(self, params: Any = None, ax: Any = None) -> Any:
+        """Plot the path of each coefficient, from the step at which it is estimable.
+
+        Parameters
+        ----------
+        params : str, int or list, optional
+            Names of coefficients, formula terms or positions; by default, all.
+        ax : Axes or sequence of Axes, optional
+            One for all the paths, or one for each. By default each gets a panel.
+
+        Returns
+        -------
+        Figure
+        """
+        sample = self.results._sample
+        columns = list(range(len(sample.names))) if params is None else columns_of(sample, params)
+        paths = np.where(self._estimable[:, columns], self._params[:, columns], np.nan)
+        return recursive_plots.paths(self.labels, paths, [sample.names[j] for j in columns], ax)

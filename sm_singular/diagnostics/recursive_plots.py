@@ -1,0 +1,62 @@
+"""Plots of the CUSUMs and of the coefficients' path."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from .axes import along, figure_and_axes, plain, pyplot
+
+# Up to this many steps are marked on a line, and up to this many panels stand in a column.
+_MARKED = 60
+_PANELS = 5
+
+
+def banded(
+    labels: pd.Index, values: Any, bounds: tuple[Any, Any], name: str, alpha: float, ax: Any
+) -> Any:
+    """Plot a running statistic between its critical lines."""
+    figure, ax = figure_and_axes(ax)
+    x, (lower, upper) = along(ax, labels), map(np.asarray, bounds)
+    ax.plot(x, np.asarray(values), marker=_marker(labels), label=name)
+    ax.plot(x, upper, "--", color="0.3", linewidth=1, label=f"{100 * alpha:g}% bounds")
+    ax.plot(x, lower, "--", color="0.3", linewidth=1)
+    ax.plot(x, (lower + upper) / 2, color="0.8", linewidth=1, zorder=0)
+    ax.set_ylabel(name)
+    ax.legend(loc="upper left")
+    return figure
+
+
+def paths(labels: pd.Index, values: Floats, names: list[Any], ax: Any) -> Any:
+    """Plot each column of `values`, with a line at its last value."""
+    count = len(names)
+    if ax is None:
+        across = -(-count // _PANELS) if count <= _PANELS**2 else int(np.ceil(count**0.5))
+        down = -(-count // across)
+        size = (2.4 + 4 * across, 1.2 + 1.5 * down)
+        grid = pyplot().subplots(down, across, squeeze=False, figsize=size, layout="constrained")[1]
+        ax = grid.T.ravel()[:count]
+        for unused in grid.T.ravel()[count:]:
+            unused.remove()
+    axes = list(np.ravel(ax))
+    if len(axes) not in (1, count):
+        raise ValueError(f"ax holds {len(axes)} axes. Give one, or one for each of {count} paths.")
+    lines = []
+    for j, name in enumerate(names):
+        panel = axes[j % len(axes)]
+        x = along(panel, labels)
+        lines += panel.plot(x, values[:, j], marker=_marker(labels))
+        # Every panel spans all the steps, however late its path starts.
+        panel.update_datalim([(at, 0) for at in panel.convert_xunits(x[[0, -1]])], updatey=False)
+        panel.axhline(values[-1, j], color=lines[-1].get_color(), linewidth=0.6, alpha=0.5)
+        if len(axes) == count:
+            unseen = " (not estimable)" * bool(np.isnan(values[-1, j]))
+            panel.set_title(plain(name) + unseen, loc="left", fontsize="medium")
+    if len(axes) < count:
+        axes[0].legend(lines, [plain(name) for name in names])
+    return axes[0].figure
+
+
+def _marker(labels: pd.Index) -> str:
+    return "." if len(labels) <= _MARKED else ""

@@ -1,0 +1,144 @@
+"""A real deletion: the rows leave the table, and what is left is solved."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints
+from ..core.hypotheses import Departure, departure, estimable_part
+from ..core.linalg import triangle
+from ..core.solution import Solution
+from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
+from ..store.leaf import Leaf
+from .subject import Subject, clean_ssr
+
+
+class Refit:
+    """The fit without the rows of these ascending serial numbers.
+
+    Attributes
+    ----------
+    solution : Solution
+    df : int
+        The residual degrees of freedom that go with the rows.
+    lowers_rank : bool
+    ssr, ssr_change : float
+        What is left of the residual sum of squares, and what goes.
+    """
+
+    def __init__(self, subject: Subject, ids: Ints) -> None:
+        self.subject, self.ids = subject, ids
+        self.table = subject.table.without(ids)
+        self.solution = subject.solve(self.table.reduced)
+        before, after = subject.solution.structure, self.solution.structure
+        self.df = before.df_resid - after.df_resid
+        self.lowers_rank = after.design.rank < before.design.rank
+        self.ssr = clean_ssr(self.solution)
+        if self.df == 0 or subject.ssr - self.ssr <= QR_RESIDUE * subject.ssr:
+            self.ssr = subject.ssr
+        self.ssr_change = subject.ssr - self.ssr
+
+    @cached_property
+    def _still(self) -> bool:
+        """Whether every function that stays estimable keeps its estimate."""
+        if self.df == 0 or self.subject.ssr == 0:
+            return True
+        change = self.subject.solution.params - self.solution.params
+        moved = self._length(self.solution, self._left, change, False).ssq
+        return moved <= COLUMN_NOISE**2 * self.subject.ssr
+
+    @cached_property
+    def _left(self) -> Floats:
+        return self.solution.structure.design.row_basis()
+
+    @cached_property
+    def releases_exact(self) -> bool:
+        """Whether a function that was known exactly gets a variance."""
+        before, after = self.subject.solution, self.solution
+        if after.structure.exact.rank >= before.structure.exact.rank:
+            return False
+        none = np.zeros(len(before.params))
+        return self._length(before, self._left, none, False).df < after.structure.n_free
+
+    @cached_property
+    def change(self) -> Floats:
+        """The old `params` less the new, with zeros for what is only rounding."""
+        before, after = self.subject.solution, self.solution
+        change = before.params - after.params
+        if self._still:
+            change[after.structure.estimable | (not self.lowers_rank)] = 0.0
+        small = np.abs(change) <= self.subject.rounding(change)
+        change[after.structure.known | (before.structure.known & small)] = 0.0
+        return change
+
+    def distance(self, functions: Floats) -> tuple[float, int]:
+        """Return the squared change of estimable functions in the old C4, and its rank."""
+        found = self._measure(self.subject.solution, functions, self.releases_exact)
+        lost = not self.solution.structure.is_estimable(functions).all()
+        return np.nan if lost else found.ssq, found.df
+
+    def distance_deleted(self, functions: Floats) -> tuple[float, int]:
+        """Return the same in the new C4, over the part that stays estimable."""
+        if self.lowers_rank:
+            functions = estimable_part(self.solution.structure, functions)
+            if not functions.any():
+                return np.nan, 0
+        return self._measure(self.solution, functions, False)[:2]
+
+    @property
+    def log_growth(self) -> float:
+        """The logarithm of the factor by which the determinant of C4 grows."""
+        if self.lowers_rank or self.releases_exact:
+            return np.inf
+        if self.df == 0:
+            return 0.0
+        rows = self._left[self._measure(self.solution, self._left, False).rows]
+        old, new = (
+            np.log(np.abs(triangle((rows @ fit.root).T).diagonal())).sum()
+            for fit in (self.subject.solution, self.solution)
+        )
+        return max(2 * float(new - old), 0.0)
+
+    def _measure(self, metric: Solution, functions: Floats, can_break: bool) -> Departure:
+        return self._length(metric, functions, self.change * (not self._still), can_break)
+
+    def _length(
+        self, metric: Solution, functions: Floats, change: Floats, can_break: bool
+    ) -> Departure:
+        # Where the ranks show that no exact function can move, no size says otherwise.
+        error = self.subject.rounding(change) / (1.0 if can_break else EPS)
+        moved = replace(metric, params=change, exact_error=error[metric.structure.basis])
+        return departure(moved, functions, np.zeros(len(functions)))
+
+    def predicted(self) -> Floats:
+        """Return y less its best linear unbiased prediction from the other rows."""
+        table, predicted = self.subject.table, np.empty(len(self.ids))
+        for leaf, gone in table.root.find(self.ids):
+            values = self._residuals(leaf)[gone]
+            if leaf.factor.order > 1:
+                values -= self._explained(leaf, gone.reshape(-1, leaf.factor.order))
+            if self.df == 0 or self.subject.ssr == 0:
+                values[np.isfinite(leaf.factor.variances[gone])] = 0.0
+            exog = leaf.data[gone][:, table.columns]
+            values[~self.solution.structure.is_estimable(exog)] = np.nan
+            predicted[np.searchsorted(self.ids, leaf.ids[gone])] = values
+        return predicted
+
+    def _residuals(self, leaf: Leaf) -> Floats:
+        return leaf.data[:, -1] - leaf.data[:, self.table.columns] @ self.solution.params
+
+    def _explained(self, leaf: Leaf, gone: np.ndarray) -> Floats:
+        """Return what the other residuals of their blocks say of the errors that are `gone`."""
+        touched = gone.any(axis=1)
+        (rows, matrices), gone = leaf.batch().pick(touched), gone[touched]
+        others = np.sort(rows[~gone])
+        solved = np.zeros(len(others))
+        for rest, marked in self.table.root.find(others) if len(others) else ():
+            noisy = rest.factor.transform(self._residuals(rest)[:, None])
+            noisy[~rest.factor.noisy] = 0.0
+            at = np.searchsorted(others, rest.ids[marked])
+            solved[at] = rest.factor.adjoint(noisy)[marked, 0]
+        weights = np.zeros(rows.shape)
+        weights[~gone] = solved[np.searchsorted(others, rows[~gone])]
+        return (matrices @ weights[:, :, None])[gone, 0]

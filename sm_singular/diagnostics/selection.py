@@ -1,0 +1,158 @@
+"""Tables of single changes of terms, and the stepwise search.
+
+V is the same for all candidates, so each likelihood is a density in the same ``rank V``
+dimensions, and the criteria are comparable as long as y lies on every support. A regressor
+outside ``[X V]`` raises ``rank [X V]`` and gets an exact coefficient: it costs no degree of
+freedom, and it is either useless or indispensable. Without an indispensable one the
+likelihood is zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
+from ..inputs.labels import listing
+from ..results.base import BaseResults
+from ..updates.record import UpdateRecord
+from .candidates import Candidates, Terms
+from .subject import clean_ssr
+
+CRITERIA = ("aic", "bic", "aicc", "hqic")
+DIRECTIONS = ("both", "backward", "forward")
+
+NONE = "<none>"
+CONTRADICTS = "contradicts the exact rows"
+NEEDED = "needed by the exact rows"
+IDLE = "changes no degree of freedom"
+SATURATED = "leaves no degree of freedom"
+
+
+class Move(NamedTuple):
+    """One term in or out, with the fit that it leads to and the test of the change."""
+
+    term: Any
+    fit: BaseResults | None
+    df: float = np.nan
+    sum_sq: float = np.nan
+    fvalue: float = np.nan
+    pvalue: float = np.nan
+    note: str = ""
+
+    @classmethod
+    def of(cls, term: Any, old: BaseResults, new: BaseResults | None) -> "Move":
+        """Compare the fits before and after."""
+        if new is None or _misses_more(new, old):
+            return cls(term, None, sum_sq=np.inf, fvalue=np.inf, pvalue=0.0, note=CONTRADICTS)
+        if _misses_more(old, new):
+            return cls(term, new, sum_sq=np.inf, fvalue=np.inf, pvalue=0.0, note=NEEDED)
+        record = UpdateRecord.of("", old, new, None)
+        if record.df_num == 0:
+            return cls(term, new, 0.0, 0.0, note=IDLE)
+        if clean_ssr(old._solution) == clean_ssr(new._solution) == 0:
+            return cls(term, new, record.df_num, 0.0)
+        sum_sq = max(record.ssr_change * np.sign(record.df_change), 0.0)
+        note = "" if new.df_resid else SATURATED
+        return cls(term, new, record.df_num, sum_sq, record.fvalue, record.pvalue, note)
+
+    def score(self, criterion: str) -> float:
+        """Return the criterion: infinite without a fit, and NaN without a residual."""
+        if self.fit is None:
+            return np.inf
+        if self.fit.df_resid == 0:
+            return np.nan
+        if criterion == "aicc" and self.fit.df_resid == 1:
+            return np.inf
+        perfect = clean_ssr(self.fit._solution) == 0
+        return -np.inf if perfect else float(self.fit.info_criteria(criterion))
+
+    def row(self, criteria: tuple[str, ...]) -> dict[str, Any]:
+        """Return the move as a row of a table."""
+        return {
+            "df": self.df,
+            "sum_sq": self.sum_sq,
+            "df_resid": np.nan if self.fit is None else self.fit.df_resid,
+            "ssr": np.inf if self.fit is None else self.fit.ssr,
+            **{name: self.score(name) for name in criteria},
+            "fvalue": self.fvalue,
+            "pvalue": self.pvalue,
+            "note": self.note,
+        }
+
+
+def _misses_more(first: BaseResults, second: BaseResults) -> bool:
+    """Say whether y lies farther from the support of `first` than rounding explains."""
+    misfit, other = first._solution.misfit, second._solution.misfit
+    if first.rank_joint >= second.rank_joint and other > 0:
+        return False
+    # Printed data miss every support a little, and any regressor takes up some of that.
+    exact_rows = max(first.nobs - first.rank_V, 1)
+    printed = PRINTED_MISFIT * first._sample.reduced.moments.std * exact_rows**0.5
+    return misfit > (other + printed if other else 0.0)
+
+
+def _moves(space: Candidates, terms: Terms, fit: BaseResults, changing: list[Any]) -> list[Move]:
+    return [Move.of(term, fit, space.fit(terms ^ {term})) for term in changing]
+
+
+def table(space: Candidates, changing: list[Any]) -> pd.DataFrame:
+    """Return the table of the results, and of each term taken in or out alone."""
+    moves = [Move(NONE, space.results), *_moves(space, space.start, space.results, changing)]
+    index = pd.Index([move.term for move in moves], dtype=object, name="term")
+    return pd.DataFrame([move.row(CRITERIA[:2]) for move in moves], index)
+
+
+def search(
+    space: Candidates, criterion: str, direction: str, keep: Any
+) -> tuple[Terms, pd.DataFrame]:
+    """Return the terms at which no single change helps, and the path to them."""
+    for name, value, allowed in (
+        ("criterion", criterion, CRITERIA),
+        ("direction", direction, DIRECTIONS),
+    ):
+        if value not in allowed:
+            raise ValueError(f"{name} is {value!r}. Use one of {listing(allowed)}.")
+    kept = frozenset() if keep is None else space.find(keep, "keep")
+    if not kept <= space.start:
+        absent = listing(sorted(kept - space.start, key=str))
+        raise ValueError(f"keep names {absent}, which the model lacks. Add that first.")
+    last = Move("", space.results)
+    if space.results.df_resid == 0:
+        raise ValueError(
+            "The model has no residual degree of freedom, so it has no criterion to improve. "
+            "Start from fewer terms, and give the others as the scope."
+        )
+    terms, seen, steps = space.start, {space.start}, [("start", last)]
+    while True:
+        assert last.fit is not None
+        out = [] if direction == "forward" else [t for t in space.droppable(terms) if t not in kept]
+        changing = out + ([] if direction == "backward" else space.addable(terms))
+        moves = _moves(space, terms, last.fit, [t for t in changing if terms ^ {t} not in seen])
+        refused = [move for move in moves if move.fit is None]
+        best = _best(moves, terms, last.score(criterion), criterion)
+        if best is None:
+            break
+        steps.append(("drop" if best.term in terms else "add", best))
+        terms, last = terms ^ {best.term}, best
+        seen.add(terms)
+    steps += [("refused", move) for move in refused]
+    rows = [{"action": action, "term": m.term, **m.row((criterion,))} for action, m in steps]
+    return terms, pd.DataFrame(rows).rename_axis("step")
+
+
+def _best(moves: list[Move], terms: Terms, current: float, criterion: str) -> Move | None:
+    """Return the move to make: the exact rows come first, and of equals the smaller model."""
+    needed = [move for move in moves if move.note == NEEDED]
+    if needed:
+        return min(needed, key=lambda move: np.nan_to_num(move.score(criterion), nan=np.inf))
+    best, least = None, current
+    for move in moves:
+        score = move.score(criterion)
+        if move.note == IDLE or score == current == -np.inf:
+            if move.term in terms:
+                return move
+        # Rounding must not choose between terms that are equally good.
+        elif score < least - FUNCTION_NOISE:
+            best, least = move, score
+    return best

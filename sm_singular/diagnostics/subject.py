@@ -1,0 +1,140 @@
+"""The fit under diagnosis, as the deletions and the recursion both see it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..core.linalg import column_norms, positive
+from ..core.reduced import NOISY, Reduced, constraints, merge
+from ..core.solution import Solution, solve
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE
+from ..covariance.factor import Correlated
+from ..inputs.sample import Sample
+from ..results.base import BaseResults
+from ..store.leaf import Leaf
+from ..store.table import Table
+from ..store.tree import grow
+from ..updates.regressors import _positions
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A table whose y meets the exact relations, with its constraints and solution."""
+
+    table: Table
+    constraints: tuple[Floats, Floats] | None
+    solution: Solution
+
+    @classmethod
+    def of(cls, results: BaseResults) -> "Subject":
+        """Return what `results` fitted, which is the projected y if y was inconsistent."""
+        table, solution = results._sample.table, results._solution
+        if solution.misfit:
+            table = _shifted(table, table.correction(solution.params))
+        if results.method != "ipm":
+            solution = solve(solution.reduced)
+        return cls(table, results._options.constraints, solution)
+
+    def solve(self, reduced: Reduced) -> Solution:
+        """Solve other rows under the same constraints."""
+        if self.constraints is not None:
+            reduced = merge([reduced, constraints(*self.constraints)])
+        return solve(reduced)
+
+    @cached_property
+    def ssr(self) -> float:
+        """As `clean_ssr`."""
+        return clean_ssr(self.solution)
+
+    @property
+    def scale(self) -> float:
+        """The residual mean square."""
+        df = self.solution.df_resid
+        return self.ssr / df if df else np.nan
+
+    def rounding(self, change: Floats) -> Floats:
+        """Bound the rounding error in each entry of one or several changes of `params`."""
+        units = self.solution.structure.design.units
+        level = COLUMN_NOISE * np.abs(self.solution.params) + FUNCTION_NOISE * np.abs(change)
+        return (level @ units)[..., None] / units
+
+    def exact_weights(self, noise: Floats) -> Floats:
+        """Return weights that level exact rows, given the noise of their entries in X."""
+        structure = self.solution.structure
+        sizes = (noise[:, structure.basis] / structure.units).max(axis=1, initial=0.0)
+        return 1.0 / positive(sizes)
+
+
+def clean_ssr(solution: Solution) -> float:
+    """Return the residual sum of squares, or zero if it is only the rounding of y."""
+    reduced, point = solution.reduced, np.append(np.abs(solution.params), [0.0, 1.0])
+    terms = [column_norms(reduced.triangles[key]) @ point for key in reduced.keys(NOISY)]
+    return solution.ssr if solution.ssr**0.5 > QR_RESIDUE * min(terms, default=0.0) else 0.0
+
+
+def null_error(factor: Correlated) -> Floats:
+    """Return, for each block, the size up to which an entry of a unit null vector is zero."""
+    error = np.minimum(factor.range_error(), PRINTED_MISFIT) + COLUMN_NOISE
+    return np.atleast_1d(error)
+
+
+def _shifted(table: Table, correction: Floats) -> Table:
+    leaves = []
+    for leaf in table.root.leaves():
+        data = leaf.data.copy()
+        data[:, -1] -= correction[table.positions(leaf.ids)]
+        leaves.append(Leaf.of(leaf.ids, data, leaf.factor))
+    return replace(table, root=grow(None, leaves))
+
+
+def columns_of(sample: Sample, params: Any) -> list[int]:
+    """Return the columns that `params` gives by name, term, position or mask."""
+    p, terms = len(sample.names), {} if sample.design is None else sample.design.terms
+    wanted = list(params) if pd.api.types.is_list_like(params) else [params]
+    if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
+        if len(wanted) != p:
+            raise ValueError(f"params has {len(wanted)} flags, and the model {p} columns.")
+        wanted = [sample.names[j] for j in np.flatnonzero(wanted)]
+    columns = sorted({j for w in wanted for j in terms.get(w) or _positions(w, sample.names)})
+    if not columns:
+        raise ValueError("params is empty. Name at least one coefficient, or leave it out.")
+    return columns
+
+
+class Units(NamedTuple):
+    """What is deleted or added at a time: single rows, or groups.
+
+    Attributes
+    ----------
+    codes : ndarray
+        The unit of each row, from 0.
+    labels : Index
+    grouped : bool
+    """
+
+    codes: Ints
+    labels: pd.Index
+    grouped: bool
+
+    @classmethod
+    def of(cls, sample: Sample, groups: Any) -> "Units":
+        """Read `groups`. They come in order of appearance, or of ordered categories."""
+        n = sample.table.n
+        if groups is None:
+            labels = sample.roster.labels
+            return cls(np.arange(n), pd.RangeIndex(n) if labels is None else labels, False)
+        if not isinstance(groups, str) and not pd.api.types.is_list_like(groups):
+            raise TypeError(f"groups is {groups!r}. Give a column's name, or a label for each row.")
+        values = sample.align(groups, "groups")
+        if np.ndim(values) != 1:
+            raise ValueError(f"groups has shape {np.shape(values)}. Give one label for each row.")
+        values = pd.Series(values)
+        codes, labels = pd.factorize(values, sort=bool(getattr(values.dtype, "ordered", False)))
+        if (codes < 0).any():
+            where = sample.name_rows(np.flatnonzero(codes < 0))
+            raise ValueError(f"groups is missing at {where}. Give every row a group.")
+        return cls(codes.astype(np.intp), pd.Index(labels, name=values.name), True)
