@@ -143,9 +143,12 @@ def test_influence_plots_and_outlier_test(V):
     leverage = np.asarray(res.get_influence().hat_matrix_diag)
     assert_allclose(leverage.sum(), 3)
 
-    points = plots.influence_plot(res).axes[0].collections[0].get_offsets()
-    assert_allclose(points[:, 0], leverage)
-    assert_allclose(points[:, 1] ** 2, squares)
+    # Rows of infinite influence are a series of their own.
+    axes = plots.influence_plot(res).axes[0]
+    points = np.vstack([series.get_offsets() for series in axes.collections])
+    points, order = points[np.argsort(points[:, 0])], np.argsort(leverage)
+    assert_allclose(points[:, 0], leverage[order])
+    assert_allclose(points[:, 1] ** 2, np.array(squares)[order])
     assert_allclose(plots.plot_leverage_resid2(res).axes[0].lines[0].get_ydata(), leverage)
     table = outliers_influence.outlier_test(res)
     assert_allclose(table["unadj_p"], stats.f.sf(squares, 1, N - 4))

@@ -176,6 +176,13 @@ def test_diagnostics_use_the_noisy_rows(data):
     assert "its 26 independent" in notes(smry)
 
 
+def test_diagnostics_ignore_the_rounding_in_an_almost_exact_row(data):
+    y, X = data
+    exact, almost = (SingularGLS(y + 5, X, [v] + [1] * (N - 1)).fit() for v in (0, 1e-32))
+    almost.summary()
+    assert_allclose(almost.diagn["jb"], jarque_bera(exact.wresid.to_numpy())[0])
+
+
 Y = np.array([1.0, 3, 2, 5, 4])
 DEGENERATE = {
     "no residual df": (Y[:2], LINE[:2], None),
