@@ -17,7 +17,14 @@ from .errors import (
 from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.block_diagonal import BlockDiagonal
 from .model import SingularGLS
+from .outofcore.chunks import fit_chunks
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
+from .results.anova import anova_lm
+from .varying import (
+    PartiallyVariantGLS,
+    PartiallyVariantGLSResults,
+    PartiallyVariantGLSResultsWrapper,
+)
 
 __version__ = "0.1.0"
 
@@ -33,11 +40,16 @@ __all__ = [
     "InvalidCovarianceError",
     "MatrixTooLargeError",
     "NotEstimableError",
+    "PartiallyVariantGLS",
+    "PartiallyVariantGLSResults",
+    "PartiallyVariantGLSResultsWrapper",
     "RankWarning",
     "RowsUnavailableError",
     "SingularGLS",
     "SingularGLSResults",
     "SingularGLSResultsWrapper",
+    "anova_lm",
+    "fit_chunks",
     "glm_singular",
     "is_linearly_sufficient",
     "options",

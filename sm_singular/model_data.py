@@ -67,7 +67,7 @@ class ArrayData(ModelData):
     @property
     def const_idx(self) -> int | None:
         constant = self._sample.constant
-        if constant is None or np.count_nonzero(constant) > 1:
+        if constant is None or np.count_nonzero(constant) != 1:
             return None
         return int(np.flatnonzero(constant)[0])
 

@@ -11,11 +11,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..core.arrays import Floats
 from ..errors import warn
 from ..formulas import Design
+from ..formulas.cells import recoding
 from ..inputs.labels import listing
 from ..inputs.numbers import rows_with_nan
 from ..inputs.sample import Sample
+from ..outofcore.recoding import recoded, selected
 from ..results.options import FitOptions
-from .streamed import select_streamed
 
 
 class Step(NamedTuple):
@@ -33,7 +34,7 @@ def with_columns(
     fresh = iter(range(p, p + len(sources)))
     order = np.array([next(fresh) if source is None else source for source in sources], np.intp)
     if sample.stored is None and new is None:
-        return replace(select_streamed(sample, order), **changes)
+        return replace(selected(sample, order), **changes)
     table = sample.table if new is None else sample.table.with_columns(new)
     return sample.changed(table.select(order), sample.roster, **changes)
 
@@ -50,15 +51,18 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
         return Step(replace(sample, design=design), options)
     needed = [j for j, source in enumerate(sources) if source is None]
     new = None
-    if needed:
-        _refuse_contextual(sample.design, design, needed)
-        new = design.encode(sample.roster.frame, columns=needed).exog
-        require_finite(new, sample.roster.labels, [names[j] for j in needed])
+    if needed and sample.stored is None:
+        changed, new = recoded(sample, design), recoding(sample.design, design)[:, needed]
+    else:
+        if needed:
+            _refuse_contextual(sample.design, design, needed)
+            new = design.encode(sample.roster.frame, columns=needed).exog
+            require_finite(new, sample.roster.labels, [names[j] for j in needed])
+        changed = with_columns(sample, sources, new, design=design, names=names)
     place = {name: j for j, name in enumerate(sample.names)}
     by_name = [place.get(name, source) for name, source in zip(names, sources, strict=True)]
     if options.constraints is not None:
         _check_constraints(sample, options.constraints[0], design, by_name, new, dropping)
-    changed = with_columns(sample, sources, new, design=design, names=names)
     return Step(changed, options.with_columns(by_name))
 
 
@@ -90,7 +94,7 @@ def _check_constraints(
     """Warn where a factor was coded anew under constraints that name its columns."""
     assert sample.design is not None
     before = sample.design
-    recoded = [
+    terms = [
         term
         for term, columns in design.terms.items()
         if term in before.terms and [by_name[j] for j in columns] != before.terms[term]
@@ -98,19 +102,19 @@ def _check_constraints(
     only_widened = (
         new is not None and not new.any() and set(sample.names) <= set(design.column_names)
     )
-    if not recoded or only_widened or (dropping and new is None):
+    if not terms or only_widened or (dropping and new is None):
         return
     # A new reference level also changes what the terms within a recoded one mean.
     touched = [
         j
         for term, columns in before.terms.items()
-        if any(before.factors[term] <= before.factors[other] for other in recoded)
+        if any(before.factors[term] <= before.factors[other] for other in terms)
         for j in columns
         if matrix[:, j].any()
     ]
     if touched:
         warn(
-            f"The columns of {listing(recoded)} have changed, and the constraints on "
+            f"The columns of {listing(terms)} have changed, and the constraints on "
             f"{listing(sample.names[j] for j in touched)} follow them by name. If the reference "
             "level has moved, their meaning has too; declare the levels to keep it fixed.",
             ValueWarning,
