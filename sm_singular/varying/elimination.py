@@ -1,0 +1,185 @@
+"""Taking each step's own coefficients out of its rows.
+
+Step i has ``y = A x + B beta + e``, with an x that no other step shares. V's factor has
+turned its rows into exact and noisy ones. Then, in three stages:
+
+1. The rows over their standard deviations give the rank of A, a basis of its columns,
+   and what A leaves of B. That remainder decides which functions of beta are estimable.
+2. The exact rows fix as much of x as they can. Those left over are exact rows for beta.
+3. The noisy rows, with that substituted, give the rest of x. Those left over are noisy
+   rows for beta, and are independent of the ones that gave x.
+
+For ``y = (1, 4, 6)``, ``A = (1, 1, 1)'``, ``B = (0, 1, 2)'`` and ``V = diag(0, 1, 1)``,
+stage 2 finds ``x = 1``, and stage 3 leaves ``3 = beta + e`` and ``5 = 2 beta + e``.
+
+The leftover rows of all steps make an ordinary reduced model. For a regular V its
+information is the ``L_n`` of Hu, Meinke, Chen and Ouyang, so a merge is their recursion.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import positive, triangle
+from ..core.reduced import (
+    CANCELLED,
+    SCALED,
+    WHITENED,
+    Key,
+    Reduced,
+    by_tier,
+    relative_noise,
+    tiers_of,
+)
+from ..core.tolerances import COLUMN_NOISE, QR_RESIDUE, TIER_BITS
+from ..covariance.layout import rows_by_size
+from .householder import Stage, eliminate, lengths
+from .whitening import Whitened, unitless_tiers
+
+
+class Ranks(NamedTuple):
+    """How many of the steps' own coefficients are determined, and how many exactly."""
+
+    design: int = 0
+    exact: int = 0
+
+    def plus(self, other: "Ranks", sign: int = 1) -> "Ranks":
+        """Return the ranks with those of other steps added, or taken away."""
+        return Ranks(self.design + sign * other.design, self.exact + sign * other.exact)
+
+
+@dataclass(frozen=True)
+class Eliminated:
+    """Steps of one size after the three stages.
+
+    Attributes
+    ----------
+    at : ndarray
+        Shape (steps, size): where their rows stand among the whitened ones.
+    design, exact, noisy : Stage
+        `exact` is None where no row is exact.
+    exact_at : ndarray
+        Where the rows of `exact` stand.
+    by_row : bool
+        Whether the rows within a step differ much in weight.
+    """
+
+    at: Ints
+    design: Stage
+    exact: Stage | None
+    noisy: Stage
+    exact_at: Ints
+    by_row: bool
+
+    @property
+    def ranks(self) -> Ranks:
+        """The ranks of all these steps together."""
+        exact = 0 if self.exact is None else int(self.exact.pivots.sum())
+        return Ranks(int(self.design.pivots.sum()), exact)
+
+    def reduced(self, rows: Whitened) -> Reduced:
+        """Return the reduced model of the constant coefficients."""
+        design, exact, noisy = self.design, self.exact, self.noisy
+        tiers = self._tiers(rows.deviations[self.at], design.live)
+        fixed = design.live & (rows.deviations[self.at] == 0)
+        if fixed.any():
+            tiers[fixed] = unitless_tiers(rows.scaled[self.at[fixed]])
+        triangles = _triangles(SCALED, design, tiers)
+        noise = _noise(SCALED, design, tiers)
+        if noisy is design:
+            triangles |= {(WHITENED, tier): same for (_, tier), same in triangles.items()}
+        else:
+            triangles |= _triangles(WHITENED, noisy, self._tiers(rows.spreads[self.at], noisy.live))
+        if exact is not None:
+            triangles |= _triangles(CANCELLED, exact, rows.exact_tiers[self.exact_at])
+            noise |= _noise(CANCELLED, exact, rows.exact_tiers[self.exact_at])
+        p = design.rows.shape[2] - design.pivots.shape[1] - 2
+        return Reduced(p, triangles, noise, int(noisy.live.sum()))
+
+    def _tiers(self, sizes: Floats, live: Flags) -> Ints:
+        sizes = np.where(sizes < np.inf, sizes, 0.0)
+        if not self.by_row:
+            sizes = np.broadcast_to(sizes.max(axis=1, keepdims=True), sizes.shape)
+        tiers, known = np.zeros(sizes.shape, np.intp), live & (sizes > 0)
+        tiers[known] = tiers_of(sizes[known])
+        return tiers
+
+
+def eliminate_steps(rows: Whitened, at: Ints, steps: Ints, q: int) -> Iterator[Eliminated]:
+    """Yield batches of the steps whose rows stand `at`; `steps` ascends, row for row."""
+    codes = np.cumsum(np.diff(steps, prepend=steps[0]) != 0)
+    for alike in rows_by_size(codes):
+        batch = at[alike]
+        deviations, noisy = rows.deviations[batch], rows.noisy[batch]
+        uneven = _is_uneven(deviations, deviations < np.inf) | _is_uneven(
+            rows.spreads[batch], noisy
+        )
+        for by_row in np.unique(uneven):
+            yield _eliminated(rows, batch[uneven == by_row], q, bool(by_row))
+
+
+def _is_uneven(sizes: Floats, used: Flags) -> Flags:
+    least = sizes.min(axis=1, where=used, initial=np.inf)
+    return (least == 0) | (sizes.max(axis=1, where=used, initial=0.0) * 2.0**-TIER_BITS > least)
+
+
+def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
+    scaled, noisy, exact = rows.scaled[at], rows.noisy[at], rows.exact[at]
+    deviations = rows.deviations[at]
+    plain = scaled[:, :, :q] * np.where(deviations < np.inf, positive(deviations), 0.0)[:, :, None]
+    units = positive(lengths(plain)[:, 0])
+    noise: Floats = _sizes(scaled, by_row) * relative_noise(scaled.shape[2])
+    design = eliminate(scaled, noisy | exact, noise, by_row, np.ones(units.shape, bool), units)
+    # A column that A absorbs must leave nothing: its rounding could outweigh other steps.
+    residue = _sizes(design.rows, by_row) <= design.noise * (QR_RESIDUE / COLUMN_NOISE)
+    residue[:, :, :q] = residue[:, :, -1] = False
+    _clear(design, residue)
+    if not by_row and (rows.mapped is rows.scaled):
+        return Eliminated(at, design, None, design, at[:, :0], by_row)
+
+    absorbed = np.asarray(residue.all(axis=1, keepdims=True))
+    wanted, start, first, exact_at = design.pivots, None, None, at[:, :0]
+    if exact.any():
+        order = np.argsort(~exact, axis=1, kind="stable")[:, : exact.sum(axis=1).max()]
+        exact_at = np.take_along_axis(at, order, axis=1)
+        live = rows.exact[exact_at]
+        data, noise = rows.mapped[exact_at] * live[:, :, None], rows.exact_noise[exact_at]
+        # What the noisy rows are too few to determine, the exact rows must.
+        first = eliminate(data, live, noise, True, wanted, units, design.rank - noisy.sum(axis=1))
+        _clear(first, absorbed)
+        wanted, start = wanted & ~first.pivots, first.substitution
+    data = rows.mapped[at]
+    data[exact] = 0.0
+    noise = QR_RESIDUE * _sizes(data, by_row)
+    second = eliminate(data, noisy, noise, by_row, wanted, units, wanted.sum(axis=1), start)
+    _clear(second, absorbed | (np.abs(second.rows) <= second.noise) if by_row else absorbed)
+    return Eliminated(at, design, first, second, exact_at, by_row)
+
+
+def _sizes(rows: Floats, by_row: bool) -> Floats:
+    return np.abs(rows) if by_row else lengths(rows)
+
+
+def _clear(stage: Stage, marked: Flags) -> None:
+    if marked.any():
+        np.multiply(stage.rows, ~marked, out=stage.rows)
+
+
+def _triangles(kind: str, stage: Stage, tiers: Ints) -> dict[Key, Floats]:
+    if not stage.live.any():
+        return {}
+    left = stage.rows[stage.live][:, stage.pivots.shape[1] :]
+    return {key: triangle(rows) for key, rows in by_tier(kind, left, tiers[stage.live])}
+
+
+def _noise(kind: str, stage: Stage, tiers: Ints) -> dict[Key, Floats]:
+    live = stage.live
+    if stage.noise.shape[1] < live.shape[1]:
+        # One bound stands for all the rows of a step, which share a tier.
+        first = np.argmax(live, axis=1)[:, None]
+        live, tiers = np.take_along_axis(live, first, 1), np.take_along_axis(tiers, first, 1)
+    bounds = stage.noise[live][:, stage.pivots.shape[1] :]
+    return {key: lengths(part[None])[0, 0] for key, part in by_tier(kind, bounds, tiers[live])}

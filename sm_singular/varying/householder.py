@@ -1,0 +1,185 @@
+"""Householder elimination of the leading columns of many small matrices at once.
+
+Each matrix holds rows ``[A R]`` of one step. A reflection moves a column of A into one
+row, which then serves only to find that coefficient, and retires. The rows that stay
+live say what the step knows of R's coefficients alone.
+
+Ranks follow the rule of `core.echelon`: what is left of a column counts only if it
+exceeds the noise of the terms that cancelled in it. Steps of different rank share a
+batch, since a step with no pivot left takes the identity for its reflection.
+
+Arrays have the shape (steps, rows, columns), and A has q columns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import positive
+
+# Sums of squares within this factor of one have neither overflowed nor lost digits.
+_SAFE_SQUARES = 1e280
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Rows from which some columns of A have been eliminated.
+
+    Attributes
+    ----------
+    rows : ndarray
+        What is left; retired rows are zero.
+    live : ndarray of bool
+    noise : ndarray
+        A bound on the error in `rows`: for each entry, or for each column's length.
+    pivots : ndarray of bool
+        Shape (steps, q): the columns that were eliminated.
+    substitution : ndarray
+        Shape (steps, q, columns): the combination of A that was added to each column.
+        It is zero for a pivot, and a null vector of A for a column that vanished.
+    root : ndarray
+        Shape (steps, q, q): how the coefficients move with the retired rows.
+    retired_noise : ndarray
+        Shape (steps, q, columns): the noise of those rows, before the substitution.
+    """
+
+    rows: Floats
+    live: Flags
+    noise: Floats
+    pivots: Flags
+    substitution: Floats
+    root: Floats
+    retired_noise: Floats
+
+    @property
+    def rank(self) -> Ints:
+        """The number of pivots of each step."""
+        return self.pivots.sum(axis=1)
+
+    def error(self) -> Floats:
+        """Return a bound on the error of each entry of `substitution`."""
+        return np.abs(self.root) @ substituted(self.retired_noise, np.abs(self.substitution))
+
+
+def lengths(a: Floats) -> Floats:
+    """Return the length of each column of each step, as one row a step."""
+    with np.errstate(over="ignore", under="ignore"):
+        squares = np.einsum("gij,gij->gj", a, a)
+    result = np.sqrt(squares)
+    step, column = np.nonzero((squares > _SAFE_SQUARES) | (squares < 1 / _SAFE_SQUARES))
+    if len(step) and (doubtful := a[step, :, column]).any():
+        result[step, column] = np.hypot.reduce(doubtful, axis=1, initial=0.0)
+    return result[:, None, :]
+
+
+def substituted(rows: Floats, substitution: Floats) -> Floats:
+    """Apply a substitution to rows or, with absolute values, to their noise."""
+    q = substitution.shape[1]
+    result = rows[:, :, :q] @ substitution
+    result[:, :, q:] += rows[:, :, q:]
+    return result
+
+
+def eliminate(
+    rows: Floats,
+    live: Flags,
+    noise: Floats,
+    by_row: bool,
+    wanted: Flags,
+    units: Floats,
+    at_least: Ints | int = 0,
+    start: Floats | None = None,
+) -> Stage:
+    """Eliminate those of the `wanted` columns that stand clear of their noise.
+
+    Parameters
+    ----------
+    rows : ndarray
+        Zero where not `live`.
+    live : ndarray of bool
+    noise : ndarray
+        A bound for each entry with `by_row`, and otherwise for each column's length.
+    by_row : bool
+        Whether the rows differ in size, so that the rounding error of a heavy one must
+        be cleared away before it swamps a light one.
+    wanted : ndarray of bool
+        Shape (steps, q).
+    units : ndarray
+        The size of each column of A, by which the pivots are ordered.
+    at_least : ndarray or int
+        A rank that each step is known to reach.
+    start : ndarray, optional
+        The substitution of an earlier stage, to go on from.
+    """
+    (count, size, width), q = rows.shape, wanted.shape[1]
+    substitution: Floats
+    if start is None:
+        substitution, rows = np.tile(np.eye(q, width), (count, 1, 1)), rows.copy()
+    else:
+        substitution, rows = start.copy(), substituted(rows, start)
+    live, pivots = live.copy(), np.zeros((count, q), bool)
+    root = np.zeros((count, q, q))
+    retired = np.zeros((count, q, width)) if by_row else np.broadcast_to(noise, (count, q, width))
+    each = np.arange(count)
+    for k in range(min(q, size)):
+        bound = noise[:, :, :q] @ np.abs(substitution[:, :, :q])
+        column, j = _pivot(rows[:, :, :q], bound, by_row, wanted & ~pivots, units, at_least > k)
+        v, i, length = _reflection(column)
+        going = length != 0
+        if not going.any():
+            break
+        rows -= v * (v.transpose(0, 2, 1) @ rows)
+        row = rows[each, i]
+        if by_row:
+            noise = _reflected_noise(noise, v)
+            retired[:, k] = noise[each, i]
+            limit = substituted(retired[:, k : k + 1], np.abs(substitution))[:, 0, :-1]
+            row[:, :-1][np.abs(row[:, :-1]) <= limit] = 0.0
+        row[each, j] = length
+        divisor = np.where(going, length, np.inf)[:, None]
+        direction = substitution[each, :, j]
+        root[:, :, k] = direction / divisor
+        substitution -= direction[:, :, None] * (row / divisor)[:, None, :]
+        at, i, j = each[going], i[going], j[going]
+        rows[at, i] = rows[at, :, j] = 0.0
+        live[at, i], pivots[at, j] = False, True
+    noise = substituted(noise, np.abs(substitution))
+    return Stage(rows, live, noise, pivots, substitution, root, retired)
+
+
+def _pivot(
+    a: Floats, bound: Floats, by_row: bool, wanted: Flags, units: Floats, owed: Flags | bool
+) -> tuple[Floats, Ints]:
+    """Return each step's next pivot column, or zeros if it has none, and its position."""
+    clear = np.where((np.abs(a) if by_row else lengths(a)) > bound, a, 0.0) * wanted[:, None, :]
+    forced = owed & ~clear.any(axis=(1, 2))
+    if forced.any():
+        clear[forced] = a[forced] * wanted[forced, None, :]
+        if not clear[forced].any(axis=(1, 2)).all():
+            raise np.linalg.LinAlgError(
+                "A step's varying columns are too close to collinear, under this V, to be fitted "
+                "in double precision; centre them or drop one"
+            )
+    j = np.argmax(lengths(clear)[:, 0] / units, axis=1)
+    return clear[np.arange(len(a)), :, j][:, :, None], j
+
+
+def _reflection(column: Floats) -> tuple[Floats, Ints, Floats]:
+    """Return v, and the row and the value to which ``I - v v'`` takes the column.
+
+    That row is the heaviest, so that no other takes on more than its own size.
+    """
+    each, i = np.arange(len(column)), np.argmax(np.abs(column[:, :, 0]), axis=1)
+    length = lengths(column)
+    v = column / positive(length)
+    top = v[each, i, 0]
+    v[each, i, 0] += np.sign(top)
+    v /= np.sqrt(1.0 + np.abs(top))[:, None, None]
+    return v, i, -np.sign(top) * length[:, 0, 0]
+
+
+def _reflected_noise(noise: Floats, v: Floats) -> Floats:
+    """Add the errors in squares, which a run of reflections cannot inflate."""
+    kept = noise * np.sqrt(np.abs(1.0 - 2.0 * v * v))
+    return np.hypot(kept, np.abs(v) * lengths(v * noise))

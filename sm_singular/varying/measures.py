@@ -1,0 +1,250 @@
+"""The estimates and measures of fit, as the stacked design would give them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from ..core.hypotheses import Departure
+from ..core.linalg import column_norms
+from ..core.reduced import NOISY
+from ..core.solution import Solution, solve
+from ..core.tolerances import FUNCTION_NOISE, QR_RESIDUE, STIFF
+from ..model_base import concentrated_loglike
+from ..results.base import ratio
+from ..results.consistency import report_misfit, solve_quietly
+from ..results.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from ..results.options import FitOptions
+from ..results.summary import SummaryMethods
+from ..results.terms import TermMethods
+from ..results.wald import f_test_of
+from ..store.table import Piece
+from .parts import Parts
+from .refusals import STACKED
+
+
+class Estimates(NamedTuple):
+    """The steps' labels, and their coefficients with the variances, without the scale."""
+
+    labels: pd.Index
+    values: Floats
+    variances: Floats
+
+
+class VaryingMeasures(SummaryMethods, TermMethods):
+    """The solution holds the constant coefficients alone; these members add the others."""
+
+    def __init__(
+        self,
+        model: Any,
+        options: FitOptions,
+        last_update: Any = None,
+        solution: Solution | None = None,
+        covariance: dict[str, Any] | None = None,
+    ) -> None:
+        name = read_cov_type(options.cov_type, options.cov_kwds)[0]
+        if name not in (NONROBUST, FIXED_SCALE):
+            raise NotImplementedError(
+                f"cov_type={name!r} is not available for PartiallyVariantGLS: it gives no "
+                f"covariance for a step's own coefficients. Use {NONROBUST!r} or {FIXED_SCALE!r}. "
+                + STACKED
+            )
+        found = solution or solve_quietly(model._sample, options)
+        super().__init__(model, options, last_update, found, covariance)
+        self._count_steps()
+        if solution is None and found.misfit:
+            stored = self._sample.stored is not None
+            report_misfit(self._sample, self._corrections() if stored else None)
+
+    def _count_steps(self) -> None:
+        """Make the ranks those of the stacked design."""
+        structure, ranks = self._solution.structure, self._parts.ranks
+        self.rank_exog = structure.design.rank + ranks.design
+        self.rank_joint = structure.rank_joint + ranks.design
+        self.rank_V = self._parts.baseline.rank_V
+
+    @property
+    def _parts(self) -> Parts:
+        return self.model._parts
+
+    # The steps' own coefficients.
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        both = self._parts.steps.estimates(self._sample.table, self._solution)
+        return Estimates(self.model.group_labels, *(part[self.model._order] for part in both))
+
+    def _by_step(self, values: Any) -> Any:
+        return self._labelled(values, self.group_labels, self.model.varying_names)
+
+    @property
+    def group_labels(self) -> pd.Index:
+        """The steps' labels, sorted: the rows of `varying_params`."""
+        return self.model.group_labels if self._parts.stored else self._estimates.labels.copy()
+
+    @cached_property
+    def varying_params(self) -> Any:
+        """Each step's own coefficients, given all the data: steps by varying columns.
+
+        Where they are not estimable, they are the shortest that go with `params`.
+        """
+        return self._by_step(self._estimates.values.copy())
+
+    @cached_property
+    def varying_bse(self) -> Any:
+        """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact."""
+        variances = self._estimates.variances
+        return self._by_step(np.where(variances == 0, 0.0, np.sqrt(variances * self.scale)))
+
+    @cached_property
+    def varying_estimable(self) -> Any:
+        """Whether the design determines each of `varying_params`."""
+        return self._by_step(~np.isnan(self._estimates.variances))
+
+    # Whatever has a row for each observation.
+
+    @cached_property
+    def fittedvalues(self) -> Any:
+        """``A x + B beta``; NaN for a row of weight zero that is not estimable."""
+        if self.model.data._removed:
+            return None
+        table, steps, solution = self._sample.table, self._parts.steps, self._solution
+        values = table.collect(lambda piece: piece.data[:, :-2] @ solution.params)
+        values += np.einsum("ij,ij->i", *self._own_terms())
+        if self.nobs < table.n:
+            members, out = steps.members(), ~(table.noisy() | table.exact())
+            rows = members.steps[out], members.varying[out], table.exog()[out]
+            values[out] = steps.means(table, solution, *rows)[0]
+        return values
+
+    @cached_property
+    def wresid(self) -> Any:
+        """The whitened residuals, whose squares sum to `ssr`; all but `rank_V` are zero."""
+        if self.model.data._removed:
+            return None
+        table, resid = self._sample.table, np.nan_to_num(self.resid)
+        variances = table.variances()
+        precise = variances * STIFF**2 < variances.max(where=variances < np.inf, initial=0.0)
+        if precise.any():
+            # The weight of such a row would magnify the rounding in its residual.
+            varying, own = self._own_terms()
+            sizes = np.abs(table.endog()) + np.abs(table.exog()) @ np.abs(self._solution.params)
+            sizes += np.abs(varying * own).sum(axis=1)
+            resid[precise & (np.abs(resid) <= QR_RESIDUE * sizes)] = 0.0
+        return table.whiten(resid)
+
+    def _own_terms(self) -> tuple[Floats, Floats]:
+        """Return each row's varying columns, and its step's coefficients."""
+        steps = self._parts.steps
+        members, own = steps.members(), np.empty(self._estimates.values.shape)
+        own[self.model._order] = self._estimates.values
+        return members.varying, own[steps.codes(members)]
+
+    def _corrections(self) -> Floats:
+        """Return what must come off y for the fit to meet the exact rows."""
+        resid = np.nan_to_num(self.resid)
+
+        def each(piece: Piece) -> Floats:
+            factor = piece.factor
+            if not factor.exact.any():
+                return np.zeros(len(piece.data))
+            mapped = factor.transform(resid[piece.positions, None])[:, 0]
+            return factor.correction(mapped * factor.exact)
+
+        return self._sample.table.collect(each)
+
+    # Measures of fit.
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self._parts.baseline.totals()
+
+    @cached_property
+    def llf(self) -> float:
+        """The normal log-likelihood on V's column space, with its pseudo-determinant."""
+        return concentrated_loglike(self._parts.baseline, self.ssr)
+
+    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
+        """Return an information criterion, counting the free coefficients of both kinds.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic", "aicc", "hqic"}
+        dk_params : int
+            Parameters to count besides, such as 1 for the scale.
+
+        Returns
+        -------
+        float
+        """
+        ranks = self._parts.ranks
+        return super().info_criteria(crit, dk_params + ranks.design - ranks.exact)
+
+    @cached_property
+    def eigenvals(self) -> Floats:
+        """The finite eigenvalues of the information on the constant coefficients, descending."""
+        root, structure = self._solution.root, self._solution.structure
+        values = np.zeros(len(root) - structure.exact.rank)
+        if root.size:
+            values[: structure.n_free] = ratio(
+                1.0, np.linalg.svd(root, compute_uv=False)[::-1] ** 2
+            )
+        return values
+
+    @cached_property
+    def _overall(self) -> Departure:
+        """The departure of the whole fit from a constant mean, or from zero."""
+        null = solve(self._parts.baseline.recode(np.ones((1, self.k_constant))))
+        fixed = self._solution.structure.exact.rank + self._parts.ranks.exact
+        # With as many exact relations as the model has, the mean can contradict no more.
+        contradicts = null.structure.exact.rank < fixed and (
+            null.misfit > self._solution.misfit * (1 + FUNCTION_NOISE)
+        )
+        ssq = np.inf if contradicts else max(null.ssr - self.ssr, 0.0)
+        return Departure(ssq, null.df_resid - self._solution.df_resid, np.arange(0))
+
+    @cached_property
+    def df_model(self) -> float:
+        """The degrees of freedom of the overall F test, which takes in the varying part."""
+        return float(self._overall.df)
+
+    @cached_property
+    def _overall_test(self) -> tuple[float, float]:
+        ssq = self._overall.ssq
+        # The sum is a difference, so in a perfect fit it is rounding with both its terms.
+        statistic = np.nan if self._is_void(ssq) else float(ratio(ssq, self.scale))
+        return f_test_of(np.inf if ssq == np.inf else statistic, self.df_model, self.df_resid)
+
+    @cached_property
+    def _rounding(self) -> float:
+        """The sum of squares that rounding alone leaves, with that of the elimination."""
+        baseline = self._parts.baseline
+        sizes = [column_norms(baseline.triangles[key])[-1] for key in baseline.keys(NOISY)]
+        return max(super()._rounding, float(QR_RESIDUE * min(sizes, default=0.0)) ** 2)
+
+    def remove_data(self) -> None:
+        """Forget the rows, keeping all that does not need them, and the steps' estimates.
+
+        Other results of the same model keep theirs.
+        """
+        parts = self._parts
+        if parts.stored is not None:
+            self._estimates  # noqa: B018
+        super().remove_data()
+        whole = replace(parts.whole, stored=None, origin=None)
+        self.model._take(replace(parts, whole=whole, stored=None))
+
+    def _summary_ranks(self) -> dict[str, str]:
+        return {**super()._summary_ranks(), "No. Groups:": str(self._parts.count)}
+
+    def _summary_notes(self, slim: bool) -> list[str]:
+        parts = self._parts
+        note = (
+            f"The table shows the constant coefficients. Each of the {parts.count:,} groups has "
+            f"{len(parts.columns.names)} more, in varying_params; the ranks, the degrees of "
+            "freedom, R² and F count them too."
+        )
+        return [note, *super()._summary_notes(slim)]

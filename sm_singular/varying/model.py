@@ -1,0 +1,301 @@
+"""The model ``y_i = A_i x_i + B_i beta + e_i`` of Hu, Meinke, Chen and Ouyang."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..core.tolerances import EPS
+from ..formulas import capture_scope, gather, gather_more, learn
+from ..inputs.arrays import column_names, default_names, read_arrays, surviving
+from ..inputs.covariance import Covariance
+from ..inputs.labels import refuse_keywords
+from ..inputs.numbers import is_pandas, precision_of
+from ..inputs.rows import Rows, subset_positions
+from ..inputs.sample import Sample, Settings, require_rows
+from ..model_base import BaseModel
+from ..results.options import FitOptions
+from . import reading
+from .parts import Columns, Parts
+from .refusals import serving
+from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper
+from .saving import parts_from, parts_state
+from .steps import Steps
+
+_KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent")
+_FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
+
+# The members of GLS that do not depend on the design being the whole of it.
+_SERVED = """
+    endog exog endog_names exog_names k_constant nobs sigma V weights whiten wendog tol
+    on_inconsistent initialize rank df_model df_resid normalized_cov_params
+"""
+
+
+@serving(_SERVED.split(), {"predict": "Use the results' predict.", "loglike": "Use results.llf."})
+class PartiallyVariantGLS(BaseModel):
+    """GLS with constant coefficients, and others that take a new value at each step.
+
+    Step i has ``y_i = A_i x_i + B_i beta + e_i`` with ``Cov(e_i) = scale * V_i``, and the
+    errors of different steps are uncorrelated. The fit is that of `SingularGLS` on the
+    stacked design ``[B, diag(A_1, A_2, ...)]``, which is never formed.
+
+    Parameters
+    ----------
+    endog : array_like
+        The responses of all steps, in one column.
+    exog : array_like
+        B: the columns whose coefficients are constant. No constant is added.
+    exog_varying : array_like
+        A: the columns whose coefficients each step has to itself.
+    groups : array_like
+        The step of each row. Steps may differ in size, and their rows need not be adjacent.
+    V : optional
+        The covariance of the errors, in any form that `SingularGLS` takes. It may be
+        singular, but must not correlate different steps.
+    sigma, weights, missing, tol, on_inconsistent : optional
+        As for `SingularGLS`.
+
+    Raises
+    ------
+    InvalidCovarianceError
+        If V ties different steps together.
+
+    Examples
+    --------
+    Two groups with a level each, and one slope:
+
+    >>> from sm_singular.varying import PartiallyVariantGLS
+    >>> y, x, groups = [1, 2, 4, 11, 13, 14], [0, 1, 2, 0, 1, 2], list("aaabbb")
+    >>> res = PartiallyVariantGLS(y, x, [1] * 6, groups).fit()
+    >>> res.params.round(3), res.varying_params.round(3).tolist()
+    (array([1.5]), [[0.833], [11.167]])
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_varying: Any,
+        groups: Any,
+        V: Any = None,
+        *,
+        sigma: Any = None,
+        weights: Any = None,
+        missing: str = "none",
+        tol: float | None = None,
+        on_inconsistent: str = "auto",
+        **unknown: Any,
+    ) -> None:
+        refuse_keywords(unknown, _KEYWORDS, "PartiallyVariantGLS")
+        settings = Settings(missing, None, tol, on_inconsistent)
+        covariance = Covariance.of(V, sigma, weights)
+        data = read_arrays(endog, exog, missing)
+        rows, given_names = data.rows, column_names(exog_varying)
+        if rows.labels is None and is_pandas(exog_varying) and len(exog_varying) == rows.given:
+            data = data._replace(rows=(rows := replace(rows, labels=exog_varying.index)))
+        varying, labels = (
+            reading.read_varying(rows, exog_varying),
+            reading.read_groups(rows, groups),
+        )
+        data, varying, labels = reading.complete(data, varying, labels, given_names, missing)
+        _require_data(data.rows)
+        names = column_names(exog) or default_names(data.exog)
+        endog_name, eps = (column_names(endog) or ["y"])[0], precision_of(endog)
+        sample = Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps)
+        taken = [name for name in names if name != "const"]
+        columns = Columns(given_names or default_names(varying, names, taken))
+        self._take(Parts.of(sample, columns, Steps.of(sample.table, labels, varying)))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        varying: str = "1",
+        groups: Any = None,
+        V: Any = None,
+        *,
+        subset: Any = None,
+        sigma: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        tol: float | None = None,
+        on_inconsistent: str = "auto",
+        eval_env: Any = None,
+        **unknown: Any,
+    ) -> "PartiallyVariantGLS":
+        """Make a model from a formula for each kind of coefficient.
+
+        Parameters
+        ----------
+        formula : str
+            The response, and the terms whose coefficients are constant.
+        data : DataFrame or mapping, optional
+            Names that it lacks are looked up in the caller's scope.
+        varying : str
+            The right-hand side of a formula, for the terms whose coefficients vary. Like
+            any formula it has an intercept, unless it says ``0 +`` or ``- 1``. That
+            intercept takes the place of the constant one, which it would absorb.
+        groups : str or array_like
+            The column, or the level of the index, that holds each row's step; or the steps.
+        V, sigma, weights, subset, missing, tol, on_inconsistent, eval_env : optional
+            As for `SingularGLS.from_formula`.
+
+        Returns
+        -------
+        PartiallyVariantGLS
+        """
+        known = (*_KEYWORDS, "data", "varying", "groups", "subset", "eval_env")
+        refuse_keywords(unknown, known, "PartiallyVariantGLS.from_formula")
+        settings = Settings(missing, None, tol, on_inconsistent)
+        covariance, terms = Covariance.of(V, sigma, weights), _right_hand_side(varying)
+        scope = capture_scope(eval_env, 1)
+        frame = gather(formula, data, scope)
+        for name, column in gather_more(terms, frame, None, scope).items():
+            frame[name] = column.array
+        chosen = None if subset is None else subset_positions(frame, subset)
+        rows = Rows(len(frame), frame.index, frame, chosen, chosen)
+        _require_data(rows)
+        part = frame if chosen is None else frame.take(chosen)
+        design, encoded = learn(formula, part, scope)
+        own, own_encoded = reading.learn_varying(terms, design, part, scope)
+        assert encoded.endog is not None
+        titles = f"The response {design.endog_name}", "The design"
+        kept = surviving(encoded.endog, encoded.exog, rows, titles, design.column_names, missing)
+
+        given, counted = reading.kept_positions(rows), reading.kept_positions(kept.rows)
+        values = (
+            own_encoded.exog if kept.rows is rows else own_encoded.exog[np.isin(given, counted)]
+        )
+        labels = reading.read_groups(kept.rows, groups)
+        kept, values, labels = reading.complete(kept, values, labels, own.column_names, missing)
+        _require_data(kept.rows)
+        own, values = reading.released(own, values, given[~own_encoded.missing], kept.rows)
+        design, exog = reading.released(design, kept.exog, counted, kept.rows)
+
+        name = design.endog_name
+        eps = precision_of(frame[name]) if name in frame else EPS
+        kept, names = kept._replace(exog=exog), design.column_names
+        sample = Sample.of(kept, covariance, settings, name, names, design, eps)
+        columns = Columns(own.column_names, own, groups if isinstance(groups, str) else None)
+        return cls._from(Parts.of(sample, columns, Steps.of(sample.table, labels, values)))
+
+    def _take(self, parts: Parts) -> None:
+        self._adopt(parts.sample)
+        self._parts = parts
+        if parts.whole.design is not None:
+            self.formula = parts.whole.design.formula
+
+    @classmethod
+    def _from(cls, parts: Parts) -> "PartiallyVariantGLS":
+        model = cls.__new__(cls)
+        model._take(parts)
+        return model
+
+    def fit(
+        self,
+        method: str = "ipm",
+        *,
+        U: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **unknown: Any,
+    ) -> PartiallyVariantGLSResultsWrapper:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ipm", "uls"}
+            How the constant coefficients are solved for, once the others are eliminated.
+        U : float or array_like, optional
+            As for `SingularGLS.fit`, with a row for each constant coefficient.
+        cov_type : {"nonrobust", "fixed scale"}
+        cov_kwds : dict, optional
+            The ``scale`` of "fixed scale".
+        use_t : bool, optional
+            Whether inference uses the t and F distributions.
+
+        Returns
+        -------
+        PartiallyVariantGLSResults
+
+        Raises
+        ------
+        InconsistentModelError
+            If y contradicts the exact relations; see `on_inconsistent`.
+        """
+        refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
+        options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
+        return PartiallyVariantGLSResults(self, options)._wrapped()
+
+    @property
+    def varying_names(self) -> list[Any]:
+        """The names of the varying columns."""
+        return list(self._parts.columns.names)
+
+    @cached_property
+    def exog_varying(self) -> Floats | None:
+        """The varying columns."""
+        return None if self.data._removed else self._parts.steps.members().varying
+
+    @cached_property
+    def groups(self) -> Any:
+        """The step of each row."""
+        steps = self._parts.stored
+        return None if steps is None else np.array(steps.groups(steps.members()))
+
+    @property
+    def n_groups(self) -> int:
+        """The number of steps."""
+        return self._parts.count
+
+    @cached_property
+    def _order(self) -> Ints:
+        """The steps sorted by label or, where labels do not compare, as they came."""
+        labels = self._parts.steps.roster.labels
+        try:
+            return labels.argsort()
+        except TypeError:
+            return np.arange(len(labels))
+
+    @property
+    def group_labels(self) -> pd.Index:
+        """The steps' labels, sorted: the rows of `varying_params`."""
+        return self._parts.steps.roster.labels[self._order]
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        # statsmodels refits with these and endog and exog alone, which then fails, as it must.
+        return {k: v for k, v in super()._get_init_kwds().items() if k in _KEYWORDS}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**parts_state(self._parts), "shown": (self.endog_names, list(self.exog_names))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._take(parts_from(state))
+        self.data.ynames, self.data.xnames = state["shown"]
+
+    def __deepcopy__(self, memo: Any = None) -> "PartiallyVariantGLS":
+        # The parts are immutable, so a copy may share them.
+        return self._from(self._parts)
+
+    __copy__ = __deepcopy__
+
+
+def _right_hand_side(varying: Any) -> str:
+    terms = varying.strip().removeprefix("~") if isinstance(varying, str) else ""
+    if not terms.strip() or ("~" in terms and terms.partition("~")[0].strip().isidentifier()):
+        raise ValueError(
+            f"varying is {varying!r}. Give the right-hand side of a formula, such as '1' for a "
+            "level in each group, or '0 + a + b'."
+        )
+    return terms
+
+
+def _require_data(rows: Rows) -> None:
+    require_rows(rows.n, "Every row is left out" if rows.given else "The data are empty")

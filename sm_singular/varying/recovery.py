@@ -1,0 +1,73 @@
+"""The steps' own coefficients, given the solution for the constant ones.
+
+The substitution Z that eliminated x also gives it back: ``x = Z_B beta - Z_y``. So
+``a'x + b'beta`` is a function of beta with the weights ``b + Z_B'a``, plus an error from
+the retired noisy rows that is independent of the estimate of beta.
+"""
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.echelon import Echelon
+from ..core.linalg import positive
+from ..core.solution import Solution
+from ..core.tolerances import FUNCTION_NOISE
+from .elimination import Eliminated
+from .householder import Stage, lengths
+
+
+def coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats:
+    """Return each step's shortest x; `columns` are the stored ones that B consists of."""
+    substitution, design = batch.noisy.substitution, batch.design
+    q = substitution.shape[1]
+    x = substitution[:, :, q + columns] @ solution.params - substitution[:, :, -1]
+    short = design.rank < q
+    if short.any():
+        null = design.substitution[short, :, :q]
+        null[np.abs(null) <= design.error()[short, :, :q]] = 0.0
+        null /= positive(lengths(null))
+        x[short] -= (null @ (np.linalg.pinv(null, FUNCTION_NOISE) @ x[short, :, None]))[:, :, 0]
+    return x
+
+
+def variances(
+    batch: Eliminated, columns: Ints, solution: Solution, at: Ints, own: Floats, shared: Floats
+) -> Floats:
+    """Return the variances of ``own @ x + shared @ beta``, without the scale.
+
+    Both have the shape (steps, functions, columns), for the steps `at` in the batch. A
+    function that is not estimable has NaN, and one that the exact rows fix has zero.
+    """
+    q, structure = own.shape[2], solution.structure
+    weights: Floats = shared + own @ batch.noisy.substitution[at][:, :, q + columns]
+    result = np.sum((weights @ solution.root) ** 2, axis=2)
+    result += np.sum((own @ batch.noisy.root[at]) ** 2, axis=2)
+
+    error: Floats
+    if batch.exact is None:
+        left, weights, error = own, shared, np.zeros(shared.shape)
+    else:
+        left, weights, error = _reduce(batch.exact, columns, at, own, shared)
+    basis = structure.basis
+    known = ~np.asarray((left * batch.design.pivots[at, None, :]).any(axis=2))
+    known[known] = _spans(structure.exact, weights[known][:, basis], error[known][:, basis])
+    result[known] = 0.0
+
+    left, weights, error = _reduce(batch.design, columns, at, own, shared)
+    result[left.any(axis=2) | ~_spans(structure.design, weights, error)] = np.nan
+    return result
+
+
+def _reduce(
+    stage: Stage, columns: Ints, at: Ints, own: Floats, shared: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Substitute: return the weights left on x, those on beta, and the latter's error."""
+    q, substitution = own.shape[2], stage.substitution[at]
+    error = np.abs(own) @ (stage.error()[at] + FUNCTION_NOISE * np.abs(substitution))
+    product = own @ substitution
+    left = np.where(np.abs(product[:, :, :q]) <= error[:, :, :q], 0.0, product[:, :, :q])
+    return left, shared + product[:, :, q + columns], error[:, :, q + columns]
+
+
+def _spans(form: Echelon, functions: Floats, error: Floats) -> Flags:
+    return np.asarray((np.abs(form.apply(functions)[0]) <= error @ np.abs(form.null)).all(axis=-1))

@@ -1,0 +1,60 @@
+"""A model's parts as a versioned state of plain data.
+
+A saved file names `PartiallyVariantGLS`, its results and their wrapper, which therefore
+keep their modules. To change the state, raise FORMAT and convert the older states.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..core.reduced import Reduced
+from ..formulas import Design
+from ..inputs import plain
+from ..model_base import BaseModel
+from ..persistence import model_state, restore_model
+from .elimination import Ranks
+from .parts import Columns, Parts
+from .steps import Steps
+
+FORMAT = 1
+
+
+def parts_state(parts: Parts) -> plain.State:
+    """Return the state of `parts`."""
+    names, design, groups = parts.columns
+    rows = None
+    if parts.stored is not None:
+        members = parts.steps.members()
+        labels = plain.index_state(parts.steps.roster.labels)
+        rows = {"varying": members.varying, "codes": parts.steps.codes(members), "labels": labels}
+    return {
+        "format": FORMAT,
+        "constant": model_state(BaseModel._of(parts.whole)),
+        "names": list(names),
+        "design": None if design is None else design.to_state(),
+        "groups": groups,
+        "baseline": parts.baseline.to_state(),
+        "count": parts.count,
+        "ranks": tuple(parts.ranks),
+        "rows": rows,
+    }
+
+
+def parts_from(state: Mapping[str, Any]) -> Parts:
+    """Rebuild the parts from `parts_state`."""
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This PartiallyVariantGLS was saved in format {state['format']}, and this version of "
+            f"sm_singular reads up to format {FORMAT}. Upgrade it to load the file."
+        )
+    constant = BaseModel.__new__(BaseModel)
+    restore_model(constant, state["constant"])
+    sample = constant._sample
+    design = None if state["design"] is None else Design.from_state(state["design"])
+    steps, rows = None, state["rows"]
+    if rows is not None:
+        groups = plain.index_from(rows["labels"])[rows["codes"]]
+        steps = Steps.of(sample.table, groups, rows["varying"])
+    columns = Columns(state["names"], design, state["groups"])
+    baseline = Reduced.from_state(state["baseline"])
+    return Parts(sample, columns, baseline, state["count"], Ranks(*state["ranks"]), steps)

@@ -1,0 +1,118 @@
+"""The rows of whole steps, mapped by the factors of V that the table already holds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.reduced import own_tiers
+from ..covariance.factor import Correlated, Factor
+from ..covariance.factoring import factor_batches
+from ..covariance.layout import Layout
+from ..store.leaf import Leaf
+from ..store.table import Table
+
+
+class TiedRows(Exception):
+    """V correlates rows of different steps; `pairs` holds their serial numbers."""
+
+    def __init__(self, pairs: Ints) -> None:
+        super().__init__(pairs)
+        self.pairs = pairs
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Rows ``[A B 1 y]`` in the order of their serial numbers. B has the stored columns.
+
+    Attributes
+    ----------
+    scaled : ndarray
+        Each row over its standard deviation, if that is not zero. They decide the rank
+        of the design.
+    mapped : ndarray
+        The noisy and the exact rows. It is `scaled` itself where V is diagonal.
+    noisy, exact : ndarray of bool
+        Which rows of `mapped` are which; one of infinite variance is neither.
+    deviations, spreads : ndarray
+        What was divided out of each row of `scaled`, and of each noisy one of `mapped`.
+    exact_noise, exact_tiers : ndarray
+        For the exact rows, a bound on each entry's error, and the tier.
+    """
+
+    scaled: Floats
+    mapped: Floats
+    noisy: Flags
+    exact: Flags
+    deviations: Floats
+    spreads: Floats
+    exact_noise: Floats
+    exact_tiers: Ints
+
+
+def whiten_steps(table: Table, ids: Ints, steps: Ints, varying: Floats) -> Whitened:
+    """Map the rows with the ascending serial numbers `ids`, which make up whole steps."""
+    pieces = [
+        piece for found in table.root.find(ids) for piece in _pieces(table, *found, ids, steps)
+    ]
+    n, shape = len(ids), (len(ids), varying.shape[1] + table.root.reduced.p + 2)
+    scaled = np.empty(shape)
+    mapped = np.empty(shape) if any(factor.order > 1 for *_, factor in pieces) else scaled
+    noisy, exact = np.zeros((2, n), bool)
+    deviations, spreads = np.zeros((2, n))
+    noise, tiers = np.zeros(shape), np.zeros(n, np.intp)
+    for at, marked, stored, factor in pieces:
+        # Rows of other steps may stand in the same factor, but never in the same block.
+        own: Flags | slice = slice(None) if marked.all() else marked
+        data = np.zeros((len(stored), shape[1]))
+        data[own, : varying.shape[1]], data[:, varying.shape[1] :] = varying[at], stored
+        result = factor.transform(data)
+        mapped[at], noisy[at], exact[at] = result[own], factor.noisy[own], factor.exact[own]
+        sizes = np.sqrt(factor.variances)
+        deviations[at] = sizes[own]
+        if isinstance(factor, Correlated):
+            scaled[at] = data[own] / sizes[own, None]
+            spreads[at[noisy[at]]] = factor.spreads()[marked[factor.noisy]]
+        else:
+            spreads[at] = sizes[own]
+            if mapped is not scaled:
+                scaled[at] = result[own]
+        if factor.exact.any():
+            where, which = at[exact[at]], marked[factor.exact]
+            noise[where] = factor.exact_noise(data, result)[which]
+            tiers[where] = _exact_tiers(factor, data)[which]
+    return Whitened(scaled, mapped, noisy, exact, deviations, spreads, noise, tiers)
+
+
+def unitless_tiers(rows: Floats) -> Ints:
+    """Return tiers for rows ``[A B 1 y]`` of variance zero, apart from all other tiers."""
+    return 1024 * own_tiers(rows[:, :-2]) + 512
+
+
+def _exact_tiers(factor: Factor, data: Floats) -> Ints:
+    if isinstance(factor, Correlated):
+        return factor.exact_tiers()
+    return unitless_tiers(data[factor.exact])
+
+
+def _pieces(
+    table: Table, leaf: Leaf, marked: Flags, ids: Ints, steps: Ints
+) -> Iterator[tuple[Ints, Flags, Floats, Factor]]:
+    """Yield where the marked rows of a leaf go, in pieces whose blocks span no two steps."""
+    at = np.searchsorted(ids, leaf.ids[marked])
+    owner = np.full(len(marked), -1)
+    owner[marked] = steps[at]
+    blocks = owner.reshape(-1, leaf.factor.order)
+    if (blocks == blocks[:, :1]).all():
+        yield at, marked, leaf.data, leaf.factor
+        return
+    matrix = Layout(len(marked), [leaf.factor.batch()]).sparse_rows()
+    i, j = matrix.nonzero()
+    tied = (owner[i] != owner[j]) & (i < j)
+    if tied.any():
+        raise TiedRows(leaf.ids[np.column_stack([i[tied], j[tied]])])
+    # Only zeros join the steps, but the factor's map may still mix their rows.
+    layout, data = Layout.of_sparse(matrix[marked][:, marked]), leaf.data[marked]
+    for rows, factor in factor_batches(layout.batches, table.precision, []):
+        yield at[rows], np.ones(len(rows), bool), data[rows], factor
