@@ -1,7 +1,186 @@
-"""Feasible GLS."""
+"""Feasible GLS with one block that all groups share."""
 
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..core.solution import Solution
+from ..core.tolerances import PRINTED_EIGENVALUE, PRINTED_MISFIT
+from ..errors import RankWarning, warn
+from ..formulas import parse_constraints
+from ..inputs.labels import refuse_keywords
+from ..inputs.sample import Sample
 from ..model_base import BaseModel
+from ..results.consistency import solve_quietly
+from ..results.options import FitOptions
+from .groups import Groups, slot_labels
+from .shared_block import Block
+
+_KEYWORDS = ("maxiter", "rtol", "constraints", "method", "U", "cov_type", "cov_kwds", "use_t")
+
+#: Residuals that close in on a relation by this factor in one iteration have not settled.
+_FALLING = 0.95
 
 
 class FeasibleMethods(BaseModel):
-    """Feasible GLS."""
+    """Feasible GLS, as a method of the model."""
+
+    def iterative_fit(
+        self, maxiter: int = 100, rtol: float = 1e-10, *, constraints: Any = None, **fit_kw: Any
+    ) -> Any:
+        """Estimate the block that all groups share, together with the coefficients.
+
+        V must be a `BlockDiagonal` with one block, which is the start. Each iteration
+        replaces the block by ``E'E / groups``, where E holds the residuals with a row
+        for each group, and fits again. The block may come out singular, as it does for
+        shares that add up. Groups with absent rows enter by the EM algorithm.
+
+        Parameters
+        ----------
+        maxiter : int
+            The most times that the block is estimated; 1 gives the two-step estimator.
+        rtol : float
+            The block has settled when no entry moves by more than this share of the
+            product of its two standard deviations, or when only rounding moves it.
+        constraints : str, array_like or tuple, optional
+            As for `fit_constrained`.
+        **fit_kw
+            The options of `fit`.
+
+        Returns
+        -------
+        SingularGLSResults
+            The fit under the last block, with `block`, `iterations`, `converged` and
+            `history`. Its updates hold that block fixed, and give it to new groups.
+            This model is not changed.
+
+        Raises
+        ------
+        ValueError
+            If the estimate turns singular and there are too few groups to show that
+            this is more than an accident.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the block has not settled after `maxiter` iterations.
+        RankWarning
+            If it is nearly singular, as for rounded shares, and the model has no `tol`.
+        """
+        refuse_keywords(fit_kw, _KEYWORDS, "iterative_fit")
+        if not isinstance(maxiter, Integral) or maxiter < 1:
+            raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
+        if not (isinstance(rtol, Real) and 0 <= rtol < np.inf):
+            raise ValueError(f"rtol is {rtol!r}. Give a finite number that is not negative.")
+        sample = self._sample
+        groups = Groups(sample)
+        options = FitOptions.of(sample, **fit_kw)
+        if constraints is not None:
+            constraints = parse_constraints(constraints, [str(name) for name in sample.names])
+            options = replace(options, constraints=constraints)
+
+        block, history = _iterate(sample, groups, options, int(maxiter), float(rtol))
+        model = type(self)._of(groups.sample(block.matrix, block.eps))
+        if constraints is None:
+            results = model.fit(**fit_kw)
+        else:
+            results = model.fit_constrained(constraints, **fit_kw)
+        history["params"].append(results._solution.params.copy())
+        results._results.history = {**history, "labels": slot_labels(sample)}
+        if sample.settings.tol is None:
+            _report_near_relation(sample, groups, block)
+        if not history["converged"]:
+            warn(
+                f"iterative_fit did not converge in {maxiter} iteration{'s' * (maxiter > 1)}: the "
+                f"block last moved by {history['change'][-1]:.2g}, and rtol is {rtol:.2g}. The "
+                "results are those of the last block. Raise maxiter or rtol.",
+                ConvergenceWarning,
+            )
+        return results
+
+
+def _iterate(
+    sample: Sample, groups: Groups, options: FitOptions, maxiter: int, rtol: float
+) -> tuple[Block, dict[str, Any]]:
+    """Return the last block, and the history up to the fit that it calls for."""
+    table, declared = sample.table, groups.start_rank()
+    solution = first = solve_quietly(sample, options)
+    if not groups.present.all(axis=1).any():
+        _require_groups(groups, first, max(declared, 1))
+    block, settled = Block.unrestricted(len(groups.start)), False
+    params, blocks, changes = [], [groups.start.copy()], [np.inf]
+    for iteration in range(maxiter):
+        if iteration:
+            table = groups.table(block.matrix, block.eps)
+            solution = solve_quietly(replace(sample, reduced=table.reduced), options)
+        residuals = groups.residuals(table, solution)
+        before, block = block, block.with_relations(residuals).refitted(residuals)
+        change = block.change_from(blocks[-1])
+        stalled = changes[-1] <= change <= block.rounding(residuals)
+        # An eigenvalue on its way to zero barely moves the entries.
+        falling = block.gap < _FALLING * before.gap
+        settled = (change <= rtol or stalled) and not falling
+        if settled:
+            smaller = block.with_relations(residuals, max(block.floor, sample.settings.tol or 0.0))
+            if smaller is not block:
+                block, settled, change = smaller.refitted(residuals), False, np.inf
+        if block.rank < declared or block.weakest < block.floor:
+            _require_groups(groups, first, declared)
+        params.append(solution.params.copy())
+        blocks.append(block.matrix.copy())
+        changes.append(change)
+        if settled:
+            break
+    history = {"params": params, "block": blocks, "change": changes[1:]}
+    return block, {**history, "iterations": len(params), "converged": bool(settled)}
+
+
+def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
+    """Refuse a singular estimate that the count of the groups is enough to explain.
+
+    The coefficients can cancel a weighted sum of the residuals in some groups, and the
+    weights can in ``rank - 1`` more. A relation means something only beyond those.
+    """
+    total, complete = len(groups.present), int(groups.present.all(axis=1).sum())
+    absorbed = groups.absorbed(solution)
+    if complete >= rank + absorbed:
+        return
+    count = f"{total}" if complete == total else f"{complete} complete ones among {total}"
+    raise ValueError(
+        f"There are too few groups to estimate the block: {count}, where a block of rank {rank} "
+        f"needs {rank + absorbed}, since the coefficients use up {absorbed}. With fewer, the "
+        "estimate is singular by accident and would invent exact relations. Add groups, fit "
+        "fewer equations or regressors, or start from a singular block that states the "
+        "relations which do hold."
+    )
+
+
+def _report_near_relation(sample: Sample, groups: Groups, block: Block) -> None:
+    """Warn if the block holds the rounding of the data as if it were an error."""
+    matrix = block.matrix
+    sums = groups.spread(groups.endog)[groups.present.all(axis=1)].sum(axis=1)
+    # Coarsely printed shares leave an eigenvalue that is not small, but a constant sum.
+    adding_up = (
+        block.rank == len(matrix) > 1
+        and matrix.sum() <= PRINTED_MISFIT * matrix.trace()
+        and sums.std() <= PRINTED_MISFIT * sample.reduced.moments.std
+    )
+    if not adding_up and block.weakest >= PRINTED_EIGENVALUE:
+        return
+    cause = (
+        f"{sample.endog_name} sums to {sums.mean():.4g} in each group, but only to within "
+        f"{np.abs(sums - sums.mean()).max():.1g}"
+        if adding_up
+        else "the residuals almost meet a linear relation"
+    )
+    warn(
+        f"The estimated block is nearly singular: {cause}. On a unit diagonal it has the "
+        f"eigenvalue {block.weakest:.1e}, which was fitted as a true variance. If it is the "
+        "rounding of printed data, make the data meet the relation, or start from a singular "
+        "block such as np.eye(m) - 1 / m for m shares. Otherwise give the model a smaller tol "
+        "to confirm it.",
+        RankWarning,
+    )

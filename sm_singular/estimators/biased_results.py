@@ -1,0 +1,126 @@
+"""What `ble` and `blimbe` return."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from ..core.tolerances import FUNCTION_NOISE
+from ..inputs.arrays import as_design
+from ..inputs.numbers import as_floats
+from ..results.base import BaseResults
+from .biased import LinearEstimate
+
+
+class BiasedResults:
+    """A linear estimate of all the coefficients that need not be unbiased.
+
+    Attributes
+    ----------
+    params : ndarray or Series
+    scale : float
+        That of the fit which the estimate came from.
+    kind : str
+        "ble" or "blimbe".
+    """
+
+    def __init__(self, kind: str, estimate: LinearEstimate, fit: BaseResults) -> None:
+        self.kind, self.scale = kind, float(fit.scale)
+        self._names, self._has_labels = list(fit.model.exog_names), fit._sample.labelled
+        self._shrinkage, self._constraints = estimate.shrinkage, fit._options.constraints
+        self._normalized = estimate.root @ estimate.root.T
+        if fit.cov_type == "nonrobust":
+            self._cov = self.scale * self._normalized
+        else:
+            self._cov = self._shrinkage @ np.asarray(fit.cov_params()) @ self._shrinkage.T
+        self.params = self._labelled(estimate.params)
+
+    def __repr__(self) -> str:
+        return f"{self.kind.upper()}\n{pd.Series(np.asarray(self.params), self._names).to_string()}"
+
+    def _labelled(self, values: Floats) -> Any:
+        if not self._has_labels:
+            return values.copy()
+        if values.ndim == 1:
+            return pd.Series(values, self._names, copy=True)
+        return pd.DataFrame(values, self._names, self._names, copy=True)
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of `params` under V, without the scale."""
+        return self._labelled(self._normalized)
+
+    @property
+    def bse(self) -> Any:
+        """The standard deviation of each estimate, which leaves out its bias."""
+        return self._labelled(np.sqrt(np.maximum(self._cov.diagonal(), 0.0)))
+
+    def cov_params(self, scale: float | None = None) -> Any:
+        """Return the covariance of `params` about their own mean.
+
+        Parameters
+        ----------
+        scale : float, optional
+            The true scale, if it is known. By default the covariance follows the fit's
+            own, with its scale and its `cov_type`.
+
+        Returns
+        -------
+        ndarray or DataFrame
+        """
+        if scale is None:
+            return self._labelled(self._cov)
+        if not 0 <= scale < np.inf:
+            raise ValueError(f"scale is {scale!r}. Give a variance: finite, and not negative.")
+        return self._labelled(scale * self._normalized)
+
+    def bias(self, beta: Any) -> Any:
+        """Return the mean of `params` less `beta`, were `beta` the truth.
+
+        Parameters
+        ----------
+        beta : array_like
+            A value for each coefficient. It must meet the constraints of the fit.
+
+        Returns
+        -------
+        ndarray or Series
+        """
+        beta = self._truth(beta)
+        return self._labelled(self._shrinkage @ beta - beta)
+
+    def mse(self, beta: Any, scale: float | None = None) -> Any:
+        """Return the matrix of mean square errors, were `beta` the truth.
+
+        Parameters
+        ----------
+        beta : array_like
+            As for `bias`.
+        scale : float, optional
+            As for `cov_params`.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            ``cov_params() + outer(bias, bias)``. That of ``p'params`` is ``p' mse p``.
+        """
+        bias = np.asarray(self.bias(beta))
+        return self.cov_params(scale) + np.outer(bias, bias)
+
+    def _truth(self, beta: Any) -> Floats:
+        if np.ndim(beta) == 2 and np.shape(beta)[1] == 1:
+            beta = beta.iloc[:, 0] if isinstance(beta, pd.DataFrame) else np.ravel(beta)
+        values = as_floats(as_design(beta, self._names, self._has_labels, "beta"), "beta").ravel()
+        if len(values) != len(self._names) or not np.isfinite(values).all():
+            raise ValueError(f"beta must be {len(self._names)} finite numbers, one a coefficient.")
+        if self._constraints is not None:
+            matrix, wanted = self._constraints
+            gap = np.abs(matrix @ values - wanted)
+            size = np.abs(matrix) @ (np.abs(values) + np.abs(self.params)) + np.abs(wanted)
+            if (gap > FUNCTION_NOISE * size).any():
+                raise ValueError(
+                    f"beta misses the constraints of the fit by up to {gap.max():.3g}, so it lies "
+                    "outside the model. Give a beta that meets them."
+                )
+        return values

@@ -1,0 +1,125 @@
+"""The best next observation (Jammalamadaka and Sengupta 1999, section 4).
+
+Let the old errors explain the new one up to the variance theta, and let ``x_v`` be the
+row that the same combination of the old rows makes. With ``C = C4`` and ``d = x - x_v``,
+a new row x lowers ``p'Cp`` by ``(p'Cd)^2 / (theta + d'Cd)``.
+
+In the metric of C, ``x_v`` has a part of length ``along`` on the line of p, and one of
+length ``across`` beside it. The best x with ``x'Cx <= alpha`` keeps a share m of the
+second part, and spends the rest, ``w = sqrt(alpha - (m across)^2)``, against the first.
+What is left to maximise is ``(w + along)^2 / (theta + ((1 - m) across)^2)``. Its root is
+a concave function over a convex one, so its only stationary point is the maximum::
+
+    (1 - m) (alpha - m across^2 + along w) = m theta
+
+The four cases of Theorem 4.5 are those in which either length is zero or not. Where the
+old errors determine the new one, theta is zero and the same equation holds.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..core.arrays import Floats
+from ..core.solution import Solution
+from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE
+from ..covariance.layout import Layout
+from ..inputs.covariance import naming_faults, report_doubts
+from ..inputs.rows import Rows
+from ..inputs.sample import Sample
+from ..updates.new_covariance import read_cross
+
+#: A row that repeats ``x_v`` tells nothing if theta is zero, though rows beside it may
+#: tell all. The row keeps this far off, relative to its length, at a cost of its square.
+_STAND_OFF = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class DesignPoint:
+    """The best row for one more observation.
+
+    Attributes
+    ----------
+    exog : ndarray or Series
+        The row of the design.
+    variance_before, variance_after : float
+        Of the function's estimate, without the scale.
+    """
+
+    exog: Any
+    variance_before: float
+    variance_after: float
+
+
+class NewError(NamedTuple):
+    """The variance theta that the old errors leave of a new one, and the row ``x_v``."""
+
+    variance: float
+    row: Floats
+
+
+def new_error(sample: Sample, variance: float, V_cross: Any) -> NewError:
+    """Regress a new error, with this variance and these covariances, on the old ones."""
+    p = len(sample.names)
+    cross = None if V_cross is None else read_cross(sample, Rows(1), V_cross)
+    if cross is None or len(cross[0]) == 0:
+        return NewError(variance, np.zeros(p))
+    table = sample.table
+    tied, covariances = table.positions(cross[0]), np.zeros(table.n)
+    covariances[tied] = cross[1][0]
+    whitened = table.whiten(covariances)
+    left = variance - float(whitened @ whitened)
+    weights = table.adjoint(table.transform(covariances) * table.noisy())
+    deviations = np.sqrt(table.variances())
+    outside = covariances - table.layout().multiply(weights[:, None])[:, 0]
+    in_range = np.isfinite(deviations[tied]).all() and bool(
+        (np.abs(outside) <= FUNCTION_NOISE * np.nan_to_num(deviations) * variance**0.5).all()
+    )
+    if not (in_range and left > PRINTED_EIGENVALUE * variance):
+        # Near the edge, only the factor that add_obs would build can tell the rank.
+        def describe(ids: Any) -> str:
+            old = table.positions(ids[ids < table.next_id])
+            return "the new row" + (f" and the old {sample.name_rows(old)}" if len(old) else "")
+
+        own = Layout.of_variances(np.array([variance]))
+        with naming_faults("V with V_cross", describe):
+            larger = table.with_rows(np.zeros((1, p)), np.zeros(1), own, cross)
+        report_doubts(larger.doubts, describe)
+        left = max(left, 0.0) if larger.reduced.rank_V > table.reduced.rank_V else 0.0
+    parts = [weights[at] @ data[:, :-2] for at, data, _ in table.pieces()]
+    return NewError(left, np.sum(parts, axis=0))
+
+
+def best_row(
+    solution: Solution, function: Floats, alpha: float, error: NewError
+) -> tuple[Floats, float, float]:
+    """Return the best row for an estimable function, and its variance before and after."""
+    before = float(solution.variances(function[None])[0])
+    if before == 0:
+        return np.zeros(len(function)), 0.0, 0.0
+    direction = function / before**0.5
+    unit, explained = direction @ solution.root, error.row @ solution.root
+    signed = float(unit @ explained)
+    along, across = abs(signed), float(np.linalg.norm(explained - signed * unit))
+    share = _share(along / alpha**0.5, across / alpha**0.5, error.variance / alpha)
+    rest = max(alpha - (share * across) ** 2, 0.0) ** 0.5
+    row = share * error.row + ((-rest if signed > 0 else rest) - share * signed) * direction
+    noise = error.variance + ((1 - share) * across) ** 2
+    # A row that leaves X's row space by more than rounding would estimate something else.
+    design = solution.structure.design
+    row = row[design.pivots] @ design.row_basis()
+    return row, before, before * noise / (noise + (rest + along) ** 2)
+
+
+def _share(along: float, across: float, theta: float) -> float:
+    """Solve the module's equation for m, in units that make alpha one."""
+    reach = (1 - _STAND_OFF**2) ** 0.5 if theta == 0 and along < _STAND_OFF else 1.0
+    top = 1.0 if across <= reach else reach / across
+
+    def slope(m: float) -> float:
+        rest = max(1 - (m * across) ** 2, 0.0) ** 0.5
+        return (1 - m) * (1 - m * across**2 + along * rest) - m * theta
+
+    return top if slope(top) >= 0 else float(brentq(slope, 0.0, top, xtol=EPS * top))

@@ -1,0 +1,148 @@
+"""A sample seen as groups by slots of one shared block."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from ..core.echelon import echelon
+from ..core.linalg import column_norms, positive
+from ..core.solution import Solution
+from ..core.tolerances import EPS, FUNCTION_NOISE
+from ..covariance.layout import Batch, Layout
+from ..errors import InvalidCovarianceError
+from ..inputs.block_diagonal import BlockDiagonal
+from ..inputs.roster import GROUP, LABEL, SLOT, Roster
+from ..inputs.sample import Sample
+from ..store.table import Table
+from ..updates.new_covariance import check_whole
+from .shared_block import Residuals
+
+_NEEDS = "iterative_fit estimates one block that all groups share"
+
+
+class Groups:
+    """The rows of a sample whose V is one shared block.
+
+    Attributes
+    ----------
+    start : ndarray
+        That block.
+    present : ndarray of bool
+        Groups by slots: which rows are there.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        rule = sample.rule
+        if rule is None or not rule.is_shared:
+            raise InvalidCovarianceError(
+                f"{_NEEDS}, and this model's V is not of that form. Give it a start such as "
+                "V=BlockDiagonal(np.eye(rows in a group), groups=...)."
+            )
+        self._sample, self._rule, self.start = sample, rule, rule.value._shared
+        if np.isinf(self.start).any():
+            raise InvalidCovarianceError(
+                f"{_NEEDS}, and this one has an infinite variance. Leave those rows out."
+            )
+        self._slots = np.asarray(sample.roster.tag(SLOT))
+        own = np.flatnonzero(self._slots < 0)
+        if len(own):
+            raise InvalidCovarianceError(
+                f"{_NEEDS}, but {sample.name_rows(own)} came with a V of their own. Drop them, or "
+                "add them without V."
+            )
+        self._codes = pd.factorize(sample.roster.tag(GROUP))[0]
+        self.present = np.zeros((self._codes.max() + 1, len(self.start)), bool)
+        self.present[self._codes, self._slots] = True
+        self._rows = self.spread(np.arange(len(self._codes)))
+        self._exog, self.endog = sample.table.exog(), sample.table.endog()
+        try:
+            check_whole(self._layout(self.start), sample.table, sample, "V")
+        except InvalidCovarianceError:
+            raise InvalidCovarianceError(
+                f"{_NEEDS}, but V_cross has tied rows of different groups. Add them without it."
+            ) from None
+
+    def spread(self, values: Any) -> Any:
+        """Arrange what has an entry for each row as groups by slots, with zeros if absent."""
+        table = np.zeros((*self.present.shape, *values.shape[1:]), values.dtype)
+        table[self._codes, self._slots] = values
+        return table
+
+    def _layout(self, block: Floats, eps: float = EPS) -> Layout:
+        # A row that came back to its group stands out of order; a batch's rows must ascend.
+        rows = np.where(self.present, self._rows, len(self._codes))
+        ordered = (np.diff(rows, axis=1) > 0).all(axis=1) & self.present.all(axis=1)
+        batches = [Batch(rows[ordered], block[None])] if ordered.any() else []
+        counts = self.present.sum(axis=1)
+        for size in np.unique(counts[~ordered]):
+            part = rows[~ordered & (counts == size)]
+            at = np.argsort(part, axis=1)[:, :size]
+            matrices = block[at[:, :, None], at[:, None, :]]
+            batches.append(Batch(np.take_along_axis(part, at, axis=1), matrices))
+        return Layout(len(self._codes), batches, eps)
+
+    def table(self, block: Floats, eps: float, tol: float | None = None) -> Table:
+        """Return the rows under another block, whose precision is `eps`."""
+        return Table.of(self._exog, self.endog, self._layout(block, eps), tol)
+
+    def sample(self, block: Floats, eps: float) -> Sample:
+        """Return the sample under another block, which is also the rule for new groups."""
+        sample, column = self._sample, self._rule.group_column
+        table, roster = self.table(block, eps, sample.settings.tol), sample.roster
+        if sample.table.next_id != table.n:
+            tags = {name: roster.tag(name) for name in roster.pages[0].tags}
+            if column is None:
+                # Serial numbers start again, and unnamed groups must stay below them.
+                tags[GROUP] = pd.Index(self._codes)
+            roster = Roster.of(table.ids, tags, roster.frame, (LABEL, GROUP))
+        rule = replace(self._rule, value=BlockDiagonal(block.copy(), column))
+        return sample.changed(table, roster, rule=rule)
+
+    def residuals(self, table: Table, solution: Solution) -> Residuals:
+        """Return the residuals of y, once moved on to the exact relations of `table`."""
+        params = solution.params
+        values = self.endog - self._exog @ params - table.correction(params)
+        sizes = np.abs(self.endog) + np.abs(self._exog) @ np.abs(params)
+        return Residuals(self.spread(values), self.spread(sizes), self.present)
+
+    def start_rank(self) -> int:
+        """Return the rank of the starting block, as the model judged it."""
+        order, precision = len(self.start), self._sample.table.precision
+        layout = Layout.of_dense(self.start, precision.eps)
+        return Table.of(np.ones((order, 1)), np.zeros(order), layout, precision.tol).reduced.rank_V
+
+    def absorbed(self, solution: Solution) -> int:
+        """Count the complete groups that the coefficients can fit in a sum over the slots."""
+        exog = self.spread(self._exog)[self.present.all(axis=1)]
+        structure = solution.structure
+        exog, free = exog[:, :, structure.basis] / structure.units, structure.exact.null
+        free = free * structure.units[:, None]
+        # Any weights will do that stand in no simple ratio.
+        weights = np.cos(np.arange(len(self.start)) ** 2.0) + 2.0
+        weights /= positive(np.abs(exog).max(axis=(0, 2), initial=0.0))
+        noise = FUNCTION_NOISE * column_norms(weights @ np.abs(exog) @ np.abs(free))
+        return echelon([weights @ exog @ free], noise[None]).rank if len(exog) else 0
+
+
+def slot_labels(sample: Sample) -> list[Any] | None:
+    """Return what the index, or a column of text, calls the slots in every group."""
+    if sample.stored is None or not sample.labelled:
+        return None
+    roster, order = sample.roster, len(sample.rule.value._shared) if sample.rule else 0
+    slots = np.asarray(roster.tag(SLOT))
+    used = np.flatnonzero(slots >= 0)
+    found, first = np.unique(slots[used], return_index=True)
+    if len(found) < order:
+        return None
+    candidates = [roster.labels.get_level_values(i) for i in range(roster.labels.nlevels)]
+    if roster.frame is not None:
+        candidates += [pd.Index(c) for _, c in roster.frame.items() if c.dtype.kind in "OSU"]
+    for values in candidates:
+        names = values[used[first]]
+        plain = all(isinstance(name, (str, int, np.integer)) for name in names)
+        if plain and names.is_unique and names[slots[used]].equals(values[used]):
+            return list(names.tolist())
+    return None

@@ -1,0 +1,178 @@
+"""Estimating the block that all groups share from a table of residuals, groups by slots.
+
+Three things make this more than ``E'E / groups``.
+
+A singular estimate states exact relations, and a null vector that is slightly off turns
+a redundant exact row into a restriction that the data never made. So the relations are
+kept apart from the numbers: the errors are ``spread @ e``, where e holds those of the
+slots that vary freely, and only the covariance of e is estimated.
+
+The residuals may reach a relation only in the limit. Until they do, the small eigenvalue
+is held at a floor, since to call it zero would freeze a null vector that is still moving.
+
+Groups with absent rows enter through the conditional moments of what they lack. That is
+the EM algorithm, whose fixed point is the maximum of the normal likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.echelon import echelon
+from ..core.linalg import column_norms, positive
+from ..core.tolerances import (
+    COLUMN_NOISE,
+    DOUBT,
+    EPS,
+    EPS32,
+    FUNCTION_NOISE,
+    QR_RESIDUE,
+    zero_variance,
+)
+
+
+class Residuals(NamedTuple):
+    """Residuals and the sizes of the terms that cancelled in them; zero where absent."""
+
+    values: Floats
+    sizes: Floats
+    present: Flags
+
+    @property
+    def complete(self) -> Flags:
+        """Which groups have all their rows."""
+        return np.asarray(self.present.all(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """An estimate of the block.
+
+    Attributes
+    ----------
+    slots : ndarray
+        The slots whose errors vary freely.
+    spread : ndarray
+        The error of each slot, in terms of those.
+    eps : float
+        The precision of `spread`.
+    cov : ndarray or None
+        The covariance of the free errors, once estimated.
+    gap : float
+        How far their residuals are from a further relation: the least singular value on
+        unit columns, which keeps the digits that an eigenvalue of `cov` has lost.
+    """
+
+    slots: Ints
+    spread: Floats
+    eps: float = EPS
+    cov: Floats | None = None
+    gap: float = 0.0
+
+    @classmethod
+    def unrestricted(cls, order: int) -> "Block":
+        """Return the start: no relations, and no estimate."""
+        return cls(np.arange(order), np.eye(order))
+
+    @property
+    def rank(self) -> int:
+        """The rank of `matrix`."""
+        return len(self.slots)
+
+    @property
+    def floor(self) -> float:
+        """The least eigenvalue, on a unit diagonal, that the factoring keeps without doubt."""
+        order = len(self.spread)
+        return 2 * DOUBT * order * zero_variance(order, self.eps)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        assert self.cov is not None
+        scale = np.sqrt(self.cov.diagonal())
+        values, vectors = np.linalg.eigh(self.cov / scale / scale[:, None])
+        return values, vectors * scale[:, None]
+
+    @property
+    def weakest(self) -> float:
+        """The least eigenvalue of `cov` on a unit diagonal."""
+        return float(self._spectrum[0].min(initial=1.0))
+
+    @cached_property
+    def root(self) -> Floats:
+        """F with ``matrix = F F'``."""
+        values, vectors = self._spectrum
+        return self.spread @ (vectors * np.sqrt(np.maximum(values, self.floor)))
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The block, with no eigenvalue of `cov` under the floor."""
+        assert self.cov is not None
+        if self.weakest < self.floor:
+            return self.root @ self.root.T
+        matrix = self.spread @ self.cov @ self.spread.T
+        return (matrix + matrix.T) / 2
+
+    def with_relations(self, residuals: Residuals, zero: float = 0.0) -> "Block":
+        """Add the relations that the complete groups meet, up to rounding.
+
+        Once the estimate has settled, `zero` is the eigenvalue that counts as rounding too.
+        """
+        complete = residuals.complete
+        values = residuals.values[complete][:, self.slots]
+        sizes = column_norms(residuals.sizes[complete][:, self.slots])
+        lengths = column_norms(values)
+        noise = COLUMN_NOISE * sizes + zero**0.5 * lengths
+        form = echelon([values], noise[None])
+        if form.rank == self.rank:
+            return self
+        # Plain sums and differences are by far the commonest relations, and can be exact.
+        whole = np.clip(np.rint(form.null), -1.0, 1.0)
+        exact = column_norms(values @ whole) <= noise @ np.abs(whole)
+        null = np.where(exact, whole, form.null)
+        missed, terms = column_norms(values @ null), sizes @ np.abs(null)
+        if self.cov is not None and not zero and (missed > QR_RESIDUE * terms)[~exact].any():
+            # Further iterations can still sharpen the weights.
+            return self
+        angles = (missed + EPS * terms) / positive(lengths[form.pivots] @ np.abs(null[form.pivots]))
+        eps = min(float(angles[~exact].max(initial=self.eps)), EPS32)
+        spread = self.spread @ replace(form, null=null).row_basis().T
+        return Block(self.slots[form.pivots], spread, eps)
+
+    def refitted(self, residuals: Residuals) -> "Block":
+        """Return the next estimate, under the same relations."""
+        complete = residuals.complete
+        values = residuals.values[complete][:, self.slots]
+        total = values.T @ values
+        if not complete.all() and self.rank:
+            known = self if self.cov is not None else replace(self, cov=total / len(values))
+            total += known._expected(residuals.values[~complete], residuals.present[~complete])
+        gaps = np.linalg.svd(values / column_norms(values), compute_uv=False) if self.rank else [1]
+        return replace(self, cov=total / len(complete), gap=float(gaps[-1]))
+
+    def _expected(self, values: Floats, present: Flags) -> Floats:
+        """Return the mean of the free errors' cross products, given the rows present."""
+        patterns, which, counts = np.unique(
+            present, axis=0, return_inverse=True, return_counts=True
+        )
+        scale = positive(column_norms(self.root.T))
+        seen = patterns[:, :, None] * (self.root / scale[:, None])
+        inverses = np.linalg.pinv(seen, max(FUNCTION_NOISE, DOUBT * self.eps))
+        means = np.einsum("grs,gs->gr", inverses[which.ravel()], values / scale)
+        unseen = np.eye(self.rank) - inverses @ seen
+        moments = means.T @ means + np.tensordot(counts, unseen, 1)
+        total = self.root[self.slots] @ moments @ self.root[self.slots].T
+        return (total + total.T) / 2
+
+    def change_from(self, before: Floats) -> float:
+        """Return the largest change of an entry, relative to its two standard deviations."""
+        scale = positive(np.sqrt(np.maximum(self.matrix.diagonal(), before.diagonal())))
+        return float(np.abs((self.matrix - before) / scale / scale[:, None]).max())
+
+    def rounding(self, residuals: Residuals) -> float:
+        """Return a bound on the change that the residuals' rounding alone can cause."""
+        sizes = column_norms(residuals.sizes[:, self.slots])
+        lost = (sizes / column_norms(residuals.values[:, self.slots])).max(initial=1.0)
+        return float(COLUMN_NOISE * lost / max(self.weakest, self.floor) ** 0.5)
