@@ -1,5 +1,6 @@
 """The members of statsmodels' GLS, read off a `Sample`."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -7,9 +8,9 @@ import numpy as np
 from statsmodels.regression.linear_model import GLS
 
 from .core.arrays import Floats
+from .core.hypotheses import gap_noise
 from .core.limits import options
 from .core.reduced import EXACT, NOISY, Reduced
-from .core.tolerances import FUNCTION_NOISE
 from .inputs.numbers import as_floats
 from .inputs.sample import Sample
 from .model_data import model_data
@@ -119,27 +120,60 @@ class BaseModel(GLS):
             raise ValueError(f"x has shape {x.shape}. Give it the model's {table.n:,} rows.")
         return table.whiten(x)
 
-    def loglike(self, params: Any) -> float:
-        """Return the normal log-likelihood on its support, at the best scale.
+    def loglike(self, params: Any, scale: float | None = None) -> float:
+        """Return the normal log-likelihood on its support.
 
         Parameters
         ----------
         params : array_like
+        scale : float, optional
+            By default the one that makes the likelihood greatest.
 
         Returns
         -------
         float
             Minus infinity where `params` break an exact relation.
         """
-        reduced, params = self._sample.reduced, as_floats(params, "params")
-        point = np.concatenate([-params, [0.0, 1.0]])
-        structure = self._fitted._solution.structure
-        matrix, values = structure.restrictions()
-        size = np.abs(matrix) @ np.abs(params) + np.abs(values)
-        error = self._fitted._solution.exact_error[structure.exact.pivots].max(initial=0.0)
-        if (np.abs(matrix @ params - values) > FUNCTION_NOISE * size + error).any():
+        reduced, params = self._sample.reduced, self._point(params)
+        solution = self._fitted._solution
+        matrix, values = solution.structure.restrictions()
+        allowed = gap_noise(replace(solution, params=params), matrix, values)
+        if (np.abs(matrix @ params - values) > allowed).any():
             return -np.inf
-        return concentrated_loglike(reduced, float(np.sum((reduced.rows(NOISY) @ point) ** 2)))
+        ssr = float(np.sum(self._whitened(params)[1] ** 2))
+        if scale is None:
+            return concentrated_loglike(reduced, ssr)
+        return float(
+            -(reduced.rank_V * np.log(2 * np.pi * scale) + reduced.logpdet + ssr / scale) / 2
+        )
+
+    def score(self, params: Any, scale: float | None = None) -> Floats:
+        """Return the gradient of `loglike`, which has one only for a regular V."""
+        self._require_regular("score", "Use results.cov_params().")
+        design, resid = self._whitened(self._point(params))
+        return design.T @ resid / (resid @ resid / self.nobs if scale is None else scale)
+
+    def hessian(self, params: Any, scale: float | None = None) -> Floats:
+        """Return the second derivatives of `loglike`, which has them only for a regular V."""
+        self._require_regular("hessian", "Use results.cov_params().")
+        design, resid = self._whitened(self._point(params))
+        if scale is not None:
+            return -design.T @ design / scale
+        score = self.score(params)
+        return 2 * np.outer(score, score) / self.nobs - design.T @ design * self.nobs / (
+            resid @ resid
+        )
+
+    def _point(self, params: Any) -> Floats:
+        point, p = as_floats(params, "params"), self._sample.reduced.p
+        if point.shape != (p,):
+            raise ValueError(f"params has shape {point.shape}. Give the model's {p} coefficients.")
+        return point
+
+    def _whitened(self, params: Floats) -> tuple[Floats, Floats]:
+        """Return the compressed whitened design, and its residuals."""
+        rows = self._sample.reduced.rows(NOISY)
+        return rows[:, :-2], rows[:, -1] - rows[:, :-2] @ params
 
     @cached_property
     def _fitted(self) -> Any:
@@ -153,6 +187,11 @@ class BaseModel(GLS):
     def normalized_cov_params(self) -> Floats:
         """Rao's C4."""
         return np.asarray(self._fitted.normalized_cov_params)
+
+    @property
+    def wexog_singular_values(self) -> Floats:
+        """The roots of the results' `eigenvals`."""
+        return np.sqrt(self._fitted.eigenvals)
 
     def _require_regular(self, what: str, instead: str) -> None:
         if self._sample.reduced.keys(EXACT):

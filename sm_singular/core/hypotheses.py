@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Flags, Floats, Ints
-from .echelon import Echelon, row_echelon
-from .linalg import solve_upper
+from .echelon import Echelon, echelon
+from .linalg import column_norms, pivoted_triangle, positive, solve_upper
+from .reduced import CONSTRAINT, Reduced
 from .solution import Solution
-from .structure import Structure
-from .tolerances import FUNCTION_NOISE
+from .structure import Structure, design_echelon
+from .tolerances import COLUMN_NOISE, FUNCTION_NOISE
 
 
 class Departure(NamedTuple):
@@ -38,12 +39,17 @@ class Departure(NamedTuple):
 def departure(solution: Solution, functions: Floats, values: Floats) -> Departure:
     """Measure the estimate against the hypothesis on estimable `functions`."""
     structure = solution.structure
-    form = _combinations(structure.exact, functions[:, structure.basis])
-    gap = functions @ solution.params - values
-    allowed = gap_noise(solution, functions, values) @ np.abs(form.null) + np.abs(gap) @ form.error
-    rows = np.sort(form.pivots)
-    if (np.abs(gap @ form.null) > allowed).any():
-        return Departure(np.inf, len(rows), rows)
+    gap, rows = functions @ solution.params - values, np.arange(len(functions))
+    plain = 0 if structure.exact.rank else _plain_rank(solution, functions)
+    if plain < len(functions):
+        form = _combinations(structure.exact, functions[:, structure.basis], plain)
+        rows, imposed = np.sort(form.pivots), _imposed(solution)
+        broken = _breaks(form, gap, gap_noise(solution, functions, values))
+        if imposed is not None and not broken:
+            own = _own_noise(solution, functions, values)
+            broken = _breaks(_combinations(imposed, functions), gap, own)
+        if broken:
+            return Departure(np.inf, len(rows), rows)
     standard = standardize(solution, functions[rows], gap[rows])[1]
     return Departure(float(standard @ standard), len(rows), rows)
 
@@ -63,9 +69,10 @@ def standardize(solution: Solution, functions: Floats, gap: Floats) -> tuple[Flo
 
 def gap_noise(solution: Solution, functions: Floats, values: Floats) -> Floats:
     """Return how far an exactly known ``l'beta`` may lie from a value and still equal it."""
-    size = np.abs(functions) @ np.abs(solution.params) + np.abs(values)
     from_exact = np.abs(functions[:, solution.structure.basis]) @ solution.exact_error
-    return FUNCTION_NOISE * size + from_exact
+    if (imposed := _imposed(solution)) is not None:
+        from_exact[imposed.spans(functions)] = 0.0
+    return _own_noise(solution, functions, values) + from_exact
 
 
 def agrees(solution: Solution, functions: Floats, values: Floats) -> Flags:
@@ -82,7 +89,43 @@ def estimable_part(structure: Structure, functions: Floats) -> Floats:
     )
 
 
-def _combinations(form: Echelon, functions: Floats) -> Echelon:
+def _plain_rank(solution: Solution, functions: Floats) -> int:
+    """Count the functions whose estimates are clearly independent; V fixes none of them.
+
+    Rows such as ``(1, t, t^2, t^3)`` for four years agree to nine digits and are still distinct.
+    """
+    root = (functions @ solution.root).T
+    noise = COLUMN_NOISE * column_norms((np.abs(functions) @ np.abs(solution.root)).T)
+    r = pivoted_triangle(root / positive(noise + FUNCTION_NOISE**0.5 * column_norms(root)))[0]
+    return int(np.sum(np.abs(r.diagonal()) > 1))
+
+
+def _own_noise(solution: Solution, functions: Floats, values: Floats) -> Floats:
+    """Return the noise of a gap, were the exact rows free of error."""
+    sizes = np.abs(solution.params)
+    if solution.misfit:  # projecting leaves this trace of the misfit on the constraints
+        sizes[solution.structure.basis] += solution.exact_error
+    return FUNCTION_NOISE * (np.abs(functions) @ sizes + np.abs(values))
+
+
+def _imposed(solution: Solution) -> Echelon | None:
+    """Return the user's constraints if y was projected, since they do not share its misfit."""
+    reduced = solution.reduced
+    keys = reduced.keys((CONSTRAINT,))
+    if not (keys and solution.misfit):
+        return None
+    alone = Reduced(reduced.p, {key: reduced.triangles[key] for key in keys})
+    return design_echelon(alone, np.arange(reduced.p))
+
+
+def _breaks(form: Echelon, gap: Floats, noise: Floats) -> bool:
+    """Say whether a combination of gaps that must vanish exceeds its noise."""
+    allowed = noise @ np.abs(form.null) + np.abs(gap) @ form.error
+    return bool((np.abs(gap @ form.null) > allowed).any())
+
+
+def _combinations(form: Echelon, functions: Floats, at_least: int = 0) -> Echelon:
     """Return the echelon whose null vectors combine `functions` into the row space."""
     product, noise = form.apply(functions)
-    return row_echelon(product.T, noise.T)
+    used = product.any(axis=0)
+    return echelon(list(product.T[used, None, :]), noise.T[used], at_least=at_least)

@@ -1,8 +1,9 @@
 """Analysis of variance, with ranks for degrees of freedom."""
 
+from functools import cache
 from itertools import pairwise
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,20 @@ from .base import ratio
 from .cov_types import HC_TYPES
 from .inference import InferenceMethods
 from .nesting import own_results
-from .terms import Term, TermTest
+from .terms import Term
 from .wald import chi2_pvalue, f_test_of
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 _TESTS = ("F", "Chisq", None)
+
+
+class _Drop(NamedTuple):
+    """The cost of dropping some terms; `shift` is the whitened change in the fit."""
+
+    df: int
+    possible: bool
+    shift: Floats
+    wald: float
 
 
 def anova_lm(
@@ -80,22 +90,26 @@ def anova_lm(
 
 def _of_terms(fit: InferenceMethods, typ: int, test: str | None) -> pd.DataFrame:
     terms = [term for term in fit._term_list() if term.factors or typ == 3]
-    known: dict[tuple[int, ...], tuple[TermTest, float]] = {}
 
-    def without(gone: list[Term]) -> tuple[TermTest, float]:
-        columns = tuple(sorted(j for term in gone for j in term.columns))
-        if columns not in known:
-            part = fit._vanishing(list(columns))
-            known[columns] = part, fit._wald_of(part).statistic if test else np.nan
-        return known[columns]
+    @cache
+    def dropping(columns: tuple[int, ...]) -> _Drop:
+        part = fit._vanishing(list(columns))
+        functions = part.functions[part.departure.rows]
+        axes, standard = standardize(fit._solution, functions, functions @ fit._solution.params)
+        robust = test and fit._sandwich is not None and len(functions)
+        wald = fit._wald_of(part).statistic if robust else 0.0
+        return _Drop(part.departure.df, part.departure.ssq < np.inf, axes @ standard, wald)
+
+    def without(gone: list[Term]) -> _Drop:
+        return dropping(tuple(sorted(j for term in gone for j in term.columns)))
 
     lines = []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if typ == 1 else []
         if typ == 2:
             absent = [other for other in terms if term.factors < other.factors]
-        (inner, before), (outer, after) = without(absent), without([term, *absent])
-        df, ssq = outer.departure.df - inner.departure.df, _between(fit, inner, outer)
+        inner, outer = without(absent), without([term, *absent])
+        df, ssq = outer.df - inner.df, _between(inner, outer)
         if not np.isfinite(ssq):
             statistic = ssq
         elif fit._is_void(ssq):
@@ -103,7 +117,7 @@ def _of_terms(fit: InferenceMethods, typ: int, test: str | None) -> pd.DataFrame
         elif fit._sandwich is None or fit._is_void(fit.ssr):
             statistic = float(ratio(ssq, fit.scale))
         else:
-            statistic = float(np.maximum(after - (before if inner.departure.df else 0.0), 0.0))
+            statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
         lines.append([ssq, df, *_tested(statistic, df, fit._df_inference, test)])
     lines.append([fit.ssr, fit.df_resid, *_tested(np.nan, 0, 0, test)])
     names = [test, f"PR(>{test})"] if test else []
@@ -115,22 +129,12 @@ def _of_terms(fit: InferenceMethods, typ: int, test: str | None) -> pd.DataFrame
     return table
 
 
-def _between(fit: InferenceMethods, inner: TermTest, outer: TermTest) -> float:
+def _between(inner: _Drop, outer: _Drop) -> float:
     """Return how much `outer` adds to the sum of squares of `inner`, which it implies."""
-    if inner.departure.ssq == np.inf:
-        return np.nan
-    if outer.departure.ssq == np.inf:
-        return np.inf
-    if outer.departure.df == inner.departure.df:
-        return 0.0
-
-    def projection(part: TermTest) -> Floats:
-        functions = part.functions[part.departure.rows]
-        axes, standard = standardize(fit._solution, functions, functions @ fit._solution.params)
-        return axes @ standard
-
+    if not (inner.possible and outer.possible):
+        return np.inf if inner.possible else np.nan
     # Subtracting the vectors loses half the digits that subtracting their squares would.
-    return float(np.sum((projection(outer) - projection(inner)) ** 2))
+    return float(np.sum((outer.shift - inner.shift) ** 2)) if outer.df > inner.df else 0.0
 
 
 def _of_fits(fits: list[InferenceMethods], test: str | None, scale: float | None) -> pd.DataFrame:

@@ -17,9 +17,10 @@ from .base import BaseResults
 def own_results(results: Any, like: BaseResults) -> Any:
     """Return unwrapped results of this package, refitting those of statsmodels."""
     results = getattr(results, "_results", results)
-    if isinstance(results, BaseResults):
+    if isinstance(results, type(like)):
         return results
-    if not isinstance(results, RegressionResults):
+    # Our other kinds of fit have coefficients that their sample's design does not show.
+    if isinstance(results, BaseResults) or not isinstance(results, RegressionResults):
         raise TypeError(
             f"A fit cannot be compared with a {type(results).__name__}. Pass the results of "
             "fit() for a SingularGLS, OLS, WLS or GLS model."
@@ -48,7 +49,8 @@ def require_nested(full: BaseResults, restricted: BaseResults) -> None:
     both = _joint_by_name if None in (full._sample.stored, restricted._sample.stored) else _joint
     joint, p = both(full, restricted), len(full.params)
     # The restricted coefficients are `point` plus any combination of the columns of `free`.
-    point, free = np.zeros(len(restricted.params)), np.eye(len(restricted.params))
+    point: Floats = np.zeros(len(restricted.params))
+    free: Floats = np.eye(len(point))
     if restricted._options.constraints is not None:
         imposed = solve(constraints(*restricted._options.constraints))
         point, free = imposed.params, imposed.structure.design.null

@@ -82,9 +82,7 @@ class Scores:
 
         parts, variances = table.collect(each), table.variances()
         self.design, self.dual = parts[:, :k], parts[:, k:]
-        # In exact arithmetic the scores sum to zero; this makes them do so.
-        resid = residuals_to_weigh(table, solution.params)
-        self.resid = resid - self.design @ (resid @ self.dual)
+        self.resid = residuals_to_weigh(table, solution.params)
         self.random = (variances > 0) & (variances < np.inf)
         self.n, self.df = solution.reduced.rank_V, solution.df_resid or np.nan
 
@@ -241,8 +239,9 @@ class Scores:
         """Return an order of the rows, by panel and then by time, and their panels in it."""
         timed = self.keywords["time"] is not None
         time = self._codes("time", sort=True) if timed else np.arange(len(self.resid))
+        panels: Ints
         if timed and self.keywords["groups"] is None:
-            panels = np.cumsum(np.diff(time, prepend=0) < 0)
+            panels = np.cumsum((np.diff(time, prepend=0) < 0).astype(np.intp))
         else:
             panels = self._codes("groups")
         order = np.lexsort((time, panels))

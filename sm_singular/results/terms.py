@@ -46,7 +46,7 @@ class TermMethods(WaldMethods):
         ]
 
     def _vanishing(self, columns: list[int]) -> TermTest:
-        functions = np.eye(len(self.params))[columns]
+        functions: Floats = np.eye(len(self.params))[columns]
         if not self._solution.structure.estimable[columns].all():
             functions = estimable_part(self._solution.structure, functions)
         return TermTest(functions, departure(self._solution, functions, np.zeros(len(functions))))

@@ -132,8 +132,10 @@ class CovarianceMethods(BaseResults):
         """Return the variance of each ``l'params``: NaN if not estimable, and 0 if known."""
         structure = self._solution.structure
         variances = self._spread(functions @ self._solution.root, sandwich)
-        variances[structure.is_known(functions)] = 0.0
-        variances[~structure.is_estimable(functions)] = np.nan
+        if structure.exact.rank:
+            variances[structure.is_known(functions)] = 0.0
+        if self.rank_exog < len(self.params):
+            variances[~structure.is_estimable(functions)] = np.nan
         return variances
 
     def _spread(self, loadings: Floats, sandwich: Sandwich | None = None) -> Floats:

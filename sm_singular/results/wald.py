@@ -54,8 +54,8 @@ def warn_if_singular(test: Wald) -> Wald:
     """Explain a statistic that is NaN for want of a covariance."""
     if test.singular:
         warn(
-            f"The covariance of these {test.df} restrictions is not positive definite, so their "
-            "joint test is NaN. A robust covariance is so with too few clusters, or with rows of "
+            f"The covariance of the {test.df} tested functions is not positive definite, so their "
+            "test is NaN. A robust covariance is so with too few clusters, or with rows of "
             "leverage one; test fewer restrictions.",
             ValueWarning,
         )
@@ -209,7 +209,7 @@ class WaldMethods(CovarianceMethods):
                 gap / errors, cov / errors / errors[:, None], zero_variance(len(gap))
             )
         sandwich = self._sandwich
-        if sandwich is None or (self._is_void(self.ssr) and self.df_resid):
+        if sandwich is None or self._is_void(self.ssr):
             return Wald(float(ratio(found.ssq, self.scale)), found.df)
         axes, standard = standardize(self._solution, functions, gap)
         if sandwich.undefined(axes.T).any():
