@@ -34,9 +34,14 @@ _SERVED = """
     endog exog endog_names exog_names k_constant nobs sigma V weights whiten wendog tol
     on_inconsistent initialize rank df_model df_resid normalized_cov_params
 """
+_INSTEAD = {
+    "predict": "Use the results' predict.",
+    "loglike": "Use results.llf.",
+    "fit_constrained": "Add each constraint as a row of variance 0, with zeros in exog_varying.",
+}
 
 
-@serving(_SERVED.split(), {"predict": "Use the results' predict.", "loglike": "Use results.llf."})
+@serving(_SERVED.split(), _INSTEAD)
 class PartiallyVariantGLS(BaseModel):
     """GLS with constant coefficients, and others that take a new value at each step.
 
@@ -69,7 +74,7 @@ class PartiallyVariantGLS(BaseModel):
     --------
     Two groups with a level each, and one slope:
 
-    >>> from sm_singular.varying import PartiallyVariantGLS
+    >>> from sm_singular import PartiallyVariantGLS
     >>> y, x, groups = [1, 2, 4, 11, 13, 14], [0, 1, 2, 0, 1, 2], list("aaabbb")
     >>> res = PartiallyVariantGLS(y, x, [1] * 6, groups).fit()
     >>> res.params.round(3), res.varying_params.round(3).tolist()

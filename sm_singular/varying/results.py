@@ -120,7 +120,8 @@ class PartiallyVariantGLSResults(VaryingMeasures):
         exog, exog_varying : array_like, optional
             The new rows of the constant and the varying columns, for a model without a formula.
         groups : array_like or label, optional
-            The step of each new row, or one for all. A formula model finds it in its column.
+            The step of each new row, or one for all. For a formula model, text names a
+            column, and the default is the model's own.
         V, V_cross, sigma, weights, ignore_index : optional
             As for `SingularGLSResults.add_obs`. A new row may be correlated only with rows of
             its own step.

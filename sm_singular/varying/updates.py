@@ -114,7 +114,7 @@ def new_groups(columns: Columns, rows: Rows, groups: Any) -> pd.Index:
     """Return the groups of new rows, which may all take one label."""
     if groups is None:
         return read_groups(rows, columns.groups)
-    is_column = rows.frame is not None and isinstance(groups, str) and groups in rows.frame
+    is_column = rows.frame is not None and isinstance(groups, str)
     if is_column or (pd.api.types.is_list_like(groups) and not isinstance(groups, tuple)):
         return read_groups(rows, groups)
     if isinstance(groups, tuple) and len(groups) == rows.given:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
-from sm_singular import BlockDiagonal
-from sm_singular.varying import PartiallyVariantGLS
+from sm_singular import BlockDiagonal, PartiallyVariantGLS
 
 from timing import best_time, report
 

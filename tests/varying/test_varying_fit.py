@@ -17,8 +17,7 @@ from varying_cases import (
     stepped,
 )
 
-from sm_singular import BlockDiagonal, NotEstimableError, SingularGLS
-from sm_singular.varying import PartiallyVariantGLS
+from sm_singular import BlockDiagonal, NotEstimableError, PartiallyVariantGLS, SingularGLS
 
 import oracle
 from problems import any_form, assert_close, forms

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.stats.anova import anova_lm
 from varying_cases import assert_same_fit
 
-from sm_singular import BlockDiagonal
-from sm_singular.varying import PartiallyVariantGLS
+from sm_singular import BlockDiagonal, PartiallyVariantGLS
 
 
 @pytest.fixture
@@ -142,7 +142,28 @@ def test_groups_that_are_no_column(panel):
     res = fit(panel[:40], groups=panel.firm.to_numpy()[:40])
     with pytest.raises(ValueError, match="groups is missing"):
         res.add_obs(panel[40:])
-    assert_same_fit(res.add_obs(panel[40:], groups="a"), fit(panel))
+    for groups in ("firm", ["a"] * 8):
+        assert_same_fit(res.add_obs(panel[40:], groups=groups), fit(panel))
+    with pytest.raises(ValueError, match="Did you mean 'firm'"):
+        res.add_obs(panel[40:], groups="frim")
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.Categorical(list("fbcdea")), pd.period_range("2020", periods=6, freq="M")]
+)
+def test_new_rows_find_their_step_by_any_label(panel, labels):
+    panel["firm"] = labels.repeat(8)
+    new = panel[36:].assign(firm=list(panel.firm[36:]))
+    res = fit(panel[:36]).add_obs(new[:6]).add_obs(panel[42:])
+    assert_same_fit(res, fit(panel))
+
+
+def test_anova_lm_is_right_or_refuses(panel):
+    res, whole = fit(panel, V=None), smf.ols("y ~ x + g + firm*t", panel).fit()
+    table = anova_lm(res, typ=2)
+    assert_allclose(table, anova_lm(whole, typ=2).loc[table.index])
+    with pytest.raises(NotImplementedError, match="wald_test_terms"):
+        anova_lm(res)
 
 
 def test_predict_from_a_frame(panel):

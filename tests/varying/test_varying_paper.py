@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from varying_cases import assert_equals_stacked, random_steps, stacked_design
 
-from sm_singular import SingularGLS
-from sm_singular.varying import PartiallyVariantGLS
+from sm_singular import PartiallyVariantGLS, SingularGLS
 
 STATIONS = np.array([[-9e3, -4e3, 0], [8e3, -7e3, 50], [11e3, 9e3, 120], [-6e3, 12e3, 30]])
 NOISE = 2e-6

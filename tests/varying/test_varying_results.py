@@ -25,9 +25,9 @@ from sm_singular import (
     InconsistencyWarning,
     InconsistentModelError,
     InvalidCovarianceError,
+    PartiallyVariantGLS,
     RowsUnavailableError,
 )
-from sm_singular.varying import PartiallyVariantGLS
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
@@ -118,6 +118,16 @@ def test_exact_rows_that_contradict_across_steps():
     assert_allclose(res.params, [2])
 
 
+def test_dropping_a_column_that_the_exact_rows_need():
+    y, x, groups = [0, 1, 5, 5, 6, 2], [0, 1, 2, 0, 1, 2], [0, 0, 0, 1, 1, 1]
+    res = PartiallyVariantGLS(y, x, [1] * 6, groups, [0, 0, 1, 0, 0, 1]).fit()
+    with pytest.raises(InconsistentModelError):
+        res.drop_regressors(0)
+    res.remove_data()
+    with pytest.raises(InconsistentModelError):
+        res.drop_regressors(0)
+
+
 def test_members_that_would_overlook_the_varying_part_refuse():
     res = fit(random_steps())
     assert isinstance(res, RegressionResultsWrapper)
@@ -131,6 +141,7 @@ def test_members_that_would_overlook_the_varying_part_refuse():
         lambda: res.model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(30)}),
         lambda: res.model.pinv_wexog,
         lambda: res.model.wexog,
+        lambda: res.model.fit_constrained([1, 0, 0]),
         lambda: res.model.loglike(res.params),
         lambda: res.model.fit_regularized(),
     ):

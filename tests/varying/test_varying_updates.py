@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from varying_cases import assert_same_fit, fit, fit_stacked, part, random_steps, stepped
 
-from sm_singular import BlockDiagonal
-from sm_singular.varying import PartiallyVariantGLS, steps
+from sm_singular import BlockDiagonal, PartiallyVariantGLS
+from sm_singular.varying import steps
 
 
 def added(res, case, old, new):
@@ -98,6 +98,17 @@ def test_missing_values_in_new_rows():
     later = res.add_obs(new.y, new.B, new.A, [5, 5, None, 5, 5], new.V)
     assert_refit(later, case, np.r_[:26, 28, 29])
     assert_same_fit(res.add_obs(new.y[1], new.B[1], new.A[1], 5, 1.0), res)
+
+
+def test_one_labelled_row():
+    case = random_steps()
+    y, B, A = pd.Series(case.y), pd.DataFrame(case.B), pd.DataFrame(case.A, columns=["u", "v"])
+    res = PartiallyVariantGLS(y[:29], B[:29], A[:29], case.groups[:29]).fit()
+    whole = PartiallyVariantGLS(y, B, A, case.groups).fit()
+    for row in ((B.loc[29], A.loc[29]), (case.B[29], {"v": A.v[29], "u": A.u[29]})):
+        later = res.add_obs(y[29], *row, 5)
+        assert_same_fit(later, whole)
+        assert later.resid.index.equals(y.index)
 
 
 def test_a_dropped_outlier_leaves_no_trace():

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sm_singular import SingularGLS
-from sm_singular.varying import PartiallyVariantGLS
+from sm_singular import PartiallyVariantGLS, SingularGLS
 
 from problems import KINDS, assert_close, error_factor
 
