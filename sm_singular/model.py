@@ -15,6 +15,8 @@ from .inputs.labels import refuse_keywords
 from .inputs.numbers import precision_of
 from .inputs.rows import Rows, subset_positions
 from .inputs.sample import Sample, Settings, require_rows
+from .outofcore.partitions import Partitions, is_dask_frame
+from .outofcore.streaming import stream
 from .persistence import model_state, restore_model
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .results.options import FitOptions
@@ -110,8 +112,9 @@ class SingularGLS(FeasibleMethods):
         Parameters
         ----------
         formula : str
-        data : DataFrame or mapping, optional
-            Names that it lacks are looked up in the caller's scope.
+        data : DataFrame, mapping or Dask DataFrame, optional
+            Names that it lacks are looked up in the caller's scope. A Dask frame is reduced
+            here, partition by partition, to a model without rows; see `fit_chunks`.
         subset : array_like, optional
             The labels of the rows to fit, or a mask.
         drop_cols : list of str, optional
@@ -134,6 +137,11 @@ class SingularGLS(FeasibleMethods):
         settings = Settings(missing, hasconst, tol, on_inconsistent)
         covariance = Covariance.of(V, sigma, weights)
         scope = capture_scope(eval_env, 1)
+        if is_dask_frame(data):
+            if subset is not None:
+                raise ValueError("subset needs data in memory. Filter the Dask frame itself.")
+            source = Partitions(data)
+            return cls._of(stream(formula, source, scope, covariance, settings, drop_cols))
         frame = gather(formula, data, scope)
         chosen = None if subset is None else subset_positions(frame, subset)
         rows = Rows(len(frame), frame.index, frame, chosen, chosen)

@@ -25,6 +25,7 @@ from sm_singular.formulas.frames import as_frame
 from sm_singular.formulas.layout import Layout, term_name
 from sm_singular.formulas.matching import match_columns
 from sm_singular.formulas.messages import listing, rows_named
+from sm_singular.formulas.recipe import Call, Trainer
 from sm_singular.formulas.syntax import Spelling, quote
 from sm_singular.formulas.writing import write_terms
 
@@ -36,6 +37,7 @@ def learn(
     frame: pd.DataFrame,
     scope: Mapping[str, Any],
     drop_cols: Iterable[str] | None = None,
+    trainer: Trainer = Call.train,
 ) -> tuple["Design", Encoded]:
     """Learn a formula's levels and transforms from data, under statsmodels' current engine.
 
@@ -48,6 +50,8 @@ def learn(
         Where functions and constants are looked up.
     drop_cols : iterable of str, optional
         Columns to leave out, without recoding the others.
+    trainer : callable, optional
+        Supplies what each stateful transform has learned; by default it learns from `frame`.
 
     Returns
     -------
@@ -57,14 +61,14 @@ def learn(
     """
     engine = current_engine()
     left, right = engine.parse_formula(formula)
-    response = draft(engine, left, frame, scope, numeric=True)
+    response = draft(engine, left, frame, scope, True, trainer)
     if len(response.factor.names) != 1:
         raise ValueError(
             f"The response {left.code!r} has {len(response.factor.names)} columns. Fit several "
             "responses one at a time, or stack them in one column."
         )
     spellings = {spelling.code: spelling for term in right for spelling in term}
-    drafts = {code: draft(engine, spelling, frame, scope) for code, spelling in spellings.items()}
+    drafts = {code: draft(engine, s, frame, scope, False, trainer) for code, s in spellings.items()}
     rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
     layout = Layout(
         engine,

@@ -13,7 +13,7 @@ from sm_singular.core.arrays import Flags
 from sm_singular.formulas.columns import NUMERIC, check_not_disguised, kind_of
 from sm_singular.formulas.engine import Engine
 from sm_singular.formulas.levels import Levels
-from sm_singular.formulas.recipe import Recipe, Wrapped
+from sm_singular.formulas.recipe import Call, Recipe, Trainer, Wrapped
 from sm_singular.formulas.syntax import Spelling
 from sm_singular.formulas.values import Labels, Numbers, Pieces, split, to_labels, to_numbers
 
@@ -107,10 +107,11 @@ def draft(
     frame: pd.DataFrame,
     scope: Mapping[str, Any],
     numeric: bool = False,
+    trainer: Trainer = Call.train,
 ) -> Draft:
     """Evaluate a factor for the first time; with `numeric`, it may not become categorical."""
     code = spelling.code
-    recipe, value, hidden = _train(Recipe.bind(engine, spelling, frame, scope), frame)
+    recipe, value, hidden = _train(Recipe.bind(engine, spelling, frame, scope), frame, trainer)
     pieces, wrapped, notes = _open(recipe, value, frame.index)
     if numeric and wrapped is not None:
         raise ValueError(f"{code!r} must be numeric, not categorical. Leave out the C().")
@@ -136,23 +137,25 @@ def draft(
     return Draft(factor, result, wrapped)
 
 
-def _train(recipe: Recipe, frame: pd.DataFrame) -> tuple[Recipe, Any, Flags | None]:
+def _train(
+    recipe: Recipe, frame: pd.DataFrame, trainer: Trainer
+) -> tuple[Recipe, Any, Flags | None]:
     """Run a recipe in the first of its modes that suits it."""
     if recipe.column is not None:
         return recipe, *recipe.run(frame)
     try:
-        trained = recipe.trained(frame, "float")
+        trained = recipe.trained(frame, "float", trainer)
     except ValueError:
         for mode in ("exact", "array"):
             with suppress(ValueError):
-                return recipe.trained(frame, mode)
+                return recipe.trained(frame, mode, trainer)
         raise
     if {"integer", "category"}.intersection(recipe.kinds.values()):
         # Labels made from integers should read 200, not 200.0.
         pieces, wrapped, _ = _open(recipe, trained[1], frame.index)
         if wrapped is not None or any(kind_of(each) not in NUMERIC for each in pieces.columns):
             with suppress(ValueError):
-                return recipe.trained(frame, "exact")
+                return recipe.trained(frame, "exact", trainer)
     return trained
 
 

@@ -2,11 +2,12 @@
 
 import builtins
 import copy
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,32 @@ class Wrapped(NamedTuple):
     contrast: Any = None
     levels: Any = None
     spans_intercept: bool = True
+
+
+class Call(NamedTuple):
+    """One call of a stateful function, on the rows that have a value.
+
+    `key` tells it from the formula's other calls, and `by_row` marks the arguments with rows.
+    """
+
+    engine: Engine
+    key: tuple[str, str]
+    function: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    by_row: tuple[bool, ...]
+
+    def train(self) -> dict[Any, Any]:
+        """What the function learns from these rows."""
+        return self.engine.train(self.function, self.args, self.kwargs)
+
+
+#: Supplies the state of a stateful call, or raises `Unlearned`.
+Trainer: TypeAlias = Callable[[Call], dict[Any, Any]]
+
+
+class Unlearned(Exception):
+    """A stateful function must see other rows before it can give a value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,16 +119,18 @@ class Recipe:
         path = whole_path(self.spelling.python)
         return path if path is not None and self.variables.get(path) == (path,) else None
 
-    def trained(self, frame: pd.DataFrame, mode: str) -> tuple["Recipe", Any, Flags | None]:
+    def trained(
+        self, frame: pd.DataFrame, mode: str, trainer: Trainer
+    ) -> tuple["Recipe", Any, Flags | None]:
         """Learn from `frame` in this mode; returns the new recipe and what `run` would."""
         recipe = replace(self, mode=mode, states={})
-        return recipe, *recipe.run(frame, learning=True)
+        return recipe, *recipe.run(frame, trainer)
 
-    def run(self, frame: pd.DataFrame, learning: bool = False) -> tuple[Any, Flags | None]:
+    def run(self, frame: pd.DataFrame, trainer: Trainer | None = None) -> tuple[Any, Flags | None]:
         """The factor's value, and flags for any missing rows that the value does not show."""
         if self.column is not None:
             return fetch(frame, self.column), None
-        hook = _Hook(self, len(frame), learning)
+        hook = _Hook(self, len(frame), trainer)
         code, placeholders = compiled(self.spelling.python, tuple(self.variables))
         names = {**self.engine.builtins, CALL_HOOK: hook}
         names.update((name, require(value, name)) for name, value in self.constants.items())
@@ -113,6 +142,8 @@ class Recipe:
             names[placeholder] = np.asarray(value) if self.mode == "array" else value
         try:
             return eval(code, names), hook.missing
+        except Unlearned:
+            raise
         except Exception as error:
             text = [name for name, kind in self.kinds.items() if kind == "text"]
             hint = f" Note that {text[0]!r} holds text, not numbers." if text else ""
@@ -144,7 +175,7 @@ class Recipe:
                     f"{name!r} was boolean when the model was fitted, but has other values in "
                     f"{rows_named(column.index, wrong)}."
                 )
-            hook.flag(absent)
+            hook.flag(name, absent)
             numbers = numbers == 1
         elif kind == "integer" and self.mode != "float":
             if column.dtype.kind == "i" and not column.hasnans:
@@ -158,14 +189,17 @@ class Recipe:
 class _Hook:
     """Stands between one run of a recipe and the functions that it calls."""
 
-    def __init__(self, recipe: Recipe, rows: int, learning: bool) -> None:
+    def __init__(self, recipe: Recipe, rows: int, trainer: Trainer | None) -> None:
         self._recipe = recipe
         self._rows = rows
-        self._learning = learning
+        self._trainer = trainer
         self._calls: Counter[str] = Counter()
+        self._hidden: list[tuple[str, Flags]] = []
         self.missing: Flags | None = None
 
-    def flag(self, rows: Flags) -> None:
+    def flag(self, text: str, rows: Flags) -> None:
+        """Note that the code `text` has no value in some rows, though it shows one."""
+        self._hidden.append((text, rows))
         self.missing = rows if self.missing is None else self.missing | rows
 
     def __call__(self, text: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -182,16 +216,20 @@ class _Hook:
         for argument in filter(self._has_rows, args):
             gaps = np.asarray(pd.isna(argument))
             absent |= gaps if gaps.ndim == 1 else gaps.any(axis=1)
+        for inner, rows in self._hidden:
+            if inner != text and re.search(rf"(?<!\w){re.escape(inner)}(?!\w)", text):
+                absent |= rows
         complete = filled = args
         if absent.any():
-            self.flag(absent)
+            self.flag(text, absent)
             present = np.flatnonzero(~absent)
             if len(present):
                 stand_ins = np.where(absent, present[0], np.arange(self._rows))
                 complete = tuple(self._take(argument, present) for argument in args)
                 filled = tuple(self._take(argument, stand_ins) for argument in args)
-        if self._learning:
-            states[key] = engine.train(function, complete, kwargs)
+        if self._trainer is not None:
+            name, by_row = (self._recipe.spelling.code, key), tuple(map(self._has_rows, args))
+            states[key] = self._trainer(Call(engine, name, function, complete, kwargs, by_row))
         return engine.apply(function, require(states[key], text), filled, kwargs)
 
     def _has_rows(self, argument: Any) -> bool:

@@ -2,22 +2,30 @@
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..core.reduced import constraints, merge
 from ..core.solution import Solution, solve
 from ..core.tolerances import NULL_SPACE_MARGIN, PRINTED_MISFIT
 from ..errors import InconsistencyWarning, InconsistentModelError, warn
 from ..inputs.sample import Sample
+from ..outofcore.misfits import Misfits
+from ..outofcore.places import rows_at
 from .options import FitOptions
 
 # Rows whose misfit is at least this share of the largest are named.
 _NAMED = 0.25
+_SHOWN = 5
 
 
 def solve_sample(sample: Sample, options: FitOptions) -> Solution:
     """Solve the model under its constraints, and apply `on_inconsistent`."""
     solution = solve_quietly(sample, options)
     if solution.misfit:
-        _report(sample, solution, options.constraints is not None)
+        constrained = options.constraints is not None
+        if sample.stored is None:
+            _report_without_rows(sample, solution.params, constrained)
+        else:
+            report_misfit(sample, sample.table.correction(solution.params), constrained)
     return solution
 
 
@@ -35,17 +43,32 @@ def solve_quietly(sample: Sample, options: FitOptions) -> Solution:
     return solve(reduced, options.method, options.u_matrix(reduced.p))
 
 
-def _worst_misfit(sample: Sample, solution: Solution) -> tuple[float, str]:
-    """Return the largest change that y needs, and where."""
-    if sample.stored is None:
-        exact_rows = max(sample.reduced.nobs - sample.reduced.rank_V, 1)
-        return solution.misfit / exact_rows**0.5, "the typical exact row"
-    sizes = np.abs(sample.table.correction(solution.params))
-    return float(sizes.max()), sample.name_rows(np.flatnonzero(sizes >= _NAMED * sizes.max()))
+def report_misfit(sample: Sample, corrections: Floats | None, constrained: bool = False) -> None:
+    """Apply `on_inconsistent`, given the change that each y needs, or None if there are no rows."""
+    if corrections is None:
+        _report_without_rows(sample, solve(sample.reduced).params, constrained)
+        return
+    sizes = np.abs(corrections)
+    worst = float(sizes.max())
+    _report(sample, worst, sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst)), constrained)
 
 
-def _report(sample: Sample, solution: Solution, constrained: bool) -> None:
-    worst, where = _worst_misfit(sample, solution)
+def _report_without_rows(sample: Sample, params: Floats, constrained: bool) -> None:
+    misfits = Misfits.of_sample(sample)
+    sizes, typical, further = misfits.sizes(params)
+    worst = max(float(sizes.max(initial=0.0)), typical)
+    named = np.flatnonzero(sizes >= _NAMED * worst)
+    # The rows that were kept are a selection, so only the worst few are told, and no count.
+    shown = named[np.argsort(-sizes[named], kind="stable")[:_SHOWN]]
+    where = rows_at([misfits.names[i] for i in shown]) if len(shown) else "rows that are gone"
+    where += ", among others" * (len(shown) < len(named))
+    if worst <= PRINTED_MISFIT * sample.reduced.moments.std < further:
+        # Only the rows could show that the misfit is spread thinly enough to pass.
+        worst, where = further, f"worst, in rows that cannot be checked: {sample.absence}"
+    _report(sample, worst, where, constrained)
+
+
+def _report(sample: Sample, worst: float, where: str, constrained: bool) -> None:
     moments, policy = sample.reduced.moments, sample.settings.on_inconsistent
     if worst <= NULL_SPACE_MARGIN * sample.endog_eps * (abs(moments.mean) + moments.std):
         return

@@ -1,22 +1,61 @@
-"""Updates of a sample that holds no rows."""
+"""Adding rows to a sample that holds none."""
 
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inputs.covariance import Covariance
 from ..inputs.sample import Sample
+from ..outofcore.groups import refuse_returning, remembered
+from ..outofcore.places import places
+from ..outofcore.tally import Tally
 from ..results.options import FitOptions
+from .new_covariance import new_covariance
+from .observations import read_rows
+from .step import Step
 
 
 def add_streamed(
     sample: Sample, options: FitOptions, endog: Any, exog: Any, given: Covariance, V_cross: Any
 ) -> tuple[Sample, FitOptions]:
-    """Merge new rows into the reduced model."""
-    raise RowsUnavailableError(f"add_obs needs the rows, and {sample.absence}.")
+    """Merge new rows, which are uncorrelated with the old ones, into the reduced model."""
+    if V_cross is not None:
+        raise _needs_old_rows(sample, "V_cross", "Leave it out if the new rows are uncorrelated")
+    (sample, options), (endog, exog, rows) = read_rows(Step(sample, options), endog, exog, False)
+    if rows.given == 0:
+        return sample, options
+    value = given.value
+    if isinstance(value, pd.DataFrame) and min(value.shape) > max(rows.given, 1):
+        # Matching by label would drop its covariances with the old rows in silence.
+        mend = "Cut it down to the new rows if they are uncorrelated"
+        raise _needs_old_rows(sample, f"A {given.name} that covers other rows too", mend)
+
+    before, groups = Tally.of_sample(sample), None
+    column = None if sample.rule is None else sample.rule.group_column
+    if value is None and column is not None:
+        groups = pd.Index(np.asarray(rows.column(column, "groups").dropna().unique()))
+        refuse_returning(before.closed, groups)
+    if rows.n == 0:
+        return sample, options
+    labels = pd.RangeIndex(rows.given) if rows.labels is None else rows.labels
+    labels = labels if rows.kept is None else labels[rows.kept]
+
+    def name(positions: Ints) -> list[str]:
+        return places(labels[positions], ["added"] * len(positions))
+
+    layout = new_covariance(sample, rows, given, None).layout
+    added = Tally.of(exog, endog, layout, given.name, sample.settings.tol, name)
+    added.report_doubt()
+    tally = before.merged(replace(added, closed=remembered(None, groups)))
+    return replace(sample, **tally.fields()), options
 
 
-def select_streamed(sample: Sample, columns: Ints) -> Sample:
-    """Return the sample with only these columns, in this order."""
-    return replace(sample, reduced=sample.reduced.select(columns))
+def _needs_old_rows(sample: Sample, what: str, mend: str) -> RowsUnavailableError:
+    return RowsUnavailableError(
+        f"{what} needs the old rows, and these results hold none: {sample.absence}. {mend} with "
+        "the old ones, or fit the data in memory."
+    )

@@ -282,3 +282,13 @@ def test_spec_follows_dropped_columns(engine):
     if engine == "patsy":
         rebuilt = patsy.dmatrix(design.spec, data)
         assert_array_equal(rebuilt, np.delete(encoded.exog, [2, -1], axis=1))
+
+
+def test_a_nested_transform_learns_nothing_from_missing_rows(engine):
+    data = sample().astype({"flag": object})
+    data.loc[[103, 110], "x"], data.loc[[104, 105], "flag"] = np.nan, None
+    formula = "y ~ 0 + center(center(x) ** 2) + center(flag * 1.0)"
+    encoded = fit(formula, data)[1]
+    squares, flag = (data.x - data.x.mean()) ** 2, data.flag.astype(float)
+    wanted = np.column_stack([squares - squares.mean(), flag - flag.mean()])
+    assert_allclose(encoded.exog[~encoded.missing], wanted[~encoded.missing], atol=1e-14)

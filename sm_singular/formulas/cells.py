@@ -1,0 +1,181 @@
+"""Columns that need no list of levels, and the way from them to a design's columns.
+
+A *cell* of the term ``g:x`` is one level of g with one column of x: it holds x in the rows of
+that level, and zero elsewhere. Cells depend on no contrast and on no other level, so those of
+different chunks match by name. Whatever levels and contrasts the design ends up with, each of
+its columns is a combination of its term's cells.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sm_singular.core.arrays import Flags, Floats, Ints
+from sm_singular.core.limits import check_order
+from sm_singular.core.linalg import pivoted_triangle, solve_upper
+from sm_singular.core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
+from sm_singular.formulas.design import Design
+from sm_singular.formulas.engine import Term
+from sm_singular.formulas.factor import Draft, Factor
+from sm_singular.formulas.layout import Block, Layout, term_name
+from sm_singular.formulas.values import Labels
+
+#: A term, and for each of its factors a level or the number of a column.
+Cell: TypeAlias = tuple[Term, tuple[Any, ...]]
+
+# In place of a column's number: the factor is left out, as one that spans the intercept may be.
+_NONE = -1
+
+
+def encode_cells(
+    terms: Sequence[Term], drafts: Mapping[str, Draft], missing: Flags
+) -> tuple[list[Cell], Floats]:
+    """Return the cells that the rows fill, and their columns; `missing` rows hold anything."""
+    n = len(missing)
+    if missing.all():
+        return [], np.empty((n, 0))
+    # A missing row borrows the levels of another, so that it opens no cell.
+    source = np.where(missing, np.argmin(missing), np.arange(n)) if missing.any() else slice(None)
+    cells: list[Cell] = []
+    parts = []
+    for term in terms:
+        values: list[Any] = [drafts[code].value for code in term]
+        labelled = [value for value in values if isinstance(value, Labels)]
+        which, combinations = _combinations(labelled, source)
+        numeric = [
+            drafts[c] for c, v in zip(term, values, strict=True) if not isinstance(v, Labels)
+        ]
+        for picks in itertools.product(*(_columns_of(each.factor) for each in numeric)):
+            chosen: list[Any] = [(each.value, j) for each, j in zip(numeric, picks, strict=True)]
+            parts.append((len(cells), which, [v.matrix[j] for v, j in chosen if j != _NONE]))
+            for levels in combinations:
+                own = iter(picks), iter(levels)
+                cells.append((term, tuple(next(own[isinstance(v, Labels)]) for v in values)))
+        check_cells(cells)
+
+    columns = np.zeros((len(cells), n))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start, which, vectors in parts:
+            product = vectors[0] if vectors else 1.0
+            for vector in vectors[1:]:
+                product = product * vector
+            columns[start if which is None else (start + which, np.arange(n))] = product
+    return cells, columns.T
+
+
+def check_cells(cells: Sequence[Cell]) -> None:
+    """Refuse a design whose triangle would pass the limit on square matrices."""
+    if cells:
+        what = f"The design, with the levels of {term_name(cells[-1][0])},"
+        check_order(len(cells), what, "Use factors with fewer levels", 4)
+
+
+def cell_coding(
+    layout: Layout, cells: Sequence[Cell], positions: Mapping[str, Mapping[Any, int]]
+) -> Floats:
+    """Return the matrix that turns the cells into the layout's columns.
+
+    `positions` says which of the layout's levels each level in a cell stands for.
+    """
+    coding = np.zeros((len(cells), len(layout.names)))
+    for term, blocks in layout.blocks.items():
+        at = [i for i, cell in enumerate(cells) if cell[0] == term]
+        points = {}
+        for j, code in enumerate(term):
+            items = [cells[i][1][j] for i in at]
+            found = [positions[code][item] for item in items] if code in positions else items
+            points[code] = np.array(found, np.intp)
+        for block in blocks:
+            values = _values(layout, block, points, len(at))
+            for code in set(term).difference(dict(block.subterm), positions):
+                values[points[code] != _NONE] = 0.0
+            coding[at, block.start : block.start + len(block.names)] = values
+    return coding
+
+
+def recoding(old: Design, new: Design) -> Floats | None:
+    """Return M such that ``[X 1] @ M`` is the design `new` on any rows of the design `old`.
+
+    There is none if `new` has a column that those of `old` do not determine.
+    """
+    before, after = old._layout, new._layout
+    known = {factor.identity for factor in before.factors.values()}
+    if any(factor.identity not in known for factor in after.factors.values()):
+        return None
+    points, count = _spanning_points(before, {*before.terms, *after.terms, ()})
+    have = np.column_stack([_all_values(before, points, count), np.ones(count)])
+    for code, levels in after.levelled.items():
+        moved = [levels.positions[level] for level in before.levelled[code].values]
+        points[code] = np.array(moved)[points[code]]
+    wanted = _all_values(after, points, count)
+
+    sources = new.sources(old)
+    coding = np.zeros((have.shape[1], len(sources)))
+    for j, source in enumerate(sources):
+        if source is not None:
+            coding[source, j] = 1.0
+    needed = [j for j, source in enumerate(sources) if source is None]
+    r, order = pivoted_triangle(np.hstack([have, wanted[:, needed]]), extra=len(needed))
+    sizes = np.abs(r[:, : len(order)].diagonal())
+    rank = int(np.sum(sizes > FUNCTION_NOISE * sizes[0]))
+    solved = solve_upper(r[:rank, :rank], r[:rank, len(order) :])
+    # Most contrasts recode in whole numbers, and a zero must be exact.
+    whole = np.abs(solved - solved.round()) <= COLUMN_NOISE
+    coding[order[:rank, None], needed] = np.where(whole, solved.round(), solved)
+    gaps = np.abs(have @ coding - wanted)
+    return coding if (gaps <= FUNCTION_NOISE * np.abs(wanted).max(axis=0)).all() else None
+
+
+def _columns_of(factor: Factor) -> list[int]:
+    return [*range(len(factor.names)), *[_NONE] * factor.spans_intercept]
+
+
+def _combinations(labelled: Sequence[Labels], rows: Any) -> tuple[Ints | None, list[Any]]:
+    """Number the combinations of levels that occur; return each row's, and their levels."""
+    which: Any = None
+    combinations: list[Any] = [()]
+    for labels in labelled:
+        codes, count = labels.codes[rows].astype(np.intp), len(labels.distinct)
+        which, found = pd.factorize(codes if which is None else which * count + codes, sort=True)
+        pairs = (divmod(key, count) for key in found.tolist())
+        combinations = [(*combinations[i], labels.distinct[j]) for i, j in pairs]
+    return which, combinations
+
+
+def _spanning_points(layout: Layout, terms: set[Term]) -> tuple[dict[str, Ints], int]:
+    """Return made-up rows on which no combination of the terms' columns vanishes by chance.
+
+    Each term runs through all its cells, with the other factors at their first level or at zero.
+    """
+    points: dict[str, list[int]] = {code: [] for code in layout.factors}
+    count = 0
+    for term in sorted(terms):
+        choices = [
+            _columns_of(f) if f.levels is None else range(len(f.levels.values))
+            for f in map(layout.factors.__getitem__, term)
+        ]
+        for items in itertools.product(*choices):
+            own = dict(zip(term, items, strict=True))
+            for code, column in points.items():
+                column.append(own.get(code, 0 if code in layout.levelled else _NONE))
+            count += 1
+    return {code: np.array(column, np.intp) for code, column in points.items()}, count
+
+
+def _all_values(layout: Layout, points: Mapping[str, Ints], count: int) -> Floats:
+    parts = [_values(layout, block, points, count) for block in layout.all_blocks]
+    return np.hstack([np.empty((count, 0)), *parts])
+
+
+def _values(layout: Layout, block: Block, points: Mapping[str, Ints], count: int) -> Floats:
+    """Return a block's columns where each factor is one level, or one in a single column."""
+    values = np.ones((count, len(block.names)))
+    for (code, reduced), picks in zip(block.subterm, block.picks, strict=True):
+        if code in layout.levelled:
+            values *= layout.levelled[code].coding(reduced).matrix[picks][:, points[code]].T
+        else:
+            values *= points[code][:, None] == np.array(picks)
+    return values

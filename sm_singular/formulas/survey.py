@@ -1,0 +1,309 @@
+"""A design learned from data that come in chunks.
+
+No chunk decides anything. Each is encoded in cells, and leaves a few of its rows as *examples*:
+one for each level, and those with the extreme values of the variables in computed factors. The
+design is then learned from the examples by the code that learns it in memory, so that its levels,
+their order and the names of its columns are those of a fit of all the rows.
+"""
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sm_singular.core.arrays import Flags, Floats
+from sm_singular.formulas.cells import Cell, cell_coding, encode_cells
+from sm_singular.formulas.columns import NUMERIC, factorize, fetch, floats, kind_of, plain_scalar
+from sm_singular.formulas.design import Design, learn
+from sm_singular.formulas.encoding import collect, evaluate_factors, locate_levels
+from sm_singular.formulas.engine import Term
+from sm_singular.formulas.engines import current_engine, engine_for
+from sm_singular.formulas.factor import Draft, draft
+from sm_singular.formulas.frames import columns_of
+from sm_singular.formulas.lessons import NOTHING, Key, Lesson, Teacher
+from sm_singular.formulas.messages import listing
+from sm_singular.formulas.recipe import Recipe, Unlearned
+from sm_singular.formulas.schema import Schema, is_empty, united
+from sm_singular.formulas.syntax import Spelling, operand, references, whole_path
+from sm_singular.formulas.values import Labels
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A parsed formula, with the names from its scope and what earlier passes have found out."""
+
+    formula: str
+    engine: str
+    response: Spelling
+    terms: tuple[Term, ...]
+    factors: Mapping[str, Spelling]
+    scope: Mapping[str, Any]
+    schema: Schema = field(default_factory=Schema)
+    learned: Mapping[Key, dict[Any, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, formula: str, scope: Mapping[str, Any]) -> "Outline":
+        """Parse a formula under statsmodels' current engine."""
+        engine = current_engine()
+        left, right = engine.parse_formula(formula)
+        factors = {spelling.code: spelling for term in right for spelling in term}
+        roots = {each.root for s in (left, *factors.values()) for each in references(s.python)}
+        terms = tuple(tuple(spelling.code for spelling in term) for term in right)
+        names = {root: scope[root] for root in roots if root in scope}
+        return cls(formula, engine.key, left, terms, factors, names)
+
+    def check_names(self, frame: pd.DataFrame) -> None:
+        """Refuse a name that is neither a column of `frame` nor in the scope."""
+        for spelling in (self.response, *self.factors.values()):
+            Recipe.bind(engine_for(self.engine), spelling, frame, self.scope)
+
+    def variables(self, frame: pd.DataFrame) -> dict[Spelling, list[str]]:
+        """Return the columns of `frame` that the response and each factor use."""
+        return {
+            spelling: [
+                name
+                for each in references(spelling.python)
+                for name in next(filter(None, (columns_of(p, frame) for p in each.paths)), ())
+            ]
+            for spelling in (self.response, *self.factors.values())
+        }
+
+
+class Example(NamedTuple):
+    """One row of the data; of two candidates, the one that is `better` by `score` is kept."""
+
+    score: Any
+    better: Any
+    label: Any
+    values: dict[str, Any]
+
+
+class Cells(NamedTuple):
+    """The rows of one chunk as numbers; `endog` is NaN in those that lack any value."""
+
+    cells: list[Cell]
+    exog: Floats
+    endog: Floats
+    endog_name: str
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What some chunks say about the design.
+
+    Attributes
+    ----------
+    schema : Schema
+    lessons : dict
+        Of the stateful calls that the outline had no state for.
+    examples : dict
+    counts : dict
+        For each factor and level, the number of rows that are not missing.
+    forms : dict
+        For each factor, the column names that it has had; a categorical one has none.
+    """
+
+    schema: Schema = field(default_factory=Schema)
+    lessons: Mapping[Key, Lesson] = field(default_factory=dict)
+    examples: Mapping[Any, Example] = field(default_factory=dict)
+    counts: Mapping[tuple[str, Any], int] = field(default_factory=dict)
+    forms: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict)
+
+    def merged(self, other: "Survey") -> "Survey":
+        """Return the survey of both sets of chunks."""
+        return Survey(
+            self.schema.merged(other.schema),
+            united(self.lessons, other.lessons, Lesson.merged),
+            united(self.examples, other.examples, _better),
+            united(self.counts, other.counts, operator.add),
+            united(self.forms, other.forms, frozenset.union),
+        )
+
+    @property
+    def unlearned(self) -> dict[Key, Lesson]:
+        """The lessons without which the chunks could not be encoded."""
+        return {key: lesson for key, lesson in self.lessons.items() if lesson.need != NOTHING}
+
+    def design(
+        self, outline: Outline, cells: Sequence[Cell], drop_cols: Any = None
+    ) -> tuple[Design, Floats]:
+        """Return the design of all the rows, and the matrix that takes the cells to it."""
+        rows = list(self.examples.values())
+        columns = {
+            name: self.schema.column(name, [row.values.get(name) for row in rows])
+            for name in self.schema.kinds
+        }
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(rows)))
+        frame.index = pd.Index([row.label for row in rows], dtype=object, tupleize_cols=False)
+        # The chunks have already given any warnings that these rows call for.
+        with np.errstate(all="ignore"):
+            design, encoded = learn(
+                outline.formula, frame, outline.scope, drop_cols, Teacher(outline.learned)
+            )
+            layout = design._layout
+            factors = {code: layout.factors[code] for code in layout.levelled}
+            values = evaluate_factors(factors, None, frame)._replace(missing=encoded.missing)
+        _refuse_contextual(design.contextual + self._unsteady(design))
+        located = locate_levels(layout.levelled, values)
+        place = {key: i for i, key in enumerate(self.examples)}
+        positions: dict[str, dict[Any, int]] = {code: {} for code in located}
+        counts = {code: np.zeros(len(layout.levelled[code].values), np.intp) for code in located}
+        for (code, level), count in self.counts.items():
+            if code in located:
+                row = place["level", code, level]
+                _refuse_contextual([code] if encoded.missing[row] else [])
+                positions[code][level] = located[code][row]
+                counts[code][located[code][row]] += count
+        return replace(design, _counts=counts), cell_coding(layout, cells, positions)
+
+    def _unsteady(self, design: Design) -> list[str]:
+        """Return the factors whose columns in some chunk were not those of the design."""
+        for factor in design._all_factors:
+            recipe = factor.recipe
+            for name in recipe.kinds.keys() & self.schema.categories.keys():
+                mixed = "text" in self.schema.kinds[name] or not self.schema.categories[name].agree
+                if mixed and ".cat." in recipe.spelling.python:
+                    raise ValueError(
+                        f"{recipe.spelling.code!r} depends on the categories of {name!r}, which "
+                        "differ from chunk to chunk. Give all chunks the same CategoricalDtype."
+                    )
+        factors = design._layout.factors
+        return [code for code, f in factors.items() if self.forms[code] - {f.names}]
+
+
+def survey_chunk(outline: Outline, frame: pd.DataFrame, name: Any) -> tuple[Survey, Cells | None]:
+    """Survey a chunk that has rows, and encode it unless a transform has still to learn.
+
+    `name` turns positions into the labels by which those rows are to be known.
+    """
+    variables = outline.variables(frame)
+    used = dict.fromkeys(column for columns in variables.values() for column in columns)
+    own = Schema.of({column: fetch(frame, column) for column in used})
+    known = outline.schema.merged(own)
+    frame = known.conformed(frame, own)
+    readings = {
+        column: frozenset([str(known.reading(column))])
+        for spelling, columns in variables.items()
+        for column in columns
+        if own.reading(column) and not _only_labels(spelling)
+    }
+    teacher = Teacher(outline.learned)
+    response = _draft(outline, outline.response, frame, teacher, True)
+    tried = {code: _draft(outline, s, frame, teacher, False) for code, s in outline.factors.items()}
+    survey = Survey(replace(known, readings=readings), teacher.lessons)
+    drafts = {code: each for code, each in tried.items() if each is not None}
+    if response is None or len(drafts) < len(tried):
+        return survey, None
+    every = (response, *drafts.values())
+    _refuse_contextual([each.factor.spelling.code for each in every if not each.factor.is_rowwise])
+
+    rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
+    missing, counts = rows.missing, {}
+    wanted = {("row",): (bool(missing.all()), operator.lt, int(np.argmin(missing)))}
+    for code, value in rows.values.items():
+        if isinstance(value, Labels):
+            for level, count, row in _levels(value, missing):
+                wanted["level", code, level] = not count, operator.lt, row  # type: ignore[index]
+                if count:
+                    counts[code, level] = count
+    for spelling, columns in variables.items():
+        for column in () if whole_path(operand(spelling.python)) else columns:
+            wanted.update(_extremes(column, fetch(frame, column)))
+    forms = {c: frozenset([d.factor.names]) for c, d in drafts.items() if not d.value.missing.all()}
+    survey = replace(
+        survey, examples=_examples(frame, list(used), wanted, name), counts=counts, forms=forms
+    )
+    endog = np.where(missing, np.nan, rows.response.matrix[0])
+    cells, exog = encode_cells(outline.terms, drafts, missing)
+    return survey, Cells(cells, exog, endog, response.factor.names[0])
+
+
+def _draft(
+    outline: Outline, spelling: Spelling, frame: pd.DataFrame, teacher: Teacher, numeric: bool
+) -> Draft | None:
+    """Evaluate a factor on a chunk; None if a transform in it has still to learn."""
+    engine = engine_for(outline.engine)
+    try:
+        try:
+            return draft(engine, spelling, frame, outline.scope, numeric, teacher)
+        except ValueError:
+            # A column without a value was read as numbers, and may be text.
+            empty = [c for c in outline.variables(frame)[spelling] if is_empty(fetch(frame, c))]
+            if not empty:
+                raise
+            as_text = frame.astype(dict.fromkeys(empty, "string"))
+            return draft(engine, spelling, as_text, outline.scope, numeric, teacher)
+    except Unlearned:
+        return None
+
+
+def _only_labels(spelling: Spelling) -> bool:
+    """Whether the factor is ``C()`` of a column, whose groups are the same in any type."""
+    inner = operand(spelling.python)
+    return spelling.python.startswith("C(") and whole_path(inner) is not None
+
+
+def _refuse_contextual(codes: list[str]) -> None:
+    if codes:
+        raise ValueError(
+            f"A row's value of {listing(list(dict.fromkeys(codes)))} depends on which other rows "
+            "are read with it, so it cannot be computed in chunks. Put it in a column of the "
+            "data, or use a transform that learns from all the rows, such as center()."
+        )
+
+
+def _levels(labels: Labels, missing: Flags) -> Iterator[tuple[Any, int, int]]:
+    """Yield each level that occurs, its count, and a row of it: a complete one if possible."""
+    rows = np.full(len(labels.distinct) + 1, -1)
+    rows[labels.codes] = np.arange(len(missing))
+    if missing.any():
+        rows[labels.codes[~missing]] = np.flatnonzero(~missing)
+    counts = labels.used(missing)
+    for j in np.flatnonzero(rows[:-1] >= 0):
+        yield labels.distinct[j], int(counts[j]), int(rows[j])
+
+
+def _extremes(name: str, column: pd.Series) -> Iterator[tuple[Any, Any]]:
+    """Yield the rows with a column's least and greatest value.
+
+    A factor such as ``year - year.min()`` looks harmless in chunks of one year each, and gives
+    itself away once these rows stand together.
+    """
+    if is_empty(column):
+        return
+    kind = kind_of(column)
+    if kind in NUMERIC:
+        order = floats(column, name)
+    elif kind in ("date", "duration"):
+        order = ((column - column.min()) / pd.Timedelta(1, "s")).to_numpy(float, na_value=np.nan)
+    else:
+        codes, distinct = factorize(column)
+        order = np.append(np.argsort(np.argsort(list(map(str, distinct)))), np.nan)[codes]
+    for find, better in ((np.nanargmin, operator.lt), (np.nanargmax, operator.gt)):
+        row = int(find(order))
+        score = (0, float(order[row])) if kind in NUMERIC else (1, str(column.array[row]))
+        yield (better.__name__, name), (score, better, row)
+
+
+def _examples(
+    frame: pd.DataFrame, columns: list[str], wanted: Mapping[Any, Any], name: Any
+) -> dict[Any, Example]:
+    rows = np.array([row for _, _, row in wanted.values()])
+    values = {}
+    for column in columns:
+        taken = fetch(frame, column).array.take(rows)
+        pairs = zip(taken, taken.isna(), strict=True)
+        values[column] = [None if absent else plain_scalar(value) for value, absent in pairs]
+    return {
+        key: Example(score, better, label, {column: values[column][i] for column in columns})
+        for i, ((key, (score, better, _)), label) in enumerate(
+            zip(wanted.items(), name(rows), strict=True)
+        )
+    }
+
+
+def _better(old: Example, new: Example) -> Example:
+    return new if new.better(new.score, old.score) else old

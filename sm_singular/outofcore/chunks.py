@@ -1,0 +1,99 @@
+"""`fit_chunks`: the fit of data that are read piece by piece."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..core.reduced import Reduced
+from ..errors import RowsUnavailableError
+from ..formulas import capture_scope
+from ..inputs.covariance import Covariance
+from ..inputs.sample import STREAMED, Sample, Settings
+from ..model import SingularGLS
+from ..regression_results import SingularGLSResultsWrapper
+from ..results.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from ..results.options import FitOptions
+from .iterables import Chunks
+from .partitions import Partitions, is_dask_frame
+from .streaming import Source, stream
+
+
+def fit_chunks(
+    formula: str,
+    chunks: Any,
+    V: Any = None,
+    *,
+    sigma: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    hasconst: bool | None = None,
+    tol: float | None = None,
+    on_inconsistent: str = "auto",
+    drop_cols: Any = None,
+    eval_env: Any = None,
+    method: str = "ipm",
+    U: Any = None,
+    cov_type: str = "nonrobust",
+    cov_kwds: Mapping[str, Any] | None = None,
+    use_t: bool | None = None,
+    constraints: Any = None,
+    progress: bool = False,
+) -> SingularGLSResultsWrapper:
+    """Fit a formula to data that come in chunks, holding one chunk at a time.
+
+    Parameters
+    ----------
+    formula : str
+    chunks : iterable of DataFrame, or callable
+        Such as ``pd.read_csv(path, chunksize=100_000)``. A formula with ``center()``, ``bs()``
+        or the like must read the data twice, and so needs a list, another iterable that starts
+        again, or a function that returns the chunks anew.
+    V : float, str or BlockDiagonal, optional
+        A number, the name of a column of variances, or one shared block. The block's groups
+        are named by a column, or else are consecutive rows; they may straddle chunks.
+    sigma, weights, missing, hasconst, tol, on_inconsistent, drop_cols, eval_env : optional
+        As for `SingularGLS.from_formula`.
+    method, U, cov_type, cov_kwds, use_t : optional
+        As for `SingularGLS.fit`. `cov_type` is "nonrobust" or "fixed scale".
+    constraints : str, array_like or tuple, optional
+        As for `SingularGLS.fit_constrained`.
+    progress : bool
+        Whether to show a tqdm bar for each pass; needs the extra ``progress``.
+
+    Returns
+    -------
+    SingularGLSResults
+        Those of the fit in memory, less whatever needs the rows. Their ``model`` can be fitted
+        again, with other options, without reading the data.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sm_singular import fit_chunks
+    >>> data = pd.DataFrame({"y": [1, 3, 2, 5, 4], "x": range(5), "v": [0, 1, 1, 1, 1]})
+    >>> fit_chunks("y ~ x", [data[:2], data[2:]], V="v").params.round(3).to_dict()
+    {'Intercept': 1.0, 'x': 0.933}
+    """
+    settings = Settings(missing, hasconst, tol, on_inconsistent)
+    covariance = Covariance.of(V, sigma, weights)
+    # Whatever can be refused without the data is refused before the long wait for them.
+    blank = Sample(Reduced(0), "", [], True, settings, None)
+    FitOptions.of(blank, method, None if U is None else 1.0)
+    keywords = {key: value for key, value in (cov_kwds or {}).items() if key != "use_t"}
+    if read_cov_type(cov_type, keywords)[0] not in (NONROBUST, FIXED_SCALE):
+        raise RowsUnavailableError(
+            f"cov_type={cov_type!r} needs the rows, and the results will hold none: {STREAMED}. "
+            "Use 'nonrobust' or 'fixed scale', or fit the data in memory."
+        )
+    source: Source
+    if not is_dask_frame(chunks):
+        source = Chunks(chunks, progress)
+    elif progress:
+        raise ValueError("progress is for an iterable of chunks. Use Dask's own progress bar.")
+    else:
+        source = Partitions(chunks)
+    scope = capture_scope(eval_env, 1)
+    model = SingularGLS._of(stream(formula, source, scope, covariance, settings, drop_cols))
+    options: Any = {"U": U, "cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
+    if constraints is None:
+        return model.fit(method, **options)
+    return model.fit_constrained(constraints, method=method, **options)

@@ -1,0 +1,110 @@
+"""The groups of a shared block, whose rows may lie in several chunks.
+
+A group is reduced as soon as it has all its rows. Until then these are held, in their order and
+with the missing ones among them, and they meet the rest when two sets of chunks are merged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..formulas.schema import as_text
+from ..inputs.labels import listing
+from ..inputs.rows import MismatchError
+from .places import places, rows_at
+
+#: This many of the first complete groups are remembered, and as many of the last, so that one
+#: which returns is noticed. To remember all would take memory that grows with the rows.
+REMEMBERED = 4096
+
+_MEND = "Give each group one row for each row of the block, keeping absent ones as NaN."
+
+
+class Members(NamedTuple):
+    """Encoded rows, with each one's group, label and chunk; `endog` is NaN in a missing one."""
+
+    exog: Floats
+    endog: Floats
+    groups: pd.Index
+    labels: pd.Index
+    chunks: Ints
+
+    def take(self, at: Ints | slice) -> "Members":
+        """Return some of the rows."""
+        return Members._make(part[at] for part in self)
+
+    def joined(self, later: "Members") -> "Members":
+        """Return these rows and then some later ones, in the same columns."""
+        first, second = _alike(self.groups, later.groups)
+        return Members(
+            np.vstack([self.exog, later.exog]),
+            np.concatenate([self.endog, later.endog]),
+            first.append(second),
+            self.labels.append(later.labels),
+            np.concatenate([self.chunks, later.chunks]),
+        )
+
+    def names(self, at: Ints, noun: str) -> list[str]:
+        """Name some of the rows by label and chunk."""
+        return places(self.labels[at], [f"{noun} {number}" for number in self.chunks[at]])
+
+
+def split(members: Members, order: int, noun: str) -> tuple[Members, Members | None]:
+    """Return the rows of the complete groups, group by group, and those that must wait."""
+    codes = pd.factorize(members.groups)[0]
+    sizes = np.bincount(codes)[codes]
+    if (sizes > order).any():
+        raise wrong_size(members, int(np.argmax(sizes > order)), order, noun)
+    whole, waiting = np.flatnonzero(sizes == order), np.flatnonzero(sizes < order)
+    held = members.take(waiting) if len(waiting) else None
+    whole = whole[np.argsort(codes[whole], kind="stable")]
+    adjacent = len(whole) and (np.diff(whole) == 1).all()
+    return members.take(slice(whole[0], whole[-1] + 1) if adjacent else whole), held
+
+
+def wrong_size(members: Members, row: int, order: int, noun: str) -> MismatchError:
+    """Return the error for the group of one row."""
+    at = np.flatnonzero(members.groups == members.groups[row])
+    return MismatchError(
+        f"V has the wrong size for group {listing(members.groups[[row]])}: the group has "
+        f"{len(at)} rows, and its block has order {order}. It has "
+        f"{rows_at(members.names(at, noun))}. {_MEND}"
+    )
+
+
+def refuse_returning(closed: pd.Index | None, groups: pd.Index | None) -> None:
+    """Refuse further rows for a group that has filled its block."""
+    if closed is None or groups is None:
+        return
+    closed, groups = _alike(closed, groups)
+    again = groups[groups.isin(closed)]
+    if len(again):
+        raise MismatchError(
+            f"V has the wrong size for group {listing(again[:1])}: the group has more rows than "
+            f"its block has room for. {_MEND}"
+        )
+
+
+def remembered(earlier: pd.Index | None, later: pd.Index | None) -> pd.Index | None:
+    """Return the complete groups that are remembered of two sets, which must share none."""
+    refuse_returning(earlier, later)
+    if earlier is not None and later is not None:
+        earlier, later = _alike(earlier, later)
+        both = earlier.append(later)
+    else:
+        both = later if earlier is None else earlier
+    if both is None or len(both) == 0:
+        return None
+    return both[
+        np.r_[:REMEMBERED, -REMEMBERED:0] if len(both) > 2 * REMEMBERED else np.arange(len(both))
+    ]
+
+
+def _alike(a: pd.Index, b: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Return both sets of labels as text if only one of them was read as numbers."""
+    if (a.dtype.kind in "fiu") == (b.dtype.kind in "fiu"):
+        return a, b
+    first, second = (pd.Index(as_text(pd.Series(each)), dtype=object) for each in (a, b))
+    return first, second

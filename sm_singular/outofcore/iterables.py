@@ -1,0 +1,99 @@
+"""Chunks that come from an iterable, reduced one after another."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from ..formulas.schema import Schema
+from ..formulas.survey import Survey
+from ..inputs.labels import listing
+from .parts import Part, Plan, merge_parts, reduce_chunk
+from .places import naming_chunk
+
+_END = object()
+_READ_TWICE = (
+    "pass a list or a function that opens the chunks anew, such as lambda: pd.read_csv(...)"
+)
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """An iterable of frames, or a function that returns one."""
+
+    chunks: Any
+    progress: bool = False
+    noun: str = "chunk"
+
+    def read(self, plan: Plan) -> Part:
+        """Reduce all the chunks, holding one at a time."""
+        chunks = self._opened()
+        once = chunks is self.chunks and isinstance(chunks, Iterator)
+        iterator = iter(chunks)
+        # The two parts that meet are of like size, so that rounding errors grow with the
+        # logarithm of the number of chunks, and so does the stack.
+        stack: list[Part] = []
+        schema, start = Schema(), 0
+        with self._bar(chunks) as bar:
+            for number in itertools.count():
+                with naming_chunk(self.noun, number):
+                    chunk = next(iterator, _END)
+                if chunk is _END:
+                    break
+                outline = replace(plan.outline, schema=plan.outline.schema.merged(schema))
+                stack.append(reduce_chunk(chunk, replace(plan, outline=outline), number, start))
+                del chunk
+                schema, start = schema.merged(stack[-1].survey.schema), start + stack[-1].given
+                if once:
+                    _require_one_pass(replace(stack[-1].survey, schema=schema), number)
+                while number % 2:
+                    stack[-2:], number = [merge_parts(plan, *stack[-2:])], number // 2
+                if bar is not None:
+                    bar.set_postfix_str(f"{start:,} rows", refresh=False)
+                    bar.update()
+        return merge_parts(plan, *stack)
+
+    def _opened(self) -> Iterable[Any]:
+        chunks = self.chunks
+        if callable(chunks) and not isinstance(chunks, Iterable):
+            chunks = chunks()
+        if isinstance(chunks, pd.DataFrame):
+            return [chunks]
+        if isinstance(chunks, str | bytes | Mapping) or not isinstance(chunks, Iterable):
+            raise TypeError(
+                f"chunks is a {type(chunks).__name__}. Give an iterable of DataFrames, such as "
+                "pd.read_csv(path, chunksize=100_000), or a function that returns one."
+            )
+        return chunks
+
+    def _bar(self, chunks: Any) -> Any:
+        if not self.progress:
+            return nullcontext()
+        try:
+            from tqdm import tqdm
+        except ImportError as error:
+            raise ImportError(
+                "progress=True needs tqdm. Install it with: pip install 'sm_singular[progress]'"
+            ) from error
+        return closing(tqdm(total=len(chunks) if isinstance(chunks, Sized) else None, unit="chunk"))
+
+
+def _require_one_pass(survey: Survey, number: int) -> None:
+    """Refuse, as soon as it shows, whatever would take a second reading."""
+    if survey.unlearned:
+        raise ValueError(
+            f"{listing(call for _, call in survey.unlearned)} must learn from all the rows before "
+            "any can be encoded, so the data must be read twice, and these chunks can be read "
+            f"only once. Either {_READ_TWICE}; or write in what would be learned, as in "
+            "I(x - 3.5) or bs(x, knots=[...], lower_bound=0, upper_bound=9)."
+        )
+    for name in survey.schema.misread:
+        raise ValueError(
+            f"In chunk {number} (counting from 0): {name!r} turns out to hold "
+            f"{survey.schema.reading(name)}, and earlier chunks were fitted with another type for "
+            f"it. Set its type with the dtype= of pd.read_csv, write C({name}) if it is a factor, "
+            f"or {_READ_TWICE}."
+        )

@@ -1,0 +1,109 @@
+"""The partitions of a Dask frame, reduced where they lie and merged in a tree."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.limits import options
+from ..inputs.rows import Rows
+from .parts import Part, Plan, merge_parts, reduce_chunk
+from .places import naming_chunk
+
+# Parts that one task merges: they are small, so a task's overhead is most of its cost.
+_FAN = 8
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Say whether `data` is a Dask DataFrame, without importing Dask."""
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """A Dask DataFrame, computed by whichever scheduler is active."""
+
+    frame: Any
+    noun: str = "partition"
+
+    def read(self, plan: Plan) -> Part:
+        """Reduce all the partitions, and bring home only the merged part."""
+        from dask.delayed import delayed
+
+        frame, rule = self._needed(plan), plan.rule
+        partitions = frame.to_delayed()
+        try:
+            starts: Any = [0] * len(partitions)
+            if rule.is_shared and rule.group_column is None:
+                # Consecutive blocks depend on how many rows come before.
+                starts = np.cumsum([0, *_lengths(partitions)])
+            shared, limit = delayed(_Sealed(plan), traverse=False), options.max_dense_order
+            parts = [
+                delayed(_reduce)(shared, limit, partition, number, int(starts[number]))
+                for number, partition in enumerate(partitions)
+            ]
+            while len(parts) > 1:
+                groups = (parts[i : i + _FAN] for i in range(0, len(parts), _FAN))
+                parts = [delayed(_merge)(shared, limit, *group) for group in groups]
+            part: Part = parts[0].compute()
+        except (ArithmeticError, LookupError, OSError, TypeError, ValueError) as error:
+            if not hasattr(error, "chunk"):
+                self._name_unreadable(partitions)
+            raise
+        return part
+
+    def _needed(self, plan: Plan) -> Any:
+        """Return the columns that the fit uses, so that Dask need not read the others."""
+        # A misspelt name is refused here, where the right one can still be suggested.
+        blank = pd.DataFrame(columns=self.frame.columns)
+        plan.outline.check_names(blank)
+        used = {name for names in plan.outline.variables(blank).values() for name in names}
+        column = plan.rule.group_column or plan.rule.value
+        if isinstance(column, str):
+            Rows(0, frame=blank).column(column, "groups" if plan.rule.is_shared else plan.rule.name)
+            used.add(column)
+        return self.frame[[name for name in blank.columns if name in used]]
+
+    def _name_unreadable(self, partitions: list[Any]) -> None:
+        """Find by bisection a partition that Dask cannot make, since its error does not say."""
+        low, high = 0, len(partitions)
+        while high - low > 1:
+            middle = (low + high) // 2
+            try:
+                _lengths(partitions[low:middle])
+                low = middle
+            except Exception:
+                high = middle
+        with naming_chunk(self.noun, low):
+            _lengths(partitions[low:high])
+
+
+class _Sealed:
+    """Keeps Dask from looking for collections inside the plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+
+def _lengths(partitions: list[Any]) -> list[int]:
+    import dask
+
+    return list(dask.compute(*map(dask.delayed(len), partitions)))
+
+
+def _reduce(shared: _Sealed, limit: int, partition: Any, number: int, start: int) -> Part:
+    # A worker process does not see a limit that the user has changed.
+    options.max_dense_order = limit
+    return reduce_chunk(partition, shared.plan, number, start)
+
+
+def _merge(shared: _Sealed, limit: int, *parts: Part) -> Part:
+    options.max_dense_order = limit
+    try:
+        return merge_parts(shared.plan, *parts)
+    except Exception as error:
+        # No one partition is at fault, so none need be searched for.
+        vars(error)["chunk"] = None
+        raise

@@ -1,0 +1,35 @@
+"""Changing the columns of a sample that holds no rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Ints
+from ..errors import RowsUnavailableError
+from ..formulas import Design
+from ..formulas.cells import recoding
+from ..inputs.labels import listing
+from ..inputs.sample import Sample
+from .tally import Tally
+
+
+def selected(sample: Sample, columns: Ints) -> Sample:
+    """Return the sample with only these columns, in this order."""
+    coding = np.eye(sample.reduced.p + 1)[:, columns]
+    return replace(sample, **Tally.of_sample(sample).recoded(coding).fields())
+
+
+def recoded(sample: Sample, design: Design) -> Sample:
+    """Return the sample under a design whose columns are combinations of the present ones."""
+    assert sample.design is not None
+    coding, names = recoding(sample.design, design), design.column_names
+    if coding is None:
+        new = [
+            n for n, old in zip(names, design.sources(sample.design), strict=True) if old is None
+        ]
+        raise RowsUnavailableError(
+            f"This update needs the columns {listing(new)}, which do not follow from the present "
+            f"ones, and the results hold no rows: {sample.absence}. Fit the new formula afresh."
+        )
+    fields = Tally.of_sample(sample).recoded(coding).fields()
+    return replace(sample, design=design, names=names, **fields)

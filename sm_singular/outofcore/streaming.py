@@ -1,0 +1,105 @@
+"""From a source of chunks to a sample, in as many passes as the formula needs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InvalidCovarianceError
+from ..formulas.schema import Schema
+from ..formulas.survey import Outline
+from ..inputs.covariance import Covariance
+from ..inputs.rows import MismatchError
+from ..inputs.sample import STREAMED, Sample, Settings, require_rows
+from .groups import wrong_size
+from .parts import Part, Plan
+
+
+class Source(Protocol):
+    """Data in chunks."""
+
+    @property
+    def noun(self) -> str:
+        """What messages call a chunk."""
+
+    def read(self, plan: Plan) -> Part:
+        """Reduce all the chunks."""
+
+
+def stream(
+    formula: str,
+    source: Source,
+    scope: Mapping[str, Any],
+    covariance: Covariance,
+    settings: Settings,
+    drop_cols: Any = None,
+) -> Sample:
+    """Return the sample, without rows, of a formula on all the chunks of a source."""
+    plan = Plan(Outline.of(formula, scope), _rule(covariance), settings, source.noun)
+    plan, part = _settled(source, plan)
+    require_rows(part.given, "The data are empty")
+    _require_complete(part, plan)
+    assert part.tally is not None
+    lost = "Every row is missing or has an infinite variance (weight 0)"
+    require_rows(part.tally.reduced.nobs, lost)
+    design, coding = part.survey.design(plan.outline, part.cells, drop_cols)
+    tally = part.tally.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
+    tally.report_doubt()
+    return Sample(
+        endog_name=design.endog_name,
+        names=design.column_names,
+        labelled=True,
+        settings=settings,
+        rule=plan.rule,
+        design=design,
+        absence=STREAMED,
+        endog_eps=part.endog_eps,
+        **tally.fields(),
+    )
+
+
+def _rule(covariance: Covariance) -> Covariance:
+    rule = covariance.for_new_rows()
+    if rule is None or (rule.is_shared and covariance.value.groups is not rule.value.groups):
+        raise InvalidCovarianceError(
+            f"{covariance.name} lists rows, which cannot be matched to data that come in chunks. "
+            "Give a number, the name of a column, or a BlockDiagonal with one shared block "
+            "whose groups, if it has any, are the name of a column."
+        )
+    return rule
+
+
+def _settled(source: Source, plan: Plan) -> tuple[Plan, Part]:
+    """Read the data until their types are known and every transform has learned."""
+    part = source.read(plan)
+    while True:
+        survey, outline, given = part.survey, plan.outline, part.given
+        if survey.schema.misread:
+            learned = {}
+        elif survey.unlearned:
+            states = {key: lesson.state() for key, lesson in survey.unlearned.items()}
+            learned = {**outline.learned, **states}
+        else:
+            return plan, part
+        schema = outline.schema.merged(Schema(survey.schema.kinds, survey.schema.categories))
+        plan = replace(plan, outline=replace(outline, schema=schema, learned=learned))
+        del part, survey
+        part = source.read(plan)
+        if part.given != given or part.survey.schema.kinds != schema.kinds:
+            raise ValueError(
+                f"The formula needs the data more than once, and they have changed: {given:,} "
+                f"rows came before, and {part.given:,} now, or their types differ. Pass a "
+                "function that opens the same chunks anew at each call."
+            )
+
+
+def _require_complete(part: Part, plan: Plan) -> None:
+    if part.held is None:
+        return
+    if plan.rule.group_column is not None:
+        raise wrong_size(part.held, 0, plan.order, plan.noun)
+    raise MismatchError(
+        f"V has the wrong size: its shared block has order {plan.order:,}, and the data have "
+        f"{part.given:,} rows. Make the blocks cover the rows exactly."
+    )

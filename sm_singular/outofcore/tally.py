@@ -1,0 +1,124 @@
+"""The numbers that stand for some rows once these are gone."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..core.linalg import column_norms
+from ..core.reduced import TOTAL, Reduced, merge
+from ..core.tolerances import COLUMN_NOISE
+from ..covariance.layout import Layout
+from ..covariance.spectrum import Doubt
+from ..inputs.covariance import naming_faults, report_doubts
+from ..inputs.plain import index_from, index_state
+from ..inputs.sample import Sample
+from ..store.table import Table
+from .groups import remembered
+from .misfits import Misfits
+from .places import rows_at
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Uncorrelated sets of rows, reduced.
+
+    Attributes
+    ----------
+    reduced : Reduced
+    misfits : Misfits
+    closed : Index or None
+        The first and the last of the groups that have filled the shared block.
+    doubt : tuple of Doubt and str, or None
+        The first block whose rank was a judgement, and the names of its rows.
+    """
+
+    reduced: Reduced
+    misfits: Misfits
+    closed: pd.Index | None = None
+    doubt: tuple[Doubt, str] | None = None
+
+    @classmethod
+    def none(cls, p: int) -> "Tally":
+        """Return the tally of no rows."""
+        return cls(Reduced(p), Misfits.none(p))
+
+    @classmethod
+    def of(
+        cls,
+        exog: Floats,
+        endog: Floats,
+        layout: Layout,
+        title: str,
+        tol: float | None,
+        name: Callable[[Ints], list[str]],
+    ) -> "Tally":
+        """Reduce some rows; `title` is the user's name for V, and `name` gives the rows' own."""
+        if len(endog) == 0:
+            return cls.none(exog.shape[1])
+
+        def describe(positions: Ints) -> str:
+            return rows_at(name(positions))
+
+        with naming_faults(title, describe):
+            table = Table.of(exog, endog, layout, tol)
+        doubt = None
+        if table.doubts:
+            first = table.doubts[0]._replace(dropped=max(each.dropped for each in table.doubts))
+            doubt = first, describe(first.rows)
+        return cls(table.reduced, Misfits.of(table, name), None, doubt)
+
+    @classmethod
+    def of_sample(cls, sample: Sample) -> "Tally":
+        """Return the tally of a sample without rows."""
+        closed = None if sample.streamed is None else index_from(sample.streamed["closed"])
+        return cls(sample.reduced, Misfits.of_sample(sample), closed)
+
+    def fields(self) -> Mapping[str, Any]:
+        """Return the fields of a `Sample` that hold the tally, as they are saved."""
+        streamed = {"misfits": self.misfits.to_state(), "closed": index_state(self.closed)}
+        return {"reduced": self.reduced, "streamed": streamed}
+
+    def merged(self, later: "Tally") -> "Tally":
+        """Return the tally with some later rows, in the same columns."""
+        doubt = self.doubt or later.doubt
+        if self.doubt and later.doubt:
+            dropped = max(self.doubt[0].dropped, later.doubt[0].dropped)
+            doubt = self.doubt[0]._replace(dropped=dropped), self.doubt[1]
+        return Tally(
+            merge([self.reduced, later.reduced]),
+            self.misfits.merged(later.misfits),
+            remembered(self.closed, later.closed),
+            doubt,
+        )
+
+    def recoded(self, coding: Floats) -> "Tally":
+        """Return the tally of the design ``[X 1] @ coding``."""
+        sources = coding.argmax(axis=0)
+        if (coding == (np.arange(len(coding))[:, None] == sources)).all():
+            reduced = self.reduced.select(sources)
+        else:
+            reduced = _cleanly_recoded(self.reduced, coding)
+        return replace(self, reduced=reduced, misfits=self.misfits.recoded(coding))
+
+    def report_doubt(self) -> None:
+        """Warn if the rank of any block had to be judged."""
+        if self.doubt is not None:
+            doubt, rows = self.doubt
+            report_doubts((doubt,), lambda _: rows)
+
+
+def _cleanly_recoded(reduced: Reduced, coding: Floats) -> Reduced:
+    """Recode, with exact zeros where a column cancels, as one less all the other dummies does.
+
+    In a tier of very heavy rows, the rounding that is left would outweigh the light rows.
+    """
+    recoded = reduced.recode(coding)
+    for key, rows in recoded.triangles.items():
+        if key[0] != TOTAL:
+            terms = column_norms(reduced.triangles[key][:, :-1]) @ np.abs(coding)
+            rows[:, :-2][:, column_norms(rows[:, :-2]) <= COLUMN_NOISE * terms] = 0.0
+    return recoded
