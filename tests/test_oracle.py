@@ -52,6 +52,22 @@ def test_units_do_not_matter(kind, method, route):
         assert_close((res.params * columns)[truth.estimable], truth.params[truth.estimable], 1e-7)
 
 
+def test_the_least_norm_is_taken_in_the_users_units():
+    for kind in KINDS:
+        for seed in SEEDS:
+            y, X, V, truth = solved(kind, seed)
+            if truth.params.any() and not truth.estimable.any():
+                columns = 2.0 ** np.random.default_rng(seed).choice([-20, 0, 20], X.shape[1])
+                shortest = oracle.row_projector(X * columns) @ (
+                    truth.exact.params / oracle.exact(columns)
+                )
+                size = float(np.abs(shortest).max())
+                assert_close(
+                    SingularGLS(y, X * columns, V).fit().params / size,
+                    shortest.astype(float) / size,
+                )
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_generalized_inverses(kind, route):
     for seed in SEEDS[:15]:

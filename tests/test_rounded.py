@@ -103,6 +103,13 @@ def test_sound_matrices_never_warn():
         assert SingularGLS(y, X, V).fit().rank_V == n
 
 
+def test_whole_numbers_of_mixed_size_are_not_taken_for_printed():
+    F = np.array([[1, 0], [12345, 100]])
+    V = F @ F.T
+    assert np.linalg.eigvalsh(V / np.sqrt(np.outer(V.diagonal(), V.diagonal())))[0] < 1e-4
+    assert SingularGLS([1, 2], [1, 1], V).fit().rank_V == 2
+
+
 @pytest.mark.parametrize("n", [10, 60])
 def test_nearly_singular_tends_to_singular(n):
     y, X, V = singular(1, n, 2)

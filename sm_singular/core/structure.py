@@ -105,16 +105,18 @@ class Structure:
         full[self.basis] = on_basis
         if self.design.rank == self.reduced.p:
             return full
-        null, r = self._shortest_null
+        null, free, r = self._shortest_null
+        # Move the solution to the large columns first, so that nothing cancels below.
+        full -= null @ full[free]
         return full - null @ solve_upper(r, solve_upper(r, null.T @ full, transpose=True))
 
     @cached_property
-    def _shortest_null(self) -> tuple[Floats, Floats]:
+    def _shortest_null(self) -> tuple[Floats, Ints, Floats]:
         # Pivots on the large columns keep the null basis well conditioned in the
         # user's units, where the norm is taken.
         p = self.reduced.p
-        null = design_echelon(self.reduced, np.arange(p), np.ones(p)).null
-        return null, triangle(null)
+        form = design_echelon(self.reduced, np.arange(p), np.ones(p))
+        return form.null, form.free, triangle(form.null)
 
     def slack(self, coefficients: Floats) -> float:
         """Return how much of `residual` rounding explains, given the fit on the basis."""

@@ -88,8 +88,9 @@ def judge(batch: Batch, values: Floats, precision: Precision) -> Verdict:
         step[suspect], budget, binary = _print_error(batch.matrices, suspect)
         if precision.tol is None:
             limit[suspect] = np.clip(budget, ROUNDED_EIGENVALUE, PRINTED_EIGENVALUE)
-            # Whole numbers that leave V exactly singular were not rounded.
-            budget[binary & (nullity[suspect] > 0) & ~negative[suspect]] = 0.0
+            # Whole numbers were not rounded if V is exactly singular, or if some are small.
+            as_meant = (nullity[suspect] > 0) | (step[suspect] > ROUNDED_EIGENVALUE)
+            budget[binary & as_meant & ~negative[suspect]] = 0.0
             widened, unsure = _widen(values[suspect], budget, negative[suspect])
             doubtful[suspect] = (widened > nullity[suspect]) | (unsure & ~binary)
             doubtful |= negative | (kept < DOUBT * zero)
@@ -147,7 +148,7 @@ def _print_error(matrices: Floats, which: Ints) -> tuple[Floats, Floats, Flags]:
     scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
     error = 0.5 * 10.0 ** np.maximum(place, -printed[1]) * scale[:, :, None] * scale[:, None, :]
     fractions = np.frexp(matrices)[0]
-    binary = (fractions.astype(np.float32) == fractions).all(axis=(1, 2))
+    binary = ((fractions.astype(np.float32) == fractions) | (matrices % 1 == 0)).all(axis=(1, 2))
     return error.max(axis=(1, 2)), np.sqrt(np.sum(error**2, axis=(1, 2))), binary
 
 

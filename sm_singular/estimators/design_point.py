@@ -27,9 +27,9 @@ from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE
 from ..covariance.layout import Layout
 from ..inputs.covariance import naming_faults, report_doubts
+from ..inputs.new_covariance import read_cross
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
-from ..updates.new_covariance import read_cross
 
 #: A row that repeats ``x_v`` tells nothing if theta is zero, though rows beside it may
 #: tell all. The row keeps this far off, relative to its length, at a cost of its square.

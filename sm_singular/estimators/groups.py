@@ -14,10 +14,10 @@ from ..core.tolerances import EPS, FUNCTION_NOISE
 from ..covariance.layout import Batch, Layout
 from ..errors import InvalidCovarianceError
 from ..inputs.block_diagonal import BlockDiagonal
+from ..inputs.new_covariance import check_whole
 from ..inputs.roster import GROUP, LABEL, SLOT, Roster
 from ..inputs.sample import Sample
 from ..store.table import Table
-from ..updates.new_covariance import check_whole
 from .shared_block import Residuals
 
 _NEEDS = "iterative_fit estimates one block that all groups share"

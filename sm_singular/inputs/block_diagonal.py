@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..covariance.layout import Batch, Layout, rows_by_size
+from ..core.limits import check_order
+from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Batch, Layout, rows_by_size
 from ..errors import InvalidCovarianceError
 from .labels import listing
 from .numbers import as_floats, precision_of
@@ -55,7 +56,7 @@ class BlockDiagonal:
             self._orders = np.array([len(matrix) for matrix in self._matrices], np.intp)
             return
         self._eps = precision_of(items)
-        array = as_floats(items, "BlockDiagonal's blocks", InvalidCovarianceError)
+        array = _converted(items, "BlockDiagonal's blocks")
         if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
             raise InvalidCovarianceError(
                 f"BlockDiagonal's blocks have shape {array.shape}. Give one square matrix, or a "
@@ -167,8 +168,15 @@ def _is_matrix(items: Any) -> bool:
     return len(items) > 0 and all(np.ndim(row) == 1 for row in items)
 
 
+def _converted(blocks: Any, name: str) -> Floats:
+    shape = getattr(blocks, "shape", ())
+    if len(shape) > 1:
+        check_order(min(shape[-2:]), "A block of V", USE_STRUCTURE, DENSE_COPIES)
+    return as_floats(blocks, name, InvalidCovarianceError)
+
+
 def _square(matrix: Any, name: str) -> Floats:
-    array = np.atleast_2d(as_floats(matrix, name, InvalidCovarianceError))
+    array = np.atleast_2d(_converted(matrix, name))
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise InvalidCovarianceError(f"{name} has shape {array.shape}. Make it a square matrix.")
     return array

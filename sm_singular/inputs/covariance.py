@@ -62,26 +62,29 @@ class Covariance:
             return self._sparse(value, rows)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
-        if len(getattr(value, "shape", ())) == 2 and len(value) == value.shape[1] == rows.n:
-            check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
+        if isinstance(value, pd.DataFrame) or _is_matrix(value):
+            return self._dense(value, rows)
         array = as_floats(value, name, InvalidCovarianceError)
-        index = value.index if is_pandas(value) else None
-        if array.ndim == 2 and 1 in array.shape and index is None:
-            array = array.ravel()
+        if _is_matrix(array):
+            return self._dense(array, rows)
         if array.ndim == 0:
             return self._variances(np.full(rows.n, array), rows)
-        if array.ndim == 1:
-            at = rows.locate(len(array), index, name)
-            return self._variances(array if at is None else array[at], rows)
-        self._require_square(array.shape)
-        columns = None
-        if index is not None:
-            index, columns = _axes(value, name)
-        at = rows.locate(len(array), index, name, repeat=False)
+        array = array.ravel()
+        at = rows.locate(len(array), value.index if is_pandas(value) else None, name)
+        return self._variances(array if at is None else array[at], rows)
+
+    def _dense(self, matrix: Any, rows: Rows) -> Layout:
+        """Match and cut the matrix before converting it, since it may be very large."""
+        self._require_square(matrix.shape)
+        index, columns = _axes(matrix, self.name) if is_pandas(matrix) else (None, None)
+        at = rows.locate(len(matrix), index, self.name, repeat=False)
+        check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
         if at is not None or columns is not None:
-            at = np.arange(len(array)) if at is None else at
-            array = array[np.ix_(at, at if columns is None else columns[at])]
-        return Layout.of_dense(array, precision_of(value))
+            at = np.arange(len(matrix)) if at is None else at
+            across = at if columns is None else columns[at]
+            matrix = matrix.iloc[at, across] if is_pandas(matrix) else matrix[np.ix_(at, across)]
+        array = as_floats(matrix, self.name, InvalidCovarianceError)
+        return Layout.of_dense(array, precision_of(matrix))
 
     def _variances(self, values: Floats, rows: Rows) -> Layout:
         if self.name != "weights":
@@ -182,6 +185,15 @@ def report_doubts(doubts: tuple[Doubt, ...], describe: Callable[[Ints], str]) ->
             "that to count it as zero, or one below it to confirm it."
         )
     warn(text, RankWarning)
+
+
+def _is_matrix(value: Any) -> bool:
+    """Say whether `value` is an array that is more than one row or column."""
+    return (
+        isinstance(value, np.ndarray)
+        and value.ndim > 1
+        and (value.ndim > 2 or 1 not in value.shape)
+    )
 
 
 def _rearranged(layout: Layout, at: Ints | None) -> Layout:

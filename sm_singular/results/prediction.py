@@ -16,9 +16,9 @@ from ..formulas import as_frame
 from ..inputs.arrays import as_design
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.covariance import Covariance, naming_faults
+from ..inputs.new_covariance import new_covariance, read_cross
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import MismatchError, Rows
-from ..updates.new_covariance import new_covariance, read_cross
 from .blup import condition
 from .uncertainty import CovarianceMethods
 from .wald import interval, require_level

@@ -12,12 +12,12 @@ from ..formulas import as_frame
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubts
 from ..inputs.labels import listing, refuse_keywords
+from ..inputs.new_covariance import check_whole, new_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.roster import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample, enrol, require_rows
 from ..results.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
-from .new_covariance import check_whole, new_covariance
 from .step import Step, redesigned
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inputs.covariance import Covariance
+from ..inputs.new_covariance import new_covariance
 from ..inputs.sample import Sample
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
 from ..outofcore.tally import Tally
 from ..results.options import FitOptions
-from .new_covariance import new_covariance
 from .observations import read_rows
 from .step import Step
 

@@ -1,0 +1,202 @@
+"""The covariance of new rows, among themselves and with the old ones."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Floats, Ints
+from ..core.tolerances import ASYMMETRY, entry_noise
+from ..covariance.layout import Layout
+from ..errors import InvalidCovarianceError
+from ..store.table import Table
+from .covariance import Covariance
+from .labels import listing, parsed_like
+from .numbers import as_floats
+from .roster import GROUP, SLOT, join_frames
+from .rows import MismatchError, Rows
+from .sample import Sample
+
+
+class NewCovariance(NamedTuple):
+    """What `Table.with_rows` needs, and what is left to check or record.
+
+    Attributes
+    ----------
+    layout : Layout
+    cross : tuple of ndarray, or None
+    whole : Layout or None
+        The enlarged V, if that is what was given.
+    places : tuple of ndarray, or None
+        Each row's group number and slot in the model's shared block.
+    """
+
+    layout: Layout
+    cross: tuple[Ints, Floats] | None = None
+    whole: Layout | None = None
+    places: tuple[Ints, Ints] | None = None
+
+
+def new_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) -> NewCovariance:
+    """Read the arguments `V` and `V_cross` for new `rows`."""
+    cross = None if V_cross is None else read_cross(sample, rows, V_cross)
+    if given.value is None:
+        return _by_rule(sample, rows, cross)
+    problem = None
+    if not _covers_old_rows(sample, rows, given.value):
+        try:
+            return NewCovariance(given.layout(rows), cross)
+        except MismatchError as error:
+            if sample.stored is None:
+                raise
+            problem = error
+    n = sample.table.n
+    try:
+        whole = given.layout(_all_rows(sample, rows))
+    except MismatchError as error:
+        hint = f" It may be for the new rows alone, or for those and the model's {n:,}."
+        raise InvalidCovarianceError(f"{problem or error}{hint}") from None
+    if V_cross is not None:
+        raise InvalidCovarianceError(
+            f"{given.name} covers the old rows too, so it holds V_cross already. Leave V_cross "
+            f"out, or give {given.name} for the new rows alone."
+        )
+    new = np.arange(whole.n) >= n
+    cross = _tied_rows(sample, whole.sparse_rows(new)[:, :n], rows)
+    return NewCovariance(whole.take(new), cross, whole)
+
+
+def read_cross(sample: Sample, rows: Rows, value: Any) -> tuple[Ints, Floats]:
+    """Return the old rows that `V_cross` ties the new ones to, and those covariances."""
+    n, index, columns = sample.table.n, None, None
+    if isinstance(value, pd.Series) and (rows.given == 1 or len(value) != rows.given):
+        columns = value.index
+    elif isinstance(value, pd.DataFrame):
+        index, columns = value.index, value.columns
+    if sparse.issparse(value):
+        matrix = sparse.csr_matrix(value.reshape(1, -1) if value.ndim == 1 else value, copy=True)
+        matrix.data = as_floats(matrix.data, "V_cross", InvalidCovarianceError)
+    else:
+        matrix = np.atleast_2d(as_floats(value, "V_cross", InvalidCovarianceError))
+    old = sample.origin or Rows(n, None if columns is None else sample.roster.labels)
+    try:
+        if matrix.ndim != 2:
+            raise MismatchError("V_cross is not a matrix.")
+        at = rows.locate(matrix.shape[0], index, "V_cross", repeat=False)
+        of_old = old.locate(matrix.shape[1], columns, "V_cross", repeat=False)
+    except MismatchError as error:
+        raise InvalidCovarianceError(
+            f"V_cross has shape {matrix.shape}, and must be new rows by old rows: "
+            f"({rows.given}, {n}). {error}"
+        ) from None
+    matrix = matrix if at is None else matrix[at]
+    return _tied_rows(sample, matrix if of_old is None else matrix[:, of_old], rows)
+
+
+def check_whole(whole: Layout, table: Table, sample: Sample, name: str) -> None:
+    """Refuse an enlarged V unless it is the V that the update arrived at."""
+    variances = table.variances()
+    usual = (variances > 0) & (variances < np.inf)
+    scale = np.where(usual, variances, 1.0) ** -0.5
+    # One product with a vector that has a part in every direction shows any difference.
+    probe = (np.cos(np.arange(table.n) ** 2.0) + 2.0) * scale
+    gap = (whole.multiply(probe[:, None]) - table.layout().multiply(probe[:, None]))[:, 0] * scale
+    allowed = max(ASYMMETRY, entry_noise(1, table.precision.eps)) * table.n**0.5
+    wrong = ~(np.abs(gap) <= allowed) | (np.isinf(whole.diagonal()) != np.isinf(variances))
+    if wrong.any():
+        raise InvalidCovarianceError(
+            f"The enlarged {name} is not symmetric, or differs from the model's V, at "
+            f"{sample.name_rows(np.flatnonzero(wrong))}. An update cannot change the old rows' "
+            "covariance: correct it, or fit afresh."
+        )
+
+
+def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> tuple[Ints, Floats]:
+    if sparse.issparse(matrix):
+        tied = np.unique(matrix.indices[matrix.data != 0])
+        values = matrix[:, tied].toarray()
+    else:
+        tied = np.flatnonzero((matrix != 0).any(axis=0))
+        values = matrix[:, tied]
+    wrong = ~np.isfinite(values)
+    if wrong.any():
+        raise InvalidCovarianceError(
+            f"V_cross has NaN or an infinite value between the new "
+            f"{rows.name(np.flatnonzero(wrong.any(axis=1)))} and the old "
+            f"{sample.name_rows(tied[wrong.any(axis=0)])}. Fill it in, with 0 for no correlation."
+        )
+    return sample.roster.ids_at(tied.astype(np.intp)), values
+
+
+def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
+    """Say whether a labelled matrix has old rows, whose covariances must not be lost."""
+    if not isinstance(value, pd.DataFrame) or len(value) <= rows.given or value.shape[1] == 1:
+        return False
+    labels = None if sample.stored is None else sample.roster.labels
+    if labels is None or labels.nlevels != value.index.nlevels:
+        return False
+    return bool(parsed_like(value.index, labels).isin(labels).any())
+
+
+def _all_rows(sample: Sample, rows: Rows) -> Rows:
+    n, old = sample.table.n, sample.rows()
+    labels = None if old.labels is None or rows.labels is None else old.labels.append(rows.labels)
+    frame = None
+    if old.frame is not None and rows.frame is not None:
+        frame = join_frames([old.frame, rows.frame]).set_axis(labels)
+    kept = None if rows.kept is None else np.concatenate([np.arange(n), n + rows.kept])
+    return Rows(n + rows.given, labels, frame, None, kept)
+
+
+def _by_rule(sample: Sample, rows: Rows, cross: tuple[Ints, Floats] | None) -> NewCovariance:
+    rule = sample.rule
+    if rule is None or (rule.scattered and rows.given != len(rule.value.blocks)):
+        raise InvalidCovarianceError(
+            "V is missing: the model's own V does not say what covariance the new rows have. "
+            "Pass V for them, and V_cross if they are correlated with the old rows."
+        )
+    column = rule.group_column
+    if column is not None and sample.stored is not None:
+        groups = rows.column(column, "groups")
+        found = {name: sample.roster.ids_of(GROUP, name) for name in groups.dropna().unique()}
+        if any(len(ids) for ids in found.values()):
+            if cross is not None:
+                raise InvalidCovarianceError(
+                    "The new rows join groups of the model's shared block, which sets their "
+                    "covariances. Leave V_cross out, or give V too."
+                )
+            return _rejoining(sample, rows, groups, found)
+    return NewCovariance(rule.layout(rows), cross, places=rule.places(rows))
+
+
+def _rejoining(
+    sample: Sample, rows: Rows, groups: pd.Series, found: dict[Any, Ints]
+) -> NewCovariance:
+    """Let new rows fill, in order, the places that their groups have vacant."""
+    assert sample.rule is not None
+    block = sample.rule.value._shared
+    old = np.sort(np.concatenate(list(found.values())))
+    old_slots = np.asarray(sample.roster.only(old).tag(SLOT))
+    codes, names = pd.factorize(groups)
+    if (codes < 0).any():
+        absent = rows.name(np.flatnonzero(codes < 0))
+        raise InvalidCovarianceError(f"groups has NaN at {absent}. Give each row a group.")
+    slots, cross = np.empty(rows.given, np.intp), np.zeros((rows.given, len(old)))
+    for code, name in enumerate(names):
+        new, present = np.flatnonzero(codes == code), np.searchsorted(old, found[name])
+        vacant = np.setdiff1d(np.arange(len(block)), old_slots[present])
+        if len(new) != len(vacant) or (old_slots[present] < 0).any():
+            raise InvalidCovarianceError(
+                f"Group {listing([name])} has {len(present)} rows in the model and {len(new)} new "
+                f"ones, and its block has order {len(block)}. Add just the rows that complete it, "
+                "or pass V and V_cross."
+            )
+        slots[new] = vacant
+        cross[np.ix_(new, present)] = block[np.ix_(vacant, old_slots[present])]
+    if rows.kept is not None:
+        slots, cross, codes = slots[rows.kept], cross[rows.kept], codes[rows.kept]
+    own = np.where(codes[:, None] == codes, block[np.ix_(slots, slots)], 0.0)
+    return NewCovariance(
+        Layout.of_dense(own, sample.rule.value._eps), (old, cross), places=(codes, slots)
+    )
