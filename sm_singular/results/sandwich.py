@@ -11,6 +11,7 @@ such meaning, which is why the other types need a diagonal V.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,8 +59,8 @@ class Scores:
 
     Attributes
     ----------
-    design, dual : ndarray
-        A and B.
+    dual : ndarray
+        B.
     resid : ndarray
     random : ndarray of bool
         Whether a row has an error and is in the fit.
@@ -67,7 +68,7 @@ class Scores:
 
     def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Mapping[str, Any]):
         self.sample, self.name, self.keywords = sample, name, keywords
-        table, k = sample.table, solution.root.shape[1]
+        table, self.root = sample.table, solution.root
         if not name.startswith("cluster") and not table.is_diagonal:
             raise ValueError(
                 f"cov_type={name!r} needs a diagonal V: under a correlated V it would depend on "
@@ -77,14 +78,17 @@ class Scores:
 
         def each(piece: Piece) -> Floats:
             factor, design = piece.factor, piece.data[:, :-2] @ solution.root
-            dual = factor.adjoint(factor.transform(design) * factor.noisy[:, None])
-            return np.hstack([design, dual])
+            return factor.adjoint(factor.transform(design) * factor.noisy[:, None])
 
-        parts, variances = table.collect(each), table.variances()
-        self.design, self.dual = parts[:, :k], parts[:, k:]
+        self.dual, variances = table.collect(each), table.variances()
         self.resid = residuals_to_weigh(table, solution.params)
         self.random = (variances > 0) & (variances < np.inf)
         self.n, self.df = solution.reduced.rank_V, solution.df_resid or np.nan
+
+    @cached_property
+    def design(self) -> Floats:
+        """A."""
+        return self.sample.table.collect(lambda piece: piece.data[:, :-2] @ self.root)
 
     def sandwich(self) -> Sandwich:
         """Return the covariance, with its corrections for a small sample."""
