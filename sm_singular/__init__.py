@@ -5,6 +5,7 @@ Importing the package adds ``glm_singular`` to ``statsmodels.formula.api``.
 
 import statsmodels.formula.api as _smf
 
+from .chunks import fit_chunks
 from .core.limits import MatrixTooLargeError, options
 from .errors import (
     InconsistencyWarning,
@@ -17,7 +18,6 @@ from .errors import (
 from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.block_diagonal import BlockDiagonal
 from .model import SingularGLS
-from .outofcore.chunks import fit_chunks
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .results.anova import anova_lm
 from .varying import (

@@ -157,9 +157,9 @@ def test_categories_that_differ_or_are_declared():
     whole, chunks = through_csv(survey(), 10, dtype={"g": "category"})
     assert_same_fit(in_chunks("y ~ x * g", chunks()), in_memory("y ~ x * g", whole))
     with pytest.raises(ValueError, match="depends on the categories of 'g'"):
-        in_chunks("y ~ g.cat.codes", chunks())
+        in_chunks("y ~ I(g.cat.codes)", chunks())
     whole["g"] = whole.g.cat.set_categories(["d", "none", "b", "a", "c"], ordered=True)
-    for formula in ("y ~ x + g", "y ~ g.cat.codes + I(g > 'b')"):
+    for formula in ("y ~ x + g", "y ~ I(g.cat.codes) + I(g > 'b')"):
         assert_same_fit(in_chunks(formula, cut(whole, 10)), in_memory(formula, whole))
 
 
@@ -167,7 +167,7 @@ def test_level_seen_only_in_missing_rows_and_dates():
     data = survey()
     data.loc[11, "g"] = "A"
     data["day"] = pd.to_datetime(data.year.astype(str))
-    formula = "y ~ x + g + C(day) + z:day.dt.year"
+    formula = "y ~ x + g + C(day) + z:I(day.dt.year)"
     assert_same_fit(in_chunks(formula, cut(data, 10)), in_memory(formula, data))
 
 
