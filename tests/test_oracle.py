@@ -52,6 +52,19 @@ def test_units_do_not_matter(kind, method, route):
         assert_close((res.params * columns)[truth.estimable], truth.params[truth.estimable], 1e-7)
 
 
+def test_units_do_not_matter_in_a_sparse_design_with_many_exact_rows(method):
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        X = rng.integers(-3, 4, (12, 6)) * (rng.random((12, 6)) < 0.3)
+        variances, beta = rng.integers(0, 2, 12), rng.integers(-5, 6, 6)
+        y = X @ beta + variances * rng.integers(-3, 4, 12)
+        rows, columns = (2.0 ** rng.choice([-20, 0, 20], size) for size in X.shape)
+        plain = SingularGLS(y, X, variances).fit()
+        res = SingularGLS(y * rows, X * np.outer(rows, columns), variances * rows**2).fit(method)
+        assert (res.rank_exog, res.df_resid) == (np.linalg.matrix_rank(X), plain.df_resid)
+        assert_close(res.fittedvalues / rows, plain.fittedvalues, 1e-7)
+
+
 def test_the_least_norm_is_taken_in_the_users_units():
     for kind in KINDS:
         for seed in SEEDS:

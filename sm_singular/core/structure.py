@@ -175,7 +175,11 @@ def analyse(reduced: Reduced) -> Structure:
         at = np.append(exact.pivots, -1)
         stack = np.vstack([rows[:, at] * w for rows, w in zip(tiers, exact.weights, strict=True)])
         fit = _fit([stack])
-        anchor[exact.pivots], sensitivity[exact.pivots] = fit.solution, column_norms(fit.root.T)
+        # Rows with no column in common cannot be levelled, and QR lets a large c spill into
+        # the small ones. One step of refinement takes that out again.
+        stack[:, -1] -= stack[:, :-1] @ fit.solution
+        anchor[exact.pivots] = fit.solution + _fit([stack]).solution
+        sensitivity[exact.pivots] = column_norms(fit.root.T)
         residual = fit.ssr**0.5
     return Structure(reduced, design, exact, anchor, sensitivity, residual)
 
