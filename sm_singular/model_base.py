@@ -201,8 +201,19 @@ class BaseModel(GLS):
 
     @cached_property
     def pinv_wexog(self) -> Floats:
-        """The map from `wendog` to the estimate, which exists only for a regular V."""
-        self._require_regular("pinv_wexog", "results.ipm.C3 maps y to the estimate.")
+        """The map from `wendog` to the estimate, where V is the identity.
+
+        statsmodels' influence measures and HC covariances combine it with raw data, which
+        is wrong in silence under any other V. Refusing it is what stops them.
+        """
+        instead = "results.ipm.C3 maps y to the estimate."
+        self._require_regular("pinv_wexog", instead)
+        table = self._sample.table
+        if not table.is_diagonal or (table.variances() != 1).any():
+            raise NotImplementedError(
+                "pinv_wexog is withheld unless V is the identity, since OLSInfluence and cov_hc0 "
+                f"to cov_hc3 misuse it. Use results.get_influence() or cov_type='HC0'. {instead}"
+            )
         return self.normalized_cov_params @ self.whiten(self._sample.table.exog()).T
 
     @cached_property

@@ -21,9 +21,8 @@ class SingularGLSResults(
     Attributes
     ----------
     params : ndarray or Series
-        The solution of least norm.
-    normalized_cov_params : ndarray or DataFrame
-        Rao's C4: the covariance of `params` without the scale.
+        The solution of least norm. Its covariance without the scale, Rao's C4, is
+        ``normalized_cov_params``.
     df_resid : float
         ``rank [X V] - rank X``.
     rank_exog, rank_V, rank_joint : int
@@ -61,7 +60,8 @@ class SingularGLSResultsWrapper(InferenceWrapper):
         return {"_results": self._results}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        InferenceWrapper.__init__(self, state["_results"])
+        self._results = state["_results"]
+        self.__doc__ = self._results.__doc__
 
     def __deepcopy__(self, memo: Any = None) -> "SingularGLSResultsWrapper":
         return copied_results(self._results)._wrapped()

@@ -166,9 +166,10 @@ def test_influence_plots_and_outlier_test(V):
         sandwich_covariance.cov_hc3,
     ],
 )
-def test_what_would_ignore_exact_rows_refuses(function):
-    with pytest.raises(NotImplementedError, match="exact rows"):
-        function(SingularGLS(Y, X, SINGULAR).fit())
+@pytest.mark.parametrize("V", [SINGULAR, SINGULAR + np.eye(N), np.arange(1.0, N + 1)])
+def test_what_would_mix_raw_and_whitened_data_refuses(function, V):
+    with pytest.raises(NotImplementedError, match="pinv_wexog"):
+        function(SingularGLS(Y, X, V).fit())
 
 
 @either_V

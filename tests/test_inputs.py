@@ -281,5 +281,10 @@ def test_faults_in_the_options_of_fit():
     ):
         with pytest.raises(ValueError, match=message):
             model.fit(**options)
+    named = smf.glm_singular("y ~ x", DATA)
+    U = pd.Series({"x": 2.0, "Intercept": 1.0})
+    assert_allclose(named.fit("uls", U=U).uls.U, np.diag([1, 2]))
+    with pytest.raises(ValueError, match="labels of U"):
+        named.fit("uls", U=U.rename({"x": "z"}))
     with pytest.raises(TypeError, match="cov_type"):
         model.fit(covtype="HC1")

@@ -165,3 +165,19 @@ def test_the_policies_on_inconsistent_data():
         SingularGLS(y, X, BlockDiagonal(block)).fit()
     with pytest.warns(InconsistencyWarning):
         SingularGLS(y, X, BlockDiagonal(block), on_inconsistent="project").fit()
+
+
+def test_a_gross_misfit_does_not_excuse_a_false_hypothesis():
+    y = [3, -2, -1, 3, -4, -2, -4, -1, 5, -4, -1, -1]
+    a, b = [0, 0, -2, 2, -1, 2, -1, -1, 1, -2, 2, 2], [0, 0, -2, 2, -1, 0, 2, 0, 0, -2, 1, 0]
+    for columns in ([a, b], [b, a]):
+        model = SingularGLS(
+            y,
+            np.column_stack([np.ones(12), *columns]),
+            [0] * 3 + [1] * 9,
+            on_inconsistent="project",
+        )
+        with pytest.warns(InconsistencyWarning):
+            res = model.fit()
+        assert_allclose(res.params[1:].sum(), 0.75)
+        assert (res.fvalue, res.f_pvalue) == (np.inf, 0)

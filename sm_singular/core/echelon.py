@@ -96,7 +96,7 @@ def echelon(
     best = _Scaled(tiers, noise, _level_by_overlap(noise) if len(tiers) > 1 else np.ones(1))
     if len(tiers) > 1 and not best.settled:
         other = _Scaled(tiers, noise, _level_by_norm(noise))
-        # Norms can look well conditioned and still bury the light rows' y, so they must win clearly.
+        # Norms can look well conditioned and still bury light rows, so they must win clearly.
         clearer = other.weakest > CLEAR * best.weakest and best.weakest < WELL_SCALED
         best = other if (other.rank, clearer) > (best.rank, False) else best
     r, units, rank = best.r, best.units, max(best.rank, at_least)

@@ -10,7 +10,7 @@ from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import Reduced
 from .structure import Structure, analyse
-from .tolerances import COLUMN_NOISE
+from .tolerances import COLUMN_NOISE, PRINTED_MISFIT
 from .uls import solve_uls
 
 
@@ -79,11 +79,14 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
         n, mean, squares = reduced.moments
         if misfit <= COLUMN_NOISE * column_norms(np.array([n**0.5 * mean, squares**0.5])):
             misfit = 0.0
+    # A hypothesis may miss a projected relation by as much as printing explains, and no more.
+    printed = PRINTED_MISFIT * reduced.moments.std * max(reduced.nobs - reduced.rank_V, 1) ** 0.5
+    unsure = structure.residual * (min(1.0, printed / misfit) if misfit else 1.0)
     return Solution(
         structure,
         structure.least_norm(estimate.params),
         structure.least_norm(estimate.root),
         estimate.ssr if structure.df_resid else 0.0,
         misfit,
-        structure.sensitivity * max(slack, structure.residual),
+        structure.sensitivity * max(slack, unsure),
     )

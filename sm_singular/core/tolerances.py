@@ -76,6 +76,20 @@ NULL_SPACE_MARGIN = 8.0
 #: A larger discarded eigenvalue is the user's choice of `tol`, and no sign of error in V.
 NULL_SPACE_LIMIT = 1e-4
 
+#: A restricted fit contradicts the exact relations if it misses them by this many times the
+#: full fit's misfit. Dropping a column that they do not need adds at most a part of it.
+MISFIT_GROWTH = 2.0
+
+#: A row that repeats ``x_v`` tells nothing if theta is zero, though rows beside it may
+#: tell all. The row keeps this far off, relative to its length, at a cost of its square.
+STAND_OFF = 1e-5
+
+#: Residuals that close in on a relation by this factor in one iteration have not settled.
+STILL_FALLING = 0.95
+
+#: Vectorised and scalar loops may round a formula's value differently, but no more than this.
+SAME_VALUE = 1e-9
+
 
 def zero_variance(order: int, eps: float = EPS) -> float:
     """Return the default `tol` for a block of V whose entries have precision `eps`.

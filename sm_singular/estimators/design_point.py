@@ -24,16 +24,12 @@ from scipy.optimize import brentq
 
 from ..core.arrays import Floats
 from ..core.solution import Solution
-from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE
+from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.layout import Layout
 from ..inputs.covariance import naming_faults, report_doubts
 from ..inputs.new_covariance import read_cross
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
-
-#: A row that repeats ``x_v`` tells nothing if theta is zero, though rows beside it may
-#: tell all. The row keeps this far off, relative to its length, at a cost of its square.
-_STAND_OFF = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +111,7 @@ def best_row(
 
 def _share(along: float, across: float, theta: float) -> float:
     """Solve the module's equation for m, in units that make alpha one."""
-    reach = (1 - _STAND_OFF**2) ** 0.5 if theta == 0 and along < _STAND_OFF else 1.0
+    reach = (1 - STAND_OFF**2) ** 0.5 if theta == 0 and along < STAND_OFF else 1.0
     top = 1.0 if across <= reach else reach / across
 
     def slope(m: float) -> float:

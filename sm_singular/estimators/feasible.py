@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.solution import Solution
-from ..core.tolerances import PRINTED_EIGENVALUE, PRINTED_MISFIT
+from ..core.tolerances import PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
 from ..errors import RankWarning, warn
 from ..formulas import parse_constraints
 from ..inputs.labels import refuse_keywords
@@ -20,9 +20,6 @@ from .groups import Groups, slot_labels
 from .shared_block import Block
 
 _KEYWORDS = ("maxiter", "rtol", "constraints", "method", "U", "cov_type", "cov_kwds", "use_t")
-
-#: Residuals that close in on a relation by this factor in one iteration have not settled.
-_FALLING = 0.95
 
 
 class FeasibleMethods(BaseModel):
@@ -121,7 +118,7 @@ def _iterate(
         change = block.change_from(blocks[-1])
         stalled = changes[-1] <= change <= block.rounding(residuals)
         # An eigenvalue on its way to zero barely moves the entries.
-        falling = block.gap < _FALLING * before.gap
+        falling = block.gap < STILL_FALLING * before.gap
         settled = (change <= rtol or stalled) and not falling
         if settled:
             smaller = block.with_relations(residuals, max(block.floor, sample.settings.tol or 0.0))

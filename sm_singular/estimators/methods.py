@@ -33,8 +33,8 @@ class EstimatorMethods(BaseResults):
         Parameters
         ----------
         W : float or array_like
-            A positive semidefinite matrix with a row for each coefficient, or a multiple
-            of the identity. ``1 / k`` gives ridge regression.
+            A positive semidefinite matrix with a row for each coefficient, its diagonal, or a
+            multiple of the identity. ``1 / k`` gives ridge regression.
 
         Returns
         -------
@@ -58,8 +58,8 @@ class EstimatorMethods(BaseResults):
         Parameters
         ----------
         M : float or array_like, optional
-            A positive semidefinite matrix with a row for each coefficient. The default,
-            the identity, gives `params`.
+            A positive semidefinite matrix with a row for each coefficient, or its diagonal.
+            The default, the identity, gives `params`.
 
         Returns
         -------

@@ -5,11 +5,11 @@ formula and choose its contrasts and names. The values are computed by this pack
 at a time, so that a change evaluates no more than it touches.
 """
 
-from sm_singular.formulas.constraints import parse_constraints
-from sm_singular.formulas.design import Design, learn
-from sm_singular.formulas.encoding import Encoded
-from sm_singular.formulas.frames import as_frame
-from sm_singular.formulas.gathering import capture_scope, gather, gather_more
+from .constraints import parse_constraints
+from .design import Design, learn
+from .encoding import Encoded
+from .frames import as_frame
+from .gathering import capture_scope, gather, gather_more
 
 __all__ = [
     "Design",

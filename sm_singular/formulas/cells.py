@@ -13,15 +13,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags, Floats, Ints
-from sm_singular.core.limits import check_order
-from sm_singular.core.linalg import pivoted_triangle, solve_upper
-from sm_singular.core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
-from sm_singular.formulas.design import Design
-from sm_singular.formulas.engine import Term
-from sm_singular.formulas.factor import Draft, Factor
-from sm_singular.formulas.layout import Block, Layout, term_name
-from sm_singular.formulas.values import Labels
+from ..core.arrays import Flags, Floats, Ints
+from ..core.limits import check_order
+from ..core.linalg import pivoted_triangle, solve_upper
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
+from .design import Design
+from .engine import Term
+from .factor import Draft, Factor
+from .layout import Block, Layout, term_name
+from .values import Labels
 
 #: A term, and for each of its factors a level or the number of a column.
 Cell: TypeAlias = tuple[Term, tuple[Any, ...]]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Floats, Ints
-from sm_singular.formulas.messages import listing, rows_named, suggestion
+from ..core.arrays import Floats, Ints
+from .messages import listing, rows_named, suggestion
 
 NUMERIC = ("float", "integer", "boolean")
 

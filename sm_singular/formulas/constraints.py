@@ -10,8 +10,8 @@ import pandas as pd
 import patsy
 from patsy.constraint import linear_constraint
 
-from sm_singular.core.arrays import Floats
-from sm_singular.formulas.messages import listing, suggestion
+from ..core.arrays import Floats
+from .messages import listing, suggestion
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 

@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags, Ints
-from sm_singular.formulas import selection, state
-from sm_singular.formulas.columns import check_not_disguised, fetch, kind_of
-from sm_singular.formulas.encoding import (
+from ..core.arrays import Flags, Ints
+from . import selection, state
+from .columns import check_not_disguised, fetch, kind_of
+from .encoding import (
     Encoded,
     assemble,
     collect,
     evaluate_factors,
     locate_levels,
 )
-from sm_singular.formulas.engine import Parsed
-from sm_singular.formulas.engines import current_engine, engine_for
-from sm_singular.formulas.factor import Factor, draft
-from sm_singular.formulas.frames import as_frame
-from sm_singular.formulas.layout import Layout, term_name
-from sm_singular.formulas.matching import match_columns
-from sm_singular.formulas.messages import listing, rows_named
-from sm_singular.formulas.recipe import Call, Trainer
-from sm_singular.formulas.syntax import Spelling, quote
-from sm_singular.formulas.writing import write_terms
+from .engine import Parsed
+from .engines import current_engine, engine_for
+from .factor import Factor, draft
+from .frames import as_frame
+from .layout import Layout, term_name
+from .matching import match_columns
+from .messages import listing, rows_named
+from .recipe import Call, Trainer
+from .syntax import Spelling, quote
+from .writing import write_terms
 
 _STATE_VERSION = 1
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags, Floats, Ints
-from sm_singular.formulas.factor import Factor
-from sm_singular.formulas.levels import Levels
-from sm_singular.formulas.values import Labels
+from ..core.arrays import Flags, Floats, Ints
+from .factor import Factor
+from .levels import Levels
+from .values import Labels
 
 if TYPE_CHECKING:
-    from sm_singular.formulas.layout import Block
+    from .layout import Block
 
 
 class Encoded(NamedTuple):

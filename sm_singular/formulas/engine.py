@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from sm_singular.core.arrays import Floats
-from sm_singular.formulas.syntax import Spelling
+from ..core.arrays import Floats
+from .syntax import Spelling
 
 if TYPE_CHECKING:
-    from sm_singular.formulas.layout import Layout
+    from .layout import Layout
 
 #: The codes of a term's factors; none for the intercept.
 Term: TypeAlias = tuple[str, ...]

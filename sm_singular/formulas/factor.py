@@ -9,16 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags
-from sm_singular.formulas.columns import NUMERIC, check_not_disguised, kind_of
-from sm_singular.formulas.engine import Engine
-from sm_singular.formulas.levels import Levels
-from sm_singular.formulas.recipe import Call, Recipe, Trainer, Wrapped
-from sm_singular.formulas.syntax import Spelling
-from sm_singular.formulas.values import Labels, Numbers, Pieces, split, to_labels, to_numbers
-
-# Vectorised and scalar loops may round a row's value differently, but only in the last digits.
-_SAME_VALUE = 1e-9
+from ..core.arrays import Flags
+from ..core.tolerances import SAME_VALUE
+from .columns import NUMERIC, check_not_disguised, kind_of
+from .engine import Engine
+from .levels import Levels
+from .recipe import Call, Recipe, Trainer, Wrapped
+from .syntax import Spelling
+from .values import Labels, Numbers, Pieces, split, to_labels, to_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,4 +197,4 @@ def _agrees(value: Any, row: Any, alone: Any, extremes: Any) -> bool:
         return all(alone.distinct[j] == value.distinct[value.codes[row]] for j in alone.codes)
     sizes = np.abs(value.matrix[:, extremes])
     size = sizes[np.isfinite(sizes)].max(initial=0.0)
-    return np.allclose(alone.matrix, value.matrix[:, [row]], rtol=0.0, atol=_SAME_VALUE * size)
+    return np.allclose(alone.matrix, value.matrix[:, [row]], rtol=0.0, atol=SAME_VALUE * size)

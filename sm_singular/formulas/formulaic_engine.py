@@ -16,11 +16,11 @@ from formulaic.parser import types as parsed
 from formulaic.transforms import TRANSFORMS, contrasts
 from formulaic.utils.variables import Variable
 
-from sm_singular.formulas.engine import Coding, Engine, Parsed, Subterm, Term
-from sm_singular.formulas.syntax import Spelling, is_call, normalise, quote, whole_path
+from .engine import Coding, Engine, Parsed, Subterm, Term
+from .syntax import Spelling, is_call, normalise, quote, whole_path
 
 if TYPE_CHECKING:
-    from sm_singular.formulas.layout import Layout
+    from .layout import Layout
 
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _DELIMITER = re.compile(r"""([][(){}'"`])""")

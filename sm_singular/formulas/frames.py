@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_singular.formulas.messages import listing
+from .messages import listing
 
 LABELLED = (pd.Series, pd.DataFrame)
 _SEQUENCES = (list, tuple, range, pd.Index, pd.api.extensions.ExtensionArray)

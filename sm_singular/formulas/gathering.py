@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from sm_singular.formulas.engines import current_engine, parse_terms_anyhow
-from sm_singular.formulas.frames import (
+from .engines import current_engine, parse_terms_anyhow
+from .frames import (
     LABELLED,
     as_frame,
     columns_of,
@@ -20,8 +20,8 @@ from sm_singular.formulas.frames import (
     row_count,
     spread,
 )
-from sm_singular.formulas.messages import rows_named
-from sm_singular.formulas.syntax import Reference, Spelling, references
+from .messages import rows_named
+from .syntax import Reference, Spelling, references
 
 
 def capture_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:

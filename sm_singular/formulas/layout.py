@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sm_singular.formulas.encoding import assemble, evaluate_factors
-from sm_singular.formulas.engine import Engine, Subterm, Term
-from sm_singular.formulas.factor import Factor
-from sm_singular.formulas.messages import listing
+from .encoding import assemble, evaluate_factors
+from .engine import Engine, Subterm, Term
+from .factor import Factor
+from .messages import listing
 
 INTERCEPT = "Intercept"
 

@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.reduced import Moments
-from sm_singular.formulas.engines import engine_for
-from sm_singular.formulas.frames import LABELLED
-from sm_singular.formulas.recipe import Call, Unlearned
+from ..core.reduced import Moments
+from .engines import engine_for
+from .frames import LABELLED
+from .recipe import Call, Unlearned
 
 Key: TypeAlias = tuple[str, str]
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags, Ints
-from sm_singular.formulas.columns import is_number, plain_scalar
-from sm_singular.formulas.engine import Coding, Engine
-from sm_singular.formulas.messages import listing, rows_named
-from sm_singular.formulas.plain import require
-from sm_singular.formulas.recipe import Wrapped
-from sm_singular.formulas.values import Labels
+from ..core.arrays import Flags, Ints
+from .columns import is_number, plain_scalar
+from .engine import Coding, Engine
+from .messages import listing, rows_named
+from .plain import require
+from .recipe import Wrapped
+from .values import Labels
 
 # The attributes by which the engines' contrasts single out a level.
 _NAMING_ATTRIBUTES = ("reference", "omit", "base")

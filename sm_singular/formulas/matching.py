@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sm_singular.formulas.layout import Layout
+from .layout import Layout
 
 
 def match_columns(new: Layout, old: Layout) -> list[int | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from sm_singular.core.arrays import Flags
+from ..core.arrays import Flags
 
 _SHOWN = 5
 

@@ -12,12 +12,12 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 from patsy.util import SortAnythingKey
 
-from sm_singular.formulas.engine import Coding, Engine, Parsed, Subterm, Term
-from sm_singular.formulas.frames import as_frame
-from sm_singular.formulas.syntax import Spelling, normalise, quote
+from .engine import Coding, Engine, Parsed, Subterm, Term
+from .frames import as_frame
+from .syntax import Spelling, normalise, quote
 
 if TYPE_CHECKING:
-    from sm_singular.formulas.layout import Block, Layout
+    from .layout import Block, Layout
 
 
 class PatsyEngine(Engine):

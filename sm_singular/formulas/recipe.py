@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags
-from sm_singular.formulas.columns import NUMERIC, fetch, floats, holds_numbers, kind_of
-from sm_singular.formulas.engine import Engine
-from sm_singular.formulas.frames import LABELLED, columns_of, reassemble, row_count
-from sm_singular.formulas.messages import rows_named, suggestion
-from sm_singular.formulas.plain import require
-from sm_singular.formulas.syntax import CALL_HOOK, Spelling, compiled, references, whole_path
+from ..core.arrays import Flags
+from .columns import NUMERIC, fetch, floats, holds_numbers, kind_of
+from .engine import Engine
+from .frames import LABELLED, columns_of, reassemble, row_count
+from .messages import rows_named, suggestion
+from .plain import require
+from .syntax import CALL_HOOK, Spelling, compiled, references, whole_path
 
 _LARGEST_EXACT_INTEGER = 2**53
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from sm_singular.formulas.columns import NUMERIC, factorize, fetch, floats, is_number, kind_of
-from sm_singular.formulas.messages import listing
+from .columns import NUMERIC, factorize, fetch, floats, is_number, kind_of
+from .messages import listing
 
 K = TypeVar("K")
 T = TypeVar("T")

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 
-from sm_singular.formulas.engine import Parsed, Term
-from sm_singular.formulas.layout import Layout, term_name
-from sm_singular.formulas.messages import listing, suggestion
-from sm_singular.formulas.syntax import Spelling
-from sm_singular.formulas.writing import write_terms
+from .engine import Parsed, Term
+from .layout import Layout, term_name
+from .messages import listing, suggestion
+from .syntax import Spelling
+from .writing import write_terms
 
 
 def find(layout: Layout, which: Iterable[str | int]) -> tuple[set[Term], set[int]]:

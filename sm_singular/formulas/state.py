@@ -3,13 +3,13 @@
 from dataclasses import fields
 from typing import Any
 
-from sm_singular.formulas.engine import Coding, Engine
-from sm_singular.formulas.factor import Factor
-from sm_singular.formulas.layout import Layout
-from sm_singular.formulas.levels import Levels
-from sm_singular.formulas.plain import pack, unpack
-from sm_singular.formulas.recipe import Recipe
-from sm_singular.formulas.syntax import Spelling
+from .engine import Coding, Engine
+from .factor import Factor
+from .layout import Layout
+from .levels import Levels
+from .plain import pack, unpack
+from .recipe import Recipe
+from .syntax import Spelling
 
 
 def save_factor(factor: Factor) -> dict[str, Any]:

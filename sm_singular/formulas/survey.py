@@ -14,21 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags, Floats
-from sm_singular.formulas.cells import Cell, cell_coding, encode_cells
-from sm_singular.formulas.columns import NUMERIC, factorize, fetch, floats, kind_of, plain_scalar
-from sm_singular.formulas.design import Design, learn
-from sm_singular.formulas.encoding import collect, evaluate_factors, locate_levels
-from sm_singular.formulas.engine import Term
-from sm_singular.formulas.engines import current_engine, engine_for
-from sm_singular.formulas.factor import Draft, draft
-from sm_singular.formulas.frames import columns_of
-from sm_singular.formulas.lessons import NOTHING, Key, Lesson, Teacher
-from sm_singular.formulas.messages import listing
-from sm_singular.formulas.recipe import Recipe, Unlearned
-from sm_singular.formulas.schema import Schema, is_empty, united
-from sm_singular.formulas.syntax import Spelling, operand, references, whole_path
-from sm_singular.formulas.values import Labels
+from ..core.arrays import Flags, Floats
+from .cells import Cell, cell_coding, encode_cells
+from .columns import NUMERIC, factorize, fetch, floats, kind_of, plain_scalar
+from .design import Design, learn
+from .encoding import collect, evaluate_factors, locate_levels
+from .engine import Term
+from .engines import current_engine, engine_for
+from .factor import Draft, draft
+from .frames import columns_of
+from .lessons import NOTHING, Key, Lesson, Teacher
+from .messages import listing
+from .recipe import Recipe, Unlearned
+from .schema import Schema, is_empty, united
+from .syntax import Spelling, operand, references, whole_path
+from .values import Labels
 
 
 @dataclass(frozen=True)

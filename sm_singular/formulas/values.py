@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_singular.core.arrays import Flags, Floats, Ints
-from sm_singular.formulas.columns import factorize, floats
-from sm_singular.formulas.frames import LABELLED
+from ..core.arrays import Flags, Floats, Ints
+from .columns import factorize, floats
+from .frames import LABELLED
 
 
 class Numbers(NamedTuple):

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from sm_singular.formulas.factor import Factor
-from sm_singular.formulas.layout import Layout
-from sm_singular.formulas.syntax import operand
+from .factor import Factor
+from .layout import Layout
+from .syntax import operand
 
 
 def write_terms(layout: Layout) -> str:

@@ -6,16 +6,13 @@ import numpy as np
 from statsmodels.regression import linear_model
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from ..core.tolerances import MISFIT_GROWTH
 from ..errors import warn
 from .base import ratio, residuals_to_weigh
 from .cov_types import FIXED_SCALE, NONROBUST
 from .nesting import own_results, require_nested
 from .uncertainty import CovarianceMethods
 from .wald import chi2_pvalue, f_test_of, inverse_form, warn_if_singular
-
-#: A restricted fit contradicts the exact relations if it misses them by this many times the
-#: full fit's misfit. Dropping a column that they do not need adds at most a part of it.
-MISFIT_GROWTH = 2.0
 
 
 class ComparisonMethods(CovarianceMethods):

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..core.arrays import Floats
 from ..core.tolerances import ASYMMETRY
-from ..inputs.labels import suggestion
-from ..inputs.numbers import as_floats
+from ..inputs.labels import is_default, listing, suggestion
+from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.sample import Sample
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
@@ -105,15 +105,25 @@ class FitOptions:
 
 def symmetric_argument(value: Any, names: list[Any], title: str) -> Any:
     """Return a number, or a copy of a symmetric matrix with a row for each coefficient."""
-    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
-        value = value.loc[names, names]
+    if is_pandas(value) and not all(map(is_default, value.axes)):
+        if any(len(axis) != len(names) or set(axis) != set(names) for axis in value.axes):
+            raise ValueError(
+                f"The labels of {title} are {listing(value.index)}, and the coefficients are "
+                f"{listing(names)}. Give it their names, or pass a plain array."
+            )
+        value = value.loc[(names,) * value.ndim]
     matrix, p = as_floats(value, title), len(names)
     if not np.isfinite(matrix).all():
         raise ValueError(f"{title} holds NaN or an infinite value. Make it finite.")
     if matrix.ndim == 0:
         return float(matrix)
+    if matrix.shape == (p,):
+        return np.diag(matrix)
     if matrix.shape != (p, p):
-        raise ValueError(f"{title} has shape {matrix.shape}. Give a number or a {p} by {p} matrix.")
+        raise ValueError(
+            f"{title} has shape {matrix.shape}. Give a number, {p} diagonal entries, or a "
+            f"{p} by {p} matrix."
+        )
     size = np.sqrt(np.abs(matrix.diagonal()))
     if (np.abs(matrix - matrix.T) > ASYMMETRY * (np.outer(size, size) + np.abs(matrix))).any():
         raise ValueError(

@@ -52,7 +52,8 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     needed = [j for j, source in enumerate(sources) if source is None]
     new = None
     if needed and sample.stored is None:
-        changed, new = recoded(sample, design), recoding(sample.design, design)[:, needed]
+        changed, coding = recoded(sample, design), recoding(sample.design, design)
+        new = None if coding is None else coding[:, needed]
     else:
         if needed:
             _refuse_contextual(sample.design, design, needed)

@@ -74,6 +74,7 @@ def on_dask(rows):
     size = 5 * CHUNK
     frame = dd.from_map(make, range(max(rows // size, 2)), rows=size, meta=make(0, 0))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     for workers in (1, 2):
         with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
             # The first run also has the workers import the package.

@@ -218,6 +218,10 @@ def test_every_member_of_the_model(case):
             for model in (ours, theirs):
                 with pytest.raises(NotImplementedError):
                     getattr(model, name)(POINT)
+        elif name == "pinv_wexog" and case.peer != "OLS":
+            with pytest.raises(NotImplementedError, match="OLSInfluence"):
+                read(ours)
+            same(np.asarray(ours.fit().ipm.C3), theirs.pinv_wexog @ theirs.whiten(np.eye(N)))
         elif name == "hessian_factor" and case.peer == "GLS":
             with pytest.raises(NotImplementedError, match="correlated V"):
                 read(ours)
