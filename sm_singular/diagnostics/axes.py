@@ -8,6 +8,9 @@ import pandas as pd
 # Up to this many steps get a tick each.
 _ALL_TICKS = 12
 
+# Ticks with more letters than this in all are turned upright.
+_LEVEL_TEXT = 40
+
 
 def pyplot() -> Any:
     """Return matplotlib's pyplot, or say how to get it."""
@@ -53,6 +56,6 @@ def along(ax: Any, labels: pd.Index) -> Any:
 
     ax.xaxis.set_major_locator(MaxNLocator(_ALL_TICKS + 1, integer=True))
     ax.xaxis.set_major_formatter(FuncFormatter(name))
-    if max(len(plain(label)) for label in labels[:_ALL_TICKS]) > 5:
+    if sum(len(plain(label)) for label in labels[:_ALL_TICKS]) > _LEVEL_TEXT:
         ax.tick_params(axis="x", labelrotation=90)
     return np.arange(len(labels))

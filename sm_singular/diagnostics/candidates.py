@@ -130,7 +130,8 @@ class Candidates:
             solution = solve_quietly(sample, options)
         except InconsistentModelError:
             return None
-        return BaseResults(type(self.results.model)._of(sample), options, solution=solution)
+        model = type(self.results.model)._of(sample)
+        return type(self.results)(model, options, solution=solution)
 
 
 def _factors(step: Step) -> dict[Any, frozenset[Any]]:

@@ -15,7 +15,7 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import positive
 from ..covariance.factor import Correlated, Factor
 from ..covariance.layout import rows_by_size
-from .subject import null_error
+from .subject import null_error, triangles
 
 
 class Indicators(NamedTuple):
@@ -105,7 +105,7 @@ def _directions(indicators: Indicators, block: Ints, at: Ints) -> tuple[Floats, 
     rotation = rotation * noisy[:, :, None]
     # A unit column stands in for each exact direction, to keep the triangle regular.
     columns = [rotation @ indicators.noisy[block, at], np.eye(size) * ~noisy[:, :, None]]
-    upper = np.linalg.qr(np.concatenate(columns, axis=2).transpose(0, 2, 1), mode="r")
+    upper = triangles(np.concatenate(columns, axis=2).transpose(0, 2, 1))
     return np.linalg.solve(upper.transpose(0, 2, 1), rotation) * noisy[:, :, None], noisy
 
 

@@ -12,7 +12,7 @@ from ..errors import NotEstimableError
 from ..inputs.labels import listing
 from ..inputs.sample import require_rows
 from ..results.base import BaseResults, ratio
-from .refit import Refit
+from .refit import Refit, warn_of_doubt
 from .subject import Subject, columns_of
 
 
@@ -100,6 +100,8 @@ def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> Dele
     require_rows(sample.reduced.nobs - fitted, "deletion_diagnostics was given every row")
     functions = _functions(results, params)
     refit = Refit(subject, ids)
+    if refit.doubtful:
+        warn_of_doubt(sample.name_rows(at))
     labels = sample.roster.only(ids).labels
     df, left = refit.df, refit.solution.df_resid
     scale = refit.ssr / left if left else np.nan
@@ -107,7 +109,7 @@ def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> Dele
     fvalue = float(ratio(mean_square, scale))
     return DeletionDiagnostics(
         at if labels is None else labels,
-        results._labelled(results._solution.params - refit.change, "params"),
+        results._labelled(refit.params, "params"),
         results._labelled(refit.solution.structure.estimable, "params"),
         results._labelled(refit.predicted(), labels),
         refit.ssr,

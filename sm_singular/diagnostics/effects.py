@@ -39,7 +39,7 @@ _CHUNK = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """What each deletion does; all but the last two have an entry for each unit.
+    """What each deletion does; all but the last three have an entry for each unit.
 
     Attributes
     ----------
@@ -55,11 +55,13 @@ class Effects:
         The rank of the new C4.
     log_growth : ndarray
         The logarithm of the factor by which the determinant of C4 grows.
-    lowers_rank, releases_exact : ndarray of bool
+    lowers_rank, releases_exact, doubtful : ndarray of bool
     predicted : ndarray
         The predicted residual of each row when its unit is deleted.
     hat : ndarray
         The diagonal of ``X C3``.
+    refitted : dict
+        The new `params` of the units that were really deleted, which `change` may swamp.
     """
 
     change: Floats
@@ -73,8 +75,10 @@ class Effects:
     log_growth: Floats
     lowers_rank: Flags
     releases_exact: Flags
+    doubtful: Flags
     predicted: Floats
     hat: Floats
+    refitted: dict[int, Floats]
 
 
 def effects_of(subject: Subject, codes: Ints) -> Effects:
@@ -104,8 +108,10 @@ class _Work:
             log_growth=np.zeros(count),
             lowers_rank=np.zeros(count, bool),
             releases_exact=np.zeros(count, bool),
+            doubtful=np.zeros(count, bool),
             predicted=np.zeros(len(codes)),
             hat=self.geometry.hat_diagonal(),
+            refitted={},
         )
         self.pending = np.zeros(count, bool)
         # The indicators of a large block are dear, so they are kept for `by_projection`.
@@ -113,7 +119,7 @@ class _Work:
 
     def in_closed_form(self) -> None:
         out, subject = self.effects, self.subject
-        features = np.empty(self.geometry.noisy.shape)
+        features: Floats = np.empty_like(self.geometry.noisy)
         noisy, reach = np.empty(len(features), bool), np.zeros(len(features))
         found = []
         for piece in subject.table.pieces():
@@ -165,7 +171,7 @@ class _Work:
         else:
             step = vectors @ (vectors.transpose(0, 2, 1) @ pull / left)
             g = u + f @ step
-        out.change[units] = step[:, :, 0] @ self.subject.solution.root.T
+        out.change[units] = step[:, :, 0] @ self.geometry.root.T
         out.ssr_change[units] = np.einsum("ijk,ijk->i", u, g)
         out.distance[units] = np.einsum("ijk,ijk->i", step, step)
         out.distance_deleted[units] = np.einsum("ijk,ijk->i", step, pull)
@@ -222,7 +228,16 @@ class _Work:
             out.estimable[unit] = refit.solution.structure.estimable
             out.distance[unit] = refit.distance(functions)[0]
             out.distance_deleted[unit], out.rank_deleted[unit] = refit.distance_deleted(functions)
-            out.predicted[at] = refit.predicted()
+            out.predicted[at], out.refitted[int(unit)] = refit.predicted(), refit.params
 
 
-_COPIED = ("change", "df", "ssr_change", "ssr", "log_growth", "lowers_rank", "releases_exact")
+_COPIED = (
+    "change",
+    "df",
+    "ssr_change",
+    "ssr",
+    "log_growth",
+    "lowers_rank",
+    "releases_exact",
+    "doubtful",
+)

@@ -8,12 +8,12 @@ have the orthonormal basis ``Qc``, and moving c by ``Qc s`` moves the estimate b
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, invert_upper
 from ..core.reduced import NOISY
-from ..core.tolerances import COLUMN_NOISE
+from ..core.tolerances import COLUMN_NOISE, STIFF
 from ..store.table import Piece
-from .subject import Subject
+from .subject import Subject, clean_product, precise_rows, with_residual
 
 # Each pass gains the digits that stiff weights cost the one before.
 _PROJECTIONS = 3
@@ -30,7 +30,7 @@ class Geometry:
         Qc in the table's rows, with zeros in the others, and in the constraints.
     weights : ndarray
         What the exact rows were multiplied by.
-    shift : ndarray
+    root, shift : ndarray
     exact_error : float
         The angle by which Qc may be off.
     """
@@ -38,23 +38,28 @@ class Geometry:
     def __init__(self, subject: Subject) -> None:
         self.subject, table, solution = subject, subject.table, subject.solution
         p = len(solution.params)
-        self.noisy = self.whitened(solution.root, residual=True)
+        self._precise = precise_rows(np.sqrt(table.variances()))
+        noisy = self.whitened(solution.root)
+        # Orthogonality restores what rounding took from the heavy rows.
+        gram = noisy[:, :-1].T @ noisy
+        inverse = invert_upper(np.linalg.cholesky(gram[:, :-1]).T)
+        polish = np.eye(noisy.shape[1])
+        polish[:-1, :-1], polish[:-1, -1] = inverse, -inverse @ (inverse.T @ gram[:, -1])
+        self.root, self.noisy = solution.root @ inverse, noisy @ polish
         self.exact, self.imposed = np.zeros((table.n, 0)), np.zeros((0, 0))
-        self.weights, self.shift, self.exact_error = np.ones(table.n), np.zeros((p, 0)), 0.0
+        self.shift: Floats = np.zeros((p, 0))
+        self.weights, self.exact_error = np.ones(table.n), 0.0
         if solution.structure.exact.rank:
             self._span_exact_rows()
 
-    def whitened(self, directions: Floats, residual: bool = False) -> Floats:
-        """Return ``W @ directions``, and after it the whitened residual if asked."""
-        params = self.subject.solution.params
+    def whitened(self, directions: Floats) -> Floats:
+        """Return ``W @ directions``, and after it the whitened residual."""
+        columns = with_residual(directions, self.subject.solution.params)
+        columns[:, -1] *= self.subject.ssr > 0
 
         def each(piece: Piece) -> Floats:
-            exog = piece.data[:, :-2]
-            columns = exog @ directions
-            if residual:
-                left = (piece.data[:, -1] - exog @ params) * (self.subject.ssr > 0)
-                columns = np.column_stack([columns, left])
-            return piece.factor.transform(columns) * piece.factor.noisy[:, None]
+            product = clean_product(piece.data, columns, self._precise[piece.positions])
+            return piece.factor.transform(product) * piece.factor.noisy[:, None]
 
         return self.subject.table.collect(each)
 
@@ -62,6 +67,7 @@ class Geometry:
         subject, solution = self.subject, self.subject.solution
         structure, p = solution.structure, len(solution.params)
         imposed = np.empty((0, p)) if subject.constraints is None else subject.constraints[0]
+        parts: list[tuple[Ints, Floats, Floats]]
         parts = [(np.arange(0), imposed, COLUMN_NOISE * np.abs(imposed))]
         for positions, data, factor in subject.table.pieces():
             if factor.exact.any():
@@ -70,6 +76,10 @@ class Geometry:
                 parts.append((positions[factor.exact], rows[factor.exact, :p], noise[:, :p]))
         at, rows, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
         weights = subject.exact_weights(noise)[:, None]
+        used = weights[noise.any(axis=1)]
+        if used.max() <= STIFF * used.min():
+            # Rows that repeat a relation then share it as they do in `results.ipm.C3`.
+            weights[:] = used.min()
         pivots = structure.basis[structure.exact.pivots]
         q, r = np.linalg.qr(rows[:, pivots] * weights)
         inverse = np.zeros((len(structure.basis), len(pivots)))
@@ -83,16 +93,16 @@ class Geometry:
         self.shift = structure.least_norm(inverse)
         design = solution.reduced.rows(NOISY)[:, :p]
         for _ in range(_PROJECTIONS):
-            self.shift -= solution.root @ ((design @ solution.root).T @ (design @ self.shift))
+            self.shift -= self.root @ ((design @ self.root).T @ (design @ self.shift))
 
     def hat_diagonal(self) -> Floats:
         """Return the diagonal of ``X C3``."""
-        directions = np.hstack([self.subject.solution.root, self.shift])
+        directions = np.hstack([self.root, self.shift])
 
         def each(piece: Piece) -> Floats:
             at = piece.positions
             bases = np.hstack([self.noisy[at, :-1], self.exact[at] * self.weights[at, None]])
-            fitted = piece.data[:, :-2] @ directions
+            fitted = clean_product(piece.data[:, :-2], directions, self._precise[at])
             return np.einsum("ij,ij->i", fitted, piece.factor.adjoint(bases))
 
         return self.subject.table.collect(each)

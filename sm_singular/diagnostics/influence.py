@@ -10,12 +10,14 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 
 from ..core.arrays import Flags, Floats
+from ..core.linalg import triangle
 from ..core.tolerances import COLUMN_NOISE
 from ..inputs.labels import listing
 from ..results.base import BaseResults, ratio
 from .deletion import FLAGS, cooks, standardized
 from .effects import effects_of
 from .influence_plots import InfluencePlots, serve_statsmodels_plots
+from .refit import warn_of_doubt
 from .subject import Subject, Units
 
 
@@ -41,12 +43,17 @@ class Influence(InfluencePlots):
     def __init__(self, results: BaseResults, groups: Any = None) -> None:
         self.results, self._subject = results, Subject.of(results)
         self._table, self._units = results._sample.table, Units.of(results._sample, groups)
+        if len(self._units.labels) < 2:
+            kind = "group" if self._units.grouped else "row"
+            raise ValueError(f"There is one {kind}, and no fit without it. Give at least two.")
         self._effects = effects_of(self._subject, self._units.codes)
         self._structure = self._subject.solution.structure
         self.labels, self.scale = self._units.labels, self._subject.scale
         self.nobs, self.k_vars = int(results.nobs), self._structure.n_free
         self.df_num = self._effects.df.copy()
         self.df_denom = self._structure.df_resid - self.df_num
+        if self._effects.doubtful.any():
+            warn_of_doubt(f"any one of {listing(self.labels[self._effects.doubtful])}")
         if self.flagged.any():
             serve_statsmodels_plots()
 
@@ -146,7 +153,7 @@ class Influence(InfluencePlots):
         This is the diagonal of ``X C3``. With correlated errors it can leave [0, 1].
         """
         effects, codes = self._effects, self._units.codes
-        hat = np.bincount(codes, effects.hat)
+        hat = np.bincount(codes, effects.hat).astype(float)
         exact = np.bincount(codes, self._variances == 0) > 0
         hat[(np.bincount(codes) == 1) & (effects.lowers_rank | effects.releases_exact & exact)] = 1
         return hat
@@ -173,7 +180,10 @@ class Influence(InfluencePlots):
     @cached_property
     def params_not_obsi(self) -> Floats:
         """The solution of least norm without each unit."""
-        return self.results._solution.params - self._effects.change
+        params = self._subject.solution.params - self._effects.change
+        for unit, refitted in self._effects.refitted.items():
+            params[unit] = refitted
+        return params
 
     @cached_property
     def sigma2_not_obsi(self) -> Floats:
@@ -258,6 +268,7 @@ class Influence(InfluencePlots):
         return values
 
     def _dffits(self, scale: Any) -> tuple[Floats, float]:
+        variances: Any
         if self._units.grouped:
             moved, variances = np.sqrt(self._effects.distance), np.float64(self.k_vars > 0)
         else:
@@ -289,7 +300,7 @@ class Influence(InfluencePlots):
     @cached_property
     def det_cov_params_not_obsi(self) -> Floats:
         """`cov_ratio` times the product of the nonzero eigenvalues of the covariance."""
-        upper = np.linalg.qr(self._subject.solution.root, mode="r")
+        upper = triangle(self._subject.solution.root)
         with np.errstate(all="ignore"):
             return self.cov_ratio * np.prod(self.scale * upper.diagonal() ** 2)
 

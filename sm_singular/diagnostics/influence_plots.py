@@ -6,7 +6,6 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from scipy import stats
 
 from ..core.arrays import Flags, Floats
 from ..inputs.labels import listing, suggestion
@@ -19,6 +18,10 @@ if TYPE_CHECKING:
 
 # More names than this would cover the picture.
 _NAMED = 12
+
+# Past this many points, the search for a free place for the legend is slow.
+_SEARCHED = 1000
+
 _INFINITE = "tab:red"
 
 
@@ -50,7 +53,7 @@ class InfluencePlots:
             Whether the residuals use the deleted fit's scale.
         alpha : float
             Units whose test has a smaller p-value are named, as are those with twice the
-            mean leverage.
+            mean leverage and the most influential.
         criterion : {"cooks", "dffits"}
         size : float
             The width of the largest circle, in points.
@@ -83,6 +86,7 @@ class InfluencePlots:
         _special(ax, x, y, infinite & ~undefined, "D", _INFINITE, "infinite influence")
         _special(ax, x, y, undefined, "x", "0.3", "no residual")
         notable = (own.pvalue < alpha) | (x > 2 * x.mean()) | infinite | own._effects.lowers_rank
+        notable |= (weight > 0) & (weight == weight.max())
         self._name(ax, x, y, notable, np.where(usual, weight, np.inf), np.sqrt(areas / 8))
         ax.set(xlabel="Leverage", ylabel="Studentized Residuals", title="Influence Plot")
         ax.margins(0.12)
@@ -107,7 +111,7 @@ class InfluencePlots:
         own, (figure, ax) = self._own, figure_and_axes(ax)
         undefined, x, y = np.isnan(own.tsquared), np.nan_to_num(own.tsquared), own.hat_matrix_diag
         ax.plot(x[~undefined], y[~undefined], "o", **kwargs)
-        _special(ax, x, y, undefined, "x", "0.3", "no residual")
+        _special(ax, x, y, undefined, "x", "0.3", "no residual", "upper center")
         self._name(ax, x, y, (own.pvalue < alpha) | (y > 2 * y.mean()), (1 + x) * y)
         ax.set(xlabel="Studentized residuals**2", ylabel="Leverage")
         ax.set_title("Leverage vs. studentized residuals squared")
@@ -201,9 +205,12 @@ class InfluencePlots:
     def _name(self, ax: Any, x: Any, y: Floats, which: Flags, rank: Floats, gap: Any = 2) -> None:
         """Write the labels of the highest in `rank` beside their points."""
         at, gap = np.flatnonzero(which), np.broadcast_to(gap, len(y)) + 2
+        low, high = x.min(), x.max()
         for i in at[np.argsort(-rank[at], kind="stable")[:_NAMED]]:
-            label = plain(self._own.labels[i])
-            ax.annotate(label, (x[i], y[i]), (gap[i], gap[i]), textcoords="offset points")
+            # Text runs towards the middle, so that it stays inside the frame.
+            side, align = (1, "left") if x[i] - low <= high - x[i] else (-1, "right")
+            label, offset = plain(self._own.labels[i]), (side * gap[i], gap[i])
+            ax.annotate(label, (x[i], y[i]), offset, textcoords="offset points", ha=align)
 
 
 _TITLES = {
@@ -216,10 +223,12 @@ _TITLES = {
 }
 
 
-def _special(ax: Any, x: Any, y: Floats, which: Flags, marker: str, color: str, name: str) -> None:
+def _special(
+    ax: Any, x: Any, y: Floats, which: Flags, marker: str, color: str, name: str, loc: str = "best"
+) -> None:
     if which.any():
         ax.scatter(x[which], y[which], marker=marker, color=color, label=name, zorder=3)
-        ax.legend(loc="best" if len(y) < 1000 else "upper right")
+        ax.legend(loc=loc if len(y) < _SEARCHED else "upper center")
 
 
 def serve_statsmodels_plots() -> None:

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import positive
-from ..core.tolerances import COLUMN_NOISE, zero_variance
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, zero_variance
 from ..covariance.dense import Dense
 from ..covariance.factor import Correlated
 from ..store.table import Piece
-from .subject import Subject, null_error
+from .subject import Subject, null_error, triangles
 
 
 class Innovations(NamedTuple):
@@ -51,6 +51,7 @@ def innovations(subject: Subject, times: Ints) -> Innovations:
     rows, exog, spreads = np.empty((n, p + 2)), np.empty((n, p)), np.ones(n)
     noisy, exact = np.zeros(n, bool), np.arange(n) < first
     rows[:first], exog[:first] = np.column_stack([matrix, np.zeros(first), values]), matrix
+    bounds: list[tuple[Ints, Floats]]
     bounds = [(np.arange(first), COLUMN_NOISE * np.abs(rows[:first]))]
     for piece in subject.table.pieces():
         at = first + times[piece.positions]
@@ -73,7 +74,7 @@ def _in_order(piece: Piece, times: Ints) -> tuple[Ints, Floats, Flags, Floats, F
     if not isinstance(factor, Correlated):
         rows = factor.transform(data)
         return order, rows, factor.exact, np.sqrt(factor.variances), factor.exact_noise(data, rows)
-    none = np.empty((0, width))
+    none: Floats = np.empty((0, width))
     if isinstance(factor, Dense) and factor.in_order and (np.diff(order) > 0).all():
         return order, factor.transform(data), factor.exact, factor.spreads(), none
 
@@ -99,7 +100,7 @@ def _in_order(piece: Piece, times: Ints) -> tuple[Ints, Floats, Flags, Floats, F
 def _lower(maps: Floats) -> Floats:
     """Rotate the rows of square matrices into lower triangles with positive diagonals."""
     if np.triu(maps, 1).any():
-        maps = np.linalg.qr(maps[:, :, ::-1], mode="r")[:, ::-1, ::-1]
+        maps = triangles(maps[:, :, ::-1])[:, ::-1, ::-1]
     return maps * np.sign(maps.diagonal(axis1=1, axis2=2))[:, :, None]
 
 
@@ -116,7 +117,7 @@ def _singular_maps(noisy: Floats, exact: Floats, error: Floats) -> tuple[Floats,
     free = np.take_along_axis(noisy, pivots, axis=2)
     free -= np.take_along_axis(noisy, dependents, axis=2) @ slopes
     # A slope on a later row that is only rounding could bring in a heavy row.
-    residue = np.abs(slopes) <= error[:, None, None] * np.linalg.norm(mixing, axis=2)[:, :, None]
+    residue = np.abs(slopes) <= np.minimum(error, FUNCTION_NOISE)[:, None, None]
     slopes[residue & (pivots > dependents.transpose(0, 2, 1))] = 0.0
 
     maps = np.zeros((count, size, size))
@@ -134,7 +135,7 @@ def _last_independent(exact: Floats, error: Floats) -> Flags:
     # cap keeps what is passed over too small to hide a whole null vector.
     least, cap = zero_variance(size) ** 0.5, 0.5 / size**0.5
     marked = np.zeros((count, size), bool)
-    upper = np.linalg.qr(exact[:, :, : -nullity - 1 : -1], mode="r")
+    upper = triangles(exact[:, :, : -nullity - 1 : -1])
     weakest = np.abs(upper.diagonal(axis1=1, axis2=2)).min(axis=1)
     if (weakest > np.maximum(least, error**0.5)).all():
         marked[:, -nullity:] = True

@@ -19,9 +19,13 @@ from ..core.reduced import NOISY
 from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT
 from .cells import Indicators, ascending_directions
 from .geometry import Geometry
+from .subject import triangles
 
 #: A residual below this share of its terms has under ten digits, and is left to a refit.
 SMALL_RESIDUAL = 1e-6
+
+#: A unit vector this far from a span is outside it, however rough V's entries are.
+PLAIN_ANGLE = 0.1
 
 Found = Iterator[tuple[Ints, dict[str, Floats]]]
 
@@ -37,13 +41,14 @@ class Block:
     ) -> None:
         self.subject = geometry.subject
         self.a, self.b, self.deviations, lengths, error = (part[0] for part in indicators)
-        self.error = float(error) + geometry.exact_error * (not noisy.all())
+        self.error, angle = float(error), float(error) + geometry.exact_error
+        self.doubt = min(angle, NULL_SPACE_LIMIT), min(CLEAR * angle, PLAIN_ANGLE)
         weight = (geometry.weights[positions[~noisy]] * lengths).max(initial=0.0)
         solution, shift = self.subject.solution, geometry.shift * weight
-        self.moves = np.hstack([solution.root, shift]).T
+        self.moves = np.hstack([geometry.root, shift]).T
         self.terms = column_norms(solution.reduced.rows(NOISY)[:, :-2])
 
-        bases = [geometry.noisy[:, :-1], geometry.whitened(shift), geometry.noisy[:, -1:]]
+        bases = [geometry.noisy[:, :-1], geometry.whitened(shift)[:, :-1], geometry.noisy[:, -1:]]
         self.noisy = _own_first(np.hstack(bases), positions[noisy])
         self.exact = _own_first(np.vstack([geometry.exact, geometry.imposed]), positions[~noisy])
 
@@ -53,26 +58,16 @@ class Block:
         inside = _times(b, self.exact[: b.shape[2]])
         outside = _times(-inside, self.exact.T)
         outside[:, :, : b.shape[2]] += b
-        for which, rotation, count in self._by_nullity(outside):
+        for which, rotation, count in _by_nullity(outside, *self.doubt):
             free = rotation[:, :count]
             if count == 0:
                 yield rows[which], self._unchanged(rows[which])
                 continue
-            for part, turn, pure in self._by_nullity(free @ inside[which]):
+            for part, turn, pure in _by_nullity(free @ inside[which], self.error, self.error):
                 units, directions = which[part], turn @ free[part]
                 released = directions @ inside[units]
                 released[:, :pure] = 0.0
                 yield from self._regress(rows[units], directions, released, pure)
-
-    def _by_nullity(self, stack: Floats) -> Iterator[tuple[Ints, Floats, int]]:
-        """Yield the matrices that clearly have each nullity, with null directions first."""
-        rotation, lengths = ascending_directions(stack)
-        null = lengths <= min(self.error, NULL_SPACE_LIMIT)
-        clear = (null | (lengths > CLEAR * self.error)).all(axis=1)
-        counts = null.sum(axis=1)
-        for count in np.unique(counts[clear]):
-            which = np.flatnonzero(clear & (counts == count))
-            yield which, rotation[which], int(count)
 
     def _unchanged(self, rows: Ints) -> dict[str, Floats]:
         names = ("change", "df", "ssr_change", "distance", "distance_deleted", "log_growth")
@@ -90,12 +85,12 @@ class Block:
         columns = np.empty((len(rows), count + 1, len(self.noisy)))
         columns[:, :-1], columns[:, -1] = _times(-slopes, self.noisy[:, :-1].T), self.noisy[:, -1]
         columns[:, :-1, :own] += a
-        r = np.linalg.qr(columns.transpose(0, 2, 1), mode="r")
+        r = triangles(columns.transpose(0, 2, 1))
 
         floor = (SMALL_RESIDUAL + self.error) * np.linalg.norm(a, axis=2)
         floor += COLUMN_NOISE * (np.abs(moves) @ self.terms)
         clear = ascending_directions(r[:, :count, :count] / floor[:, None, :])[1][:, 0] > 1
-        ssr = np.zeros(len(rows))
+        ssr: Floats = np.zeros(len(rows))
         if count < subject.solution.df_resid:
             ssr = r[:, count, count] ** 2
             clear &= ssr >= SMALL_RESIDUAL**2 * subject.ssr
@@ -123,6 +118,16 @@ class Block:
                 "predicted": (g @ directions[clear])[:, 0] * self.deviations[rows[clear]],
             },
         )
+
+
+def _by_nullity(stack: Floats, zero: float, nonzero: float) -> Iterator[tuple[Ints, Floats, int]]:
+    """Yield the matrices that clearly have each nullity, with null directions first."""
+    rotation, lengths = ascending_directions(stack)
+    null = lengths <= zero
+    clear, counts = (null | (lengths > nonzero)).all(axis=1), null.sum(axis=1)
+    for count in np.unique(counts[clear]):
+        which = np.flatnonzero(clear & (counts == count))
+        yield which, rotation[which], int(count)
 
 
 def _own_first(matrix: Floats, own: Ints) -> Floats:

@@ -21,7 +21,7 @@ from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
 from ..core.structure import analyse
 from ..core.tolerances import COLUMN_NOISE
 from .innovations import Innovations
-from .subject import Subject
+from .subject import Subject, clean_product, precise_rows, with_residual
 
 #: A run may multiply the information by this much, which is also what it loses in accuracy.
 RUN_GROWTH = 256.0
@@ -44,12 +44,13 @@ def recurse(subject: Subject, rows: Innovations) -> Path:
     n, p = rows.exog.shape
     path = Path(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
     state, start, reach = _Prefix(subject, rows), 0, _CHUNK
+    precise = precise_rows(np.where(rows.noisy, rows.spreads, np.inf))
     while start < n:
         span = slice(start, min(start + reach, n))
         new_column, new_relation = state.new_columns(span), state.new_relations(span)
-        at, noisy = state.pivots, rows.noisy[span]
-        design = rows.rows[span][:, at]
-        a, r = design @ state.root, rows.rows[span, -1] - design @ state.params
+        noisy, own = rows.noisy[span], rows.rows[span][:, np.append(state.pivots, [-2, -1])]
+        product = clean_product(own, with_residual(state.root, state.params), precise[span])
+        a, r = product[:, :-1], product[:, -1]
         squares = np.einsum("ij,ij->i", a, a)
         stop = any_in_rows(new_column) | new_relation | (np.cumsum(squares * noisy) > RUN_GROWTH)
         length = int(np.argmax(np.append(stop, True)))
@@ -111,7 +112,8 @@ class _Prefix:
         self.exact_before = np.concatenate([[0], np.cumsum(rows.exact)])
         self.pivots: Ints = np.arange(0)
         self.relations = 0
-        self.reduced, self.design = Reduced(p), np.empty((0, p))
+        self.reduced = Reduced(p)
+        self.design: Floats = np.empty((0, p))
         self.absorb(slice(0, 0))
 
     def _levelled(self, span: slice) -> Floats:

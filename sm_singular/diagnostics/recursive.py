@@ -17,7 +17,7 @@ from .recursion import recurse
 from .subject import Subject, Units, columns_of
 
 #: The recursive residuals' squares may miss `ssr` by this share before the user is told.
-RECURSION_DRIFT = 1e-4
+RECURSION_DRIFT = 1e-5
 
 
 class Recursive:
@@ -73,12 +73,13 @@ class Recursive:
             warn(
                 f"The recursive residuals are not accurate: {self._df[-1]:g} of them have the sum "
                 f"of squares {self._ssr[-1]:.6g}, where the fit has {df} and {ssr:.6g}. In this "
-                "order the early rows leave the rank of X or V in doubt, or the residuals are "
-                "near the rounding of y. Centre the data, or take the rows in another order.",
+                "order the early rows leave the rank of X or V in doubt, an almost exact row is "
+                "correlated with later ones, or the residuals are near the rounding of y. Centre "
+                "the data, give such a row the variance zero, or take the rows in another order.",
                 RankWarning,
             )
 
-    def _by_step(self, values: Floats) -> Any:
+    def _by_step(self, values: Any) -> Any:
         return self.results._labelled(values, self.labels)
 
     def _once_begun(self, values: Floats) -> Any:

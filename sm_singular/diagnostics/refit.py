@@ -5,13 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.hypotheses import Departure, departure, estimable_part
-from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
+from ..errors import RankWarning, warn
 from ..store.leaf import Leaf
 from .subject import Subject, clean_ssr
+
+
+def warn_of_doubt(where: str) -> None:
+    """Say that some deletions were `doubtful`."""
+    warn(
+        f"Without {where}, the rank of V is a matter of judgement, so the diagnostics may "
+        "reflect that and not the data. Give V in full precision, or set tol.",
+        RankWarning,
+    )
 
 
 class Refit:
@@ -23,6 +32,8 @@ class Refit:
     df : int
         The residual degrees of freedom that go with the rows.
     lowers_rank : bool
+    doubtful : bool
+        Whether the rank of what is left of V was a matter of judgement.
     ssr, ssr_change : float
         What is left of the residual sum of squares, and what goes.
     """
@@ -34,6 +45,9 @@ class Refit:
         before, after = subject.solution.structure, self.solution.structure
         self.df = before.df_resid - after.df_resid
         self.lowers_rank = after.design.rank < before.design.rank
+        fall = before.reduced.rank_V - after.reduced.rank_V
+        possible = 0 <= self.df <= len(ids) and 0 <= fall <= len(ids)
+        self.doubtful = bool(self.table.doubts) or not possible
         self.ssr = clean_ssr(self.solution)
         if self.df == 0 or subject.ssr - self.ssr <= QR_RESIDUE * subject.ssr:
             self.ssr = subject.ssr
@@ -72,6 +86,11 @@ class Refit:
         change[after.structure.known | (before.structure.known & small)] = 0.0
         return change
 
+    @property
+    def params(self) -> Floats:
+        """The new solution of least norm."""
+        return np.where(self.change == 0, self.subject.solution.params, self.solution.params)
+
     def distance(self, functions: Floats) -> tuple[float, int]:
         """Return the squared change of estimable functions in the old C4, and its rank."""
         found = self._measure(self.subject.solution, functions, self.releases_exact)
@@ -93,11 +112,11 @@ class Refit:
             return np.inf
         if self.df == 0:
             return 0.0
+        if self.solution.structure.n_free != self.subject.solution.structure.n_free:
+            return np.nan
         rows = self._left[self._measure(self.solution, self._left, False).rows]
-        old, new = (
-            np.log(np.abs(triangle((rows @ fit.root).T).diagonal())).sum()
-            for fit in (self.subject.solution, self.solution)
-        )
+        fits = (self.subject.solution, self.solution)
+        old, new = (np.linalg.slogdet(rows @ fit.root)[1] for fit in fits)
         return max(2 * float(new - old), 0.0)
 
     def _measure(self, metric: Solution, functions: Floats, can_break: bool) -> Departure:
@@ -108,7 +127,8 @@ class Refit:
     ) -> Departure:
         # Where the ranks show that no exact function can move, no size says otherwise.
         error = self.subject.rounding(change) / (1.0 if can_break else EPS)
-        moved = replace(metric, params=change, exact_error=error[metric.structure.basis])
+        error = error[metric.structure.basis]
+        moved = replace(metric, params=change, exact_error=error, misfit=0.0)
         return departure(moved, functions, np.zeros(len(functions)))
 
     def predicted(self) -> Floats:
@@ -128,9 +148,9 @@ class Refit:
     def _residuals(self, leaf: Leaf) -> Floats:
         return leaf.data[:, -1] - leaf.data[:, self.table.columns] @ self.solution.params
 
-    def _explained(self, leaf: Leaf, gone: np.ndarray) -> Floats:
+    def _explained(self, leaf: Leaf, gone: Flags) -> Floats:
         """Return what the other residuals of their blocks say of the errors that are `gone`."""
-        touched = gone.any(axis=1)
+        touched = any_in_rows(gone)
         (rows, matrices), gone = leaf.batch().pick(touched), gone[touched]
         others = np.sort(rows[~gone])
         solved = np.zeros(len(others))

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE, STIFF
 from ..covariance.factor import Correlated
 from ..inputs.sample import Sample
 from ..results.base import BaseResults
@@ -76,6 +76,32 @@ def clean_ssr(solution: Solution) -> float:
     return solution.ssr if solution.ssr**0.5 > QR_RESIDUE * min(terms, default=0.0) else 0.0
 
 
+def precise_rows(deviations: Floats) -> Flags:
+    """Say which rows are so much heavier than others that their rounding can swamp those."""
+    return deviations * STIFF < deviations.max(where=deviations < np.inf, initial=0.0)
+
+
+def clean_product(rows: Floats, columns: Floats, precise: Flags) -> Floats:
+    """Return ``rows @ columns``, with zeros for mere rounding in the `precise` rows."""
+    product = rows @ columns
+    if precise.any():
+        noise = QR_RESIDUE * np.abs(rows[precise]) @ np.abs(columns)
+        product[precise] *= np.abs(product[precise]) > noise
+    return product
+
+
+def with_residual(directions: Floats, params: Floats) -> Floats:
+    """Return the matrix that maps ``[X 1 y]`` to ``[X @ directions, y - X @ params]``."""
+    columns = np.zeros((len(params) + 2, directions.shape[1] + 1))
+    columns[:-2, :-1], columns[:-2, -1], columns[-1, -1] = directions, -params, 1.0
+    return columns
+
+
+def triangles(stack: Floats) -> Floats:
+    """Return R of ``a = QR`` for each matrix of a stack."""
+    return np.asarray(np.linalg.qr(stack, mode="r"))
+
+
 def null_error(factor: Correlated) -> Floats:
     """Return, for each block, the size up to which an entry of a unit null vector is zero."""
     error = np.minimum(factor.range_error(), PRINTED_MISFIT) + COLUMN_NOISE
@@ -129,10 +155,13 @@ class Units(NamedTuple):
             return cls(np.arange(n), pd.RangeIndex(n) if labels is None else labels, False)
         if not isinstance(groups, str) and not pd.api.types.is_list_like(groups):
             raise TypeError(f"groups is {groups!r}. Give a column's name, or a label for each row.")
-        values = sample.align(groups, "groups")
-        if np.ndim(values) != 1:
-            raise ValueError(f"groups has shape {np.shape(values)}. Give one label for each row.")
-        values = pd.Series(values)
+        if getattr(groups, "ndim", 1) != 1:
+            raise ValueError(f"groups has shape {groups.shape}. Give one label for each row.")
+        if isinstance(groups, (str, pd.Series)):
+            values = sample.align(groups, "groups")
+        else:
+            # As an array, categories would lose their order and NaN would become text.
+            values = pd.Series(groups).iloc[sample.align(np.arange(len(groups)), "groups")]
         codes, labels = pd.factorize(values, sort=bool(getattr(values.dtype, "ordered", False)))
         if (codes < 0).any():
             where = sample.name_rows(np.flatnonzero(codes < 0))
