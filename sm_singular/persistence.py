@@ -80,7 +80,7 @@ def restore_model(model: BaseModel, state: Mapping[str, Any]) -> None:
 
 def results_state(results: BaseResults) -> plain.State:
     """Return the state of results; their model saves itself."""
-    record = results.last_update
+    record, path = results.last_update, vars(results).get("stepwise_path")
     return {
         "format": FORMAT,
         "model": results.model,
@@ -88,6 +88,9 @@ def results_state(results: BaseResults) -> plain.State:
         "covariance": results._covariance_state(),
         "last_update": None if record is None else record.to_state(),
         "extras": _extras(results),
+        "stepwise_path": None
+        if path is None
+        else (plain.frame_state(path), plain.index_state(path.index)),
     }
 
 
@@ -99,6 +102,9 @@ def restore_results(results: BaseResults, state: Mapping[str, Any]) -> None:
     solution = solve_quietly(model._sample, options)
     BaseResults.__init__(results, model, options, record, solution, covariance=state["covariance"])
     results.__dict__.update(state["extras"])
+    if state["stepwise_path"] is not None:
+        frame, index = state["stepwise_path"]
+        results.stepwise_path = plain.frame_from(frame).set_axis(plain.index_from(index))
 
 
 def copied_results(results: BaseResults) -> Any:
@@ -106,12 +112,12 @@ def copied_results(results: BaseResults) -> Any:
     covariance = copy.deepcopy(results._covariance_state())
     parts = results._options, results.last_update, results._solution
     twin = type(results)(copy.copy(results.model), *parts, covariance=covariance)
-    twin.__dict__.update(copy.deepcopy(_extras(results)))
+    twin.__dict__.update(copy.deepcopy(_extras(results, "stepwise_path")))
     return twin
 
 
-def _extras(results: BaseResults) -> plain.State:
-    return {name: value for name, value in vars(results).items() if name in _EXTRAS}
+def _extras(results: BaseResults, *more: str) -> plain.State:
+    return {name: value for name, value in vars(results).items() if name in (*_EXTRAS, *more)}
 
 
 def _current(state: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -57,6 +57,12 @@ def test_results_come_back_whole(clone, options):
     assert_series_equal(after[0].params, after[1].params, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.parametrize("clone", [reloaded, copy.deepcopy])
+def test_the_path_of_a_selection_comes_back(clone):
+    res = chain().stepwise("z + g")
+    assert_frame_equal(clone(res).stepwise_path, res.stepwise_path)
+
+
 def test_a_file_names_no_private_class():
     class Watcher(pickle.Unpickler):
         def find_class(self, module, name):

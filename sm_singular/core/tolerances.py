@@ -90,6 +90,22 @@ STILL_FALLING = 0.95
 #: Vectorised and scalar loops may round a formula's value differently, but no more than this.
 SAME_VALUE = 1e-9
 
+#: A difference of squares below this share of its terms is worked out another way. The
+#: leverages of a design at the edge of collinearity are in error by about as much.
+NEAR_ONE = 1e-3
+
+#: A residual below this share of its terms has under ten digits, and is left to a refit.
+SMALL_RESIDUAL = 1e-6
+
+#: A unit vector this far from a span is outside it, however rough V's entries are.
+PLAIN_ANGLE = 0.1
+
+#: A run may multiply the information by this much, which is also what it loses in accuracy.
+RUN_GROWTH = 256.0
+
+#: The recursive residuals' squares may miss `ssr` by this share before the user is told.
+RECURSION_DRIFT = 1e-5
+
 
 def zero_variance(order: int, eps: float = EPS) -> float:
     """Return the default `tol` for a block of V whose entries have precision `eps`.

@@ -103,7 +103,9 @@ def _solve_given(structure: Structure, u: Floats) -> Estimate | None:
     t, t_size = v + x @ u @ x.T, v + np.abs(x) @ u_size @ np.abs(x).T
     if not semidefinite and row_echelon(t, COLUMN_NOISE * t_size).rank < len(t):
         raise ValueError(_RANK_CONDITION.format(structure.rank_joint))
-    if rank == 0 or len(structure.noisy_tiers()) > 1:
+    # A tiny U gives the exact rows weights that swamp the others.
+    stiff = len(structure.noisy_tiers()) > 1 or t_size.diagonal().min(initial=1.0) * ULS_LOSS < 1
+    if rank == 0 or stiff:
         return None
 
     scale = np.sqrt(positive(t_size.diagonal()))

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.tolerances import COLUMN_NOISE, STIFF
+from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, STIFF
 from ..covariance.factor import Correlated
 from ..covariance.layout import rows_by_size
 from ..store.table import Piece
@@ -25,10 +25,6 @@ from .geometry import Geometry
 from .projection import Block
 from .refit import Refit
 from .subject import Subject
-
-#: A difference of squares below this share of its terms is worked out another way. The
-#: leverages of a design at the edge of collinearity are in error by about as much.
-NEAR_ONE = 1e-3
 
 # From this many units in one block, one pass over all the rows is cheaper than refits.
 _MANY = 16

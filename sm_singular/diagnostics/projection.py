@@ -16,16 +16,10 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import column_norms, triangle
 from ..core.reduced import NOISY
-from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT
+from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
 from .cells import Indicators, ascending_directions
 from .geometry import Geometry
 from .subject import triangles
-
-#: A residual below this share of its terms has under ten digits, and is left to a refit.
-SMALL_RESIDUAL = 1e-6
-
-#: A unit vector this far from a span is outside it, however rough V's entries are.
-PLAIN_ANGLE = 0.1
 
 Found = Iterator[tuple[Ints, dict[str, Floats]]]
 

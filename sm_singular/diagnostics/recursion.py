@@ -19,12 +19,9 @@ from ..core.ipm import solve_ipm
 from ..core.linalg import column_norms, invert_upper, positive, solve_upper, triangle
 from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
 from ..core.structure import analyse
-from ..core.tolerances import COLUMN_NOISE
+from ..core.tolerances import COLUMN_NOISE, RUN_GROWTH
 from .innovations import Innovations
 from .subject import Subject, clean_product, precise_rows, with_residual
-
-#: A run may multiply the information by this much, which is also what it loses in accuracy.
-RUN_GROWTH = 256.0
 
 # The rows in one Cholesky factor, and the most numbers in one run.
 _CHUNK = 32

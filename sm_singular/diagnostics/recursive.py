@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..core.arrays import Floats
+from ..core.tolerances import RECURSION_DRIFT
 from ..errors import RankWarning, warn
 from ..results.base import BaseResults, ratio
 from . import recursive_plots
@@ -15,9 +16,6 @@ from .bands import cusum_constant, squares_margin
 from .innovations import innovations
 from .recursion import recurse
 from .subject import Subject, Units, columns_of
-
-#: The recursive residuals' squares may miss `ssr` by this share before the user is told.
-RECURSION_DRIFT = 1e-5
 
 
 class Recursive:

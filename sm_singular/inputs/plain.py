@@ -53,7 +53,7 @@ def frame_state(frame: pd.DataFrame | None) -> State | None:
     return {"columns": index_state(frame.columns), "values": values, "rows": len(frame)}
 
 
-def frame_from(state: Mapping[str, Any] | None) -> pd.DataFrame | None:
+def frame_from(state: Mapping[str, Any] | None) -> Any:
     """Rebuild a frame from `frame_state`, with a default index."""
     if state is None:
         return None
