@@ -7,6 +7,7 @@ the exact relations fix. The second kind must hold outright; the first is tested
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .arrays import Flags, Floats, Ints
 from .echelon import Echelon, echelon
@@ -14,7 +15,10 @@ from .linalg import column_norms, pivoted_triangle, positive, solve_upper
 from .reduced import CONSTRAINT, Reduced
 from .solution import Solution
 from .structure import Structure, design_echelon
-from .tolerances import COLUMN_NOISE, FUNCTION_NOISE
+from .tolerances import COLUMN_NOISE, FUNCTION_NOISE, MISFIT_GROWTH, PRINTED_MISFIT
+
+#: The accepted chance that the rounding of printed data is taken for a contradiction.
+FALSE_CONTRADICTION = 1e-3
 
 
 class Departure(NamedTuple):
@@ -70,9 +74,26 @@ def standardize(solution: Solution, functions: Floats, gap: Floats) -> tuple[Flo
 def gap_noise(solution: Solution, functions: Floats, values: Floats) -> Floats:
     """Return how far an exactly known ``l'beta`` may lie from a value and still equal it."""
     from_exact = np.abs(functions[:, solution.structure.basis]) @ solution.exact_error
+    from_exact *= misfit_leeway(solution)
     if (imposed := _imposed(solution)) is not None:
         from_exact[imposed.spans(functions)] = 0.0
     return _own_noise(solution, functions, values) + from_exact
+
+
+def misfit_leeway(solution: Solution) -> float:
+    """Return how many times its misfit the rounding of printed data may be.
+
+    With few exact rows to spare the misfit can be small by luck, as a standard deviation
+    on few degrees of freedom can. The leeway never passes what printing explains.
+    """
+    if not solution.misfit:
+        return 1.0
+    reduced, imposed = solution.reduced, _imposed(solution)
+    rows = reduced.nobs + (0 if imposed is None else imposed.rank)
+    spare = max(rows - solution.structure.rank_joint, 1)
+    by_luck = stdtrit(spare, 1 - FALSE_CONTRADICTION / 2) / spare**0.5
+    printed = PRINTED_MISFIT * reduced.moments.std / (MISFIT_GROWTH * solution.misfit)
+    return float(max(1.0, min(by_luck, printed)))
 
 
 def agrees(solution: Solution, functions: Floats, values: Floats) -> Flags:

@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.regression import linear_model
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from ..core.hypotheses import misfit_leeway
 from ..core.tolerances import MISFIT_GROWTH
 from ..errors import warn
 from .base import ratio, residuals_to_weigh
@@ -23,7 +24,8 @@ class ComparisonMethods(CovarianceMethods):
         other = own_results(restricted, self)
         require_nested(self, other)
         df = other.df_resid - self.df_resid
-        if other._solution.misfit > MISFIT_GROWTH * self._solution.misfit:
+        allowed = MISFIT_GROWTH * misfit_leeway(self._solution) * self._solution.misfit
+        if other._solution.misfit > allowed:
             return other, np.inf, df
         return other, max(float(other.ssr - self.ssr), 0.0) if df else 0.0, df
 

@@ -78,6 +78,21 @@ def test_printed_shares_compare_as_they_test():
     same(full.compare_f_test(small), [test.fvalue, test.pvalue, 2], 1e-2)
 
 
+@pytest.mark.filterwarnings("ignore::sm_singular.InconsistencyWarning")
+@pytest.mark.parametrize("exact", [4, 5, 8])
+def test_rounding_of_a_few_exact_rows_is_no_contradiction(exact):
+    v = np.arange(30) >= exact
+    for seed in range(15):
+        x, z, e = np.random.default_rng(seed).normal(size=(3, 30))
+        X = np.column_stack([np.ones(30), x, z])
+        for slope, expected in ((0.0, np.nan), (0.5, 0.0)):
+            y = (1 + 2 * x + slope * z + v * e).round(3)
+            full = SingularGLS(y, X, v).fit()
+            small = SingularGLS(y, X[:, :2], v, on_inconsistent="project").fit()
+            found = [full.compare_f_test(small)[1], full.f_test("x2").pvalue, full.pvalues[2]]
+            np.testing.assert_array_equal(found, expected)
+
+
 def test_other_fits_are_checked():
     V = correlated(36)
     res = fit("y ~ x + z", V=V)
