@@ -216,7 +216,7 @@ class SingularGLS(FeasibleMethods):
             The restrictions last through its updates.
         """
         refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
-        matrix, values = parse_constraints(constraints, [str(name) for name in self._sample.names])
+        matrix, values = parse_constraints(constraints, [str(name) for name in self.exog_names])
         options = FitOptions.of(self._sample, **fit_kw)
         options = replace(options, constraints=(np.array(matrix), np.array(values)))
         return SingularGLSResults(self, options)._wrapped()

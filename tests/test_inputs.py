@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -288,3 +289,82 @@ def test_faults_in_the_options_of_fit():
         named.fit("uls", U=U.rename({"x": "z"}))
     with pytest.raises(TypeError, match="cov_type"):
         model.fit(covtype="HC1")
+
+
+def assert_is_the_fit(model, keep=slice(None)):
+    expected, res = sm.GLS(Y[keep], X[keep], V[keep][:, keep]).fit(), model.fit()
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-10)
+
+
+@pytest.mark.parametrize("index", ["default", "text", "multi"])
+def test_labelled_blocks_follow_shuffled_rows(index):
+    data = DATA.set_axis(INDEXES[index])
+    whole = pd.DataFrame(V, data.index, data.index)
+    blocks = {k: whole.iloc[k::3, k::3] for k in range(3)}
+    data.loc[data.index[4], "y"] = np.nan
+    data = data.iloc[np.random.default_rng(1).permutation(N)]
+    for given in (
+        BlockDiagonal(blocks, "g"),
+        BlockDiagonal(blocks.values()),
+        BlockDiagonal(pd.Series(blocks), "g"),
+    ):
+        assert_is_the_fit(smf.glm_singular("y ~ x", data, V=given), np.arange(N) != 4)
+
+
+def test_labels_of_blocks_that_cut_across_the_groups_are_not_the_rows():
+    labels = np.arange(N).reshape(3, 4)
+    blocks = [pd.DataFrame(block, at, at) for block, at in zip(BLOCKS, labels, strict=True)]
+    assert_is_the_fit(smf.glm_singular("y ~ x", DATA, V=BlockDiagonal(blocks, "g")))
+
+
+def test_a_shared_block_with_the_labels_in_another_order_is_refused():
+    block = pd.DataFrame(BLOCKS[0], list("abcd"), list("abcd"))
+    data = DATA.set_axis(np.repeat(list("abcd"), 3))
+    fits = [
+        smf.glm_singular("y ~ x", data, V=BlockDiagonal(each, "g")).fit()
+        for each in (block, BLOCKS[0])
+    ]
+    assert fits[0].ssr == fits[1].ssr
+    with pytest.raises(InvalidCovarianceError, match="a group has rows 'd', 'c', 'b', 'a'"):
+        smf.glm_singular("y ~ x", data[::-1], V=BlockDiagonal(block, "g"))
+
+
+@pytest.mark.parametrize("given", [V, sparse.csr_array(V), BlockDiagonal(BLOCKS, "g")])
+def test_a_matrix_does_not_say_how_copies_of_a_row_are_correlated(given):
+    subset = [3, 3, 0, 1, 2]
+    with pytest.raises(InvalidCovarianceError, match="subset repeats row 3,"):
+        smf.glm_singular("y ~ x", DATA, subset, V=given)
+    assert smf.glm_singular("y ~ x", DATA, subset, V=np.eye(5)).fit().df_resid == 3
+
+
+@pytest.mark.parametrize(
+    "index", [pd.to_timedelta(range(N), unit="D"), pd.date_range("2020", periods=6).repeat(2)]
+)
+def test_durations_and_repeated_dates_are_read_back(index):
+    text = io.StringIO(pd.DataFrame(V, index, index).to_csv())
+    read = pd.read_csv(text, index_col=0, parse_dates=isinstance(index, pd.DatetimeIndex))
+    assert_is_the_fit(smf.glm_singular("y ~ x", DATA.set_axis(index), V=read))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (",a,b\na,2,1\nb,#DIV/0!,2", "'#DIV/0!' at row 'b'"),
+        (",a,b\na,2,\u22121\nb,-1,2", "'\u22121' at row 'a'"),
+        (",a,b,\na,2,1,\nb,1,2,", "Only its columns have 'Unnamed: 3'"),
+        (",a,b\na,2,1\nb,1,2\nTotal,3,3", "Only its rows have 'Total'"),
+        (",a, b\na,2,1\nb,1,2", "Only its rows have 'b', and only its columns have ' b'"),
+        (";a;b\na;2;1\nb;1;2", "read_csv's sep"),
+    ],
+)
+def test_the_fault_of_a_file_is_pointed_at(text, message):
+    read = pd.read_csv(io.StringIO(text), index_col=0)
+    with pytest.raises(InvalidCovarianceError, match=message):
+        SingularGLS(pd.Series([1.0, 2.0], ["a", "b"]), np.ones(2), read)
+
+
+def test_names_come_from_patsy_matrices_or_are_set_by_hand():
+    model = SingularGLS(*patsy.dmatrices("v ~ x", DATA), V)
+    assert (model.endog_names, model.exog_names) == ("v", ["Intercept", "x"])
+    model.exog_names[:] = ["a", "b"]
+    assert_allclose(model.fit_constrained("b = 2").params[1], 2)

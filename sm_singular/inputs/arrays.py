@@ -91,7 +91,8 @@ def column_names(exog: Any) -> list[Any] | None:
     if isinstance(exog, pd.Series):
         return None if exog.name is None else [exog.name]
     if not isinstance(exog, pd.DataFrame):
-        return None
+        info = getattr(exog, "design_info", None)  # of patsy's dmatrices
+        return None if info is None else list(info.column_names)
     if isinstance(exog.columns, pd.MultiIndex):
         return ["_".join(str(level) for level in column if level != "") for column in exog.columns]
     return list(exog.columns)

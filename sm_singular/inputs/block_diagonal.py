@@ -1,6 +1,6 @@
 """`BlockDiagonal`, and how its blocks meet the rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..core.arrays import Floats, Ints
 from ..core.limits import check_order
 from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Batch, Layout, rows_by_size
 from ..errors import InvalidCovarianceError
-from .labels import listing
+from .labels import is_default, listing
 from .numbers import as_floats, precision_of
 from .rows import MismatchError, Rows
 
@@ -34,6 +34,8 @@ class BlockDiagonal:
     of first appearance, provided that this is also their sorted order. Where the two
     differ, the meaning is unclear, and a dict is required.
 
+    Blocks that are DataFrames with their own rows' labels meet those rows by label.
+
     Examples
     --------
     >>> from sm_singular import BlockDiagonal
@@ -42,11 +44,16 @@ class BlockDiagonal:
     """
 
     def __init__(self, blocks: Any, groups: Any = None) -> None:
+        if isinstance(blocks, (Iterator, ValuesView)):
+            blocks = list(blocks)
+        elif isinstance(blocks, pd.Series) and blocks.index.is_unique:
+            blocks = blocks.to_dict()
         self.blocks, self.groups = blocks, groups
         self._keys = pd.Index(list(blocks)) if isinstance(blocks, Mapping) else None
         items = blocks if self._keys is None else list(blocks.values())
         self._shared: Floats | None = None
         self._matrices: Any
+        self._labels = _labels_of([items] if isinstance(items, pd.DataFrame) else items)
         if isinstance(items, (list, tuple)) and not (self._keys is None and _is_matrix(items)):
             names = range(len(items)) if self._keys is None else self._keys
             self._eps = max(map(precision_of, items), default=precision_of(None))
@@ -80,17 +87,54 @@ class BlockDiagonal:
         """Return the layout of the largest set of rows that fits, and the kept ones in it."""
         problems = []
         for stage, at in rows.stages():
-            size = rows.given if stage is None else len(stage)
+            view = Rows(rows.given, rows.labels, rows.frame, rows.chosen, stage)
             try:
-                return self._on(size, self._groups_of(rows, stage, size)), at
+                groups = self._groups_of(view)
+                found = self._by_label(view, groups)
+                if found is not None:
+                    return self._on(view.n, None), found if at is None else found[at]
+                layout = self._on(view.n, groups)
             except MismatchError as problem:
                 problems.append(problem)
+            else:
+                self._require_order(layout, view)
+                return layout, at
         raise problems[0]
 
-    def _groups_of(self, rows: Rows, stage: Ints | None, size: int) -> Any:
+    def _places(self, view: Rows) -> Ints | None:
+        """Return where each row's label stands among the blocks', if they have them all."""
+        own, labels = self._labels, None if self._labels is None else view.kept_labels
+        if own is None or labels is None or own.nlevels != labels.nlevels:
+            return None
+        found = own.get_indexer(labels)
+        return found if (found >= 0).all() else None
+
+    def _by_label(self, view: Rows, groups: Any) -> Ints | None:
+        """Return `_places` if each block has the labels of the rows of one group."""
+        found = self._places(view) if self._shared is None else None
+        if found is None or not np.array_equal(np.sort(found), np.arange(self._orders.sum())):
+            return None
+        owners = np.repeat(np.arange(len(self._orders)), self._orders)[found]
+        agree = groups is None or np.array_equal(pd.factorize(owners)[0], pd.factorize(groups)[0])
+        return found if agree else None
+
+    def _require_order(self, layout: Layout, view: Rows) -> None:
+        """Refuse a shared block whose labels say another order than the rows have."""
+        found = None if self._shared is None else self._places(view)
+        if found is None:
+            return
+        members, slots = layout.batches[0].rows, np.arange(self._orders[0])
+        wrong = found[members] != slots
+        if wrong.any() and (np.sort(found[members]) == slots).all():
+            raise InvalidCovarianceError(
+                f"V's shared block has the labels {listing(self._labels)}, and a group has "
+                f"{view.name(members[wrong.any(axis=1)][0])}, in that order. Sort each group's "
+                "rows like the block, or pass the block as a plain array to match it by position."
+            )
+
+    def _groups_of(self, view: Rows) -> Any:
         if self.groups is None:
             return None
-        view = Rows(rows.given, rows.labels, rows.frame, rows.chosen, stage)
         groups = view.align(self.groups, "groups")
         if groups.ndim != 1:
             raise InvalidCovarianceError("groups must have one label for each row, in one column.")
@@ -162,6 +206,15 @@ class BlockDiagonal:
             return Batch(at, np.array([self._matrices[i] for i in which]))
         in_place = self._shared is not None or np.array_equal(which, np.arange(len(self._orders)))
         return Batch(at, self._matrices if in_place else self._matrices[which])
+
+
+def _labels_of(blocks: Any) -> Any:
+    """Return the labels of all the blocks in turn, if they are frames and none is repeated."""
+    listed = isinstance(blocks, (list, tuple)) and len(blocks) > 0
+    if not (listed and all(isinstance(block, pd.DataFrame) for block in blocks)):
+        return None
+    labels = blocks[0].index.append([block.index for block in blocks[1:]])
+    return labels if labels.is_unique and not (len(blocks) == 1 and is_default(labels)) else None
 
 
 def _is_matrix(items: Any) -> bool:

@@ -57,7 +57,9 @@ class Covariance:
         if name == "weights" and (isinstance(value, BlockDiagonal) or sparse.issparse(value)):
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
         if isinstance(value, BlockDiagonal):
-            return _rearranged(*value._layout(rows))
+            layout, at = value._layout(rows)
+            self._refuse_repeats(at, rows)
+            return _rearranged(layout, at)
         if sparse.issparse(value):
             return self._sparse(value, rows)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -75,9 +77,10 @@ class Covariance:
 
     def _dense(self, matrix: Any, rows: Rows) -> Layout:
         """Match and cut the matrix before converting it, since it may be very large."""
-        self._require_square(matrix.shape)
+        self._require_square(matrix)
         index, columns = _axes(matrix, self.name) if is_pandas(matrix) else (None, None)
         at = rows.locate(len(matrix), index, self.name, repeat=False)
+        self._refuse_repeats(at, rows)
         check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
         if at is not None or columns is not None:
             at = np.arange(len(matrix)) if at is None else at
@@ -99,21 +102,37 @@ class Covariance:
             return Layout.of_variances(1.0 / np.abs(values))
 
     def _sparse(self, matrix: Any, rows: Rows) -> Layout:
-        self._require_square(matrix.shape)
+        self._require_square(matrix)
         eps = precision_of(matrix)
         matrix = sparse.csr_matrix(matrix, copy=True)
         matrix.data = as_floats(matrix.data, self.name, InvalidCovarianceError)
         at = rows.locate(matrix.shape[0], None, self.name)
+        self._refuse_repeats(at, rows)
         return Layout.of_sparse(matrix if at is None else matrix[at][:, at], eps)
 
-    def _require_square(self, shape: tuple[int, ...]) -> None:
+    def _refuse_repeats(self, at: Ints | None, rows: Rows) -> None:
+        """Refuse to copy a row of a matrix: the copies' errors could be one, or independent."""
+        if at is not None and rows.chosen is not None:
+            again = np.flatnonzero(pd.Index(at).duplicated())
+            if len(again):
+                raise InvalidCovarianceError(
+                    f"subset repeats {rows.name(again)}, and {self.name} does not say how the "
+                    f"copies are correlated. Give {self.name} for the rows of the subset."
+                )
+
+    def _require_square(self, matrix: Any) -> None:
+        shape = matrix.shape
         if self.name == "weights":
             raise InvalidCovarianceError(f"weights has shape {shape}. Pass a matrix as V.")
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise MismatchError(
-                f"{self.name} has the wrong shape, {shape}. Give a vector of variances or a square "
-                "matrix; wrap a stack of blocks in BlockDiagonal."
+        if len(shape) == 2 and shape[0] == shape[1]:
+            return
+        mend = "Give a vector of variances or a square matrix; wrap blocks in BlockDiagonal."
+        if is_pandas(matrix):
+            mend = (
+                f"{_unpaired(matrix)}. Make it square; if it was read from a file, check "
+                "read_csv's sep, header and index_col=0."
             )
+        raise MismatchError(f"{self.name} has the wrong shape, {shape}. {mend}")
 
     def for_new_rows(self) -> "Covariance | None":
         """Return what this says of rows yet to come, or None if it says nothing."""
@@ -218,12 +237,23 @@ def _axes(frame: pd.DataFrame, name: str) -> tuple[pd.Index, Ints | None]:
     if is_default(frame.columns) or is_default(index):
         return frame.columns if is_default(index) else index, None
     # read_csv tells repeated column names apart by a suffix.
-    pairs = zip(map(str, index), map(str, frame.columns), index.duplicated(), strict=True)
-    if all(
-        column.rpartition(".")[0] == row if again else column == row for row, column, again in pairs
-    ):
+    pairs = zip(map(str, frame.columns), index.duplicated(), strict=True)
+    bare = pd.Index([column.rpartition(".")[0] if again else column for column, again in pairs])
+    if index.equals(parsed_like(bare, index)):
         return index, None
     raise MismatchError(
-        f"The labels of {name} do not match each other: its rows are {listing(index)}, and its "
-        f"columns are {listing(frame.columns)}. Give both axes the data's labels."
+        f"The labels of {name} do not match each other. {_unpaired(frame)}. Give both axes the "
+        "data's labels."
     )
+
+
+def _unpaired(frame: pd.DataFrame) -> str:
+    """Say which labels are on one axis of `frame` alone."""
+    rows, columns = frame.index, frame.columns
+    if rows.nlevels == columns.nlevels == 1:
+        # As text, since one stray label keeps read_csv from converting the rest.
+        ours, theirs = (axis.astype(str) for axis in (rows, parsed_like(columns, rows)))
+        only = {"rows": rows[~ours.isin(theirs)], "columns": columns[~theirs.isin(ours)]}
+        if parts := [f"its {axis} have {listing(at)}" for axis, at in only.items() if len(at)]:
+            return "Only " + ", and only ".join(parts)
+    return f"Its rows are {listing(rows)}, and its columns are {listing(columns)}"

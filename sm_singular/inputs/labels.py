@@ -69,6 +69,8 @@ def parsed_like(labels: pd.Index, model: pd.Index) -> pd.Index:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 return pd.to_datetime(labels, format="ISO8601", utc=model.tz is not None)
+        if isinstance(model, pd.TimedeltaIndex):
+            return pd.to_timedelta(labels)
         if pd.api.types.is_numeric_dtype(model):
             return pd.Index(pd.to_numeric(labels))
     except ValueError:

@@ -57,16 +57,28 @@ def _from_objects(
     wrong = ~(absent | numeric(array))
     if not wrong.any():
         return np.where(absent, np.nan, array).astype(np.float64)
-    # A decimal comma is why a whole column is read as text, so point at one.
-    comma = wrong & np.vectorize(lambda v: isinstance(v, str) and "," in v, otypes=[bool])(array)
-    wrong = comma if comma.any() else wrong
+    # One cell that is no number has its whole column read as text, so point at that one.
+    culprits = wrong & ~np.vectorize(_spells_number, otypes=[bool])(array)
+    wrong = culprits if culprits.any() else wrong
     first = array[wrong][0]
-    kind = "text" if isinstance(first, str) else f"a {type(first).__name__}"
     where = f" at {name_rows(labels, np.unique(np.nonzero(wrong)[0]))}" if array.ndim else ""
+    if not isinstance(first, str):
+        raise error(
+            f"{name} holds a {type(first).__name__} where numbers belong{where}. Give real "
+            "numbers, in an array, a list or a pandas object."
+        )
     raise error(
-        f"{name} holds {kind} where numbers belong: {first!r}{where}. Convert it to real numbers, "
+        f"{name} holds text where numbers belong: {first!r}{where}. Convert it to real numbers, "
         "with pd.to_numeric, or with decimal=',' in read_csv for a decimal comma."
     )
+
+
+def _spells_number(value: Any) -> bool:
+    try:
+        float(value if isinstance(value, str) and value.isascii() else "")
+    except ValueError:
+        return False
+    return True
 
 
 def precision_of(value: Any) -> float:
