@@ -22,6 +22,11 @@ class _Matrices:
         constraints = options.constraints
         self._imposed = np.empty((0, solution.reduced.p)) if constraints is None else constraints[0]
 
+    def __repr__(self) -> str:
+        kind = type(self)
+        names = [name for name in vars(kind) if not name.startswith("_")]
+        return f"<{kind.__name__}: {', '.join(names)}, each built on request>"
+
     def _framed(self, matrix: Floats, *axes: str) -> Any:
         if not self._sample.labelled:
             return matrix

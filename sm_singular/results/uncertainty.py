@@ -14,7 +14,7 @@ from ..errors import UnknownLabelError
 from ..inputs.labels import listing, suggestion
 from ..inputs.numbers import as_floats
 from .base import BaseResults, ratio
-from .cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from .cov_types import FIXED_SCALE, HC_TYPES, NONROBUST, read_cov_type
 from .options import ROW_KEYWORDS
 from .sandwich import Sandwich, Scores
 
@@ -107,6 +107,14 @@ class CovarianceMethods(BaseResults):
         scores = Scores(self._sample, self._solution, name, {})
         self.het_scale = self.wresid**2 * scores.inflation()[0]
         return scores.sandwich()
+
+    @cached_property
+    def het_scale(self) -> Floats:
+        """The squared whitened residuals, as the HC covariance that was last used weighs them."""
+        if self.cov_type not in HC_TYPES or self._sample.stored is None:
+            raise AttributeError("het_scale needs the rows, and an HC type such as HC0_se.")
+        self._hc(self.cov_type)
+        return self.het_scale  # which that call has set
 
     cov_HC0, HC0_se = _hc_cov("HC0"), _hc_se("HC0")
     cov_HC1, HC1_se = _hc_cov("HC1"), _hc_se("HC1")

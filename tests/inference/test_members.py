@@ -235,3 +235,11 @@ def test_the_hessian_is_the_derivative_of_the_score():
     # OLS's own is not, when the scale is profiled out: one term lacks a factor of two.
     model = SingularGLS.from_formula("y ~ a + x", DATA, V=correlated(N))
     same(model.hessian(POINT), approx_fprime(POINT, model.score, centered=True), 1e-6)
+
+
+def test_het_scale_comes_with_an_hc_fit():
+    y, x = np.random.default_rng(0).normal(size=(2, 9))
+    ours, stock = (kind(y, sm.add_constant(x)) for kind in (SingularGLS, sm.OLS))
+    same(ours.fit(cov_type="HC3").het_scale, stock.fit(cov_type="HC3").het_scale)
+    assert not hasattr(ours.fit(), "het_scale")
+    assert "C1, C2, C3, C4" in repr(ours.fit().ipm)
