@@ -91,7 +91,9 @@ class Candidates:
             if term in self.factors:
                 found.add(term)
                 continue
-            gone = set() if design is None else set(self.factors) - set(design.without(term).terms)
+            gone = set()
+            if design is not None and isinstance(term, str):
+                gone = set(self.factors) - set(design.without(term).terms)
             if not gone:
                 raise UnknownLabelError(
                     f"{what} names {listing([term])}, which is none of the terms "

@@ -57,6 +57,10 @@ class Influence(InfluencePlots):
         if self.flagged.any():
             serve_statsmodels_plots()
 
+    def __repr__(self) -> str:
+        flags = "".join(f", {count:,} {name}" for name, count in self.flags.sum().items() if count)
+        return f"<Influence of {self._units}{flags}; see summary_frame()>"
+
     @cached_property
     def flags(self) -> pd.DataFrame:
         """Which units are special, in three columns of booleans.

@@ -53,7 +53,7 @@ class InfluencePlots:
             Whether the residuals use the deleted fit's scale.
         alpha : float
             Units whose test has a smaller p-value are named, as are those with twice the
-            mean leverage and the most influential.
+            mean leverage and the most influential. Up to a dozen groups are all named.
         criterion : {"cooks", "dffits"}
         size : float
             The width of the largest circle, in points.
@@ -85,11 +85,11 @@ class InfluencePlots:
         ax.scatter(x[usual], y[usual], **{"s": areas[usual], "alpha": plot_alpha, **kwargs})
         _special(ax, x, y, infinite & ~undefined, "D", _INFINITE, "infinite influence")
         _special(ax, x, y, undefined, "x", "0.3", "no residual")
-        notable = (own.pvalue < alpha) | (x > 2 * x.mean()) | infinite | own._effects.lowers_rank
+        notable = self._notable(alpha) | infinite | own._effects.lowers_rank
         notable |= (weight > 0) & (weight == weight.max())
         self._name(ax, x, y, notable, np.where(usual, weight, np.inf), np.sqrt(areas / 8))
         ax.set(xlabel="Leverage", ylabel="Studentized Residuals", title="Influence Plot")
-        ax.margins(0.12)
+        ax.margins(0.12, 0.2)
         return figure
 
     def plot_leverage_resid2(self, alpha: float = 0.05, ax: Any = None, **kwargs: Any) -> Any:
@@ -111,8 +111,8 @@ class InfluencePlots:
         own, (figure, ax) = self._own, figure_and_axes(ax)
         undefined, x, y = np.isnan(own.tsquared), np.nan_to_num(own.tsquared), own.hat_matrix_diag
         ax.plot(x[~undefined], y[~undefined], "o", **kwargs)
-        _special(ax, x, y, undefined, "x", "0.3", "no residual", "upper center")
-        self._name(ax, x, y, (own.pvalue < alpha) | (y > 2 * y.mean()), (1 + x) * y)
+        _special(ax, x, y, undefined, "x", "0.3", "no residual")
+        self._name(ax, x, y, self._notable(alpha), (1 + x) * y)
         ax.set(xlabel="Studentized residuals**2", ylabel="Leverage")
         ax.set_title("Leverage vs. studentized residuals squared")
         ax.margins(0.1)
@@ -183,6 +183,12 @@ class InfluencePlots:
         """
         return self.plot_index("cooks_distance_deleted" if deleted else "cooks", ax=ax, **kwargs)
 
+    def _notable(self, alpha: float) -> Flags:
+        """Say which units are outliers or have high leverage; a few groups all count."""
+        own, hat = self._own, self._own.hat_matrix_diag
+        few = own._units.grouped and len(hat) <= _NAMED
+        return (own.pvalue < alpha) | (hat > 2 * hat.mean()) | few
+
     def _measure(self, name: str, idx: int | None) -> tuple[Floats, str]:
         own, short = self._own, {"cook": "cooks_distance", "hat": "hat_matrix_diag"}
         key = "dfbetas" if name == "dfbeta" else name
@@ -223,12 +229,10 @@ _TITLES = {
 }
 
 
-def _special(
-    ax: Any, x: Any, y: Floats, which: Flags, marker: str, color: str, name: str, loc: str = "best"
-) -> None:
+def _special(ax: Any, x: Any, y: Floats, which: Flags, marker: str, color: str, name: str) -> None:
     if which.any():
         ax.scatter(x[which], y[which], marker=marker, color=color, label=name, zorder=3)
-        ax.legend(loc=loc if len(y) < _SEARCHED else "upper center")
+        ax.legend(loc="best" if len(y) < _SEARCHED else "upper center")
 
 
 def serve_statsmodels_plots() -> None:

@@ -170,6 +170,8 @@ class DiagnosticMethods(BaseResults):
         """Add and drop one term at a time, for as long as the criterion falls.
 
         Margins enter before their interactions and leave after them. The intercept stays.
+        The search can stop at a local minimum: it misses terms that help only together, such
+        as an interaction whose margins are useless alone.
 
         Parameters
         ----------

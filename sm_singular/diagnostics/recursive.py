@@ -43,7 +43,7 @@ class Recursive:
 
     def __init__(self, results: BaseResults, groups: Any = None) -> None:
         self.results, subject = results, Subject.of(results)
-        units = Units.of(results._sample, groups)
+        self._units = units = Units.of(results._sample, groups)
         self.labels, n = units.labels, len(units.codes)
         times = np.empty(n, np.intp)
         times[np.argsort(units.codes, kind="stable")] = np.arange(n)
@@ -64,6 +64,12 @@ class Recursive:
         self.params = results._labelled(self._params.copy(), self.labels, "params")
         self.estimable = results._labelled(self._estimable.copy(), self.labels, "params")
         self.ssr, self.df_resid = self._by_step(self._ssr.copy()), self._by_step(self._df.copy())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Recursive fit of {self._units}, df_resid={self._df[-1]:.0f}, "
+            f"ssr={self._ssr[-1]:.4g}; see summary_frame()>"
+        )
 
     def _check(self, subject: Subject) -> None:
         ssr, df = subject.ssr, subject.solution.df_resid

@@ -1,5 +1,6 @@
 """The fit under diagnosis, as the deletions and the recursion both see it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -118,13 +119,17 @@ def _shifted(table: Table, correction: Floats) -> Table:
 
 
 def columns_of(sample: Sample, params: Any) -> list[int]:
-    """Return the columns that `params` gives by name, term, position or mask."""
+    """Return the columns that `params` gives by name, term, position, slice or mask."""
     p, terms = len(sample.names), {} if sample.design is None else sample.design.terms
+    if isinstance(params, slice):
+        params = pd.Series(sample.names, sample.names)[params]
     wanted = list(params) if pd.api.types.is_list_like(params) else [params]
     if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
         if len(wanted) != p:
             raise ValueError(f"params has {len(wanted)} flags, and the model {p} columns.")
-        wanted = [sample.names[j] for j in np.flatnonzero(wanted)]
+        labelled = isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex)
+        names = params.index if labelled else sample.names
+        wanted = [names[j] for j in np.flatnonzero(wanted)]
     columns = sorted({j for w in wanted for j in terms.get(w) or _positions(w, sample.names)})
     if not columns:
         raise ValueError("params is empty. Name at least one coefficient, or leave it out.")
@@ -146,6 +151,10 @@ class Units(NamedTuple):
     labels: pd.Index
     grouped: bool
 
+    def __str__(self) -> str:
+        count = len(self.labels)
+        return f"{count:,} {'group' if self.grouped else 'row'}{'s' * (count != 1)}"
+
     @classmethod
     def of(cls, sample: Sample, groups: Any) -> "Units":
         """Read `groups`. They come in order of appearance, or of ordered categories."""
@@ -153,7 +162,9 @@ class Units(NamedTuple):
         if groups is None:
             labels = sample.roster.labels
             return cls(np.arange(n), pd.RangeIndex(n) if labels is None else labels, False)
-        if not isinstance(groups, str) and not pd.api.types.is_list_like(groups):
+        if isinstance(groups, (pd.MultiIndex, Iterator)):
+            groups = list(groups)
+        if not isinstance(groups, str) and not pd.api.types.is_list_like(groups, allow_sets=False):
             raise TypeError(f"groups is {groups!r}. Give a column's name, or a label for each row.")
         if getattr(groups, "ndim", 1) != 1:
             raise ValueError(f"groups has shape {groups.shape}. Give one label for each row.")

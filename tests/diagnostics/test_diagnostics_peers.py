@@ -256,3 +256,24 @@ def test_results_without_rows_say_so(data):
         with pytest.raises(RowsUnavailableError):
             call()
     assert_frame_equal(res.drop1(), expected)
+
+
+def test_masks_and_slices_choose_the_coefficients_that_they_name(pair):
+    res = next(each for each in pair if hasattr(each, "get_recursive"))
+    names = res.params.index
+    mask = pd.Series(names == names[-1], names)
+    for params in (mask, mask[::-1], list(mask), slice(-1, None), slice(names[-1], None)):
+        found = res.deletion_diagnostics(positions=[0, 1], params=params)
+        change = (res.params - found.params).iloc[-1]
+        assert_allclose(found.cooks_distance, (change / res.bse.iloc[-1]) ** 2)
+
+
+def test_groups_of_two_keys_and_reprs():
+    res = SingularGLS([1.0, 2, 4, 3, 8, 6], np.ones(6), [0, 1, 1, 1, 1, 1]).fit()
+    keys = pd.MultiIndex.from_arrays([list("aabbbb"), [1, 1, 1, 1, 2, 2]])
+    for groups in (keys, iter(keys)):
+        assert_allclose(res.get_recursive(groups).ssr, [1, 14, 88])
+    assert repr(res.get_recursive(keys)).startswith(
+        "<Recursive fit of 3 groups, df_resid=5, ssr=88"
+    )
+    assert repr(res.get_influence()).startswith("<Influence of 6 rows, 1 releases_exact;")

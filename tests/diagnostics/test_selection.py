@@ -151,3 +151,8 @@ def test_hald_cement_reaches_the_best_subset_of_three():
 def test_bad_input_is_named(data, call, message):
     with pytest.raises(ValueError, match=message):
         call(fit("x", data))
+
+
+def test_a_position_is_no_term(data):
+    with pytest.raises(LookupError, match="terms names 1, which is none of the terms"):
+        fit("x + g", data).drop1(1)
