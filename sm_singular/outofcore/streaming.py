@@ -14,6 +14,7 @@ from ..inputs.rows import MismatchError
 from ..inputs.sample import STREAMED, Sample, Settings, require_rows
 from .groups import wrong_size
 from .parts import Part, Plan
+from .spellings import refuse_misspelt
 
 
 class Source(Protocol):
@@ -43,6 +44,7 @@ def stream(
     assert part.tally is not None
     lost = "Every row is missing or has an infinite variance (weight 0)"
     require_rows(part.tally.reduced.nobs, lost)
+    refuse_misspelt(part.survey)
     design, coding = part.survey.design(plan.outline, part.cells, drop_cols)
     tally = part.tally.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
     tally.report_doubt()

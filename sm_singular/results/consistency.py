@@ -73,10 +73,11 @@ def _report(sample: Sample, worst: float, where: str, constrained: bool) -> None
     if worst <= NULL_SPACE_MARGIN * sample.endog_eps * (abs(moments.mean) + moments.std):
         return
     share = worst / moments.std if moments.std else np.inf
+    percent = format(100 * share, ".2g" if share < 0.1 else ",.0f")
     text = (
         f"{sample.endog_name} is inconsistent with the exact relations that V"
         f"{' and the constraints impose' if constrained else ' imposes'}: it misses them by up to "
-        f"{worst:.3g} ({100 * share:.2g}% of its standard deviation), at {where}."
+        f"{worst:.3g} ({percent}% of its standard deviation), at {where}."
     )
     ways = "correct the data, give those rows a variance, or add the regressor that is missing"
     if policy == "raise" or (policy == "auto" and share > PRINTED_MISFIT):

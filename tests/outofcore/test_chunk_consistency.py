@@ -115,3 +115,9 @@ def test_rows_that_were_removed_are_not_given_the_benefit_of_the_doubt():
     res.remove_data()
     with pytest.warns(InconsistencyWarning):
         assert res.add_obs(rounded[:5].assign(v=1.0)).nobs == 5005
+
+
+def test_a_gross_misfit_is_a_plain_percentage():
+    data = pd.DataFrame({"y": [-3.0, 3.0, *[0.0] * 16], "v": [0, 0, *[1] * 16]})
+    with pytest.raises(InconsistentModelError, match=r"up to 3 \(292% of"):
+        in_chunks("y ~ 1", cut(data, 5), V="v")

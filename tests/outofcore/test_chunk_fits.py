@@ -329,3 +329,14 @@ def test_memory_does_not_grow_with_the_rows(formula):
         return used
 
     assert peak(24) < 1.25 * peak(3)
+
+
+@pytest.mark.parametrize(
+    "spelling", ["B\xe4r ", "b\xe4r", "B\xe4r.", "Ba\u0308r", "\uff22\xe4r", "B\xe4r\u200b"]
+)
+def test_a_level_spelt_in_two_ways_is_refused_unless_it_is_meant(spelling):
+    data = survey().replace({"h": {"u": "B\xe4r"}})
+    data.loc[70, "h"] = spelling
+    with pytest.raises(ValueError, match=r"'h' has .* at row 70 \(chunk 3\).*write C\(h\)"):
+        in_chunks("y ~ x + h", cut(data, 20))
+    assert_same_fit(in_chunks("y ~ x + C(h)", cut(data, 20)), in_memory("y ~ x + C(h)", data))
