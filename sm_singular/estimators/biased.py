@@ -51,6 +51,8 @@ class LinearEstimate(NamedTuple):
 
 def semidefinite_root(value: Any, names: list[Any], title: str) -> Floats:
     """Return F, of full column rank, for an argument that must equal ``F F'``."""
+    if value is None:
+        raise ValueError(f"{title} is missing. Give a number, a diagonal or a semidefinite matrix.")
     p, eps = len(names), precision_of(value)
     matrix = symmetric_argument(value, names, title)
     matrix = matrix * np.eye(p) if np.ndim(matrix) == 0 else matrix

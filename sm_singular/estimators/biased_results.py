@@ -12,6 +12,8 @@ from ..inputs.numbers import as_floats
 from ..results.base import BaseResults
 from .biased import LinearEstimate
 
+_TITLES = {"ble": "Best linear estimate", "blimbe": "Best linear minimum-bias estimate"}
+
 
 class BiasedResults:
     """A linear estimate of all the coefficients that need not be unbiased.
@@ -37,7 +39,9 @@ class BiasedResults:
         self.params = self._labelled(estimate.params)
 
     def __repr__(self) -> str:
-        return f"{self.kind.upper()}\n{pd.Series(np.asarray(self.params), self._names).to_string()}"
+        columns = {"params": np.asarray(self.params), "bse": np.asarray(self.bse)}
+        table = pd.DataFrame(columns, self._names).to_string(float_format="{:.6g}".format)
+        return f"{_TITLES[self.kind]} (bse leaves out the bias)\n{table}"
 
     def _labelled(self, values: Floats) -> Any:
         if not self._has_labels:

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 
 from ..core.arrays import Floats
@@ -32,7 +33,7 @@ from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DesignPoint:
     """The best row for one more observation.
 
@@ -47,6 +48,13 @@ class DesignPoint:
     exog: Any
     variance_before: float
     variance_after: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Best next row: the variance goes from {self.variance_before:.6g} to "
+            f"{self.variance_after:.6g}, without the scale\n"
+            + pd.Series(self.exog).to_string(float_format="{:.6g}".format)
+        )
 
 
 class NewError(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.solution import Solution
-from ..core.tolerances import PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
+from ..core.tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
 from ..errors import RankWarning, warn
 from ..formulas import parse_constraints
 from ..inputs.labels import refuse_keywords
@@ -65,7 +65,8 @@ class FeasibleMethods(BaseModel):
         ConvergenceWarning
             If the block has not settled after `maxiter` iterations.
         RankWarning
-            If it is nearly singular, as for rounded shares, and the model has no `tol`.
+            If the model has no `tol`, and the block is nearly singular, as for rounded shares,
+            or is regular though y has the same sum in every group.
         """
         refuse_keywords(fit_kw, _KEYWORDS, "iterative_fit")
         if not isinstance(maxiter, Integral) or maxiter < 1:
@@ -156,20 +157,29 @@ def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
 
 
 def _report_near_relation(sample: Sample, groups: Groups, block: Block) -> None:
-    """Warn if the block holds the rounding of the data as if it were an error."""
-    matrix = block.matrix
+    """Warn if the block is regular where the data meet a relation, or nearly so."""
+    matrix, spread = block.matrix, sample.reduced.moments.std
     sums = groups.spread(groups.endog)[groups.present.all(axis=1)].sum(axis=1)
+    regular, missed = block.rank == len(matrix) > 1, np.abs(sums - sums.mean()).max()
+    total = f"{sample.endog_name} sums to {sums.mean():.4g} in each group"
+    if regular and len(sums) > len(matrix) and missed <= FUNCTION_NOISE * spread:
+        warn(
+            f"{total}, but the residuals do not sum to zero, so the estimated block is regular "
+            "and df_resid is too large. Start from a singular block such as np.eye(m) - 1 / m for "
+            "m shares, which makes the fit add up from the first iteration.",
+            RankWarning,
+        )
+        return
     # Coarsely printed shares leave an eigenvalue that is not small, but a constant sum.
     adding_up = (
-        block.rank == len(matrix) > 1
+        regular
         and matrix.sum() <= PRINTED_MISFIT * matrix.trace()
-        and sums.std() <= PRINTED_MISFIT * sample.reduced.moments.std
+        and sums.std() <= PRINTED_MISFIT * spread
     )
     if not adding_up and block.weakest >= PRINTED_EIGENVALUE:
         return
     cause = (
-        f"{sample.endog_name} sums to {sums.mean():.4g} in each group, but only to within "
-        f"{np.abs(sums - sums.mean()).max():.1g}"
+        f"{total}, but only to within {missed:.1g}"
         if adding_up
         else "the residuals almost meet a linear relation"
     )

@@ -127,7 +127,9 @@ class EstimatorMethods(BaseResults):
         InvalidCovarianceError
             If no error can have that variance and those covariances.
         """
-        functions = self._functions(np.asarray(p) if isinstance(p, tuple) else p)[0]
+        if isinstance(p, tuple) or np.shape(p) == (len(self.params), 1):
+            p = p.iloc[:, 0] if isinstance(p, pd.DataFrame) else np.ravel(p)
+        functions = self._functions(p)[0]
         if len(functions) != 1:
             raise ValueError(f"p holds {len(functions)} functions. Give one.")
         if not self._solution.structure.is_estimable(functions)[0]:

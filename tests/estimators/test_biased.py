@@ -149,6 +149,36 @@ def test_constraints_are_exact_rows(frame):
             found.bias([5, 3, 3, 1])
 
 
+@pytest.mark.parametrize("kind", ["ble", "blimbe"])
+def test_a_diagonal_may_be_a_vector_or_a_labelled_series(kind):
+    y, X, V = [1, 4, 2, 6], np.array([[1, 0, 1], [1, 2, 3], [1, 1, 2], [1, 4, 5]]), [1, 2, 0, 1]
+    res = SingularGLS(y, pd.DataFrame(X, columns=list("abc")), V).fit()
+    estimate, diagonal = getattr(res, kind), pd.Series([4, 0, 1], list("abc"))
+    expected = rao_map(kind, X, np.diag(V), np.diag(diagonal))[0] @ exact(np.array(y))
+    for given in ([4, 0, 1], diagonal.to_numpy(), diagonal[::-1], pd.Series([4, 0, 1])):
+        assert_close(estimate(given).params, expected.astype(float))
+    for given, message in (
+        (diagonal.rename({"c": "d"}), "labels of [WM] are"),
+        ([1, 2], "3 diagonal entries"),
+        (pd.Series([-1, 1, 1], list("cab")), "not positive semidefinite.* at 'c'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            estimate(given)
+
+
+def test_W_must_be_given():
+    with pytest.raises(ValueError, match="W is missing"):
+        SingularGLS([1, 3], [1, 1]).fit().ble(None)
+
+
+def test_printing():
+    assert str(SingularGLS([1, 3], [1, 1]).fit().ble(0.5)).splitlines() == [
+        "Best linear estimate (bse leaves out the bias)",
+        "       params  bse",
+        "const       1  0.5",
+    ]
+
+
 def test_labels_and_members(frame):
     res = glm_singular("y ~ a + b + c", frame, V="v").fit()
     names, W = list(res.params.index), np.diag([1.0, 2, 3, 4]) + 0.5

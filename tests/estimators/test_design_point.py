@@ -171,3 +171,18 @@ def test_V_cross_outside_the_range_of_V_is_refused():
     res = SingularGLS([1.0, 2, 4], [1.0, 2, 3], np.eye(3) - 1 / 3).fit()
     with pytest.raises(InvalidCovarianceError, match="semidefinite"):
         res.optimal_design_point([1], 1, 1, [0.1, 0.1, 0.1])
+
+
+def test_p_may_be_a_column(res):
+    p = pd.Series([0, 1, -1, 0], res.params.index)
+    expected = res.optimal_design_point("a - b", 1).exog
+    for given in (p.to_numpy()[:, None], p[::-1].to_frame(), tuple(p)):
+        pd.testing.assert_series_equal(res.optimal_design_point(given, 1).exog, expected)
+
+
+def test_printing():
+    res = SingularGLS([1.0, 2, 4, 3], pd.DataFrame({"level": [1.0] * 4})).fit()
+    assert str(res.optimal_design_point([1], alpha=1)).splitlines() == [
+        "Best next row: the variance goes from 0.25 to 0.125, without the scale",
+        "level   2",
+    ]

@@ -245,6 +245,16 @@ def test_printed_shares_are_never_fitted_in_silence(digits):
         system(frame, STARTS["centring"], on_inconsistent="raise").iterative_fit()
 
 
+@pytest.mark.parametrize("constraints", [SYMMETRY, "good[k]:pl = 0.2"])
+def test_shares_that_add_up_before_their_residuals_do(constraints):
+    frame = long_form(*simulated())
+    with pytest.warns(ConvergenceWarning), pytest.warns(RankWarning, match="do not sum to zero"):
+        assert system(frame, np.eye(4)).iterative_fit(1, constraints=constraints).rank_V == 120
+    with pytest.warns(ConvergenceWarning):
+        res = system(frame, STARTS["centring"]).iterative_fit(1, constraints=constraints)
+    assert res.rank_V == 90
+
+
 def test_tol_decides_the_rank():
     shares, prices = simulated()
     frame = long_form(shares.round(4), prices)
