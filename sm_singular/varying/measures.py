@@ -80,6 +80,35 @@ class VaryingMeasures(SummaryMethods, TermMethods):
     def _by_step(self, values: Any) -> Any:
         return self._labelled(values, self.group_labels, self.model.varying_names)
 
+    def _scaled(self, variances: Floats) -> Floats:
+        """Multiply by the scale; what is exact stays so though the scale be unknown."""
+        with np.errstate(invalid="ignore"):
+            return np.where(variances == 0, 0.0, variances * self.scale)
+
+    def _share_estimates(self, twin: "VaryingMeasures") -> None:
+        """Pass the estimates on to results of the same fit, which may lack the rows for them."""
+        if "_estimates" in vars(self):
+            twin._estimates = self._estimates
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+    ) -> Any:
+        """Return the same fit with another type of covariance.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "fixed scale"}
+        use_t, **kwargs
+            As for `SingularGLSResults.get_robustcov_results`.
+
+        Returns
+        -------
+        PartiallyVariantGLSResults
+        """
+        results = super().get_robustcov_results(cov_type, use_t, **kwargs)
+        self._share_estimates(results._results)
+        return results
+
     @property
     def group_labels(self) -> pd.Index:
         """The steps' labels, sorted: the rows of `varying_params`."""
@@ -96,8 +125,7 @@ class VaryingMeasures(SummaryMethods, TermMethods):
     @cached_property
     def varying_bse(self) -> Any:
         """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact."""
-        variances = self._estimates.variances
-        return self._by_step(np.where(variances == 0, 0.0, np.sqrt(variances * self.scale)))
+        return self._by_step(np.sqrt(self._scaled(self._estimates.variances)))
 
     @cached_property
     def varying_estimable(self) -> Any:

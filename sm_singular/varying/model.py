@@ -262,12 +262,13 @@ class PartiallyVariantGLS(BaseModel):
 
     @cached_property
     def _order(self) -> Ints:
-        """The steps sorted by label or, where labels do not compare, as they came."""
-        labels = self._parts.steps.roster.labels
+        """The steps sorted by label or, where labels do not compare, by their first rows."""
+        steps = self._parts.steps
         try:
-            return labels.argsort()
+            return steps.roster.labels.argsort()
         except TypeError:
-            return np.arange(len(labels))
+            # Not the roster's order, which recalls dropped rows that a saved model has lost.
+            return pd.unique(steps.codes(steps.members()))
 
     @property
     def group_labels(self) -> pd.Index:

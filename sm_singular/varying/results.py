@@ -3,31 +3,29 @@
 from functools import cached_property
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 from ..formulas import capture_scope
-from ..inputs import plain
 from ..inputs.covariance import Covariance
 from ..persistence import copied_results, restore_results, results_state
 from ..results.inference import InferenceWrapper
 from ..updates.record import UpdateRecord, ZeroFunction
 from . import updates
-from .measures import Estimates, VaryingMeasures
 from .parts import Parts
-from .prediction import predicted
+from .prediction import VaryingPredictions
 from .refusals import STACKED, serving
+from .saving import estimates_from, estimates_state
 
-# The inherited members that are right as they stand, given those of `VaryingMeasures`.
+# The inherited members that are right as they stand, given those of this package.
 _SERVED = """
     aic bic bse centered_tss condition_number conf_int conf_int_simultaneous cov_params
-    df_model eigenvals ess estimable f_pvalue f_test fittedvalues fvalue get_robustcov_results
-    group_labels info_criteria initialize is_estimable k_constant llf load mse_model mse_resid
-    mse_total natural_restrictions nobs normalized_cov_params pvalues remove_data resid
-    resid_pearson restricted_ssr rsquared rsquared_adj save scale ssr summary summary2 t_test
-    t_test_pairwise tvalues uncentered_tss use_t varying_bse varying_estimable varying_params
-    wald_test wald_test_terms wresid
+    df_model eigenvals ess estimable f_pvalue f_test fittedvalues fvalue get_prediction
+    get_robustcov_results group_labels info_criteria initialize is_estimable k_constant llf load
+    mse_model mse_resid mse_total natural_restrictions nobs normalized_cov_params predict pvalues
+    remove_data resid resid_pearson restricted_ssr rsquared rsquared_adj save scale ssr summary
+    summary2 t_test t_test_pairwise tvalues uncentered_tss use_t varying_bse varying_estimable
+    varying_params wald_test wald_test_terms wresid
 """
 
 _COMPARE = "The last_update of add_regressors or drop_regressors holds the partial F test."
@@ -36,7 +34,6 @@ _INSTEAD = {
     "compare_lr_test": _COMPARE,
     "compare_lm_test": _COMPARE,
     "effects": "wald_test_terms tests each constant term.",
-    "get_prediction": "predict gives the means.",
     "get_influence": "The last_update of drop_obs holds the outlier test of some rows.",
 }
 
@@ -47,13 +44,13 @@ class StepUpdateRecord(UpdateRecord):
     @cached_property
     def _function(self) -> ZeroFunction:
         raise NotImplementedError(
-            "lzf is not available for PartiallyVariantGLS, where a new step's rows cannot be "
-            f"predicted. fvalue and pvalue test the update. {STACKED}"
+            "lzf is not available for PartiallyVariantGLS: it is defined on the stacked design, "
+            f"which is never formed. fvalue and pvalue test the update. {STACKED}"
         )
 
 
 @serving(_SERVED.split(), _INSTEAD)
-class PartiallyVariantGLSResults(VaryingMeasures):
+class PartiallyVariantGLSResults(VaryingPredictions):
     """The fit of a `PartiallyVariantGLS` model.
 
     Estimates, tests and intervals are those of the constant coefficients. Ranks, degrees of
@@ -72,29 +69,6 @@ class PartiallyVariantGLSResults(VaryingMeasures):
     last_update : UpdateRecord or None
         The update that led to these results.
     """
-
-    def predict(self, exog: Any = None, exog_varying: Any = None, groups: Any = None) -> Any:
-        """Return the estimated mean of rows in the model's steps.
-
-        Parameters
-        ----------
-        exog : array_like or DataFrame, optional
-            The constant columns or, for a formula model, a frame of rows. By default, the
-            model's own rows.
-        exog_varying, groups : array_like, optional
-            As for `add_obs`.
-
-        Returns
-        -------
-        ndarray or Series
-            NaN, with a warning, for a row that is not estimable or whose step is unknown.
-        """
-        if exog is not None:
-            return predicted(self._parts, self._solution, exog, exog_varying, groups)
-        if exog_varying is not None or groups is not None:
-            raise TypeError("predict needs exog too, or else no argument at all.")
-        self._parts.steps  # noqa: B018
-        return self._labelled(self.fittedvalues.copy(), "rows")
 
     def add_obs(
         self,
@@ -205,22 +179,19 @@ class PartiallyVariantGLSResults(VaryingMeasures):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = vars(self).get("_estimates") if self._parts.stored is None else None
-        estimates = kept and (plain.index_state(kept.labels), kept.values, kept.variances)
-        return {**results_state(self), "varying": estimates}
+        return {**results_state(self), "varying": estimates_state(kept)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_results(self, state)
         self._count_steps()
         if self.last_update is not None:
             self.last_update = StepUpdateRecord.from_state(state["last_update"])
-        if state["varying"] is not None:
-            labels, *both = state["varying"]
-            self._estimates = Estimates(plain.index_from(labels), *map(np.asarray, both))
+        if (kept := estimates_from(state["varying"])) is not None:
+            self._estimates = kept
 
     def __deepcopy__(self, memo: Any = None) -> "PartiallyVariantGLSResults":
-        twin = copied_results(self)
-        if "_estimates" in vars(self):
-            twin._estimates = self._estimates
+        twin: PartiallyVariantGLSResults = copied_results(self)
+        self._share_estimates(twin)
         return twin
 
     __copy__ = __deepcopy__

@@ -14,7 +14,9 @@ from ..errors import UnknownLabelError
 from ..formulas import Design
 from ..inputs.arrays import as_design
 from ..inputs.covariance import Covariance
+from ..inputs.labels import parsed_like
 from ..inputs.numbers import is_pandas
+from ..inputs.roster import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 from ..results.options import FitOptions
@@ -43,7 +45,7 @@ def with_rows(
     rows = data.rows if labelled else replace(data.rows, labels=None)
     design, varying = new_varying(parts, rows, exog_varying, admit=True)
     names = columns.names if design is None else design.column_names
-    labels = new_groups(columns, rows, groups)
+    labels = new_groups(parts, rows, groups)
     whole = ~np.isnan(varying).any(axis=1)
     data, varying, labels = complete(data, varying, labels, names, parts.whole.settings.missing)
     if data.rows.n == 0:
@@ -110,8 +112,16 @@ def names_varying(parts: Parts, which: Any) -> bool:
     return bool(wanted) and all(isinstance(w, str) and w in varying - constant for w in wanted)
 
 
-def new_groups(columns: Columns, rows: Rows, groups: Any) -> pd.Index:
+def new_groups(parts: Parts, rows: Rows, groups: Any) -> pd.Index:
     """Return the groups of new rows, which may all take one label."""
+    labels = _given_groups(parts.columns, rows, groups)
+    known = parts.steps.roster.pages[0].tags[LABEL]
+    # A date would otherwise start one step as text, and another as a date.
+    naive = isinstance(known, pd.DatetimeIndex) and known.tz is None
+    return parsed_like(labels, known) if naive else labels
+
+
+def _given_groups(columns: Columns, rows: Rows, groups: Any) -> pd.Index:
     if groups is None:
         return read_groups(rows, columns.groups)
     is_column = rows.frame is not None and isinstance(groups, str)

@@ -283,3 +283,21 @@ def test_predict():
     with pytest.warns(UserWarning, match="rows 0, 2 is not estimable"):
         values = res.predict(new.B[:3], [[1, 1], [1, 0], [1, 0]], [0, 0, 99])
     assert np.isnan(values).tolist() == [True, False, True]
+
+
+@pytest.mark.filterwarnings("ignore:The mean of")
+def test_get_prediction_equals_the_stacked_one():
+    for seed in range(15):
+        case = stepped(seed, steps=4)
+        res, whole, rng = fit(case), fit_stacked(case), np.random.default_rng(seed)
+        B, A = (a + (rng.random((len(a), 1)) < 0.5) for a in (case.B, case.A))
+        V = rng.integers(0, 3, len(A))
+        B[0, 0] = np.nan
+        for ours, theirs in (
+            (res.get_prediction(), whole.get_prediction()),
+            (
+                res.get_prediction(B, A, case.groups, V),
+                whole.get_prediction(stacked_design(B, A, case.groups), V=V),
+            ),
+        ):
+            assert_allclose(ours.summary_frame(), theirs.summary_frame(), 1e-7, 1e-7)

@@ -169,3 +169,23 @@ def test_anova_lm_is_right_or_refuses(panel):
 def test_predict_from_a_frame(panel):
     res = fit(panel)
     pd.testing.assert_series_equal(res.predict(panel[::-3]), res.fittedvalues[::-3])
+    assert_allclose(res.predict(panel.iloc[4]), res.fittedvalues.iloc[4])
+
+
+def test_get_prediction_takes_variances_from_the_models_column(panel):
+    res = PartiallyVariantGLS.from_formula("y ~ x", panel, "t", "firm", "v").fit()
+    wls = smf.wls("y ~ x + firm * t", panel, weights=1 / panel.v).fit()
+    new = panel[::5].assign(x=2.0, t=-1.0, v=3.0)
+    expected = wls.get_prediction(new, weights=1 / new.v.to_numpy()).summary_frame()
+    found = res.get_prediction(new).summary_frame()
+    assert_allclose(found, expected)
+    assert found.index.equals(new.index)
+
+
+def test_a_date_given_as_text_is_the_same_step(panel):
+    panel["day"] = pd.date_range("2020-01-01", periods=6).repeat(8)
+    start, whole = (
+        PartiallyVariantGLS.from_formula("y ~ x", rows, groups="day").fit()
+        for rows in (panel[:40], panel)
+    )
+    assert_same_fit(start.add_obs(panel[40:44].assign(day="2020-01-06")).add_obs(panel[44:]), whole)

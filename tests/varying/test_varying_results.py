@@ -135,7 +135,7 @@ def test_members_that_would_overlook_the_varying_part_refuse():
         lambda: res.HC0_se,
         lambda: res.ipm,
         lambda: res.compare_f_test(res),
-        lambda: res.get_prediction(),
+        lambda: res.get_prediction(V_cross=0.01 * np.eye(30)),
         lambda: res.get_influence(),
         lambda: res.get_robustcov_results("HC1"),
         lambda: res.model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(30)}),
@@ -225,11 +225,33 @@ def test_saved_results_go_on_as_the_originals(clone):
 
 
 def test_a_later_format_is_refused():
-    model = fit(random_steps()).model
-    state = model.__getstate__()
-    state["format"] += 1
-    with pytest.raises(ValueError, match="Upgrade"):
-        copy.copy(model).__setstate__(state)
+    res = fit(random_steps())._results
+    for saved, own in ((res.model, lambda state: state), (res, lambda state: state["varying"])):
+        state = saved.__getstate__()
+        own(state)["format"] += 1
+        with pytest.raises(ValueError, match="Upgrade"):
+            copy.copy(saved).__setstate__(state)
+
+
+def test_the_keys_of_format_1():
+    res = fit(random_steps())._results
+    state = res.model.__getstate__()
+    keys = "baseline constant count design format groups names ranks rows shown"
+    assert (state["format"], sorted(state)) == (1, keys.split())
+    assert sorted(state["rows"]) == ["codes", "labels", "varying"]
+    assert state["ranks"] == {"design": 12, "exact": 0}
+    assert res.__getstate__()["varying"] == {"format": 1, "estimates": None}
+    res.remove_data()
+    assert sorted(res.__getstate__()["varying"]["estimates"]) == ["labels", "values", "variances"]
+
+
+def test_steps_whose_labels_do_not_compare_keep_their_order():
+    case = random_steps(steps=3)
+    groups = np.array([2, "a", 1.5] * 5, object)
+    res = PartiallyVariantGLS(case.y, case.B, case.A, groups).fit().drop_obs(0)
+    fresh = PartiallyVariantGLS(case.y[1:], case.B[1:], case.A[1:], groups[1:]).fit()
+    assert_same_fit(res, fresh)
+    assert_same_fit(reloaded(res), fresh)
 
 
 def test_results_without_rows():
@@ -238,6 +260,8 @@ def test_results_without_rows():
     for bare in (res, reloaded(res), copy.deepcopy(res)):
         pd.testing.assert_frame_equal(bare.varying_bse, full.varying_bse)
         assert_allclose([bare.fvalue, bare.llf, bare.aic], [full.fvalue, full.llf, full.aic])
+        fixed = bare.get_robustcov_results("fixed scale", scale=4 * full.scale)
+        pd.testing.assert_frame_equal(fixed.varying_bse, 2 * full.varying_bse)
         assert "Durbin-Watson" in str(bare.summary())
         smaller = bare.drop_regressors("a")
         assert_allclose(smaller.bse, full.drop_regressors("a").bse)
