@@ -4,12 +4,14 @@ import copy
 import io
 import pickle
 import pickletools
+from datetime import timedelta, timezone
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
@@ -111,6 +113,11 @@ VALUES = {
     "arrow": pd.Series([1.5, None, 3], dtype="double[pyarrow]"),
     "zoned": pd.Series(pd.date_range("2020", periods=3, tz="Asia/Tokyo")),
     "periods": pd.Series(pd.period_range("2020Q1", periods=3, freq="Q")),
+    "offset": pd.Series(pd.date_range("2020", periods=3, tz=tz.tzoffset(None, 3600))),
+    "misnamed": pd.Series(
+        pd.date_range("2020-07", periods=3, tz=timezone(timedelta(hours=1), "Europe/Paris"))
+    ),
+    "early": pd.Series(pd.PeriodIndex(["1500", None, "1502"], freq="Y")),
     "durations": pd.Series(pd.to_timedelta([1, 2, 3], unit="D")),
     "intervals": pd.Series(pd.cut([1, 2, 3], 2)),
 }

@@ -1,6 +1,7 @@
 """Updates of formula models, against fresh fits of the changed formula."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_index_equal, assert_series_equal
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError
@@ -148,6 +150,74 @@ def test_rows_rejoin_their_block(data, route):
         full.add_obs(data.iloc[:1])
 
 
+@pytest.mark.parametrize("block", [BLOCK, np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 2]])])
+def test_a_wave_joins_a_large_panel_and_leaves_it(block):
+    units, rng = 2000, np.random.default_rng(0)
+    V = sparse.kron(sparse.identity(units), block, "csr")
+    panel = pd.DataFrame(
+        {"y": V @ rng.standard_normal(3 * units), "x": V @ rng.standard_normal(3 * units)}
+    )
+    panel["unit"] = [f"u{i // 3}" for i in panel.index]
+    wave = np.zeros(len(panel), bool)
+    wave[3 * np.arange(units) + rng.integers(3, size=units)] = True
+    full = smf.glm_singular("y ~ x", panel, V=BlockDiagonal(block, "unit")).fit()
+    tracemalloc.start()
+    less = full.drop_obs(wave)
+    saved = pickle.dumps(less)
+    updates = [
+        less.add_obs(panel[wave].iloc[::-1]),
+        less.add_obs(panel[wave], V=V[wave][:, wave], V_cross=V[wave][:, ~wave]),
+    ]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * units**2 / 2
+    for res in updates:
+        assert_series_equal(res.params, full.params, rtol=1e-9, atol=1e-12)
+        assert_allclose([res.llf, res.df_resid], [full.llf, full.df_resid])
+    # r is what the other rows of its unit leave of each dropped residual.
+    expected = []
+    for resid, gone in zip(full.resid.to_numpy().reshape(-1, 3), wave.reshape(-1, 3), strict=True):
+        slopes = np.linalg.solve(block[np.ix_(~gone, ~gone)], block[~gone][:, gone])
+        expected += [*(resid[gone] - resid[~gone] @ slopes)]
+    assert_allclose(pickle.loads(saved).last_update.lzf, expected, atol=1e-10)
+
+
+def test_variances_of_all_rows_do_not_meet_new_rows_by_old_labels(data):
+    data = data.reset_index(drop=True)
+    res = smf.glm_singular("y ~ x", data[:34], V=data["v"]).fit()
+    new = data[34:].reset_index(drop=True)
+    assert_fresh(res.add_obs(new, V=data["v"], ignore_index=True), "y ~ x", data, V="v")
+    back = (
+        res.add_obs(data[34:], V=data["v"]).drop_obs([3, 7]).add_obs(data.loc[[3, 7]], V=data["v"])
+    )
+    assert_series_equal(back.params, smf.glm_singular("y ~ x", data, V="v").fit().params)
+
+
+def test_a_regressor_cannot_replace_the_column_of_variances(data):
+    res = smf.glm_singular("y ~ x", data, V="v").fit()
+    with pytest.raises(ValueError, match="other values under the name 'v'"):
+        res.add_regressors(data["z"].rename("v"))
+    assert_fresh(res.add_regressors(data["v"]), "y ~ x + v", data, V="v")
+
+
+def test_a_row_of_numbers_keeps_its_integers(data):
+    numbers = data[["y", "x", "unit"]]
+    res = smf.glm_singular("y ~ x", numbers[:-1]).fit().add_obs(numbers.iloc[-1])
+    assert_fresh(res.add_regressors("C(unit)"), "y ~ x + C(unit)", numbers)
+
+
+def test_rows_of_weight_zero_are_no_part_of_v(data):
+    data.loc["r5", ["g", "v"]] = "a", np.inf
+    data.loc["r6", "v"] = np.inf
+    step, expected = (
+        smf.glm_singular("y ~ x + g", rows, V="v").fit().drop_regressors("x").last_update
+        for rows in (data, data.drop(["r5", "r6"]))
+    )
+    assert_allclose(step.lzf, expected.lzf.reindex(data.index, fill_value=0.0), atol=1e-12)
+    cov = expected.lzf_cov.reindex(index=data.index, columns=data.index, fill_value=0.0)
+    assert_allclose(step.lzf_cov, cov, atol=1e-12)
+
+
 def test_transforms_keep_what_they_learned_through_saving(data):
     old, new = data.iloc[:30], data.iloc[30:].assign(z=0.1)
     res = smf.glm_singular("y ~ center(x) + bs(z, df=4)", old, V="v").fit()
@@ -185,7 +255,23 @@ def test_a_moved_reference_level_under_constraints_is_reported(data):
     res = smf.glm_singular("y ~ x + g", data).fit_constrained("g[T.c] = 0")
     with pytest.warns(ValueWarning, match="reference level"):
         res.add_obs(data.iloc[:2].assign(g="a"))
+    with pytest.warns(ValueWarning, match="reference level"):
+        res.model.fit_constrained("g[T.d] = 0").drop_obs(data["g"] == "b")
     assert res.add_obs(data.iloc[:2].assign(g="e")).params["g[T.c]"] == 0
+
+
+@pytest.mark.parametrize("constraint", ["g[T.c] = x", "g[T.c] = 1", "g[T.c] = g[T.d]"])
+@pytest.mark.parametrize("level", ["b", "c"])
+def test_a_level_stays_while_a_constraint_needs_its_column(constraint, level, data):
+    data.loc[["r3", "r4"], "g"] = "e"
+    gone = data["g"].isin([level, "e"])
+    full = smf.glm_singular("y ~ x + g", data).fit_constrained(constraint)
+    res = full.drop_obs(gone)
+    declared = data[~gone].astype({"g": pd.CategoricalDtype(list("bcd"))})
+    fresh = smf.glm_singular("y ~ x + g", declared).fit_constrained(constraint)
+    assert_series_equal(res.params, fresh.params)
+    assert res.df_resid == fresh.df_resid
+    assert_series_equal(res.add_obs(data[gone]).params, full.params)
 
 
 def test_labels(data, route):
@@ -196,6 +282,7 @@ def test_labels(data, route):
     renumbered = res.drop_obs("r1").add_obs(data.iloc[:2], ignore_index=True)
     assert list(renumbered.resid.index) == list(range(37))
     assert list(renumbered.drop_obs([1, 36]).add_obs({"y": 1, "x": 2}).resid.index[-2:]) == [35, 36]
+    assert list(res.add_obs(data.iloc[:0], ignore_index=True).resid.index) == list(range(36))
     with pytest.raises(ValueError, match="ignore_index"):
         res.add_obs({"y": 1, "x": 2})
     mask = data["x"] > 0

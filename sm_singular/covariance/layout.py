@@ -4,7 +4,7 @@ Variances are blocks of order one and a dense V is a single block, so one descri
 serves every form.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,6 +19,10 @@ from ..core.tolerances import EPS
 #: The working copies of a dense block: the factor, the stored V and a margin.
 DENSE_COPIES = 3
 USE_STRUCTURE = "Give V as variances, as a BlockDiagonal, or as a sparse matrix with smaller blocks"
+
+
+def _check_connected(order: int) -> None:
+    check_order(order, "A connected block of the sparse V", USE_STRUCTURE, DENSE_COPIES)
 
 
 class Batch(NamedTuple):
@@ -87,8 +91,10 @@ class Layout:
         return cls(len(matrix), [Batch(np.arange(len(matrix))[None], matrix[None])], eps)
 
     @classmethod
-    def of_sparse(cls, matrix: Any, eps: float = EPS) -> "Layout":
-        """Return the layout of a sparse V: its connected blocks."""
+    def of_sparse(
+        cls, matrix: Any, eps: float = EPS, check: Callable[[int], None] = _check_connected
+    ) -> "Layout":
+        """Return the layout of a sparse V: its connected blocks, whose orders pass `check`."""
         entries = sparse.coo_matrix(sparse.csr_matrix(matrix, dtype=np.float64))
         used = entries.data != 0
         i, j, values = entries.row[used], entries.col[used], entries.data[used]
@@ -97,7 +103,7 @@ class Layout:
         batches = []
         for rows in rows_by_size(connected_components(links, directed=False)[1]):
             count, order = rows.shape
-            check_order(order, "A connected block of the sparse V", USE_STRUCTURE, DENSE_COPIES)
+            check(order)
             place = np.full(n, -1)
             place[rows.ravel()] = np.arange(rows.size)
             inside = place[i] >= 0
@@ -154,6 +160,11 @@ class Layout:
         for rows, matrices in self.batches:
             matrix[rows[:, :, None], rows[:, None, :]] = matrices
         return matrix
+
+
+def as_array(matrix: Any) -> Floats:
+    """Return an array as it is, and a sparse matrix as an array."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def rows_by_size(codes: Ints) -> Iterator[Ints]:

@@ -1,6 +1,6 @@
 """A formula that has learned from data, and the changes that it can undergo."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -207,13 +207,15 @@ class Design:
         counts = {code: before[code] + added[code] for code in added}
         return replace(self, _layout=layout, _counts=counts), encoded
 
-    def without_rows(self, frame: Any) -> "Design":
+    def without_rows(self, frame: Any, keep: Collection[str] = ()) -> "Design":
         """Release rows of the fit. A level that nobody declared leaves with its last row.
 
         Parameters
         ----------
         frame : DataFrame or mapping
             Rows that were counted, and so were not missing.
+        keep : collection of str
+            Columns that must not go; a level stays if one of them would go with it.
 
         Returns
         -------
@@ -225,16 +227,15 @@ class Design:
         factors = {code: old.factors[code] for code in old.levelled}
         _check_rowwise(factors.values(), "dropped")
         rows = evaluate_factors(factors, None, as_frame(frame))
-        counts, remaining = {}, {}
+        counts, layout = {}, old
         for code, leaving in _count(old, locate_levels(old.levelled, rows), rows.missing).items():
             levels = old.levelled[code]
             counts[code] = left = self._counts[code] - leaving
             if left.min() < 0:
                 level = levels.values[left.argmin()]
                 raise ValueError(f"More rows with {code} = {level!r} leave than the model has.")
-            if emptied := [levels.values[j] for j in np.flatnonzero((left == 0) & (leaving > 0))]:
-                remaining[code] = levels.without(emptied, old.is_pinned(code))
-        layout = old.with_levels(remaining)
+            emptied = [levels.values[j] for j in np.flatnonzero((left == 0) & (leaving > 0))]
+            layout = layout.without_levels(code, emptied, keep)
         return replace(self, _layout=layout, _counts=_carry(counts, old, layout))
 
     def with_terms(self, terms: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> "Design":

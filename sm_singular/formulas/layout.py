@@ -128,6 +128,19 @@ class Layout:
         }
         return replace(self, factors={**self.factors, **changed}) if changed else self
 
+    def without_levels(self, code: str, emptied: Sequence[Any], keep: Collection[str]) -> "Layout":
+        """The layout less those `emptied` levels of a factor that the columns `keep` can spare."""
+        if not emptied:
+            return self
+        fewer = self.with_levels({code: self.levelled[code].without(emptied, self.is_pinned(code))})
+        if not keep or set(keep) <= set(fewer.names):
+            return fewer
+        if len(emptied) == 1:
+            return self
+        half = len(emptied) // 2
+        fewer = self.without_levels(code, emptied[half:], keep)
+        return fewer.without_levels(code, emptied[:half], keep)
+
     def with_terms(self, terms: Iterable[Term], factors: Mapping[str, Factor]) -> "Layout":
         """Append terms, with those of their factors that are new."""
         # A formula's implicit intercept comes first.

@@ -8,12 +8,12 @@ from scipy import sparse
 
 from ..core.arrays import Floats, Ints
 from ..core.tolerances import ASYMMETRY, entry_noise
-from ..covariance.layout import Layout
+from ..covariance.layout import Layout, as_array
 from ..errors import InvalidCovarianceError
-from ..store.table import Table
+from ..store.table import Cross, Table
 from .covariance import Covariance
-from .labels import listing, parsed_like
-from .numbers import as_floats
+from .labels import is_default, listing, parsed_like
+from .numbers import as_floats, is_pandas
 from .roster import GROUP, SLOT, join_frames
 from .rows import MismatchError, Rows
 from .sample import Sample
@@ -25,7 +25,7 @@ class NewCovariance(NamedTuple):
     Attributes
     ----------
     layout : Layout
-    cross : tuple of ndarray, or None
+    cross : tuple or None
     whole : Layout or None
         The enlarged V, if that is what was given.
     places : tuple of ndarray, or None
@@ -33,14 +33,25 @@ class NewCovariance(NamedTuple):
     """
 
     layout: Layout
-    cross: tuple[Ints, Floats] | None = None
+    cross: Cross | None = None
     whole: Layout | None = None
     places: tuple[Ints, Ints] | None = None
 
 
 def new_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) -> NewCovariance:
-    """Read the arguments `V` and `V_cross` for new `rows`."""
-    cross = None if V_cross is None else read_cross(sample, rows, V_cross)
+    """Return `read_covariance`, with the covariances with the old rows as an array."""
+    found = read_covariance(sample, rows, given, V_cross)
+    return found if found.cross is None else found._replace(cross=_dense(*found.cross))
+
+
+def read_cross(sample: Sample, rows: Rows, value: Any) -> tuple[Ints, Floats]:
+    """Return the old rows that `V_cross` ties the new ones to, and those covariances."""
+    return _dense(*_read_cross(sample, rows, value))
+
+
+def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) -> NewCovariance:
+    """Read the arguments `V` and `V_cross` for new `rows`; what is sparse stays so."""
+    cross = None if V_cross is None else _read_cross(sample, rows, V_cross)
     if given.value is None:
         return _by_rule(sample, rows, cross)
     problem = None
@@ -67,8 +78,11 @@ def new_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) 
     return NewCovariance(whole.take(new), cross, whole)
 
 
-def read_cross(sample: Sample, rows: Rows, value: Any) -> tuple[Ints, Floats]:
-    """Return the old rows that `V_cross` ties the new ones to, and those covariances."""
+def _dense(ids: Ints, values: Any) -> tuple[Ints, Floats]:
+    return ids, as_array(values)
+
+
+def _read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
     n, index, columns = sample.table.n, None, None
     if isinstance(value, pd.Series) and (rows.given == 1 or len(value) != rows.given):
         columns = value.index
@@ -112,31 +126,44 @@ def check_whole(whole: Layout, table: Table, sample: Sample, name: str) -> None:
         )
 
 
-def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> tuple[Ints, Floats]:
-    if sparse.issparse(matrix):
-        tied = np.unique(matrix.indices[matrix.data != 0])
-        values = matrix[:, tied].toarray()
-    else:
-        tied = np.flatnonzero((matrix != 0).any(axis=0))
-        values = matrix[:, tied]
-    wrong = ~np.isfinite(values)
-    if wrong.any():
+def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> Cross:
+    """Return the old rows in whose columns `matrix` has an entry, and those columns."""
+    tied, values = _used_columns(matrix)
+    if not np.isfinite(values.data if sparse.issparse(values) else values).all():
+        new, old, entries = sparse.find(values)
+        wrong = ~np.isfinite(entries)
         raise InvalidCovarianceError(
             f"V_cross has NaN or an infinite value between the new "
-            f"{rows.name(np.flatnonzero(wrong.any(axis=1)))} and the old "
-            f"{sample.name_rows(tied[wrong.any(axis=0)])}. Fill it in, with 0 for no correlation."
+            f"{rows.name(np.unique(new[wrong]))} and the old "
+            f"{sample.name_rows(tied[np.unique(old[wrong])])}. Fill it in, with 0 for no "
+            "correlation."
         )
-    return sample.roster.ids_at(tied.astype(np.intp)), values
+    return sample.roster.ids_at(tied), values
+
+
+def _used_columns(matrix: Any) -> tuple[Ints, Any]:
+    if sparse.issparse(matrix):
+        used = np.unique(matrix.indices[matrix.data != 0]).astype(np.intp)
+    else:
+        used = np.flatnonzero((matrix != 0).any(axis=0))
+    return used, matrix[:, used]
 
 
 def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
-    """Say whether a labelled matrix has old rows, whose covariances must not be lost."""
-    if not isinstance(value, pd.DataFrame) or len(value) <= rows.given or value.shape[1] == 1:
+    """Say whether a labelled V is the enlarged one, though it may match the new labels too."""
+    if not is_pandas(value) or len(value) <= rows.given or sample.stored is None:
         return False
-    labels = None if sample.stored is None else sample.roster.labels
-    if labels is None or labels.nlevels != value.index.nlevels:
+    is_matrix = value.ndim == 2 and value.shape[1] > 1
+    if not is_matrix and not (
+        is_default(value.index) and len(value) == sample.table.n + rows.given
+    ):
         return False
-    return bool(parsed_like(value.index, labels).isin(labels).any())
+    # A matrix must not lose its covariances with the old rows, and new rows that repeat
+    # old labels must not take the old rows' variances.
+    labels, others = sample.roster.labels, value.index if is_matrix else rows.labels
+    if labels is None or others is None or labels.nlevels != others.nlevels:
+        return False
+    return bool(parsed_like(others, labels).isin(labels).any())
 
 
 def _all_rows(sample: Sample, rows: Rows) -> Rows:
@@ -149,7 +176,7 @@ def _all_rows(sample: Sample, rows: Rows) -> Rows:
     return Rows(n + rows.given, labels, frame, None, kept)
 
 
-def _by_rule(sample: Sample, rows: Rows, cross: tuple[Ints, Floats] | None) -> NewCovariance:
+def _by_rule(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
     rule = sample.rule
     if rule is None or (rule.scattered and rows.given != len(rule.value.blocks)):
         raise InvalidCovarianceError(
@@ -158,45 +185,51 @@ def _by_rule(sample: Sample, rows: Rows, cross: tuple[Ints, Floats] | None) -> N
         )
     column = rule.group_column
     if column is not None and sample.stored is not None:
-        groups = rows.column(column, "groups")
-        found = {name: sample.roster.ids_of(GROUP, name) for name in groups.dropna().unique()}
-        if any(len(ids) for ids in found.values()):
+        codes, names = pd.factorize(rows.column(column, "groups"))
+        old, old_codes = sample.roster.matching(GROUP, names)
+        if len(old):
             if cross is not None:
                 raise InvalidCovarianceError(
                     "The new rows join groups of the model's shared block, which sets their "
                     "covariances. Leave V_cross out, or give V too."
                 )
-            return _rejoining(sample, rows, groups, found)
+            return _rejoining(sample, rows, names, codes, old, old_codes)
     return NewCovariance(rule.layout(rows), cross, places=rule.places(rows))
 
 
 def _rejoining(
-    sample: Sample, rows: Rows, groups: pd.Series, found: dict[Any, Ints]
+    sample: Sample, rows: Rows, names: pd.Index, codes: Ints, old: Ints, old_codes: Ints
 ) -> NewCovariance:
-    """Let new rows fill, in order, the places that their groups have vacant."""
+    """Let new rows fill, in order, the places that their groups have vacant.
+
+    `codes` and `old_codes` say which of `names` the new rows and the `old` ones belong to.
+    """
     assert sample.rule is not None
     block = sample.rule.value._shared
-    old = np.sort(np.concatenate(list(found.values())))
-    old_slots = np.asarray(sample.roster.only(old).tag(SLOT))
-    codes, names = pd.factorize(groups)
     if (codes < 0).any():
         absent = rows.name(np.flatnonzero(codes < 0))
         raise InvalidCovarianceError(f"groups has NaN at {absent}. Give each row a group.")
-    slots, cross = np.empty(rows.given, np.intp), np.zeros((rows.given, len(old)))
-    for code, name in enumerate(names):
-        new, present = np.flatnonzero(codes == code), np.searchsorted(old, found[name])
-        vacant = np.setdiff1d(np.arange(len(block)), old_slots[present])
-        if len(new) != len(vacant) or (old_slots[present] < 0).any():
-            raise InvalidCovarianceError(
-                f"Group {listing([name])} has {len(present)} rows in the model and {len(new)} new "
-                f"ones, and its block has order {len(block)}. Add just the rows that complete it, "
-                "or pass V and V_cross."
-            )
-        slots[new] = vacant
-        cross[np.ix_(new, present)] = block[np.ix_(vacant, old_slots[present])]
-    if rows.kept is not None:
-        slots, cross, codes = slots[rows.kept], cross[rows.kept], codes[rows.kept]
-    own = np.where(codes[:, None] == codes, block[np.ix_(slots, slots)], 0.0)
-    return NewCovariance(
-        Layout.of_dense(own, sample.rule.value._eps), (old, cross), places=(codes, slots)
-    )
+    old_slots = np.asarray(sample.roster.only(old).tag(SLOT))
+    present, coming = (np.bincount(each, minlength=len(names)) for each in (old_codes, codes))
+    wrong = present + coming != len(block)
+    wrong[old_codes[old_slots < 0]] = True
+    if wrong.any():
+        at = wrong.argmax()
+        raise InvalidCovarianceError(
+            f"Group {listing([names[at]])} has {present[at]} rows in the model and {coming[at]} "
+            f"new ones, and its block has order {len(block)}. Add just the rows that complete it, "
+            "or pass V and V_cross."
+        )
+    # For each group and slot, its row among the old ones and then the new.
+    members = np.full((len(names), len(block)), -1)
+    members[old_codes, old_slots] = np.arange(len(old))
+    slots = np.empty(rows.given, np.intp)
+    slots[np.argsort(codes, kind="stable")] = np.nonzero(members < 0)[1]
+    members[codes, slots] = len(old) + np.arange(rows.given)
+    kept = np.arange(rows.given) if rows.kept is None else rows.kept
+    codes, slots = codes[kept], slots[kept]
+    places = np.repeat(np.arange(rows.n), len(block)), members[codes].ravel()
+    matrix = sparse.csr_matrix((block[slots].ravel(), places), shape=(rows.n, members.size))
+    own = Layout.of_sparse(matrix[:, len(old) + kept], sample.rule.value._eps)
+    tied, cross = _used_columns(matrix[:, : len(old)])
+    return NewCovariance(own, (old[tied], cross), places=(codes, slots))

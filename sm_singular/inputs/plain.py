@@ -5,6 +5,7 @@ private classes and pandas'. What is written here is part of the saved format.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -104,14 +105,21 @@ def _values_state(values: pd.Series | pd.Index) -> State:
             "ordered": kind.ordered,
         }
     if isinstance(kind, pd.DatetimeTZDtype):
-        return {"kind": "zoned", "data": np.array(array.tz_convert(None)), "zone": str(kind.tz)}
+        return {"kind": "zoned", "data": np.array(array.tz_convert(None)), "zone": _zone(kind)}
     if isinstance(kind, pd.PeriodDtype):
-        starts = np.array(array.to_timestamp())
-        return {"kind": "periods", "data": starts, "freq": array.freqstr}
+        return {"kind": "periods", "data": np.array(array.asi8), "freq": array.freqstr}
     if isinstance(kind, pd.IntervalDtype):
         ends = index_state(array.left), index_state(array.right)
         return {"kind": "intervals", "data": ends, "closed": kind.closed}
     return {"kind": "other", "data": array.to_numpy(object, na_value=None), "dtype": str(kind)}
+
+
+def _zone(kind: pd.DatetimeTZDtype) -> Any:
+    """Return the name of a time zone, or the zone itself if no name would bring it back."""
+    with suppress(KeyError, OSError, TypeError, ValueError):
+        if pd.DatetimeTZDtype(kind.unit, str(kind.tz)) == kind:
+            return str(kind.tz)
+    return kind.tz
 
 
 def _values_from(state: Mapping[str, Any]) -> Any:
@@ -121,7 +129,7 @@ def _values_from(state: Mapping[str, Any]) -> Any:
     if kind == "zoned":
         return pd.DatetimeIndex(data, tz="UTC").tz_convert(state["zone"]).array
     if kind == "periods":
-        return pd.DatetimeIndex(data).to_period(state["freq"]).array
+        return pd.arrays.PeriodArray(data, dtype=pd.PeriodDtype(state["freq"]))
     if kind == "intervals":
         return pd.arrays.IntervalArray.from_arrays(*map(index_from, data), closed=state["closed"])
     if kind == "other":

@@ -22,6 +22,9 @@ SLOT = "slot"  # the row's place in that block, or -1
 
 _PAGE = 16_384
 
+# Up to this many values are looked up one by one; more are matched in one pass.
+_FEW = 64
+
 # pandas builds an index's hash table on first use, and not safely across threads.
 _LOOKUP = threading.Lock()
 
@@ -95,6 +98,20 @@ class Roster:
                 except (KeyError, TypeError, pd.errors.InvalidIndexError):
                     continue
         return np.concatenate(found)
+
+    def matching(self, tag: str, values: pd.Index) -> tuple[Ints, Ints]:
+        """Return the ascending serial numbers of the rows whose tag is among `values`.
+
+        Also returns the place of each one's tag in `values`, which must not repeat.
+        """
+        if len(values) > _FEW:
+            ids = np.concatenate([page.ids for page in self.pages])
+            places = values.get_indexer(self.tag(tag))
+            return ids[places >= 0], places[places >= 0]
+        found = [self.ids_of(tag, value) for value in values]
+        ids = np.concatenate([np.arange(0), *found])
+        places = np.repeat(np.arange(len(found)), [len(each) for each in found])
+        return np.sort(ids), places[np.argsort(ids)]
 
     def only(self, ids: Ints) -> "Roster":
         """Return the roster of the rows with these ascending serial numbers."""

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.limits import check_order
@@ -18,10 +19,18 @@ from ..covariance.checks import check_variances, symmetric
 from ..covariance.dense import Dense
 from ..covariance.factor import Factor
 from ..covariance.factoring import factor_batches
-from ..covariance.layout import DENSE_COPIES, Batch, Layout
+from ..covariance.layout import DENSE_COPIES, Batch, Layout, as_array
 from ..covariance.spectrum import Doubt, Precision
 from .leaf import Leaf
 from .tree import Node, among, grow
+
+#: The ascending serial numbers of the old rows that new ones are correlated with, and
+#: those covariances, new rows by such old rows, as an array or a CSR matrix.
+Cross = tuple[Ints, Any]
+
+# Blocks that V_cross ties are put together as a sparse matrix if that has at most this
+# share of the entries of a dense one.
+_SPARSE_SHARE = 1 / 16
 
 
 class Piece(NamedTuple):
@@ -203,17 +212,9 @@ class Table:
         return edit.applied(self, -len(ids))
 
     def with_rows(
-        self,
-        exog: Floats,
-        endog: Floats,
-        layout: Layout,
-        cross: tuple[Ints, Floats] | None = None,
+        self, exog: Floats, endog: Floats, layout: Layout, cross: Cross | None = None
     ) -> "Table":
-        """Return the table with more rows at the end.
-
-        `cross` holds the ascending serial numbers of the old rows that the new ones
-        are correlated with, and those covariances: new rows by such old rows.
-        """
+        """Return the table with more rows at the end."""
         ids = self.next_id + np.arange(len(endog))
         data = np.zeros((len(ids), self.root.reduced.p + 2))
         data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
@@ -249,10 +250,10 @@ class _Edit:
             self.added.append(Leaf.of(rows, data[at], factor))
 
     def link(
-        self, root: Node, new: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Floats
+        self, root: Node, new: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Any
     ) -> None:
-        """Add new rows, in one block with the old blocks that they are correlated with."""
-        tied = any_in_rows(cross)
+        """Add new rows, joined to the old blocks that they are correlated with."""
+        tied = (cross != 0).getnnz(axis=1) > 0 if sparse.issparse(cross) else any_in_rows(cross)
         joining, apart = [], []
         for batch in new:
             touched = tied[batch.rows - ids[0]].any(axis=1)
@@ -273,14 +274,11 @@ class _Edit:
                 return
             joining.append(base.batch())
             sources.append((base.ids, base.data))
-        whole = _one_block(joining)
-        at, of_old = (np.searchsorted(whole.rows[0], rows) for rows in (ids[tied], old))
-        whole.matrices[0][np.ix_(at, of_old)] = cross[tied]
-        whole.matrices[0][np.ix_(of_old, at)] = cross[tied].T
-        self.factor([whole], *(np.concatenate(part) for part in zip(*sources, strict=True)))
+        linked = _linked(joining, ids[tied], old, cross[tied])
+        self.factor(linked, *(np.concatenate(part) for part in zip(*sources, strict=True)))
 
     def _border(
-        self, base: Leaf, joining: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Floats
+        self, base: Leaf, joining: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Any
     ) -> bool:
         """Border the factor of `base`; say whether that could be done."""
         before, corner = base.factor, _one_block(joining)
@@ -292,7 +290,7 @@ class _Edit:
         corner = symmetric(corner, self.precision.eps)
         at = corner.rows[0] - ids[0]
         border = np.zeros((len(at), before.order))
-        border[:, np.searchsorted(base.ids, old)] = cross[at]
+        border[:, np.searchsorted(base.ids, old)] = as_array(cross[at])
         factor = before.appended(border, corner.matrices[0], self.precision)
         if factor is None:
             return False
@@ -302,12 +300,35 @@ class _Edit:
         return True
 
 
+def _linked(batches: Sequence[Batch], new: Ints, old: Ints, cross: Any) -> list[Batch]:
+    """Return the blocks that result when the `new` rows of `batches` are tied to the `old`."""
+    ids, layout = _gathered(batches)
+    at, of_old = np.searchsorted(ids, new), np.searchsorted(ids, old)
+    entries = 2 * (cross.nnz if sparse.issparse(cross) else np.count_nonzero(cross))
+    entries += sum(rows.size * rows.shape[1] for rows, _ in batches)
+    if entries > _SPARSE_SHARE * len(ids) ** 2:
+        whole = _one_block(batches)
+        whole.matrices[0][np.ix_(at, of_old)] = cross = as_array(cross)
+        whole.matrices[0][np.ix_(of_old, at)] = cross.T
+        return [whole]
+    i, j, values = sparse.find(cross)
+    ties = sparse.csr_matrix((values, (at[i], of_old[j])), shape=(len(ids),) * 2)
+    layout = Layout.of_sparse(layout.sparse_rows() + ties + ties.T, check=_check_linked)
+    return [Batch(ids[rows], matrices) for rows, matrices in layout.batches]
+
+
+def _gathered(batches: Sequence[Batch]) -> tuple[Ints, Layout]:
+    """Return the ascending rows of several batches, and their covariance."""
+    ids = np.sort(np.concatenate([batch.rows.ravel() for batch in batches]))
+    parts = [Batch(np.searchsorted(ids, rows), matrices) for rows, matrices in batches]
+    return ids, Layout(len(ids), parts)
+
+
 def _one_block(batches: Sequence[Batch]) -> Batch:
     """Return the blocks of several batches as one matrix, in the order of their rows."""
-    ids = np.sort(np.concatenate([batch.rows.ravel() for batch in batches]))
+    ids, layout = _gathered(batches)
     _check_linked(len(ids))
-    parts = [Batch(np.searchsorted(ids, rows), matrices) for rows, matrices in batches]
-    return Batch(ids[None], Layout(len(ids), parts).dense()[None])
+    return Batch(ids[None], layout.dense()[None])
 
 
 def _check_linked(order: int) -> None:

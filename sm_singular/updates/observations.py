@@ -12,7 +12,7 @@ from ..formulas import as_frame
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubts
 from ..inputs.labels import listing, refuse_keywords
-from ..inputs.new_covariance import check_whole, new_covariance
+from ..inputs.new_covariance import check_whole, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.roster import LABEL
 from ..inputs.rows import Rows
@@ -41,9 +41,12 @@ def append_rows(
     rows, table = data.rows, sample.table
     ids = table.next_id + np.arange(rows.n)
     if rows.n == 0:
+        if ignore_index and sample.labelled:
+            renumbered = sample.changed(table, sample.roster.renumbered(), origin=None)
+            step = Step(renumbered, options)
         return step, sample, ids
 
-    covariance = new_covariance(sample, rows, given, V_cross)
+    covariance = read_covariance(sample, rows, given, V_cross)
     labels = rows.kept_labels if sample.labelled else None
     roster = sample.roster.extended(enrol(ids, rows, labels, sample.rule, covariance.places))
     if ignore_index and sample.labelled:
@@ -87,7 +90,11 @@ def drop_rows(step: Step, ids: Ints) -> Step:
         replace(options, cov_kwds=keywords),
     )
     if sample.design is not None and sample.design.has_levels:
-        step = redesigned(step, sample.design.without_rows(roster.only(ids).frame))
+        # A constrained column that left with its level would count as zero in the constraints.
+        keep: list[str] = []
+        if options.constraints is not None:
+            keep = [sample.names[j] for j in np.flatnonzero(options.constraints[0].any(axis=0))]
+        step = redesigned(step, sample.design.without_rows(roster.only(ids).frame, keep))
     return step
 
 
@@ -110,7 +117,7 @@ def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[S
             "This model has a formula, so add_obs takes one DataFrame of new rows, with V and "
             "V_cross as keywords."
         )
-    frame, labels = _own_frame(data)
+    frame, labels = _own_frame(data, sample)
     frame.index = _new_labels(sample, labels, len(frame), ignore_index)
     design, encoded = sample.design.with_rows(frame)
     assert encoded.endog is not None
@@ -122,12 +129,19 @@ def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[S
     return redesigned(step, design), kept
 
 
-def _own_frame(data: Any) -> tuple[pd.DataFrame, pd.Index | None]:
+def _own_frame(data: Any, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None]:
     """Return a copy of new rows as a frame, and their labels if they came with any."""
     if isinstance(data, pd.Series):
         # One row, as ``frame.loc[label]`` gives it.
         labels = None if data.name is None else pd.Index([data.name])
-        return pd.DataFrame([data.to_dict()], index=labels), labels
+        row = data.to_dict()
+        if data.dtype.kind == "f" and sample.stored is not None:
+            # Taking the row made floats of its integers, which would rename their levels.
+            old: Any = sample.roster.pages[-1].frame
+            for name, kind in old.dtypes.items():
+                if kind.kind in "iu" and isinstance(row.get(name), float) and row[name] % 1 == 0:
+                    row[name] = int(row[name])
+        return pd.DataFrame([row], index=labels), labels
     frame = as_frame(data).copy()
     labelled = is_pandas(data) or (isinstance(data, Mapping) and any(map(is_pandas, data.values())))
     return frame, frame.index if labelled else None

@@ -114,6 +114,7 @@ class UpdateRecord:
 
         w and r have an entry for each row added or dropped, t for each column added, and
         v for each row of the model. A new row that is not estimable beforehand has NaN.
+        A row of weight 0 has NaN in w and r, and 0 in v.
         """
         values, labels = self._function[:2]
         return values.copy() if labels is None else pd.Series(values, labels, copy=True)

@@ -130,5 +130,20 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
         return step
     frame = sample.roster.frame.copy(deep=False)
     for name, column in extra.items():
+        if name in frame and name in _read_from_new_rows(step):
+            before, after = (c.to_numpy(object, na_value=None) for c in (frame[name], column))
+            if (before != after).any():
+                raise ValueError(
+                    f"V or cov_kwds uses other values under the name {name!r}. Rename the new "
+                    "column."
+                )
         frame[name] = column.array
     return step._replace(sample=sample.changed(sample.table, sample.roster.with_frame(frame)))
+
+
+def _read_from_new_rows(step: Step) -> list[str]:
+    """Return the columns from which `add_obs` takes variances, groups and clusters."""
+    rule = step.sample.rule
+    own = [] if rule is None else [rule.value, rule.group_column]
+    clusters = [name for names in step.options.cov_columns.values() for name in names]
+    return [name for name in (*own, *clusters) if isinstance(name, str)]

@@ -105,6 +105,11 @@ def _check_constraints(
     )
     if not terms or only_widened or (dropping and new is None):
         return
+    if new is None and sample.stored is not None:
+        # Columns that go change no meaning if they are unconstrained and left without rows.
+        lost = np.array([j for j in range(len(sample.names)) if j not in by_name], np.intp)
+        if not matrix[:, lost].any() and not sample.table.select(lost).exog().any():
+            return
     # A new reference level also changes what the terms within a recoded one mean.
     touched = [
         j

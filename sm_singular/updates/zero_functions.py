@@ -4,6 +4,8 @@ Equation numbers are those of Jammalamadaka and Sengupta (1999). The updates the
 do not use these formulas, which explain a step but would lose accuracy.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -13,11 +15,15 @@ from ..core.ipm import estimator_maps
 from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.structure import design_echelon
+from ..covariance.layout import Batch, Layout
 from ..inputs.sample import Sample
 from ..results.consistency import solve_quietly
 from ..store.table import Table
 from .record import ZeroFunction
 from .step import Step
+
+# Blocks up to this order are whitened as one sparse matrix, and larger ones as arrays.
+_SMALL_ORDER = 32
 
 
 def of_added_rows(old: Sample, solution: Solution | None, new: Step, ids: Ints) -> ZeroFunction:
@@ -41,21 +47,36 @@ def _of_rows(
     own = np.zeros(table.n, bool)
     own[table.positions(ids)] = True
     covariance = table.layout().sparse_rows(own)
-    cross, schur = covariance[:, ~own], covariance[:, own]
-    data = table.collect(lambda piece: piece.data)
-    rows = data[own]
-    tied = np.flatnonzero(cross.getnnz(axis=1))
-    if len(tied):
-        noisy = small.noisy()
-        border = small.transform(cross[tied].toarray().T)[noisy]
-        rows[tied] -= border.T @ small.transform(data[~own])[noisy]
-        at = sparse.identity(len(rows), format="csr")[tied]
-        schur = schur - at.T @ sparse.csr_matrix(border.T @ border) @ at
+    given = table.collect(lambda piece: piece.data)[own]
+    predicted, explained = _regressed(small, covariance[:, ~own].T.tocsr())
+    rows, schur = given - predicted, covariance[:, own] - explained
     exog = rows[:, :-2]
     values = rows[:, -1] - exog @ solution.params
-    undefined = ~solution.structure.is_estimable(data[own, :-2]) | np.isinf(table.variances()[own])
+    undefined = ~solution.structure.is_estimable(given[:, :-2]) | np.isinf(table.variances()[own])
     values[undefined] = np.nan
     return ZeroFunction(values, large.roster.only(ids).labels, exog @ solution.root, sign, schur)
+
+
+def _regressed(table: Table, cross: Any) -> tuple[Floats, Any]:
+    """Return ``C' pinv(V) [X 1 y]`` and a sparse ``C' pinv(V) C``, for a sparse C."""
+    count = cross.shape[1]
+    predicted = np.zeros((count, len(table.columns) + 2))
+    parts = [(np.empty(0), np.arange(0), np.arange(0))]
+    for positions, data, factor in table.pieces():
+        columns = cross[positions]
+        tied = np.unique(columns.indices)
+        if len(tied) == 0:
+            continue
+        if factor.order > _SMALL_ORDER:
+            border = factor.transform(columns[:, tied].toarray())[factor.noisy]
+        else:
+            maps = Batch(np.arange(len(data)).reshape(-1, factor.order), factor.maps())
+            border = Layout(len(data), [maps]).sparse_rows(factor.noisy) @ columns[:, tied]
+        predicted[tied] += border.T @ factor.transform(data)[factor.noisy]
+        i, j, values = sparse.find(border.T @ border)
+        parts.append((values, tied[i], tied[j]))
+    values, i, j = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return predicted, sparse.csr_matrix((values, (i, j)), shape=(count, count))
 
 
 def of_added_columns(old: Step, solution: Solution, new: Sample) -> ZeroFunction:
@@ -79,12 +100,10 @@ def of_added_columns(old: Step, solution: Solution, new: Sample) -> ZeroFunction
 
 def of_dropped_columns(old: Sample, solution: Solution, new: Sample) -> ZeroFunction:
     """Return v of Lemma 3.1: the old fit less its projection on the columns that stay."""
-    fitted = old.table.exog() @ np.column_stack([solution.params, solution.root])
-    basis = _orthonormal_columns(new.table)
+    # Rows of weight 0 are no part of the model, and their fitted values may not be estimable.
+    live = np.isfinite(old.table.variances())[:, None]
+    fitted = (old.table.exog() * live) @ np.column_stack([solution.params, solution.root])
+    pivots = design_echelon(new.reduced, np.arange(new.reduced.p)).pivots
+    basis = np.linalg.qr(new.table.exog()[:, pivots] * live)[0] * live
     fitted -= basis @ (basis.T @ fitted)
     return ZeroFunction(fitted[:, 0], new.roster.labels, fitted[:, 1:])
-
-
-def _orthonormal_columns(table: Table) -> Floats:
-    pivots = design_echelon(table.reduced, np.arange(table.reduced.p)).pivots
-    return np.linalg.qr(table.exog()[:, pivots])[0]
