@@ -368,3 +368,19 @@ def test_names_come_from_patsy_matrices_or_are_set_by_hand():
     assert (model.endog_names, model.exog_names) == ("v", ["Intercept", "x"])
     model.exog_names[:] = ["a", "b"]
     assert_allclose(model.fit_constrained("b = 2").params[1], 2)
+
+
+@pytest.mark.parametrize("placeholder", ["-", "?", "#DIV/0!"])
+def test_a_placeholder_does_not_turn_a_column_of_numbers_into_a_factor(placeholder):
+    data = LABELLED.assign(x=[*map(str, range(N - 1)), placeholder])
+    with pytest.raises(ValueError, match=r"numbers written as text.*'a'"):
+        smf.glm_singular("y ~ x", data)
+
+
+@pytest.mark.parametrize("term", ["x.fillna(x.mean())", "x.ffill()"])
+def test_filling_gaps_from_other_rows_is_refused_where_those_change(term):
+    data = DATA.assign(x=DATA["x"].mask(DATA.index.isin([2, 6])))
+    with pytest.raises(ValueError, match="other rows"):
+        sm_singular.fit_chunks(f"y ~ {term}", [data[:6], data[6:]])
+    with pytest.raises(ValueError, match="other rows"):
+        smf.glm_singular(f"y ~ {term}", data[:6]).fit().add_obs(data[6:])

@@ -313,3 +313,18 @@ def test_a_factor_that_depends_on_other_rows_is_not_computed_again(data):
     res = smf.glm_singular("y ~ I(x - x.mean())", data).fit().drop_obs("r0")
     with pytest.raises(ValueError, match="which other rows"):
         res.add_regressors("I(x - x.mean()):z")
+
+
+def test_a_mask_of_columns_goes_by_its_labels(data):
+    res = smf.glm_singular("y ~ x + z", data).fit()
+    mask = pd.Series({"z": True, "x": False, "Intercept": False})
+    for which in (mask, [False, False, True]):
+        assert_fresh(res.drop_regressors(which), "y ~ x", data)
+
+
+def test_a_tuple_is_one_label_where_labels_are_tuples(data):
+    data.index = pd.Index([(i, i % 2) for i in range(36)], tupleize_cols=False)
+    assert_allclose(
+        smf.glm_singular("y ~ x", data).fit().drop_obs((3, 1)).params,
+        smf.ols("y ~ x", data.iloc[np.arange(36) != 3]).fit().params,
+    )

@@ -15,10 +15,13 @@ from .linalg import column_norms, pivoted_triangle, positive, solve_upper
 from .reduced import CONSTRAINT, Reduced
 from .solution import Solution
 from .structure import Structure, design_echelon
-from .tolerances import COLUMN_NOISE, FUNCTION_NOISE, MISFIT_GROWTH, PRINTED_MISFIT
-
-#: The accepted chance that the rounding of printed data is taken for a contradiction.
-FALSE_CONTRADICTION = 1e-3
+from .tolerances import (
+    COLUMN_NOISE,
+    FALSE_CONTRADICTION,
+    FUNCTION_NOISE,
+    MISFIT_GROWTH,
+    PRINTED_MISFIT,
+)
 
 
 class Departure(NamedTuple):

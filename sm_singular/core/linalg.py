@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .arrays import Floats, Ints
+from .arrays import Flags, Floats, Ints
 from .tolerances import CLEAR, PROJECTION_CONDITION, QR_RESIDUE, STIFF
 
 # A panel of this many numbers stays in the cache.
@@ -158,3 +158,17 @@ def _graded_triangle(
 def _sorted_triangle(rows: Floats) -> tuple[Floats, Ints]:
     heavy_first = np.argsort(-np.abs(rows[:, :-1]).max(axis=1, initial=0.0))
     return pivoted_triangle(rows[heavy_first], extra=1)
+
+
+def precise_rows(deviations: Floats) -> Flags:
+    """Say which rows are so much heavier than others that their rounding can swamp those."""
+    return deviations * STIFF < deviations.max(where=deviations < np.inf, initial=0.0)
+
+
+def clean_product(rows: Floats, columns: Floats, precise: Flags) -> Floats:
+    """Return ``rows @ columns``, with zeros for mere rounding in the `precise` rows."""
+    product = rows @ columns
+    if precise.any():
+        noise = QR_RESIDUE * np.abs(rows[precise]) @ np.abs(columns)
+        product[precise] *= np.abs(product[precise]) > noise
+    return product

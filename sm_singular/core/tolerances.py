@@ -106,6 +106,9 @@ RUN_GROWTH = 256.0
 #: The recursive residuals' squares may miss `ssr` by this share before the user is told.
 RECURSION_DRIFT = 1e-5
 
+#: The accepted chance that the rounding of printed data is taken for a contradiction.
+FALSE_CONTRADICTION = 1e-3
+
 
 def zero_variance(order: int, eps: float = EPS) -> float:
     """Return the default `tol` for a block of V whose entries have precision `eps`.

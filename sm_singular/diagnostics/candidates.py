@@ -72,16 +72,7 @@ class Candidates:
         if sample.design is None:
             new = [name for name in map(str.strip, scope.split("+")) if name not in sample.names]
         else:
-            layout = sample.design._layout
-            present = {
-                frozenset(layout.factors[code].spelling.python for code in term)
-                for term in layout.terms
-            }
-            new = [
-                ":".join(factor.source for factor in term) or "1"
-                for term in layout.engine.parse_terms(scope)
-                if frozenset(factor.python for factor in term) not in present
-            ]
+            new = sample.design.lacking(scope)
         return " + ".join(new) or None
 
     def find(self, terms: Any, what: str) -> Terms:

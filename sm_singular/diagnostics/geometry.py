@@ -9,11 +9,11 @@ have the orthonormal basis ``Qc``, and moving c by ``Qc s`` moves the estimate b
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..core.linalg import column_norms, invert_upper
+from ..core.linalg import clean_product, column_norms, invert_upper, precise_rows
 from ..core.reduced import NOISY
 from ..core.tolerances import COLUMN_NOISE, STIFF
 from ..store.table import Piece
-from .subject import Subject, clean_product, precise_rows, with_residual
+from .subject import Subject, with_residual
 
 # Each pass gains the digits that stiff weights cost the one before.
 _PROJECTIONS = 3

@@ -16,12 +16,20 @@ from ..core import reduced as kinds
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.echelon import echelon
 from ..core.ipm import solve_ipm
-from ..core.linalg import column_norms, invert_upper, positive, solve_upper, triangle
+from ..core.linalg import (
+    clean_product,
+    column_norms,
+    invert_upper,
+    positive,
+    precise_rows,
+    solve_upper,
+    triangle,
+)
 from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
 from ..core.structure import analyse
 from ..core.tolerances import COLUMN_NOISE, RUN_GROWTH
 from .innovations import Innovations
-from .subject import Subject, clean_product, precise_rows, with_residual
+from .subject import Subject, with_residual
 
 # The rows in one Cholesky factor, and the most numbers in one run.
 _CHUNK = 32

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE, STIFF
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from ..covariance.factor import Correlated
+from ..inputs.columns import column_positions, marked_columns
 from ..inputs.sample import Sample
 from ..results.base import BaseResults
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow
-from ..updates.regressors import _positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,20 +77,6 @@ def clean_ssr(solution: Solution) -> float:
     return solution.ssr if solution.ssr**0.5 > QR_RESIDUE * min(terms, default=0.0) else 0.0
 
 
-def precise_rows(deviations: Floats) -> Flags:
-    """Say which rows are so much heavier than others that their rounding can swamp those."""
-    return deviations * STIFF < deviations.max(where=deviations < np.inf, initial=0.0)
-
-
-def clean_product(rows: Floats, columns: Floats, precise: Flags) -> Floats:
-    """Return ``rows @ columns``, with zeros for mere rounding in the `precise` rows."""
-    product = rows @ columns
-    if precise.any():
-        noise = QR_RESIDUE * np.abs(rows[precise]) @ np.abs(columns)
-        product[precise] *= np.abs(product[precise]) > noise
-    return product
-
-
 def with_residual(directions: Floats, params: Floats) -> Floats:
     """Return the matrix that maps ``[X 1 y]`` to ``[X @ directions, y - X @ params]``."""
     columns = np.zeros((len(params) + 2, directions.shape[1] + 1))
@@ -120,17 +106,14 @@ def _shifted(table: Table, correction: Floats) -> Table:
 
 def columns_of(sample: Sample, params: Any) -> list[int]:
     """Return the columns that `params` gives by name, term, position, slice or mask."""
-    p, terms = len(sample.names), {} if sample.design is None else sample.design.terms
+    terms = {} if sample.design is None else sample.design.terms
     if isinstance(params, slice):
         params = pd.Series(sample.names, sample.names)[params]
     wanted = list(params) if pd.api.types.is_list_like(params) else [params]
-    if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
-        if len(wanted) != p:
-            raise ValueError(f"params has {len(wanted)} flags, and the model {p} columns.")
-        labelled = isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex)
-        names = params.index if labelled else sample.names
-        wanted = [names[j] for j in np.flatnonzero(wanted)]
-    columns = sorted({j for w in wanted for j in terms.get(w) or _positions(w, sample.names)})
+    marked = marked_columns(params if isinstance(params, pd.Series) else wanted, sample.names)
+    if marked is None:
+        marked = [j for w in wanted for j in terms.get(w) or column_positions(w, sample.names)]
+    columns = sorted(set(marked))
     if not columns:
         raise ValueError("params is empty. Name at least one coefficient, or leave it out.")
     return columns

@@ -34,6 +34,8 @@ _BY_CONTENT = {
     "string": "text",
 }
 _WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[\d.,]*\d[.,]?([eE][-+]?\d+)?\s*")
+# What people and spreadsheets write for a number that they lack.
+_PLACEHOLDER = re.compile(r"\W*|#[A-Z/0]+[!?]")
 _DECIMAL_MARK = re.compile(r"[.,]\d")
 
 
@@ -147,7 +149,8 @@ def check_not_disguised(name: str, index: pd.Index, codes: Ints, values: Sequenc
         written = [j for j in text if _WRITTEN_NUMBER.fullmatch(values[j])]
         if 2 * len(written) <= len(values):
             return
-        suspect = [j for j in written if _DECIMAL_MARK.search(values[j])]
+        suspect = [j for j in text if _PLACEHOLDER.fullmatch(values[j])]
+        suspect += [j for j in written if _DECIMAL_MARK.search(values[j])]
         problem = "holds numbers written as text"
     if suspect:
         raise ValueError(

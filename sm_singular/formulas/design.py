@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Ints
+from ..core.arrays import Flags, Floats, Ints
 from . import selection, state
 from .columns import check_not_disguised, fetch, kind_of
 from .encoding import (
@@ -136,6 +136,27 @@ class Design:
     def contextual(self) -> list[str]:
         """The codes of the factors in which a row depends on the others, as ``x - x.mean()``."""
         return [factor.spelling.code for factor in self._all_factors if not factor.is_rowwise]
+
+    def lacking(self, terms: str) -> list[str]:
+        """Return those of `terms` that the design does not have, however they are spaced."""
+        layout = self._layout
+        present = {frozenset(layout.factors[c].spelling.python for c in t) for t in layout.terms}
+        return [
+            ":".join(factor.source for factor in term) or "1"
+            for term in layout.engine.parse_terms(terms)
+            if frozenset(factor.python for factor in term) not in present
+        ]
+
+    @property
+    def categorical(self) -> frozenset[str]:
+        """The codes of the factors that have levels."""
+        return frozenset(self._layout.levelled)
+
+    def coding(self, name: str) -> tuple[list[Any], Floats]:
+        """Return the levels of a categorical main effect, and each one's row of its columns."""
+        levels, blocks = self._layout.levelled[name], self._layout.blocks[name,]
+        parts = [levels.coding(b.subterm[0][1]).matrix[b.picks[0]] for b in blocks]
+        return list(levels.values), np.vstack(parts).T
 
     @property
     def has_levels(self) -> bool:

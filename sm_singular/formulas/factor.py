@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core.arrays import Flags
 from ..core.tolerances import SAME_VALUE
-from .columns import NUMERIC, check_not_disguised, kind_of
+from .columns import NUMERIC, check_not_disguised, fetch, kind_of
 from .engine import Engine
 from .levels import Levels
 from .recipe import Call, Recipe, Trainer, Wrapped
@@ -180,7 +180,9 @@ def _is_rowwise(factor: Factor, frame: pd.DataFrame, value: Numbers | Labels) ->
         return True
     scores = (value.codes if isinstance(value, Labels) else value.matrix[-1])[present]
     extremes = present[[scores.argmin(), scores.argmax()]]
-    for row in extremes:
+    # What fills a gap, as x.fillna(x.mean()) does, shows only in a row that has one.
+    gaps = (np.asarray(fetch(frame, name).isna())[present] for name in factor.recipe.kinds)
+    for row in (*extremes, *(present[gap.argmax()] for gap in gaps if gap.any())):
         # The row is doubled, since some functions squeeze a single one to a scalar.
         try:
             with np.errstate(all="ignore"):

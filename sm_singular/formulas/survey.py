@@ -272,6 +272,9 @@ def _extremes(name: str, column: pd.Series) -> Iterator[tuple[Any, Any]]:
     A factor such as ``year - year.min()`` looks harmless in chunks of one year each, and gives
     itself away once these rows stand together.
     """
+    if column.hasnans:
+        # Beside the others, a row with a gap shows whether a factor fills it from them.
+        yield ("gap", name), (0, operator.lt, int(np.argmax(column.isna())))
     if is_empty(column):
         return
     kind = kind_of(column)

@@ -23,7 +23,7 @@ SLOT = "slot"  # the row's place in that block, or -1
 _PAGE = 16_384
 
 # Up to this many values are looked up one by one; more are matched in one pass.
-_FEW = 64
+FEW_LABELS = 64
 
 # pandas builds an index's hash table on first use, and not safely across threads.
 _LOOKUP = threading.Lock()
@@ -104,7 +104,7 @@ class Roster:
 
         Also returns the place of each one's tag in `values`, which must not repeat.
         """
-        if len(values) > _FEW:
+        if len(values) > FEW_LABELS:
             ids = np.concatenate([page.ids for page in self.pages])
             places = values.get_indexer(self.tag(tag))
             return ids[places >= 0], places[places >= 0]

@@ -18,17 +18,14 @@ from ..formulas import Design
 from ..store.table import Table
 from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubts
-from .labels import listing, name_rows
+from .labels import listing, name_rows, parsed_like
 from .numbers import is_pandas
-from .roster import GROUP, LABEL, SLOT, Roster
+from .roster import FEW_LABELS, GROUP, LABEL, SLOT, Roster
 from .rows import Rows
 
 # Why a sample has no rows. These are written into saved results.
 REMOVED = "remove_data() has removed them"
 STREAMED = "they were fitted in chunks"
-
-# Up to this many labels are looked up page by page; more are matched in one pass.
-_FEW_LABELS = 64
 
 
 @dataclass(frozen=True)
@@ -194,9 +191,8 @@ class Sample:
                 labels.slice_indexer(wanted.start, wanted.stop, wanted.step) if by_label else wanted
             )
             return self.roster.ids_at(np.sort(np.arange(self.table.n)[wanted]))
-        one_key = (
-            isinstance(wanted, tuple) and by_label and self.roster.pages[0].tags[LABEL].nlevels > 1
-        )
+        first = self.roster.pages[0].tags[LABEL][0] if by_label else None
+        one_key = isinstance(wanted, tuple) and isinstance(first, tuple)
         if one_key or not pd.api.types.is_list_like(wanted):
             wanted = [wanted]
         elif not hasattr(wanted, "dtype"):
@@ -212,8 +208,13 @@ class Sample:
 
     def _by_label(self, wanted: Any) -> Ints:
         found, roster = [], self.roster
-        if len(wanted) > _FEW_LABELS:
-            wanted, labels = pd.Index(wanted), roster.labels
+        if len(wanted) > FEW_LABELS:
+            labels = roster.labels
+            wanted = (
+                parsed_like(pd.Index(wanted), labels)
+                if labels.dtype.kind == "M"
+                else pd.Index(wanted)
+            )
             if wanted.nlevels == labels.nlevels:
                 found.append(self.table.ids[labels.isin(wanted)])
                 wanted = wanted[~wanted.isin(labels)]

@@ -11,9 +11,9 @@ from statsmodels.tools import eval_measures
 
 from ..core.arrays import Flags, Floats
 from ..core.hypotheses import Departure, departure
+from ..core.linalg import clean_product, precise_rows
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..core.tolerances import QR_RESIDUE, STIFF
 from ..formulas import parse_constraints
 from ..inputs.sample import Sample
 from ..model_base import BaseModel, concentrated_loglike
@@ -31,17 +31,9 @@ def ratio(top: Any, bottom: Any) -> Any:
 
 def residuals_to_weigh(table: Table, params: Floats) -> Floats:
     """Return ``y - X params``, less the rounding that a very precise row's weight would magnify."""
-    variances = table.variances()
-    precise = variances * STIFF**2 < variances.max(where=variances < np.inf, initial=0.0)
-
-    def each(piece: Piece) -> Floats:
-        resid = piece.data[:, -1] - piece.data[:, :-2] @ params
-        at = np.flatnonzero(precise[piece.positions])
-        noise = QR_RESIDUE * np.abs(piece.data[at]) @ np.abs(np.append(params, [0.0, 1.0]))
-        resid[at[np.abs(resid[at]) <= noise]] = 0.0
-        return resid
-
-    return table.collect(each)
+    precise = precise_rows(np.sqrt(table.variances()))
+    point = np.append(-params, [0.0, 1.0])
+    return table.collect(lambda piece: clean_product(piece.data, point, precise[piece.positions]))
 
 
 class BaseResults(RegressionResults):
@@ -306,7 +298,7 @@ class BaseResults(RegressionResults):
             if self._solution.root.size
             else np.empty(0)
         )
-        unseen = np.zeros(len(self.params) - self.rank_exog)
+        unseen = np.zeros(len(self._solution.structure.design.free))
         return np.concatenate([ratio(1.0, values[::-1] ** 2), unseen])
 
     @cached_property

@@ -52,7 +52,7 @@ class Prediction(PredictionResults):
 
     def _ends(self, obs: bool, alpha: float) -> Floats:
         require_level(alpha)
-        quantile = self.dist.isf(alpha / 2, *self.dist_args)
+        quantile = self.dist.ppf(1 - alpha / 2, *self.dist_args)
         return interval(self.predicted, self.se_obs if obs else self.se_mean, quantile)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -171,16 +171,14 @@ class TermMethods(WaldMethods):
         design = self._sample.design
         if design is None:
             raise ValueError("t_test_pairwise needs a formula. Pass the contrasts to t_test.")
-        layout, terms = design._layout, {term.name: term for term in self._term_list()}
-        factors = [known for known in terms if known in layout.levelled]
+        terms = {term.name: term for term in self._term_list()}
+        factors = [known for known in terms if known in design.categorical]
         if name not in factors:
             raise UnknownLabelError(
                 f"{name!r} is not a categorical main effect.{suggestion(name, factors)} The model "
                 f"has {listing(factors) or 'none'}."
             )
-        levels = layout.levelled[name]
-        parts = [levels.coding(b.subterm[0][1]).matrix[b.picks[0]] for b in layout.blocks[name,]]
-        return terms[name], list(levels.values), np.vstack(parts).T
+        return terms[name], *design.coding(name)
 
     # statsmodels' anova_lm takes a term's number of columns for its degrees of freedom.
 

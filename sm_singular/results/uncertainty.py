@@ -142,7 +142,7 @@ class CovarianceMethods(BaseResults):
         variances = self._spread(functions @ self._solution.root, sandwich)
         if structure.exact.rank:
             variances[structure.is_known(functions)] = 0.0
-        if self.rank_exog < len(self.params):
+        if not self._solution.structure.estimable.all():
             variances[~structure.is_estimable(functions)] = np.nan
         return variances
 

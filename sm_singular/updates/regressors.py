@@ -1,16 +1,15 @@
 """Adding and dropping columns."""
 
-from collections.abc import Mapping
-from numbers import Integral
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import UnknownLabelError
 from ..formulas import gather_more
 from ..inputs.arrays import column_names, default_names
-from ..inputs.labels import listing, suggestion
+from ..inputs.columns import column_positions, marked_columns
+from ..inputs.labels import listing
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.sample import Sample
 from .step import Step, redesigned, require_finite, with_columns
@@ -63,35 +62,17 @@ def drop_columns(step: Step, which: Any) -> Step:
     """Return the step less the regressors that `drop_regressors` was given."""
     sample, options = step
     names = sample.names
+    which = list(which) if isinstance(which, Iterator) else which
+    marked = marked_columns(which, names)
     wanted = list(which) if pd.api.types.is_list_like(which) else [which]
-    if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
-        if len(wanted) != len(names):
-            raise ValueError(
-                f"The mask has {len(wanted)} flags, and the model {len(names)} columns."
-            )
-        keep = [j for j, flag in enumerate(wanted) if not flag]
-        wanted = [j for j, flag in enumerate(wanted) if flag]
-    elif sample.design is None:
-        gone = {j for item in wanted for j in _positions(item, names)}
-        keep = [j for j in range(len(names)) if j not in gone]
     if sample.design is not None:
-        items = [item if isinstance(item, str) else _positions(item, names)[0] for item in wanted]
+        items: list[Any] = wanted if marked is None else marked
+        items = [i if isinstance(i, str) else column_positions(i, names)[0] for i in items]
         return redesigned(step, sample.design.without(items), dropping=True)
+    gone = {j for i in wanted for j in column_positions(i, names)} if marked is None else marked
+    keep = [j for j in range(len(names)) if j not in gone]
     changed = with_columns(sample, keep, None, names=[names[j] for j in keep])
     return Step(changed, options.with_columns(keep))
-
-
-def _positions(item: Any, names: list[Any]) -> list[int]:
-    """Return the columns of that name, or else the one at that position."""
-    named = [j for j, name in enumerate(names) if name == item]
-    if named:
-        return named
-    if isinstance(item, Integral) and -len(names) <= int(item) < len(names):
-        return [int(item) % len(names)]
-    raise UnknownLabelError(
-        f"The model has no column {listing([item])}; its {len(names)} columns are "
-        f"{listing(names)}.{suggestion(item, names)}"
-    )
 
 
 def _named_columns(terms: str, data: Any) -> pd.DataFrame:

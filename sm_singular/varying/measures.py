@@ -212,17 +212,6 @@ class VaryingMeasures(SummaryMethods, TermMethods):
         return super().info_criteria(crit, dk_params + ranks.design - ranks.exact)
 
     @cached_property
-    def eigenvals(self) -> Floats:
-        """The finite eigenvalues of the information on the constant coefficients, descending."""
-        root, structure = self._solution.root, self._solution.structure
-        values = np.zeros(len(root) - structure.exact.rank)
-        if root.size:
-            values[: structure.n_free] = ratio(
-                1.0, np.linalg.svd(root, compute_uv=False)[::-1] ** 2
-            )
-        return values
-
-    @cached_property
     def _overall(self) -> Departure:
         """The departure of the whole fit from a constant mean, or from zero."""
         null = solve(self._parts.baseline.recode(np.ones((1, self.k_constant))))

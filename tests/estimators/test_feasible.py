@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 from scipy.optimize import minimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -151,7 +151,11 @@ def test_berndt_wood_equals_linearmodels(start):
         fit = peer.fit(method="gls", iterate=True, iter_limit=500, tol=1e-13, cov_type="unadjusted")
         assert_close(res.resid.to_numpy().reshape(25, 4)[:, kept], fit.resids.to_numpy(), 1e-10)
         assert_allclose(res.block.iloc[kept, kept], fit.sigma, rtol=1e-7)
-        assert_allclose(res.bse.iloc[kept], fit.std_errors.iloc[::4], rtol=1e-7)
+        # linearmodels 7.0 has other standard errors under constraints, so use its sigma.
+        free = null_space(rows)
+        information = free.T @ np.kron(np.linalg.inv(fit.sigma), exog.T @ exog) @ free
+        errors = np.sqrt(np.diag(free @ np.linalg.solve(information, free.T)))
+        assert_allclose(res.bse.iloc[kept], errors[::4], rtol=1e-7)
 
 
 def test_one_iteration_is_the_two_step_estimator():

@@ -1,0 +1,35 @@
+"""Finding the columns that a user names, numbers or marks."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import UnknownLabelError
+from .labels import is_default, listing, suggestion
+
+
+def column_positions(item: Any, names: list[Any]) -> list[int]:
+    """Return the columns of that name, or else the one at that position."""
+    named = [j for j, name in enumerate(names) if name == item]
+    if named:
+        return named
+    if isinstance(item, Integral) and -len(names) <= int(item) < len(names):
+        return [int(item) % len(names)]
+    raise UnknownLabelError(
+        f"The model has no column {listing([item])}; its {len(names)} columns are "
+        f"{listing(names)}.{suggestion(item, names)}"
+    )
+
+
+def marked_columns(which: Any, names: list[Any]) -> list[int] | None:
+    """Return the columns that a mask marks, by label if it has labels; None if it is no mask."""
+    flags = list(which) if pd.api.types.is_list_like(which) else [which]
+    if not flags or not all(isinstance(flag, (bool, np.bool_)) for flag in flags):
+        return None
+    if len(flags) != len(names):
+        raise ValueError(f"The mask has {len(flags)} flags, and the model {len(names)} columns.")
+    if not isinstance(which, pd.Series) or is_default(which.index):
+        return np.flatnonzero(flags).tolist()
+    return [j for name in which.index[flags] for j in column_positions(name, names)]
