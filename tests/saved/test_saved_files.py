@@ -1,0 +1,90 @@
+"""Results saved by each release still load, whole.
+
+Never write an existing file again. For a new format, run this file as a script under the
+oldest NumPy that is supported, since its arrays load in all later ones.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from pandas.testing import assert_series_equal
+
+from sm_singular import BlockDiagonal, PartiallyVariantGLS, SingularGLS, fit_chunks
+from sm_singular.persistence import FORMAT
+
+HERE = Path(__file__).parent
+ROW = np.arange(48)
+DATA = pd.DataFrame(
+    {"x": np.cos(ROW**2), "z": np.sin(ROW), "g": list("bca") * 16, "unit": ROW // 4}
+)
+DATA = DATA.assign(y=DATA["x"] + np.sin(ROW**3), v=ROW % 20).set_axis([f"r{i}" for i in ROW])
+OLD, NEW = DATA.iloc[:44], DATA.iloc[44:]
+BLOCK = BlockDiagonal(np.eye(4) + 0.5, "unit")
+DENSE = 0.5 ** np.abs(ROW[:44, None] - ROW[:44]) * np.outer(ROW[:44] > 0, ROW[:44] > 0)
+
+
+def chain():
+    model = smf.glm_singular("y ~ center(x) + bs(z, df=4) + np.exp(x) + g", OLD[:40], V=BLOCK)
+    options = {"method": "uls", "U": 2.0, "cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+    res = model.fit_constrained("g[T.b] = 0.5", **options)
+    return res.add_obs(OLD[40:]).drop_regressors("np.exp(x)").drop_obs("r5")
+
+
+def removed():
+    res = smf.glm_singular("y ~ x + g", OLD, V="v").fit()
+    res.remove_data()
+    return res
+
+
+def with_new_rows(res):
+    return res.add_obs(NEW)
+
+
+CASES = {
+    "chain": (chain, with_new_rows),
+    "arrays": (
+        lambda: SingularGLS(OLD["y"], OLD[["x", "z", "unit"]], DENSE).fit(),
+        lambda res: res.drop_obs("r0"),
+    ),
+    "removed": (removed, with_new_rows),
+    "chunks": (lambda: fit_chunks("y ~ x * g", [OLD[:9], OLD[9:]], V=BLOCK), with_new_rows),
+    "feasible": (lambda: smf.glm_singular("y ~ x", OLD, V=BLOCK).iterative_fit(500), with_new_rows),
+    "stepwise": (lambda: smf.glm_singular("y ~ z", OLD).fit().stepwise("x + g"), with_new_rows),
+    "varying": (
+        lambda: PartiallyVariantGLS.from_formula("y ~ x", OLD, varying="z", groups="unit").fit(),
+        with_new_rows,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
+    if hasattr(statsmodels.formula, "options"):
+        # The files were made with patsy, which names some columns its own way.
+        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
+    loaded = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())[case]
+    make, update = CASES[case]
+    fresh = make()
+    for ours, theirs in ((loaded, fresh), (update(loaded), update(fresh))):
+        for name in ("params", "bse", "pvalues"):
+            found, expected = getattr(ours, name), getattr(theirs, name)
+            assert_series_equal(found, expected, rtol=1e-7, check_index_type=False)
+        assert_allclose([ours.llf, ours.rsquared], [theirs.llf, theirs.rsquared], rtol=1e-8)
+        assert (ours.df_resid, ours.method, ours.cov_type) == (
+            theirs.df_resid,
+            theirs.method,
+            theirs.cov_type,
+        )
+    assert "Rank of V" in str(loaded.summary())
+
+
+if __name__ == "__main__":
+    with (HERE / f"format-{FORMAT}.pickle").open("xb") as file:
+        pickle.dump({case: make() for case, (make, _) in CASES.items()}, file, protocol=4)
