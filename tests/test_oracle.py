@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sm_singular import InconsistentModelError, SingularGLS
+from sm_singular import BlockDiagonal, InconsistentModelError, InvalidCovarianceError, SingularGLS
+from sm_singular.covariance import tiny
+from sm_singular.covariance.spectrum import Precision
 
 import oracle
 from problems import KINDS, assert_close, assert_matches, forms, problem
@@ -194,7 +196,7 @@ def test_a_small_variance_is_not_zero(variance, correlation, method, route):
         assert_close(res.normalized_cov_params, truth.cov)
 
 
-@pytest.mark.parametrize("n", [60, 150])
+@pytest.mark.parametrize("n", [60, 150, 520])
 @pytest.mark.parametrize("nullity", [1, 5, 55])
 def test_larger_dense_problems(n, nullity, method):
     rng = np.random.default_rng(n + nullity)
@@ -209,3 +211,34 @@ def test_larger_dense_problems(n, nullity, method):
     assert_allclose(res.params, inverse[n:, :n] @ y, rtol=1e-8)
     assert_close(res.normalized_cov_params, -inverse[n:, n:])
     assert_allclose(res.ssr, y @ inverse[:n, :n] @ y, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("order", "rank"), [(2, 1), (4, 3), (4, 1), (7, 4)])
+@pytest.mark.parametrize("misfit", [0.0, 1e-4])
+@pytest.mark.filterwarnings("ignore::sm_singular.InconsistencyWarning")
+def test_many_tiny_blocks_equal_the_same_blocks_by_eigenvectors(order, rank, misfit, monkeypatch):
+    rng = np.random.default_rng(order + rank)
+    count = 200
+    F = rng.standard_normal((count, order, rank)) * np.logspace(0, -3, rank)
+    F[:, :, 0] += np.sign(F[:, :, 0])  # no variance near zero, which would make a block stiff
+    inside = (F @ rng.standard_normal((count, rank, 3))).reshape(-1, 3)
+    X = np.column_stack([np.ones(count * order), inside[:, 1:]])
+    y = X.sum(axis=1) + inside[:, 0] + misfit * rng.standard_normal(len(X))
+    blocks = F @ F.transpose(0, 2, 1)
+    assert tiny.plain_singular_stack(blocks, Precision()) is not None
+    res = SingularGLS(y, X, BlockDiagonal(blocks)).fit()
+    monkeypatch.setattr(tiny, "_TINY_ORDER", 0)
+    slow = SingularGLS(y, X, BlockDiagonal(blocks)).fit()
+    assert (res.rank_V, res.rank_joint) == (count * rank, count * rank + 1)
+    for name in ("params", "bse", "ssr", "llf", "centered_tss"):
+        assert_allclose(getattr(res, name), getattr(slow, name), rtol=1e-6)
+
+
+def test_one_odd_block_among_many_is_found():
+    F = np.random.default_rng(0).standard_normal((200, 3, 2))
+    blocks, y = F @ F.transpose(0, 2, 1), np.zeros(600)
+    blocks[7] = np.eye(3) + 0.5
+    assert SingularGLS(y, y, BlockDiagonal(blocks)).fit().rank_V == 401
+    blocks[7] = 3 * np.ones((3, 3)) - np.eye(3)
+    with pytest.raises(InvalidCovarianceError, match=r"indefinite.*rows 21, 22, 23"):
+        SingularGLS(y, y, BlockDiagonal(blocks))

@@ -1,21 +1,39 @@
 """Thin LAPACK calls, and least squares on rows of very different weights."""
 
 from collections.abc import Sequence
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from .arrays import Flags, Floats, Ints
-from .tolerances import CLEAR, PROJECTION_CONDITION, QR_RESIDUE, STIFF
+from .tolerances import CLEAR, EPS, PROJECTION_CONDITION, QR_RESIDUE, STIFF
 
 # A panel of this many numbers stays in the cache.
 _PANEL = 100_000
 
+# Below this many entries the cost of a call outweighs that of its loop.
+_FEW_ENTRIES = 1000
+
+_TINY_SQUARE = np.finfo(float).tiny / EPS
+
 
 def column_norms(a: Floats) -> Floats:
     """Return the length of each column, without overflow."""
+    if a.ndim == 2 and a.size > _FEW_ENTRIES:
+        # Squares are many times faster, and serve unless they leave the range of floats.
+        squares = np.einsum("ij,ij->j", a, a)
+        if ((squares < np.inf) & (squares > _TINY_SQUARE)).all():
+            return np.sqrt(squares)
     return np.hypot.reduce(a, axis=0, initial=0.0)
+
+
+def along_last(operation: np.ufunc, a: Floats) -> Floats:
+    """Reduce the last axis; where it is short, NumPy's own loop over the others is slow."""
+    if a.shape[-1] > 8 or a.size < _FEW_ENTRIES:
+        return operation.reduce(a, axis=-1)
+    return reduce(operation, np.moveaxis(a, -1, 0))
 
 
 def positive(scales: Floats) -> Floats:
@@ -32,7 +50,13 @@ def triangle(a: Floats) -> Floats:
     if m > step + step // 2:
         return triangle(np.vstack([triangle(a[i : i + step]) for i in range(0, m, step)]))
     width = min(m, q, 8 if q < 64 else 32)
-    return np.triu(lapack.dgeqrt(width, a)[0][:q])
+    top = lapack.dgeqrt(width, a)[0][:q]
+    return np.where(_above_diagonal(*top.shape), top, 0.0) if q < 64 else np.triu(top)
+
+
+@lru_cache(maxsize=64)
+def _above_diagonal(rows: int, columns: int) -> Flags:
+    return ~np.tri(rows, columns, -1, dtype=bool)
 
 
 def pivoted_triangle(a: Floats, extra: int = 0) -> tuple[Floats, Ints]:

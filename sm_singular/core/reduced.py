@@ -9,6 +9,7 @@ Rows of very different weight stay in separate triangles, called tiers, until th
 solved: mixed any earlier, the light ones would be lost in the others' rounding.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -186,7 +187,7 @@ def tiers_of(sizes: Floats) -> Ints:
     """Return the tier of each positive size; sizes that are all alike share one."""
     if sizes.size == 0:
         return np.zeros(sizes.shape, np.intp)
-    low, high = np.log2(sizes.min()), np.log2(sizes.max())
+    low, high = math.log2(sizes.min()), math.log2(sizes.max())
     if high - low <= TIER_BITS:
         return np.full(sizes.shape, round((low + high) / (2 * TIER_BITS)))
     return np.rint(np.log2(sizes) / TIER_BITS).astype(np.intp)
@@ -204,7 +205,7 @@ def by_tier(kind: str, rows: Floats, tiers: Ints) -> Iterator[tuple[Key, Floats]
         yield (kind, int(tiers[0])), rows
     else:
         for tier in np.unique(tiers):
-            yield (kind, int(tier)), rows[tiers == tier]
+            yield (kind, int(tier)), rows.compress(tiers == tier, axis=0)
 
 
 def compress(stacks: Iterable[tuple[Key, Floats]]) -> dict[Key, Floats]:

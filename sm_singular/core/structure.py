@@ -120,7 +120,9 @@ class Structure:
 
     def slack(self, coefficients: Floats) -> float:
         """Return how much of `residual` rounding explains, given the fit on the basis."""
-        noise = self.reduced.noise_of(self.reduced.keys(EXACT))
+        if not (keys := self.reduced.keys(EXACT)):
+            return 0.0
+        noise = self.reduced.noise_of(keys)
         bound = noise[:, self.basis] @ np.abs(coefficients) + noise[:, -1]
         return float(column_norms(bound * self.exact.weights))
 

@@ -44,6 +44,9 @@ WELL_SCALED = 1e9
 #: Up to this condition one round of refinement wins the digits back.
 PROJECTION_CONDITION = 1e4
 
+#: Rows eliminated without pivoting are kept only if their inverse has a norm below this.
+RESUME_CONDITION = 1e5
+
 #: ULS with a user's U may lose this factor to conditioning and to subtracting U.
 ULS_LOSS = 1e5
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import along_last
 from ..core.reduced import relative_noise, tiers_of
 from ..core.tolerances import STIFF
 from .factor import Correlated, Factor, noise_tiers, null_space_terms
@@ -21,7 +22,7 @@ class Stack(NamedTuple):
     null : ndarray
         An orthonormal basis of the null space, in the user's units.
     values : ndarray
-        The nonzero eigenvalues on a unit diagonal; unused at full rank.
+        The variance, on a unit diagonal, that each noisy row divides out; unused at full rank.
     units : ndarray
         The typical standard deviation, which puts the exact rows in y's units.
     noise : ndarray
@@ -99,7 +100,7 @@ class Blocks(Correlated):
         return Batch(rows, self.stack.matrices)
 
     def spreads(self) -> Floats:
-        return self._each(1.0 / np.abs(self.stack.maps[:, : self.rank]).max(axis=2))
+        return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self.rank])))
 
     def exact_tiers(self) -> Ints:
         tiers = noise_tiers(self.stack.units, self.stack.noise)
@@ -110,7 +111,7 @@ class Blocks(Correlated):
         return a - (null @ (null.transpose(0, 2, 1) @ self._blocked(a))).reshape(a.shape)
 
     def range_error(self) -> Floats:
-        return self.stack.noise / self.stack.values[:, -1]
+        return self.stack.noise / along_last(np.minimum, self.stack.values)
 
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
@@ -120,7 +121,7 @@ class Blocks(Correlated):
         weights = stack.noise[:, None] ** 2 / stack.values
         turned = (weights[:, None, :] @ self._blocked(transformed)[:, : self.rank] ** 2)[:, 0]
         bound = np.sqrt(own * relative_noise(data.shape[1]) ** 2 + turned) * stack.units[:, None]
-        return np.repeat(bound, self.order - self.rank, axis=0)
+        return bound if self.rank + 1 == self.order else np.repeat(bound, self.order - self.rank, 0)
 
     def correction(self, residuals: Floats) -> Floats:
         scale = self.stack.matrices.diagonal(axis1=1, axis2=2) / self.stack.units[:, None] ** 2
@@ -136,7 +137,7 @@ def correlations(matrices: Floats) -> Floats:
 def is_stiff(matrices: Floats) -> Flags:
     """Say for each matrix whether its standard deviations lie far apart."""
     variances = matrices.diagonal(axis1=1, axis2=2)
-    return variances.max(axis=1) > STIFF**2 * variances.min(axis=1)
+    return along_last(np.maximum, variances) > STIFF**2 * along_last(np.minimum, variances)
 
 
 def definite_stack(matrices: Floats) -> Stack:
@@ -158,21 +159,31 @@ def definite_stack(matrices: Floats) -> Stack:
     return Stack(matrices, maps, np.empty((count, order, 0)), ones[:, None], ones, ones, logpdets)
 
 
-def singular_stack(
+def spectral_stack(
     matrices: Floats, values: Floats, vectors: Floats, nullity: int, noise: Floats
 ) -> Stack:
     """Factor matrices of one nullity from the eigenvectors of their correlations."""
-    rank = matrices.shape[1] - nullity
+    values = values[:, nullity:][:, ::-1].copy()
+    maps = vectors[:, :, ::-1].transpose(0, 2, 1).copy()
+    maps[:, :-nullity] /= np.sqrt(values)[:, :, None]
+    return singular_stack(matrices, maps, values, along_last(np.add, np.log(values)), noise)
+
+
+def singular_stack(
+    matrices: Floats, maps: Floats, values: Floats, logdets: Floats, noise: Floats
+) -> Stack:
+    """Carry the `maps` and log pseudo-determinants of correlations to the user's units.
+
+    The exact rows of `maps` are orthonormal, and orthogonal to the noisy ones.
+    """
+    rank = values.shape[1]
     deviations = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-    values = values[:, ::-1][:, :rank].copy()
-    maps = np.ascontiguousarray(vectors[:, :, ::-1].transpose(0, 2, 1) / deviations[:, None, :])
+    maps = np.divide(maps, deviations[:, None, :], order="C")
     null, null_logdets = null_space_terms(maps[:, rank:])
-    logs = np.log(deviations)
-    units = np.exp(logs.mean(axis=1))
-    maps[:, :rank] /= np.sqrt(values)[:, :, None]
+    logs = along_last(np.add, np.log(deviations))
+    units = np.exp(logs / matrices.shape[1])
     maps[:, rank:] *= units[:, None, None]
-    logpdets = np.log(values).sum(axis=1) + 2 * logs.sum(axis=1) + null_logdets
-    return Stack(matrices, maps, null, values, units, noise, logpdets)
+    return Stack(matrices, maps, null, values, units, noise, logdets + 2 * logs + null_logdets)
 
 
 def _inverse_cholesky(matrices: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """One large block, kept as a triangular factor that updates border and rotate."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +15,9 @@ from .factor import Correlated, noise_tiers, null_space_terms
 from .growing import Symmetric, Upper
 from .layout import Batch
 from .spectrum import Precision, last_digit
+
+# Numbers scaled at a time, so that the second pass finds them in the cache.
+_STRIP = 32_768
 
 
 class Dense(Correlated):
@@ -203,7 +206,7 @@ def dense_factor(matrix: Floats, precision: Precision, definite: bool = False) -
     variances = matrix.diagonal().copy()
     entries, zero = _entries(Symmetric.of(matrix), variances), precision.zero(len(matrix))
     zero = 0.0 if definite else zero
-    state = eliminate(lambda: _scaled_copy(matrix), entries, zero)
+    state = eliminate(partial(_scaled_copy, matrix), entries, zero)
     if state is None:
         return None
     if _is_stiff(np.sqrt(variances)):
@@ -269,9 +272,13 @@ def _entries(matrix: Symmetric, variances: Floats) -> Entries:
     return entries
 
 
-def _scaled_copy(matrix: Floats) -> Floats:
-    """Return a symmetric matrix on a unit diagonal, in Fortran order."""
+def _scaled_copy(matrix: Floats, work: Floats | None = None) -> Floats:
+    """Return a symmetric matrix on a unit diagonal, in Fortran order, in `work` if given."""
     scale = 1.0 / np.sqrt(matrix.diagonal())
-    work = np.multiply(matrix.T if matrix.flags.f_contiguous else matrix, scale[:, None], order="C")
-    work *= scale
-    return work.T
+    source = matrix.T if matrix.flags.f_contiguous else matrix
+    rows = np.empty(matrix.shape) if work is None else work.T
+    step = _STRIP // len(matrix) + 1
+    for strip in (slice(i, i + step) for i in range(0, len(matrix), step)):
+        np.multiply(source[strip], scale[strip, None], out=rows[strip])
+        rows[strip] *= scale
+    return rows.T

@@ -16,10 +16,16 @@ from scipy.linalg import lapack
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import solve_upper
-from ..core.tolerances import DOUBT
+from ..core.tolerances import DOUBT, RESUME_CONDITION
 from .growing import Upper
 
 Entries = Callable[[Ints, Ints], Floats]
+
+# When Cholesky stops late in a large block, its first rows are kept, less one in _BACK_OFF:
+# that leaves the pivoting a choice, and costs half of what starting again would.
+_RESUME_ORDER = 512
+_RESUME_SHARE = 0.85
+_BACK_OFF = 20
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ class Elimination:
             if np.abs(leak / np.outer(_lengths(self.slopes), sizes)).max() > zero:
                 return None
         schur = (entries(new, new) - border.T @ border) / np.outer(sizes, sizes)
-        step = eliminate(lambda: schur.copy(order="F"), lambda i, j: schur[np.ix_(i, j)], zero)
+        step = eliminate(lambda _: schur.copy(order="F"), lambda i, j: schur[np.ix_(i, j)], zero)
         if step is None:
             return None
         chosen, rest = step.pivots, step.dependents
@@ -88,23 +94,35 @@ class Elimination:
         return base.bordered(dependents, entries, zero) if len(dependents) else base
 
 
-def eliminate(fresh: Callable[[], Floats], entries: Entries, zero: float) -> Elimination | None:
-    """Eliminate a whole matrix; `fresh` returns a copy in Fortran order to work in."""
-    work, info = lapack.dpotrf(fresh(), overwrite_a=1, clean=0)
+def eliminate(
+    fresh: Callable[[Floats | None], Floats], entries: Entries, zero: float
+) -> Elimination | None:
+    """Eliminate a whole matrix.
+
+    `fresh` returns a copy in Fortran order to work in, and may use the array it is given.
+    """
+    work, info = lapack.dpotrf(fresh(None), overwrite_a=1, clean=0)
     every = np.arange(len(work))
     # Cholesky often succeeds on a singular matrix, so its success proves nothing.
     if info == 0 and work.diagonal().min() ** 2 > zero:
-        upper = Upper.of(work)
-        norm = norm_of(lambda x: upper.backward(upper.forward(x)), len(work))
-        if norm * zero * DOUBT < 1:
-            return Elimination(upper, every, every[:0], np.empty((0, len(work))), norm)
-        del upper
-    del work
-    work, order, rank = fresh(), every, 0
+        whole = _leading(work, len(work))
+        if whole.inverse_norm * zero * DOUBT < 1:
+            return whole
+    sound = (info - 1 if info else len(work)) - len(work) // _BACK_OFF
+    if len(work) >= _RESUME_ORDER and sound >= _RESUME_SHARE * len(work):
+        # Only the last rows are in question, so only they need pivoting.
+        start = _leading(work, sound)
+        if start.inverse_norm < RESUME_CONDITION and (
+            resumed := start.bordered(every[sound:], entries, zero)
+        ):
+            return resumed
+    work, order, rank = fresh(work), every, 0
     if work.diagonal().max() > zero:
         work, order, rank, _ = lapack.dpstrf(work, tol=zero, overwrite_a=1)
         order = order.astype(np.intp) - 1
-    top, coupling = Upper.of(work[:rank, :rank]), work[:rank, rank:].copy()
+    coupling = work[:rank, rank:].copy()
+    first = _leading(work, rank)
+    top = first.upper
     del work
     slopes = top.backward(coupling).T
     # dpstrf stops quietly on an indefinite matrix, so look at what it left.
@@ -115,8 +133,22 @@ def eliminate(fresh: Callable[[], Floats], entries: Entries, zero: float) -> Eli
     left /= lengths[:, None]
     if rank == len(every) or not np.linalg.norm(left) <= zero:
         return None
-    norm = norm_of(lambda x: top.backward(top.forward(x)), rank)
-    return Elimination(top, order[:rank], order[rank:], slopes, norm, max(left.max(), -left.min()))
+    discarded = max(left.max(), -left.min())
+    return Elimination(top, order[:rank], order[rank:], slopes, first.inverse_norm, discarded)
+
+
+def _leading(work: Floats, rank: int) -> Elimination:
+    """Return the elimination of the first rows, whose factor `work` holds and gives up."""
+    n, every = len(work), np.arange(rank)
+    if n > rank > _RESUME_SHARE * n:
+        # Closing up the columns where they lie spares the memory of a second factor.
+        flat = work.reshape(-1, order="F")
+        for j in range(1, rank):
+            flat[j * rank : j * rank + j + 1] = flat[j * n : j * n + j + 1]
+        work = flat[: rank * rank].reshape((rank, rank), order="F")
+    upper = Upper.of(work[:rank, :rank])
+    norm = norm_of(lambda x: upper.backward(upper.forward(x)), rank)
+    return Elimination(upper, every, every[:0], np.empty((0, rank)), norm)
 
 
 def norm_of(operator: Callable[[Floats], Floats], order: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import reduced as kinds
 from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import column_norms
+from ..core.linalg import along_last, column_norms
 from ..core.reduced import Key, by_tier, own_tiers, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE, PRINTED_MISFIT
 from .layout import Batch
@@ -153,14 +153,16 @@ class Correlated(Factor):
         yield from by_tier(kinds.SCALED, data / deviations[:, None], tiers_of(deviations))
         whitened, totals = transformed, transformed[:, -2:]
         if self.singular:
-            yield from by_tier(kinds.CANCELLED, transformed[self.exact], self.exact_tiers())
-            whitened = transformed[self.noisy]
+            yield from by_tier(
+                kinds.CANCELLED, transformed.compress(self.exact, axis=0), self.exact_tiers()
+            )
+            whitened = transformed.compress(self.noisy, axis=0)
             inside = self.in_range(data[:, -2:])
             # The constant often lies in the null space, and then only rounding is left.
-            left = np.abs(inside[:, 0]).reshape(-1, self.order).max(axis=1)
+            left = along_last(np.maximum, np.abs(inside[:, 0]).reshape(-1, self.order))
             error = np.minimum(self.range_error(), PRINTED_MISFIT) + COLUMN_NOISE
             inside[np.repeat(left <= error, self.order), 0] = 0.0
-            totals = self.transform(inside)[self.noisy]
+            totals = self.transform(inside).compress(self.noisy, axis=0)
         yield from by_tier(kinds.WHITENED, whitened, tiers_of(self.spreads()))
         yield (kinds.TOTAL, 0), totals
 
@@ -179,7 +181,7 @@ def noise_tiers(units: Floats, noise: Floats) -> Ints:
 def null_space_terms(exact_rows: Floats) -> tuple[Floats, Floats]:
     """Return an orthonormal basis of some stacked row spaces, and ``log det(K K')``."""
     if exact_rows.shape[1] == 1:
-        lengths = np.sqrt(np.sum(exact_rows**2, axis=2))
+        lengths = np.sqrt(along_last(np.add, exact_rows**2))
         return (exact_rows / lengths[:, :, None]).transpose(0, 2, 1), 2 * np.log(lengths[:, 0])
     columns = exact_rows.transpose(0, 2, 1)
     heavy_first = np.argsort(-np.abs(columns).max(axis=2, initial=0.0), axis=1)[:, :, None]

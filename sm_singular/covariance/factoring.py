@@ -6,12 +6,13 @@ import numpy as np
 
 from ..core.arrays import Ints
 from ..core.limits import check_order
-from .blocks import Blocks, correlations, definite_stack, is_stiff, singular_stack
+from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
 from .checks import check_variances, symmetric
 from .dense import dense_factor
 from .factor import Diagonal, Factor
 from .layout import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .spectrum import Doubt, Precision, judge
+from .tiny import plain_singular_stack
 
 #: Rows in one factor, unless a single block has more. Dropping a row recompresses this
 #: many, and a fit pays Python's overhead once for each such piece.
@@ -46,7 +47,7 @@ def factor_batches(
                 if len(blocks.rows) == 1:
                     yield from factor_batches([blocks], precision, doubts)
                 else:
-                    yield from _by_eigenvalues(symmetric(blocks, precision.eps), precision, doubts)
+                    yield from _several(symmetric(blocks, precision.eps), precision, doubts)
         elif (parts := components(batch))[0] is not batch:
             yield from factor_batches(parts, precision, doubts)
         else:
@@ -60,6 +61,14 @@ def factor_batches(
 
 def _is_lone(batch: Batch) -> bool:
     return len(batch.rows) == 1 and batch.rows.size > _LONE_ORDER
+
+
+def _several(batch: Batch, precision: Precision, doubts: list[Doubt]) -> Iterator[Piece]:
+    stack = plain_singular_stack(batch.matrices, precision)
+    if stack is None:
+        yield from _by_eigenvalues(batch, precision, doubts)
+    else:
+        yield batch.rows.ravel(), Blocks(stack, len(batch.rows))
 
 
 def _by_eigenvalues(batch: Batch, precision: Precision, doubts: list[Doubt]) -> Iterator[Piece]:
@@ -80,7 +89,7 @@ def _by_eigenvalues(batch: Batch, precision: Precision, doubts: list[Doubt]) -> 
         at = pending & (verdict.nullity == nullity)
         matrices, rows = batch.matrices[at], batch.rows if batch.shared else batch.rows[at]
         if nullity:
-            stack = singular_stack(matrices, values[at], vectors[at], nullity, verdict.noise[at])
+            stack = spectral_stack(matrices, values[at], vectors[at], nullity, verdict.noise[at])
         else:
             stack = definite_stack(matrices)
         whole = Blocks(stack, len(rows))

@@ -44,6 +44,8 @@ class Upper:
 
     def diagonal(self) -> Floats:
         """Return the diagonal."""
+        if self.tail.size == 0:
+            return self.head.diagonal()
         return np.concatenate([self.head.diagonal(), self.tail[len(self.head) :].diagonal()])
 
     def last_columns(self, count: int) -> Floats:

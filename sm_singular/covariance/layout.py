@@ -171,6 +171,9 @@ def rows_by_size(codes: Ints) -> Iterator[Ints]:
     """Yield, for each size of group, the rows of such groups as (groups, size)."""
     sizes = np.bincount(codes)
     order = np.argsort(codes, kind="stable")
+    if len(sizes) and (sizes == sizes[0]).all():
+        yield order.reshape(len(sizes), -1)
+        return
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes[sizes > 0]):
         yield order[starts[sizes == size, None] + np.arange(size)]

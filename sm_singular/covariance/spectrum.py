@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import along_last
 from ..core.tolerances import (
     DOUBT,
     EPS,
@@ -76,7 +77,7 @@ def judge(batch: Batch, values: Floats, precision: Precision) -> Verdict:
     """Decide the rank of each matrix from its ascending eigenvalues."""
     order = values.shape[1]
     zero = precision.zero(order)
-    nullity = np.minimum(np.sum(values <= zero, axis=1), order - 1)
+    nullity = np.minimum(np.argmax(values > zero, axis=1), order - 1)
     negative = -values[:, 0] > max(zero, zero_variance(order, precision.eps))
     doubtful = np.zeros(len(values), bool)
     step = np.zeros(len(values))
@@ -91,16 +92,17 @@ def judge(batch: Batch, values: Floats, precision: Precision) -> Verdict:
             # Whole numbers were not rounded if V is exactly singular, or if some are small.
             as_meant = (nullity[suspect] > 0) | (step[suspect] > ROUNDED_EIGENVALUE)
             budget[binary & as_meant & ~negative[suspect]] = 0.0
-            widened, unsure = _widen(values[suspect], budget, negative[suspect])
-            doubtful[suspect] = (widened > nullity[suspect]) | (unsure & ~binary)
-            doubtful |= negative | (kept < DOUBT * zero)
-            nullity[suspect] = np.maximum(widened, nullity[suspect])
+            doubtful = negative | (kept < DOUBT * zero)
+            if budget.any() or negative.any():
+                widened, unsure = _widen(values[suspect], budget, negative[suspect])
+                doubtful[suspect] |= (widened > nullity[suspect]) | (unsure & ~binary)
+                nullity[suspect] = np.maximum(widened, nullity[suspect])
     wrong = negative & (-values[:, 0] > limit)
     if wrong.any():
         first = int(np.argmax(wrong))
         raise indefinite(batch.rows[first], float(values[first, 0]))
 
-    dropped = np.where(np.arange(order) < nullity[:, None], np.abs(values), 0.0).max(axis=1)
+    dropped = along_last(np.maximum, np.abs(values) * (np.arange(order) < nullity[:, None]))
     noise = precision.noise(order, dropped)
     # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
     rounded = dropped > entry_noise(order, precision.eps)
@@ -130,19 +132,24 @@ def last_digit(covariances: Floats, variances: Floats) -> tuple[int, int] | None
     return (digits, int(decimals)) if digits >= PRINTED_DIGITS[0] else None
 
 
+def printed_digits(matrices: Floats) -> tuple[int, int] | None:
+    """Return `last_digit` of a sample of the matrices."""
+    count, order, _ = matrices.shape
+    sample = matrices[:: count * order // _SAMPLE + 1]
+    off = sample[:, ~np.eye(order, dtype=bool)]
+    return last_digit(off.ravel(), sample.diagonal(axis1=1, axis2=2).ravel())
+
+
 def _print_error(matrices: Floats, which: Ints) -> tuple[Floats, Floats, Flags]:
     """Return the largest scaled error of an entry, the errors' norm, and a flag.
 
     The errors are zero unless the matrices look printed. The flag marks matrices that
     are exact in binary, such as whole numbers.
     """
-    order = matrices.shape[1]
-    sample = matrices[which[:: len(which) * order // _SAMPLE + 1]]
-    off = sample[:, ~np.eye(order, dtype=bool)]
-    printed = last_digit(off.ravel(), sample.diagonal(axis1=1, axis2=2).ravel())
+    matrices = matrices[which]
+    printed = printed_digits(matrices)
     if printed is None:
         return np.zeros(len(which)), np.zeros(len(which)), np.zeros(len(which), bool)
-    matrices = matrices[which]
     with np.errstate(divide="ignore"):
         place = np.floor(np.log10(np.abs(matrices))) + 1 - printed[0]
     scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))

@@ -1,5 +1,6 @@
 """Turning whatever holds numbers into float64, or saying why that cannot be done."""
 
+import math
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -93,7 +94,7 @@ def precision_of(value: Any) -> float:
 def is_finite(array: Floats) -> bool:
     """Say whether the sum is finite: any NaN or infinity spoils it, and it needs no mask."""
     with np.errstate(all="ignore"):
-        return bool(np.isfinite(array.sum()))
+        return math.isfinite(array.sum())
 
 
 def rows_with_nan(

@@ -97,9 +97,9 @@ class Leaf:
         leaf = Leaf.of(self.ids[stay], self.data[stay], rest)
         return leaf, self.batch().pick(blocks), self.data[~stay]
 
-    def with_columns(self, old: Ints, new: Floats) -> "Leaf":
-        """Return the leaf whose X is its `old` columns and then the `new` ones."""
-        data, factor = _spliced(self.data, old, new), self.factor
+    def with_columns(self, old: Ints, new: Floats, room: Floats) -> "Leaf":
+        """Return the leaf whose X is its `old` columns and then the `new` ones, in `room`."""
+        data, factor = _spliced(self.data, old, new, room), self.factor
         if self.transformed is None:
             transformed = factor.transform(data)
         else:
@@ -118,6 +118,8 @@ class Leaf:
         return replace(self, data=data, reduced=reduced, transformed=kept, joined=False)
 
 
-def _spliced(data: Floats, old: Ints, new: Floats) -> Floats:
+def _spliced(data: Floats, old: Ints, new: Floats, room: Floats | None = None) -> Floats:
     whole = len(old) == data.shape[1] - 2
-    return np.concatenate([data[:, :-2] if whole else data[:, old], new, data[:, -2:]], axis=1)
+    return np.concatenate(
+        [data[:, :-2] if whole else data[:, old], new, data[:, -2:]], axis=1, out=room
+    )

@@ -18,7 +18,7 @@ from ..core.reduced import Reduced
 from ..covariance.checks import check_variances, symmetric
 from ..covariance.dense import Dense
 from ..covariance.factor import Factor
-from ..covariance.factoring import factor_batches
+from ..covariance.factoring import PIECE, factor_batches
 from ..covariance.layout import DENSE_COPIES, Batch, Layout, as_array
 from ..covariance.spectrum import Doubt, Precision
 from .leaf import Leaf
@@ -31,6 +31,9 @@ Cross = tuple[Ints, Any]
 # Blocks that V_cross ties are put together as a sparse matrix if that has at most this
 # share of the entries of a dense one.
 _SPARSE_SHARE = 1 / 16
+
+# Rows in a slab, which is freed when the last of its leaves has gone.
+_SLAB = 32 * PIECE
 
 
 class Piece(NamedTuple):
@@ -71,11 +74,12 @@ class Table:
         """Copy the data, factor V and reduce the rows."""
         precision = Precision(tol, layout.eps)
         doubts: list[Doubt] = []
+        n, p = exog.shape
+        slabs = _Slabs(n, p + 2)
         leaves = [
-            Leaf.of(rows, _augmented(exog, endog, rows), factor)
+            Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(len(rows))), factor)
             for rows, factor in factor_batches(layout.batches, precision, doubts)
         ]
-        n, p = exog.shape
         return cls(grow(None, leaves), np.arange(p), n, n, precision, tuple(doubts))
 
     @cached_property
@@ -85,7 +89,7 @@ class Table:
 
     @property
     def _plain(self) -> bool:
-        return len(self.columns) == self.root.reduced.p and bool((np.diff(self.columns) > 0).all())
+        return self.columns.tolist() == list(range(self.root.reduced.p))
 
     # Views with a row for each observation, in the user's order. Each takes a pass.
 
@@ -191,8 +195,10 @@ class Table:
     def with_columns(self, new: Floats) -> "Table":
         """Return the table with more columns at the end of X."""
         live = np.sort(self.columns)
+        slabs = _Slabs(self.n, len(live) + new.shape[1] + 2)
         leaves = [
-            leaf.with_columns(live, new[self.positions(leaf.ids)]) for leaf in self.root.leaves()
+            leaf.with_columns(live, new[self.positions(leaf.ids)], slabs.take(len(leaf.ids)))
+            for leaf in self.root.leaves()
         ]
         added = len(live) + np.arange(new.shape[1])
         columns = np.concatenate([np.searchsorted(live, self.columns), added])
@@ -225,6 +231,22 @@ class Table:
         else:
             edit.link(self.root, batches, ids, data, *cross)
         return edit.applied(self, len(ids))
+
+
+class _Slabs:
+    """Room for the data of many leaves, cut from a few large arrays.
+
+    NumPy asks for huge pages only for large arrays, and small pages cost a quarter of a fit.
+    """
+
+    def __init__(self, rows: int, width: int) -> None:
+        self._left, self._slab = rows, np.empty((0, width))
+
+    def take(self, rows: int) -> Floats:
+        if len(self._slab) < rows:
+            self._slab = np.empty((max(rows, min(self._left, _SLAB)), self._slab.shape[1]))
+        room, self._slab, self._left = self._slab[:rows], self._slab[rows:], self._left - rows
+        return room
 
 
 class _Edit:
@@ -336,10 +358,9 @@ def _check_linked(order: int) -> None:
     check_order(order, "The block that V_cross ties together", instead, DENSE_COPIES)
 
 
-def _augmented(exog: Floats, endog: Floats, rows: Ints) -> Floats:
-    """Return a copy of some rows of ``[X 1 y]``."""
-    adjacent = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+def _augmented(exog: Floats, endog: Floats, rows: Ints, data: Floats) -> Floats:
+    """Fill `data` with some rows of ``[X 1 y]``."""
+    adjacent = rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     at = slice(rows[0], rows[-1] + 1) if adjacent else rows
-    data = np.empty((len(rows), exog.shape[1] + 2))
     data[:, :-2], data[:, -2], data[:, -1] = exog[at], 1.0, endog[at]
     return data

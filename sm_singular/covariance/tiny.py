@@ -1,0 +1,66 @@
+"""Many tiny singular blocks, eliminated side by side.
+
+LAPACK takes small matrices one at a time, at some microseconds each. Here each step of a
+pivoted Cholesky factorization ``R = F F'`` is one array operation over all the blocks,
+which lie along the last axis. It serves only where they plainly share one rank.
+"""
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.tolerances import DOUBT
+from .blocks import Stack, correlations, is_stiff, singular_stack
+from .spectrum import Precision, printed_digits
+
+# With fewer blocks, or larger ones, LAPACK is faster.
+_MANY_BLOCKS = 64
+_TINY_ORDER = 8
+
+
+def plain_singular_stack(matrices: Floats, precision: Precision) -> Stack | None:
+    """Factor the blocks, or return None to leave them to their eigenvalues."""
+    count, order, _ = matrices.shape
+    if count < _MANY_BLOCKS or order > _TINY_ORDER or is_stiff(matrices).any():
+        return None
+    zero = precision.zero(order)
+    left = correlations(matrices).transpose(1, 2, 0).copy()
+    columns = _cholesky_columns(left, zero)
+    discarded = np.sqrt(np.einsum("ijg,ijg->g", left, left))
+    if len(columns) == order or discarded.max() > zero:
+        return None
+
+    # With F = Q S, the map inv(S) Q' whitens, and is blind to the null space.
+    rank = len(columns)
+    q, s = np.array(columns), np.zeros((rank, rank, count))
+    for j in range(rank):
+        s[j, j] = np.sqrt(np.einsum("ig,ig->g", q[j], q[j]))
+        q[j] /= s[j, j]
+        s[j, j + 1 :] = np.einsum("ig,jig->jg", q[j], q[j + 1 :])
+        q[j + 1 :] -= s[j, j + 1 :, None] * q[j]
+    null = _cholesky_columns(
+        np.eye(order)[:, :, None] - np.einsum("kig,kjg->ijg", q, q), 0.5 / order
+    )
+    for j in reversed(range(rank)):
+        q[j] = (q[j] - np.einsum("jg,jig->ig", s[j, j + 1 :], q[j + 1 :])) / s[j, j]
+    inverse_values = np.einsum("jig,jig->gj", q, q)
+    if inverse_values.max() * rank * zero * DOUBT > 1 or printed_digits(matrices) is not None:
+        return None
+    maps = np.concatenate([q, null]).transpose(2, 0, 1)
+    logdets = 2 * np.log(np.einsum("jjg->jg", s)).sum(axis=0)
+    noise = precision.noise(order, discarded)
+    return singular_stack(matrices, maps, 1.0 / inverse_values, logdets, noise)
+
+
+def _cholesky_columns(left: Floats, zero: float) -> list[Floats]:
+    """Take pivot columns out of `left`, in place, while every block has a pivot above `zero`."""
+    order, _, count = left.shape
+    every, columns = np.arange(count), []
+    for _ in range(order):
+        diagonal = np.einsum("iig->ig", left)
+        size = diagonal.max(axis=0)
+        if size.min() <= zero:
+            break
+        at = diagonal.argmax(axis=0) * count + every
+        columns.append(left.reshape(order, -1).take(at, axis=1) / np.sqrt(size))
+        left -= columns[-1][:, None] * columns[-1]
+    return columns
