@@ -48,9 +48,9 @@ class ArrayData(ModelData):
 
     @cached_property
     def row_labels(self) -> pd.Index | None:
-        if self._sample.stored is None or self._sample.roster.labels is None:
+        if self._sample.stored is None or self._sample.row_index.labels is None:
             return None
-        return self._sample.roster.labels.copy()
+        return self._sample.row_index.labels.copy()
 
     @cached_property
     def missing_row_idx(self) -> list[int]:
@@ -104,7 +104,7 @@ class FormulaData(LabelledData):
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
-        frame = None if self._removed else self._sample.roster.frame
+        frame = None if self._removed else self._sample.row_index.frame
         return None if frame is None else frame.copy()
 
 

@@ -8,16 +8,16 @@ saved reduced model. To change the state, raise FORMAT and convert the older sta
 """
 
 import copy
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .core.arrays import State
 from .core.reduced import Reduced
 from .formulas import Design
 from .inputs import plain
-from .inputs.roster import GROUP, LABEL, Roster
+from .inputs.row_index import GROUP, LABEL, RowIndex
 from .inputs.rows import Rows
 from .inputs.sample import Sample, Settings
 from .model_base import BaseModel
@@ -27,13 +27,16 @@ from .results.options import FitOptions
 from .store.table import Table
 from .updates.record import UpdateRecord
 
-FORMAT = 1
+FORMAT = 2
+
+_SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent")
+_OPTIONS = ("method", "U", "cov_type", "cov_kwds", "cov_columns", "use_t", "constraints")
 
 # Attributes of the results that the constructor does not derive; all are plain data.
 _EXTRAS = ("_use_t", "_residual_statistics", "history")
 
 
-def model_state(model: BaseModel) -> plain.State:
+def model_state(model: BaseModel) -> State:
     """Return the state of a model."""
     sample = model._sample
     origin = sample.origin
@@ -44,7 +47,7 @@ def model_state(model: BaseModel) -> plain.State:
         "names": list(sample.names),
         "shown_names": (model.endog_names, list(model.exog_names)),
         "labelled": sample.labelled,
-        "settings": dict(vars(sample.settings)),
+        "settings": {key: getattr(sample.settings, key) for key in _SETTINGS},
         "rule": plain.rule_state(sample.rule),
         "design": None if sample.design is None else sample.design.to_state(),
         "rows": None if sample.stored is None else _rows_state(sample),
@@ -56,7 +59,7 @@ def model_state(model: BaseModel) -> plain.State:
     }
 
 
-def restore_model(model: BaseModel, state: Mapping[str, Any]) -> None:
+def restore_model(model: BaseModel, state: State) -> None:
     """Fill a blank model from `model_state`."""
     state = _current(state)
     settings, origin = Settings(**state["settings"]), state["origin"]
@@ -78,13 +81,13 @@ def restore_model(model: BaseModel, state: Mapping[str, Any]) -> None:
     model.data.ynames, model.data.xnames = state["shown_names"]
 
 
-def results_state(results: BaseResults) -> plain.State:
+def results_state(results: BaseResults) -> State:
     """Return the state of results; their model saves itself."""
     record, path = results.last_update, vars(results).get("stepwise_path")
     return {
         "format": FORMAT,
         "model": results.model,
-        "options": dict(vars(results._options)),
+        "options": {key: getattr(results._options, key) for key in _OPTIONS},
         "covariance": results._covariance_state(),
         "last_update": None if record is None else record.to_state(),
         "extras": _extras(results),
@@ -94,7 +97,7 @@ def results_state(results: BaseResults) -> plain.State:
     }
 
 
-def restore_results(results: BaseResults, state: Mapping[str, Any]) -> None:
+def restore_results(results: BaseResults, state: State) -> None:
     """Fill blank results from `results_state`."""
     state = _current(state)
     model, options, record = state["model"], FitOptions(**state["options"]), state["last_update"]
@@ -116,22 +119,27 @@ def copied_results(results: BaseResults) -> Any:
     return twin
 
 
-def _extras(results: BaseResults, *more: str) -> plain.State:
+def _extras(results: BaseResults, *more: str) -> State:
     return {name: value for name, value in vars(results).items() if name in (*_EXTRAS, *more)}
 
 
-def _current(state: Mapping[str, Any]) -> Mapping[str, Any]:
+def _current(state: State) -> State:
     if state["format"] > FORMAT:
         raise ValueError(
             f"These results were saved in format {state['format']}, and this version of "
             f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
         )
-    return state
+    return _from_format_1(state) if state["format"] == 1 else state
 
 
-def _rows_state(sample: Sample) -> plain.State:
-    table, roster = sample.table, sample.roster
-    tags = {name: roster.tag(name) for name in roster.pages[0].tags}
+def _from_format_1(state: State) -> State:
+    """Convert the state of a model, which has the key "reduced", or that of results."""
+    return {**state, "format": 2}
+
+
+def _rows_state(sample: Sample) -> State:
+    table, row_index = sample.table, sample.row_index
+    tags = {name: row_index.tag(name) for name in row_index.pages[0].tags}
     named = sample.rule is not None and sample.rule.group_column is not None
     if GROUP in tags and not named:
         # Serial numbers start again on loading, and unnamed groups must stay below them.
@@ -141,12 +149,12 @@ def _rows_state(sample: Sample) -> plain.State:
         "exog": table.exog(),
         "V": plain.layout_state(table.layout()),
         "tags": {name: plain.index_state(tag) for name, tag in tags.items()},
-        "frame": plain.frame_state(roster.frame),
+        "frame": plain.frame_state(row_index.frame),
     }
 
 
-def _rows_from(state: Mapping[str, Any], settings: Settings) -> tuple[Table, Roster]:
+def _rows_from(state: State, settings: Settings) -> tuple[Table, RowIndex]:
     table = Table.of(state["exog"], state["endog"], plain.layout_from(state["V"]), settings.tol)
     tags = {name: plain.index_from(tag) for name, tag in state["tags"].items()}
     frame = plain.frame_from(state["frame"])
-    return table, Roster.of(np.arange(table.n), tags, frame, (LABEL, GROUP))
+    return table, RowIndex.of(np.arange(table.n), tags, frame, (LABEL, GROUP))

@@ -7,7 +7,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 
 from sm_singular.covariance import factoring
-from sm_singular.inputs import roster
+from sm_singular.inputs import row_index
 from sm_singular.store import tree
 
 
@@ -24,5 +24,5 @@ def route(request, monkeypatch):
         monkeypatch.setattr(factoring, "PIECE", 3)
         monkeypatch.setattr(tree, "_FAN", 2)
         monkeypatch.setattr(tree, "_OPEN_LEAF", 3)
-        monkeypatch.setattr(roster, "_PAGE", 4)
+        monkeypatch.setattr(row_index, "_PAGE", 4)
     return request.param

@@ -13,6 +13,7 @@ LAYERS = [
     "core",
     "covariance",
     "store",
+    "aliases",
     "errors",
     "formulas",
     "inputs",

@@ -9,6 +9,9 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 
+#: Builtins and NumPy arrays under fixed keys, as they are written into saved results.
+State: TypeAlias = dict[str, Any]
+
 
 def any_in_rows(a: NDArray[Any]) -> Flags:
     """Say for each row of a matrix whether any entry is nonzero."""

@@ -24,7 +24,7 @@ from .tolerances import (
 )
 
 
-class Departure(NamedTuple):
+class HypothesisFit(NamedTuple):
     """How far the estimate is from a hypothesis.
 
     Attributes
@@ -43,7 +43,7 @@ class Departure(NamedTuple):
     rows: Ints
 
 
-def departure(solution: Solution, functions: Floats, values: Floats) -> Departure:
+def departure(solution: Solution, functions: Floats, values: Floats) -> HypothesisFit:
     """Measure the estimate against the hypothesis on estimable `functions`."""
     structure = solution.structure
     gap, rows = functions @ solution.params - values, np.arange(len(functions))
@@ -56,9 +56,9 @@ def departure(solution: Solution, functions: Floats, values: Floats) -> Departur
             own = _own_noise(solution, functions, values)
             broken = _breaks(_combinations(imposed, functions), gap, own)
         if broken:
-            return Departure(np.inf, len(rows), rows)
+            return HypothesisFit(np.inf, len(rows), rows)
     standard = standardize(solution, functions[rows], gap[rows])[1]
-    return Departure(float(standard @ standard), len(rows), rows)
+    return HypothesisFit(float(standard @ standard), len(rows), rows)
 
 
 def standardize(solution: Solution, functions: Floats, gap: Floats) -> tuple[Floats, Floats]:

@@ -12,11 +12,11 @@ solved: mixed any earlier, the light ones would be lost in the others' rounding.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, State
 from .linalg import column_norms, triangle
 from .tolerances import COLUMN_NOISE, RESPONSE_NOISE, TIER_BITS
 
@@ -141,14 +141,28 @@ class Reduced:
         noise = dict(zip(keys, self.noise_of(keys) @ np.abs(full), strict=True))
         return replace(self, p=p, triangles=triangles, noise=noise)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return the model as plain data."""
-        return {**vars(self), "moments": tuple(self.moments)}
+        return {
+            "p": self.p,
+            "triangles": dict(self.triangles),
+            "noise": dict(self.noise),
+            "rank_V": self.rank_V,
+            "logpdet": self.logpdet,
+            "moments": (self.moments.n, self.moments.mean, self.moments.squares),
+        }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Reduced":
+    def from_state(cls, state: State) -> "Reduced":
         """Rebuild a model from `to_state`."""
-        return cls(**{**state, "moments": Moments(*state["moments"])})
+        return cls(
+            p=state["p"],
+            triangles=state["triangles"],
+            noise=state["noise"],
+            rank_V=state["rank_V"],
+            logpdet=state["logpdet"],
+            moments=Moments(*state["moments"]),
+        )
 
 
 def merge(parts: Sequence[Reduced]) -> Reduced:

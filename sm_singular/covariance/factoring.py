@@ -11,7 +11,7 @@ from .checks import check_variances, symmetric
 from .dense import dense_factor
 from .factor import Diagonal, Factor
 from .layout import DENSE_COPIES, USE_STRUCTURE, Batch, components
-from .spectrum import Doubt, Precision, judge
+from .spectrum import Precision, RankDecision, judge
 from .tiny import plain_singular_stack
 
 #: Rows in one factor, unless a single block has more. Dropping a row recompresses this
@@ -27,7 +27,7 @@ Piece = tuple[Ints, Factor]
 
 
 def factor_batches(
-    batches: Iterable[Batch], precision: Precision, doubts: list[Doubt]
+    batches: Iterable[Batch], precision: Precision, doubts: list[RankDecision]
 ) -> Iterator[Piece]:
     """Yield the rows and the factor of each piece, and add to `doubts`."""
     for batch in batches:
@@ -63,7 +63,7 @@ def _is_lone(batch: Batch) -> bool:
     return len(batch.rows) == 1 and batch.rows.size > _LONE_ORDER
 
 
-def _several(batch: Batch, precision: Precision, doubts: list[Doubt]) -> Iterator[Piece]:
+def _several(batch: Batch, precision: Precision, doubts: list[RankDecision]) -> Iterator[Piece]:
     stack = plain_singular_stack(batch.matrices, precision)
     if stack is None:
         yield from _by_eigenvalues(batch, precision, doubts)
@@ -71,7 +71,9 @@ def _several(batch: Batch, precision: Precision, doubts: list[Doubt]) -> Iterato
         yield batch.rows.ravel(), Blocks(stack, len(batch.rows))
 
 
-def _by_eigenvalues(batch: Batch, precision: Precision, doubts: list[Doubt]) -> Iterator[Piece]:
+def _by_eigenvalues(
+    batch: Batch, precision: Precision, doubts: list[RankDecision]
+) -> Iterator[Piece]:
     order = batch.rows.shape[1]
     values, vectors = np.linalg.eigh(correlations(batch.matrices))
     verdict = judge(batch, values, precision)

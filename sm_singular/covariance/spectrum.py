@@ -47,7 +47,7 @@ class Precision(NamedTuple):
         return np.maximum(seen, entry_noise(order, self.eps))
 
 
-class Doubt(NamedTuple):
+class RankDecision(NamedTuple):
     """A block whose rank was a judgement.
 
     Attributes
@@ -70,7 +70,7 @@ class Verdict(NamedTuple):
 
     nullity: Ints
     noise: Floats
-    doubts: list[Doubt]
+    doubts: list[RankDecision]
 
 
 def judge(batch: Batch, values: Floats, precision: Precision) -> Verdict:
@@ -108,7 +108,7 @@ def judge(batch: Batch, values: Floats, precision: Precision) -> Verdict:
     rounded = dropped > entry_noise(order, precision.eps)
     noise = np.where(rounded, np.maximum(noise, NULL_SPACE_MARGIN * step), noise)
     doubts = [
-        Doubt(batch.rows[i], int(order - nullity[i]), dropped[i], values[i, nullity[i]])
+        RankDecision(batch.rows[i], int(order - nullity[i]), dropped[i], values[i, nullity[i]])
         for i in np.flatnonzero(doubtful)[:1]
     ]
     return Verdict(nullity, noise, doubts)

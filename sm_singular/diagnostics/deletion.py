@@ -102,7 +102,7 @@ def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> Dele
     refit = Refit(subject, ids)
     if refit.doubtful:
         warn_of_doubt(sample.name_rows(at))
-    labels = sample.roster.only(ids).labels
+    labels = sample.row_index.only(ids).labels
     df, left = refit.df, refit.solution.df_resid
     scale = refit.ssr / left if left else np.nan
     mean_square = refit.ssr_change / df if df else np.nan

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
-from ..core.hypotheses import Departure, departure, estimable_part
+from ..core.hypotheses import HypothesisFit, departure, estimable_part
 from ..core.solution import Solution
 from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
 from ..errors import RankWarning, warn
@@ -119,12 +119,12 @@ class Refit:
         old, new = (np.linalg.slogdet(rows @ fit.root)[1] for fit in fits)
         return max(2 * float(new - old), 0.0)
 
-    def _measure(self, metric: Solution, functions: Floats, can_break: bool) -> Departure:
+    def _measure(self, metric: Solution, functions: Floats, can_break: bool) -> HypothesisFit:
         return self._length(metric, functions, self.change * (not self._still), can_break)
 
     def _length(
         self, metric: Solution, functions: Floats, change: Floats, can_break: bool
-    ) -> Departure:
+    ) -> HypothesisFit:
         # Where the ranks show that no exact function can move, no size says otherwise.
         error = self.subject.rounding(change) / (1.0 if can_break else EPS)
         error = error[metric.structure.basis]

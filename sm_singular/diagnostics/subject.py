@@ -143,7 +143,7 @@ class Units(NamedTuple):
         """Read `groups`. They come in order of appearance, or of ordered categories."""
         n = sample.table.n
         if groups is None:
-            labels = sample.roster.labels
+            labels = sample.row_index.labels
             return cls(np.arange(n), pd.RangeIndex(n) if labels is None else labels, False)
         if isinstance(groups, (pd.MultiIndex, Iterator)):
             groups = list(groups)

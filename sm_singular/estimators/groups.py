@@ -15,7 +15,7 @@ from ..covariance.layout import Batch, Layout
 from ..errors import InvalidCovarianceError
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.new_covariance import check_whole
-from ..inputs.roster import GROUP, LABEL, SLOT, Roster
+from ..inputs.row_index import GROUP, LABEL, SLOT, RowIndex
 from ..inputs.sample import Sample
 from ..store.table import Table
 from .shared_block import Residuals
@@ -46,14 +46,14 @@ class Groups:
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this one has an infinite variance. Leave those rows out."
             )
-        self._slots = np.asarray(sample.roster.tag(SLOT))
+        self._slots = np.asarray(sample.row_index.tag(SLOT))
         own = np.flatnonzero(self._slots < 0)
         if len(own):
             raise InvalidCovarianceError(
                 f"{_NEEDS}, but {sample.name_rows(own)} came with a V of their own. Drop them, or "
                 "add them without V."
             )
-        self._codes = pd.factorize(sample.roster.tag(GROUP))[0]
+        self._codes = pd.factorize(sample.row_index.tag(GROUP))[0]
         self.present = np.zeros((self._codes.max() + 1, len(self.start)), bool)
         self.present[self._codes, self._slots] = True
         self._rows = self.spread(np.arange(len(self._codes)))
@@ -91,15 +91,15 @@ class Groups:
     def sample(self, block: Floats, eps: float) -> Sample:
         """Return the sample under another block, which is also the rule for new groups."""
         sample, column = self._sample, self._rule.group_column
-        table, roster = self.table(block, eps, sample.settings.tol), sample.roster
+        table, row_index = self.table(block, eps, sample.settings.tol), sample.row_index
         if sample.table.next_id != table.n:
-            tags = {name: roster.tag(name) for name in roster.pages[0].tags}
+            tags = {name: row_index.tag(name) for name in row_index.pages[0].tags}
             if column is None:
                 # Serial numbers start again, and unnamed groups must stay below them.
                 tags[GROUP] = pd.Index(self._codes)
-            roster = Roster.of(table.ids, tags, roster.frame, (LABEL, GROUP))
+            row_index = RowIndex.of(table.ids, tags, row_index.frame, (LABEL, GROUP))
         rule = replace(self._rule, value=BlockDiagonal(block.copy(), column))
-        return sample.changed(table, roster, rule=rule)
+        return sample.changed(table, row_index, rule=rule)
 
     def residuals(self, table: Table, solution: Solution) -> Residuals:
         """Return the residuals of y, once moved on to the exact relations of `table`."""
@@ -131,15 +131,15 @@ def slot_labels(sample: Sample) -> list[Any] | None:
     """Return what the index, or a column of text, calls the slots in every group."""
     if sample.stored is None or not sample.labelled:
         return None
-    roster, order = sample.roster, len(sample.rule.value._shared) if sample.rule else 0
-    slots = np.asarray(roster.tag(SLOT))
+    row_index, order = sample.row_index, len(sample.rule.value._shared) if sample.rule else 0
+    slots = np.asarray(row_index.tag(SLOT))
     used = np.flatnonzero(slots >= 0)
     found, first = np.unique(slots[used], return_index=True)
     if len(found) < order:
         return None
-    candidates = [roster.labels.get_level_values(i) for i in range(roster.labels.nlevels)]
-    if roster.frame is not None:
-        candidates += [pd.Index(c) for _, c in roster.frame.items() if c.dtype.kind in "OSU"]
+    candidates = [row_index.labels.get_level_values(i) for i in range(row_index.labels.nlevels)]
+    if row_index.frame is not None:
+        candidates += [pd.Index(c) for _, c in row_index.frame.items() if c.dtype.kind in "OSU"]
     for values in candidates:
         names = values[used[first]]
         plain = all(isinstance(name, (str, int, np.integer)) for name in names)

@@ -98,7 +98,7 @@ def sufficient_statistic(sample: Sample) -> Any:
     """Return the map from y to the estimate of the model without its dependent columns."""
     basis = leading_basis(sample.reduced)
     names = [sample.names[j] for j in basis]
-    smaller = sample.changed(sample.table.select(basis), sample.roster, names=names)
+    smaller = sample.changed(sample.table.select(basis), sample.row_index, names=names)
     return IPMMatrices(smaller, solve(smaller.reduced), FitOptions()).C3
 
 

@@ -14,7 +14,7 @@ from ..core.arrays import Floats, Ints
 from ..core.limits import check_order
 from ..covariance.checks import CovarianceFault
 from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Layout
-from ..covariance.spectrum import Doubt
+from ..covariance.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from .block_diagonal import BlockDiagonal
 from .labels import is_default, listing, parsed_like
@@ -184,7 +184,7 @@ def naming_faults(name: str, describe: Callable[[Ints], str]) -> Iterator[None]:
         raise InvalidCovarianceError(text.replace("{rows}", describe(fault.rows))) from None
 
 
-def report_doubts(doubts: tuple[Doubt, ...], describe: Callable[[Ints], str]) -> None:
+def report_doubts(doubts: tuple[RankDecision, ...], describe: Callable[[Ints], str]) -> None:
     """Warn, once, if the rank of any block had to be judged."""
     if not doubts:
         return

@@ -14,7 +14,7 @@ from ..store.table import Cross, Table
 from .covariance import Covariance
 from .labels import is_default, listing, parsed_like
 from .numbers import as_floats, is_pandas
-from .roster import GROUP, SLOT, join_frames
+from .row_index import GROUP, SLOT, join_frames
 from .rows import MismatchError, Rows
 from .sample import Sample
 
@@ -93,7 +93,7 @@ def _read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
         matrix.data = as_floats(matrix.data, "V_cross", InvalidCovarianceError)
     else:
         matrix = np.atleast_2d(as_floats(value, "V_cross", InvalidCovarianceError))
-    old = sample.origin or Rows(n, None if columns is None else sample.roster.labels)
+    old = sample.origin or Rows(n, None if columns is None else sample.row_index.labels)
     try:
         if matrix.ndim != 2:
             raise MismatchError("V_cross is not a matrix.")
@@ -138,7 +138,7 @@ def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> Cross:
             f"{sample.name_rows(tied[np.unique(old[wrong])])}. Fill it in, with 0 for no "
             "correlation."
         )
-    return sample.roster.ids_at(tied), values
+    return sample.row_index.ids_at(tied), values
 
 
 def _used_columns(matrix: Any) -> tuple[Ints, Any]:
@@ -160,7 +160,7 @@ def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
         return False
     # A matrix must not lose its covariances with the old rows, and new rows that repeat
     # old labels must not take the old rows' variances.
-    labels, others = sample.roster.labels, value.index if is_matrix else rows.labels
+    labels, others = sample.row_index.labels, value.index if is_matrix else rows.labels
     if labels is None or others is None or labels.nlevels != others.nlevels:
         return False
     return bool(parsed_like(others, labels).isin(labels).any())
@@ -186,7 +186,7 @@ def _by_rule(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
     column = rule.group_column
     if column is not None and sample.stored is not None:
         codes, names = pd.factorize(rows.column(column, "groups"))
-        old, old_codes = sample.roster.matching(GROUP, names)
+        old, old_codes = sample.row_index.matching(GROUP, names)
         if len(old):
             if cross is not None:
                 raise InvalidCovarianceError(
@@ -209,7 +209,7 @@ def _rejoining(
     if (codes < 0).any():
         absent = rows.name(np.flatnonzero(codes < 0))
         raise InvalidCovarianceError(f"groups has NaN at {absent}. Give each row a group.")
-    old_slots = np.asarray(sample.roster.only(old).tag(SLOT))
+    old_slots = np.asarray(sample.row_index.only(old).tag(SLOT))
     present, coming = (np.bincount(each, minlength=len(names)) for each in (old_codes, codes))
     wrong = present + coming != len(block)
     wrong[old_codes[old_slots < 0]] = True

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import State
 from ..covariance.layout import Batch, Layout
 from .block_diagonal import BlockDiagonal
 from .covariance import Covariance
-
-State = dict[str, Any]
 
 
 def index_state(index: pd.Index | None) -> State | None:

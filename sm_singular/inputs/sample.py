@@ -20,7 +20,7 @@ from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubts
 from .labels import listing, name_rows, parsed_like
 from .numbers import is_pandas
-from .roster import FEW_LABELS, GROUP, LABEL, SLOT, Roster
+from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex
 from .rows import Rows
 
 # Why a sample has no rows. These are written into saved results.
@@ -68,8 +68,8 @@ class Sample:
         What the model's V says of rows yet to come.
     design : Design or None
         The formula, if there is one.
-    stored : tuple of Table and Roster, or None
-        The rows. Read them through `table` and `roster`, which explain their absence.
+    stored : tuple of Table and RowIndex, or None
+        The rows. Read them through `table` and `row_index`, which explain their absence.
     absence : str
         Why `stored` is None.
     origin : Rows or None
@@ -87,7 +87,7 @@ class Sample:
     settings: Settings
     rule: Covariance | None
     design: Design | None = None
-    stored: tuple[Table, Roster] | None = None
+    stored: tuple[Table, RowIndex] | None = None
     absence: str = REMOVED
     origin: Rows | None = None
     endog_eps: float = EPS
@@ -112,7 +112,7 @@ class Sample:
         require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
         report_doubts(table.doubts, rows.name)
         rule = covariance.for_new_rows()
-        roster = enrol(np.arange(rows.n), rows, rows.kept_labels, rule, covariance.places(rows))
+        row_index = enrol(np.arange(rows.n), rows, rows.kept_labels, rule, covariance.places(rows))
         return cls(
             table.reduced,
             endog_name,
@@ -121,16 +121,16 @@ class Sample:
             settings,
             rule,
             design,
-            (table, roster),
+            (table, row_index),
             origin=None if rows.kept is None else replace(rows, frame=None),
             endog_eps=endog_eps,
         )
 
-    def changed(self, table: Table, roster: Roster, **changes: Any) -> "Sample":
+    def changed(self, table: Table, row_index: RowIndex, **changes: Any) -> "Sample":
         """Return the sample with other rows or columns."""
-        return replace(self, reduced=table.reduced, stored=(table, roster), **changes)
+        return replace(self, reduced=table.reduced, stored=(table, row_index), **changes)
 
-    def _stored(self) -> tuple[Table, Roster]:
+    def _stored(self) -> tuple[Table, RowIndex]:
         if self.stored is None:
             raise RowsUnavailableError(
                 f"This needs the rows, and these results hold none: {self.absence}. "
@@ -144,7 +144,7 @@ class Sample:
         return self._stored()[0]
 
     @property
-    def roster(self) -> Roster:
+    def row_index(self) -> RowIndex:
         """The rows' order, labels and frame."""
         return self._stored()[1]
 
@@ -162,7 +162,7 @@ class Sample:
 
     def rows(self) -> Rows:
         """Return the rows, for matching an argument to them."""
-        return Rows(self.table.n, self.roster.labels, self.roster.frame)
+        return Rows(self.table.n, self.row_index.labels, self.row_index.frame)
 
     def align(self, values: Any, name: str) -> Any:
         """Match a column name, an array or a pandas object to the rows.
@@ -171,13 +171,13 @@ class Sample:
         """
         if self.origin is not None and not isinstance(values, str):
             return self.origin.align(values, name)
-        frame = self.roster.frame if isinstance(values, str) else None
-        labels = self.roster.labels if frame is not None or is_pandas(values) else None
+        frame = self.row_index.frame if isinstance(values, str) else None
+        labels = self.row_index.labels if frame is not None or is_pandas(values) else None
         return Rows(self.table.n, labels, frame).align(values, name)
 
     def name_rows(self, positions: Ints) -> str:
         """Name the rows at some positions as the user knows them."""
-        return name_rows(self.roster.labels, positions)
+        return name_rows(self.row_index.labels, positions)
 
     def find_rows(self, rows: Any = None, positions: Any = None) -> Ints:
         """Return the ascending serial numbers of rows given as `drop_obs` takes them."""
@@ -186,12 +186,12 @@ class Sample:
         wanted = rows if positions is None else positions
         by_label = positions is None and self.labelled
         if isinstance(wanted, slice):
-            labels = self.roster.labels
+            labels = self.row_index.labels
             wanted = (
                 labels.slice_indexer(wanted.start, wanted.stop, wanted.step) if by_label else wanted
             )
-            return self.roster.ids_at(np.sort(np.arange(self.table.n)[wanted]))
-        first = self.roster.pages[0].tags[LABEL][0] if by_label else None
+            return self.row_index.ids_at(np.sort(np.arange(self.table.n)[wanted]))
+        first = self.row_index.pages[0].tags[LABEL][0] if by_label else None
         one_key = isinstance(wanted, tuple) and isinstance(first, tuple)
         if one_key or not pd.api.types.is_list_like(wanted):
             wanted = [wanted]
@@ -200,16 +200,16 @@ class Sample:
         if len(wanted) == 0:
             return np.arange(0)
         if pd.api.types.infer_dtype(wanted) == "boolean":
-            mask = Rows(self.table.n, self.roster.labels if is_pandas(wanted) else None).align(
+            mask = Rows(self.table.n, self.row_index.labels if is_pandas(wanted) else None).align(
                 wanted, "The mask of rows"
             )
-            return self.roster.ids_at(np.flatnonzero(np.asarray(mask, bool)))
+            return self.row_index.ids_at(np.flatnonzero(np.asarray(mask, bool)))
         return np.unique(self._by_label(wanted) if by_label else self._by_position(wanted))
 
     def _by_label(self, wanted: Any) -> Ints:
-        found, roster = [], self.roster
+        found, row_index = [], self.row_index
         if len(wanted) > FEW_LABELS:
-            labels = roster.labels
+            labels = row_index.labels
             wanted = (
                 parsed_like(pd.Index(wanted), labels)
                 if labels.dtype.kind == "M"
@@ -219,7 +219,7 @@ class Sample:
                 found.append(self.table.ids[labels.isin(wanted)])
                 wanted = wanted[~wanted.isin(labels)]
         for label in wanted:
-            found.append(roster.ids_of(LABEL, label))
+            found.append(row_index.ids_of(LABEL, label))
             if len(found[-1]) == 0:
                 raise UnknownLabelError(
                     f"No row of the model has the label {listing([label])}. It may have been "
@@ -235,7 +235,7 @@ class Sample:
                 f"{listing(wrong.tolist())} is no position among the model's {n:,} rows. Give "
                 f"whole numbers from 0 to {n - 1:,}, or a mask."
             )
-        return self.roster.ids_at(at.astype(np.intp) % n)
+        return self.row_index.ids_at(at.astype(np.intp) % n)
 
 
 def enrol(
@@ -244,8 +244,8 @@ def enrol(
     labels: pd.Index | None,
     rule: Covariance | None,
     places: tuple[Ints, Ints] | None,
-) -> Roster:
-    """Return the roster of the kept `rows`.
+) -> RowIndex:
+    """Return the row index of the kept `rows`.
 
     `places` holds their group numbers and slots in the shared block of `rule`. It is
     None for rows that came with a covariance of their own.
@@ -259,7 +259,7 @@ def enrol(
         # Serial numbers keep unnamed groups apart from those of other steps.
         tags[GROUP] = pd.Index(frame[column] if frame is not None and named else ids[0] + groups)
         tags[SLOT] = pd.Index(slots)
-    return Roster.of(ids, tags, frame, (LABEL,) if column is None else (LABEL, GROUP))
+    return RowIndex.of(ids, tags, frame, (LABEL,) if column is None else (LABEL, GROUP))
 
 
 def require_rows(count: int, cause: str) -> None:

@@ -12,7 +12,7 @@ from ..core.linalg import column_norms
 from ..core.reduced import TOTAL, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.layout import Layout
-from ..covariance.spectrum import Doubt
+from ..covariance.spectrum import RankDecision
 from ..inputs.covariance import naming_faults, report_doubts
 from ..inputs.plain import index_from, index_state
 from ..inputs.sample import Sample
@@ -32,14 +32,14 @@ class Tally:
     misfits : Misfits
     closed : Index or None
         The first and the last of the groups that have filled the shared block.
-    doubt : tuple of Doubt and str, or None
+    doubt : tuple of RankDecision and str, or None
         The first block whose rank was a judgement, and the names of its rows.
     """
 
     reduced: Reduced
     misfits: Misfits
     closed: pd.Index | None = None
-    doubt: tuple[Doubt, str] | None = None
+    doubt: tuple[RankDecision, str] | None = None
 
     @classmethod
     def none(cls, p: int) -> "Tally":

@@ -10,7 +10,7 @@ from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.tools import eval_measures
 
 from ..core.arrays import Flags, Floats
-from ..core.hypotheses import Departure, departure
+from ..core.hypotheses import HypothesisFit, departure
 from ..core.linalg import clean_product, precise_rows
 from ..core.solution import Solution
 from ..core.structure import design_echelon
@@ -205,7 +205,7 @@ class BaseResults(RegressionResults):
         return np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
 
     @cached_property
-    def _overall(self) -> Departure:
+    def _overall(self) -> HypothesisFit:
         """The departure from the hypothesis of the overall F test."""
         return departure(self._solution, self._slopes, np.zeros(len(self._slopes)))
 

@@ -35,7 +35,7 @@ class _Matrices:
 
     @property
     def _rows(self) -> Any:
-        labels, extra = self._sample.roster.labels, len(self._imposed)
+        labels, extra = self._sample.row_index.labels, len(self._imposed)
         return [*labels, *(f"constraint {i}" for i in range(extra))] if extra else labels
 
     @cached_property

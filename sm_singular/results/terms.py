@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from ..core.arrays import Floats
-from ..core.hypotheses import Departure, departure, estimable_part, standardize
+from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
 from ..errors import NotEstimableError, UnknownLabelError
 from ..inputs.labels import listing, suggestion
 from .wald import Wald, WaldMethods, require_level, warn_if_singular
@@ -28,7 +28,7 @@ class TermTest(NamedTuple):
     """The testable part of the hypothesis that some coefficients vanish."""
 
     functions: Floats
-    departure: Departure
+    departure: HypothesisFit
 
 
 class TermMethods(WaldMethods):

@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Floats
-from ..core.hypotheses import Departure, agrees, departure, standardize
+from ..core.hypotheses import HypothesisFit, agrees, departure, standardize
 from ..core.tolerances import zero_variance
 from ..errors import NotEstimableError, warn
 from ..inputs.labels import listing
@@ -189,7 +189,9 @@ class WaldMethods(CovarianceMethods):
 
     # Several functions at once.
 
-    def _wald(self, functions: Floats, values: Floats, found: Departure, cov_p: Any = None) -> Wald:
+    def _wald(
+        self, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Any = None
+    ) -> Wald:
         """Return the statistic of estimable functions whose departure is `found`."""
         if found.ssq == np.inf:
             return Wald(np.inf, found.df)

@@ -20,7 +20,7 @@ from ..covariance.dense import Dense
 from ..covariance.factor import Factor
 from ..covariance.factoring import PIECE, factor_batches
 from ..covariance.layout import DENSE_COPIES, Batch, Layout, as_array
-from ..covariance.spectrum import Doubt, Precision
+from ..covariance.spectrum import Precision, RankDecision
 from .leaf import Leaf
 from .tree import Node, among, grow
 
@@ -58,7 +58,7 @@ class Table:
     next_id : int
         The serial number of the next row.
     precision : Precision
-    doubts : tuple of Doubt
+    doubts : tuple of RankDecision
         The ranks that the step which made this table had to judge.
     """
 
@@ -67,13 +67,13 @@ class Table:
     n: int
     next_id: int
     precision: Precision
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[RankDecision, ...] = ()
 
     @classmethod
     def of(cls, exog: Floats, endog: Floats, layout: Layout, tol: float | None = None) -> "Table":
         """Copy the data, factor V and reduce the rows."""
         precision = Precision(tol, layout.eps)
-        doubts: list[Doubt] = []
+        doubts: list[RankDecision] = []
         n, p = exog.shape
         slabs = _Slabs(n, p + 2)
         leaves = [
@@ -256,7 +256,7 @@ class _Edit:
         self.precision = precision
         self.changes: dict[Leaf, Leaf | None] = {}
         self.added: list[Leaf] = []
-        self.doubts: list[Doubt] = []
+        self.doubts: list[RankDecision] = []
 
     def applied(self, table: Table, change: int) -> Table:
         root = grow(table.root.replaced(self.changes), self.added)

@@ -14,7 +14,7 @@ from ..inputs.covariance import Covariance, naming_faults, report_doubts
 from ..inputs.labels import listing, refuse_keywords
 from ..inputs.new_covariance import check_whole, read_covariance
 from ..inputs.numbers import is_pandas
-from ..inputs.roster import LABEL
+from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample, enrol, require_rows
 from ..results.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
@@ -42,15 +42,15 @@ def append_rows(
     ids = table.next_id + np.arange(rows.n)
     if rows.n == 0:
         if ignore_index and sample.labelled:
-            renumbered = sample.changed(table, sample.roster.renumbered(), origin=None)
+            renumbered = sample.changed(table, sample.row_index.renumbered(), origin=None)
             step = Step(renumbered, options)
         return step, sample, ids
 
     covariance = read_covariance(sample, rows, given, V_cross)
     labels = rows.kept_labels if sample.labelled else None
-    roster = sample.roster.extended(enrol(ids, rows, labels, sample.rule, covariance.places))
+    row_index = sample.row_index.extended(enrol(ids, rows, labels, sample.rule, covariance.places))
     if ignore_index and sample.labelled:
-        roster = roster.renumbered()
+        row_index = row_index.renumbered()
 
     def describe(faulty: Ints) -> str:
         old, new = faulty[faulty < ids[0]], faulty[faulty >= ids[0]] - ids[0]
@@ -59,7 +59,7 @@ def append_rows(
 
     with naming_faults(given.name if V_cross is None else "V with V_cross", describe):
         larger = table.with_rows(data.exog, data.endog, covariance.layout, covariance.cross)
-    changed = sample.changed(larger, roster, origin=None)
+    changed = sample.changed(larger, row_index, origin=None)
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
     report_doubts(larger.doubts, describe)
@@ -71,7 +71,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
     sample, options = step
     if len(ids) == 0:
         return step
-    table, roster = sample.table, sample.roster
+    table, row_index = sample.table, sample.row_index
     require_rows(table.n - len(ids), "drop_obs was asked to drop every row")
 
     def describe(faulty: Ints) -> str:
@@ -86,7 +86,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
         if keywords.get(key) is not None:
             keywords[key] = np.delete(keywords[key], table.positions(ids), axis=0)
     step = Step(
-        sample.changed(smaller, roster.without(ids), origin=None),
+        sample.changed(smaller, row_index.without(ids), origin=None),
         replace(options, cov_kwds=keywords),
     )
     if sample.design is not None and sample.design.has_levels:
@@ -94,7 +94,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
         keep: list[str] = []
         if options.constraints is not None:
             keep = [sample.names[j] for j in np.flatnonzero(options.constraints[0].any(axis=0))]
-        step = redesigned(step, sample.design.without_rows(roster.only(ids).frame, keep))
+        step = redesigned(step, sample.design.without_rows(row_index.only(ids).frame, keep))
     return step
 
 
@@ -137,7 +137,7 @@ def _own_frame(data: Any, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None
         row = data.to_dict()
         if data.dtype.kind == "f" and sample.stored is not None:
             # Taking the row made floats of its integers, which would rename their levels.
-            old: Any = sample.roster.pages[-1].frame
+            old: Any = sample.row_index.pages[-1].frame
             for name, kind in old.dtypes.items():
                 if kind.kind in "iu" and isinstance(row.get(name), float) and row[name] % 1 == 0:
                     row[name] = int(row[name])
@@ -151,7 +151,7 @@ def _new_labels(sample: Sample, labels: pd.Index | None, count: int, ignore_inde
     """Return the labels of new rows; whole numbers go on from the greatest if none came."""
     if not sample.labelled or sample.stored is None:
         return pd.RangeIndex(count) if labels is None and sample.labelled else labels
-    pages = sample.roster.pages
+    pages = sample.row_index.pages
     old = pages[-1].tags[LABEL]
     if labels is not None and (ignore_index or labels.nlevels == old.nlevels):
         return (

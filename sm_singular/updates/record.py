@@ -1,7 +1,7 @@
 """The record of an update: its linear zero function, and the test of the step."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, State
 from ..core.limits import check_order
 from ..errors import RowsUnavailableError
 from ..inputs.plain import index_from, index_state
+
+_SAVED = ("kind", "ssr_change", "df_change", "fvalue", "df_num", "df_denom")
 
 
 class ZeroFunction(NamedTuple):
@@ -73,9 +75,9 @@ class UpdateRecord:
         """Return the record less its linear zero function."""
         return replace(self, _source=None)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return the record as plain data, with its linear zero function computed."""
-        state = {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
+        state = {key: getattr(self, key) for key in _SAVED}
         if self._source is None:
             return {**state, "function": None}
         values, labels, root, sign, base = self._function
@@ -83,9 +85,9 @@ class UpdateRecord:
         return {**state, "function": (values, index_state(labels), root, sign, base)}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "UpdateRecord":
+    def from_state(cls, state: State) -> "UpdateRecord":
         """Rebuild a record from `to_state`."""
-        record = {field.name: state[field.name] for field in fields(cls)[:-1]}
+        record = {key: state[key] for key in _SAVED}
         if state["function"] is None:
             return cls(**record, _source=None)
         values, labels, root, sign, base = state["function"]

@@ -33,7 +33,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
             f"The new regressors have shape {columns.shape}. Give a vector or a matrix."
         )
     columns = columns.reshape(len(columns), -1)
-    frame = sample.roster.frame
+    frame = sample.row_index.frame
     taken = sample.names if frame is None else [*sample.names, *frame.columns]
     names = column_names(new)
     if names is None or (isinstance(new, pd.DataFrame) and isinstance(new.columns, pd.RangeIndex)):
@@ -41,7 +41,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
     repeated = [name for j, name in enumerate(names) if name in sample.names or name in names[:j]]
     if repeated:
         raise ValueError(f"The model already has a column {listing(repeated)}. Rename the new one.")
-    require_finite(columns, sample.roster.labels if sample.labelled else None, names)
+    require_finite(columns, sample.row_index.labels if sample.labelled else None, names)
     if sample.design is None or frame is None:
         sources = [*range(len(sample.names)), *[None] * len(names)]
         changed = with_columns(sample, sources, columns, names=[*sample.names, *names])
@@ -55,7 +55,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
                 f"The formula uses other values under the name {name!r}. Rename the new column."
             )
     step = _with_data(step, extra.drop(columns=list(sample.design.variables), errors="ignore"))
-    return redesigned(step, sample.design.with_columns(names, step.sample.roster.frame))
+    return redesigned(step, sample.design.with_columns(names, step.sample.row_index.frame))
 
 
 def drop_columns(step: Step, which: Any) -> Step:
@@ -88,11 +88,11 @@ def _named_columns(terms: str, data: Any) -> pd.DataFrame:
 def _add_terms(step: Step, terms: str, data: Any, scope: Mapping[str, Any]) -> Step:
     sample = step.sample
     assert sample.design is not None
-    frame = sample.roster.frame
+    frame = sample.row_index.frame
     if data is not None:
         data = _aligned(sample, data).set_axis(frame.index)
     step = _with_data(step, gather_more(terms, frame, data, scope, used=sample.design.variables))
-    return redesigned(step, sample.design.with_terms(terms, step.sample.roster.frame, scope))
+    return redesigned(step, sample.design.with_terms(terms, step.sample.row_index.frame, scope))
 
 
 def _aligned(sample: Sample, data: Any) -> pd.DataFrame:
@@ -109,7 +109,7 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
     sample = step.sample
     if extra.shape[1] == 0:
         return step
-    frame = sample.roster.frame.copy(deep=False)
+    frame = sample.row_index.frame.copy(deep=False)
     for name, column in extra.items():
         if name in frame and name in _read_from_new_rows(step):
             before, after = (c.to_numpy(object, na_value=None) for c in (frame[name], column))
@@ -119,7 +119,7 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
                     "column."
                 )
         frame[name] = column.array
-    return step._replace(sample=sample.changed(sample.table, sample.roster.with_frame(frame)))
+    return step._replace(sample=sample.changed(sample.table, sample.row_index.with_frame(frame)))
 
 
 def _read_from_new_rows(step: Step) -> list[str]:

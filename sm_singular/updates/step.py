@@ -36,7 +36,7 @@ def with_columns(
     if sample.stored is None and new is None:
         return replace(selected(sample, order), **changes)
     table = sample.table if new is None else sample.table.with_columns(new)
-    return sample.changed(table.select(order), sample.roster, **changes)
+    return sample.changed(table.select(order), sample.row_index, **changes)
 
 
 def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
@@ -57,8 +57,8 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     else:
         if needed:
             _refuse_contextual(sample.design, design, needed)
-            new = design.encode(sample.roster.frame, columns=needed).exog
-            require_finite(new, sample.roster.labels, [names[j] for j in needed])
+            new = design.encode(sample.row_index.frame, columns=needed).exog
+            require_finite(new, sample.row_index.labels, [names[j] for j in needed])
         changed = with_columns(sample, sources, new, design=design, names=names)
     place = {name: j for j, name in enumerate(sample.names)}
     by_name = [place.get(name, source) for name, source in zip(names, sources, strict=True)]

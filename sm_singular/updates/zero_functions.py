@@ -54,7 +54,7 @@ def _of_rows(
     values = rows[:, -1] - exog @ solution.params
     undefined = ~solution.structure.is_estimable(given[:, :-2]) | np.isinf(table.variances()[own])
     values[undefined] = np.nan
-    return ZeroFunction(values, large.roster.only(ids).labels, exog @ solution.root, sign, schur)
+    return ZeroFunction(values, large.row_index.only(ids).labels, exog @ solution.root, sign, schur)
 
 
 def _regressed(table: Table, cross: Any) -> tuple[Floats, Any]:
@@ -106,4 +106,4 @@ def of_dropped_columns(old: Sample, solution: Solution, new: Sample) -> ZeroFunc
     pivots = design_echelon(new.reduced, np.arange(new.reduced.p)).pivots
     basis = np.linalg.qr(new.table.exog()[:, pivots] * live)[0] * live
     fitted -= basis @ (basis.T @ fitted)
-    return ZeroFunction(fitted[:, 0], new.roster.labels, fitted[:, 1:])
+    return ZeroFunction(fitted[:, 0], new.row_index.labels, fitted[:, 1:])

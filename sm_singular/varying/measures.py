@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..core.hypotheses import Departure
+from ..core.hypotheses import HypothesisFit
 from ..core.linalg import column_norms
 from ..core.reduced import NOISY
 from ..core.solution import Solution, solve
@@ -212,7 +212,7 @@ class VaryingMeasures(SummaryMethods, TermMethods):
         return super().info_criteria(crit, dk_params + ranks.design - ranks.exact)
 
     @cached_property
-    def _overall(self) -> Departure:
+    def _overall(self) -> HypothesisFit:
         """The departure of the whole fit from a constant mean, or from zero."""
         null = solve(self._parts.baseline.recode(np.ones((1, self.k_constant))))
         fixed = self._solution.structure.exact.rank + self._parts.ranks.exact
@@ -221,7 +221,7 @@ class VaryingMeasures(SummaryMethods, TermMethods):
             null.misfit > self._solution.misfit * (1 + FUNCTION_NOISE)
         )
         ssq = np.inf if contradicts else max(null.ssr - self.ssr, 0.0)
-        return Departure(ssq, null.df_resid - self._solution.df_resid, np.arange(0))
+        return HypothesisFit(ssq, null.df_resid - self._solution.df_resid, np.arange(0))
 
     @cached_property
     def df_model(self) -> float:

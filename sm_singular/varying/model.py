@@ -265,15 +265,15 @@ class PartiallyVariantGLS(BaseModel):
         """The steps sorted by label or, where labels do not compare, by their first rows."""
         steps = self._parts.steps
         try:
-            return steps.roster.labels.argsort()
+            return steps.row_index.labels.argsort()
         except TypeError:
-            # Not the roster's order, which recalls dropped rows that a saved model has lost.
+            # Not the row index's order, which recalls dropped rows that a saved model has lost.
             return pd.unique(steps.codes(steps.members()))
 
     @property
     def group_labels(self) -> pd.Index:
         """The steps' labels, sorted: the rows of `varying_params`."""
-        return self._parts.steps.roster.labels[self._order]
+        return self._parts.steps.row_index.labels[self._order]
 
     def _get_init_kwds(self) -> dict[str, Any]:
         # statsmodels refits with these and endog and exog alone, which then fails, as it must.

@@ -76,7 +76,7 @@ class Parts:
         if whole.design is None or len(at) == len(whole.names):
             return whole
         design = whole.design.without(whole.design.terms[INTERCEPT])
-        stored = whole.stored and (whole.table.select(at), whole.roster)
+        stored = whole.stored and (whole.table.select(at), whole.row_index)
         reduced, names = whole.reduced.select(at), design.column_names
         return replace(whole, reduced=reduced, names=names, design=design, stored=stored)
 

@@ -27,7 +27,7 @@ def parts_state(parts: Parts) -> plain.State:
     rows = None
     if parts.stored is not None:
         members = parts.steps.members()
-        labels = plain.index_state(parts.steps.roster.labels)
+        labels = plain.index_state(parts.steps.row_index.labels)
         rows = {"varying": members.varying, "codes": parts.steps.codes(members), "labels": labels}
     return {
         "format": FORMAT,

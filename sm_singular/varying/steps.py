@@ -21,7 +21,7 @@ from ..core.reduced import Reduced, merge
 from ..core.solution import Solution
 from ..errors import InvalidCovarianceError
 from ..inputs.labels import listing
-from ..inputs.roster import LABEL, Roster
+from ..inputs.row_index import LABEL, RowIndex
 from ..store.table import Table
 from ..store.tree import Node, grow
 from . import recovery
@@ -101,13 +101,13 @@ class Steps:
     ----------
     root : Node
         Its reduced model has the table's stored columns.
-    roster : Roster
+    row_index : RowIndex
         The steps' numbers and labels.
     ranks : Ranks
     """
 
     root: Node
-    roster: Roster
+    row_index: RowIndex
     ranks: Ranks
 
     @classmethod
@@ -115,15 +115,15 @@ class Steps:
         """Eliminate the steps of all the table's rows."""
         codes, labels = groups.factorize()
         numbers = table.ids[_first_rows(codes)]
-        roster = Roster.of(numbers, {LABEL: labels.set_names(groups.names)}, None, [LABEL])
-        return _changed(None, table, roster, [], Members(table.ids, numbers[codes], varying))
+        row_index = RowIndex.of(numbers, {LABEL: labels.set_names(groups.names)}, None, [LABEL])
+        return _changed(None, table, row_index, [], Members(table.ids, numbers[codes], varying))
 
     def with_rows(self, table: Table, ids: Ints, groups: pd.Index, varying: Floats) -> "Steps":
         """Return the steps with the new rows of `table`, in new steps or in old ones."""
-        roster, new, old = self._enrolled(ids, groups, varying)
+        row_index, new, old = self._enrolled(ids, groups, varying)
         touched = self._holding(old)
         members = Members.joined([*(leaf.members for leaf in touched), new])
-        return _changed(self, table, roster, touched, members)
+        return _changed(self, table, row_index, touched, members)
 
     def without(self, table: Table, ids: Ints) -> "Steps":
         """Return the steps less the rows that `table` has lost; a step goes with its last."""
@@ -131,20 +131,22 @@ class Steps:
         members = Members.joined([leaf.members for leaf in touched])
         left = members.take(~np.isin(members.rows, ids))
         emptied = np.setdiff1d(members.steps, left.steps)
-        roster = self.roster.without(emptied) if len(emptied) else self.roster
-        return _changed(self, table, roster, touched, left)
+        row_index = self.row_index.without(emptied) if len(emptied) else self.row_index
+        return _changed(self, table, row_index, touched, left)
 
     def _enrolled(
         self, ids: Ints, groups: pd.Index, varying: Floats
-    ) -> tuple[Roster, Members, Ints]:
+    ) -> tuple[RowIndex, Members, Ints]:
         codes, labels = groups.factorize()
-        numbers, roster = self.find(labels), self.roster
+        numbers, row_index = self.find(labels), self.row_index
         fresh, old = numbers < 0, np.sort(numbers[numbers >= 0])
         if fresh.any():
             numbers[fresh] = ids[_first_rows(codes)][fresh]
-            labels = labels[fresh].set_names(roster.pages[0].tags[LABEL].names)
-            roster = roster.extended(Roster.of(numbers[fresh], {LABEL: labels}, None, [LABEL]))
-        return roster, Members(ids, numbers[codes], varying), old
+            labels = labels[fresh].set_names(row_index.pages[0].tags[LABEL].names)
+            row_index = row_index.extended(
+                RowIndex.of(numbers[fresh], {LABEL: labels}, None, [LABEL])
+            )
+        return row_index, Members(ids, numbers[codes], varying), old
 
     def _holding(self, ids: Ints) -> list[Any]:
         return [leaf for leaf, _ in self.root.find(ids)] if len(ids) else []
@@ -153,7 +155,7 @@ class Steps:
         """Return the number of the step with each label, or -1."""
         numbers = np.full(len(labels), -1)
         with _LOOKUP:
-            for page in self.roster.pages:
+            for page in self.row_index.pages:
                 at = page.tags[LABEL].get_indexer(labels)
                 numbers[at >= 0] = page.ids[at[at >= 0]]
         return numbers
@@ -161,7 +163,7 @@ class Steps:
     @property
     def count(self) -> int:
         """The number of steps."""
-        return sum(len(page.ids) for page in self.roster.pages)
+        return sum(len(page.ids) for page in self.row_index.pages)
 
     # Each of the rest takes a pass.
 
@@ -172,19 +174,19 @@ class Steps:
 
     @cached_property
     def numbers(self) -> Ints:
-        """The steps' numbers, which ascend as `roster` lists them."""
-        return np.concatenate([page.ids for page in self.roster.pages])
+        """The steps' numbers, which ascend as `row_index` lists them."""
+        return np.concatenate([page.ids for page in self.row_index.pages])
 
     def codes(self, members: Members) -> Ints:
-        """Return where each row's step stands in `roster`."""
+        """Return where each row's step stands in `row_index`."""
         return np.searchsorted(self.numbers, members.steps)
 
     def groups(self, members: Members) -> pd.Index:
         """Return the label of each row's step."""
-        return self.roster.labels[self.codes(members)]
+        return self.row_index.labels[self.codes(members)]
 
     def estimates(self, table: Table, solution: Solution) -> tuple[Floats, Floats]:
-        """Return each step's coefficients and their variances, in the order of `roster`."""
+        """Return each step's coefficients and their variances, in the order of `row_index`."""
         members = self.members()
         q = members.varying.shape[1]
         values, variances = np.empty((2, self.count, q))
@@ -245,20 +247,20 @@ def _leaves(table: Table, members: Members) -> Iterator[StepLeaf]:
 
 
 def _changed(
-    old: Steps | None, table: Table, roster: Roster, gone: list[Any], members: Members
+    old: Steps | None, table: Table, row_index: RowIndex, gone: list[Any], members: Members
 ) -> Steps:
     """Return the `old` steps with leaves of `members` in place of those that are `gone`."""
     try:
         leaves: list[Any] = list(_leaves(table, members)) if len(members.rows) else []
     except TiedRows as tie:
         every = members if old is None else Members.joined([old.members(), members])
-        raise _tie_error(every.steps[np.searchsorted(every.rows, tie.pairs)], roster) from None
+        raise _tie_error(every.steps[np.searchsorted(every.rows, tie.pairs)], row_index) from None
     ranks = Ranks() if old is None else old.ranks
     for sign, changed in ((1, leaves), (-1, gone)):
         for leaf in changed:
             ranks = ranks.plus(leaf.ranks, sign)
     if old is None:
-        return Steps(grow(None, leaves), roster, ranks)
+        return Steps(grow(None, leaves), row_index, ranks)
     changes: dict[Any, Any] = dict.fromkeys(gone)
     last: Any = old.root
     while isinstance(last, Node):
@@ -267,11 +269,11 @@ def _changed(
         changes[gone[0]] = leaves.pop(0)
     elif leaves and len(last.members.rows) + len(members.rows) <= _OPEN_LEAF:
         changes[last] = last.join(leaves.pop(0))
-    return Steps(grow(old.root.replaced(changes), leaves), roster, ranks)
+    return Steps(grow(old.root.replaced(changes), leaves), row_index, ranks)
 
 
-def _tie_error(pairs: Ints, roster: Roster) -> InvalidCovarianceError:
-    first, every = (roster.only(np.unique(steps)).labels for steps in (pairs[0], pairs))
+def _tie_error(pairs: Ints, row_index: RowIndex) -> InvalidCovarianceError:
+    first, every = (row_index.only(np.unique(steps)).labels for steps in (pairs[0], pairs))
     more = f" (among the tied steps are {listing(every)})" if len(every) > 2 else ""
     return InvalidCovarianceError(
         f"V ties different steps together: it correlates step {listing(first[:1])} with step "

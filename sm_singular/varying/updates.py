@@ -16,7 +16,7 @@ from ..inputs.arrays import as_design
 from ..inputs.covariance import Covariance
 from ..inputs.labels import parsed_like
 from ..inputs.numbers import is_pandas
-from ..inputs.roster import LABEL
+from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 from ..results.options import FitOptions
@@ -69,7 +69,7 @@ def without_rows(parts: Parts, ids: Ints) -> Parts:
     design = parts.columns.design
     step = drop_rows(_constant(parts), ids)
     if design is not None and design.has_levels:
-        design = design.without_rows(parts.whole.roster.only(ids).frame)
+        design = design.without_rows(parts.whole.row_index.only(ids).frame)
     constant = step.sample.design, parts.whole.design
     if _is_recoded(*constant) or _is_recoded(design, parts.columns.design):
         steps = _afresh(parts, step.sample, design)
@@ -84,7 +84,7 @@ def with_regressors(
     """Add constant or varying columns."""
     step = _varying(parts) if varying else _constant(parts)
     step = add_columns(step, new, data, scope)
-    _require_same_data(parts, step.sample.roster.frame)
+    _require_same_data(parts, step.sample.row_index.frame)
     if varying:
         return _from_view(parts, step.sample)
     return Parts.of(step.sample, parts.columns, _afresh(parts, step.sample))
@@ -115,7 +115,7 @@ def names_varying(parts: Parts, which: Any) -> bool:
 def new_groups(parts: Parts, rows: Rows, groups: Any) -> pd.Index:
     """Return the groups of new rows, which may all take one label."""
     labels = _given_groups(parts.columns, rows, groups)
-    known = parts.steps.roster.pages[0].tags[LABEL]
+    known = parts.steps.row_index.pages[0].tags[LABEL]
     # A date would otherwise start one step as text, and another as a date.
     naive = isinstance(known, pd.DatetimeIndex) and known.tz is None
     return parsed_like(labels, known) if naive else labels
@@ -204,7 +204,7 @@ def _afresh(parts: Parts, sample: Sample, design: Design | None = None) -> Steps
 def _varying_view(sample: Sample, columns: Columns, varying: Floats) -> Step:
     """Return a sample whose columns are the varying ones, for the usual updates to act on."""
     table = Table.of(varying, np.zeros(len(varying)), Layout.of_variances(np.ones(len(varying))))
-    view = sample.changed(table, sample.roster, names=columns.names, design=columns.design)
+    view = sample.changed(table, sample.row_index, names=columns.names, design=columns.design)
     return Step(view, FitOptions())
 
 
@@ -212,13 +212,13 @@ def _from_view(parts: Parts, view: Sample) -> Parts:
     table = parts.whole.table
     columns = parts.columns._replace(names=view.names, design=view.design)
     steps = Steps.of(table, parts.steps.groups(parts.steps.members()), view.table.exog())
-    return Parts.of(parts.whole.changed(table, view.roster), columns, steps)
+    return Parts.of(parts.whole.changed(table, view.row_index), columns, steps)
 
 
 def _require_same_data(parts: Parts, frame: pd.DataFrame | None) -> None:
     """Refuse new regressors that replace a variable of the other part of the model."""
     designs = [design for design in (parts.whole.design, parts.columns.design) if design]
-    old = parts.whole.roster.frame
+    old = parts.whole.row_index.frame
     if frame is None or frame is old:
         return
     for name in {parts.columns.groups}.union(*(design.variables for design in designs)):

@@ -11,6 +11,7 @@ import numpy as np
 import statsmodels.api as sm
 
 sys.path.append(str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1] / "core"))
 sys.path.append(str(Path(__file__).parents[1] / "inference"))
 
 import test_coverage

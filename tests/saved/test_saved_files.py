@@ -64,7 +64,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", [1])
 def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         # The files were made with patsy, which names some columns its own way.

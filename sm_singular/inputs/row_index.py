@@ -50,7 +50,7 @@ class Page:
 
 
 @dataclass(frozen=True, eq=False)
-class Roster:
+class RowIndex:
     """The rows of a fit, in the user's order."""
 
     pages: tuple[Page, ...]
@@ -62,7 +62,7 @@ class Roster:
         tags: Mapping[str, pd.Index],
         frame: pd.DataFrame | None,
         searched: Sequence[str],
-    ) -> "Roster":
+    ) -> "RowIndex":
         """Enrol rows, to be found by the tags `searched`; `frame` must be our own copy."""
         own = {k: t if isinstance(t, pd.RangeIndex) else t.copy(deep=True) for k, t in tags.items()}
         whole = Page(ids, own, frame, np.arange(len(ids)))
@@ -113,34 +113,34 @@ class Roster:
         places = np.repeat(np.arange(len(found)), [len(each) for each in found])
         return np.sort(ids), places[np.argsort(ids)]
 
-    def only(self, ids: Ints) -> "Roster":
-        """Return the roster of the rows with these ascending serial numbers."""
+    def only(self, ids: Ints) -> "RowIndex":
+        """Return the row index of the rows with these ascending serial numbers."""
         marked = ((page, among(page.ids, ids)) for page in self.pages if _reaches(page, ids))
-        return Roster(tuple(page.take(mask) for page, mask in marked if mask.any()))
+        return RowIndex(tuple(page.take(mask) for page, mask in marked if mask.any()))
 
-    def without(self, ids: Ints) -> "Roster":
-        """Return the roster less the rows with these ascending serial numbers."""
+    def without(self, ids: Ints) -> "RowIndex":
+        """Return the row index less the rows with these ascending serial numbers."""
         pages = (p.take(~among(p.ids, ids)) if _reaches(p, ids) else p for p in self.pages)
-        return Roster(tuple(page for page in pages if len(page.ids)))
+        return RowIndex(tuple(page for page in pages if len(page.ids)))
 
-    def extended(self, other: "Roster") -> "Roster":
-        """Return the roster with more rows at the end."""
+    def extended(self, other: "RowIndex") -> "RowIndex":
+        """Return the row index with more rows at the end."""
         pages = [*self.pages, *other.pages]
         # Joining pages of like size copies each row a logarithmic number of times.
         while len(pages) > 1 and len(pages[-2].ids) <= min(len(pages[-1].ids), _PAGE // 2):
-            pair = Roster(tuple(pages[-2:]))
+            pair = RowIndex(tuple(pages[-2:]))
             tags = {name: pair.tag(name) for name in pages[-1].tags}
             ids = np.concatenate([page.ids for page in pair.pages])
             pages[-2:] = [Page(ids, tags, pair.frame, np.arange(len(ids)))]
-        return Roster(tuple(pages))
+        return RowIndex(tuple(pages))
 
-    def renumbered(self) -> "Roster":
-        """Return the roster with the labels 0, 1, 2, ..."""
+    def renumbered(self) -> "RowIndex":
+        """Return the row index with the labels 0, 1, 2, ..."""
         pages, start = [], 0
         for page in self.pages:
             labels = pd.RangeIndex(start, start := start + len(page.ids))
             pages.append(replace(page, tags={**page.tags, LABEL: labels}))
-        return Roster(tuple(pages))
+        return RowIndex(tuple(pages))
 
     def tag(self, name: str) -> pd.Index:
         """Return one tag of all the rows."""
@@ -167,13 +167,13 @@ class Roster:
         frame.index = self.labels
         return frame
 
-    def with_frame(self, frame: pd.DataFrame) -> "Roster":
-        """Return the roster whose data are `frame`, row for row."""
+    def with_frame(self, frame: pd.DataFrame) -> "RowIndex":
+        """Return the row index whose data are `frame`, row for row."""
         pages, start = [], 0
         for page in self.pages:
             at = np.arange(start, start := start + len(page.ids))
             pages.append(replace(page, frame=frame, at=at))
-        return Roster(tuple(pages))
+        return RowIndex(tuple(pages))
 
 
 def join_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

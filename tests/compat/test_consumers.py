@@ -43,7 +43,7 @@ def close_figures():
 @pytest.fixture(scope="module")
 def page():
     """Return the functions that the page defines."""
-    text = (Path(__file__).parents[1] / "docs" / "from-gls.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs" / "from-gls.md").read_text(encoding="utf-8")
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)), names)
     return SimpleNamespace(**names)
