@@ -16,10 +16,10 @@ from .errors import (
     RowsUnavailableError,
 )
 from .estimators.sufficiency import is_linearly_sufficient
+from .inference.anova import anova_lm
 from .inputs.block_diagonal import BlockDiagonal
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
-from .results.anova import anova_lm
 from .varying import (
     PartiallyVariantGLS,
     PartiallyVariantGLSResults,

@@ -6,6 +6,8 @@ from typing import Any
 from .core.reduced import Reduced
 from .errors import RowsUnavailableError
 from .formulas import capture_scope
+from .inference.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from .inference.options import FitOptions
 from .inputs.covariance import Covariance
 from .inputs.sample import STREAMED, Sample, Settings
 from .model import SingularGLS
@@ -13,8 +15,6 @@ from .outofcore.iterables import Chunks
 from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import Source, stream
 from .regression_results import SingularGLSResultsWrapper
-from .results.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
-from .results.options import FitOptions
 
 
 def fit_chunks(

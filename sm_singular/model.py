@@ -9,6 +9,7 @@ import numpy as np
 from .core.tolerances import EPS
 from .estimators.feasible import FeasibleMethods
 from .formulas import capture_scope, gather, learn, parse_constraints
+from .inference.options import FitOptions
 from .inputs.arrays import column_names, default_names, read_arrays, surviving
 from .inputs.covariance import Covariance
 from .inputs.labels import refuse_keywords
@@ -19,7 +20,6 @@ from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import stream
 from .persistence import model_state, restore_model
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
-from .results.options import FitOptions
 
 _KEYWORDS = ("V", "sigma", "weights", "missing", "hasconst", "tol", "on_inconsistent")
 _FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")

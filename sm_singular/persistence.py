@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .compat.base_model import BaseModel
+from .compat.base_results import BaseResults
 from .core.arrays import State
 from .core.reduced import Reduced
 from .formulas import Design
+from .inference.consistency import solve_quietly
+from .inference.options import FitOptions
 from .inputs import plain
 from .inputs.row_index import GROUP, LABEL, RowIndex
 from .inputs.rows import Rows
 from .inputs.sample import Sample, Settings
-from .model_base import BaseModel
-from .results.base import BaseResults
-from .results.consistency import solve_quietly
-from .results.options import FitOptions
 from .store.table import Table
 from .updates.record import UpdateRecord
 

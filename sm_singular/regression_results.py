@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar
 
+from .compat.summary import SummaryMethods
 from .diagnostics.methods import DiagnosticMethods
 from .estimators.methods import EstimatorMethods
+from .inference.inference import InferenceMethods, InferenceWrapper
 from .persistence import copied_results, restore_results, results_state
-from .results.inference import InferenceMethods, InferenceWrapper
-from .results.summary import SummaryMethods
 from .updates.methods import UpdateMethods
 
 

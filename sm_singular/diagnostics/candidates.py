@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..compat.base_results import BaseResults
 from ..errors import InconsistentModelError, UnknownLabelError
+from ..inference.consistency import solve_quietly
+from ..inference.options import FitOptions
 from ..inputs.labels import listing, suggestion
-from ..results.base import BaseResults
-from ..results.consistency import solve_quietly
-from ..results.options import FitOptions
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Floats
 from ..core.hypotheses import estimable_part
 from ..errors import NotEstimableError
 from ..inputs.labels import listing
 from ..inputs.sample import require_rows
-from ..results.base import BaseResults, ratio
 from .refit import Refit, warn_of_doubt
 from .subject import Subject, columns_of
 

@@ -9,11 +9,11 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 
+from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Flags, Floats
 from ..core.linalg import triangle
 from ..core.tolerances import COLUMN_NOISE
 from ..inputs.labels import listing
-from ..results.base import BaseResults, ratio
 from .deletion import FLAGS, cooks, standardized
 from .effects import effects_of
 from .influence_plots import InfluencePlots, serve_statsmodels_plots

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from ..compat.base_results import ratio
 from ..core.arrays import Flags, Floats
 from ..inputs.labels import listing, suggestion
-from ..results.base import ratio
 from .axes import along, figure_and_axes, plain
 from .bands import check_level
 

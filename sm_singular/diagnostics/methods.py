@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..compat.base_results import BaseResults
 from ..formulas import capture_scope
 from ..inputs.labels import listing
-from ..results.base import BaseResults
 from . import selection
 from .candidates import Candidates
 from .deletion import DeletionDiagnostics, delete

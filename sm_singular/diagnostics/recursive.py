@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Floats
 from ..core.tolerances import RECURSION_DRIFT
 from ..errors import RankWarning, warn
-from ..results.base import BaseResults, ratio
 from . import recursive_plots
 from .bands import cusum_constant, squares_margin
 from .innovations import innovations

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..compat.base_results import BaseResults
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
 from ..inputs.labels import listing
-from ..results.base import BaseResults
 from ..updates.record import UpdateRecord
 from .candidates import Candidates, Terms
 from .subject import clean_ssr

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..compat.base_results import BaseResults
 from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
@@ -16,7 +17,6 @@ from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_R
 from ..covariance.factor import Correlated
 from ..inputs.columns import column_positions, marked_columns
 from ..inputs.sample import Sample
-from ..results.base import BaseResults
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow

@@ -22,9 +22,9 @@ from ..core.linalg import column_norms, positive, solve_upper, triangle
 from ..core.reduced import EXACT
 from ..core.solution import Solution
 from ..core.tolerances import ASYMMETRY, COLUMN_NOISE, entry_noise, zero_variance
+from ..inference.options import symmetric_argument
 from ..inputs.labels import listing
 from ..inputs.numbers import precision_of
-from ..results.options import symmetric_argument
 from .rotations import graded_qr, is_graded
 
 

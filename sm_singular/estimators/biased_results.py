@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.tolerances import FUNCTION_NOISE
 from ..inputs.arrays import as_design
 from ..inputs.numbers import as_floats
-from ..results.base import BaseResults
 from .biased import LinearEstimate
 
 _TITLES = {"ble": "Best linear estimate", "blimbe": "Best linear minimum-bias estimate"}

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import triangle
 from ..core.reduced import EXACT, NOISY, Reduced
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
-from ..results.base import BaseResults, ratio
 
 
 class Steps(NamedTuple):

@@ -16,13 +16,13 @@ from ..core.linalg import column_norms, invert_upper, positive
 from ..core.solution import solve
 from ..core.structure import Structure, analyse
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
+from ..inference.matrices import IPMMatrices
+from ..inference.options import FitOptions
 from ..inputs.arrays import default_names, read_arrays
 from ..inputs.covariance import Covariance
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Sample, Settings, require_rows
-from ..results.matrices import IPMMatrices
-from ..results.options import FitOptions
 from ..store.table import Table
 from .decomposition import leading_basis
 from .rotations import graded_qr

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from ..compat.base_results import BaseResults
 from ..formulas import capture_scope
 from ..inputs.covariance import Covariance
-from ..results.base import BaseResults
 from . import zero_functions
 from .observations import append_rows, drop_rows, read_rows
 from .record import UpdateRecord, ZeroFunction

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Ints
 from ..formulas import as_frame
+from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubts
 from ..inputs.labels import listing, refuse_keywords
@@ -17,7 +18,6 @@ from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample, enrol, require_rows
-from ..results.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from .step import Step, redesigned
 
 

@@ -12,11 +12,11 @@ from ..core.arrays import Floats
 from ..errors import warn
 from ..formulas import Design
 from ..formulas.cells import recoding
+from ..inference.options import FitOptions
 from ..inputs.labels import listing
 from ..inputs.numbers import rows_with_nan
 from ..inputs.sample import Sample
 from ..outofcore.recoding import recoded, selected
-from ..results.options import FitOptions
 
 
 class Step(NamedTuple):

@@ -8,13 +8,13 @@ import pandas as pd
 
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
+from ..inference.options import FitOptions
 from ..inputs.covariance import Covariance
 from ..inputs.new_covariance import new_covariance
 from ..inputs.sample import Sample
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
 from ..outofcore.tally import Tally
-from ..results.options import FitOptions
 from .observations import read_rows
 from .step import Step
 

@@ -16,8 +16,8 @@ from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..covariance.layout import Batch, Layout
+from ..inference.consistency import solve_quietly
 from ..inputs.sample import Sample
-from ..results.consistency import solve_quietly
 from ..store.table import Table
 from .record import ZeroFunction
 from .step import Step

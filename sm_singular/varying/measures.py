@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..compat.base_model import concentrated_loglike
+from ..compat.base_results import ratio
+from ..compat.summary import SummaryMethods
 from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit
 from ..core.linalg import column_norms
 from ..core.reduced import NOISY
 from ..core.solution import Solution, solve
 from ..core.tolerances import FUNCTION_NOISE, QR_RESIDUE, STIFF
-from ..model_base import concentrated_loglike
-from ..results.base import ratio
-from ..results.consistency import report_misfit, solve_quietly
-from ..results.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
-from ..results.options import FitOptions
-from ..results.summary import SummaryMethods
-from ..results.terms import TermMethods
-from ..results.wald import f_test_of
+from ..inference.consistency import report_misfit, solve_quietly
+from ..inference.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from ..inference.options import FitOptions
+from ..inference.terms import TermMethods
+from ..inference.wald import f_test_of
 from ..store.table import Piece
 from .parts import Parts
 from .refusals import STACKED

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..compat.base_model import BaseModel
 from ..core.arrays import Floats, Ints
 from ..core.tolerances import EPS
 from ..formulas import capture_scope, gather, gather_more, learn
+from ..inference.options import FitOptions
 from ..inputs.arrays import column_names, default_names, read_arrays, surviving
 from ..inputs.covariance import Covariance
 from ..inputs.labels import refuse_keywords
 from ..inputs.numbers import is_pandas, precision_of
 from ..inputs.rows import Rows, subset_positions
 from ..inputs.sample import Sample, Settings, require_rows
-from ..model_base import BaseModel
-from ..results.options import FitOptions
 from . import reading
 from .parts import Columns, Parts
 from .refusals import serving

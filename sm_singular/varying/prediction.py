@@ -10,11 +10,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..core.arrays import Flags, Floats
 from ..errors import warn
 from ..formulas import as_frame
+from ..inference.prediction import Prediction, PredictionMethods
 from ..inputs.arrays import as_design
 from ..inputs.covariance import Covariance
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import Rows
-from ..results.prediction import Prediction, PredictionMethods
 from .measures import VaryingMeasures
 from .refusals import STACKED
 from .updates import new_groups, new_varying

@@ -7,9 +7,9 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 from ..formulas import capture_scope
+from ..inference.inference import InferenceWrapper
 from ..inputs.covariance import Covariance
 from ..persistence import copied_results, restore_results, results_state
-from ..results.inference import InferenceWrapper
 from ..updates.record import UpdateRecord, ZeroFunction
 from . import updates
 from .parts import Parts

@@ -8,10 +8,10 @@ keep their modules. To change either state, raise FORMAT and convert the older s
 from collections.abc import Mapping
 from typing import Any
 
+from ..compat.base_model import BaseModel
 from ..core.reduced import Reduced
 from ..formulas import Design
 from ..inputs import plain
-from ..model_base import BaseModel
 from ..persistence import model_state, restore_model
 from .elimination import Ranks
 from .measures import Estimates

@@ -12,6 +12,7 @@ from ..core.arrays import Floats, Ints
 from ..covariance.layout import Layout
 from ..errors import UnknownLabelError
 from ..formulas import Design
+from ..inference.options import FitOptions
 from ..inputs.arrays import as_design
 from ..inputs.covariance import Covariance
 from ..inputs.labels import parsed_like
@@ -19,7 +20,6 @@ from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
-from ..results.options import FitOptions
 from ..store.table import Table
 from ..updates.observations import append_rows, drop_rows, read_rows
 from ..updates.regressors import add_columns, drop_columns

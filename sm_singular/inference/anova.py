@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..compat.base_results import ratio
 from ..core.arrays import Floats
 from ..core.hypotheses import standardize
 from ..inputs.labels import listing
-from .base import ratio
 from .cov_types import HC_TYPES
 from .inference import InferenceMethods
 from .nesting import own_results

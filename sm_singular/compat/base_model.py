@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 from statsmodels.regression.linear_model import GLS
 
-from .core.arrays import Floats
-from .core.hypotheses import gap_noise
-from .core.limits import options
-from .core.reduced import EXACT, NOISY, Reduced
-from .inputs.numbers import as_floats
-from .inputs.sample import Sample
+from ..core.arrays import Floats
+from ..core.hypotheses import gap_noise
+from ..core.limits import options
+from ..core.reduced import EXACT, NOISY, Reduced
+from ..inputs.numbers import as_floats
+from ..inputs.sample import Sample
 from .model_data import model_data
 
 M = TypeVar("M", bound="BaseModel")

@@ -9,13 +9,13 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..compat.base_results import ratio
 from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, agrees, departure, standardize
 from ..core.tolerances import zero_variance
 from ..errors import NotEstimableError, warn
 from ..inputs.labels import listing
 from ..inputs.numbers import as_floats
-from .base import ratio
 from .uncertainty import CovarianceMethods, function_labels, product_with_nan
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from .inputs.sample import REMOVED, Sample
+from ..inputs.sample import REMOVED, Sample
 
 
 class ArrayData(ModelData):

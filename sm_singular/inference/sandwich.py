@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..compat.base_results import ratio, residuals_to_weigh
 from ..core.arrays import Flags, Floats, Ints
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE
@@ -25,7 +26,6 @@ from ..covariance.layout import rows_by_size
 from ..inputs.labels import listing
 from ..inputs.sample import Sample
 from ..store.table import Piece
-from .base import ratio, residuals_to_weigh
 from .cov_types import HC_TYPES, JACKKNIVES
 
 # The jackknife solves for this many numbers at a time.

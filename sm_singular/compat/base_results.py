@@ -15,12 +15,12 @@ from ..core.linalg import clean_product, precise_rows
 from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..formulas import parse_constraints
+from ..inference.consistency import solve_sample
+from ..inference.matrices import IPMMatrices, ULSMatrices
+from ..inference.options import FitOptions
 from ..inputs.sample import Sample
-from ..model_base import BaseModel, concentrated_loglike
 from ..store.table import Piece, Table
-from .consistency import solve_sample
-from .matrices import IPMMatrices, ULSMatrices
-from .options import FitOptions
+from .base_model import BaseModel, concentrated_loglike
 
 
 def ratio(top: Any, bottom: Any) -> Any:

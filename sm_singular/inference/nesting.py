@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.linear_model import WLS, RegressionResults
 
+from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.reduced import Reduced, constraints, merge
 from ..core.solution import solve
 from ..core.structure import design_echelon
 from ..core.tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
 from ..inputs.labels import listing
-from .base import BaseResults
 
 
 def own_results(results: Any, like: BaseResults) -> Any:

@@ -6,10 +6,10 @@ import numpy as np
 from statsmodels.regression import linear_model
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from ..compat.base_results import ratio, residuals_to_weigh
 from ..core.hypotheses import misfit_leeway
 from ..core.tolerances import MISFIT_GROWTH
 from ..errors import warn
-from .base import ratio, residuals_to_weigh
 from .cov_types import FIXED_SCALE, NONROBUST
 from .nesting import own_results, require_nested
 from .uncertainty import CovarianceMethods

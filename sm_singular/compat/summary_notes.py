@@ -7,7 +7,7 @@ from statsmodels.stats.stattools import durbin_watson, jarque_bera, omni_normtes
 
 from ..core.arrays import Floats
 from ..core.tolerances import QR_RESIDUE
-from .base import BaseResults
+from .base_results import BaseResults
 
 EXACT = "exact"
 NOT_ESTIMABLE = "not estimable"

@@ -1,0 +1,1 @@
+"""The classes that statsmodels expects: base model, base results, data and summaries."""
