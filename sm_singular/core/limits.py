@@ -1,10 +1,18 @@
-"""The limit on square matrices, which keeps a slip from exhausting the memory."""
+"""The limits on dense matrices, which keep a slip from exhausting the memory."""
 
+import os
+import sys
 from dataclasses import dataclass
+
+# A fit holds at least this many square matrices with a row for each column of X.
+_SQUARE_COPIES = 5
+
+# Where the system does not say how much memory it has, assume a large workstation.
+_ASSUMED_MEMORY = 128e9
 
 
 class MatrixTooLargeError(MemoryError, ValueError):
-    """A dense matrix would be larger than ``options.max_dense_order`` allows."""
+    """A dense matrix would be larger than ``sm_singular.options`` allows."""
 
 
 @dataclass(slots=True)
@@ -15,9 +23,13 @@ class Options:
     ----------
     max_dense_order : int
         The largest order of a dense square matrix that is factored or built.
+    max_memory : float or None
+        The most bytes that X, or all the blocks of V together, may need. None means the
+        machine's memory, or the process's limit on its address space if that is lower.
     """
 
     max_dense_order: int = 15_000
+    max_memory: float | None = None
 
 
 options = Options()
@@ -31,3 +43,34 @@ def check_order(order: int, what: str, instead: str, copies: int = 1) -> None:
             f"of memory; the limit is order {options.max_dense_order:,}. {instead}, or raise "
             "sm_singular.options.max_dense_order."
         )
+
+
+def check_design(
+    rows: int, columns: int, what: str = "X", instead: str = "Use fewer columns", copies: int = 2
+) -> None:
+    """Refuse a design whose fit cannot be held in memory.
+
+    The `copies` are by default the design itself and the one that the model stores.
+    """
+    entries = int(columns) * (copies * int(rows) + _SQUARE_COPIES * int(columns))
+    check_entries(entries, f"{what} has {rows:,} rows and {columns:,} columns", instead)
+
+
+def check_entries(entries: int, what: str, instead: str) -> None:
+    """Refuse to allocate this many float64 numbers, past the limit. `what` is a clause."""
+    limit = _machine_memory() if options.max_memory is None else options.max_memory
+    if 8 * entries > limit:
+        raise MatrixTooLargeError(
+            f"{what}, which needs at least {8e-9 * min(entries, 1e300):.3g} GB of memory; the "
+            f"limit is {1e-9 * limit:.3g} GB. {instead}, or raise sm_singular.options.max_memory."
+        )
+
+
+def _machine_memory() -> float:
+    if sys.platform == "win32":
+        return _ASSUMED_MEMORY
+    import resource
+
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min((size for size in (physical, cap) if size > 0), default=_ASSUMED_MEMORY)

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.limits import check_order
+from ..core.limits import check_entries, check_order
 from ..core.tolerances import EPS
 
 #: The working copies of a dense block: the factor, the stored V and a margin.
@@ -23,6 +23,12 @@ USE_STRUCTURE = "Give V as variances, as a BlockDiagonal, or as a sparse matrix 
 
 def _check_connected(order: int) -> None:
     check_order(order, "A connected block of the sparse V", USE_STRUCTURE, DENSE_COPIES)
+
+
+def check_total(orders: Ints) -> None:
+    """Refuse blocks of these orders if together they cannot be held as dense matrices."""
+    what = f"V has {len(orders):,} blocks of order up to {orders.max(initial=0):,}"
+    check_entries(DENSE_COPIES * int(np.square(orders, dtype=float).sum()), what, USE_STRUCTURE)
 
 
 class Batch(NamedTuple):
@@ -100,10 +106,13 @@ class Layout:
         i, j, values = entries.row[used], entries.col[used], entries.data[used]
         n = matrix.shape[0]
         links = sparse.csr_matrix((np.ones(len(i), bool), (i, j)), shape=(n, n))
+        codes = connected_components(links, directed=False)[1]
+        orders = np.bincount(codes)
+        check(orders.max(initial=0))
+        check_total(orders)
         batches = []
-        for rows in rows_by_size(connected_components(links, directed=False)[1]):
+        for rows in rows_by_size(codes):
             count, order = rows.shape
-            check(order)
             place = np.full(n, -1)
             place[rows.ravel()] = np.arange(rows.size)
             inside = place[i] >= 0

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..aliases import Values
 from ..core.arrays import Floats
+from ..core.limits import check_design
 from ..errors import MissingValueError, UnknownLabelError
 from .labels import is_default, listing
 from .numbers import as_floats, is_finite, is_pandas, rows_with_nan
@@ -26,7 +28,7 @@ def read_arrays(endog: Any, exog: Any, missing: str) -> Observations:
     """Check `endog` and `exog`, and drop the rows with NaN if `missing` says so."""
     if exog is None:
         raise ValueError("exog is missing. For a mean alone, pass a column of ones.")
-    y, x = np.atleast_1d(as_floats(endog, "endog")), as_floats(exog, "exog")
+    y, x = np.atleast_1d(as_floats(endog, "endog")), read_regressors(exog, "exog")
     if y.size != len(y) and not (len(y) == 1 and y.size == len(x)):
         raise ValueError(
             f"endog has shape {y.shape}, which is several responses. Fit one response at a "
@@ -46,6 +48,17 @@ def read_arrays(endog: Any, exog: Any, missing: str) -> Observations:
         )
     rows = Rows(len(y), indexes[0] if indexes else None)
     return surviving(y, x, rows, ("endog", "exog"), column_names(exog), missing)
+
+
+def read_regressors(values: Values, name: str) -> Floats:
+    """Return regressors as float64, unless there are too many to fit in memory."""
+    if not hasattr(values, "shape"):
+        values = as_floats(values, name)
+    if len(values.shape) == 2:
+        # The caller's array may be mapped from a file, so only the model's copy is counted.
+        instead = "Use fewer columns (each row is one observation), or fit the rows in chunks"
+        check_design(values.shape[0], values.shape[1], name, instead, copies=1)
+    return as_floats(values, name)
 
 
 def surviving(

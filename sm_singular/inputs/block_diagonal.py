@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..core.arrays import Floats, Ints
 from ..core.limits import check_order
-from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Batch, Layout, rows_by_size
+from ..covariance.layout import (
+    DENSE_COPIES,
+    USE_STRUCTURE,
+    Batch,
+    Layout,
+    check_total,
+    rows_by_size,
+)
 from ..errors import InvalidCovarianceError
 from .labels import is_default, listing
 from .numbers import as_floats, precision_of
@@ -56,6 +64,8 @@ class BlockDiagonal:
         self._labels = _labels_of([items] if isinstance(items, pd.DataFrame) else items)
         if isinstance(items, (list, tuple)) and not (self._keys is None and _is_matrix(items)):
             names = range(len(items)) if self._keys is None else self._keys
+            # Sparse blocks are small until they are converted.
+            check_total(np.array([m.shape[0] for m in items if sparse.issparse(m)], np.intp))
             self._eps = max(map(precision_of, items), default=precision_of(None))
             self._matrices = [
                 _square(m, f"Block {k!r} of V") for k, m in zip(names, items, strict=True)

@@ -18,7 +18,7 @@ from ..covariance.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from .block_diagonal import BlockDiagonal
 from .labels import is_default, listing, parsed_like
-from .numbers import as_floats, is_pandas, precision_of
+from .numbers import as_floats, as_sparse_floats, is_pandas, precision_of
 from .rows import MismatchError, Rows
 
 
@@ -54,6 +54,8 @@ class Covariance:
             return Layout.of_variances(np.ones(rows.n))
         if isinstance(value, str):
             value = rows.column(value, name)
+        if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
+            value = value.toarray()
         if name == "weights" and (isinstance(value, BlockDiagonal) or sparse.issparse(value)):
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
         if isinstance(value, BlockDiagonal):
@@ -104,8 +106,7 @@ class Covariance:
     def _sparse(self, matrix: Any, rows: Rows) -> Layout:
         self._require_square(matrix)
         eps = precision_of(matrix)
-        matrix = sparse.csr_matrix(matrix, copy=True)
-        matrix.data = as_floats(matrix.data, self.name, InvalidCovarianceError)
+        matrix = as_sparse_floats(matrix, self.name, InvalidCovarianceError)
         at = rows.locate(matrix.shape[0], None, self.name)
         self._refuse_repeats(at, rows)
         return Layout.of_sparse(matrix if at is None else matrix[at][:, at], eps)

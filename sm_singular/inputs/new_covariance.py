@@ -13,7 +13,7 @@ from ..errors import InvalidCovarianceError
 from ..store.table import Cross, Table
 from .covariance import Covariance
 from .labels import is_default, listing, parsed_like
-from .numbers import as_floats, is_pandas
+from .numbers import as_floats, as_sparse_floats, is_pandas
 from .row_index import GROUP, SLOT, join_frames
 from .rows import MismatchError, Rows
 from .sample import Sample
@@ -89,8 +89,7 @@ def _read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
     elif isinstance(value, pd.DataFrame):
         index, columns = value.index, value.columns
     if sparse.issparse(value):
-        matrix = sparse.csr_matrix(value.reshape(1, -1) if value.ndim == 1 else value, copy=True)
-        matrix.data = as_floats(matrix.data, "V_cross", InvalidCovarianceError)
+        matrix = as_sparse_floats(value, "V_cross", InvalidCovarianceError)
     else:
         matrix = np.atleast_2d(as_floats(value, "V_cross", InvalidCovarianceError))
     old = sample.origin or Rows(n, None if columns is None else sample.row_index.labels)

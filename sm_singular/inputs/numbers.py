@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, any_in_rows
+from ..core.limits import check_entries
 from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
 from .labels import listing, name_rows
@@ -37,8 +38,12 @@ def as_floats(value: Any, name: str, error: type[ValueError] = ValueError) -> Fl
         return value.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.ma.isMaskedArray(value):
         return np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name, error))
+    if sparse.issparse(value):
+        what = f"{name} has shape {value.shape} and is used as a dense array"
+        check_entries(math.prod(value.shape), what, "Make it smaller")
+        value = value.toarray()
     try:
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        array = np.asarray(value)
     except ValueError:
         raise error(f"{name} has rows of different lengths. Give them all one length.") from None
     if array.dtype.kind in "fiub":
@@ -48,6 +53,17 @@ def as_floats(value: Any, name: str, error: type[ValueError] = ValueError) -> Fl
     if array.dtype.kind in "mM":
         raise error(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     return _from_objects(np.asarray(value, dtype=object), name, labels, error)
+
+
+def as_sparse_floats(
+    matrix: sparse.spmatrix, name: str, error: type[ValueError]
+) -> sparse.csr_matrix:
+    """Return a float64 copy of a sparse matrix, with the entries that ``toarray`` gives."""
+    matrix = sparse.csr_matrix(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix, copy=True)
+    # Duplicates are summed in their own type, in which True + True is True.
+    matrix.sum_duplicates()
+    matrix.data = as_floats(matrix.data, name, error)
+    return matrix
 
 
 def _from_objects(

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..formulas import gather_more
-from ..inputs.arrays import column_names, default_names
+from ..inputs.arrays import column_names, default_names, read_regressors
 from ..inputs.columns import column_positions, marked_columns
 from ..inputs.labels import listing
-from ..inputs.numbers import as_floats, is_pandas
+from ..inputs.numbers import is_pandas
 from ..inputs.sample import Sample
 from .step import Step, redesigned, require_finite, with_columns
 
@@ -27,7 +27,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
     elif data is not None:
         raise TypeError("data serves to look up formula terms. Leave it out when passing columns.")
     new = sample.align(pd.DataFrame(new) if isinstance(new, Mapping) else new, "The new regressor")
-    columns = as_floats(new, "The new regressor")
+    columns = read_regressors(new, "The new regressor")
     if columns.ndim > 2:
         raise ValueError(
             f"The new regressors have shape {columns.shape}. Give a vector or a matrix."

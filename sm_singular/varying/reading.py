@@ -10,8 +10,8 @@ import pandas as pd
 from ..core.arrays import Flags, Floats, Ints
 from ..errors import MissingValueError
 from ..formulas import Design, Encoded, learn
-from ..inputs.arrays import Observations
-from ..inputs.numbers import as_floats, is_pandas, rows_with_nan
+from ..inputs.arrays import Observations, read_regressors
+from ..inputs.numbers import is_pandas, rows_with_nan
 from ..inputs.rows import Rows
 
 
@@ -29,7 +29,7 @@ def read_varying(rows: Rows, exog_varying: Any) -> Floats:
         raise ValueError(
             "exog_varying is missing. For a mean in each group, pass a column of ones."
         )
-    values = np.atleast_1d(as_floats(exog_varying, "exog_varying"))
+    values = np.atleast_1d(read_regressors(exog_varying, "exog_varying"))
     if values.ndim > 2:
         raise ValueError(
             f"exog_varying has shape {values.shape}. Stack the steps' matrices, to give it one "
