@@ -1,8 +1,8 @@
 """Factors and layouts as plain data."""
 
-from dataclasses import fields
-from typing import Any
+from collections.abc import Iterable
 
+from ..core.arrays import State
 from .engine import Coding, Engine
 from .factor import Factor
 from .layout import Layout
@@ -12,55 +12,59 @@ from .recipe import Recipe
 from .syntax import Spelling
 
 
-def save_factor(factor: Factor) -> dict[str, Any]:
-    """Describe a factor."""
+_FACTOR_KEYS = ("identity", "names", "pickers", "spare", "spans_intercept", "is_rowwise")
+_EXPRESSION_KEYS = ("variables", "kinds", "categories", "mode")
+_LEVELS_KEYS = ("code", "values", "origin", "is_wrapped", "contrast")
+_LAYOUT_KEYS = ("terms", "pinned", "dropped")
+
+
+def save_factor(factor: Factor) -> State:
+    """Return a factor as plain data."""
     recipe, levels = factor.recipe, factor.levels
-    state = _save(factor, "recipe", "levels")
-    state["recipe"] = _save(recipe, "engine", "spelling", "constants", "states")
-    state["spelling"] = tuple(recipe.spelling)
-    # One by one, so that a name that is lost can be told.
-    state["constants"] = {name: pack(value) for name, value in recipe.constants.items()}
-    state["states"] = {call: pack(learned) for call, learned in recipe.states.items()}
-    state["levels"] = None if levels is None else _save(levels, "engine", "codings")
     # With the codings at hand, a design predicts even if its contrast cannot be restored.
     codings = {} if levels is None or levels.contrast is None else dict(levels.codings)
-    state["codings"] = pack({reduced: tuple(coding) for reduced, coding in codings.items()})
-    return state
+    return {
+        **_save(factor, _FACTOR_KEYS),
+        "recipe": _save(recipe, _EXPRESSION_KEYS),
+        "spelling": (recipe.spelling.code, recipe.spelling.source, recipe.spelling.python),
+        # One by one, so that a name that is lost can be told.
+        "constants": {name: pack(value) for name, value in recipe.constants.items()},
+        "states": {call: pack(learned) for call, learned in recipe.states.items()},
+        "levels": None if levels is None else _save(levels, _LEVELS_KEYS),
+        "codings": pack({reduced: (c.names, c.matrix) for reduced, c in codings.items()}),
+    }
 
 
-def load_factor(state: dict[str, Any], engine: Engine) -> Factor:
+def load_factor(state: State, engine: Engine) -> Factor:
     """Undo `save_factor`."""
-    own = dict(state)
     recipe = Recipe(
         engine=engine,
-        spelling=Spelling(*own.pop("spelling")),
-        constants=_load(own.pop("constants")),
-        states=_load(own.pop("states")),
-        **_load(own.pop("recipe")),
+        spelling=Spelling(*state["spelling"]),
+        constants=_load(state["constants"], state["constants"]),
+        states=_load(state["states"], state["states"]),
+        **_load(state["recipe"], _EXPRESSION_KEYS),
     )
-    codings = {reduced: Coding(*each) for reduced, each in unpack(own.pop("codings")).items()}
-    saved = own.pop("levels")
-    levels = None if saved is None else Levels(engine=engine, codings=codings, **_load(saved))
-    return Factor(recipe=recipe, levels=levels, **_load(own))
+    codings = {reduced: Coding(*each) for reduced, each in unpack(state["codings"]).items()}
+    saved = state["levels"]
+    levels = saved and Levels(engine=engine, codings=codings, **_load(saved, _LEVELS_KEYS))
+    return Factor(recipe, levels=levels, **_load(state, _FACTOR_KEYS))
 
 
-def save_layout(layout: Layout) -> dict[str, Any]:
-    """Describe a layout, but for its engine."""
+def save_layout(layout: Layout) -> State:
+    """Return a layout, without its engine, as plain data."""
     factors = {code: save_factor(factor) for code, factor in layout.factors.items()}
-    return {**_save(layout, "engine", "factors"), "factors": factors}
+    return {**_save(layout, _LAYOUT_KEYS), "factors": factors}
 
 
-def load_layout(state: dict[str, Any], engine: Engine) -> Layout:
+def load_layout(state: State, engine: Engine) -> Layout:
     """Undo `save_layout`."""
-    own = dict(state)
-    factors = {code: load_factor(saved, engine) for code, saved in own.pop("factors").items()}
-    return Layout(engine=engine, factors=factors, **_load(own))
+    factors = {code: load_factor(saved, engine) for code, saved in state["factors"].items()}
+    return Layout(engine=engine, factors=factors, **_load(state, _LAYOUT_KEYS))
 
 
-def _save(record: Any, *skipped: str) -> dict[str, Any]:
-    names = [field.name for field in fields(record) if field.name not in skipped]
-    return {name: pack(getattr(record, name)) for name in names}
+def _save(record: object, keys: Iterable[str]) -> State:
+    return {key: pack(getattr(record, key)) for key in keys}
 
 
-def _load(saved: dict[str, Any]) -> dict[str, Any]:
-    return {name: unpack(packed) for name, packed in saved.items()}
+def _load(saved: State, keys: Iterable[str]) -> State:
+    return {key: unpack(saved[key]) for key in keys}

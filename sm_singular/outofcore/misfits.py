@@ -81,7 +81,9 @@ class Misfits:
 
     def to_state(self) -> dict[str, Any]:
         """Return the record as plain data."""
-        return {**vars(self), "names": [str.__str__(name) for name in self.names]}
+        keys = ("rows", "rest", "rest_count", "removed", "removed_count", "accepted")
+        names = [str.__str__(name) for name in self.names]
+        return {"names": names, **{key: getattr(self, key) for key in keys}}
 
     def recoded(self, coding: Floats) -> "Misfits":
         """Return the record for the design ``[X 1] @ coding``."""
