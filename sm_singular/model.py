@@ -8,14 +8,15 @@ import numpy as np
 
 from .core.tolerances import EPS
 from .estimators.feasible import FeasibleMethods
-from .formulas import capture_scope, gather, learn, parse_constraints
+from .formulas import capture_scope, gather, learn
+from .inference.constraints import parse_constraints
 from .inference.options import FitOptions
 from .inputs.arrays import column_names, default_names, read_arrays, surviving
 from .inputs.covariance import Covariance
-from .inputs.labels import refuse_keywords
 from .inputs.numbers import precision_of
 from .inputs.rows import Rows, subset_positions
 from .inputs.sample import Sample, Settings, require_rows
+from .messages import refuse_keywords
 from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import stream
 from .persistence import model_state, restore_model

@@ -15,6 +15,7 @@ LAYERS = [
     "store",
     "aliases",
     "errors",
+    "messages",
     "formulas",
     "inputs",
     "outofcore",

@@ -14,8 +14,8 @@ from ..core.hypotheses import HypothesisFit, departure
 from ..core.linalg import clean_product, precise_rows
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..formulas import parse_constraints
 from ..inference.consistency import solve_sample
+from ..inference.constraints import parse_constraints
 from ..inference.matrices import IPMMatrices, ULSMatrices
 from ..inference.options import FitOptions
 from ..inputs.sample import Sample

@@ -15,7 +15,7 @@ from ..compat.base_results import BaseResults
 from ..errors import InconsistentModelError, UnknownLabelError
 from ..inference.consistency import solve_quietly
 from ..inference.options import FitOptions
-from ..inputs.labels import listing, suggestion
+from ..messages import listing, suggestion
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step
 

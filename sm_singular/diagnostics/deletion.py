@@ -10,8 +10,8 @@ from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Floats
 from ..core.hypotheses import estimable_part
 from ..errors import NotEstimableError
-from ..inputs.labels import listing
 from ..inputs.sample import require_rows
+from ..messages import listing
 from .refit import Refit, warn_of_doubt
 from .subject import Subject, columns_of
 

@@ -13,7 +13,7 @@ from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Flags, Floats
 from ..core.linalg import triangle
 from ..core.tolerances import COLUMN_NOISE
-from ..inputs.labels import listing
+from ..messages import listing
 from .deletion import FLAGS, cooks, standardized
 from .effects import effects_of
 from .influence_plots import InfluencePlots, serve_statsmodels_plots

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compat.base_results import ratio
 from ..core.arrays import Flags, Floats
-from ..inputs.labels import listing, suggestion
+from ..messages import listing, suggestion
 from .axes import along, figure_and_axes, plain
 from .bands import check_level
 

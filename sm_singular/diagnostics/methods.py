@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..compat.base_results import BaseResults
 from ..formulas import capture_scope
-from ..inputs.labels import listing
+from ..messages import listing
 from . import selection
 from .candidates import Candidates
 from .deletion import DeletionDiagnostics, delete

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..compat.base_results import BaseResults
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
-from ..inputs.labels import listing
+from ..messages import listing
 from ..updates.record import UpdateRecord
 from .candidates import Candidates, Terms
 from .subject import clean_ssr

@@ -23,8 +23,8 @@ from ..core.reduced import EXACT
 from ..core.solution import Solution
 from ..core.tolerances import ASYMMETRY, COLUMN_NOISE, entry_noise, zero_variance
 from ..inference.options import symmetric_argument
-from ..inputs.labels import listing
 from ..inputs.numbers import precision_of
+from ..messages import listing
 from .rotations import graded_qr, is_graded
 
 

@@ -11,11 +11,11 @@ from ..compat.base_model import BaseModel
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
 from ..errors import RankWarning, warn
-from ..formulas import parse_constraints
 from ..inference.consistency import solve_quietly
+from ..inference.constraints import parse_constraints
 from ..inference.options import FitOptions
-from ..inputs.labels import refuse_keywords
 from ..inputs.sample import Sample
+from ..messages import refuse_keywords
 from .groups import Groups, slot_labels
 from .shared_block import Block
 

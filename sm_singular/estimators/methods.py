@@ -8,8 +8,8 @@ import pandas as pd
 from ..compat.base_results import BaseResults
 from ..core.structure import design_echelon
 from ..errors import InconsistencyWarning, InvalidCovarianceError, NotEstimableError, warn
-from ..inputs.labels import listing
 from ..inputs.numbers import as_floats
+from ..messages import listing
 from .biased import LinearEstimate, best_linear, minimum_bias, semidefinite_root
 from .biased_results import BiasedResults
 from .decomposition import orthogonal_decomposition

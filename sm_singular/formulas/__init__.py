@@ -5,11 +5,9 @@ formula and choose its contrasts and names. The values are computed by this pack
 at a time, so that a change evaluates no more than it touches.
 """
 
-from .constraints import parse_constraints
 from .design import Design, learn
-from .encoding import Encoded
-from .frames import as_frame
-from .gathering import capture_scope, gather, gather_more
+from .matrix import Encoded
+from .variables import as_frame, capture_scope, gather, gather_more
 
 __all__ = [
     "Design",
@@ -19,5 +17,4 @@ __all__ = [
     "gather",
     "gather_more",
     "learn",
-    "parse_constraints",
 ]

@@ -9,25 +9,26 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
-from . import selection, state
-from .columns import check_not_disguised, fetch, kind_of
-from .encoding import (
+from ..messages import listing, name_rows
+from . import editing, state
+from .dtypes import check_not_disguised, fetch, kind_of
+from .editing import match_columns, write_terms
+from .engines import current_engine, engine_for
+from .engines.base import Parsed
+from .export import engine_spec
+from .expression import Call, Trainer
+from .factors import TermFactor, draft
+from .matrix import (
+    ColumnLayout,
     Encoded,
     assemble,
     collect,
     evaluate_factors,
     locate_levels,
+    term_name,
 )
-from .engine import Parsed
-from .engines import current_engine, engine_for
-from .factor import Factor, draft
-from .frames import as_frame
-from .layout import Layout, term_name
-from .matching import match_columns
-from .messages import listing, rows_named
-from .recipe import Call, Trainer
 from .syntax import Spelling, quote
-from .writing import write_terms
+from .variables import as_frame
 
 _STATE_VERSION = 1
 
@@ -70,13 +71,13 @@ def learn(
     spellings = {spelling.code: spelling for term in right for spelling in term}
     drafts = {code: draft(engine, s, frame, scope, False, trainer) for code, s in spellings.items()}
     rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
-    layout = Layout(
+    layout = ColumnLayout(
         engine,
         tuple(tuple(spelling.code for spelling in term) for term in right),
         {code: each.finish(rows.missing) for code, each in drafts.items()},
     )
     names = [drop_cols] if isinstance(drop_cols, str) else drop_cols
-    dropped = selection.find_columns(layout, () if names is None else names)
+    dropped = editing.find_columns(layout, () if names is None else names)
     if dropped:
         layout = layout.without_columns(dropped)
         rows = rows._replace(values={code: rows.values[code] for code in layout.factors})
@@ -87,13 +88,13 @@ def learn(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The recipe for a model's response and columns. It holds no rows, and never changes.
+    """The expression for a model's response and columns. It holds no rows, and never changes.
 
     Designs come from `learn`, from `from_state`, and from each other.
     """
 
-    _response: Factor
-    _layout: Layout
+    _response: TermFactor
+    _layout: ColumnLayout
     _counts: Mapping[str, Ints]
     _written: str | None
 
@@ -125,12 +126,12 @@ class Design:
     @cached_property
     def variables(self) -> frozenset[str]:
         """The frame columns that the response and the terms use."""
-        return frozenset(name for factor in self._all_factors for name in factor.recipe.kinds)
+        return frozenset(name for factor in self._all_factors for name in factor.expression.kinds)
 
     @property
     def stateful(self) -> list[str]:
         """The codes of the factors that have learned from the data, such as ``center(x)``."""
-        return [f.spelling.code for f in self._all_factors if any(f.recipe.states.values())]
+        return [f.spelling.code for f in self._all_factors if any(f.expression.states.values())]
 
     @property
     def contextual(self) -> list[str]:
@@ -163,13 +164,13 @@ class Design:
         """Whether any factor is categorical, so that `without_rows` has something to do."""
         return bool(self._layout.levelled)
 
-    @property
+    @cached_property
     def spec(self) -> Any:
         """The right-hand side as a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
-        return self._layout.spec
+        return engine_spec(self._layout)
 
     @property
-    def _all_factors(self) -> list[Factor]:
+    def _all_factors(self) -> list[TermFactor]:
         return [self._response, *self._layout.factors.values()]
 
     def encode(
@@ -274,7 +275,7 @@ class Design:
         -------
         Design
         """
-        return self._extended(selection.parse_additions(self._layout, terms), frame, scope, False)
+        return self._extended(editing.parse_additions(self._layout, terms), frame, scope, False)
 
     def with_columns(self, names: Iterable[str], frame: pd.DataFrame) -> "Design":
         """Add numeric columns, each as a term of its own.
@@ -315,7 +316,7 @@ class Design:
         Design
         """
         layout = self._layout
-        terms, columns = selection.find(layout, [which] if isinstance(which, str) else which)
+        terms, columns = editing.find(layout, [which] if isinstance(which, str) else which)
         columns.difference_update(*(layout.positions[term] for term in terms))
         if not terms and not columns:
             return self
@@ -395,14 +396,14 @@ class Design:
     def _extended(
         self, parsed: Parsed, frame: pd.DataFrame, scope: Mapping[str, Any], numeric: bool
     ) -> "Design":
-        terms, spellings = selection.new_terms(self._layout, parsed)
+        terms, spellings = editing.new_terms(self._layout, parsed)
         values, factors = {}, {}
         for spelling in spellings:
             new = draft(self._layout.engine, spelling, frame, scope, numeric)
             if new.value.missing.any():
                 raise ValueError(
                     f"The new regressor {spelling.code!r} is missing (NaN) in "
-                    f"{rows_named(frame.index, new.value.missing)}. Fill in the values, or drop "
+                    f"{name_rows(frame.index, new.value.missing)}. Fill in the values, or drop "
                     "those rows first."
                 )
             values[spelling.code], factors[spelling.code] = new.value, new.finish(new.value.missing)
@@ -412,7 +413,7 @@ class Design:
         return Design(self._response, layout, {**self._counts, **counts}, None)
 
 
-def _count(layout: Layout, located: Mapping[str, Ints], missing: Flags) -> dict[str, Ints]:
+def _count(layout: ColumnLayout, located: Mapping[str, Ints], missing: Flags) -> dict[str, Ints]:
     """How many of the rows that are not missing have each level."""
     return {
         code: np.bincount(found[~missing], minlength=len(layout.levelled[code].values))
@@ -420,7 +421,7 @@ def _count(layout: Layout, located: Mapping[str, Ints], missing: Flags) -> dict[
     }
 
 
-def _carry(counts: Mapping[str, Ints], old: Layout, new: Layout) -> dict[str, Ints]:
+def _carry(counts: Mapping[str, Ints], old: ColumnLayout, new: ColumnLayout) -> dict[str, Ints]:
     """Rearrange counts by the levels of `old` to go with those of `new`."""
     carried = dict(counts)
     for code, levels in new.levelled.items():
@@ -430,7 +431,7 @@ def _carry(counts: Mapping[str, Ints], old: Layout, new: Layout) -> dict[str, In
     return carried
 
 
-def _check_rowwise(factors: Iterable[Factor], verb: str) -> None:
+def _check_rowwise(factors: Iterable[TermFactor], verb: str) -> None:
     if contextual := [factor.spelling.code for factor in factors if not factor.is_rowwise]:
         raise ValueError(
             f"Rows cannot be {verb}, because a row's value of {listing(contextual)} depends on the "

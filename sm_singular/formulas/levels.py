@@ -3,21 +3,32 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Ints
-from .columns import is_number, plain_scalar
-from .engine import Coding, Engine
-from .messages import listing, rows_named
-from .plain import require
-from .recipe import Wrapped
-from .values import Labels
+from ..messages import listing, name_rows
+from .dtypes import is_number, plain_scalar
+from .engines.base import Coding, Engine
+from .expression import Wrapped, require
 
 # The attributes by which the engines' contrasts single out a level.
 _NAMING_ATTRIBUTES = ("reference", "omit", "base")
+
+
+class Labels(NamedTuple):
+    """A categorical factor; `codes` index `distinct`, and are -1 where there is no value."""
+
+    codes: Ints
+    distinct: list[Any]
+    is_categorical: bool
+    missing: Flags
+
+    def used(self, missing: Flags) -> Ints:
+        """How many of the rows that are not `missing` hold each distinct value."""
+        return np.bincount(self.codes[~missing], minlength=len(self.distinct))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +108,7 @@ class Levels:
         if unseen.any():
             new = [labels.distinct[j] for j in np.unique(labels.codes[unseen])]
             raise ValueError(
-                f"{self.code!r} has the unseen level {listing(new)} in {rows_named(index, unseen)}."
+                f"{self.code!r} has the unseen level {listing(new)} in {name_rows(index, unseen)}."
                 f" Its levels are {listing(self.values)}.{self._type_mismatch(new)}"
             )
         return found

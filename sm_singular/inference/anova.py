@@ -11,7 +11,7 @@ import pandas as pd
 from ..compat.base_results import ratio
 from ..core.arrays import Floats
 from ..core.hypotheses import standardize
-from ..inputs.labels import listing
+from ..messages import listing
 from .cov_types import HC_TYPES
 from .inference import InferenceMethods
 from .nesting import own_results

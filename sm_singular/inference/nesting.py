@@ -11,7 +11,7 @@ from ..core.reduced import Reduced, constraints, merge
 from ..core.solution import solve
 from ..core.structure import design_echelon
 from ..core.tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
-from ..inputs.labels import listing
+from ..messages import listing
 
 
 def own_results(results: Any, like: BaseResults) -> Any:

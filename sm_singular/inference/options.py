@@ -9,9 +9,10 @@ import pandas as pd
 
 from ..core.arrays import Floats
 from ..core.tolerances import ASYMMETRY
-from ..inputs.labels import is_default, listing, suggestion
+from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.sample import Sample
+from ..messages import listing, suggestion
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
 

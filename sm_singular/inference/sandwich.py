@@ -23,8 +23,8 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE
 from ..covariance.layout import rows_by_size
-from ..inputs.labels import listing
 from ..inputs.sample import Sample
+from ..messages import listing
 from ..store.table import Piece
 from .cov_types import HC_TYPES, JACKKNIVES
 

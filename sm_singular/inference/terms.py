@@ -12,7 +12,7 @@ from statsmodels.stats.multitest import multipletests
 from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
 from ..errors import NotEstimableError, UnknownLabelError
-from ..inputs.labels import listing, suggestion
+from ..messages import listing, suggestion
 from .wald import Wald, WaldMethods, require_level, warn_if_singular
 
 

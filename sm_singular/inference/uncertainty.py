@@ -12,8 +12,8 @@ from ..core.arrays import Flags, Floats
 from ..core.linalg import column_norms
 from ..core.tolerances import COLUMN_NOISE, QR_RESIDUE
 from ..errors import UnknownLabelError
-from ..inputs.labels import listing, suggestion
 from ..inputs.numbers import as_floats
+from ..messages import listing, suggestion
 from .cov_types import FIXED_SCALE, HC_TYPES, NONROBUST, read_cov_type
 from .options import ROW_KEYWORDS
 from .sandwich import Sandwich, Scores

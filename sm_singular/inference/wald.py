@@ -14,8 +14,8 @@ from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, agrees, departure, standardize
 from ..core.tolerances import zero_variance
 from ..errors import NotEstimableError, warn
-from ..inputs.labels import listing
 from ..inputs.numbers import as_floats
+from ..messages import listing
 from .uncertainty import CovarianceMethods, function_labels, product_with_nan
 
 

@@ -11,7 +11,8 @@ from ..aliases import Values
 from ..core.arrays import Floats
 from ..core.limits import check_design
 from ..errors import MissingValueError, UnknownLabelError
-from .labels import is_default, listing
+from ..messages import listing
+from .labels import is_default
 from .numbers import as_floats, is_finite, is_pandas, rows_with_nan
 from .rows import Rows
 

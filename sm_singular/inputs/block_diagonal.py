@@ -18,7 +18,8 @@ from ..covariance.layout import (
     rows_by_size,
 )
 from ..errors import InvalidCovarianceError
-from .labels import is_default, listing
+from ..messages import listing
+from .labels import is_default
 from .numbers import as_floats, precision_of
 from .rows import MismatchError, Rows
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import UnknownLabelError
-from .labels import is_default, listing, suggestion
+from ..messages import listing, suggestion
+from .labels import is_default
 
 
 def column_positions(item: Any, names: list[Any]) -> list[int]:

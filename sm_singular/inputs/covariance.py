@@ -16,8 +16,9 @@ from ..covariance.checks import CovarianceFault
 from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Layout
 from ..covariance.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
+from ..messages import listing
 from .block_diagonal import BlockDiagonal
-from .labels import is_default, listing, parsed_like
+from .labels import is_default, parsed_like
 from .numbers import as_floats, as_sparse_floats, is_pandas, precision_of
 from .rows import MismatchError, Rows
 

@@ -10,9 +10,10 @@ from ..core.arrays import Floats, Ints
 from ..core.tolerances import ASYMMETRY, entry_noise
 from ..covariance.layout import Layout, as_array
 from ..errors import InvalidCovarianceError
+from ..messages import listing
 from ..store.table import Cross, Table
 from .covariance import Covariance
-from .labels import is_default, listing, parsed_like
+from .labels import is_default, parsed_like
 from .numbers import as_floats, as_sparse_floats, is_pandas
 from .row_index import GROUP, SLOT, join_frames
 from .rows import MismatchError, Rows

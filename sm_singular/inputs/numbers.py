@@ -14,7 +14,7 @@ from ..core.arrays import Flags, Floats, any_in_rows
 from ..core.limits import check_entries
 from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
-from .labels import listing, name_rows
+from ..messages import listing, name_rows
 
 
 def is_pandas(value: Any) -> bool:

@@ -15,7 +15,8 @@ import pandas as pd
 
 from ..core.arrays import Ints
 from ..errors import InvalidCovarianceError, UnknownLabelError
-from .labels import is_default, listing, name_rows, parsed_like, suggestion
+from ..messages import listing, name_rows, suggestion
+from .labels import is_default, parsed_like
 from .numbers import is_pandas
 
 

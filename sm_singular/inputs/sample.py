@@ -15,10 +15,11 @@ from ..core.structure import constant_combination
 from ..core.tolerances import EPS
 from ..errors import RowsUnavailableError, UnknownLabelError
 from ..formulas import Design
+from ..messages import listing, name_rows
 from ..store.table import Table
 from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubts
-from .labels import listing, name_rows, parsed_like
+from .labels import parsed_like
 from .numbers import is_pandas
 from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex
 from .rows import Rows

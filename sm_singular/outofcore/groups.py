@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..formulas.schema import as_text
-from ..inputs.labels import listing
 from ..inputs.rows import MismatchError
+from ..messages import listing
+from .dtypes import as_text
 from .places import places, rows_at
 
 #: This many of the first complete groups are remembered, and as many of the last, so that one
@@ -22,7 +22,7 @@ REMEMBERED = 4096
 _MEND = "Give each group one row for each row of the block, keeping absent ones as NaN."
 
 
-class Members(NamedTuple):
+class GroupedRows(NamedTuple):
     """Encoded rows, with each one's group, label and chunk; `endog` is NaN in a missing one."""
 
     exog: Floats
@@ -31,14 +31,14 @@ class Members(NamedTuple):
     labels: pd.Index
     chunks: Ints
 
-    def take(self, at: Ints | slice) -> "Members":
+    def take(self, at: Ints | slice) -> "GroupedRows":
         """Return some of the rows."""
-        return Members._make(part[at] for part in self)
+        return GroupedRows._make(part[at] for part in self)
 
-    def joined(self, later: "Members") -> "Members":
+    def joined(self, later: "GroupedRows") -> "GroupedRows":
         """Return these rows and then some later ones, in the same columns."""
         first, second = _alike(self.groups, later.groups)
-        return Members(
+        return GroupedRows(
             np.vstack([self.exog, later.exog]),
             np.concatenate([self.endog, later.endog]),
             first.append(second),
@@ -51,7 +51,7 @@ class Members(NamedTuple):
         return places(self.labels[at], [f"{noun} {number}" for number in self.chunks[at]])
 
 
-def split(members: Members, order: int, noun: str) -> tuple[Members, Members | None]:
+def split(members: GroupedRows, order: int, noun: str) -> tuple[GroupedRows, GroupedRows | None]:
     """Return the rows of the complete groups, group by group, and those that must wait."""
     codes = pd.factorize(members.groups)[0]
     sizes = np.bincount(codes)[codes]
@@ -64,7 +64,7 @@ def split(members: Members, order: int, noun: str) -> tuple[Members, Members | N
     return members.take(slice(whole[0], whole[-1] + 1) if adjacent else whole), held
 
 
-def wrong_size(members: Members, row: int, order: int, noun: str) -> MismatchError:
+def wrong_size(members: GroupedRows, row: int, order: int, noun: str) -> MismatchError:
     """Return the error for the group of one row."""
     at = np.flatnonzero(members.groups == members.groups[row])
     return MismatchError(

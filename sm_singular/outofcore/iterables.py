@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..formulas.schema import Schema
-from ..formulas.survey import Survey
-from ..inputs.labels import listing
+from ..messages import listing
+from .design import DesignSummary
+from .dtypes import Schema
 from .parts import Part, Plan, merge_parts, reduce_chunk
 from .places import naming_chunk
 
@@ -43,12 +43,12 @@ class Chunks:
                     chunk = next(iterator, _END)
                 if chunk is _END:
                     break
-                outline = replace(plan.outline, schema=plan.outline.schema.merged(schema))
-                stack.append(reduce_chunk(chunk, replace(plan, outline=outline), number, start))
+                parsed = replace(plan.parsed, schema=plan.parsed.schema.merged(schema))
+                stack.append(reduce_chunk(chunk, replace(plan, parsed=parsed), number, start))
                 del chunk
-                schema, start = schema.merged(stack[-1].survey.schema), start + stack[-1].given
+                schema, start = schema.merged(stack[-1].summary.schema), start + stack[-1].given
                 if once:
-                    _require_one_pass(replace(stack[-1].survey, schema=schema), number)
+                    _require_one_pass(replace(stack[-1].summary, schema=schema), number)
                 while number % 2:
                     stack[-2:], number = [merge_parts(plan, *stack[-2:])], number // 2
                 if bar is not None:
@@ -81,19 +81,19 @@ class Chunks:
         return closing(tqdm(total=len(chunks) if isinstance(chunks, Sized) else None, unit="chunk"))
 
 
-def _require_one_pass(survey: Survey, number: int) -> None:
+def _require_one_pass(summary: DesignSummary, number: int) -> None:
     """Refuse, as soon as it shows, whatever would take a second reading."""
-    if survey.unlearned:
+    if summary.unlearned:
         raise ValueError(
-            f"{listing(call for _, call in survey.unlearned)} must learn from all the rows before "
+            f"{listing(call for _, call in summary.unlearned)} must learn from all the rows before "
             "any can be encoded, so the data must be read twice, and these chunks can be read "
             f"only once. Either {_READ_TWICE}; or write in what would be learned, as in "
             "I(x - 3.5) or bs(x, knots=[...], lower_bound=0, upper_bound=9)."
         )
-    for name in survey.schema.misread:
+    for name in summary.schema.misread:
         raise ValueError(
             f"In chunk {number} (counting from 0): {name!r} turns out to hold "
-            f"{survey.schema.reading(name)}, and earlier chunks were fitted with another type for "
+            f"{summary.schema.reading(name)}, and earlier chunks were fitted with another type for "
             f"it. Set its type with the dtype= of pd.read_csv, write C({name}) if it is a factor, "
             f"or {_READ_TWICE}."
         )

@@ -58,8 +58,8 @@ class Partitions:
         """Return the columns that the fit uses, so that Dask need not read the others."""
         # A misspelt name is refused here, where the right one can still be suggested.
         blank = pd.DataFrame(columns=self.frame.columns)
-        plan.outline.check_names(blank)
-        used = {name for names in plan.outline.variables(blank).values() for name in names}
+        plan.parsed.check_names(blank)
+        used = {name for names in plan.parsed.variables(blank).values() for name in names}
         column = plan.rule.group_column or plan.rule.value
         if isinstance(column, str):
             Rows(0, frame=blank).column(column, "groups" if plan.rule.is_shared else plan.rule.name)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from ..inputs.labels import listing
+from ..messages import listing
 
 
 class Place(str):

@@ -7,16 +7,16 @@ import numpy as np
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..formulas import Design
-from ..formulas.cells import recoding
-from ..inputs.labels import listing
 from ..inputs.sample import Sample
-from .tally import Tally
+from ..messages import listing
+from .dummies import recoding
+from .reduced_rows import ReducedRows
 
 
 def selected(sample: Sample, columns: Ints) -> Sample:
     """Return the sample with only these columns, in this order."""
     coding = np.eye(sample.reduced.p + 1)[:, columns]
-    return replace(sample, **Tally.of_sample(sample).recoded(coding).fields())
+    return replace(sample, **ReducedRows.of_sample(sample).recoded(coding).fields())
 
 
 def recoded(sample: Sample, design: Design) -> Sample:
@@ -31,5 +31,5 @@ def recoded(sample: Sample, design: Design) -> Sample:
             f"This update needs the columns {listing(new)}, which do not follow from the present "
             f"ones, and the results hold no rows: {sample.absence}. Fit the new formula afresh."
         )
-    fields = Tally.of_sample(sample).recoded(coding).fields()
+    fields = ReducedRows.of_sample(sample).recoded(coding).fields()
     return replace(sample, design=design, names=names, **fields)

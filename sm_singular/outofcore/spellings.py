@@ -2,20 +2,20 @@
 
 import unicodedata
 
-from ..formulas.survey import Survey
+from .design import DesignSummary
 from .places import rows_at
 
 
-def refuse_misspelt(survey: Survey) -> None:
+def refuse_misspelt(summary: DesignSummary) -> None:
     """Refuse two such levels in a column of text that the formula uses without ``C()``."""
     seen: dict[tuple[str, str], str] = {}
-    for code, level in survey.counts:
-        if "text" not in survey.schema.kinds.get(code, ()) or not isinstance(level, str):
+    for code, level in summary.counts:
+        if "text" not in summary.schema.kinds.get(code, ()) or not isinstance(level, str):
             continue
         first = seen.setdefault((code, _folded(level)), level)
         if first != level:
             one, other = (
-                f"{each!a} at {rows_at([survey.examples['level', code, each].label])}"
+                f"{each!a} at {rows_at([summary.kept_rows['level', code, each].label])}"
                 for each in (first, level)
             )
             raise ValueError(

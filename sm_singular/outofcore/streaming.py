@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import InvalidCovarianceError
-from ..formulas.schema import Schema
-from ..formulas.survey import Outline
 from ..inputs.covariance import Covariance
 from ..inputs.rows import MismatchError
 from ..inputs.sample import STREAMED, Sample, Settings, require_rows
+from .design import ParsedFormula
+from .dtypes import Schema
 from .groups import wrong_size
 from .parts import Part, Plan
 from .spellings import refuse_misspelt
@@ -37,17 +37,17 @@ def stream(
     drop_cols: Any = None,
 ) -> Sample:
     """Return the sample, without rows, of a formula on all the chunks of a source."""
-    plan = Plan(Outline.of(formula, scope), _rule(covariance), settings, source.noun)
+    plan = Plan(ParsedFormula.of(formula, scope), _rule(covariance), settings, source.noun)
     plan, part = _settled(source, plan)
     require_rows(part.given, "The data are empty")
     _require_complete(part, plan)
-    assert part.tally is not None
+    assert part.totals is not None
     lost = "Every row is missing or has an infinite variance (weight 0)"
-    require_rows(part.tally.reduced.nobs, lost)
-    refuse_misspelt(part.survey)
-    design, coding = part.survey.design(plan.outline, part.cells, drop_cols)
-    tally = part.tally.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
-    tally.report_doubt()
+    require_rows(part.totals.reduced.nobs, lost)
+    refuse_misspelt(part.summary)
+    design, coding = part.summary.design(plan.parsed, part.cells, drop_cols)
+    totals = part.totals.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
+    totals.report_doubt()
     return Sample(
         endog_name=design.endog_name,
         names=design.column_names,
@@ -57,7 +57,7 @@ def stream(
         design=design,
         absence=STREAMED,
         endog_eps=part.endog_eps,
-        **tally.fields(),
+        **totals.fields(),
     )
 
 
@@ -76,19 +76,19 @@ def _settled(source: Source, plan: Plan) -> tuple[Plan, Part]:
     """Read the data until their types are known and every transform has learned."""
     part = source.read(plan)
     while True:
-        survey, outline, given = part.survey, plan.outline, part.given
-        if survey.schema.misread:
+        summary, parsed, given = part.summary, plan.parsed, part.given
+        if summary.schema.misread:
             learned = {}
-        elif survey.unlearned:
-            states = {key: lesson.state() for key, lesson in survey.unlearned.items()}
-            learned = {**outline.learned, **states}
+        elif summary.unlearned:
+            states = {key: summary.state() for key, summary in summary.unlearned.items()}
+            learned = {**parsed.learned, **states}
         else:
             return plan, part
-        schema = outline.schema.merged(Schema(survey.schema.kinds, survey.schema.categories))
-        plan = replace(plan, outline=replace(outline, schema=schema, learned=learned))
-        del part, survey
+        schema = parsed.schema.merged(Schema(summary.schema.kinds, summary.schema.categories))
+        plan = replace(plan, parsed=replace(parsed, schema=schema, learned=learned))
+        del part, summary
         part = source.read(plan)
-        if part.given != given or part.survey.schema.kinds != schema.kinds:
+        if part.given != given or part.summary.schema.kinds != schema.kinds:
             raise ValueError(
                 f"The formula needs the data more than once, and they have changed: {given:,} "
                 f"rows came before, and {part.given:,} now, or their types differ. Pass a "

@@ -12,12 +12,12 @@ from ..formulas import as_frame
 from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubts
-from ..inputs.labels import listing, refuse_keywords
 from ..inputs.new_covariance import check_whole, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample, enrol, require_rows
+from ..messages import listing, refuse_keywords
 from .step import Step, redesigned
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from ..formulas import gather_more
 from ..inputs.arrays import column_names, default_names, read_regressors
 from ..inputs.columns import column_positions, marked_columns
-from ..inputs.labels import listing
 from ..inputs.numbers import is_pandas
 from ..inputs.sample import Sample
+from ..messages import listing
 from .step import Step, redesigned, require_finite, with_columns
 
 

@@ -11,11 +11,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..core.arrays import Floats
 from ..errors import warn
 from ..formulas import Design
-from ..formulas.cells import recoding
 from ..inference.options import FitOptions
-from ..inputs.labels import listing
 from ..inputs.numbers import rows_with_nan
 from ..inputs.sample import Sample
+from ..messages import listing
+from ..outofcore.dummies import recoding
 from ..outofcore.recoding import recoded, selected
 
 

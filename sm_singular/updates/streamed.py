@@ -14,7 +14,7 @@ from ..inputs.new_covariance import new_covariance
 from ..inputs.sample import Sample
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
-from ..outofcore.tally import Tally
+from ..outofcore.reduced_rows import ReducedRows
 from .observations import read_rows
 from .step import Step
 
@@ -34,7 +34,7 @@ def add_streamed(
         mend = "Cut it down to the new rows if they are uncorrelated"
         raise _needs_old_rows(sample, f"A {given.name} that covers other rows too", mend)
 
-    before, groups = Tally.of_sample(sample), None
+    before, groups = ReducedRows.of_sample(sample), None
     column = None if sample.rule is None else sample.rule.group_column
     if value is None and column is not None:
         groups = pd.Index(np.asarray(rows.column(column, "groups").dropna().unique()))
@@ -48,7 +48,7 @@ def add_streamed(
         return places(labels[positions], ["added"] * len(positions))
 
     layout = new_covariance(sample, rows, given, None).layout
-    added = Tally.of(exog, endog, layout, given.name, sample.settings.tol, name)
+    added = ReducedRows.of(exog, endog, layout, given.name, sample.settings.tol, name)
     added.report_doubt()
     tally = before.merged(replace(added, closed=remembered(None, groups)))
     return replace(sample, **tally.fields()), options

@@ -15,10 +15,10 @@ from ..formulas import capture_scope, gather, gather_more, learn
 from ..inference.options import FitOptions
 from ..inputs.arrays import column_names, default_names, read_arrays, surviving
 from ..inputs.covariance import Covariance
-from ..inputs.labels import refuse_keywords
 from ..inputs.numbers import is_pandas, precision_of
 from ..inputs.rows import Rows, subset_positions
 from ..inputs.sample import Sample, Settings, require_rows
+from ..messages import refuse_keywords
 from . import reading
 from .parts import Columns, Parts
 from .refusals import serving

@@ -20,8 +20,8 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.reduced import Reduced, merge
 from ..core.solution import Solution
 from ..errors import InvalidCovarianceError
-from ..inputs.labels import listing
 from ..inputs.row_index import LABEL, RowIndex
+from ..messages import listing
 from ..store.table import Table
 from ..store.tree import Node, grow
 from . import recovery

@@ -1,30 +1,23 @@
 """formulaic as an engine."""
 
-import copy
 import re
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
 from formulaic.materializers import PandasMaterializer
-from formulaic.materializers.base import EncodedTermStructure
-from formulaic.materializers.types import EvaluatedFactor, FactorValues, ScopedFactor, ScopedTerm
+from formulaic.materializers.types import EvaluatedFactor, FactorValues
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser import types as parsed
 from formulaic.transforms import TRANSFORMS, contrasts
-from formulaic.utils.variables import Variable
 
-from .engine import Coding, Engine, Parsed, Subterm, Term
-from .syntax import Spelling, is_call, normalise, quote, whole_path
-
-if TYPE_CHECKING:
-    from .layout import Layout
+from ..syntax import Spelling, is_call, normalise, quote
+from .base import Coding, Engine, Parsed, Subterm, Term
 
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _DELIMITER = re.compile(r"""([][(){}'"`])""")
-_ONE = parsed.Factor("1", eval_method="literal")
+ONE = parsed.Factor("1", eval_method="literal")
 
 
 class FormulaicEngine(Engine):
@@ -48,7 +41,7 @@ class FormulaicEngine(Engine):
     def _spell(self, terms: Any) -> Parsed:
         arrange: Any = sorted if self._ordering == "sort" else list
         return [
-            () if term.factors == (_ONE,) else tuple(_spelling(f) for f in arrange(term.factors))
+            () if term.factors == (ONE,) else tuple(_spelling(f) for f in arrange(term.factors))
             for term in terms
         ]
 
@@ -62,11 +55,11 @@ class FormulaicEngine(Engine):
     def subterms(self, terms: Sequence[Term], spanning: Collection[str]) -> list[list[Subterm]]:
         # The materializer's choice depends only on which factors span an intercept.
         materializer = PandasMaterializer(pd.DataFrame())
-        materializer.factor_cache["1"] = EvaluatedFactor(_ONE, FactorValues(1, kind="constant"))
+        materializer.factor_cache["1"] = EvaluatedFactor(ONE, FactorValues(1, kind="constant"))
         for code in {code for term in terms for code in term}:
             values = FactorValues(0, kind="numerical", spans_intercept=code in spanning)
             materializer.factor_cache[code] = EvaluatedFactor(parsed.Factor(code), values)
-        keys = [parsed.Term([parsed.Factor(code) for code in term] or [_ONE]) for term in terms]
+        keys = [parsed.Term([parsed.Factor(code) for code in term] or [ONE]) for term in terms]
         return [
             [tuple((f.factor.expr, f.reduced) for f in each.factors) for each in scoped]
             for _, scoped in materializer._get_scoped_terms(keys)
@@ -79,7 +72,7 @@ class FormulaicEngine(Engine):
     def coding(self, code: str, levels: Sequence[Any], contrast: Any, reduced: bool) -> Coding:
         if reduced and len(levels) == 1:
             return Coding((), np.empty((0, 1)))
-        contrast = _contrast(contrast)
+        contrast = as_contrast(contrast)
         table = contrast.get_coding_matrix(list(levels), reduced_rank=reduced)
         template = contrast.get_factor_format(levels, reduced_rank=reduced)
         fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
@@ -125,42 +118,6 @@ class FormulaicEngine(Engine):
     ) -> Any:
         return function(*args, _state=dict(state), **kwargs)
 
-    def spec(self, layout: "Layout") -> Any:
-        evaluated, encoders = {}, {}
-        states: dict[str, Any] = {}
-        for code, factor in layout.factors.items():
-            method = "lookup" if whole_path(factor.spelling.python) == code else "python"
-            evaluated[code] = EvaluatedFactor(
-                parsed.Factor(code, eval_method=method),
-                values=None,
-                variables={Variable(name, source="data") for name in factor.recipe.variables},
-            )
-            states.update(copy.deepcopy(factor.recipe.states))
-            if factor.levels is not None:
-                levels = list(factor.levels.values)
-                state = contrasts.ContrastsState(_main_contrast(layout, code), levels)
-                notes = {"categories": levels, "contrasts": state}
-                encoders[code] = (parsed.Factor.Kind.CATEGORICAL, notes)
-        structure = [
-            EncodedTermStructure(
-                parsed.Term([evaluated[code].factor for code in term] or [_ONE]),
-                [
-                    ScopedTerm(ScopedFactor(evaluated[c], reduced) for c, reduced in block.subterm)
-                    for block in blocks
-                ],
-                [name for block in blocks for name in block.names],
-            )
-            for term, blocks in layout.blocks.items()
-        ]
-        return ModelSpec(
-            formula=SimpleFormula([row.term for row in structure], _ordering="none"),
-            materializer="pandas",
-            output="pandas",
-            structure=structure,
-            transform_state=states,
-            encoder_state=encoders,
-        )
-
 
 def _spelling(factor: Any) -> Spelling:
     code = factor.expr
@@ -172,20 +129,10 @@ def _spelling(factor: Any) -> Spelling:
     return Spelling(code, code if is_call(python) else f"{{{code}}}", python)
 
 
-def _contrast(given: Any) -> Any:
+def as_contrast(given: Any) -> Any:
+    """Return what was given to ``C()`` as one of formulaic's contrasts."""
     if given is None:
         return contrasts.TreatmentContrasts()
     if isinstance(given, type):
         given = given()
     return given if isinstance(given, contrasts.Contrasts) else contrasts.CustomContrasts(given)
-
-
-def _main_contrast(layout: "Layout", code: str) -> Any:
-    """The contrast of a factor, without the columns that its main effect has lost."""
-    levels = layout.factors[code].levels
-    assert levels is not None
-    for block in layout.blocks.get((code,), ()):
-        if not block.is_whole:
-            matrix = levels.coding(block.subterm[0][1]).matrix
-            return contrasts.CustomContrasts(matrix[block.picks[0]].T)
-    return _contrast(levels.contrast)

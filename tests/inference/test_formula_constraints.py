@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sm_singular.formulas import parse_constraints
+from sm_singular.inference.constraints import parse_constraints
 
 NAMES = ["x", "x2", "C(g, Sum)[S.a-b]"]
 

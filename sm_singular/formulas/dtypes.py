@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from .messages import listing, rows_named, suggestion
+from ..messages import listing, name_rows, suggestion
 
 NUMERIC = ("float", "integer", "boolean")
 
@@ -117,7 +117,7 @@ def not_numbers(column: pd.Series, name: str, wrong: Any) -> ValueError:
     examples = listing(column[wrong][:3].tolist())
     return ValueError(
         f"{name!r} must hold real numbers, but has {what} ({examples}) in "
-        f"{rows_named(column.index, wrong)}. {mend}"
+        f"{name_rows(column.index, wrong)}. {mend}"
     )
 
 
@@ -155,6 +155,6 @@ def check_not_disguised(name: str, index: pd.Index, codes: Ints, values: Sequenc
     if suspect:
         raise ValueError(
             f"{name!r} {problem} ({listing([values[j] for j in suspect[:3]])}) in "
-            f"{rows_named(index, np.isin(codes, suspect))}. Convert it, with pd.to_numeric or the "
+            f"{name_rows(index, np.isin(codes, suspect))}. Convert it, with pd.to_numeric or the "
             f"decimal= of pd.read_csv; or, if these are categories, write C({name})."
         )

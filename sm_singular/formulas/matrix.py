@@ -14,17 +14,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from .encoding import assemble, evaluate_factors
-from .engine import Engine, Subterm, Term
-from .factor import Factor
-from .messages import listing
+from ..core.arrays import Flags, Floats, Ints
+from ..messages import listing
+from .engines.base import Engine, Subterm, Term
+from .factors import TermFactor
+from .levels import Labels, Levels
 
 INTERCEPT = "Intercept"
 
 
-class Block(NamedTuple):
+class SubtermColumns(NamedTuple):
     """The adjacent columns of one subterm; ``picks[i][j]`` is what factor i gives to column j."""
 
     subterm: Subterm
@@ -45,7 +47,7 @@ def term_name(term: Term) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ColumnLayout:
     """The right-hand side of a design.
 
     Attributes
@@ -60,7 +62,7 @@ class Layout:
 
     engine: Engine
     terms: tuple[Term, ...]
-    factors: Mapping[str, Factor]
+    factors: Mapping[str, TermFactor]
     pinned: Mapping[Term, list[Subterm]] = field(default_factory=dict)
     dropped: Mapping[Term, frozenset[str]] = field(default_factory=dict)
 
@@ -74,10 +76,10 @@ class Layout:
                 )
 
     @cached_property
-    def blocks(self) -> dict[Term, list[Block]]:
+    def blocks(self) -> dict[Term, list[SubtermColumns]]:
         """The blocks of each term, in the order of the columns."""
         codings = {**self._code(self.pinned), **self.pinned}
-        blocks: dict[Term, list[Block]] = {}
+        blocks: dict[Term, list[SubtermColumns]] = {}
         start = 0
         for term in self._order(self.terms):
             blocks[term] = []
@@ -88,7 +90,7 @@ class Layout:
         return blocks
 
     @cached_property
-    def all_blocks(self) -> list[Block]:
+    def all_blocks(self) -> list[SubtermColumns]:
         """The blocks of all terms, in order."""
         return [block for blocks in self.blocks.values() for block in blocks]
 
@@ -110,16 +112,11 @@ class Layout:
         """The `Levels` of each categorical factor."""
         return {code: f.levels for code, f in self.factors.items() if f.levels is not None}
 
-    @cached_property
-    def spec(self) -> Any:
-        """The engine's own description of the columns."""
-        return self.engine.spec(self)
-
     def is_pinned(self, code: str) -> bool:
         """Whether a factor is part of a pinned term."""
         return any(code in term for term in self.pinned)
 
-    def with_levels(self, levels: Mapping[str, Any]) -> "Layout":
+    def with_levels(self, levels: Mapping[str, Any]) -> "ColumnLayout":
         """The layout with other `Levels` for some factors; `self` if they are the same."""
         changed = {
             code: replace(self.factors[code], levels=new)
@@ -128,7 +125,9 @@ class Layout:
         }
         return replace(self, factors={**self.factors, **changed}) if changed else self
 
-    def without_levels(self, code: str, emptied: Sequence[Any], keep: Collection[str]) -> "Layout":
+    def without_levels(
+        self, code: str, emptied: Sequence[Any], keep: Collection[str]
+    ) -> "ColumnLayout":
         """The layout less those `emptied` levels of a factor that the columns `keep` can spare."""
         if not emptied:
             return self
@@ -141,17 +140,19 @@ class Layout:
         fewer = self.without_levels(code, emptied[half:], keep)
         return fewer.without_levels(code, emptied[:half], keep)
 
-    def with_terms(self, terms: Iterable[Term], factors: Mapping[str, Factor]) -> "Layout":
+    def with_terms(
+        self, terms: Iterable[Term], factors: Mapping[str, TermFactor]
+    ) -> "ColumnLayout":
         """Append terms, with those of their factors that are new."""
         # A formula's implicit intercept comes first.
         joined = sorted([*self.terms, *terms], key=bool)
         return replace(self, terms=tuple(joined), factors={**self.factors, **factors})
 
-    def without_terms(self, gone: Collection[Term]) -> "Layout":
+    def without_terms(self, gone: Collection[Term]) -> "ColumnLayout":
         """Remove whole terms, and recode those that are not pinned."""
         return self._keeping(gone, self.pinned, self.dropped)
 
-    def without_columns(self, positions: Collection[int]) -> "Layout":
+    def without_columns(self, positions: Collection[int]) -> "ColumnLayout":
         """Remove single columns, leaving all the others as they are."""
         current = {term: [b.subterm for b in blocks] for term, blocks in self.blocks.items()}
         dropped = dict(self.dropped)
@@ -167,23 +168,25 @@ class Layout:
             fixed.update(recoded)
         return self._keeping(emptied, {t: current[t] for t in current if t in fixed}, dropped)
 
-    def select(self, positions: Sequence[int]) -> list[Block]:
+    def select(self, positions: Sequence[int]) -> list[SubtermColumns]:
         """Blocks that give just these columns, in this order."""
         width = len(self.names)
         wrong = [j for j in positions if not 0 <= j < width]
         if wrong:
             raise ValueError(f"There is no column {listing(wrong)}; the design has {width}.")
         owners = [block for block in self.all_blocks for _ in block.names]
-        chosen: list[Block] = []
+        chosen: list[SubtermColumns] = []
         start = 0
         for first, run in itertools.groupby(positions, lambda j: owners[j].start):
             block, own = owners[first], [j - first for j in run]
             picks = [[each[j] for j in own] for each in block.picks]
-            chosen.append(Block(block.subterm, start, [block.names[j] for j in own], picks, False))
+            chosen.append(
+                SubtermColumns(block.subterm, start, [block.names[j] for j in own], picks, False)
+            )
             start += len(own)
         return chosen
 
-    def needed_by(self, blocks: Iterable[Block]) -> dict[str, Factor]:
+    def needed_by(self, blocks: Iterable[SubtermColumns]) -> dict[str, TermFactor]:
         """The factors that some blocks are made of."""
         return {code: self.factors[code] for block in blocks for code, _ in block.subterm}
 
@@ -198,9 +201,9 @@ class Layout:
         gone: Collection[Term],
         pinned: Mapping[Term, list[Subterm]],
         dropped: Mapping[Term, frozenset[str]],
-    ) -> "Layout":
+    ) -> "ColumnLayout":
         terms = tuple(term for term in self.terms if term not in gone)
-        return Layout(
+        return ColumnLayout(
             self.engine,
             terms,
             {code: self.factors[code] for term in terms for code in term},
@@ -219,7 +222,7 @@ class Layout:
             return {term: [tuple((code, False) for code in term)] for term in terms}
         return dict(zip(terms, self.engine.subterms(terms, spanning), strict=True))
 
-    def _block(self, subterm: Subterm, start: int, dropped: Collection[str]) -> Block:
+    def _block(self, subterm: Subterm, start: int, dropped: Collection[str]) -> SubtermColumns:
         # Both engines let the first factor vary fastest.
         choices = [self.factors[code].columns(reduced) for code, reduced in reversed(subterm)]
         names: list[str] = []
@@ -233,4 +236,95 @@ class Layout:
             names.append(name)
             for own, (position, _) in zip(picks, reversed(backwards), strict=True):
                 own.append(position)
-        return Block(subterm, start, names, picks, is_whole)
+        return SubtermColumns(subterm, start, names, picks, is_whole)
+
+
+class Encoded(NamedTuple):
+    """Every row of a frame, in order, as numbers.
+
+    Attributes
+    ----------
+    endog : ndarray of shape (m,), or None
+        The response, if it was asked for.
+    exog : ndarray of shape (m, p)
+        The regressors, in column-major order.
+    missing : ndarray of bool, of shape (m,)
+        The rows that lack a value. They hold NaN throughout.
+    """
+
+    endog: Floats | None
+    exog: Floats
+    missing: Flags
+
+
+class Evaluated(NamedTuple):
+    """The `Numbers` or `Labels` of each factor, and of any response, on the same rows."""
+
+    values: Mapping[str, Any]
+    response: Any
+    missing: Flags
+    labels: pd.Index
+
+
+def collect(values: Mapping[str, Any], response: Any, labels: pd.Index) -> Evaluated:
+    """Put evaluated factors together; a row is missing if it is in any of them."""
+    missing = np.zeros(len(labels), bool) if response is None else response.missing.copy()
+    for value in values.values():
+        missing |= value.missing
+    return Evaluated(values, response, missing, labels)
+
+
+def evaluate_factors(
+    factors: Mapping[str, TermFactor], response: TermFactor | None, frame: pd.DataFrame
+) -> Evaluated:
+    """Evaluate factors that have already learned."""
+    values = {code: factor.evaluate(frame) for code, factor in factors.items()}
+    return collect(values, None if response is None else response.evaluate(frame), frame.index)
+
+
+def locate_levels(levelled: Mapping[str, Levels], rows: Evaluated) -> dict[str, Ints]:
+    """Each row's level, for each categorical factor that was evaluated."""
+    return {
+        code: levelled[code].locate(value, rows.missing, rows.labels)
+        for code, value in rows.values.items()
+        if isinstance(value, Labels)
+    }
+
+
+def assemble(
+    blocks: Sequence[SubtermColumns], levelled: Mapping[str, Levels], rows: Evaluated
+) -> tuple[Encoded, dict[str, Ints]]:
+    """Compute the columns of `blocks`; also returns the result of `locate_levels`."""
+    located = locate_levels(levelled, rows)
+    columns = np.empty((sum(len(block.names) for block in blocks), len(rows.missing)))
+    # Overflow, and infinity times a dummy's zero, are left for the model to report by row.
+    with np.errstate(invalid="ignore", over="ignore"):
+        for block in blocks:
+            target = columns[block.start : block.start + len(block.names)]
+            if not block.subterm:
+                target[:] = 1.0
+            for i, (code, reduced) in enumerate(block.subterm if block.names else ()):
+                if code in located:
+                    coding = levelled[code].coding(reduced).matrix
+                    part = _look_up(coding, block.picks[i], located[code], None if i else target)
+                else:
+                    matrix = rows.values[code].matrix
+                    part = matrix if len(matrix) == 1 else matrix[block.picks[i]]
+                if i:
+                    target *= part
+                elif part is not target:
+                    target[:] = part
+    endog = None if rows.response is None else rows.response.matrix[0].copy()
+    if rows.missing.any():
+        columns[:, rows.missing] = np.nan
+        if endog is not None:
+            endog[rows.missing] = np.nan
+    return Encoded(endog, columns.T, rows.missing), located
+
+
+def _look_up(coding: Floats, picks: list[int], levels: Ints, out: Floats | None) -> Floats:
+    """``coding[picks][:, levels]``, by way of the smaller intermediate."""
+    if len(levels) < coding.shape[1]:
+        return coding[:, levels][picks]
+    # The levels are known to be in range, and the default mode would buffer `out`.
+    return coding[picks].take(levels, axis=1, out=out, mode="clip")

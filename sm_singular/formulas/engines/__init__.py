@@ -5,8 +5,8 @@ from functools import cache
 
 import statsmodels.formula
 
-from .engine import Engine, Parsed
-from .patsy_engine import PatsyEngine
+from .base import Engine, Parsed
+from .patsy import PatsyEngine
 
 
 @cache
@@ -16,7 +16,7 @@ def engine_for(key: str) -> Engine:
     if name == "patsy":
         return PatsyEngine()
     # formulaic is installed only with statsmodels 0.15 and later.
-    from .formulaic_engine import FormulaicEngine
+    from .formulaic import FormulaicEngine
 
     return FormulaicEngine(ordering)
 

@@ -13,14 +13,30 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags
-from .columns import NUMERIC, fetch, floats, holds_numbers, kind_of
-from .engine import Engine
-from .frames import LABELLED, columns_of, reassemble, row_count
-from .messages import rows_named, suggestion
-from .plain import require
+from ..messages import name_rows, suggestion
+from .dtypes import NUMERIC, fetch, floats, holds_numbers, kind_of
+from .engines.base import Engine
 from .syntax import CALL_HOOK, Spelling, compiled, references, whole_path
+from .variables import LABELLED, columns_of, reassemble, row_count
 
 _LARGEST_EXACT_INTEGER = 2**53
+
+
+class Unavailable(NamedTuple):
+    """Stands for a value that could not be restored, and lets it be saved again."""
+
+    packed: Any
+    reason: str
+
+
+def require(value: Any, name: str) -> Any:
+    """Return a restored value, or explain why there is none."""
+    if isinstance(value, Unavailable):
+        raise ValueError(
+            f"The formula needs {name!r}, which was not restored with the saved model: "
+            f"{value.reason}. Define it at the top level of an importable module, and refit."
+        )
+    return value
 
 
 class Wrapped(NamedTuple):
@@ -50,16 +66,16 @@ class Call(NamedTuple):
         return self.engine.train(self.function, self.args, self.kwargs)
 
 
-#: Supplies the state of a stateful call, or raises `Unlearned`.
+#: Supplies the state of a stateful call, or raises `NeedsAllRows`.
 Trainer: TypeAlias = Callable[[Call], dict[Any, Any]]
 
 
-class Unlearned(Exception):
+class NeedsAllRows(Exception):
     """A stateful function must see other rows before it can give a value."""
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Expression:
     """A factor's code, with all that it needs besides the rows.
 
     Attributes
@@ -87,7 +103,7 @@ class Recipe:
     @classmethod
     def bind(
         cls, engine: Engine, spelling: Spelling, frame: pd.DataFrame, scope: Mapping[str, Any]
-    ) -> "Recipe":
+    ) -> "Expression":
         """Look up each name in the frame, then the scope, then the built-in functions."""
         variables, constants = {}, {}
         for root, paths, _ in references(spelling.python):
@@ -121,10 +137,10 @@ class Recipe:
 
     def trained(
         self, frame: pd.DataFrame, mode: str, trainer: Trainer
-    ) -> tuple["Recipe", Any, Flags | None]:
-        """Learn from `frame` in this mode; returns the new recipe and what `run` would."""
-        recipe = replace(self, mode=mode, states={})
-        return recipe, *recipe.run(frame, trainer)
+    ) -> tuple["Expression", Any, Flags | None]:
+        """Learn from `frame` in this mode; returns the new expression and what `run` would."""
+        expression = replace(self, mode=mode, states={})
+        return expression, *expression.run(frame, trainer)
 
     def run(self, frame: pd.DataFrame, trainer: Trainer | None = None) -> tuple[Any, Flags | None]:
         """The factor's value, and flags for any missing rows that the value does not show."""
@@ -142,7 +158,7 @@ class Recipe:
             names[placeholder] = np.asarray(value) if self.mode == "array" else value
         try:
             return eval(code, names), hook.missing
-        except Unlearned:
+        except NeedsAllRows:
             raise
         except Exception as error:
             text = [name for name, kind in self.kinds.items() if kind == "text"]
@@ -173,7 +189,7 @@ class Recipe:
             if wrong.any():
                 raise ValueError(
                     f"{name!r} was boolean when the model was fitted, but has other values in "
-                    f"{rows_named(column.index, wrong)}."
+                    f"{name_rows(column.index, wrong)}."
                 )
             hook.flag(name, absent)
             numbers = numbers == 1
@@ -187,10 +203,10 @@ class Recipe:
 
 
 class _Hook:
-    """Stands between one run of a recipe and the functions that it calls."""
+    """Stands between one run of a expression and the functions that it calls."""
 
-    def __init__(self, recipe: Recipe, rows: int, trainer: Trainer | None) -> None:
-        self._recipe = recipe
+    def __init__(self, expression: Expression, rows: int, trainer: Trainer | None) -> None:
+        self._recipe = expression
         self._rows = rows
         self._trainer = trainer
         self._calls: Counter[str] = Counter()

@@ -2,13 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from ..core.arrays import Floats
-from .syntax import Spelling
-
-if TYPE_CHECKING:
-    from .layout import Layout
+from ...core.arrays import Floats
+from ..syntax import Spelling
 
 #: The codes of a term's factors; none for the intercept.
 Term: TypeAlias = tuple[str, ...]
@@ -117,7 +114,3 @@ class Engine(ABC):
         self, function: Callable[..., Any], state: dict[Any, Any], args: Any, kwargs: Any
     ) -> Any:
         """Call a stateful function with what it learned, leaving `state` as it is."""
-
-    @abstractmethod
-    def spec(self, layout: "Layout") -> Any:
-        """Describe the columns in the engine's own class, for statsmodels to read."""

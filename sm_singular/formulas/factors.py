@@ -9,18 +9,92 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags
+from ..core.arrays import Flags, Floats
 from ..core.tolerances import SAME_VALUE
-from .columns import NUMERIC, check_not_disguised, fetch, kind_of
-from .engine import Engine
-from .levels import Levels
-from .recipe import Call, Recipe, Trainer, Wrapped
+from .dtypes import NUMERIC, check_not_disguised, factorize, fetch, floats, kind_of
+from .engines.base import Engine
+from .expression import Call, Expression, Trainer, Wrapped
+from .levels import Labels, Levels
 from .syntax import Spelling
-from .values import Labels, Numbers, Pieces, split, to_labels, to_numbers
+from .variables import LABELLED
+
+
+class Numbers(NamedTuple):
+    """A numeric factor; `matrix` has one row for each of its columns."""
+
+    matrix: Floats
+    missing: Flags
+
+
+class ValueColumns(NamedTuple):
+    """The columns of a value, their keys (None for a vector), and code that picks each out."""
+
+    columns: list[pd.Series]
+    keys: list[Any] | None
+    pickers: list[str]
+
+
+def split(value: Any, index: pd.Index, code: str) -> ValueColumns:
+    """Split a vector, matrix, table or dict of vectors into Series with the labels `index`."""
+    if isinstance(value, pd.DataFrame):
+        parts = [column for _, column in value.items()]
+        keys, pickers = value.columns.tolist(), [f".iloc[:, {j}]" for j in range(len(parts))]
+    elif isinstance(value, Mapping):
+        keys = [key for key in value if not str(key).startswith("__")]
+        parts, pickers = [value[key] for key in keys], [f"[{key!r}]" for key in keys]
+    elif not isinstance(value, pd.Series) and np.ndim(value) == 2:
+        parts = list(np.asarray(value).T)
+        keys = list(range(len(parts)))
+        pickers = [f"[:, {j}]" for j in keys]
+    else:
+        parts, keys, pickers = [value], None, [""]
+    return ValueColumns([_series(part, index, code) for part in parts], keys, pickers)
+
+
+def to_numbers(columns: list[pd.Series], code: str, hidden: Flags | None) -> Numbers:
+    """Convert columns to float64; `hidden` flags more rows as missing."""
+    if len(columns) == 1:
+        matrix = floats(columns[0], code)[None]
+        missing = np.isnan(matrix[0])
+    else:
+        matrix = np.array([floats(column, code) for column in columns])
+        missing = np.isnan(matrix).any(axis=0)
+    return Numbers(matrix, missing if hidden is None else missing | hidden)
+
+
+def to_labels(columns: list[pd.Series], code: str, hidden: Flags | None) -> Labels:
+    """Number the distinct values of one column; `hidden` flags more rows as missing."""
+    if len(columns) != 1:
+        raise ValueError(f"{code!r} is categorical, so it needs one column; got {len(columns)}.")
+    try:
+        codes, distinct = factorize(columns[0])
+    except TypeError as error:
+        raise ValueError(f"The values of {code!r} cannot serve as levels: {error}.") from error
+    if hidden is not None:
+        codes = np.where(hidden, -1, codes)
+    return Labels(codes, distinct, isinstance(columns[0].dtype, pd.CategoricalDtype), codes < 0)
+
+
+def _series(part: Any, index: pd.Index, code: str) -> pd.Series:
+    if isinstance(part, pd.Series) and part.index is index:
+        return part
+    if np.shape(part) != (len(index),):
+        found = f"shape {np.shape(part)}" if np.ndim(part) else f"one {type(part).__name__}"
+        raise ValueError(
+            f"{code!r} must give a value for each of the {len(index)} rows, but gives {found}. "
+            "Make its variables columns of the data."
+        )
+    if not isinstance(part, LABELLED):
+        return pd.Series(part, index, copy=False)
+    if part.index.equals(index):
+        return part
+    if not part.index.equals(pd.RangeIndex(len(index))):
+        raise ValueError(f"{code!r} gives rows whose labels are not the data's, in their order.")
+    return part.set_axis(index)
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class TermFactor:
     """A factor with everything that it has learned.
 
     Attributes
@@ -37,7 +111,7 @@ class Factor:
         False if a row's value depends on the other rows, as in ``x - x.mean()``.
     """
 
-    recipe: Recipe
+    expression: Expression
     identity: str
     names: tuple[str, ...] = ()
     pickers: tuple[str, ...] = ()
@@ -49,7 +123,7 @@ class Factor:
     @property
     def spelling(self) -> Spelling:
         """How the factor is written."""
-        return self.recipe.spelling
+        return self.expression.spelling
 
     def columns(self, reduced: bool) -> list[tuple[int, str]]:
         """The position and name of each column that the factor gives to a term."""
@@ -63,9 +137,9 @@ class Factor:
 
     def _evaluate(self, frame: pd.DataFrame, as_labels: bool) -> Numbers | Labels:
         code = self.spelling.code
-        value, hidden = self.recipe.run(frame)
-        if self.recipe.column is None:
-            columns = _open(self.recipe, value, frame.index)[0].columns
+        value, hidden = self.expression.run(frame)
+        if self.expression.column is None:
+            columns = _open(self.expression, value, frame.index)[0].columns
         else:
             columns = [value]
         if as_labels:
@@ -83,18 +157,18 @@ class Factor:
         return distinct.take(value.codes).set_axis(frame.index)
 
 
-class Draft(NamedTuple):
+class PendingFactor(NamedTuple):
     """A factor whose levels wait until it is known which rows the other factors lose."""
 
-    factor: Factor
+    factor: TermFactor
     value: Numbers | Labels
     wrapped: Wrapped | None
 
-    def finish(self, missing: Flags) -> Factor:
+    def finish(self, missing: Flags) -> TermFactor:
         """Settle the levels, given all the missing rows."""
         if isinstance(self.value, Numbers):
             return self.factor
-        engine, code = self.factor.recipe.engine, self.factor.spelling.code
+        engine, code = self.factor.expression.engine, self.factor.spelling.code
         levels = Levels.learn(engine, code, self.value, self.wrapped, missing)
         return replace(self.factor, levels=levels)
 
@@ -106,18 +180,20 @@ def draft(
     scope: Mapping[str, Any],
     numeric: bool = False,
     trainer: Trainer = Call.train,
-) -> Draft:
+) -> PendingFactor:
     """Evaluate a factor for the first time; with `numeric`, it may not become categorical."""
     code = spelling.code
-    recipe, value, hidden = _train(Recipe.bind(engine, spelling, frame, scope), frame, trainer)
-    pieces, wrapped, notes = _open(recipe, value, frame.index)
+    expression, value, hidden = _train(
+        Expression.bind(engine, spelling, frame, scope), frame, trainer
+    )
+    pieces, wrapped, notes = _open(expression, value, frame.index)
     if numeric and wrapped is not None:
         raise ValueError(f"{code!r} must be numeric, not categorical. Leave out the C().")
     kind = kind_of(pieces.columns[0]) if len(pieces.columns) == 1 else "float"
     is_number = kind in ("float", "integer", "complex", "duration") or (
         kind == "boolean" and not engine.booleans_are_levels
     )
-    factor = Factor(recipe, uuid.uuid4().hex)
+    factor = TermFactor(expression, uuid.uuid4().hex)
     result: Numbers | Labels
     if numeric or (wrapped is None and is_number):
         result = to_numbers(pieces.columns, code, hidden)
@@ -130,47 +206,49 @@ def draft(
         if wrapped is None and kind == "text":
             check_not_disguised(code, frame.index, result.codes, result.distinct)
         spans_intercept = wrapped is None or wrapped.spans_intercept
-    is_rowwise = recipe.column is not None or _is_rowwise(factor, frame, result)
+    is_rowwise = expression.column is not None or _is_rowwise(factor, frame, result)
     factor = replace(factor, spans_intercept=spans_intercept, is_rowwise=is_rowwise)
-    return Draft(factor, result, wrapped)
+    return PendingFactor(factor, result, wrapped)
 
 
 def _train(
-    recipe: Recipe, frame: pd.DataFrame, trainer: Trainer
-) -> tuple[Recipe, Any, Flags | None]:
-    """Run a recipe in the first of its modes that suits it."""
-    if recipe.column is not None:
-        return recipe, *recipe.run(frame)
+    expression: Expression, frame: pd.DataFrame, trainer: Trainer
+) -> tuple[Expression, Any, Flags | None]:
+    """Run a expression in the first of its modes that suits it."""
+    if expression.column is not None:
+        return expression, *expression.run(frame)
     try:
-        trained = recipe.trained(frame, "float", trainer)
+        trained = expression.trained(frame, "float", trainer)
     except ValueError:
         for mode in ("exact", "array"):
             with suppress(ValueError):
-                return recipe.trained(frame, mode, trainer)
+                return expression.trained(frame, mode, trainer)
         raise
-    if {"integer", "category"}.intersection(recipe.kinds.values()):
+    if {"integer", "category"}.intersection(expression.kinds.values()):
         # Labels made from integers should read 200, not 200.0.
-        pieces, wrapped, _ = _open(recipe, trained[1], frame.index)
+        pieces, wrapped, _ = _open(expression, trained[1], frame.index)
         if wrapped is not None or any(kind_of(each) not in NUMERIC for each in pieces.columns):
             with suppress(ValueError):
-                return recipe.trained(frame, "exact", trainer)
+                return expression.trained(frame, "exact", trainer)
     return trained
 
 
-def _open(recipe: Recipe, value: Any, index: pd.Index) -> tuple[Pieces, Wrapped | None, Any]:
+def _open(
+    expression: Expression, value: Any, index: pd.Index
+) -> tuple[ValueColumns, Wrapped | None, Any]:
     """The columns of a value, the ``C()`` around it if any, and the engine's notes on it."""
     if type(value).__name__ == "_CategoricalBox":
         # A user's function called patsy's C() itself.
         value = Wrapped(value.data, value.contrast, value.levels)
     wrapped = value if isinstance(value, Wrapped) else None
     try:
-        value, notes = recipe.engine.unwrap(value if wrapped is None else wrapped.data)
+        value, notes = expression.engine.unwrap(value if wrapped is None else wrapped.data)
     except ValueError as error:
-        raise ValueError(f"{recipe.spelling.code!r} cannot be used: {error}.") from None
-    return split(value, index, recipe.spelling.code), wrapped, notes
+        raise ValueError(f"{expression.spelling.code!r} cannot be used: {error}.") from None
+    return split(value, index, expression.spelling.code), wrapped, notes
 
 
-def _is_rowwise(factor: Factor, frame: pd.DataFrame, value: Numbers | Labels) -> bool:
+def _is_rowwise(factor: TermFactor, frame: pd.DataFrame, value: Numbers | Labels) -> bool:
     """Whether the rows with the extreme values keep them when they are evaluated alone.
 
     Means, ranks, quantiles and lags all fail this at one extreme or the other.
@@ -181,7 +259,7 @@ def _is_rowwise(factor: Factor, frame: pd.DataFrame, value: Numbers | Labels) ->
     scores = (value.codes if isinstance(value, Labels) else value.matrix[-1])[present]
     extremes = present[[scores.argmin(), scores.argmax()]]
     # What fills a gap, as x.fillna(x.mean()) does, shows only in a row that has one.
-    gaps = (np.asarray(fetch(frame, name).isna())[present] for name in factor.recipe.kinds)
+    gaps = (np.asarray(fetch(frame, name).isna())[present] for name in factor.expression.kinds)
     for row in (*extremes, *(present[gap.argmax()] for gap in gaps if gap.any())):
         # The row is doubled, since some functions squeeze a single one to a scalar.
         try:

@@ -11,7 +11,7 @@ import patsy
 from patsy.constraint import linear_constraint
 
 from ..core.arrays import Floats
-from .messages import listing, suggestion
+from ..messages import listing, suggestion
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 

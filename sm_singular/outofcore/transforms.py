@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.reduced import Moments
-from .engines import engine_for
-from .frames import LABELLED
-from .recipe import Call, Unlearned
+from ..formulas.engines import engine_for
+from ..formulas.expression import Call, NeedsAllRows
+from ..formulas.variables import LABELLED
 
 Key: TypeAlias = tuple[str, str]
 
@@ -26,7 +26,7 @@ _SPLINES = ("bs", "cr", "cs", "cc")
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TransformSummary:
     """One stateful call, with what some chunks say to it.
 
     Attributes
@@ -36,7 +36,7 @@ class Lesson:
     name : str
         The function's name if it is the engine's own.
     need : {"nothing", "moments", "range", "rows"}
-    evidence : tuple
+    statistics : tuple
         The moments of each column, the two ends, or the arguments of each chunk. It is empty
         while no row has had a value.
     """
@@ -44,10 +44,10 @@ class Lesson:
     call: Any
     name: str
     need: str
-    evidence: tuple[Any, ...]
+    statistics: tuple[Any, ...]
 
     @classmethod
-    def of(cls, call: Call) -> "Lesson":
+    def of(cls, call: Call) -> "TransformSummary":
         """Take from one chunk's call what its function needs."""
         known = (n for n in (*_SCALINGS, *_SPLINES, "poly") if call.by_row[:1] == (True,))
         name = next((n for n in known if call.engine.builtins.get(n) is call.function), "")
@@ -55,49 +55,49 @@ class Lesson:
             call = call._replace(by_row=(True, *[False] * (len(call.args) - 1)))
         need = _need(name, _settings(call)) if name else ROWS
         data = [arg for arg, flag in zip(call.args, call.by_row, strict=True) if flag]
-        evidence: tuple[Any, ...] = ()
+        statistics: tuple[Any, ...] = ()
         # A chunk in which no row has a value arrives with its NaN.
         if data and not any(np.asarray(pd.isna(arg)).any() for arg in data):
             if need == MOMENTS:
                 columns = np.asarray(data[0], float).reshape(len(data[0]), -1).T
-                evidence = tuple(Moments.of(column) for column in columns)
+                statistics = tuple(Moments.of(column) for column in columns)
             elif need == RANGE:
-                evidence = np.asarray(data[0]).min(), np.asarray(data[0]).max()
+                statistics = np.asarray(data[0]).min(), np.asarray(data[0]).max()
             elif need == ROWS:
-                evidence = ([_unlabelled(arg) for arg in data],)
+                statistics = ([_unlabelled(arg) for arg in data],)
         args = tuple(
             np.empty((0, *np.shape(arg)[1:])) if flag else arg
             for arg, flag in zip(call.args, call.by_row, strict=True)
         )
         bare: Any = call._replace(engine=call.engine.key, args=args)  # type: ignore[arg-type]
-        return cls(bare, name, need, evidence)
+        return cls(bare, name, need, statistics)
 
-    def merged(self, other: "Lesson") -> "Lesson":
-        """Return the lesson of both sets of chunks."""
+    def merged(self, other: "TransformSummary") -> "TransformSummary":
+        """Return the summary of both sets of chunks."""
         if not _same((self.call.args, self.call.kwargs), (other.call.args, other.call.kwargs)):
             raise ValueError(
                 f"The settings of {self.call.key[1]} differ from chunk to chunk, so they depend "
                 "on which rows are read together. Write them as constants, and give the data as "
                 "the first argument."
             )
-        evidence = (*self.evidence, *other.evidence)
-        if self.need == RANGE and evidence:
-            evidence = min(evidence), max(evidence)
-        elif self.need == MOMENTS and self.evidence and other.evidence:
-            evidence = tuple(map(Moments.merge, self.evidence, other.evidence))
-        return replace(self, evidence=evidence)
+        statistics = (*self.statistics, *other.statistics)
+        if self.need == RANGE and statistics:
+            statistics = min(statistics), max(statistics)
+        elif self.need == MOMENTS and self.statistics and other.statistics:
+            statistics = tuple(map(Moments.merge, self.statistics, other.statistics))
+        return replace(self, statistics=statistics)
 
     def state(self) -> dict[Any, Any]:
         """Return what the function would learn from all the rows at once."""
         call = self.call._replace(engine=engine_for(self.call.engine))
-        if not self.evidence:
+        if not self.statistics:
             raise ValueError(f"There are no rows from which {call.key[1]} could learn.")
         if self.need == MOMENTS:
-            return _scaling(call, self.name, *np.array(self.evidence).T)
+            return _scaling(call, self.name, *np.array(self.statistics).T)
         if self.need == RANGE:
-            data = iter([np.array(self.evidence)])
+            data = iter([np.array(self.statistics)])
         else:
-            data = (_stacked(pieces) for pieces in zip(*self.evidence, strict=True))
+            data = (_stacked(pieces) for pieces in zip(*self.statistics, strict=True))
         args = [next(data) if f else arg for arg, f in zip(call.args, call.by_row, strict=True)]
         try:
             return dict(call._replace(args=tuple(args)).train())
@@ -108,18 +108,18 @@ class Lesson:
 
 
 @dataclass(eq=False)
-class Teacher:
-    """A `Trainer` that hands out what is `learned`, and notes the `lessons` of the other calls."""
+class ChunkTrainer:
+    """A `Trainer` that returns what is `learned`, and summarises the other calls."""
 
     learned: Mapping[Key, dict[Any, Any]]
-    lessons: dict[Key, Lesson] = field(default_factory=dict)
+    transforms: dict[Key, TransformSummary] = field(default_factory=dict)
 
     def __call__(self, call: Call) -> dict[Any, Any]:
         if call.key in self.learned:
             return self.learned[call.key]
-        self.lessons[call.key] = lesson = Lesson.of(call)
-        if lesson.need != NOTHING:
-            raise Unlearned
+        self.transforms[call.key] = summary = TransformSummary.of(call)
+        if summary.need != NOTHING:
+            raise NeedsAllRows
         return call.train()
 
 

@@ -17,11 +17,11 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.limits import check_order
 from ..core.linalg import pivoted_triangle, solve_upper
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
-from .design import Design
-from .engine import Term
-from .factor import Draft, Factor
-from .layout import Block, Layout, term_name
-from .values import Labels
+from ..formulas.design import Design
+from ..formulas.engines.base import Term
+from ..formulas.factors import PendingFactor, TermFactor
+from ..formulas.levels import Labels
+from ..formulas.matrix import ColumnLayout, SubtermColumns, term_name
 
 #: A term, and for each of its factors a level or the number of a column.
 Cell: TypeAlias = tuple[Term, tuple[Any, ...]]
@@ -31,7 +31,7 @@ _NONE = -1
 
 
 def encode_cells(
-    terms: Sequence[Term], drafts: Mapping[str, Draft], missing: Flags
+    terms: Sequence[Term], drafts: Mapping[str, PendingFactor], missing: Flags
 ) -> tuple[list[Cell], Floats]:
     """Return the cells that the rows fill, and their columns; `missing` rows hold anything."""
     n = len(missing)
@@ -74,7 +74,7 @@ def check_cells(cells: Sequence[Cell]) -> None:
 
 
 def cell_coding(
-    layout: Layout, cells: Sequence[Cell], positions: Mapping[str, Mapping[Any, int]]
+    layout: ColumnLayout, cells: Sequence[Cell], positions: Mapping[str, Mapping[Any, int]]
 ) -> Floats:
     """Return the matrix that turns the cells into the layout's columns.
 
@@ -129,7 +129,7 @@ def recoding(old: Design, new: Design) -> Floats | None:
     return coding if (gaps <= FUNCTION_NOISE * np.abs(wanted).max(axis=0)).all() else None
 
 
-def _columns_of(factor: Factor) -> list[int]:
+def _columns_of(factor: TermFactor) -> list[int]:
     return [*range(len(factor.names)), *[_NONE] * factor.spans_intercept]
 
 
@@ -145,7 +145,7 @@ def _combinations(labelled: Sequence[Labels], rows: Any) -> tuple[Ints | None, l
     return which, combinations
 
 
-def _spanning_points(layout: Layout, terms: set[Term]) -> tuple[dict[str, Ints], int]:
+def _spanning_points(layout: ColumnLayout, terms: set[Term]) -> tuple[dict[str, Ints], int]:
     """Return made-up rows on which no combination of the terms' columns vanishes by chance.
 
     Each term runs through all its cells, with the other factors at their first level or at zero.
@@ -165,12 +165,14 @@ def _spanning_points(layout: Layout, terms: set[Term]) -> tuple[dict[str, Ints],
     return {code: np.array(column, np.intp) for code, column in points.items()}, count
 
 
-def _all_values(layout: Layout, points: Mapping[str, Ints], count: int) -> Floats:
+def _all_values(layout: ColumnLayout, points: Mapping[str, Ints], count: int) -> Floats:
     parts = [_values(layout, block, points, count) for block in layout.all_blocks]
     return np.hstack([np.empty((count, 0)), *parts])
 
 
-def _values(layout: Layout, block: Block, points: Mapping[str, Ints], count: int) -> Floats:
+def _values(
+    layout: ColumnLayout, block: SubtermColumns, points: Mapping[str, Ints], count: int
+) -> Floats:
     """Return a block's columns where each factor is one level, or one in a single column."""
     values = np.ones((count, len(block.names)))
     for (code, reduced), picks in zip(block.subterm, block.picks, strict=True):

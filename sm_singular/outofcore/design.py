@@ -1,8 +1,8 @@
 """A design learned from data that come in chunks.
 
-No chunk decides anything. Each is encoded in cells, and leaves a few of its rows as *examples*:
+No chunk decides anything. Each is encoded in cells, and leaves a few of its rows as *kept_rows*:
 one for each level, and those with the extreme values of the variables in computed factors. The
-design is then learned from the examples by the code that learns it in memory, so that its levels,
+design is then learned from the kept_rows by the code that learns it in memory, so that its levels,
 their order and the names of its columns are those of a fit of all the rows.
 """
 
@@ -15,24 +15,24 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats
-from .cells import Cell, cell_coding, encode_cells
-from .columns import NUMERIC, factorize, fetch, floats, kind_of, plain_scalar
-from .design import Design, learn
-from .encoding import collect, evaluate_factors, locate_levels
-from .engine import Term
-from .engines import current_engine, engine_for
-from .factor import Draft, draft
-from .frames import columns_of
-from .lessons import NOTHING, Key, Lesson, Teacher
-from .messages import listing
-from .recipe import Recipe, Unlearned
-from .schema import Schema, is_empty, united
-from .syntax import Spelling, operand, references, whole_path
-from .values import Labels
+from ..formulas.design import Design, learn
+from ..formulas.dtypes import NUMERIC, factorize, fetch, floats, kind_of, plain_scalar
+from ..formulas.engines import current_engine, engine_for
+from ..formulas.engines.base import Term
+from ..formulas.expression import Expression, NeedsAllRows
+from ..formulas.factors import PendingFactor, draft
+from ..formulas.levels import Labels
+from ..formulas.matrix import collect, evaluate_factors, locate_levels
+from ..formulas.syntax import Spelling, operand, references, whole_path
+from ..formulas.variables import columns_of
+from ..messages import listing
+from .dtypes import Schema, is_empty, united
+from .dummies import Cell, cell_coding, encode_cells
+from .transforms import NOTHING, ChunkTrainer, Key, TransformSummary
 
 
 @dataclass(frozen=True)
-class Outline:
+class ParsedFormula:
     """A parsed formula, with the names from its scope and what earlier passes have found out."""
 
     formula: str
@@ -45,7 +45,7 @@ class Outline:
     learned: Mapping[Key, dict[Any, Any]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, formula: str, scope: Mapping[str, Any]) -> "Outline":
+    def of(cls, formula: str, scope: Mapping[str, Any]) -> "ParsedFormula":
         """Parse a formula under statsmodels' current engine."""
         engine = current_engine()
         left, right = engine.parse_formula(formula)
@@ -58,7 +58,7 @@ class Outline:
     def check_names(self, frame: pd.DataFrame) -> None:
         """Refuse a name that is neither a column of `frame` nor in the scope."""
         for spelling in (self.response, *self.factors.values()):
-            Recipe.bind(engine_for(self.engine), spelling, frame, self.scope)
+            Expression.bind(engine_for(self.engine), spelling, frame, self.scope)
 
     def variables(self, frame: pd.DataFrame) -> dict[Spelling, list[str]]:
         """Return the columns of `frame` that the response and each factor use."""
@@ -72,7 +72,7 @@ class Outline:
         }
 
 
-class Example(NamedTuple):
+class KeptRow(NamedTuple):
     """One row of the data; of two candidates, the one that is `better` by `score` is kept."""
 
     score: Any
@@ -81,7 +81,7 @@ class Example(NamedTuple):
     values: dict[str, Any]
 
 
-class Cells(NamedTuple):
+class EncodedChunk(NamedTuple):
     """The rows of one chunk as numbers; `endog` is NaN in those that lack any value."""
 
     cells: list[Cell]
@@ -91,15 +91,15 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class DesignSummary:
     """What some chunks say about the design.
 
     Attributes
     ----------
     schema : Schema
-    lessons : dict
-        Of the stateful calls that the outline had no state for.
-    examples : dict
+    transforms : dict
+        Of the stateful calls that the parsed had no state for.
+    kept_rows : dict
     counts : dict
         For each factor and level, the number of rows that are not missing.
     forms : dict
@@ -107,31 +107,31 @@ class Survey:
     """
 
     schema: Schema = field(default_factory=Schema)
-    lessons: Mapping[Key, Lesson] = field(default_factory=dict)
-    examples: Mapping[Any, Example] = field(default_factory=dict)
+    transforms: Mapping[Key, TransformSummary] = field(default_factory=dict)
+    kept_rows: Mapping[Any, KeptRow] = field(default_factory=dict)
     counts: Mapping[tuple[str, Any], int] = field(default_factory=dict)
     forms: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict)
 
-    def merged(self, other: "Survey") -> "Survey":
-        """Return the survey of both sets of chunks."""
-        return Survey(
+    def merged(self, other: "DesignSummary") -> "DesignSummary":
+        """Return the summary of both sets of chunks."""
+        return DesignSummary(
             self.schema.merged(other.schema),
-            united(self.lessons, other.lessons, Lesson.merged),
-            united(self.examples, other.examples, _better),
+            united(self.transforms, other.transforms, TransformSummary.merged),
+            united(self.kept_rows, other.kept_rows, _better),
             united(self.counts, other.counts, operator.add),
             united(self.forms, other.forms, frozenset.union),
         )
 
     @property
-    def unlearned(self) -> dict[Key, Lesson]:
-        """The lessons without which the chunks could not be encoded."""
-        return {key: lesson for key, lesson in self.lessons.items() if lesson.need != NOTHING}
+    def unlearned(self) -> dict[Key, TransformSummary]:
+        """The transforms without which the chunks could not be encoded."""
+        return {key: summary for key, summary in self.transforms.items() if summary.need != NOTHING}
 
     def design(
-        self, outline: Outline, cells: Sequence[Cell], drop_cols: Any = None
+        self, parsed: ParsedFormula, cells: Sequence[Cell], drop_cols: Any = None
     ) -> tuple[Design, Floats]:
         """Return the design of all the rows, and the matrix that takes the cells to it."""
-        rows = list(self.examples.values())
+        rows = list(self.kept_rows.values())
         columns = {
             name: self.schema.column(name, [row.values.get(name) for row in rows])
             for name in self.schema.kinds
@@ -141,14 +141,14 @@ class Survey:
         # The chunks have already given any warnings that these rows call for.
         with np.errstate(all="ignore"):
             design, encoded = learn(
-                outline.formula, frame, outline.scope, drop_cols, Teacher(outline.learned)
+                parsed.formula, frame, parsed.scope, drop_cols, ChunkTrainer(parsed.learned)
             )
             layout = design._layout
             factors = {code: layout.factors[code] for code in layout.levelled}
             values = evaluate_factors(factors, None, frame)._replace(missing=encoded.missing)
         _refuse_contextual(design.contextual + self._unsteady(design))
         located = locate_levels(layout.levelled, values)
-        place = {key: i for i, key in enumerate(self.examples)}
+        place = {key: i for i, key in enumerate(self.kept_rows)}
         positions: dict[str, dict[Any, int]] = {code: {} for code in located}
         counts = {code: np.zeros(len(layout.levelled[code].values), np.intp) for code in located}
         for (code, level), count in self.counts.items():
@@ -162,27 +162,29 @@ class Survey:
     def _unsteady(self, design: Design) -> list[str]:
         """Return the factors whose columns in some chunk were not those of the design."""
         for factor in design._all_factors:
-            recipe = factor.recipe
-            for name in recipe.kinds.keys() & self.schema.categories.keys():
+            expression = factor.expression
+            for name in expression.kinds.keys() & self.schema.categories.keys():
                 mixed = "text" in self.schema.kinds[name] or not self.schema.categories[name].agree
-                if mixed and ".cat." in recipe.spelling.python:
+                if mixed and ".cat." in expression.spelling.python:
                     raise ValueError(
-                        f"{recipe.spelling.code!r} depends on the categories of {name!r}, which "
+                        f"{factor.spelling.code!r} depends on the categories of {name!r}, which "
                         "differ from chunk to chunk. Give all chunks the same CategoricalDtype."
                     )
         factors = design._layout.factors
         return [code for code, f in factors.items() if self.forms[code] - {f.names}]
 
 
-def survey_chunk(outline: Outline, frame: pd.DataFrame, name: Any) -> tuple[Survey, Cells | None]:
-    """Survey a chunk that has rows, and encode it unless a transform has still to learn.
+def summarise_chunk(
+    parsed: ParsedFormula, frame: pd.DataFrame, name: Any
+) -> tuple[DesignSummary, EncodedChunk | None]:
+    """Summarise a chunk that has rows, and encode it unless a transform has still to learn.
 
     `name` turns positions into the labels by which those rows are to be known.
     """
-    variables = outline.variables(frame)
+    variables = parsed.variables(frame)
     used = dict.fromkeys(column for columns in variables.values() for column in columns)
     own = Schema.of({column: fetch(frame, column) for column in used})
-    known = outline.schema.merged(own)
+    known = parsed.schema.merged(own)
     frame = known.conformed(frame, own)
     readings = {
         column: frozenset([str(known.reading(column))])
@@ -190,13 +192,13 @@ def survey_chunk(outline: Outline, frame: pd.DataFrame, name: Any) -> tuple[Surv
         for column in columns
         if own.reading(column) and not _only_labels(spelling)
     }
-    teacher = Teacher(outline.learned)
-    response = _draft(outline, outline.response, frame, teacher, True)
-    tried = {code: _draft(outline, s, frame, teacher, False) for code, s in outline.factors.items()}
-    survey = Survey(replace(known, readings=readings), teacher.lessons)
+    trainer = ChunkTrainer(parsed.learned)
+    response = _draft(parsed, parsed.response, frame, trainer, True)
+    tried = {code: _draft(parsed, s, frame, trainer, False) for code, s in parsed.factors.items()}
+    summary = DesignSummary(replace(known, readings=readings), trainer.transforms)
     drafts = {code: each for code, each in tried.items() if each is not None}
     if response is None or len(drafts) < len(tried):
-        return survey, None
+        return summary, None
     every = (response, *drafts.values())
     _refuse_contextual([each.factor.spelling.code for each in every if not each.factor.is_rowwise])
 
@@ -213,30 +215,34 @@ def survey_chunk(outline: Outline, frame: pd.DataFrame, name: Any) -> tuple[Surv
         for column in () if whole_path(operand(spelling.python)) else columns:
             wanted.update(_extremes(column, fetch(frame, column)))
     forms = {c: frozenset([d.factor.names]) for c, d in drafts.items() if not d.value.missing.all()}
-    survey = replace(
-        survey, examples=_examples(frame, list(used), wanted, name), counts=counts, forms=forms
+    summary = replace(
+        summary, kept_rows=_kept_rows(frame, list(used), wanted, name), counts=counts, forms=forms
     )
     endog = np.where(missing, np.nan, rows.response.matrix[0])
-    cells, exog = encode_cells(outline.terms, drafts, missing)
-    return survey, Cells(cells, exog, endog, response.factor.names[0])
+    cells, exog = encode_cells(parsed.terms, drafts, missing)
+    return summary, EncodedChunk(cells, exog, endog, response.factor.names[0])
 
 
 def _draft(
-    outline: Outline, spelling: Spelling, frame: pd.DataFrame, teacher: Teacher, numeric: bool
-) -> Draft | None:
+    parsed: ParsedFormula,
+    spelling: Spelling,
+    frame: pd.DataFrame,
+    trainer: ChunkTrainer,
+    numeric: bool,
+) -> PendingFactor | None:
     """Evaluate a factor on a chunk; None if a transform in it has still to learn."""
-    engine = engine_for(outline.engine)
+    engine = engine_for(parsed.engine)
     try:
         try:
-            return draft(engine, spelling, frame, outline.scope, numeric, teacher)
+            return draft(engine, spelling, frame, parsed.scope, numeric, trainer)
         except ValueError:
             # A column without a value was read as numbers, and may be text.
-            empty = [c for c in outline.variables(frame)[spelling] if is_empty(fetch(frame, c))]
+            empty = [c for c in parsed.variables(frame)[spelling] if is_empty(fetch(frame, c))]
             if not empty:
                 raise
             as_text = frame.astype(dict.fromkeys(empty, "string"))
-            return draft(engine, spelling, as_text, outline.scope, numeric, teacher)
-    except Unlearned:
+            return draft(engine, spelling, as_text, parsed.scope, numeric, trainer)
+    except NeedsAllRows:
         return None
 
 
@@ -291,9 +297,9 @@ def _extremes(name: str, column: pd.Series) -> Iterator[tuple[Any, Any]]:
         yield (better.__name__, name), (score, better, row)
 
 
-def _examples(
+def _kept_rows(
     frame: pd.DataFrame, columns: list[str], wanted: Mapping[Any, Any], name: Any
-) -> dict[Any, Example]:
+) -> dict[Any, KeptRow]:
     rows = np.array([row for _, _, row in wanted.values()])
     values = {}
     for column in columns:
@@ -301,12 +307,12 @@ def _examples(
         pairs = zip(taken, taken.isna(), strict=True)
         values[column] = [None if absent else plain_scalar(value) for value, absent in pairs]
     return {
-        key: Example(score, better, label, {column: values[column][i] for column in columns})
+        key: KeptRow(score, better, label, {column: values[column][i] for column in columns})
         for i, ((key, (score, better, _)), label) in enumerate(
             zip(wanted.items(), name(rows), strict=True)
         )
     }
 
 
-def _better(old: Example, new: Example) -> Example:
+def _better(old: KeptRow, new: KeptRow) -> KeptRow:
     return new if new.better(new.score, old.score) else old

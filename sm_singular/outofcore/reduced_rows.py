@@ -23,7 +23,7 @@ from .places import rows_at
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class ReducedRows:
     """Uncorrelated sets of rows, reduced.
 
     Attributes
@@ -42,8 +42,8 @@ class Tally:
     doubt: tuple[RankDecision, str] | None = None
 
     @classmethod
-    def none(cls, p: int) -> "Tally":
-        """Return the tally of no rows."""
+    def none(cls, p: int) -> "ReducedRows":
+        """Return the totals of no rows."""
         return cls(Reduced(p), Misfits.none(p))
 
     @classmethod
@@ -55,7 +55,7 @@ class Tally:
         title: str,
         tol: float | None,
         name: Callable[[Ints], list[str]],
-    ) -> "Tally":
+    ) -> "ReducedRows":
         """Reduce some rows; `title` is the user's name for V, and `name` gives the rows' own."""
         if len(endog) == 0:
             return cls.none(exog.shape[1])
@@ -72,31 +72,31 @@ class Tally:
         return cls(table.reduced, Misfits.of(table, name), None, doubt)
 
     @classmethod
-    def of_sample(cls, sample: Sample) -> "Tally":
-        """Return the tally of a sample without rows."""
+    def of_sample(cls, sample: Sample) -> "ReducedRows":
+        """Return the totals of a sample without rows."""
         closed = None if sample.streamed is None else index_from(sample.streamed["closed"])
         return cls(sample.reduced, Misfits.of_sample(sample), closed)
 
     def fields(self) -> Mapping[str, Any]:
-        """Return the fields of a `Sample` that hold the tally, as they are saved."""
+        """Return the fields of a `Sample` that hold the totals, as they are saved."""
         streamed = {"misfits": self.misfits.to_state(), "closed": index_state(self.closed)}
         return {"reduced": self.reduced, "streamed": streamed}
 
-    def merged(self, later: "Tally") -> "Tally":
-        """Return the tally with some later rows, in the same columns."""
+    def merged(self, later: "ReducedRows") -> "ReducedRows":
+        """Return the totals with some later rows, in the same columns."""
         doubt = self.doubt or later.doubt
         if self.doubt and later.doubt:
             dropped = max(self.doubt[0].dropped, later.doubt[0].dropped)
             doubt = self.doubt[0]._replace(dropped=dropped), self.doubt[1]
-        return Tally(
+        return ReducedRows(
             merge([self.reduced, later.reduced]),
             self.misfits.merged(later.misfits),
             remembered(self.closed, later.closed),
             doubt,
         )
 
-    def recoded(self, coding: Floats) -> "Tally":
-        """Return the tally of the design ``[X 1] @ coding``."""
+    def recoded(self, coding: Floats) -> "ReducedRows":
+        """Return the totals of the design ``[X 1] @ coding``."""
         sources = coding.argmax(axis=0)
         if (coding == (np.arange(len(coding))[:, None] == sources)).all():
             reduced = self.reduced.select(sources)

@@ -1,0 +1,84 @@
+"""A design as patsy describes one."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import patsy
+
+from ..matrix import ColumnLayout, SubtermColumns
+from ..syntax import quote
+from ..variables import as_frame
+
+
+def design_info(layout: ColumnLayout) -> patsy.DesignInfo:
+    """Return the columns as a ``DesignInfo``."""
+    infos = {}
+    for code, factor in layout.factors.items():
+        stand_in = _StandIn(code, factor.spelling.source, factor.readable)
+        if factor.levels is None:
+            infos[code] = _numerical(stand_in, len(factor.names))
+        else:
+            infos[code] = patsy.FactorInfo(
+                stand_in, "categorical", {}, categories=factor.levels.values
+            )
+    # The constructor rejects a term that lacks some columns, so the parts are set afterwards.
+    spec = patsy.DesignInfo(layout.names)
+    spec.factor_infos = {info.factor: info for info in infos.values()}
+    spec.term_codings, spec.term_slices = OrderedDict(), OrderedDict()
+    spec.term_name_slices = OrderedDict()
+    start = 0
+    for term, blocks in layout.blocks.items():
+        key = patsy.Term([infos[code].factor for code in term])
+        spec.term_codings[key] = [
+            _subterm_info(layout, block, infos, spec.factor_infos) for block in blocks
+        ]
+        stop = start + sum(len(block.names) for block in blocks)
+        spec.term_slices[key] = spec.term_name_slices[key.name()] = slice(start, stop)
+        start = stop
+    return spec
+
+
+class _StandIn(patsy.EvalFactor):
+    """A factor that patsy can name and compare, and that this package evaluates."""
+
+    def __init__(self, label: str, source: str, evaluate: Callable[..., Any]) -> None:
+        super().__init__(source)
+        self._label = label
+        self._evaluate = evaluate
+
+    def name(self) -> str:
+        return self._label
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        return self._evaluate(as_frame(data))
+
+
+def _numerical(factor: _StandIn, width: int) -> Any:
+    return patsy.FactorInfo(factor, "numerical", {}, num_columns=width)
+
+
+def _subterm_info(
+    layout: ColumnLayout, block: SubtermColumns, infos: Any, factor_infos: Any
+) -> Any:
+    width = len(block.names)
+    single = len(block.subterm) == 1 and layout.factors[block.subterm[0][0]].levels is not None
+    if not block.is_whole and not single:
+        # No product of whole factors gives just these columns: one hidden factor does.
+        label = " + ".join(block.names)
+        positions = list(range(block.start, block.start + width))
+        hidden = _StandIn(label, quote(f"[{label}]"), partial(layout.evaluate, positions))
+        if width:
+            factor_infos[hidden] = _numerical(hidden, width)
+            return patsy.SubtermInfo([hidden], {}, width)
+    contrasts = {}
+    for code, reduced in block.subterm:
+        levels = layout.factors[code].levels
+        if levels is not None:
+            names, matrix = levels.coding(reduced)
+            kept = block.picks[0] if single else np.arange(len(names))
+            suffixes = [names[j][len(code) :] for j in kept]
+            contrasts[infos[code].factor] = patsy.ContrastMatrix(matrix[kept].T, suffixes)
+    return patsy.SubtermInfo([infos[code].factor for code, _ in block.subterm], contrasts, width)
