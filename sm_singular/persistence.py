@@ -56,6 +56,7 @@ def model_state(model: BaseModel) -> State:
         and (origin.given, plain.index_state(origin.labels), origin.chosen, origin.kept),
         "endog_eps": sample.endog_eps,
         "streamed": sample.streamed,
+        "left_out": None if sample.stored is None else plain.index_state(sample.left_out),
     }
 
 
@@ -76,6 +77,7 @@ def restore_model(model: BaseModel, state: State) -> None:
         origin and Rows(origin[0], plain.index_from(origin[1]), None, *origin[2:]),
         state["endog_eps"],
         state["streamed"],
+        plain.index_from(state["left_out"]),
     )
     model._adopt(sample)
     model.data.ynames, model.data.xnames = state["shown_names"]
@@ -134,6 +136,10 @@ def _current(state: State) -> State:
 
 def _from_format_1(state: State) -> State:
     """Convert the state of a model, which has the key "reduced", or that of results."""
+    if "reduced" in state:
+        given, labels, chosen, kept = state["origin"] or (0, None, None, None)
+        left_out = Rows(given, plain.index_from(labels), None, chosen, kept).missing_labels
+        state = {**state, "left_out": plain.index_state(left_out)}
     return {**state, "format": 2}
 
 

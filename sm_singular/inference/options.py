@@ -153,7 +153,5 @@ def row_keyword_array(parts: Sequence[Any]) -> Any:
 
 
 def _is_column(values: Any, sample: Sample) -> bool:
-    frame = sample.row_index.frame if isinstance(values, pd.Series) else None
-    return (
-        frame is not None and values.name in frame and values.array.equals(frame[values.name].array)
-    )
+    own = sample.rows().find(values.name) if isinstance(values, pd.Series) else None
+    return own is not None and values.array.equals(own.array)

@@ -239,7 +239,7 @@ class PredictionMethods(CovarianceMethods):
             if rule.scattered and rows.given != len(diagonal):
                 return variances
         column = rule.value if isinstance(rule.value, str) else rule.group_column
-        if column is not None and (rows.frame is None or column not in rows.frame):
+        if column is not None and rows.find(column) is None:
             return variances
         told = np.ones(rows.n, bool)
         if column is not None and not shared:

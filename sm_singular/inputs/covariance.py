@@ -76,6 +76,7 @@ class Covariance:
             return self._variances(np.full(rows.n, array), rows)
         array = array.ravel()
         at = rows.locate(len(array), value.index if is_pandas(value) else None, name)
+        rows.warn_if_ambiguous(value, at, name)
         return self._variances(array if at is None else array[at], rows)
 
     def _dense(self, matrix: Any, rows: Rows) -> Layout:
@@ -85,11 +86,14 @@ class Covariance:
         at = rows.locate(len(matrix), index, self.name, repeat=False)
         self._refuse_repeats(at, rows)
         check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
+        given = matrix
         if at is not None or columns is not None:
             at = np.arange(len(matrix)) if at is None else at
             across = at if columns is None else columns[at]
             matrix = matrix.iloc[at, across] if is_pandas(matrix) else matrix[np.ix_(at, across)]
         array = as_floats(matrix, self.name, InvalidCovarianceError)
+        if is_pandas(given) and columns is None and is_default(index):
+            rows.warn_if_ambiguous(given, at, self.name, axes=2)
         return Layout.of_dense(array, precision_of(matrix))
 
     def _variances(self, values: Floats, rows: Rows) -> Layout:

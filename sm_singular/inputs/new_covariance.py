@@ -104,6 +104,10 @@ def _read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
             f"V_cross has shape {matrix.shape}, and must be new rows by old rows: "
             f"({rows.given}, {n}). {error}"
         ) from None
+    if index is not None:
+        rows.warn_if_ambiguous(value, at, "V_cross")
+    if columns is not None and of_old is not None:
+        old.warn_if_ambiguous(value.T, of_old, "V_cross, transposed,")
     matrix = matrix if at is None else matrix[at]
     return _tied_rows(sample, matrix if of_old is None else matrix[:, of_old], rows)
 

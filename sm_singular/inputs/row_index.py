@@ -4,7 +4,7 @@ The rows stand in pages, so that adding or dropping one copies a page at most.
 """
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -90,14 +90,8 @@ class RowIndex:
 
     def ids_of(self, tag: str, value: Any) -> Ints:
         """Return the serial numbers of the rows that ``loc[value]`` finds in a tag."""
-        found = [np.arange(0)]
-        with _LOOKUP:
-            for page in self.pages:
-                try:
-                    found.append(np.atleast_1d(page.ids[page.tags[tag].get_loc(value)]))
-                except (KeyError, TypeError, pd.errors.InvalidIndexError):
-                    continue
-        return np.concatenate(found)
+        found = [page.ids[_location(page.tags[tag], value)] for page in self.pages]
+        return np.hstack(found)
 
     def matching(self, tag: str, values: pd.Index) -> tuple[Ints, Ints]:
         """Return the ascending serial numbers of the rows whose tag is among `values`.
@@ -191,6 +185,19 @@ def join_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
                 whole[name] = pd.Categorical(values, [*kind.categories, *new], kind.ordered)
         return whole
     return pd.concat(frames, ignore_index=True)
+
+
+def has_label(labels: pd.Index | None, label: Hashable) -> bool:
+    """Say whether ``loc[label]`` finds any of `labels`."""
+    return labels is not None and np.arange(len(labels))[_location(labels, label)].size > 0
+
+
+def _location(labels: pd.Index, label: Hashable) -> int | slice | Flags | Ints:
+    with _LOOKUP:
+        try:
+            return labels.get_loc(label)
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            return slice(0)
 
 
 def _reaches(page: Page, ids: Ints) -> bool:

@@ -3,18 +3,20 @@
 Labelled things meet labelled data by label, and may hold more labels. Where the labels
 do not match, a default RangeIndex of the right size goes by position, as unlabelled
 things do. The right size is that of the rows as given, or of those that survive
-`subset`, or of those that also survive `missing`.
+`subset`, or of those that also survive `missing`. A default RangeIndex that could be read
+either way goes by label, with a warning if that makes a difference.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Ints
-from ..errors import InvalidCovarianceError, UnknownLabelError
+from ..errors import InvalidCovarianceError, UnknownLabelError, warn
 from ..messages import listing, name_rows, suggestion
 from .labels import is_default, parsed_like
 from .numbers import is_pandas
@@ -53,6 +55,16 @@ class Rows:
     def kept_labels(self) -> pd.Index | None:
         """The labels of the rows that are kept."""
         return self.labels if self.labels is None or self.kept is None else self.labels[self.kept]
+
+    @property
+    def missing_labels(self) -> pd.Index | None:
+        """The labels of the rows that `missing` left out, or None if there are none."""
+        if self.labels is None or self.kept is None:
+            return None
+        lost = np.zeros(self.given, bool)
+        lost[slice(None) if self.chosen is None else self.chosen] = True
+        lost[self.kept] = False
+        return self.labels[lost] if lost.any() else None
 
     def name(self, positions: Ints) -> str:
         """Name some of the kept rows as the user knows them."""
@@ -110,19 +122,75 @@ class Rows:
             f"or pass {name} as a plain array to match it by position."
         )
 
+    def warn_if_ambiguous(
+        self,
+        values: object,
+        at: Ints | None,
+        name: str,
+        axes: int = 1,
+        fitted: "Callable[[], Rows] | None" = None,
+    ) -> None:
+        """Warn if `values` met the rows `at` by a default index, and by position would differ.
+
+        `axes` is 2 for a matrix that has the rows on both axes. `fitted` returns the kept
+        rows with their data, where these rows lack them.
+        """
+        if at is None or self.labels is None or not is_pandas(values):
+            return
+        if not is_default(values.index) or values.index.name is not None:
+            return
+        for stage, kept in self.stages():
+            labels = self.labels if stage is None else self.labels[stage]
+            if len(labels) == len(values):
+                positions = np.arange(len(labels)) if kept is None else kept
+                break
+        else:
+            return
+        if _same_entries(values, at, positions, axes):
+            return
+        if axes == 1 and (self if fitted is None else fitted())._confirms(values, at, positions):
+            return
+        warn(
+            f"{name} has the default index 0, 1, 2, ..., and the data have those labels in "
+            f"another order ({listing(labels)}). It was matched by label. To confirm that, "
+            f"select it with .loc[{', '.join(['data.index'] * axes)}]; to match it by position, "
+            "as statsmodels does, pass its .to_numpy().",
+            ValueWarning,
+        )
+
+    def _confirms(self, values: pd.Series | pd.DataFrame, at: Ints, positions: Ints) -> bool:
+        """Say whether `values` have a column that is the data's own by label, not by position."""
+        kept = slice(None) if self.kept is None else self.kept
+        return any(
+            (own := self.find(key)) is not None
+            and own.array[kept].equals(column.array[at])
+            and not _same_entries(column, at, positions, 1)
+            for key, column in pd.DataFrame(values).items()
+        )
+
+    def find(self, key: Hashable) -> pd.Series | None:
+        """Return the column of the data, or else the level of their index, of this name."""
+        if self.frame is not None and key in self.frame.columns:
+            return self.frame[key]
+        if self.labels is not None and key is not None and key in self.labels.names:
+            return pd.Series(self.labels.get_level_values(key), self.labels)
+        return None
+
     def column(self, key: str, name: str) -> pd.Series:
-        """Return the column `key` of the data, which the argument `name` asked for."""
+        """Return the column or index level `key`, which the argument `name` asked for."""
+        found = self.find(key)
+        if found is not None:
+            return found
+        levels = [] if self.labels is None else [n for n in self.labels.names if n is not None]
         if self.frame is None:
             raise ValueError(
-                f"{name} is the text {key!r}, which names a column only in a formula model. "
-                "Pass the numbers themselves."
+                f"{name} is the text {key!r}, which is no level of the index, and names a column "
+                f"only in a formula model. Pass the numbers themselves.{suggestion(key, levels)}"
             )
-        if key not in self.frame.columns:
-            near = suggestion(key, self.frame.columns)
-            raise UnknownLabelError(f"{name} names the column {key!r}, which the data lack.{near}")
-        return self.frame[key]
+        near = suggestion(key, [*self.frame.columns, *levels])
+        raise UnknownLabelError(f"{name} names the column {key!r}, which the data lack.{near}")
 
-    def align(self, values: Any, name: str) -> Any:
+    def align(self, values: Any, name: str, fitted: "Callable[[], Rows] | None" = None) -> Any:
         """Return the kept rows of a column name, an array or a pandas object."""
         if isinstance(values, str):
             values = self.column(values, name)
@@ -133,7 +201,19 @@ class Rows:
         at = self.locate(len(values), values.index if is_pandas(values) else None, name)
         if at is None:
             return values
+        self.warn_if_ambiguous(values, at, name, fitted=fitted)
         return values.iloc[at] if is_pandas(values) else values[at]
+
+
+def _same_entries(values: pd.Series | pd.DataFrame, first: Ints, second: Ints, axes: int) -> bool:
+    if np.array_equal(first, second):
+        return True
+    if axes == 1:
+        one, other = (values.iloc[at].reset_index(drop=True) for at in (first, second))
+        return bool(one.equals(other))
+    # Row by row, since the matrix may be large and the first rows usually differ.
+    matrix, pairs = values.to_numpy(), zip(first, second, strict=True)
+    return all(np.array_equal(matrix[i, first], matrix[j, second]) for i, j in pairs)
 
 
 def subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:

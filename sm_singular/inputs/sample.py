@@ -21,7 +21,7 @@ from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubts
 from .labels import parsed_like
 from .numbers import is_pandas
-from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex
+from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex, has_label
 from .rows import Rows
 
 # Why a sample has no rows. These are written into saved results.
@@ -75,6 +75,8 @@ class Sample:
         Why `stored` is None.
     origin : Rows or None
         The rows as first given, until rows are added or dropped.
+    left_out : Index or None
+        The labels of the rows that were left out as missing, which `drop_obs` passes over.
     endog_eps : float
         The precision in which y arrived.
     streamed : mapping or None
@@ -93,6 +95,7 @@ class Sample:
     origin: Rows | None = None
     endog_eps: float = EPS
     streamed: Mapping[str, Any] | None = None
+    left_out: pd.Index | None = None
 
     @classmethod
     def of(
@@ -125,11 +128,20 @@ class Sample:
             (table, row_index),
             origin=None if rows.kept is None else replace(rows, frame=None),
             endog_eps=endog_eps,
+            left_out=rows.missing_labels,
         )
 
     def changed(self, table: Table, row_index: RowIndex, **changes: Any) -> "Sample":
         """Return the sample with other rows or columns."""
         return replace(self, reduced=table.reduced, stored=(table, row_index), **changes)
+
+    def leaving_out(self, rows: Rows) -> "Sample":
+        """Return the sample that also knows the labels of the missing ones among new `rows`."""
+        labels = rows.missing_labels if self.labelled else None
+        if labels is None:
+            return self
+        labels = labels if self.left_out is None else self.left_out.append(labels)
+        return replace(self, left_out=labels)
 
     def _stored(self) -> tuple[Table, RowIndex]:
         if self.stored is None:
@@ -170,11 +182,10 @@ class Sample:
 
         Until rows are added or dropped, it may also cover the rows as first given.
         """
-        if self.origin is not None and not isinstance(values, str):
-            return self.origin.align(values, name)
-        frame = self.row_index.frame if isinstance(values, str) else None
-        labels = self.row_index.labels if frame is not None or is_pandas(values) else None
-        return Rows(self.table.n, labels, frame).align(values, name)
+        if isinstance(values, str):
+            return self.rows().column(values, name)
+        labels = self.row_index.labels if is_pandas(values) else None
+        return (self.origin or Rows(self.table.n, labels)).align(values, name, self.rows)
 
     def name_rows(self, positions: Ints) -> str:
         """Name the rows at some positions as the user knows them."""
@@ -221,10 +232,10 @@ class Sample:
                 wanted = wanted[~wanted.isin(labels)]
         for label in wanted:
             found.append(row_index.ids_of(LABEL, label))
-            if len(found[-1]) == 0:
+            if len(found[-1]) == 0 and not has_label(self.left_out, label):
                 raise UnknownLabelError(
                     f"No row of the model has the label {listing([label])}. It may have been "
-                    "dropped, or left out as missing; use positions= to go by position."
+                    "dropped, or left out by subset; use positions= to go by position."
                 )
         return np.concatenate(found)
 
@@ -256,9 +267,11 @@ def enrol(
     column = None if rule is None else rule.group_column
     if rule is not None and rule.is_shared:
         groups, slots = places or (np.arange(len(ids)), np.full(len(ids), -1))
-        named = frame is not None and column in frame
+        named = rows.find(column)
+        if named is not None and rows.kept is not None:
+            named = named.take(rows.kept)
         # Serial numbers keep unnamed groups apart from those of other steps.
-        tags[GROUP] = pd.Index(frame[column] if frame is not None and named else ids[0] + groups)
+        tags[GROUP] = pd.Index(ids[0] + groups if named is None else named)
         tags[SLOT] = pd.Index(slots)
     return RowIndex.of(ids, tags, frame, (LABEL,) if column is None else (LABEL, GROUP))
 

@@ -57,12 +57,15 @@ class Partitions:
     def _needed(self, plan: Plan) -> Any:
         """Return the columns that the fit uses, so that Dask need not read the others."""
         # A misspelt name is refused here, where the right one can still be suggested.
-        blank = pd.DataFrame(columns=self.frame.columns)
+        blank = pd.DataFrame(
+            index=pd.Index([], name=self.frame.index.name), columns=self.frame.columns
+        )
         plan.parsed.check_names(blank)
         used = {name for names in plan.parsed.variables(blank).values() for name in names}
         column = plan.rule.group_column or plan.rule.value
         if isinstance(column, str):
-            Rows(0, frame=blank).column(column, "groups" if plan.rule.is_shared else plan.rule.name)
+            name = "groups" if plan.rule.is_shared else plan.rule.name
+            Rows(0, blank.index, blank).column(column, name)
             used.add(column)
         return self.frame[[name for name in blank.columns if name in used]]
 

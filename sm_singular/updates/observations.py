@@ -39,15 +39,19 @@ def append_rows(
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
     sample, options = step
     rows, table = data.rows, sample.table
+    sample = replace(sample, left_out=None) if ignore_index else sample.leaving_out(rows)
     ids = table.next_id + np.arange(rows.n)
     if rows.n == 0:
         if ignore_index and sample.labelled:
             renumbered = sample.changed(table, sample.row_index.renumbered(), origin=None)
-            step = Step(renumbered, options)
-        return step, sample, ids
+            return Step(renumbered, options), sample, ids
+        return Step(sample, options), sample, ids
 
     covariance = read_covariance(sample, rows, given, V_cross)
     labels = rows.kept_labels if sample.labelled else None
+    if labels is not None and not ignore_index:
+        # Only here, so that V and groups do not read an index that lacks their name.
+        labels = labels.set_names(sample.row_index.pages[-1].tags[LABEL].names)
     row_index = sample.row_index.extended(enrol(ids, rows, labels, sample.rule, covariance.places))
     if ignore_index and sample.labelled:
         row_index = row_index.renumbered()
@@ -154,16 +158,13 @@ def _new_labels(sample: Sample, labels: pd.Index | None, count: int, ignore_inde
     pages = sample.row_index.pages
     old = pages[-1].tags[LABEL]
     if labels is not None and (ignore_index or labels.nlevels == old.nlevels):
-        return (
-            labels.set_names(old.names)
-            if labels.names != old.names and not ignore_index
-            else labels
-        )
+        swapped = list(labels.names) != list(old.names) and set(labels.names) == set(old.names)
+        return labels.reorder_levels(old.names) if swapped and None not in old.names else labels
     if ignore_index:
         return pd.RangeIndex(sample.table.n, sample.table.n + count)
     if labels is None and all(page.tags[LABEL].dtype.kind in "iu" for page in pages):
         start = int(max(page.last_label for page in pages)) + 1
-        return pd.RangeIndex(start, start + count, name=old.name)
+        return pd.RangeIndex(start, start + count)
     raise ValueError(
         f"The model's rows have labels such as {listing(old[-1:])}, and the new rows have none "
         "like them. Give them such labels, or pass ignore_index=True to renumber all rows."

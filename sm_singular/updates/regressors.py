@@ -111,8 +111,8 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
         return step
     frame = sample.row_index.frame.copy(deep=False)
     for name, column in extra.items():
-        if name in frame and name in _read_from_new_rows(step):
-            before, after = (c.to_numpy(object, na_value=None) for c in (frame[name], column))
+        if name in _read_from_new_rows(step) and (old := sample.rows().find(name)) is not None:
+            before, after = (c.to_numpy(object, na_value=None) for c in (old, column))
             if (before != after).any():
                 raise ValueError(
                     f"V or cov_kwds uses other values under the name {name!r}. Rename the new "

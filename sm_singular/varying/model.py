@@ -113,7 +113,8 @@ class PartiallyVariantGLS(BaseModel):
         endog_name, eps = (column_names(endog) or ["y"])[0], precision_of(endog)
         sample = Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps)
         taken = [name for name in names if name != "const"]
-        columns = Columns(given_names or default_names(varying, names, taken))
+        level = groups if isinstance(groups, str) else None
+        columns = Columns(given_names or default_names(varying, names, taken), None, level)
         self._take(Parts.of(sample, columns, Steps.of(sample.table, labels, varying)))
 
     @classmethod

@@ -44,11 +44,7 @@ def read_groups(rows: Rows, groups: Any) -> pd.Index:
     if groups is None:
         raise ValueError("groups is missing. Give the step that each row belongs to.")
     if isinstance(groups, str):
-        frame = rows.frame
-        if frame is not None and groups not in frame and groups in frame.index.names:
-            groups = frame.index.get_level_values(groups)
-        else:
-            groups = rows.column(groups, "groups")
+        groups = rows.column(groups, "groups")
     if isinstance(groups, (pd.DataFrame, np.ndarray)) and groups.shape[1:] == (1,):
         groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else groups[:, 0]
     if not pd.api.types.is_list_like(groups) or getattr(groups, "ndim", 1) != 1:
@@ -61,6 +57,7 @@ def read_groups(rows: Rows, groups: Any) -> pd.Index:
 
 def _locate(rows: Rows, values: Any, size: int, name: str) -> Ints | slice:
     at = rows.locate(size, values.index if is_pandas(values) else None, name)
+    rows.warn_if_ambiguous(values, at, name)
     return slice(None) if at is None else at
 
 

@@ -49,7 +49,7 @@ def with_rows(
     whole = ~np.isnan(varying).any(axis=1)
     data, varying, labels = complete(data, varying, labels, names, parts.whole.settings.missing)
     if data.rows.n == 0:
-        return parts
+        return parts if ignore_index else replace(parts, whole=parts.whole.leaving_out(data.rows))
     if design is not None and step.sample.design is not None:
         design, varying = released(design, varying, counted[whole], data.rows)
         constant, values = released(step.sample.design, data.exog, counted, data.rows)
@@ -124,7 +124,9 @@ def new_groups(parts: Parts, rows: Rows, groups: Any) -> pd.Index:
 def _given_groups(columns: Columns, rows: Rows, groups: Any) -> pd.Index:
     if groups is None:
         return read_groups(rows, columns.groups)
-    is_column = rows.frame is not None and isinstance(groups, str)
+    is_column = isinstance(groups, str) and (
+        rows.frame is not None or rows.find(groups) is not None
+    )
     if is_column or (pd.api.types.is_list_like(groups) and not isinstance(groups, tuple)):
         return read_groups(rows, groups)
     if isinstance(groups, tuple) and len(groups) == rows.given:

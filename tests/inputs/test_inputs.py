@@ -80,7 +80,8 @@ def test_a_subset_of_labels_may_reorder_the_rows():
 
 def test_a_default_index_goes_by_label_where_it_can():
     shuffled = DATA.sample(frac=1, random_state=0)
-    assert_gls(smf.glm_singular("y ~ x", shuffled, V=pd.DataFrame(V)).fit(), shuffled.index)
+    with pytest.warns(UserWarning, match="position"):
+        assert_gls(smf.glm_singular("y ~ x", shuffled, V=pd.DataFrame(V)).fit(), shuffled.index)
     # Labels 1 to 12 do not match 0 to 11, even once the twelfth row is missing.
     data = DATA.set_axis(range(1, N + 1)).assign(y=np.append(Y[:-1], np.nan))
     assert_gls(smf.glm_singular("y ~ x", data, V=pd.DataFrame(V)).fit(), slice(-1))
