@@ -48,7 +48,7 @@ def model_state(model: BaseModel) -> State:
         "shown_names": (model.endog_names, list(model.exog_names)),
         "labelled": sample.labelled,
         "settings": {key: getattr(sample.settings, key) for key in _SETTINGS},
-        "rule": plain.rule_state(sample.rule),
+        "rule": plain.covariance_state(sample.default_V),
         "design": None if sample.design is None else sample.design.to_state(),
         "rows": None if sample.stored is None else _rows_state(sample),
         "absence": sample.absence,
@@ -70,7 +70,7 @@ def restore_model(model: BaseModel, state: State) -> None:
         state["names"],
         state["labelled"],
         settings,
-        plain.rule_from(state["rule"]),
+        plain.covariance_from(state["rule"]),
         None if state["design"] is None else Design.from_state(state["design"]),
         None if state["rows"] is None else _rows_from(state["rows"], settings),
         state["absence"],
@@ -146,7 +146,7 @@ def _from_format_1(state: State) -> State:
 def _rows_state(sample: Sample) -> State:
     table, row_index = sample.table, sample.row_index
     tags = {name: row_index.tag(name) for name in row_index.pages[0].tags}
-    named = sample.rule is not None and sample.rule.group_column is not None
+    named = sample.default_V is not None and sample.default_V.group_column is not None
     if GROUP in tags and not named:
         # Serial numbers start again on loading, and unnamed groups must stay below them.
         tags[GROUP] = pd.Index(pd.factorize(tags[GROUP])[0])

@@ -71,7 +71,7 @@ class BaseModel(GLS):
         """
         if self.data._removed:
             return None
-        table, rule = self._sample.table, self._sample.rule
+        table, rule = self._sample.table, self._sample.default_V
         if table.is_diagonal:
             variances = table.variances()
             identity = rule is not None and rule.value is None and (variances == 1).all()

@@ -35,7 +35,7 @@ class Groups:
     """
 
     def __init__(self, sample: Sample) -> None:
-        rule = sample.rule
+        rule = sample.default_V
         if rule is None or not rule.is_shared:
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this model's V is not of that form. Give it a start such as "
@@ -99,7 +99,7 @@ class Groups:
                 tags[GROUP] = pd.Index(self._codes)
             row_index = RowIndex.of(table.ids, tags, row_index.frame, (LABEL, GROUP))
         rule = replace(self._rule, value=BlockDiagonal(block.copy(), column))
-        return sample.changed(table, row_index, rule=rule)
+        return sample.changed(table, row_index, default_V=rule)
 
     def residuals(self, table: Table, solution: Solution) -> Residuals:
         """Return the residuals of y, once moved on to the exact relations of `table`."""
@@ -131,7 +131,10 @@ def slot_labels(sample: Sample) -> list[Any] | None:
     """Return what the index, or a column of text, calls the slots in every group."""
     if sample.stored is None or not sample.labelled:
         return None
-    row_index, order = sample.row_index, len(sample.rule.value._shared) if sample.rule else 0
+    row_index, order = (
+        sample.row_index,
+        len(sample.default_V.value._shared) if sample.default_V else 0,
+    )
     slots = np.asarray(row_index.tag(SLOT))
     used = np.flatnonzero(slots >= 0)
     found, first = np.unique(slots[used], return_index=True)

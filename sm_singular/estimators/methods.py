@@ -188,7 +188,7 @@ class EstimatorMethods(BaseResults):
     @property
     def block(self) -> Any:
         """The block that all groups share, as `iterative_fit` estimated it; or None."""
-        rule = self._sample.rule
+        rule = self._sample.default_V
         if rule is None or not rule.is_shared:
             return None
         labels = self.history["labels"] if self.history else slot_labels(self._sample)

@@ -228,7 +228,7 @@ class PredictionMethods(CovarianceMethods):
 
     def _by_rule(self, rows: Rows) -> Floats:
         """Return the variances that the model's V gives to new rows; NaN where it is silent."""
-        rule, variances = self._sample.rule, np.full(rows.n, np.nan)
+        rule, variances = self._sample.default_V, np.full(rows.n, np.nan)
         if rule is None:
             return variances
         shared = isinstance(rule.value, BlockDiagonal)

@@ -54,7 +54,7 @@ def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any)
     """Read the arguments `V` and `V_cross` for new `rows`; what is sparse stays so."""
     cross = None if V_cross is None else _read_cross(sample, rows, V_cross)
     if given.value is None:
-        return _by_rule(sample, rows, cross)
+        return _by_default(sample, rows, cross)
     problem = None
     if not _covers_old_rows(sample, rows, given.value):
         try:
@@ -180,14 +180,14 @@ def _all_rows(sample: Sample, rows: Rows) -> Rows:
     return Rows(n + rows.given, labels, frame, None, kept)
 
 
-def _by_rule(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
-    rule = sample.rule
-    if rule is None or (rule.scattered and rows.given != len(rule.value.blocks)):
+def _by_default(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
+    default_V = sample.default_V
+    if default_V is None or (default_V.scattered and rows.given != len(default_V.value.blocks)):
         raise InvalidCovarianceError(
             "V is missing: the model's own V does not say what covariance the new rows have. "
             "Pass V for them, and V_cross if they are correlated with the old rows."
         )
-    column = rule.group_column
+    column = default_V.group_column
     if column is not None and sample.stored is not None:
         codes, names = pd.factorize(rows.column(column, "groups"))
         old, old_codes = sample.row_index.matching(GROUP, names)
@@ -198,7 +198,7 @@ def _by_rule(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
                     "covariances. Leave V_cross out, or give V too."
                 )
             return _rejoining(sample, rows, names, codes, old, old_codes)
-    return NewCovariance(rule.layout(rows), cross, places=rule.places(rows))
+    return NewCovariance(default_V.layout(rows), cross, places=default_V.places(rows))
 
 
 def _rejoining(
@@ -208,8 +208,8 @@ def _rejoining(
 
     `codes` and `old_codes` say which of `names` the new rows and the `old` ones belong to.
     """
-    assert sample.rule is not None
-    block = sample.rule.value._shared
+    assert sample.default_V is not None
+    block = sample.default_V.value._shared
     if (codes < 0).any():
         absent = rows.name(np.flatnonzero(codes < 0))
         raise InvalidCovarianceError(f"groups has NaN at {absent}. Give each row a group.")
@@ -234,6 +234,6 @@ def _rejoining(
     codes, slots = codes[kept], slots[kept]
     places = np.repeat(np.arange(rows.n), len(block)), members[codes].ravel()
     matrix = sparse.csr_matrix((block[slots].ravel(), places), shape=(rows.n, members.size))
-    own = Layout.of_sparse(matrix[:, len(old) + kept], sample.rule.value._eps)
+    own = Layout.of_sparse(matrix[:, len(old) + kept], sample.default_V.value._eps)
     tied, cross = _used_columns(matrix[:, : len(old)])
     return NewCovariance(own, (old[tied], cross), places=(codes, slots))

@@ -73,18 +73,22 @@ def layout_from(state: Mapping[str, Any]) -> Layout:
     return Layout(state["n"], [Batch(*batch) for batch in state["batches"]], state["eps"])
 
 
-def rule_state(rule: Covariance | None) -> State | None:
+def covariance_state(covariance: Covariance | None) -> State | None:
     """Return what a model's V says of new rows as plain data."""
-    if rule is None:
+    if covariance is None:
         return None
-    state = {"name": rule.name, "scattered": rule.scattered}
-    if rule.is_shared:
-        return {**state, "block": np.asarray(rule.value.blocks), "groups": rule.value.groups}
-    return {**state, "value": rule.value}
+    state = {"name": covariance.name, "scattered": covariance.scattered}
+    if covariance.is_shared:
+        return {
+            **state,
+            "block": np.asarray(covariance.value.blocks),
+            "groups": covariance.value.groups,
+        }
+    return {**state, "value": covariance.value}
 
 
-def rule_from(state: Mapping[str, Any] | None) -> Covariance | None:
-    """Rebuild a rule from `rule_state`."""
+def covariance_from(state: Mapping[str, Any] | None) -> Covariance | None:
+    """Rebuild it from `covariance_state`."""
     if state is None:
         return None
     value = BlockDiagonal(state["block"], state["groups"]) if "block" in state else state["value"]

@@ -65,7 +65,7 @@ class Sample:
     labelled : bool
         Whether the data came as pandas objects, so that results go out as such.
     settings : Settings
-    rule : Covariance or None
+    default_V : Covariance or None
         What the model's V says of rows yet to come.
     design : Design or None
         The formula, if there is one.
@@ -88,7 +88,7 @@ class Sample:
     names: list[Any]
     labelled: bool
     settings: Settings
-    rule: Covariance | None
+    default_V: Covariance | None
     design: Design | None = None
     stored: tuple[Table, RowIndex] | None = None
     absence: str = REMOVED
@@ -115,15 +115,17 @@ class Sample:
             table = Table.of(exog, endog, layout, settings.tol)
         require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
         report_doubts(table.doubts, rows.name)
-        rule = covariance.for_new_rows()
-        row_index = enrol(np.arange(rows.n), rows, rows.kept_labels, rule, covariance.places(rows))
+        default_V = covariance.for_new_rows()
+        row_index = index_rows(
+            np.arange(rows.n), rows, rows.kept_labels, default_V, covariance.places(rows)
+        )
         return cls(
             table.reduced,
             endog_name,
             names,
             rows.labels is not None,
             settings,
-            rule,
+            default_V,
             design,
             (table, row_index),
             origin=None if rows.kept is None else replace(rows, frame=None),
@@ -250,22 +252,22 @@ class Sample:
         return self.row_index.ids_at(at.astype(np.intp) % n)
 
 
-def enrol(
+def index_rows(
     ids: Ints,
     rows: Rows,
     labels: pd.Index | None,
-    rule: Covariance | None,
+    default_V: Covariance | None,
     places: tuple[Ints, Ints] | None,
 ) -> RowIndex:
     """Return the row index of the kept `rows`.
 
-    `places` holds their group numbers and slots in the shared block of `rule`. It is
+    `places` holds their group numbers and slots in the shared block of `default_V`. It is
     None for rows that came with a covariance of their own.
     """
     tags = {} if labels is None else {LABEL: labels}
     frame = rows.frame if rows.frame is None or rows.kept is None else rows.frame.take(rows.kept)
-    column = None if rule is None else rule.group_column
-    if rule is not None and rule.is_shared:
+    column = None if default_V is None else default_V.group_column
+    if default_V is not None and default_V.is_shared:
         groups, slots = places or (np.arange(len(ids)), np.full(len(ids), -1))
         named = rows.find(column)
         if named is not None and rows.kept is not None:

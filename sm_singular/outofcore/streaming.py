@@ -53,7 +53,7 @@ def stream(
         names=design.column_names,
         labelled=True,
         settings=settings,
-        rule=plan.rule,
+        default_V=plan.rule,
         design=design,
         absence=STREAMED,
         endog_eps=part.endog_eps,

@@ -16,7 +16,7 @@ from ..inputs.new_covariance import check_whole, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows
-from ..inputs.sample import Sample, enrol, require_rows
+from ..inputs.sample import Sample, index_rows, require_rows
 from ..messages import listing, refuse_keywords
 from .step import Step, redesigned
 
@@ -52,7 +52,9 @@ def append_rows(
     if labels is not None and not ignore_index:
         # Only here, so that V and groups do not read an index that lacks their name.
         labels = labels.set_names(sample.row_index.pages[-1].tags[LABEL].names)
-    row_index = sample.row_index.extended(enrol(ids, rows, labels, sample.rule, covariance.places))
+    row_index = sample.row_index.extended(
+        index_rows(ids, rows, labels, sample.default_V, covariance.places)
+    )
     if ignore_index and sample.labelled:
         row_index = row_index.renumbered()
 

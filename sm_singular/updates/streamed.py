@@ -35,7 +35,7 @@ def add_streamed(
         raise _needs_old_rows(sample, f"A {given.name} that covers other rows too", mend)
 
     before, groups = ReducedRows.of_sample(sample), None
-    column = None if sample.rule is None else sample.rule.group_column
+    column = None if sample.default_V is None else sample.default_V.group_column
     if value is None and column is not None:
         groups = pd.Index(np.asarray(rows.column(column, "groups").dropna().unique()))
         refuse_returning(before.closed, groups)
