@@ -5,6 +5,7 @@ Importing the package adds ``glm_singular`` to ``statsmodels.formula.api``.
 
 import statsmodels.formula.api as _smf
 
+from .anova import anova_lm
 from .chunks import fit_chunks
 from .core.limits import MatrixTooLargeError, options
 from .errors import (
@@ -16,7 +17,6 @@ from .errors import (
     RowsUnavailableError,
 )
 from .estimators.sufficiency import is_linearly_sufficient
-from .inference.anova import anova_lm
 from .inputs.block_diagonal import BlockDiagonal
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper

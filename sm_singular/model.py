@@ -1,15 +1,14 @@
 """The model: ``y = X beta + e`` with ``Cov(e) = scale * V``, for any V and any X."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
+from .compat.base_model import BaseModel
+from .core.arrays import State
 from .core.tolerances import EPS
-from .estimators.feasible import FeasibleMethods
+from .estimators.feasible import feasible_fit
 from .formulas import capture_scope, gather, learn
-from .inference.constraints import parse_constraints
+from .inference.cov_types import Keywords
 from .inference.options import FitOptions
 from .inputs.arrays import column_names, default_names, read_arrays, surviving
 from .inputs.covariance import Covariance
@@ -26,7 +25,7 @@ _KEYWORDS = ("V", "sigma", "weights", "missing", "hasconst", "tol", "on_inconsis
 _FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
 
 
-class SingularGLS(FeasibleMethods):
+class SingularGLS(BaseModel):
     """Generalized least squares for a covariance and a design of any rank.
 
     Parameters
@@ -68,17 +67,17 @@ class SingularGLS(FeasibleMethods):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        V: Any = None,
+        endog: Values,
+        exog: Values,
+        V: CovarianceLike = None,
         *,
-        sigma: Any = None,
-        weights: Any = None,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
         missing: str = "none",
         hasconst: bool | None = None,
         tol: float | None = None,
         on_inconsistent: str = "auto",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
         settings = Settings(missing, hasconst, tol, on_inconsistent)
@@ -94,19 +93,19 @@ class SingularGLS(FeasibleMethods):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Data = None,
+        subset: Selection = None,
+        drop_cols: Selection = None,
         *,
-        V: Any = None,
-        sigma: Any = None,
-        weights: Any = None,
+        V: CovarianceLike = None,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
         missing: str = "drop",
         hasconst: bool | None = None,
         tol: float | None = None,
         on_inconsistent: str = "auto",
-        eval_env: Any = None,
-        **unknown: Any,
+        eval_env: object = None,
+        **unknown: object,
     ) -> "SingularGLS":
         """Make a model from a formula; also known as ``smf.glm_singular``.
 
@@ -164,11 +163,11 @@ class SingularGLS(FeasibleMethods):
         self,
         method: str = "ipm",
         *,
-        U: Any = None,
+        U: Values = None,
         cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> SingularGLSResultsWrapper:
         """Fit the model.
 
@@ -199,9 +198,9 @@ class SingularGLS(FeasibleMethods):
         """
         refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
-        return SingularGLSResults(self, options)._wrapped()
+        return SingularGLSResults._of(self, options)._wrapped()
 
-    def fit_constrained(self, constraints: Any, **fit_kw: Any) -> SingularGLSResultsWrapper:
+    def fit_constrained(self, constraints: Hypothesis, **fit_kw: Any) -> SingularGLSResultsWrapper:
         """Fit the model under the exact restrictions ``R beta = c``.
 
         Parameters
@@ -217,18 +216,75 @@ class SingularGLS(FeasibleMethods):
             The restrictions last through its updates.
         """
         refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
-        matrix, values = parse_constraints(constraints, [str(name) for name in self.exog_names])
-        options = FitOptions.of(self._sample, **fit_kw)
-        options = replace(options, constraints=(np.array(matrix), np.array(values)))
-        return SingularGLSResults(self, options)._wrapped()
+        options = FitOptions.of(self._sample, **fit_kw).with_constraints(
+            constraints, self.exog_names
+        )
+        return SingularGLSResults._of(self, options)._wrapped()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def iterative_fit(
+        self,
+        maxiter: int = 100,
+        rtol: float = 1e-10,
+        *,
+        constraints: Hypothesis = None,
+        **fit_kw: Any,
+    ) -> SingularGLSResultsWrapper:
+        """Estimate the block that all groups share, together with the coefficients.
+
+        V must be a `BlockDiagonal` with one block, which is the start. Each iteration
+        replaces the block by ``E'E / groups``, where E holds the residuals with a row
+        for each group, and fits again. The block may come out singular, as it does for
+        shares that add up. Groups with absent rows enter by the EM algorithm.
+
+        Parameters
+        ----------
+        maxiter : int
+            The most times that the block is estimated; 1 gives the two-step estimator.
+        rtol : float
+            The block has settled when no entry moves by more than this share of the
+            product of its two standard deviations, or when only rounding moves it.
+        constraints : str, array_like or tuple, optional
+            As for `fit_constrained`.
+        **fit_kw
+            The options of `fit`.
+
+        Returns
+        -------
+        SingularGLSResults
+            The fit under the last block, with `block`, `iterations`, `converged` and
+            `history`. Its updates hold that block fixed, and give it to new groups.
+            This model is not changed.
+
+        Raises
+        ------
+        ValueError
+            If the estimate turns singular and there are too few groups to show that
+            this is more than an accident.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the block has not settled after `maxiter` iterations.
+        RankWarning
+            If the model has no `tol`, and the block is nearly singular, as for rounded shares,
+            or is regular though y has the same sum in every group.
+        """
+        refuse_keywords(fit_kw, ("maxiter", "rtol", "constraints", *_FIT_KEYWORDS), "iterative_fit")
+        options = FitOptions.of(self._sample, **fit_kw)
+        if constraints is not None:
+            options = options.with_constraints(constraints, self._sample.names)
+        fit, history = feasible_fit(self._sample, options, maxiter, rtol)
+        results = SingularGLSResults(self._of(fit.sample), fit)
+        results.history = history
+        return results._wrapped()
+
+    def __getstate__(self) -> State:
         return model_state(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         restore_model(self, state)
 
-    def __deepcopy__(self, memo: Any = None) -> "SingularGLS":
+    def __deepcopy__(self, memo: object = None) -> "SingularGLS":
         # The sample is immutable, so a copy may share it.
         return self._of(self._sample)
 

@@ -8,18 +8,19 @@ saved reduced model. To change the state, raise FORMAT and convert the older sta
 """
 
 import copy
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .compat.base_model import BaseModel
-from .compat.base_results import BaseResults
+from .compat.base_results import BaseResults, R
 from .core.arrays import State
 from .core.reduced import Reduced
 from .formulas import Design
 from .inference.consistency import solve_quietly
+from .inference.fit import Fit
 from .inference.options import FitOptions
+from .inference.sandwich import Sandwich
 from .inputs import plain
 from .inputs.row_index import GROUP, LABEL, RowIndex
 from .inputs.rows import Rows
@@ -31,6 +32,7 @@ FORMAT = 2
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent")
 _OPTIONS = ("method", "U", "cov_type", "cov_kwds", "cov_columns", "use_t", "constraints")
+_SANDWICH = ("middle", "blind", "counts")
 
 # Attributes of the results that the constructor does not derive; all are plain data.
 _EXTRAS = ("_use_t", "_residual_statistics", "history")
@@ -85,12 +87,15 @@ def restore_model(model: BaseModel, state: State) -> None:
 
 def results_state(results: BaseResults) -> State:
     """Return the state of results; their model saves itself."""
+    fit = results._fit
     record, path = results.last_update, vars(results).get("stepwise_path")
     return {
         "format": FORMAT,
         "model": results.model,
-        "options": {key: getattr(results._options, key) for key in _OPTIONS},
-        "covariance": results._covariance_state(),
+        "options": {key: getattr(fit.options, key) for key in _OPTIONS},
+        "covariance": {}
+        if fit.sandwich is None
+        else {k: getattr(fit.sandwich, k) for k in _SANDWICH},
         "last_update": None if record is None else record.to_state(),
         "extras": _extras(results),
         "stepwise_path": None
@@ -104,19 +109,18 @@ def restore_results(results: BaseResults, state: State) -> None:
     state = _current(state)
     model, options, record = state["model"], FitOptions(**state["options"]), state["last_update"]
     record = None if record is None else UpdateRecord.from_state(record)
-    solution = solve_quietly(model._sample, options)
-    BaseResults.__init__(results, model, options, record, solution, covariance=state["covariance"])
+    sandwich = Sandwich(**state["covariance"]) if state["covariance"] else None
+    fit = Fit.of(model._sample, options, solve_quietly(model._sample, options), sandwich)
+    type(results).__init__(results, model, fit, record)
     results.__dict__.update(state["extras"])
     if state["stepwise_path"] is not None:
         frame, index = state["stepwise_path"]
         results.stepwise_path = plain.frame_from(frame).set_axis(plain.index_from(index))
 
 
-def copied_results(results: BaseResults) -> Any:
+def copied_results(results: R) -> R:
     """Return independent results that share only what is immutable."""
-    covariance = copy.deepcopy(results._covariance_state())
-    parts = results._options, results.last_update, results._solution
-    twin = type(results)(copy.copy(results.model), *parts, covariance=covariance)
+    twin = type(results)(copy.copy(results.model), results._fit, results.last_update)
     twin.__dict__.update(copy.deepcopy(_extras(results, "stepwise_path")))
     return twin
 

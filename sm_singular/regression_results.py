@@ -1,22 +1,62 @@
-"""The results class, put together from its parts, and its pandas wrapper."""
+"""The results of `SingularGLS`. Each method documents a function of the `Fit`, and calls it."""
 
-from typing import Any, ClassVar
+from functools import cached_property
 
-from .compat.summary import SummaryMethods
-from .diagnostics.methods import DiagnosticMethods
-from .estimators.methods import EstimatorMethods
-from .inference.inference import InferenceMethods, InferenceWrapper
+import numpy as np
+import pandas as pd
+from statsmodels.regression import linear_model
+from statsmodels.regression.linear_model import WLS, RegressionResults
+
+from .aliases import CovarianceLike, Data, Hypothesis, Labelled, Selection, Values, Variable
+from .compat.base_results import BaseResults, BaseWrapper
+from .core.arrays import Floats, State
+from .diagnostics import selection
+from .diagnostics.candidates import Candidates
+from .diagnostics.deletion import DeletionDiagnostics, delete
+from .diagnostics.influence import Influence
+from .diagnostics.recursive import Recursive
+from .estimators.biased import identifying_restrictions
+from .estimators.biased_results import BiasedResults, ble, blimbe
+from .estimators.decomposition import orthogonal_decomposition
+from .estimators.design_point import DesignPoint, optimal_design_point
+from .estimators.groups import slot_labels
+from .estimators.sufficiency import sufficient_statistic
+from .formulas import capture_scope
+from .inference import comparisons, prediction, uncertainty
+from .inference.cov_types import HC_TYPES, Keywords
+from .inference.fit import Fit
+from .inference.matrices import IPMMatrices, ULSMatrices
+from .inference.nesting import same_ssr
+from .inference.prediction import Prediction
+from .inference.sandwich import Sandwich, Scores
+from .inference.terms import effects
+from .inputs.covariance import Covariance
 from .persistence import copied_results, restore_results, results_state
-from .updates.methods import UpdateMethods
+from .updates import apply
+from .updates.record import UpdateRecord
 
 
-class SingularGLSResults(
-    SummaryMethods, DiagnosticMethods, EstimatorMethods, UpdateMethods, InferenceMethods
-):
+def _hc_members(name: str) -> tuple[cached_property, cached_property]:
+    def cov(self: "SingularGLSResults") -> Floats:
+        return uncertainty.robust_cov(self._fit, self._hc(name))
+
+    def errors(self: "SingularGLSResults") -> Floats:
+        functions = np.eye(len(self.params))
+        return np.sqrt(uncertainty.variances_of(self._fit, functions, self._hc(name)))
+
+    cov.__doc__ = f"The {name} covariance of `params`, for a diagonal V."
+    errors.__doc__ = f"The {name} standard errors, for a diagonal V; NaN and 0 as in `bse`."
+    return cached_property(cov), cached_property(errors)
+
+
+class SingularGLSResults(BaseResults):
     """The fit of a `SingularGLS` model.
 
     Every member of statsmodels' ``RegressionResults`` is right for this model, or
     refuses with the reason. No update changes the results that it is called on.
+
+    The diagnostics take V as given, whatever the `cov_type`, and keep any constraints. Where y
+    was projected on the exact relations, they describe the projected y.
 
     Attributes
     ----------
@@ -33,37 +73,667 @@ class SingularGLSResults(
         The step that led to these results.
     """
 
+    #: The steps that `stepwise` took to these results, or None.
+    stepwise_path: pd.DataFrame | None = None
+
+    #: What `iterative_fit` went through, as plain data; None for any other fit.
+    history: State | None = None
+
+    # Rao's matrices, and the members of statsmodels that need the whole design.
+
+    @cached_property
+    def ipm(self) -> IPMMatrices:
+        """Rao's C1 to C4, each built on request."""
+        return IPMMatrices(self._sample, self._solution, self._fit.options)
+
+    @cached_property
+    def uls(self) -> ULSMatrices:
+        """Rao's U and M, each built on request."""
+        return ULSMatrices(self._sample, self._solution, self._fit.options)
+
+    @cached_property
+    def effects(self) -> Floats:
+        """The signed roots of the columns' sequential sums of squares.
+
+        An intercept that has no degree of freedom has zero. Any other such column is refused.
+        """
+        return effects(self._fit)
+
+    cov_HC0, HC0_se = _hc_members("HC0")
+    cov_HC1, HC1_se = _hc_members("HC1")
+    cov_HC2, HC2_se = _hc_members("HC2")
+    cov_HC3, HC3_se = _hc_members("HC3")
+
+    @cached_property
+    def het_scale(self) -> Floats:
+        """The squared whitened residuals, as the HC covariance that was last used weighs them."""
+        if self.cov_type not in HC_TYPES or self._sample.stored is None:
+            raise AttributeError("het_scale needs the rows, and an HC type such as HC0_se.")
+        self._hc(self.cov_type)
+        return self.het_scale  # which that call has set
+
+    def _hc(self, name: str) -> Sandwich:
+        sandwich = self._fit.sandwich
+        if sandwich is not None and name == self.cov_type and self._sample.stored is None:
+            return sandwich
+        scores = Scores(self._sample, self._solution, name, {})
+        self.het_scale = self.wresid**2 * scores.inflation()[0]
+        return scores.sandwich()
+
+    # Predictions.
+
+    def predict(
+        self, exog: Data = None, transform: bool = True, *, V_cross: Values = None
+    ) -> Labelled:
+        """Return the estimated mean of some rows, or their best linear unbiased predictor.
+
+        Parameters
+        ----------
+        exog : array_like or DataFrame, optional
+            Rows of the design, or data for the formula. By default the model's own.
+        transform : bool
+            False takes `exog` as rows of the design, though the model has a formula.
+        V_cross : array_like, optional
+            The covariance of the new rows with the old, as in `get_prediction`.
+
+        Returns
+        -------
+        ndarray or Series
+            NaN for a row with missing values, and, with a warning, for one that is not estimable.
+        """
+        return prediction.predict(self._fit, exog, transform, V_cross)
+
+    def get_prediction(
+        self,
+        exog: Data = None,
+        transform: bool | CovarianceLike = True,
+        weights: Variable = None,
+        row_labels: Values = None,
+        *,
+        V: CovarianceLike = None,
+        V_cross: Values = None,
+        sigma: CovarianceLike = None,
+        pred_kwds: object = None,
+    ) -> Prediction:
+        """Return predictions with their errors and intervals.
+
+        ``get_prediction(exog, V, V_cross)`` works by position too, unless V is a boolean.
+
+        Parameters
+        ----------
+        exog, transform
+            As for `predict`.
+        weights : array_like, optional
+            The reciprocals of the new rows' variances.
+        row_labels : array_like, optional
+            The index of ``summary_frame()``.
+        V, sigma : optional
+            The covariance of the new rows, in any form, or the whole enlarged matrix. By
+            default it is what the model's V says of them. If that is nothing, the intervals
+            for observations are NaN.
+        V_cross : array_like, optional
+            The covariance of the new rows with the old. `predicted_mean` is then the best
+            linear unbiased predictor, `se_obs` its error, and `se_mean` the part of that error
+            which comes from estimating the coefficients.
+        pred_kwds : None
+            Accepted as in statsmodels, whose linear models have no such options.
+
+        Returns
+        -------
+        PredictionResults
+            With NaN as in `predict`.
+
+        Raises
+        ------
+        InvalidCovarianceError
+            If `V_cross` makes the whole covariance indefinite.
+        """
+        if not isinstance(transform, (bool, np.bool_)):
+            if V is not None or (weights is not None and V_cross is not None):
+                raise TypeError("get_prediction got V or V_cross both by position and by name.")
+            V, V_cross = transform, V_cross if weights is None else weights
+            transform, weights = True, None
+        if pred_kwds:
+            raise TypeError(f"pred_kwds is {pred_kwds!r}, and predict has no options. Omit it.")
+        if np.shape(weights) == (1,):
+            weights = np.asarray(weights)[0]
+        given = Covariance.of(V, sigma, weights)
+        return prediction.get_prediction(
+            self._fit, exog, bool(transform), row_labels, given, V_cross
+        )
+
+    # Tests between nested fits.
+
+    def compare_f_test(self, restricted: RegressionResults) -> tuple[float, float, float]:
+        """Test a nested model against this one, by Rao's F.
+
+        Parameters
+        ----------
+        restricted : results
+            A fit of the same y and V, by this package or by OLS, WLS or GLS, with fewer
+            columns or more constraints.
+
+        Returns
+        -------
+        fvalue, pvalue, df_diff : float
+            F is infinite if the restricted model contradicts an exact relation, and NaN if
+            exact relations already impose it.
+
+        Raises
+        ------
+        ValueError
+            If the rows, y or V differ, or the models are not nested.
+        """
+        result = comparisons.f_test(self._fit, self._comparable(restricted))
+        comparisons.warn_if_robust("F test of two fits", self.cov_type, restricted.cov_type)
+        return result
+
+    def compare_lr_test(
+        self, restricted: RegressionResults, large_sample: bool = False
+    ) -> tuple[float, float, float]:
+        """Test a nested model against this one, by the ratio of their likelihoods.
+
+        Parameters
+        ----------
+        restricted : results
+            As for `compare_f_test`.
+        large_sample : bool
+            Whether to use ``compare_lm_test(restricted, use_lr=True)``, which can be robust.
+
+        Returns
+        -------
+        statistic, pvalue, df_diff : float
+        """
+        if large_sample:
+            result = self.compare_lm_test(restricted, use_lr=True)
+        else:
+            result = comparisons.lr_test(self._fit, self._comparable(restricted))
+            comparisons.warn_if_robust("likelihood ratio test", self.cov_type, restricted.cov_type)
+        # statsmodels 0.14 gives a plain tuple.
+        named = getattr(linear_model, "CompareLRTestResult", None)
+        return result if named is None else named(*result)
+
+    def compare_lm_test(
+        self, restricted: RegressionResults, demean: bool = True, use_lr: bool = False
+    ) -> tuple[float, float, float]:
+        """Test a nested model against this one by its scores, under this fit's `cov_type`.
+
+        Parameters
+        ----------
+        restricted : results
+            As for `compare_f_test`.
+        demean : bool
+            Whether a robust covariance of the scores is taken about their mean.
+        use_lr : bool
+            Whether it is taken from this fit's residuals, and not the restricted fit's.
+
+        Returns
+        -------
+        statistic, pvalue, df_diff : float
+        """
+        return comparisons.lm_test(self._fit, self._comparable(restricted), demean, use_lr)
+
+    def _comparable(self, results: RegressionResults) -> Fit:
+        """Return the fit of other results, refitting those of statsmodels."""
+        results = getattr(results, "_results", results)
+        if isinstance(results, SingularGLSResults):
+            return results._fit
+        # Our other kinds of fit have coefficients that their sample's design does not show.
+        if isinstance(results, BaseResults) or not isinstance(results, RegressionResults):
+            raise TypeError(
+                f"A fit cannot be compared with a {type(results).__name__}. Pass the results of "
+                "fit() for a SingularGLS, OLS, WLS or GLS model."
+            )
+        model = results.model
+        if model.exog is None:
+            raise ValueError("The statsmodels results hold no data to check. Fit that model again.")
+        key = "weights" if isinstance(model, WLS) else "sigma"
+        given = {key: getattr(model, key, None), "tol": self.model.tol}
+        refitted = type(self.model)(model.endog, model.exog, **given).fit()._fit
+        if not same_ssr(refitted, results.ssr):
+            raise ValueError(
+                f"The {type(model).__name__} results are not the least squares fit of their y, "
+                f"X and {key}, so they cannot be compared. Fit that model with SingularGLS."
+            )
+        return refitted
+
+    # Updates. Each gives new results, equal to a fresh fit with the same options.
+
+    def add_obs(
+        self,
+        endog: Values,
+        exog: Values = None,
+        V: CovarianceLike = None,
+        V_cross: Values = None,
+        *,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
+        ignore_index: bool = False,
+        cov_kwds: Keywords | None = None,
+    ) -> "SingularGLSResultsWrapper":
+        """Return the results with more observations.
+
+        Parameters
+        ----------
+        endog : array_like or DataFrame
+            The new responses or, for a formula model, a frame of new rows. A new level of
+            a factor adds its column; ``center()`` and splines keep what they learned.
+        exog : array_like, optional
+            The new rows of the design, for a model without a formula.
+        V : optional
+            The covariance of the new rows in any form, or that of the old and new rows
+            together. It may be left out where the model's own V says it: none, a number,
+            a column's name or a shared block.
+        V_cross : array_like, optional
+            The covariances of the new rows (down) with the old ones (across). By default
+            they are uncorrelated.
+        sigma, weights : optional
+            Other ways to give `V`, as for the model.
+        ignore_index : bool
+            Whether to label all rows 0, 1, 2, ... afterwards.
+        cov_kwds : dict, optional
+            The ``groups`` or ``time`` of the new rows, for a robust covariance that does
+            not take them from a column.
+
+        Returns
+        -------
+        SingularGLSResults
+            Its `last_update` holds Chow's predictive test of the new rows.
+        """
+        given = Covariance.of(V, sigma, weights)
+        update = apply.add_obs(self._fit, endog, exog, given, V_cross, ignore_index, cov_kwds)
+        return self._derived(*update)._wrapped()
+
+    def drop_obs(
+        self, rows: Selection = None, *, positions: Selection = None
+    ) -> "SingularGLSResultsWrapper":
+        """Return the results without some observations.
+
+        They leave y, X and both axes of V. A level of a factor goes with its last row.
+
+        Parameters
+        ----------
+        rows : label, array_like or slice, optional
+            Labels where the data have an index, and otherwise positions; or a mask.
+        positions : int, array_like or slice, optional
+            Positions, whether or not there is an index.
+
+        Returns
+        -------
+        SingularGLSResults
+            Its `last_update` holds the outlier test of those rows.
+        """
+        return self._derived(*apply.drop_obs(self._fit, rows, positions))._wrapped()
+
+    def add_regressors(self, new: Variable, data: Data = None) -> "SingularGLSResultsWrapper":
+        """Return the results with more regressors.
+
+        Parameters
+        ----------
+        new : array_like, Series, DataFrame or str
+            New columns, matched to the rows as V is; or formula terms such as ``"z + C(g)"``.
+        data : DataFrame or mapping, optional
+            Where to look up the terms' variables, before the model's own data and the
+            caller's scope.
+
+        Returns
+        -------
+        SingularGLSResults
+            Its `last_update` holds the partial F test of the new regressors.
+        """
+        update = apply.add_regressors(self._fit, new, data, capture_scope(None, 1))
+        return self._derived(*update)._wrapped()
+
+    def drop_regressors(self, which: Selection) -> "SingularGLSResultsWrapper":
+        """Return the results without some regressors.
+
+        Parameters
+        ----------
+        which : str, int or list
+            Names of columns, formula terms or positions. When a whole term goes, the
+            others are coded as a fresh fit of the shorter formula would code them.
+
+        Returns
+        -------
+        SingularGLSResults
+            Its `last_update` holds the partial F test of those regressors.
+
+        Raises
+        ------
+        InconsistentModelError
+            If the exact rows cannot be met without them.
+        """
+        return self._derived(*apply.drop_regressors(self._fit, which))._wrapped()
+
+    # Diagnostics, and the choice of terms.
+
+    def deletion_diagnostics(
+        self, rows: Selection = None, params: Selection = None, *, positions: Selection = None
+    ) -> DeletionDiagnostics:
+        """Measure what some rows, taken together, do to the fit.
+
+        They are deleted from y, X and both axes of V. The columns of X stay as they are.
+
+        Parameters
+        ----------
+        rows : label, array_like or slice
+            Labels where the data have an index, and otherwise positions; or a mask.
+        params : str, int or list, optional
+            Limits both of Cook's distances to some coefficients: names, formula terms or
+            positions. Only their estimable combinations count.
+        positions : int, array_like or slice, optional
+            Positions, whether or not there is an index.
+
+        Returns
+        -------
+        DeletionDiagnostics
+        """
+        return delete(self._fit, rows, positions, params)
+
+    def get_influence(self, groups: Variable = None) -> Influence:
+        """Measure what each row, or each group of rows, does to the fit.
+
+        Parameters
+        ----------
+        groups : array_like or str, optional
+            A label for each row, or a column's name. They need not follow V's blocks.
+
+        Returns
+        -------
+        Influence
+            With the members of statsmodels' ``OLSInfluence``.
+        """
+        return Influence(self, groups)
+
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Values = None,
+        order: bool = False,
+        cutoff: float | None = None,
+        *,
+        groups: Variable = None,
+    ) -> Labelled:
+        """Test each row for a shift in its mean, correcting for the number of tests.
+
+        Parameters
+        ----------
+        method : str
+            A correction of ``statsmodels.stats.multitest.multipletests``.
+        alpha : float
+            The error rate, for the corrections that depend on it.
+        labels : array_like, optional
+            To use in place of the data's.
+        order : bool
+            Whether to put the most extreme first.
+        cutoff : float, optional
+            Keeps only the rows whose corrected p-value is below it.
+        groups : array_like or str, optional
+            Tests whole groups, each by its F statistic, whose root stands for the residual.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The studentized residual, its p-value and the corrected one. A row that holds no
+            degree of freedom has NaN, and does not count as a test.
+        """
+        return Influence(self, groups).outlier_test(method, alpha, labels, order, cutoff)
+
+    def get_recursive(self, groups: Variable = None) -> Recursive:
+        """Return the recursive residuals, the coefficients' path and the CUSUMs.
+
+        Parameters
+        ----------
+        groups : array_like or str, optional
+            Rows that enter together: a label for each row, or a column's name.
+
+        Returns
+        -------
+        Recursive
+        """
+        return Recursive(self, groups)
+
+    def add1(self, terms: Variable, data: Data = None) -> pd.DataFrame:
+        """Tabulate the effect of adding each term alone.
+
+        Parameters
+        ----------
+        terms : str, list, array_like or DataFrame
+            As `add_regressors` takes them. Those in the model are passed over, and so is an
+            interaction that waits for one of its margins among `terms`.
+        data : DataFrame or mapping, optional
+            As in `add_regressors`.
+
+        Returns
+        -------
+        DataFrame
+            As from `drop1`.
+        """
+        return selection.add1(Candidates(self._fit, terms, data, capture_scope(None, 1)))
+
+    def drop1(self, terms: Selection = None) -> pd.DataFrame:
+        """Tabulate the effect of dropping each term alone.
+
+        Parameters
+        ----------
+        terms : str or list, optional
+            By default, all but the intercept and the margins of interactions. Without a
+            formula, each column is a term.
+
+        Returns
+        -------
+        DataFrame
+            The model itself as ``<none>``, and then a row for each term: its ``df`` and
+            ``sum_sq``; the changed model's ``df_resid``, ``ssr``, ``aic`` and ``bic``; the
+            partial ``fvalue`` and ``pvalue``; and a ``note``. A change that contradicts the
+            exact rows has infinite statistics.
+        """
+        return selection.drop1(Candidates(self._fit, None, None, {}), terms)
+
+    def stepwise(
+        self,
+        scope: Variable = None,
+        criterion: str = "aic",
+        *,
+        direction: str = "both",
+        keep: Selection = None,
+        data: Data = None,
+    ) -> "SingularGLSResultsWrapper":
+        """Add and drop one term at a time, for as long as the criterion falls.
+
+        Margins enter before their interactions and leave after them. The intercept stays.
+        The search can stop at a local minimum: it misses terms that help only together, such
+        as an interaction whose margins are useless alone.
+
+        Parameters
+        ----------
+        scope : str, list, array_like or DataFrame, optional
+            Terms that may enter besides the model's own, as `add_regressors` takes them.
+        criterion : {"aic", "bic", "aicc", "hqic"}
+        direction : {"both", "backward", "forward"}
+        keep : str or list, optional
+            Terms of the model that must stay.
+        data : DataFrame or mapping, optional
+            As in `add_regressors`.
+
+        Returns
+        -------
+        SingularGLSResults
+            With the same options. Its `stepwise_path` has a row for each step, in the
+            columns of `drop1`, and one for each change that the exact rows refused at the
+            end. Its tests take no account of the search.
+        """
+        space = Candidates(self._fit, scope, data, capture_scope(None, 1))
+        terms, path = selection.search(space, str(criterion).lower(), direction, keep)
+        results = self._derived(Fit.of(*space.step(terms)))
+        results.stepwise_path = path
+        return results._wrapped()
+
+    # Other estimators.
+
+    def ble(self, W: Values) -> BiasedResults:
+        """Return Rao's best linear estimator, ``W X' (V + X W X')^- y``.
+
+        It has the least mean square error on average over coefficients with
+        ``E(beta beta') = scale * W``. Constraints count as exact rows.
+
+        Parameters
+        ----------
+        W : float or array_like
+            A positive semidefinite matrix with a row for each coefficient, its diagonal, or a
+            multiple of the identity. ``1 / k`` gives ridge regression.
+
+        Returns
+        -------
+        BiasedResults
+            With ``params``, ``cov_params()``, ``bias(beta)`` and ``mse(beta)``.
+
+        Warns
+        -----
+        InconsistencyWarning
+            If no coefficients in the range of a singular W meet the exact rows.
+        """
+        return ble(self._fit, W)
+
+    def blimbe(self, M: Values = None) -> BiasedResults:
+        """Return Rao's best linear minimum-bias estimator.
+
+        Among the linear estimators ``L'y`` of any ``p'beta`` with the least
+        ``(X'L - p)' M (X'L - p)``, it has the least variance. Constraints count as exact rows.
+
+        Parameters
+        ----------
+        M : float or array_like, optional
+            A positive semidefinite matrix with a row for each coefficient, or its diagonal.
+            The default, the identity, gives `params`.
+
+        Returns
+        -------
+        BiasedResults
+            With ``params``, ``cov_params()``, ``bias(beta)`` and ``mse(beta)``.
+
+        Warns
+        -----
+        InconsistencyWarning
+            If no coefficients in the range of a singular M meet the exact rows.
+        """
+        return blimbe(self._fit, M)
+
+    def identifying_restrictions(self) -> Labelled:
+        """Return a least set of rows R for which ``R beta = c`` makes all of beta estimable.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            One row for each dimension that X and any constraints leave open. No choice
+            of c changes the fit, and zero gives `params`.
+        """
+        rows = identifying_restrictions(self._solution.reduced)
+        return self._fit.with_labels(rows, None, "params")
+
+    def optimal_design_point(
+        self, p: Hypothesis, alpha: float, V: Values = 1.0, V_cross: Values = None
+    ) -> DesignPoint:
+        """Return the row of one more observation that estimates ``p'beta`` best.
+
+        Parameters
+        ----------
+        p : array_like or str
+            An estimable function: its weights, or a string such as ``"a - b"``.
+        alpha : float
+            The bound on the variance, without the scale, of the new row's prediction
+            from the present fit: ``x' C4 x <= alpha``.
+        V : float
+            The variance of the new error; 0 makes the observation exact.
+        V_cross : array_like, optional
+            Its covariance with each old error. By default it has none.
+
+        Returns
+        -------
+        DesignPoint
+            With ``exog``, ``variance_before`` and ``variance_after``. Other rows may do
+            as well. For a function that is known exactly the row is zero.
+
+        Raises
+        ------
+        NotEstimableError
+            If ``p'beta`` is not estimable.
+        InvalidCovarianceError
+            If no error can have that variance and those covariances.
+        """
+        return optimal_design_point(self._fit, p, alpha, V, V_cross)
+
+    def orthogonal_decomposition(self) -> pd.DataFrame:
+        """Split the fit and R-squared among the columns, in their order, by Gram-Schmidt.
+
+        Returns
+        -------
+        DataFrame
+            ``coef`` is the column's coefficient in the model that ends with it, and NaN
+            if it depends on earlier ones. ``sum_sq`` is what it takes off the residual
+            sum of squares; these add up to ``uncentered_tss - ssr``. ``rsquared`` is its
+            share of `rsquared`, for which a constant is fitted first wherever it stands.
+
+        Notes
+        -----
+        Exact rows bind the fit and not the total, so entries can be negative. Where the
+        first columns alone cannot meet the exact rows, their fit is that of
+        ``on_inconsistent="project"``; the table's ``attrs["inconsistent"]`` names them.
+        """
+        return orthogonal_decomposition(self._fit)
+
+    def sufficient_statistic(self) -> Labelled:
+        """Return a linearly sufficient T with as few rows as there can be: the rank of X.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            A row for each column of X that does not depend on earlier ones. ``T @ y``
+            estimates the model of those columns, so they times ``T @ y`` is the BLUE of
+            ``X beta``. T takes no account of constraints, and stays sufficient under them.
+        """
+        return sufficient_statistic(self._sample)
+
+    @property
+    def block(self) -> Labelled:
+        """The block that all groups share, as `iterative_fit` estimated it; or None."""
+        rule = self._sample.default_V
+        if rule is None or not rule.is_shared:
+            return None
+        labels = self.history["labels"] if self.history else slot_labels(self._sample)
+        return self._fit.with_labels(rule.value._shared.copy(), labels, labels)
+
+    @property
+    def iterations(self) -> int | None:
+        """How many times `iterative_fit` estimated the block; None for any other fit."""
+        return None if self.history is None else self.history["iterations"]
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the block of `iterative_fit` settled; None for any other fit."""
+        return None if self.history is None else self.history["converged"]
+
+    # Making, saving and copying.
+
+    def _derived(self, fit: Fit, record: UpdateRecord | None = None) -> "SingularGLSResults":
+        """Return the results of another fit, with a model of its own."""
+        return type(self)(type(self.model)._of(fit.sample), fit, record)
+
     def _wrapped(self) -> "SingularGLSResultsWrapper":
         return SingularGLSResultsWrapper(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return results_state(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         restore_results(self, state)
 
-    def __deepcopy__(self, memo: Any = None) -> "SingularGLSResults":
+    def __deepcopy__(self, memo: object = None) -> "SingularGLSResults":
         return copied_results(self)
 
     __copy__ = __deepcopy__
 
 
-class SingularGLSResultsWrapper(InferenceWrapper):
+class SingularGLSResultsWrapper(BaseWrapper):
     """`SingularGLSResults` with the data's labels on whatever has rows or columns."""
-
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **InferenceWrapper._wrap_attrs,
-        "estimable": "columns",
-    }
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_results": self._results}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._results = state["_results"]
-        self.__doc__ = self._results.__doc__
-
-    def __deepcopy__(self, memo: Any = None) -> "SingularGLSResultsWrapper":
-        return copied_results(self._results)._wrapped()
-
-    __copy__ = __deepcopy__

@@ -20,12 +20,13 @@ LAYERS = [
     "inputs",
     "outofcore",
     "inference",
-    "compat",
     "updates",
-    "diagnostics",
     "estimators",
+    "compat",
+    "diagnostics",
     "persistence",
     "regression_results",
+    "anova",
     "model",
     "chunks",
     "varying",
@@ -50,8 +51,6 @@ def imports():
 def test_imports_run_one_way():
     for path, layer, name in imports():
         top, target, *_ = *name.split("."), "__init__"
-        if (layer, target) == ("inference", "compat"):
-            continue  # the mixins of inference/ derive from the base results
         if top == "sm_singular":
             assert LAYERS.index(target) <= LAYERS.index(layer), f"{path.name} imports {name}"
         elif layer in LAYERS[:3]:

@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from statsmodels.regression.linear_model import GLS
+from statsmodels.regression.linear_model import GLS, RegressionResults
 
+from ..aliases import CovarianceLike, Values
 from ..core.arrays import Floats
 from ..core.hypotheses import gap_noise
 from ..core.limits import options
-from ..core.reduced import EXACT, NOISY, Reduced
+from ..core.reduced import EXACT, NOISY
+from ..inference.measures import concentrated_loglike
 from ..inputs.numbers import as_floats
 from ..inputs.sample import Sample
 from .model_data import model_data
@@ -20,15 +22,6 @@ M = TypeVar("M", bound="BaseModel")
 
 def _from_data(name: str) -> property:
     return property(lambda self: getattr(self.data, name), doc=f"As ``data.{name}``.")
-
-
-def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
-    """Return the normal log density on V's column space, at the best scale."""
-    rank = reduced.rank_V
-    if rank == 0:
-        return 0.0
-    with np.errstate(divide="ignore"):
-        return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
 
 
 class BaseModel(GLS):
@@ -64,7 +57,7 @@ class BaseModel(GLS):
         return float(self._sample.reduced.nobs)
 
     @cached_property
-    def sigma(self) -> Any:
+    def sigma(self) -> CovarianceLike:
         """V: None for the identity, variances if diagonal, and otherwise a matrix.
 
         The matrix is sparse where it would pass ``options.max_dense_order``.
@@ -80,7 +73,7 @@ class BaseModel(GLS):
         return layout.dense() if table.n <= options.max_dense_order else layout.sparse_rows()
 
     @property
-    def V(self) -> Any:
+    def V(self) -> CovarianceLike:
         """Another name for `sigma`."""
         return self.sigma
 
@@ -100,7 +93,7 @@ class BaseModel(GLS):
         """The whitened design."""
         return None if self.data._removed else self.whiten(self.exog)
 
-    def whiten(self, x: Any) -> Floats:
+    def whiten(self, x: Values) -> Floats:
         """Map rows to independent ones of unit variance.
 
         Parameters
@@ -120,7 +113,7 @@ class BaseModel(GLS):
             raise ValueError(f"x has shape {x.shape}. Give it the model's {table.n:,} rows.")
         return table.whiten(x)
 
-    def loglike(self, params: Any, scale: float | None = None) -> float:
+    def loglike(self, params: Values, scale: float | None = None) -> float:
         """Return the normal log-likelihood on its support.
 
         Parameters
@@ -147,13 +140,13 @@ class BaseModel(GLS):
             -(reduced.rank_V * np.log(2 * np.pi * scale) + reduced.logpdet + ssr / scale) / 2
         )
 
-    def score(self, params: Any, scale: float | None = None) -> Floats:
+    def score(self, params: Values, scale: float | None = None) -> Floats:
         """Return the gradient of `loglike`, which has one only for a regular V."""
         self._require_regular("score", "Use results.cov_params().")
         design, resid = self._whitened(self._point(params))
         return design.T @ resid / (resid @ resid / self.nobs if scale is None else scale)
 
-    def hessian(self, params: Any, scale: float | None = None) -> Floats:
+    def hessian(self, params: Values, scale: float | None = None) -> Floats:
         """Return the second derivatives of `loglike`, which has them only for a regular V."""
         self._require_regular("hessian", "Use results.cov_params().")
         design, resid = self._whitened(self._point(params))
@@ -164,7 +157,7 @@ class BaseModel(GLS):
             resid @ resid
         )
 
-    def _point(self, params: Any) -> Floats:
+    def _point(self, params: Values) -> Floats:
         point, p = as_floats(params, "params"), self._sample.reduced.p
         if point.shape != (p,):
             raise ValueError(f"params has shape {point.shape}. Give the model's {p} coefficients.")
@@ -176,7 +169,7 @@ class BaseModel(GLS):
         return rows[:, :-2], rows[:, -1] - rows[:, :-2] @ params
 
     @cached_property
-    def _fitted(self) -> Any:
+    def _fitted(self) -> RegressionResults:
         return self.fit()
 
     rank = property(lambda self: self._fitted.rank_exog, doc="The rank of X.")
@@ -225,7 +218,9 @@ class BaseModel(GLS):
         n = self._sample.table.n
         return self.whiten(np.ones(n) if self.sigma.ndim == 1 else self._sample.table.identity())
 
-    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> Floats:
+    def hessian_factor(
+        self, params: Values, scale: float | None = None, observed: bool = True
+    ) -> Floats:
         """Return the weights of the rows in the Hessian, for a regular diagonal V."""
         self._require_regular("hessian_factor", "Use results.cov_params().")
         if not self._sample.table.is_diagonal:
@@ -233,13 +228,13 @@ class BaseModel(GLS):
         return 1.0 / self._sample.table.variances()
 
     def get_distribution(
-        self, params: Any, scale: Any, exog: Any = None, dist_class: Any = None
-    ) -> Any:
+        self, params: Values, scale: float, exog: Values = None, dist_class: object = None
+    ) -> object:
         """Return independent distributions around the fit, as GLS does, for a regular V."""
         self._require_regular("get_distribution", "Use results.get_prediction.")
         return super().get_distribution(params, scale, exog, dist_class)
 
-    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+    def fit_regularized(self, *args: object, **kwargs: object) -> RegressionResults:
         """Return GLS's elastic net fit, for a regular V."""
         self._require_regular("fit_regularized", "results.ble(W) gives ridge estimates.")
         fitted = self._sample.table.noisy()
@@ -252,6 +247,6 @@ class BaseModel(GLS):
     def initialize(self) -> None:
         """Do nothing: V was factored when the model was made."""
 
-    def _get_init_kwds(self) -> dict[str, Any]:
+    def _get_init_kwds(self) -> dict[str, object]:
         settings = dict(vars(self._sample.settings))
         return {**settings, "missing": "none", "V": self.sigma}

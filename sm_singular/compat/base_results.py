@@ -1,121 +1,130 @@
-"""The estimates and the measures of fit."""
+"""The members of statsmodels' regression results that all models of this package share."""
 
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import ClassVar, TypeVar
 
 import numpy as np
-import pandas as pd
-from statsmodels.regression.linear_model import RegressionResults
-from statsmodels.tools import eval_measures
+from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.tools.validation import bool_like
 
-from ..core.arrays import Flags, Floats
-from ..core.hypotheses import HypothesisFit, departure
-from ..core.linalg import clean_product, precise_rows
+from ..aliases import Hypothesis, Labelled, Selection, Values
+from ..core.arrays import Flags, Floats, State
+from ..core.hypotheses import departure
+from ..core.linalg import ratio
 from ..core.solution import Solution
-from ..core.structure import design_echelon
-from ..inference.consistency import solve_sample
-from ..inference.constraints import parse_constraints
-from ..inference.matrices import IPMMatrices, ULSMatrices
-from ..inference.options import FitOptions
+from ..inference import measures, terms, uncertainty, wald
+from ..inference.cov_types import NONROBUST
+from ..inference.fit import Fit
+from ..inference.options import ROW_KEYWORDS, FitOptions
+from ..inference.sandwich import residuals_to_weigh
 from ..inputs.sample import Sample
-from ..store.table import Piece, Table
-from .base_model import BaseModel, concentrated_loglike
+from ..updates.record import UpdateRecord
+from .base_model import BaseModel
+from .hooks import called_by_anova_lm
+from .summary import first_summary, second_summary
+from .summary_notes import Details, residual_statistics
+from .summary_tables import Summary, Summary2
+
+R = TypeVar("R", bound="BaseResults")
 
 
-def ratio(top: Any, bottom: Any) -> Any:
-    """Divide, with NaN for 0 / 0 and infinity for the rest of x / 0, in silence."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.divide(top, bottom)
-
-
-def residuals_to_weigh(table: Table, params: Floats) -> Floats:
-    """Return ``y - X params``, less the rounding that a very precise row's weight would magnify."""
-    precise = precise_rows(np.sqrt(table.variances()))
-    point = np.append(-params, [0.0, 1.0])
-    return table.collect(lambda piece: clean_product(piece.data, point, precise[piece.positions]))
+def _from_fit(name: str) -> property:
+    return property(lambda self: getattr(self._fit, name), doc=getattr(Fit, name).__doc__)
 
 
 class BaseResults(RegressionResults):
-    """What the other parts of the results build on.
+    """A `Fit` with the members of statsmodels' results.
 
-    statsmodels' constructor is never run: it would whiten all the rows. `solution` spares
-    solving the model again, and `covariance`, from `_covariance_state`, spares the rows that
-    a robust covariance would need.
+    statsmodels' constructor is never run: it would whiten all the rows.
     """
-
-    def __init__(
-        self,
-        model: BaseModel,
-        options: FitOptions,
-        last_update: Any = None,
-        solution: Solution | None = None,
-        covariance: dict[str, Any] | None = None,
-    ) -> None:
-        self.model, self._options, self.last_update = model, options, last_update
-        self._solution = solution = solution or solve_sample(model._sample, options)
-        self._cache: dict[str, Any] = {}
-        self.params = solution.params.copy()
-        self.normalized_cov_params = solution.cov.copy()
-        self.method = options.method
-        self.nobs = float(solution.reduced.nobs)
-        self.df_resid = float(solution.df_resid)
-        self.ssr = np.float64(solution.ssr)
-        self.scale = self.mse_resid
-        self.rank_exog = solution.structure.design.rank
-        self.rank_V = solution.reduced.rank_V
-        self.rank_joint = solution.structure.rank_joint
-        self._set_covariance(covariance)
 
     # RegressionResults computes these; here they are plain attributes.
     nobs: float = np.nan
-    ssr: Any = np.nan
-    scale: Any = np.nan
+    ssr: float = np.nan
+    scale: float = np.nan
 
-    def _set_covariance(self, saved: dict[str, Any] | None = None) -> None:
-        """Set `cov_type`, `cov_kwds` and `use_t` from the options."""
+    def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
+        self.model, self._held, self.last_update = model, fit, last_update
+        self._cache: dict[str, object] = {}
+        self.params, self.normalized_cov_params = fit.params.copy(), fit.solution.cov.copy()
+        self.nobs, self.df_resid, self.ssr = fit.nobs, fit.df_resid, fit.ssr
+        self.rank_exog, self.rank_V, self.rank_joint = fit.rank_exog, fit.rank_V, fit.rank_joint
+        self.method, self.scale, self.use_t = fit.options.method, fit.scale, fit.use_t
+        self.cov_type, keywords = fit.options.covariance
+        self.cov_kwds = dict(keywords)
+        if self.cov_type != NONROBUST:
+            self._describe_covariance(fit)
+
+    def _describe_covariance(self, fit: Fit) -> None:
+        """Set the attributes that statsmodels gives to results with another `cov_type`."""
+        keywords, self.cov_params_default = self.cov_kwds, uncertainty.full_cov(fit)
+        adjust = keywords.pop("df_correction", False) is not False
+        keywords.update(use_t=self.use_t, adjust_df=adjust)
+        # The options share these arrays with later updates.
+        keywords |= {k: keywords[k].copy() for k in ROW_KEYWORDS if keywords.get(k) is not None}
+        if fit.sandwich is not None and (counts := tuple(fit.sandwich.counts)):
+            self.n_groups = counts[0] if len(counts) == 1 else counts
+            if adjust:
+                self.df_resid_inference = min(counts) - 1
+
+    @classmethod
+    def _of(
+        cls: type[R], model: BaseModel, options: FitOptions, solution: Solution | None = None
+    ) -> R:
+        """Fit a model. A `solution` that is given is not computed again."""
+        return cls(model, Fit.of(model._sample, options, solution))
+
+    def _wrapped(self) -> "BaseWrapper":
+        """Return the results as users get them."""
         raise NotImplementedError
 
-    def _covariance_state(self) -> dict[str, Any]:
-        """Return, as plain data, what the covariance took from the rows."""
-        raise NotImplementedError
+    @property
+    def _fit(self) -> Fit:
+        """The fit, with whatever the user has assigned to its names, scale or distribution."""
+        fit, names, scale, use_t = self._held, self.model.exog_names, self.scale, self.use_t
+        df = getattr(self, "df_resid_inference", self.df_resid)
+        if not (
+            fit.names is names
+            and fit.scale is scale
+            and fit.use_t is use_t
+            and fit.df_inference is df
+        ):
+            self._held = replace(fit, names=names, scale=scale, use_t=use_t, df_inference=df)
+        return self._held
 
-    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+    @property
+    def _sample(self) -> Sample:
+        return self._held.sample
+
+    @property
+    def _solution(self) -> Solution:
+        return self._held.solution
+
+    def initialize(self, model: object, params: Values, **kwargs: object) -> None:
         """Refuse: the estimates cannot be set apart from the fit that gave them."""
         raise NotImplementedError(
             "These results cannot take other params or another model, since every statistic "
             "comes from their own fit. Use fit_constrained to impose values."
         )
 
-    def _wrapped(self) -> Any:
-        """Return the results as users get them."""
-        raise NotImplementedError
+    def remove_data(self) -> None:
+        """Forget the rows, keeping all that does not need them.
 
-    def _derived(self, sample: Sample, options: FitOptions | None = None) -> Any:
-        """Return unwrapped results for another sample, by default with these options."""
-        return type(self)(type(self.model)._of(sample), options or self._options)
-
-    @property
-    def _sample(self) -> Sample:
-        return self.model._sample
-
-    def _functions(self, hypothesis: Any) -> tuple[Floats, Floats]:
-        """Return L and q of anything that `t_test` takes."""
-        return parse_constraints(hypothesis, [str(name) for name in self.model.exog_names])
-
-    def _labelled(self, values: Any, index: Any, columns: Any = None) -> Any:
-        """Return `values` as pandas if the data were; an axis is "rows", "params" or labels."""
-        if not self._sample.labelled:
-            return values
-        index, columns = (self._axis(axis) for axis in (index, columns))
-        return (
-            pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
-        )
-
-    def _axis(self, axis: Any) -> Any:
-        if not isinstance(axis, str):
-            return axis
-        return self.model.data.row_labels if axis == "rows" else self.model.exog_names
+        Other results of the same model keep theirs.
+        """
+        self._residual_statistics  # noqa: B018
+        self._held = self._held.without_rows()
+        self.model = type(self.model)._of(self._sample)
+        self.cov_kwds = {k: None if k in ROW_KEYWORDS else v for k, v in self.cov_kwds.items()}
+        for name in ("fittedvalues", "resid", "wresid", "resid_pearson", "het_scale", "ipm", "uls"):
+            self.__dict__.pop(name, None)
+        self._cache = {}
+        if self.last_update is not None:
+            self.last_update = self.last_update.without_rows()
 
     # Estimability and exact relations.
 
@@ -124,7 +133,7 @@ class BaseResults(RegressionResults):
         """Whether X determines each coefficient."""
         return self._solution.structure.estimable.copy()
 
-    def is_estimable(self, L: Any) -> Any:
+    def is_estimable(self, L: Hypothesis) -> Flags:
         """Say whether linear functions of the coefficients are estimable.
 
         Parameters
@@ -137,55 +146,46 @@ class BaseResults(RegressionResults):
         ndarray of bool
             One flag for each function.
         """
-        return self._solution.structure.is_estimable(self._functions(L)[0])
+        return self._solution.structure.is_estimable(self._fit.functions(L)[0])
 
     @property
-    def natural_restrictions(self) -> tuple[Any, Any]:
+    def natural_restrictions(self) -> tuple[Labelled, Labelled]:
         """``(R, c)``: independent exact relations ``R beta = c``, with any constraints."""
         matrix, values = self._solution.structure.restrictions()
-        return self._labelled(matrix, None, "params"), self._labelled(values, None)
+        return self._fit.with_labels(matrix, None, "params"), self._fit.with_labels(values, None)
+
+    # Whatever has a row for each observation. As in statsmodels, it is None once removed.
 
     @cached_property
-    def ipm(self) -> IPMMatrices:
-        """Rao's C1 to C4, each built on request."""
-        return IPMMatrices(self._sample, self._solution, self._options)
-
-    @cached_property
-    def uls(self) -> ULSMatrices:
-        """Rao's U and M, each built on request."""
-        return ULSMatrices(self._sample, self._solution, self._options)
-
-    # Whatever has a row for each observation.
-
-    @cached_property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Labelled:
         """``X @ params``; NaN for a row of weight zero that is not estimable."""
-        if self.model.data._removed:
-            return None
-        structure, params = self._solution.structure, self._solution.params
-
-        def each(piece: Piece) -> Floats:
-            exog, left_out = piece.data[:, :-2], ~(piece.factor.noisy | piece.factor.exact)
-            values = exog @ params
-            values[np.flatnonzero(left_out)[~structure.is_estimable(exog[left_out])]] = np.nan
-            return values
-
-        return self._sample.table.collect(each)
+        return None if self.model.data._removed else measures.fitted_values(self._fit)
 
     @cached_property
-    def resid(self) -> Any:
+    def resid(self) -> Labelled:
         """The response less `fittedvalues`."""
         return None if self.model.data._removed else self._sample.table.endog() - self.fittedvalues
 
     @cached_property
-    def wresid(self) -> Any:
+    def wresid(self) -> Labelled:
         """The whitened residuals, whose squares sum to `ssr`; all but `rank_V` are zero."""
         if self.model.data._removed:
             return None
         table = self._sample.table
         return table.whiten(residuals_to_weigh(table, self._solution.params))
 
+    @cached_property
+    def resid_pearson(self) -> Labelled:
+        """`wresid` over the root of `scale`; zero for a perfect fit."""
+        if self.wresid is None:
+            return None
+        fit, values = self._fit, ratio(self.wresid, np.sqrt(self.scale))
+        return fit.with_labels(np.zeros_like(values) if fit.is_void(self.ssr) else values, "rows")
+
     # Measures of fit.
+
+    uncentered_tss = _from_fit("uncentered_tss")
+    centered_tss = _from_fit("centered_tss")
 
     @property
     def k_constant(self) -> int:
@@ -193,56 +193,14 @@ class BaseResults(RegressionResults):
         return self._sample.k_constant
 
     @cached_property
-    def _slopes(self) -> Floats:
-        """Estimable functions that all vanish just when the fit is a constant, or zero."""
-        reduced, constant = self._sample.reduced, self._sample.constant
-        design = design_echelon(reduced, np.arange(reduced.p))
-        rows = design.row_basis()
-        if constant is None:
-            return rows
-        level = rows @ constant
-        j = np.argmax(np.abs(level) * design.units[design.pivots])
-        return np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
-
-    @cached_property
-    def _overall(self) -> HypothesisFit:
-        """The departure from the hypothesis of the overall F test."""
-        return departure(self._solution, self._slopes, np.zeros(len(self._slopes)))
-
-    @cached_property
     def df_model(self) -> float:
         """The degrees of freedom of the overall F test: exact directions do not count."""
-        structure = self._solution.structure
-        if structure.exact.rank == 0 or (self.k_constant and self._sample.constant is None):
-            return float(max(structure.n_free - self.k_constant, 0))
-        return float(self._overall.df)
-
-    @cached_property
-    def _totals(self) -> Floats:
-        return self._sample.reduced.totals()
-
-    @cached_property
-    def uncentered_tss(self) -> Any:
-        """``y' pinv(V) y``."""
-        return np.sum(self._totals[:, 1] ** 2)
-
-    @cached_property
-    def centered_tss(self) -> float:
-        """The least ``(y - m)' pinv(V) (y - m)`` over constants m."""
-        return self._totals[1, 1] ** 2 if self._totals[0, 0] else self.uncentered_tss
-
-    @property
-    def _tss(self) -> float:
-        return self.centered_tss if self.k_constant else self.uncentered_tss
-
-    @property
-    def _df_total(self) -> int:
-        return self.rank_V - int(bool(self.k_constant and self._totals[0, 0]))
+        return self._fit.df_model
 
     @cached_property
     def rsquared(self) -> float:
         """``1 - ssr / tss``. Exact relations bind the fit and not `tss`, so it can be negative."""
-        return 1 - ratio(self.ssr, self._tss)
+        return 1 - ratio(self.ssr, self._fit.tss)
 
     @cached_property
     def rsquared_adj(self) -> float:
@@ -254,20 +212,17 @@ class BaseResults(RegressionResults):
         """`ess` over `df_model`."""
         return self.ess / self.df_model if self.df_model else np.nan
 
-    @cached_property
-    def mse_resid(self) -> float:
-        """`ssr` over `df_resid`."""
-        return self.ssr / self.df_resid if self.df_resid else np.float64(np.nan)
+    mse_resid = _from_fit("mse_resid")
 
     @cached_property
     def mse_total(self) -> float:
         """The total sum of squares over its degrees of freedom."""
-        return self._tss / self._df_total if self._df_total > 0 else np.nan
+        return measures.mse_total(self._fit)
 
     @cached_property
     def llf(self) -> float:
         """The normal log-likelihood on V's column space, with its pseudo-determinant."""
-        return concentrated_loglike(self._solution.reduced, self.ssr)
+        return measures.concentrated_loglike(self._fit.baseline, self.ssr)
 
     def info_criteria(self, crit: str, dk_params: int = 0) -> float:
         """Return an information criterion, counting the coefficients that are free.
@@ -283,23 +238,12 @@ class BaseResults(RegressionResults):
         float
             The sample size in it is `rank_V`.
         """
-        name = str(crit).lower()
-        if name not in ("aic", "bic", "aicc", "hqic"):
-            raise ValueError(f"crit is {crit!r}. Use 'aic', 'bic', 'aicc' or 'hqic'.")
-        count = np.float64(self._solution.structure.n_free + dk_params)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return getattr(eval_measures, name)(self.llf, np.float64(self.rank_V), count)
+        return measures.info_criterion(self._fit, crit, dk_params)
 
     @cached_property
     def eigenvals(self) -> Floats:
         """The eigenvalues of the information, descending, less the infinite (exact) ones."""
-        values = (
-            np.linalg.svd(self._solution.root, compute_uv=False)
-            if self._solution.root.size
-            else np.empty(0)
-        )
-        unseen = np.zeros(len(self._solution.structure.design.free))
-        return np.concatenate([ratio(1.0, values[::-1] ** 2), unseen])
+        return measures.eigenvalues(self._fit)
 
     @cached_property
     def condition_number(self) -> float:
@@ -307,18 +251,416 @@ class BaseResults(RegressionResults):
         values = self.eigenvals
         return np.sqrt(ratio(values[0], values[-1])) if len(values) else np.nan
 
-    def remove_data(self) -> None:
-        """Forget the rows, keeping all that does not need them.
+    # The covariance of the estimates.
 
-        Other results of the same model keep theirs.
+    @cached_property
+    def bse(self) -> Floats:
+        """Standard errors: NaN if a coefficient is not estimable, and 0 if it is exact."""
+        return uncertainty.standard_errors(self._fit)
+
+    def cov_params(
+        self,
+        r_matrix: Hypothesis = None,
+        column: Selection = None,
+        scale: float | None = None,
+        cov_p: Values = None,
+        other: Hypothesis = None,
+    ) -> Labelled:
+        """Return the covariance of `params`, or of linear functions of them.
+
+        Where X is collinear, `params` is the solution of least norm, and only the entries
+        of estimable functions hold for the coefficients themselves.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str, optional
+            Functions of the coefficients, as for `t_test`.
+        column : int, str or list, optional
+            The positions or names of the coefficients to keep.
+        scale : float, optional
+            Replaces `scale`, under ``cov_type="nonrobust"``.
+        cov_p : array_like, optional
+            Replaces the covariance of `params`.
+        other : array_like or str, optional
+            With `r_matrix`: the functions on the right of the product.
+
+        Returns
+        -------
+        ndarray, DataFrame or float
         """
-        self._before_removing_data()
-        self.model = type(self.model)._of(replace(self._sample, stored=None, origin=None))
-        for name in ("fittedvalues", "resid", "wresid", "resid_pearson", "het_scale", "ipm", "uls"):
-            self.__dict__.pop(name, None)
-        self._cache = {}
-        if self.last_update is not None:
-            self.last_update = self.last_update.without_rows()
+        return uncertainty.cov_params(self._fit, r_matrix, column, scale, cov_p, other)
 
-    def _before_removing_data(self) -> None:
-        """Compute, while the rows are there, what should outlast them."""
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: object
+    ) -> "BaseWrapper":
+        """Return the same fit with another type of covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            "nonrobust" or "fixed scale", for any V. "HC0" to "HC3", "HAC", "hac-panel" or
+            "hac-groupsum", for a diagonal V. "cluster", "cluster-jk" or "cluster-crv3", for
+            clusters that hold whole blocks of V.
+        use_t : bool, optional
+            By default what `fit` was told, or else True for "nonrobust" alone.
+        **kwargs
+            The options of the type, as in statsmodels. ``groups`` and ``time`` may name columns.
+
+        Returns
+        -------
+        SingularGLSResults
+            Equal to those of `fit` with the same arguments.
+        """
+        options = self._fit.options
+        use_t = options.use_t if use_t is None else use_t
+        options = options.with_cov(self._sample, cov_type, kwargs, use_t)
+        results = self._of(self.model, options, self._solution)
+        results.last_update = self.last_update
+        return results._wrapped()
+
+    # Tests and intervals.
+
+    @cached_property
+    def tvalues(self) -> Floats:
+        """`params` over `bse`. An exact coefficient has infinity, or NaN if it is zero."""
+        p = len(self.params)
+        return wald.t_ratios(self._fit, np.eye(p), np.zeros(p), self.bse)
+
+    @cached_property
+    def pvalues(self) -> Floats:
+        """The two-sided p-values of `tvalues`."""
+        return wald.two_sided(self._fit, self.tvalues, self.use_t)
+
+    @cached_property
+    def _overall_test(self) -> tuple[float, float]:
+        return wald.overall_test(self._fit)
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic of the hypothesis that the mean is constant, or else zero.
+
+        It is infinite if exact relations rule that out, and NaN if they leave nothing to test.
+        """
+        return np.float64(self._overall_test[0])
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return np.float64(self._overall_test[1])
+
+    def conf_int(self, alpha: float = 0.05, cols: Selection = None) -> Labelled:
+        """Return a confidence interval for each coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        cols : list, optional
+            The positions or names of the coefficients wanted.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            Lower and upper ends: NaN if a coefficient is not estimable, and equal if it is exact.
+        """
+        ends = wald.conf_int(self._fit, self.bse, alpha)
+        return ends if cols is None else ends[uncertainty.positions_of(self._fit, cols)]
+
+    def conf_int_simultaneous(self, L: Hypothesis, alpha: float = 0.05) -> Labelled:
+        """Return Scheffé's intervals, which cover all combinations of the rows of L at once.
+
+        Parameters
+        ----------
+        L : array_like or str
+            A function in each row, or a string such as ``"a - b, a - c"``.
+        alpha : float
+            One less the joint coverage.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            Lower and upper ends, a row for each function.
+
+        Raises
+        ------
+        NotEstimableError
+        """
+        return wald.simultaneous_intervals(self._fit, L, alpha)
+
+    def t_test(
+        self, r_matrix: Hypothesis, cov_p: Values = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each row of ``R beta = q`` on its own.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            R, a string such as ``"a = b, c = 1"``, or ``(R, q)``.
+        cov_p : array_like, optional
+            Replaces the covariance of `params`. Exact relations stay exact.
+        use_t : bool, optional
+            Whether to use the t distribution, and not the normal.
+
+        Returns
+        -------
+        ContrastResults
+            A function that is known exactly has an infinite statistic and p = 0 if it differs
+            from q, and NaN if it does not.
+
+        Raises
+        ------
+        NotEstimableError
+        """
+        return wald.t_test(self._fit, *wald.estimable_functions(self._fit, r_matrix), cov_p, use_t)
+
+    def f_test(
+        self, r_matrix: Hypothesis, cov_p: Values = None, invcov: Values = None
+    ) -> ContrastResults:
+        """Test ``R beta = q`` as a whole, by Rao's F.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov
+            As for `wald_test`.
+
+        Returns
+        -------
+        ContrastResults
+            Its `df_num` is the rank of ``R C4 R'``. F is infinite, with p = 0, if the hypothesis
+            contradicts an exact relation, and NaN if nothing is left to test.
+
+        Raises
+        ------
+        NotEstimableError
+        """
+        if called_by_anova_lm():
+            terms.require_full_df(self._fit, np.flatnonzero(np.any(r_matrix, axis=0)).tolist())
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test(
+        self,
+        r_matrix: Hypothesis,
+        cov_p: Values = None,
+        invcov: Values = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test ``R beta = q`` as a whole.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            As for `t_test`. Rows may be redundant.
+        cov_p : array_like, optional
+            Replaces the covariance of `params`. Exact relations stay exact.
+        invcov : array_like, optional
+            Replaces the inverse of the covariance of ``R params``.
+        use_f : bool, optional
+            Whether to use the F distribution, and not chi-squared; by default `use_t`.
+        df_constraints : int, optional
+            Replaces the degrees of freedom, which are the rank of ``R C4 R'``.
+        scalar : bool
+            False gives the statistic as a 1 by 1 array.
+
+        Returns
+        -------
+        ContrastResults
+            The statistic is infinite, with p = 0, if the hypothesis contradicts an exact
+            relation or itself. It is NaN if exact relations leave nothing to test.
+
+        Raises
+        ------
+        NotEstimableError
+        """
+        test = wald.wald_test(self._fit, r_matrix, cov_p, invcov)
+        test = test if df_constraints is None else test._replace(df=df_constraints)
+        return wald.reported(self._fit, test, use_f, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Iterable[tuple[str, Hypothesis]] | None = None,
+        combine_terms: Iterable[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """Test, for each term, as much as can be tested of its coefficients' being zero.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms of one column.
+        extra_constraints : list of tuple, optional
+            Pairs of a name and a hypothesis for `wald_test`.
+        combine_terms : list of str, optional
+            Each tests together the terms whose names contain it.
+        scalar : bool
+            As for `wald_test`.
+
+        Returns
+        -------
+        WaldTestResults
+            The degrees of freedom are the rank of the testable part. A term with none has NaN.
+        """
+        return terms.wald_test_terms(
+            self._fit, skip_single, extra_constraints, combine_terms, scalar
+        )
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Iterable[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Values = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels, with p-values adjusted for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            A categorical main effect of the formula.
+        method : str or list of str
+            Of statsmodels' ``multipletests``.
+        alpha : float
+            The level of the whole family of tests.
+        factor_labels : list, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            A difference that is not estimable, or is known to be zero, has a p-value of NaN
+            and does not count in the adjustment.
+
+        Raises
+        ------
+        NotEstimableError
+            If no difference is estimable.
+        """
+        return terms.t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
+
+    def restricted_ssr(self, hypothesis: Hypothesis) -> tuple[float, float]:
+        """Return Rao's residual sum of squares under a hypothesis.
+
+        Parameters
+        ----------
+        hypothesis : array_like, str or tuple
+            As for `t_test`.
+
+        Returns
+        -------
+        ssr : float
+            Infinite if the hypothesis contradicts an exact relation.
+        df : float
+            `df_resid` plus the degrees of freedom of the hypothesis.
+
+        Raises
+        ------
+        NotEstimableError
+        """
+        found = departure(self._solution, *wald.estimable_functions(self._fit, hypothesis))
+        return float(self.ssr + found.ssq), self.df_resid + found.df
+
+    # Summaries.
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+    ) -> Summary:
+        """Summarize the fit, with its method and ranks.
+
+        Coefficients that are exact or not estimable are marked in a further column.
+
+        Parameters
+        ----------
+        yname : str, optional
+            The name of the response.
+        xname : list of str, optional
+            A name for each coefficient.
+        title : str, optional
+        alpha : float
+            The significance level of the confidence intervals.
+        slim : bool
+            Whether to shorten the header and leave out the residual diagnostics.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has `as_html`, `as_latex` and `as_csv`.
+        """
+        details = self._summary_details(bool_like(slim, "slim", strict=True))
+        return first_summary(self, details, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Summarize the fit in tables that are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha : optional
+            As for `summary`.
+        float_format : str
+            The format of the numbers in the table of coefficients.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            It prints as text, and has `as_html`, `as_latex` and `as_csv`.
+        """
+        details = self._summary_details(slim=False)
+        return second_summary(self, details, yname, xname, title, alpha, float_format)
+
+    def _summary_details(self, slim: bool) -> Details:
+        """Return the ranks, marks and notes of both summaries. Subclasses add to them."""
+        return Details.of(self, self._fit, None if slim else self._residual_statistics)
+
+    @cached_property
+    def _residual_statistics(self) -> dict[str, float]:
+        """The residual diagnostics; empty if the rows went before they were measured."""
+        if self._sample.stored is None:
+            return {}
+        return residual_statistics(self._fit, self.resid, self.wresid)
+
+
+class BaseWrapper(RegressionResultsWrapper):
+    """Results with the data's labels on whatever has rows or columns.
+
+    statsmodels' wrapper binds `cov_params` and `conf_int` to its own results class, and would
+    label whatever they return with all the coefficients' names.
+    """
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **RegressionResultsWrapper._wrap_attrs,
+        "estimable": "columns",
+    }
+
+    @wraps(BaseResults.cov_params)
+    def cov_params(self, *args: object, **kwargs: object) -> Labelled:
+        return self._results.cov_params(*args, **kwargs)
+
+    @wraps(BaseResults.conf_int)
+    def conf_int(self, alpha: float = 0.05, cols: Selection = None) -> Labelled:
+        fit = self._results._fit
+        at = range(len(fit.names)) if cols is None else uncertainty.positions_of(fit, cols)
+        return fit.with_labels(self._results.conf_int(alpha, cols), [fit.names[j] for j in at])
+
+    def __getstate__(self) -> State:
+        return {"_results": self._results}
+
+    def __setstate__(self, state: State) -> None:
+        super().__init__(state["_results"])
+
+    def __deepcopy__(self, memo: object = None) -> "BaseWrapper":
+        return copy.copy(self._results)._wrapped()
+
+    __copy__ = __deepcopy__

@@ -1,12 +1,15 @@
 """statsmodels' ``model.data``, with everything that has n rows built on request."""
 
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
+from ..aliases import Labelled
+from ..core.arrays import Floats
+from ..inference.terms import constant_column
 from ..inputs.sample import REMOVED, Sample
 
 
@@ -15,7 +18,7 @@ class ArrayData(ModelData):
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        self._cache: dict[str, Any] = {}
+        self._cache: dict[str, object] = {}
 
     @property
     def _removed(self) -> bool:
@@ -23,27 +26,27 @@ class ArrayData(ModelData):
         return self._sample.stored is None and self._sample.absence == REMOVED
 
     @cached_property
-    def endog(self) -> Any:
+    def endog(self) -> Floats | None:
         return None if self._removed else self._sample.table.endog()
 
     @cached_property
-    def exog(self) -> Any:
+    def exog(self) -> Floats | None:
         return None if self._removed else self._sample.table.exog()
 
     @cached_property
-    def orig_endog(self) -> Any:
+    def orig_endog(self) -> Labelled:
         return self.endog
 
     @cached_property
-    def orig_exog(self) -> Any:
+    def orig_exog(self) -> Labelled:
         return self.exog
 
     @cached_property
-    def ynames(self) -> Any:
+    def ynames(self) -> Hashable:
         return self._sample.endog_name
 
     @cached_property
-    def xnames(self) -> list[Any]:
+    def xnames(self) -> list[Hashable]:
         return list(self._sample.names)
 
     @cached_property
@@ -66,24 +69,21 @@ class ArrayData(ModelData):
 
     @property
     def const_idx(self) -> int | None:
-        constant = self._sample.constant
-        if constant is None or np.count_nonzero(constant) != 1:
-            return None
-        return int(np.flatnonzero(constant)[0])
+        return constant_column(self._sample)
 
 
 class LabelledData(ArrayData, PandasData):
     """The data of a model that was given pandas objects."""
 
     @cached_property
-    def orig_endog(self) -> Any:
+    def orig_endog(self) -> Labelled:
         return None if self._removed else pd.Series(self.endog, self.row_labels, name=self.ynames)
 
     @cached_property
-    def orig_exog(self) -> Any:
+    def orig_exog(self) -> Labelled:
         return None if self._removed else pd.DataFrame(self.exog, self.row_labels, self.xnames)
 
-    def attach_rows(self, result: Any) -> Any:
+    def attach_rows(self, result: Floats | None) -> pd.Series | None:
         return None if result is None else pd.Series(result, self.row_labels)
 
 
@@ -96,7 +96,7 @@ class FormulaData(LabelledData):
         return self._sample.design.formula
 
     @property
-    def model_spec(self) -> Any:
+    def model_spec(self) -> object:
         assert self._sample.design is not None
         return self._sample.design.spec
 

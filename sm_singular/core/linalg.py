@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import blas, lapack
 
 from .arrays import Flags, Floats, Ints
@@ -34,6 +35,12 @@ def along_last(operation: np.ufunc, a: Floats) -> Floats:
     if a.shape[-1] > 8 or a.size < _FEW_ENTRIES:
         return operation.reduce(a, axis=-1)
     return reduce(operation, np.moveaxis(a, -1, 0))
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Any:
+    """Divide, with NaN for 0 / 0 and infinity for the rest of x / 0, in silence."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.divide(top, bottom)
 
 
 def positive(scales: Floats) -> Floats:

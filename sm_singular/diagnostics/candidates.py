@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..compat.base_results import BaseResults
 from ..errors import InconsistentModelError, UnknownLabelError
 from ..inference.consistency import solve_quietly
+from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..messages import listing, suggestion
 from ..updates.regressors import add_columns, drop_columns
@@ -23,7 +23,7 @@ Terms = frozenset[Any]
 
 
 class Candidates:
-    """The terms of some results, together with those of a scope.
+    """The terms of a fit, together with those of a scope.
 
     Attributes
     ----------
@@ -31,14 +31,12 @@ class Candidates:
         The factors of each term, in the order of the columns. Without a formula, each
         column is a term.
     start, fixed : frozenset
-        The terms of the results, and those that may never go.
+        The terms of the first fit, and those that may never go.
     """
 
-    def __init__(
-        self, results: BaseResults, scope: Any, data: Any, names: Mapping[str, Any]
-    ) -> None:
-        self.results, sample = results, results._sample
-        step = Step(sample, results._options)
+    def __init__(self, first: Fit, scope: Any, data: Any, names: Mapping[str, Any]) -> None:
+        self.first, sample = first, first.sample
+        step = Step(sample, first.options)
         if sample.design is None and len(set(sample.names)) < len(sample.names):
             raise ValueError(
                 f"The columns {listing(sample.names)} repeat a name. Give each its own, so that "
@@ -50,7 +48,7 @@ class Candidates:
             step = add_columns(step, scope, data, names)
         self.largest = Step(step.sample, FitOptions())
         self.factors = _factors(self.largest)
-        present = set(_factors(Step(sample, results._options)).values())
+        present = set(_factors(Step(sample, first.options)).values())
         self.start = frozenset(term for term, own in self.factors.items() if own in present)
         self.fixed = frozenset(term for term in self.start if not self.factors[term])
         if sample.design is None and sample.constant is not None:
@@ -59,7 +57,7 @@ class Candidates:
 
     def _new_part(self, scope: Any) -> Any:
         """Return `scope` less what the model already has, or None if that is all of it."""
-        sample = self.results._sample
+        sample = self.first.sample
         if isinstance(scope, (list, tuple)) and all(isinstance(term, str) for term in scope):
             scope = " + ".join(scope) or None
         if isinstance(scope, Mapping):
@@ -108,14 +106,14 @@ class Candidates:
         return [term for term, own in absent.items() if not any(m < own for m in margins)]
 
     def step(self, terms: Terms) -> Step:
-        """Return the model with these terms, under the options of the results."""
+        """Return the model with these terms, under the options of the first fit."""
         gone = [term for term in self.factors if term not in terms]
         sample = (drop_columns(self.largest, gone) if gone else self.largest).sample
-        place = {name: j for j, name in enumerate(self.results._sample.names)}
+        place = {name: j for j, name in enumerate(self.first.sample.names)}
         sources = [place.get(name) for name in sample.names]
-        return Step(sample, self.results._options.with_columns(sources))
+        return Step(sample, self.first.options.with_columns(sources))
 
-    def fit(self, terms: Terms) -> BaseResults | None:
+    def fit(self, terms: Terms) -> Fit | None:
         """Fit these terms in silence; None if they leave the constraints contradictory."""
         sample, options = self.step(terms)
         options = replace(FitOptions(), constraints=options.constraints)
@@ -123,8 +121,7 @@ class Candidates:
             solution = solve_quietly(sample, options)
         except InconsistentModelError:
             return None
-        model = type(self.results.model)._of(sample)
-        return type(self.results)(model, options, solution=solution)
+        return Fit.of(sample, options, solution)
 
 
 def _factors(step: Step) -> dict[Any, frozenset[Any]]:

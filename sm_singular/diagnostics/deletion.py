@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Floats
 from ..core.hypotheses import estimable_part
+from ..core.linalg import ratio
 from ..errors import NotEstimableError
+from ..inference.fit import Fit
 from ..inputs.sample import require_rows
 from ..messages import listing
 from .refit import Refit, warn_of_doubt
@@ -89,16 +90,16 @@ def cooks(squares: Any, rank: Any, df: Any, scale: float) -> Any:
     return standardized(squares, scale * np.maximum(rank, 1), df == 0)
 
 
-def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> DeletionDiagnostics:
+def delete(fit: Fit, rows: Any, positions: Any, params: Any) -> DeletionDiagnostics:
     """Return the diagnostics for rows given as `drop_obs` takes them."""
-    sample, subject = results._sample, Subject.of(results)
+    sample, subject = fit.sample, Subject.of(fit)
     ids = sample.find_rows(rows, positions)
     if len(ids) == 0:
         raise ValueError("The set of rows to delete is empty. Name at least one row.")
     at = sample.table.positions(ids)
     fitted = np.isfinite(sample.table.variances()[at]).sum()
     require_rows(sample.reduced.nobs - fitted, "deletion_diagnostics was given every row")
-    functions = _functions(results, params)
+    functions = _functions(fit, params)
     refit = Refit(subject, ids)
     if refit.doubtful:
         warn_of_doubt(sample.name_rows(at))
@@ -109,9 +110,9 @@ def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> Dele
     fvalue = float(ratio(mean_square, scale))
     return DeletionDiagnostics(
         at if labels is None else labels,
-        results._labelled(refit.params, "params"),
-        results._labelled(refit.solution.structure.estimable, "params"),
-        results._labelled(refit.predicted(), labels),
+        fit.with_labels(refit.params, "params"),
+        fit.with_labels(refit.solution.structure.estimable, "params"),
+        fit.with_labels(refit.predicted(), labels),
         refit.ssr,
         scale,
         float(ratio(mean_square, subject.scale)),
@@ -127,9 +128,9 @@ def delete(results: BaseResults, rows: Any, positions: Any, params: Any) -> Dele
     )
 
 
-def _functions(results: BaseResults, params: Any) -> Floats:
+def _functions(fit: Fit, params: Any) -> Floats:
     """Return rows that span what is estimable of the chosen coefficients."""
-    sample, structure = results._sample, results._solution.structure
+    sample, structure = fit.sample, fit.solution.structure
     if params is None:
         return structure.design.row_basis()
     columns = columns_of(sample, params)

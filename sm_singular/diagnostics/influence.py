@@ -9,9 +9,9 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 
-from ..compat.base_results import BaseResults, ratio
+from ..compat.base_results import BaseResults
 from ..core.arrays import Flags, Floats
-from ..core.linalg import triangle
+from ..core.linalg import ratio, triangle
 from ..core.tolerances import COLUMN_NOISE
 from ..messages import listing
 from .deletion import FLAGS, cooks, standardized
@@ -41,7 +41,7 @@ class Influence(InfluencePlots):
     """
 
     def __init__(self, results: BaseResults, groups: Any = None) -> None:
-        self.results, self._subject = results, Subject.of(results)
+        self.results, self._subject = results, Subject.of(results._fit)
         self._table, self._units = results._sample.table, Units.of(results._sample, groups)
         if len(self._units.labels) < 2:
             kind = "group" if self._units.grouped else "row"

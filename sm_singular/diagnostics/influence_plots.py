@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ..compat.base_results import ratio
 from ..core.arrays import Flags, Floats
+from ..core.linalg import ratio
 from ..messages import listing, suggestion
 from .axes import along, figure_and_axes, plain
 from .bands import check_level

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..compat.base_results import BaseResults, ratio
+from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
+from ..core.linalg import ratio
 from ..core.tolerances import RECURSION_DRIFT
 from ..errors import RankWarning, warn
 from . import recursive_plots
@@ -42,7 +43,7 @@ class Recursive:
     """
 
     def __init__(self, results: BaseResults, groups: Any = None) -> None:
-        self.results, subject = results, Subject.of(results)
+        self.results, subject = results, Subject.of(results._fit)
         self._units = units = Units.of(results._sample, groups)
         self.labels, n = units.labels, len(units.codes)
         times = np.empty(n, np.intp)
@@ -60,9 +61,9 @@ class Recursive:
         self._deviation = np.std(resid[counted], ddof=1) if self._df[-1] > 1 else np.nan
         self._check(subject)
 
-        self.resid_recursive = results._labelled(resid, "rows")
-        self.params = results._labelled(self._params.copy(), self.labels, "params")
-        self.estimable = results._labelled(self._estimable.copy(), self.labels, "params")
+        self.resid_recursive = results._fit.with_labels(resid, "rows")
+        self.params = results._fit.with_labels(self._params.copy(), self.labels, "params")
+        self.estimable = results._fit.with_labels(self._estimable.copy(), self.labels, "params")
         self.ssr, self.df_resid = self._by_step(self._ssr.copy()), self._by_step(self._df.copy())
 
     def __repr__(self) -> str:
@@ -84,7 +85,7 @@ class Recursive:
             )
 
     def _by_step(self, values: Any) -> Any:
-        return self.results._labelled(values, self.labels)
+        return self.results._fit.with_labels(values, self.labels)
 
     def _once_begun(self, values: Floats) -> Any:
         return self._by_step(np.where(self._df > 0, values, np.nan))

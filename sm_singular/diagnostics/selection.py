@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..compat.base_results import BaseResults
+from ..aliases import Selection
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
+from ..inference.fit import Fit
+from ..inference.measures import info_criterion
 from ..messages import listing
 from ..updates.record import UpdateRecord
 from .candidates import Candidates, Terms
@@ -33,7 +35,7 @@ class Move(NamedTuple):
     """One term in or out, with the fit that it leads to and the test of the change."""
 
     term: Any
-    fit: BaseResults | None
+    fit: Fit | None
     df: float = np.nan
     sum_sq: float = np.nan
     fvalue: float = np.nan
@@ -41,7 +43,7 @@ class Move(NamedTuple):
     note: str = ""
 
     @classmethod
-    def of(cls, term: Any, old: BaseResults, new: BaseResults | None) -> "Move":
+    def of(cls, term: Any, old: Fit, new: Fit | None) -> "Move":
         """Compare the fits before and after."""
         if new is None or _misses_more(new, old):
             return cls(term, None, sum_sq=np.inf, fvalue=np.inf, pvalue=0.0, note=CONTRADICTS)
@@ -50,7 +52,7 @@ class Move(NamedTuple):
         record = UpdateRecord.of("", old, new, None)
         if record.df_num == 0:
             return cls(term, new, 0.0, 0.0, note=IDLE)
-        if clean_ssr(old._solution) == clean_ssr(new._solution) == 0:
+        if clean_ssr(old.solution) == clean_ssr(new.solution) == 0:
             return cls(term, new, record.df_num, 0.0)
         sum_sq = max(record.ssr_change * np.sign(record.df_change), 0.0)
         note = "" if new.df_resid else SATURATED
@@ -64,8 +66,8 @@ class Move(NamedTuple):
             return np.nan
         if criterion == "aicc" and self.fit.df_resid == 1:
             return np.inf
-        perfect = clean_ssr(self.fit._solution) == 0
-        return -np.inf if perfect else float(self.fit.info_criteria(criterion))
+        perfect = clean_ssr(self.fit.solution) == 0
+        return -np.inf if perfect else float(info_criterion(self.fit, criterion))
 
     def row(self, criteria: tuple[str, ...]) -> dict[str, Any]:
         """Return the move as a row of a table."""
@@ -81,24 +83,41 @@ class Move(NamedTuple):
         }
 
 
-def _misses_more(first: BaseResults, second: BaseResults) -> bool:
+def _misses_more(first: Fit, second: Fit) -> bool:
     """Say whether y lies farther from the support of `first` than rounding explains."""
-    misfit, other = first._solution.misfit, second._solution.misfit
+    misfit, other = first.solution.misfit, second.solution.misfit
     if first.rank_joint >= second.rank_joint and other > 0:
         return False
     # Printed data miss every support a little, and any regressor takes up some of that.
     exact_rows = max(first.nobs - first.rank_V, 1)
-    printed = PRINTED_MISFIT * first._sample.reduced.moments.std * exact_rows**0.5
+    printed = PRINTED_MISFIT * first.sample.reduced.moments.std * exact_rows**0.5
     return misfit > (other + printed if other else 0.0)
 
 
-def _moves(space: Candidates, terms: Terms, fit: BaseResults, changing: list[Any]) -> list[Move]:
+def _moves(space: Candidates, terms: Terms, fit: Fit, changing: list[Any]) -> list[Move]:
     return [Move.of(term, fit, space.fit(terms ^ {term})) for term in changing]
 
 
-def table(space: Candidates, changing: list[Any]) -> pd.DataFrame:
-    """Return the table of the results, and of each term taken in or out alone."""
-    moves = [Move(NONE, space.results), *_moves(space, space.start, space.results, changing)]
+def add1(space: Candidates) -> pd.DataFrame:
+    """Return the table of adding each term of the scope alone."""
+    if not (new := space.addable(space.start)):
+        raise ValueError(
+            f"terms holds nothing but what the model has: {listing(space.factors)}. Give at "
+            "least one new term."
+        )
+    return _table(space, new)
+
+
+def drop1(space: Candidates, terms: Selection) -> pd.DataFrame:
+    """Return the table of dropping each of `terms` alone; by default, of all that may go."""
+    if terms is None:
+        return _table(space, space.droppable(space.start))
+    wanted = space.find(terms, "terms")
+    return _table(space, [term for term in space.factors if term in wanted])
+
+
+def _table(space: Candidates, changing: list[Any]) -> pd.DataFrame:
+    moves = [Move(NONE, space.first), *_moves(space, space.start, space.first, changing)]
     index = pd.Index([move.term for move in moves], dtype=object, name="term")
     return pd.DataFrame([move.row(CRITERIA[:2]) for move in moves], index)
 
@@ -117,8 +136,8 @@ def search(
     if not kept <= space.start:
         absent = listing(sorted(kept - space.start, key=str))
         raise ValueError(f"keep names {absent}, which the model lacks. Add that first.")
-    last = Move("", space.results)
-    if space.results.df_resid == 0:
+    last = Move("", space.first)
+    if space.first.df_resid == 0:
         raise ValueError(
             "The model has no residual degree of freedom, so it has no criterion to improve. "
             "Start from fewer terms, and give the others as the scope."

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..compat.base_results import BaseResults
 from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from ..covariance.factor import Correlated
+from ..inference.fit import Fit
 from ..inputs.columns import column_positions, marked_columns
 from ..inputs.sample import Sample
 from ..store.leaf import Leaf
@@ -31,14 +31,14 @@ class Subject:
     solution: Solution
 
     @classmethod
-    def of(cls, results: BaseResults) -> "Subject":
-        """Return what `results` fitted, which is the projected y if y was inconsistent."""
-        table, solution = results._sample.table, results._solution
+    def of(cls, fit: Fit) -> "Subject":
+        """Return what was fitted, which is the projected y if y was inconsistent."""
+        table, solution = fit.sample.table, fit.solution
         if solution.misfit:
             table = _shifted(table, table.correction(solution.params))
-        if results.method != "ipm":
+        if fit.options.method != "ipm":
             solution = solve(solution.reduced)
-        return cls(table, results._options.constraints, solution)
+        return cls(table, fit.options.constraints, solution)
 
     def solve(self, reduced: Reduced) -> Solution:
         """Solve other rows under the same constraints."""

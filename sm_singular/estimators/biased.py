@@ -10,17 +10,20 @@ For ``y = (1, 3)``, ``X = (1, 1)'``, ``V = I`` and ``W = 1/2``, the first minimi
 ``2 b^2 + (1 - b)^2 + (3 - b)^2``: it is 1, half of the unbiased estimate.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, qr
 
+from ..aliases import Values
 from ..core.arrays import Floats
 from ..core.echelon import Echelon, row_echelon
 from ..core.hypotheses import agrees
 from ..core.linalg import column_norms, positive, solve_upper, triangle
-from ..core.reduced import EXACT
+from ..core.reduced import EXACT, Reduced
 from ..core.solution import Solution
+from ..core.structure import design_echelon
 from ..core.tolerances import ASYMMETRY, COLUMN_NOISE, entry_noise, zero_variance
 from ..inference.options import symmetric_argument
 from ..inputs.numbers import precision_of
@@ -49,7 +52,7 @@ class LinearEstimate(NamedTuple):
     unique: bool = True
 
 
-def semidefinite_root(value: Any, names: list[Any], title: str) -> Floats:
+def semidefinite_root(value: Values, names: list[Hashable], title: str) -> Floats:
     """Return F, of full column rank, for an argument that must equal ``F F'``."""
     if value is None:
         raise ValueError(f"{title} is missing. Give a number, a diagonal or a semidefinite matrix.")
@@ -103,6 +106,12 @@ def minimum_bias(solution: Solution, root: Floats | None) -> LinearEstimate:
         shrinkage = shortest @ design.row_basis()[form.pivots]
         return LinearEstimate(shrinkage @ solution.params, shrinkage @ solution.root, shrinkage)
     return _fit(solution, shortest, spread, _row_error(form).T, penalised=False)
+
+
+def identifying_restrictions(reduced: Reduced) -> Floats:
+    """Return rows that span the null space of X, on which the solution of least norm is zero."""
+    form = design_echelon(reduced, np.arange(reduced.p), np.ones(reduced.p))
+    return form.null.T[np.argsort(form.free)]
 
 
 def _row_error(form: Echelon) -> Floats:

@@ -1,16 +1,17 @@
-"""What `ble` and `blimbe` return."""
-
-from typing import Any
+"""`ble` and `blimbe`, and what they return."""
 
 import numpy as np
 import pandas as pd
 
-from ..compat.base_results import BaseResults
+from ..aliases import Labelled, Values
 from ..core.arrays import Floats
 from ..core.tolerances import FUNCTION_NOISE
+from ..errors import InconsistencyWarning, warn
+from ..inference.fit import Fit
+from ..inference.uncertainty import full_cov
 from ..inputs.arrays import as_design
 from ..inputs.numbers import as_floats
-from .biased import LinearEstimate
+from .biased import LinearEstimate, best_linear, minimum_bias, semidefinite_root
 
 _TITLES = {"ble": "Best linear estimate", "blimbe": "Best linear minimum-bias estimate"}
 
@@ -27,15 +28,15 @@ class BiasedResults:
         "ble" or "blimbe".
     """
 
-    def __init__(self, kind: str, estimate: LinearEstimate, fit: BaseResults) -> None:
+    def __init__(self, kind: str, estimate: LinearEstimate, fit: Fit) -> None:
         self.kind, self.scale = kind, float(fit.scale)
-        self._names, self._has_labels = list(fit.model.exog_names), fit._sample.labelled
-        self._shrinkage, self._constraints = estimate.shrinkage, fit._options.constraints
+        self._names, self._has_labels = list(fit.names), fit.sample.labelled
+        self._shrinkage, self._constraints = estimate.shrinkage, fit.options.constraints
         self._normalized = estimate.root @ estimate.root.T
         if fit.cov_type == "nonrobust":
             self._cov = self.scale * self._normalized
         else:
-            self._cov = self._shrinkage @ np.asarray(fit.cov_params()) @ self._shrinkage.T
+            self._cov = self._shrinkage @ full_cov(fit) @ self._shrinkage.T
         self.params = self._labelled(estimate.params)
 
     def __repr__(self) -> str:
@@ -43,7 +44,7 @@ class BiasedResults:
         table = pd.DataFrame(columns, self._names).to_string(float_format="{:.6g}".format)
         return f"{_TITLES[self.kind]} (bse leaves out the bias)\n{table}"
 
-    def _labelled(self, values: Floats) -> Any:
+    def _labelled(self, values: Floats) -> Labelled:
         if not self._has_labels:
             return values.copy()
         if values.ndim == 1:
@@ -51,16 +52,16 @@ class BiasedResults:
         return pd.DataFrame(values, self._names, self._names, copy=True)
 
     @property
-    def normalized_cov_params(self) -> Any:
+    def normalized_cov_params(self) -> Labelled:
         """The covariance of `params` under V, without the scale."""
         return self._labelled(self._normalized)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Labelled:
         """The standard deviation of each estimate, which leaves out its bias."""
         return self._labelled(np.sqrt(np.maximum(self._cov.diagonal(), 0.0)))
 
-    def cov_params(self, scale: float | None = None) -> Any:
+    def cov_params(self, scale: float | None = None) -> Labelled:
         """Return the covariance of `params` about their own mean.
 
         Parameters
@@ -79,7 +80,7 @@ class BiasedResults:
             raise ValueError(f"scale is {scale!r}. Give a variance: finite, and not negative.")
         return self._labelled(scale * self._normalized)
 
-    def bias(self, beta: Any) -> Any:
+    def bias(self, beta: Values) -> Labelled:
         """Return the mean of `params` less `beta`, were `beta` the truth.
 
         Parameters
@@ -94,7 +95,7 @@ class BiasedResults:
         beta = self._truth(beta)
         return self._labelled(self._shrinkage @ beta - beta)
 
-    def mse(self, beta: Any, scale: float | None = None) -> Any:
+    def mse(self, beta: Values, scale: float | None = None) -> Labelled:
         """Return the matrix of mean square errors, were `beta` the truth.
 
         Parameters
@@ -112,7 +113,7 @@ class BiasedResults:
         bias = np.asarray(self.bias(beta))
         return self.cov_params(scale) + np.outer(bias, bias)
 
-    def _truth(self, beta: Any) -> Floats:
+    def _truth(self, beta: Values) -> Floats:
         if np.ndim(beta) == 2 and np.shape(beta)[1] == 1:
             beta = beta.iloc[:, 0] if isinstance(beta, pd.DataFrame) else np.ravel(beta)
         values = as_floats(as_design(beta, self._names, self._has_labels, "beta"), "beta").ravel()
@@ -128,3 +129,26 @@ class BiasedResults:
                     "outside the model. Give a beta that meets them."
                 )
         return values
+
+
+def ble(fit: Fit, W: Values) -> BiasedResults:
+    """Return the best linear estimate for coefficients with the second moments W."""
+    root = semidefinite_root(W, fit.names, "W")
+    return _biased(fit, "ble", "W", best_linear(fit.solution, root))
+
+
+def blimbe(fit: Fit, M: Values) -> BiasedResults:
+    """Return the best linear estimate of least bias in the metric M, or in the identity."""
+    root = None if M is None else semidefinite_root(M, fit.names, "M")
+    return _biased(fit, "blimbe", "M", minimum_bias(fit.solution, root))
+
+
+def _biased(fit: Fit, kind: str, title: str, estimate: LinearEstimate) -> BiasedResults:
+    if not estimate.unique:
+        warn(
+            f"No coefficients in the range of {title} meet the exact relations, so Rao's "
+            "formula depends on the choice of g-inverse. These estimates meet the relations "
+            f"by least squares. Give {title} a higher rank to meet them exactly.",
+            InconsistencyWarning,
+        )
+    return BiasedResults(kind, estimate, fit)

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..compat.base_results import BaseResults, ratio
 from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import triangle
+from ..core.linalg import ratio, triangle
 from ..core.reduced import EXACT, NOISY, Reduced
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
+from ..inference.fit import Fit
 
 
-class Steps(NamedTuple):
+class ColumnFits(NamedTuple):
     """For each column: its coefficient, its sum of squares, and whether y is then inconsistent."""
 
     coefficients: Floats
@@ -43,14 +43,14 @@ def leading_basis(reduced: Reduced) -> Ints:
     return np.array(between(0, reduced.p, 0, rank), np.intp)
 
 
-def orthogonal_decomposition(results: BaseResults) -> pd.DataFrame:
-    """Return the table of `EstimatorMethods.orthogonal_decomposition`."""
-    solution, constant = results._solution, results._sample.constant
-    reduced, total = solution.reduced, float(results.uncentered_tss)
+def orthogonal_decomposition(fit: Fit) -> pd.DataFrame:
+    """Return the table of `SingularGLSResults.orthogonal_decomposition`."""
+    solution, constant = fit.solution, fit.sample.constant
+    reduced, total = solution.reduced, float(fit.uncentered_tss)
     steps = _steps(reduced, solution, total)
     explained = steps.squares.copy()
     # What the mean explains is no part of R-squared.
-    mean = total - float(results._tss)
+    mean = total - float(fit.tss)
     if constant is None:
         explained[:1] -= mean
     else:
@@ -61,21 +61,21 @@ def orthogonal_decomposition(results: BaseResults) -> pd.DataFrame:
             explained = after[1:]
             explained[last] += after[0]
         explained[last] = explained[last] - mean if reduced.keys(EXACT) else 0.0
-    names = list(results.model.exog_names)
+    names = list(fit.names)
     columns = {
         "coef": steps.coefficients,
         "sum_sq": steps.squares,
-        "rsquared": ratio(explained, results._tss),
+        "rsquared": ratio(explained, fit.tss),
     }
     table = pd.DataFrame(columns, index=names)
     table.attrs["inconsistent"] = [names[j] for j in np.flatnonzero(steps.inconsistent)]
     return table
 
 
-def _steps(reduced: Reduced, solution: Solution, total: float) -> Steps:
+def _steps(reduced: Reduced, solution: Solution, total: float) -> ColumnFits:
     """Fit the columns one by one; `solution` is that of all, and `total` the ssr of none."""
     basis = leading_basis(reduced)
-    steps = Steps(np.full(reduced.p, np.nan), np.zeros(reduced.p), np.zeros(reduced.p, bool))
+    steps = ColumnFits(np.full(reduced.p, np.nan), np.zeros(reduced.p), np.zeros(reduced.p, bool))
     if solution.structure.exact.rank == 0 and not solution.misfit and len(reduced.keys(NOISY)) == 1:
         r = triangle(reduced.rows(NOISY)[:, np.append(basis, -1)])[: len(basis)]
         steps.coefficients[basis], steps.squares[basis] = r[:, -1] / r.diagonal(), r[:, -1] ** 2

@@ -17,20 +17,25 @@ old errors determine the new one, theta is zero and the same equation holds.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from ..core.arrays import Floats
+from ..aliases import Hypothesis, Labelled, Values
+from ..core.arrays import Floats, Ints
 from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.layout import Layout
+from ..errors import InvalidCovarianceError, NotEstimableError
+from ..inference.fit import Fit
 from ..inputs.covariance import naming_faults, report_doubts
 from ..inputs.new_covariance import read_cross
+from ..inputs.numbers import as_floats
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
+from ..messages import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +50,7 @@ class DesignPoint:
         Of the function's estimate, without the scale.
     """
 
-    exog: Any
+    exog: Labelled
     variance_before: float
     variance_after: float
 
@@ -57,6 +62,38 @@ class DesignPoint:
         )
 
 
+def optimal_design_point(
+    fit: Fit, p: Hypothesis, alpha: float, V: Values, V_cross: Values
+) -> DesignPoint:
+    """Check the user's arguments, and return the best row for estimating ``p'beta``."""
+    if isinstance(p, tuple) or np.shape(p) == (len(fit.params), 1):
+        p = p.iloc[:, 0] if isinstance(p, pd.DataFrame) else np.ravel(p)
+    functions = fit.functions(p)[0]
+    if len(functions) != 1:
+        raise ValueError(f"p holds {len(functions)} functions. Give one.")
+    if not fit.solution.structure.is_estimable(functions)[0]:
+        involved = np.flatnonzero((functions[0] != 0) & ~fit.solution.structure.estimable)
+        raise NotEstimableError(
+            "p'beta is not estimable, so it has no variance to lower: X does not determine "
+            f"that combination of {listing([fit.names[j] for j in involved])}. "
+            "Choose a function that is_estimable accepts, or observe the row p itfit."
+        )
+    bound = as_floats(alpha, "alpha")
+    if bound.size != 1 or not 0 < bound.item() < np.inf:
+        raise ValueError(
+            f"alpha is {alpha!r}. Give a positive, finite bound on the variance of the new "
+            "row's prediction."
+        )
+    variance = as_floats(V, "V", InvalidCovarianceError)
+    if variance.size != 1 or not 0 <= variance.item() < np.inf:
+        raise InvalidCovarianceError(
+            f"V is {V!r}. Give the variance of the one new error: finite, and not negative."
+        )
+    error = new_error(fit.sample, variance.item(), V_cross)
+    row, before, after = best_row(fit.solution, functions[0], bound.item(), error)
+    return DesignPoint(fit.with_labels(row, "params"), before, after)
+
+
 class NewError(NamedTuple):
     """The variance theta that the old errors leave of a new one, and the row ``x_v``."""
 
@@ -64,7 +101,7 @@ class NewError(NamedTuple):
     row: Floats
 
 
-def new_error(sample: Sample, variance: float, V_cross: Any) -> NewError:
+def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
     """Regress a new error, with this variance and these covariances, on the old ones."""
     p = len(sample.names)
     cross = None if V_cross is None else read_cross(sample, Rows(1), V_cross)
@@ -83,7 +120,7 @@ def new_error(sample: Sample, variance: float, V_cross: Any) -> NewError:
     )
     if not (in_range and left > PRINTED_EIGENVALUE * variance):
         # Near the edge, only the factor that add_obs would build can tell the rank.
-        def describe(ids: Any) -> str:
+        def describe(ids: Ints) -> str:
             old = table.positions(ids[ids < table.next_id])
             return "the new row" + (f" and the old {sample.name_rows(old)}" if len(old) else "")
 

@@ -2,113 +2,55 @@
 
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..compat.base_model import BaseModel
+from ..core.arrays import State
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
 from ..errors import RankWarning, warn
 from ..inference.consistency import solve_quietly
-from ..inference.constraints import parse_constraints
+from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..inputs.sample import Sample
-from ..messages import refuse_keywords
 from .groups import Groups, slot_labels
-from .shared_block import Block
-
-_KEYWORDS = ("maxiter", "rtol", "constraints", "method", "U", "cov_type", "cov_kwds", "use_t")
+from .shared_block import BlockEstimate
 
 
-class FeasibleMethods(BaseModel):
-    """Feasible GLS, as a method of the model."""
-
-    def iterative_fit(
-        self, maxiter: int = 100, rtol: float = 1e-10, *, constraints: Any = None, **fit_kw: Any
-    ) -> Any:
-        """Estimate the block that all groups share, together with the coefficients.
-
-        V must be a `BlockDiagonal` with one block, which is the start. Each iteration
-        replaces the block by ``E'E / groups``, where E holds the residuals with a row
-        for each group, and fits again. The block may come out singular, as it does for
-        shares that add up. Groups with absent rows enter by the EM algorithm.
-
-        Parameters
-        ----------
-        maxiter : int
-            The most times that the block is estimated; 1 gives the two-step estimator.
-        rtol : float
-            The block has settled when no entry moves by more than this share of the
-            product of its two standard deviations, or when only rounding moves it.
-        constraints : str, array_like or tuple, optional
-            As for `fit_constrained`.
-        **fit_kw
-            The options of `fit`.
-
-        Returns
-        -------
-        SingularGLSResults
-            The fit under the last block, with `block`, `iterations`, `converged` and
-            `history`. Its updates hold that block fixed, and give it to new groups.
-            This model is not changed.
-
-        Raises
-        ------
-        ValueError
-            If the estimate turns singular and there are too few groups to show that
-            this is more than an accident.
-
-        Warns
-        -----
-        ConvergenceWarning
-            If the block has not settled after `maxiter` iterations.
-        RankWarning
-            If the model has no `tol`, and the block is nearly singular, as for rounded shares,
-            or is regular though y has the same sum in every group.
-        """
-        refuse_keywords(fit_kw, _KEYWORDS, "iterative_fit")
-        if not isinstance(maxiter, Integral) or maxiter < 1:
-            raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
-        if not (isinstance(rtol, Real) and 0 <= rtol < np.inf):
-            raise ValueError(f"rtol is {rtol!r}. Give a finite number that is not negative.")
-        sample = self._sample
-        groups = Groups(sample)
-        options = FitOptions.of(sample, **fit_kw)
-        if constraints is not None:
-            constraints = parse_constraints(constraints, [str(name) for name in sample.names])
-            options = replace(options, constraints=constraints)
-
-        block, history = _iterate(sample, groups, options, int(maxiter), float(rtol))
-        model = type(self)._of(groups.sample(block.matrix, block.eps))
-        if constraints is None:
-            results = model.fit(**fit_kw)
-        else:
-            results = model.fit_constrained(constraints, **fit_kw)
-        history["params"].append(results._solution.params.copy())
-        results._results.history = {**history, "labels": slot_labels(sample)}
-        if sample.settings.tol is None:
-            _report_near_relation(sample, groups, block)
-        if not history["converged"]:
-            warn(
-                f"iterative_fit did not converge in {maxiter} iteration{'s' * (maxiter > 1)}: the "
-                f"block last moved by {history['change'][-1]:.2g}, and rtol is {rtol:.2g}. The "
-                "results are those of the last block. Raise maxiter or rtol.",
-                ConvergenceWarning,
-            )
-        return results
+def feasible_fit(
+    sample: Sample, options: FitOptions, maxiter: int, rtol: float
+) -> tuple[Fit, State]:
+    """Estimate the shared block; return the fit under it, and the history of the iterations."""
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
+    if not (isinstance(rtol, Real) and 0 <= rtol < np.inf):
+        raise ValueError(f"rtol is {rtol!r}. Give a finite number that is not negative.")
+    groups = Groups(sample)
+    block, history = _iterate(sample, groups, options, int(maxiter), float(rtol))
+    fit = Fit.of(groups.sample(block.matrix, block.eps), options)
+    history["params"].append(fit.params.copy())
+    if sample.settings.tol is None:
+        _report_near_relation(sample, groups, block)
+    if not history["converged"]:
+        warn(
+            f"iterative_fit did not converge in {maxiter} iteration{'s' * (maxiter > 1)}: the "
+            f"block last moved by {history['change'][-1]:.2g}, and rtol is {rtol:.2g}. The "
+            "results are those of the last block. Raise maxiter or rtol.",
+            ConvergenceWarning,
+        )
+    return fit, {**history, "labels": slot_labels(sample)}
 
 
 def _iterate(
     sample: Sample, groups: Groups, options: FitOptions, maxiter: int, rtol: float
-) -> tuple[Block, dict[str, Any]]:
+) -> tuple[BlockEstimate, State]:
     """Return the last block, and the history up to the fit that it calls for."""
     table, declared = sample.table, groups.start_rank()
     solution = first = solve_quietly(sample, options)
     if not groups.present.all(axis=1).any():
         _require_groups(groups, first, max(declared, 1))
-    block, settled = Block.unrestricted(len(groups.start)), False
+    block, settled = BlockEstimate.unrestricted(len(groups.start)), False
     params, blocks, changes = [], [groups.start.copy()], [np.inf]
     for iteration in range(maxiter):
         if iteration:
@@ -156,7 +98,7 @@ def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
     )
 
 
-def _report_near_relation(sample: Sample, groups: Groups, block: Block) -> None:
+def _report_near_relation(sample: Sample, groups: Groups, block: BlockEstimate) -> None:
     """Warn if the block is regular where the data meet a relation, or nearly so."""
     matrix, spread = block.matrix, sample.reduced.moments.std
     sums = groups.spread(groups.endog)[groups.present.all(axis=1)].sum(axis=1)

@@ -48,7 +48,7 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class BlockEstimate:
     """An estimate of the block.
 
     Attributes
@@ -73,7 +73,7 @@ class Block:
     gap: float = 0.0
 
     @classmethod
-    def unrestricted(cls, order: int) -> "Block":
+    def unrestricted(cls, order: int) -> "BlockEstimate":
         """Return the start: no relations, and no estimate."""
         return cls(np.arange(order), np.eye(order))
 
@@ -115,7 +115,7 @@ class Block:
         matrix = self.spread @ self.cov @ self.spread.T
         return (matrix + matrix.T) / 2
 
-    def with_relations(self, residuals: Residuals, zero: float = 0.0) -> "Block":
+    def with_relations(self, residuals: Residuals, zero: float = 0.0) -> "BlockEstimate":
         """Add the relations that the complete groups meet, up to rounding.
 
         Once the estimate has settled, `zero` is the eigenvalue that counts as rounding too.
@@ -139,9 +139,9 @@ class Block:
         angles = (missed + EPS * terms) / positive(lengths[form.pivots] @ np.abs(null[form.pivots]))
         eps = min(float(angles[~exact].max(initial=self.eps)), EPS32)
         spread = self.spread @ replace(form, null=null).row_basis().T
-        return Block(self.slots[form.pivots], spread, eps)
+        return BlockEstimate(self.slots[form.pivots], spread, eps)
 
-    def refitted(self, residuals: Residuals) -> "Block":
+    def refitted(self, residuals: Residuals) -> "BlockEstimate":
         """Return the next estimate, under the same relations."""
         complete = residuals.complete
         values = residuals.values[complete][:, self.slots]

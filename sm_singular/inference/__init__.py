@@ -1,1 +1,1 @@
-"""The parts of the results class. Each reads the solution, and none decides a rank."""
+"""A `Fit`, and its tests, intervals and predictions. Nothing here decides a rank."""

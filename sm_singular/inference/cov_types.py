@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from statsmodels.base.covtype import descriptions
@@ -13,6 +13,9 @@ from ..messages import listing, refuse_keywords, suggestion
 NONROBUST, FIXED_SCALE = "nonrobust", "fixed scale"
 HC_TYPES = ("HC0", "HC1", "HC2", "HC3")
 JACKKNIVES = ("cluster-jk", "cluster-crv3")
+
+#: The options of a `cov_type`.
+Keywords: TypeAlias = Mapping[str, Any]
 
 _CLUSTER = {"groups": None, "use_correction": True, "df_correction": None}
 _LAGS = {"maxlags": None, "weights_func": "bartlett"}
@@ -44,7 +47,7 @@ _DESCRIPTIONS = {
 }
 
 
-def read_cov_type(cov_type: Any, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
     """Return the type's own name, and all its keywords with a description."""
     name = _SPELLINGS.get(str(cov_type).lower())
     if name is None:

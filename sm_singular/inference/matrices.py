@@ -1,11 +1,11 @@
 """Rao's matrices written out, for those who want to see them."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Labelled
 from ..core.arrays import Floats
 from ..core.ipm import estimator_maps
 from ..core.solution import Solution
@@ -27,14 +27,14 @@ class _Matrices:
         names = [name for name in vars(kind) if not name.startswith("_")]
         return f"<{kind.__name__}: {', '.join(names)}, each built on request>"
 
-    def _framed(self, matrix: Floats, *axes: str) -> Any:
+    def _framed(self, matrix: Floats, *axes: str) -> Labelled:
         if not self._sample.labelled:
             return matrix
-        labels: list[Any] = [self._sample.names if a == "params" else self._rows for a in axes]
+        labels = [self._sample.names if a == "params" else self._rows for a in axes]
         return pd.DataFrame(matrix, *labels)
 
     @property
-    def _rows(self) -> Any:
+    def _rows(self) -> Labelled:
         labels, extra = self._sample.row_index.labels, len(self._imposed)
         return [*labels, *(f"constraint {i}" for i in range(extra))] if extra else labels
 
@@ -73,22 +73,22 @@ class IPMMatrices(_Matrices):
     """
 
     @cached_property
-    def C1(self) -> Any:
+    def C1(self) -> Labelled:
         """The n by n matrix with ``ssr = y' C1 y``."""
         return self._framed(self._residual_form("ipm.C1"), "rows", "rows")
 
     @cached_property
-    def C2(self) -> Any:
+    def C2(self) -> Labelled:
         """The transpose of `C3`."""
         return self.C3.T
 
     @cached_property
-    def C3(self) -> Any:
+    def C3(self) -> Labelled:
         """The p by n matrix with ``params = C3 y``."""
         return self._framed(self._on_y(*self._maps), "params", "rows")
 
     @cached_property
-    def C4(self) -> Any:
+    def C4(self) -> Labelled:
         """The covariance of `params` without the scale."""
         return self._framed(self._solution.cov.copy(), "params", "params")
 
@@ -105,12 +105,12 @@ class ULSMatrices(_Matrices):
         return confined_u(self._solution.structure) if given is None else given.copy()
 
     @cached_property
-    def U(self) -> Any:
+    def U(self) -> Labelled:
         """The U that was given, or else the package's choice."""
         return self._framed(self._u, "params", "params")
 
     @cached_property
-    def M(self) -> Any:
+    def M(self) -> Labelled:
         """A symmetric g-inverse of ``V + X U X'``."""
         # y splits into its residual and the estimate, which are uncorrelated. Adding
         # X U X' leaves the first alone, and adds U to the covariance of the second.

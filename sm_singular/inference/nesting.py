@@ -1,64 +1,36 @@
 """Whether one fit is a special case of another, on the same y and V."""
 
-from typing import Any
-
 import numpy as np
-from statsmodels.regression.linear_model import WLS, RegressionResults
 
-from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.reduced import Reduced, constraints, merge
 from ..core.solution import solve
 from ..core.structure import design_echelon
 from ..core.tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
 from ..messages import listing
+from .fit import Fit
 
 
-def own_results(results: Any, like: BaseResults) -> Any:
-    """Return unwrapped results of this package, refitting those of statsmodels."""
-    results = getattr(results, "_results", results)
-    if isinstance(results, type(like)):
-        return results
-    # Our other kinds of fit have coefficients that their sample's design does not show.
-    if isinstance(results, BaseResults) or not isinstance(results, RegressionResults):
-        raise TypeError(
-            f"A fit cannot be compared with a {type(results).__name__}. Pass the results of "
-            "fit() for a SingularGLS, OLS, WLS or GLS model."
-        )
-    model = results.model
-    if model.exog is None:
-        raise ValueError("The statsmodels results hold no data to check. Fit that model again.")
-    key = "weights" if isinstance(model, WLS) else "sigma"
-    given = {key: getattr(model, key, None), "tol": like.model.tol}
-    refitted = type(like.model)(model.endog, model.exog, **given).fit()._results
-    if not _same_ssr(refitted, results.ssr):
-        raise ValueError(
-            f"The {type(model).__name__} results are not the least squares fit of their y, X and "
-            f"{key}, so they cannot be compared. Fit that model with SingularGLS."
-        )
-    return refitted
-
-
-def require_nested(full: BaseResults, restricted: BaseResults) -> None:
+def require_nested(full: Fit, restricted: Fit) -> None:
     """Refuse unless every mean that `restricted` allows is one that `full` allows."""
     if full.nobs != restricted.nobs:
         raise ValueError(
             f"The fits have different rows: {restricted.nobs:,.0f} and {full.nobs:,.0f}. Fit both "
             "to the same rows; missing values may have removed more from one."
         )
-    both = _joint_by_name if None in (full._sample.stored, restricted._sample.stored) else _joint
+    both = _joint_by_name if None in (full.sample.stored, restricted.sample.stored) else _joint
     joint, p = both(full, restricted), len(full.params)
     # The restricted coefficients are `point` plus any combination of the columns of `free`.
     point: Floats = np.zeros(len(restricted.params))
     free: Floats = np.eye(len(point))
-    if restricted._options.constraints is not None:
-        imposed = solve(constraints(*restricted._options.constraints))
+    if restricted.options.constraints is not None:
+        imposed = solve(constraints(*restricted.options.constraints))
         point, free = imposed.params, imposed.structure.design.null
     coding = np.zeros((joint.p + 1, p + free.shape[1] + 1))
     coding[:p, :p], coding[p:-1, p:] = np.eye(p), np.column_stack([free, point])
     joint = joint.recode(coding)
-    if full._options.constraints is not None:
-        matrix, values = full._options.constraints
+    if full.options.constraints is not None:
+        matrix, values = full.options.constraints
         rows = np.column_stack([matrix, np.zeros((len(matrix), free.shape[1])), values])
         joint = merge([joint, constraints(rows, np.zeros(len(rows)))])
     if design_echelon(joint, np.arange(joint.p)).rank > full.rank_exog:
@@ -69,9 +41,9 @@ def require_nested(full: BaseResults, restricted: BaseResults) -> None:
         )
 
 
-def _joint(full: BaseResults, restricted: BaseResults) -> Reduced:
+def _joint(full: Fit, restricted: Fit) -> Reduced:
     """Return the reduced model of both designs side by side, after checking y and V."""
-    table, other = full._sample.table, restricted._sample.table
+    table, other = full.sample.table, restricted.sample.table
     if table.n != other.n:
         raise ValueError(
             f"The fits have different rows: {other.n:,} and {table.n:,}, counting those of weight "
@@ -95,31 +67,29 @@ def _joint(full: BaseResults, restricted: BaseResults) -> Reduced:
     return table.with_columns(other.exog()).reduced
 
 
-def _require_same(
-    full: BaseResults, what: str, ours: Floats, theirs: Floats, noise: Floats
-) -> None:
+def _require_same(full: Fit, what: str, ours: Floats, theirs: Floats, noise: Floats) -> None:
     with np.errstate(invalid="ignore"):
         wrong = (ours != theirs) & ~(np.abs(ours - theirs) < noise)
     if wrong.any():
         raise ValueError(
-            f"The fits have different {what}, at {full._sample.name_rows(np.flatnonzero(wrong))}. "
+            f"The fits have different {what}, at {full.sample.name_rows(np.flatnonzero(wrong))}. "
             "Fit both to the same y and V, with the rows in the same order."
         )
 
 
-def _joint_by_name(full: BaseResults, restricted: BaseResults) -> Reduced:
+def _joint_by_name(full: Fit, restricted: Fit) -> Reduced:
     """Stand in for `_joint` without the rows: the restricted columns must be the full model's."""
-    names, reduced = full._sample.names, full._sample.reduced
-    if absent := [name for name in restricted._sample.names if name not in names]:
+    names, reduced = full.sample.names, full.sample.reduced
+    if absent := [name for name in restricted.sample.names if name not in names]:
         raise ValueError(
             "Without the rows, nesting can only be checked by the columns' names, and the full "
             f"model lacks {listing(absent)}. State the restriction to f_test."
         )
-    at = np.array([names.index(name) for name in restricted._sample.names], np.intp)
+    at = np.array([names.index(name) for name in restricted.sample.names], np.intp)
     parts = [reduced.select(at)]
-    if restricted._options.constraints is not None:
-        parts.append(constraints(*restricted._options.constraints))
-    if full.rank_V != restricted.rank_V or not _same_ssr(restricted, solve(merge(parts)).ssr):
+    if restricted.options.constraints is not None:
+        parts.append(constraints(*restricted.options.constraints))
+    if full.rank_V != restricted.rank_V or not same_ssr(restricted, solve(merge(parts)).ssr):
         raise ValueError(
             "The fits have different data or a different V: the full model's columns of the same "
             "names do not give the restricted fit. Fit both to the same y and V."
@@ -127,6 +97,7 @@ def _joint_by_name(full: BaseResults, restricted: BaseResults) -> Reduced:
     return reduced.select(np.concatenate([np.arange(reduced.p), at]))
 
 
-def _same_ssr(results: BaseResults, ssr: float) -> bool:
-    allowed = FUNCTION_NOISE * results.uncentered_tss**0.5 + ASYMMETRY * results.ssr**0.5
-    return bool(abs(results.ssr**0.5 - ssr**0.5) <= allowed)
+def same_ssr(fit: Fit, ssr: float) -> bool:
+    """Say whether `ssr` is the fit's, but for rounding."""
+    allowed = FUNCTION_NOISE * fit.uncentered_tss**0.5 + ASYMMETRY * fit.ssr**0.5
+    return bool(abs(fit.ssr**0.5 - ssr**0.5) <= allowed)

@@ -1,18 +1,21 @@
 """The options of a fit, which last through its updates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Hypothesis, Values, Variable
 from ..core.arrays import Floats
 from ..core.tolerances import ASYMMETRY
 from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.sample import Sample
 from ..messages import listing, suggestion
+from .constraints import parse_constraints
+from .cov_types import Keywords, read_cov_type
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
 
@@ -39,9 +42,9 @@ class FitOptions:
     """
 
     method: str = "ipm"
-    U: Any = None
+    U: Values = None
     cov_type: str = "nonrobust"
-    cov_kwds: Mapping[str, Any] = field(default_factory=dict)
+    cov_kwds: Keywords = field(default_factory=dict)
     cov_columns: Mapping[str, list[str]] = field(default_factory=dict)
     use_t: bool | None = None
     constraints: tuple[Floats, Floats] | None = None
@@ -51,9 +54,9 @@ class FitOptions:
         cls,
         sample: Sample,
         method: str = "ipm",
-        U: Any = None,
+        U: Values = None,
         cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
     ) -> "FitOptions":
         """Check the arguments of `fit`."""
@@ -70,7 +73,7 @@ class FitOptions:
         return options.with_cov(sample, cov_type, cov_kwds, use_t)
 
     def with_cov(
-        self, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
+        self, sample: Sample, cov_type: str, cov_kwds: Keywords | None, use_t: bool | None
     ) -> "FitOptions":
         """Return the options with another type of covariance."""
         keywords, columns = dict(cov_kwds or {}), {}
@@ -84,6 +87,16 @@ class FitOptions:
                     columns[key] = [part.name for part in aligned]
         use_t = inner if use_t is None else use_t
         return replace(self, cov_type=cov_type, cov_kwds=keywords, cov_columns=columns, use_t=use_t)
+
+    def with_constraints(self, hypothesis: Hypothesis, names: Sequence[Hashable]) -> "FitOptions":
+        """Return the options with exact restrictions on the coefficients of these names."""
+        matrix, values = parse_constraints(hypothesis, [str(name) for name in names])
+        return replace(self, constraints=(np.array(matrix), np.array(values)))
+
+    @cached_property
+    def covariance(self) -> tuple[str, Keywords]:
+        """The standard spelling of `cov_type`, and its keywords with their defaults."""
+        return read_cov_type(self.cov_type, self.cov_kwds)
 
     def with_columns(self, sources: Sequence[int | None]) -> "FitOptions":
         """Return the options for new columns, each an old one or, for None, a new one."""
@@ -104,7 +117,7 @@ class FitOptions:
         return self.U * np.eye(p) if isinstance(self.U, float) else self.U
 
 
-def symmetric_argument(value: Any, names: list[Any], title: str) -> Any:
+def symmetric_argument(value: Values, names: list[Hashable], title: str) -> Values:
     """Return a number, or a copy of a symmetric matrix with a row for each coefficient."""
     if is_pandas(value) and not all(map(is_default, value.axes)):
         if any(len(axis) != len(names) or set(axis) != set(names) for axis in value.axes):
@@ -133,7 +146,7 @@ def symmetric_argument(value: Any, names: list[Any], title: str) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def row_keyword_parts(value: Any) -> list[Any]:
+def row_keyword_parts(value: Variable) -> list[Variable]:
     """Split one or two ways of grouping the rows into one vector or column name each."""
     if isinstance(value, pd.DataFrame):
         return [column for _, column in value.items()]
@@ -145,13 +158,13 @@ def row_keyword_parts(value: Any) -> list[Any]:
     return [value]
 
 
-def row_keyword_array(parts: Sequence[Any]) -> Any:
+def row_keyword_array(parts: Sequence[Values]) -> np.ndarray:
     """Return a vector, or a matrix with a column for each part."""
     if len(parts) == 1:
         return np.array(parts[0])
     return np.column_stack([np.asarray(part, dtype=object) for part in parts])
 
 
-def _is_column(values: Any, sample: Sample) -> bool:
+def _is_column(values: Values, sample: Sample) -> bool:
     own = sample.rows().find(values.name) if isinstance(values, pd.Series) else None
     return own is not None and values.array.equals(own.array)

@@ -10,26 +10,32 @@ the same sum under every g-inverse and every order of the rows. Single correlate
 such meaning, which is why the other types need a diagonal V.
 """
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..compat.base_results import ratio, residuals_to_weigh
 from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import clean_product, precise_rows, ratio
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE
 from ..covariance.layout import rows_by_size
 from ..inputs.sample import Sample
 from ..messages import listing
-from ..store.table import Piece
-from .cov_types import HC_TYPES, JACKKNIVES
+from ..store.table import Piece, Table
+from .cov_types import HC_TYPES, JACKKNIVES, Keywords
 
 # The jackknife solves for this many numbers at a time.
 _BATCH = 1_000_000
+
+
+def residuals_to_weigh(table: Table, params: Floats) -> Floats:
+    """Return ``y - X params``, less the rounding that a very precise row's weight would magnify."""
+    precise = precise_rows(np.sqrt(table.variances()))
+    point = np.append(-params, [0.0, 1.0])
+    return table.collect(lambda piece: clean_product(piece.data, point, precise[piece.positions]))
 
 
 class Sandwich(NamedTuple):
@@ -66,7 +72,7 @@ class Scores:
         Whether a row has an error and is in the fit.
     """
 
-    def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Mapping[str, Any]):
+    def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Keywords):
         self.sample, self.name, self.keywords = sample, name, keywords
         table, self.root = sample.table, solution.root
         if not name.startswith("cluster") and not table.is_diagonal:
@@ -114,7 +120,9 @@ class Scores:
         unit = room <= FUNCTION_NOISE
         return np.where(unit, np.nan, room) ** -power, unit
 
-    def spread(self, scores: Floats, correction: Any = False) -> tuple[Floats, tuple[int, ...]]:
+    def spread(
+        self, scores: Floats, correction: bool | str = False
+    ) -> tuple[Floats, tuple[int, ...]]:
         """Estimate the covariance of the sum of `scores`, and count the groups."""
         if self.name in HC_TYPES:
             return scores.T @ scores, ()
@@ -135,14 +143,14 @@ class Scores:
             clusters = int(np.count_nonzero(sizes))
         return self._long_run(scores, panels) * self._factor(correction, clusters), counts
 
-    def _factor(self, correction: Any, clusters: int) -> float:
+    def _factor(self, correction: bool | str, clusters: int) -> float:
         if not correction:
             return self.df / self.df
         if correction == "hac":
             return self.n / self.df
         return ratio(clusters, clusters - 1 or np.nan) * (self.n - 1) / self.df
 
-    def _codes(self, key: str, values: Any = None, sort: bool = False) -> Ints:
+    def _codes(self, key: str, values: np.ndarray | None = None, sort: bool = False) -> Ints:
         values = self.keywords[key] if values is None else values
         if values is None:
             raise ValueError(f"cov_type={self.name!r} needs cov_kwds={{{key!r}: ...}}.")
@@ -196,7 +204,7 @@ class Scores:
                     "independent: give groups that hold whole blocks of V."
                 )
 
-    def _clustered(self, scores: Floats, correction: Any) -> tuple[Floats, tuple[int, ...]]:
+    def _clustered(self, scores: Floats, correction: bool | str) -> tuple[Floats, tuple[int, ...]]:
         def one_way(codes: Ints) -> Floats:
             sums = _sums(scores, codes)
             return sums.T @ sums * self._factor(correction, self._count(codes))

@@ -1,27 +1,30 @@
 """Tests of a model's terms, and the two hooks of statsmodels' ``anova_lm``."""
 
-import sys
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
+from ..aliases import Hypothesis, Values
 from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
 from ..errors import NotEstimableError, UnknownLabelError
+from ..formulas import Design
+from ..inputs.sample import Sample
 from ..messages import listing, suggestion
-from .wald import Wald, WaldMethods, require_level, warn_if_singular
+from .fit import Fit
+from .wald import Wald, reported, require_level, t_test, wald_statistic, wald_test, warn_if_singular
 
 
 class Term(NamedTuple):
     """A term of a formula, or one column of a design; the intercept has no factors."""
 
-    name: Any
+    name: Hashable
     columns: list[int]
-    factors: frozenset[Any]
+    factors: frozenset[Hashable]
 
 
 class TermTest(NamedTuple):
@@ -31,208 +34,143 @@ class TermTest(NamedTuple):
     departure: HypothesisFit
 
 
-class TermMethods(WaldMethods):
-    """Tests of a model's terms."""
+def constant_column(sample: Sample) -> int | None:
+    """Return the position of the constant, if it is one column."""
+    columns = np.flatnonzero([] if sample.constant is None else sample.constant)
+    return int(columns[0]) if len(columns) == 1 else None
 
-    def _term_list(self) -> list[Term]:
-        design = self._sample.design
-        if design is not None:
-            factors = design.factors
-            return [Term(name, own, factors[name]) for name, own in design.terms.items()]
-        constant = self.model.data.const_idx
-        return [
-            Term(name, [j], frozenset([j]) - {constant})
-            for j, name in enumerate(self._sample.names)
-        ]
 
-    def _vanishing(self, columns: list[int]) -> TermTest:
-        functions: Floats = np.eye(len(self.params))[columns]
-        if not self._solution.structure.estimable[columns].all():
-            functions = estimable_part(self._solution.structure, functions)
-        return TermTest(functions, departure(self._solution, functions, np.zeros(len(functions))))
+def term_list(fit: Fit) -> list[Term]:
+    """Return the terms of the formula or, without one, the columns."""
+    design = fit.sample.design
+    if design is not None:
+        factors = design.factors
+        return [Term(name, own, factors[name]) for name, own in design.terms.items()]
+    constant = constant_column(fit.sample)
+    return [Term(name, [j], frozenset([j]) - {constant}) for j, name in enumerate(fit.sample.names)]
 
-    def _wald_of(self, test: TermTest) -> Wald:
-        zeros = np.zeros(len(test.functions))
-        return warn_if_singular(self._wald(test.functions, zeros, test.departure))
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool | None = True,
-    ) -> WaldTestResults:
-        """Test, for each term, as much as can be tested of its coefficients' being zero.
+def vanishing(fit: Fit, columns: list[int]) -> TermTest:
+    """Return what can be tested of the hypothesis that some coefficients are zero."""
+    functions: Floats = np.eye(len(fit.params))[columns]
+    if not fit.solution.structure.estimable[columns].all():
+        functions = estimable_part(fit.solution.structure, functions)
+    return TermTest(functions, departure(fit.solution, functions, np.zeros(len(functions))))
 
-        Parameters
-        ----------
-        skip_single : bool
-            Whether to leave out the terms of one column.
-        extra_constraints : list of tuple, optional
-            Pairs of a name and a hypothesis for `wald_test`.
-        combine_terms : list of str, optional
-            Each tests together the terms whose names contain it.
-        scalar : bool
-            As for `wald_test`.
 
-        Returns
-        -------
-        WaldTestResults
-            The degrees of freedom are the rank of the testable part. A term with none has NaN.
-        """
-        terms = self._term_list()
-        chosen = [(t.name, t.columns) for t in terms if not (skip_single and len(t.columns) == 1)]
-        for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            columns = [j for term in terms if text in str(term.name) for j in term.columns]
-            if not columns:
-                raise UnknownLabelError(
-                    f"combine_terms has {text!r}, which is in no term's name. The terms are "
-                    f"{listing(term.name for term in terms)}."
-                )
-            chosen.append((text, columns))
-        parts = [(name, self._vanishing(columns)) for name, columns in chosen]
-        extra = list(extra_constraints or ())
-        tests = [self._reported(self._wald_of(part), None, scalar) for _, part in parts]
-        tests += [self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in extra]
-        constraints = [(name, part.functions) for name, part in parts] + extra
-        table = pd.DataFrame(
-            [[t.statistic, t.pvalue, int(t.df_num if self.use_t else t.df_denom)] for t in tests],
-            index=[name for name, _ in constraints],
-            columns=["statistic", "pvalue", "df_constraint"],
-        )
-        if self.use_t:
-            table["df_denom"] = self._df_inference
-        result = WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
-        result.temp = constraints
-        return result
+def wald_of(fit: Fit, test: TermTest) -> Wald:
+    """Return the statistic of `vanishing`."""
+    zeros = np.zeros(len(test.functions))
+    return warn_if_singular(wald_statistic(fit, test.functions, zeros, test.departure))
 
-    def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
-    ) -> MultiCompResult:
-        """Compare each pair of a factor's levels, with p-values adjusted for their number.
 
-        Parameters
-        ----------
-        term_name : str
-            A categorical main effect of the formula.
-        method : str or list of str
-            Of statsmodels' ``multipletests``.
-        alpha : float
-            The level of the whole family of tests.
-        factor_labels : list, optional
-            Other names for the levels.
-
-        Returns
-        -------
-        MultiCompResult
-            A difference that is not estimable, or is known to be zero, has a p-value of NaN
-            and does not count in the adjustment.
-
-        Raises
-        ------
-        NotEstimableError
-            If no difference is estimable.
-        """
-        require_level(alpha)
-        term, levels, coding = self._coding(term_name)
-        if factor_labels is not None and len(factor_labels) != len(levels):
-            raise ValueError(f"factor_labels has the wrong length: give {len(levels)} labels.")
-        levels = levels if factor_labels is None else list(factor_labels)
-        first, second = np.triu_indices(len(levels), 1)
-        contrasts = np.zeros((len(first), len(self.params)))
-        contrasts[:, term.columns] = coding[second] - coding[first]
-        if not self._solution.structure.is_estimable(contrasts).any():
-            raise NotEstimableError(
-                f"No difference between levels of {term_name} can be estimated: its columns are "
-                "collinear with others. Drop the terms that it is confounded with."
-            )
-        labels = [f"{levels[j]}-{levels[i]}" for i, j in zip(first, second, strict=True)]
-        test = self._t_test(contrasts, np.zeros(len(contrasts)))
-        frame, pvalues = test.summary_frame(xname=labels), np.atleast_1d(test.pvalue)
-        tested = ~np.isnan(pvalues)
-        for name in [method] if isinstance(method, str) else method:
-            reject, adjusted = np.zeros(len(labels), bool), pvalues.copy()
-            if tested.any():
-                with np.errstate(divide="ignore"):
-                    reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, name)[
-                        :2
-                    ]
-            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
-        return MultiCompResult(
-            result_frame=frame,
-            contrasts=contrasts,
-            term=self.model.data.model_spec.terms[self._term_list().index(term)],
-            contrast_labels=labels,
-            term_encoding_matrix=coding,
-        )
-
-    def _coding(self, name: str) -> tuple[Term, list[Any], Floats]:
-        """Return a categorical main effect, its levels, and each level's row of the design."""
-        design = self._sample.design
-        if design is None:
-            raise ValueError("t_test_pairwise needs a formula. Pass the contrasts to t_test.")
-        terms = {term.name: term for term in self._term_list()}
-        factors = [known for known in terms if known in design.categorical]
-        if name not in factors:
+def wald_test_terms(
+    fit: Fit,
+    skip_single: bool,
+    extra_constraints: Iterable[tuple[str, Hypothesis]] | None,
+    combine_terms: Iterable[str] | None,
+    scalar: bool | None,
+) -> WaldTestResults:
+    """Tabulate a test of each term, each combination of terms and each further hypothesis."""
+    terms = term_list(fit)
+    chosen = [(t.name, t.columns) for t in terms if not (skip_single and len(t.columns) == 1)]
+    for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+        columns = [j for term in terms if text in str(term.name) for j in term.columns]
+        if not columns:
             raise UnknownLabelError(
-                f"{name!r} is not a categorical main effect.{suggestion(name, factors)} The model "
-                f"has {listing(factors) or 'none'}."
+                f"combine_terms has {text!r}, which is in no term's name. The terms are "
+                f"{listing(term.name for term in terms)}."
             )
-        return terms[name], *design.coding(name)
+        chosen.append((text, columns))
+    parts = [(name, vanishing(fit, columns)) for name, columns in chosen]
+    extra = list(extra_constraints or ())
+    tests = [reported(fit, wald_of(fit, part), None, scalar) for _, part in parts]
+    tests += [reported(fit, wald_test(fit, hypothesis), None, scalar) for _, hypothesis in extra]
+    constraints = [(name, part.functions) for name, part in parts] + extra
+    table = pd.DataFrame(
+        [[t.statistic, t.pvalue, int(t.df_num if fit.use_t else t.df_denom)] for t in tests],
+        index=[name for name, _ in constraints],
+        columns=["statistic", "pvalue", "df_constraint"],
+    )
+    if fit.use_t:
+        table["df_denom"] = fit.df_inference
+    result = WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
+    result.temp = constraints
+    return result
 
-    # statsmodels' anova_lm takes a term's number of columns for its degrees of freedom.
 
-    def _require_full_df(self, columns: list[int]) -> None:
-        found = self._vanishing(columns).departure
-        if found.df < len(columns):
+def t_test_pairwise(
+    fit: Fit, term_name: str, method: str | Iterable[str], alpha: float, factor_labels: Values
+) -> MultiCompResult:
+    """Test the difference of each pair of a factor's levels."""
+    require_level(alpha)
+    design = fit.sample.design
+    if design is None:
+        raise ValueError("t_test_pairwise needs a formula. Pass the contrasts to t_test.")
+    term = _main_effect(fit, design, term_name)
+    levels, coding = design.coding(term_name)
+    if factor_labels is not None and len(factor_labels) != len(levels):
+        raise ValueError(f"factor_labels has the wrong length: give {len(levels)} labels.")
+    levels = levels if factor_labels is None else list(factor_labels)
+    first, second = np.triu_indices(len(levels), 1)
+    contrasts = np.zeros((len(first), len(fit.params)))
+    contrasts[:, term.columns] = coding[second] - coding[first]
+    if not fit.solution.structure.is_estimable(contrasts).any():
+        raise NotEstimableError(
+            f"No difference between levels of {term_name} can be estimated: its columns are "
+            "collinear with others. Drop the terms that it is confounded with."
+        )
+    labels = [f"{levels[j]}-{levels[i]}" for i, j in zip(first, second, strict=True)]
+    test = t_test(fit, contrasts, np.zeros(len(contrasts)))
+    frame, pvalues = test.summary_frame(xname=labels), np.atleast_1d(test.pvalue)
+    tested = ~np.isnan(pvalues)
+    for name in [method] if isinstance(method, str) else method:
+        reject, adjusted = np.zeros(len(labels), bool), pvalues.copy()
+        if tested.any():
+            with np.errstate(divide="ignore"):
+                reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, name)[:2]
+        frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
+    return MultiCompResult(
+        result_frame=frame,
+        contrasts=contrasts,
+        term=design.spec.terms[term_list(fit).index(term)],
+        contrast_labels=labels,
+        term_encoding_matrix=coding,
+    )
+
+
+def _main_effect(fit: Fit, design: Design, name: str) -> Term:
+    terms = {term.name: term for term in term_list(fit)}
+    factors = [known for known in terms if known in design.categorical]
+    if name not in factors:
+        raise UnknownLabelError(
+            f"{name!r} is not a categorical main effect.{suggestion(name, factors)} The model "
+            f"has {listing(factors) or 'none'}."
+        )
+    return terms[name]
+
+
+# statsmodels' anova_lm takes a term's number of columns for its degrees of freedom.
+
+
+def require_full_df(fit: Fit, columns: Iterable[int] = ()) -> list[int]:
+    """Return all columns but the intercept's. Refuse if they, or `columns`, lack a df each."""
+    others = [j for term in term_list(fit) if term.factors for j in term.columns]
+    for tested in [others] if set(columns) <= set(others) else [others, list(columns)]:
+        df = vanishing(fit, tested).departure.df
+        if df < len(tested):
             raise NotEstimableError(
                 "statsmodels' anova_lm would count a degree of freedom for each column, but "
-                f"collinearity or exact relations leave {found.df} for the {len(columns)} columns "
-                f"{listing(self._sample.names[j] for j in columns)}. Use sm_singular.anova_lm."
+                f"collinearity or exact relations leave {df} for the {len(tested)} columns "
+                f"{listing(fit.sample.names[j] for j in tested)}. Use sm_singular.anova_lm."
             )
+    return others
 
-    @cached_property
-    def _term_columns(self) -> list[int]:
-        """All columns but the intercept's, each of which must have a degree of freedom."""
-        columns = [j for term in self._term_list() if term.factors for j in term.columns]
-        self._require_full_df(columns)
-        return columns
 
-    @cached_property
-    def effects(self) -> Floats:
-        """The signed roots of the columns' sequential sums of squares.
-
-        An intercept that has no degree of freedom has zero. Any other such column is refused.
-        """
-        p, columns = len(self.params), self._term_columns
-        if self._solution.structure.n_free == p:
-            columns = list(range(p))
-        backwards, effects = columns[::-1], np.zeros(p)
-        functions, estimates = np.eye(p)[backwards], self._solution.params[backwards]
-        effects[backwards] = standardize(self._solution, functions, estimates)[1]
-        return effects
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """Test ``R beta = q`` as a whole, by Rao's F.
-
-        Parameters
-        ----------
-        r_matrix, cov_p, invcov
-            As for `wald_test`.
-
-        Returns
-        -------
-        ContrastResults
-            Its `df_num` is the rank of ``R C4 R'``. F is infinite, with p = 0, if the hypothesis
-            contradicts an exact relation, and NaN if nothing is left to test.
-
-        Raises
-        ------
-        NotEstimableError
-        """
-        # anova_lm of types 2 and 3 discards our df_num, and this call is its only hook.
-        if sys._getframe(1).f_globals.get("__name__") == "statsmodels.stats.anova":
-            used = np.flatnonzero(np.any(r_matrix, axis=0)).tolist()
-            if not set(used) <= set(self._term_columns):
-                self._require_full_df(used)
-        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+def effects(fit: Fit) -> Floats:
+    """Return the signed roots of the columns' sequential sums of squares."""
+    p, columns = len(fit.params), require_full_df(fit)
+    backwards = (list(range(p)) if fit.n_free == p else columns)[::-1]
+    roots = np.zeros(p)
+    roots[backwards] = standardize(fit.solution, np.eye(p)[backwards], fit.params[backwards])[1]
+    return roots

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from ..aliases import Labelled
 from ..core.arrays import Floats, State
 from ..core.limits import check_order
 from ..errors import RowsUnavailableError
+from ..inference.fit import Fit
 from ..inputs.plain import index_from, index_state
 
 _SAVED = ("kind", "ssr_change", "df_change", "fvalue", "df_num", "df_denom")
@@ -27,7 +29,7 @@ class ZeroFunction(NamedTuple):
     labels: pd.Index | None
     root: Floats
     sign: float = 1.0
-    base: Any = None
+    base: sparse.spmatrix | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,9 +61,9 @@ class UpdateRecord:
 
     @classmethod
     def of(
-        cls, kind: str, old: Any, new: Any, source: Callable[[], ZeroFunction] | None
+        cls, kind: str, old: Fit, new: Fit, source: Callable[[], ZeroFunction] | None
     ) -> "UpdateRecord":
-        """Compare the results before and after a step."""
+        """Compare the fits before and after a step."""
         ssr_change, df_change = float(new.ssr - old.ssr), new.df_resid - old.df_resid
         free = old if df_change > 0 else new
         fvalue = np.nan
@@ -111,7 +113,7 @@ class UpdateRecord:
         return self._source()
 
     @property
-    def lzf(self) -> Any:
+    def lzf(self) -> Labelled:
         """The paper's w, r, t or v, for the four kinds in turn.
 
         w and r have an entry for each row added or dropped, t for each column added, and
@@ -122,7 +124,7 @@ class UpdateRecord:
         return values.copy() if labels is None else pd.Series(values, labels, copy=True)
 
     @property
-    def lzf_cov(self) -> Any:
+    def lzf_cov(self) -> Labelled:
         """The covariance of `lzf`, without the scale."""
         values, labels, root, sign, base = self._function
         check_order(len(values), "lzf_cov", "fvalue and pvalue do not need it. Use those")

@@ -1,27 +1,29 @@
 """The estimates and measures of fit, as the stacked design would give them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..compat.base_model import concentrated_loglike
-from ..compat.base_results import ratio
-from ..compat.summary import SummaryMethods
+from ..compat.base_model import BaseModel
+from ..compat.base_results import BaseResults
+from ..compat.summary_notes import Details
 from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit
-from ..core.linalg import column_norms
-from ..core.reduced import NOISY
+from ..core.linalg import column_norms, ratio
+from ..core.reduced import NOISY, Reduced
 from ..core.solution import Solution, solve
 from ..core.tolerances import FUNCTION_NOISE, QR_RESIDUE, STIFF
 from ..inference.consistency import report_misfit, solve_quietly
-from ..inference.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from ..inference.cov_types import FIXED_SCALE, NONROBUST
+from ..inference.fit import Fit
 from ..inference.options import FitOptions
-from ..inference.terms import TermMethods
 from ..inference.wald import f_test_of
 from ..store.table import Piece
+from ..updates.record import UpdateRecord
+from .elimination import Ranks
 from .parts import Parts
 from .refusals import STACKED
 
@@ -34,37 +36,74 @@ class Estimates(NamedTuple):
     variances: Floats
 
 
-class VaryingMeasures(SummaryMethods, TermMethods):
+@dataclass(frozen=True, eq=False)
+class VaryingFit(Fit):
+    """A fit of the constant coefficients, with the ranks and totals of the stacked design."""
+
+    response: Reduced
+    ranks: Ranks
+
+    baseline = property(lambda self: self.response)
+
+    @property
+    def rank_exog(self) -> int:
+        return super().rank_exog + self.ranks.design
+
+    @property
+    def rank_joint(self) -> int:
+        return super().rank_joint + self.ranks.design
+
+    @property
+    def n_free(self) -> int:
+        return super().n_free + self.ranks.design - self.ranks.exact
+
+    @cached_property
+    def overall(self) -> HypothesisFit:
+        """The departure of the whole fit from a constant mean, or from zero."""
+        null = solve(self.baseline.recode(np.ones((1, self.sample.k_constant))))
+        fixed = self.solution.structure.exact.rank + self.ranks.exact
+        # With as many exact relations as the model has, the mean can contradict no more.
+        contradicts = null.structure.exact.rank < fixed and (
+            null.misfit > self.solution.misfit * (1 + FUNCTION_NOISE)
+        )
+        ssq = np.inf if contradicts else max(null.ssr - self.ssr, 0.0)
+        return HypothesisFit(ssq, null.df_resid - self.solution.df_resid, np.arange(0))
+
+    @property
+    def df_model(self) -> float:
+        """The degrees of freedom of the overall F test, which takes in the varying part."""
+        return float(self.overall.df)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The sum of squares that rounding alone leaves, with that of the elimination."""
+        baseline = self.baseline
+        sizes = [column_norms(baseline.triangles[key])[-1] for key in baseline.keys(NOISY)]
+        return max(super().rounding, float(QR_RESIDUE * min(sizes, default=0.0)) ** 2)
+
+
+class VaryingMeasures(BaseResults):
     """The solution holds the constant coefficients alone; these members add the others."""
 
-    def __init__(
-        self,
-        model: Any,
-        options: FitOptions,
-        last_update: Any = None,
-        solution: Solution | None = None,
-        covariance: dict[str, Any] | None = None,
-    ) -> None:
-        name = read_cov_type(options.cov_type, options.cov_kwds)[0]
+    def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
+        own, parts = {field.name: getattr(fit, field.name) for field in fields(Fit)}, model._parts
+        fit = VaryingFit(**own, response=parts.baseline, ranks=parts.ranks)
+        super().__init__(model, fit, last_update)
+
+    @classmethod
+    def _of(cls, model: BaseModel, options: FitOptions, solution: Solution | None = None) -> Any:
+        name = options.covariance[0]
         if name not in (NONROBUST, FIXED_SCALE):
             raise NotImplementedError(
                 f"cov_type={name!r} is not available for PartiallyVariantGLS: it gives no "
                 f"covariance for a step's own coefficients. Use {NONROBUST!r} or {FIXED_SCALE!r}. "
                 + STACKED
             )
-        found = solution or solve_quietly(model._sample, options)
-        super().__init__(model, options, last_update, found, covariance)
-        self._count_steps()
-        if solution is None and found.misfit:
-            stored = self._sample.stored is not None
-            report_misfit(self._sample, self._corrections() if stored else None)
-
-    def _count_steps(self) -> None:
-        """Make the ranks those of the stacked design."""
-        structure, ranks = self._solution.structure, self._parts.ranks
-        self.rank_exog = structure.design.rank + ranks.design
-        self.rank_joint = structure.rank_joint + ranks.design
-        self.rank_V = self._parts.baseline.rank_V
+        sample = model._sample
+        results = super()._of(model, options, solution or solve_quietly(sample, options))
+        if solution is None and results._solution.misfit:
+            report_misfit(sample, None if sample.stored is None else results._corrections())
+        return results
 
     @property
     def _parts(self) -> Parts:
@@ -78,7 +117,7 @@ class VaryingMeasures(SummaryMethods, TermMethods):
         return Estimates(self.model.group_labels, *(part[self.model._order] for part in both))
 
     def _by_step(self, values: Any) -> Any:
-        return self._labelled(values, self.group_labels, self.model.varying_names)
+        return self._fit.with_labels(values, self.group_labels, self.model.varying_names)
 
     def _scaled(self, variances: Floats) -> Floats:
         """Multiply by the scale; what is exact stays so though the scale be unknown."""
@@ -187,60 +226,11 @@ class VaryingMeasures(SummaryMethods, TermMethods):
     # Measures of fit.
 
     @cached_property
-    def _totals(self) -> Floats:
-        return self._parts.baseline.totals()
-
-    @cached_property
-    def llf(self) -> float:
-        """The normal log-likelihood on V's column space, with its pseudo-determinant."""
-        return concentrated_loglike(self._parts.baseline, self.ssr)
-
-    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
-        """Return an information criterion, counting the free coefficients of both kinds.
-
-        Parameters
-        ----------
-        crit : {"aic", "bic", "aicc", "hqic"}
-        dk_params : int
-            Parameters to count besides, such as 1 for the scale.
-
-        Returns
-        -------
-        float
-        """
-        ranks = self._parts.ranks
-        return super().info_criteria(crit, dk_params + ranks.design - ranks.exact)
-
-    @cached_property
-    def _overall(self) -> HypothesisFit:
-        """The departure of the whole fit from a constant mean, or from zero."""
-        null = solve(self._parts.baseline.recode(np.ones((1, self.k_constant))))
-        fixed = self._solution.structure.exact.rank + self._parts.ranks.exact
-        # With as many exact relations as the model has, the mean can contradict no more.
-        contradicts = null.structure.exact.rank < fixed and (
-            null.misfit > self._solution.misfit * (1 + FUNCTION_NOISE)
-        )
-        ssq = np.inf if contradicts else max(null.ssr - self.ssr, 0.0)
-        return HypothesisFit(ssq, null.df_resid - self._solution.df_resid, np.arange(0))
-
-    @cached_property
-    def df_model(self) -> float:
-        """The degrees of freedom of the overall F test, which takes in the varying part."""
-        return float(self._overall.df)
-
-    @cached_property
     def _overall_test(self) -> tuple[float, float]:
-        ssq = self._overall.ssq
+        ssq = self._fit.overall.ssq
         # The sum is a difference, so in a perfect fit it is rounding with both its terms.
-        statistic = np.nan if self._is_void(ssq) else float(ratio(ssq, self.scale))
+        statistic = np.nan if self._fit.is_void(ssq) else float(ratio(ssq, self.scale))
         return f_test_of(np.inf if ssq == np.inf else statistic, self.df_model, self.df_resid)
-
-    @cached_property
-    def _rounding(self) -> float:
-        """The sum of squares that rounding alone leaves, with that of the elimination."""
-        baseline = self._parts.baseline
-        sizes = [column_norms(baseline.triangles[key])[-1] for key in baseline.keys(NOISY)]
-        return max(super()._rounding, float(QR_RESIDUE * min(sizes, default=0.0)) ** 2)
 
     def remove_data(self) -> None:
         """Forget the rows, keeping all that does not need them, and the steps' estimates.
@@ -254,14 +244,13 @@ class VaryingMeasures(SummaryMethods, TermMethods):
         whole = replace(parts.whole, stored=None, origin=None)
         self.model._take(replace(parts, whole=whole, stored=None))
 
-    def _summary_ranks(self) -> dict[str, str]:
-        return {**super()._summary_ranks(), "No. Groups:": str(self._parts.count)}
-
-    def _summary_notes(self, slim: bool) -> list[str]:
-        parts = self._parts
+    def _summary_details(self, slim: bool) -> Details:
+        parts, details = self._parts, super()._summary_details(slim)
         note = (
             f"The table shows the constant coefficients. Each of the {parts.count:,} groups has "
             f"{len(parts.columns.names)} more, in varying_params; the ranks, the degrees of "
             "freedom, R² and F count them too."
         )
-        return [note, *super()._summary_notes(slim)]
+        return details._replace(
+            ranks={**details.ranks, "No. Groups:": str(parts.count)}, notes=[note, *details.notes]
+        )

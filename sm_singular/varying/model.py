@@ -238,7 +238,7 @@ class PartiallyVariantGLS(BaseModel):
         """
         refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
-        return PartiallyVariantGLSResults(self, options)._wrapped()
+        return PartiallyVariantGLSResults._of(self, options)._wrapped()
 
     @property
     def varying_names(self) -> list[Any]:

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..core.arrays import Flags, Floats
 from ..errors import warn
 from ..formulas import as_frame
-from ..inference.prediction import Prediction, PredictionMethods
+from ..inference.prediction import Prediction, new_errors
 from ..inputs.arrays import as_design
 from ..inputs.covariance import Covariance
 from ..inputs.numbers import as_floats, is_pandas
@@ -20,7 +20,7 @@ from .refusals import STACKED
 from .updates import new_groups, new_varying
 
 
-class VaryingPredictions(VaryingMeasures, PredictionMethods):
+class VaryingPredictions(VaryingMeasures):
     """Predictions that take in the steps' own coefficients."""
 
     def predict(  # type: ignore[override]
@@ -43,7 +43,7 @@ class VaryingPredictions(VaryingMeasures, PredictionMethods):
         """
         if exog is None and exog_varying is None and groups is None:
             self._parts.steps  # noqa: B018
-            return self._labelled(self.fittedvalues.copy(), "rows")
+            return self._fit.with_labels(self.fittedvalues.copy(), "rows")
         rows, _, means, _ = self._predicted(exog, exog_varying, groups)
         return means if rows.labels is None else pd.Series(means, rows.labels)
 
@@ -76,7 +76,9 @@ class VaryingPredictions(VaryingMeasures, PredictionMethods):
         """
         rows, given, means, of_mean = self._predicted(exog, exog_varying, groups)
         kept = rows if given.all() else replace(rows, kept=np.flatnonzero(given))
-        own, cross = self._new_errors(kept, Covariance.of(V, sigma, weights), V_cross, exog is None)
+        own, cross = new_errors(
+            self._sample, kept, Covariance.of(V, sigma, weights), V_cross, exog is None
+        )
         if cross is not None and len(cross[0]):
             raise NotImplementedError(
                 "Predicting rows that are correlated with the old ones is not available for "
@@ -88,7 +90,7 @@ class VaryingPredictions(VaryingMeasures, PredictionMethods):
             means,
             self._scaled(of_mean),
             self._scaled(of_error),
-            df=self._df_inference,
+            df=self._fit.df_inference,
             dist="t" if self.use_t else "norm",
             row_labels=rows.labels,
         )

@@ -20,7 +20,7 @@ def serving(members: Collection[str], instead: Mapping[str, str]) -> Callable[[C
         for name in {*dir(cls), *instead} - {*vars(cls), *members}:
             if not name.startswith("_"):
                 refuse = _refusal(name, instead.get(name, STACKED))
-                is_method = isfunction(getattr_static(cls, name, refuse))
+                is_method = name.startswith("get_") or isfunction(getattr_static(cls, name, None))
                 setattr(cls, name, refuse if is_method else property(refuse))
         return cls
 

@@ -1,13 +1,12 @@
 """The results of `PartiallyVariantGLS`, with the four updates."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
-from statsmodels.regression.linear_model import RegressionResultsWrapper
 
+from ..compat.base_results import BaseWrapper
 from ..formulas import capture_scope
-from ..inference.inference import InferenceWrapper
 from ..inputs.covariance import Covariance
 from ..persistence import copied_results, restore_results, results_state
 from ..updates.record import UpdateRecord, ZeroFunction
@@ -33,6 +32,7 @@ _INSTEAD = {
     "compare_f_test": _COMPARE,
     "compare_lr_test": _COMPARE,
     "compare_lm_test": _COMPARE,
+    **dict.fromkeys(("ipm", "uls", "het_scale"), STACKED),
     "effects": "wald_test_terms tests each constant term.",
     "get_influence": "The last_update of drop_obs holds the outlier test of some rows.",
 }
@@ -167,11 +167,11 @@ class PartiallyVariantGLSResults(VaryingPredictions):
 
     def _updated(self, kind: str, parts: Parts) -> Any:
         before = {name: j for j, name in enumerate(self._sample.names)}
-        options = self._options.with_columns(
+        options = self._fit.options.with_columns(
             [before.pop(name, None) for name in parts.sample.names]
         )
-        results = type(self)(self.model._from(parts), options)
-        results.last_update = StepUpdateRecord.of(kind, self, results, None)
+        results = self._of(self.model._from(parts), options)
+        results.last_update = StepUpdateRecord.of(kind, self._fit, results._fit, None)
         return results._wrapped()
 
     def _wrapped(self) -> "PartiallyVariantGLSResultsWrapper":
@@ -183,7 +183,6 @@ class PartiallyVariantGLSResults(VaryingPredictions):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_results(self, state)
-        self._count_steps()
         if self.last_update is not None:
             self.last_update = StepUpdateRecord.from_state(state["last_update"])
         if (kept := estimates_from(state["varying"])) is not None:
@@ -197,13 +196,5 @@ class PartiallyVariantGLSResults(VaryingPredictions):
     __copy__ = __deepcopy__
 
 
-class PartiallyVariantGLSResultsWrapper(InferenceWrapper):
+class PartiallyVariantGLSResultsWrapper(BaseWrapper):
     """`PartiallyVariantGLSResults` with the data's labels on whatever has rows or columns."""
-
-    _wrap_attrs: ClassVar[dict[str, str]] = {**InferenceWrapper._wrap_attrs, "estimable": "columns"}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_results": self._results}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        RegressionResultsWrapper.__init__(self, state["_results"])

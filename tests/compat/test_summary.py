@@ -265,7 +265,9 @@ def test_outlasts_remove_data(data, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_results_without_rows(data, kind):
     res = SingularGLS(*data, CORRELATED).fit()._results
-    bare = SingularGLSResults(SingularGLS._of(replace(res._sample, stored=None)), res._options)
+    bare = SingularGLSResults._of(
+        SingularGLS._of(replace(res._sample, stored=None)), res._fit.options
+    )
     smry = getattr(bare, kind)()
     assert len(smry.tables) == 2
     assert cells(smry.tables[1]) == cells(getattr(res, kind)().tables[1])

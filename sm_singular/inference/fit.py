@@ -1,0 +1,215 @@
+"""A solved model, of which inference, updates, diagnostics and estimators are functions."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Hypothesis, Labelled
+from ..core.arrays import Flags, Floats
+from ..core.hypotheses import HypothesisFit, departure
+from ..core.linalg import column_norms
+from ..core.reduced import Reduced
+from ..core.solution import Solution
+from ..core.structure import design_echelon
+from ..core.tolerances import QR_RESIDUE
+from ..inputs.sample import Sample
+from .consistency import solve_sample
+from .constraints import parse_constraints
+from .cov_types import FIXED_SCALE, NONROBUST
+from .options import ROW_KEYWORDS, FitOptions
+from .sandwich import Sandwich, Scores
+
+Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A sample, solved under some options.
+
+    Attributes
+    ----------
+    sample : Sample
+    options : FitOptions
+    solution : Solution
+    sandwich : Sandwich or None
+        The robust covariance, if the options ask for one.
+    names, scale, use_t, df_inference
+        The coefficients' names, the factor of C4, and the distribution of tests with its
+        degrees of freedom. They follow from the above, but statsmodels lets users assign them.
+    """
+
+    sample: Sample
+    options: FitOptions
+    solution: Solution
+    sandwich: Sandwich | None
+    names: list[Hashable]
+    scale: float
+    use_t: bool
+    df_inference: float
+
+    @staticmethod
+    def of(
+        sample: Sample,
+        options: FitOptions,
+        solution: Solution | None = None,
+        sandwich: Sandwich | None = None,
+    ) -> "Fit":
+        """Fit a sample. A `solution` or a `sandwich` that is given is not computed again."""
+        solution = solution or solve_sample(sample, options)
+        name, keywords = options.covariance
+        df: float = float(solution.df_resid)
+        scale = keywords["scale"] if name == FIXED_SCALE else solution.ssr / (df or np.nan)
+        if name not in (NONROBUST, FIXED_SCALE):
+            sandwich = sandwich or Scores(sample, solution, name, keywords).sandwich()
+            if sandwich.counts and keywords["df_correction"] is not False:
+                df = min(sandwich.counts) - 1
+        use_t = name == NONROBUST if options.use_t is None else options.use_t
+        return Fit(sample, options, solution, sandwich, sample.names, np.float64(scale), use_t, df)
+
+    def without_rows(self) -> "Fit":
+        """Return the fit less all that has an entry for each row."""
+        kept = {k: v for k, v in self.options.cov_kwds.items() if k not in ROW_KEYWORDS}
+        sample = replace(self.sample, stored=None, origin=None)
+        return replace(self, sample=sample, options=replace(self.options, cov_kwds=kept))
+
+    # The user's names and labels.
+
+    def functions(self, hypothesis: Hypothesis) -> tuple[Floats, Floats]:
+        """Return L and q of anything that `t_test` takes."""
+        return parse_constraints(hypothesis, [str(name) for name in self.names])
+
+    def with_labels(self, values: np.ndarray, index: Axis, columns: Axis = None) -> Labelled:
+        """Return `values` as pandas if the data were; an axis is "rows", "params" or labels."""
+        if not self.sample.labelled:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, self._axis(index))
+        return pd.DataFrame(values, self._axis(index), self._axis(columns))
+
+    def _axis(self, axis: Axis) -> Axis:
+        if not isinstance(axis, str):
+            return axis
+        return self.sample.row_index.labels.copy() if axis == "rows" else self.names
+
+    # Sizes and ranks.
+
+    @property
+    def cov_type(self) -> str:
+        """The type of covariance, in its standard spelling."""
+        return self.options.covariance[0]
+
+    @property
+    def params(self) -> Floats:
+        """The solution of least norm."""
+        return self.solution.params
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows, counting constraints."""
+        return float(self.solution.reduced.nobs)
+
+    @property
+    def df_resid(self) -> float:
+        """``rank [X V] - rank X``."""
+        return float(self.solution.df_resid)
+
+    @property
+    def rank_exog(self) -> int:
+        """The rank of X."""
+        return self.solution.structure.design.rank
+
+    @property
+    def rank_V(self) -> int:
+        """The rank of V."""
+        return self.baseline.rank_V
+
+    @property
+    def rank_joint(self) -> int:
+        """The rank of ``[X V]``."""
+        return self.solution.structure.rank_joint
+
+    @property
+    def n_free(self) -> int:
+        """The number of estimable functions that are not known exactly."""
+        return self.solution.structure.n_free
+
+    # Sums of squares.
+
+    @property
+    def baseline(self) -> Reduced:
+        """A reduced model that has all of y and V, for the totals and the likelihood."""
+        return self.sample.reduced
+
+    @property
+    def ssr(self) -> float:
+        """The residual sum of squares."""
+        return np.float64(self.solution.ssr)
+
+    @property
+    def mse_resid(self) -> float:
+        """`ssr` over `df_resid`."""
+        return self.ssr / (self.df_resid or np.nan)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """The triangle of the whitened ``[1 y]``."""
+        return self.baseline.totals()
+
+    @property
+    def uncentered_tss(self) -> float:
+        """``y' pinv(V) y``."""
+        return np.square(self.totals[:, 1]).sum()
+
+    @property
+    def centered_tss(self) -> float:
+        """The least ``(y - m)' pinv(V) (y - m)`` over constants m."""
+        return self.totals[1, 1] ** 2 if self.totals[0, 0] else self.uncentered_tss
+
+    @property
+    def tss(self) -> float:
+        """The total sum of squares, centred if the model has a constant."""
+        return self.centered_tss if self.sample.k_constant else self.uncentered_tss
+
+    @cached_property
+    def rounding(self) -> float:
+        """The sum of squares that rounding alone leaves of a perfect fit."""
+        point = np.abs(np.append(self.solution.params[self.solution.structure.basis], 1.0))
+        sizes = [column_norms(rows) @ point for rows in self.solution.structure.noisy_tiers()]
+        return float(QR_RESIDUE * min(sizes)) ** 2
+
+    def is_void(self, ssq: float | Floats) -> Flags:
+        """Say whether a test would divide rounding by rounding, as in a perfect fit."""
+        if self.cov_type == FIXED_SCALE or self.ssr > self.rounding:
+            return np.zeros(np.shape(ssq), bool)
+        return np.asarray(ssq <= self.rounding)
+
+    # The hypothesis of the overall F test.
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Estimable functions that all vanish just when the fit is a constant, or zero."""
+        reduced, constant = self.sample.reduced, self.sample.constant
+        design = design_echelon(reduced, np.arange(reduced.p))
+        rows = design.row_basis()
+        if constant is None:
+            return rows
+        level = rows @ constant
+        j = np.argmax(np.abs(level) * design.units[design.pivots])
+        return np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
+
+    @cached_property
+    def overall(self) -> HypothesisFit:
+        """The departure from the hypothesis that the `slopes` vanish."""
+        return departure(self.solution, self.slopes, np.zeros(len(self.slopes)))
+
+    @property
+    def df_model(self) -> float:
+        """The degrees of freedom of the overall F test: exact directions do not count."""
+        structure = self.solution.structure
+        if structure.exact.rank == 0 or (self.sample.k_constant and self.sample.constant is None):
+            return float(max(structure.n_free - self.sample.k_constant, 0))
+        return float(self.overall.df)

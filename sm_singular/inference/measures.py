@@ -1,0 +1,57 @@
+"""Fitted values, the likelihood, and other measures of a fit."""
+
+import numpy as np
+from statsmodels.tools import eval_measures
+
+from ..core.arrays import Floats
+from ..core.linalg import ratio
+from ..core.reduced import Reduced
+from ..store.table import Piece
+from .fit import Fit
+
+
+def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
+    """Return the normal log density on V's column space, at the best scale."""
+    rank = reduced.rank_V
+    if rank == 0:
+        return 0.0
+    with np.errstate(divide="ignore"):
+        return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
+
+
+def fitted_values(fit: Fit) -> Floats:
+    """Return ``X @ params``; NaN for a row of weight zero that is not estimable."""
+    structure, params = fit.solution.structure, fit.solution.params
+
+    def each(piece: Piece) -> Floats:
+        exog, left_out = piece.data[:, :-2], ~(piece.factor.noisy | piece.factor.exact)
+        values = exog @ params
+        values[np.flatnonzero(left_out)[~structure.is_estimable(exog[left_out])]] = np.nan
+        return values
+
+    return fit.sample.table.collect(each)
+
+
+def mse_total(fit: Fit) -> float:
+    """Return the total sum of squares over its degrees of freedom."""
+    df = fit.rank_V - int(bool(fit.sample.k_constant and fit.totals[0, 0]))
+    return fit.tss / df if df > 0 else np.nan
+
+
+def info_criterion(fit: Fit, crit: str, dk_params: int = 0) -> float:
+    """Return an information criterion that counts the free coefficients and `dk_params`."""
+    name = str(crit).lower()
+    if name not in ("aic", "bic", "aicc", "hqic"):
+        raise ValueError(f"crit is {crit!r}. Use 'aic', 'bic', 'aicc' or 'hqic'.")
+    count = np.float64(fit.n_free + dk_params)
+    llf = concentrated_loglike(fit.baseline, fit.ssr)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return getattr(eval_measures, name)(llf, np.float64(fit.rank_V), count)
+
+
+def eigenvalues(fit: Fit) -> Floats:
+    """Return the finite eigenvalues of the information, descending."""
+    root = fit.solution.root
+    values = np.linalg.svd(root, compute_uv=False) if root.size else np.empty(0)
+    unseen = np.zeros(len(fit.solution.structure.design.free))
+    return np.concatenate([ratio(1.0, values[::-1] ** 2), unseen])

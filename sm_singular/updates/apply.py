@@ -1,0 +1,72 @@
+"""The four updates. Each returns the new fit, and the record of the step."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from ..aliases import Data, Selection, Values, Variable
+from ..inference.cov_types import Keywords
+from ..inference.fit import Fit
+from ..inputs.covariance import Covariance
+from . import zero_functions
+from .observations import append_rows, drop_rows, read_rows
+from .record import UpdateRecord, ZeroFunction
+from .regressors import add_columns, drop_columns
+from .step import Step
+from .streamed import add_streamed
+
+
+def add_obs(
+    fit: Fit,
+    endog: Values,
+    exog: Values,
+    given: Covariance,
+    V_cross: Values,
+    ignore_index: bool,
+    cov_kwds: Keywords | None,
+) -> tuple[Fit, UpdateRecord]:
+    """Add rows whose covariance is `given`."""
+    if fit.sample.stored is None:
+        merged = add_streamed(fit.sample, fit.options, endog, exog, given, V_cross)
+        return _refitted(fit, "add_obs", Step(*merged), None)
+    step, data = read_rows(_step(fit), endog, exog, ignore_index)
+    step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds)
+    recoded = before.names != fit.sample.names or before.reduced is not fit.sample.reduced
+    source = partial(
+        zero_functions.of_added_rows, before, None if recoded else fit.solution, step, ids
+    )
+    return _refitted(fit, "add_obs", step, source)
+
+
+def drop_obs(fit: Fit, rows: Selection, positions: Selection) -> tuple[Fit, UpdateRecord]:
+    """Drop rows by label or by position."""
+    ids = fit.sample.find_rows(rows, positions)
+    step = drop_rows(_step(fit), ids)
+    source = partial(zero_functions.of_dropped_rows, fit.sample, fit.solution, ids)
+    return _refitted(fit, "drop_obs", step, source)
+
+
+def add_regressors(
+    fit: Fit, new: Variable, data: Data, scope: Mapping[str, object]
+) -> tuple[Fit, UpdateRecord]:
+    """Add columns, or terms whose variables are in `data` or `scope`."""
+    step = add_columns(_step(fit), new, data, scope)
+    source = partial(zero_functions.of_added_columns, _step(fit), fit.solution, step.sample)
+    return _refitted(fit, "add_regressors", step, source)
+
+
+def drop_regressors(fit: Fit, which: Selection) -> tuple[Fit, UpdateRecord]:
+    """Drop columns or terms."""
+    step = drop_columns(_step(fit), which)
+    source = partial(zero_functions.of_dropped_columns, fit.sample, fit.solution, step.sample)
+    return _refitted(fit, "drop_regressors", step, source)
+
+
+def _step(fit: Fit) -> Step:
+    return Step(fit.sample, fit.options)
+
+
+def _refitted(
+    old: Fit, kind: str, step: Step, source: Callable[[], ZeroFunction] | None
+) -> tuple[Fit, UpdateRecord]:
+    new = Fit.of(*step)
+    return new, UpdateRecord.of(kind, old, new, None if step.sample.stored is None else source)
