@@ -37,6 +37,8 @@ class Echelon:
         The factor that balanced each tier of rows.
     units : ndarray
         The length of each column's noise after that.
+    removed : ndarray or float
+        What was taken from each entry of `null` to make exact zeros of noise.
     """
 
     pivots: Ints
@@ -45,6 +47,7 @@ class Echelon:
     error: Floats
     weights: Floats
     units: Floats
+    removed: Floats | float = 0.0
 
     @property
     def rank(self) -> int:
@@ -105,15 +108,15 @@ def echelon(
         return Echelon(np.arange(p), np.arange(0), none, none, best.weights, units)
 
     order = pivoted_triangle(r)[1]
-    slopes, error = _dependence(r, order, rank)
+    slopes, error, removed = _dependence(r, order, rank)
     if prefer is not None and _exchange(order, slopes.copy(), error, units / prefer):
-        slopes, error = _dependence(r, order, rank)
+        slopes, error, removed = _dependence(r, order, rank)
     pivots, free = order[:rank], order[rank:]
-    null, bound = np.zeros((2, p, p - rank))
+    null, bound, taken = np.zeros((3, p, p - rank))
     rescale = units[free] / units[pivots, None]
     null[pivots], bound[pivots] = 0.0 - slopes * rescale, error * rescale
-    null[free, np.arange(p - rank)] = 1.0
-    return Echelon(pivots, free, null, bound, best.weights, units)
+    null[free, np.arange(p - rank)], taken[pivots] = 1.0, -removed * rescale
+    return Echelon(pivots, free, null, bound, best.weights, units, taken)
 
 
 def row_echelon(matrix: Floats, noise: Floats) -> Echelon:
@@ -174,8 +177,11 @@ def _level_by_overlap(noise: Floats) -> Floats:
     return weights
 
 
-def _dependence(r: Floats, order: Ints, rank: int) -> tuple[Floats, Floats]:
-    """Regress the free columns on the pivots, with exact zeros where noise would be."""
+def _dependence(r: Floats, order: Ints, rank: int) -> tuple[Floats, Floats, Floats]:
+    """Regress the free columns on the pivots, with exact zeros where noise would be.
+
+    Returns the slopes, a bound on their error, and what the zeros took from them.
+    """
     r = triangle(r[:, order])
     top, rest = r[:rank, :rank], r[:rank, rank:]
     slopes = solve_upper(top, rest)
@@ -192,7 +198,7 @@ def _dependence(r: Floats, order: Ints, rank: int) -> tuple[Floats, Floats]:
                 break
         clean[:, j] = 0.0
         clean[used, j] = solve_upper(fit[:k, :k], fit[:k, k])
-    return clean, np.where(clean == 0, 0.0, error)
+    return clean, np.where(clean == 0, 0.0, error), slopes - clean
 
 
 def _exchange(order: Ints, slopes: Floats, error: Floats, sizes: Floats) -> bool:

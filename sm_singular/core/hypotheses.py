@@ -46,7 +46,7 @@ class HypothesisFit(NamedTuple):
 def departure(solution: Solution, functions: Floats, values: Floats) -> HypothesisFit:
     """Measure the estimate against the hypothesis on estimable `functions`."""
     structure = solution.structure
-    gap, rows = functions @ solution.params - values, np.arange(len(functions))
+    gap, rows = solution.estimates(functions) - values, np.arange(len(functions))
     plain = 0 if structure.exact.rank else _plain_rank(solution, functions)
     if plain < len(functions):
         form = _combinations(structure.exact, functions[:, structure.basis], plain)

@@ -7,6 +7,9 @@ The column of ones serves the total sum of squares and the search for a constant
 
 Rows of very different weight stay in separate triangles, called tiers, until they are
 solved: mixed any earlier, the light ones would be lost in the others' rounding.
+
+A large offset in y would likewise bury its variation. So such a y is transformed and
+compressed less the offset, and that column is kept beside each triangle.
 """
 
 import math
@@ -18,7 +21,7 @@ import numpy as np
 
 from .arrays import Floats, Ints, State
 from .linalg import column_norms, triangle
-from .tolerances import COLUMN_NOISE, RESPONSE_NOISE, TIER_BITS
+from .tolerances import COLUMN_NOISE, OFFSET_SPREAD, RESPONSE_NOISE, TIER_BITS
 
 # The kinds of row. They are written into saved results, so the names are fixed.
 WEIGHTED = "weighted"  # an uncorrelated row over its standard deviation
@@ -85,6 +88,10 @@ class Reduced:
         The logarithm of the product of V's nonzero eigenvalues.
     moments : Moments
         Of y, over the rows in the fit.
+    offset : float
+        Zero, or the response that is nearest to zero; see `offset_of`.
+    centred : mapping
+        If there is an offset, the last column of each triangle for y less that offset.
     """
 
     p: int
@@ -93,6 +100,8 @@ class Reduced:
     rank_V: int = 0
     logpdet: float = 0.0
     moments: Moments = field(default_factory=Moments)
+    offset: float = 0.0
+    centred: Mapping[Key, Floats] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
@@ -118,10 +127,35 @@ class Reduced:
                 noise[i] = column_norms(self.triangles[key]) * relative_noise(self.p + 2)
         return noise
 
+    def less(self, offset: float) -> "Reduced":
+        """Return the model of ``y - offset``, which keeps the noise and the moments of y."""
+        if not offset:
+            return self
+        triangles = {key: rows.copy() for key, rows in self.triangles.items()}
+        for key, rows in triangles.items():
+            start = self.centred[key] if self.offset else rows[:, -1]
+            rows[:, -1] = start + (self.offset - offset) * rows[:, -2]
+        keys = self.keys(EXACT)
+        noise = {**self.noise, **dict(zip(keys, self.noise_of(keys), strict=True))}
+        return replace(self, triangles=triangles, noise=noise, offset=0.0, centred={})
+
+    def plus(self, offset: float) -> "Reduced":
+        """Return the model of y, given this one of ``y - offset`` with y's noise and moments."""
+        if not offset:
+            return self
+        triangles = {key: rows.copy() for key, rows in self.triangles.items()}
+        centred = {key: rows[:, -1].copy() for key, rows in triangles.items()}
+        for rows in triangles.values():
+            rows[:, -1] += offset * rows[:, -2]
+        return replace(self, triangles=triangles, offset=offset, centred=centred)
+
     def totals(self) -> Floats:
         """Return a 2 by 2 triangle T with ``T'T = [1 y]' pinv(V) [1 y]``."""
-        stack = [self.triangles[key][:, -2:] for key in self.keys((WEIGHTED, TOTAL))]
-        return triangle(np.vstack([*stack, np.zeros((2, 2))]))
+        triangles = self.less(self.offset).triangles
+        stack = [triangles[key][:, -2:] for key in self.keys((WEIGHTED, TOTAL))]
+        totals = triangle(np.vstack([*stack, np.zeros((2, 2))]))
+        totals[0, 1] += self.offset * totals[0, 0]
+        return totals
 
     def select(self, columns: Ints) -> "Reduced":
         """Return the model with only these columns of X, in this order."""
@@ -150,6 +184,8 @@ class Reduced:
             "rank_V": self.rank_V,
             "logpdet": self.logpdet,
             "moments": (self.moments.n, self.moments.mean, self.moments.squares),
+            "offset": self.offset,
+            "centred": dict(self.centred),
         }
 
     @classmethod
@@ -162,6 +198,9 @@ class Reduced:
             rank_V=state["rank_V"],
             logpdet=state["logpdet"],
             moments=Moments(*state["moments"]),
+            # Format 1 has no offset.
+            offset=state.get("offset", 0.0),
+            centred=state.get("centred", {}),
         )
 
 
@@ -171,9 +210,12 @@ def merge(parts: Sequence[Reduced]) -> Reduced:
         return parts[0]
     stacks: dict[Key, list[Floats]] = {}
     moments = Moments()
+    # The user's constraints are the same for any offset, since they have no column of ones.
+    offsets = [part.offset for part in parts if any(k[0] != CONSTRAINT for k in part.triangles)]
+    offset = _nearest_zero(min(offsets, default=0.0), max(offsets, default=0.0))
     for part in parts:
         moments = moments.merge(part.moments)
-        for key, rows in part.triangles.items():
+        for key, rows in part.less(offset).triangles.items():
             stacks.setdefault(key, []).append(rows)
     triangles = {k: s[0] if len(s) == 1 else triangle(np.vstack(s)) for k, s in stacks.items()}
     noise = {
@@ -181,7 +223,25 @@ def merge(parts: Sequence[Reduced]) -> Reduced:
         for key in {key for part in parts for key in part.noise}
     }
     rank, logpdet = sum(m.rank_V for m in parts), sum(m.logpdet for m in parts)
-    return Reduced(parts[0].p, triangles, noise, rank, logpdet, moments)
+    return Reduced(parts[0].p, triangles, noise, rank, logpdet, moments).plus(offset)
+
+
+def offset_of(y: Floats) -> float:
+    """Return what to take from y before it is transformed: zero, unless most of y is near it.
+
+    It is the entry nearest to zero, so that none grows. A mean would let one outlier of low
+    weight round all the others away.
+    """
+    if len(y) == 0 or (y[0] > 0) != (y[-1] > 0):
+        return 0.0
+    offset = _nearest_zero(float(y.min()), float(y.max()))
+    limit = offset * (1.0 + OFFSET_SPREAD)
+    near = offset and np.count_nonzero(y < limit if offset > 0 else y > limit)
+    return offset if 2 * near > len(y) else 0.0
+
+
+def _nearest_zero(low: float, high: float) -> float:
+    return min(max(low, 0.0), high)
 
 
 def constraints(matrix: Floats, values: Floats) -> Reduced:

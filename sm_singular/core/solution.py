@@ -1,6 +1,6 @@
 """From a reduced model to its solution, by either method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ from .arrays import Floats
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import Reduced
-from .structure import Structure, analyse
+from .structure import Structure, analyse, constant_combination
 from .tolerances import COLUMN_NOISE, PRINTED_MISFIT
 from .uls import solve_uls
 
@@ -31,6 +31,12 @@ class Solution:
         where rounding explains it. The fit is then that of the projected y.
     exact_error : ndarray
         For each basis column, the error that it brings to an exactly known function.
+    centred : ndarray
+        The solution for y less `offset`, which keeps the digits that `params` cannot hold.
+    offset : float
+        Zero unless y has a large one and X holds a constant.
+    constant : ndarray
+        What one unit of `offset` adds to `centred`.
     """
 
     structure: Structure
@@ -39,6 +45,9 @@ class Solution:
     ssr: float
     misfit: float
     exact_error: Floats
+    centred: Floats
+    offset: float
+    constant: Floats
 
     @property
     def reduced(self) -> Reduced:
@@ -55,6 +64,14 @@ class Solution:
         """C4: the covariance of `params` without the scale."""
         return self.root @ self.root.T
 
+    def estimates(self, functions: Floats) -> Floats:
+        """Return ``functions @ params``; a contrast loses no digits to an offset in y."""
+        if not self.offset:
+            return functions @ self.params
+        level = functions @ self.constant
+        is_contrast = np.abs(level) <= COLUMN_NOISE * (np.abs(functions) @ np.abs(self.constant))
+        return functions @ self.centred + np.where(is_contrast, 0.0, level) * self.offset
+
     def variances(self, functions: Floats) -> Floats:
         """Return ``l'C4 l`` for each row l: NaN if not estimable, and zero if known."""
         variances = np.sum((functions @ self.root) ** 2, axis=1)
@@ -67,13 +84,20 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     """Solve a reduced model by ``"ipm"``, or by ``"uls"`` with the matrix `u`."""
 
     def run(structure: Structure) -> Estimate:
-        return solve_uls(structure, u) if method == "uls" else solve_ipm(structure)
+        computed = structure.as_computed() if np.any(structure.exact.removed) else structure
+        return solve_uls(computed, u) if method == "uls" else solve_ipm(computed)
 
-    structure = analyse(reduced)
+    # Where X holds a constant, an offset in y moves the coefficients and nothing else.
+    constant = constant_combination(reduced) if reduced.offset else None
+    offset = 0.0 if constant is None else reduced.offset
+    structure = analyse(reduced.less(offset))
+    level = np.zeros(len(structure.basis))
+    if constant is not None:
+        level = structure.design.row_basis() @ constant
     estimate = run(structure)
-    slack, misfit = structure.slack(estimate.params), 0.0
+    slack, misfit = structure.slack(estimate.params + offset * level), 0.0
     if structure.residual > slack:
-        structure, misfit = structure.projected()
+        structure, misfit = structure.projected(estimate.params)
         estimate = run(structure)
         # An exact row of zeros has no size of its own to judge its y against.
         n, mean, squares = reduced.moments
@@ -82,11 +106,24 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     # A hypothesis may miss a projected relation by as much as printing explains, and no more.
     printed = PRINTED_MISFIT * reduced.moments.std * max(reduced.nobs - reduced.rank_V, 1) ** 0.5
     unsure = structure.residual * (min(1.0, printed / misfit) if misfit else 1.0)
+    exact, root = structure.exact, estimate.root
+    if offset or np.any(exact.removed):
+        # The relations that are reported are those that the estimate meets.
+        anchor = np.zeros(len(level))
+        anchor[exact.pivots] = exact.row_basis() @ (estimate.params + offset * level)
+        structure = replace(structure, reduced=reduced, anchor=anchor)
+        root = exact.null @ root[exact.free]
+    centred, constant = structure.least_norm(estimate.params), np.zeros(reduced.p)
+    if offset:
+        constant = structure.least_norm(level)
     return Solution(
         structure,
-        structure.least_norm(estimate.params),
-        structure.least_norm(estimate.root),
+        centred + offset * constant,
+        structure.least_norm(root),
         estimate.ssr if structure.df_resid else 0.0,
         misfit,
         structure.sensitivity * max(slack, unsure),
+        centred,
+        offset,
+        constant,
     )

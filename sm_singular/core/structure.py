@@ -2,6 +2,10 @@
 
 X is cut down to a basis of its columns, so both solvers see a design of full rank.
 The exact rows ``C b = c`` on that basis then leave ``b = anchor + Z t``.
+
+Z has exact zeros where the noise of C explains a slope. But an error in V that put a slope
+into C put the same into c, so the solvers use the slope as computed: without it, ``C b = c``
+would fail by that slope times its coefficient.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +17,7 @@ from .arrays import Flags, Floats, Ints, any_in_rows
 from .echelon import Echelon, echelon
 from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
 from .reduced import CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
-from .tolerances import COLUMN_NOISE, EPS
+from .tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,8 @@ class Structure:
     design : Echelon
         Of X. Its pivots are the basis, and its null space is what is not estimable.
     exact : Echelon
-        Of the exact rows on the basis. Its null space is Z.
+        Of the exact rows on the basis. Its null space is Z, and what it has `removed` are
+        the slopes that the solvers need back.
     anchor : ndarray
         A solution of the exact rows, on the basis.
     sensitivity : ndarray
@@ -126,15 +131,27 @@ class Structure:
         bound = noise[:, self.basis] @ np.abs(coefficients) + noise[:, -1]
         return float(column_norms(bound * self.exact.weights))
 
-    def projected(self) -> tuple["Structure", float]:
+    def as_computed(self) -> "Structure":
+        """Return the structure whose Z has the slopes that are reported as zero."""
+        exact = self.exact
+        return replace(self, exact=replace(exact, null=exact.null + exact.removed, removed=0.0))
+
+    def projected(self, coefficients: Floats) -> tuple["Structure", float]:
         """Meet contradictory exact rows by least squares in the units of y.
 
         Returns the structure with that anchor, and the length of the misfit. The
-        user's constraints are not bent: they outweigh the data beyond rounding.
+        user's constraints are not bent: they outweigh the data beyond rounding. What
+        the free ones among the fitted `coefficients` explain is no part of the misfit.
         """
         keys, pivots = self.reduced.keys(EXACT), self.exact.pivots
         units = np.append(self.exact.units[pivots], 1.0)
         stacks = _exact_tiers(self.reduced, keys, self.basis)[0]
+        along = (self.exact.null + self.exact.removed) @ coefficients[self.exact.free]
+        for key, rows in zip(keys, stacks, strict=True):
+            design = self.reduced.triangles[key][:, self.basis]
+            explained = design @ along
+            if column_norms(explained) > COLUMN_NOISE * (column_norms(design) @ np.abs(along)):
+                rows[:, -1] -= explained
         tiers = [rows[:, np.append(pivots, -1)] / units for rows in stacks]
         sizes = np.array([np.abs(rows[:, :-1]).max(initial=0.0) for rows in tiers])
         imposed = np.array([key[0] == CONSTRAINT for key in keys]) & (sizes > 0)
@@ -174,8 +191,9 @@ def analyse(reduced: Reduced) -> Structure:
     anchor, sensitivity = np.zeros((2, design.rank))
     residual = 0.0
     if keys:
-        at = np.append(exact.pivots, -1)
-        stack = np.vstack([rows[:, at] * w for rows, w in zip(tiers, exact.weights, strict=True)])
+        stack = np.vstack([rows * w for rows, w in zip(tiers, exact.weights, strict=True)])
+        exact = _with_needed_slopes(exact, stack[:, :-1], design.units[basis])
+        stack = stack[:, np.append(exact.pivots, -1)]
         fit = _fit([stack])
         # Rows with no column in common cannot be levelled, and QR lets a large c spill into
         # the small ones. One step of refinement takes that out again.
@@ -184,6 +202,23 @@ def analyse(reduced: Reduced) -> Structure:
         sensitivity[exact.pivots] = column_norms(fit.root.T)
         residual = fit.ssr**0.5
     return Structure(reduced, design, exact, anchor, sensitivity, residual)
+
+
+def _with_needed_slopes(exact: Echelon, rows: Floats, units: Floats) -> Echelon:
+    """Sort the slopes that were taken for noise by what they do to the balanced `rows`.
+
+    Those that the rounding of the arithmetic explains are gone for good, those too large to
+    call zero are put back, and the rest stay `removed`.
+    """
+    if not np.any(exact.removed):
+        return exact
+    one = units[exact.free] / units[:, None]
+    miss, terms = column_norms(rows @ exact.removed), np.abs(exact.null)
+    needed = (np.abs(exact.removed) > COLUMN_NOISE * one) | (miss * CLEAR > exact.units @ terms)
+    removed = exact.removed * (needed & (miss > COLUMN_NOISE * column_norms(rows) @ terms))
+    back = removed * (np.abs(removed) > NEGLIGIBLE_SLOPE * one)
+    error = np.where(back == 0, exact.error, NEGLIGIBLE_SLOPE * one)
+    return replace(exact, null=exact.null + back, error=error, removed=removed - back)
 
 
 def _exact_tiers(reduced: Reduced, keys: list[Key], basis: Ints) -> tuple[list[Floats], Floats]:

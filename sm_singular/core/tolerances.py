@@ -33,6 +33,14 @@ STIFF = 2.0**12
 #: A pivot is exchanged when that shrinks a multiplier by more than this factor.
 PIVOT_GROWTH = 64.0
 
+#: A slope in an exact relation is reported as zero only up to this size, on columns of unit
+#: length, however large its noise: beyond it, the coefficient is visibly not fixed.
+NEGLIGIBLE_SLOPE = 1e-3
+
+#: y is reduced less an offset where most of it lies within this share of that offset. A
+#: smaller offset costs under two digits.
+OFFSET_SPREAD = 1 / 64
+
 #: A value this many times its noise is beyond doubt.
 CLEAR = 100.0
 

@@ -1,12 +1,13 @@
 """A piece of the data with its factor of V and its reduced model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.linalg import triangle, widened_triangle
-from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, merge
+from ..core.reduced import FIXED, TOTAL, Key, Moments, Reduced, compress, merge, offset_of
 from ..covariance.blocks import Blocks
 from ..covariance.dense import Dense
 from ..covariance.factor import Diagonal, Factor
@@ -46,17 +47,19 @@ class Leaf:
     def of(
         cls, ids: Ints, data: Floats, factor: Factor, transformed: Floats | None = None
     ) -> "Leaf":
-        """Reduce some rows."""
+        """Reduce some rows, taking over `data` and `transformed`."""
         if transformed is None:
             transformed = factor.transform(data)
+        endog = data[:, -1][factor.noisy | factor.exact]
+        offset = offset_of(endog)
         reduced = Reduced(
             data.shape[1] - 2,
-            compress(factor.stacks(data, transformed)),
+            compress(_stacks(factor, data, transformed, offset)),
             factor.noise(data, transformed),
             int(np.count_nonzero(factor.noisy)),
             factor.logpdet,
-            Moments.of(data[:, -1][factor.noisy | factor.exact]),
-        )
+            Moments.of(endog),
+        ).plus(offset)
         kept = transformed if isinstance(factor, Dense) else None
         return cls(ids, data, factor, reduced, kept, int(ids.min()), int(ids.max()))
 
@@ -104,18 +107,38 @@ class Leaf:
             transformed = factor.transform(data)
         else:
             transformed = _spliced(self.transformed, old, factor.transform(new))
-        before, added = self.reduced.select(old), slice(len(old), -2)
+        offset = self.reduced.offset
+        before, added = self.reduced.select(old).less(offset), slice(len(old), -2)
         triangles = {}
-        for key, rows in factor.stacks(data, transformed):
+        for key, rows in _stacks(factor, data, transformed, offset):
             # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
             if self.joined or key[0] in (FIXED, TOTAL):
                 triangles[key] = triangle(rows)
             else:
                 triangles[key] = widened_triangle(before.triangles[key], rows, added)
         noise = factor.noise(data, transformed)
-        reduced = replace(before, p=data.shape[1] - 2, triangles=triangles, noise=noise)
+        reduced = replace(before, p=data.shape[1] - 2, triangles=triangles, noise=noise).plus(
+            offset
+        )
         kept = None if self.transformed is None else transformed
         return replace(self, data=data, reduced=reduced, transformed=kept, joined=False)
+
+
+def _stacks(
+    factor: Factor, data: Floats, transformed: Floats, offset: float
+) -> Iterator[tuple[Key, Floats]]:
+    """Yield the stacks of y less `offset`, for a leaf that is being made.
+
+    Its columns of y are borrowed until the last stack is taken, which spares two copies.
+    """
+    if not offset:
+        yield from factor.stacks(data, transformed)
+        return
+    endog, mapped = data[:, -1].copy(), transformed[:, -1].copy()
+    centred = (endog - offset)[:, None]
+    data[:, -1:], transformed[:, -1:] = centred, factor.transform(centred)
+    yield from factor.stacks(data, transformed)
+    data[:, -1], transformed[:, -1] = endog, mapped
 
 
 def _spliced(data: Floats, old: Ints, new: Floats, room: Floats | None = None) -> Floats:

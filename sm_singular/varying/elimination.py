@@ -17,7 +17,7 @@ information is the ``L_n`` of Hu, Meinke, Chen and Ouyang, so a merge is their r
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,8 @@ class Eliminated:
         Where the rows of `exact` stand.
     by_row : bool
         Whether the rows within a step differ much in weight.
+    offset : float
+        What was taken from y.
     """
 
     at: Ints
@@ -73,6 +75,7 @@ class Eliminated:
     noisy: Stage
     exact_at: Ints
     by_row: bool
+    offset: float
 
     @property
     def ranks(self) -> Ranks:
@@ -97,7 +100,7 @@ class Eliminated:
             triangles |= _triangles(CANCELLED, exact, rows.exact_tiers[self.exact_at])
             noise |= _noise(CANCELLED, exact, rows.exact_tiers[self.exact_at])
         p = design.rows.shape[2] - design.pivots.shape[1] - 2
-        return Reduced(p, triangles, noise, int(noisy.live.sum()))
+        return Reduced(p, triangles, noise, int(noisy.live.sum())).plus(self.offset)
 
     def _tiers(self, sizes: Floats, live: Flags) -> Ints:
         sizes = np.where(sizes < np.inf, sizes, 0.0)
@@ -128,9 +131,9 @@ def _is_uneven(sizes: Floats, used: Flags) -> Flags:
 
 def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     scaled, noisy, exact = rows.scaled[at], rows.noisy[at], rows.exact[at]
-    deviations = rows.deviations[at]
-    plain = scaled[:, :, :q] * np.where(deviations < np.inf, positive(deviations), 0.0)[:, :, None]
-    units = positive(lengths(plain)[:, 0])
+    deviations, offset = rows.deviations[at], float(rows.offsets[at[0, 0]])
+    restore = np.where(deviations < np.inf, positive(deviations), 0.0)[:, :, None]
+    units = positive(lengths(scaled[:, :, :q] * restore)[:, 0])
     noise: Floats = _sizes(scaled, by_row) * relative_noise(scaled.shape[2])
     design = eliminate(scaled, noisy | exact, noise, by_row, np.ones(units.shape, bool), units)
     # A column that A absorbs must leave nothing: its rounding could outweigh other steps.
@@ -138,7 +141,7 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     residue[:, :, :q] = residue[:, :, -1] = False
     _clear(design, residue)
     if not by_row and (rows.mapped is rows.scaled):
-        return Eliminated(at, design, None, design, at[:, :0], by_row)
+        return Eliminated(at, design, None, design, at[:, :0], by_row, offset)
 
     absorbed = np.asarray(residue.all(axis=1, keepdims=True))
     wanted, start, first, exact_at = design.pivots, None, None, at[:, :0]
@@ -148,7 +151,9 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
         live = rows.exact[exact_at]
         data, noise = rows.mapped[exact_at] * live[:, :, None], rows.exact_noise[exact_at]
         # What the noisy rows are too few to determine, the exact rows must.
-        first = eliminate(data, live, noise, True, wanted, units, design.rank - noisy.sum(axis=1))
+        needed = design.rank - noisy.sum(axis=1)
+        rounding = COLUMN_NOISE * lengths(scaled * restore)
+        first = eliminate(data, live, noise, True, wanted, units, needed, rounding=rounding)
         _clear(first, absorbed)
         wanted, start = wanted & ~first.pivots, first.substitution
     data = rows.mapped[at]
@@ -156,7 +161,26 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     noise = QR_RESIDUE * _sizes(data, by_row)
     second = eliminate(data, noisy, noise, by_row, wanted, units, wanted.sum(axis=1), start)
     _clear(second, absorbed | (np.abs(second.rows) <= second.noise) if by_row else absorbed)
-    return Eliminated(at, design, first, second, exact_at, by_row)
+    if first is not None:
+        first = _completed(first, second, rounding)
+        _clear(first, absorbed)
+    return Eliminated(at, design, first, second, exact_at, by_row, offset)
+
+
+def _completed(exact: Stage, noisy: Stage, rounding: Floats) -> Stage:
+    """Substitute the `noisy` rows' x where an error in V has left some of A in the `exact` rows.
+
+    That error has put the same multiple of x into their y.
+    """
+    q = exact.pivots.shape[1]
+    left = exact.rows[:, :, :q]
+    left = np.where(
+        np.abs(left) > rounding[:, :, :q] @ np.abs(exact.substitution[:, :, :q]), left, 0
+    )
+    if not left.any():
+        return exact
+    rows, noise = exact.rows + left @ noisy.substitution, np.abs(left) @ np.abs(noisy.substitution)
+    return replace(exact, rows=rows, noise=exact.noise + noise)
 
 
 def _sizes(rows: Floats, by_row: bool) -> Floats:

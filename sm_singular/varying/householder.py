@@ -90,6 +90,7 @@ def eliminate(
     units: Floats,
     at_least: Ints | int = 0,
     start: Floats | None = None,
+    rounding: Floats | None = None,
 ) -> Stage:
     """Eliminate those of the `wanted` columns that stand clear of their noise.
 
@@ -111,6 +112,9 @@ def eliminate(
         A rank that each step is known to reach.
     start : ndarray, optional
         The substitution of an earlier stage, to go on from.
+    rounding : ndarray, optional
+        For each column, the most that may be set to zero as noise. More than this is the
+        work of an error in V, which has done the same to y.
     """
     (count, size, width), q = rows.shape, wanted.shape[1]
     substitution: Floats
@@ -123,8 +127,13 @@ def eliminate(
     retired = np.zeros((count, q, width)) if by_row else np.broadcast_to(noise, (count, q, width))
     each = np.arange(count)
     for k in range(min(q, size)):
-        bound = noise[:, :, :q] @ np.abs(substitution[:, :, :q])
+        terms = np.abs(substitution)
+        bound = noise[:, :, :q] @ terms[:, :, :q]
         column, j = _pivot(rows[:, :, :q], bound, by_row, wanted & ~pivots, units, at_least > k)
+        most = np.inf if rounding is None else substituted(rounding, terms)
+        if rounding is not None:
+            whole = rows[each, :, j][:, :, None] * column.any(axis=1, keepdims=True)
+            column = np.where(np.abs(whole) > most[each, :, j][:, :, None], whole, column)
         v, i, length = _reflection(column)
         going = length != 0
         if not going.any():
@@ -134,7 +143,7 @@ def eliminate(
         if by_row:
             noise = _reflected_noise(noise, v)
             retired[:, k] = noise[each, i]
-            limit = substituted(retired[:, k : k + 1], np.abs(substitution))[:, 0, :-1]
+            limit = np.minimum(substituted(retired[:, k : k + 1], terms), most)[:, 0, :-1]
             row[:, :-1][np.abs(row[:, :-1]) <= limit] = 0.0
         row[each, j] = length
         divisor = np.where(going, length, np.inf)[:, None]

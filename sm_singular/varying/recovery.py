@@ -20,7 +20,9 @@ def coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats
     """Return each step's shortest x; `columns` are the stored ones that B consists of."""
     substitution, design = batch.noisy.substitution, batch.design
     q = substitution.shape[1]
-    x = substitution[:, :, q + columns] @ solution.params - substitution[:, :, -1]
+    x = substitution[:, :, q + columns] @ solution.centred - substitution[:, :, -1]
+    if solution.offset or batch.offset:
+        x += _offset_terms(batch, q + columns, solution)
     short = design.rank < q
     if short.any():
         null = design.substitution[short, :, :q]
@@ -28,6 +30,16 @@ def coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats
         null /= positive(lengths(null))
         x[short] -= (null @ (np.linalg.pinv(null, FUNCTION_NOISE) @ x[short, :, None]))[:, :, 0]
     return x
+
+
+def _offset_terms(batch: Eliminated, at: Ints, solution: Solution) -> Floats:
+    """Return what the offsets in y add to x, which is zero for those outside the constant."""
+    substitution = batch.noisy.substitution
+    error = batch.noisy.error() + (0.0 if batch.exact is None else batch.exact.error())
+    ones = substitution[:, :, -2] * (np.abs(substitution[:, :, -2]) > error[:, :, -2])
+    level = substitution[:, :, at] @ solution.constant - ones
+    level[np.abs(level) <= error[:, :, at] @ np.abs(solution.constant) + error[:, :, -2]] = 0.0
+    return solution.offset * level + (solution.offset - batch.offset) * ones
 
 
 def variances(

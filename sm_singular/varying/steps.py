@@ -230,15 +230,17 @@ def _first_rows(codes: Ints) -> Ints:
 
 
 def _batches(table: Table, members: Members) -> Iterator[tuple[Ints, Eliminated]]:
-    rows = whiten_steps(table, *members)
-    for at in members.runs():
+    runs = list(members.runs())
+    rows = whiten_steps(table, *members, runs)
+    for at in runs:
         for batch in eliminate_steps(rows, at, members.steps[at], members.varying.shape[1]):
             yield members.steps[batch.at[:, 0]], batch
 
 
 def _leaves(table: Table, members: Members) -> Iterator[StepLeaf]:
-    rows = whiten_steps(table, *members)
-    for at in members.runs():
+    runs = list(members.runs())
+    rows = whiten_steps(table, *members, runs)
+    for at in runs:
         parts, ranks = [], Ranks()
         for batch in eliminate_steps(rows, at, members.steps[at], members.varying.shape[1]):
             parts.append(batch.reduced(rows))

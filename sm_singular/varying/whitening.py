@@ -1,12 +1,12 @@
 """The rows of whole steps, mapped by the factors of V that the table already holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.reduced import own_tiers
+from ..core.reduced import offset_of, own_tiers
 from ..covariance.factor import Correlated, Factor
 from ..covariance.factoring import factor_batches
 from ..covariance.layout import Layout
@@ -39,6 +39,8 @@ class Whitened:
         What was divided out of each row of `scaled`, and of each noisy one of `mapped`.
     exact_noise, exact_tiers : ndarray
         For the exact rows, a bound on each entry's error, and the tier.
+    offsets : ndarray
+        What was taken from each row's y before it was mapped.
     """
 
     scaled: Floats
@@ -49,10 +51,16 @@ class Whitened:
     spreads: Floats
     exact_noise: Floats
     exact_tiers: Ints
+    offsets: Floats
 
 
-def whiten_steps(table: Table, ids: Ints, steps: Ints, varying: Floats) -> Whitened:
-    """Map the rows with the ascending serial numbers `ids`, which make up whole steps."""
+def whiten_steps(
+    table: Table, ids: Ints, steps: Ints, varying: Floats, runs: Sequence[Ints]
+) -> Whitened:
+    """Map the rows with the ascending serial numbers `ids`, which make up whole steps.
+
+    The rows at each of the `runs` are reduced together, so they share an offset.
+    """
     pieces = [
         piece for found in table.root.find(ids) for piece in _pieces(table, *found, ids, steps)
     ]
@@ -62,11 +70,19 @@ def whiten_steps(table: Table, ids: Ints, steps: Ints, varying: Floats) -> White
     noisy, exact = np.zeros((2, n), bool)
     deviations, spreads = np.zeros((2, n))
     noise, tiers = np.zeros(shape), np.zeros(n, np.intp)
+    endog, counted, offsets = np.empty(n), np.empty(n, bool), np.zeros(n)
+    for at, marked, stored, factor in pieces:
+        endog[at], counted[at] = stored[:, -1][marked], (factor.noisy | factor.exact)[marked]
+    for run in runs:
+        offsets[run] = offset_of(endog[run][counted[run]])
     for at, marked, stored, factor in pieces:
         # Rows of other steps may stand in the same factor, but never in the same block.
         own: Flags | slice = slice(None) if marked.all() else marked
         data = np.zeros((len(stored), shape[1]))
         data[own, : varying.shape[1]], data[:, varying.shape[1] :] = varying[at], stored
+        shift = np.zeros(len(stored))
+        shift[own] = offsets[at]
+        data[:, -1] -= shift
         result = factor.transform(data)
         mapped[at], noisy[at], exact[at] = result[own], factor.noisy[own], factor.exact[own]
         sizes = np.sqrt(factor.variances)
@@ -80,9 +96,11 @@ def whiten_steps(table: Table, ids: Ints, steps: Ints, varying: Floats) -> White
                 scaled[at] = result[own]
         if factor.exact.any():
             where, which = at[exact[at]], marked[factor.exact]
+            # The rounding in y is that of its full size.
+            data[:, -1], result[:, -1] = stored[:, -1], result[:, -1] + shift * result[:, -2]
             noise[where] = factor.exact_noise(data, result)[which]
             tiers[where] = _exact_tiers(factor, data)[which]
-    return Whitened(scaled, mapped, noisy, exact, deviations, spreads, noise, tiers)
+    return Whitened(scaled, mapped, noisy, exact, deviations, spreads, noise, tiers, offsets)
 
 
 def unitless_tiers(rows: Floats) -> Ints:

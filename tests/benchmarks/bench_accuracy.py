@@ -59,9 +59,20 @@ def nist():
         print("{:<9} IPM {:4.1f}  ULS {:4.1f}  OLS {:4.1f}".format(name, *found))
 
 
+def nist_anova():
+    for name in test_nist.LAYOUTS:
+        header, frame = test_nist.layout(name)
+        fits = [test_nist.WAYS[method](frame) for method in ("ipm", "uls")]
+        fits.append(sm.OLS.from_formula(test_nist.ONE_WAY, frame).fit())
+        certified = test_nist.certified(header, r"Between \w+")[0, -1]
+        found = (test_nist.digits(res.fvalue, certified) for res in fits)
+        print("{:<9} IPM {:4.1f}  ULS {:4.1f}  OLS {:4.1f}".format(name, *found))
+
+
 if __name__ == "__main__":
     against_the_oracle("ipm")
     against_the_oracle("uls")
     if DATA.is_dir():
         nist()
+        nist_anova()
     print({name: f"{rate:.1%}" for name, rate in test_coverage.rates(5000).items()})

@@ -1,12 +1,15 @@
 """NIST's Statistical Reference Datasets for regression and the analysis of variance."""
 
+import pickle
 import re
+from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from sm_singular import SingularGLS, glm_singular
+from sm_singular import BlockDiagonal, PartiallyVariantGLS, SingularGLS, fit_chunks, glm_singular
 
 from shared_data import DATA, needs_data
 
@@ -27,6 +30,7 @@ REGRESSIONS = {
     "Wampler5": 5.3,
 }
 LAYOUTS = ["AtmWtAg", "SiRstv", *(f"SmLs0{i}" for i in range(1, 10))]
+ONE_WAY = "y ~ C(group)"
 
 
 def digits(actual, certified):
@@ -76,29 +80,58 @@ def test_standard_errors_and_fit(name, method):
         assert digits(res.bse, certified(header, r"B\d+")[:, 1]) >= target
 
 
-def one_way(name, method, shifted):
-    """Return the digits of the worst certified statistic, and those that the data hold."""
+def layout(name):
     header, data = read("nist_anova", name)
-    group, y = data.T
-    frame = pd.DataFrame({"group": group.astype(int), "y": y - y[0] * shifted})
-    res = glm_singular("y ~ C(group)", frame).fit(method)
-    df_model, ess, _, fvalue = certified(header, r"Between \w+")[0]
-    df_resid, ssr, scale = certified(header, r"Within \w+")[0]
+    return header, pd.DataFrame({"group": data[:, 0].astype(int), "y": data[:, 1]})
+
+
+def with_an_outlier_that_goes(frame):
+    outlier = frame[:1].assign(y=1e15).set_axis([-1])
+    res = glm_singular(ONE_WAY, pd.concat([outlier, frame[::2]])).fit()
+    return res.add_obs(frame[1::2]).drop_obs([-1])
+
+
+def correlated_within_groups(frame):
+    """Fit ``V = I + Z Z'``, whose estimates and `ssr` are those of OLS."""
+    size = len(frame) // frame.group.nunique()
+    return glm_singular(ONE_WAY, frame, V=BlockDiagonal(np.eye(size) + 1, groups="group")).fit()
+
+
+WAYS = {
+    "ipm": lambda frame: glm_singular(ONE_WAY, frame).fit(),
+    "uls": lambda frame: glm_singular(ONE_WAY, frame).fit("uls"),
+    "implicit constant": lambda frame: glm_singular("y ~ 0 + C(group)", frame).fit(),
+    "updates": with_an_outlier_that_goes,
+    "chunks": lambda frame: fit_chunks(ONE_WAY, [frame[i::3] for i in range(3)]),
+    "varying": lambda frame: PartiallyVariantGLS.from_formula("y ~ 1", frame, groups="group").fit(),
+    "saved": lambda frame: pickle.loads(pickle.dumps(glm_singular(ONE_WAY, frame).fit())),
+}
+
+
+@cache
+def exact_sums(name):
+    """Return `ess` and `ssr` of the responses as doubles hold them, in rational arithmetic."""
+    frame = layout(name)[1]
+    groups = [[Fraction(y) for y in part] for _, part in frame.groupby("group").y]
+    between = sum(sum(part) ** 2 / len(part) for part in groups)
+    mean = sum(map(sum, groups)) ** 2 / len(frame)
+    return float(between - mean), float(sum(y * y for part in groups for y in part) - between)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_analysis_of_variance(name, way):
+    header, frame = layout(name)
+    res, (ess, ssr) = WAYS[way](frame), exact_sums(name)
+    df_model, *_, fvalue = certified(header, r"Between \w+")[0]
+    df_resid, _, scale = certified(header, r"Within \w+")[0]
     assert (res.df_model, res.df_resid) == (df_model, df_resid)
-    found = [res.ess, res.ssr, res.fvalue, res.rsquared]
-    expected = [ess, ssr, fvalue, certified(header, "Certified R-Squared").item()]
-    # Reading y as doubles moves it by this share of the spread that the statistics measure.
-    return digits(found, expected), -np.log10(np.spacing(y.max()) / scale**0.5), len(y)
+    expected = [ess, ssr, ess / df_model / (ssr / df_resid), ess / (ess + ssr)]
+    assert digits([res.ess, res.ssr, res.fvalue, res.rsquared], expected) >= 13
+    # Reading y as doubles moves it by this share of the spread that F measures.
+    assert digits(res.fvalue, fvalue) >= min(-np.log10(np.spacing(frame.y.max()) / scale**0.5), 13)
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
-def test_analysis_of_variance(name, method):
-    found, held, n = one_way(name, method, shifted=False)
-    # A stable sum over n rows may add the root of n roundings to the one made in reading.
-    assert found >= held - np.log10(n) / 2
-
-
-@pytest.mark.parametrize("name", LAYOUTS)
-def test_analysis_of_variance_without_the_offset(name, method):
-    found, held, _ = one_way(name, method, shifted=True)
-    assert found >= min(held, 14)
+@pytest.mark.parametrize("name", ["AtmWtAg", "SiRstv", "SmLs04", "SmLs07"])
+def test_analysis_of_variance_with_a_random_effect(name):
+    assert digits(correlated_within_groups(layout(name)[1]).ssr, exact_sums(name)[1]) >= 13
