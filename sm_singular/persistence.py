@@ -16,6 +16,7 @@ from .compat.base_model import BaseModel
 from .compat.base_results import BaseResults, R
 from .core.arrays import State
 from .core.reduced import Reduced
+from .covariance.interface import Form
 from .formulas import Design
 from .inference.consistency import solve_quietly
 from .inference.fit import Fit
@@ -140,6 +141,8 @@ def _current(state: State) -> State:
 
 def _from_format_1(state: State) -> State:
     """Convert the state of a model, which has the key "reduced", or that of results."""
+    if rows := state.get("rows"):
+        state = {**state, "rows": {**rows, "V": {**rows["V"], "kind": "blocks"}}}
     if "reduced" in state:
         given, labels, chosen, kept = state["origin"] or (0, None, None, None)
         left_out = Rows(given, plain.index_from(labels), None, chosen, kept).missing_labels
@@ -157,14 +160,14 @@ def _rows_state(sample: Sample) -> State:
     return {
         "endog": table.endog(),
         "exog": table.exog(),
-        "V": plain.layout_state(table.layout()),
+        "V": table.form().to_state(),
         "tags": {name: plain.index_state(tag) for name, tag in tags.items()},
         "frame": plain.frame_state(row_index.frame),
     }
 
 
 def _rows_from(state: State, settings: Settings) -> tuple[Table, RowIndex]:
-    table = Table.of(state["exog"], state["endog"], plain.layout_from(state["V"]), settings.tol)
+    table = Table.of(state["exog"], state["endog"], Form.from_state(state["V"]), settings.tol)
     tags = {name: plain.index_from(tag) for name, tag in state["tags"].items()}
     frame = plain.frame_from(state["frame"])
     return table, RowIndex.of(np.arange(table.n), tags, frame, (LABEL, GROUP))

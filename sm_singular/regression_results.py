@@ -702,7 +702,7 @@ class SingularGLSResults(BaseResults):
         if rule is None or not rule.is_shared:
             return None
         labels = self.history["labels"] if self.history else slot_labels(self._sample)
-        return self._fit.with_labels(rule.value._shared.copy(), labels, labels)
+        return self._fit.with_labels(rule.block.copy(), labels, labels)
 
     @property
     def iterations(self) -> int | None:

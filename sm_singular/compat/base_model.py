@@ -69,8 +69,8 @@ class BaseModel(GLS):
             variances = table.variances()
             identity = rule is not None and rule.value is None and (variances == 1).all()
             return None if identity else variances
-        layout = table.layout()
-        return layout.dense() if table.n <= options.max_dense_order else layout.sparse_rows()
+        form = table.form()
+        return form.dense() if table.n <= options.max_dense_order else form.rows(np.arange(table.n))
 
     @property
     def V(self) -> CovarianceLike:

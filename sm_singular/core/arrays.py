@@ -1,18 +1,59 @@
-"""Names for the array types that the package passes around."""
+"""The array types that the package passes around, and small tools for them."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
+Matrix: TypeAlias = Floats | sparse.csr_matrix
 
 #: Builtins and NumPy arrays under fixed keys, as they are written into saved results.
 State: TypeAlias = dict[str, Any]
+
+# The numbers that are worked on at a time, where all at once would take too much memory.
+_STRIP = 2_000_000
 
 
 def any_in_rows(a: NDArray[Any]) -> Flags:
     """Say for each row of a matrix whether any entry is nonzero."""
     return np.asarray(a.any(axis=1))
+
+
+def as_array(matrix: Matrix) -> Floats:
+    """Return an array as it is, and a sparse matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """Cut `count` items into runs of `step`, or of one if that is less."""
+    step = max(step, 1)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def strips(count: int, size: int) -> Iterator[slice]:
+    """Cut `count` items, of `size` numbers each, into runs that take little memory."""
+    return slices(count, _STRIP // max(size, 1))
+
+
+def unit_vectors(n: int, at: Ints) -> Floats:
+    """Return the columns `at` of the identity of order n."""
+    columns = np.zeros((n, len(at)))
+    columns[at, np.arange(len(at))] = 1.0
+    return columns
+
+
+def rows_by_size(codes: Ints) -> Iterator[Ints]:
+    """Yield, for each size of group, the rows of such groups as (groups, size)."""
+    sizes = np.bincount(codes)
+    order = np.argsort(codes, kind="stable")
+    if len(sizes) and (sizes == sizes[0]).all():
+        yield order.reshape(len(sizes), -1)
+        return
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        yield order[starts[sizes == size, None] + np.arange(size)]

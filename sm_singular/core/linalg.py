@@ -61,6 +61,11 @@ def triangle(a: Floats) -> Floats:
     return np.where(_above_diagonal(*top.shape), top, 0.0) if q < 64 else np.triu(top)
 
 
+def triangles(stack: Floats) -> Floats:
+    """Return R of ``a = QR`` for each matrix of a stack."""
+    return np.asarray(np.linalg.qr(stack, mode="r"))
+
+
 @lru_cache(maxsize=64)
 def _above_diagonal(rows: int, columns: int) -> Flags:
     return ~np.tri(rows, columns, -1, dtype=bool)

@@ -1,4 +1,4 @@
-"""The forms of V: described as a `Layout`, then factored block by block.
+"""The forms of V and their factors. Start at `interface.py`.
 
 Nothing here knows pandas or statsmodels, and every object is immutable.
 """

@@ -1,15 +1,20 @@
 """Many blocks of one order and rank, each with its map written out."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, Matrix
 from ..core.linalg import along_last
 from ..core.reduced import relative_noise, tiers_of
 from ..core.tolerances import STIFF
-from .factor import Correlated, Factor, noise_tiers, null_space_terms
-from .layout import Batch
+from .factor import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
+from .interface import Factor, Form
+
+# Blocks up to this order map a sparse matrix as one; for larger ones an array is faster.
+_SPARSE_ORDER = 32
 
 
 class Stack(NamedTuple):
@@ -45,8 +50,8 @@ class Blocks(Correlated):
     def __init__(self, stack: Stack, count: int) -> None:
         self.stack, self.count = stack, count
         self.order = stack.maps.shape[1]
-        self.rank = self.order - stack.null.shape[2]
-        self.noisy = np.tile(np.arange(self.order) < self.rank, count)
+        self._rank = self.order - stack.null.shape[2]
+        self.noisy = np.tile(np.arange(self.order) < self._rank, count)
         self.exact = ~self.noisy
         self.logpdet = float(stack.logpdets.mean()) * count
 
@@ -54,15 +59,15 @@ class Blocks(Correlated):
     def variances(self) -> Floats:  # type: ignore[override]
         return self._each(self.stack.matrices.diagonal(axis1=1, axis2=2))
 
-    def pick(self, blocks: slice | Flags) -> "Blocks":
-        """Return the factor of some of the blocks."""
-        count = len(np.arange(self.count)[blocks])
+    def select(self, kept: Flags) -> "Blocks":
+        blocks = kept[:: self.order]
+        count = int(np.count_nonzero(blocks))
         if len(self.stack.maps) == 1:
             return Blocks(self.stack, count)
         return Blocks(Stack(*(part[blocks] for part in self.stack)), count)
 
     def join(self, other: Factor) -> Factor | None:
-        if not isinstance(other, Blocks) or (other.order, other.rank) != (self.order, self.rank):
+        if not isinstance(other, Blocks) or (other.order, other._rank) != (self.order, self._rank):
             return None
         count = self.count + other.count
         if len(self.stack.maps) == 1 and np.array_equal(self.stack.matrices, other.stack.matrices):
@@ -93,18 +98,41 @@ class Blocks(Correlated):
         return (maps @ self._blocked(a)).reshape(a.shape)
 
     def maps(self) -> Floats:
+        """Return each block's map, or one for all."""
         return self.stack.maps
 
-    def batch(self) -> Batch:
-        rows = np.arange(self.count * self.order).reshape(self.count, self.order)
-        return Batch(rows, self.stack.matrices)
+    @property
+    def form(self) -> Form:
+        return batched_form(self.stack.matrices, self.count)
+
+    def components(self) -> Ints:
+        return np.arange(self.count).repeat(self.order)
+
+    def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
+        if self.order > _SPARSE_ORDER:
+            return super().whiten_sparse(a)
+        return batched_form(self.stack.maps, self.count).rows(np.flatnonzero(self.noisy)) @ a
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        deviations = np.sqrt(self.stack.matrices.diagonal(axis1=1, axis2=2))
+        columns = self.stack.maps.transpose(0, 2, 1) * deviations[:, :, None]
+        noisy, exact = columns[:, :, : self._rank], columns[:, :, self._rank :]
+        exact /= np.linalg.norm(exact, axis=1, keepdims=True)
+        if cells.shape[1] == 1:
+            noisy, exact = (
+                np.sqrt(np.einsum("ijk,ijk->ij", a, a))[:, :, None] for a in (noisy, exact)
+            )
+        block, at = cells[:, :1] // self.order % len(columns), cells % self.order
+        if len(columns) == 1 and (at == at[0]).all():
+            block, at = block[:1], at[:1]
+        yield Indicators(cells, noisy[block, at], exact[block, at])
 
     def spreads(self) -> Floats:
-        return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self.rank])))
+        return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self._rank])))
 
     def exact_tiers(self) -> Ints:
         tiers = noise_tiers(self.stack.units, self.stack.noise)
-        return np.repeat(np.broadcast_to(tiers, self.count), self.order - self.rank)
+        return np.repeat(np.broadcast_to(tiers, self.count), self.order - self._rank)
 
     def in_range(self, a: Floats) -> Floats:
         null = self.stack.null
@@ -119,13 +147,15 @@ class Blocks(Correlated):
         weights = 1.0 / stack.matrices.diagonal(axis1=1, axis2=2)
         own = (weights[:, None, :] @ self._blocked(data) ** 2)[:, 0]
         weights = stack.noise[:, None] ** 2 / stack.values
-        turned = (weights[:, None, :] @ self._blocked(transformed)[:, : self.rank] ** 2)[:, 0]
+        turned = (weights[:, None, :] @ self._blocked(transformed)[:, : self._rank] ** 2)[:, 0]
         bound = np.sqrt(own * relative_noise(data.shape[1]) ** 2 + turned) * stack.units[:, None]
-        return bound if self.rank + 1 == self.order else np.repeat(bound, self.order - self.rank, 0)
+        return (
+            bound if self._rank + 1 == self.order else np.repeat(bound, self.order - self._rank, 0)
+        )
 
     def correction(self, residuals: Floats) -> Floats:
         scale = self.stack.matrices.diagonal(axis1=1, axis2=2) / self.stack.units[:, None] ** 2
-        return self._each(scale) * self.adjoint(residuals[:, None])[:, 0]
+        return self._each(scale)[:, None] * self.adjoint(residuals)
 
 
 def correlations(matrices: Floats) -> Floats:

@@ -1,10 +1,13 @@
 """What makes a matrix no covariance. Faults name rows by number, for others to label."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.tolerances import ASYMMETRY, entry_noise
-from .layout import Batch
+from .batch import Batch
 
 # Tiles of this order and their mirror images fit the cache together.
 _TILE = 128
@@ -16,6 +19,15 @@ class CovarianceFault(ValueError):
     def __init__(self, text: str, rows: Ints) -> None:
         super().__init__(text, rows)
         self.text, self.rows = text, np.unique(rows)
+
+
+@contextmanager
+def renumbering(numbers: Ints) -> Iterator[None]:
+    """Restate a fault with other numbers for its rows."""
+    try:
+        yield
+    except CovarianceFault as fault:
+        raise CovarianceFault(fault.text, numbers[fault.rows]) from None
 
 
 def check_variances(batch: Batch) -> Flags:

@@ -6,14 +6,16 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, Matrix, as_array
 from ..core.linalg import column_norms, solve_upper
 from ..core.reduced import relative_noise, tiers_of
 from ..core.tolerances import DOUBT, NULL_SPACE_LIMIT, PRINTED_EIGENVALUE, STIFF
+from .batch import Batch, check_linked
+from .checks import check_variances, symmetric
 from .elimination import Elimination, Entries, eliminate, norm_of
-from .factor import Correlated, noise_tiers, null_space_terms
+from .factor import Correlated, batched_form, noise_tiers, null_space_terms
 from .growing import Symmetric, Upper
-from .layout import Batch
+from .interface import Form
 from .spectrum import Precision, last_digit
 
 # Numbers scaled at a time, so that the second pass finds them in the cache.
@@ -27,6 +29,8 @@ class Dense(Correlated):
     so that data which miss an exact relation are projected just as `Blocks` would
     project them. That mixes all rows, so it is left out where their weights are stiff.
     """
+
+    costly = True
 
     def __init__(
         self, matrix: Symmetric, variances: Floats, state: Elimination, precision: Precision
@@ -108,7 +112,17 @@ class Dense(Correlated):
         """Whether the map is the inverse of the unpivoted Cholesky factor."""
         return not self.singular and bool((np.diff(self.state.pivots) > 0).all())
 
+    def is_triangular(self, times: Ints) -> bool:
+        return self.in_order and bool((np.diff(times) > 0).all())
+
+    def inverse_diagonal(self, rows: Ints) -> Floats:
+        if not self.in_order:
+            return super().inverse_diagonal(rows)
+        inverse = self.maps()[0]
+        return (np.einsum("ij,ij->j", inverse, inverse) * self.variances)[rows]
+
     def maps(self) -> Floats:
+        """Return the map, as a stack of one."""
         if self.in_order and self.state.upper.tail.size == 0:
             inverse = np.triu(lapack.dtrtri(self.state.upper.head)[0]).T
             inverse *= self._signs
@@ -116,8 +130,12 @@ class Dense(Correlated):
             return inverse[None]
         return self.transform(np.eye(self.order))[None]
 
-    def batch(self) -> Batch:
-        return Batch(np.arange(self.order)[None], self.matrix.dense()[None])
+    @property
+    def form(self) -> Form:
+        return batched_form(self.matrix.dense()[None], 1)
+
+    def components(self) -> Ints:
+        return np.zeros(self.order, np.intp)
 
     def spreads(self) -> Floats:
         pivots = self.state.pivots
@@ -169,10 +187,11 @@ class Dense(Correlated):
     def correction(self, residuals: Floats) -> Floats:
         if self._gram is None:
             return residuals
-        return self.variances * self.adjoint(residuals[:, None])[:, 0] / self._units[0] ** 2
+        return self.variances[:, None] * self.adjoint(residuals) / self._units[0] ** 2
 
-    def continued(self, transformed: Floats, rows: Floats) -> Floats:
-        """Extend the map of the leading rows to the last `rows`; needs `in_order`."""
+    def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
+        if not self.in_order:
+            return None
         known = len(transformed)
         columns = self.state.upper.last_columns(len(rows))
         left = rows / self.deviations[known:, None]
@@ -180,18 +199,23 @@ class Dense(Correlated):
         new = solve_upper(columns[known:], left, transpose=True) * self._signs[known:]
         return np.vstack([transformed, new])
 
-    def appended(self, cross: Floats, corner: Floats, precision: Precision) -> "Dense | None":
-        """Border the factor with new rows, or return None if it must be made anew."""
+    def appended(self, cross: Matrix, form: Form, precision: Precision) -> "Dense | None":
+        check_linked(self.order + form.n)
+        batch = Batch(np.arange(form.n)[None], form.dense()[None])
+        if not check_variances(batch).all():
+            return None
+        corner = symmetric(batch, precision.eps).matrices[0]
         variances = np.concatenate([self.variances, corner.diagonal()])
         if np.sqrt(corner.diagonal().max()) > STIFF * self.deviations.min():
             return None
-        matrix = self.matrix.bordered(cross.T, corner)
+        matrix = self.matrix.bordered(as_array(cross).T, corner)
         new, zero = np.arange(self.order, len(variances)), precision.zero(len(variances))
         state = self.state.bordered(new, _entries(matrix, variances), zero)
         return _settled(matrix, variances, state, precision)
 
     def without(self, gone: Flags, precision: Precision) -> "Dense | None":
-        """Rotate some rows out of the factor, or return None if it must be made anew."""
+        if np.count_nonzero(~gone) < 2:
+            return None
         matrix, variances = self.matrix.without(gone), self.variances[~gone]
         zero = precision.zero(len(variances))
         state = self.state.without(gone, _entries(matrix, variances), zero)

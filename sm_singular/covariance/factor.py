@@ -1,82 +1,48 @@
-"""The interface of a factored piece of V, and its diagonal case."""
+"""The factor of uncorrelated rows, and what all the factors of correlated rows share."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..core import reduced as kinds
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, Matrix, strips, unit_vectors
 from ..core.linalg import along_last, column_norms
 from ..core.reduced import Key, by_tier, own_tiers, relative_noise, tiers_of
-from ..core.tolerances import COLUMN_NOISE, PRINTED_MISFIT
-from .layout import Batch
+from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
+from .interface import Factor, Form
 
 
-class Factor(ABC):
-    """A square map that turns correlated rows into noisy rows and exact rows.
+class Indicators(NamedTuple):
+    """What a map makes of the indicator columns of some cells of rows.
 
-    Row i of the result is noisy (unit variance, independent of the rest), exact (no
-    error), or, for an infinite variance, neither. The rows of a block are adjacent, and
-    all blocks have the same `order`.
+    A cell's rows lie in one component. Each indicator is times its row's standard deviation.
+    The first axis runs over the cells; in all but `rows` it may have length one, if the
+    cells are alike.
 
     Attributes
     ----------
-    order : int
-    variances : ndarray
-    noisy, exact : ndarray of bool
-    logpdet : float
+    rows : ndarray
+        Shape (cells, size).
+    noisy, exact : ndarray
+        Shape (cells, size, any): the parts in the noisy rows, and in the exact ones taken at
+        unit length. Only the inner products within a cell matter.
     """
 
-    order: int
-    variances: Floats
-    noisy: Flags
-    exact: Flags
-    logpdet: float
+    rows: Ints
+    noisy: Floats
+    exact: Floats
 
-    @abstractmethod
-    def transform(self, a: Floats) -> Floats:
-        """Apply the map to the columns of `a`."""
 
-    @abstractmethod
-    def adjoint(self, a: Floats) -> Floats:
-        """Apply the map's transpose to the columns of `a`."""
-
-    @abstractmethod
-    def maps(self) -> Floats:
-        """Return each block's map: shape (blocks, order, order), or one for all."""
-
-    @abstractmethod
-    def batch(self) -> Batch:
-        """Return the covariance that was factored."""
-
-    @abstractmethod
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        """Bound the error of each entry in the exact rows of ``transform([X 1 y])``."""
-
-    @abstractmethod
-    def correction(self, residuals: Floats) -> Floats:
-        """Return the least change in y that clears the exact rows' `residuals`.
-
-        Both have one entry for each row; noisy rows' residuals must be zero.
-        """
-
-    @abstractmethod
-    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        """Yield the rows that the reduced model compresses, by kind and tier."""
-
-    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
-        """Return the noise of the stacks whose own size does not tell it."""
-        return {}
-
-    def whiten(self, a: Floats) -> Floats:
-        """Return the noisy rows of `transform`, with zeros in place of the others."""
-        return self.transform(a) * self.noisy[:, None]
-
-    def join(self, other: "Factor") -> "Factor | None":
-        """Return one factor for both sets of rows, or None if their kinds differ."""
-        return None
+def batched_form(matrices: Floats, count: int) -> Form:
+    """Return the form of `count` adjacent blocks, which have a matrix each or one for all."""
+    # `Blockwise` makes these factors, so they find it by its kind and do not import it.
+    rows = np.arange(count * matrices.shape[1]).reshape(count, -1)
+    return Form.from_state(
+        {"kind": "blocks", "n": rows.size, "eps": EPS, "batches": [(rows, matrices)]}
+    )
 
 
 class Diagonal(Factor):
@@ -98,17 +64,27 @@ class Diagonal(Factor):
 
     adjoint = transform
 
-    def maps(self) -> Floats:
-        return self._weights()[:, None, None]
+    @property
+    def form(self) -> Form:
+        return batched_form(self.variances[:, None, None], len(self.variances))
 
-    def batch(self) -> Batch:
-        return Batch(np.arange(len(self.variances))[:, None], self.variances[:, None, None])
+    def spreads(self) -> Floats:
+        return np.sqrt(self.variances[self.noisy])
+
+    def components(self) -> Ints:
+        return np.arange(len(self.variances))
+
+    def is_triangular(self, times: Ints) -> bool:
+        return True
+
+    def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
+        return (sparse.diags(self._weights()) @ a)[self.noisy]
+
+    def select(self, kept: Flags) -> Factor:
+        return Diagonal(self.variances[kept])
 
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         return np.abs(data[self.exact]) * relative_noise(data.shape[1])
-
-    def correction(self, residuals: Floats) -> Floats:
-        return residuals
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
         noisy = slice(None) if self.noisy.all() else self.noisy
@@ -125,52 +101,95 @@ class Diagonal(Factor):
 
 
 class Correlated(Factor):
-    """Blocks with positive variances; the base of the batched and the dense factor."""
+    """The base of every factor whose rows are correlated. Their variances are positive."""
 
-    @abstractmethod
-    def spreads(self) -> Floats:
-        """Return, for each noisy row, the standard deviation that was divided out."""
-
-    @abstractmethod
-    def exact_tiers(self) -> Ints:
-        """Return a tier for each exact row, which tells both its unit and its noise."""
-
-    @abstractmethod
     def in_range(self, a: Floats) -> Floats:
         """Project the columns of `a` on V's column space, in the user's units."""
+        return a
 
-    @abstractmethod
-    def range_error(self) -> Floats | float:
-        """Return the angle by which each block's column space may be off."""
+    def less_free(self, a: Floats) -> Floats:
+        """Return `a` less its part in the free directions; `a` itself if there are none."""
+        return a
 
-    @cached_property
-    def singular(self) -> bool:
-        """Whether any row is exact."""
-        return bool(self.exact.any())
+    def null_error(self) -> Floats:
+        """Return, for each row, the size up to which its entry in a unit null vector is zero."""
+        error = np.minimum(self.range_error() if self.singular else 0.0, PRINTED_MISFIT)
+        error = np.atleast_1d(error + COLUMN_NOISE)
+        return error[self.components()] if len(error) > 1 else error.repeat(len(self.variances))
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
         deviations = np.sqrt(self.variances)
-        yield from by_tier(kinds.SCALED, data / deviations[:, None], tiers_of(deviations))
-        whitened, totals = transformed, transformed[:, -2:]
+        yield from by_tier(
+            kinds.SCALED, self.less_free(data) / deviations[:, None], tiers_of(deviations)
+        )
+        whitened = transformed if self.noisy.all() else transformed.compress(self.noisy, axis=0)
+        totals = whitened[:, -2:]
         if self.singular:
             yield from by_tier(
                 kinds.CANCELLED, transformed.compress(self.exact, axis=0), self.exact_tiers()
             )
-            whitened = transformed.compress(self.noisy, axis=0)
             inside = self.in_range(data[:, -2:])
             # The constant often lies in the null space, and then only rounding is left.
-            left = along_last(np.maximum, np.abs(inside[:, 0]).reshape(-1, self.order))
-            error = np.minimum(self.range_error(), PRINTED_MISFIT) + COLUMN_NOISE
-            inside[np.repeat(left <= error, self.order), 0] = 0.0
+            components = self.components()
+            left = np.bincount(components, np.abs(inside[:, 0]) > self.null_error())
+            inside[left[components] == 0, 0] = 0.0
             totals = self.transform(inside).compress(self.noisy, axis=0)
         yield from by_tier(kinds.WHITENED, whitened, tiers_of(self.spreads()))
         yield (kinds.TOTAL, 0), totals
 
     def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
-        if not self.singular:
-            return {}
-        bounds = by_tier(kinds.CANCELLED, self.exact_noise(data, transformed), self.exact_tiers())
+        bounds: list[tuple[Key, Floats]] = []
+        if self.singular:
+            bound = self.exact_noise(data, transformed)
+            bounds += by_tier(kinds.CANCELLED, bound, self.exact_tiers())
+        if self.rank + np.count_nonzero(self.exact) < len(data):
+            # A column in the free directions leaves only rounding, which its own size hides.
+            deviations = np.sqrt(self.variances)
+            bound = data / deviations[:, None] * relative_noise(data.shape[1])
+            bounds += by_tier(kinds.SCALED, bound, tiers_of(deviations))
         return {key: column_norms(bound) for key, bound in bounds}
+
+    # What deleting rows needs. The defaults take a `transform` for each row.
+
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        """The length of each exact row of the map, on V scaled to a unit diagonal."""
+        lengths = [np.linalg.norm(rows, axis=0) for rows in self._exact_rows()]
+        return np.concatenate([np.empty(0), *lengths])
+
+    def _exact_rows(self) -> Iterator[Floats]:
+        at, height = np.flatnonzero(self.exact), len(self.exact)
+        for part in strips(len(at), height):
+            yield self.adjoint(unit_vectors(height, at[part])) * np.sqrt(self.variances)[:, None]
+
+    def columns(self, rows: Ints) -> tuple[Floats, Floats]:
+        """Return, for some rows, the `Indicators` in the map's own noisy and exact rows."""
+        units = unit_vectors(len(self.variances), rows.ravel())
+        units *= np.sqrt(self.variances[rows.ravel()])
+        mapped = self.transform(units).T.reshape(*rows.shape, -1)
+        if self.noisy.all():
+            return mapped, mapped[..., :0]
+        return mapped[..., self.noisy], mapped[..., self.exact] / self.exact_lengths
+
+    def inverse_diagonal(self, rows: Ints) -> Floats:
+        """Return the squared length of the noisy part of some rows' indicators."""
+        parts = (self.columns(rows[part])[0] for part in strips(len(rows), len(self.noisy)))
+        return np.concatenate([np.empty(0), *(np.einsum("ij,ij->i", a, a) for a in parts)])
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        """Yield the indicators of `cells`, which has shape (cells, size), some at a time."""
+        if cells.shape[1] > 1:
+            for part in strips(len(cells), cells.shape[1] * len(self.noisy)):
+                yield Indicators(cells[part], *self.columns(cells[part]))
+            return
+        rows, exact = cells[:, 0], np.zeros(len(self.variances))
+        for part in self._exact_rows():
+            exact += np.sum(part**2 / np.sum(part**2, axis=0), axis=1)
+        # The noisy part matters only where there is no exact one.
+        exact, noisy = np.sqrt(exact[rows]), np.zeros(len(rows))
+        plain = exact <= self.null_error()[rows]
+        noisy[plain] = np.sqrt(self.inverse_diagonal(rows[plain]))
+        yield Indicators(cells, noisy[:, None, None], exact[:, None, None])
 
 
 def noise_tiers(units: Floats, noise: Floats) -> Ints:

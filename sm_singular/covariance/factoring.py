@@ -1,16 +1,17 @@
-"""From a layout to factors: check each batch, and send it down the right path."""
+"""From batches of blocks to factors: check each batch, and send it down the right path."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..core.arrays import Ints
+from ..core.arrays import slices
 from ..core.limits import check_order
+from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
 from .checks import check_variances, symmetric
 from .dense import dense_factor
-from .factor import Diagonal, Factor
-from .layout import DENSE_COPIES, USE_STRUCTURE, Batch, components
+from .factor import Diagonal
+from .interface import Piece
 from .spectrum import Precision, RankDecision, judge
 from .tiny import plain_singular_stack
 
@@ -23,8 +24,6 @@ PIECE = 4096
 _LONE_ORDER = 32
 _BATCH_ORDER = 128
 
-Piece = tuple[Ints, Factor]
-
 
 def factor_batches(
     batches: Iterable[Batch], precision: Precision, doubts: list[RankDecision]
@@ -36,13 +35,13 @@ def factor_batches(
         usual = check_variances(batch)
         if order == 1:
             rows, variances = batch.rows[:, 0], batch.diagonals()[:, 0]
-            for part in _slices(len(rows), PIECE):
+            for part in slices(len(rows), PIECE):
                 yield rows[part], Diagonal(variances[part].copy())
         elif not usual.all():
             alone = Batch(batch.rows[~usual][:, None], batch.diagonals()[~usual][:, None, None])
             yield from factor_batches([alone, *batch.keep(usual)], precision, doubts)
         elif len(batch.matrices) > 1:
-            for part in _slices(len(batch.rows), PIECE // order if order <= _BATCH_ORDER else 1):
+            for part in slices(len(batch.rows), PIECE // order if order <= _BATCH_ORDER else 1):
                 blocks = batch.pick(part)
                 if len(blocks.rows) == 1:
                     yield from factor_batches([blocks], precision, doubts)
@@ -98,10 +97,5 @@ def _by_eigenvalues(
         if not batch.shared:
             yield rows.ravel(), whole
             continue
-        for part in _slices(len(rows), PIECE // order):
+        for part in slices(len(rows), PIECE // order):
             yield rows[part].ravel(), Blocks(stack, len(rows[part]))
-
-
-def _slices(count: int, step: int) -> Iterator[slice]:
-    step = max(step, 1)
-    return (slice(start, start + step) for start in range(0, count, step))

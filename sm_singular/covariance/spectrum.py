@@ -24,8 +24,8 @@ from ..core.tolerances import (
     entry_noise,
     zero_variance,
 )
+from .batch import Batch
 from .checks import indefinite
-from .layout import Batch
 
 # Entries to read when looking for the last printed digit.
 _SAMPLE = 256

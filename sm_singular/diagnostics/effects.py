@@ -8,25 +8,24 @@ predicted residuals, are ``g = inv(I - F F') u``. Then `params` fall by ``root F
 
 A combination that reaches the exact rows has the coefficient zero, as long as the other
 exact rows imply the same relations. Where they may not, or where a formula above would
-cancel, the unit goes to `projection` if its block has many such, and else to `refit`.
+cancel, the unit goes to `projection` if its component has many such, and else to `refit`.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, rows_by_size
 from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, STIFF
 from ..covariance.factor import Correlated
-from ..covariance.layout import rows_by_size
 from ..store.table import Piece
-from .cells import Cells, Indicators, correlated_cells, uncorrelated_cells
+from .cells import cells_of
 from .geometry import Geometry
 from .projection import Block
 from .refit import Refit
 from .subject import Subject
 
-# From this many units in one block, one pass over all the rows is cheaper than refits.
+# From this many units in one component, one pass over all the rows is cheaper than refits.
 _MANY = 16
 
 # The numbers that are worked on at a time.
@@ -110,21 +109,20 @@ class _Work:
             refitted={},
         )
         self.pending = np.zeros(count, bool)
-        # The indicators of a large block are dear, so they are kept for `by_projection`.
-        self.kept: dict[Correlated, Indicators] = {}
 
     def in_closed_form(self) -> None:
         out, subject = self.effects, self.subject
-        features: Floats = np.empty_like(self.geometry.noisy)
+        features: Floats = np.empty_like(self.geometry.noisy[: len(self.codes)])
         noisy, reach = np.empty(len(features), bool), np.zeros(len(features))
         found = []
         for piece in subject.table.pieces():
             at, factor = piece.positions, piece.factor
-            products = factor.adjoint(self.geometry.noisy[at])
-            leverages = (self.geometry.exact[at] ** 2).sum(axis=1).reshape(-1, factor.order).sum(1)
-            for rows, directions, is_noisy in self._cells(piece):
+            products = factor.adjoint(self.geometry.noisy[subject.table.outputs(piece)])
+            components = factor.components()
+            leverages = np.bincount(components, (self.geometry.exact[at] ** 2).sum(axis=1))
+            for rows, directions, is_noisy in cells_of(factor, self.codes[at]):
                 features[at[rows]], noisy[at[rows]] = directions @ products[rows], is_noisy
-                reach[at[rows[:, 0]]] = leverages[rows[:, 0] // factor.order] * ~is_noisy.all(1)
+                reach[at[rows[:, 0]]] = leverages[components[rows[:, 0]]] * ~is_noisy.all(1)
                 found.append((at[rows], directions))
         # An exact relation can go only with exact rows whose leverages add up to one.
         self.pending |= np.bincount(self.codes, reach) > 0.5
@@ -141,15 +139,6 @@ class _Work:
         saturated = out.df == subject.solution.df_resid
         out.ssr[:] = np.where(saturated, 0.0, subject.ssr - out.ssr_change)
         self.pending |= ~saturated & (out.ssr < NEAR_ONE * subject.ssr)
-
-    def _cells(self, piece: Piece) -> list[Cells]:
-        factor = piece.factor
-        if not isinstance(factor, Correlated):
-            return [uncorrelated_cells(factor)]
-        indicators = self.kept.get(factor) or Indicators.of(factor)
-        if factor.order >= _MANY:
-            self.kept[factor] = indicators
-        return list(correlated_cells(indicators, self.codes[piece.positions]))
 
     def _solve(self, units: Ints, features: Floats) -> Floats:
         """Record the effects of units with ``features = [F u]``, and return g."""
@@ -175,22 +164,25 @@ class _Work:
         return g[:, :, 0]
 
     def by_projection(self, piece: Piece) -> None:
-        factor = piece.factor
-        if not isinstance(factor, Correlated) or factor not in self.kept:
+        if piece.factor.order < _MANY:
             return
-        blocks = piece.positions.reshape(-1, factor.order)
-        for i in np.flatnonzero(self.pending[self.codes[blocks]].sum(axis=1) >= _MANY):
-            positions, indicators = blocks[i], self.kept[factor]
-            own = Indicators(*(part[i % len(part)][None] for part in indicators))
+        components = piece.factor.components()
+        pending = np.bincount(components, self.pending[self.codes[piece.positions]])
+        for i in np.flatnonzero(pending >= _MANY):
+            own = components == i
+            factor, positions = piece.factor, piece.positions[own]
+            outputs = self.subject.table.outputs(piece) if own.all() else positions
+            selected = factor if own.all() else factor.select(own)
             units, codes, sizes = np.unique(self.codes[positions], False, True, True)
             inside = self.pending[units] & (sizes == self.sizes[units])
-            stiff = factor.singular and own.deviations.max() > STIFF * own.deviations.min()
-            if inside.sum() < _MANY or stiff:
+            variances = factor.variances[own]
+            stiff = factor.singular and variances.max() > STIFF**2 * variances.min()
+            if inside.sum() < _MANY or stiff or not isinstance(selected, Correlated):
                 continue
-            block = Block(self.geometry, own, positions, factor.noisy[: factor.order])
+            block = Block(self.geometry, selected, outputs)
             for rows in rows_by_size(codes):
                 rows = rows[inside[codes[rows[:, 0]]]]
-                step = max(_CHUNK // (rows.shape[1] * factor.order), 1)
+                step = max(_CHUNK // (rows.shape[1] * len(outputs)), 1)
                 for start in range(0, len(rows), step):
                     for places, values in block.delete(rows[start : start + step]):
                         self._record(positions[places], values)

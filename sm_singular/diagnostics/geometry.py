@@ -20,7 +20,7 @@ _PROJECTIONS = 3
 
 
 class Geometry:
-    """The bases of a fit. Arrays with n rows follow `Table.transform`.
+    """The bases of a fit. Arrays have the rows of `Table.transform`.
 
     Attributes
     ----------
@@ -46,9 +46,9 @@ class Geometry:
         polish = np.eye(noisy.shape[1])
         polish[:-1, :-1], polish[:-1, -1] = inverse, -inverse @ (inverse.T @ gram[:, -1])
         self.root, self.noisy = solution.root @ inverse, noisy @ polish
-        self.exact, self.imposed = np.zeros((table.n, 0)), np.zeros((0, 0))
+        self.exact, self.imposed = np.zeros((len(noisy), 0)), np.zeros((0, 0))
         self.shift: Floats = np.zeros((p, 0))
-        self.weights, self.exact_error = np.ones(table.n), 0.0
+        self.weights, self.exact_error = np.ones(len(noisy)), 0.0
         if solution.structure.exact.rank:
             self._span_exact_rows()
 
@@ -61,7 +61,7 @@ class Geometry:
             product = clean_product(piece.data, columns, self._precise[piece.positions])
             return piece.factor.transform(product) * piece.factor.noisy[:, None]
 
-        return self.subject.table.collect(each)
+        return self.subject.table.collect(each, mapped=True)
 
     def _span_exact_rows(self) -> None:
         subject, solution = self.subject, self.subject.solution
@@ -73,7 +73,9 @@ class Geometry:
             if factor.exact.any():
                 rows = factor.transform(data)
                 noise = factor.exact_noise(data, rows)
-                parts.append((positions[factor.exact], rows[factor.exact, :p], noise[:, :p]))
+                parts.append(
+                    (positions[np.flatnonzero(factor.exact)], rows[factor.exact, :p], noise[:, :p])
+                )
         at, rows, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
         weights = subject.exact_weights(noise)[:, None]
         used = weights[noise.any(axis=1)]
@@ -87,7 +89,7 @@ class Geometry:
         errors = column_norms(noise[:, structure.basis] * weights) @ np.abs(inverse)
         self.exact_error = float(column_norms(errors))
 
-        self.exact = np.zeros((subject.table.n, len(pivots)))
+        self.exact = np.zeros((len(self.noisy), len(pivots)))
         self.imposed, self.exact[at] = q[: len(imposed)], q[len(imposed) :]
         self.weights[at] = weights[len(imposed) :, 0]
         self.shift = structure.least_norm(inverse)
@@ -100,9 +102,9 @@ class Geometry:
         directions = np.hstack([self.root, self.shift])
 
         def each(piece: Piece) -> Floats:
-            at = piece.positions
+            at = self.subject.table.outputs(piece)
             bases = np.hstack([self.noisy[at, :-1], self.exact[at] * self.weights[at, None]])
-            fitted = clean_product(piece.data[:, :-2], directions, self._precise[at])
+            fitted = clean_product(piece.data[:, :-2], directions, self._precise[piece.positions])
             return np.einsum("ij,ij->i", fitted, piece.factor.adjoint(bases))
 
         return self.subject.table.collect(each)

@@ -1,4 +1,4 @@
-"""Deletions within one large block, from the indicators' residuals written out in full.
+"""Deletions within one large component of V, from the indicators' residuals written out in full.
 
 Under a centring matrix every row releases the same exact relation, and under a nearly
 singular V every row has a leverage near one. Residuals keep the digits that a difference
@@ -13,42 +13,40 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import column_norms, triangle
+from ..core.arrays import Floats, Ints
+from ..core.linalg import column_norms, triangle, triangles
 from ..core.reduced import NOISY
 from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
-from .cells import Indicators, ascending_directions
+from ..covariance.factor import Correlated
+from .cells import ascending_directions
 from .geometry import Geometry
-from .subject import triangles
 
 Found = Iterator[tuple[Ints, dict[str, Floats]]]
 
 
 class Block:
-    """One block of V, with all the other rows compressed to triangles.
+    """One component of V, with all the other rows compressed to triangles.
 
-    `indicators` are the block's own, and `noisy` marks the noisy ones of its `positions`.
+    `factor` is the component's own, and `outputs` says where the rows of its map stand.
     """
 
-    def __init__(
-        self, geometry: Geometry, indicators: Indicators, positions: Ints, noisy: Flags
-    ) -> None:
-        self.subject = geometry.subject
-        self.a, self.b, self.deviations, lengths, error = (part[0] for part in indicators)
-        self.error, angle = float(error), float(error) + geometry.exact_error
+    def __init__(self, geometry: Geometry, factor: Correlated, outputs: Ints) -> None:
+        self.subject, self.factor = geometry.subject, factor
+        self.deviations, self.error = np.sqrt(factor.variances), float(factor.null_error()[0])
+        angle, exact = self.error + geometry.exact_error, outputs[factor.exact]
         self.doubt = min(angle, NULL_SPACE_LIMIT), min(CLEAR * angle, PLAIN_ANGLE)
-        weight = (geometry.weights[positions[~noisy]] * lengths).max(initial=0.0)
+        weight = (geometry.weights[exact] * factor.exact_lengths).max(initial=0.0)
         solution, shift = self.subject.solution, geometry.shift * weight
         self.moves = np.hstack([geometry.root, shift]).T
         self.terms = column_norms(solution.reduced.rows(NOISY)[:, :-2])
 
         bases = [geometry.noisy[:, :-1], geometry.whitened(shift)[:, :-1], geometry.noisy[:, -1:]]
-        self.noisy = _own_first(np.hstack(bases), positions[noisy])
-        self.exact = _own_first(np.vstack([geometry.exact, geometry.imposed]), positions[~noisy])
+        self.noisy = _own_first(np.hstack(bases), outputs[factor.noisy])
+        self.exact = _own_first(np.vstack([geometry.exact, geometry.imposed]), exact)
 
     def delete(self, rows: Ints) -> Found:
         """Yield those of the units `rows` whose case is clear, and their `Effects` by name."""
-        b = self.b[rows]
+        a, b = self.factor.columns(rows)
         inside = _times(b, self.exact[: b.shape[2]])
         outside = _times(-inside, self.exact.T)
         outside[:, :, : b.shape[2]] += b
@@ -61,19 +59,21 @@ class Block:
                 units, directions = which[part], turn @ free[part]
                 released = directions @ inside[units]
                 released[:, :pure] = 0.0
-                yield from self._regress(rows[units], directions, released, pure)
+                yield from self._regress(rows[units], a[units], directions, released, pure)
 
     def _unchanged(self, rows: Ints) -> dict[str, Floats]:
         names = ("change", "df", "ssr_change", "distance", "distance_deleted", "log_growth")
         found = dict.fromkeys([*names, "predicted"], np.zeros(1))
         return {**found, "ssr": np.full(len(rows), self.subject.ssr)}
 
-    def _regress(self, rows: Ints, directions: Floats, released: Floats, pure: int) -> Found:
+    def _regress(
+        self, rows: Ints, a: Floats, directions: Floats, released: Floats, pure: int
+    ) -> Found:
         subject, count = self.subject, directions.shape[1]
-        rank, own = subject.solution.structure.n_free, self.a.shape[1]
+        rank, own = subject.solution.structure.n_free, a.shape[2]
         if count > subject.solution.df_resid:
             return
-        a = directions @ self.a[rows]
+        a = directions @ a
         slopes = np.concatenate([_times(a, self.noisy[:own, :rank]), released], axis=2)
         moves = _times(slopes, self.moves)
         columns = np.empty((len(rows), count + 1, len(self.noisy)))

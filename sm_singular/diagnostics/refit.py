@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, any_in_rows
+from ..core.arrays import Flags, Floats, Ints
 from ..core.hypotheses import HypothesisFit, departure, estimable_part
 from ..core.solution import Solution
 from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
@@ -137,7 +137,7 @@ class Refit:
         for leaf, gone in table.root.find(self.ids):
             values = self._residuals(leaf)[gone]
             if leaf.factor.order > 1:
-                values -= self._explained(leaf, gone.reshape(-1, leaf.factor.order))
+                values -= self._explained(leaf, gone)
             if self.df == 0 or self.subject.ssr == 0:
                 values[np.isfinite(leaf.factor.variances[gone])] = 0.0
             exog = leaf.data[gone][:, table.columns]
@@ -149,9 +149,10 @@ class Refit:
         return leaf.data[:, -1] - leaf.data[:, self.table.columns] @ self.solution.params
 
     def _explained(self, leaf: Leaf, gone: Flags) -> Floats:
-        """Return what the other residuals of their blocks say of the errors that are `gone`."""
-        touched = any_in_rows(gone)
-        (rows, matrices), gone = leaf.batch().pick(touched), gone[touched]
+        """Return what the other residuals of their components say of the errors that are `gone`."""
+        own = leaf.correlated_with(gone)
+        rows, form = leaf.ids[own], leaf.factor.form.take(own)
+        gone = gone[own]
         others = np.sort(rows[~gone])
         solved = np.zeros(len(others))
         for rest, marked in self.table.root.find(others) if len(others) else ():
@@ -161,4 +162,4 @@ class Refit:
             solved[at] = rest.factor.adjoint(noisy)[marked, 0]
         weights = np.zeros(rows.shape)
         weights[~gone] = solved[np.searchsorted(others, rows[~gone])]
-        return (matrices @ weights[:, :, None])[gone, 0]
+        return form.multiply(weights[:, None])[gone, 0]

@@ -12,8 +12,7 @@ from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_MISFIT, QR_RESIDUE
-from ..covariance.factor import Correlated
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
 from ..inference.fit import Fit
 from ..inputs.columns import column_positions, marked_columns
 from ..inputs.sample import Sample
@@ -82,17 +81,6 @@ def with_residual(directions: Floats, params: Floats) -> Floats:
     columns = np.zeros((len(params) + 2, directions.shape[1] + 1))
     columns[:-2, :-1], columns[:-2, -1], columns[-1, -1] = directions, -params, 1.0
     return columns
-
-
-def triangles(stack: Floats) -> Floats:
-    """Return R of ``a = QR`` for each matrix of a stack."""
-    return np.asarray(np.linalg.qr(stack, mode="r"))
-
-
-def null_error(factor: Correlated) -> Floats:
-    """Return, for each block, the size up to which an entry of a unit null vector is zero."""
-    error = np.minimum(factor.range_error(), PRINTED_MISFIT) + COLUMN_NOISE
-    return np.atleast_1d(error)
 
 
 def _shifted(table: Table, correction: Floats) -> Table:

@@ -27,7 +27,7 @@ from ..aliases import Hypothesis, Labelled, Values
 from ..core.arrays import Floats, Ints
 from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
-from ..covariance.layout import Layout
+from ..covariance.blockwise import Blockwise
 from ..errors import InvalidCovarianceError, NotEstimableError
 from ..inference.fit import Fit
 from ..inputs.covariance import naming_faults, report_doubts
@@ -114,7 +114,7 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
     left = variance - float(whitened @ whitened)
     weights = table.adjoint(table.transform(covariances) * table.noisy())
     deviations = np.sqrt(table.variances())
-    outside = covariances - table.layout().multiply(weights[:, None])[:, 0]
+    outside = covariances - table.form().multiply(weights[:, None])[:, 0]
     in_range = np.isfinite(deviations[tied]).all() and bool(
         (np.abs(outside) <= FUNCTION_NOISE * np.nan_to_num(deviations) * variance**0.5).all()
     )
@@ -124,7 +124,7 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
             old = table.positions(ids[ids < table.next_id])
             return "the new row" + (f" and the old {sample.name_rows(old)}" if len(old) else "")
 
-        own = Layout.of_variances(np.array([variance]))
+        own = Blockwise.of_variances(np.array([variance]))
         with naming_faults("V with V_cross", describe):
             larger = table.with_rows(np.zeros((1, p)), np.zeros(1), own, cross)
         report_doubts(larger.doubts, describe)

@@ -11,7 +11,9 @@ from ..core.echelon import echelon
 from ..core.linalg import column_norms, positive
 from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE
-from ..covariance.layout import Batch, Layout
+from ..covariance.blockwise import Blockwise
+from ..covariance.direct_sum import rearranged
+from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.new_covariance import check_whole
@@ -41,7 +43,7 @@ class Groups:
                 f"{_NEEDS}, and this model's V is not of that form. Give it a start such as "
                 "V=BlockDiagonal(np.eye(rows in a group), groups=...)."
             )
-        self._sample, self._rule, self.start = sample, rule, rule.value._shared
+        self._sample, self._rule, self.start = sample, rule, rule.block
         if np.isinf(self.start).any():
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this one has an infinite variance. Leave those rows out."
@@ -56,10 +58,9 @@ class Groups:
         self._codes = pd.factorize(sample.row_index.tag(GROUP))[0]
         self.present = np.zeros((self._codes.max() + 1, len(self.start)), bool)
         self.present[self._codes, self._slots] = True
-        self._rows = self.spread(np.arange(len(self._codes)))
         self._exog, self.endog = sample.table.exog(), sample.table.endog()
         try:
-            check_whole(self._layout(self.start), sample.table, sample, "V")
+            check_whole(self._form(self.start), sample.table, sample, "V")
         except InvalidCovarianceError:
             raise InvalidCovarianceError(
                 f"{_NEEDS}, but V_cross has tied rows of different groups. Add them without it."
@@ -71,22 +72,13 @@ class Groups:
         table[self._codes, self._slots] = values
         return table
 
-    def _layout(self, block: Floats, eps: float = EPS) -> Layout:
-        # A row that came back to its group stands out of order; a batch's rows must ascend.
-        rows = np.where(self.present, self._rows, len(self._codes))
-        ordered = (np.diff(rows, axis=1) > 0).all(axis=1) & self.present.all(axis=1)
-        batches = [Batch(rows[ordered], block[None])] if ordered.any() else []
-        counts = self.present.sum(axis=1)
-        for size in np.unique(counts[~ordered]):
-            part = rows[~ordered & (counts == size)]
-            at = np.argsort(part, axis=1)[:, :size]
-            matrices = block[at[:, :, None], at[:, None, :]]
-            batches.append(Batch(np.take_along_axis(part, at, axis=1), matrices))
-        return Layout(len(self._codes), batches, eps)
+    def _form(self, block: Floats, eps: float = EPS) -> Form:
+        whole = Blockwise.of_dense(block, eps, copies=len(self.present))
+        return rearranged(whole, self._codes * len(block) + self._slots)
 
     def table(self, block: Floats, eps: float, tol: float | None = None) -> Table:
         """Return the rows under another block, whose precision is `eps`."""
-        return Table.of(self._exog, self.endog, self._layout(block, eps), tol)
+        return Table.of(self._exog, self.endog, self._form(block, eps), tol)
 
     def sample(self, block: Floats, eps: float) -> Sample:
         """Return the sample under another block, which is also the rule for new groups."""
@@ -111,8 +103,8 @@ class Groups:
     def start_rank(self) -> int:
         """Return the rank of the starting block, as the model judged it."""
         order, precision = len(self.start), self._sample.table.precision
-        layout = Layout.of_dense(self.start, precision.eps)
-        return Table.of(np.ones((order, 1)), np.zeros(order), layout, precision.tol).reduced.rank_V
+        form = Blockwise.of_dense(self.start, precision.eps)
+        return Table.of(np.ones((order, 1)), np.zeros(order), form, precision.tol).reduced.rank_V
 
     def absorbed(self, solution: Solution) -> int:
         """Count the complete groups that the coefficients can fit in a sum over the slots."""
@@ -133,7 +125,7 @@ def slot_labels(sample: Sample) -> list[Any] | None:
         return None
     row_index, order = (
         sample.row_index,
-        len(sample.default_V.value._shared) if sample.default_V else 0,
+        len(sample.default_V.block) if sample.default_V else 0,
     )
     slots = np.asarray(row_index.tag(SLOT))
     used = np.flatnonzero(slots >= 0)

@@ -131,7 +131,7 @@ def _row_sizes(design: Floats, deviations: Floats) -> Floats:
 def _on_residual(table: Table, structure: Structure, design: Floats, weights: Floats) -> Floats:
     """Return each statistic's covariance with the whitened residual, as a column."""
     noisy = table.noisy()
-    errors = table.transform(table.layout().multiply(weights))[noisy]
+    errors = table.transform(table.form().multiply(weights))[noisy]
     free = structure.exact.null / structure.units[structure.exact.free]
     fit = graded_qr(table.transform(design)[noisy] @ free)[0]
     return errors - fit @ (fit.T @ errors)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, rows_by_size
 from ..core.linalg import positive
 from ..core.solution import Solution
 from ..core.tolerances import ROUNDED_EIGENVALUE, entry_noise
-from ..covariance.layout import Layout
+from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
@@ -32,22 +32,22 @@ class Conditional(NamedTuple):
 
 
 def condition(
-    sample: Sample, solution: Solution, rows: Rows, own: Layout, cross: tuple[Ints, Floats]
+    sample: Sample, solution: Solution, rows: Rows, own: Form, cross: tuple[Ints, Floats]
 ) -> Conditional:
     """Condition new `rows`, whose covariance is `own`, on the old rows in `cross`.
 
-    A variance of NaN is unknown. Covariances outside the blocks of `own` are not used.
+    A variance of NaN is unknown. Covariances outside the components of `own` are not used.
     """
     table, values = sample.table, cross[1]
     place = np.full(table.n, -1)
     place[table.positions(cross[0])] = np.arange(len(cross[0]))
     variances = own.diagonal()
-    left = [np.repeat(m, len(at) // len(m), axis=0) for at, m in own.batches]
+    left = [(at, own.submatrices(at)) for at in rows_by_size(own.components())]
     moved = np.zeros((rows.n, solution.root.shape[1] + 1))
     # The squared size of the predictor's weights, which magnifies any error in V.
     gain, order = np.zeros(rows.n), 1
     for positions, data, factor in table.pieces():
-        tied = (place[positions] >= 0) & (factor.noisy | factor.exact)
+        tied = (place[positions] >= 0) & (factor.variances < np.inf)
         if not tied.any():
             continue
         columns = np.zeros((len(positions), rows.n))
@@ -56,7 +56,7 @@ def condition(
         old = np.column_stack([exog @ solution.root, data[:, -1] - exog @ solution.params])
         g = factor.transform(columns) * factor.noisy[:, None]
         moved += g.T @ factor.transform(old)
-        for (at, _), matrices in zip(own.batches, left, strict=True):
+        for at, matrices in left:
             part = g.T[at]
             matrices -= part @ part.transpose(0, 2, 1)
         weights, order = factor.adjoint(g), max(order, factor.order)
@@ -64,7 +64,7 @@ def condition(
         size = np.sum((weights * deviations) ** 2, axis=0)
         gain += size
         if factor.exact.any():
-            misfit = columns - Layout(len(positions), [factor.batch()]).multiply(weights)
+            misfit = columns - factor.form.multiply(weights)
             size += np.nan_to_num(variances, posinf=0.0)
             allowed = ROUNDED_EIGENVALUE + table.precision.zero(factor.order) ** 0.5
             wrong = np.abs(misfit) > allowed * deviations * np.sqrt(size)
@@ -78,7 +78,7 @@ def condition(
                 )
 
     remaining = np.empty(rows.n)
-    for (at, _), matrices in zip(own.batches, left, strict=True):
+    for at, matrices in left:
         remaining[at] = matrices.diagonal(axis1=1, axis2=2)
         margin = ROUNDED_EIGENVALUE * variances[at] + table.precision.zero(order) * gain[at]
         _require_semidefinite(matrices, margin, at, rows)

@@ -24,7 +24,7 @@ def fitted_values(fit: Fit) -> Floats:
     structure, params = fit.solution.structure, fit.solution.params
 
     def each(piece: Piece) -> Floats:
-        exog, left_out = piece.data[:, :-2], ~(piece.factor.noisy | piece.factor.exact)
+        exog, left_out = piece.data[:, :-2], np.isinf(piece.factor.variances)
         values = exog @ params
         values[np.flatnonzero(left_out)[~structure.is_estimable(exog[left_out])]] = np.nan
         return values

@@ -57,7 +57,7 @@ def _joint(full: Fit, restricted: Fit) -> Reduced:
         scale = np.where((variances > 0) & (variances < np.inf), variances, 1.0) ** -0.5
         # One product with a vector that has a part in every direction shows any difference.
         probe = (np.random.default_rng(0).standard_normal(table.n) * scale)[:, None]
-        ours, theirs = (each.layout().multiply(probe)[:, 0] * scale for each in (table, other))
+        ours, theirs = (each.form().multiply(probe)[:, 0] * scale for each in (table, other))
         _require_same(full, "V", ours, theirs, ASYMMETRY * (1.0 + np.abs(ours)))
     if full.rank_V != restricted.rank_V:
         raise ValueError(

@@ -9,8 +9,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values
 from ..core.arrays import Floats, Ints
-from ..covariance.checks import check_variances, symmetric
-from ..covariance.layout import Layout
+from ..covariance.blockwise import Blockwise
+from ..covariance.interface import Form
 from ..errors import warn
 from ..formulas import as_frame
 from ..inputs.arrays import as_design
@@ -150,7 +150,7 @@ def _means(fit: Fit, design: Floats, rows: Rows) -> Floats:
 
 def new_errors(
     sample: Sample, rows: Rows, given: Covariance, V_cross: Values, in_sample: bool
-) -> tuple[Layout, tuple[Ints, Floats] | None]:
+) -> tuple[Form, tuple[Ints, Floats] | None]:
     """Return the covariance of some rows, and that with the old ones if there is any."""
     if given.value is not None and not in_sample:
         own, cross = new_covariance(sample, rows, given, V_cross)[:2]
@@ -158,8 +158,8 @@ def new_errors(
         cross = None if V_cross is None else read_cross(sample, rows, V_cross)
         if given.value is None:
             variances = sample.table.variances() if in_sample else _by_rule(sample, rows)
-            return Layout.of_variances(variances), cross
-        own = given.layout(rows)
+            return Blockwise.of_variances(variances), cross
+        own = given.bind(rows)
     return _checked(own, given.name, rows), cross
 
 
@@ -170,7 +170,7 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
         return variances
     shared = isinstance(rule.value, BlockDiagonal)
     if shared:
-        diagonal = rule.value._shared.diagonal()
+        diagonal = rule.block.diagonal()
         if (diagonal == diagonal[0]).all():
             return np.full(rows.n, diagonal[0])
         if rule.scattered and rows.given != len(diagonal):
@@ -184,20 +184,17 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
         told = rows.column(column, rule.name).notna().to_numpy()[kept]
         rows = replace(rows, kept=kept[told])
     try:
-        variances[told] = _checked(rule.layout(rows), rule.name, rows).diagonal()
+        variances[told] = _checked(rule.bind(rows), rule.name, rows).diagonal()
     except MismatchError:
         # Rows that do not fill the shared block have no known place in it.
         return variances
     return variances
 
 
-def _checked(layout: Layout, name: str, rows: Rows) -> Layout:
+def _checked(form: Form, name: str, rows: Rows) -> Form:
     with naming_faults(name, rows.name):
-        for batch in layout.batches:
-            usual = check_variances(batch)
-            for part in batch.keep(usual) if batch.rows.shape[1] > 1 else ():
-                symmetric(part, layout.eps)
-    return layout
+        form.check()
+    return form
 
 
 def _on_all_rows(values: Floats, rows: Rows) -> Floats:

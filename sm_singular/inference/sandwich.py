@@ -17,11 +17,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, rows_by_size
 from ..core.linalg import clean_product, precise_rows, ratio
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE
-from ..covariance.layout import rows_by_size
 from ..inputs.sample import Sample
 from ..messages import listing
 from ..store.table import Piece, Table
@@ -189,20 +188,12 @@ class Scores:
         return int(np.count_nonzero(np.bincount(codes[self.random])))
 
     def _require_whole_blocks(self, codes: Ints) -> None:
-        for batch in self.sample.table.layout().batches:
-            own = codes[batch.rows]
-            mixed = np.flatnonzero((own != own[:, :1]).any(axis=1))
-            if len(mixed) == 0:
-                continue
-            rows, matrices = batch.pick(mixed)
-            split = (own[mixed, :, None] != own[mixed, None, :]) & (matrices != 0)
-            if split.any():
-                block, i, j = np.unravel_index(np.argmax(split), split.shape)
-                raise ValueError(
-                    f"V correlates {self.sample.name_rows(rows[block, [i, j]])}, which are in "
-                    f"different clusters. cov_type={self.name!r} takes clusters to be "
-                    "independent: give groups that hold whole blocks of V."
-                )
+        for pairs in self.sample.table.form().ties(codes):
+            raise ValueError(
+                f"V correlates {self.sample.name_rows(pairs[0])}, which are in "
+                f"different clusters. cov_type={self.name!r} takes clusters to be "
+                "independent: give groups that hold whole blocks of V."
+            )
 
     def _clustered(self, scores: Floats, correction: bool | str) -> tuple[Floats, tuple[int, ...]]:
         def one_way(codes: Ints) -> Floats:

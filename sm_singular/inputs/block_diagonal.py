@@ -7,16 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, rows_by_size
 from ..core.limits import check_order
-from ..covariance.layout import (
-    DENSE_COPIES,
-    USE_STRUCTURE,
-    Batch,
-    Layout,
-    check_total,
-    rows_by_size,
-)
+from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE, check_total
+from ..covariance.blockwise import Blockwise
+from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .labels import is_default
@@ -94,8 +89,8 @@ class BlockDiagonal:
         groups = self.groups if self.groups is None or isinstance(self.groups, str) else "..."
         return f"BlockDiagonal({what}, groups={groups!r})"
 
-    def _layout(self, rows: Rows) -> tuple[Layout, Ints | None]:
-        """Return the layout of the largest set of rows that fits, and the kept ones in it."""
+    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+        """Return the covariance of the largest set of rows that fits, and the kept ones in it."""
         problems = []
         for stage, at in rows.stages():
             view = Rows(rows.given, rows.labels, rows.frame, rows.chosen, stage)
@@ -104,12 +99,12 @@ class BlockDiagonal:
                 found = self._by_label(view, groups)
                 if found is not None:
                     return self._on(view.n, None), found if at is None else found[at]
-                layout = self._on(view.n, groups)
+                form = self._on(view.n, groups)
             except MismatchError as problem:
                 problems.append(problem)
             else:
-                self._require_order(layout, view)
-                return layout, at
+                self._require_order(form, view)
+                return form, at
         raise problems[0]
 
     def _places(self, view: Rows) -> Ints | None:
@@ -129,12 +124,12 @@ class BlockDiagonal:
         agree = groups is None or np.array_equal(pd.factorize(owners)[0], pd.factorize(groups)[0])
         return found if agree else None
 
-    def _require_order(self, layout: Layout, view: Rows) -> None:
+    def _require_order(self, form: Form, view: Rows) -> None:
         """Refuse a shared block whose labels say another order than the rows have."""
         found = None if self._shared is None else self._places(view)
         if found is None:
             return
-        members, slots = layout.batches[0].rows, np.arange(self._orders[0])
+        members, slots = next(rows_by_size(form.components())), np.arange(self._orders[0])
         wrong = found[members] != slots
         if wrong.any() and (np.sort(found[members]) == slots).all():
             raise InvalidCovarianceError(
@@ -154,7 +149,7 @@ class BlockDiagonal:
             raise MismatchError(f"groups has NaN at {view.name(absent)}. Give each row a group.")
         return groups
 
-    def _on(self, size: int, groups: Any) -> Layout:
+    def _on(self, size: int, groups: Any) -> Form:
         if groups is None:
             which = self._consecutive(size)
             codes = np.repeat(np.arange(len(which)), self._orders[which])
@@ -170,9 +165,7 @@ class BlockDiagonal:
                     f"{self._orders[which[wrong[0]]]}. Keep absent rows in the data as NaN, with "
                     "missing='drop', or give each group its own block."
                 )
-        return Layout(
-            size, [self._batch(at, which[codes[at[:, 0]]]) for at in rows_by_size(codes)], self._eps
-        )
+        return Blockwise.of_groups(codes, self._matrices, which, self._eps)
 
     def _consecutive(self, size: int) -> Ints:
         total = int(self._orders.sum())
@@ -211,12 +204,6 @@ class BlockDiagonal:
                 "Pass a dict from group to block."
             )
         return np.arange(len(names))
-
-    def _batch(self, at: Ints, which: Ints) -> Batch:
-        if isinstance(self._matrices, list):
-            return Batch(at, np.array([self._matrices[i] for i in which]))
-        in_place = self._shared is not None or np.array_equal(which, np.arange(len(self._orders)))
-        return Batch(at, self._matrices if in_place else self._matrices[which])
 
 
 def _labels_of(blocks: Any) -> Any:

@@ -1,4 +1,4 @@
-"""From any form of V that a user gives to the layout of the rows that are fitted."""
+"""From any V that a user gives to the `Form` of the rows that are fitted."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,10 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, rows_by_size
 from ..core.limits import check_order
+from ..covariance.assembly import of_sparse
+from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE
+from ..covariance.blockwise import Blockwise
 from ..covariance.checks import CovarianceFault
-from ..covariance.layout import DENSE_COPIES, USE_STRUCTURE, Layout
+from ..covariance.direct_sum import rearranged
+from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..messages import listing
@@ -48,11 +52,11 @@ class Covariance:
             )
         return next((cls(value, name) for name, value in given.items()), cls())
 
-    def layout(self, rows: Rows) -> Layout:
+    def bind(self, rows: Rows) -> Form:
         """Return the covariance of the kept rows. It may share the caller's arrays."""
         value, name = self.value, self.name
         if value is None:
-            return Layout.of_variances(np.ones(rows.n))
+            return Blockwise.of_variances(np.ones(rows.n))
         if isinstance(value, str):
             value = rows.column(value, name)
         if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
@@ -60,9 +64,9 @@ class Covariance:
         if name == "weights" and (isinstance(value, BlockDiagonal) or sparse.issparse(value)):
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
         if isinstance(value, BlockDiagonal):
-            layout, at = value._layout(rows)
+            form, at = value._bind(rows)
             self._refuse_repeats(at, rows)
-            return _rearranged(layout, at)
+            return form if at is None else rearranged(form, at)
         if sparse.issparse(value):
             return self._sparse(value, rows)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -79,7 +83,7 @@ class Covariance:
         rows.warn_if_ambiguous(value, at, name)
         return self._variances(array if at is None else array[at], rows)
 
-    def _dense(self, matrix: Any, rows: Rows) -> Layout:
+    def _dense(self, matrix: Any, rows: Rows) -> Form:
         """Match and cut the matrix before converting it, since it may be very large."""
         self._require_square(matrix)
         index, columns = _axes(matrix, self.name) if is_pandas(matrix) else (None, None)
@@ -94,11 +98,11 @@ class Covariance:
         array = as_floats(matrix, self.name, InvalidCovarianceError)
         if is_pandas(given) and columns is None and is_default(index):
             rows.warn_if_ambiguous(given, at, self.name, axes=2)
-        return Layout.of_dense(array, precision_of(matrix))
+        return Blockwise.of_dense(array, precision_of(matrix))
 
-    def _variances(self, values: Floats, rows: Rows) -> Layout:
+    def _variances(self, values: Floats, rows: Rows) -> Form:
         if self.name != "weights":
-            return Layout.of_variances(values)
+            return Blockwise.of_variances(values)
         wrong = np.flatnonzero(~(values >= 0))
         if len(wrong):
             raise InvalidCovarianceError(
@@ -106,15 +110,15 @@ class Covariance:
                 "with 0 to leave it out."
             )
         with np.errstate(divide="ignore"):
-            return Layout.of_variances(1.0 / np.abs(values))
+            return Blockwise.of_variances(1.0 / np.abs(values))
 
-    def _sparse(self, matrix: Any, rows: Rows) -> Layout:
+    def _sparse(self, matrix: Any, rows: Rows) -> Form:
         self._require_square(matrix)
         eps = precision_of(matrix)
         matrix = as_sparse_floats(matrix, self.name, InvalidCovarianceError)
         at = rows.locate(matrix.shape[0], None, self.name)
         self._refuse_repeats(at, rows)
-        return Layout.of_sparse(matrix if at is None else matrix[at][:, at], eps)
+        return of_sparse(matrix if at is None else matrix[at][:, at], eps)
 
     def _refuse_repeats(self, at: Ints | None, rows: Rows) -> None:
         """Refuse to copy a row of a matrix: the copies' errors could be one, or independent."""
@@ -161,12 +165,17 @@ class Covariance:
         """Return each kept row's group number and its place in a shared block, if V is one."""
         if not self.is_shared:
             return None
-        layout, at = self.value._layout(rows)
-        members = layout.batches[0].rows
-        place = np.empty(layout.n, np.intp)
-        place[members.ravel()] = np.arange(layout.n)
+        form, at = self.value._bind(rows)
+        members = next(rows_by_size(form.components()))
+        place = np.empty(form.n, np.intp)
+        place[members.ravel()] = np.arange(form.n)
         groups, slots = np.divmod(place if at is None else place[at], members.shape[1])
         return groups if at is None else pd.factorize(groups)[0], slots
+
+    @property
+    def block(self) -> Floats:
+        """The block that all groups share, if `is_shared`."""
+        return self.value._shared
 
     @property
     def is_shared(self) -> bool:
@@ -219,16 +228,6 @@ def _is_matrix(value: Any) -> bool:
         and value.ndim > 1
         and (value.ndim > 2 or 1 not in value.shape)
     )
-
-
-def _rearranged(layout: Layout, at: Ints | None) -> Layout:
-    if at is None:
-        return layout
-    if (np.diff(at) > 0).all():
-        kept = np.zeros(layout.n, bool)
-        kept[at] = True
-        return layout.take(kept)
-    return Layout.of_sparse(layout.sparse_rows()[at][:, at], layout.eps)
 
 
 def _axes(frame: pd.DataFrame, name: str) -> tuple[pd.Index, Ints | None]:

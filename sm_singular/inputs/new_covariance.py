@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, as_array
 from ..core.tolerances import ASYMMETRY, entry_noise
-from ..covariance.layout import Layout, as_array
+from ..covariance.assembly import of_sparse
+from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from ..store.table import Cross, Table
@@ -25,17 +26,17 @@ class NewCovariance(NamedTuple):
 
     Attributes
     ----------
-    layout : Layout
+    form : Form
     cross : tuple or None
-    whole : Layout or None
+    whole : Form or None
         The enlarged V, if that is what was given.
     places : tuple of ndarray, or None
         Each row's group number and slot in the model's shared block.
     """
 
-    layout: Layout
+    form: Form
     cross: Cross | None = None
-    whole: Layout | None = None
+    whole: Form | None = None
     places: tuple[Ints, Ints] | None = None
 
 
@@ -58,14 +59,14 @@ def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any)
     problem = None
     if not _covers_old_rows(sample, rows, given.value):
         try:
-            return NewCovariance(given.layout(rows), cross)
+            return NewCovariance(given.bind(rows), cross)
         except MismatchError as error:
             if sample.stored is None:
                 raise
             problem = error
     n = sample.table.n
     try:
-        whole = given.layout(_all_rows(sample, rows))
+        whole = given.bind(_all_rows(sample, rows))
     except MismatchError as error:
         hint = f" It may be for the new rows alone, or for those and the model's {n:,}."
         raise InvalidCovarianceError(f"{problem or error}{hint}") from None
@@ -75,7 +76,7 @@ def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any)
             f"out, or give {given.name} for the new rows alone."
         )
     new = np.arange(whole.n) >= n
-    cross = _tied_rows(sample, whole.sparse_rows(new)[:, :n], rows)
+    cross = _tied_rows(sample, whole.rows(np.flatnonzero(new))[:, :n], rows)
     return NewCovariance(whole.take(new), cross, whole)
 
 
@@ -112,14 +113,14 @@ def _read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
     return _tied_rows(sample, matrix if of_old is None else matrix[:, of_old], rows)
 
 
-def check_whole(whole: Layout, table: Table, sample: Sample, name: str) -> None:
+def check_whole(whole: Form, table: Table, sample: Sample, name: str) -> None:
     """Refuse an enlarged V unless it is the V that the update arrived at."""
     variances = table.variances()
     usual = (variances > 0) & (variances < np.inf)
     scale = np.where(usual, variances, 1.0) ** -0.5
     # One product with a vector that has a part in every direction shows any difference.
     probe = (np.cos(np.arange(table.n) ** 2.0) + 2.0) * scale
-    gap = (whole.multiply(probe[:, None]) - table.layout().multiply(probe[:, None]))[:, 0] * scale
+    gap = (whole.multiply(probe[:, None]) - table.form().multiply(probe[:, None]))[:, 0] * scale
     allowed = max(ASYMMETRY, entry_noise(1, table.precision.eps)) * table.n**0.5
     wrong = ~(np.abs(gap) <= allowed) | (np.isinf(whole.diagonal()) != np.isinf(variances))
     if wrong.any():
@@ -182,7 +183,7 @@ def _all_rows(sample: Sample, rows: Rows) -> Rows:
 
 def _by_default(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
     default_V = sample.default_V
-    if default_V is None or (default_V.scattered and rows.given != len(default_V.value.blocks)):
+    if default_V is None or (default_V.scattered and rows.given != len(default_V.block)):
         raise InvalidCovarianceError(
             "V is missing: the model's own V does not say what covariance the new rows have. "
             "Pass V for them, and V_cross if they are correlated with the old rows."
@@ -198,7 +199,7 @@ def _by_default(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovarianc
                     "covariances. Leave V_cross out, or give V too."
                 )
             return _rejoining(sample, rows, names, codes, old, old_codes)
-    return NewCovariance(default_V.layout(rows), cross, places=default_V.places(rows))
+    return NewCovariance(default_V.bind(rows), cross, places=default_V.places(rows))
 
 
 def _rejoining(
@@ -209,7 +210,7 @@ def _rejoining(
     `codes` and `old_codes` say which of `names` the new rows and the `old` ones belong to.
     """
     assert sample.default_V is not None
-    block = sample.default_V.value._shared
+    block = sample.default_V.block
     if (codes < 0).any():
         absent = rows.name(np.flatnonzero(codes < 0))
         raise InvalidCovarianceError(f"groups has NaN at {absent}. Give each row a group.")
@@ -234,6 +235,6 @@ def _rejoining(
     codes, slots = codes[kept], slots[kept]
     places = np.repeat(np.arange(rows.n), len(block)), members[codes].ravel()
     matrix = sparse.csr_matrix((block[slots].ravel(), places), shape=(rows.n, members.size))
-    own = Layout.of_sparse(matrix[:, len(old) + kept], sample.default_V.value._eps)
+    own = of_sparse(matrix[:, len(old) + kept], sample.default_V.value._eps)
     tied, cross = _used_columns(matrix[:, : len(old)])
     return NewCovariance(own, (old[tied], cross), places=(codes, slots))

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import State
-from ..covariance.layout import Batch, Layout
 from .block_diagonal import BlockDiagonal
 from .covariance import Covariance
 
@@ -61,16 +60,6 @@ def frame_from(state: Mapping[str, Any] | None) -> Any:
     columns = {j: pd.Series(array, dtype=array.dtype) for j, array in enumerate(arrays)}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(state["rows"]))
     return frame.set_axis(index_from(state["columns"]), axis=1)
-
-
-def layout_state(layout: Layout) -> State:
-    """Return a layout as plain data."""
-    return {"n": layout.n, "eps": layout.eps, "batches": [tuple(b) for b in layout.batches]}
-
-
-def layout_from(state: Mapping[str, Any]) -> Layout:
-    """Rebuild a layout from `layout_state`."""
-    return Layout(state["n"], [Batch(*batch) for batch in state["batches"]], state["eps"])
 
 
 def covariance_state(covariance: Covariance | None) -> State | None:

@@ -110,9 +110,9 @@ class Sample:
     ) -> "Sample":
         """Factor V and reduce the rows."""
         endog, exog, rows = data
-        layout = covariance.layout(rows)
+        form = covariance.bind(rows)
         with naming_faults(covariance.name, rows.name):
-            table = Table.of(exog, endog, layout, settings.tol)
+            table = Table.of(exog, endog, form, settings.tol)
         require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
         report_doubts(table.doubts, rows.name)
         default_V = covariance.for_new_rows()

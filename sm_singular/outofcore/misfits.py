@@ -147,8 +147,4 @@ def _vectors(piece: Piece) -> tuple[Ints, Floats]:
     positions, data, factor = piece
     if factor.order == 1:
         return positions[factor.exact], data[factor.exact]
-    slots = np.arange(len(data)) % factor.order
-    exact = np.flatnonzero(factor.exact[: factor.order])
-    spread = np.column_stack([factor.correction((slots == slot) * 1.0) for slot in exact])
-    relations = factor.transform(data).reshape(-1, factor.order, data.shape[1])[:, exact]
-    return positions, (spread.reshape(-1, factor.order, len(exact)) @ relations).reshape(data.shape)
+    return positions, factor.correction(factor.transform(data) * factor.exact[:, None])

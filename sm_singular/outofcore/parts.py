@@ -39,7 +39,7 @@ class Plan:
     @property
     def order(self) -> int:
         """The order of the shared block."""
-        return len(self.rule.value.blocks)
+        return len(self.rule.block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +106,8 @@ def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int) -> Part:
             totals, held = _complete(members, plan)
             return replace(part, totals=totals, held=held)
         kept = np.arange(len(frame)) if rows.kept is None else rows.kept
-        layout, tol = plan.rule.layout(rows), plan.settings.tol
-        totals = ReducedRows.of(x, y, layout, plan.rule.name, tol, lambda at: name(kept[at]))
+        form, tol = plan.rule.bind(rows), plan.settings.tol
+        totals = ReducedRows.of(x, y, form, plan.rule.name, tol, lambda at: name(kept[at]))
         return replace(part, totals=totals)
 
 
@@ -170,11 +170,11 @@ def _complete(members: GroupedRows, plan: Plan) -> tuple[ReducedRows, GroupedRow
     if len(kept) < n:
         exog, endog = exog[kept], endog[kept]
     rule = replace(plan.rule, value=BlockDiagonal(plan.rule.value.blocks))
-    layout = rule.layout(Rows(n, kept=kept if len(kept) < n else None))
+    form = rule.bind(Rows(n, kept=kept if len(kept) < n else None))
     totals = ReducedRows.of(
         exog,
         endog,
-        layout,
+        form,
         rule.name,
         plan.settings.tol,
         lambda at: whole.names(kept[at], plan.noun),

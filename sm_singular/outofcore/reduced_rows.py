@@ -11,7 +11,7 @@ from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms
 from ..core.reduced import TOTAL, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
-from ..covariance.layout import Layout
+from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
 from ..inputs.covariance import naming_faults, report_doubts
 from ..inputs.plain import index_from, index_state
@@ -51,7 +51,7 @@ class ReducedRows:
         cls,
         exog: Floats,
         endog: Floats,
-        layout: Layout,
+        form: Form,
         title: str,
         tol: float | None,
         name: Callable[[Ints], list[str]],
@@ -64,7 +64,7 @@ class ReducedRows:
             return rows_at(name(positions))
 
         with naming_faults(title, describe):
-            table = Table.of(exog, endog, layout, tol)
+            table = Table.of(exog, endog, form, tol)
         doubt = None
         if table.doubts:
             first = table.doubts[0]._replace(dropped=max(each.dropped for each in table.doubts))

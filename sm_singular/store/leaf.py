@@ -5,13 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, any_in_rows
+from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import triangle, widened_triangle
 from ..core.reduced import FIXED, TOTAL, Key, Moments, Reduced, compress, merge, offset_of
-from ..covariance.blocks import Blocks
-from ..covariance.dense import Dense
-from ..covariance.factor import Diagonal, Factor
-from ..covariance.layout import Batch
+from ..covariance.interface import Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,23 +47,23 @@ class Leaf:
         """Reduce some rows, taking over `data` and `transformed`."""
         if transformed is None:
             transformed = factor.transform(data)
-        endog = data[:, -1][factor.noisy | factor.exact]
+        endog = data[:, -1][factor.variances < np.inf]
         offset = offset_of(endog)
         reduced = Reduced(
             data.shape[1] - 2,
             compress(_stacks(factor, data, transformed, offset)),
             factor.noise(data, transformed),
-            int(np.count_nonzero(factor.noisy)),
+            factor.rank,
             factor.logpdet,
             Moments.of(endog),
         ).plus(offset)
-        kept = transformed if isinstance(factor, Dense) else None
+        kept = transformed if factor.costly else None
         return cls(ids, data, factor, reduced, kept, int(ids.min()), int(ids.max()))
 
-    def batch(self) -> Batch:
-        """Return the covariance, with serial numbers for rows."""
-        rows, matrices = self.factor.batch()
-        return Batch(self.ids[rows], matrices)
+    def appended(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
+        """Return the leaf with more rows, given the `factor` of them all."""
+        known = None if self.transformed is None else factor.continued(self.transformed, data)
+        return Leaf.of(np.append(self.ids, ids), np.vstack([self.data, data]), factor, known)
 
     def join(self, other: "Leaf") -> "Leaf | None":
         """Return one leaf for both, or None if their factors are of different kinds."""
@@ -84,21 +81,23 @@ class Leaf:
             joined=True,
         )
 
-    def release(self, marked: Flags) -> tuple["Leaf | None", Batch, Floats]:
-        """Take out the blocks that hold `marked` rows.
+    def correlated_with(self, marked: Flags) -> Flags:
+        """Say which rows share a component with a `marked` one."""
+        if self.factor.order == 1:
+            return marked
+        components = self.factor.components()
+        return (np.bincount(components, marked) > 0)[components]
 
-        Returns the leaf that is left, those blocks, and their rows of the data.
+    def release(self, marked: Flags) -> tuple["Leaf | None", Flags]:
+        """Take out the components that hold `marked` rows, or all if they cannot be parted.
+
+        Returns the leaf that is left, and which rows went.
         """
-        blocks = any_in_rows(marked.reshape(-1, self.factor.order))
-        if blocks.all():
-            return None, self.batch(), self.data
-        stay = np.repeat(~blocks, self.factor.order)
-        factor = self.factor
-        rest = (
-            factor.pick(~blocks) if isinstance(factor, Blocks) else Diagonal(factor.variances[stay])
-        )
-        leaf = Leaf.of(self.ids[stay], self.data[stay], rest)
-        return leaf, self.batch().pick(blocks), self.data[~stay]
+        stay = ~self.correlated_with(marked)
+        factor = self.factor.select(stay) if stay.any() else None
+        if factor is None:
+            return None, np.ones(len(marked), bool)
+        return Leaf.of(self.ids[stay], self.data[stay], factor), ~stay
 
     def with_columns(self, old: Ints, new: Floats, room: Floats) -> "Leaf":
         """Return the leaf whose X is its `old` columns and then the `new` ones, in `room`."""

@@ -4,33 +4,30 @@ Rows carry serial numbers that never change and ascend in the user's order. A dr
 column stays in the leaves, hidden, until new columns make it worth a pass over them.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, any_in_rows
+from ..core.arrays import Flags, Floats, Ints, Matrix
 from ..core.limits import check_order
 from ..core.reduced import Reduced
-from ..covariance.checks import check_variances, symmetric
-from ..covariance.dense import Dense
-from ..covariance.factor import Factor
-from ..covariance.factoring import PIECE, factor_batches
-from ..covariance.layout import DENSE_COPIES, Batch, Layout, as_array
+from ..covariance.assembly import bordered
+from ..covariance.checks import renumbering
+from ..covariance.direct_sum import Part, direct_sum, factor_part
+from ..covariance.factoring import PIECE
+from ..covariance.interface import Factor, Form
 from ..covariance.spectrum import Precision, RankDecision
 from .leaf import Leaf
-from .tree import Node, among, grow
+from .tree import Node, grow
 
 #: The ascending serial numbers of the old rows that new ones are correlated with, and
 #: those covariances, new rows by such old rows, as an array or a CSR matrix.
-Cross = tuple[Ints, Any]
-
-# Blocks that V_cross ties are put together as a sparse matrix if that has at most this
-# share of the entries of a dense one.
-_SPARSE_SHARE = 1 / 16
+Cross = tuple[Ints, Matrix]
 
 # Rows in a slab, which is freed when the last of its leaves has gone.
 _SLAB = 32 * PIECE
@@ -70,15 +67,15 @@ class Table:
     doubts: tuple[RankDecision, ...] = ()
 
     @classmethod
-    def of(cls, exog: Floats, endog: Floats, layout: Layout, tol: float | None = None) -> "Table":
+    def of(cls, exog: Floats, endog: Floats, form: Form, tol: float | None = None) -> "Table":
         """Copy the data, factor V and reduce the rows."""
-        precision = Precision(tol, layout.eps)
+        precision = Precision(tol, form.eps)
         doubts: list[RankDecision] = []
         n, p = exog.shape
         slabs = _Slabs(n, p + 2)
         leaves = [
             Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(len(rows))), factor)
-            for rows, factor in factor_batches(layout.batches, precision, doubts)
+            for rows, factor in form.factor(precision, doubts)
         ]
         return cls(grow(None, leaves), np.arange(p), n, n, precision, tuple(doubts))
 
@@ -110,14 +107,33 @@ class Table:
         for leaf in self.root.leaves():
             yield Piece(self.positions(leaf.ids), leaf.data[:, at], leaf.factor)
 
-    def collect(self, each: Callable[[Piece], Any]) -> Any:
-        """Gather, in the user's order, what `each` returns for the rows of a piece."""
+    def outputs(self, piece: Piece) -> Ints:
+        """Return where the rows of a piece's map stand in `transform`."""
+        extra = len(piece.factor.noisy) - len(piece.positions)
+        if extra == 0:
+            return piece.positions
+        return np.append(piece.positions, self._extra[0][piece.positions[0]] + np.arange(extra))
+
+    @cached_property
+    def _extra(self) -> tuple[dict[int, int], int]:
+        """Where each tall map's further rows start, by its first position, and the last end."""
+        starts, end = {}, self.n
+        for leaf in self.root.leaves():
+            if extra := len(leaf.factor.noisy) - len(leaf.ids):
+                starts[int(self.positions(leaf.ids[:1])[0])], end = end, end + extra
+        return starts, end
+
+    def collect(self, each: Callable[[Piece], NDArray[Any]], mapped: bool = False) -> NDArray[Any]:
+        """Gather what `each` returns for the rows of a piece, or for those of its map."""
         whole = None
         for piece in self.pieces():
             part = each(piece)
             if whole is None:
-                whole = np.empty((self.n, *part.shape[1:]), part.dtype)
-            whole[piece.positions] = part
+                whole = np.empty(
+                    (self._extra[1] if mapped else self.n, *part.shape[1:]), part.dtype
+                )
+            whole[self.outputs(piece) if mapped else piece.positions] = part
+        assert whole is not None
         return whole
 
     def exog(self) -> Floats:
@@ -134,38 +150,37 @@ class Table:
 
     def noisy(self) -> Flags:
         """Return which rows of `transform` have unit variance."""
-        return self.collect(lambda piece: piece.factor.noisy)
+        return self.collect(lambda piece: piece.factor.noisy, mapped=True)
 
     def exact(self) -> Flags:
         """Return which rows of `transform` have no error."""
-        return self.collect(lambda piece: piece.factor.exact)
+        return self.collect(lambda piece: piece.factor.exact, mapped=True)
 
     def transform(self, a: Floats) -> Floats:
-        """Map a vector or matrix with n rows to noisy and exact rows."""
-        return self._apply(lambda factor: factor.transform, a)
+        """Map a vector or matrix with n rows to n or more noisy and exact rows."""
+        return _by_columns(
+            a, lambda b: self.collect(lambda p: p.factor.transform(b[p.positions]), True)
+        )
 
     def adjoint(self, a: Floats) -> Floats:
         """Apply the transpose of `transform`."""
-        return self._apply(lambda factor: factor.adjoint, a)
+        return _by_columns(
+            a, lambda b: self.collect(lambda p: p.factor.adjoint(b[self.outputs(p)]))
+        )
 
     def whiten(self, a: Floats) -> Floats:
         """Return the noisy rows of `a`, with zeros in place of the others."""
-        return self._apply(lambda factor: factor.whiten, a)
-
-    def _apply(self, method: Callable[[Factor], Callable[[Floats], Floats]], a: Floats) -> Floats:
-        columns = a[:, None] if a.ndim == 1 else a
-        result = self.collect(lambda piece: method(piece.factor)(columns[piece.positions]))
-        return result.reshape(a.shape)
+        return _by_columns(a, lambda b: self.collect(lambda p: p.factor.whiten(b[p.positions])))
 
     def correction(self, params: Floats) -> Floats:
         """Return what must come off y for `params` to meet the exact rows."""
 
         def each(piece: Piece) -> Floats:
-            if not piece.factor.exact.any():
-                return np.zeros(len(piece.data))
-            residuals = piece.data[:, -1:] - piece.data[:, :-2] @ params[:, None]
-            exact = piece.factor.transform(residuals)[:, 0] * piece.factor.exact
-            return piece.factor.correction(exact)
+            _, data, factor = piece
+            if not factor.singular:
+                return np.zeros(len(data))
+            residuals = data[:, -1:] - data[:, :-2] @ params[:, None]
+            return factor.correction(factor.transform(residuals) * factor.exact[:, None])[:, 0]
 
         return self.collect(each)
 
@@ -174,17 +189,15 @@ class Table:
         check_order(self.n, what, "The estimates and tests do not need it. Do without it", 4)
         return np.eye(self.n)
 
-    def layout(self) -> Layout:
-        """Return V, whose matrices must not be written to."""
-        batches = [leaf.batch() for leaf in self.root.leaves()]
-        batches = [Batch(self.positions(rows), matrices) for rows, matrices in batches]
-        return Layout(self.n, batches, self.precision.eps)
+    def form(self) -> Form:
+        """Return V, whose arrays must not be written to."""
+        parts = ((self.positions(leaf.ids), leaf.factor.form) for leaf in self.root.leaves())
+        return direct_sum(parts, self.precision.eps)
 
     @property
     def is_diagonal(self) -> bool:
         """Whether no two rows are correlated."""
-        blocks = (leaf.batch().matrices for leaf in self.root.leaves() if leaf.factor.order > 1)
-        return all(np.count_nonzero(m) == m.shape[0] * m.shape[1] for m in blocks)
+        return all(leaf.factor.is_diagonal() for leaf in self.root.leaves())
 
     # The four updates.
 
@@ -208,28 +221,26 @@ class Table:
         """Return the table less the rows with these ascending serial numbers."""
         edit = _Edit(self.precision)
         for leaf, gone in self.root.find(ids):
-            if isinstance(leaf.factor, Dense) and (~gone).sum() > 1:
-                factor = leaf.factor.without(gone, self.precision)
-                if factor is not None:
-                    edit.changes[leaf] = Leaf.of(leaf.ids[~gone], leaf.data[~gone], factor)
-                    continue
-            edit.changes[leaf], batch, data = leaf.release(gone)
-            edit.factor(batch.keep(~among(batch.rows, ids)), batch.rows.ravel(), data)
+            if (factor := leaf.factor.without(gone, self.precision)) is not None:
+                edit.changes[leaf] = Leaf.of(leaf.ids[~gone], leaf.data[~gone], factor)
+                continue
+            edit.changes[leaf], released = leaf.release(gone)
+            if (kept := released & ~gone).any():
+                edit.factor(leaf.ids[kept], leaf.factor.form.take(kept), leaf.data[kept])
         return edit.applied(self, -len(ids))
 
     def with_rows(
-        self, exog: Floats, endog: Floats, layout: Layout, cross: Cross | None = None
+        self, exog: Floats, endog: Floats, form: Form, cross: Cross | None = None
     ) -> "Table":
         """Return the table with more rows at the end."""
         ids = self.next_id + np.arange(len(endog))
         data = np.zeros((len(ids), self.root.reduced.p + 2))
         data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
-        batches = [Batch(ids[rows], matrices) for rows, matrices in layout.batches]
-        edit = _Edit(Precision(self.precision.tol, max(self.precision.eps, layout.eps)))
+        edit = _Edit(Precision(self.precision.tol, max(self.precision.eps, form.eps)))
         if cross is None or len(cross[0]) == 0:
-            edit.factor(batches, ids, data)
+            edit.factor(ids, form, data)
         else:
-            edit.link(self.root, batches, ids, data, *cross)
+            edit.link(self.root, ids, form, data, *cross)
         return edit.applied(self, len(ids))
 
 
@@ -264,98 +275,57 @@ class _Edit:
         doubts = tuple(self.doubts)
         return Table(root, table.columns, table.n + change, next_id, self.precision, doubts)
 
-    def factor(self, batches: Iterable[Batch], ids: Ints, data: Floats) -> None:
-        """Add leaves for `batches`, whose rows are among the `ids` of `data`."""
+    def factor(self, ids: Ints, form: Form, data: Floats) -> None:
+        """Add leaves for rows with these serial numbers, this covariance and these data."""
         order = np.argsort(ids, kind="stable")
-        for rows, factor in factor_batches(batches, self.precision, self.doubts):
+        for rows, factor in factor_part((ids, form), self.precision, self.doubts):
             at = order[np.searchsorted(ids, rows, sorter=order)]
             self.added.append(Leaf.of(rows, data[at], factor))
 
     def link(
-        self, root: Node, new: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Any
+        self, root: Node, ids: Ints, form: Form, data: Floats, old: Ints, cross: Matrix
     ) -> None:
-        """Add new rows, joined to the old blocks that they are correlated with."""
-        tied = (cross != 0).getnnz(axis=1) > 0 if sparse.issparse(cross) else any_in_rows(cross)
-        joining, apart = [], []
-        for batch in new:
-            touched = tied[batch.rows - ids[0]].any(axis=1)
-            joining += [batch.pick(touched)] if touched.any() else []
-            apart += [] if touched.all() else [batch.pick(~touched)]
-        self.factor(apart, ids, data)
+        """Add new rows, joined to the old components that they are correlated with."""
+        components = form.components()
+        tied = np.isin(components, components[np.asarray((cross != 0).sum(axis=1)).ravel() > 0])
+        if not tied.all():
+            self.factor(ids[~tied], form.take(~tied), data[~tied])
+            ids, form, data, cross = ids[tied], form.take(tied), data[tied], cross[tied]
 
-        found = sorted(root.find(old), key=lambda pair: pair[0].factor.order)
-        base = found.pop()[0] if isinstance(found[-1][0].factor, Dense) else None
-        sources = [(ids, data)]
-        for leaf, marked in found:
-            self.changes[leaf], batch, rows = leaf.release(marked)
-            joining.append(batch)
-            sources.append((batch.rows.ravel(), rows))
-        if base is not None:
-            self.changes[base] = None
-            if not found and self._border(base, joining, ids, data, old, cross):
+        found = list(root.find(old))
+        if len(found) == 1:
+            leaf, marked = found[0]
+            at = np.flatnonzero(marked)[np.argsort(leaf.ids[marked], kind="stable")]
+            with renumbering(ids):
+                factor = leaf.factor.appended(_placed(cross, at, len(marked)), form, self.precision)
+            if factor is not None:
+                self.changes[leaf] = leaf.appended(ids, data, factor)
                 return
-            joining.append(base.batch())
-            sources.append((base.ids, base.data))
-        linked = _linked(joining, ids[tied], old, cross[tied])
-        self.factor(linked, *(np.concatenate(part) for part in zip(*sources, strict=True)))
-
-    def _border(
-        self, base: Leaf, joining: list[Batch], ids: Ints, data: Floats, old: Ints, cross: Any
-    ) -> bool:
-        """Border the factor of `base`; say whether that could be done."""
-        before, corner = base.factor, _one_block(joining)
-        assert isinstance(before, Dense)
-        assert base.transformed is not None
-        _check_linked(before.order + corner.rows.size)
-        if not check_variances(corner).all():
-            return False
-        corner = symmetric(corner, self.precision.eps)
-        at = corner.rows[0] - ids[0]
-        border = np.zeros((len(at), before.order))
-        border[:, np.searchsorted(base.ids, old)] = as_array(cross[at])
-        factor = before.appended(border, corner.matrices[0], self.precision)
-        if factor is None:
-            return False
-        transformed = factor.continued(base.transformed, data[at]) if factor.in_order else None
-        rows = np.concatenate([base.ids, ids[at]])
-        self.changes[base] = Leaf.of(rows, np.vstack([base.data, data[at]]), factor, transformed)
-        return True
+        parts, rows = list[Part](), []
+        for leaf, marked in found:
+            self.changes[leaf], own = leaf.release(marked)
+            parts.append((leaf.ids[own], leaf.factor.form.take(own)))
+            rows.append(leaf.data[own])
+        before = np.concatenate([own for own, _ in parts])
+        order = np.argsort(before, kind="stable")
+        before = before[order]
+        gathered = direct_sum((np.searchsorted(before, own), part) for own, part in parts)
+        whole = bordered(gathered, _placed(cross, np.searchsorted(before, old), len(before)), form)
+        self.factor(np.append(before, ids), whole, np.vstack([np.vstack(rows)[order], data]))
 
 
-def _linked(batches: Sequence[Batch], new: Ints, old: Ints, cross: Any) -> list[Batch]:
-    """Return the blocks that result when the `new` rows of `batches` are tied to the `old`."""
-    ids, layout = _gathered(batches)
-    at, of_old = np.searchsorted(ids, new), np.searchsorted(ids, old)
-    entries = 2 * (cross.nnz if sparse.issparse(cross) else np.count_nonzero(cross))
-    entries += sum(rows.size * rows.shape[1] for rows, _ in batches)
-    if entries > _SPARSE_SHARE * len(ids) ** 2:
-        whole = _one_block(batches)
-        whole.matrices[0][np.ix_(at, of_old)] = cross = as_array(cross)
-        whole.matrices[0][np.ix_(of_old, at)] = cross.T
-        return [whole]
-    i, j, values = sparse.find(cross)
-    ties = sparse.csr_matrix((values, (at[i], of_old[j])), shape=(len(ids),) * 2)
-    layout = Layout.of_sparse(layout.sparse_rows() + ties + ties.T, check=_check_linked)
-    return [Batch(ids[rows], matrices) for rows, matrices in layout.batches]
+def _placed(columns: Matrix, at: Ints, width: int) -> Matrix:
+    """Return the matrix of this width that has `columns` at `at`, and zeros elsewhere."""
+    if isinstance(columns, np.ndarray) and 2 * len(at) > width:
+        whole = np.zeros((len(columns), width))
+        whole[:, at] = columns
+        return whole
+    i, j, values = sparse.find(columns)
+    return sparse.csr_matrix((values, (i, at[j])), shape=(columns.shape[0], width))
 
 
-def _gathered(batches: Sequence[Batch]) -> tuple[Ints, Layout]:
-    """Return the ascending rows of several batches, and their covariance."""
-    ids = np.sort(np.concatenate([batch.rows.ravel() for batch in batches]))
-    parts = [Batch(np.searchsorted(ids, rows), matrices) for rows, matrices in batches]
-    return ids, Layout(len(ids), parts)
-
-
-def _one_block(batches: Sequence[Batch]) -> Batch:
-    """Return the blocks of several batches as one matrix, in the order of their rows."""
-    ids, layout = _gathered(batches)
-    _check_linked(len(ids))
-    return Batch(ids[None], layout.dense()[None])
-
-
-def _check_linked(order: int) -> None:
-    instead = "Correlate the new rows with fewer old ones"
-    check_order(order, "The block that V_cross ties together", instead, DENSE_COPIES)
+def _by_columns(a: Floats, apply: Callable[[Floats], Floats]) -> Floats:
+    return apply(a[:, None])[:, 0] if a.ndim == 1 else apply(a)
 
 
 def _augmented(exog: Floats, endog: Floats, rows: Ints, data: Floats) -> Floats:

@@ -64,7 +64,7 @@ def append_rows(
         return " and ".join([*parts, f"the new {rows.name(new)}"] if len(new) else parts)
 
     with naming_faults(given.name if V_cross is None else "V with V_cross", describe):
-        larger = table.with_rows(data.exog, data.endog, covariance.layout, covariance.cross)
+        larger = table.with_rows(data.exog, data.endog, covariance.form, covariance.cross)
     changed = sample.changed(larger, row_index, origin=None)
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)

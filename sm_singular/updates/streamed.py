@@ -47,8 +47,8 @@ def add_streamed(
     def name(positions: Ints) -> list[str]:
         return places(labels[positions], ["added"] * len(positions))
 
-    layout = new_covariance(sample, rows, given, None).layout
-    added = ReducedRows.of(exog, endog, layout, given.name, sample.settings.tol, name)
+    form = new_covariance(sample, rows, given, None).form
+    added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name)
     added.report_doubt()
     tally = before.merged(replace(added, closed=remembered(None, groups)))
     return replace(sample, **tally.fields()), options

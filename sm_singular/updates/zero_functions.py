@@ -15,15 +15,11 @@ from ..core.ipm import estimator_maps
 from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..covariance.layout import Batch, Layout
 from ..inference.consistency import solve_quietly
 from ..inputs.sample import Sample
 from ..store.table import Table
 from .record import ZeroFunction
 from .step import Step
-
-# Blocks up to this order are whitened as one sparse matrix, and larger ones as arrays.
-_SMALL_ORDER = 32
 
 
 def of_added_rows(old: Sample, solution: Solution | None, new: Step, ids: Ints) -> ZeroFunction:
@@ -46,7 +42,7 @@ def _of_rows(
     table = large.table
     own = np.zeros(table.n, bool)
     own[table.positions(ids)] = True
-    covariance = table.layout().sparse_rows(own)
+    covariance = sparse.csr_matrix(table.form().rows(np.flatnonzero(own)))
     given = table.collect(lambda piece: piece.data)[own]
     predicted, explained = _regressed(small, covariance[:, ~own].T.tocsr())
     rows, schur = given - predicted, covariance[:, own] - explained
@@ -67,11 +63,7 @@ def _regressed(table: Table, cross: Any) -> tuple[Floats, Any]:
         tied = np.unique(columns.indices)
         if len(tied) == 0:
             continue
-        if factor.order > _SMALL_ORDER:
-            border = factor.transform(columns[:, tied].toarray())[factor.noisy]
-        else:
-            maps = Batch(np.arange(len(data)).reshape(-1, factor.order), factor.maps())
-            border = Layout(len(data), [maps]).sparse_rows(factor.noisy) @ columns[:, tied]
+        border = factor.whiten_sparse(columns[:, tied])
         predicted[tied] += border.T @ factor.transform(data)[factor.noisy]
         i, j, values = sparse.find(border.T @ border)
         parts.append((values, tied[i], tied[j]))

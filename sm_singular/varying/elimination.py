@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, rows_by_size
 from ..core.linalg import positive, triangle
 from ..core.reduced import (
     CANCELLED,
@@ -35,7 +35,6 @@ from ..core.reduced import (
     tiers_of,
 )
 from ..core.tolerances import COLUMN_NOISE, QR_RESIDUE, TIER_BITS
-from ..covariance.layout import rows_by_size
 from .householder import Stage, eliminate, lengths
 from .whitening import Whitened, unitless_tiers
 

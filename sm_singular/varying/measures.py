@@ -218,8 +218,8 @@ class VaryingMeasures(BaseResults):
             factor = piece.factor
             if not factor.exact.any():
                 return np.zeros(len(piece.data))
-            mapped = factor.transform(resid[piece.positions, None])[:, 0]
-            return factor.correction(mapped * factor.exact)
+            mapped = factor.transform(resid[piece.positions, None])
+            return factor.correction(mapped * factor.exact[:, None])[:, 0]
 
         return self._sample.table.collect(each)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..covariance.layout import Layout
+from ..covariance.blockwise import Blockwise
 from ..errors import UnknownLabelError
 from ..formulas import Design
 from ..inference.options import FitOptions
@@ -205,7 +205,7 @@ def _afresh(parts: Parts, sample: Sample, design: Design | None = None) -> Steps
 
 def _varying_view(sample: Sample, columns: Columns, varying: Floats) -> Step:
     """Return a sample whose columns are the varying ones, for the usual updates to act on."""
-    table = Table.of(varying, np.zeros(len(varying)), Layout.of_variances(np.ones(len(varying))))
+    table = Table.of(varying, np.zeros(len(varying)), Blockwise.of_variances(np.ones(len(varying))))
     view = sample.changed(table, sample.row_index, names=columns.names, design=columns.design)
     return Step(view, FitOptions())
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.reduced import offset_of, own_tiers
-from ..covariance.factor import Correlated, Factor
-from ..covariance.factoring import factor_batches
-from ..covariance.layout import Layout
+from ..covariance.assembly import of_sparse
+from ..covariance.blockwise import Blockwise
+from ..covariance.factor import Correlated
+from ..covariance.interface import Factor
 from ..store.leaf import Leaf
 from ..store.table import Table
 
@@ -76,7 +77,7 @@ def whiten_steps(
     for run in runs:
         offsets[run] = offset_of(endog[run][counted[run]])
     for at, marked, stored, factor in pieces:
-        # Rows of other steps may stand in the same factor, but never in the same block.
+        # Rows of other steps may stand in the same factor, but never in the same component.
         own: Flags | slice = slice(None) if marked.all() else marked
         data = np.zeros((len(stored), shape[1]))
         data[own, : varying.shape[1]], data[:, varying.shape[1] :] = varying[at], stored
@@ -117,20 +118,20 @@ def _exact_tiers(factor: Factor, data: Floats) -> Ints:
 def _pieces(
     table: Table, leaf: Leaf, marked: Flags, ids: Ints, steps: Ints
 ) -> Iterator[tuple[Ints, Flags, Floats, Factor]]:
-    """Yield where the marked rows of a leaf go, in pieces whose blocks span no two steps."""
+    """Yield where the marked rows of a leaf go, in pieces whose components span no two steps."""
     at = np.searchsorted(ids, leaf.ids[marked])
     owner = np.full(len(marked), -1)
     owner[marked] = steps[at]
-    blocks = owner.reshape(-1, leaf.factor.order)
-    if (blocks == blocks[:, :1]).all():
-        yield at, marked, leaf.data, leaf.factor
+    factor, components = leaf.factor, leaf.factor.components()
+    any_owner = np.empty(components.max() + 1, np.intp)
+    any_owner[components] = owner
+    if (owner == any_owner[components]).all() and len(factor.noisy) == len(marked):
+        yield at, marked, leaf.data, factor
         return
-    matrix = Layout(len(marked), [leaf.factor.batch()]).sparse_rows()
-    i, j = matrix.nonzero()
-    tied = (owner[i] != owner[j]) & (i < j)
-    if tied.any():
-        raise TiedRows(leaf.ids[np.column_stack([i[tied], j[tied]])])
+    if pairs := list(factor.form.ties(owner)):
+        raise TiedRows(leaf.ids[np.vstack(pairs)])
     # Only zeros join the steps, but the factor's map may still mix their rows.
-    layout, data = Layout.of_sparse(matrix[marked][:, marked]), leaf.data[marked]
-    for rows, factor in factor_batches(layout.batches, table.precision, []):
-        yield at[rows], np.ones(len(rows), bool), data[rows], factor
+    own, data = factor.form.take(marked), leaf.data[marked]
+    form = Blockwise.of_form(of_sparse(own.rows(np.arange(own.n))))
+    for rows, piece in form.factor(table.precision, []):
+        yield at[rows], np.ones(len(rows), bool), data[rows], piece

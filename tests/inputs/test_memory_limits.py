@@ -22,12 +22,14 @@ Y, X = rng.normal(size=20), rng.normal(size=(20, 2))
 WIDE, GROUPS = np.broadcast_to(np.float32(1), (20, 100_000)), np.arange(20) // 5
 
 
-def chain(n):
-    return sparse.diags([0.4, 1.0, 0.4], [-1, 0, 1], shape=(n, n), format="csr")
+def ring(n):
+    return sparse.diags(
+        [0.4, 0.4, 1.0, 0.4, 0.4], [1 - n, -1, 0, 1, n - 1], shape=(n, n), format="csr"
+    )
 
 
 def with_blocks(join):
-    return SingularGLS(np.ones(70_000), np.ones(70_000), join([chain(7_000)] * 10))
+    return SingularGLS(np.ones(70_000), np.ones(70_000), join([ring(7_000)] * 10))
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def test_a_dense_v_by_other_ways(way, kind):
 
 def test_a_connected_sparse_block():
     with refused("connected block of the sparse V has order 16,000", "smaller blocks"):
-        SingularGLS(Y, X, chain(N))
+        SingularGLS(Y, X, chain(N) + 0.1 * (sparse.eye(N, k=N - 1) + sparse.eye(N, k=1 - N)))
 
 
 def test_a_v_cross_that_ties_too_many_rows():

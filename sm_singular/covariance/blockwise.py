@@ -1,0 +1,142 @@
+"""V as dense blocks, batched by order.
+
+Variances are blocks of order one and a dense V is a single block, so this form holds any V,
+and the others fall back on it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
+from ..core.limits import check_order
+from ..core.tolerances import EPS
+from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
+from .checks import check_variances, symmetric
+from .factoring import factor_batches
+from .interface import Form, Piece
+from .spectrum import Precision, RankDecision
+
+
+@dataclass(frozen=True, eq=False)
+class Blockwise(Form):
+    """A block diagonal covariance, whose blocks may interleave."""
+
+    kind = "blocks"
+    n: int
+    batches: Sequence[Batch]
+    eps: float = EPS
+
+    @classmethod
+    def of_variances(cls, variances: Floats) -> "Blockwise":
+        """Return a diagonal V."""
+        n = len(variances)
+        return cls(n, [Batch(np.arange(n)[:, None], variances.reshape(n, 1, 1))] if n else [])
+
+    @classmethod
+    def of_dense(cls, matrix: Floats, eps: float = EPS, copies: int = 1) -> "Blockwise":
+        """Return a dense V without copying it, or several such blocks one after another."""
+        n = copies * len(matrix)
+        return cls(n, [Batch(np.arange(n).reshape(copies, -1), matrix[None])], eps)
+
+    @classmethod
+    def of_groups(
+        cls, groups: Ints, matrices: Floats | list[Floats], which: Ints, eps: float
+    ) -> "Blockwise":
+        """Return the V in which group g, with its rows in order, has ``matrices[which[g]]``."""
+        batches = []
+        for rows in rows_by_size(groups):
+            own = which[groups[rows[:, 0]]]
+            if isinstance(matrices, list):
+                batches.append(Batch(rows, np.array([matrices[i] for i in own])))
+            elif len(matrices) == 1 or np.array_equal(own, np.arange(len(matrices))):
+                batches.append(Batch(rows, matrices))
+            else:
+                batches.append(Batch(rows, matrices[own]))
+        return cls(len(groups), batches, eps)
+
+    @classmethod
+    def of_parts(cls, parts: Sequence[tuple[Ints, "Blockwise"]], eps: float) -> "Blockwise":
+        """Return several sets of blocks as one, given where the rows of each stand."""
+        batches = [b for rows, form in parts for own in form.batches for b in own.renumbered(rows)]
+        return cls(sum(form.n for _, form in parts), batches, eps)
+
+    @classmethod
+    def of_form(cls, form: Form, what: str = "A connected block of V") -> "Blockwise":
+        """Write out the components of any form, if the limits on size allow it."""
+        if isinstance(form, Blockwise):
+            return form
+        codes = form.components()
+        orders = np.bincount(codes)
+        check_order(int(orders.max(initial=0)), what, USE_STRUCTURE, DENSE_COPIES)
+        check_total(orders)
+        batches = [Batch(rows, form.submatrices(rows)) for rows in rows_by_size(codes)]
+        return cls(form.n, batches, form.eps)
+
+    def take(self, kept: Flags) -> "Blockwise":
+        if kept.all():
+            return self
+        number = np.cumsum(kept) - 1
+        parts = [part for batch in self.batches for part in batch.keep(kept[batch.rows])]
+        batches = [Batch(number[part.rows], part.matrices) for part in parts]
+        return replace(self, n=int(kept.sum()), batches=batches)
+
+    def diagonal(self) -> Floats:
+        variances = np.empty(self.n)
+        for batch in self.batches:
+            variances[batch.rows] = batch.diagonals()
+        return variances
+
+    def multiply(self, a: Floats) -> Floats:
+        product = np.empty(a.shape)
+        for rows, matrices in self.batches:
+            if np.isinf(matrices.diagonal(axis1=1, axis2=2)).any():
+                matrices = np.where(np.isinf(matrices), 0.0, matrices)
+            product[rows] = matrices @ a[rows]
+        return product
+
+    def factor(self, precision: Precision, doubts: list[RankDecision]) -> Iterator[Piece]:
+        return factor_batches(self.batches, precision, doubts)
+
+    def check(self) -> None:
+        for batch in self.batches:
+            usual = check_variances(batch)
+            for part in batch.keep(usual) if batch.rows.shape[1] > 1 else ():
+                symmetric(part, self.eps)
+
+    def components(self) -> Ints:
+        codes, count = np.empty(self.n, np.intp), 0
+        for rows, _ in self.batches:
+            codes[rows] = np.arange(count, count := count + len(rows))[:, None]
+        return codes
+
+    def rows(self, at: Ints) -> Matrix:
+        place = np.full(self.n, -1)
+        place[at] = np.arange(len(at))
+        parts: list[tuple[Floats, Ints, Ints]] = [(np.empty(0), np.arange(0), np.arange(0))]
+        for rows, matrices in self.batches:
+            block, slot = np.nonzero(place[rows] >= 0)
+            values = matrices[block % len(matrices), slot]
+            i = np.repeat(place[rows[block, slot]], rows.shape[1])
+            parts.append((values.ravel(), i, rows[block].ravel()))
+        values, i, j = (np.concatenate(part) for part in zip(*parts, strict=True))
+        matrix = sparse.csr_matrix((values, (i, j)), shape=(len(at), self.n))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def dense(self) -> Floats:
+        check_order(self.n, "V as one dense matrix", "Work with its blocks")
+        matrix = np.zeros((self.n, self.n))
+        for rows, matrices in self.batches:
+            matrix[rows[:, :, None], rows[:, None, :]] = matrices
+        return matrix
+
+    def to_state(self) -> State:
+        batches = [(rows, matrices) for rows, matrices in self.batches]
+        return {"kind": self.kind, "n": self.n, "eps": self.eps, "batches": batches}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Blockwise":
+        return cls(state["n"], [Batch(*batch) for batch in state["batches"]], state["eps"])

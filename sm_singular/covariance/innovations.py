@@ -1,0 +1,142 @@
+"""The rows, each less what the earlier rows that it is correlated with say of its error.
+
+A factor's map may mix a whole component. Here it is made triangular in the order in which
+the rows arrive, keeping the ranks that the fit decided. A row is exact if some null vector
+of V ends at it, and noisy otherwise.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import positive, triangles
+from ..core.tolerances import FUNCTION_NOISE, zero_variance
+from .blocks import Blocks
+from .blockwise import Blockwise
+from .dense import Dense
+from .interface import Factor
+from .spectrum import Precision
+
+
+class Ordered(NamedTuple):
+    """The innovations of some of a factor's rows.
+
+    Attributes
+    ----------
+    at : ndarray
+        Which rows they are.
+    rows : ndarray
+        ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
+    exact : ndarray of bool
+    spreads : ndarray
+        The standard deviation that was divided out of a noisy row; infinite for a free one.
+    noise : ndarray
+        A bound on the error of each entry of the exact rows, and of those only.
+    """
+
+    at: Ints
+    rows: Floats
+    exact: Flags
+    spreads: Floats
+    noise: Floats
+
+
+def in_order(factor: Factor, data: Floats, times: Ints, precision: Precision) -> Iterator[Ordered]:
+    """Yield the innovations of rows that arrive at these `times`."""
+    if factor.is_triangular(times):
+        rows, spreads = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
+        spreads[factor.noisy] = factor.spreads()
+        noise = factor.exact_noise(data, rows) if factor.singular else rows[:0]
+        yield Ordered(np.arange(len(data)), rows, factor.exact, spreads, noise)
+    elif isinstance(factor, (Blocks, Dense)):
+        yield _by_blocks(factor, data, times)
+    else:
+        blocks = Blockwise.of_form(factor.form, "For rows in this order, a connected block of V")
+        for at, piece in blocks.factor(precision, []):
+            for part in in_order(piece, data[at], times[at], precision):
+                yield part._replace(at=at[part.at])
+
+
+def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
+    size, width = factor.order, data.shape[1]
+    at = np.argsort(times.reshape(-1, size), axis=1)
+    order = (at + size * np.arange(len(at))[:, None]).ravel()
+    maps = factor.maps()
+    if len(maps) == 1 and (at == at[0]).all():
+        at = at[:1]
+    deviations = np.sqrt(factor.variances)[order].reshape(-1, size)
+    scaled = data[order].reshape(-1, size, width) / deviations[:, :, None]
+    deviations = deviations[: len(at)]
+    maps = np.take_along_axis(maps, at[:, None, :], axis=2) * deviations[:, None, :]
+    noisy, noise = factor.noisy[:size], np.empty((0, width))
+    if factor.singular:
+        bound = factor.exact_noise(data, factor.transform(data)).reshape(len(scaled), -1, width)
+        error = factor.null_error()[::size][: len(maps)]
+        maps, exact, mixing = _singular_maps(maps[:, noisy], maps[:, ~noisy], error)
+        noise = (np.abs(mixing) @ bound).reshape(-1, width)
+    else:
+        maps, exact = _lower(maps), np.zeros(at.shape, bool)
+    spreads = deviations / maps.diagonal(axis1=1, axis2=2)
+    exact, spreads = (np.broadcast_to(a, scaled.shape[:2]).ravel() for a in (exact, spreads))
+    return Ordered(order, (maps @ scaled).reshape(data.shape), exact, spreads, noise)
+
+
+def _lower(maps: Floats) -> Floats:
+    """Rotate the rows of square matrices into lower triangles with positive diagonals."""
+    if np.triu(maps, 1).any():
+        maps = triangles(maps[:, :, ::-1])[:, ::-1, ::-1]
+    return maps * np.sign(maps.diagonal(axis1=1, axis2=2))[:, :, None]
+
+
+def _singular_maps(noisy: Floats, exact: Floats, error: Floats) -> tuple[Floats, Flags, Floats]:
+    """Return triangular maps, their exact rows, and how those mix the old exact rows."""
+    count, nullity, size = exact.shape
+    lengths = np.linalg.norm(exact, axis=2, keepdims=True)
+    exact = exact / lengths
+    ends = _last_independent(exact, error)
+    dependents = np.nonzero(ends)[1].reshape(count, 1, nullity)
+    pivots = np.nonzero(~ends)[1].reshape(count, 1, size - nullity)
+    mixing = np.linalg.inv(np.take_along_axis(exact, dependents, axis=2))
+    slopes = mixing @ np.take_along_axis(exact, pivots, axis=2)
+    free = np.take_along_axis(noisy, pivots, axis=2)
+    free -= np.take_along_axis(noisy, dependents, axis=2) @ slopes
+    # A slope on a later row that is only rounding could bring in a heavy row.
+    residue = np.abs(slopes) <= np.minimum(error, FUNCTION_NOISE)[:, None, None]
+    slopes[residue & (pivots > dependents.transpose(0, 2, 1))] = 0.0
+
+    maps = np.zeros((count, size, size))
+    blocks = np.arange(count)[:, None, None]
+    maps[blocks, pivots.transpose(0, 2, 1), pivots] = _lower(free)
+    maps[blocks, dependents.transpose(0, 2, 1), pivots] = slopes
+    maps[blocks, dependents, dependents] = 1.0
+    return maps, ends, mixing / lengths.transpose(0, 2, 1)
+
+
+def _last_independent(exact: Floats, error: Floats) -> Flags:
+    """Mark, from the last column backwards, those that are independent of the marked."""
+    count, nullity, size = exact.shape
+    # An entry this small leaves the earlier rows singular within the default `tol`. The
+    # cap keeps what is passed over too small to hide a whole null vector.
+    least, cap = zero_variance(size) ** 0.5, 0.5 / size**0.5
+    marked = np.zeros((count, size), bool)
+    upper = triangles(exact[:, :, : -nullity - 1 : -1])
+    weakest = np.abs(upper.diagonal(axis1=1, axis2=2)).min(axis=1)
+    if (weakest > np.maximum(least, error**0.5)).all():
+        marked[:, -nullity:] = True
+        return marked
+    basis = np.zeros((count, nullity, nullity))
+    found, weakest = np.zeros(count, np.intp), np.ones(count)
+    for j in range(size - 1, -1, -1):
+        left, known = exact[:, None, :, j], basis[:, : found.max()]
+        for _ in range(2):
+            left = left - left @ known.transpose(0, 2, 1) @ known
+        length = np.linalg.norm(left[:, 0], axis=1)
+        new = (length > np.clip(error / weakest, least, cap)) & (found < nullity)
+        basis[new, found[new]] = (left[:, 0] / positive(length)[:, None])[new]
+        weakest[new] = np.minimum(weakest, length)[new]
+        marked[:, j], found = new, found + new
+        if found.min() == nullity:
+            break
+    return marked

@@ -1,0 +1,262 @@
+"""All that the rest of the package knows of V: a `Form`, and the `Factor`s that it yields.
+
+A form stores V in whatever way suits its structure. Factoring it cuts the rows into
+uncorrelated pieces and gives each a map T. For ``V = [[1, 1], [1, 1]]`` one such map is
+``T = [[1/2, 1/2], [1, -1]]``: the first row of ``T y`` is noisy, with unit variance, and
+the second is exact, with none.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips, unit_vectors
+from ..core.limits import check_order
+from ..core.linalg import triangle
+from ..core.reduced import Key
+from ..core.tolerances import EPS
+from .spectrum import Precision, RankDecision
+
+
+class Form(ABC):
+    """An immutable covariance of the rows 0 to ``n - 1``.
+
+    Attributes
+    ----------
+    kind : str
+        The key of the form in saved files.
+    n : int
+    eps : float
+        The precision in which the entries arrived.
+    """
+
+    kind: ClassVar[str]
+    n: int
+    eps: float = EPS
+    _kinds: ClassVar[dict[str, type["Form"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Form._kinds[cls.kind] = cls
+
+    @abstractmethod
+    def diagonal(self) -> Floats:
+        """Return the variances."""
+
+    @abstractmethod
+    def multiply(self, a: Floats) -> Floats:
+        """Return ``V @ a`` for a matrix `a`, reading an infinite variance as zero."""
+
+    @abstractmethod
+    def take(self, kept: Flags) -> "Form":
+        """Return the covariance of the `kept` rows, renumbered."""
+
+    @abstractmethod
+    def factor(
+        self, precision: Precision, doubts: list[RankDecision]
+    ) -> Iterator[tuple[Ints, "Factor"]]:
+        """Yield the rows and the factor of each uncorrelated piece.
+
+        A rank that is numerically ambiguous is added to `doubts`, and a matrix that is no
+        covariance raises `CovarianceFault`.
+        """
+
+    @abstractmethod
+    def to_state(self) -> State:
+        """Return the form as plain data, with its `kind` under that key."""
+
+    @classmethod
+    def from_state(cls, state: State) -> "Form":
+        """Rebuild a form from `to_state`. Each form overrides this for its own kind."""
+        return Form._kinds[state["kind"]].from_state(state)
+
+    def check(self) -> None:  # noqa: B027
+        """Raise the faults that show without factoring, such as NaN and asymmetry."""
+
+    def components(self) -> Ints:
+        """Number the rows so that those with different numbers are uncorrelated."""
+        return np.zeros(self.n, np.intp)
+
+    def entries(self) -> int:
+        """Return a bound on the number of entries that are not zero."""
+        return int(np.square(np.bincount(self.components())).sum())
+
+    def rows(self, at: Ints) -> Matrix:
+        """Return some distinct rows of V, as an array or in CSR format."""
+        parts = (
+            self.multiply(unit_vectors(self.n, at[part])).T for part in strips(len(at), self.n)
+        )
+        return np.vstack([np.empty((0, self.n)), *parts])
+
+    def submatrices(self, at: Ints) -> Floats:
+        """Return the covariance of the rows in each row of `at`."""
+        rows, size = self.rows(at.ravel()), at.shape[1]
+        if isinstance(rows, np.ndarray):
+            return np.take_along_axis(rows.reshape(*at.shape, -1), at[:, None, :], axis=2)
+        entries, place = rows.tocoo(), np.full(self.n, -size)
+        place[at.ravel()] = np.arange(at.size)
+        i, (block, j) = entries.row, np.divmod(place[entries.col], size)
+        inside, matrices = block == i // size, np.zeros((at.size, size))
+        matrices[i[inside], j[inside]] = entries.data[inside]
+        return matrices.reshape(*at.shape, size)
+
+    def dense(self) -> Floats:
+        """Return V as an n by n array."""
+        check_order(self.n, "V as one dense matrix", "Work with it in the form that it was given")
+        return as_array(self.rows(np.arange(self.n)))
+
+    def ties(self, groups: Ints) -> Iterator[Ints]:
+        """Yield, some at a time, the pairs of correlated rows that are in different `groups`."""
+        components = self.components()
+        some_group = np.empty(components.max(initial=0) + 1, groups.dtype)
+        some_group[components] = groups
+        mixed = np.flatnonzero(np.isin(components, components[groups != some_group[components]]))
+        for part in strips(len(mixed), self.entries() // max(self.n, 1)):
+            i, j = self.rows(mixed[part]).nonzero()
+            pairs = np.column_stack([mixed[part][i], j])
+            pairs = pairs[(groups[pairs[:, 0]] != groups[j]) & (pairs[:, 0] < j)]
+            if len(pairs):
+                yield pairs
+
+
+class Factor(ABC):
+    """A map T that turns n correlated rows into noisy rows and exact rows.
+
+    The exact rows have no error. The noisy rows N whiten the rest: ``N'N`` is a g-inverse of V.
+    A row that is neither is a free direction, one of infinite variance, and is ignored.
+
+    T may be taller than it is wide. Its first n rows each belong to the component of the
+    row of the same number. Any further ones are noisy, and then there are more noisy rows
+    than `rank`: their covariance is a projector, which least squares cannot tell from I.
+
+    Attributes
+    ----------
+    variances : ndarray
+        Of the n rows. One of infinite variance is no part of the fit.
+    noisy, exact : ndarray of bool
+        A flag for each row of T.
+    logpdet : float
+        The logarithm of the product of V's finite, nonzero eigenvalues.
+    order : int
+        The number of rows in the largest component.
+    costly : bool
+        Whether `transform` takes so long that its result is worth keeping.
+    """
+
+    variances: Floats
+    noisy: Flags
+    exact: Flags
+    logpdet: float
+    order: int
+    costly = False
+
+    @property
+    @abstractmethod
+    def form(self) -> Form:
+        """The covariance that was factored, whose arrays must not be written to."""
+
+    @abstractmethod
+    def transform(self, a: Floats) -> Floats:
+        """Apply T to the columns of `a`."""
+
+    @abstractmethod
+    def adjoint(self, a: Floats) -> Floats:
+        """Apply the transpose of T to the columns of `a`."""
+
+    @abstractmethod
+    def spreads(self) -> Floats:
+        """Return, for each noisy row, the standard deviation that was divided out."""
+
+    @abstractmethod
+    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
+        """Yield the rows that the reduced model compresses, by kind and tier."""
+
+    @property
+    def rank(self) -> int:
+        """The number of noisy directions."""
+        n = len(self.variances)
+        return int(np.count_nonzero(self.noisy[:n]))
+
+    @cached_property
+    def singular(self) -> bool:
+        """Whether any row is exact."""
+        return bool(self.exact.any())
+
+    def components(self) -> Ints:
+        """Number the rows from 0, so that those with different numbers are uncorrelated."""
+        return self.form.components()
+
+    def is_diagonal(self) -> bool:
+        """Say whether no two rows are correlated."""
+        return self.order == 1 or next(self.form.ties(np.arange(len(self.variances))), None) is None
+
+    def is_triangular(self, times: Ints) -> bool:
+        """Say whether row i of T has a positive weight on row i, and none on later `times`."""
+        return False
+
+    def whiten(self, a: Floats) -> Floats:
+        """Return n rows with the cross products of the noisy rows of `transform`."""
+        n = len(self.variances)
+        if len(self.noisy) == n:
+            return self.transform(a) * self.noisy[:, None]
+        check_order(n, "The square whitening matrix of this V", "Use the raw residuals")
+        return triangle(self.transform(np.eye(n)) * self.noisy[:, None]) @ a
+
+    def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
+        """Return the noisy rows of `transform` alone, sparse where they can stay so."""
+        return self.transform(a.toarray())[self.noisy]
+
+    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
+        """Return the noise of the stacks whose own size does not tell it."""
+        return {}
+
+    # Only a singular factor needs the next four.
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        """Bound the error of each entry in the exact rows of ``transform([X 1 y])``."""
+        return np.empty((0, data.shape[1]))
+
+    def exact_tiers(self) -> Ints:
+        """Return a tier for each exact row, which tells both its unit and its noise."""
+        return np.arange(0)
+
+    def range_error(self) -> Floats | float:
+        """Return the angle by which V's column space may be off, in all or each component."""
+        return 0.0
+
+    def correction(self, residuals: Floats) -> Floats:
+        """Return the least change in each column of y that clears its exact rows.
+
+        `residuals` are the transformed columns, with zeros in all but the exact rows.
+        """
+        return residuals[: len(self.variances)]
+
+    # Short cuts for updates. Without them, the rows concerned are factored again.
+
+    def select(self, kept: Flags) -> "Factor | None":
+        """Return the factor of some whole components."""
+        return None
+
+    def join(self, other: "Factor") -> "Factor | None":
+        """Return one factor for these rows and then other, uncorrelated ones."""
+        return None
+
+    def without(self, gone: Flags, precision: Precision) -> "Factor | None":
+        """Return the factor less some rows."""
+        return None
+
+    def appended(self, cross: Matrix, form: Form, precision: Precision) -> "Factor | None":
+        """Return the factor with new rows, given their covariances with the old and their own."""
+        return None
+
+    def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
+        """Extend `transform` of the rows before `appended` to the new `rows`."""
+        return None
+
+
+#: The positions of some uncorrelated rows, and their factor.
+Piece = tuple[Ints, Factor]
