@@ -1,9 +1,11 @@
 """Imports run one way, and importing the package loads no extra."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import sm_singular
@@ -57,6 +59,45 @@ def test_imports_run_one_way():
             assert top in {"numpy", "scipy", *sys.stdlib_module_names}, (
                 f"{path.name} imports {name}"
             )
+
+
+def module_imports():
+    """Return the modules of the package that each one imports, wherever the statement stands."""
+    paths = {module_name(path): path for path in SOURCE.rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        package = module if path.stem == "__init__" else module.rpartition(".")[0]
+        graph[module] = found = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                found.update(alias.name for alias in node.names if alias.name in paths)
+            elif isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                names = (f"{base}.{alias.name}" for alias in node.names)
+                found.update({name if name in paths else base for name in names} & set(paths))
+    return graph
+
+
+def module_name(path):
+    return ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_import_circle():
+    graph = module_imports()
+    assert "sm_singular.inference.wald" in graph["sm_singular.compat.base_results"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def definitions(kind):
+    """Return all the classes or all the functions of the package."""
+    trees = (ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py"))
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def test_each_class_name_has_one_meaning():
+    counts = Counter(node.name for node in definitions(ast.ClassDef))
+    assert counts["Fit"] == 1
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_importing_loads_no_extra():

@@ -10,7 +10,6 @@ import io
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
-from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
@@ -41,7 +40,7 @@ def _html(text: str) -> str:
     return html.escape(text, quote=False)
 
 
-def _csv(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
+def _csv(rows: Iterable[Sequence[str]], delimiter: str = ",") -> str:
     out = io.StringIO()
     csv.writer(out, delimiter=delimiter, lineterminator="\n").writerows(rows)
     return out.getvalue().removesuffix("\n")
@@ -57,8 +56,8 @@ class TextTable(SimpleTable):
     @classmethod
     def of(cls, table: SimpleTable) -> "TextTable":
         """Take over the rows and formats of `table`."""
-        new = cls([])
-        new.__dict__ = dict(table.__dict__)
+        new = cls([], title=table.title)
+        new.output_formats = table.output_formats
         new.extend(table)
         for row in new:
             row.table = new
@@ -76,11 +75,12 @@ class TextTable(SimpleTable):
         widths = self.get_colwidths("txt")
         return sum(widths) + len(self.output_formats["txt"]["colsep"]) * (len(widths) - 1)
 
-    def widen(self, width: int) -> None:
-        """Pad the first column until a line of plain text is `width` long."""
+    def widened(self, width: int) -> "TextTable":
+        """Return the table with its first column padded until a line of text is `width` long."""
         first, *others = self.get_colwidths("txt")
         self.output_formats["txt"]["colwidths"] = [first + width - self.width, *others]
-        self._colwidths: dict[Any, list[int]] = {}
+        # A table remembers its widths once they are read.
+        return TextTable.of(self)
 
     def _escaped(self, escape: Callable[[str], str]) -> "TextTable":
         table = deepcopy(self)
@@ -91,11 +91,11 @@ class TextTable(SimpleTable):
                     cell.data = escape(cell.data)
         return table
 
-    def as_html(self, **fmt_dict: Any) -> str:
+    def as_html(self, **fmt_dict: object) -> str:
         """Return the table as HTML."""
         return SimpleTable.as_html(self._escaped(_html), **fmt_dict)
 
-    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
         """Return the table as a LaTeX tabular."""
         table = self._escaped(_latex)
         for row in table:
@@ -104,10 +104,10 @@ class TextTable(SimpleTable):
                 row[0].data = "{}" + row[0].data
         return SimpleTable.as_latex_tabular(table, center, **{"replacements": {}, **fmt_dict})
 
-    def as_csv(self, **fmt_dict: Any) -> str:
+    def as_csv(self, **fmt_dict: object) -> str:
         """Return the table as CSV, quoted where needed; ``colsep`` sets the delimiter."""
         rows = [[str(cell.data).strip() for cell in row] for row in self]
-        return _csv([[self.title], *rows] if self.title else rows, fmt_dict.get("colsep", ","))
+        return _csv([[self.title], *rows] if self.title else rows, str(fmt_dict.get("colsep", ",")))
 
 
 class Summary(summary.Summary):
@@ -121,8 +121,7 @@ class Summary(summary.Summary):
     def align(self) -> None:
         """Give the tables one width in plain text."""
         width = max(table.width for table in self.tables)
-        for table in self.tables:
-            table.widen(width)
+        self.tables[:] = [table.widened(width) for table in self.tables]
 
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()

@@ -1,7 +1,7 @@
 """The influence of each row or each group, under the names of ``OLSInfluence``."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,27 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 
+from ..aliases import Labelled, Values, Variable
 from ..compat.base_results import BaseResults
+from ..compat.hooks import redirect_influence_plots
 from ..core.arrays import Flags, Floats
 from ..core.linalg import ratio, triangle
 from ..core.tolerances import COLUMN_NOISE
-from ..messages import listing
+from ..messages import listing, suggestion
+from . import influence_plots
+from .axes import plain
+from .bands import check_level
 from .deletion import FLAGS, cooks, standardized
 from .effects import effects_of
-from .influence_plots import InfluencePlots, serve_statsmodels_plots
 from .refit import warn_of_doubt
 from .subject import Subject, Units
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class Influence(InfluencePlots):
+
+class Influence:
     """What the deletion of each row, or of each group, does to a fit.
 
     As in statsmodels' ``OLSInfluence``, the measures are arrays, and `summary_frame`
@@ -40,7 +48,7 @@ class Influence(InfluencePlots):
         The residual degrees of freedom that go with each unit, and those that stay.
     """
 
-    def __init__(self, results: BaseResults, groups: Any = None) -> None:
+    def __init__(self, results: BaseResults, groups: Variable = None) -> None:
         self.results, self._subject = results, Subject.of(results._fit)
         self._table, self._units = results._sample.table, Units.of(results._sample, groups)
         if len(self._units.labels) < 2:
@@ -55,7 +63,7 @@ class Influence(InfluencePlots):
         if self._effects.doubtful.any():
             warn_of_doubt(f"any one of {listing(self.labels[self._effects.doubtful])}")
         if self.flagged.any():
-            serve_statsmodels_plots()
+            redirect_influence_plots(Influence)
 
     def __repr__(self) -> str:
         flags = "".join(f", {count:,} {name}" for name, count in self.flags.sum().items() if count)
@@ -213,7 +221,7 @@ class Influence(InfluencePlots):
         """The p-value of `fvalue`, not corrected for the number of units."""
         return stats.f.sf(self.fvalue, self.df_num, self.df_denom)
 
-    def get_resid_studentized_external(self, sigma: Any = None) -> Floats:
+    def get_resid_studentized_external(self, sigma: Values = None) -> Floats:
         """Return the predicted residuals over their standard deviations.
 
         Parameters
@@ -271,7 +279,7 @@ class Influence(InfluencePlots):
         values[~effects.estimable] = np.nan
         return values
 
-    def _dffits(self, scale: Any) -> tuple[Floats, float]:
+    def _dffits(self, scale: float | Floats) -> tuple[Floats, float]:
         variances: Any
         if self._units.grouped:
             moved, variances = np.sqrt(self._effects.distance), np.float64(self.k_vars > 0)
@@ -360,10 +368,10 @@ class Influence(InfluencePlots):
         self,
         method: str = "bonf",
         alpha: float = 0.05,
-        labels: Any = None,
+        labels: Values = None,
         order: bool = False,
         cutoff: float | None = None,
-    ) -> Any:
+    ) -> Labelled:
         """Test each unit for a shift in its mean; see the results' `outlier_test`."""
         if labels is not None and len(labels) != len(self.labels):
             raise ValueError(f"labels has {len(labels):,} entries. Give {len(self.labels):,}.")
@@ -382,6 +390,160 @@ class Influence(InfluencePlots):
         plain = labels is None and not self.results._sample.labelled and not self._units.grouped
         return frame.to_numpy() if plain else frame
 
+    # Plots.
+
+    def plot_influence(
+        self,
+        external: bool | None = True,
+        alpha: float = 0.05,
+        criterion: str = "cooks",
+        size: float = 48,
+        plot_alpha: float = 0.75,
+        ax: "Axes | None" = None,
+        **kwargs: object,
+    ) -> "Figure":
+        """Plot the studentized residuals against `hat_matrix_diag`, sized by influence.
+
+        A unit of infinite influence is a red diamond. One without a residual is a cross
+        on the zero line.
+
+        Parameters
+        ----------
+        external : bool
+            Whether the residuals use the deleted fit's scale.
+        alpha : float
+            Units whose test has a smaller p-value are named, as are those with twice the
+            mean leverage and the most influential. Up to a dozen groups are all named.
+        criterion : {"cooks", "dffits"}
+        size : float
+            The width of the largest circle, in points.
+        plot_alpha : float
+            The opacity of the circles.
+        ax : Axes, optional
+        **kwargs
+            For ``Axes.scatter``.
+
+        Returns
+        -------
+        Figure
+        """
+        notable = self._notable(alpha) | self._effects.lowers_rank
+        if not criterion.lower().startswith(("coo", "dff")):
+            raise ValueError(f"criterion is {criterion!r}. Use 'cooks' or 'dffits'.")
+        weight = self._cooks if criterion.lower().startswith("coo") else np.abs(self.dffits[0])
+        x, y = self.hat_matrix_diag, self.resid_studentized
+        y = self.resid_studentized_external if external or external is None else y
+        style = {"alpha": plot_alpha, **kwargs}
+        return influence_plots.bubbles(self.labels, x, y, weight, notable, size, ax, style)
+
+    def plot_leverage_resid2(
+        self, alpha: float = 0.05, ax: "Axes | None" = None, **kwargs: object
+    ) -> "Figure":
+        """Plot `hat_matrix_diag` against the squared studentized residuals.
+
+        Parameters
+        ----------
+        alpha : float
+            As in `plot_influence`.
+        ax : Axes, optional
+        **kwargs
+            For ``Axes.plot``.
+
+        Returns
+        -------
+        Figure
+        """
+        notable, hat = self._notable(alpha), self.hat_matrix_diag
+        return influence_plots.leverages(self.labels, self.tsquared, hat, notable, ax, kwargs)
+
+    def plot_index(
+        self,
+        y_var: str = "cooks",
+        threshold: float | None = None,
+        title: str | None = None,
+        ax: "Axes | None" = None,
+        idx: int | None = None,
+        **kwargs: object,
+    ) -> "Figure":
+        """Plot one measure for each unit, by default Cook's distance.
+
+        An infinite value is a red triangle at the edge, and an undefined one a cross at zero.
+
+        Parameters
+        ----------
+        y_var : str
+            "cooks", "hat", "dfbeta", or the name of a measure.
+        threshold : float, optional
+            Units beyond it are named; by default, the three largest.
+        title : str, optional
+        ax : Axes, optional
+        idx : int, optional
+            The coefficient, for a measure that has a column for each.
+        **kwargs
+            For ``Axes.scatter``.
+
+        Returns
+        -------
+        Figure
+        """
+        values, name = self._measure(y_var, idx)
+        titles = {"ylabel": name, "title": title or ""}
+        return influence_plots.stems(self.labels, values, threshold, ax, kwargs, **titles)
+
+    def plot_cooks_distance(
+        self, deleted: bool = False, ax: "Axes | None" = None, **kwargs: Any
+    ) -> "Figure":
+        """Plot Cook's distance for each unit.
+
+        Parameters
+        ----------
+        deleted : bool
+            Whether to plot `cooks_distance_deleted`.
+        ax : Axes, optional
+        **kwargs
+            For `plot_index`.
+
+        Returns
+        -------
+        Figure
+        """
+        return self.plot_index("cooks_distance_deleted" if deleted else "cooks", ax=ax, **kwargs)
+
+    def _notable(self, alpha: float) -> Flags:
+        """Say which units are outliers or have high leverage; a few groups all count."""
+        check_level(alpha)
+        hat = self.hat_matrix_diag
+        few = self._units.grouped and len(hat) <= influence_plots.NAMED
+        return (self.pvalue < alpha) | (hat > 2 * hat.mean()) | few
+
+    def _measure(self, name: str, idx: int | None) -> tuple[Floats, str]:
+        short = {"cook": "cooks_distance", "hat": "hat_matrix_diag"}
+        key = "dfbetas" if name == "dfbeta" else name
+        if not hasattr(self, key):
+            key = next((full for start, full in short.items() if name.startswith(start)), name)
+        values = getattr(self, key, None)
+        values = values[0] if isinstance(values, tuple) else values
+        if not isinstance(values, np.ndarray) or len(values) != len(self.labels):
+            raise ValueError(
+                f"y_var is {name!r}, which is no measure of each unit. Use {listing(_TITLES)}."
+                f"{suggestion(name, _TITLES)}"
+            )
+        title = _TITLES.get(key, key)
+        if values.ndim == 1:
+            return values, title
+        if idx is None:
+            raise ValueError(f"{name} has a column for each coefficient. Choose one with idx.")
+        return values[:, idx], f"{title} for {plain(self.results.model.exog_names[idx])}"
+
+
+_TITLES = {
+    "cooks_distance": "Cook's distance",
+    "cooks_distance_deleted": "Cook's distance in the deleted fit's metric",
+    "hat_matrix_diag": "Leverage (diagonal of hat matrix)",
+    "resid_studentized": "Internally studentized residuals",
+    "dffits": "DFFITS",
+    "dfbetas": "DFBETAS",
+}
 
 _HEADERS = (
     "Cook's\nd",
