@@ -1,5 +1,6 @@
 """Phrases that the messages of errors and warnings share."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -9,6 +10,15 @@ import pandas as pd
 from .core.arrays import Flags, Ints
 
 _SHOWN = 8
+
+_SEPARATORS = (";", "\t", "|", ",", " ")
+
+# A header is looked for in this many rows below a title.
+_TITLE_ROWS = 20
+
+#: A number as a file may have it, with a decimal comma or with separators of thousands;
+#: but not a date such as 31.12.2020.
+WRITTEN_NUMBER = re.compile(r"\s*(?!\d\d?\.\d\d?\.\d\d)[-+\u2212]?[\d.,]*\d[.,]?([eE][-+]?\d+)?\s*")
 
 
 def listing(values: Iterable[object], total: int | None = None) -> str:
@@ -31,6 +41,67 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     by_lower = {str(option).lower(): str(option) for option in known}
     near = get_close_matches(str(name).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+
+
+def missing_column_hint(name: str, frame: pd.DataFrame) -> str:
+    """Return a sentence on why `frame` may lack a column: how its file was read, or a spelling."""
+    for column in frame.columns:
+        if sep := _separator(column, name, frame.shape[1]):
+            return (
+                f" The data have a column {column[:60]!r}, so their file seems to have been read "
+                f"with the wrong separator. Pass sep={sep!r} to pd.read_csv."
+            )
+    top = frame.iloc[:_TITLE_ROWS]
+    # Below a title with few fields, read_csv makes an index of the first columns.
+    for number, (label, *values) in enumerate(top.itertuples(name=None), 1):
+        for cell in (*(label if isinstance(label, tuple) else [label]), *values):
+            sep = _separator(cell, name, frame.shape[1])
+            if sep or (isinstance(cell, str) and cell.strip() == name):
+                options = f"header={number}" + (f", sep={sep!r}" if sep else "")
+                return (
+                    f" {name!r} stands in the data themselves, so their file seems to have a "
+                    f"title above its header. Pass {options} to pd.read_csv, or use skiprows."
+                )
+    near = suggestion(name, frame.columns)
+    if not near and any(isinstance(c, str) and "." in c and _is_float(c) for c in frame.columns):
+        return (
+            f" The columns are {listing(frame.columns)}, so their file seems to have no header. "
+            "Pass names=[...] to pd.read_csv."
+        )
+    return near
+
+
+def _separator(text: object, name: str, width: int) -> str | None:
+    """Return the separator at which `text` splits into fields of which one is `name`."""
+    if not isinstance(text, str):
+        return None
+    # Spaces and commas are usual in a column's name, so they count only in a lone column.
+    for sep in _SEPARATORS if width == 1 else _SEPARATORS[:3]:
+        fields = [field.strip(" \"'\ufeff") for field in text.strip(" ").split(sep)]
+        if len(fields) > 1 and name in fields:
+            return r"\s+" if sep == " " else sep
+    return None
+
+
+def least_numeric(cells: Iterable[object]) -> Flags:
+    """Flag the cells that most likely made a column text, since one does so for them all."""
+    ranks = np.array([_distance_from_number(cell) for cell in cells], int)
+    return np.asarray(ranks == ranks.max(initial=0))
+
+
+def _distance_from_number(cell: object) -> int:
+    if not isinstance(cell, str):
+        return 2
+    return 0 if _is_float(cell) else 1 if WRITTEN_NUMBER.fullmatch(cell) else 2
+
+
+def _is_float(text: str) -> bool:
+    try:
+        # pandas reads neither underscores nor other scripts' digits, as Python does.
+        float(text if text.isascii() and "_" not in text else "")
+    except ValueError:
+        return False
+    return True
 
 
 def refuse_keywords(given: Iterable[str], known: Iterable[str], where: str) -> None:

@@ -14,7 +14,7 @@ from .inputs.arrays import column_names, default_names, read_arrays, surviving
 from .inputs.covariance import Covariance
 from .inputs.numbers import precision_of
 from .inputs.rows import Rows, subset_positions
-from .inputs.sample import Sample, Settings, require_rows
+from .inputs.sample import Sample, Settings
 from .messages import refuse_keywords
 from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import stream
@@ -83,7 +83,7 @@ class SingularGLS(BaseModel):
         settings = Settings(missing, hasconst, tol, on_inconsistent)
         covariance = Covariance.of(V, sigma, weights)
         data = read_arrays(endog, exog, missing)
-        _require_data(data.rows)
+        data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
         endog_name = (column_names(endog) or ["y"])[0]
         eps = precision_of(endog)
@@ -145,14 +145,14 @@ class SingularGLS(BaseModel):
         frame = gather(formula, data, scope)
         chosen = None if subset is None else subset_positions(frame, subset)
         rows = Rows(len(frame), frame.index, frame, chosen, chosen)
-        _require_data(rows)
+        rows.require_some()
         design, encoded = learn(
             formula, frame if chosen is None else frame.take(chosen), scope, drop_cols
         )
         titles = f"The response {design.endog_name}", "The design"
         assert encoded.endog is not None
         kept = surviving(encoded.endog, encoded.exog, rows, titles, design.column_names, missing)
-        _require_data(kept.rows)
+        kept.rows.require_some()
         name = design.endog_name
         eps = precision_of(frame[name]) if name in frame else EPS
         return cls._of(
@@ -289,8 +289,3 @@ class SingularGLS(BaseModel):
         return self._of(self._sample)
 
     __copy__ = __deepcopy__
-
-
-def _require_data(rows: Rows) -> None:
-    lost = "missing and subset leave none of the data"
-    require_rows(rows.n, lost if rows.given else "The data are empty")

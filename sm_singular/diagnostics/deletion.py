@@ -11,7 +11,7 @@ from ..core.hypotheses import estimable_part
 from ..core.linalg import ratio
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
-from ..inputs.sample import require_rows
+from ..inputs.rows import require_rows
 from ..messages import listing
 from .refit import Refit, warn_of_doubt
 from .subject import Subject, columns_of

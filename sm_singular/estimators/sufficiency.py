@@ -21,8 +21,8 @@ from ..inference.options import FitOptions
 from ..inputs.arrays import default_names, read_arrays
 from ..inputs.covariance import Covariance
 from ..inputs.numbers import as_floats, is_pandas
-from ..inputs.rows import MismatchError, Rows
-from ..inputs.sample import Sample, Settings, require_rows
+from ..inputs.rows import MismatchError, Rows, require_rows
+from ..inputs.sample import Sample, Settings
 from ..store.table import Table
 from .decomposition import leading_basis
 from .rotations import graded_qr

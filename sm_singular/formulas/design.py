@@ -18,6 +18,7 @@ from .engines.base import Parsed
 from .export import engine_spec
 from .expression import Call, Trainer
 from .factors import TermFactor, draft
+from .levels import Levels
 from .matrix import (
     ColumnLayout,
     Encoded,
@@ -152,6 +153,11 @@ class Design:
     def categorical(self) -> frozenset[str]:
         """The codes of the factors that have levels."""
         return frozenset(self._layout.levelled)
+
+    @property
+    def levels(self) -> Mapping[str, Levels]:
+        """The levels of each categorical factor, by its code."""
+        return self._layout.levelled
 
     def coding(self, name: str) -> tuple[list[Any], Floats]:
         """Return the levels of a categorical main effect, and each one's row of its columns."""

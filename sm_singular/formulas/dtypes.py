@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..messages import listing, name_rows, suggestion
+from ..messages import WRITTEN_NUMBER, least_numeric, listing, missing_column_hint, name_rows
 
 NUMERIC = ("float", "integer", "boolean")
 
@@ -33,7 +33,6 @@ _BY_CONTENT = {
     "boolean": "boolean",
     "string": "text",
 }
-_WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[\d.,]*\d[.,]?([eE][-+]?\d+)?\s*")
 # What people and spreadsheets write for a number that they lack.
 _PLACEHOLDER = re.compile(r"\W*|#[A-Z/0]+[!?]")
 _DECIMAL_MARK = re.compile(r"[.,]\d")
@@ -46,7 +45,7 @@ def fetch(frame: pd.DataFrame, name: str) -> pd.Series:
     except KeyError:
         raise ValueError(
             f"The data have no column {name!r}, which the formula needs."
-            + suggestion(name, frame.columns)
+            + missing_column_hint(name, frame)
         ) from None
     if column.ndim != 1:
         raise ValueError(f"The data have several columns named {name!r}. Keep one of them.")
@@ -114,7 +113,9 @@ def not_numbers(column: pd.Series, name: str, wrong: Any) -> ValueError:
     else:
         what = "text" if kind == "text" else f"values of dtype {column.dtype}"
         mend = "Convert it to numbers, with pd.to_numeric or the decimal= of pd.read_csv."
-    examples = listing(column[wrong][:3].tolist())
+        wrong = np.flatnonzero(wrong)
+        wrong = wrong[least_numeric(column.iloc[wrong])]
+    examples = listing(column.iloc[wrong].iloc[:3].tolist())
     return ValueError(
         f"{name!r} must hold real numbers, but has {what} ({examples}) in "
         f"{name_rows(column.index, wrong)}. {mend}"
@@ -146,13 +147,14 @@ def check_not_disguised(name: str, index: pd.Index, codes: Ints, values: Sequenc
     if text and any(is_number(value) for value in values):
         suspect, problem = text, "mixes numbers with text"
     else:
-        written = [j for j in text if _WRITTEN_NUMBER.fullmatch(values[j])]
+        written = [j for j in text if WRITTEN_NUMBER.fullmatch(values[j])]
         if 2 * len(written) <= len(values):
             return
         suspect = [j for j in text if _PLACEHOLDER.fullmatch(values[j])]
         suspect += [j for j in written if _DECIMAL_MARK.search(values[j])]
         problem = "holds numbers written as text"
     if suspect:
+        suspect = np.array(text)[least_numeric(values[j] for j in text)].tolist()
         raise ValueError(
             f"{name!r} {problem} ({listing([values[j] for j in suspect[:3]])}) in "
             f"{name_rows(index, np.isin(codes, suspect))}. Convert it, with pd.to_numeric or the "

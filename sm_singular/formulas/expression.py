@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags
-from ..messages import name_rows, suggestion
+from ..messages import least_numeric, listing, missing_column_hint, name_rows
 from .dtypes import NUMERIC, fetch, floats, holds_numbers, kind_of
 from .engines.base import Engine
 from .syntax import CALL_HOOK, Spelling, compiled, references, whole_path
@@ -118,7 +118,7 @@ class Expression:
             elif not is_builtin:
                 raise ValueError(
                     f"The formula uses {root!r}, which is neither a column of the data nor a name "
-                    f"in the caller's scope.{suggestion(root, frame.columns)}"
+                    f"in the caller's scope.{missing_column_hint(root, frame)}"
                 )
         columns = {name: fetch(frame, name) for names in variables.values() for name in names}
         kinds = {name: kind_of(column) for name, column in columns.items()}
@@ -162,7 +162,14 @@ class Expression:
             raise
         except Exception as error:
             text = [name for name, kind in self.kinds.items() if kind == "text"]
-            hint = f" Note that {text[0]!r} holds text, not numbers." if text else ""
+            hint = ""
+            if text:
+                cells = fetch(frame, text[0]).dropna()
+                worst = cells[least_numeric(cells)]
+                hint = (
+                    f" Note that {text[0]!r} holds text, not numbers: {listing(worst.iloc[:1])} in "
+                    f"{name_rows(worst.index, np.arange(len(worst)))}."
+                )
             raise ValueError(
                 f"{self.spelling.code!r} cannot be evaluated: "
                 f"{type(error).__name__}: {str(error).rstrip('.')}.{hint}"

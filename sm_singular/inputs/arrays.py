@@ -1,8 +1,9 @@
 """Reading `endog` and `exog` that come as arrays or pandas objects."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ from ..messages import listing
 from .labels import is_default
 from .numbers import as_floats, is_finite, is_pandas, rows_with_nan
 from .rows import Rows
+
+#: The names of columns, which need not be text.
+Names: TypeAlias = Sequence[Hashable]
 
 
 class Observations(NamedTuple):
@@ -67,7 +71,7 @@ def surviving(
 ) -> Observations:
     """Apply `missing` to the rows that `subset` chose."""
     if rows.frame is not None and missing != "drop":
-        _refuse_missing_variables(endog, rows, " ".join([titles[0], *names]))
+        _refuse_missing_variables(endog, rows, [titles[0], *(names or ())])
     if rows.frame is not None and not is_finite(exog):
         # A formula blanks all of a missing row; other NaN is infinity times a dummy's zero.
         spoiled = np.isnan(exog) & ~np.isnan(endog)[:, None]
@@ -77,22 +81,33 @@ def surviving(
     if lost is None:
         return Observations(endog, exog, rows)
     kept = np.flatnonzero(~lost) if rows.kept is None else rows.kept[~lost]
-    return Observations(
-        endog[~lost], exog[~lost], Rows(rows.given, rows.labels, rows.frame, rows.chosen, kept)
-    )
+    empty = () if len(kept) else _empty_columns(endog, exog, rows, titles, names)
+    return Observations(endog[~lost], exog[~lost], replace(rows, kept=kept, empty=empty))
 
 
-def _refuse_missing_variables(endog: Floats, rows: Rows, terms: str) -> None:
+def _empty_columns(
+    endog: Floats, exog: Floats, rows: Rows, titles: tuple[str, str], names: Names | None
+) -> tuple[Hashable, ...]:
+    if rows.frame is not None:
+        frame = rows.frame if rows.kept is None else rows.frame.take(rows.kept)
+        return tuple(_used(frame.columns[frame.isna().all()], [titles[0], *(names or ())]))
+    columns = zip([titles[0], *(names or range(exog.shape[1]))], [endog, *exog.T], strict=True)
+    return tuple(name for name, values in columns if np.isnan(values).all())
+
+
+def _used(columns: pd.Index, terms: Names) -> list[Hashable]:
+    """Return the columns of the data whose names occur in `terms`."""
+    text = " ".join(map(str, terms))
+    return [name for name in columns if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)]
+
+
+def _refuse_missing_variables(endog: Floats, rows: Rows, terms: Names) -> None:
     """Name the variables with NaN, since a formula blanks the whole of such a row."""
     assert rows.frame is not None
     blank = np.flatnonzero(np.isnan(endog))
     if len(blank):
         absent = rows.frame.iloc[blank if rows.kept is None else rows.kept[blank]].isna().any()
-        used = [
-            n
-            for n in absent.index[absent]
-            if re.search(rf"(?<!\w){re.escape(str(n))}(?!\w)", terms)
-        ]
+        used = _used(absent.index[absent], terms)
         column = f", in column {listing(used)}" if used else ""
         raise MissingValueError(
             f"The formula's data have NaN at {rows.name(blank)}{column}. Fill them in, or pass "

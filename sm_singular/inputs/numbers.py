@@ -14,7 +14,7 @@ from ..core.arrays import Flags, Floats, any_in_rows
 from ..core.limits import check_entries
 from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
-from ..messages import listing, name_rows
+from ..messages import least_numeric, listing, name_rows
 
 
 def is_pandas(value: Any) -> bool:
@@ -74,9 +74,8 @@ def _from_objects(
     wrong = ~(absent | numeric(array))
     if not wrong.any():
         return np.where(absent, np.nan, array).astype(np.float64)
-    # One cell that is no number has its whole column read as text, so point at that one.
-    culprits = wrong & ~np.vectorize(_spells_number, otypes=[bool])(array)
-    wrong = culprits if culprits.any() else wrong
+    wrong = np.array(wrong)
+    wrong[wrong] = least_numeric(array[wrong])
     first = array[wrong][0]
     where = f" at {name_rows(labels, np.unique(np.nonzero(wrong)[0]))}" if array.ndim else ""
     if not isinstance(first, str):
@@ -88,14 +87,6 @@ def _from_objects(
         f"{name} holds text where numbers belong: {first!r}{where}. Convert it to real numbers, "
         "with pd.to_numeric, or with decimal=',' in read_csv for a decimal comma."
     )
-
-
-def _spells_number(value: Any) -> bool:
-    try:
-        float(value if isinstance(value, str) and value.isascii() else "")
-    except ValueError:
-        return False
-    return True
 
 
 def precision_of(value: Any) -> float:

@@ -7,7 +7,7 @@ things do. The right size is that of the rows as given, or of those that survive
 either way goes by label, with a warning if that makes a difference.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,8 @@ class Rows:
         Where column names are looked up.
     chosen, kept : ndarray or None
         Positions that survive `subset`, and then `missing`; None for all.
+    empty : tuple
+        The variables without any value, if that is why no row is kept.
     """
 
     given: int
@@ -45,6 +47,7 @@ class Rows:
     frame: pd.DataFrame | None = None
     chosen: Ints | None = None
     kept: Ints | None = None
+    empty: tuple[Hashable, ...] = ()
 
     @property
     def n(self) -> int:
@@ -65,6 +68,12 @@ class Rows:
         lost[slice(None) if self.chosen is None else self.chosen] = True
         lost[self.kept] = False
         return self.labels[lost] if lost.any() else None
+
+    def require_some(self) -> None:
+        """Refuse to fit if no row is kept, and say why."""
+        refuse_empty(self.empty)
+        cause = "missing and subset leave none of the data" if self.given else "The data are empty"
+        require_rows(self.n, cause)
 
     def name(self, positions: Ints) -> str:
         """Name some of the kept rows as the user knows them."""
@@ -203,6 +212,21 @@ class Rows:
             return values
         self.warn_if_ambiguous(values, at, name, fitted=fitted)
         return values.iloc[at] if is_pandas(values) else values[at]
+
+
+def refuse_empty(columns: Sequence[Hashable]) -> None:
+    """Refuse a model that uses these columns, which have no value in any row."""
+    if columns:
+        raise ValueError(
+            f"The column {listing(columns)} is empty (all NaN), so there are no rows to fit. "
+            "Leave it out of the model, or check how it was read."
+        )
+
+
+def require_rows(count: int, cause: str) -> None:
+    """Refuse a model with no rows."""
+    if count == 0:
+        raise ValueError(f"{cause}, so there are no rows to fit. Keep at least one.")
 
 
 def _same_entries(values: pd.Series | pd.DataFrame, first: Ints, second: Ints, axes: int) -> bool:

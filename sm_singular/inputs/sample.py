@@ -22,7 +22,9 @@ from .covariance import Covariance, naming_faults, report_doubts
 from .labels import parsed_like
 from .numbers import is_pandas
 from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex, has_label
-from .rows import Rows
+from .rows import Rows, require_rows
+from .total_row import warn_of_total
+from .unintended_factors import warn_of_factors
 
 # Why a sample has no rows. These are written into saved results.
 REMOVED = "remove_data() has removed them"
@@ -115,6 +117,8 @@ class Sample:
             table = Table.of(exog, endog, form, settings.tol)
         require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
         report_doubts(table.doubts, rows.name)
+        warn_of_factors(design, rows.n)
+        warn_of_total(data, design, [endog_name, *names], form.multiply)
         default_V = covariance.for_new_rows()
         row_index = index_rows(
             np.arange(rows.n), rows, rows.kept_labels, default_V, covariance.places(rows)
@@ -276,9 +280,3 @@ def index_rows(
         tags[GROUP] = pd.Index(ids[0] + groups if named is None else named)
         tags[SLOT] = pd.Index(slots)
     return RowIndex.of(ids, tags, frame, (LABEL,) if column is None else (LABEL, GROUP))
-
-
-def require_rows(count: int, cause: str) -> None:
-    """Refuse a model with no rows."""
-    if count == 0:
-        raise ValueError(f"{cause}, so there are no rows to fit. Keep at least one.")

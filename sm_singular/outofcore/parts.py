@@ -20,6 +20,7 @@ from ..inputs.covariance import Covariance
 from ..inputs.numbers import precision_of
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Settings
+from ..inputs.total_row import LastRow
 from .design import DesignSummary, EncodedChunk, ParsedFormula, summarise_chunk
 from .dummies import Cell, check_cells
 from .groups import GroupedRows, refuse_returning, remembered, split
@@ -59,6 +60,7 @@ class Part:
         The rows of the groups that are incomplete so far.
     endog_eps : float
         The finest precision in which y arrived.
+    last_row : LastRow
     """
 
     given: int = 0
@@ -67,6 +69,7 @@ class Part:
     totals: ReducedRows | None = field(default_factory=partial(ReducedRows.none, 0))
     held: GroupedRows | None = None
     endog_eps: float = EPS32
+    last_row: LastRow = field(default_factory=LastRow)
 
     def widened(self, cells: list[Cell]) -> tuple[ReducedRows, GroupedRows | None]:
         """Return `totals` and `held` in other cells, which include the part's own."""
@@ -108,7 +111,10 @@ def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int) -> Part:
         kept = np.arange(len(frame)) if rows.kept is None else rows.kept
         form, tol = plan.rule.bind(rows), plan.settings.tol
         totals = ReducedRows.of(x, y, form, plan.rule.name, tol, lambda at: name(kept[at]))
-        return replace(part, totals=totals)
+        last_row = LastRow.of(rows, summary.schema.kinds).described(rows)
+        if rows.n and not 0 < form.diagonal()[-1] < np.inf:
+            last_row = replace(last_row, columns={})
+        return replace(part, totals=totals, last_row=last_row)
 
 
 def merge_parts(plan: Plan, *parts: Part) -> Part:
@@ -132,7 +138,8 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
         between, held = _complete(before.joined(after), plan)
         totals = totals.merged(between)
     eps = min(earlier.endog_eps, later.endog_eps)
-    return Part(given, summary, cells, totals.merged(rest), held, eps)
+    last_row = earlier.last_row.followed_by(later.last_row)
+    return Part(given, summary, cells, totals.merged(rest), held, eps, last_row)
 
 
 def _members(encoded: EncodedChunk, rows: Rows, plan: Plan, number: int, start: int) -> GroupedRows:

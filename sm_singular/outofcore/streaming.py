@@ -8,8 +8,9 @@ import numpy as np
 
 from ..errors import InvalidCovarianceError
 from ..inputs.covariance import Covariance
-from ..inputs.rows import MismatchError
-from ..inputs.sample import STREAMED, Sample, Settings, require_rows
+from ..inputs.rows import MismatchError, refuse_empty, require_rows
+from ..inputs.sample import STREAMED, Sample, Settings
+from ..inputs.unintended_factors import warn_of_factors
 from .design import ParsedFormula
 from .dtypes import Schema
 from .groups import wrong_size
@@ -43,11 +44,16 @@ def stream(
     _require_complete(part, plan)
     assert part.totals is not None
     lost = "Every row is missing or has an infinite variance (weight 0)"
+    schema = part.summary.schema
+    if part.totals.reduced.nobs == 0:
+        refuse_empty([name for name in schema.kinds if schema.reading(name) is None])
     require_rows(part.totals.reduced.nobs, lost)
     refuse_misspelt(part.summary)
     design, coding = part.summary.design(plan.parsed, part.cells, drop_cols)
     totals = part.totals.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
     totals.report_doubt()
+    warn_of_factors(design, totals.reduced.nobs)
+    part.last_row.warn(design)
     return Sample(
         endog_name=design.endog_name,
         names=design.column_names,

@@ -15,8 +15,9 @@ from ..inputs.covariance import Covariance, naming_faults, report_doubts
 from ..inputs.new_covariance import check_whole, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
-from ..inputs.rows import Rows
-from ..inputs.sample import Sample, index_rows, require_rows
+from ..inputs.rows import Rows, require_rows
+from ..inputs.sample import Sample, index_rows
+from ..inputs.total_row import warn_of_total
 from ..messages import listing, refuse_keywords
 from .step import Step, redesigned
 
@@ -69,6 +70,9 @@ def append_rows(
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
     report_doubts(larger.doubts, describe)
+    if covariance.cross is None:
+        names = [sample.endog_name, *sample.names]
+        warn_of_total(data, sample.design, names, covariance.form.multiply)
     return Step(changed, _with_new_groups(options, rows, cov_kwds or {})), sample, ids
 
 

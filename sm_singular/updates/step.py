@@ -14,6 +14,7 @@ from ..formulas import Design
 from ..inference.options import FitOptions
 from ..inputs.numbers import rows_with_nan
 from ..inputs.sample import Sample
+from ..inputs.unintended_factors import warn_of_factors
 from ..messages import listing
 from ..outofcore.dummies import recoding
 from ..outofcore.recoding import recoded, selected
@@ -46,6 +47,7 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     """
     sample, options = step
     assert sample.design is not None
+    warn_of_factors(design, sample.reduced.nobs, sample.design)
     sources, names = design.sources(sample.design), design.column_names
     if sources == list(range(sample.reduced.p)) and names == sample.names:
         return Step(replace(sample, design=design), options)

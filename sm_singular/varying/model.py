@@ -17,7 +17,8 @@ from ..inputs.arrays import column_names, default_names, read_arrays, surviving
 from ..inputs.covariance import Covariance
 from ..inputs.numbers import is_pandas, precision_of
 from ..inputs.rows import Rows, subset_positions
-from ..inputs.sample import Sample, Settings, require_rows
+from ..inputs.sample import Sample, Settings
+from ..inputs.unintended_factors import warn_of_factors
 from ..messages import refuse_keywords
 from . import reading
 from .parts import Columns, Parts
@@ -108,7 +109,7 @@ class PartiallyVariantGLS(BaseModel):
             reading.read_groups(rows, groups),
         )
         data, varying, labels = reading.complete(data, varying, labels, given_names, missing)
-        _require_data(data.rows)
+        data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
         endog_name, eps = (column_names(endog) or ["y"])[0], precision_of(endog)
         sample = Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps)
@@ -166,7 +167,7 @@ class PartiallyVariantGLS(BaseModel):
             frame[name] = column.array
         chosen = None if subset is None else subset_positions(frame, subset)
         rows = Rows(len(frame), frame.index, frame, chosen, chosen)
-        _require_data(rows)
+        rows.require_some()
         part = frame if chosen is None else frame.take(chosen)
         design, encoded = learn(formula, part, scope)
         own, own_encoded = reading.learn_varying(terms, design, part, scope)
@@ -180,7 +181,7 @@ class PartiallyVariantGLS(BaseModel):
         )
         labels = reading.read_groups(kept.rows, groups)
         kept, values, labels = reading.complete(kept, values, labels, own.column_names, missing)
-        _require_data(kept.rows)
+        kept.rows.require_some()
         own, values = reading.released(own, values, given[~own_encoded.missing], kept.rows)
         design, exog = reading.released(design, kept.exog, counted, kept.rows)
 
@@ -188,6 +189,7 @@ class PartiallyVariantGLS(BaseModel):
         eps = precision_of(frame[name]) if name in frame else EPS
         kept, names = kept._replace(exog=exog), design.column_names
         sample = Sample.of(kept, covariance, settings, name, names, design, eps)
+        warn_of_factors(own, kept.rows.n, design)
         columns = Columns(own.column_names, own, groups if isinstance(groups, str) else None)
         return cls._from(Parts.of(sample, columns, Steps.of(sample.table, labels, values)))
 
@@ -302,7 +304,3 @@ def _right_hand_side(varying: Any) -> str:
             "level in each group, or '0 + a + b'."
         )
     return terms
-
-
-def _require_data(rows: Rows) -> None:
-    require_rows(rows.n, "Every row is left out" if rows.given else "The data are empty")
