@@ -216,7 +216,10 @@ class BaseModel(GLS):
         if self.sigma is None:
             return None
         n = self._sample.table.n
-        return self.whiten(np.ones(n) if self.sigma.ndim == 1 else self._sample.table.identity())
+        if self.sigma.ndim == 1:
+            return self.whiten(np.ones(n))
+        self._sample.table.check_square()
+        return self.whiten(np.eye(n))
 
     def hessian_factor(
         self, params: Values, scale: float | None = None, observed: bool = True
@@ -237,7 +240,7 @@ class BaseModel(GLS):
     def fit_regularized(self, *args: object, **kwargs: object) -> RegressionResults:
         """Return GLS's elastic net fit, for a regular V."""
         self._require_regular("fit_regularized", "results.ble(W) gives ridge estimates.")
-        fitted = self._sample.table.noisy()
+        fitted = self._sample.table.variances() < np.inf
         sigma = self.sigma
         if sigma is not None and not fitted.all():
             sigma = sigma[fitted] if sigma.ndim == 1 else sigma[fitted][:, fitted]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, rows_by_size
+from ..core.arrays import Flags, Floats, Ints, any_in_rows, rows_by_size
 from ..core.limits import check_entries, check_order
 
 #: The working copies of a dense block: the factor, the stored V and a margin.
@@ -70,7 +70,7 @@ class Batch(NamedTuple):
     def renumbered(self, numbers: Ints) -> Iterator["Batch"]:
         """Yield the blocks with other numbers for their rows, which are put in order again."""
         rows = numbers[self.rows]
-        ordered = (rows[:, 1:] > rows[:, :-1]).all(axis=1)
+        ordered = ~any_in_rows(rows[:, 1:] < rows[:, :-1])
         if ordered.all():
             yield Batch(rows, self.matrices)
             return

@@ -183,8 +183,8 @@ class Correlated(Factor):
                 yield Indicators(cells[part], *self.columns(cells[part]))
             return
         rows, exact = cells[:, 0], np.zeros(len(self.variances))
-        for part in self._exact_rows():
-            exact += np.sum(part**2 / np.sum(part**2, axis=0), axis=1)
+        for null in self._exact_rows():
+            exact += np.sum(null**2 / np.sum(null**2, axis=0), axis=1)
         # The noisy part matters only where there is no exact one.
         exact, noisy = np.sqrt(exact[rows]), np.zeros(len(rows))
         plain = exact <= self.null_error()[rows]

@@ -70,7 +70,7 @@ def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
     scaled = data[order].reshape(-1, size, width) / deviations[:, :, None]
     deviations = deviations[: len(at)]
     maps = np.take_along_axis(maps, at[:, None, :], axis=2) * deviations[:, None, :]
-    noisy, noise = factor.noisy[:size], np.empty((0, width))
+    noisy, noise = factor.noisy[:size], data[:0]
     if factor.singular:
         bound = factor.exact_noise(data, factor.transform(data)).reshape(len(scaled), -1, width)
         error = factor.null_error()[::size][: len(maps)]

@@ -199,12 +199,16 @@ class Factor(ABC):
         return False
 
     def whiten(self, a: Floats) -> Floats:
-        """Return n rows with the cross products of the noisy rows of `transform`."""
+        """Return n rows with the cross products of the noisy rows of `transform`.
+
+        For a definite V, statsmodels uses the inverse Cholesky factor in the rows' own order.
+        """
         n = len(self.variances)
         if len(self.noisy) == n:
             return self.transform(a) * self.noisy[:, None]
         check_order(n, "The square whitening matrix of this V", "Use the raw residuals")
-        return triangle(self.transform(np.eye(n)) * self.noisy[:, None]) @ a
+        lower = triangle((self.transform(np.eye(n)) * self.noisy[:, None])[:, ::-1])[::-1, ::-1]
+        return np.where(lower.diagonal() < 0, -1.0, 1.0)[:, None] * (lower @ a)
 
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
         """Return the noisy rows of `transform` alone, sparse where they can stay so."""

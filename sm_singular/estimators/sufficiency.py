@@ -68,7 +68,7 @@ def is_linearly_sufficient(T: Any, exog: Any, V: Any = None, *, tol: float | Non
     if rank == 0 or weights.shape[1] < rank:
         return rank == 0
 
-    fitted = table.noisy() | table.exact()
+    fitted = table.variances() < np.inf
     design = np.where(fitted[:, None], data.exog[:, structure.basis], 0.0)
     deviations = np.sqrt(np.where(fitted, table.variances(), 0.0))
     sizes = _row_sizes(design / structure.units, deviations)

@@ -72,7 +72,7 @@ def lm_test(fit: Fit, restricted: Fit, demean: bool, use_lr: bool) -> tuple[floa
         if use_lr:
             scores = parts.dual * parts.resid[:, None]
         elif demean:
-            scores[table.noisy()] -= total / fit.rank_V
+            scores[table.noisy()[: table.n]] -= total / fit.rank_V
         middle = parts.spread(scores)[0]
         floor = robust_floor(fit, middle)
         statistic = warn_if_singular(inverse_form(total, middle, floor)).statistic

@@ -49,8 +49,9 @@ class _Matrices:
         """Return ``from_noisy @ T + from_exact @ K``."""
         table = self._sample.table
         own = from_exact.shape[1] - len(self._imposed)
-        spread = np.zeros((table.n, len(from_noisy)))
-        spread[table.noisy()], spread[table.exact()] = from_noisy.T, from_exact[:, :own].T
+        noisy = table.noisy()
+        spread = np.zeros((len(noisy), len(from_noisy)))
+        spread[noisy], spread[table.exact()] = from_noisy.T, from_exact[:, :own].T
         return np.hstack([table.adjoint(spread).T, from_exact[:, own:]])
 
     @cached_property
@@ -59,9 +60,9 @@ class _Matrices:
 
     def _residual_form(self, what: str) -> Floats:
         """Return C1."""
-        noisy = self._sample.table.noisy()
-        identity = self._sample.table.identity(what)[np.ix_(noisy, noisy)]
+        self._sample.table.check_square(what)
         design = self._split[0]
+        identity = np.eye(len(design))
         residual = self._on_y(identity - design @ self._maps[0], -design @ self._maps[1])
         return residual.T @ residual
 

@@ -17,9 +17,10 @@ from ..messages import listing
 from .labels import is_default
 from .numbers import as_floats, precision_of
 from .rows import MismatchError, Rows
+from .specification import Specification
 
 
-class BlockDiagonal:
+class BlockDiagonal(Specification):
     """A covariance in which only rows of the same group are correlated.
 
     Parameters

@@ -25,6 +25,7 @@ from .block_diagonal import BlockDiagonal
 from .labels import is_default, parsed_like
 from .numbers import as_floats, as_sparse_floats, is_pandas, precision_of
 from .rows import MismatchError, Rows
+from .specification import Specification
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,9 @@ class Covariance:
             value = rows.column(value, name)
         if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
             value = value.toarray()
-        if name == "weights" and (isinstance(value, BlockDiagonal) or sparse.issparse(value)):
+        if name == "weights" and (isinstance(value, Specification) or sparse.issparse(value)):
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
-        if isinstance(value, BlockDiagonal):
+        if isinstance(value, Specification):
             form, at = value._bind(rows)
             self._refuse_repeats(at, rows)
             return form if at is None else rearranged(form, at)

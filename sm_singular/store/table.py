@@ -184,10 +184,9 @@ class Table:
 
         return self.collect(each)
 
-    def identity(self, what: str = "The matrix that was asked for") -> Floats:
-        """Return the n by n identity, from which a square matrix is to be built."""
+    def check_square(self, what: str = "The matrix that was asked for") -> None:
+        """Refuse to build an n by n matrix, past the limit."""
         check_order(self.n, what, "The estimates and tests do not need it. Do without it", 4)
-        return np.eye(self.n)
 
     def form(self) -> Form:
         """Return V, whose arrays must not be written to."""

@@ -1,0 +1,154 @@
+"""Every form of V with every public call, and what the interface allows a form to be."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from every_call import CALLS, case, check
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from sm_singular import BlockDiagonal, InvalidCovarianceError, SingularGLS
+from sm_singular.covariance import assembly
+from sm_singular.covariance.banded import BandedFactor
+from sm_singular.covariance.blockwise import Blockwise
+from sm_singular.covariance.factor import Correlated
+from sm_singular.covariance.interface import Form
+from sm_singular.inputs.specification import Specification
+
+N = 75
+rng = np.random.default_rng(3)
+ROOTS = rng.standard_normal((N // 3, 3, 3))
+BLOCKS = ROOTS @ ROOTS.transpose(0, 2, 1) + np.eye(3)
+BLOCKS[4] = np.outer(ROOTS[4, 0], ROOTS[4, 0]) + np.outer(ROOTS[4, 1], ROOTS[4, 1])
+VARIANCES = rng.uniform(0.5, 2, N) * (np.arange(N) != 9)
+
+
+def band(n, diagonal=1.0):
+    scale = np.diag(np.cos(np.arange(n)) + 2)
+    return scale @ sparse.diags([0.4, diagonal, 0.4], [-1, 0, 1], shape=(n, n)).toarray() @ scale
+
+
+class Tall(Form, Specification):
+    """A definite V with only what a form must have, and a map of n + 2 rows."""
+
+    kind = "tall, for tests"
+
+    def __init__(self, matrix):
+        self.matrix, self.n = matrix, len(matrix)
+
+    def _bind(self, rows):
+        return self, rows.locate(self.n, None, "V")
+
+    def diagonal(self):
+        return self.matrix.diagonal()
+
+    def multiply(self, a):
+        return self.matrix @ a
+
+    def take(self, kept):
+        return Tall(self.matrix[kept][:, kept])
+
+    def factor(self, precision, doubts):
+        yield np.arange(self.n), TallFactor(self)
+
+    def to_state(self):
+        return {"kind": self.kind, "matrix": self.matrix}
+
+    @classmethod
+    def from_state(cls, state):
+        return cls(state["matrix"])
+
+
+class TallFactor(Correlated):
+    form = None
+
+    def __init__(self, form):
+        n, lower = form.n, np.linalg.cholesky(form.matrix)
+        embedding = np.linalg.qr(np.random.default_rng(n).standard_normal((n + 2, n)))[0]
+        self.form, self.map, self.order = form, embedding @ np.linalg.inv(lower), n
+        self.variances, self.logpdet = form.diagonal(), 2 * np.log(lower.diagonal()).sum()
+        self.noisy, self.exact = np.ones(n + 2, bool), np.zeros(n + 2, bool)
+
+    def transform(self, a):
+        return self.map @ a
+
+    def adjoint(self, a):
+        return self.map.T @ a
+
+    def spreads(self):
+        return np.ones(np.count_nonzero(self.noisy))
+
+
+class FreeLevel(Tall):
+    """Independent errors plus a common one of infinite variance."""
+
+    def factor(self, precision, doubts):
+        factor = TallFactor(self)
+        factor.map = np.linalg.qr(np.ones((self.n, 1)), mode="complete")[0].T
+        factor.noisy, factor.exact = np.arange(self.n) > 0, np.zeros(self.n, bool)
+        factor.less_free = lambda a: a - a.mean(axis=0)
+        yield np.arange(self.n), factor
+
+
+def leading(matrix, wrap):
+    return lambda rows: wrap(matrix[: len(rows), : len(rows)])
+
+
+def as_sparse(matrix, **columns):
+    return case(matrix, leading(matrix, sparse.csr_array), **columns)
+
+
+THREES = np.arange(N) // 3
+MIXED = block_diag(band(33), BLOCKS[4], band(N - 36))
+CASES = {
+    "variances": case(np.diag(VARIANCES), lambda rows: VARIANCES[: len(rows)], cluster=THREES),
+    "blocks": case(
+        block_diag(*BLOCKS), lambda rows: BlockDiagonal(BLOCKS[: len(rows) // 3]), cluster=THREES
+    ),
+    "shared block": case(
+        np.kron(np.eye(N // 3), BLOCKS[0]), lambda rows: BlockDiagonal(BLOCKS[0]), cluster=THREES
+    ),
+    "banded": as_sparse(band(N)),
+    "bands and blocks": as_sparse(MIXED, cluster=np.repeat([0, 0, 1], [33, 3, N - 36])),
+    "tall": case(band(N), leading(band(N), Tall)),
+}
+
+
+@pytest.fixture(autouse=True)
+def _small_bands(monkeypatch):
+    monkeypatch.setattr(assembly, "_BANDED_ORDER", 20)
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("form", CASES)
+def test_every_form_with_every_call(form, call):
+    check(CASES[form], call, "uls" if len(form + call) % 2 else "ipm")
+
+
+def test_a_band_is_never_written_out(monkeypatch):
+    monkeypatch.setattr(Blockwise, "factor", None)
+    y, X = rng.standard_normal(N), rng.standard_normal((N, 2))
+    res = SingularGLS(y, X, sparse.csr_array(band(N))).fit()
+    assert [type(piece.factor) for piece in res._sample.table.pieces()] == [BandedFactor]
+    peer = sm.GLS(y, X, band(N)).fit()
+    assert_allclose([*res.bse, res.llf, *res.wresid], [*peer.bse, peer.llf, *peer.wresid])
+
+
+def test_a_band_that_is_singular_or_no_covariance():
+    differences = np.diff(np.eye(N), axis=0)
+    X = rng.standard_normal((N, 2))
+    res = SingularGLS(X @ [1, 2], X, sparse.csr_array(differences.T @ differences)).fit()
+    assert res.rank_V == N - 1
+    with pytest.raises(InvalidCovarianceError, match="indefinite"):
+        SingularGLS(X[:, 0], X, sparse.csr_array(band(N, 0.5)))
+    with pytest.raises(InvalidCovarianceError, match="not symmetric"):
+        SingularGLS(X[:, 0], X, sparse.csr_array(np.triu(band(N))))
+
+
+def test_a_free_direction_acts_as_a_column_that_is_not_shown():
+    y, X = rng.standard_normal(N), sm.add_constant(rng.standard_normal((N, 2)) + 0.1)
+    res, peer = SingularGLS(y, X * 0.7, FreeLevel(np.eye(N))).fit(), sm.OLS(y, X * 0.7).fit()
+    assert res.estimable.tolist() == [False, True, True]
+    assert (res.nobs, res.df_resid) == (N, peer.df_resid)
+    assert_allclose([res.params[1:], res.bse[1:]], [peer.params[1:], peer.bse[1:]])
