@@ -18,6 +18,7 @@ LAYERS = [
     "aliases",
     "errors",
     "messages",
+    "conversion",
     "formulas",
     "inputs",
     "outofcore",

@@ -43,6 +43,8 @@ def along(ax: Any, labels: pd.Index) -> Any:
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     ax.set_xlabel(", ".join(plain(name) for name in labels.names if name is not None))
+    if isinstance(labels.dtype, pd.ArrowDtype) and labels.dtype.kind == "M":
+        labels = pd.DatetimeIndex(labels.to_list())
     if labels.dtype.kind in "iufM" and labels.is_monotonic_increasing and labels.is_unique:
         if isinstance(labels, pd.DatetimeIndex):
             ax.xaxis_date()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..conversion import from_polars, native
 from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
@@ -143,7 +144,9 @@ class Units(NamedTuple):
             values = sample.align(groups, "groups")
         else:
             # As an array, categories would lose their order and NaN would become text.
-            values = pd.Series(groups).iloc[sample.align(np.arange(len(groups)), "groups")]
+            values = pd.Series(native(from_polars(groups))).iloc[
+                sample.align(np.arange(len(groups)), "groups")
+            ]
         codes, labels = pd.factorize(values, sort=bool(getattr(values.dtype, "ordered", False)))
         if (codes < 0).any():
             where = sample.name_rows(np.flatnonzero(codes < 0))

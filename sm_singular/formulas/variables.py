@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
+from ..conversion import native
 from ..messages import listing, name_rows
 from .engines import current_engine, parse_terms_anyhow
 from .syntax import Reference, Spelling, references
@@ -38,9 +39,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     DataFrame
     """
     if isinstance(data, pd.DataFrame):
-        return data
+        return native(data)
     if isinstance(data, pd.Series):
-        return data.to_frame()
+        return native(data.to_frame())
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: np.atleast_1d(data[name]) for name in data.dtype.names}
     if isinstance(data, Mapping):
@@ -71,11 +72,12 @@ def row_count(value: Any) -> int | None:
 def common_index(values: Iterable[Any], rows: int) -> pd.Index:
     """The labels of the first of `values` that has any, else the positions."""
     labelled = (value.index for value in values if isinstance(value, LABELLED))
-    return next(labelled, pd.RangeIndex(rows))
+    return native(next(labelled, pd.RangeIndex(rows)))
 
 
 def spread(name: str, value: Any, index: pd.Index) -> dict[str, Any]:
     """The columns that hold `value` in a frame with the labels `index`, as unlabelled arrays."""
+    value = native(value)
     if isinstance(value, LABELLED):
         value = _aligned(name, value, index)
     elif len(value) != len(index):

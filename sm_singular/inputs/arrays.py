@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values
+from ..conversion import from_polars, is_polars, native
 from ..core.arrays import Floats
 from ..core.limits import check_design
-from ..errors import MissingValueError, UnknownLabelError
+from ..errors import MissingValueError, UnknownLabelError, warn
 from ..messages import listing
 from .labels import is_default
 from .numbers import as_floats, is_finite, is_pandas, rows_with_nan
@@ -45,12 +47,15 @@ def read_arrays(endog: Any, exog: Any, missing: str) -> Observations:
             f"endog and exog have different sizes: endog has {len(y):,} rows, and exog has shape "
             f"{x.shape}. Give exog one row for each entry of endog."
         )
-    indexes = [part.index for part in (endog, exog) if is_pandas(part)]
+    indexes = [native(part.index) for part in (endog, exog) if is_pandas(part)]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
         raise ValueError(
             f"The labels of endog and exog do not match: endog has {listing(indexes[0])}, and "
             f"exog has {listing(indexes[1])}. Reindex one of them like the other."
         )
+    if not indexes and is_polars(endog):
+        # The results then carry the columns' names, as they do for pandas objects.
+        indexes = [pd.RangeIndex(len(y))]
     rows = Rows(len(y), indexes[0] if indexes else None)
     return surviving(y, x, rows, ("endog", "exog"), column_names(exog), missing)
 
@@ -117,6 +122,10 @@ def _refuse_missing_variables(endog: Floats, rows: Rows, terms: Names) -> None:
 
 def column_names(exog: Any) -> list[Any] | None:
     """Return the names that `exog` brings, as statsmodels reads them."""
+    if is_polars(exog):
+        exog = from_polars(exog.head(0))
+        if exog.ndim == 2 and is_default(exog.columns):
+            return None
     if isinstance(exog, pd.Series):
         return None if exog.name is None else [exog.name]
     if not isinstance(exog, pd.DataFrame):
@@ -157,10 +166,17 @@ def as_design(exog: Any, names: list[Any], by_name: bool, title: str = "exog") -
         exog = pd.DataFrame({key: np.atleast_1d(value) for key, value in exog.items()})
     if isinstance(exog, pd.Series) and (len(names) > 1 or list(exog.index) == names):
         exog = exog.to_frame().T
-    given = column_names(exog) if isinstance(exog, pd.DataFrame) else None
+    is_table = isinstance(exog, pd.DataFrame) or (is_polars(exog) and len(exog.shape) == 2)
+    given = column_names(exog) if is_table else None
     if given is not None and given != names:
         if len(set(given)) == len(given) and set(given) == set(names):
-            exog = exog.iloc[:, [given.index(name) for name in names]]
+            exog = exog[names] if is_polars(exog) else exog.iloc[:, list(map(given.index, names))]
+        elif by_name and is_polars(exog):
+            warn(
+                f"{title} has the columns {listing(given)}, and the model has {listing(names)}. "
+                "They were matched by position; rename them, or pass .to_numpy(), to confirm that.",
+                ValueWarning,
+            )
         elif by_name and not is_default(exog.columns):
             raise UnknownLabelError(
                 f"{title} has the columns {listing(given)}, and the model has {listing(names)}; "

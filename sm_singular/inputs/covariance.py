@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..conversion import native
 from ..core.arrays import Floats, Ints, rows_by_size
 from ..core.limits import check_order
 from ..covariance.assembly import of_sparse
@@ -158,7 +159,7 @@ class Covariance:
         block = np.array(value._shared, np.float32 if value._eps > precision_of(None) else float)
         scattered = groups is None and value.groups is not None
         if scattered:
-            codes = pd.factorize(np.asarray(value.groups))[0]
+            codes = pd.factorize(native(np.asarray(value.groups)))[0]
             scattered = bool((np.diff(codes) < 0).any())
         return replace(self, value=BlockDiagonal(block, groups), scattered=scattered)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..conversion import from_polars
 from ..core.arrays import Flags, Floats, any_in_rows
 from ..core.limits import check_entries
 from ..core.tolerances import EPS, EPS32
@@ -26,6 +27,7 @@ def as_floats(value: Any, name: str, error: type[ValueError] = ValueError) -> Fl
     """Return `value` as a float64 array, which may be the caller's own; NA becomes NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    value = from_polars(value)
     if isinstance(value, pd.DataFrame):
         if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in set(value.dtypes)):
             return value.to_numpy(dtype=np.float64)
@@ -91,6 +93,7 @@ def _from_objects(
 
 def precision_of(value: Any) -> float:
     """Return the machine epsilon of the type in which `value` holds its numbers."""
+    value = from_polars(value)
     if isinstance(value, pd.DataFrame):
         types = set(value.dtypes)
     else:

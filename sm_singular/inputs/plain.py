@@ -25,8 +25,8 @@ def index_state(index: pd.Index | None) -> State | None:
     if isinstance(index, pd.MultiIndex):
         codes = [np.array(level) for level in index.codes]
         return {"levels": [index_state(level) for level in index.levels], "codes": codes}
-    freq = index.freqstr if isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex)) else None
-    return {"values": _values_state(index), "name": index.name, "freq": freq}
+    freq = index.freq if isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex)) else None
+    return {"values": _values_state(index), "name": index.name, "freq": _frequency_state(freq)}
 
 
 def index_from(state: Mapping[str, Any] | None) -> Any:
@@ -40,8 +40,25 @@ def index_from(state: Mapping[str, Any] | None) -> Any:
         return pd.MultiIndex(levels, state["codes"], names=[level.name for level in levels])
     values = _values_from(state["values"])
     index = pd.Index(values, dtype=values.dtype, name=state["name"], tupleize_cols=False)
-    # The names of frequencies change between versions of pandas, so infer it again.
-    return type(index)(index, freq="infer") if state["freq"] else index
+    return _with_frequency(index, state["freq"]) if state["freq"] else index
+
+
+def _frequency_state(freq: pd.offsets.BaseOffset | None) -> State | None:
+    """Return a frequency by its class, since its short name changes between versions of pandas."""
+    if freq is None:
+        return None
+    # The calendar of business days repeats the weekmask and the holidays.
+    keywords = {key: value for key, value in freq.kwds.items() if key != "calendar"}
+    keywords.update(n=freq.n, normalize=freq.normalize)
+    return {"class": type(freq).__name__, "keywords": keywords}
+
+
+def _with_frequency(index: pd.Index, state: State | str) -> pd.Index:
+    """Set a saved frequency, or infer it if format 1 saved only its name or pandas lacks it."""
+    if not isinstance(state, str):
+        with suppress(AttributeError, TypeError, ValueError):
+            return type(index)(index, freq=getattr(pd.offsets, state["class"])(**state["keywords"]))
+    return type(index)(index, freq="infer")
 
 
 def frame_state(frame: pd.DataFrame | None) -> State | None:
@@ -103,7 +120,15 @@ def _values_state(values: pd.Series | pd.Index) -> State:
     if isinstance(kind, pd.IntervalDtype):
         ends = index_state(array.left), index_state(array.right)
         return {"kind": "intervals", "data": ends, "closed": kind.closed}
-    return {"kind": "other", "data": array.to_numpy(object, na_value=None), "dtype": str(kind)}
+    data = array.to_numpy(object, na_value=None)
+    if isinstance(kind, pd.ArrowDtype):
+        import pyarrow as pa
+
+        # Most Arrow types cannot be told from their names.
+        schema = pa.schema([("", kind.pyarrow_dtype)]).serialize().to_pybytes()
+        return {"kind": "arrow", "data": data, "schema": schema}
+    name = f"string[{kind.storage}]" if str(kind) == "string" else str(kind)
+    return {"kind": "other", "data": data, "dtype": name}
 
 
 def _zone(kind: pd.DatetimeTZDtype) -> Any:
@@ -124,11 +149,14 @@ def _values_from(state: Mapping[str, Any]) -> Any:
         return pd.arrays.PeriodArray(data, dtype=pd.PeriodDtype(state["freq"]))
     if kind == "intervals":
         return pd.arrays.IntervalArray.from_arrays(*map(index_from, data), closed=state["closed"])
-    if kind == "other":
-        try:
+    # Where the type cannot be rebuilt, as without pyarrow, the values stand without it.
+    with suppress(TypeError, ImportError, NotImplementedError):
+        if kind == "arrow":
+            import pyarrow as pa
+
+            (arrow_type,) = pa.ipc.read_schema(pa.py_buffer(state["schema"])).types
+            return pd.arrays.ArrowExtensionArray(pa.array(data.tolist(), arrow_type))
+        if kind == "other":
             dtype = pd.api.types.pandas_dtype(state["dtype"])
-        except (TypeError, ImportError, NotImplementedError):
-            # The values stand without their type, as where pyarrow is not installed.
-            return data
-        return data if isinstance(dtype, np.dtype) else pd.array(data, dtype)
+            return data if isinstance(dtype, np.dtype) else pd.array(data, dtype)
     return data

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..conversion import from_polars, native
 from ..core.arrays import Ints
 from ..errors import InvalidCovarianceError, UnknownLabelError, warn
 from ..messages import listing, name_rows, suggestion
@@ -95,6 +96,7 @@ class Rows:
         With `repeat`, rows that share a label may share the argument's one entry for it.
         """
         if index is not None and self.labels is not None:
+            index = native(index)
             return self._by_label(parsed_like(index, self.labels), is_default(index), name, repeat)
         for stage, at in self.stages():
             if size == (self.given if stage is None else len(stage)):
@@ -204,9 +206,10 @@ class Rows:
         if isinstance(values, str):
             values = self.column(values, name)
         if not is_pandas(values):
-            values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+            values = values if np.ma.isMaskedArray(values) else np.asarray(from_polars(values))
             if values.ndim == 0:
                 raise ValueError(f"{name} must have an entry for each row, not be one value.")
+        values = native(values)
         at = self.locate(len(values), values.index if is_pandas(values) else None, name)
         if at is None:
             return values

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..conversion import is_polars, native
 from ..core.arrays import Floats, Ints
 from ..core.reduced import Reduced
 from ..core.structure import constant_combination
@@ -201,7 +202,8 @@ class Sample:
         """Return the ascending serial numbers of rows given as `drop_obs` takes them."""
         if (rows is None) == (positions is None):
             raise TypeError("Give either rows or positions.")
-        wanted = rows if positions is None else positions
+        wanted = native(rows if positions is None else positions)
+        wanted = wanted.to_numpy() if is_polars(wanted) else wanted
         by_label = positions is None and self.labelled
         if isinstance(wanted, slice):
             labels = self.row_index.labels

@@ -115,7 +115,8 @@ def _from_arrays(sample: Sample, endog: Any, exog: Any, ignore_index: bool) -> O
     if is_pandas(exog) and exog.index[:1].tolist() == [None]:
         exog = exog.to_numpy()
     data = read_arrays(endog, exog, sample.settings.missing)
-    labels = _new_labels(sample, data.rows.labels, data.rows.given, ignore_index)
+    labels = data.rows.labels if is_pandas(endog) or is_pandas(exog) else None
+    labels = _new_labels(sample, labels, data.rows.given, ignore_index)
     return data._replace(rows=replace(data.rows, labels=labels))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..conversion import is_polars
 from ..formulas import gather_more
 from ..inputs.arrays import column_names, default_names, read_regressors
 from ..inputs.columns import column_positions, marked_columns
@@ -26,6 +27,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
         new = _named_columns(new, data)
     elif data is not None:
         raise TypeError("data serves to look up formula terms. Leave it out when passing columns.")
+    names = column_names(new) if is_polars(new) else None
     new = sample.align(pd.DataFrame(new) if isinstance(new, Mapping) else new, "The new regressor")
     columns = read_regressors(new, "The new regressor")
     if columns.ndim > 2:
@@ -35,7 +37,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
     columns = columns.reshape(len(columns), -1)
     frame = sample.row_index.frame
     taken = sample.names if frame is None else [*sample.names, *frame.columns]
-    names = column_names(new)
+    names = names or column_names(new)
     if names is None or (isinstance(new, pd.DataFrame) and isinstance(new.columns, pd.RangeIndex)):
         names = default_names(columns, sample.names, taken)
     repeated = [name for j, name in enumerate(names) if name in sample.names or name in names[:j]]
@@ -82,7 +84,7 @@ def _named_columns(terms: str, data: Any) -> pd.DataFrame:
             f"This model has no formula, so {terms!r} can only name columns of data. Pass the "
             "new columns themselves, or fit the model from a formula."
         )
-    return pd.DataFrame({name: data[name] for name in names})
+    return data[names] if is_polars(data) else pd.DataFrame({name: data[name] for name in names})
 
 
 def _add_terms(step: Step, terms: str, data: Any, scope: Mapping[str, Any]) -> Step:
@@ -96,6 +98,8 @@ def _add_terms(step: Step, terms: str, data: Any, scope: Mapping[str, Any]) -> S
 
 
 def _aligned(sample: Sample, data: Any) -> pd.DataFrame:
+    if is_polars(data):
+        data = data.to_dict()
     if is_pandas(data):
         return pd.DataFrame(sample.align(data, "data"))
     columns = {name: sample.align(values, f"data[{name!r}]") for name, values in data.items()}

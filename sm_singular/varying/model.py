@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..compat.base_model import BaseModel
+from ..conversion import native
 from ..core.arrays import Floats, Ints
 from ..core.tolerances import EPS
 from ..formulas import capture_scope, gather, gather_more, learn
@@ -103,7 +104,7 @@ class PartiallyVariantGLS(BaseModel):
         data = read_arrays(endog, exog, missing)
         rows, given_names = data.rows, column_names(exog_varying)
         if rows.labels is None and is_pandas(exog_varying) and len(exog_varying) == rows.given:
-            data = data._replace(rows=(rows := replace(rows, labels=exog_varying.index)))
+            data = data._replace(rows=(rows := replace(rows, labels=native(exog_varying.index))))
         varying, labels = (
             reading.read_varying(rows, exog_varying),
             reading.read_groups(rows, groups),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..conversion import is_polars, native
 from ..core.arrays import Flags, Floats, Ints
 from ..errors import MissingValueError
 from ..formulas import Design, Encoded, learn
@@ -45,6 +46,7 @@ def read_groups(rows: Rows, groups: Any) -> pd.Index:
         raise ValueError("groups is missing. Give the step that each row belongs to.")
     if isinstance(groups, str):
         groups = rows.column(groups, "groups")
+    groups = groups.to_numpy() if is_polars(groups) else native(groups)
     if isinstance(groups, (pd.DataFrame, np.ndarray)) and groups.shape[1:] == (1,):
         groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else groups[:, 0]
     if not pd.api.types.is_list_like(groups) or getattr(groups, "ndim", 1) != 1:
