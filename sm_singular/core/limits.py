@@ -56,6 +56,11 @@ def check_design(
     check_entries(entries, f"{what} has {rows:,} rows and {columns:,} columns", instead)
 
 
+def check_columns(columns: int, what: str, instead: str) -> None:
+    """Refuse a number of columns that could not be fitted on any rows. `what` is a clause."""
+    check_entries(_SQUARE_COPIES * columns**2, what, instead)
+
+
 def check_entries(entries: int, what: str, instead: str) -> None:
     """Refuse to allocate this many float64 numbers, past the limit. `what` is a clause."""
     limit = _machine_memory() if options.max_memory is None else options.max_memory

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.limits import check_design
+from ..errors import warn
 from ..messages import listing, name_rows
 from . import editing, state
 from .dtypes import check_not_disguised, fetch, kind_of
@@ -18,10 +21,11 @@ from .engines.base import Parsed
 from .export import engine_spec
 from .expression import Call, Trainer
 from .factors import TermFactor, draft
-from .levels import Levels
+from .levels import FEWER_COLUMNS, Levels
 from .matrix import (
     ColumnLayout,
     Encoded,
+    Evaluated,
     assemble,
     collect,
     evaluate_factors,
@@ -31,7 +35,12 @@ from .matrix import (
 from .syntax import Spelling, quote
 from .variables import as_frame
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
+
+_USE_A_COLUMN = (
+    "Compute it as a column of the data, or use a transform that remembers what it learned, such "
+    "as center() or standardize()."
+)
 
 
 def learn(
@@ -72,16 +81,27 @@ def learn(
     spellings = {spelling.code: spelling for term in right for spelling in term}
     drafts = {code: draft(engine, s, frame, scope, False, trainer) for code, s in spellings.items()}
     rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
-    layout = ColumnLayout(
-        engine,
-        tuple(tuple(spelling.code for spelling in term) for term in right),
-        {code: each.finish(rows.missing) for code, each in drafts.items()},
-    )
-    names = [drop_cols] if isinstance(drop_cols, str) else drop_cols
-    dropped = editing.find_columns(layout, () if names is None else names)
+    terms = tuple(tuple(spelling.code for spelling in term) for term in right)
+    names = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else [*drop_cols]
+    # Under patsy, drop_cols names the columns of all levels, even those of missing rows alone.
+    late = bool(names) and engine.key == "patsy"
+    factors = {
+        code: each.finish(each.value.missing if late else rows.missing)
+        for code, each in drafts.items()
+    }
+    layout = ColumnLayout(engine, terms, factors)
+    dropped = editing.find_columns(layout, names)
     if dropped:
         layout = layout.without_columns(dropped)
         rows = rows._replace(values={code: rows.values[code] for code in layout.factors})
+    if late:
+        for code, n in _count(layout, locate_levels(layout.levelled, rows), rows.missing).items():
+            emptied = [layout.levelled[code].values[j] for j in np.flatnonzero(n == 0)]
+            layout = layout.without_levels(code, emptied, ())
+            layout = layout.with_levels(
+                {code: replace(layout.levelled[code], left_out=(*emptied,))}
+            )
+    check_design(len(frame), len(layout.names), "The design", FEWER_COLUMNS)
     encoded, located = assemble(layout.all_blocks, layout.levelled, rows)
     counts = _count(layout, located, rows.missing)
     return Design(response.factor, layout, counts, None if dropped else formula), encoded
@@ -128,11 +148,6 @@ class Design:
     def variables(self) -> frozenset[str]:
         """The frame columns that the response and the terms use."""
         return frozenset(name for factor in self._all_factors for name in factor.expression.kinds)
-
-    @property
-    def stateful(self) -> list[str]:
-        """The codes of the factors that have learned from the data, such as ``center(x)``."""
-        return [f.spelling.code for f in self._all_factors if any(f.expression.states.values())]
 
     @property
     def contextual(self) -> list[str]:
@@ -196,10 +211,18 @@ class Design:
         -------
         Encoded
         """
-        layout = self._layout
+        layout, frame = self._layout, as_frame(frame)
         blocks = layout.all_blocks if columns is None else layout.select(columns)
         factors = layout.factors if columns is None else layout.needed_by(blocks)
-        rows = evaluate_factors(factors, self._response if response else None, as_frame(frame))
+        rows = evaluate_factors(factors, self._response if response else None, frame)
+        if columns is None:
+            if dependent := self._dependent(frame, rows):
+                warn(
+                    f"A row's value of {listing(dependent)} depends on the other rows, and was "
+                    f"computed from these rows alone, not with those of the fit. {_USE_A_COLUMN}",
+                    ValueWarning,
+                )
+            rows = _without_left_out(layout, rows)
         return assemble(blocks, layout.levelled, rows)[0]
 
     def with_rows(self, frame: Any) -> tuple["Design", Encoded]:
@@ -215,9 +238,10 @@ class Design:
         encoded : Encoded
             The new rows under the new design, with the response.
         """
-        _check_rowwise(self._all_factors, "added")
-        old = self._layout
-        rows = evaluate_factors(old.factors, self._response, as_frame(frame))
+        _refuse_dependent(self.contextual, "added")
+        old, frame = self._layout, as_frame(frame)
+        rows = evaluate_factors(old.factors, self._response, frame)
+        _refuse_dependent(self._dependent(frame, rows), "added")
         joined = {}
         for code, levels in old.levelled.items():
             labels = rows.values[code]
@@ -253,7 +277,7 @@ class Design:
         if not old.levelled:
             return self
         factors = {code: old.factors[code] for code in old.levelled}
-        _check_rowwise(factors.values(), "dropped")
+        _refuse_dependent([code for code in self.contextual if code in factors], "dropped")
         rows = evaluate_factors(factors, None, as_frame(frame))
         counts, layout = {}, old
         for code, leaving in _count(old, locate_levels(old.levelled, rows), rows.missing).items():
@@ -301,11 +325,12 @@ class Design:
         parsed: Parsed = []
         for name in names:
             python = quote(name)
-            code, source = (f"Q({name!r})",) * 2 if name in taken else (name, python)
+            code = f"Q({name!r})" if name in taken else name
+            source = code if name in taken else python
             # A formula would make a factor of a bare boolean or categorical.
             if kind_of(fetch(frame, name)) not in ("float", "integer"):
                 source = f"I({python}.astype(float))"
-            parsed.append((Spelling(code, source, python),))
+            parsed.append((Spelling(code, self._layout.engine.written(source), python),))
         return self._extended(parsed, frame, {}, True)
 
     def without(self, which: Iterable[str | int]) -> "Design":
@@ -380,10 +405,10 @@ class Design:
         -------
         Design
         """
-        if saved.get("version") != _STATE_VERSION:
+        if saved.get("version") not in (1, _STATE_VERSION):
             raise ValueError(
                 f"The design was saved in format {saved.get('version')!r}, but this version of "
-                f"sm_singular reads format {_STATE_VERSION}."
+                f"sm_singular reads up to format {_STATE_VERSION}."
             )
         engine = engine_for(saved["engine"])
         return cls(
@@ -398,6 +423,13 @@ class Design:
 
     def __repr__(self) -> str:
         return f"Design({self.formula!r})"
+
+    def _dependent(self, frame: pd.DataFrame, rows: Evaluated) -> list[str]:
+        """Return the codes of the evaluated factors in which a row depends on the others."""
+        pairs = [(self._layout.factors[code], value) for code, value in rows.values.items()]
+        if rows.response is not None:
+            pairs.append((self._response, rows.response))
+        return [f.spelling.code for f, value in pairs if f.depends_on_other_rows(frame, value)]
 
     def _extended(
         self, parsed: Parsed, frame: pd.DataFrame, scope: Mapping[str, Any], numeric: bool
@@ -414,6 +446,7 @@ class Design:
                 )
             values[spelling.code], factors[spelling.code] = new.value, new.finish(new.value.missing)
         layout = self._layout.with_terms(terms, factors)
+        check_design(len(frame), len(layout.names), "The design", FEWER_COLUMNS)
         rows = collect(values, None, frame.index)
         counts = _count(layout, locate_levels(layout.levelled, rows), rows.missing)
         return Design(self._response, layout, {**self._counts, **counts}, None)
@@ -437,10 +470,25 @@ def _carry(counts: Mapping[str, Ints], old: ColumnLayout, new: ColumnLayout) -> 
     return carried
 
 
-def _check_rowwise(factors: Iterable[TermFactor], verb: str) -> None:
-    if contextual := [factor.spelling.code for factor in factors if not factor.is_rowwise]:
+def _without_left_out(layout: ColumnLayout, rows: Evaluated) -> Evaluated:
+    """Warn of rows at a level that the fit left out, and flag them as missing."""
+    for code, levels in layout.levelled.items():
+        if (
+            levels.left_out
+            and (lost := levels.rows_left_out(rows.values[code]) & ~rows.missing).any()
+        ):
+            warn(
+                f"The mean of {name_rows(rows.labels, lost)} is not estimable, and is predicted as "
+                f"NaN: in the fit, only rows with missing values had that level of {code!r}.",
+                ValueWarning,
+            )
+            rows = rows._replace(missing=rows.missing | lost)
+    return rows
+
+
+def _refuse_dependent(codes: list[str], verb: str) -> None:
+    if codes:
         raise ValueError(
-            f"Rows cannot be {verb}, because a row's value of {listing(contextual)} depends on the "
-            "other rows. Compute it as a column of the data, or use a transform that remembers "
-            "what it learned, such as center() or standardize()."
+            f"Rows cannot be {verb}, because a row's value of {listing(codes)} depends on the "
+            f"other rows. {_USE_A_COLUMN}"
         )

@@ -206,7 +206,7 @@ def _write_column(layout: ColumnLayout, parts: list[tuple[str, bool, int]]) -> s
 
 
 def _part(factor: TermFactor, reduced: bool, column: int) -> str:
-    data = operand(factor.spelling.python)
+    data = factor.expression.engine.written(operand(factor.spelling.python))
     if factor.levels is None:
         return data + factor.pickers[column]
     weights = factor.levels.coding(reduced).matrix[column].tolist()

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..core.arrays import Flags
 from ..messages import least_numeric, listing, missing_column_hint, name_rows
+from .dependence import is_elementwise
 from .dtypes import NUMERIC, fetch, floats, holds_numbers, kind_of
 from .engines.base import Engine
 from .syntax import CALL_HOOK, Spelling, compiled, references, whole_path
@@ -134,6 +135,13 @@ class Expression:
         """The frame column that the factor is, if it is no more than that."""
         path = whole_path(self.spelling.python)
         return path if path is not None and self.variables.get(path) == (path,) else None
+
+    @cached_property
+    def is_elementwise(self) -> bool:
+        """Whether the code is sure to act on each row alone."""
+        return self.column is not None or is_elementwise(
+            self.spelling.python, self.variables, self.constants, self.engine.builtins
+        )
 
     def trained(
         self, frame: pd.DataFrame, mode: str, trainer: Trainer

@@ -3,18 +3,18 @@
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats
-from ..core.tolerances import SAME_VALUE
-from .dtypes import NUMERIC, check_not_disguised, factorize, fetch, floats, kind_of
+from .dependence import depends_on_other_rows, telling_rows
+from .dtypes import NUMERIC, check_not_disguised, factorize, floats, kind_of
 from .engines.base import Engine
 from .expression import Call, Expression, Trainer, Wrapped
-from .levels import Labels, Levels
+from .levels import Labels, Levels, plain_values
 from .syntax import Spelling
 from .variables import LABELLED
 
@@ -109,6 +109,8 @@ class TermFactor:
         None for a numeric factor.
     is_rowwise : bool
         False if a row's value depends on the other rows, as in ``x - x.mean()``.
+    examples : dict
+        The variables in a few of the first rows, if later rows must be tested for that.
     """
 
     expression: Expression
@@ -119,11 +121,16 @@ class TermFactor:
     levels: Levels | None = None
     spans_intercept: bool = False
     is_rowwise: bool = True
+    examples: Mapping[str, list[object]] = field(default_factory=dict)
 
     @property
     def spelling(self) -> Spelling:
         """How the factor is written."""
         return self.expression.spelling
+
+    def width(self, reduced: bool) -> int:
+        """Return the number of columns that the factor gives to a term."""
+        return len(self.columns(reduced)) if self.levels is None else self.levels.width(reduced)
 
     def columns(self, reduced: bool) -> list[tuple[int, str]]:
         """The position and name of each column that the factor gives to a term."""
@@ -147,6 +154,34 @@ class TermFactor:
         if len(columns) != len(self.names):
             raise ValueError(f"{code!r} gives {len(columns)} columns, not {len(self.names)}.")
         return to_numbers(columns, code, hidden)
+
+    def depends_on_other_rows(self, frame: pd.DataFrame, value: Numbers | Labels) -> bool:
+        """Whether the first rows or those of `frame`, which have this `value`, depend on others."""
+        if not self.is_rowwise or self.expression.is_elementwise:
+            return not self.is_rowwise
+        numbering: dict[object, int] = {}
+
+        def as_numbers(found: Numbers | Labels) -> Floats:
+            if isinstance(found, Numbers):
+                return np.where(found.missing, np.nan, found.matrix)
+            numbers = [numbering.setdefault(level, len(numbering)) for level in found.distinct]
+            return np.array([*numbers, np.nan])[None, found.codes]
+
+        def evaluate(rows: pd.DataFrame) -> Floats:
+            return as_numbers(self._evaluate(rows, isinstance(value, Labels)))
+
+        own = frame[list(self.expression.kinds)]
+        return depends_on_other_rows(evaluate, own, as_numbers(value), self.examples)
+
+    def tested(self, frame: pd.DataFrame, value: Numbers | Labels) -> "TermFactor":
+        """Return the factor with `is_rowwise` and `examples` set from its first rows."""
+        if self.expression.is_elementwise:
+            return self
+        if self.depends_on_other_rows(frame, value):
+            return replace(self, is_rowwise=False)
+        own = frame[list(self.expression.kinds)]
+        rows = own.take(telling_rows(own))
+        return replace(self, examples={name: plain_values(rows[name]) for name in rows})
 
     def readable(self, frame: pd.DataFrame) -> Any:
         """The value as a labelled table of numbers, or as a Series of the levels themselves."""
@@ -206,8 +241,7 @@ def draft(
         if wrapped is None and kind == "text":
             check_not_disguised(code, frame.index, result.codes, result.distinct)
         spans_intercept = wrapped is None or wrapped.spans_intercept
-    is_rowwise = expression.column is not None or _is_rowwise(factor, frame, result)
-    factor = replace(factor, spans_intercept=spans_intercept, is_rowwise=is_rowwise)
+    factor = replace(factor, spans_intercept=spans_intercept).tested(frame, result)
     return PendingFactor(factor, result, wrapped)
 
 
@@ -246,35 +280,3 @@ def _open(
     except ValueError as error:
         raise ValueError(f"{expression.spelling.code!r} cannot be used: {error}.") from None
     return split(value, index, expression.spelling.code), wrapped, notes
-
-
-def _is_rowwise(factor: TermFactor, frame: pd.DataFrame, value: Numbers | Labels) -> bool:
-    """Whether the rows with the extreme values keep them when they are evaluated alone.
-
-    Means, ranks, quantiles and lags all fail this at one extreme or the other.
-    """
-    present = np.flatnonzero(~value.missing)
-    if not len(present):
-        return True
-    scores = (value.codes if isinstance(value, Labels) else value.matrix[-1])[present]
-    extremes = present[[scores.argmin(), scores.argmax()]]
-    # What fills a gap, as x.fillna(x.mean()) does, shows only in a row that has one.
-    gaps = (np.asarray(fetch(frame, name).isna())[present] for name in factor.expression.kinds)
-    for row in (*extremes, *(present[gap.argmax()] for gap in gaps if gap.any())):
-        # The row is doubled, since some functions squeeze a single one to a scalar.
-        try:
-            with np.errstate(all="ignore"):
-                alone = factor._evaluate(frame.take([row, row]), isinstance(value, Labels))
-        except ValueError:
-            return False
-        if alone.missing.any() or not _agrees(value, row, alone, extremes):
-            return False
-    return True
-
-
-def _agrees(value: Any, row: Any, alone: Any, extremes: Any) -> bool:
-    if isinstance(value, Labels):
-        return all(alone.distinct[j] == value.distinct[value.codes[row]] for j in alone.codes)
-    sizes = np.abs(value.matrix[:, extremes])
-    size = sizes[np.isfinite(sizes)].max(initial=0.0)
-    return np.allclose(alone.matrix, value.matrix[:, [row]], rtol=0.0, atol=SAME_VALUE * size)

@@ -9,13 +9,23 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Ints
+from ..core.limits import check_design
 from ..messages import listing, name_rows
 from .dtypes import is_number, plain_scalar
 from .engines.base import Coding, Engine
 from .expression import Wrapped, require
 
+FEWER_COLUMNS = "Use fewer terms, or factors with fewer levels"
+CONTRAST_MODULES = ("patsy.contrasts", "formulaic.transforms.contrasts")
+
 # The attributes by which the engines' contrasts single out a level.
 _NAMING_ATTRIBUTES = ("reference", "omit", "base")
+
+
+def plain_values(column: pd.Series) -> list[object]:
+    """Return the values of a column as Python objects, with None for the missing ones."""
+    pairs = zip(column.array, column.isna(), strict=True)
+    return [None if absent else plain_scalar(value) for value, absent in pairs]
 
 
 class Labels(NamedTuple):
@@ -42,6 +52,8 @@ class Levels:
         those listed (by ``levels=``, or as False and True) never change.
     is_wrapped : bool
         Whether the formula asked for a factor with ``C()``.
+    left_out : tuple
+        Values that the first rows had only where another variable was missing.
     """
 
     engine: Engine
@@ -50,38 +62,61 @@ class Levels:
     origin: str
     is_wrapped: bool
     contrast: Any
+    left_out: tuple[Any, ...] = ()
     codings: dict[bool, Coding] = field(default_factory=dict)
 
     @classmethod
     def learn(
         cls, engine: Engine, code: str, labels: Labels, wrapped: Wrapped | None, missing: Flags
     ) -> "Levels":
-        """Find the levels as the engine would; `missing` flags the rows that the fit loses."""
-        values: Sequence[Any]
-        if wrapped is not None and wrapped.levels is not None:
-            values, origin = [plain_scalar(level) for level in wrapped.levels], "listed"
-            if len(set(values)) < len(values):
-                raise ValueError(f"The levels= of {code!r} repeat a level.")
-        elif labels.is_categorical:
-            values, origin = labels.distinct, "categorical"
-        elif engine.booleans_are_levels and {type(value) for value in labels.distinct} == {bool}:
-            values, origin = (False, True), "listed"
-        else:
-            keeps_all = engine.keeps_levels_of_missing_rows or missing.all()
-            used = labels.used(labels.missing if keeps_all else missing)
-            seen = [labels.distinct[j] for j in np.flatnonzero(used)]
-            values, origin = engine.sort_levels(seen), "seen"
-        if not values:
-            raise ValueError(f"There are no rows in which {code!r} has a value.")
+        """Find the levels; `missing` flags the rows that the fit loses, which bring none."""
         contrast = None if wrapped is None else wrapped.contrast
         if isinstance(contrast, np.ndarray):
             contrast = contrast.copy()
-        return cls(engine, code, tuple(values), origin, wrapped is not None, contrast)
+        levels = cls(engine, code, (), "seen", wrapped is not None, contrast)
+        if wrapped is not None and wrapped.levels is not None:
+            levels = levels._with([plain_scalar(level) for level in wrapped.levels], "listed")
+            if len(levels.positions) < len(levels.values):
+                raise ValueError(f"The levels= of {code!r} repeat a level.")
+        elif labels.is_categorical:
+            levels = levels._with(labels.distinct, "categorical")
+        elif engine.booleans_are_levels and {type(value) for value in labels.distinct} == {bool}:
+            levels = levels._with((False, True), "listed")
+        else:
+            levels = levels._seen(labels, labels.missing if missing.all() else missing)
+        if not levels.values:
+            raise ValueError(f"There are no rows in which {code!r} has a value.")
+        levels._check_size(len(missing), len(levels.values))
+        return levels
+
+    def _seen(self, labels: Labels, missing: Flags) -> "Levels":
+        """Return the levels of the rows that are not `missing`, and any that the contrast needs."""
+        named, kept, left_out = self._named(), [], []
+        counts = zip(
+            labels.used(labels.missing).tolist(), labels.used(missing).tolist(), strict=True
+        )
+        for level, (count, complete) in zip(labels.distinct, counts, strict=True):
+            if count:
+                (kept if complete or level in named else left_out).append(level)
+        self._check_size(len(missing), len(kept))
+        levels = replace(self._with(self.engine.sort_levels(kept)), left_out=tuple(left_out))
+        if not left_out or levels._fits_contrast():
+            return levels
+        return self._with(self.engine.sort_levels(kept + left_out))
 
     @cached_property
     def positions(self) -> dict[Any, int]:
         """The position of each level."""
         return {level: j for j, level in enumerate(self.values)}
+
+    def width(self, reduced: bool) -> int:
+        """Return the number of columns, if possible without making them."""
+        return len(self.values) - reduced if self._is_square else len(self.coding(reduced).names)
+
+    def rows_left_out(self, labels: Labels) -> Flags:
+        """Flag the rows whose value was left out, and has not become a level since."""
+        absent = {level for level in self.left_out if level not in self.positions}
+        return np.array([*(value in absent for value in labels.distinct), False])[labels.codes]
 
     def coding(self, reduced: bool) -> Coding:
         """The factor's columns, with one fewer than its levels if `reduced`."""
@@ -124,7 +159,8 @@ class Levels:
         if self.origin == "listed" or all(value in self.positions for value in labels.distinct):
             return self
         used = [labels.distinct[j] for j in np.flatnonzero(labels.used(missing))]
-        new = [self._like_the_rest(value) for value in used if value not in self.positions]
+        new = self._like_the_rest([value for value in used if value not in self.positions])
+        self._check_size(int(counts.sum()) + len(missing), len(self.values) + len(new))
         if not new or self._type_mismatch(new):
             return self
         both_categorical = labels.is_categorical and self.origin == "categorical"
@@ -152,9 +188,7 @@ class Levels:
         """The levels once the last rows of `emptied` are gone; `self` if all must stay."""
         if self.origin != "seen":
             return self
-        contrast = require(self.contrast, f"the contrast of {self.code}")
-        named = [getattr(contrast, name, None) for name in _NAMING_ATTRIBUTES]
-        levels = self
+        named, levels = self._named(), self
         for level in emptied:
             if level in named or len(levels.values) == 1:
                 continue
@@ -162,6 +196,22 @@ class Levels:
             if candidate._fits_contrast() and (not keep_meaning or self._means_the_same(candidate)):
                 levels = candidate
         return levels
+
+    def _named(self) -> list[object]:
+        """Return the levels that the contrast singles out."""
+        contrast = require(self.contrast, f"the contrast of {self.code}")
+        return [getattr(contrast, name, None) for name in _NAMING_ATTRIBUTES]
+
+    @property
+    def _is_square(self) -> bool:
+        """Whether the contrast is sure to give a column for each level, less one if reduced."""
+        kind = self.contrast if isinstance(self.contrast, type) else type(self.contrast)
+        is_given = kind.__name__ in ("ContrastMatrix", "CustomContrasts")
+        return self.contrast is None or (kind.__module__ in CONTRAST_MODULES and not is_given)
+
+    def _check_size(self, rows: int, count: int) -> None:
+        if self._is_square:
+            check_design(rows, count, f"The factor {self.code!r}, with its levels,", FEWER_COLUMNS)
 
     def _with(self, values: Sequence[Any], origin: str | None = None) -> "Levels":
         return replace(self, values=tuple(values), origin=origin or self.origin, codings={})
@@ -193,12 +243,12 @@ class Levels:
         """The coding matrix, for some of the levels; -0.0 is written 0.0, to compare as bytes."""
         return self.coding(reduced).matrix[:, [self.positions[level] for level in levels]] + 0.0
 
-    def _like_the_rest(self, value: Any) -> Any:
+    def _like_the_rest(self, new: list[object]) -> list[object]:
         """Write a new level 2002.0 as 2002 among integers: one NaN makes a column float."""
         types = {type(level) for level in self.values}
-        if types == {int} and isinstance(value, float) and value.is_integer():
-            return int(value)
-        return float(value) if types == {float} and type(value) is int else value
+        if types == {int}:
+            return [int(v) if isinstance(v, float) and v.is_integer() else v for v in new]
+        return [float(v) if types == {float} and type(v) is int else v for v in new]
 
     def _type_mismatch(self, new: Sequence[Any]) -> str:
         """A sentence if a new level is of another type: '2001' must not join 2001 unnoticed."""

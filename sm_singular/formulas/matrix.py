@@ -8,6 +8,7 @@ which is just what a fresh fit of that formula does.
 """
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,10 +19,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.limits import check_columns, check_entries
 from ..messages import listing
 from .engines.base import Engine, Subterm, Term
 from .factors import TermFactor
-from .levels import Labels, Levels
+from .levels import FEWER_COLUMNS, Labels, Levels
 
 INTERCEPT = "Intercept"
 
@@ -78,7 +80,18 @@ class ColumnLayout:
     @cached_property
     def blocks(self) -> dict[Term, list[SubtermColumns]]:
         """The blocks of each term, in the order of the columns."""
+        # To code a term, the engines list all the subsets of its categorical factors.
+        for term in self.terms:
+            if len(term) > 1 and term not in self.pinned:
+                factors = [self.factors[code] for code in term]
+                count = math.prod(max(f.width(False), 1 + f.spans_intercept) for f in factors)
+                check_columns(
+                    count, f"The term {term_name(term)} spans {count:,} columns", FEWER_COLUMNS
+                )
         codings = {**self._code(self.pinned), **self.pinned}
+        subterms = (subterm for coding in codings.values() for subterm in coding)
+        count = sum(math.prod(self.factors[c].width(r) for c, r in each) for each in subterms)
+        check_columns(count, f"The design has {count:,} columns", FEWER_COLUMNS)
         blocks: dict[Term, list[SubtermColumns]] = {}
         start = 0
         for term in self._order(self.terms):
@@ -296,7 +309,11 @@ def assemble(
 ) -> tuple[Encoded, dict[str, Ints]]:
     """Compute the columns of `blocks`; also returns the result of `locate_levels`."""
     located = locate_levels(levelled, rows)
-    columns = np.empty((sum(len(block.names) for block in blocks), len(rows.missing)))
+    p, n = sum(len(block.names) for block in blocks), len(rows.missing)
+    check_entries(
+        p * n, f"The design has {n:,} rows and {p:,} columns", "Give fewer rows at a time"
+    )
+    columns = np.empty((p, n))
     # Overflow, and infinity times a dummy's zero, are left for the model to report by row.
     with np.errstate(invalid="ignore", over="ignore"):
         for block in blocks:

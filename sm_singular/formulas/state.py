@@ -22,13 +22,21 @@ from ..core.arrays import State
 from .engines.base import Coding, Engine
 from .expression import Expression, Unavailable
 from .factors import TermFactor
-from .levels import Levels
+from .levels import CONTRAST_MODULES, Levels
 from .matrix import ColumnLayout
 from .syntax import Spelling
 
-_FACTOR_KEYS = ("identity", "names", "pickers", "spare", "spans_intercept", "is_rowwise")
+_FACTOR_KEYS = (
+    "identity",
+    "names",
+    "pickers",
+    "spare",
+    "spans_intercept",
+    "is_rowwise",
+    "examples",
+)
 _EXPRESSION_KEYS = ("variables", "kinds", "categories", "mode")
-_LEVELS_KEYS = ("code", "values", "origin", "is_wrapped", "contrast")
+_LEVELS_KEYS = ("code", "values", "origin", "is_wrapped", "contrast", "left_out")
 _LAYOUT_KEYS = ("terms", "pinned", "dropped")
 
 
@@ -85,7 +93,8 @@ def _save(record: object, keys: Iterable[str]) -> State:
 
 
 def _load(saved: State, keys: Iterable[str]) -> State:
-    return {key: unpack(saved[key]) for key in keys}
+    # Version 1 lacks "examples" and "left_out", for which the defaults serve.
+    return {key: unpack(saved[key]) for key in keys if key in saved}
 
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, datetime.date, datetime.timedelta)
@@ -138,7 +147,7 @@ def _pack(value: Any) -> Any:
         return ("import", value.__name__, "")
     if address := _address(value):
         return ("import", *address)
-    if kind.__module__ in ("patsy.contrasts", "formulaic.transforms.contrasts"):
+    if kind.__module__ in CONTRAST_MODULES:
         # patsy's contrasts refuse to be pickled, but are no more than their attributes.
         return ("object", _pack(kind), _pack(vars(value)))
     return ("pickle", pickle.dumps(value))

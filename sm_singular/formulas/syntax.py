@@ -46,7 +46,7 @@ def normalise(code: str) -> str:
     if code.isidentifier():
         return quote(code)
     try:
-        tree = _parse(code)
+        tree = parse_code(code)
     except SyntaxError as error:
         raise ValueError(f"{code!r} in the formula is not valid Python: {error.msg}.") from None
     name = _name(tree)
@@ -55,13 +55,13 @@ def normalise(code: str) -> str:
 
 def is_call(python: str) -> bool:
     """Whether the code is one call of a named function, such as ``np.log(x)``."""
-    tree = _parse(python)
-    return isinstance(tree, ast.Call) and _chain(tree.func) is not None
+    tree = parse_code(python)
+    return isinstance(tree, ast.Call) and bool(chain_of(tree.func))
 
 
 def operand(python: str) -> str:
     """The code without any outer ``C()``, bracketed if an operator could tear it apart."""
-    tree = _parse(python)
+    tree = parse_code(python)
     while isinstance(tree, ast.Call) and _function(tree) == "C" and tree.args:
         tree = tree.args[0]
     atomic = isinstance(tree, ast.Name | ast.Call | ast.Attribute | ast.Subscript)
@@ -71,14 +71,14 @@ def operand(python: str) -> str:
 @lru_cache(maxsize=4096)
 def whole_path(python: str) -> str | None:
     """The path that the code consists of, or None if it computes something."""
-    chain = _chain(_parse(python))
+    chain = chain_of(parse_code(python))
     return chain[-1] if chain else None
 
 
 @lru_cache(maxsize=4096)
 def references(python: str) -> tuple[Reference, ...]:
     """Everything that the code takes from outside, from left to right."""
-    tree = _parse(python)
+    tree = parse_code(python)
     local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
     for node in ast.walk(tree):
         if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
@@ -94,11 +94,12 @@ def compiled(python: str, paths: tuple[str, ...]) -> tuple[CodeType, dict[str, t
     to ``C()``. The hook receives the text of the call, the function and its arguments.
     """
     rewriter = _Rewriter(paths)
-    tree = ast.Expression(rewriter.visit(_parse(python)))
+    tree = ast.Expression(rewriter.visit(parse_code(python)))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval"), rewriter.placeholders
 
 
-def _parse(python: str) -> ast.expr:
+def parse_code(python: str) -> ast.expr:
+    """Return the syntax tree of an expression."""
     return ast.parse(python.strip(), mode="eval").body
 
 
@@ -110,32 +111,44 @@ def _name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Name):
         return node.id
     if isinstance(node, ast.Call) and _function(node) == "Q" and len(node.args) == 1:
-        quoted = node.args[0]
-        if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
-            return quoted.value
+        return _text(node.args[0])
     return None
 
 
-def _chain(node: ast.AST) -> tuple[str, ...] | None:
+def _text(node: ast.AST) -> str | None:
+    """Return the string that code such as ``'a' + chr(40)`` spells, if it does."""
+    match node:
+        case ast.Constant(str(text)):
+            return text
+        case ast.Call(ast.Name("chr"), [ast.Constant(int(number))]):
+            return chr(number)
+        case ast.BinOp(left, ast.Add(), right):
+            start, end = _text(left), _text(right)
+            return None if start is None or end is None else start + end
+    return None
+
+
+def chain_of(node: ast.AST) -> tuple[str, ...]:
+    """Return ``("df", "df.x")`` for ``df.x``, and nothing for code that computes something."""
     name = _name(node)
     if name is not None:
         return (name,)
     if not isinstance(node, ast.Attribute | ast.Subscript):
-        return None
+        return ()
     if isinstance(node, ast.Subscript) and any(
         isinstance(part, ast.Name) for part in ast.walk(node.slice)
     ):
-        return None
-    start = _chain(node.value)
+        return ()
+    start = chain_of(node.value)
     return start and (*start, ast.unparse(node))
 
 
 def _references(node: ast.AST, is_setting: bool) -> Iterator[Reference]:
-    chain = _chain(node)
+    chain = chain_of(node)
     if chain:
         yield Reference(chain[0], chain, is_setting)
     elif isinstance(node, ast.Call):
-        chain = _chain(node.func)
+        chain = chain_of(node.func)
         if chain:
             yield Reference(chain[0], chain[:-1], is_setting)
         else:
@@ -161,7 +174,7 @@ class _Rewriter(ast.NodeTransformer):
         self.placeholders: dict[str, tuple[str, bool]] = {}
 
     def visit(self, node: ast.AST, is_label: bool = False) -> ast.expr:
-        chain = _chain(node)
+        chain = chain_of(node)
         if chain and chain[-1] in self.paths:
             name = f"__{'labels' if is_label else 'values'}_{self.paths.index(chain[-1])}"
             self.placeholders[name] = (chain[-1], is_label)

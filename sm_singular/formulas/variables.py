@@ -40,6 +40,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     """
     if isinstance(data, pd.DataFrame):
         return native(data)
+    for part in data.values() if isinstance(data, Mapping) else [data]:
+        if hasattr(type(part), "__dask_graph__"):
+            raise TypeError(
+                f"This needs rows in memory, and got a Dask {type(part).__name__}. Call its "
+                "compute() first, or pass its partitions one at a time. Only glm_singular and "
+                "fit_chunks read a Dask DataFrame, given as the whole of the data."
+            )
     if isinstance(data, pd.Series):
         return native(data.to_frame())
     if isinstance(data, np.ndarray) and data.dtype.names:

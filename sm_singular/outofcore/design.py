@@ -7,7 +7,8 @@ their order and the names of its columns are those of a fit of all the rows.
 """
 
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,13 +16,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats
+from ..formulas.dependence import extreme_rows
 from ..formulas.design import Design, learn
-from ..formulas.dtypes import NUMERIC, factorize, fetch, floats, kind_of, plain_scalar
+from ..formulas.dtypes import fetch, is_number
 from ..formulas.engines import current_engine, engine_for
 from ..formulas.engines.base import Term
 from ..formulas.expression import Expression, NeedsAllRows
 from ..formulas.factors import PendingFactor, draft
-from ..formulas.levels import Labels
+from ..formulas.levels import Labels, plain_values
 from ..formulas.matrix import collect, evaluate_factors, locate_levels
 from ..formulas.syntax import Spelling, operand, references, whole_path
 from ..formulas.variables import columns_of
@@ -29,6 +31,12 @@ from ..messages import listing
 from .dtypes import Schema, is_empty, united
 from .dummies import Cell, cell_coding, encode_cells
 from .transforms import NOTHING, ChunkTrainer, Key, TransformSummary
+
+# The most rows that are kept for one variable because they were extreme in their own chunk.
+_CHUNK_EXTREMES = 1024
+
+#: The score of a row that is to be kept, the test for a better score, and the row's position.
+_Wanted = tuple[object, Callable[..., bool], int]
 
 
 @dataclass(frozen=True)
@@ -82,10 +90,13 @@ class KeptRow(NamedTuple):
 
 
 class EncodedChunk(NamedTuple):
-    """The rows of one chunk as numbers; `endog` is NaN in those that lack any value."""
+    """The rows of one chunk as numbers; `endog` is NaN in those that lack any value.
+
+    `exog` makes the columns of the cells, which may be many.
+    """
 
     cells: list[Cell]
-    exog: Floats
+    exog: Callable[[], Floats]
     endog: Floats
     endog_name: str
 
@@ -204,6 +215,7 @@ def summarise_chunk(
 
     rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
     missing, counts = rows.missing, {}
+    cells, exog = encode_cells(parsed.terms, drafts, missing)
     wanted = {("row",): (bool(missing.all()), operator.lt, int(np.argmin(missing)))}
     for code, value in rows.values.items():
         if isinstance(value, Labels):
@@ -211,15 +223,14 @@ def summarise_chunk(
                 wanted["level", code, level] = not count, operator.lt, row  # type: ignore[index]
                 if count:
                     counts[code, level] = count
-    for spelling, columns in variables.items():
-        for column in () if whole_path(operand(spelling.python)) else columns:
-            wanted.update(_extremes(column, fetch(frame, column)))
+    for expression in (each.factor.expression for each in every):
+        for column in () if whole_path(operand(expression.spelling.python)) else expression.kinds:
+            wanted.update(_extremes(column, fetch(frame, column), not expression.is_elementwise))
     forms = {c: frozenset([d.factor.names]) for c, d in drafts.items() if not d.value.missing.all()}
     summary = replace(
         summary, kept_rows=_kept_rows(frame, list(used), wanted, name), counts=counts, forms=forms
     )
     endog = np.where(missing, np.nan, rows.response.matrix[0])
-    cells, exog = encode_cells(parsed.terms, drafts, missing)
     return summary, EncodedChunk(cells, exog, endog, response.factor.names[0])
 
 
@@ -272,40 +283,31 @@ def _levels(labels: Labels, missing: Flags) -> Iterator[tuple[Any, int, int]]:
         yield labels.distinct[j], int(counts[j]), int(rows[j])
 
 
-def _extremes(name: str, column: pd.Series) -> Iterator[tuple[Any, Any]]:
-    """Yield the rows with a column's least and greatest value.
+def _extremes(name: str, column: pd.Series, is_tested: bool) -> Iterator[tuple[Hashable, _Wanted]]:
+    """Yield a row with a gap and, if a factor `is_tested` on them, those with extreme values.
 
-    A factor such as ``year - year.min()`` looks harmless in chunks of one year each, and gives
-    itself away once these rows stand together.
+    A factor such as ``year - year.min()`` looks harmless in chunks of one year each, and shows that
+    it depends on other rows once these stand together.
     """
-    if column.hasnans:
-        # Beside the others, a row with a gap shows whether a factor fills it from them.
-        yield ("gap", name), (0, operator.lt, int(np.argmax(column.isna())))
-    if is_empty(column):
+    if not is_tested and not column.hasnans:
         return
-    kind = kind_of(column)
-    if kind in NUMERIC:
-        order = floats(column, name)
-    elif kind in ("date", "duration"):
-        order = ((column - column.min()) / pd.Timedelta(1, "s")).to_numpy(float, na_value=np.nan)
-    else:
-        codes, distinct = factorize(column)
-        order = np.append(np.argsort(np.argsort(list(map(str, distinct)))), np.nan)[codes]
-    for find, better in ((np.nanargmin, operator.lt), (np.nanargmax, operator.gt)):
-        row = int(find(order))
-        score = (0, float(order[row])) if kind in NUMERIC else (1, str(column.array[row]))
-        yield (better.__name__, name), (score, better, row)
+    for which, row in extreme_rows(column).items():
+        if which == "gap":
+            yield (which, name), (0, operator.lt, row)
+        elif is_tested:
+            value = column.array[row]
+            score = (0, float(value)) if is_number(value) else (1, str(value))
+            yield (which, name), (score, operator.lt if which == "least" else operator.gt, row)
+            # The extremes of one chunk may be codes that lie within the range of the others.
+            slot = zlib.crc32(repr(score).encode()) % _CHUNK_EXTREMES
+            yield ("extreme", name, slot), (0, operator.lt, row)
 
 
 def _kept_rows(
     frame: pd.DataFrame, columns: list[str], wanted: Mapping[Any, Any], name: Any
 ) -> dict[Any, KeptRow]:
     rows = np.array([row for _, _, row in wanted.values()])
-    values = {}
-    for column in columns:
-        taken = fetch(frame, column).array.take(rows)
-        pairs = zip(taken, taken.isna(), strict=True)
-        values[column] = [None if absent else plain_scalar(value) for value, absent in pairs]
+    values = {column: plain_values(fetch(frame, column).take(rows)) for column in columns}
     return {
         key: KeptRow(score, better, label, {column: values[column][i] for column in columns})
         for i, ((key, (score, better, _)), label) in enumerate(

@@ -7,20 +7,22 @@ its columns is a combination of its term's cells.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.limits import check_order
+from ..core.limits import check_columns, check_design, check_order
 from ..core.linalg import pivoted_triangle, solve_upper
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from ..formulas.design import Design
 from ..formulas.engines.base import Term
 from ..formulas.factors import PendingFactor, TermFactor
-from ..formulas.levels import Labels
+from ..formulas.levels import FEWER_COLUMNS, Labels
 from ..formulas.matrix import ColumnLayout, SubtermColumns, term_name
 
 #: A term, and for each of its factors a level or the number of a column.
@@ -32,11 +34,16 @@ _NONE = -1
 
 def encode_cells(
     terms: Sequence[Term], drafts: Mapping[str, PendingFactor], missing: Flags
-) -> tuple[list[Cell], Floats]:
-    """Return the cells that the rows fill, and their columns; `missing` rows hold anything."""
+) -> tuple[list[Cell], Callable[[], Floats]]:
+    """Return the cells that the rows fill, and a function that makes their columns."""
     n = len(missing)
+    for code, (_, value, wrapped) in drafts.items():
+        # Categories have columns even if no row has them, so they need not be waited for.
+        if isinstance(value, Labels) and value.is_categorical and wrapped is None:
+            count = len(value.distinct)
+            check_columns(count, f"The factor {code!r} has {count:,} levels", FEWER_COLUMNS)
     if missing.all():
-        return [], np.empty((n, 0))
+        return [], lambda: np.empty((n, 0))
     # A missing row borrows the levels of another, so that it opens no cell.
     source = np.where(missing, np.argmin(missing), np.arange(n)) if missing.any() else slice(None)
     cells: list[Cell] = []
@@ -48,29 +55,34 @@ def encode_cells(
         numeric = [
             drafts[c] for c, v in zip(term, values, strict=True) if not isinstance(v, Labels)
         ]
-        for picks in itertools.product(*(_columns_of(each.factor) for each in numeric)):
+        choices = [_columns_of(each.factor) for each in numeric]
+        check_cells(len(cells) + len(combinations) * math.prod(map(len, choices)), term)
+        for picks in itertools.product(*choices):
             chosen: list[Any] = [(each.value, j) for each, j in zip(numeric, picks, strict=True)]
             parts.append((len(cells), which, [v.matrix[j] for v, j in chosen if j != _NONE]))
             for levels in combinations:
                 own = iter(picks), iter(levels)
                 cells.append((term, tuple(next(own[isinstance(v, Labels)]) for v in values)))
-        check_cells(cells)
 
-    columns = np.zeros((len(cells), n))
-    with np.errstate(invalid="ignore", over="ignore"):
-        for start, which, vectors in parts:
-            product = vectors[0] if vectors else 1.0
-            for vector in vectors[1:]:
-                product = product * vector
-            columns[start if which is None else (start + which, np.arange(n))] = product
-    return cells, columns.T
+    def make_columns() -> Floats:
+        check_design(
+            n, len(cells), "The design of this chunk", "Use smaller chunks or fewer levels"
+        )
+        columns = np.zeros((len(cells), n))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for start, which, vectors in parts:
+                product = reduce(np.multiply, vectors) if vectors else 1.0
+                columns[start if which is None else (start + which, np.arange(n))] = product
+        return columns.T
+
+    return cells, make_columns
 
 
-def check_cells(cells: Sequence[Cell]) -> None:
-    """Refuse a design whose triangle would pass the limit on square matrices."""
-    if cells:
-        what = f"The design, with the levels of {term_name(cells[-1][0])},"
-        check_order(len(cells), what, "Use factors with fewer levels", 4)
+def check_cells(count: int, last: Term) -> None:
+    """Refuse a design whose triangle would pass the limits; `last` is the term that does it."""
+    what = f"The design, with the levels of {term_name(last)},"
+    check_order(count, what, FEWER_COLUMNS, 4)
+    check_columns(count, f"{what} has {count:,} columns or more", FEWER_COLUMNS)
 
 
 def cell_coding(

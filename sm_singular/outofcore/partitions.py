@@ -15,6 +15,8 @@ from .places import naming_chunk
 # Parts that one task merges: they are small, so a task's overhead is most of its cost.
 _FAN = 8
 
+_Limits = tuple[int, float | None]
+
 
 def is_dask_frame(data: Any) -> bool:
     """Say whether `data` is a Dask DataFrame, without importing Dask."""
@@ -39,7 +41,10 @@ class Partitions:
             if rule.is_shared and rule.group_column is None:
                 # Consecutive blocks depend on how many rows come before.
                 starts = np.cumsum([0, *_lengths(partitions)])
-            shared, limit = delayed(_Sealed(plan), traverse=False), options.max_dense_order
+            shared, limit = (
+                delayed(_Sealed(plan), traverse=False),
+                (options.max_dense_order, options.max_memory),
+            )
             parts = [
                 delayed(_reduce)(shared, limit, partition, number, int(starts[number]))
                 for number, partition in enumerate(partitions)
@@ -96,14 +101,14 @@ def _lengths(partitions: list[Any]) -> list[int]:
     return list(dask.compute(*map(dask.delayed(len), partitions)))
 
 
-def _reduce(shared: _Sealed, limit: int, partition: Any, number: int, start: int) -> Part:
+def _reduce(shared: _Sealed, limit: _Limits, partition: Any, number: int, start: int) -> Part:
     # A worker process does not see a limit that the user has changed.
-    options.max_dense_order = limit
+    options.max_dense_order, options.max_memory = limit
     return reduce_chunk(partition, shared.plan, number, start)
 
 
-def _merge(shared: _Sealed, limit: int, *parts: Part) -> Part:
-    options.max_dense_order = limit
+def _merge(shared: _Sealed, limit: _Limits, *parts: Part) -> Part:
+    options.max_dense_order, options.max_memory = limit
     try:
         return merge_parts(shared.plan, *parts)
     except Exception as error:

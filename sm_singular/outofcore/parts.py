@@ -5,7 +5,7 @@ Both are pure functions of small objects, so that a loop or a scheduler can run 
 
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,14 @@ from ..inputs.numbers import precision_of
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Settings
 from ..inputs.total_row import LastRow
-from .design import DesignSummary, EncodedChunk, ParsedFormula, summarise_chunk
+from .design import DesignSummary, ParsedFormula, summarise_chunk
+from .dtypes import Schema
 from .dummies import Cell, check_cells
 from .groups import GroupedRows, refuse_returning, remembered, split
 from .places import naming_chunk, places
 from .reduced_rows import ReducedRows
+
+_FEW_CELLS, _ROWS_PER_CELL = 64, 32
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,15 @@ class Plan:
     def order(self) -> int:
         """The order of the shared block."""
         return len(self.rule.block)
+
+
+class RawChunk(NamedTuple):
+    """A chunk as it was read, with the types known by then, its number and its first row's."""
+
+    frame: pd.DataFrame
+    schema: Schema
+    number: int
+    start: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +73,8 @@ class Part:
     endog_eps : float
         The finest precision in which y arrived.
     last_row : LastRow
+    postponed : tuple
+        If not empty, the chunks and parts that are still to be reduced and merged, in order.
     """
 
     given: int = 0
@@ -70,6 +84,7 @@ class Part:
     held: GroupedRows | None = None
     endog_eps: float = EPS32
     last_row: LastRow = field(default_factory=LastRow)
+    postponed: tuple["Part | RawChunk", ...] = ()
 
     def widened(self, cells: list[Cell]) -> tuple[ReducedRows, GroupedRows | None]:
         """Return `totals` and `held` in other cells, which include the part's own."""
@@ -83,7 +98,7 @@ class Part:
         return self.totals.recoded(coding), held
 
 
-def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int) -> Part:
+def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int, may_wait: bool = True) -> Part:
     """Reduce the chunk of this number, which `start` rows precede."""
     with naming_chunk(plan.noun, number):
         frame = as_frame(chunk)
@@ -96,7 +111,11 @@ def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int) -> Part:
         summary, encoded = summarise_chunk(plan.parsed, frame, name)
         if encoded is None:
             return Part(len(frame), summary, totals=None)
-        cells, exog, endog, response = encoded
+        cells, make_exog, endog, response = encoded
+        if may_wait and _is_growing(len(frame), len(cells)):
+            raw = RawChunk(frame.copy(), plan.parsed.schema, number, start)
+            return Part(len(frame), summary, cells, postponed=(raw,))
+        exog = make_exog()
         eps = precision_of(frame[response]) if response in frame else EPS
         part = Part(len(frame), summary, cells, endog_eps=eps)
         titles, terms = (f"The response {response}", "The design"), [term_name(t) for t, _ in cells]
@@ -105,7 +124,7 @@ def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int) -> Part:
             endog, exog, rows, titles, terms or list(plan.parsed.factors), plan.settings.missing
         )
         if plan.rule.is_shared:
-            members = _members(encoded, rows, plan, number, start)
+            members = _members(exog, endog, rows, plan, number, start)
             totals, held = _complete(members, plan)
             return replace(part, totals=totals, held=held)
         kept = np.arange(len(frame)) if rows.kept is None else rows.kept
@@ -122,6 +141,29 @@ def merge_parts(plan: Plan, *parts: Part) -> Part:
     return reduce(partial(_merge, plan), parts, Part())
 
 
+def finished(plan: Plan, part: Part) -> Part:
+    """Return the part with its postponed chunks reduced."""
+
+    def merged(steps: tuple[Part | RawChunk, ...]) -> Part:
+        if len(steps) > 1:
+            return _merge(plan, merged(steps[: len(steps) // 2]), merged(steps[len(steps) // 2 :]))
+        if isinstance(step := steps[0], Part):
+            return step
+        own = replace(plan, parsed=replace(plan.parsed, schema=step.schema))
+        return reduce_chunk(step.frame, own, step.number, step.start, may_wait=False)
+
+    return merged(part.postponed) if part.postponed else part
+
+
+def _is_growing(rows: int, cells: int) -> bool:
+    """Whether there are so many levels, with so few rows each, that more are likely to come.
+
+    Such rows take less room than their triangle, and are kept as they are. So a factor with too
+    many levels is refused as soon as these are read, and not after ever larger triangles.
+    """
+    return cells > _FEW_CELLS and rows < _ROWS_PER_CELL * cells
+
+
 def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
     if not (earlier.given and later.given):
         return earlier if earlier.given else later
@@ -129,7 +171,12 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
     if earlier.totals is None or later.totals is None or summary.schema.misread:
         return Part(given, summary, totals=None)
     cells = list(dict.fromkeys([*earlier.cells, *later.cells]))
-    check_cells(cells)
+    if cells:
+        check_cells(len(cells), cells[-1][0])
+    if earlier.postponed or later.postponed:
+        steps = (*(earlier.postponed or [earlier]), *(later.postponed or [later]))
+        both = Part(given, summary, cells, postponed=steps)
+        return both if _is_growing(given, len(cells)) else finished(plan, both)
     (totals, before), (rest, after) = earlier.widened(cells), later.widened(cells)
     refuse_returning(totals.closed, None if after is None else after.groups)
     refuse_returning(rest.closed, None if before is None else before.groups)
@@ -142,11 +189,12 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
     return Part(given, summary, cells, totals.merged(rest), held, eps, last_row)
 
 
-def _members(encoded: EncodedChunk, rows: Rows, plan: Plan, number: int, start: int) -> GroupedRows:
+def _members(
+    exog: Floats, endog: Floats, rows: Rows, plan: Plan, number: int, start: int
+) -> GroupedRows:
     """Return all the rows of a chunk with their groups, since a missing row holds its slot."""
     assert rows.labels is not None
-    exog: Floats = encoded.exog
-    endog, column = encoded.endog, plan.rule.group_column
+    column = plan.rule.group_column
     lost = np.zeros(rows.given, bool)
     if rows.kept is not None:
         lost[:] = True

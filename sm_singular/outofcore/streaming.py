@@ -14,7 +14,7 @@ from ..inputs.unintended_factors import warn_of_factors
 from .design import ParsedFormula
 from .dtypes import Schema
 from .groups import wrong_size
-from .parts import Part, Plan
+from .parts import Part, Plan, finished
 from .spellings import refuse_misspelt
 
 
@@ -89,7 +89,7 @@ def _settled(source: Source, plan: Plan) -> tuple[Plan, Part]:
             states = {key: summary.state() for key, summary in summary.unlearned.items()}
             learned = {**parsed.learned, **states}
         else:
-            return plan, part
+            return plan, finished(plan, part)
         schema = parsed.schema.merged(Schema(summary.schema.kinds, summary.schema.categories))
         plan = replace(plan, parsed=replace(parsed, schema=schema, learned=learned))
         del part, summary

@@ -49,7 +49,6 @@ def test_round_trip(terms):
     new = data.iloc[:3].assign(year=1999, g="a")
     for other in (reloaded(design), copy.deepcopy(design)):
         assert other.formula == design.formula
-        assert other.stateful == design.stateful
         assert other.sources(design) == design.sources(design)
         assert_array_equal(other.encode(data).exog, design.encode(data).exog)
         assert_array_equal(other.with_rows(new)[1].exog, design.with_rows(new)[1].exog)

@@ -1,10 +1,10 @@
 """Choose between the formula engines."""
 
-from contextlib import suppress
 from functools import cache
 
 import statsmodels.formula
 
+from ...core.limits import MatrixTooLargeError
 from .base import Engine, Parsed
 from .patsy import PatsyEngine
 
@@ -33,7 +33,10 @@ def parse_terms_anyhow(terms: str) -> Parsed:
     """Parse terms meant for a design whose engine is not known, only to see what they use."""
     try:
         return engine_for("patsy").parse_terms(terms)
-    except ValueError:
-        with suppress(ImportError, ValueError):
-            return engine_for("formulaic:legacy").parse_terms(terms)
+    except MatrixTooLargeError:
         raise
+    except ValueError as error:
+        try:
+            return engine_for("formulaic:legacy").parse_terms(terms)
+        except (ImportError, ValueError) as other:
+            raise (other if isinstance(other, MatrixTooLargeError) else error) from None

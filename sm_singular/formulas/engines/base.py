@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from ...core.arrays import Floats
+from ...core.limits import MatrixTooLargeError
 from ..syntax import Spelling
 
 #: The codes of a term's factors; none for the intercept.
@@ -30,8 +31,6 @@ class Engine(ABC):
     builtins: Mapping[str, Any]
     #: Whether a boolean regressor is a factor with the levels False and True.
     booleans_are_levels: bool
-    #: Whether a level that occurs only in rows with missing values gets a column.
-    keeps_levels_of_missing_rows: bool
 
     def parse_formula(self, formula: str) -> tuple[Spelling, Parsed]:
         """Split a formula into its one response and its terms, in the order written."""
@@ -59,6 +58,8 @@ class Engine(ABC):
             raise TypeError(f"formula must be a string; got {type(formula).__name__}.")
         try:
             return self.parse(formula)
+        except MatrixTooLargeError:
+            raise
         except Exception as error:
             raise ValueError(f"The formula cannot be read: {error}") from error
 
@@ -72,6 +73,10 @@ class Engine(ABC):
     def literal(self, text: str) -> str:
         """Code for a string, in a form that the parser can read."""
         return repr(text)
+
+    def written(self, python: str) -> str:
+        """Return Python code with its quoted names in a form that the parser can read."""
+        return python
 
     def unwrap(self, value: Any) -> tuple[Any, Any]:
         """Split a factor's value from the engine's notes about it."""

@@ -1,5 +1,6 @@
 """formulaic as an engine."""
 
+import ast
 import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -14,8 +15,11 @@ from formulaic.transforms import TRANSFORMS, contrasts
 
 from ..syntax import Spelling, is_call, normalise, quote
 from .base import Coding, Engine, Parsed, Subterm, Term
+from .expansion import check_expansion
 
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_STRING = r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+_STRING_OR_BACKTICKS = re.compile(rf"{_STRING}|`([^`]*)`")
+_QUOTED_NAME = re.compile(rf"\bQ\({_STRING}\)")
 _DELIMITER = re.compile(r"""([][(){}'"`])""")
 ONE = parsed.Factor("1", eval_method="literal")
 
@@ -25,7 +29,6 @@ class FormulaicEngine(Engine):
 
     builtins = TRANSFORMS
     booleans_are_levels = False
-    keeps_levels_of_missing_rows = False
 
     def __init__(self, ordering: str) -> None:
         self.key = f"formulaic:{ordering}"
@@ -33,6 +36,8 @@ class FormulaicEngine(Engine):
 
     def parse(self, formula: str) -> tuple[Parsed, Parsed]:
         parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+        if re.search("[*:^]", formula):
+            check_expansion(parser.get_ast(formula), _read_node, True)
         sides: Any = parser.get_terms(formula)
         if hasattr(sides, "lhs"):
             return self._spell(sides.lhs), self._spell(sides.rhs)
@@ -85,6 +90,13 @@ class FormulaicEngine(Engine):
         written = (f"chr({ord(p)})" if _DELIMITER.fullmatch(p) else repr(p) for p in pieces)
         return " + ".join(written) or "''"
 
+    def written(self, python: str) -> str:
+        def readable(found: re.Match[str]) -> str:
+            name = ast.literal_eval(found[1])
+            return f"Q({self.literal(name)})" if _DELIMITER.search(name) else found[0]
+
+        return _QUOTED_NAME.sub(readable, python)
+
     def unwrap(self, value: Any) -> tuple[Any, Any]:
         if not isinstance(value, FactorValues):
             return value, None
@@ -117,6 +129,12 @@ class FormulaicEngine(Engine):
         self, function: Callable[..., Any], state: dict[Any, Any], args: Any, kwargs: Any
     ) -> Any:
         return function(*args, _state=dict(state), **kwargs)
+
+
+def _read_node(node: object) -> tuple[str, Sequence[object]]:
+    if isinstance(node, parsed.ASTNode):
+        return node.operator.symbol, list(node.args)
+    return str(node), ()
 
 
 def _spelling(factor: Any) -> Spelling:

@@ -6,11 +6,13 @@ from typing import Any
 import patsy
 import patsy.builtins
 from patsy.contrasts import code_contrast_matrix
+from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 from patsy.util import SortAnythingKey
 
 from ..syntax import Spelling, normalise
 from .base import Coding, Engine, Parsed, Subterm, Term
+from .expansion import check_expansion
 
 
 class PatsyEngine(Engine):
@@ -18,13 +20,14 @@ class PatsyEngine(Engine):
 
     key = "patsy"
     booleans_are_levels = True
-    keeps_levels_of_missing_rows = True
 
     def __init__(self) -> None:
         self.builtins = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
     def parse(self, formula: str) -> tuple[Parsed, Parsed]:
-        description = patsy.ModelDesc.from_formula(formula)
+        tree = parse_formula(formula)
+        check_expansion(tree, lambda n: (n.type if n.args else n.token.extra, n.args), False)
+        description = patsy.ModelDesc.from_formula(tree)
         left, right = (
             [tuple(Spelling(f.code, f.code, normalise(f.code)) for f in t.factors) for t in side]
             for side in (description.lhs_termlist, description.rhs_termlist)

@@ -1,18 +1,23 @@
 """A design as formulaic describes one."""
 
 import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from formulaic import ModelSpec, SimpleFormula
+from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.materializers.base import EncodedTermStructure
 from formulaic.materializers.types import EvaluatedFactor, ScopedFactor, ScopedTerm
 from formulaic.parser import types as parsed
 from formulaic.transforms import contrasts
 from formulaic.utils.variables import Variable
 
+from ...aliases import Data
 from ..engines.formulaic import ONE, as_contrast
 from ..matrix import ColumnLayout
 from ..syntax import whole_path
+from ..variables import as_frame
 
 
 def model_spec(layout: ColumnLayout) -> ModelSpec:
@@ -43,7 +48,12 @@ def model_spec(layout: ColumnLayout) -> ModelSpec:
         )
         for term, blocks in layout.blocks.items()
     ]
-    return ModelSpec(
+    # formulaic cannot leave out single columns, or evaluate a factor under another name.
+    is_native = not layout.dropped and all(
+        factor.expression.column in (None, code) or code == factor.spelling.source
+        for code, factor in layout.factors.items()
+    )
+    return (ModelSpec if is_native else partial(_EditedSpec, layout=layout))(
         formula=SimpleFormula([row.term for row in structure], _ordering="none"),
         materializer="pandas",
         output="pandas",
@@ -51,6 +61,32 @@ def model_spec(layout: ColumnLayout) -> ModelSpec:
         transform_state=states,
         encoder_state=encoders,
     )
+
+
+@dataclass(frozen=True)
+class _EditedSpec(ModelSpec):
+    """A ``ModelSpec`` whose columns this package computes."""
+
+    layout: ColumnLayout | None = field(default=None, repr=False, compare=False)
+
+    def get_model_matrix(
+        self,
+        data: Data,
+        context: Mapping[str, object] | None = None,
+        drop_rows: set[int] | None = None,
+        **attr_overrides: object,
+    ) -> ModelMatrix:
+        assert self.layout is not None
+        spec, names = self.update(**attr_overrides), list(self.column_names)
+        place = {name: j for j, name in enumerate(self.layout.names)}
+        table = self.layout.evaluate([place[name] for name in names], as_frame(data))
+        # formulaic still applies its options for missing values and for the type of the output.
+        terms = [parsed.Term([parsed.Factor(name, eval_method="lookup")]) for name in names]
+        plain = ModelSpec(
+            SimpleFormula(terms, _ordering="none"), na_action=spec.na_action, output=spec.output
+        )
+        matrix = plain.get_model_matrix(table.set_axis(names, axis=1), drop_rows=drop_rows)
+        return ModelMatrix(matrix.__wrapped__, spec=spec)
 
 
 def _main_contrast(layout: ColumnLayout, code: str) -> Any:
