@@ -1,6 +1,6 @@
 """The options of a fit, which last through its updates."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from ..core.arrays import Floats
 from ..core.tolerances import ASYMMETRY
 from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
+from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 from ..messages import listing, suggestion
 from .constraints import parse_constraints
@@ -80,7 +81,7 @@ class FitOptions:
         inner = keywords.pop("use_t", None)
         for key in ROW_KEYWORDS:
             if keywords.get(key) is not None:
-                parts = row_keyword_parts(keywords[key])
+                parts = row_keyword_parts(keywords[key], sample.rows)
                 aligned = [sample.align(part, f"cov_kwds[{key!r}]") for part in parts]
                 keywords[key] = row_keyword_array(aligned)
                 if all(_is_column(part, sample) for part in aligned):
@@ -146,16 +147,24 @@ def symmetric_argument(value: Values, names: list[Hashable], title: str) -> Valu
     return (matrix + matrix.T) / 2
 
 
-def row_keyword_parts(value: Variable) -> list[Variable]:
-    """Split one or two ways of grouping the rows into one vector or column name each."""
+def row_keyword_parts(value: Variable, rows: Callable[[], Rows]) -> list[Variable]:
+    """Split the ways of grouping the rows into one vector or column name each."""
     if isinstance(value, pd.DataFrame):
         return [column for _, column in value.items()]
     if isinstance(value, np.ndarray) and value.ndim == 2:
         return list(value.T)
-    if isinstance(value, (list, tuple)) and len(value) <= 2:
+    if not isinstance(value, (list, tuple)):
+        return [value]
+    if len(value) <= 2:
         nested = all(isinstance(part, str) or np.ndim(part) == 1 for part in value)
-        return list(value) if nested else [value]
-    return [value]
+    else:
+        # A longer list may hold a label, or a pair of labels, for each row.
+        known = rows()
+        nested = len(value) < known.n and any(
+            known.find(part) is not None if isinstance(part, str) else np.size(part) >= known.n
+            for part in value
+        )
+    return list(value) if nested else [value]
 
 
 def row_keyword_array(parts: Sequence[Values]) -> np.ndarray:

@@ -184,13 +184,21 @@ def _with_new_groups(options: FitOptions, rows: Rows, given: Mapping[str, Any]) 
     needed = [key for key in ROW_KEYWORDS if keywords.get(key) is not None]
     refuse_keywords(given, needed, "add_obs' cov_kwds")
     for key in needed:
-        parts = row_keyword_parts(given[key]) if key in given else options.cov_columns.get(key)
+        parts = options.cov_columns.get(key)
+        if key in given:
+            parts = row_keyword_parts(given[key], lambda: rows)
         if parts is None:
             raise ValueError(
                 f"cov_type={options.cov_type!r} needs the {key} of the new rows. Pass "
                 f"cov_kwds={{{key!r}: ...}} to add_obs, or name a column when fitting."
             )
         new = row_keyword_array([rows.align(part, f"cov_kwds[{key!r}]") for part in parts])
+        if new.shape[1:] != keywords[key].shape[1:]:
+            theirs, ours = (np.prod(each.shape[1:], dtype=int) for each in (new, keywords[key]))
+            raise ValueError(
+                f"cov_kwds[{key!r}] has {theirs} column{'s' * int(theirs != 1)} for the new "
+                f"rows, and {ours} for the old. Give the new rows the same ways of grouping."
+            )
         kind = object if new.dtype.kind != keywords[key].dtype.kind else None
         keywords[key] = np.concatenate([keywords[key], new], dtype=kind)
     return replace(options, cov_kwds=keywords) if needed else options
