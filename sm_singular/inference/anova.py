@@ -33,7 +33,7 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
     def dropping(columns: tuple[int, ...]) -> _Drop:
         part = vanishing(fit, list(columns))
         functions = part.functions[part.departure.rows]
-        axes, standard = standardize(fit.solution, functions, functions @ fit.solution.params)
+        axes, standard = standardize(fit.solution, functions, fit.solution.estimates(functions))
         robust = test and fit.sandwich is not None and len(functions)
         wald = wald_of(fit, part).statistic if robust else 0.0
         return _Drop(part.departure.df, part.departure.ssq < np.inf, axes @ standard, wald)

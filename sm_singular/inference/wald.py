@@ -111,7 +111,7 @@ def _written(fit: Fit, function: Floats) -> str:
 def t_ratios(fit: Fit, functions: Floats, values: Floats, errors: Floats) -> Floats:
     """Return each function's distance from its value in standard errors; NaN for 0 / 0."""
     solution = fit.solution
-    gap, known = functions @ solution.params - values, solution.structure.is_known(functions)
+    gap, known = solution.estimates(functions) - values, solution.structure.is_known(functions)
     plain = ratio(gap**2, np.sum((functions @ solution.root) ** 2, axis=1))
     void = np.where(known, agrees(solution, functions, values), fit.is_void(plain))
     return np.where(void, np.nan, ratio(gap, errors))
@@ -142,7 +142,7 @@ def t_test(
         given = product_with_nan(functions, given_cov(fit, cov_p), functions).diagonal()
         variances = np.where(given < 0, np.nan, given)
         variances[structure.is_known(functions)] = 0.0
-    effect = np.where(structure.is_estimable(functions), functions @ fit.params, np.nan)
+    effect = np.where(structure.is_estimable(functions), fit.solution.estimates(functions), np.nan)
     errors = np.sqrt(variances)
     ratios = t_ratios(fit, functions, values, errors)
     if len(functions) == 1:  # statsmodels' shapes
@@ -168,7 +168,7 @@ def wald_statistic(
     if found.df == 0 or (cov is None and fit.is_void(found.ssq)):
         return Wald(np.nan, found.df)
     functions = functions[found.rows]
-    gap = functions @ fit.solution.params - values[found.rows]
+    gap = fit.solution.estimates(functions) - values[found.rows]
     if cov is not None:
         cov = product_with_nan(functions, cov, functions)
         if (cov.diagonal() <= 0).any():
@@ -209,7 +209,7 @@ def wald_test(
     found = departure(fit.solution, functions, values)
     if invcov is None or found.ssq == np.inf:
         return warn_if_singular(wald_statistic(fit, functions, values, found, cov_p))
-    gap, inverse = functions @ fit.params - values, as_floats(invcov, "invcov")
+    gap, inverse = fit.solution.estimates(functions) - values, as_floats(invcov, "invcov")
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
     return Wald(float(gap @ inverse.reshape(len(gap), -1) @ gap), found.df)
@@ -231,7 +231,7 @@ def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
     """Return Scheffé's intervals for the rows of L."""
     require_level(alpha)
     functions = estimable_functions(fit, L)[0]
-    estimates = functions @ fit.solution.params
+    estimates = fit.solution.estimates(functions)
     df = departure(fit.solution, functions, estimates).df
     if fit.use_t:
         bound = df * stats.f.isf(alpha, df, fit.df_inference)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from inference_cases import frame, rao, same, shares, solved
+from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
@@ -302,3 +303,16 @@ def test_an_almost_exact_row_leaves_no_rounding_in_the_residuals():
         ]
         assert_close(fits[0].wresid, fits[1].wresid)
         assert_close(fits[0].HC0_se, fits[1].HC0_se)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+def test_a_contrast_of_means_loses_no_digits_to_an_offset(cov_type):
+    # Whole numbers, so that adding the offset rounds nothing.
+    y = np.random.default_rng(0).integers(0, 9, 21).astype(float)
+    X = np.eye(3)[np.arange(21) % 3]
+    plain, shifted = (SingularGLS(y + c, X).fit(cov_type=cov_type) for c in (0, 2.0**40))
+    contrast = [[1, -1, 0]]
+    assert_allclose(shifted.t_test(contrast).effect, plain.t_test(contrast).effect, rtol=1e-12)
+    assert_allclose(
+        shifted.conf_int_simultaneous(contrast).mean(), plain.t_test(contrast).effect, rtol=1e-12
+    )
