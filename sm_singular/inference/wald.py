@@ -17,6 +17,7 @@ from ..errors import NotEstimableError, warn
 from ..inputs.numbers import as_floats
 from ..messages import listing
 from .fit import Fit
+from .tables import Contrast
 from .uncertainty import (
     full_cov,
     function_labels,
@@ -148,7 +149,7 @@ def t_test(
     if len(functions) == 1:  # statsmodels' shapes
         ratios, errors = ratios[None], errors[None]
     kind = {"t": ratios} if use_t else {"statistic": ratios, "distribution": "norm"}
-    test = ContrastResults(effect=effect, sd=errors, df_denom=fit.df_inference, **kind)
+    test = Contrast(effect=effect, sd=errors, df_denom=fit.df_inference, **kind)
     test.pvalue = np.squeeze(two_sided(fit, ratios, use_t))
     return test
 
@@ -194,9 +195,9 @@ def reported(fit: Fit, test: Wald, use_f: bool | None, scalar: bool | None) -> C
         statistic, pvalue = f_test_of(statistic, df, fit.df_inference)
     shaped = statistic if scalar or scalar is None else np.full((1, 1), statistic)
     if use_f:
-        result = ContrastResults(F=shaped, df_num=df, df_denom=fit.df_inference)
+        result = Contrast(F=shaped, df_num=df, df_denom=fit.df_inference)
     else:
-        result = ContrastResults(statistic=shaped, distribution="chi2", df_denom=df)
+        result = Contrast(statistic=shaped, distribution="chi2", df_denom=df)
     result.pvalue = np.float64(pvalue)
     return result
 

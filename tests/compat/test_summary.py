@@ -345,3 +345,19 @@ def test_a_row_does_not_start_with_an_argument_of_the_line_break(data):
     latex = SingularGLS(*data).fit().summary2(xname=["c", "[0, 1)", "*"]).as_latex()
     assert "\n{}[0, 1)" in latex
     assert "\n{}*" in latex
+
+
+@pytest.mark.parametrize("use_t", [True, False])
+def test_text_stays_text_in_the_table_of_a_test(awkward, use_t):
+    name, res = awkward
+    table = res.t_test(np.eye(3)[:2], use_t=use_t).summary(xname=[name, "other"], title=name)
+    assert html_texts(table.as_html()).count(name) == 2
+    assert html_texts(table._repr_html_()).count(name) == 2
+    assert table.as_latex_tabular().count(AWKWARD[name]) == 2
+    assert csv_fields(table.as_csv()).count(name) == 2
+
+
+def test_tests_print_as_in_statsmodels(data):
+    ours, theirs = SingularGLS(*data).fit(), sm.OLS(*data).fit()
+    assert repr(ours.t_test("a, b")) == repr(theirs.t_test("a, b"))
+    assert ours.f_test("a, b").summary().startswith("<F test: F=")

@@ -1,0 +1,121 @@
+"""Tables in which every cell and title is text.
+
+statsmodels escapes nothing in HTML and CSV, and only some cells and characters in LaTeX.
+Here a table holds plain text, and each format escapes a copy as it is written.
+"""
+
+import csv
+import html
+import io
+from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
+
+from statsmodels.iolib.table import Cell, SimpleTable
+from statsmodels.stats.contrast import ContrastResults
+
+# No replacement uses math mode, since SimpleTable turns every "$$" into a space.
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "#$%&_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "\n": " ",
+        "\r": " ",
+    }
+)
+
+
+def latex_text(text: str) -> str:
+    """Escape text for LaTeX."""
+    return text.translate(_LATEX)
+
+
+def html_text(text: str) -> str:
+    """Escape text for HTML."""
+    return html.escape(text, quote=False)
+
+
+def csv_text(rows: Iterable[Sequence[str]], delimiter: str = ",") -> str:
+    out = io.StringIO()
+    csv.writer(out, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return out.getvalue().removesuffix("\n")
+
+
+class TextTable(SimpleTable):
+    """A `SimpleTable` that escapes its cells and title in every format."""
+
+    @classmethod
+    def of(cls, table: SimpleTable) -> "TextTable":
+        """Take over the rows and formats of `table`."""
+        new = cls([], title=table.title)
+        new.output_formats = table.output_formats
+        new.extend(table)
+        for row in new:
+            row.table = new
+        return new
+
+    def add_column(self, header: str, cells: Sequence[str]) -> None:
+        """Append a column to a table that has one header row."""
+        self[0].append(Cell(header, "header", self[0]))
+        for row, text in zip(self[1:], cells, strict=True):
+            row.append(Cell(text, 0, row))
+
+    @property
+    def width(self) -> int:
+        """The length of a line of plain text."""
+        widths = self.get_colwidths("txt")
+        return sum(widths) + len(self.output_formats["txt"]["colsep"]) * (len(widths) - 1)
+
+    def widened(self, width: int) -> "TextTable":
+        """Return the table with its first column padded until a line of text is `width` long."""
+        first, *others = self.get_colwidths("txt")
+        self.output_formats["txt"]["colwidths"] = [first + width - self.width, *others]
+        # A table remembers its widths once they are read.
+        return TextTable.of(self)
+
+    def _escaped(self, escape: Callable[[str], str]) -> "TextTable":
+        table = deepcopy(self)
+        table.title = escape(self.title or "")
+        for row in table:
+            for cell in row:
+                if isinstance(cell.data, str):
+                    cell.data = escape(cell.data)
+        return table
+
+    def as_html(self, **fmt_dict: object) -> str:
+        """Return the table as HTML."""
+        return SimpleTable.as_html(self._escaped(html_text), **fmt_dict)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
+        """Return the table as a LaTeX tabular."""
+        table = self._escaped(latex_text)
+        for row in table:
+            # The line break before the row would take these as its own arguments.
+            if str(row[0].data).lstrip().startswith(("[", "*")):
+                row[0].data = "{}" + row[0].data
+        return SimpleTable.as_latex_tabular(table, center, **{"replacements": {}, **fmt_dict})
+
+    def as_csv(self, **fmt_dict: object) -> str:
+        """Return the table as CSV, quoted where needed; ``colsep`` sets the delimiter."""
+        rows = [[str(cell.data).strip() for cell in row] for row in self]
+        return csv_text(
+            [[self.title], *rows] if self.title else rows, str(fmt_dict.get("colsep", ","))
+        )
+
+
+class Contrast(ContrastResults):
+    """statsmodels' results of a test, with the text of their table escaped in every format."""
+
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> TextTable | str:
+        """Return the table of a t test, or the line of text of a joint test."""
+        found = super().summary(xname, alpha, title)
+        return TextTable.of(found) if isinstance(found, SimpleTable) else found
+
+    def __repr__(self) -> str:
+        return f"{ContrastResults}\n{self}"
