@@ -7,6 +7,7 @@ Here a table holds plain text, and each format escapes a copy as it is written.
 import csv
 import html
 import io
+import re
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 
@@ -28,6 +29,8 @@ _LATEX = str.maketrans(
     }
 )
 
+_NUMBER = re.compile(r"\s*[+-]((\d+\.?\d*|\.\d+)(e[+-]?\d+)?%?|inf|nan)\s*", re.IGNORECASE)
+
 
 def latex_text(text: str) -> str:
     """Escape text for LaTeX."""
@@ -40,9 +43,27 @@ def html_text(text: str) -> str:
 
 
 def csv_text(rows: Iterable[Sequence[str]], delimiter: str = ",") -> str:
-    out = io.StringIO()
-    csv.writer(out, delimiter=delimiter, lineterminator="\n").writerows(rows)
-    return out.getvalue().removesuffix("\n")
+    """Return rows as CSV in which a spreadsheet finds no formula."""
+    lines = []
+    for row in rows:
+        out = io.StringIO()
+        # The writer quotes just those line breaks that are in its terminator.
+        csv.writer(out, delimiter=delimiter, lineterminator="\r\n").writerow(
+            text if _NUMBER.fullmatch(text) else _as_text(text) for text in row
+        )
+        lines.append(out.getvalue().removesuffix("\r\n"))
+    return "\n".join(lines)
+
+
+def _as_text(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would evaluate."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _csv_field(cell: Cell) -> str:
+    text = str(cell.data).strip()
+    # A name such as "-1" is text, though it reads as a number.
+    return _as_text(text) if cell.datatype in ("stub", "header") else text
 
 
 class TextTable(SimpleTable):
@@ -101,7 +122,7 @@ class TextTable(SimpleTable):
 
     def as_csv(self, **fmt_dict: object) -> str:
         """Return the table as CSV, quoted where needed; ``colsep`` sets the delimiter."""
-        rows = [[str(cell.data).strip() for cell in row] for row in self]
+        rows = [[_csv_field(cell) for cell in row] for row in self]
         return csv_text(
             [[self.title], *rows] if self.title else rows, str(fmt_dict.get("colsep", ","))
         )

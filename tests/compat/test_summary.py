@@ -361,3 +361,27 @@ def test_tests_print_as_in_statsmodels(data):
     ours, theirs = SingularGLS(*data).fit(), sm.OLS(*data).fit()
     assert repr(ours.t_test("a, b")) == repr(theirs.t_test("a, b"))
     assert ours.f_test("a, b").summary().startswith("<F test: F=")
+
+
+def csv_tables(data, name):
+    """Return the fields of each CSV in which the response, a column and the title have `name`."""
+    y, X = data
+    res = SingularGLS(-y.rename(name), X.rename(columns={"a": name})).fit()
+    first, second = res.summary(title=name), res.summary2(title=name)
+    test = res.t_test(np.eye(3)).summary(xname=res.model.exog_names, title=name)
+    return [csv_fields(each.as_csv()) for each in (first, second, first.tables[1], test)]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@SUM(A1)", "-1+1", "\t=A1", "-1"])
+def test_a_name_is_no_spreadsheet_formula(data, name):
+    for fields in csv_tables(data, name):
+        assert "'" + name.strip() in fields
+        # What still starts with a sign is a number, and the negative estimates are among those.
+        numbers = [float(text) for text in fields if text.lstrip().startswith(tuple("=+-@"))]
+        assert any(abs(number + 2) < 0.5 for number in numbers)
+
+
+@pytest.mark.parametrize("name", ["a\rb", "a\r=1+1", "a\nb"])
+def test_a_line_break_in_a_name_is_quoted(data, name):
+    for fields in csv_tables(data, name):
+        assert name in fields
