@@ -15,6 +15,7 @@ from ..core.reduced import EXACT, NOISY
 from ..inference.measures import concentrated_loglike
 from ..inputs.numbers import as_floats
 from ..inputs.sample import Sample
+from .inspection import make_inspectable
 from .model_data import model_data
 
 M = TypeVar("M", bound="BaseModel")
@@ -24,11 +25,15 @@ def _from_data(name: str) -> property:
     return property(lambda self: getattr(self.data, name), doc=f"As ``data.{name}``.")
 
 
+@make_inspectable
 class BaseModel(GLS):
     """A GLS model whose data are a `Sample`.
 
     GLS's constructor is never run: it would factor V as a positive definite matrix.
     """
+
+    def __init_subclass__(cls) -> None:
+        make_inspectable(cls)
 
     def _adopt(self, sample: Sample) -> None:
         self._sample = sample

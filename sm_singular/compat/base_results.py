@@ -25,6 +25,7 @@ from ..inputs.sample import Sample
 from ..updates.record import UpdateRecord
 from .base_model import BaseModel
 from .hooks import called_by_anova_lm
+from .inspection import make_inspectable
 from .summary import first_summary, second_summary
 from .summary_notes import Details, residual_statistics
 from .summary_tables import Summary, Summary2
@@ -36,6 +37,7 @@ def _from_fit(name: str) -> property:
     return property(lambda self: getattr(self._fit, name), doc=getattr(Fit, name).__doc__)
 
 
+@make_inspectable
 class BaseResults(RegressionResults):
     """A `Fit` with the members of statsmodels' results.
 
@@ -46,6 +48,9 @@ class BaseResults(RegressionResults):
     nobs: float = np.nan
     ssr: float = np.nan
     scale: float = np.nan
+
+    def __init_subclass__(cls) -> None:
+        make_inspectable(cls)
 
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
         self.model, self._held, self.last_update = model, fit, last_update

@@ -15,7 +15,7 @@ def called_by_anova_lm() -> bool:
 
     Its types 2 and 3 take a term's number of columns for the degrees of freedom, and discard
     those that `f_test` returns. It reads no member that a user's own F test would not, so only
-    the stack shows when to refuse.
+    the stack shows when to refuse. Its type 1 takes an AttributeError for leave to ignore V.
     """
     names = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
     return "statsmodels.stats.anova" in names

@@ -11,10 +11,15 @@ from ..aliases import Labelled
 from ..core.arrays import Floats
 from ..inference.terms import constant_column
 from ..inputs.sample import REMOVED, Sample
+from .inspection import make_inspectable
 
 
+@make_inspectable
 class ArrayData(ModelData):
     """The data of a model that was given arrays."""
+
+    def __init_subclass__(cls) -> None:
+        make_inspectable(cls)
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample

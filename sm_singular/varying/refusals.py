@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Mapping
 from inspect import getattr_static, isfunction
 from typing import Any, TypeVar
 
+from ..compat.inspection import as_attribute
+
 C = TypeVar("C", bound=type)
 
 STACKED = "For a problem of modest size, fit the stacked design with SingularGLS."
@@ -21,7 +23,7 @@ def serving(members: Collection[str], instead: Mapping[str, str]) -> Callable[[C
             if not name.startswith("_"):
                 refuse = _refusal(name, instead.get(name, STACKED))
                 is_method = name.startswith("get_") or isfunction(getattr_static(cls, name, None))
-                setattr(cls, name, refuse if is_method else property(refuse))
+                setattr(cls, name, refuse if is_method else property(as_attribute(refuse)))
         return cls
 
     return decorate
