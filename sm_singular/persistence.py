@@ -8,6 +8,7 @@ saved reduced model. To change the state, raise FORMAT and convert the older sta
 """
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,7 @@ def model_state(model: BaseModel) -> State:
 
 def restore_model(model: BaseModel, state: State) -> None:
     """Fill a blank model from `model_state`."""
-    state = _current(state)
+    is_first_format, state = state["format"] == 1, _current(state)
     settings, origin = Settings(**state["settings"]), state["origin"]
     sample = Sample(
         Reduced.from_state(state["reduced"]),
@@ -82,6 +83,8 @@ def restore_model(model: BaseModel, state: State) -> None:
         state["streamed"],
         plain.index_from(state["left_out"]),
     )
+    if is_first_format and sample.design is not None and sample.stored is not None:
+        sample = replace(sample, design=sample.design.retested(sample.row_index.frame))
     model._adopt(sample)
     model.data.ynames, model.data.xnames = state["shown_names"]
 

@@ -1,6 +1,7 @@
 """A formula that has learned from data, and the changes that it can undergo."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -417,6 +418,20 @@ class Design:
             {code: np.array(counts) for code, counts in saved["counts"].items()},
             saved["formula"],
         )
+
+    def retested(self, frame: pd.DataFrame) -> "Design":
+        """Test on the model's rows which factors depend on other rows, as format 1 hardly did."""
+
+        def tested(factor: TermFactor) -> TermFactor:
+            # A function that was not restored fails only when it is needed.
+            with suppress(ValueError):
+                if not factor.expression.is_elementwise:
+                    return factor.tested(frame, factor.evaluate(frame))
+            return factor
+
+        factors = {code: tested(factor) for code, factor in self._layout.factors.items()}
+        layout = replace(self._layout, factors=factors)
+        return replace(self, _response=tested(self._response), _layout=layout)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Design.from_state, (self.to_state(),)

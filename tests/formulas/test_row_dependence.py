@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import SingularGLS, fit_chunks
+from sm_singular.formulas import Design
 
 
 def running_low(values):
@@ -154,6 +155,15 @@ def test_old_gap_that_a_new_row_would_fill():
     data = frame()
     with pytest.raises(ValueError, match="other rows"):
         fit("gap.bfill()", data).add_obs(data[:1].set_axis([99]))
+
+
+def test_design_of_format_1_is_tested_on_its_rows():
+    data = frame()
+    state = fit("gap.ffill()", data[:-1]).model._sample.design.to_state()
+    del state["layout"]["factors"]["gap.ffill()"]["examples"]
+    design = Design.from_state({**state, "version": 1}).retested(data[:-1])
+    with pytest.raises(ValueError, match="other rows"):
+        design.with_rows(data[-1:])
 
 
 def test_dask(engine):
