@@ -3,6 +3,7 @@
 Input is checked where it is read, so these say what is meant and do not restrict it.
 """
 
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 #: Numbers with or without labels: nested lists, an array, or a pandas or polars object.
@@ -22,6 +23,12 @@ Hypothesis: TypeAlias = Any
 
 #: Some rows or columns: labels, positions, a slice or a mask.
 Selection: TypeAlias = Any
+
+#: The name of a column or the label of a row: mostly text, but anything that pandas allows.
+Label: TypeAlias = Any
+
+#: The names of columns, which need not be text.
+Names: TypeAlias = Sequence[Hashable]
 
 #: An array, or a pandas object where the data had labels.
 Labelled: TypeAlias = Any

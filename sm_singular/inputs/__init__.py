@@ -1,1 +1,1 @@
-"""From what users pass to checked float64 arrays, matched row for row."""
+"""Converting, checking and aligning what users pass."""

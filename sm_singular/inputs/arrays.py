@@ -1,15 +1,15 @@
 """Reading `endog` and `exog` that come as arrays or pandas objects."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..aliases import Values
+from ..aliases import Label, Labelled, Names, Values
 from ..conversion import from_polars, is_polars, native
 from ..core.arrays import Floats
 from ..core.limits import check_design
@@ -19,19 +19,16 @@ from .labels import is_default
 from .numbers import as_floats, is_finite, is_pandas, rows_with_nan
 from .rows import Rows
 
-#: The names of columns, which need not be text.
-Names: TypeAlias = Sequence[Hashable]
-
 
 class Observations(NamedTuple):
-    """The rows that survive `missing`, which may share the caller's arrays."""
+    """y and X without their missing rows, and which rows those are. They may be the caller's."""
 
     endog: Floats
     exog: Floats
     rows: Rows
 
 
-def read_arrays(endog: Any, exog: Any, missing: str) -> Observations:
+def read_arrays(endog: Values, exog: Values, missing: str) -> Observations:
     """Check `endog` and `exog`, and drop the rows with NaN if `missing` says so."""
     if exog is None:
         raise ValueError("exog is missing. For a mean alone, pass a column of ones.")
@@ -72,9 +69,17 @@ def read_regressors(values: Values, name: str) -> Floats:
 
 
 def surviving(
-    endog: Floats, exog: Floats, rows: Rows, titles: tuple[str, str], names: Any, missing: str
+    endog: Floats,
+    exog: Floats,
+    rows: Rows,
+    titles: tuple[str, str],
+    names: Names | None,
+    missing: str,
 ) -> Observations:
-    """Apply `missing` to the rows that `subset` chose."""
+    """Drop or refuse the rows with NaN, as `missing` says.
+
+    `titles` are what messages call y and X, and `names` are those of X's columns.
+    """
     if rows.frame is not None and missing != "drop":
         _refuse_missing_variables(endog, rows, [titles[0], *(names or ())])
     if rows.frame is not None and not is_finite(exog):
@@ -120,8 +125,8 @@ def _refuse_missing_variables(endog: Floats, rows: Rows, terms: Names) -> None:
         )
 
 
-def column_names(exog: Any) -> list[Any] | None:
-    """Return the names that `exog` brings, as statsmodels reads them."""
+def column_names(exog: Values) -> list[Label] | None:
+    """Return the names of the columns of `exog` as statsmodels reads them, or None."""
     if is_polars(exog):
         exog = from_polars(exog.head(0))
         if exog.ndim == 2 and is_default(exog.columns):
@@ -136,15 +141,13 @@ def column_names(exog: Any) -> list[Any] | None:
     return list(exog.columns)
 
 
-def default_names(
-    exog: Floats, present: Sequence[Any] = (), taken: Sequence[Any] = ()
-) -> list[str]:
+def default_names(exog: Floats, present: Names = (), taken: Names = ()) -> list[str]:
     """Return "const" for the first constant column and x1, x2, ... for the others.
 
     The numbers go on from the columns that are `present`, and pass over `taken` names.
     """
     # Most columns show that they vary within a few rows.
-    maybe: Any = np.flatnonzero((exog[:64] == exog[0]).all(axis=0)) if "const" not in taken else []
+    maybe = np.flatnonzero((exog[:64] == exog[0]).all(axis=0) & ("const" not in taken))
     constant = next((j for j in maybe if (exog[:, j] == exog[0, j]).all()), None)
     number, names = sum(name not in ("const", "Intercept") for name in present), []
     for j in range(exog.shape[1]):
@@ -156,7 +159,7 @@ def default_names(
     return names
 
 
-def as_design(exog: Any, names: list[Any], by_name: bool, title: str = "exog") -> Any:
+def as_design(exog: Values, names: list[Label], by_name: bool, title: str = "exog") -> Labelled:
     """Return new rows of a design as a matrix or a frame, in the columns `names`.
 
     With `by_name`, labelled columns are matched by name; otherwise they go by position

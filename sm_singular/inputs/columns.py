@@ -1,17 +1,18 @@
-"""Finding the columns that a user names, numbers or marks."""
+"""Finding columns by name, by position or by a mask."""
 
+from collections.abc import Hashable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Names, Selection
 from ..errors import UnknownLabelError
 from ..messages import listing, suggestion
 from .labels import is_default
 
 
-def column_positions(item: Any, names: list[Any]) -> list[int]:
+def column_positions(item: Hashable, names: Names) -> list[int]:
     """Return the columns of that name, or else the one at that position."""
     named = [j for j, name in enumerate(names) if name == item]
     if named:
@@ -24,7 +25,7 @@ def column_positions(item: Any, names: list[Any]) -> list[int]:
     )
 
 
-def marked_columns(which: Any, names: list[Any]) -> list[int] | None:
+def marked_columns(which: Selection, names: Names) -> list[int] | None:
     """Return the columns that a mask marks, by label if it has labels; None if it is no mask."""
     flags = list(which) if pd.api.types.is_list_like(which) else [which]
     if not flags or not all(isinstance(flag, (bool, np.bool_)) for flag in flags):

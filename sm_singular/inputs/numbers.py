@@ -1,15 +1,15 @@
-"""Turning whatever holds numbers into float64, or saying why that cannot be done."""
+"""Converting input to float64, and finding its NaN and infinite values."""
 
 import math
-from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
+from ..aliases import Names, Values
 from ..conversion import from_polars
 from ..core.arrays import Flags, Floats, any_in_rows
 from ..core.limits import check_entries
@@ -18,12 +18,12 @@ from ..errors import MissingValueError
 from ..messages import least_numeric, listing, name_rows
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     """Say whether `value` is a Series or a DataFrame."""
     return isinstance(value, (pd.Series, pd.DataFrame))
 
 
-def as_floats(value: Any, name: str, error: type[ValueError] = ValueError) -> Floats:
+def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) -> Floats:
     """Return `value` as a float64 array, which may be the caller's own; NA becomes NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
@@ -69,7 +69,7 @@ def as_sparse_floats(
 
 
 def _from_objects(
-    array: Any, name: str, labels: pd.Index | None, error: type[ValueError]
+    array: NDArray[np.object_], name: str, labels: pd.Index | None, error: type[ValueError]
 ) -> Floats:
     absent = np.asarray(pd.isna(array))
     numeric = np.vectorize(lambda v: isinstance(v, (Real, Decimal, np.bool_)), otypes=[bool])
@@ -91,7 +91,7 @@ def _from_objects(
     )
 
 
-def precision_of(value: Any) -> float:
+def precision_of(value: Values) -> float:
     """Return the machine epsilon of the type in which `value` holds its numbers."""
     value = from_polars(value)
     if isinstance(value, pd.DataFrame):
@@ -110,7 +110,7 @@ def is_finite(array: Floats) -> bool:
 def rows_with_nan(
     arrays: dict[str, Floats],
     labels: pd.Index | None,
-    names: Sequence[Any] | None,
+    names: Names | None,
     missing: str,
     mend: str = "",
 ) -> Flags | None:
@@ -141,7 +141,7 @@ def rows_with_nan(
     return found if found.any() else None
 
 
-def _place(marked: Flags, labels: pd.Index | None, names: Sequence[Any] | None) -> str:
+def _place(marked: Flags, labels: pd.Index | None, names: Names | None) -> str:
     text = f"at {name_rows(labels, np.flatnonzero(marked.reshape(len(marked), -1).any(axis=1)))}"
     if marked.ndim == 1:
         return text

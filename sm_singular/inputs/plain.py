@@ -4,12 +4,13 @@ Saved results hold only such plain data, so that they outlive both this package'
 private classes and pandas'. What is written here is part of the saved format.
 """
 
-from collections.abc import Mapping
 from contextlib import suppress
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..core.arrays import State
 from .block_diagonal import BlockDiagonal
@@ -29,7 +30,7 @@ def index_state(index: pd.Index | None) -> State | None:
     return {"values": _values_state(index), "name": index.name, "freq": _frequency_state(freq)}
 
 
-def index_from(state: Mapping[str, Any] | None) -> Any:
+def index_from(state: State | None) -> Any:
     """Rebuild an index from `index_state`."""
     if state is None:
         return None
@@ -69,7 +70,7 @@ def frame_state(frame: pd.DataFrame | None) -> State | None:
     return {"columns": index_state(frame.columns), "values": values, "rows": len(frame)}
 
 
-def frame_from(state: Mapping[str, Any] | None) -> Any:
+def frame_from(state: State | None) -> Any:
     """Rebuild a frame from `frame_state`, with a default index."""
     if state is None:
         return None
@@ -80,7 +81,7 @@ def frame_from(state: Mapping[str, Any] | None) -> Any:
 
 
 def covariance_state(covariance: Covariance | None) -> State | None:
-    """Return what a model's V says of new rows as plain data."""
+    """Return the V that new rows get by default as plain data."""
     if covariance is None:
         return None
     state = {"name": covariance.name, "scattered": covariance.scattered}
@@ -93,7 +94,7 @@ def covariance_state(covariance: Covariance | None) -> State | None:
     return {**state, "value": covariance.value}
 
 
-def covariance_from(state: Mapping[str, Any] | None) -> Covariance | None:
+def covariance_from(state: State | None) -> Covariance | None:
     """Rebuild it from `covariance_state`."""
     if state is None:
         return None
@@ -131,7 +132,7 @@ def _values_state(values: pd.Series | pd.Index) -> State:
     return {"kind": "other", "data": data, "dtype": name}
 
 
-def _zone(kind: pd.DatetimeTZDtype) -> Any:
+def _zone(kind: pd.DatetimeTZDtype) -> str | tzinfo:
     """Return the name of a time zone, or the zone itself if no name would bring it back."""
     with suppress(KeyError, OSError, TypeError, ValueError):
         if pd.DatetimeTZDtype(kind.unit, str(kind.tz)) == kind:
@@ -139,7 +140,7 @@ def _zone(kind: pd.DatetimeTZDtype) -> Any:
     return kind.tz
 
 
-def _values_from(state: Mapping[str, Any]) -> Any:
+def _values_from(state: State) -> NDArray[np.generic] | pd.api.extensions.ExtensionArray:
     kind, data = state["kind"], state["data"]
     if kind == "categories":
         return pd.Categorical.from_codes(data, index_from(state["levels"]), state["ordered"])

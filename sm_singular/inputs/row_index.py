@@ -1,6 +1,8 @@
-"""Who the rows are: their order, their labels and the frame that they came from.
+"""The order, the labels and the source data of a model's rows.
 
-The rows stand in pages, so that adding or dropping one copies a page at most.
+Each row has a serial number that never changes, and *tags*: its label, and its group and
+position in a shared block of V. The rows are stored in pages, so that adding or dropping
+one copies a page at most.
 """
 
 import threading
@@ -44,9 +46,9 @@ class Page:
         return Page(self.ids[which], tags, self.frame, self.at[which])
 
     @cached_property
-    def last_label(self) -> Any:
-        """The greatest label."""
-        return self.tags[LABEL].max()
+    def last_label(self) -> int:
+        """The greatest label, where the labels are whole numbers."""
+        return int(self.tags[LABEL].max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ class RowIndex:
         frame: pd.DataFrame | None,
         searched: Sequence[str],
     ) -> "RowIndex":
-        """Enrol rows, to be found by the tags `searched`; `frame` must be our own copy."""
+        """Index rows for lookup by the tags `searched`. `frame` is kept, so it must be a copy."""
         own = {k: t if isinstance(t, pd.RangeIndex) else t.copy(deep=True) for k, t in tags.items()}
         whole = Page(ids, own, frame, np.arange(len(ids)))
         if len(ids) <= _PAGE:
@@ -88,7 +90,7 @@ class RowIndex:
             ids[on == i] = self.pages[i].ids[positions[on == i] - ends[i]]
         return ids
 
-    def ids_of(self, tag: str, value: Any) -> Ints:
+    def ids_of(self, tag: str, value: Hashable) -> Ints:
         """Return the serial numbers of the rows that ``loc[value]`` finds in a tag."""
         found = [page.ids[_location(page.tags[tag], value)] for page in self.pages]
         return np.hstack(found)
@@ -109,12 +111,12 @@ class RowIndex:
 
     def only(self, ids: Ints) -> "RowIndex":
         """Return the row index of the rows with these ascending serial numbers."""
-        marked = ((page, among(page.ids, ids)) for page in self.pages if _reaches(page, ids))
+        marked = ((page, among(page.ids, ids)) for page in self.pages if _overlaps(page, ids))
         return RowIndex(tuple(page.take(mask) for page, mask in marked if mask.any()))
 
     def without(self, ids: Ints) -> "RowIndex":
         """Return the row index less the rows with these ascending serial numbers."""
-        pages = (p.take(~among(p.ids, ids)) if _reaches(p, ids) else p for p in self.pages)
+        pages = (p.take(~among(p.ids, ids)) if _overlaps(p, ids) else p for p in self.pages)
         return RowIndex(tuple(page for page in pages if len(page.ids)))
 
     def extended(self, other: "RowIndex") -> "RowIndex":
@@ -200,5 +202,5 @@ def _location(labels: pd.Index, label: Hashable) -> int | slice | Flags | Ints:
             return slice(0)
 
 
-def _reaches(page: Page, ids: Ints) -> bool:
+def _overlaps(page: Page, ids: Ints) -> bool:
     return bool(page.ids[0] <= ids[-1] and ids[0] <= page.ids[-1])

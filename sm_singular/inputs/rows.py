@@ -1,20 +1,20 @@
-"""The one rule by which anything with a value for each row meets the data.
+"""Aligning an argument that has a value for each row, such as V or `groups`, with the data.
 
-Labelled things meet labelled data by label, and may hold more labels. Where the labels
-do not match, a default RangeIndex of the right size goes by position, as unlabelled
-things do. The right size is that of the rows as given, or of those that survive
+A labelled argument is matched to labelled data by label, and may hold more labels. Where the
+labels do not match, a default RangeIndex of the right size goes by position, as an array
+does. The right size is that of the rows as given, or of those that survive
 `subset`, or of those that also survive `missing`. A default RangeIndex that could be read
 either way goes by label, with a warning if that makes a difference.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..aliases import Labelled, Selection, Values, Variable
 from ..conversion import from_polars, native
 from ..core.arrays import Ints
 from ..errors import InvalidCovarianceError, UnknownLabelError, warn
@@ -81,7 +81,11 @@ class Rows:
         return name_rows(self.labels, positions if self.kept is None else self.kept[positions])
 
     def stages(self) -> Iterator[tuple[Ints | None, Ints | None]]:
-        """Yield each acceptable set of given rows, and where the kept ones stand in it."""
+        """Yield each set of rows that an argument may cover, and the kept rows' positions in it.
+
+        These are all the rows, those left by `subset`, and those also left by `missing`.
+        None stands for all.
+        """
         yield None, self.kept
         if self.chosen is not None and self.kept is not None and len(self.chosen) > self.n:
             yield self.chosen, np.flatnonzero(np.isin(self.chosen, self.kept))
@@ -91,7 +95,7 @@ class Rows:
     def locate(
         self, size: int, index: pd.Index | None, name: str, repeat: bool = True
     ) -> Ints | None:
-        """Return where each kept row stands in an argument, or None for in place.
+        """Return each kept row's position in an argument, or None if they are in order.
 
         With `repeat`, rows that share a label may share the argument's one entry for it.
         """
@@ -135,13 +139,13 @@ class Rows:
 
     def warn_if_ambiguous(
         self,
-        values: object,
+        values: Values,
         at: Ints | None,
         name: str,
         axes: int = 1,
         fitted: "Callable[[], Rows] | None" = None,
     ) -> None:
-        """Warn if `values` met the rows `at` by a default index, and by position would differ.
+        """Warn if a default index matched `values` by label, at `at`, and position would differ.
 
         `axes` is 2 for a matrix that has the rows on both axes. `fitted` returns the kept
         rows with their data, where these rows lack them.
@@ -201,7 +205,9 @@ class Rows:
         near = suggestion(key, [*self.frame.columns, *levels])
         raise UnknownLabelError(f"{name} names the column {key!r}, which the data lack.{near}")
 
-    def align(self, values: Any, name: str, fitted: "Callable[[], Rows] | None" = None) -> Any:
+    def align(
+        self, values: Variable, name: str, fitted: "Callable[[], Rows] | None" = None
+    ) -> Labelled:
         """Return the kept rows of a column name, an array or a pandas object."""
         if isinstance(values, str):
             values = self.column(values, name)
@@ -243,7 +249,7 @@ def _same_entries(values: pd.Series | pd.DataFrame, first: Ints, second: Ints, a
     return all(np.array_equal(matrix[i, first], matrix[j, second]) for i, j in pairs)
 
 
-def subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
+def subset_positions(frame: pd.DataFrame, subset: Selection) -> Ints:
     """Return the positions that ``frame.loc[subset]`` would select."""
     subset = subset(frame) if callable(subset) else subset
     try:

@@ -1,6 +1,6 @@
-"""Everything that a model knows, in one immutable object that results share."""
+"""A model's data, names and settings, in one immutable object that its results share."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Label, Labelled, Selection, Variable
 from ..conversion import is_polars, native
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, State
 from ..core.reduced import Reduced
 from ..core.structure import constant_combination
 from ..core.tolerances import EPS
@@ -69,7 +70,7 @@ class Sample:
         Whether the data came as pandas objects, so that results go out as such.
     settings : Settings
     default_V : Covariance or None
-        What the model's V says of rows yet to come.
+        The V that new rows get unless they are given one; None if they must be.
     design : Design or None
         The formula, if there is one.
     stored : tuple of Table and RowIndex, or None
@@ -87,8 +88,8 @@ class Sample:
     """
 
     reduced: Reduced
-    endog_name: Any
-    names: list[Any]
+    endog_name: Hashable
+    names: list[Label]
     labelled: bool
     settings: Settings
     default_V: Covariance | None
@@ -97,7 +98,7 @@ class Sample:
     absence: str = REMOVED
     origin: Rows | None = None
     endog_eps: float = EPS
-    streamed: Mapping[str, Any] | None = None
+    streamed: State | None = None
     left_out: pd.Index | None = None
 
     @classmethod
@@ -106,8 +107,8 @@ class Sample:
         data: Observations,
         covariance: Covariance,
         settings: Settings,
-        endog_name: Any,
-        names: list[Any],
+        endog_name: Hashable,
+        names: list[Label],
         design: Design | None = None,
         endog_eps: float = EPS,
     ) -> "Sample":
@@ -160,7 +161,7 @@ class Sample:
 
     @property
     def table(self) -> Table:
-        """The numbers."""
+        """y, X and the factored V."""
         return self._stored()[0]
 
     @property
@@ -184,7 +185,7 @@ class Sample:
         """Return the rows, for matching an argument to them."""
         return Rows(self.table.n, self.row_index.labels, self.row_index.frame)
 
-    def align(self, values: Any, name: str) -> Any:
+    def align(self, values: Variable, name: str) -> Labelled:
         """Match a column name, an array or a pandas object to the rows.
 
         Until rows are added or dropped, it may also cover the rows as first given.
@@ -198,7 +199,7 @@ class Sample:
         """Name the rows at some positions as the user knows them."""
         return name_rows(self.row_index.labels, positions)
 
-    def find_rows(self, rows: Any = None, positions: Any = None) -> Ints:
+    def find_rows(self, rows: Selection = None, positions: Selection = None) -> Ints:
         """Return the ascending serial numbers of rows given as `drop_obs` takes them."""
         if (rows is None) == (positions is None):
             raise TypeError("Give either rows or positions.")
@@ -226,7 +227,7 @@ class Sample:
             return self.row_index.ids_at(np.flatnonzero(np.asarray(mask, bool)))
         return np.unique(self._by_label(wanted) if by_label else self._by_position(wanted))
 
-    def _by_label(self, wanted: Any) -> Ints:
+    def _by_label(self, wanted: Selection) -> Ints:
         found, row_index = [], self.row_index
         if len(wanted) > FEW_LABELS:
             labels = row_index.labels
@@ -247,7 +248,7 @@ class Sample:
                 )
         return np.concatenate(found)
 
-    def _by_position(self, wanted: Any) -> Ints:
+    def _by_position(self, wanted: Selection) -> Ints:
         at, n = np.asarray(wanted), self.table.n
         wrong = at[(at < -n) | (at >= n)] if at.dtype.kind in "iu" and at.ndim == 1 else at
         if len(wrong):
