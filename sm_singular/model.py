@@ -5,15 +5,14 @@ from typing import Any
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from .compat.base_model import BaseModel
 from .core.arrays import State
-from .core.tolerances import EPS
 from .estimators.feasible import feasible_fit
-from .formulas import capture_scope, gather, learn
+from .formulas import capture_scope, gather
 from .inference.cov_types import Keywords
 from .inference.options import FitOptions
-from .inputs.arrays import column_names, default_names, read_arrays, surviving
+from .inputs.arrays import column_names, default_names, read_arrays
 from .inputs.covariance import Covariance
+from .inputs.formula_data import formula_sample, read_formula
 from .inputs.numbers import precision_of
-from .inputs.rows import Rows, subset_positions
 from .inputs.sample import Sample, Settings
 from .messages import refuse_keywords
 from .outofcore.partitions import Partitions, is_dask_frame
@@ -143,21 +142,8 @@ class SingularGLS(BaseModel):
             source = Partitions(data)
             return cls._of(stream(formula, source, scope, covariance, settings, drop_cols))
         frame = gather(formula, data, scope)
-        chosen = None if subset is None else subset_positions(frame, subset)
-        rows = Rows(len(frame), frame.index, frame, chosen, chosen)
-        rows.require_some()
-        design, encoded = learn(
-            formula, frame if chosen is None else frame.take(chosen), scope, drop_cols
-        )
-        titles = f"The response {design.endog_name}", "The design"
-        assert encoded.endog is not None
-        kept = surviving(encoded.endog, encoded.exog, rows, titles, design.column_names, missing)
-        kept.rows.require_some()
-        name = design.endog_name
-        eps = precision_of(frame[name]) if name in frame else EPS
-        return cls._of(
-            Sample.of(kept, covariance, settings, name, design.column_names, design, eps)
-        )
+        design, kept = read_formula(formula, frame, scope, subset, missing, drop_cols)
+        return cls._of(formula_sample(design, kept, covariance, settings))
 
     def fit(
         self,

@@ -4,7 +4,7 @@ A saved file names three classes, which therefore keep their modules: `SingularG
 `SingularGLSResults` and its wrapper. All else is builtins and NumPy arrays. The rows
 and V are saved as they are, and factored again on loading; the estimates come from the
 saved reduced model. To change the state, raise FORMAT and convert the older states in
-`_current`.
+`current`.
 """
 
 import copy
@@ -66,7 +66,7 @@ def model_state(model: BaseModel) -> State:
 
 def restore_model(model: BaseModel, state: State) -> None:
     """Fill a blank model from `model_state`."""
-    is_first_format, state = state["format"] == 1, _current(state)
+    is_first_format, state = state["format"] == 1, current(state)
     settings, origin = Settings(**state["settings"]), state["origin"]
     sample = Sample(
         Reduced.from_state(state["reduced"]),
@@ -110,7 +110,7 @@ def results_state(results: BaseResults) -> State:
 
 def restore_results(results: BaseResults, state: State) -> None:
     """Fill blank results from `results_state`."""
-    state = _current(state)
+    state = current(state)
     model, options, record = state["model"], FitOptions(**state["options"]), state["last_update"]
     record = None if record is None else UpdateRecord.from_state(record)
     sandwich = Sandwich(**state["covariance"]) if state["covariance"] else None
@@ -133,7 +133,8 @@ def _extras(results: BaseResults, *more: str) -> State:
     return {name: value for name, value in vars(results).items() if name in (*_EXTRAS, *more)}
 
 
-def _current(state: State) -> State:
+def current(state: State) -> State:
+    """Return a saved state in today's format."""
     if state["format"] > FORMAT:
         raise ValueError(
             f"These results were saved in format {state['format']}, and this version of "
@@ -143,10 +144,12 @@ def _current(state: State) -> State:
 
 
 def _from_format_1(state: State) -> State:
-    """Convert the state of a model, which has the key "reduced", or that of results."""
-    if rows := state.get("rows"):
-        state = {**state, "rows": {**rows, "V": {**rows["V"], "kind": "blocks"}}}
+    """Convert the state of a model, which has the key "reduced", of its steps, or of results."""
+    no_offset = {"offset": 0.0, "centred": {}}
+    state = {**state, **{k: state[k] | no_offset for k in ("reduced", "baseline") if k in state}}
     if "reduced" in state:
+        if rows := state["rows"]:
+            state = {**state, "rows": {**rows, "V": {**rows["V"], "kind": "blocks"}}}
         given, labels, chosen, kept = state["origin"] or (0, None, None, None)
         left_out = Rows(given, plain.index_from(labels), None, chosen, kept).missing_labels
         state = {**state, "left_out": plain.index_state(left_out)}

@@ -15,6 +15,7 @@ LAYERS = [
     "core",
     "covariance",
     "store",
+    "absorb",
     "aliases",
     "errors",
     "messages",
@@ -56,7 +57,7 @@ def test_imports_run_one_way():
         top, target, *_ = *name.split("."), "__init__"
         if top == "sm_singular":
             assert LAYERS.index(target) <= LAYERS.index(layer), f"{path.name} imports {name}"
-        elif layer in LAYERS[:3]:
+        elif layer in LAYERS[:4]:
             assert top in {"numpy", "scipy", *sys.stdlib_module_names}, (
                 f"{path.name} imports {name}"
             )

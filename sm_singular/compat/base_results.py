@@ -20,7 +20,6 @@ from ..inference import measures, terms, uncertainty, wald
 from ..inference.cov_types import NONROBUST
 from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS, FitOptions
-from ..inference.sandwich import residuals_to_weigh
 from ..inputs.sample import Sample
 from ..updates.record import UpdateRecord
 from .base_model import BaseModel
@@ -163,7 +162,7 @@ class BaseResults(RegressionResults):
 
     @cached_property
     def fittedvalues(self) -> Labelled:
-        """``X @ params``; NaN for a row of weight zero that is not estimable."""
+        """The estimated means; NaN for a row of weight zero that is not estimable."""
         return None if self.model.data._removed else measures.fitted_values(self._fit)
 
     @cached_property
@@ -174,10 +173,7 @@ class BaseResults(RegressionResults):
     @cached_property
     def wresid(self) -> Labelled:
         """The whitened residuals, whose squares sum to `ssr`; all but `rank_V` are zero."""
-        if self.model.data._removed:
-            return None
-        table = self._sample.table
-        return table.whiten(residuals_to_weigh(table, self._solution.params))
+        return None if self.model.data._removed else measures.whitened_residuals(self._fit)
 
     @cached_property
     def resid_pearson(self) -> Labelled:

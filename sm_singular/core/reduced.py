@@ -198,9 +198,8 @@ class Reduced:
             rank_V=state["rank_V"],
             logpdet=state["logpdet"],
             moments=Moments(*state["moments"]),
-            # Format 1 has no offset.
-            offset=state.get("offset", 0.0),
-            centred=state.get("centred", {}),
+            offset=state["offset"],
+            centred=state["centred"],
         )
 
 

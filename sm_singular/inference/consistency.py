@@ -25,7 +25,7 @@ def solve_sample(sample: Sample, options: FitOptions) -> Solution:
         if sample.stored is None:
             _report_without_rows(sample, solution.params, constrained)
         else:
-            report_misfit(sample, sample.table.correction(solution.params), constrained)
+            _report_with_rows(sample, solution, constrained)
     return solution
 
 
@@ -43,12 +43,11 @@ def solve_quietly(sample: Sample, options: FitOptions) -> Solution:
     return solve(reduced, options.method, options.u_matrix(reduced.p))
 
 
-def report_misfit(sample: Sample, corrections: Floats | None, constrained: bool = False) -> None:
-    """Apply `on_inconsistent`, given the change that each y needs, or None if there are no rows."""
-    if corrections is None:
-        _report_without_rows(sample, solve(sample.reduced).params, constrained)
-        return
-    sizes = np.abs(corrections)
+def _report_with_rows(sample: Sample, solution: Solution, constrained: bool) -> None:
+    absorbed = None
+    if sample.absorbed is not None:
+        absorbed = sample.groups.terms(sample.groups.effects(sample.table, solution)).sum(axis=1)
+    sizes = np.abs(sample.table.correction(solution.params, absorbed))
     worst = float(sizes.max())
     _report(sample, worst, sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst)), constrained)
 

@@ -8,6 +8,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..absorb.elimination import Ranks
+from ..absorb.groups import GroupEffects
 from ..aliases import Hypothesis, Labelled
 from ..core.arrays import Flags, Floats
 from ..core.hypotheses import HypothesisFit, departure
@@ -73,7 +75,7 @@ class Fit:
     def without_rows(self) -> "Fit":
         """Return the fit less all that has an entry for each row."""
         kept = {k: v for k, v in self.options.cov_kwds.items() if k not in ROW_KEYWORDS}
-        sample = replace(self.sample, stored=None, origin=None)
+        sample = self.sample.without_rows()
         return replace(self, sample=sample, options=replace(self.options, cov_kwds=kept))
 
     # The user's names and labels.
@@ -118,9 +120,13 @@ class Fit:
         return float(self.solution.df_resid)
 
     @property
+    def _absorbed(self) -> Ranks:
+        return Ranks() if self.sample.absorbed is None else self.sample.absorbed.ranks
+
+    @property
     def rank_exog(self) -> int:
-        """The rank of X."""
-        return self.solution.structure.design.rank
+        """The rank of X, with any absorbed columns."""
+        return self.solution.structure.design.rank + self._absorbed.design
 
     @property
     def rank_V(self) -> int:
@@ -130,19 +136,25 @@ class Fit:
     @property
     def rank_joint(self) -> int:
         """The rank of ``[X V]``."""
-        return self.solution.structure.rank_joint
+        return self.solution.structure.rank_joint + self._absorbed.design
 
     @property
     def n_free(self) -> int:
         """The number of estimable functions that are not known exactly."""
-        return self.solution.structure.n_free
+        return self.solution.structure.n_free + self._absorbed.design - self._absorbed.exact
+
+    @cached_property
+    def effects(self) -> GroupEffects:
+        """The coefficients of the absorbed columns, which take a pass over the rows."""
+        return self.sample.groups.effects(self.sample.table, self.solution)
 
     # Sums of squares.
 
     @property
     def baseline(self) -> Reduced:
         """A reduced model that has all of y and V, for the totals and the likelihood."""
-        return self.sample.reduced
+        absorbed = self.sample.absorbed
+        return self.sample.reduced if absorbed is None else absorbed.baseline
 
     @property
     def ssr(self) -> float:
@@ -179,7 +191,8 @@ class Fit:
         """The sum of squares that rounding alone leaves of a perfect fit."""
         point = np.abs(np.append(self.solution.params[self.solution.structure.basis], 1.0))
         sizes = [column_norms(rows) @ point for rows in self.solution.structure.noisy_tiers()]
-        return float(QR_RESIDUE * min(sizes)) ** 2
+        absorbed = self.sample.absorbed
+        return max(float(QR_RESIDUE * min(sizes)) ** 2, absorbed.rounding if absorbed else 0.0)
 
     def is_void(self, ssq: float | Floats) -> Flags:
         """Say whether a test would divide rounding by rounding, as in a perfect fit."""
@@ -203,13 +216,16 @@ class Fit:
 
     @cached_property
     def overall(self) -> HypothesisFit:
-        """The departure from the hypothesis that the `slopes` vanish."""
+        """The departure from the hypothesis that the `slopes` vanish, with any absorbed ones."""
+        if self.sample.absorbed is not None:
+            return self.sample.absorbed.overall(self.solution, self.sample.k_constant)
         return departure(self.solution, self.slopes, np.zeros(len(self.slopes)))
 
     @property
     def df_model(self) -> float:
         """The degrees of freedom of the overall F test: exact directions do not count."""
-        structure = self.solution.structure
-        if structure.exact.rank == 0 or (self.sample.k_constant and self.sample.constant is None):
-            return float(max(structure.n_free - self.sample.k_constant, 0))
+        structure, sample = self.solution.structure, self.sample
+        plain = structure.exact.rank == 0 or (sample.k_constant and sample.constant is None)
+        if plain and sample.absorbed is None:
+            return float(max(structure.n_free - sample.k_constant, 0))
         return float(self.overall.df)

@@ -8,6 +8,7 @@ from ..core.linalg import ratio
 from ..core.reduced import Reduced
 from ..store.table import Piece
 from .fit import Fit
+from .sandwich import residuals_to_weigh
 
 
 def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
@@ -20,7 +21,9 @@ def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
 
 
 def fitted_values(fit: Fit) -> Floats:
-    """Return ``X @ params``; NaN for a row of weight zero that is not estimable."""
+    """Return the estimated means; NaN for a row of weight zero that is not estimable."""
+    if fit.sample.absorbed is not None:
+        return fit.sample.groups.fitted(fit.sample.table, fit.solution, fit.effects)
     structure, params = fit.solution.structure, fit.solution.params
 
     def each(piece: Piece) -> Floats:
@@ -30,6 +33,13 @@ def fitted_values(fit: Fit) -> Floats:
         return values
 
     return fit.sample.table.collect(each)
+
+
+def whitened_residuals(fit: Fit) -> Floats:
+    """Return the residuals of the noisy rows, with zeros in place of the others."""
+    sample = fit.sample
+    absorbed = None if sample.absorbed is None else sample.groups.terms(fit.effects)
+    return sample.table.whiten(residuals_to_weigh(sample.table, fit.params, absorbed))
 
 
 def mse_total(fit: Fit) -> float:

@@ -118,6 +118,15 @@ def new_rows(sample: Sample, exog: Data, transform: bool) -> tuple[Floats, Rows]
     """Return the design of the rows that have all their values, and the rows' labels."""
     if exog is None:
         return sample.table.exog(), sample.rows()
+    design, rows = new_design(sample, exog, transform)
+    whole = np.isfinite(design).all(axis=1)
+    if whole.all():
+        return design, rows
+    return design[whole], replace(rows, kept=np.flatnonzero(whole))
+
+
+def new_design(sample: Sample, exog: Data, transform: bool) -> tuple[Floats, Rows]:
+    """Return the design of all the new rows, and their labels."""
     frame = None
     if transform and sample.design is not None:
         if isinstance(exog, pd.Series) and exog.name not in sample.design.variables:
@@ -127,11 +136,7 @@ def new_rows(sample: Sample, exog: Data, transform: bool) -> tuple[Floats, Rows]
     else:
         exog = as_design(exog, sample.names, sample.labelled)
         design = as_floats(exog, "exog").reshape(len(exog), len(sample.names))
-    rows = Rows(len(design), exog.index if is_pandas(exog) else None, frame)
-    whole = np.isfinite(design).all(axis=1)
-    if whole.all():
-        return design, rows
-    return design[whole], replace(rows, kept=np.flatnonzero(whole))
+    return design, Rows(len(design), exog.index if is_pandas(exog) else None, frame)
 
 
 def _means(fit: Fit, design: Floats, rows: Rows) -> Floats:

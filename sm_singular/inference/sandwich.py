@@ -30,11 +30,20 @@ from .cov_types import HC_TYPES, JACKKNIVES, Keywords
 _BATCH = 1_000_000
 
 
-def residuals_to_weigh(table: Table, params: Floats) -> Floats:
-    """Return ``y - X params``, less the rounding that a very precise row's weight would magnify."""
+def residuals_to_weigh(table: Table, params: Floats, absorbed: Floats | None = None) -> Floats:
+    """Return ``y - X params``, less the rounding that a very precise row's weight would magnify.
+
+    `absorbed` holds further terms of the mean, a column for each.
+    """
     precise = precise_rows(np.sqrt(table.variances()))
-    point = np.append(-params, [0.0, 1.0])
-    return table.collect(lambda piece: clean_product(piece.data, point, precise[piece.positions]))
+    point = np.concatenate([-params, [0, 1], [] if absorbed is None else [-1] * absorbed.shape[1]])
+
+    def each(piece: Piece) -> Floats:
+        at, data, _ = piece
+        terms = data if absorbed is None else np.hstack([data, absorbed[at]])
+        return clean_product(terms, point, precise[at])
+
+    return table.collect(each)
 
 
 class Sandwich(NamedTuple):

@@ -218,7 +218,12 @@ def wald_test(
 
 def overall_test(fit: Fit) -> tuple[float, float]:
     """Return F and its p-value for the hypothesis that the mean is constant, or else zero."""
-    if fit.sample.k_constant and fit.sample.constant is None:
+    if fit.sample.absorbed is not None:
+        # The sum is a difference, so in a perfect fit it is rounding with both its terms.
+        ssq = fit.overall.ssq
+        statistic = np.nan if fit.is_void(ssq) else float(ratio(ssq, fit.scale))
+        statistic = np.inf if ssq == np.inf else statistic
+    elif fit.sample.k_constant and fit.sample.constant is None:
         # hasconst=True without a constant in X: no hypothesis on params expresses the test.
         plain = fit.sandwich is None and fit.solution.structure.exact.rank == 0
         statistic = float(ratio(fit.tss - fit.ssr, fit.scale)) if plain else np.nan

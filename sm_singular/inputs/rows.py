@@ -111,6 +111,12 @@ class Rows:
             f"{self.given:,}{either}. Give it an entry for each row."
         )
 
+    def match(self, values: Values, size: int, name: str) -> Ints | slice:
+        """Return the index that takes the kept rows from an argument with `size` entries."""
+        at = self.locate(size, values.index if is_pandas(values) else None, name)
+        self.warn_if_ambiguous(values, at, name)
+        return slice(None) if at is None else at
+
     def _by_label(self, index: pd.Index, default: bool, name: str, repeat: bool) -> Ints | None:
         assert self.labels is not None
         for stage, at in self.stages():

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..absorb.absorbed import Absorbed
+from ..absorb.groups import AbsorbedGroups
 from ..aliases import Label, Labelled, Selection, Variable
 from ..conversion import is_polars, native
 from ..core.arrays import Floats, Ints, State
@@ -85,6 +87,8 @@ class Sample:
         The precision in which y arrived.
     streamed : mapping or None
         The plain data that a fit in chunks keeps in place of the rows.
+    absorbed : Absorbed or None
+        Columns of the model that are not in X. `reduced` is what their elimination has left.
     """
 
     reduced: Reduced
@@ -100,6 +104,7 @@ class Sample:
     endog_eps: float = EPS
     streamed: State | None = None
     left_out: pd.Index | None = None
+    absorbed: Absorbed | None = None
 
     @classmethod
     def of(
@@ -140,8 +145,20 @@ class Sample:
         )
 
     def changed(self, table: Table, row_index: RowIndex, **changes: Any) -> "Sample":
-        """Return the sample with other rows or columns."""
-        return replace(self, reduced=table.reduced, stored=(table, row_index), **changes)
+        """Return the sample with other rows or columns, from which nothing is absorbed yet."""
+        stored = table, row_index
+        return replace(self, reduced=table.reduced, stored=stored, absorbed=None, **changes)
+
+    def absorbing(self, groups: AbsorbedGroups) -> "Sample":
+        """Return the sample whose model also has the `groups` that were made from its table."""
+        baseline = self.table.reduced.select(np.arange(0))
+        reduced = replace(groups.root.reduced.select(self.table.columns), moments=baseline.moments)
+        return replace(self, reduced=reduced, absorbed=Absorbed(groups.ranks, baseline, groups))
+
+    def without_rows(self) -> "Sample":
+        """Return the sample less all that has an entry for each row."""
+        absorbed = self.absorbed and replace(self.absorbed, groups=None)
+        return replace(self, stored=None, origin=None, absorbed=absorbed)
 
     def leaving_out(self, rows: Rows) -> "Sample":
         """Return the sample that also knows the labels of the missing ones among new `rows`."""
@@ -168,6 +185,14 @@ class Sample:
     def row_index(self) -> RowIndex:
         """The rows' order, labels and frame."""
         return self._stored()[1]
+
+    @property
+    def groups(self) -> AbsorbedGroups:
+        """The absorbed columns, of a sample that has some."""
+        self._stored()
+        assert self.absorbed is not None
+        assert self.absorbed.groups is not None
+        return self.absorbed.groups
 
     @cached_property
     def constant(self) -> Floats | None:

@@ -59,7 +59,7 @@ class Table:
         The ranks that the step which made this table had to judge.
     """
 
-    root: Node
+    root: Node[Leaf]
     columns: Ints
     n: int
     next_id: int
@@ -172,14 +172,16 @@ class Table:
         """Return the noisy rows of `a`, with zeros in place of the others."""
         return _by_columns(a, lambda b: self.collect(lambda p: p.factor.whiten(b[p.positions])))
 
-    def correction(self, params: Floats) -> Floats:
-        """Return what must come off y for `params` to meet the exact rows."""
+    def correction(self, params: Floats, absorbed: Floats | None = None) -> Floats:
+        """Return what must come off y for ``X @ params + absorbed`` to meet the exact rows."""
 
         def each(piece: Piece) -> Floats:
-            _, data, factor = piece
+            positions, data, factor = piece
             if not factor.singular:
                 return np.zeros(len(data))
             residuals = data[:, -1:] - data[:, :-2] @ params[:, None]
+            if absorbed is not None:
+                residuals -= absorbed[positions, None]
             return factor.correction(factor.transform(residuals) * factor.exact[:, None])[:, 0]
 
         return self.collect(each)
@@ -282,7 +284,7 @@ class _Edit:
             self.added.append(Leaf.of(rows, data[at], factor))
 
     def link(
-        self, root: Node, ids: Ints, form: Form, data: Floats, old: Ints, cross: Matrix
+        self, root: Node[Leaf], ids: Ints, form: Form, data: Floats, old: Ints, cross: Matrix
     ) -> None:
         """Add new rows, joined to the old components that they are correlated with."""
         components = form.components()

@@ -6,12 +6,12 @@ subtracted, so errors do not build up, and a row that has gone leaves no trace.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from ..core.arrays import Flags, Ints
 from ..core.reduced import Reduced, merge
-from .leaf import Leaf
 
 # Children of a node: more make a merge dearer, and fewer make the path longer.
 _FAN = 16
@@ -19,30 +19,51 @@ _FAN = 16
 # A leaf takes in new rows until it has this many, so that single rows do not pile up.
 _OPEN_LEAF = 256
 
+L = TypeVar("L", bound="TreeLeaf")
+
+
+class TreeLeaf(Protocol):
+    """What a tree asks of its leaves: serial numbers, their range, and a reduced model."""
+
+    @property
+    def ids(self) -> Ints: ...
+    @property
+    def low(self) -> int: ...
+    @property
+    def high(self) -> int: ...
+    @property
+    def reduced(self) -> Reduced: ...
+    def join(self: L, other: L) -> L | None: ...
+
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class Node(Generic[L]):
     """Leaves (at height 1) or nodes, with the range of the serial numbers in them."""
 
-    children: tuple["Node | Leaf", ...]
+    children: tuple["Node[L] | L", ...]
     height: int
     reduced: Reduced
     low: int
     high: int
 
     @classmethod
-    def of(cls, children: Sequence["Node | Leaf"], height: int) -> "Node":
+    def of(cls, children: Sequence["Node[L] | L"], height: int) -> "Node[L]":
         """Merge some children."""
         reduced = merge([child.reduced for child in children])
         low, high = min(c.low for c in children), max(c.high for c in children)
         return cls(tuple(children), height, reduced, low, high)
 
-    def leaves(self) -> Iterator[Leaf]:
+    def leaves(self) -> Iterator[L]:
         """Yield every leaf."""
         for child in self.children:
             yield from child.leaves() if isinstance(child, Node) else (child,)
 
-    def find(self, ids: Ints) -> Iterator[tuple[Leaf, Flags]]:
+    def last_leaf(self) -> L:
+        """Return the leaf at the right edge."""
+        last = self.children[-1]
+        return last.last_leaf() if isinstance(last, Node) else last
+
+    def find(self, ids: Ints) -> Iterator[tuple[L, Flags]]:
         """Yield each leaf that holds some of the ascending `ids`, with a mask of them."""
         for child in self.children:
             if child.high < ids[0] or child.low > ids[-1]:
@@ -52,7 +73,7 @@ class Node:
             elif (marked := among(child.ids, ids)).any():
                 yield child, marked
 
-    def replaced(self, changes: Mapping[Leaf, Leaf | None]) -> "Node | None":
+    def replaced(self, changes: Mapping[L, L | None]) -> "Node[L] | None":
         """Return the tree with some leaves exchanged, or removed for None."""
         inside = {k: v for k, v in changes.items() if self.low <= k.low and k.high <= self.high}
         if not inside:
@@ -66,7 +87,7 @@ class Node:
         children = [child for child in after if child is not None]
         return Node.of(children, self.height) if children else None
 
-    def extended(self, leaves: Sequence[Leaf]) -> list["Node | Leaf"]:
+    def extended(self, leaves: Sequence[L]) -> list["Node[L] | L"]:
         """Return this node with new leaves at its right edge, split if it overflows."""
         children = list(self.children)
         if isinstance(last := children[-1], Node):
@@ -77,7 +98,7 @@ class Node:
         return _grouped(children, self.height)
 
 
-def grow(root: Node | None, leaves: Sequence[Leaf]) -> Node:
+def grow(root: Node[L] | None, leaves: Sequence[L]) -> Node[L]:
     """Return a tree with the leaves of `root`, which may be None, and the new ones."""
     while root is not None and len(root.children) == 1 and isinstance(root.children[0], Node):
         root = root.children[0]
@@ -99,15 +120,16 @@ def among(values: Ints, ascending: Ints) -> Flags:
     return ascending[np.minimum(np.searchsorted(ascending, values), len(ascending) - 1)] == values
 
 
-def _grouped(children: Sequence[Node | Leaf], height: int) -> list[Node | Leaf]:
+def _grouped(children: Sequence[Node[L] | L], height: int) -> list[Node[L] | L]:
     return [Node.of(children[i : i + _FAN], height) for i in range(0, len(children), _FAN)]
 
 
-def _absorb(children: list[Node | Leaf], leaf: Leaf) -> None:
+def _absorb(children: list[Node[L] | L], leaf: L) -> None:
     for i in range(len(children) - 1, max(len(children) - _FAN, 0) - 1, -1):
         host = children[i]
-        small = isinstance(host, Leaf) and len(host.ids) + len(leaf.ids) <= _OPEN_LEAF
-        if small and isinstance(host, Leaf) and (joined := host.join(leaf)) is not None:
+        if isinstance(host, Node) or len(host.ids) + len(leaf.ids) > _OPEN_LEAF:
+            continue
+        if (joined := host.join(leaf)) is not None:
             children[i] = joined
             return
     children.append(leaf)

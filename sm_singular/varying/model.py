@@ -1,32 +1,32 @@
 """The model ``y_i = A_i x_i + B_i beta + e_i`` of Hu, Meinke, Chen and Ouyang."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import CovarianceLike, Data, Selection, Values, Variable
 from ..compat.base_model import BaseModel
 from ..conversion import native
-from ..core.arrays import Floats, Ints
-from ..core.tolerances import EPS
-from ..formulas import capture_scope, gather, gather_more, learn
+from ..core.arrays import Floats, Ints, State
+from ..formulas import capture_scope, gather, gather_more
+from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
-from ..inputs.arrays import column_names, default_names, read_arrays, surviving
+from ..inputs.arrays import column_names, default_names, read_arrays
 from ..inputs.covariance import Covariance
+from ..inputs.formula_data import formula_sample, read_formula
+from ..inputs.groups import read_groups
 from ..inputs.numbers import is_pandas, precision_of
-from ..inputs.rows import Rows, subset_positions
 from ..inputs.sample import Sample, Settings
 from ..inputs.unintended_factors import warn_of_factors
 from ..messages import refuse_keywords
 from . import reading
-from .parts import Columns, Parts
 from .refusals import serving
 from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper
-from .saving import parts_from, parts_state
-from .steps import Steps
+from .saving import steps_from, steps_state
+from .steps import Steps, VaryingColumns
 
 _KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent")
 _FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
@@ -85,18 +85,18 @@ class PartiallyVariantGLS(BaseModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        exog_varying: Any,
-        groups: Any,
-        V: Any = None,
+        endog: Values,
+        exog: Values,
+        exog_varying: Values,
+        groups: Variable,
+        V: CovarianceLike = None,
         *,
-        sigma: Any = None,
-        weights: Any = None,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
         missing: str = "none",
         tol: float | None = None,
         on_inconsistent: str = "auto",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "PartiallyVariantGLS")
         settings = Settings(missing, None, tol, on_inconsistent)
@@ -105,10 +105,7 @@ class PartiallyVariantGLS(BaseModel):
         rows, given_names = data.rows, column_names(exog_varying)
         if rows.labels is None and is_pandas(exog_varying) and len(exog_varying) == rows.given:
             data = data._replace(rows=(rows := replace(rows, labels=native(exog_varying.index))))
-        varying, labels = (
-            reading.read_varying(rows, exog_varying),
-            reading.read_groups(rows, groups),
-        )
+        varying, labels = reading.read_varying(rows, exog_varying), read_groups(rows, groups)
         data, varying, labels = reading.complete(data, varying, labels, given_names, missing)
         data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
@@ -116,26 +113,26 @@ class PartiallyVariantGLS(BaseModel):
         sample = Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps)
         taken = [name for name in names if name != "const"]
         level = groups if isinstance(groups, str) else None
-        columns = Columns(given_names or default_names(varying, names, taken), None, level)
-        self._take(Parts.of(sample, columns, Steps.of(sample.table, labels, varying)))
+        columns = VaryingColumns(given_names or default_names(varying, names, taken), None, level)
+        self._take(Steps.of(sample, columns, labels, varying))
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: Data = None,
         varying: str = "1",
-        groups: Any = None,
-        V: Any = None,
+        groups: Variable = None,
+        V: CovarianceLike = None,
         *,
-        subset: Any = None,
-        sigma: Any = None,
-        weights: Any = None,
+        subset: Selection = None,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
         missing: str = "drop",
         tol: float | None = None,
         on_inconsistent: str = "auto",
-        eval_env: Any = None,
-        **unknown: Any,
+        eval_env: object = None,
+        **unknown: object,
     ) -> "PartiallyVariantGLS":
         """Make a model from a formula for each kind of coefficient.
 
@@ -166,55 +163,39 @@ class PartiallyVariantGLS(BaseModel):
         frame = gather(formula, data, scope)
         for name, column in gather_more(terms, frame, None, scope).items():
             frame[name] = column.array
-        chosen = None if subset is None else subset_positions(frame, subset)
-        rows = Rows(len(frame), frame.index, frame, chosen, chosen)
-        rows.require_some()
-        part = frame if chosen is None else frame.take(chosen)
-        design, encoded = learn(formula, part, scope)
-        own, own_encoded = reading.learn_varying(terms, design, part, scope)
-        assert encoded.endog is not None
-        titles = f"The response {design.endog_name}", "The design"
-        kept = surviving(encoded.endog, encoded.exog, rows, titles, design.column_names, missing)
-
-        given, counted = reading.kept_positions(rows), reading.kept_positions(kept.rows)
-        values = (
-            own_encoded.exog if kept.rows is rows else own_encoded.exog[np.isin(given, counted)]
-        )
-        labels = reading.read_groups(kept.rows, groups)
+        design, kept = read_formula(formula, frame, scope, subset, missing)
+        own, values, learnt = reading.learn_varying(terms, design, kept.rows, scope)
+        labels, counted = read_groups(kept.rows, groups), reading.kept_positions(kept.rows)
         kept, values, labels = reading.complete(kept, values, labels, own.column_names, missing)
         kept.rows.require_some()
-        own, values = reading.released(own, values, given[~own_encoded.missing], kept.rows)
+        own, values = reading.released(own, values, learnt, kept.rows)
         design, exog = reading.released(design, kept.exog, counted, kept.rows)
-
-        name = design.endog_name
-        eps = precision_of(frame[name]) if name in frame else EPS
-        kept, names = kept._replace(exog=exog), design.column_names
-        sample = Sample.of(kept, covariance, settings, name, names, design, eps)
+        sample = formula_sample(design, kept._replace(exog=exog), covariance, settings)
         warn_of_factors(own, kept.rows.n, design)
-        columns = Columns(own.column_names, own, groups if isinstance(groups, str) else None)
-        return cls._from(Parts.of(sample, columns, Steps.of(sample.table, labels, values)))
+        columns = VaryingColumns(own.column_names, own, groups if isinstance(groups, str) else None)
+        return cls._from(Steps.of(sample, columns, labels, values))
 
-    def _take(self, parts: Parts) -> None:
-        self._adopt(parts.sample)
-        self._parts = parts
-        if parts.whole.design is not None:
-            self.formula = parts.whole.design.formula
+    def _take(self, steps: Steps) -> None:
+        self._adopt(steps.sample)
+        self._steps = steps
+        if steps.whole.design is not None:
+            self.formula = steps.whole.design.formula
 
     @classmethod
-    def _from(cls, parts: Parts) -> "PartiallyVariantGLS":
+    def _from(cls, steps: Steps) -> "PartiallyVariantGLS":
         model = cls.__new__(cls)
-        model._take(parts)
+        model._take(steps)
         return model
 
     def fit(
         self,
         method: str = "ipm",
         *,
-        U: Any = None,
+        U: Values = None,
         cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> PartiallyVariantGLSResultsWrapper:
         """Fit the model.
 
@@ -244,60 +225,61 @@ class PartiallyVariantGLS(BaseModel):
         return PartiallyVariantGLSResults._of(self, options)._wrapped()
 
     @property
-    def varying_names(self) -> list[Any]:
+    def varying_names(self) -> list[Hashable]:
         """The names of the varying columns."""
-        return list(self._parts.columns.names)
+        return list(self._steps.columns.names)
 
     @cached_property
     def exog_varying(self) -> Floats | None:
         """The varying columns."""
-        return None if self.data._removed else self._parts.steps.members().varying
+        return None if self.data._removed else self._sample.groups.members().columns
 
     @cached_property
-    def groups(self) -> Any:
+    def groups(self) -> np.ndarray | None:
         """The step of each row."""
-        steps = self._parts.stored
-        return None if steps is None else np.array(steps.groups(steps.members()))
+        if self.data._removed:
+            return None
+        return np.array(self._steps.labels_of(self._sample.groups.members()))
 
     @property
     def n_groups(self) -> int:
         """The number of steps."""
-        return self._parts.count
+        return self._steps.count
 
     @cached_property
     def _order(self) -> Ints:
         """The steps sorted by label or, where labels do not compare, by their first rows."""
-        steps = self._parts.steps
+        index = self._steps.index
         try:
-            return steps.row_index.labels.argsort()
+            return index.labels.argsort()
         except TypeError:
-            # Not the row index's order, which recalls dropped rows that a saved model has lost.
-            return pd.unique(steps.codes(steps.members()))
+            # Not the index's order, which recalls dropped rows that a saved model has lost.
+            return pd.unique(index.codes(self._sample.groups.members().groups))
 
     @property
     def group_labels(self) -> pd.Index:
         """The steps' labels, sorted: the rows of `varying_params`."""
-        return self._parts.steps.row_index.labels[self._order]
+        return self._steps.index.labels[self._order]
 
-    def _get_init_kwds(self) -> dict[str, Any]:
+    def _get_init_kwds(self) -> dict[str, object]:
         # statsmodels refits with these and endog and exog alone, which then fails, as it must.
         return {k: v for k, v in super()._get_init_kwds().items() if k in _KEYWORDS}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**parts_state(self._parts), "shown": (self.endog_names, list(self.exog_names))}
+    def __getstate__(self) -> State:
+        return {**steps_state(self._steps), "shown": (self.endog_names, list(self.exog_names))}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._take(parts_from(state))
+    def __setstate__(self, state: State) -> None:
+        self._take(steps_from(state))
         self.data.ynames, self.data.xnames = state["shown"]
 
-    def __deepcopy__(self, memo: Any = None) -> "PartiallyVariantGLS":
-        # The parts are immutable, so a copy may share them.
-        return self._from(self._parts)
+    def __deepcopy__(self, memo: object = None) -> "PartiallyVariantGLS":
+        # The steps are immutable, so a copy may share them.
+        return self._from(self._steps)
 
     __copy__ = __deepcopy__
 
 
-def _right_hand_side(varying: Any) -> str:
+def _right_hand_side(varying: object) -> str:
     terms = varying.strip().removeprefix("~") if isinstance(varying, str) else ""
     if not terms.strip() or ("~" in terms and terms.partition("~")[0].strip().isidentifier()):
         raise ValueError(

@@ -1,30 +1,22 @@
 """Reading the varying columns and the groups, and matching them to the other data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..conversion import is_polars, native
+from ..aliases import Values, Variable
 from ..core.arrays import Flags, Floats, Ints
 from ..errors import MissingValueError
-from ..formulas import Design, Encoded, learn
-from ..inputs.arrays import Observations, read_regressors
-from ..inputs.numbers import is_pandas, rows_with_nan
+from ..formulas import Design, learn
+from ..inputs.arrays import Observations, as_design, read_regressors
+from ..inputs.numbers import rows_with_nan
 from ..inputs.rows import Rows
+from .steps import Steps
 
 
-class Grouped(NamedTuple):
-    """The rows that nothing is missing from, with their varying columns and groups."""
-
-    data: Observations
-    varying: Floats
-    groups: pd.Index
-
-
-def read_varying(rows: Rows, exog_varying: Any) -> Floats:
+def read_varying(rows: Rows, exog_varying: Values) -> Floats:
     """Return the kept rows of `exog_varying`, which may be the caller's own array."""
     if exog_varying is None:
         raise ValueError(
@@ -36,36 +28,38 @@ def read_varying(rows: Rows, exog_varying: Any) -> Floats:
             f"exog_varying has shape {values.shape}. Stack the steps' matrices, to give it one "
             "row for each entry of endog."
         )
-    at = _locate(rows, exog_varying, len(values), "exog_varying")
+    at = rows.match(exog_varying, len(values), "exog_varying")
     return (values[:, None] if values.ndim == 1 else values)[at]
 
 
-def read_groups(rows: Rows, groups: Any) -> pd.Index:
-    """Return the group of each kept row, from labels or the name of a column or a level."""
-    if groups is None:
-        raise ValueError("groups is missing. Give the step that each row belongs to.")
-    if isinstance(groups, str):
-        groups = rows.column(groups, "groups")
-    groups = groups.to_numpy() if is_polars(groups) else native(groups)
-    if isinstance(groups, (pd.DataFrame, np.ndarray)) and groups.shape[1:] == (1,):
-        groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else groups[:, 0]
-    if not pd.api.types.is_list_like(groups) or getattr(groups, "ndim", 1) != 1:
-        raise ValueError("groups must have one label for each row, in one column.")
-    if np.ma.isMaskedArray(groups):
-        groups = pd.Series(groups).array
-    labels = pd.Index(groups, tupleize_cols=False)
-    return labels[_locate(rows, groups, len(labels), "groups")]
-
-
-def _locate(rows: Rows, values: Any, size: int, name: str) -> Ints | slice:
-    at = rows.locate(size, values.index if is_pandas(values) else None, name)
-    rows.warn_if_ambiguous(values, at, name)
-    return slice(None) if at is None else at
+def read_new(
+    steps: Steps, rows: Rows, exog_varying: Values, groups: Variable, admit: bool
+) -> tuple[Design | None, Floats, pd.Index]:
+    """Return a design that may `admit` the levels of new rows, their columns and their groups."""
+    names, design, column = steps.columns
+    if design is None:
+        if exog_varying is not None:
+            exog_varying = as_design(
+                exog_varying, list(names), steps.whole.labelled, "exog_varying"
+            )
+        varying = read_varying(rows, exog_varying)
+    elif exog_varying is not None:
+        raise TypeError("This model has a formula, so exog_varying comes from the frame of rows.")
+    else:
+        assert rows.frame is not None
+        frame = rows.frame if rows.kept is None else rows.frame.take(rows.kept)
+        design, encoded = design.with_rows(frame) if admit else (design, design.encode(frame))
+        varying = encoded.exog
+    return design, varying, steps.index.read_new(rows, column if groups is None else groups)
 
 
 def complete(
-    data: Observations, varying: Floats, groups: pd.Index, names: list[Any] | None, missing: str
-) -> Grouped:
+    data: Observations,
+    varying: Floats,
+    groups: pd.Index,
+    names: Sequence[Hashable] | None,
+    missing: str,
+) -> tuple[Observations, Floats, pd.Index]:
     """Apply `missing` to the varying columns and the groups of the rows in `data`."""
     rows = data.rows
     lost = np.asarray(groups.isna())
@@ -80,10 +74,10 @@ def complete(
     found = rows_with_nan({title: checked}, labels, names, missing)
     lost = lost if found is None else lost | found
     if not lost.any():
-        return Grouped(data, varying, groups)
+        return data, varying, groups
     rows = replace(rows, kept=kept_positions(rows)[~lost])
     data = Observations(data.endog[~lost], data.exog[~lost], rows)
-    return Grouped(data, varying[~lost], groups[~lost])
+    return data, varying[~lost], groups[~lost]
 
 
 def kept_positions(rows: Rows) -> Ints:
@@ -92,11 +86,19 @@ def kept_positions(rows: Rows) -> Ints:
 
 
 def learn_varying(
-    terms: str, constant: Design, frame: pd.DataFrame, scope: Mapping[str, Any]
-) -> tuple[Design, Encoded]:
-    """Learn the right-hand side `terms`, with the response of the `constant` design."""
+    terms: str, constant: Design, rows: Rows, scope: Mapping[str, object]
+) -> tuple[Design, Floats, Ints]:
+    """Learn the right-hand side `terms`, with the response of the `constant` design.
+
+    Returns the design, its values on the kept rows, and the rows whose levels it has counted.
+    """
+    assert rows.frame is not None
     response = constant.without(list(constant.terms)).formula.rpartition("~")[0]
-    return learn(f"{response}~ {terms}", frame, scope)
+    frame = rows.frame if rows.chosen is None else rows.frame.take(rows.chosen)
+    design, encoded = learn(f"{response}~ {terms}", frame, scope)
+    chosen = np.arange(rows.given) if rows.chosen is None else rows.chosen
+    kept = slice(None) if rows.n == len(chosen) else np.isin(chosen, kept_positions(rows))
+    return design, encoded.exog[kept], chosen[~encoded.missing]
 
 
 def released(design: Design, values: Floats, counted: Ints, rows: Rows) -> tuple[Design, Floats]:

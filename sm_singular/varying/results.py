@@ -1,30 +1,37 @@
 """The results of `PartiallyVariantGLS`, with the four updates."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..compat.base_results import BaseWrapper
+from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
+from ..compat.base_model import BaseModel
+from ..compat.base_results import BaseResults, BaseWrapper
+from ..compat.summary_notes import Details
+from ..core.arrays import State
+from ..core.solution import Solution
 from ..formulas import capture_scope
+from ..inference.cov_types import FIXED_SCALE, NONROBUST
+from ..inference.options import FitOptions
+from ..inference.prediction import Prediction
 from ..inputs.covariance import Covariance
 from ..persistence import copied_results, restore_results, results_state
 from ..updates.record import UpdateRecord, ZeroFunction
-from . import updates
-from .parts import Parts
-from .prediction import VaryingPredictions
+from . import prediction, updates
 from .refusals import STACKED, serving
-from .saving import estimates_from, estimates_state
+from .saving import Estimates
+from .steps import Steps
 
 # The inherited members that are right as they stand, given those of this package.
 _SERVED = """
-    aic bic bse centered_tss condition_number conf_int conf_int_simultaneous cov_params
-    df_model eigenvals ess estimable f_pvalue f_test fittedvalues fvalue get_prediction
-    get_robustcov_results group_labels info_criteria initialize is_estimable k_constant llf load
-    mse_model mse_resid mse_total natural_restrictions nobs normalized_cov_params predict pvalues
-    remove_data resid resid_pearson restricted_ssr rsquared rsquared_adj save scale ssr summary
-    summary2 t_test t_test_pairwise tvalues uncentered_tss use_t varying_bse varying_estimable
-    varying_params wald_test wald_test_terms wresid
+    aic bic bse centered_tss condition_number conf_int conf_int_simultaneous cov_params df_model
+    eigenvals ess estimable f_pvalue f_test fittedvalues fvalue info_criteria initialize
+    is_estimable k_constant llf load mse_model mse_resid mse_total natural_restrictions nobs
+    normalized_cov_params pvalues resid resid_pearson restricted_ssr rsquared rsquared_adj save
+    scale ssr summary summary2 t_test t_test_pairwise tvalues uncentered_tss use_t wald_test
+    wald_test_terms wresid
 """
 
 _COMPARE = "The last_update of add_regressors or drop_regressors holds the partial F test."
@@ -50,7 +57,7 @@ class StepUpdateRecord(UpdateRecord):
 
 
 @serving(_SERVED.split(), _INSTEAD)
-class PartiallyVariantGLSResults(VaryingPredictions):
+class PartiallyVariantGLSResults(BaseResults):
     """The fit of a `PartiallyVariantGLS` model.
 
     Estimates, tests and intervals are those of the constant coefficients. Ranks, degrees of
@@ -70,19 +77,152 @@ class PartiallyVariantGLSResults(VaryingPredictions):
         The update that led to these results.
     """
 
+    @classmethod
+    def _of(
+        cls, model: BaseModel, options: FitOptions, solution: Solution | None = None
+    ) -> "PartiallyVariantGLSResults":
+        name = options.covariance[0]
+        if name not in (NONROBUST, FIXED_SCALE):
+            raise NotImplementedError(
+                f"cov_type={name!r} is not available for PartiallyVariantGLS: it gives no "
+                f"covariance for a step's own coefficients. Use {NONROBUST!r} or {FIXED_SCALE!r}. "
+                + STACKED
+            )
+        return super()._of(model, options, solution)
+
+    @property
+    def _steps(self) -> Steps:
+        return self.model._steps
+
+    # The steps' own coefficients.
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        effects, order = self._fit.effects, self.model._order
+        return Estimates(self.model.group_labels, effects.values[order], effects.variances[order])
+
+    def _by_step(self, values: np.ndarray) -> Labelled:
+        return self._fit.with_labels(values, self.group_labels, self.model.varying_names)
+
+    def _share_estimates(self, twin: "PartiallyVariantGLSResults") -> None:
+        """Pass the estimates on to results of the same fit, which may lack the rows for them."""
+        if "_estimates" in vars(self):
+            twin._estimates = self._estimates
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: object
+    ) -> BaseWrapper:
+        """Return the same fit with another type of covariance.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "fixed scale"}
+        use_t, **kwargs
+            As for `SingularGLSResults.get_robustcov_results`.
+
+        Returns
+        -------
+        PartiallyVariantGLSResults
+        """
+        results = super().get_robustcov_results(cov_type, use_t, **kwargs)
+        self._share_estimates(results._results)
+        return results
+
+    @property
+    def group_labels(self) -> pd.Index:
+        """The steps' labels, sorted: the rows of `varying_params`."""
+        return self.model.group_labels if self._steps.stored else self._estimates.labels.copy()
+
+    @cached_property
+    def varying_params(self) -> Labelled:
+        """Each step's own coefficients, given all the data: steps by varying columns.
+
+        Where they are not estimable, they are the shortest that go with `params`.
+        """
+        return self._by_step(self._estimates.values.copy())
+
+    @cached_property
+    def varying_bse(self) -> Labelled:
+        """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact."""
+        return self._by_step(np.sqrt(prediction.scaled(self._fit, self._estimates.variances)))
+
+    @cached_property
+    def varying_estimable(self) -> Labelled:
+        """Whether the design determines each of `varying_params`."""
+        return self._by_step(~np.isnan(self._estimates.variances))
+
+    # Predictions.
+
+    def predict(  # type: ignore[override]
+        self, exog: Values = None, exog_varying: Values = None, groups: Variable = None
+    ) -> Labelled:
+        """Return the estimated mean of rows in the model's steps.
+
+        Parameters
+        ----------
+        exog : array_like or DataFrame, optional
+            The constant columns or, for a formula model, a frame of rows. By default, the
+            model's own rows.
+        exog_varying, groups : array_like, optional
+            As for `add_obs`.
+
+        Returns
+        -------
+        ndarray or Series
+            NaN, with a warning, for a row that is not estimable or whose step is unknown.
+        """
+        if exog is None and exog_varying is None and groups is None:
+            self._sample.table  # noqa: B018
+            return self._fit.with_labels(self.fittedvalues.copy(), "rows")
+        rows, _, means, _ = prediction.means(self._fit, self._steps, exog, exog_varying, groups)
+        return means if rows.labels is None else pd.Series(means, rows.labels)
+
+    def get_prediction(  # type: ignore[override]
+        self,
+        exog: Values = None,
+        exog_varying: Values = None,
+        groups: Variable = None,
+        V: CovarianceLike = None,
+        V_cross: Values = None,
+        *,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
+    ) -> Prediction:
+        """Return the means of `predict` with their errors and intervals.
+
+        Parameters
+        ----------
+        exog, exog_varying, groups : optional
+            As for `predict`.
+        V, sigma, weights : optional
+            The covariance of the new rows, as for `SingularGLSResults.get_prediction`.
+        V_cross : optional
+            Only zero is accepted: the new rows must be uncorrelated with the old.
+
+        Returns
+        -------
+        PredictionResults
+            With NaN as in `predict`.
+        """
+        found = prediction.means(self._fit, self._steps, exog, exog_varying, groups)
+        given = Covariance.of(V, sigma, weights)
+        return prediction.with_errors(self._fit, found, given, V_cross, exog is None)
+
+    # The four updates.
+
     def add_obs(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_varying: Any = None,
-        groups: Any = None,
-        V: Any = None,
-        V_cross: Any = None,
+        endog: Values,
+        exog: Values = None,
+        exog_varying: Values = None,
+        groups: Variable = None,
+        V: CovarianceLike = None,
+        V_cross: Values = None,
         *,
-        sigma: Any = None,
-        weights: Any = None,
+        sigma: CovarianceLike = None,
+        weights: Variable = None,
         ignore_index: bool = False,
-    ) -> Any:
+    ) -> BaseWrapper:
         """Return the results with more steps, or with more rows in old steps.
 
         A new step costs the same however many came before.
@@ -105,11 +245,11 @@ class PartiallyVariantGLSResults(VaryingPredictions):
         PartiallyVariantGLSResults
             Its `last_update` holds Chow's predictive test of the new rows.
         """
-        new, covariance = (endog, exog, exog_varying, groups), Covariance.of(V, sigma, weights)
-        parts = updates.with_rows(self._parts, new, (covariance, V_cross), ignore_index)
-        return self._updated("add_obs", parts)
+        new, given = (endog, exog, exog_varying, groups), Covariance.of(V, sigma, weights)
+        steps = updates.with_rows(self._steps, new, given, V_cross, ignore_index)
+        return self._updated("add_obs", steps)
 
-    def drop_obs(self, rows: Any = None, *, positions: Any = None) -> Any:
+    def drop_obs(self, rows: Selection = None, *, positions: Selection = None) -> BaseWrapper:
         """Return the results without some observations. A step goes with its last row.
 
         Parameters
@@ -123,9 +263,11 @@ class PartiallyVariantGLSResults(VaryingPredictions):
             Its `last_update` holds the outlier test of those rows.
         """
         ids = self._sample.find_rows(rows, positions)
-        return self._updated("drop_obs", updates.without_rows(self._parts, ids))
+        return self._updated("drop_obs", updates.without_rows(self._steps, ids))
 
-    def add_regressors(self, new: Any, data: Any = None, *, varying: bool = False) -> Any:
+    def add_regressors(
+        self, new: Variable, data: Data = None, *, varying: bool = False
+    ) -> BaseWrapper:
         """Return the results with more regressors.
 
         Parameters
@@ -141,10 +283,10 @@ class PartiallyVariantGLSResults(VaryingPredictions):
             Its `last_update` holds the partial F test of the new regressors.
         """
         scope = capture_scope(None, 1)
-        parts = updates.with_regressors(self._parts, new, data, scope, varying)
-        return self._updated("add_regressors", parts)
+        steps = updates.with_regressors(self._steps, new, data, scope, varying)
+        return self._updated("add_regressors", steps)
 
-    def drop_regressors(self, which: Any, *, varying: bool | None = None) -> Any:
+    def drop_regressors(self, which: Selection, *, varying: bool | None = None) -> BaseWrapper:
         """Return the results without some regressors.
 
         Parameters
@@ -161,34 +303,56 @@ class PartiallyVariantGLSResults(VaryingPredictions):
             Its `last_update` holds the partial F test of those regressors.
         """
         which = list(which) if pd.api.types.is_list_like(which) else which
-        varying = updates.names_varying(self._parts, which) if varying is None else varying
-        parts = updates.without_regressors(self._parts, which, varying)
-        return self._updated("drop_regressors", parts)
+        varying = updates.names_varying(self._steps, which) if varying is None else varying
+        steps = updates.without_regressors(self._steps, which, varying)
+        return self._updated("drop_regressors", steps)
 
-    def _updated(self, kind: str, parts: Parts) -> Any:
+    def _updated(self, kind: str, steps: Steps) -> BaseWrapper:
         before = {name: j for j, name in enumerate(self._sample.names)}
         options = self._fit.options.with_columns(
-            [before.pop(name, None) for name in parts.sample.names]
+            [before.pop(name, None) for name in steps.sample.names]
         )
-        results = self._of(self.model._from(parts), options)
+        results = self._of(self.model._from(steps), options)
         results.last_update = StepUpdateRecord.of(kind, self._fit, results._fit, None)
         return results._wrapped()
+
+    def remove_data(self) -> None:
+        """Forget the rows, keeping all that does not need them, and the steps' estimates.
+
+        Other results of the same model keep theirs.
+        """
+        steps = self._steps
+        if steps.stored is not None:
+            self._estimates  # noqa: B018
+        super().remove_data()
+        self.model._take(replace(steps, whole=steps.whole.without_rows(), stored=None))
+
+    def _summary_details(self, slim: bool) -> Details:
+        steps, details = self._steps, super()._summary_details(slim)
+        note = (
+            f"The table shows the constant coefficients. Each of the {steps.count:,} groups has "
+            f"{len(steps.columns.names)} more, in varying_params; the ranks, the degrees of "
+            "freedom, R² and F count them too."
+        )
+        return details._replace(
+            ranks={**details.ranks, "No. Groups:": str(steps.count)}, notes=[note, *details.notes]
+        )
 
     def _wrapped(self) -> "PartiallyVariantGLSResultsWrapper":
         return PartiallyVariantGLSResultsWrapper(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        kept = vars(self).get("_estimates") if self._parts.stored is None else None
-        return {**results_state(self), "varying": estimates_state(kept)}
+    def __getstate__(self) -> State:
+        kept = vars(self).get("_estimates") if self._steps.stored is None else None
+        return {**results_state(self), "varying": {"estimates": kept and kept.to_state()}}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         restore_results(self, state)
         if self.last_update is not None:
             self.last_update = StepUpdateRecord.from_state(state["last_update"])
-        if (kept := estimates_from(state["varying"])) is not None:
-            self._estimates = kept
+        if (kept := state["varying"]["estimates"]) is not None:
+            self._estimates = Estimates.from_state(kept)
 
-    def __deepcopy__(self, memo: Any = None) -> "PartiallyVariantGLSResults":
+    def __deepcopy__(self, memo: object = None) -> "PartiallyVariantGLSResults":
         twin: PartiallyVariantGLSResults = copied_results(self)
         self._share_estimates(twin)
         return twin

@@ -1,85 +1,77 @@
-"""What this model and its results add to `persistence`, as versioned plain data.
+"""What this model and its results add to the state that `persistence` saves.
 
 A saved file names `PartiallyVariantGLS`, its results and their wrapper, which therefore
-keep their modules. To change either state, raise FORMAT and convert the older states in
-`_current`.
+keep their modules.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
+import pandas as pd
+
+from ..absorb.absorbed import Absorbed
+from ..absorb.elimination import Ranks
 from ..compat.base_model import BaseModel
+from ..core.arrays import Floats, State
 from ..core.reduced import Reduced
 from ..formulas import Design
 from ..inputs import plain
-from ..persistence import model_state, restore_model
-from .elimination import Ranks
-from .measures import Estimates
-from .parts import Columns, Parts
-from .steps import Steps
-
-FORMAT = 1
+from ..persistence import FORMAT, current, model_state, restore_model
+from .steps import Steps, VaryingColumns
 
 
-def parts_state(parts: Parts) -> plain.State:
-    """Return the state of `parts`."""
-    names, design, groups = parts.columns
+class Estimates(NamedTuple):
+    """The steps' labels, and their coefficients with the variances, without the scale."""
+
+    labels: pd.Index
+    values: Floats
+    variances: Floats
+
+    def to_state(self) -> State:
+        """Return the estimates as plain data."""
+        labels = plain.index_state(self.labels)
+        return {"labels": labels, "values": self.values, "variances": self.variances}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Estimates":
+        """Rebuild the estimates from `to_state`."""
+        return cls(plain.index_from(state["labels"]), state["values"], state["variances"])
+
+
+def steps_state(steps: Steps) -> State:
+    """Return the state of `steps`."""
+    (names, design, groups), absorbed = steps.columns, steps.whole.absorbed
+    assert absorbed is not None
     rows = None
-    if parts.stored is not None:
-        members = parts.steps.members()
-        labels = plain.index_state(parts.steps.row_index.labels)
-        rows = {"varying": members.varying, "codes": parts.steps.codes(members), "labels": labels}
+    if steps.stored is not None:
+        _, numbers, varying = steps.whole.groups.members()
+        labels = plain.index_state(steps.index.labels)
+        rows = {"varying": varying, "codes": steps.index.codes(numbers), "labels": labels}
     return {
         "format": FORMAT,
-        "constant": model_state(BaseModel._of(parts.whole)),
+        "constant": model_state(BaseModel._of(steps.whole)),
         "names": list(names),
         "design": None if design is None else design.to_state(),
         "groups": groups,
-        "baseline": parts.baseline.to_state(),
-        "count": parts.count,
-        "ranks": {"design": parts.ranks.design, "exact": parts.ranks.exact},
+        "baseline": absorbed.baseline.to_state(),
+        "count": steps.count,
+        "ranks": {"design": absorbed.ranks.design, "exact": absorbed.ranks.exact},
         "rows": rows,
     }
 
 
-def parts_from(state: Mapping[str, Any]) -> Parts:
-    """Rebuild the parts from `parts_state`."""
-    state = _current(state)
+def steps_from(state: State) -> Steps:
+    """Rebuild the steps from `steps_state`. The estimates come from the saved reduced model."""
+    state = current(state)
     constant = BaseModel.__new__(BaseModel)
     restore_model(constant, state["constant"])
-    sample = constant._sample
+    sample, rows = constant._sample, state["rows"]
     design = None if state["design"] is None else Design.from_state(state["design"])
-    steps, rows = None, state["rows"]
+    columns = VaryingColumns(state["names"], design, state["groups"])
+    index = groups = None
     if rows is not None:
-        groups = plain.index_from(rows["labels"])[rows["codes"]]
-        steps = Steps.of(sample.table, groups, rows["varying"])
-    columns = Columns(state["names"], design, state["groups"])
-    baseline = Reduced.from_state(state["baseline"])
-    return Parts(sample, columns, baseline, state["count"], Ranks(**state["ranks"]), steps)
-
-
-def estimates_state(kept: Estimates | None) -> plain.State:
-    """Return the state of the steps' estimates, which only results without rows must keep."""
-    estimates = kept and {
-        "labels": plain.index_state(kept.labels),
-        "values": kept.values,
-        "variances": kept.variances,
-    }
-    return {"format": FORMAT, "estimates": estimates}
-
-
-def estimates_from(state: Mapping[str, Any]) -> Estimates | None:
-    """Rebuild the estimates from `estimates_state`."""
-    kept = _current(state)["estimates"]
-    if kept is None:
-        return None
-    return Estimates(plain.index_from(kept["labels"]), kept["values"], kept["variances"])
-
-
-def _current(state: Mapping[str, Any]) -> Mapping[str, Any]:
-    if state["format"] > FORMAT:
-        raise ValueError(
-            f"This PartiallyVariantGLS was saved in format {state['format']}, and this version of "
-            f"sm_singular reads up to format {FORMAT}. Upgrade it to load the file."
-        )
-    return state
+        labels = plain.index_from(rows["labels"])[rows["codes"]]
+        again = Steps.of(sample, columns, labels, rows["varying"])
+        index, groups = again.index, again.whole.groups
+    absorbed = Absorbed(Ranks(**state["ranks"]), Reduced.from_state(state["baseline"]), groups)
+    return Steps(replace(sample, absorbed=absorbed), columns, state["count"], index)

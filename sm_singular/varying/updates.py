@@ -3,166 +3,124 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..absorb.groups import Members
+from ..aliases import Data, Selection, Values, Variable
 from ..core.arrays import Floats, Ints
 from ..covariance.blockwise import Blockwise
 from ..errors import UnknownLabelError
 from ..formulas import Design
 from ..inference.options import FitOptions
-from ..inputs.arrays import as_design
 from ..inputs.covariance import Covariance
-from ..inputs.labels import parsed_like
 from ..inputs.numbers import is_pandas
-from ..inputs.row_index import LABEL
-from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 from ..store.table import Table
 from ..updates.observations import append_rows, drop_rows, read_rows
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step, redesigned
-from .parts import INTERCEPT, Columns, Parts
-from .reading import complete, kept_positions, read_groups, read_varying, released
-from .steps import Steps
+from .reading import complete, kept_positions, read_new, released
+from .steps import INTERCEPT, Steps, VaryingColumns
 
 
 def with_rows(
-    parts: Parts,
-    new: tuple[Any, Any, Any, Any],
-    covariance: tuple[Covariance, Any],
+    steps: Steps,
+    new: tuple[Values, Values, Values, Variable],
+    given: Covariance,
+    V_cross: Values,
     ignore_index: bool,
-) -> Parts:
-    """Add rows: `new` is endog, exog, exog_varying and groups; `covariance`, V and V_cross."""
+) -> Steps:
+    """Add rows whose covariance is `given`; `new` is endog, exog, exog_varying and groups."""
     endog, exog, exog_varying, groups = new
-    steps, columns = parts.steps, parts.columns
-    step, data = read_rows(_constant(parts), endog, exog, ignore_index)
+    steps.index  # noqa: B018
+    update, data = read_rows(_constant(steps), endog, exog, ignore_index)
     counted = kept_positions(data.rows)
     # Labels that were made up for the rows mean nothing to the other arguments.
     labelled = is_pandas(endog) or is_pandas(exog)
     rows = data.rows if labelled else replace(data.rows, labels=None)
-    design, varying = new_varying(parts, rows, exog_varying, admit=True)
-    names = columns.names if design is None else design.column_names
-    labels = new_groups(parts, rows, groups)
+    design, varying, labels = read_new(steps, rows, exog_varying, groups, admit=True)
+    names = steps.columns.names if design is None else design.column_names
     whole = ~np.isnan(varying).any(axis=1)
-    data, varying, labels = complete(data, varying, labels, names, parts.whole.settings.missing)
+    data, varying, labels = complete(data, varying, labels, names, steps.whole.settings.missing)
     if data.rows.n == 0:
-        return parts if ignore_index else replace(parts, whole=parts.whole.leaving_out(data.rows))
-    if design is not None and step.sample.design is not None:
+        return steps if ignore_index else replace(steps, whole=steps.whole.leaving_out(data.rows))
+    if design is not None and update.sample.design is not None:
         design, varying = released(design, varying, counted[whole], data.rows)
-        constant, values = released(step.sample.design, data.exog, counted, data.rows)
-        step, data = redesigned(step, constant), data._replace(exog=values)
+        constant, values = released(update.sample.design, data.exog, counted, data.rows)
+        update, data = redesigned(update, constant), data._replace(exog=values)
 
-    if _is_restored(parts, step.sample) or _is_recoded(design, columns.design):
-        steps = _afresh(parts, step.sample, design)
-    step, _, ids = append_rows(step, data, *covariance, ignore_index, None)
-    steps = steps.with_rows(step.sample.table, ids, labels, varying)
-    return Parts.of(step.sample, _columns(columns, design), steps)
+    if _is_restored(steps, update.sample) or _is_recoded(design, steps.columns.design):
+        steps = _afresh(steps, update.sample, design)
+    update, _, ids = append_rows(update, data, given, V_cross, ignore_index, None)
+    index, numbers = steps.index.extended(ids, labels)
+    with index.naming_ties():
+        groups = steps.whole.groups.with_rows(update.sample.table, Members(ids, numbers, varying))
+    return Steps.joining(update.sample, _columns(steps.columns, design), index, groups)
 
 
-def without_rows(parts: Parts, ids: Ints) -> Parts:
+def without_rows(steps: Steps, ids: Ints) -> Steps:
     """Drop the rows with these ascending serial numbers."""
     if len(ids) == 0:
-        return parts
-    design = parts.columns.design
-    step = drop_rows(_constant(parts), ids)
+        return steps
+    design = steps.columns.design
+    update = drop_rows(_constant(steps), ids)
     if design is not None and design.has_levels:
-        design = design.without_rows(parts.whole.row_index.only(ids).frame)
-    constant = step.sample.design, parts.whole.design
-    if _is_recoded(*constant) or _is_recoded(design, parts.columns.design):
-        steps = _afresh(parts, step.sample, design)
-    else:
-        steps = parts.steps.without(step.sample.table, ids)
-    return Parts.of(step.sample, _columns(parts.columns, design), steps)
+        design = design.without_rows(steps.whole.row_index.only(ids).frame)
+    constant = update.sample.design, steps.whole.design
+    if _is_recoded(*constant) or _is_recoded(design, steps.columns.design):
+        return _afresh(steps, update.sample, design)
+    groups, emptied = steps.whole.groups.without(update.sample.table, ids)
+    index = steps.index.without(emptied)
+    return Steps.joining(update.sample, _columns(steps.columns, design), index, groups)
 
 
 def with_regressors(
-    parts: Parts, new: Any, data: Any, scope: Mapping[str, Any], varying: bool
-) -> Parts:
+    steps: Steps, new: Variable, data: Data, scope: Mapping[str, object], varying: bool
+) -> Steps:
     """Add constant or varying columns."""
-    step = _varying(parts) if varying else _constant(parts)
-    step = add_columns(step, new, data, scope)
-    _require_same_data(parts, step.sample.row_index.frame)
-    if varying:
-        return _from_view(parts, step.sample)
-    return Parts.of(step.sample, parts.columns, _afresh(parts, step.sample))
+    update = _varying(steps) if varying else _constant(steps)
+    update = add_columns(update, new, data, scope)
+    _require_same_data(steps, update.sample.row_index.frame)
+    return _from_view(steps, update.sample) if varying else _afresh(steps, update.sample)
 
 
-def without_regressors(parts: Parts, which: Any, varying: bool) -> Parts:
+def without_regressors(steps: Steps, which: Selection, varying: bool) -> Steps:
     """Drop constant or varying columns."""
     if varying:
-        return _from_view(parts, drop_columns(_varying(parts), which).sample)
-    sample = drop_columns(_constant(parts), _among_all(parts, which)).sample
-    if parts.stored is None:
-        return replace(parts, whole=sample)
-    steps = _afresh(parts, sample) if _is_restored(parts, sample) else parts.steps
-    return Parts.of(sample, parts.columns, steps)
+        return _from_view(steps, drop_columns(_varying(steps), which).sample)
+    sample = drop_columns(_constant(steps), _among_all(steps, which)).sample
+    if steps.stored is None:
+        return replace(steps, whole=sample)
+    if _is_restored(steps, sample):
+        return _afresh(steps, sample)
+    return Steps.joining(sample, steps.columns, steps.index, steps.whole.groups)
 
 
-def names_varying(parts: Parts, which: Any) -> bool:
+def names_varying(steps: Steps, which: Selection) -> bool:
     """Say whether `which` names nothing but varying columns or terms."""
     wanted = list(which) if pd.api.types.is_list_like(which) else [which]
     constant, varying = (
         {*part.names, *(part.design.terms if part.design else ())}
-        for part in (parts.sample, parts.columns)
+        for part in (steps.sample, steps.columns)
     )
     wanted = [INTERCEPT if isinstance(w, str) and w == "1" else w for w in wanted]
     return bool(wanted) and all(isinstance(w, str) and w in varying - constant for w in wanted)
 
 
-def new_groups(parts: Parts, rows: Rows, groups: Any) -> pd.Index:
-    """Return the groups of new rows, which may all take one label."""
-    labels = _given_groups(parts.columns, rows, groups)
-    known = parts.steps.row_index.pages[0].tags[LABEL]
-    # A date would otherwise start one step as text, and another as a date.
-    naive = isinstance(known, pd.DatetimeIndex) and known.tz is None
-    return parsed_like(labels, known) if naive else labels
+def _constant(steps: Steps) -> Step:
+    return Step(steps.whole, FitOptions())
 
 
-def _given_groups(columns: Columns, rows: Rows, groups: Any) -> pd.Index:
-    if groups is None:
-        return read_groups(rows, columns.groups)
-    is_column = isinstance(groups, str) and (
-        rows.frame is not None or rows.find(groups) is not None
-    )
-    if is_column or (pd.api.types.is_list_like(groups) and not isinstance(groups, tuple)):
-        return read_groups(rows, groups)
-    if isinstance(groups, tuple) and len(groups) == rows.given:
-        return read_groups(rows, list(groups))
-    return pd.Index([groups], tupleize_cols=False).repeat(rows.n)
+def _varying(steps: Steps) -> Step:
+    return _varying_view(steps.whole, steps.columns, steps.whole.groups.members().columns)
 
 
-def new_varying(
-    parts: Parts, rows: Rows, exog_varying: Any, admit: bool
-) -> tuple[Design | None, Floats]:
-    """Return the varying columns of new rows, and a design that may `admit` their levels."""
-    names, design, _ = parts.columns
-    if design is None:
-        if exog_varying is not None:
-            exog_varying = as_design(exog_varying, names, parts.whole.labelled, "exog_varying")
-        return None, read_varying(rows, exog_varying)
-    if exog_varying is not None:
-        raise TypeError("This model has a formula, so exog_varying comes from the frame of rows.")
-    assert rows.frame is not None
-    frame = rows.frame if rows.kept is None else rows.frame.take(rows.kept)
-    design, encoded = design.with_rows(frame) if admit else (design, design.encode(frame))
-    return design, encoded.exog
-
-
-def _constant(parts: Parts) -> Step:
-    return Step(parts.whole, FitOptions())
-
-
-def _varying(parts: Parts) -> Step:
-    return _varying_view(parts.whole, parts.columns, parts.steps.members().varying)
-
-
-def _among_all(parts: Parts, which: Any) -> Any:
+def _among_all(steps: Steps, which: Selection) -> Selection:
     """Turn positions among the shown columns, or a mask of them, into positions among all."""
-    shown, wanted = parts.shown, which if isinstance(which, list) else [which]
-    if len(shown) == len(parts.whole.names):
+    shown, wanted = steps.shown, which if isinstance(which, list) else [which]
+    if len(shown) == len(steps.whole.names):
         return which
     if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
         if len(wanted) != len(shown):
@@ -176,13 +134,13 @@ def _among_all(parts: Parts, which: Any) -> Any:
         ) from None
 
 
-def _columns(old: Columns, design: Design | None) -> Columns:
+def _columns(old: VaryingColumns, design: Design | None) -> VaryingColumns:
     return old if design is None else old._replace(names=design.column_names, design=design)
 
 
-def _is_restored(parts: Parts, sample: Sample) -> bool:
+def _is_restored(steps: Steps, sample: Sample) -> bool:
     """Say whether the same rows are stored anew; hiding or moving columns does not do that."""
-    return sample.table.root is not parts.whole.table.root
+    return sample.table.root is not steps.whole.table.root
 
 
 def _is_recoded(design: Design | None, old: Design | None) -> bool:
@@ -191,39 +149,39 @@ def _is_recoded(design: Design | None, old: Design | None) -> bool:
     return design.sources(old) != list(range(len(old.column_names)))
 
 
-def _afresh(parts: Parts, sample: Sample, design: Design | None = None) -> Steps:
+def _afresh(steps: Steps, sample: Sample, design: Design | None = None) -> Steps:
     """Eliminate again the rows that `sample` still has, with A under `design` if given."""
-    members, old = parts.steps.members(), parts.columns.design
+    members, old = steps.whole.groups.members(), steps.columns.design
     if len(members.rows) > sample.table.n:
         members = members.take(np.isin(members.rows, sample.table.ids))
-    varying = members.varying
+    varying = members.columns
     if design is not None and old is not None and _is_recoded(design, old):
-        view = redesigned(_varying_view(sample, parts.columns, varying), design)
+        view = redesigned(_varying_view(sample, steps.columns, varying), design)
         varying = view.sample.table.exog()
-    return Steps.of(sample.table, parts.steps.groups(members), varying)
+    return Steps.of(sample, _columns(steps.columns, design), steps.labels_of(members), varying)
 
 
-def _varying_view(sample: Sample, columns: Columns, varying: Floats) -> Step:
+def _varying_view(sample: Sample, columns: VaryingColumns, varying: Floats) -> Step:
     """Return a sample whose columns are the varying ones, for the usual updates to act on."""
     table = Table.of(varying, np.zeros(len(varying)), Blockwise.of_variances(np.ones(len(varying))))
     view = sample.changed(table, sample.row_index, names=columns.names, design=columns.design)
     return Step(view, FitOptions())
 
 
-def _from_view(parts: Parts, view: Sample) -> Parts:
-    table = parts.whole.table
-    columns = parts.columns._replace(names=view.names, design=view.design)
-    steps = Steps.of(table, parts.steps.groups(parts.steps.members()), view.table.exog())
-    return Parts.of(parts.whole.changed(table, view.row_index), columns, steps)
+def _from_view(steps: Steps, view: Sample) -> Steps:
+    columns = steps.columns._replace(names=view.names, design=view.design)
+    sample = steps.whole.changed(steps.whole.table, view.row_index)
+    labels = steps.labels_of(steps.whole.groups.members())
+    return Steps.of(sample, columns, labels, view.table.exog())
 
 
-def _require_same_data(parts: Parts, frame: pd.DataFrame | None) -> None:
+def _require_same_data(steps: Steps, frame: pd.DataFrame | None) -> None:
     """Refuse new regressors that replace a variable of the other part of the model."""
-    designs = [design for design in (parts.whole.design, parts.columns.design) if design]
-    old = parts.whole.row_index.frame
+    designs = [design for design in (steps.whole.design, steps.columns.design) if design]
+    old = steps.whole.row_index.frame
     if frame is None or frame is old:
         return
-    for name in {parts.columns.groups}.union(*(design.variables for design in designs)):
+    for name in {steps.columns.groups}.union(*(design.variables for design in designs)):
         if name in old and not old[name].equals(frame[name]):
             raise ValueError(
                 f"The model uses other values under the name {name!r}. Rename the new column."

@@ -1,11 +1,11 @@
 import pytest
 
-from sm_singular.varying import steps
+from sm_singular.absorb import groups
 
 
 @pytest.fixture
 def leaves(route, monkeypatch):
     """Spread the steps over many leaves wherever `route` does so with the rows."""
     if route == "small pieces":
-        monkeypatch.setattr(steps, "_LEAF", 5)
-        monkeypatch.setattr(steps, "_OPEN_LEAF", 8)
+        monkeypatch.setattr(groups, "_LEAF", 5)
+        monkeypatch.setattr(groups, "_OPEN_LEAF", 8)

@@ -226,21 +226,21 @@ def test_saved_results_go_on_as_the_originals(clone):
 
 def test_a_later_format_is_refused():
     res = fit(random_steps())._results
-    for saved, own in ((res.model, lambda state: state), (res, lambda state: state["varying"])):
+    for saved in (res.model, res):
         state = saved.__getstate__()
-        own(state)["format"] += 1
+        state["format"] += 1
         with pytest.raises(ValueError, match="Upgrade"):
             copy.copy(saved).__setstate__(state)
 
 
-def test_the_keys_of_format_1():
+def test_the_saved_keys():
     res = fit(random_steps())._results
     state = res.model.__getstate__()
     keys = "baseline constant count design format groups names ranks rows shown"
-    assert (state["format"], sorted(state)) == (1, keys.split())
+    assert sorted(state) == keys.split()
     assert sorted(state["rows"]) == ["codes", "labels", "varying"]
     assert state["ranks"] == {"design": 12, "exact": 0}
-    assert res.__getstate__()["varying"] == {"format": 1, "estimates": None}
+    assert res.__getstate__()["varying"] == {"estimates": None}
     res.remove_data()
     assert sorted(res.__getstate__()["varying"]["estimates"]) == ["labels", "values", "variances"]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from varying_cases import assert_same_fit, fit, fit_stacked, part, random_steps, stepped
 
 from sm_singular import BlockDiagonal, PartiallyVariantGLS
-from sm_singular.varying import steps
+from sm_singular.absorb import groups as absorbed_groups
 
 
 def added(res, case, old, new):
@@ -19,7 +19,7 @@ def assert_refit(res, case, rows):
     fresh = fit(part(case, rows))
     # Default names follow from the values, which an update does not look at again.
     fresh.model.data.xnames = res.model.exog_names
-    fresh.model._parts.columns.names[:] = res.model.varying_names
+    fresh.model._steps.columns.names[:] = res.model.varying_names
     assert_same_fit(res, fresh, 1e-8)
 
 
@@ -122,13 +122,13 @@ def test_a_new_step_touches_no_old_row(monkeypatch):
     rng = np.random.default_rng(0)
     y, B, A = rng.normal(size=20_000), rng.normal(size=(20_000, 2)), np.ones(20_000)
     res = PartiallyVariantGLS(y, B, A, rng.integers(0, 5000, 20_000)).fit()
-    sizes, whiten = [], steps.whiten_steps
+    sizes, whiten = [], absorbed_groups.whiten_groups
 
     def counted(table, ids, *rest):
         sizes.append(len(ids))
         return whiten(table, ids, *rest)
 
-    monkeypatch.setattr(steps, "whiten_steps", counted)
+    monkeypatch.setattr(absorbed_groups, "whiten_groups", counted)
     for step in range(5000, 5003):
         res = res.add_obs(y[:4], B[:4], A[:4], step)
         assert np.isfinite(res.bse).all()

@@ -1,6 +1,6 @@
-"""Taking each step's own coefficients out of its rows.
+"""Taking each group's own coefficients out of its rows.
 
-Step i has ``y = A x + B beta + e``, with an x that no other step shares. V's factor has
+Group i has ``y = A x + B beta + e``, with an x that no other group shares. V's factor has
 turned its rows into exact and noisy ones. Then, in three stages:
 
 1. The rows over their standard deviations give the rank of A, a basis of its columns,
@@ -12,7 +12,7 @@ turned its rows into exact and noisy ones. Then, in three stages:
 For ``y = (1, 4, 6)``, ``A = (1, 1, 1)'``, ``B = (0, 1, 2)'`` and ``V = diag(0, 1, 1)``,
 stage 2 finds ``x = 1``, and stage 3 leaves ``3 = beta + e`` and ``5 = 2 beta + e``.
 
-The leftover rows of all steps make an ordinary reduced model. For a regular V its
+The leftover rows of all groups make an ordinary reduced model. For a regular V its
 information is the ``L_n`` of Hu, Meinke, Chen and Ouyang, so a merge is their recursion.
 """
 
@@ -40,30 +40,30 @@ from .whitening import Whitened, unitless_tiers
 
 
 class Ranks(NamedTuple):
-    """How many of the steps' own coefficients are determined, and how many exactly."""
+    """How many of the groups' own coefficients are determined, and how many exactly."""
 
     design: int = 0
     exact: int = 0
 
-    def plus(self, other: "Ranks", sign: int = 1) -> "Ranks":
-        """Return the ranks with those of other steps added, or taken away."""
-        return Ranks(self.design + sign * other.design, self.exact + sign * other.exact)
+    def plus(self, *others: "Ranks") -> "Ranks":
+        """Return the ranks with those of other groups added."""
+        return Ranks(*map(sum, zip(self, *others, strict=True)))
 
 
 @dataclass(frozen=True)
 class Eliminated:
-    """Steps of one size after the three stages.
+    """Groups of one size after the three stages.
 
     Attributes
     ----------
     at : ndarray
-        Shape (steps, size): where their rows stand among the whitened ones.
+        Shape (groups, size): where their rows stand among the whitened ones.
     design, exact, noisy : Stage
         `exact` is None where no row is exact.
     exact_at : ndarray
         Where the rows of `exact` stand.
     by_row : bool
-        Whether the rows within a step differ much in weight.
+        Whether the rows within a group differ much in weight.
     offset : float
         What was taken from y.
     """
@@ -78,12 +78,12 @@ class Eliminated:
 
     @property
     def ranks(self) -> Ranks:
-        """The ranks of all these steps together."""
+        """The ranks of all these groups together."""
         exact = 0 if self.exact is None else int(self.exact.pivots.sum())
         return Ranks(int(self.design.pivots.sum()), exact)
 
     def reduced(self, rows: Whitened) -> Reduced:
-        """Return the reduced model of the constant coefficients."""
+        """Return the reduced model of beta."""
         design, exact, noisy = self.design, self.exact, self.noisy
         tiers = self._tiers(rows.deviations[self.at], design.live)
         fixed = design.live & (rows.deviations[self.at] == 0)
@@ -110,9 +110,9 @@ class Eliminated:
         return tiers
 
 
-def eliminate_steps(rows: Whitened, at: Ints, steps: Ints, q: int) -> Iterator[Eliminated]:
-    """Yield batches of the steps whose rows stand `at`; `steps` ascends, row for row."""
-    codes = np.cumsum(np.diff(steps, prepend=steps[0]) != 0)
+def eliminate_groups(rows: Whitened, at: Ints, groups: Ints, q: int) -> Iterator[Eliminated]:
+    """Yield batches of the groups whose rows stand `at`; `groups` ascends, row for row."""
+    codes = np.cumsum(np.diff(groups, prepend=groups[0]) != 0)
     for alike in rows_by_size(codes):
         batch = at[alike]
         deviations, noisy = rows.deviations[batch], rows.noisy[batch]
@@ -135,7 +135,7 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     units = positive(lengths(scaled[:, :, :q] * restore)[:, 0])
     noise: Floats = _sizes(scaled, by_row) * relative_noise(scaled.shape[2])
     design = eliminate(scaled, noisy | exact, noise, by_row, np.ones(units.shape, bool), units)
-    # A column that A absorbs must leave nothing: its rounding could outweigh other steps.
+    # A column that A absorbs must leave nothing: its rounding could outweigh other groups.
     residue = _sizes(design.rows, by_row) <= design.noise * (QR_RESIDUE / COLUMN_NOISE)
     residue[:, :, :q] = residue[:, :, -1] = False
     _clear(design, residue)
@@ -201,7 +201,7 @@ def _triangles(kind: str, stage: Stage, tiers: Ints) -> dict[Key, Floats]:
 def _noise(kind: str, stage: Stage, tiers: Ints) -> dict[Key, Floats]:
     live = stage.live
     if stage.noise.shape[1] < live.shape[1]:
-        # One bound stands for all the rows of a step, which share a tier.
+        # One bound stands for all the rows of a group, which share a tier.
         first = np.argmax(live, axis=1)[:, None]
         live, tiers = np.take_along_axis(live, first, 1), np.take_along_axis(tiers, first, 1)
     bounds = stage.noise[live][:, stage.pivots.shape[1] :]

@@ -1,14 +1,14 @@
 """Householder elimination of the leading columns of many small matrices at once.
 
-Each matrix holds rows ``[A R]`` of one step. A reflection moves a column of A into one
+Each matrix holds rows ``[A R]`` of one group. A reflection moves a column of A into one
 row, which then serves only to find that coefficient, and retires. The rows that stay
-live say what the step knows of R's coefficients alone.
+live say what the group knows of R's coefficients alone.
 
 Ranks follow the rule of `core.echelon`: what is left of a column counts only if it
-exceeds the noise of the terms that cancelled in it. Steps of different rank share a
-batch, since a step with no pivot left takes the identity for its reflection.
+exceeds the noise of the terms that cancelled in it. Groups of different rank share a
+batch, since a group with no pivot left takes the identity for its reflection.
 
-Arrays have the shape (steps, rows, columns), and A has q columns.
+Arrays have the shape (groups, rows, columns), and A has q columns.
 """
 
 from dataclasses import dataclass
@@ -34,14 +34,14 @@ class Stage:
     noise : ndarray
         A bound on the error in `rows`: for each entry, or for each column's length.
     pivots : ndarray of bool
-        Shape (steps, q): the columns that were eliminated.
+        Shape (groups, q): the columns that were eliminated.
     substitution : ndarray
-        Shape (steps, q, columns): the combination of A that was added to each column.
+        Shape (groups, q, columns): the combination of A that was added to each column.
         It is zero for a pivot, and a null vector of A for a column that vanished.
     root : ndarray
-        Shape (steps, q, q): how the coefficients move with the retired rows.
+        Shape (groups, q, q): how the coefficients move with the retired rows.
     retired_noise : ndarray
-        Shape (steps, q, columns): the noise of those rows, before the substitution.
+        Shape (groups, q, columns): the noise of those rows, before the substitution.
     """
 
     rows: Floats
@@ -54,7 +54,7 @@ class Stage:
 
     @property
     def rank(self) -> Ints:
-        """The number of pivots of each step."""
+        """The number of pivots of each group."""
         return self.pivots.sum(axis=1)
 
     def error(self) -> Floats:
@@ -63,13 +63,13 @@ class Stage:
 
 
 def lengths(a: Floats) -> Floats:
-    """Return the length of each column of each step, as one row a step."""
+    """Return the length of each column of each group, as one row a group."""
     with np.errstate(over="ignore", under="ignore"):
         squares = np.einsum("gij,gij->gj", a, a)
     result = np.sqrt(squares)
-    step, column = np.nonzero((squares > _SAFE_SQUARES) | (squares < 1 / _SAFE_SQUARES))
-    if len(step) and (doubtful := a[step, :, column]).any():
-        result[step, column] = np.hypot.reduce(doubtful, axis=1, initial=0.0)
+    group, column = np.nonzero((squares > _SAFE_SQUARES) | (squares < 1 / _SAFE_SQUARES))
+    if len(group) and (doubtful := a[group, :, column]).any():
+        result[group, column] = np.hypot.reduce(doubtful, axis=1, initial=0.0)
     return result[:, None, :]
 
 
@@ -105,11 +105,11 @@ def eliminate(
         Whether the rows differ in size, so that the rounding error of a heavy one must
         be cleared away before it swamps a light one.
     wanted : ndarray of bool
-        Shape (steps, q).
+        Shape (groups, q).
     units : ndarray
         The size of each column of A, by which the pivots are ordered.
     at_least : ndarray or int
-        A rank that each step is known to reach.
+        A rank that each group is known to reach.
     start : ndarray, optional
         The substitution of an earlier stage, to go on from.
     rounding : ndarray, optional
@@ -130,8 +130,9 @@ def eliminate(
         terms = np.abs(substitution)
         bound = noise[:, :, :q] @ terms[:, :, :q]
         column, j = _pivot(rows[:, :, :q], bound, by_row, wanted & ~pivots, units, at_least > k)
-        most = np.inf if rounding is None else substituted(rounding, terms)
+        most: Floats | float = np.inf
         if rounding is not None:
+            most = substituted(rounding, terms)
             whole = rows[each, :, j][:, :, None] * column.any(axis=1, keepdims=True)
             column = np.where(np.abs(whole) > most[each, :, j][:, :, None], whole, column)
         v, i, length = _reflection(column)
@@ -160,7 +161,7 @@ def eliminate(
 def _pivot(
     a: Floats, bound: Floats, by_row: bool, wanted: Flags, units: Floats, owed: Flags | bool
 ) -> tuple[Floats, Ints]:
-    """Return each step's next pivot column, or zeros if it has none, and its position."""
+    """Return each group's next pivot column, or zeros if it has none, and its position."""
     clear = np.where((np.abs(a) if by_row else lengths(a)) > bound, a, 0.0) * wanted[:, None, :]
     forced = owed & ~clear.any(axis=(1, 2))
     if forced.any():

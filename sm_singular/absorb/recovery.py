@@ -1,4 +1,4 @@
-"""The steps' own coefficients, given the solution for the constant ones.
+"""The groups' own coefficients, given the solution for beta.
 
 The substitution Z that eliminated x also gives it back: ``x = Z_B beta - Z_y``. So
 ``a'x + b'beta`` is a function of beta with the weights ``b + Z_B'a``, plus an error from
@@ -17,7 +17,7 @@ from .householder import Stage, lengths
 
 
 def coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats:
-    """Return each step's shortest x; `columns` are the stored ones that B consists of."""
+    """Return each group's shortest x; `columns` are the stored ones that B consists of."""
     substitution, design = batch.noisy.substitution, batch.design
     q = substitution.shape[1]
     x = substitution[:, :, q + columns] @ solution.centred - substitution[:, :, -1]
@@ -47,7 +47,7 @@ def variances(
 ) -> Floats:
     """Return the variances of ``own @ x + shared @ beta``, without the scale.
 
-    Both have the shape (steps, functions, columns), for the steps `at` in the batch. A
+    Both have the shape (groups, functions, columns), for the groups `at` in the batch. A
     function that is not estimable has NaN, and one that the exact rows fix has zero.
     """
     q, structure = own.shape[2], solution.structure

@@ -1,4 +1,4 @@
-"""The rows of whole steps, mapped by the factors of V that the table already holds."""
+"""The rows of whole groups, mapped by the factors of V that the table already holds."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,11 +16,7 @@ from ..store.table import Table
 
 
 class TiedRows(Exception):
-    """V correlates rows of different steps; `pairs` holds their serial numbers."""
-
-    def __init__(self, pairs: Ints) -> None:
-        super().__init__(pairs)
-        self.pairs = pairs
+    """V correlates rows of different groups. The argument holds pairs of their serial numbers."""
 
 
 @dataclass(frozen=True)
@@ -55,17 +51,17 @@ class Whitened:
     offsets: Floats
 
 
-def whiten_steps(
-    table: Table, ids: Ints, steps: Ints, varying: Floats, runs: Sequence[Ints]
+def whiten_groups(
+    table: Table, ids: Ints, groups: Ints, columns: Floats, runs: Sequence[Ints]
 ) -> Whitened:
-    """Map the rows with the ascending serial numbers `ids`, which make up whole steps.
+    """Map the rows with the ascending serial numbers `ids`, which make up whole groups.
 
     The rows at each of the `runs` are reduced together, so they share an offset.
     """
     pieces = [
-        piece for found in table.root.find(ids) for piece in _pieces(table, *found, ids, steps)
+        piece for found in table.root.find(ids) for piece in _pieces(table, *found, ids, groups)
     ]
-    n, shape = len(ids), (len(ids), varying.shape[1] + table.root.reduced.p + 2)
+    n, shape = len(ids), (len(ids), columns.shape[1] + table.root.reduced.p + 2)
     scaled = np.empty(shape)
     mapped = np.empty(shape) if any(factor.order > 1 for *_, factor in pieces) else scaled
     noisy, exact = np.zeros((2, n), bool)
@@ -77,10 +73,10 @@ def whiten_steps(
     for run in runs:
         offsets[run] = offset_of(endog[run][counted[run]])
     for at, marked, stored, factor in pieces:
-        # Rows of other steps may stand in the same factor, but never in the same component.
+        # Rows of other groups may stand in the same factor, but never in the same component.
         own: Flags | slice = slice(None) if marked.all() else marked
         data = np.zeros((len(stored), shape[1]))
-        data[own, : varying.shape[1]], data[:, varying.shape[1] :] = varying[at], stored
+        data[own, : columns.shape[1]], data[:, columns.shape[1] :] = columns[at], stored
         shift = np.zeros(len(stored))
         shift[own] = offsets[at]
         data[:, -1] -= shift
@@ -116,12 +112,12 @@ def _exact_tiers(factor: Factor, data: Floats) -> Ints:
 
 
 def _pieces(
-    table: Table, leaf: Leaf, marked: Flags, ids: Ints, steps: Ints
+    table: Table, leaf: Leaf, marked: Flags, ids: Ints, groups: Ints
 ) -> Iterator[tuple[Ints, Flags, Floats, Factor]]:
-    """Yield where the marked rows of a leaf go, in pieces whose components span no two steps."""
+    """Yield where the marked rows of a leaf go, in pieces whose components span no two groups."""
     at = np.searchsorted(ids, leaf.ids[marked])
     owner = np.full(len(marked), -1)
-    owner[marked] = steps[at]
+    owner[marked] = groups[at]
     factor, components = leaf.factor, leaf.factor.components()
     any_owner = np.empty(components.max() + 1, np.intp)
     any_owner[components] = owner
@@ -130,7 +126,7 @@ def _pieces(
         return
     if pairs := list(factor.form.ties(owner)):
         raise TiedRows(leaf.ids[np.vstack(pairs)])
-    # Only zeros join the steps, but the factor's map may still mix their rows.
+    # Only zeros join the groups, but the factor's map may still mix their rows.
     own, data = factor.form.take(marked), leaf.data[marked]
     form = Blockwise.of_form(of_sparse(own.rows(np.arange(own.n))))
     for rows, piece in form.factor(table.precision, []):

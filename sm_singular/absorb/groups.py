@@ -1,0 +1,217 @@
+"""Columns with a coefficient for each group of rows, and what they leave of X.
+
+y, X and V stay in an ordinary `Table`. The groups stand beside it in a tree of their own,
+whose leaves hold whole groups, so a change eliminates again only the leaves that it
+touches. A group's number is the serial number that its first row had.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.reduced import Reduced, merge
+from ..core.solution import Solution
+from ..store.table import Table
+from ..store.tree import Node, grow
+from . import recovery
+from .elimination import Eliminated, Ranks, eliminate_groups
+from .whitening import TiedRows, Whitened, whiten_groups
+
+# Rows in a leaf, unless one group has more. A change to a group eliminates this many again.
+_LEAF = 8192
+
+# The last leaf takes in new groups until it has this many rows, so that they do not pile up.
+_OPEN_LEAF = 512
+
+
+class TiedGroups(Exception):
+    """V correlates different groups. The argument holds pairs of their numbers."""
+
+
+class Members(NamedTuple):
+    """Some rows: their serial numbers, their groups' numbers, and their absorbed columns."""
+
+    rows: Ints
+    groups: Ints
+    columns: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["Members"]) -> "Members":
+        """Return the rows of all the parts, in the order of their serial numbers."""
+        whole = cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        in_order = (np.diff(whole.rows) > 0).all()
+        return whole if in_order else whole.take(np.argsort(whole.rows, kind="stable"))
+
+    def take(self, which: Ints | Flags) -> "Members":
+        """Return a copy of some of the rows."""
+        return Members(self.rows[which], self.groups[which], self.columns[which])
+
+
+class GroupEffects(NamedTuple):
+    """The groups' ascending numbers, their coefficients, and the variances without the scale."""
+
+    numbers: Ints
+    values: Floats
+    variances: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class GroupLeaf:
+    """Whole groups, with the reduced model that they leave for the coefficients of X."""
+
+    members: Members
+    reduced: Reduced
+    ranks: Ranks
+    low: int
+    high: int
+
+    @cached_property
+    def ids(self) -> Ints:
+        """What the tree finds the leaf by: the numbers of its rows, and of its groups."""
+        return np.concatenate([self.members.rows, self.members.groups])
+
+    def join(self, other: "GroupLeaf") -> "GroupLeaf":
+        """Return one leaf for both."""
+        members, ranks = Members.joined([self.members, other.members]), self.ranks.plus(other.ranks)
+        return _leaf(members, [self.reduced, other.reduced], ranks)
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedGroups:
+    """Eliminated groups, whose reduced model has the table's stored columns.
+
+    The methods that make one raise `TiedGroups` if V correlates two of them.
+    """
+
+    root: Node[GroupLeaf]
+    ranks: Ranks
+
+    @classmethod
+    def of(cls, table: Table, members: Members) -> "AbsorbedGroups":
+        """Eliminate the groups of all the table's rows."""
+        leaves = list(_leaves(table, members, None))
+        return cls(grow(None, leaves), Ranks().plus(*(leaf.ranks for leaf in leaves)))
+
+    def with_rows(self, table: Table, new: Members) -> "AbsorbedGroups":
+        """Return the groups with the `new` rows of `table`, in new groups or in old ones."""
+        touched = self._holding(np.unique(new.groups[new.groups < new.rows[0]]))
+        members = Members.joined([*(leaf.members for leaf in touched), new])
+        return self._changed(table, touched, members)
+
+    def without(self, table: Table, ids: Ints) -> tuple["AbsorbedGroups", Ints]:
+        """Return the groups less the rows that `table` has lost, and those left with none."""
+        touched = self._holding(ids)
+        members = Members.joined([leaf.members for leaf in touched])
+        left = members.take(~np.isin(members.rows, ids))
+        return self._changed(table, touched, left), np.setdiff1d(members.groups, left.groups)
+
+    def _holding(self, ids: Ints) -> list[GroupLeaf]:
+        return [leaf for leaf, _ in self.root.find(ids)] if len(ids) else []
+
+    def _changed(self, table: Table, gone: list[GroupLeaf], members: Members) -> "AbsorbedGroups":
+        """Return the groups with leaves of `members` in place of those that are `gone`."""
+        leaves = list(_leaves(table, members, self)) if len(members.rows) else []
+        lost = Ranks().plus(*(leaf.ranks for leaf in gone))
+        ranks = self.ranks.plus(*(leaf.ranks for leaf in leaves), Ranks(-lost.design, -lost.exact))
+        changes: dict[GroupLeaf, GroupLeaf | None] = dict.fromkeys(gone)
+        last = self.root.last_leaf()
+        if gone and leaves:
+            changes[gone[0]] = leaves.pop(0)
+        elif leaves and len(last.members.rows) + len(members.rows) <= _OPEN_LEAF:
+            changes[last] = last.join(leaves.pop(0))
+        return AbsorbedGroups(grow(self.root.replaced(changes), leaves), ranks)
+
+    def means(
+        self, table: Table, solution: Solution, groups: Ints, columns: Floats, exog: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the estimated mean of rows in these `groups`, and its variance; or NaN."""
+        values, variances = np.empty((2, len(groups)))
+        if len(groups) == 0:
+            return values, variances
+        order = np.argsort(groups, kind="stable")
+        ascending = groups[order]
+        members = Members.joined([leaf.members for leaf in self._holding(np.unique(groups))])
+        for numbers, batch in _batches(table, members.take(np.isin(members.groups, groups))):
+            near = order[slice(*np.searchsorted(ascending, [numbers[0], numbers[-1] + 1]))]
+            at = np.searchsorted(numbers, groups[near])
+            rows, at = near[numbers[at] == groups[near]], at[numbers[at] == groups[near]]
+            own = recovery.coefficients(batch, table.columns, solution)[at]
+            values[rows] = np.sum(columns[rows] * own, axis=1) + exog[rows] @ solution.params
+            variances[rows] = recovery.variances(
+                batch, table.columns, solution, at, columns[rows, None], exog[rows, None]
+            )[:, 0]
+        return np.where(np.isnan(variances), np.nan, values), variances
+
+    # Each of the rest takes a pass over all the rows.
+
+    def members(self) -> Members:
+        """Return all the rows, in the user's order."""
+        return Members.joined([leaf.members for leaf in self.root.leaves()])
+
+    def effects(self, table: Table, solution: Solution) -> GroupEffects:
+        """Return each group's own coefficients, given the `solution` for those of X."""
+        members = self.members()
+        every, q = np.unique(members.groups), members.columns.shape[1]
+        values, variances = np.empty((2, len(every), q))
+        for numbers, batch in _batches(table, members):
+            at, count = np.searchsorted(every, numbers), len(numbers)
+            own = np.broadcast_to(np.eye(q), (count, q, q))
+            shared = np.zeros((count, q, len(table.columns)))
+            values[at] = recovery.coefficients(batch, table.columns, solution)
+            variances[at] = recovery.variances(
+                batch, table.columns, solution, np.arange(count), own, shared
+            )
+        return GroupEffects(every, values, variances)
+
+    def terms(self, effects: GroupEffects) -> Floats:
+        """Return what each absorbed column adds to the mean of each row."""
+        members = self.members()
+        return members.columns * effects.values[np.searchsorted(effects.numbers, members.groups)]
+
+    def fitted(self, table: Table, solution: Solution, effects: GroupEffects) -> Floats:
+        """Return the mean of each row; NaN for one of weight zero that is not estimable."""
+        values = table.collect(lambda piece: piece.data[:, :-2] @ solution.params)
+        values += self.terms(effects).sum(axis=1)
+        if table.reduced.nobs < table.n:
+            out = table.variances() == np.inf
+            _, groups, columns = self.members().take(out)
+            values[out] = self.means(table, solution, groups, columns, table.exog()[out])[0]
+        return values
+
+
+def _whitened(table: Table, members: Members) -> tuple[Whitened, list[Ints]]:
+    """Map the rows, and cut their positions into runs of about a leaf's worth of whole groups."""
+    order = np.argsort(members.groups, kind="stable")
+    groups = members.groups[order]
+    cuts = np.unique(np.searchsorted(groups, groups[::_LEAF]))
+    runs = [order[start:stop] for start, stop in pairwise([*cuts, len(order)])]
+    return whiten_groups(table, *members, runs), runs
+
+
+def _batches(table: Table, members: Members) -> Iterator[tuple[Ints, Eliminated]]:
+    rows, runs = _whitened(table, members)
+    for at in runs:
+        for batch in eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]):
+            yield members.groups[batch.at[:, 0]], batch
+
+
+def _leaves(table: Table, members: Members, old: AbsorbedGroups | None) -> Iterator[GroupLeaf]:
+    try:
+        rows, runs = _whitened(table, members)
+    except TiedRows as tie:
+        every = members if old is None else Members.joined([old.members(), members])
+        raise TiedGroups(every.groups[np.searchsorted(every.rows, tie.args[0])]) from None
+    for at in runs:
+        batches = list(eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]))
+        ranks = Ranks().plus(*(batch.ranks for batch in batches))
+        yield _leaf(members.take(at), [batch.reduced(rows) for batch in batches], ranks)
+
+
+def _leaf(members: Members, parts: list[Reduced], ranks: Ranks) -> GroupLeaf:
+    low, high = int(members.groups.min()), int(members.rows.max())
+    return GroupLeaf(members, merge(parts), ranks, low, high)
