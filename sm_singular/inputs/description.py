@@ -1,0 +1,199 @@
+"""The base of the covariances that are described by columns of the data.
+
+A description meets the rows in three steps, of which only the last needs its parameters::
+
+    description, variables = description._meet(rows)
+    arranged = description._arrange(variables)
+    form = description._with(rho=0.3)._form(arranged)
+
+The form of some rows must not depend on which other rows are present, since new rows are
+described together with just the old ones of their groups. What the data decide, such as the
+order of levels or the step between dates, is therefore fixed once, in `_learn`.
+"""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, ClassVar, Generic, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Variable
+from ..core.arrays import Ints
+from ..covariance.interface import Form
+from ..errors import InvalidCovarianceError
+from .row_variables import RowVariables, Source, resolved, sources_of
+from .rows import Rows
+from .specification import Specification
+
+#: What a description makes of its variables before it needs its parameters.
+Arranged = TypeVar("Arranged")
+D = TypeVar("D", bound="Description[Any]")
+
+
+class Description(Specification, Generic[Arranged]):
+    """An immutable covariance that variables of the rows and a few parameters determine.
+
+    Rows that differ in the variable "groups" are uncorrelated.
+
+    Parameters
+    ----------
+    variables : mapping
+        By role, as the user gave them; None for one that is not used.
+    parameters : mapping
+        Numbers or arrays; None for one that is not given.
+    settings : mapping, optional
+        All else: builtins, arrays, indexes or descriptions. The repr leaves out those whose
+        names begin with an underscore.
+    """
+
+    #: The key of the class in saved files.
+    _kind: ClassVar[str]
+    _kinds: ClassVar[dict[str, type["Description[Any]"]]] = {}
+
+    _sources: dict[str, tuple[Source, ...]]
+    _parameters: dict[str, Any]
+    _settings: dict[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_kind" in vars(cls):
+            Description._kinds[cls._kind] = cls
+
+    def __init__(
+        self,
+        variables: Mapping[str, Variable],
+        parameters: Mapping[str, object],
+        settings: Mapping[str, object] | None = None,
+    ) -> None:
+        vars(self).update(
+            _sources={k: sources_of(v, k) for k, v in variables.items() if v is not None},
+            _parameters=copy.deepcopy(dict(parameters)),
+            _settings=copy.deepcopy(dict(settings or {})),
+        )
+
+    # What each description defines.
+
+    @abstractmethod
+    def _arrange(self, variables: RowVariables) -> Arranged:
+        """Check the variables, and do all the work that the parameters do not change."""
+
+    @abstractmethod
+    def _form(self, arranged: Arranged) -> Form:
+        """Return the covariance of the rows, in their own order. No parameter is None."""
+
+    # What some of them override.
+
+    @property
+    def _correlates(self) -> bool:
+        """Whether the rows of one group may be correlated."""
+        return True
+
+    def _read(self, rows: Rows) -> RowVariables:
+        """Return the variables of the kept rows. They stay with the rows, derived ones too."""
+        return RowVariables.read(self._sources, rows)
+
+    def _learn(self: D, variables: RowVariables, rows: Rows) -> D:
+        """Return the description with settings for what the first rows that it meets decide."""
+        return self
+
+    def _following(self, old: RowVariables, new: RowVariables) -> RowVariables:
+        """Return the variables of `new` rows, given the `old` rows of their groups."""
+        return new
+
+    def _free(self) -> list[str]:
+        """Return the names of the parameters that are not given."""
+        return [name for name, value in self._parameters.items() if value is None]
+
+    # What they share.
+
+    def _meet(self: D, rows: Rows) -> tuple[D, RowVariables]:
+        """Return the description as these rows settle it, and their variables."""
+        own = self._resolved(rows)
+        variables = own._read(rows)
+        return own._learn(variables, rows), variables
+
+    def _resolved(self: D, rows: Rows) -> D:
+        return self._changed(_sources={k: resolved(v, rows) for k, v in self._sources.items()})
+
+    def _covariance(self, variables: RowVariables) -> Form:
+        """Return the form of the rows that have these variables."""
+        if free := self._free():
+            raise InvalidCovarianceError(
+                f"{self!r} has no value for {' and '.join(free)}, and V's parameters cannot be "
+                "estimated. Give each a value."
+            )
+        return self._form(self._arrange(variables))
+
+    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+        description, variables = self._meet(rows)
+        return description._covariance(variables), None
+
+    def _with(self: D, **values: object) -> D:
+        """Return the description with other values for some parameters or settings."""
+        parameters = {k: values.pop(k, v) for k, v in self._parameters.items()}
+        return self._changed(_parameters=parameters, _settings={**self._settings, **values})
+
+    def _changed(self: D, **attributes: object) -> D:
+        twin = copy.copy(self)
+        vars(twin).update(attributes)
+        return twin
+
+    def _without_values(self: D) -> D:
+        """Return the description less the variables that came as values, not as names."""
+        items = self._sources.items()
+        return self._changed(
+            _sources={k: tuple(s if isinstance(s, str) else ... for s in v) for k, v in items}
+        )
+
+    def _names(self) -> list[str]:
+        """Return the columns and index levels that the description reads."""
+        return [s for own in self._sources.values() for s in own if isinstance(s, str)]
+
+    def _continues(self, model: "Description[Any]") -> bool:
+        """Say whether this is a model's description, with at most other values for its variables.
+
+        A parameter or setting that is None here takes the model's value.
+        """
+        ours, theirs = ({**d._parameters, **d._settings} for d in (self, model))
+        return (
+            type(self) is type(model)
+            and self._sources.keys() == model._sources.keys()
+            and all(value is None or _same(value, theirs.get(k)) for k, value in ours.items())
+        )
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} cannot be changed. Make a new one.")
+
+    def __repr__(self) -> str:
+        shown = {}
+        for role, own in self._sources.items():
+            names = [source for source in own if isinstance(source, str)]
+            named = len(names) == len(own) < 9
+            shown[role] = repr(names if len(names) > 1 else names[0]) if named else "..."
+        for name, value in {**self._settings, **self._parameters}.items():
+            if not name.startswith("_"):
+                small = np.ndim(value) < 2 and np.size(value) < 7
+                shown[name] = repr(np.asarray(value).tolist()) if small else "..."
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+
+
+def number_in(value: object, name: str, low: float, high: float, allowed: str) -> float | None:
+    """Check that a parameter is None, or a finite number from `low` to `high`."""
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if value is None:
+        return None
+    if not (isinstance(value, Real) and low <= float(value) <= high and np.isfinite(float(value))):
+        shown = float(value) if isinstance(value, Real) else value
+        raise InvalidCovarianceError(f"{name} is {shown!r}. Give {allowed}.")
+    return float(value)
+
+
+def _same(ours: object, theirs: object) -> bool:
+    if isinstance(ours, Description):
+        return isinstance(theirs, Description) and ours._continues(theirs)
+    if isinstance(ours, pd.Index):
+        return ours.equals(theirs)
+    return np.array_equal(np.asarray(ours), np.asarray(theirs))
