@@ -18,6 +18,7 @@ from .compat.base_results import BaseResults, R
 from .core.arrays import State
 from .core.reduced import Reduced
 from .covariance.interface import Form
+from .covariance.precision import Rounding
 from .formulas import Design
 from .inference.consistency import solve_quietly
 from .inference.fit import Fit
@@ -167,13 +168,16 @@ def _rows_state(sample: Sample) -> State:
         "endog": table.endog(),
         "exog": table.exog(),
         "V": table.form().to_state(),
+        "rounding": table.precision.rounding.to_state(),
         "tags": {name: plain.index_state(tag) for name, tag in tags.items()},
         "frame": plain.frame_state(row_index.frame),
     }
 
 
 def _rows_from(state: State, settings: Settings) -> tuple[Table, RowIndex]:
-    table = Table.of(state["exog"], state["endog"], Form.from_state(state["V"]), settings.tol)
+    # Format 1 has no record of V's rounding.
+    form, rounding = Form.from_state(state["V"]), Rounding(**state.get("rounding", {}))
+    table = Table.of(state["exog"], state["endog"], form, settings.tol, rounding)
     tags = {name: plain.index_from(tag) for name, tag in state["tags"].items()}
     frame = plain.frame_from(state["frame"])
     return table, RowIndex.of(np.arange(table.n), tags, frame, (LABEL, GROUP))

@@ -11,6 +11,7 @@ from ..covariance.assembly import of_sparse
 from ..covariance.blockwise import Blockwise
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
+from ..covariance.spectrum import Findings
 from ..store.leaf import Leaf
 from ..store.table import Table
 
@@ -82,7 +83,7 @@ def whiten_groups(
         data[:, -1] -= shift
         result = factor.transform(data)
         mapped[at], noisy[at], exact[at] = result[own], factor.noisy[own], factor.exact[own]
-        sizes = np.sqrt(factor.variances)
+        sizes = factor.deviations
         deviations[at] = sizes[own]
         if isinstance(factor, Correlated):
             scaled[at] = data[own] / sizes[own, None]
@@ -129,5 +130,5 @@ def _pieces(
     # Only zeros join the groups, but the factor's map may still mix their rows.
     own, data = factor.form.take(marked), leaf.data[marked]
     form = Blockwise.of_form(of_sparse(own.rows(np.arange(own.n))))
-    for rows, piece in form.factor(table.precision, []):
+    for rows, piece in form.factor(table.precision, Findings()):
         yield at[rows], np.ones(len(rows), bool), data[rows], piece

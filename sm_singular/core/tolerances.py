@@ -64,12 +64,39 @@ PRINTED_MISFIT = 0.01
 #: V[i, j] and V[j, i] may differ by this much on a unit diagonal, as after an inverse.
 ASYMMETRY = 1e-8
 
-#: A V whose entries all stop within this range of digits may have been printed. With
-#: fewer they are taken as exact; with more, the default tolerance covers the rounding.
+#: A V whose entries all stop within this range of digits was printed. With fewer it may as
+#: well have been typed; with more, the default tolerance covers the rounding.
 PRINTED_DIGITS = (5, 12)
 
-#: No eigenvalue beyond this, on a unit diagonal, is put down to printing.
+#: No eigenvalue beyond this, on a unit diagonal, is put down to printing unless a negative
+#: one shows that V is singular.
 PRINTED_EIGENVALUE = 1e-3
+
+#: Printing errors of random sign move an eigenvalue by at most about this many of them.
+PRINT_SPREAD = 3.0
+
+#: No eigenvalue beyond the first size is suspected of being the sum of many small errors,
+#: and none beyond the second of being rounding at all.
+COARSE_EIGENVALUE = (0.05, 0.2)
+
+#: A projector that misses symmetry or idempotence by more was not spoilt by floating point.
+#: The normal equations of a quadratic in the calendar year leave about 1e-4.
+COMPUTED_ERROR = 2e-3
+
+#: An eigenvalue up to this size that V's own asymmetry or lack of idempotence explains is
+#: zero with no warning.
+QUIET_EIGENVALUE = 1e-7
+
+#: Eigenvalues up to this size are rounding if the next is WIDE_GAP times larger. What users
+#: add to a diagonal on purpose is usually 1e-10 or more.
+STRAY_EIGENVALUE = 2e-11
+WIDE_GAP = 1e6
+
+#: An entry of a projector that cancelled is left within this factor of EPS.
+CANCELLED_ENTRY = 256.0
+
+#: A row of rounding errors has correlations of about the root of their size, far below this.
+RESIDUE_CORRELATION = 1e-2
 
 #: A negative eigenvalue down to this size is put down to rounding even where V does
 #: not look printed: it is what single precision or a rescaled print leaves.

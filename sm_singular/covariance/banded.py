@@ -9,11 +9,12 @@ from scipy.linalg import lapack
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State
 from ..core.tolerances import ASYMMETRY, EPS, PRINTED_EIGENVALUE, STIFF
+from .accuracy import Accuracy
 from .blockwise import Blockwise
 from .elimination import norm_of
 from .factor import Correlated
 from .interface import Form, Piece
-from .spectrum import Precision, RankDecision
+from .spectrum import Findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Banded(Form):
         form = Banded.of(self._matrix()[kept][:, kept], self.eps) if kept.any() else None
         return form or Blockwise(0, [])
 
-    def factor(self, precision: Precision, doubts: list[RankDecision]) -> Iterator[Piece]:
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
         deviations = np.sqrt(self.bands[0])
         lower, info = lapack.dpbtrf(self.bands, lower=1)
         if info == 0 and deviations.max() <= STIFF * deviations.min():
@@ -74,7 +75,7 @@ class Banded(Form):
                 yield np.arange(self.n), factor
                 return
         blocks = Blockwise.of_form(self, "A connected block of the sparse V that may be singular")
-        yield from blocks.factor(precision, doubts)
+        yield from blocks.factor(precision, findings)
 
     def to_state(self) -> State:
         return {"kind": self.kind, "bands": self.bands, "eps": self.eps}

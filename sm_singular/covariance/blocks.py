@@ -1,6 +1,7 @@
 """Many blocks of one order and rank, each with its map written out."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ class Stack(NamedTuple):
     ----------
     matrices, maps : ndarray
         The covariance and its map, whose noisy rows come first.
+    variances : ndarray
+        What puts the matrix on a unit diagonal; see `scaling_variances`.
     null : ndarray
         An orthonormal basis of the null space, in the user's units.
     values : ndarray
@@ -37,6 +40,7 @@ class Stack(NamedTuple):
 
     matrices: Floats
     maps: Floats
+    variances: Floats
     null: Floats
     values: Floats
     units: Floats
@@ -57,7 +61,12 @@ class Blocks(Correlated):
 
     @property
     def variances(self) -> Floats:  # type: ignore[override]
-        return self._each(self.stack.matrices.diagonal(axis1=1, axis2=2))
+        own = self.stack.matrices.diagonal(axis1=1, axis2=2)
+        return self._each(np.where(own == self.stack.variances, own, 0.0))
+
+    @cached_property
+    def deviations(self) -> Floats:
+        return self._each(np.sqrt(self.stack.variances))
 
     def select(self, kept: Flags) -> "Blocks":
         blocks = kept[:: self.order]
@@ -91,7 +100,7 @@ class Blocks(Correlated):
         return (self.stack.maps.transpose(0, 2, 1) @ self._blocked(a)).reshape(a.shape)
 
     def whiten(self, a: Floats) -> Floats:
-        if self.singular or not is_stiff(self.stack.matrices).any():
+        if self.singular or not is_stiff(self.stack.variances).any():
             return super().whiten(a)
         # statsmodels whitens in the rows' own order, which the map has left.
         maps = _inverse_cholesky(self.stack.matrices)
@@ -114,7 +123,7 @@ class Blocks(Correlated):
         return batched_form(self.stack.maps, self.count).rows(np.flatnonzero(self.noisy)) @ a
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
-        deviations = np.sqrt(self.stack.matrices.diagonal(axis1=1, axis2=2))
+        deviations = np.sqrt(self.stack.variances)
         columns = self.stack.maps.transpose(0, 2, 1) * deviations[:, :, None]
         noisy, exact = columns[:, :, : self._rank], columns[:, :, self._rank :]
         exact /= np.linalg.norm(exact, axis=1, keepdims=True)
@@ -144,7 +153,7 @@ class Blocks(Correlated):
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
         stack = self.stack
-        weights = 1.0 / stack.matrices.diagonal(axis1=1, axis2=2)
+        weights = 1.0 / stack.variances
         own = (weights[:, None, :] @ self._blocked(data) ** 2)[:, 0]
         weights = stack.noise[:, None] ** 2 / stack.values
         turned = (weights[:, None, :] @ self._blocked(transformed)[:, : self._rank] ** 2)[:, 0]
@@ -154,30 +163,30 @@ class Blocks(Correlated):
         )
 
     def correction(self, residuals: Floats) -> Floats:
-        scale = self.stack.matrices.diagonal(axis1=1, axis2=2) / self.stack.units[:, None] ** 2
+        scale = self.stack.variances / self.stack.units[:, None] ** 2
         return self._each(scale)[:, None] * self.adjoint(residuals)
 
 
-def correlations(matrices: Floats) -> Floats:
+def correlations(matrices: Floats, variances: Floats) -> Floats:
     """Return the matrices scaled to a unit diagonal."""
-    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    scale = 1.0 / np.sqrt(variances)
     return matrices * scale[:, :, None] * scale[:, None, :]
 
 
-def is_stiff(matrices: Floats) -> Flags:
-    """Say for each matrix whether its standard deviations lie far apart."""
-    variances = matrices.diagonal(axis1=1, axis2=2)
+def is_stiff(variances: Floats) -> Flags:
+    """Say for each block whether its standard deviations lie far apart."""
     return along_last(np.maximum, variances) > STIFF**2 * along_last(np.minimum, variances)
 
 
 def definite_stack(matrices: Floats) -> Stack:
     """Factor positive definite matrices by Cholesky."""
     count, order, _ = matrices.shape
-    stiff = is_stiff(matrices)
+    variances = matrices.diagonal(axis1=1, axis2=2)
+    stiff = is_stiff(variances)
     maps: Floats
     if stiff.any():
         # Precise rows go last, so that their large weights reach no other row.
-        tiers = tiers_of(np.sqrt(matrices.diagonal(axis1=1, axis2=2))) * stiff[:, None]
+        tiers = tiers_of(np.sqrt(variances)) * stiff[:, None]
         at = np.argsort(-tiers, axis=1, kind="stable")
         index = (np.arange(count)[:, None, None], at[:, :, None], at[:, None, :])
         maps = np.empty(matrices.shape)
@@ -186,36 +195,50 @@ def definite_stack(matrices: Floats) -> Stack:
         maps = _inverse_cholesky(matrices)
     logpdets = -2 * np.log(maps.diagonal(axis1=1, axis2=2)).sum(axis=1)
     ones = np.ones(count)
-    return Stack(matrices, maps, np.empty((count, order, 0)), ones[:, None], ones, ones, logpdets)
+    null = np.empty((count, order, 0))
+    return Stack(matrices, maps, variances, null, ones[:, None], ones, ones, logpdets)
 
 
 def spectral_stack(
-    matrices: Floats, values: Floats, vectors: Floats, nullity: int, noise: Floats
+    matrices: Floats,
+    variances: Floats,
+    values: Floats,
+    vectors: Floats,
+    nullity: int,
+    noise: Floats,
 ) -> Stack:
     """Factor matrices of one nullity from the eigenvectors of their correlations."""
     values = values[:, nullity:][:, ::-1].copy()
     maps = vectors[:, :, ::-1].transpose(0, 2, 1).copy()
     maps[:, :-nullity] /= np.sqrt(values)[:, :, None]
-    return singular_stack(matrices, maps, values, along_last(np.add, np.log(values)), noise)
+    logdets = along_last(np.add, np.log(values))
+    return singular_stack(matrices, variances, maps, values, logdets, noise)
 
 
 def singular_stack(
-    matrices: Floats, maps: Floats, values: Floats, logdets: Floats, noise: Floats
+    matrices: Floats,
+    variances: Floats,
+    maps: Floats,
+    values: Floats,
+    logdets: Floats,
+    noise: Floats,
 ) -> Stack:
     """Carry the `maps` and log pseudo-determinants of correlations to the user's units.
 
     The exact rows of `maps` are orthonormal, and orthogonal to the noisy ones.
     """
     rank = values.shape[1]
-    deviations = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    deviations = np.sqrt(variances)
     maps = np.divide(maps, deviations[:, None, :], order="C")
     null, null_logdets = null_space_terms(maps[:, rank:])
     logs = along_last(np.add, np.log(deviations))
     units = np.exp(logs / matrices.shape[1])
     maps[:, rank:] *= units[:, None, None]
-    return Stack(matrices, maps, null, values, units, noise, logdets + 2 * logs + null_logdets)
+    logpdets = logdets + 2 * logs + null_logdets
+    return Stack(matrices, maps, variances, null, values, units, noise, logpdets)
 
 
 def _inverse_cholesky(matrices: Floats) -> Floats:
-    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-    return np.tril(np.linalg.inv(np.linalg.cholesky(correlations(matrices)))) * scale[:, None, :]
+    variances = matrices.diagonal(axis1=1, axis2=2)
+    lower = np.linalg.cholesky(correlations(matrices, variances))
+    return np.tril(np.linalg.inv(lower)) / np.sqrt(variances)[:, None, :]

@@ -13,11 +13,12 @@ from scipy import sparse
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
 from ..core.limits import check_order
 from ..core.tolerances import EPS
+from .accuracy import Accuracy
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
-from .checks import check_variances, symmetric
+from .checks import checked
 from .factoring import factor_batches
 from .interface import Form, Piece
-from .spectrum import Precision, RankDecision
+from .spectrum import Findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +98,13 @@ class Blockwise(Form):
             product[rows] = matrices @ a[rows]
         return product
 
-    def factor(self, precision: Precision, doubts: list[RankDecision]) -> Iterator[Piece]:
-        return factor_batches(self.batches, precision, doubts)
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+        return iter(factor_batches(self.batches, precision, findings))
 
     def check(self) -> None:
+        precision = Accuracy(None, self.eps).with_evidence(self.batches)
         for batch in self.batches:
-            usual = check_variances(batch)
-            for part in batch.keep(usual) if batch.rows.shape[1] > 1 else ():
-                symmetric(part, self.eps)
+            list(checked(batch, precision))
 
     def components(self) -> Ints:
         codes, count = np.empty(self.n, np.intp), 0

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.tolerances import ASYMMETRY, entry_noise
+from ..core.tolerances import ASYMMETRY, CLEAR, entry_noise
+from .accuracy import Accuracy
 from .batch import Batch
+from .zero_rows import scaling_variances
 
 # Tiles of this order and their mirror images fit the cache together.
 _TILE = 128
@@ -30,9 +32,25 @@ def renumbering(numbers: Ints) -> Iterator[None]:
         raise CovarianceFault(fault.text, numbers[fault.rows]) from None
 
 
-def check_variances(batch: Batch) -> Flags:
+def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]:
+    """Yield the symmetric blocks of a batch, with the variances by which to scale them.
+
+    Rows of zero or infinite variance come as blocks of their own.
+    """
+    variances = scaling_variances(batch.matrices, precision)
+    usual = _check_variances(batch, np.broadcast_to(variances, batch.rows.shape))
+    if batch.rows.shape[1] == 1:
+        yield batch, variances
+    elif usual.all():
+        yield _symmetric(batch, variances, precision), variances
+    else:
+        alone = Batch(batch.rows[~usual][:, None], batch.diagonals()[~usual][:, None, None])
+        for part in (alone, *batch.keep(usual)):
+            yield from checked(part, precision)
+
+
+def _check_variances(batch: Batch, variances: Floats) -> Flags:
     """Check the diagonal, and return which rows have a positive, finite variance."""
-    variances = batch.diagonals()
     usual = (variances > 0) & (variances < np.inf)
     if usual.all():
         return usual
@@ -62,11 +80,12 @@ def check_variances(batch: Batch) -> Flags:
     return usual
 
 
-def symmetric(batch: Batch, eps: float) -> Batch:
+def _symmetric(batch: Batch, variances: Floats, precision: Accuracy) -> Batch:
     """Check the covariances of blocks with usual variances, and even out rounding."""
     matrices, order = batch.matrices, batch.rows.shape[1]
-    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-    allowed, uneven = max(ASYMMETRY, entry_noise(order, eps)), False
+    scale = 1.0 / np.sqrt(variances)
+    allowed = max(ASYMMETRY, entry_noise(order, precision.eps), CLEAR * precision.rounding.error)
+    uneven = False
     for i in range(0, order, _TILE):
         for j in range(i, order, _TILE):
             a, b = slice(i, i + _TILE), slice(j, j + _TILE)
@@ -82,12 +101,12 @@ def symmetric(batch: Batch, eps: float) -> Batch:
     return Batch(batch.rows, (matrices + matrices.transpose(0, 2, 1)) / 2) if uneven else batch
 
 
-def indefinite(rows: Ints, eigenvalue: float) -> CovarianceFault:
-    """Return the fault of a block with a negative eigenvalue."""
+def indefinite(rows: Ints, eigenvalue: float, tol: float) -> CovarianceFault:
+    """Return the fault of a block with a negative eigenvalue, which `tol` would excuse."""
     return CovarianceFault(
         "V is not positive semidefinite (it is indefinite): on a unit diagonal, the block of "
         f"{{rows}} has the eigenvalue {eigenvalue:.3g}. Correct V, or, if that is rounding, "
-        f"pass tol={-2 * eigenvalue:.2g}.",
+        f"pass tol={tol:.2g}.",
         rows,
     )
 

@@ -9,14 +9,16 @@ from scipy.linalg import lapack
 from ..core.arrays import Flags, Floats, Ints, Matrix, as_array
 from ..core.linalg import column_norms, solve_upper
 from ..core.reduced import relative_noise, tiers_of
-from ..core.tolerances import DOUBT, NULL_SPACE_LIMIT, PRINTED_EIGENVALUE, STIFF
+from ..core.tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
+from .accuracy import Accuracy
 from .batch import Batch, check_linked
-from .checks import check_variances, symmetric
+from .checks import checked
 from .elimination import Elimination, Entries, eliminate, norm_of
 from .factor import Correlated, batched_form, noise_tiers, null_space_terms
 from .growing import Symmetric, Upper
 from .interface import Form
-from .spectrum import Precision, last_digit
+from .spectrum import plain_above
+from .zero_rows import rounding_share
 
 # Numbers scaled at a time, so that the second pass finds them in the cache.
 _STRIP = 32_768
@@ -33,9 +35,11 @@ class Dense(Correlated):
     costly = True
 
     def __init__(
-        self, matrix: Symmetric, variances: Floats, state: Elimination, precision: Precision
+        self, matrix: Symmetric, variances: Floats, state: Elimination, precision: Accuracy
     ) -> None:
-        self.matrix, self.variances, self.precision = matrix, variances, precision
+        self.matrix, self._scales, self.precision = matrix, variances, precision
+        own = matrix.diagonal()
+        self.variances = np.where(own == variances, own, 0.0) if len(state.dependents) else own
         self.order = len(variances)
         self.deviations = np.sqrt(variances)
         self.stiff = _is_stiff(self.deviations)
@@ -104,7 +108,9 @@ class Dense(Correlated):
         if self.singular or self.in_order:
             return super().whiten(a)
         # statsmodels whitens in the rows' own order, which the elimination has left.
-        upper = lapack.dpotrf(_scaled_copy(self.matrix.dense()), overwrite_a=1, clean=0)[0]
+        upper = lapack.dpotrf(
+            _scaled_copy(self.matrix.dense(), self._scales), overwrite_a=1, clean=0
+        )[0]
         return solve_upper(upper, a / self.deviations[:, None], transpose=True)
 
     @property
@@ -162,7 +168,7 @@ class Dense(Correlated):
     def logpdet(self) -> float:  # type: ignore[override]
         pivots = 2 * float(np.log(np.abs(self.state.upper.diagonal())).sum())
         _, of_null, logdet = self._range if self.singular else (None, True, 0.0)
-        return pivots + logdet + (float(np.log(self.variances).sum()) if of_null else 0.0)
+        return pivots + logdet + (float(np.log(self._scales).sum()) if of_null else 0.0)
 
     def in_range(self, a: Floats) -> Floats:
         basis, of_null, _ = self._range
@@ -187,7 +193,7 @@ class Dense(Correlated):
     def correction(self, residuals: Floats) -> Floats:
         if self._gram is None:
             return residuals
-        return self.variances[:, None] * self.adjoint(residuals) / self._units[0] ** 2
+        return self._scales[:, None] * self.adjoint(residuals) / self._units[0] ** 2
 
     def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
         if not self.in_order:
@@ -199,38 +205,44 @@ class Dense(Correlated):
         new = solve_upper(columns[known:], left, transpose=True) * self._signs[known:]
         return np.vstack([transformed, new])
 
-    def appended(self, cross: Matrix, form: Form, precision: Precision) -> "Dense | None":
+    def appended(self, cross: Matrix, form: Form, precision: Accuracy) -> "Dense | None":
         check_linked(self.order + form.n)
         batch = Batch(np.arange(form.n)[None], form.dense()[None])
-        if not check_variances(batch).all():
+        variances = np.concatenate([self._scales, form.diagonal()])
+        # A variance that may be rounding is judged with the whole block.
+        if not (form.diagonal() > rounding_share(precision) * variances.max()).all():
             return None
-        corner = symmetric(batch, precision.eps).matrices[0]
-        variances = np.concatenate([self.variances, corner.diagonal()])
+        corner = next(checked(batch, precision))[0].matrices[0]
         if np.sqrt(corner.diagonal().max()) > STIFF * self.deviations.min():
             return None
         matrix = self.matrix.bordered(as_array(cross).T, corner)
         new, zero = np.arange(self.order, len(variances)), precision.zero(len(variances))
         state = self.state.bordered(new, _entries(matrix, variances), zero)
+        # The whole block may show an error that explains a new, very small eigenvalue.
+        if state and state.inverse_norm > WIDE_GAP**0.5 * max(self.state.inverse_norm, 1.0):
+            return None
         return _settled(matrix, variances, state, precision)
 
-    def without(self, gone: Flags, precision: Precision) -> "Dense | None":
+    def without(self, gone: Flags, precision: Accuracy) -> "Dense | None":
         if np.count_nonzero(~gone) < 2:
             return None
-        matrix, variances = self.matrix.without(gone), self.variances[~gone]
+        matrix, variances = self.matrix.without(gone), self._scales[~gone]
         zero = precision.zero(len(variances))
         state = self.state.without(gone, _entries(matrix, variances), zero)
         return _settled(matrix, variances, state, precision)
 
 
-def dense_factor(matrix: Floats, precision: Precision, definite: bool = False) -> Dense | None:
+def dense_factor(
+    matrix: Floats, variances: Floats, precision: Accuracy, definite: bool = False
+) -> Dense | None:
     """Factor a checked block, or return None where its rank is not plain.
 
     With `definite`, the eigenvalues have shown the block to have full rank.
     """
-    variances = matrix.diagonal().copy()
+    variances = variances.copy()
     entries, zero = _entries(Symmetric.of(matrix), variances), precision.zero(len(matrix))
     zero = 0.0 if definite else zero
-    state = eliminate(partial(_scaled_copy, matrix), entries, zero)
+    state = eliminate(partial(_scaled_copy, matrix, variances), entries, zero)
     if state is None:
         return None
     if _is_stiff(np.sqrt(variances)):
@@ -255,21 +267,15 @@ def _by_tier(entries: Entries, tiers: Ints, zero: float) -> Elimination | None:
 
 
 def _settled(
-    matrix: Symmetric, variances: Floats, state: Elimination | None, precision: Precision
+    matrix: Symmetric, variances: Floats, state: Elimination | None, precision: Accuracy
 ) -> Dense | None:
     """Return the factor if its smallest eigenvalue is clearly not zero."""
-    if state is None:
+    if state is None or precision.needs_eigenvalues(len(variances), state.discarded):
         return None
     factor = Dense(matrix, variances, state, precision)
-    limit = 1.0 / (DOUBT * precision.zero(factor.order))
+    limit = 1.0 / plain_above(variances, precision)
     if factor.stiff and factor.singular:
         limit = min(limit, NULL_SPACE_LIMIT / factor._error(state))
-    if precision.tol is None and state.inverse_norm * PRINTED_EIGENVALUE > 1:
-        sample = np.arange(0, factor.order, factor.order // 8 + 1)
-        rows = matrix.block(sample, np.arange(factor.order))
-        rows[np.arange(len(sample)), sample] = 0.0
-        if last_digit(rows.ravel(), variances) is not None:
-            limit = min(limit, 1.0 / PRINTED_EIGENVALUE)
     if state.inverse_norm < limit:
         return factor
     norm = norm_of(lambda x: factor._gather(factor._split(x)[0], 0.0), factor.order)
@@ -296,9 +302,9 @@ def _entries(matrix: Symmetric, variances: Floats) -> Entries:
     return entries
 
 
-def _scaled_copy(matrix: Floats, work: Floats | None = None) -> Floats:
+def _scaled_copy(matrix: Floats, variances: Floats, work: Floats | None = None) -> Floats:
     """Return a symmetric matrix on a unit diagonal, in Fortran order, in `work` if given."""
-    scale = 1.0 / np.sqrt(matrix.diagonal())
+    scale = 1.0 / np.sqrt(variances)
     source = matrix.T if matrix.flags.f_contiguous else matrix
     rows = np.empty(matrix.shape) if work is None else work.T
     step = _STRIP // len(matrix) + 1

@@ -8,10 +8,11 @@ from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State
 from ..core.tolerances import EPS
+from .accuracy import Accuracy
 from .blockwise import Blockwise
 from .checks import renumbering
 from .interface import Form, Piece
-from .spectrum import Precision, RankDecision
+from .spectrum import Findings
 
 #: Where the rows of a form stand in a larger one, and that form.
 Part = tuple[Ints, Form]
@@ -44,12 +45,12 @@ def rearranged(form: Form, at: Ints) -> Form:
     return form if (np.diff(at) > 0).all() else direct_sum([(np.argsort(at), form)])
 
 
-def factor_part(part: Part, precision: Precision, doubts: list[RankDecision]) -> list[Piece]:
+def factor_part(part: Part, precision: Accuracy, findings: Findings) -> list[Piece]:
     """Factor a form, with the part's own numbers for the rows in pieces, faults and doubts."""
-    (rows, form), own = part, list[RankDecision]()
+    (rows, form), own = part, Findings()
     with renumbering(rows):
         pieces = [(rows[at], factor) for at, factor in form.factor(precision, own)]
-    doubts += [doubt._replace(rows=rows[doubt.rows]) for doubt in own]
+    findings.add(own.doubt and own.doubt._replace(rows=rows[own.doubt.rows]), own.rounding)
     return pieces
 
 
@@ -83,9 +84,9 @@ class DirectSum(Form):
         )
         return direct_sum(parts, self.eps)
 
-    def factor(self, precision: Precision, doubts: list[RankDecision]) -> Iterator[Piece]:
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
         for part in self.parts:
-            yield from factor_part(part, precision, doubts)
+            yield from factor_part(part, precision, findings)
 
     def check(self) -> None:
         for rows, form in self.parts:

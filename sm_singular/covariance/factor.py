@@ -118,7 +118,7 @@ class Correlated(Factor):
         return error[self.components()] if len(error) > 1 else error.repeat(len(self.variances))
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        deviations = np.sqrt(self.variances)
+        deviations = self.deviations
         yield from by_tier(
             kinds.SCALED, self.less_free(data) / deviations[:, None], tiers_of(deviations)
         )
@@ -144,7 +144,7 @@ class Correlated(Factor):
             bounds += by_tier(kinds.CANCELLED, bound, self.exact_tiers())
         if self.rank + np.count_nonzero(self.exact) < len(data):
             # A column in the free directions leaves only rounding, which its own size hides.
-            deviations = np.sqrt(self.variances)
+            deviations = self.deviations
             bound = data / deviations[:, None] * relative_noise(data.shape[1])
             bounds += by_tier(kinds.SCALED, bound, tiers_of(deviations))
         return {key: column_norms(bound) for key, bound in bounds}
@@ -160,12 +160,12 @@ class Correlated(Factor):
     def _exact_rows(self) -> Iterator[Floats]:
         at, height = np.flatnonzero(self.exact), len(self.exact)
         for part in strips(len(at), height):
-            yield self.adjoint(unit_vectors(height, at[part])) * np.sqrt(self.variances)[:, None]
+            yield self.adjoint(unit_vectors(height, at[part])) * self.deviations[:, None]
 
     def columns(self, rows: Ints) -> tuple[Floats, Floats]:
         """Return, for some rows, the `Indicators` in the map's own noisy and exact rows."""
         units = unit_vectors(len(self.variances), rows.ravel())
-        units *= np.sqrt(self.variances[rows.ravel()])
+        units *= self.deviations[rows.ravel()]
         mapped = self.transform(units).T.reshape(*rows.shape, -1)
         if self.noisy.all():
             return mapped, mapped[..., :0]

@@ -1,19 +1,21 @@
 """From batches of blocks to factors: check each batch, and send it down the right path."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..core.arrays import slices
+from ..core.arrays import Floats, slices
 from ..core.limits import check_order
+from .accuracy import Accuracy, Rounding
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
-from .checks import check_variances, symmetric
+from .checks import checked
 from .dense import dense_factor
 from .factor import Diagonal
-from .interface import Piece
-from .spectrum import Precision, RankDecision, judge
+from .interface import Factor, Piece
+from .spectrum import Findings, Verdict, conclude, judge
 from .tiny import plain_singular_stack
+from .zero_rows import scaling_variances
 
 #: Rows in one factor, unless a single block has more. Dropping a row recompresses this
 #: many, and a fit pays Python's overhead once for each such piece.
@@ -26,62 +28,87 @@ _BATCH_ORDER = 128
 
 
 def factor_batches(
-    batches: Iterable[Batch], precision: Precision, doubts: list[RankDecision]
-) -> Iterator[Piece]:
-    """Yield the rows and the factor of each piece, and add to `doubts`."""
+    batches: Sequence[Batch], precision: Accuracy, findings: Findings
+) -> list[Piece]:
+    """Factor all the blocks, whose ranks are decided together, and add to `findings`."""
     for batch in batches:
         order = batch.rows.shape[1]
         check_order(order, "A dense V, or one block of it,", USE_STRUCTURE, DENSE_COPIES)
-        usual = check_variances(batch)
-        if order == 1:
-            rows, variances = batch.rows[:, 0], batch.diagonals()[:, 0]
-            for part in slices(len(rows), PIECE):
-                yield rows[part], Diagonal(variances[part].copy())
-        elif not usual.all():
-            alone = Batch(batch.rows[~usual][:, None], batch.diagonals()[~usual][:, None, None])
-            yield from factor_batches([alone, *batch.keep(usual)], precision, doubts)
-        elif len(batch.matrices) > 1:
-            for part in slices(len(batch.rows), PIECE // order if order <= _BATCH_ORDER else 1):
-                blocks = batch.pick(part)
-                if len(blocks.rows) == 1:
-                    yield from factor_batches([blocks], precision, doubts)
-                else:
-                    yield from _several(symmetric(blocks, precision.eps), precision, doubts)
-        elif (parts := components(batch))[0] is not batch:
-            yield from factor_batches(parts, precision, doubts)
+    precision = precision.with_evidence(batches)
+    verdicts: list[Verdict] = []
+    pieces = [piece for batch in batches for piece in _pieces(batch, precision, verdicts)]
+    doubt = conclude(verdicts)
+    shown = Rounding(negative=max((verdict.negative for verdict in verdicts), default=0.0))
+    if shown.negative and not precision.rounding.negative:
+        # One block has proved V singular and inexact, which bears on all of them.
+        return factor_batches(batches, precision.with_rounding(shown), findings)
+    findings.add(doubt, precision.rounding.merged(shown))
+    return pieces
+
+
+def _pieces(batch: Batch, precision: Accuracy, verdicts: list[Verdict]) -> Iterator[Piece]:
+    """Yield the pieces of a batch, and add to `verdicts`."""
+    count, order = batch.rows.shape
+    step = max(PIECE // order, 1) if order <= _BATCH_ORDER else 1
+    if order > 1 and len(batch.matrices) > step:
+        parts = [batch.pick(part) for part in slices(count, step)]
+    else:
+        parts = _connected(batch, precision) if order > 1 and len(batch.matrices) == 1 else [batch]
+    if len(parts) > 1 or parts[0] is not batch:
+        for part in parts:
+            yield from _pieces(part, precision, verdicts)
+        return
+    for part, variances in checked(batch, precision):
+        if part.rows.shape[1] == 1:
+            rows, diagonal = part.rows[:, 0], part.diagonals()[:, 0]
+            for some in slices(len(rows), PIECE):
+                yield rows[some], Diagonal(diagonal[some].copy())
+        elif part.rows.shape != batch.rows.shape:
+            yield from _pieces(part, precision, verdicts)
+        elif (factor := _plain_factor(part, variances, precision)) is not None:
+            yield part.rows.ravel(), factor
         else:
-            batch = symmetric(batch, precision.eps)
-            dense = dense_factor(batch.matrices[0], precision) if _is_lone(batch) else None
-            if dense is None:
-                yield from _by_eigenvalues(batch, precision, doubts)
-            else:
-                yield batch.rows[0], dense
+            yield from _by_eigenvalues(part, variances, precision, verdicts)
+
+
+def _connected(batch: Batch, precision: Accuracy) -> list[Batch]:
+    """Split one matrix into its blocks, unless a row needs the others for its scale."""
+    parts = components(batch)
+    if parts[0] is not batch:
+        variances = scaling_variances(batch.matrices, precision)
+        lifted = batch.rows[0, variances[0] > batch.matrices[0].diagonal()]
+        for part in parts if len(lifted) else ():
+            own = np.broadcast_to(scaling_variances(part.matrices, precision), part.rows.shape)
+            if (np.isin(part.rows, lifted) & (own == part.diagonals())).any():
+                return [batch]
+    return parts
 
 
 def _is_lone(batch: Batch) -> bool:
     return len(batch.rows) == 1 and batch.rows.size > _LONE_ORDER
 
 
-def _several(batch: Batch, precision: Precision, doubts: list[RankDecision]) -> Iterator[Piece]:
-    stack = plain_singular_stack(batch.matrices, precision)
-    if stack is None:
-        yield from _by_eigenvalues(batch, precision, doubts)
-    else:
-        yield batch.rows.ravel(), Blocks(stack, len(batch.rows))
+def _plain_factor(batch: Batch, variances: Floats, precision: Accuracy) -> Factor | None:
+    """Factor by elimination, where that is quicker and leaves no doubt of the rank."""
+    if _is_lone(batch):
+        return dense_factor(batch.matrices[0], variances[0], precision)
+    stack = plain_singular_stack(batch.matrices, variances, precision)
+    return None if stack is None else Blocks(stack, len(batch.rows))
 
 
 def _by_eigenvalues(
-    batch: Batch, precision: Precision, doubts: list[RankDecision]
+    batch: Batch, variances: Floats, precision: Accuracy, verdicts: list[Verdict]
 ) -> Iterator[Piece]:
     order = batch.rows.shape[1]
-    values, vectors = np.linalg.eigh(correlations(batch.matrices))
-    verdict = judge(batch, values, precision)
-    doubts += verdict.doubts
+    values, vectors = np.linalg.eigh(correlations(batch.matrices, variances))
+    verdicts.append(verdict := judge(batch, variances, values, precision))
+    if verdict.indefinite:
+        return
     pending = np.ones(len(values), bool)
     # Eigenvectors mix all rows, which loses the light ones of a stiff block.
-    triangular = np.where(verdict.nullity > 0, is_stiff(batch.matrices), _is_lone(batch))
+    triangular = np.where(verdict.nullity > 0, is_stiff(variances), _is_lone(batch))
     for i in np.flatnonzero(triangular):
-        dense = dense_factor(batch.matrices[i], precision, definite=verdict.nullity[i] == 0)
+        dense = dense_factor(batch.matrices[i], variances[i], precision, verdict.nullity[i] == 0)
         if dense is not None and dense.exact.sum() == verdict.nullity[i]:
             pending[i] = False
             yield from ((rows, dense) for rows in (batch.rows if batch.shared else batch.rows[[i]]))
@@ -90,7 +117,8 @@ def _by_eigenvalues(
         at = pending & (verdict.nullity == nullity)
         matrices, rows = batch.matrices[at], batch.rows if batch.shared else batch.rows[at]
         if nullity:
-            stack = spectral_stack(matrices, values[at], vectors[at], nullity, verdict.noise[at])
+            spectra = values[at], vectors[at]
+            stack = spectral_stack(matrices, variances[at], *spectra, nullity, verdict.noise[at])
         else:
             stack = definite_stack(matrices)
         whole = Blocks(stack, len(rows))

@@ -120,6 +120,11 @@ class Symmetric:
         block[i >= h] = self.tail[np.ix_(j, i[i >= h] - h)].T
         return block
 
+    def diagonal(self) -> Floats:
+        """Return the diagonal."""
+        stored = np.concatenate([self.head.diagonal(), self.tail[len(self.head) :].diagonal()])
+        return stored[self.index]
+
     def dense(self) -> Floats:
         """Return the whole matrix, which must not be written to."""
         if len(self.index) == len(self.head) == len(self.tail):

@@ -13,11 +13,12 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import positive, triangles
 from ..core.tolerances import FUNCTION_NOISE, zero_variance
+from .accuracy import Accuracy
 from .blocks import Blocks
 from .blockwise import Blockwise
 from .dense import Dense
 from .interface import Factor
-from .spectrum import Precision
+from .spectrum import Findings
 
 
 class Ordered(NamedTuple):
@@ -43,7 +44,7 @@ class Ordered(NamedTuple):
     noise: Floats
 
 
-def in_order(factor: Factor, data: Floats, times: Ints, precision: Precision) -> Iterator[Ordered]:
+def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> Iterator[Ordered]:
     """Yield the innovations of rows that arrive at these `times`."""
     if factor.is_triangular(times):
         rows, spreads = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
@@ -54,7 +55,7 @@ def in_order(factor: Factor, data: Floats, times: Ints, precision: Precision) ->
         yield _by_blocks(factor, data, times)
     else:
         blocks = Blockwise.of_form(factor.form, "For rows in this order, a connected block of V")
-        for at, piece in blocks.factor(precision, []):
+        for at, piece in blocks.factor(precision, Findings()):
             for part in in_order(piece, data[at], times[at], precision):
                 yield part._replace(at=at[part.at])
 
@@ -66,7 +67,7 @@ def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
     maps = factor.maps()
     if len(maps) == 1 and (at == at[0]).all():
         at = at[:1]
-    deviations = np.sqrt(factor.variances)[order].reshape(-1, size)
+    deviations = factor.deviations[order].reshape(-1, size)
     scaled = data[order].reshape(-1, size, width) / deviations[:, :, None]
     deviations = deviations[: len(at)]
     maps = np.take_along_axis(maps, at[:, None, :], axis=2) * deviations[:, None, :]

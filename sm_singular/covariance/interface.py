@@ -19,7 +19,8 @@ from ..core.limits import check_order
 from ..core.linalg import triangle
 from ..core.reduced import Key
 from ..core.tolerances import EPS
-from .spectrum import Precision, RankDecision
+from .accuracy import Accuracy
+from .spectrum import Findings
 
 
 class Form(ABC):
@@ -56,12 +57,10 @@ class Form(ABC):
         """Return the covariance of the `kept` rows, renumbered."""
 
     @abstractmethod
-    def factor(
-        self, precision: Precision, doubts: list[RankDecision]
-    ) -> Iterator[tuple[Ints, "Factor"]]:
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[tuple[Ints, "Factor"]]:
         """Yield the rows and the factor of each uncorrelated piece.
 
-        A rank that is numerically ambiguous is added to `doubts`, and a matrix that is no
+        A rank that is numerically ambiguous is added to `findings`, and a matrix that is no
         covariance raises `CovarianceFault`.
         """
 
@@ -175,6 +174,11 @@ class Factor(ABC):
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
         """Yield the rows that the reduced model compresses, by kind and tier."""
 
+    @cached_property
+    def deviations(self) -> Floats:
+        """What scales the rows: the roots of `variances`, but see `scaling_variances`."""
+        return np.sqrt(self.variances)
+
     @property
     def rank(self) -> int:
         """The number of noisy directions."""
@@ -249,11 +253,11 @@ class Factor(ABC):
         """Return one factor for these rows and then other, uncorrelated ones."""
         return None
 
-    def without(self, gone: Flags, precision: Precision) -> "Factor | None":
+    def without(self, gone: Flags, precision: Accuracy) -> "Factor | None":
         """Return the factor less some rows."""
         return None
 
-    def appended(self, cross: Matrix, form: Form, precision: Precision) -> "Factor | None":
+    def appended(self, cross: Matrix, form: Form, precision: Accuracy) -> "Factor | None":
         """Return the factor with new rows, given their covariances with the old and their own."""
         return None
 

@@ -1,11 +1,13 @@
 """Which eigenvalues of a block count as zero, on a unit diagonal.
 
-The default `tol` covers floating point. A V that was printed is off by far more, and
-its zero eigenvalues come back small and of either sign. Such a V shows itself by
-entries that all stop at the same digit, or by a negative eigenvalue.
+The default `tol` covers floating point. In a V that is off by more, the zero eigenvalues
+come back small and of either sign. They are taken for zero where the error that V shows
+explains them and a gap sets them apart from the rest.
 """
 
-from decimal import Decimal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,42 +15,28 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import along_last
 from ..core.tolerances import (
+    CLEAR,
+    COARSE_EIGENVALUE,
     DOUBT,
-    EPS,
     GAP,
-    NULL_SPACE_LIMIT,
     NULL_SPACE_MARGIN,
+    PRINT_SPREAD,
     PRINTED_DIGITS,
     PRINTED_EIGENVALUE,
+    QUIET_EIGENVALUE,
     ROUNDED_EIGENVALUE,
+    STRAY_EIGENVALUE,
+    WIDE_GAP,
     entry_noise,
     zero_variance,
 )
+from .accuracy import Accuracy, Rounding
 from .batch import Batch
 from .checks import indefinite
 
-# Entries to read when looking for the last printed digit.
-_SAMPLE = 256
-
-
-class Precision(NamedTuple):
-    """The user's `tol`, or None, and the precision in which V arrived."""
-
-    tol: float | None = None
-    eps: float = EPS
-
-    def zero(self, order: int) -> float:
-        """Return the largest eigenvalue that is zero beyond question."""
-        return zero_variance(order, self.eps) if self.tol is None else max(self.tol, order * EPS)
-
-    def noise(self, order: int, discarded: Floats | float) -> Floats:
-        """Return the size of the error in V, given the largest discarded eigenvalue."""
-        seen = np.minimum(NULL_SPACE_MARGIN * np.asarray(discarded), NULL_SPACE_LIMIT)
-        return np.maximum(seen, entry_noise(order, self.eps))
-
 
 class RankDecision(NamedTuple):
-    """A block whose rank was a judgement.
+    """A block whose rank was a judgement, and the eigenvalues of all the blocks with it.
 
     Attributes
     ----------
@@ -57,120 +45,237 @@ class RankDecision(NamedTuple):
         The rank that was used.
     dropped, kept : float
         The largest eigenvalue taken for zero, and the smallest one that was not.
+    suspected, clear : float
+        The largest that may be zero, and the smallest that is beyond suspicion.
     """
 
     rows: Ints
     rank: int
     dropped: float
     kept: float
+    suspected: float
+    clear: float
+
+    def merged(self, other: "RankDecision") -> "RankDecision":
+        """Return one decision for both, which names the first doubtful block."""
+        return (self if len(self.rows) else other)._replace(
+            dropped=max(self.dropped, other.dropped),
+            kept=min(self.kept, other.kept),
+            suspected=max(self.suspected, other.suspected),
+            clear=min(self.clear, other.clear),
+        )
+
+    def tol(self) -> float:
+        """Return a `tol` that counts every suspected eigenvalue as zero, in all the blocks."""
+        between = (self.suspected * self.clear) ** 0.5
+        return max(min(between, DOUBT * self.suspected), 1.1 * self.suspected)
+
+
+@dataclass
+class Findings:
+    """What factoring learns of V: any rank that was in doubt, and how V was rounded."""
+
+    doubt: RankDecision | None = None
+    rounding: Rounding = Rounding()  # noqa: RUF009
+
+    def add(self, doubt: RankDecision | None, rounding: Rounding) -> None:
+        """Take in what was found for some more blocks."""
+        self.doubt = self.doubt.merged(doubt) if self.doubt and doubt else self.doubt or doubt
+        self.rounding = self.rounding.merged(rounding)
 
 
 class Verdict(NamedTuple):
-    """For each matrix its nullity and the error in it, and the first doubtful one."""
+    """What the eigenvalues of a batch say.
 
+    Attributes
+    ----------
+    values : ndarray
+        The ascending eigenvalues of each matrix.
+    nullity, noise : ndarray
+        For each matrix its nullity and the size of the error in it.
+    decision : RankDecision
+        It has no rows unless a rank is in doubt.
+    negative : float
+        The size of the lowest eigenvalue, if it is negative beyond floating point.
+    indefinite : ndarray or None
+        The rows of the block with the lowest eigenvalue that rounding does not explain.
+    """
+
+    values: Floats
     nullity: Ints
     noise: Floats
-    doubts: list[RankDecision]
+    decision: RankDecision
+    negative: float
+    indefinite: tuple[float, Ints] | None
 
 
-def judge(batch: Batch, values: Floats, precision: Precision) -> Verdict:
+def plain_above(variances: Floats, precision: Accuracy) -> float:
+    """Return the eigenvalue above which `judge` would keep any, and with no doubt."""
+    order = variances.shape[-1]
+    least = DOUBT * precision.zero(order)
+    if precision.tol is not None:
+        return least
+    least = max(least, STRAY_EIGENVALUE)
+    if precision.rounding.error:
+        least = max(least, float(_computed_reach(variances, precision).max()))
+    if precision.rounding.digits >= PRINTED_DIGITS[0]:
+        least = max(least, PRINTED_EIGENVALUE)
+    if precision.rounding.digits:
+        step = np.nan_to_num(precision.print_errors(variances) / variances).max()
+        least = max(least, min(order * step, float(_ceiling(step))))
+    return least
+
+
+def judge(batch: Batch, variances: Floats, values: Floats, precision: Accuracy) -> Verdict:
     """Decide the rank of each matrix from its ascending eigenvalues."""
-    order = values.shape[1]
-    zero = precision.zero(order)
+    count, order = values.shape
+    zero, every = precision.zero(order), np.arange(count)
     nullity = np.minimum(np.argmax(values > zero, axis=1), order - 1)
-    negative = -values[:, 0] > max(zero, zero_variance(order, precision.eps))
-    doubtful = np.zeros(len(values), bool)
-    step = np.zeros(len(values))
-    limit = np.zeros(len(values))
+    negative = np.where(-values[:, 0] > zero_variance(order, precision.eps), -values[:, 0], 0.0)
+    lowest = negative * (negative > zero)
+    step, budget, binary = _print_error(batch.matrices, variances, values, precision)
+    suspected, doubtful, limit = nullity, np.zeros(count, bool), np.zeros(count)
 
-    kept = np.take_along_axis(values, nullity[:, None], axis=1)[:, 0]
-    suspect = np.flatnonzero(negative | (kept < PRINTED_EIGENVALUE) | (nullity > 0))
-    if len(suspect):
-        step[suspect], budget, binary = _print_error(batch.matrices, suspect)
-        if precision.tol is None:
-            limit[suspect] = np.clip(budget, ROUNDED_EIGENVALUE, PRINTED_EIGENVALUE)
-            # Whole numbers were not rounded if V is exactly singular, or if some are small.
-            as_meant = (nullity[suspect] > 0) | (step[suspect] > ROUNDED_EIGENVALUE)
-            budget[binary & as_meant & ~negative[suspect]] = 0.0
-            doubtful = negative | (kept < DOUBT * zero)
-            if budget.any() or negative.any():
-                widened, unsure = _widen(values[suspect], budget, negative[suspect])
-                doubtful[suspect] |= (widened > nullity[suspect]) | (unsure & ~binary)
-                nullity[suspect] = np.maximum(widened, nullity[suspect])
-    wrong = negative & (-values[:, 0] > limit)
-    if wrong.any():
-        first = int(np.argmax(wrong))
-        raise indefinite(batch.rows[first], float(values[first, 0]))
+    if precision.tol is None:
+        plain = nullity
+        # Whole numbers were not rounded if V is exactly singular, or if some are small.
+        budget[binary & ((nullity > 0) | (step > ROUNDED_EIGENVALUE)) & (lowest == 0)] = 0.0
+        if budget.any() or lowest.any():
+            nullity, suspected, limit = _printed(values, lowest, step, budget, precision)
+            nullity = np.maximum(nullity, plain)
+            suspected = np.where(binary, nullity, np.maximum(suspected, nullity))
+            doubtful = (lowest > 0) | (suspected > plain)
+        if precision.rounding.error or (values[every, nullity] < QUIET_EIGENVALUE).any():
+            reach = _computed_reach(variances, precision)
+            shown, stray = _computed(values, reach, zero)
+            # A larger one may be meant, as in a ridge residual maker, unless one is far smaller.
+            top = values[every, shown - 1]
+            meant = (top > ROUNDED_EIGENVALUE) & (GAP * values[:, 0] > top)
+            suspected, shown = np.maximum(suspected, shown), shown * ~meant
+            limit = np.maximum(limit, reach * (shown > 0))
+            nullity = np.maximum(nullity, np.maximum(shown, stray))
+            size = np.maximum(lowest, values[every, nullity - 1])
+            quiet = (shown == nullity) & (size <= QUIET_EIGENVALUE) & (step == 0)
+            doubtful = (doubtful | (nullity > plain)) & ~(quiet & (shown > 0))
+        near = np.sum(values[:, :-1] < DOUBT * zero, axis=1)
+        suspected = np.maximum(suspected, np.maximum(nullity, near))
+        doubtful |= suspected > nullity
 
     dropped = along_last(np.maximum, np.abs(values) * (np.arange(order) < nullity[:, None]))
     noise = precision.noise(order, dropped)
     # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
-    rounded = dropped > entry_noise(order, precision.eps)
-    noise = np.where(rounded, np.maximum(noise, NULL_SPACE_MARGIN * step), noise)
-    doubts = [
-        RankDecision(batch.rows[i], int(order - nullity[i]), dropped[i], values[i, nullity[i]])
-        for i in np.flatnonzero(doubtful)[:1]
-    ]
-    return Verdict(nullity, noise, doubts)
+    by_digit = np.minimum(NULL_SPACE_MARGIN, order) * step
+    rounded = (dropped > entry_noise(order, precision.eps)) | (precision.rounding.negative > 0)
+    noise = np.where(rounded, np.maximum(noise, by_digit), noise)
+
+    first = int(np.argmax(doubtful))
+    decision = RankDecision(
+        batch.rows[first] if doubtful[first] else batch.rows[0, :0],
+        int(order - nullity[first]),
+        float(dropped.max()),
+        float(values[every, nullity].min()),
+        float(max(dropped.max(), (values[every, suspected - 1] * (suspected > 0)).max())),
+        float(values[every, suspected].min()),
+    )
+    worst = int(np.argmax(wrong := lowest * (lowest > limit)))
+    refused = (float(wrong[worst]), batch.rows[worst]) if wrong[worst] else None
+    return Verdict(values, nullity, noise, decision, float(negative.max()), refused)
 
 
-def last_digit(covariances: Floats, variances: Floats) -> tuple[int, int] | None:
-    """Return the significant digits and the decimals at which some entries stop.
-
-    Returns None unless they look printed. A round V with jitter on its diagonal does not.
-    """
-    digits, decimals = 0, -np.inf
-    for entries in (covariances, variances):
-        entries = entries[entries != 0]
-        for value in entries[:: len(entries) // _SAMPLE + 1]:
-            number = Decimal(f"{value:.15g}").normalize().as_tuple()
-            digits, decimals = max(digits, len(number.digits)), max(decimals, -int(number.exponent))
-            if digits > PRINTED_DIGITS[1]:
-                return None
-        if digits < PRINTED_DIGITS[0] - 1:
-            return None
-    return (digits, int(decimals)) if digits >= PRINTED_DIGITS[0] else None
-
-
-def printed_digits(matrices: Floats) -> tuple[int, int] | None:
-    """Return `last_digit` of a sample of the matrices."""
-    count, order, _ = matrices.shape
-    sample = matrices[:: count * order // _SAMPLE + 1]
-    off = sample[:, ~np.eye(order, dtype=bool)]
-    return last_digit(off.ravel(), sample.diagonal(axis1=1, axis2=2).ravel())
+def conclude(verdicts: Sequence[Verdict]) -> RankDecision | None:
+    """Refuse an indefinite V, or return what is in doubt about all its blocks together."""
+    if refused := [verdict.indefinite for verdict in verdicts if verdict.indefinite]:
+        size, rows = max(refused, key=lambda pair: pair[0])
+        # Rounding leaves positive eigenvalues of about the same size, and tol must cover them.
+        reached = max(max(verdict.negative for verdict in verdicts), size)
+        pooled = np.concatenate([verdict.values[:, :-1].ravel() for verdict in verdicts])
+        pooled = np.sort(pooled[(pooled > reached) & (pooled < COARSE_EIGENVALUE[1])])
+        close = pooled[pooled <= GAP * reached]
+        if len(close) and (len(close) == len(pooled) or pooled[len(close)] > DOUBT * close[-1]):
+            reached = float(close[-1])
+        raise indefinite(rows, -size, 2 * reached)
+    if not verdicts:
+        return None
+    decision = reduce(RankDecision.merged, (verdict.decision for verdict in verdicts))
+    return decision if len(decision.rows) else None
 
 
-def _print_error(matrices: Floats, which: Ints) -> tuple[Floats, Floats, Flags]:
+def _print_error(
+    matrices: Floats, variances: Floats, values: Floats, precision: Accuracy
+) -> tuple[Floats, Floats, Flags]:
     """Return the largest scaled error of an entry, the errors' norm, and a flag.
 
     The errors are zero unless the matrices look printed. The flag marks matrices that
     are exact in binary, such as whole numbers.
     """
-    matrices = matrices[which]
-    printed = printed_digits(matrices)
-    if printed is None:
-        return np.zeros(len(which)), np.zeros(len(which)), np.zeros(len(which), bool)
-    with np.errstate(divide="ignore"):
-        place = np.floor(np.log10(np.abs(matrices))) + 1 - printed[0]
-    scale = 1.0 / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-    error = 0.5 * 10.0 ** np.maximum(place, -printed[1]) * scale[:, :, None] * scale[:, None, :]
-    fractions = np.frexp(matrices)[0]
-    binary = ((fractions.astype(np.float32) == fractions) | (matrices % 1 == 0)).all(axis=(1, 2))
-    return error.max(axis=(1, 2)), np.sqrt(np.sum(error**2, axis=(1, 2))), binary
+    step, budget = np.zeros((2, len(matrices)))
+    binary = np.zeros(len(matrices), bool)
+    if precision.rounding.digits and (which := values[:, 0] < COARSE_EIGENVALUE[1]).any():
+        matrices, scale = matrices[which], 1.0 / np.sqrt(variances[which])
+        error = precision.print_errors(matrices) * scale[:, :, None] * scale[:, None, :]
+        step[which] = np.nan_to_num(error.max(axis=(1, 2)))
+        budget[which] = np.nan_to_num(np.sqrt(np.sum(error**2, axis=(1, 2))))
+        fractions = np.frexp(matrices)[0] * 2.0 ** (24 if precision.eps < 1e-10 else 12)
+        binary[which] = ((fractions % 1 == 0) | (matrices % 1 == 0)).all(axis=(1, 2))
+    return step, budget, binary
 
 
-def _widen(values: Floats, budget: Floats, negative: Flags) -> tuple[Ints, Flags]:
-    """Count the eigenvalues that rounding explains, and flag where no gap bears it out.
+def _ceiling(step: Floats) -> Floats:
+    """Return the largest eigenvalue that is put down to errors of size `step`."""
+    return np.clip(PRINT_SPREAD * step, *COARSE_EIGENVALUE)
 
-    By the Hoffman-Wielandt inequality, the norm of those eigenvalues is at most that of
-    the rounding errors, which is `budget`.
+
+def _printed(
+    values: Floats, lowest: Floats, step: Floats, budget: Floats, precision: Accuracy
+) -> tuple[Ints, Ints, Floats]:
+    """Count the eigenvalues that are taken for printing error, and those that may be.
+
+    Also returns the size that a negative one may have. By the Hoffman-Wielandt inequality,
+    the norm of such eigenvalues is at most that of the errors, which is `budget`.
     """
-    lowest = np.where(negative, -values[:, 0], 0.0)[:, None]
-    small, following = values[:, :-1], values[:, 1:]
-    explained = np.sqrt(np.cumsum(small**2, axis=1)) <= budget[:, None]
-    explained = (explained | (small <= GAP * lowest)) & (small <= PRINTED_EIGENVALUE)
-    cuts = explained & (following > GAP * np.maximum(np.abs(small), lowest))
-    at_gap = np.max(cuts * np.arange(1, values.shape[1]), axis=1)
+    _, digits, _, accepted = precision.rounding
+    small, following, low = values[:, :-1], values[:, 1:], lowest[:, None]
+    within = np.sqrt(np.cumsum(small**2, axis=1)) <= budget[:, None]
+    within &= small <= _ceiling(step)[:, None]
+    explained = within | ((small <= GAP * low) & (small <= PRINTED_EIGENVALUE))
+    at_gap = _last(explained & (following > GAP * np.maximum(np.abs(small), low)))
+    likely = np.sum(within & (small <= PRINT_SPREAD * step[:, None]), axis=1)
     # With no gap, what is as near to zero as the negative ones goes with them.
-    nullity = np.where(at_gap > 0, at_gap, np.sum(small <= 2 * lowest, axis=1))
-    return nullity, explained.sum(axis=1) > np.maximum(nullity, np.sum(small <= 0, axis=1))
+    nullity = np.where(at_gap > 0, at_gap, np.sum(small <= 2 * low, axis=1))
+    suspected = np.maximum(nullity, likely)
+    if digits >= PRINTED_DIGITS[0]:
+        suspected = np.maximum(suspected, np.sum(explained & (small <= PRINTED_EIGENVALUE), axis=1))
+
+    # Few digits may have been typed, so only a negative eigenvalue proves V singular.
+    proved = (lowest > 0) | (accepted > 0)
+    fine = (digits >= PRINTED_DIGITS[0]) & (
+        small[np.arange(len(small)), at_gap - 1] <= PRINTED_EIGENVALUE
+    )
+    nullity = np.where(
+        proved, np.where(at_gap > 0, at_gap, np.maximum(nullity, likely)), nullity * fine
+    )
+
+    # Errors of random sign have a norm that grows with the root of the order.
+    spread = np.where(at_gap > 0, np.inf, PRINT_SPREAD * np.sqrt(values.shape[1]) * step)
+    limit = np.minimum(budget, np.clip(spread, PRINTED_EIGENVALUE, _ceiling(step)))
+    return nullity, suspected, np.maximum(limit, max(ROUNDED_EIGENVALUE, 1.01 * accepted))
+
+
+def _computed_reach(variances: Floats, precision: Accuracy) -> Floats:
+    """Return the largest eigenvalue that the error in a computed V explains."""
+    spread = np.minimum(variances.max(axis=-1) / variances.min(axis=-1), CLEAR)
+    return np.minimum(GAP * precision.rounding.error * spread, COARSE_EIGENVALUE[0])
+
+
+def _computed(values: Floats, reach: Floats, zero: float) -> tuple[Ints, Ints]:
+    """Count the eigenvalues within `reach` below a gap, and those below a very wide gap."""
+    sizes, following = np.maximum(values[:, :-1], -values[:, :1]), values[:, 1:]
+    shown = (sizes <= reach[:, None]) & (following > np.maximum(GAP * sizes, reach[:, None]))
+    # A multiple of the identity that was added on purpose would have lifted them all.
+    stray = np.where(values[:, :1] <= zero, QUIET_EIGENVALUE, STRAY_EIGENVALUE)
+    return _last(shown), _last((sizes <= stray) & (following > WIDE_GAP * sizes))
+
+
+def _last(cuts: Flags) -> Ints:
+    """Return how many eigenvalues lie below the last of the `cuts`."""
+    return np.max(cuts * np.arange(1, cuts.shape[1] + 1), axis=1)

@@ -8,25 +8,26 @@ which lie along the last axis. It serves only where they plainly share one rank.
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.tolerances import DOUBT
+from .accuracy import Accuracy
 from .blocks import Stack, correlations, is_stiff, singular_stack
-from .spectrum import Precision, printed_digits
+from .spectrum import plain_above
 
 # With fewer blocks, or larger ones, LAPACK is faster.
 _MANY_BLOCKS = 64
 _TINY_ORDER = 8
 
 
-def plain_singular_stack(matrices: Floats, precision: Precision) -> Stack | None:
+def plain_singular_stack(matrices: Floats, variances: Floats, precision: Accuracy) -> Stack | None:
     """Factor the blocks, or return None to leave them to their eigenvalues."""
     count, order, _ = matrices.shape
-    if count < _MANY_BLOCKS or order > _TINY_ORDER or is_stiff(matrices).any():
+    if count < _MANY_BLOCKS or order > _TINY_ORDER or is_stiff(variances).any():
         return None
     zero = precision.zero(order)
-    left = correlations(matrices).transpose(1, 2, 0).copy()
+    left = correlations(matrices, variances).transpose(1, 2, 0).copy()
     columns = _cholesky_columns(left, zero)
     discarded = np.sqrt(np.einsum("ijg,ijg->g", left, left))
-    if len(columns) == order or discarded.max() > zero:
+    most = float(discarded.max())
+    if len(columns) == order or most > zero or precision.needs_eigenvalues(order, most):
         return None
 
     # With F = Q S, the map inv(S) Q' whitens, and is blind to the null space.
@@ -43,12 +44,12 @@ def plain_singular_stack(matrices: Floats, precision: Precision) -> Stack | None
     for j in reversed(range(rank)):
         q[j] = (q[j] - np.einsum("jg,jig->ig", s[j, j + 1 :], q[j + 1 :])) / s[j, j]
     inverse_values = np.einsum("jig,jig->gj", q, q)
-    if inverse_values.max() * rank * zero * DOUBT > 1 or printed_digits(matrices) is not None:
+    if inverse_values.max() * rank * plain_above(variances, precision) > 1:
         return None
     maps = np.concatenate([q, null]).transpose(2, 0, 1)
     logdets = 2 * np.log(np.einsum("jjg->jg", s)).sum(axis=0)
     noise = precision.noise(order, discarded)
-    return singular_stack(matrices, maps, 1.0 / inverse_values, logdets, noise)
+    return singular_stack(matrices, variances, maps, 1.0 / inverse_values, logdets, noise)
 
 
 def _cholesky_columns(left: Floats, zero: float) -> list[Floats]:

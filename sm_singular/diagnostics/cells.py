@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 
 def cells_of(factor: Factor, codes: Ints) -> Iterator[Cells]:
     """Yield the cells of a factor whose rows belong to the units `codes`."""
-    deviations = np.sqrt(factor.variances)
+    deviations = factor.deviations
     if not isinstance(factor, Correlated):
         directions = np.where(factor.noisy, deviations, 0.0)[:, None, None]
         yield Cells(np.arange(len(codes))[:, None], directions, factor.noisy[:, None])

@@ -32,7 +32,7 @@ class Block:
 
     def __init__(self, geometry: Geometry, factor: Correlated, outputs: Ints) -> None:
         self.subject, self.factor = geometry.subject, factor
-        self.deviations, self.error = np.sqrt(factor.variances), float(factor.null_error()[0])
+        self.deviations, self.error = factor.deviations, float(factor.null_error()[0])
         angle, exact = self.error + geometry.exact_error, outputs[factor.exact]
         self.doubt = min(angle, NULL_SPACE_LIMIT), min(CLEAR * angle, PLAIN_ANGLE)
         weight = (geometry.weights[exact] * factor.exact_lengths).max(initial=0.0)

@@ -47,7 +47,7 @@ class Refit:
         self.lowers_rank = after.design.rank < before.design.rank
         fall = before.reduced.rank_V - after.reduced.rank_V
         possible = 0 <= self.df <= len(ids) and 0 <= fall <= len(ids)
-        self.doubtful = bool(self.table.doubts) or not possible
+        self.doubtful = bool(self.table.doubt) or not possible
         self.ssr = clean_ssr(self.solution)
         if self.df == 0 or subject.ssr - self.ssr <= QR_RESIDUE * subject.ssr:
             self.ssr = subject.ssr

@@ -30,7 +30,7 @@ from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.blockwise import Blockwise
 from ..errors import InvalidCovarianceError, NotEstimableError
 from ..inference.fit import Fit
-from ..inputs.covariance import naming_faults, report_doubts
+from ..inputs.covariance import naming_faults, report_doubt
 from ..inputs.new_covariance import read_cross
 from ..inputs.numbers import as_floats
 from ..inputs.rows import Rows
@@ -127,7 +127,7 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
         own = Blockwise.of_variances(np.array([variance]))
         with naming_faults("V with V_cross", describe):
             larger = table.with_rows(np.zeros((1, p)), np.zeros(1), own, cross)
-        report_doubts(larger.doubts, describe)
+        report_doubt(larger.doubt, describe)
         left = max(left, 0.0) if larger.reduced.rank_V > table.reduced.rank_V else 0.0
     parts = [weights[at] @ data[:, :-2] for at, data, _ in table.pieces()]
     return NewError(left, np.sum(parts, axis=0))

@@ -104,7 +104,8 @@ class Groups:
         """Return the rank of the starting block, as the model judged it."""
         order, precision = len(self.start), self._sample.table.precision
         form = Blockwise.of_dense(self.start, precision.eps)
-        return Table.of(np.ones((order, 1)), np.zeros(order), form, precision.tol).reduced.rank_V
+        ones = np.ones((order, 1))
+        return Table.of(ones, ones[:, 0], form, precision.tol, precision.rounding).reduced.rank_V
 
     def absorbed(self, solution: Solution) -> int:
         """Count the complete groups that the coefficients can fit in a sum over the slots."""

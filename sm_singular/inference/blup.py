@@ -60,7 +60,7 @@ def condition(
             part = g.T[at]
             matrices -= part @ part.transpose(0, 2, 1)
         weights, order = factor.adjoint(g), max(order, factor.order)
-        deviations = np.sqrt(np.where(np.isinf(factor.variances), 0.0, factor.variances))[:, None]
+        deviations = np.where(np.isinf(factor.variances), 0.0, factor.deviations)[:, None]
         size = np.sum((weights * deviations) ** 2, axis=0)
         gain += size
         if factor.exact.any():

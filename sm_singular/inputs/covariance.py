@@ -201,24 +201,31 @@ def naming_faults(name: str, describe: Callable[[Ints], str]) -> Iterator[None]:
         raise InvalidCovarianceError(text.replace("{rows}", describe(fault.rows))) from None
 
 
-def report_doubts(doubts: tuple[RankDecision, ...], describe: Callable[[Ints], str]) -> None:
-    """Warn, once, if the rank of any block had to be judged."""
-    if not doubts:
+def report_doubt(doubt: RankDecision | None, describe: Callable[[Ints], str]) -> None:
+    """Warn if the rank of any block had to be judged, with a `tol` that serves them all."""
+    if doubt is None:
         return
-    rows, rank, _, kept = doubts[0]
-    dropped = max(doubt.dropped for doubt in doubts)
-    text = f"V is close to singular: the block of {describe(rows)} is fitted with rank {rank}"
-    text += f" of {len(rows)}"
-    if rank < len(rows):
+    rows, rank, dropped, kept, suspected, clear = doubt
+    text = (
+        f"V is close to singular: the block of {describe(rows)} is fitted with rank {rank} of "
+        f"{len(rows)}. On a unit diagonal, "
+    )
+    if kept > suspected:
         text += (
-            f". On a unit diagonal, eigenvalues up to {dropped:.1e} were taken for rounding "
-            f"error, and the next is {kept:.1e}. Pass tol={(dropped * kept) ** 0.5:.1e} to "
-            "confirm that, or another tol to choose the rank yourself."
+            f"eigenvalues up to {dropped:.1e} were taken for rounding error, and the next is "
+            f"{kept:.1e}. Pass tol={doubt.tol():.1e} to confirm that, or another tol to choose "
+            "the rank yourself."
         )
     else:
         text += (
-            f", though on a unit diagonal it has the eigenvalue {kept:.1e}. Pass a tol above "
-            "that to count it as zero, or one below it to confirm it."
+            f"eigenvalues down to {kept:.1e} were kept, though those up to {suspected:.1e} may be "
+            f"rounding error. Pass tol={doubt.tol():.1e} to count them as zero, or a tol below "
+            f"{kept:.1e} to keep them."
+        )
+    if clear <= doubt.tol():
+        text += (
+            f" No one tol separates all the blocks, since one has the eigenvalue {clear:.1e}, "
+            "which is not suspected. If you can, give V with more digits."
         )
     warn(text, RankWarning)
 

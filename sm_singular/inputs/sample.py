@@ -22,7 +22,7 @@ from ..formulas import Design
 from ..messages import listing, name_rows
 from ..store.table import Table
 from .arrays import Observations
-from .covariance import Covariance, naming_faults, report_doubts
+from .covariance import Covariance, naming_faults, report_doubt
 from .labels import parsed_like
 from .numbers import is_pandas
 from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex, has_label
@@ -123,7 +123,7 @@ class Sample:
         with naming_faults(covariance.name, rows.name):
             table = Table.of(exog, endog, form, settings.tol)
         require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
-        report_doubts(table.doubts, rows.name)
+        report_doubt(table.doubt, rows.name)
         warn_of_factors(design, rows.n)
         warn_of_total(data, design, [endog_name, *names], form.multiply)
         default_V = covariance.for_new_rows()

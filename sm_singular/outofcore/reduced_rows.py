@@ -13,7 +13,7 @@ from ..core.reduced import TOTAL, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
-from ..inputs.covariance import naming_faults, report_doubts
+from ..inputs.covariance import naming_faults, report_doubt
 from ..inputs.plain import index_from, index_state
 from ..inputs.sample import Sample
 from ..store.table import Table
@@ -65,10 +65,7 @@ class ReducedRows:
 
         with naming_faults(title, describe):
             table = Table.of(exog, endog, form, tol)
-        doubt = None
-        if table.doubts:
-            first = table.doubts[0]._replace(dropped=max(each.dropped for each in table.doubts))
-            doubt = first, describe(first.rows)
+        doubt = None if table.doubt is None else (table.doubt, describe(table.doubt.rows))
         return cls(table.reduced, Misfits.of(table, name), None, doubt)
 
     @classmethod
@@ -86,8 +83,7 @@ class ReducedRows:
         """Return the totals with some later rows, in the same columns."""
         doubt = self.doubt or later.doubt
         if self.doubt and later.doubt:
-            dropped = max(self.doubt[0].dropped, later.doubt[0].dropped)
-            doubt = self.doubt[0]._replace(dropped=dropped), self.doubt[1]
+            doubt = self.doubt[0].merged(later.doubt[0]), self.doubt[1]
         return ReducedRows(
             merge([self.reduced, later.reduced]),
             self.misfits.merged(later.misfits),
@@ -108,7 +104,7 @@ class ReducedRows:
         """Warn if the rank of any block had to be judged."""
         if self.doubt is not None:
             doubt, rows = self.doubt
-            report_doubts((doubt,), lambda _: rows)
+            report_doubt(doubt, lambda _: rows)
 
 
 def _cleanly_recoded(reduced: Reduced, coding: Floats) -> Reduced:

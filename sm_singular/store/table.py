@@ -16,12 +16,13 @@ from scipy import sparse
 from ..core.arrays import Flags, Floats, Ints, Matrix
 from ..core.limits import check_order
 from ..core.reduced import Reduced
+from ..covariance.accuracy import Accuracy, Rounding
 from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
 from ..covariance.direct_sum import Part, direct_sum, factor_part
 from ..covariance.factoring import PIECE
 from ..covariance.interface import Factor, Form
-from ..covariance.spectrum import Precision, RankDecision
+from ..covariance.spectrum import Findings, RankDecision
 from .leaf import Leaf
 from .tree import Node, grow
 
@@ -54,8 +55,8 @@ class Table:
         The number of rows, those of infinite variance included.
     next_id : int
         The serial number of the next row.
-    precision : Precision
-    doubts : tuple of RankDecision
+    precision : Accuracy
+    doubt : RankDecision or None
         The ranks that the step which made this table had to judge.
     """
 
@@ -63,21 +64,28 @@ class Table:
     columns: Ints
     n: int
     next_id: int
-    precision: Precision
-    doubts: tuple[RankDecision, ...] = ()
+    precision: Accuracy
+    doubt: RankDecision | None = None
 
     @classmethod
-    def of(cls, exog: Floats, endog: Floats, form: Form, tol: float | None = None) -> "Table":
-        """Copy the data, factor V and reduce the rows."""
-        precision = Precision(tol, form.eps)
-        doubts: list[RankDecision] = []
+    def of(
+        cls,
+        exog: Floats,
+        endog: Floats,
+        form: Form,
+        tol: float | None = None,
+        rounding: Rounding | None = None,
+    ) -> "Table":
+        """Copy the data, factor V and reduce the rows; `rounding` is what V showed earlier."""
+        precision, findings = Accuracy(tol, form.eps, rounding or Rounding()), Findings()
         n, p = exog.shape
         slabs = _Slabs(n, p + 2)
         leaves = [
             Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(len(rows))), factor)
-            for rows, factor in form.factor(precision, doubts)
+            for rows, factor in form.factor(precision, findings)
         ]
-        return cls(grow(None, leaves), np.arange(p), n, n, precision, tuple(doubts))
+        precision = precision.with_rounding(findings.rounding)
+        return cls(grow(None, leaves), np.arange(p), n, n, precision, findings.doubt)
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -204,7 +212,7 @@ class Table:
 
     def select(self, columns: Ints) -> "Table":
         """Return the table with only these columns of X, in this order."""
-        return replace(self, columns=self.columns[columns], doubts=())
+        return replace(self, columns=self.columns[columns], doubt=None)
 
     def with_columns(self, new: Floats) -> "Table":
         """Return the table with more columns at the end of X."""
@@ -216,7 +224,7 @@ class Table:
         ]
         added = len(live) + np.arange(new.shape[1])
         columns = np.concatenate([np.searchsorted(live, self.columns), added])
-        return replace(self, root=grow(None, leaves), columns=columns, doubts=())
+        return replace(self, root=grow(None, leaves), columns=columns, doubt=None)
 
     def without(self, ids: Ints) -> "Table":
         """Return the table less the rows with these ascending serial numbers."""
@@ -237,7 +245,7 @@ class Table:
         ids = self.next_id + np.arange(len(endog))
         data = np.zeros((len(ids), self.root.reduced.p + 2))
         data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
-        edit = _Edit(Precision(self.precision.tol, max(self.precision.eps, form.eps)))
+        edit = _Edit(self.precision._replace(eps=max(self.precision.eps, form.eps)))
         if cross is None or len(cross[0]) == 0:
             edit.factor(ids, form, data)
         else:
@@ -264,22 +272,31 @@ class _Slabs:
 class _Edit:
     """The leaves that one change of rows exchanges and adds."""
 
-    def __init__(self, precision: Precision) -> None:
+    def __init__(self, precision: Accuracy) -> None:
         self.precision = precision
         self.changes: dict[Leaf, Leaf | None] = {}
         self.added: list[Leaf] = []
-        self.doubts: list[RankDecision] = []
+        self.findings = Findings()
 
     def applied(self, table: Table, change: int) -> Table:
         root = grow(table.root.replaced(self.changes), self.added)
         next_id = table.next_id + max(change, 0)
-        doubts = tuple(self.doubts)
-        return Table(root, table.columns, table.n + change, next_id, self.precision, doubts)
+        precision = self.precision.with_rounding(self.findings.rounding)
+        known = table.precision.rounding
+        if known.digits and precision.rounding.negative and not known.negative:
+            # The printed V has turned out singular, which bears on its older blocks too.
+            again, leaves = _Edit(precision), list(root.leaves())
+            ids = np.concatenate([leaf.ids for leaf in leaves])
+            order = np.argsort(ids)
+            form = direct_sum((np.searchsorted(ids[order], x.ids), x.factor.form) for x in leaves)
+            again.factor(ids[order], form, np.vstack([leaf.data for leaf in leaves])[order])
+            root, self.findings = grow(None, again.added), again.findings
+        return Table(root, table.columns, table.n + change, next_id, precision, self.findings.doubt)
 
     def factor(self, ids: Ints, form: Form, data: Floats) -> None:
         """Add leaves for rows with these serial numbers, this covariance and these data."""
         order = np.argsort(ids, kind="stable")
-        for rows, factor in factor_part((ids, form), self.precision, self.doubts):
+        for rows, factor in factor_part((ids, form), self.precision, self.findings):
             at = order[np.searchsorted(ids, rows, sorter=order)]
             self.added.append(Leaf.of(rows, data[at], factor))
 

@@ -11,7 +11,7 @@ from ..core.arrays import Ints
 from ..formulas import as_frame
 from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
-from ..inputs.covariance import Covariance, naming_faults, report_doubts
+from ..inputs.covariance import Covariance, naming_faults, report_doubt
 from ..inputs.new_covariance import check_whole, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
@@ -69,7 +69,7 @@ def append_rows(
     changed = sample.changed(larger, row_index, origin=None)
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
-    report_doubts(larger.doubts, describe)
+    report_doubt(larger.doubt, describe)
     if covariance.cross is None:
         names = [sample.endog_name, *sample.names]
         warn_of_total(data, sample.design, names, covariance.form.multiply)
@@ -90,7 +90,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
     with naming_faults("V", describe):
         smaller = table.without(ids)
     require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
-    report_doubts(smaller.doubts, describe)
+    report_doubt(smaller.doubt, describe)
     keywords = dict(options.cov_kwds)
     for key in ROW_KEYWORDS:
         if keywords.get(key) is not None:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from sm_singular import BlockDiagonal, InconsistentModelError, InvalidCovarianceError, SingularGLS
 from sm_singular.covariance import tiny
-from sm_singular.covariance.spectrum import Precision
+from sm_singular.covariance.accuracy import Accuracy
 
 import oracle
 from problems import KINDS, assert_close, assert_matches, forms, problem
@@ -225,7 +225,7 @@ def test_many_tiny_blocks_equal_the_same_blocks_by_eigenvectors(order, rank, mis
     X = np.column_stack([np.ones(count * order), inside[:, 1:]])
     y = X.sum(axis=1) + inside[:, 0] + misfit * rng.standard_normal(len(X))
     blocks = F @ F.transpose(0, 2, 1)
-    assert tiny.plain_singular_stack(blocks, Precision()) is not None
+    assert tiny.plain_singular_stack(blocks, np.einsum("gii->gi", blocks), Accuracy()) is not None
     res = SingularGLS(y, X, BlockDiagonal(blocks)).fit()
     monkeypatch.setattr(tiny, "_TINY_ORDER", 0)
     slow = SingularGLS(y, X, BlockDiagonal(blocks)).fit()

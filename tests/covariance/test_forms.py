@@ -49,7 +49,7 @@ class Tall(Form, Specification):
     def take(self, kept):
         return Tall(self.matrix[kept][:, kept])
 
-    def factor(self, precision, doubts):
+    def factor(self, precision, findings):
         yield np.arange(self.n), TallFactor(self)
 
     def to_state(self):
@@ -83,7 +83,7 @@ class TallFactor(Correlated):
 class FreeLevel(Tall):
     """Independent errors plus a common one of infinite variance."""
 
-    def factor(self, precision, doubts):
+    def factor(self, precision, findings):
         factor = TallFactor(self)
         factor.map = np.linalg.qr(np.ones((self.n, 1)), mode="complete")[0].T
         factor.noisy, factor.exact = np.arange(self.n) > 0, np.zeros(self.n, bool)

@@ -1,0 +1,245 @@
+"""How accurate V's entries are, judged once for all its blocks.
+
+The type of the array gives one bound. A V that was printed, or computed through an
+ill-conditioned inverse, is off by far more, and shows it: by entries that all stop at
+the same digit, by asymmetry, or by being nearly but not quite idempotent.
+"""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Floats, State
+from ..core.tolerances import (
+    CLEAR,
+    COMPUTED_ERROR,
+    EPS,
+    EPS32,
+    NULL_SPACE_LIMIT,
+    NULL_SPACE_MARGIN,
+    PLAIN_ANGLE,
+    PRINTED_DIGITS,
+    ROUNDED_EIGENVALUE,
+    entry_noise,
+    zero_variance,
+)
+from .batch import Batch
+
+# Entries to read when looking for the last printed digit, and blocks when looking for error.
+_SAMPLE = 256
+_SAMPLE_BLOCKS = 32
+
+# Up to this order, comparing a whole block with its transpose is as quick as sampling it.
+_SMALL_ORDER = 32
+
+
+class Rounding(NamedTuple):
+    """What V has shown of its errors; a part of it, or its symmetrized copy, may show less.
+
+    Attributes
+    ----------
+    error : float
+        The error of a computed block, over its largest variance.
+    digits, decimals : int
+        Where printed entries stop. `digits` is 0 if none were printed.
+    negative : float
+        The size of the lowest eigenvalue that was put down to rounding, if it was negative.
+    """
+
+    error: float = 0.0
+    digits: int = 0
+    decimals: int = 0
+    negative: float = 0.0
+
+    def merged(self, other: "Rounding") -> "Rounding":
+        """Return what both have shown. One printing precision, the finer, serves for both."""
+        printed = [each.decimals for each in (self, other) if each.digits]
+        return Rounding(
+            max(self.error, other.error),
+            max(self.digits, other.digits),
+            max(printed, default=0),
+            max(self.negative, other.negative),
+        )
+
+    def to_state(self) -> State:
+        """Return it as plain data, whose keys the constructor takes."""
+        error, digits, decimals, negative = self
+        return {"error": error, "digits": digits, "decimals": decimals, "negative": negative}
+
+
+class Accuracy(NamedTuple):
+    """The user's `tol` or None, the precision of V's type, and what its entries show."""
+
+    tol: float | None = None
+    eps: float = EPS
+    rounding: Rounding = Rounding()
+
+    def zero(self, order: int) -> float:
+        """Return the largest eigenvalue that is zero beyond question."""
+        return zero_variance(order, self.eps) if self.tol is None else max(self.tol, order * EPS)
+
+    def noise(self, order: int, discarded: Floats | float) -> Floats:
+        """Return the size of the error in V, given the largest discarded eigenvalue."""
+        seen = np.maximum(discarded, self.rounding.error)
+        seen = np.minimum(NULL_SPACE_MARGIN * seen, NULL_SPACE_LIMIT)
+        if self.rounding.negative:
+            # No choice of `tol` accounts for a negative eigenvalue.
+            seen = np.maximum(seen, min(NULL_SPACE_MARGIN * self.rounding.negative, PLAIN_ANGLE))
+        return np.maximum(seen, entry_noise(order, self.eps))
+
+    def needs_eigenvalues(self, order: int, discarded: float) -> bool:
+        """Say whether an elimination discarded so much that only they can tell V's error."""
+        small = entry_noise(order, self.eps) if self.rounding.digits else 0.0
+        return discarded > (small or NULL_SPACE_LIMIT / NULL_SPACE_MARGIN)
+
+    def with_evidence(self, batches: Sequence[Batch]) -> "Accuracy":
+        """Return the precision of V with some further blocks in it."""
+        precision = self
+        for rows, matrices in batches:
+            if rows.shape[1] > 1 and len(rows):
+                with np.errstate(all="ignore"):
+                    error = _computed_error(matrices, self.eps)
+                    if self.eps == EPS and _was_single(matrices):
+                        error = max(error, EPS32)
+                    found = Rounding(error, *(_last_digit(matrices, self.eps) or (0, 0)))
+                precision = precision.with_rounding(found)
+        return precision
+
+    def with_rounding(self, rounding: Rounding) -> "Accuracy":
+        """Return the precision of a V that has also shown this rounding."""
+        return Accuracy(self.tol, self.eps, self.rounding.merged(rounding))
+
+    def print_errors(self, entries: Floats) -> Floats:
+        """Return half the last printed digit of each entry, or NaN if it has more digits."""
+        _, digits, decimals, _ = self.rounding
+        with np.errstate(all="ignore"):
+            place = np.floor(np.log10(np.abs(entries) * (1 - 64 * self.eps))) + 1 - digits
+            # Whether significant digits or decimals were counted, one of the two is right.
+            units = 10.0 ** np.stack([np.maximum(place, -decimals), np.minimum(place, -decimals)])
+            counts = entries / units
+            stops = np.abs(counts - np.rint(counts)) <= 8 * self.eps * np.abs(counts)
+        return 0.5 * np.select(list(stops), list(units), np.nan)
+
+
+def _sampled_entries(matrices: Floats) -> tuple[Floats, Floats]:
+    """Return some nonzero covariances, and some variances."""
+    count, order, _ = matrices.shape
+    blocks = matrices[:: count * order // _SAMPLE + 1]
+    at = np.arange(0, order, order // _SMALL_ORDER + 1)
+    covariances = blocks[:, at][:, at[:, None] != np.arange(order)]
+    found = [part[part != 0] for part in (covariances, blocks.diagonal(axis1=1, axis2=2))]
+    first, second = (part[:: len(part) // _SAMPLE + 1] for part in found)
+    return first[np.isfinite(first)], second[np.isfinite(second)]
+
+
+def _digits(value: float, eps: float) -> tuple[int, int]:
+    """Return the significant digits and the decimals of a finite number."""
+    text = f"{value:.15g}" if eps == EPS else str(np.float32(value))
+    number = Decimal(text).normalize().as_tuple()
+    return len(number.digits), -int(number.exponent)
+
+
+def _last_digit(matrices: Floats, eps: float) -> tuple[int, int] | None:
+    """Return the significant digits and the decimals at which the entries stop.
+
+    Returns None for computed entries, and for those that look typed: one or two decimals,
+    small whole numbers, or a round matrix with a little added to its diagonal.
+    """
+    most = PRINTED_DIGITS[1] if eps == EPS else np.finfo(np.float32).precision
+    first = float(matrices[0, 0, 1])
+    if eps == EPS and float(f"{first:.15g}") != float(f"{first:.{most}g}"):
+        return None
+    stops = []
+    for entries in _sampled_entries(matrices):
+        digits, decimals = 0, -np.inf
+        for value in set(entries.tolist()):
+            own = _digits(value, eps)
+            digits, decimals = max(digits, own[0]), max(decimals, own[1])
+            if digits > most:
+                return None
+        stops.append((digits, decimals))
+    (off_digits, off_decimals), _ = stops
+    digits, decimals = (max(pair) for pair in zip(*stops, strict=True))
+    if digits >= PRINTED_DIGITS[0] and off_digits >= PRINTED_DIGITS[0] - 1:
+        return digits, int(decimals)
+    alike = off_digits >= digits - 1 or off_decimals >= decimals - 1
+    long = (digits >= 2 and decimals >= 3) or (digits >= 3 and decimals >= 1)
+    return (digits, int(decimals)) if off_digits and alike and long else None
+
+
+def _was_single(matrices: Floats) -> bool:
+    """Say whether float64 entries came from float32, by conversion or through text."""
+
+    def is_single(value: float) -> bool:
+        return value in (float(np.float32(value)), float(str(np.float32(value))))
+
+    def is_long(value: float) -> bool:
+        # A number that is short, in binary or in decimal, is a float32 by chance.
+        digits = 13 if value == float(np.float32(value)) else 8
+        return math.frexp(value)[0] * 2**21 % 1 != 0 and _digits(value, EPS)[0] >= digits
+
+    if not is_single(float(matrices[0, 0, 1])):
+        return False
+    entries = set(np.concatenate(_sampled_entries(matrices)).tolist())
+    return any(map(is_long, entries)) and all(map(is_single, entries))
+
+
+def _computed_error(matrices: Floats, eps: float) -> float:
+    """Return the error that the blocks show, over their largest variance, or else 0."""
+    count, order, _ = matrices.shape
+    usual, step = zero_variance(order, eps) / CLEAR, count // _SAMPLE_BLOCKS + 1
+    error = _shown_error(matrices[::step])
+    if error <= usual:
+        return 0.0
+    return error if step == 1 else _shown_error(matrices)
+
+
+def _shown_error(matrices: Floats) -> float:
+    """Return the asymmetry of some blocks, or how far they just miss being projectors."""
+    order = matrices.shape[1]
+    variances = matrices.diagonal(axis1=1, axis2=2)
+    some = slice(None, None, 1 if order <= _SMALL_ORDER else order // 4)
+    rows, asymmetry = matrices[:, some], 0.0
+    gaps = rows - matrices[:, :, some].transpose(0, 2, 1)
+    if gaps.any():
+        # One row's length stands for the norm of the whole difference.
+        lengths = np.sqrt(np.einsum("gij,gij->gi", gaps, gaps).max(axis=1)) / variances.max(axis=1)
+        asymmetry = float(lengths.max(initial=0.0, where=lengths <= ROUNDED_EIGENVALUE))
+    # In c times a projector, the squares in each row add up to c times its variance.
+    squares, own = np.einsum("gij,gij->gi", rows, rows), variances[:, some]
+    factors = squares.sum(axis=1) / own.sum(axis=1)
+    likely = np.abs(squares - factors[:, None] * own).max(axis=1) <= COMPUTED_ERROR * factors**2
+    if not likely.any():
+        return asymmetry
+    # One of low rank may be a large random effect, beside which the other errors are small.
+    ranks = variances.sum(axis=1) / factors
+    likely &= ((ranks > order / 2) | (np.abs(factors - 1) <= COMPUTED_ERROR)) & (
+        ranks < order - 0.5
+    )
+    if not likely.any():
+        return asymmetry
+    return max(asymmetry, _departure(matrices if likely.all() else matrices[likely]))
+
+
+def _departure(matrices: Floats) -> float:
+    """Return how far the matrices are from multiples of projectors, where that is little."""
+    order = matrices.shape[1]
+    trace, square = np.einsum("gii->g", matrices), np.einsum("gij,gji->g", matrices, matrices)
+    rank = np.rint(trace**2 / square)
+    # The two eigenvalues that would give this trace and this sum of squares.
+    spread = np.sqrt(square / order - (trace / order) ** 2)
+    high = trace / order + spread * np.sqrt((order - rank) / rank)
+    low = (trace / order - spread * np.sqrt(rank / (order - rank))) / high
+
+    probes = np.cos(np.arange(1.0, 2 * order + 1) ** 2).reshape(1, order, 2)
+    for _ in range(2):
+        image = matrices @ (probes / np.linalg.norm(probes, axis=1, keepdims=True))
+        image /= high[:, None, None]
+        probes = matrices @ image / high[:, None, None] - image
+    sizes = np.linalg.norm(probes, axis=1).max(axis=1)
+    # A multiple of the identity that was added on purpose lifts all small eigenvalues alike.
+    on_purpose = np.abs(low - sizes) < 0.2 * sizes
+    return float(sizes.max(initial=0.0, where=(sizes <= COMPUTED_ERROR) & ~on_purpose))
