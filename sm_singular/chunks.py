@@ -1,12 +1,12 @@
 """`fit_chunks`: the fit of data that are read piece by piece."""
 
-from collections.abc import Mapping
 from typing import Any
 
+from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from .core.reduced import Reduced
 from .errors import RowsUnavailableError
 from .formulas import capture_scope
-from .inference.cov_types import FIXED_SCALE, NONROBUST, read_cov_type
+from .inference.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .inference.options import FitOptions
 from .inputs.covariance import Covariance
 from .inputs.sample import STREAMED, Sample, Settings
@@ -19,23 +19,23 @@ from .regression_results import SingularGLSResultsWrapper
 
 def fit_chunks(
     formula: str,
-    chunks: Any,
-    V: Any = None,
+    chunks: Data,
+    V: CovarianceLike = None,
     *,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: CovarianceLike = None,
+    weights: Variable = None,
     missing: str = "drop",
     hasconst: bool | None = None,
     tol: float | None = None,
     on_inconsistent: str = "auto",
-    drop_cols: Any = None,
-    eval_env: Any = None,
+    drop_cols: Selection = None,
+    eval_env: object = None,
     method: str = "ipm",
-    U: Any = None,
+    U: Values = None,
     cov_type: str = "nonrobust",
-    cov_kwds: Mapping[str, Any] | None = None,
+    cov_kwds: Keywords | None = None,
     use_t: bool | None = None,
-    constraints: Any = None,
+    constraints: Hypothesis = None,
     progress: bool = False,
 ) -> SingularGLSResultsWrapper:
     """Fit a formula to data that come in chunks, holding one chunk at a time.
@@ -93,7 +93,7 @@ def fit_chunks(
         source = Partitions(chunks)
     scope = capture_scope(eval_env, 1)
     model = SingularGLS._of(stream(formula, source, scope, covariance, settings, drop_cols))
-    options: Any = {"U": U, "cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
+    options: dict[str, Any] = {"U": U, "cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
     if constraints is None:
         return model.fit(method, **options)
     return model.fit_constrained(constraints, method=method, **options)

@@ -84,12 +84,12 @@ class SingularGLSResults(BaseResults):
     @cached_property
     def ipm(self) -> IPMMatrices:
         """Rao's C1 to C4, each built on request."""
-        return IPMMatrices(self._sample, self._solution, self._fit.options)
+        return IPMMatrices(self._fit)
 
     @cached_property
     def uls(self) -> ULSMatrices:
         """Rao's U and M, each built on request."""
-        return ULSMatrices(self._sample, self._solution, self._fit.options)
+        return ULSMatrices(self._fit)
 
     @cached_property
     def effects(self) -> Floats:

@@ -35,7 +35,8 @@ def as_attribute(getter: Callable[..., T]) -> Callable[..., T]:
             # Results that lack `effects` get from anova_lm the table of ordinary least squares.
             if isinstance(error, AttributeError) or called_by_anova_lm():
                 raise
-            both = _with_attribute_error(type(error))(*error.args)
+            kind: type = type(error)
+            both = _with_attribute_error(kind)(*error.args)
             raise both.with_traceback(error.__traceback__) from error.__cause__
 
     return get

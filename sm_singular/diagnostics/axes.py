@@ -1,9 +1,16 @@
 """What the plots share. matplotlib is imported only when something is drawn."""
 
-from typing import Any
+from collections.abc import Hashable
+from types import ModuleType
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 # Up to this many steps get a tick each.
 _ALL_TICKS = 12
@@ -12,7 +19,7 @@ _ALL_TICKS = 12
 _LEVEL_TEXT = 40
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """Return matplotlib's pyplot, or say how to get it."""
     try:
         import matplotlib.pyplot as plt
@@ -23,12 +30,14 @@ def pyplot() -> Any:
     return plt
 
 
-def figure_and_axes(ax: Any) -> tuple[Any, Any]:
+def figure_and_axes(ax: "Axes | None") -> tuple["Figure", "Axes"]:
     """Return `ax` with its figure, or new ones."""
-    return pyplot().subplots(layout="constrained") if ax is None else (ax.figure, ax)
+    return (
+        pyplot().subplots(layout="constrained") if ax is None else (cast("Figure", ax.figure), ax)
+    )
 
 
-def plain(label: Any) -> str:
+def plain(label: Hashable) -> str:
     """Return a label as text that matplotlib will not read as mathematics."""
     if isinstance(label, tuple):
         return ", ".join(map(plain, label))
@@ -37,7 +46,7 @@ def plain(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def along(ax: Any, labels: pd.Index) -> Any:
+def along(ax: "Axes", labels: pd.Index) -> np.ndarray:
     """Set up the horizontal axis for `labels`, and return where each one stands."""
     from matplotlib.dates import ConciseDateFormatter
     from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -53,7 +62,7 @@ def along(ax: Any, labels: pd.Index) -> Any:
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         return labels.to_numpy(float)
 
-    def name(x: float, _: Any) -> str:
+    def name(x: float, _: object) -> str:
         return plain(labels[int(x)]) if x == int(x) and 0 <= x < len(labels) else ""
 
     ax.xaxis.set_major_locator(MaxNLocator(_ALL_TICKS + 1, integer=True))

@@ -4,13 +4,13 @@ All the terms are evaluated once, into the largest model. Each candidate is that
 less some terms, which takes no pass over the rows unless a factor must be coded anew.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data, Selection, Variable
 from ..errors import InconsistentModelError, UnknownLabelError
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
@@ -19,7 +19,7 @@ from ..messages import listing, suggestion
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step
 
-Terms = frozenset[Any]
+Terms = frozenset[Hashable]
 
 
 class Candidates:
@@ -34,7 +34,9 @@ class Candidates:
         The terms of the first fit, and those that may never go.
     """
 
-    def __init__(self, first: Fit, scope: Any, data: Any, names: Mapping[str, Any]) -> None:
+    def __init__(
+        self, first: Fit, scope: Variable, data: Data, names: Mapping[str, object]
+    ) -> None:
         self.first, sample = first, first.sample
         step = Step(sample, first.options)
         if sample.design is None and len(set(sample.names)) < len(sample.names):
@@ -55,7 +57,7 @@ class Candidates:
             columns = np.flatnonzero(sample.constant)
             self.fixed = frozenset(sample.names[j] for j in columns if len(columns) == 1)
 
-    def _new_part(self, scope: Any) -> Any:
+    def _new_part(self, scope: Variable) -> Variable:
         """Return `scope` less what the model already has, or None if that is all of it."""
         sample = self.first.sample
         if isinstance(scope, (list, tuple)) and all(isinstance(term, str) for term in scope):
@@ -73,7 +75,7 @@ class Candidates:
             new = sample.design.lacking(scope)
         return " + ".join(new) or None
 
-    def find(self, terms: Any, what: str) -> Terms:
+    def find(self, terms: Selection, what: str) -> Terms:
         """Return the terms that the argument `what` names."""
         found, design = set(), self.largest.sample.design
         for term in terms if pd.api.types.is_list_like(terms) else [terms]:
@@ -91,7 +93,7 @@ class Candidates:
             found |= gone
         return frozenset(found)
 
-    def droppable(self, terms: Terms) -> list[Any]:
+    def droppable(self, terms: Terms) -> list[Hashable]:
         """Return those of `terms` that are a margin of no other."""
         return [
             term
@@ -99,7 +101,7 @@ class Candidates:
             if term in terms - self.fixed and not any(own < self.factors[t] for t in terms)
         ]
 
-    def addable(self, terms: Terms) -> list[Any]:
+    def addable(self, terms: Terms) -> list[Hashable]:
         """Return the other terms, less those that wait for one of their margins."""
         absent = {term: own for term, own in self.factors.items() if term not in terms}
         margins = [own for own in absent.values() if own]
@@ -124,7 +126,7 @@ class Candidates:
         return Fit.of(sample, options, solution)
 
 
-def _factors(step: Step) -> dict[Any, frozenset[Any]]:
+def _factors(step: Step) -> dict[Hashable, frozenset[Hashable]]:
     design = step.sample.design
     if design is None:
         return {name: frozenset([name]) for name in step.sample.names}

@@ -1,12 +1,12 @@
 """Bingham's (1977) statistics for the deletion of one set of rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from ..core.arrays import Floats
+from ..aliases import Labelled, Selection
+from ..core.arrays import Flags, Floats, Ints
 from ..core.hypotheses import estimable_part
 from ..core.linalg import ratio
 from ..errors import NotEstimableError
@@ -52,10 +52,10 @@ class DeletionDiagnostics:
         whether the other rows already hold all that these say.
     """
 
-    rows: Any
-    params: Any
-    estimable: Any
-    predicted_resid: Any
+    rows: Labelled
+    params: Labelled
+    estimable: Labelled
+    predicted_resid: Labelled
     ssr: float
     scale: float
     tsquared: float
@@ -80,17 +80,21 @@ class DeletionDiagnostics:
 FLAGS = ("lowers_rank", "releases_exact", "changes_nothing")
 
 
-def standardized(size: Any, divisor: Any, unchanged: Any) -> Any:
+def standardized(size: float | Floats, divisor: float | Floats, unchanged: bool | Flags) -> Floats:
     """Divide a change by its standard. No change is zero even where there is no standard."""
     return np.where(unchanged & (size == 0), 0.0, ratio(size, divisor))
 
 
-def cooks(squares: Any, rank: Any, df: Any, scale: float) -> Any:
+def cooks(
+    squares: float | Floats, rank: int | Ints, df: float | np.ndarray, scale: float
+) -> Floats:
     """Return Cook's distance, given the degrees of freedom `df` that the rows take along."""
     return standardized(squares, scale * np.maximum(rank, 1), df == 0)
 
 
-def delete(fit: Fit, rows: Any, positions: Any, params: Any) -> DeletionDiagnostics:
+def delete(
+    fit: Fit, rows: Selection, positions: Selection, params: Selection
+) -> DeletionDiagnostics:
     """Return the diagnostics for rows given as `drop_obs` takes them."""
     sample, subject = fit.sample, Subject.of(fit)
     ids = sample.find_rows(rows, positions)
@@ -128,7 +132,7 @@ def delete(fit: Fit, rows: Any, positions: Any, params: Any) -> DeletionDiagnost
     )
 
 
-def _functions(fit: Fit, params: Any) -> Floats:
+def _functions(fit: Fit, params: Selection) -> Floats:
     """Return rows that span what is estimable of the chosen coefficients."""
     sample, structure = fit.sample, fit.solution.structure
     if params is None:

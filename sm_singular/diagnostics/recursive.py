@@ -1,12 +1,14 @@
 """Recursive residuals by row and by group, and the tests of stability made of them."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..aliases import Labelled, Selection, Variable
 from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.linalg import ratio
@@ -17,6 +19,10 @@ from .bands import cusum_constant, squares_margin
 from .innovations import innovations
 from .recursion import recurse
 from .subject import Subject, Units, columns_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Recursive:
@@ -42,7 +48,7 @@ class Recursive:
         Of the fit after each step.
     """
 
-    def __init__(self, results: BaseResults, groups: Any = None) -> None:
+    def __init__(self, results: BaseResults, groups: Variable = None) -> None:
         self.results, subject = results, Subject.of(results._fit)
         self._units = units = Units.of(results._sample, groups)
         self.labels, n = units.labels, len(units.codes)
@@ -84,23 +90,23 @@ class Recursive:
                 RankWarning,
             )
 
-    def _by_step(self, values: Any) -> Any:
+    def _by_step(self, values: np.ndarray) -> Labelled:
         return self.results._fit.with_labels(values, self.labels)
 
-    def _once_begun(self, values: Floats) -> Any:
+    def _once_begun(self, values: Floats) -> Labelled:
         return self._by_step(np.where(self._df > 0, values, np.nan))
 
     @cached_property
-    def cusum(self) -> Any:
+    def cusum(self) -> Labelled:
         """The running sum of the residuals over their standard deviation; NaN before the first."""
         return self._once_begun(ratio(np.cumsum(self._sums), self._deviation))
 
     @cached_property
-    def cusum_squares(self) -> Any:
+    def cusum_squares(self) -> Labelled:
         """The running share of the sum of squares; NaN before the first residual."""
         return self._once_begun(ratio(self._ssr, self._ssr[-1]))
 
-    def cusum_bounds(self, alpha: float = 0.05) -> tuple[Any, Any]:
+    def cusum_bounds(self, alpha: float = 0.05) -> tuple[Labelled, Labelled]:
         """Return the lines between which `cusum` stays if the coefficients are constant.
 
         Parameters
@@ -117,7 +123,7 @@ class Recursive:
         upper = cusum_constant(alpha) * ratio(total + 2 * self._df, np.sqrt(total))
         return self._once_begun(-upper), self._once_begun(upper)
 
-    def cusum_squares_bounds(self, alpha: float = 0.05) -> tuple[Any, Any]:
+    def cusum_squares_bounds(self, alpha: float = 0.05) -> tuple[Labelled, Labelled]:
         """Return the lines between which `cusum_squares` stays if the model is constant.
 
         Parameters
@@ -152,7 +158,7 @@ class Recursive:
         }
         return pd.DataFrame(columns, self.labels)
 
-    def plot_cusum(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_cusum(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Plot `cusum` between its `cusum_bounds`.
 
         Parameters
@@ -167,7 +173,7 @@ class Recursive:
         bounds = self.cusum_bounds(alpha)
         return recursive_plots.banded(self.labels, self.cusum, bounds, "CUSUM", alpha, ax)
 
-    def plot_cusum_squares(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_cusum_squares(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Plot `cusum_squares` between its `cusum_squares_bounds`.
 
         Parameters
@@ -182,7 +188,9 @@ class Recursive:
         bounds, name = self.cusum_squares_bounds(alpha), "CUSUM of squares"
         return recursive_plots.banded(self.labels, self.cusum_squares, bounds, name, alpha, ax)
 
-    def plot_params(self, params: Any = None, ax: Any = None) -> Any:
+    def plot_params(
+        self, params: Selection = None, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
         """Plot the path of each coefficient, from the step at which it is estimable.
 
         Parameters

@@ -1,12 +1,19 @@
 """Plots of the CUSUMs and of the coefficients' path."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Labelled
 from ..core.arrays import Floats
 from .axes import along, figure_and_axes, plain, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 # Up to this many steps are marked on a line, and up to this many panels stand in a column.
 _MARKED = 60
@@ -14,8 +21,13 @@ _PANELS = 5
 
 
 def banded(
-    labels: pd.Index, values: Any, bounds: tuple[Any, Any], name: str, alpha: float, ax: Any
-) -> Any:
+    labels: pd.Index,
+    values: Labelled,
+    bounds: tuple[Labelled, Labelled],
+    name: str,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Figure":
     """Plot a running statistic between its critical lines."""
     figure, ax = figure_and_axes(ax)
     x, (lower, upper) = along(ax, labels), map(np.asarray, bounds)
@@ -28,7 +40,7 @@ def banded(
     return figure
 
 
-def paths(labels: pd.Index, values: Floats, names: list[Any], ax: Any) -> Any:
+def paths(labels: pd.Index, values: Floats, names: list[Hashable], ax: Any) -> "Figure":
     """Plot each column of `values`, with a line at its last value."""
     count = len(names)
     if ax is None:

@@ -7,7 +7,8 @@ freedom, and it is either useless or indispensable. Without an indispensable one
 likelihood is zero.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ SATURATED = "leaves no degree of freedom"
 class Move(NamedTuple):
     """One term in or out, with the fit that it leads to and the test of the change."""
 
-    term: Any
+    term: Hashable
     fit: Fit | None
     df: float = np.nan
     sum_sq: float = np.nan
@@ -43,7 +44,7 @@ class Move(NamedTuple):
     note: str = ""
 
     @classmethod
-    def of(cls, term: Any, old: Fit, new: Fit | None) -> "Move":
+    def of(cls, term: Hashable, old: Fit, new: Fit | None) -> "Move":
         """Compare the fits before and after."""
         if new is None or _misses_more(new, old):
             return cls(term, None, sum_sq=np.inf, fvalue=np.inf, pvalue=0.0, note=CONTRADICTS)
@@ -69,7 +70,7 @@ class Move(NamedTuple):
         perfect = clean_ssr(self.fit.solution) == 0
         return -np.inf if perfect else float(info_criterion(self.fit, criterion))
 
-    def row(self, criteria: tuple[str, ...]) -> dict[str, Any]:
+    def row(self, criteria: tuple[str, ...]) -> dict[str, object]:
         """Return the move as a row of a table."""
         return {
             "df": self.df,
@@ -94,7 +95,7 @@ def _misses_more(first: Fit, second: Fit) -> bool:
     return misfit > (other + printed if other else 0.0)
 
 
-def _moves(space: Candidates, terms: Terms, fit: Fit, changing: list[Any]) -> list[Move]:
+def _moves(space: Candidates, terms: Terms, fit: Fit, changing: list[Hashable]) -> list[Move]:
     return [Move.of(term, fit, space.fit(terms ^ {term})) for term in changing]
 
 
@@ -116,14 +117,14 @@ def drop1(space: Candidates, terms: Selection) -> pd.DataFrame:
     return _table(space, [term for term in space.factors if term in wanted])
 
 
-def _table(space: Candidates, changing: list[Any]) -> pd.DataFrame:
+def _table(space: Candidates, changing: list[Hashable]) -> pd.DataFrame:
     moves = [Move(NONE, space.first), *_moves(space, space.start, space.first, changing)]
     index = pd.Index([move.term for move in moves], dtype=object, name="term")
     return pd.DataFrame([move.row(CRITERIA[:2]) for move in moves], index)
 
 
 def search(
-    space: Candidates, criterion: str, direction: str, keep: Any
+    space: Candidates, criterion: str, direction: str, keep: Selection
 ) -> tuple[Terms, pd.DataFrame]:
     """Return the terms at which no single change helps, and the path to them."""
     for name, value, allowed in (

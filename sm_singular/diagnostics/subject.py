@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Selection, Variable
 from ..conversion import from_polars, native
 from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive
@@ -93,7 +94,7 @@ def _shifted(table: Table, correction: Floats) -> Table:
     return replace(table, root=grow(None, leaves))
 
 
-def columns_of(sample: Sample, params: Any) -> list[int]:
+def columns_of(sample: Sample, params: Selection) -> list[int]:
     """Return the columns that `params` gives by name, term, position, slice or mask."""
     terms = {} if sample.design is None else sample.design.terms
     if isinstance(params, slice):
@@ -128,7 +129,7 @@ class Units(NamedTuple):
         return f"{count:,} {'group' if self.grouped else 'row'}{'s' * (count != 1)}"
 
     @classmethod
-    def of(cls, sample: Sample, groups: Any) -> "Units":
+    def of(cls, sample: Sample, groups: Variable) -> "Units":
         """Read `groups`. They come in order of appearance, or of ordered categories."""
         n = sample.table.n
         if groups is None:

@@ -1,7 +1,7 @@
 """A sample seen as groups by slots of one shared block."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,7 @@ class Groups:
                 f"{_NEEDS}, but V_cross has tied rows of different groups. Add them without it."
             ) from None
 
-    def spread(self, values: Any) -> Any:
+    def spread(self, values: np.ndarray) -> np.ndarray:
         """Arrange what has an entry for each row as groups by slots, with zeros if absent."""
         table = np.zeros((*self.present.shape, *values.shape[1:]), values.dtype)
         table[self._codes, self._slots] = values
@@ -120,7 +120,7 @@ class Groups:
         return echelon([weights @ exog @ free], noise[None]).rank if len(exog) else 0
 
 
-def slot_labels(sample: Sample) -> list[Any] | None:
+def slot_labels(sample: Sample) -> list[Hashable] | None:
     """Return what the index, or a column of text, calls the slots in every group."""
     if sample.stored is None or not sample.labelled:
         return None

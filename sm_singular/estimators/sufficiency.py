@@ -5,17 +5,17 @@ just when the combinations of its rows that are free of the residual still see a
 This equals Drygas' ``im X <= im (V + X X') T'``, without the n by n matrix.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from ..aliases import CovarianceLike, Labelled, Values
 from ..core.arrays import Floats
 from ..core.echelon import echelon
 from ..core.linalg import column_norms, invert_upper, positive
 from ..core.solution import solve
 from ..core.structure import Structure, analyse
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
+from ..inference.fit import Fit
 from ..inference.matrices import IPMMatrices
 from ..inference.options import FitOptions
 from ..inputs.arrays import default_names, read_arrays
@@ -28,7 +28,9 @@ from .decomposition import leading_basis
 from .rotations import graded_qr
 
 
-def is_linearly_sufficient(T: Any, exog: Any, V: Any = None, *, tol: float | None = None) -> bool:
+def is_linearly_sufficient(
+    T: Values, exog: Values, V: CovarianceLike = None, *, tol: float | None = None
+) -> bool:
     """Say whether the best linear unbiased estimate of ``X beta`` is a function of ``T y``.
 
     Parameters
@@ -94,15 +96,15 @@ def is_linearly_sufficient(T: Any, exog: Any, V: Any = None, *, tol: float | Non
     return bool(cosines[-1] > min(FUNCTION_NOISE + seen_error + whole_error, 0.5))
 
 
-def sufficient_statistic(sample: Sample) -> Any:
+def sufficient_statistic(sample: Sample) -> Labelled:
     """Return the map from y to the estimate of the model without its dependent columns."""
     basis = leading_basis(sample.reduced)
     names = [sample.names[j] for j in basis]
     smaller = sample.changed(sample.table.select(basis), sample.row_index, names=names)
-    return IPMMatrices(smaller, solve(smaller.reduced), FitOptions()).C3
+    return IPMMatrices(Fit.of(smaller, FitOptions(), solve(smaller.reduced))).C3
 
 
-def _read_statistics(T: Any, rows: Rows) -> Floats:
+def _read_statistics(T: Values, rows: Rows) -> Floats:
     """Return the transpose of T, in the order of the rows."""
     matrix = np.atleast_2d(as_floats(T, "T"))
     if matrix.ndim != 2 or not np.isfinite(matrix).all():

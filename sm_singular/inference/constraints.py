@@ -10,13 +10,14 @@ import pandas as pd
 import patsy
 from patsy.constraint import linear_constraint
 
+from ..aliases import Hypothesis, Selection, Values
 from ..core.arrays import Floats
 from ..messages import listing, suggestion
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
-def parse_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
+def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Convert constraints to ``R @ params == q``, alike under every formula engine.
 
     Parameters
@@ -71,7 +72,7 @@ def parse_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, F
     return R, np.broadcast_to(q.ravel(), len(R)).copy()
 
 
-def _finite(values: Any, what: str) -> Floats:
+def _finite(values: Values, what: str) -> Floats:
     try:
         array = np.asarray(values)
         converted = None if array.dtype.kind == "c" else array.astype(float)
@@ -82,7 +83,7 @@ def _finite(values: Any, what: str) -> Floats:
     return converted
 
 
-def _by_label(matrix: Any, names: list[str]) -> Any:
+def _by_label(matrix: Values, names: list[str]) -> Values:
     table = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
     if not isinstance(table, pd.DataFrame) or not any(label in names for label in table.columns):
         return matrix
@@ -91,7 +92,7 @@ def _by_label(matrix: Any, names: list[str]) -> Any:
     return _finite(table, "R") @ np.eye(len(names))[[_position(str(c), names) for c in table]]
 
 
-def _position(key: Any, names: list[str]) -> int:
+def _position(key: Selection, names: list[str]) -> int:
     if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
         return int(key)
     if names.count(key) > 1:

@@ -8,19 +8,17 @@ import pandas as pd
 from ..aliases import Labelled
 from ..core.arrays import Floats
 from ..core.ipm import estimator_maps
-from ..core.solution import Solution
 from ..core.uls import confined_u
-from ..inputs.sample import Sample
-from .options import FitOptions
+from .fit import Fit
 
 
 class _Matrices:
     """Constraints count as further exact rows, after the observations."""
 
-    def __init__(self, sample: Sample, solution: Solution, options: FitOptions) -> None:
-        self._sample, self._solution, self._options = sample, solution, options
-        constraints = options.constraints
-        self._imposed = np.empty((0, solution.reduced.p)) if constraints is None else constraints[0]
+    def __init__(self, fit: Fit) -> None:
+        self._sample, self._solution, self._options = fit.sample, fit.solution, fit.options
+        constraints = fit.options.constraints
+        self._imposed = np.empty((0, len(fit.params))) if constraints is None else constraints[0]
 
     def __repr__(self) -> str:
         kind = type(self)

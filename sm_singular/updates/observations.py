@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data, Values
 from ..core.arrays import Ints
 from ..formulas import as_frame
+from ..inference.cov_types import Keywords
 from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubt
@@ -22,7 +24,9 @@ from ..messages import listing, refuse_keywords
 from .step import Step, redesigned
 
 
-def read_rows(step: Step, endog: Any, exog: Any, ignore_index: bool) -> tuple[Step, Observations]:
+def read_rows(
+    step: Step, endog: Values, exog: Values, ignore_index: bool
+) -> tuple[Step, Observations]:
     """Read the arguments of `add_obs`, and give the step the columns that they need."""
     if step.sample.design is None:
         return step, _from_arrays(step.sample, endog, exog, ignore_index)
@@ -33,9 +37,9 @@ def append_rows(
     step: Step,
     data: Observations,
     given: Covariance,
-    V_cross: Any,
+    V_cross: Values,
     ignore_index: bool,
-    cov_kwds: Mapping[str, Any] | None,
+    cov_kwds: Keywords | None,
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
     sample, options = step
@@ -108,7 +112,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
     return step
 
 
-def _from_arrays(sample: Sample, endog: Any, exog: Any, ignore_index: bool) -> Observations:
+def _from_arrays(sample: Sample, endog: Values, exog: Values, ignore_index: bool) -> Observations:
     if exog is None:
         raise TypeError("This model has no formula, so add_obs needs both endog and exog.")
     exog = as_design(exog, sample.names, sample.labelled)
@@ -120,7 +124,9 @@ def _from_arrays(sample: Sample, endog: Any, exog: Any, ignore_index: bool) -> O
     return data._replace(rows=replace(data.rows, labels=labels))
 
 
-def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[Step, Observations]:
+def _from_frame(
+    step: Step, data: Data, exog: Values, ignore_index: bool
+) -> tuple[Step, Observations]:
     sample = step.sample
     assert sample.design is not None
     if exog is not None:
@@ -140,7 +146,7 @@ def _from_frame(step: Step, data: Any, exog: Any, ignore_index: bool) -> tuple[S
     return redesigned(step, design), kept
 
 
-def _own_frame(data: Any, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None]:
+def _own_frame(data: Data, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None]:
     """Return a copy of new rows as a frame, and their labels if they came with any."""
     if isinstance(data, pd.Series):
         # One row, as ``frame.loc[label]`` gives it.
@@ -158,7 +164,9 @@ def _own_frame(data: Any, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None
     return frame, frame.index if labelled else None
 
 
-def _new_labels(sample: Sample, labels: pd.Index | None, count: int, ignore_index: bool) -> Any:
+def _new_labels(
+    sample: Sample, labels: pd.Index | None, count: int, ignore_index: bool
+) -> pd.Index | None:
     """Return the labels of new rows; whole numbers go on from the greatest if none came."""
     if not sample.labelled or sample.stored is None:
         return pd.RangeIndex(count) if labels is None and sample.labelled else labels
@@ -178,7 +186,7 @@ def _new_labels(sample: Sample, labels: pd.Index | None, count: int, ignore_inde
     )
 
 
-def _with_new_groups(options: FitOptions, rows: Rows, given: Mapping[str, Any]) -> FitOptions:
+def _with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOptions:
     """Extend the clusters, and the like, of a robust covariance to the new rows."""
     keywords = dict(options.cov_kwds)
     needed = [key for key in ROW_KEYWORDS if keywords.get(key) is not None]

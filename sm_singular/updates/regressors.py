@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data, Selection, Variable
 from ..conversion import is_polars
 from ..formulas import gather_more
 from ..inputs.arrays import column_names, default_names, read_regressors
@@ -16,7 +17,7 @@ from ..messages import listing
 from .step import Step, redesigned, require_finite, with_columns
 
 
-def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> Step:
+def add_columns(step: Step, new: Variable, data: Data, scope: Mapping[str, object]) -> Step:
     """Return the step with the regressors that `add_regressors` was given."""
     sample, options = step
     if isinstance(new, (list, tuple)) and new and all(isinstance(term, str) for term in new):
@@ -60,7 +61,7 @@ def add_columns(step: Step, new: Any, data: Any, scope: Mapping[str, Any]) -> St
     return redesigned(step, sample.design.with_columns(names, step.sample.row_index.frame))
 
 
-def drop_columns(step: Step, which: Any) -> Step:
+def drop_columns(step: Step, which: Selection) -> Step:
     """Return the step less the regressors that `drop_regressors` was given."""
     sample, options = step
     names = sample.names
@@ -77,7 +78,7 @@ def drop_columns(step: Step, which: Any) -> Step:
     return Step(changed, options.with_columns(keep))
 
 
-def _named_columns(terms: str, data: Any) -> pd.DataFrame:
+def _named_columns(terms: str, data: Data) -> pd.DataFrame:
     names = [name.strip() for name in terms.split("+")]
     if data is None or any(name not in data for name in names):
         raise ValueError(
@@ -87,7 +88,7 @@ def _named_columns(terms: str, data: Any) -> pd.DataFrame:
     return data[names] if is_polars(data) else pd.DataFrame({name: data[name] for name in names})
 
 
-def _add_terms(step: Step, terms: str, data: Any, scope: Mapping[str, Any]) -> Step:
+def _add_terms(step: Step, terms: str, data: Data, scope: Mapping[str, object]) -> Step:
     sample = step.sample
     assert sample.design is not None
     frame = sample.row_index.frame
@@ -97,7 +98,7 @@ def _add_terms(step: Step, terms: str, data: Any, scope: Mapping[str, Any]) -> S
     return redesigned(step, sample.design.with_terms(terms, step.sample.row_index.frame, scope))
 
 
-def _aligned(sample: Sample, data: Any) -> pd.DataFrame:
+def _aligned(sample: Sample, data: Data) -> pd.DataFrame:
     if is_polars(data):
         data = data.to_dict()
     if is_pandas(data):

@@ -1,11 +1,11 @@
 """Adding rows to a sample that holds none."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Values
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inference.options import FitOptions
@@ -20,7 +20,12 @@ from .step import Step
 
 
 def add_streamed(
-    sample: Sample, options: FitOptions, endog: Any, exog: Any, given: Covariance, V_cross: Any
+    sample: Sample,
+    options: FitOptions,
+    endog: Values,
+    exog: Values,
+    given: Covariance,
+    V_cross: Values,
 ) -> tuple[Sample, FitOptions]:
     """Merge new rows, which are uncorrelated with the old ones, into the reduced model."""
     if V_cross is not None:

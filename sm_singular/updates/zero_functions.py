@@ -4,8 +4,6 @@ Equation numbers are those of Jammalamadaka and Sengupta (1999). The updates the
 do not use these formulas, which explain a step but would lose accuracy.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -53,7 +51,7 @@ def _of_rows(
     return ZeroFunction(values, large.row_index.only(ids).labels, exog @ solution.root, sign, schur)
 
 
-def _regressed(table: Table, cross: Any) -> tuple[Floats, Any]:
+def _regressed(table: Table, cross: sparse.csr_matrix) -> tuple[Floats, sparse.csr_matrix]:
     """Return ``C' pinv(V) [X 1 y]`` and a sparse ``C' pinv(V) C``, for a sparse C."""
     count = cross.shape[1]
     predicted = np.zeros((count, len(table.columns) + 2))
