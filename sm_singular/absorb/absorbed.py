@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.augmented import ENDOG
 from ..core.hypotheses import HypothesisFit
 from ..core.linalg import column_norms
 from ..core.reduced import NOISY, Reduced
@@ -47,5 +48,5 @@ class Absorbed:
     def rounding(self) -> float:
         """The sum of squares that the elimination's rounding leaves of a perfect fit."""
         baseline = self.baseline
-        sizes = [column_norms(baseline.triangles[key])[-1] for key in baseline.keys(NOISY)]
+        sizes = [column_norms(baseline.triangles[key])[ENDOG] for key in baseline.keys(NOISY)]
         return float(QR_RESIDUE * min(sizes, default=0.0)) ** 2

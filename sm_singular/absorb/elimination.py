@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, rows_by_size
+from ..core.augmented import AFTER_EXOG, ENDOG
 from ..core.linalg import positive, triangle
 from ..core.reduced import (
     CANCELLED,
@@ -98,7 +99,7 @@ class Eliminated:
         if exact is not None:
             triangles |= _triangles(CANCELLED, exact, rows.exact_tiers[self.exact_at])
             noise |= _noise(CANCELLED, exact, rows.exact_tiers[self.exact_at])
-        p = design.rows.shape[2] - design.pivots.shape[1] - 2
+        p = design.rows.shape[2] - design.pivots.shape[1] - AFTER_EXOG
         return Reduced(p, triangles, noise, int(noisy.live.sum())).plus(self.offset)
 
     def _tiers(self, sizes: Floats, live: Flags) -> Ints:
@@ -137,7 +138,7 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     design = eliminate(scaled, noisy | exact, noise, by_row, np.ones(units.shape, bool), units)
     # A column that A absorbs must leave nothing: its rounding could outweigh other groups.
     residue = _sizes(design.rows, by_row) <= design.noise * (QR_RESIDUE / COLUMN_NOISE)
-    residue[:, :, :q] = residue[:, :, -1] = False
+    residue[:, :, :q] = residue[:, :, ENDOG] = False
     _clear(design, residue)
     if not by_row and (rows.mapped is rows.scaled):
         return Eliminated(at, design, None, design, at[:, :0], by_row, offset)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import EXOG
 from ..core.reduced import Reduced, merge
 from ..core.solution import Solution
 from ..store.table import Table
@@ -175,7 +176,7 @@ class AbsorbedGroups:
 
     def fitted(self, table: Table, solution: Solution, effects: GroupEffects) -> Floats:
         """Return the mean of each row; NaN for one of weight zero that is not estimable."""
-        values = table.collect(lambda piece: piece.data[:, :-2] @ solution.params)
+        values = table.collect(lambda piece: piece.data[:, EXOG] @ solution.params)
         values += self.terms(effects).sum(axis=1)
         if table.reduced.nobs < table.n:
             out = table.variances() == np.inf

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import ENDOG
 from ..core.linalg import positive
 
 # Sums of squares within this factor of one have neither overflowed nor lost digits.
@@ -144,8 +145,8 @@ def eliminate(
         if by_row:
             noise = _reflected_noise(noise, v)
             retired[:, k] = noise[each, i]
-            limit = np.minimum(substituted(retired[:, k : k + 1], terms), most)[:, 0, :-1]
-            row[:, :-1][np.abs(row[:, :-1]) <= limit] = 0.0
+            limit = np.minimum(substituted(retired[:, k : k + 1], terms), most)[:, 0, :ENDOG]
+            row[:, :ENDOG][np.abs(row[:, :ENDOG]) <= limit] = 0.0
         row[each, j] = length
         divisor = np.where(going, length, np.inf)[:, None]
         direction = substitution[each, :, j]

@@ -8,6 +8,7 @@ the retired noisy rows that is independent of the estimate of beta.
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import ENDOG, ONES
 from ..core.echelon import Echelon
 from ..core.linalg import positive
 from ..core.solution import Solution
@@ -20,7 +21,7 @@ def coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats
     """Return each group's shortest x; `columns` are the stored ones that B consists of."""
     substitution, design = batch.noisy.substitution, batch.design
     q = substitution.shape[1]
-    x = substitution[:, :, q + columns] @ solution.centred - substitution[:, :, -1]
+    x = substitution[:, :, q + columns] @ solution.centred - substitution[:, :, ENDOG]
     if solution.offset or batch.offset:
         x += _offset_terms(batch, q + columns, solution)
     short = design.rank < q
@@ -36,9 +37,9 @@ def _offset_terms(batch: Eliminated, at: Ints, solution: Solution) -> Floats:
     """Return what the offsets in y add to x, which is zero for those outside the constant."""
     substitution = batch.noisy.substitution
     error = batch.noisy.error() + (0.0 if batch.exact is None else batch.exact.error())
-    ones = substitution[:, :, -2] * (np.abs(substitution[:, :, -2]) > error[:, :, -2])
+    ones = substitution[:, :, ONES] * (np.abs(substitution[:, :, ONES]) > error[:, :, ONES])
     level = substitution[:, :, at] @ solution.constant - ones
-    level[np.abs(level) <= error[:, :, at] @ np.abs(solution.constant) + error[:, :, -2]] = 0.0
+    level[np.abs(level) <= error[:, :, at] @ np.abs(solution.constant) + error[:, :, ONES]] = 0.0
     return solution.offset * level + (solution.offset - batch.offset) * ones
 
 

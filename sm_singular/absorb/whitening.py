@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import offset_of, own_tiers
 from ..covariance.assembly import of_sparse
 from ..covariance.blockwise import Blockwise
@@ -62,7 +63,7 @@ def whiten_groups(
     pieces = [
         piece for found in table.root.find(ids) for piece in _pieces(table, *found, ids, groups)
     ]
-    n, shape = len(ids), (len(ids), columns.shape[1] + table.root.reduced.p + 2)
+    n, shape = len(ids), (len(ids), columns.shape[1] + table.root.reduced.p + AFTER_EXOG)
     scaled = np.empty(shape)
     mapped = np.empty(shape) if any(factor.order > 1 for *_, factor in pieces) else scaled
     noisy, exact = np.zeros((2, n), bool)
@@ -70,7 +71,7 @@ def whiten_groups(
     noise, tiers = np.zeros(shape), np.zeros(n, np.intp)
     endog, counted, offsets = np.empty(n), np.empty(n, bool), np.zeros(n)
     for at, marked, stored, factor in pieces:
-        endog[at], counted[at] = stored[:, -1][marked], (factor.noisy | factor.exact)[marked]
+        endog[at], counted[at] = stored[:, ENDOG][marked], (factor.noisy | factor.exact)[marked]
     for run in runs:
         offsets[run] = offset_of(endog[run][counted[run]])
     for at, marked, stored, factor in pieces:
@@ -80,7 +81,7 @@ def whiten_groups(
         data[own, : columns.shape[1]], data[:, columns.shape[1] :] = columns[at], stored
         shift = np.zeros(len(stored))
         shift[own] = offsets[at]
-        data[:, -1] -= shift
+        data[:, ENDOG] -= shift
         result = factor.transform(data)
         mapped[at], noisy[at], exact[at] = result[own], factor.noisy[own], factor.exact[own]
         sizes = factor.deviations
@@ -95,7 +96,8 @@ def whiten_groups(
         if factor.exact.any():
             where, which = at[exact[at]], marked[factor.exact]
             # The rounding in y is that of its full size.
-            data[:, -1], result[:, -1] = stored[:, -1], result[:, -1] + shift * result[:, -2]
+            data[:, ENDOG] = stored[:, ENDOG]
+            result[:, ENDOG] += shift * result[:, ONES]
             noise[where] = factor.exact_noise(data, result)[which]
             tiers[where] = _exact_tiers(factor, data)[which]
     return Whitened(scaled, mapped, noisy, exact, deviations, spreads, noise, tiers, offsets)
@@ -103,7 +105,7 @@ def whiten_groups(
 
 def unitless_tiers(rows: Floats) -> Ints:
     """Return tiers for rows ``[A B 1 y]`` of variance zero, apart from all other tiers."""
-    return 1024 * own_tiers(rows[:, :-2]) + 512
+    return 1024 * own_tiers(rows[:, EXOG]) + 512
 
 
 def _exact_tiers(factor: Factor, data: Floats) -> Ints:

@@ -9,6 +9,7 @@ from statsmodels.regression.linear_model import GLS, RegressionResults
 
 from ..aliases import CovarianceLike, Values
 from ..core.arrays import Floats
+from ..core.augmented import ENDOG, EXOG
 from ..core.hypotheses import gap_noise
 from ..core.limits import options
 from ..core.reduced import EXACT, NOISY
@@ -171,7 +172,7 @@ class BaseModel(GLS):
     def _whitened(self, params: Floats) -> tuple[Floats, Floats]:
         """Return the compressed whitened design, and its residuals."""
         rows = self._sample.reduced.rows(NOISY)
-        return rows[:, :-2], rows[:, -1] - rows[:, :-2] @ params
+        return rows[:, EXOG], rows[:, ENDOG] - rows[:, EXOG] @ params
 
     @cached_property
     def _fitted(self) -> RegressionResults:

@@ -9,6 +9,7 @@ have the orthonormal basis ``Qc``, and moving c by ``Qc s`` moves the estimate b
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..core.augmented import EXOG
 from ..core.linalg import clean_product, column_norms, invert_upper, precise_rows
 from ..core.reduced import NOISY
 from ..core.tolerances import COLUMN_NOISE, STIFF
@@ -104,7 +105,7 @@ class Geometry:
         def each(piece: Piece) -> Floats:
             at = self.subject.table.outputs(piece)
             bases = np.hstack([self.noisy[at, :-1], self.exact[at] * self.weights[at, None]])
-            fitted = clean_product(piece.data[:, :-2], directions, self._precise[piece.positions])
+            fitted = clean_product(piece.data[:, EXOG], directions, self._precise[piece.positions])
             return np.einsum("ij,ij->i", fitted, piece.factor.adjoint(bases))
 
         return self.subject.table.collect(each)

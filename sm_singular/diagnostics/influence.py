@@ -13,6 +13,7 @@ from ..aliases import Labelled, Values, Variable
 from ..compat.base_results import BaseResults
 from ..compat.hooks import redirect_influence_plots
 from ..core.arrays import Flags, Floats
+from ..core.augmented import EXOG
 from ..core.linalg import ratio, triangle
 from ..core.tolerances import COLUMN_NOISE
 from ..messages import listing, suggestion
@@ -114,7 +115,7 @@ class Influence:
     @cached_property
     def _fit_variances(self) -> Floats:
         variances = self._subject.solution.variances
-        return self._table.collect(lambda piece: variances(piece.data[:, :-2]))
+        return self._table.collect(lambda piece: variances(piece.data[:, EXOG]))
 
     @cached_property
     def resid_var(self) -> Floats:

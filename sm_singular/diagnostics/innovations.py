@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import AFTER_EXOG
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.innovations import in_order
 from .subject import Subject
@@ -40,7 +41,7 @@ def innovations(subject: Subject, times: Ints) -> Innovations:
     matrix, values = subject.constraints or (np.empty((0, p)), np.empty(0))
     first = len(matrix)
     n = first + len(times)
-    rows, exog, spreads = np.empty((n, p + 2)), np.empty((n, p)), np.ones(n)
+    rows, exog, spreads = np.empty((n, p + AFTER_EXOG)), np.empty((n, p)), np.ones(n)
     noisy, exact = np.zeros(n, bool), np.arange(n) < first
     rows[:first], exog[:first] = np.column_stack([matrix, np.zeros(first), values]), matrix
     bounds: list[tuple[Ints, Floats]]

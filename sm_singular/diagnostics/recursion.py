@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core import reduced as kinds
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
+from ..core.augmented import AFTER_EXOG, ENDOG, ONES
 from ..core.echelon import echelon
 from ..core.ipm import solve_ipm
 from ..core.linalg import (
@@ -53,7 +54,7 @@ def recurse(subject: Subject, rows: Innovations) -> Path:
     while start < n:
         span = slice(start, min(start + reach, n))
         new_column, new_relation = state.new_columns(span), state.new_relations(span)
-        noisy, own = rows.noisy[span], rows.rows[span][:, np.append(state.pivots, [-2, -1])]
+        noisy, own = rows.noisy[span], rows.rows[span][:, np.append(state.pivots, [ONES, ENDOG])]
         product = clean_product(own, with_residual(state.root, state.params), precise[span])
         a, r = product[:, :-1], product[:, -1]
         squares = np.einsum("ij,ij->i", a, a)
@@ -198,7 +199,7 @@ class _Prefix:
     def _solve(self) -> None:
         # The ranks are already decided, so the solver is given a design that has them.
         rank, model = len(self.pivots), self.reduced.select(self.pivots)
-        design = np.eye(rank, rank + 2) * self.units[self.pivots, None]
+        design = np.eye(rank, rank + AFTER_EXOG) * self.units[self.pivots, None]
         triangles = {**model.triangles, (kinds.SCALED, 0): design}
         structure = analyse(replace(model, triangles=triangles, rank_V=rank - self.relations))
         self.params, self.root, _ = solve_ipm(structure)

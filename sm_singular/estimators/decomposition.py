@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import ENDOG
 from ..core.linalg import ratio, triangle
 from ..core.reduced import EXACT, NOISY, Reduced
 from ..core.solution import Solution, solve
@@ -77,7 +78,7 @@ def _steps(reduced: Reduced, solution: Solution, total: float) -> ColumnFits:
     basis = leading_basis(reduced)
     steps = ColumnFits(np.full(reduced.p, np.nan), np.zeros(reduced.p), np.zeros(reduced.p, bool))
     if solution.structure.exact.rank == 0 and not solution.misfit and len(reduced.keys(NOISY)) == 1:
-        r = triangle(reduced.rows(NOISY)[:, np.append(basis, -1)])[: len(basis)]
+        r = triangle(reduced.rows(NOISY)[:, np.append(basis, ENDOG)])[: len(basis)]
         steps.coefficients[basis], steps.squares[basis] = r[:, -1] / r.diagonal(), r[:, -1] ** 2
         return steps
     for count, j in enumerate(basis, 1):

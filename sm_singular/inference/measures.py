@@ -4,6 +4,7 @@ import numpy as np
 from statsmodels.tools import eval_measures
 
 from ..core.arrays import Floats
+from ..core.augmented import EXOG
 from ..core.linalg import ratio
 from ..core.reduced import Reduced
 from ..store.table import Piece
@@ -27,7 +28,7 @@ def fitted_values(fit: Fit) -> Floats:
     structure, params = fit.solution.structure, fit.solution.params
 
     def each(piece: Piece) -> Floats:
-        exog, left_out = piece.data[:, :-2], np.isinf(piece.factor.variances)
+        exog, left_out = piece.data[:, EXOG], np.isinf(piece.factor.variances)
         values = exog @ params
         values[np.flatnonzero(left_out)[~structure.is_estimable(exog[left_out])]] = np.nan
         return values

@@ -18,6 +18,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, rows_by_size
+from ..core.augmented import EXOG
 from ..core.linalg import clean_product, precise_rows, ratio
 from ..core.solution import Solution
 from ..core.tolerances import FUNCTION_NOISE
@@ -91,7 +92,7 @@ class Scores:
             )
 
         def each(piece: Piece) -> Floats:
-            factor, design = piece.factor, piece.data[:, :-2] @ solution.root
+            factor, design = piece.factor, piece.data[:, EXOG] @ solution.root
             return factor.adjoint(factor.transform(design) * factor.noisy[:, None])
 
         self.dual, variances = table.collect(each), table.variances()
@@ -102,7 +103,7 @@ class Scores:
     @cached_property
     def design(self) -> Floats:
         """A."""
-        return self.sample.table.collect(lambda piece: piece.data[:, :-2] @ self.root)
+        return self.sample.table.collect(lambda piece: piece.data[:, EXOG] @ self.root)
 
     def sandwich(self) -> Sandwich:
         """Return the covariance, with its corrections for a small sample."""

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, EXOG_ONES, ONES_ENDOG
 from ..core.linalg import column_norms, invert_upper, pivoted_triangle, positive, triangle
 from ..core.reduced import CANCELLED, EXACT
 from ..core.solution import solve
@@ -53,7 +54,7 @@ class Misfits:
     @classmethod
     def none(cls, p: int) -> "Misfits":
         """Return the record of rows that all have a variance."""
-        empty = np.empty((0, p + 2))
+        empty = np.empty((0, p + AFTER_EXOG))
         return cls(empty, [], empty, 0, empty, 0, 0.0)
 
     @classmethod
@@ -88,7 +89,8 @@ class Misfits:
     def recoded(self, coding: Floats) -> "Misfits":
         """Return the record for the design ``[X 1] @ coding``."""
         rows, rest, removed = (
-            np.hstack([a[:, :-1] @ coding, a[:, -2:]]) for a in (self.rows, self.rest, self.removed)
+            np.hstack([a[:, EXOG_ONES] @ coding, a[:, ONES_ENDOG]])
+            for a in (self.rows, self.rest, self.removed)
         )
         return replace(self, rows=rows, rest=rest, removed=removed)
 
@@ -121,15 +123,15 @@ class Misfits:
         if len(rows) <= 2 * count:
             return replace(self, rows=rows, names=list(name(np.arange(len(rows)))))
         whole = triangle(np.vstack([self.rest, triangle(rows)]))
-        scale = positive(column_norms(whole[:, :-2]))
-        r, order = pivoted_triangle(np.column_stack([whole[:, :-2] / scale, whole[:, -1]]), 1)
+        scale = positive(column_norms(whole[:, EXOG]))
+        r, order = pivoted_triangle(np.column_stack([whole[:, EXOG] / scale, whole[:, ENDOG]]), 1)
         rank = int(np.sum(np.abs(r[:, :-1].diagonal()) > FUNCTION_NOISE))
         to_basis = np.zeros((rows.shape[1], rank))
         to_basis[order[:rank]] = invert_upper(r[:rank, :rank]) / scale[order[:rank], None]
         basis = rows @ to_basis
         kept = np.zeros(len(rows), bool)
         for score in (
-            np.abs(rows[:, -1] - basis @ r[:rank, -1]),
+            np.abs(rows[:, ENDOG] - basis @ r[:rank, -1]),
             np.einsum("ij,ij->i", basis, basis),
         ):
             kept[np.argpartition(score, -count)[-count:]] = True
