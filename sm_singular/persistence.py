@@ -17,8 +17,8 @@ from .compat.base_model import BaseModel
 from .compat.base_results import BaseResults, R
 from .core.arrays import State
 from .core.reduced import Reduced
+from .covariance.accuracy import Rounding
 from .covariance.interface import Form
-from .covariance.precision import Rounding
 from .formulas import Design
 from .inference.consistency import solve_quietly
 from .inference.fit import Fit
