@@ -63,7 +63,9 @@ def read_regressors(values: Values, name: str) -> Floats:
         values = as_floats(values, name)
     if len(values.shape) == 2:
         # The caller's array may be mapped from a file, so only the model's copy is counted.
-        instead = "Use fewer columns (each row is one observation), or fit the rows in chunks"
+        instead = "Use fewer columns"
+        if values.shape[0] > values.shape[1]:
+            instead += ", fit the rows with fit_chunks"
         check_design(values.shape[0], values.shape[1], name, instead, copies=1)
     return as_floats(values, name)
 
@@ -91,23 +93,25 @@ def surviving(
     if lost is None:
         return Observations(endog, exog, rows)
     kept = np.flatnonzero(~lost) if rows.kept is None else rows.kept[~lost]
-    empty = () if len(kept) else _empty_columns(endog, exog, rows, titles, names)
+    empty: tuple[Hashable, ...] = ()
+    if len(kept) == 0:
+        empty = empty_columns(endog[:, None], titles[:1], rows) + empty_columns(exog, names, rows)
     return Observations(endog[~lost], exog[~lost], replace(rows, kept=kept, empty=empty))
 
 
-def _empty_columns(
-    endog: Floats, exog: Floats, rows: Rows, titles: tuple[str, str], names: Names | None
-) -> tuple[Hashable, ...]:
+def empty_columns(values: Floats, names: Names | None, rows: Rows) -> tuple[Hashable, ...]:
+    """Return the columns of `values` that are all NaN or, for a formula, such variables in them."""
     if rows.frame is not None:
         frame = rows.frame if rows.kept is None else rows.frame.take(rows.kept)
-        return tuple(_used(frame.columns[frame.isna().all()], [titles[0], *(names or ())]))
-    columns = zip([titles[0], *(names or range(exog.shape[1]))], [endog, *exog.T], strict=True)
-    return tuple(name for name, values in columns if np.isnan(values).all())
+        return tuple(_used(frame.columns[frame.isna().all()], names or ()))
+    empty = np.flatnonzero(np.isnan(values).all(axis=0)).tolist()
+    return tuple(names[j] if names else j for j in empty)
 
 
 def _used(columns: pd.Index, terms: Names) -> list[Hashable]:
     """Return the columns of the data whose names occur in `terms`."""
-    text = " ".join(map(str, terms))
+    # Neither a level, as in g[T.a], nor the title of the response is a variable.
+    text = " ".join(re.sub(r"\[[^]'\"]*](?=:|$)|^The response ", "", str(term)) for term in terms)
     return [name for name in columns if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)]
 
 

@@ -1,6 +1,7 @@
 """Converting input to float64, and finding its NaN and infinite values."""
 
 import math
+import re
 from decimal import Decimal
 from numbers import Real
 
@@ -85,10 +86,13 @@ def _from_objects(
             f"{name} holds a {type(first).__name__} where numbers belong{where}. Give real "
             "numbers, in an array, a list or a pandas object."
         )
-    raise error(
-        f"{name} holds text where numbers belong: {first!r}{where}. Convert it to real numbers, "
-        "with pd.to_numeric, or with decimal=',' in read_csv for a decimal comma."
+    mend = (
+        "Convert it to real numbers, with pd.to_numeric, or with decimal=',' in read_csv for a "
+        "decimal comma."
     )
+    if joined := re.search(r"\d([;\t|])", first):
+        mend = f"Its file seems to have another separator: pass sep={joined[1]!r} to pd.read_csv."
+    raise error(f"{name} holds text where numbers belong: {first!r}{where}. {mend}")
 
 
 def precision_of(value: Values) -> float:

@@ -9,9 +9,11 @@ from ..aliases import Values
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inference.options import FitOptions
+from ..inputs.arrays import Observations
 from ..inputs.covariance import Covariance
 from ..inputs.new_covariance import new_covariance
 from ..inputs.sample import Sample
+from ..inputs.total_row import warn_of_total
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
 from ..outofcore.reduced_rows import ReducedRows
@@ -55,6 +57,8 @@ def add_streamed(
     form = new_covariance(sample, rows, given, None).form
     added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name)
     added.report_doubt()
+    names = [sample.endog_name, *sample.names]
+    warn_of_total(Observations(endog, exog, rows), sample.design, names, form.multiply)
     tally = before.merged(replace(added, closed=remembered(None, groups)))
     return replace(sample, **tally.fields()), options
 

@@ -10,7 +10,7 @@ from ..aliases import Values, Variable
 from ..core.arrays import Flags, Floats, Ints
 from ..errors import MissingValueError
 from ..formulas import Design, learn
-from ..inputs.arrays import Observations, as_design, read_regressors
+from ..inputs.arrays import Observations, as_design, empty_columns, read_regressors
 from ..inputs.numbers import rows_with_nan
 from ..inputs.rows import Rows
 from .steps import Steps
@@ -75,7 +75,10 @@ def complete(
     lost = lost if found is None else lost | found
     if not lost.any():
         return data, varying, groups
-    rows = replace(rows, kept=kept_positions(rows)[~lost])
+    empty = empty_columns(varying, names, rows) if lost.all() else ()
+    if groups.isna().all():
+        empty += (groups.name or "groups",)
+    rows = replace(rows, kept=kept_positions(rows)[~lost], empty=rows.empty or empty)
     data = Observations(data.endog[~lost], data.exog[~lost], rows)
     return data, varying[~lost], groups[~lost]
 

@@ -132,6 +132,7 @@ def test_a_row_of_totals(route, term):
         lambda: fit("y ~ x", with_total(DATA / 7 - 0.6, None)),
         lambda: fit("y ~ x", with_total(DATA * 7.7, None).round(1).reindex(range(15))),
         lambda: fit("y ~ x", DATA).fit().add_obs(with_total()),
+        lambda: fit_chunks("y ~ x", [DATA]).add_obs(with_total()),
         lambda: SingularGLS(with_total().y.to_numpy(), with_total().x.to_numpy()),
     ],
 )
@@ -172,10 +173,22 @@ def test_a_misread_file_says_so(title, written, options, route):
         ROUTES[route]("x", data)
 
 
-@pytest.mark.parametrize("route", ["formula", "chunks", "constant"])
+@pytest.mark.parametrize("route", ["formula", "chunks", "constant", "varying"])
 def test_an_empty_column_is_named(route):
-    with pytest.raises(ValueError, match="The column 'x' is empty"):
-        ROUTES[route]("x", DATA.assign(x=np.nan, unused=np.nan))
+    unused = {"south": np.nan, "response": np.nan}
+    with pytest.raises(ValueError, match="The column 'z' is empty"):
+        ROUTES[route]("z + g", DATA.assign(z=np.nan, g=with_level("east"), **unused))
+
+
+def test_empty_groups_are_named():
+    with pytest.raises(ValueError, match="The column 'step' is empty"):
+        ROUTES["constant"]("x", DATA.assign(step=np.nan))
+
+
+def test_an_array_from_a_misread_file_says_so():
+    data = pd.read_csv(io.StringIO(DATA.to_csv(sep=";")))
+    with pytest.raises(ValueError, match="sep=';'"):
+        SingularGLS(data.iloc[:, 0], data.iloc[:, 1:])
 
 
 def test_an_empty_column_of_an_array_is_named():
