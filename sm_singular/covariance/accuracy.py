@@ -56,6 +56,8 @@ class Rounding(NamedTuple):
 
     def merged(self, other: "Rounding") -> "Rounding":
         """Return what both have shown. One printing precision, the finer, serves for both."""
+        if not any(other):
+            return self
         printed = [each.decimals for each in (self, other) if each.digits]
         return Rounding(
             max(self.error, other.error),
@@ -100,12 +102,7 @@ class Accuracy(NamedTuple):
         precision = self
         for rows, matrices in batches:
             if rows.shape[1] > 1 and len(rows):
-                with np.errstate(all="ignore"):
-                    error = _computed_error(matrices, self.eps)
-                    if self.eps == EPS and _was_single(matrices):
-                        error = max(error, EPS32)
-                    found = Rounding(error, *(_last_digit(matrices, self.eps) or (0, 0)))
-                precision = precision.with_rounding(found)
+                precision = precision.with_rounding(_rounding_of(matrices, self.eps))
         return precision
 
     def with_rounding(self, rounding: Rounding) -> "Accuracy":
@@ -124,15 +121,30 @@ class Accuracy(NamedTuple):
         return 0.5 * np.select(list(stops), list(units), np.nan)
 
 
-def _sampled_entries(matrices: Floats) -> tuple[Floats, Floats]:
-    """Return some nonzero covariances, and some variances."""
+def _rounding_of(matrices: Floats, eps: float) -> Rounding:
+    with np.errstate(all="ignore"):
+        error, first = _computed_error(matrices, eps), matrices.item(1)
+        # One entry with all its digits spares a look at the others.
+        long = float(f"{first:.15g}") != float(f"{first:.{PRINTED_DIGITS[1]}g}")
+        if eps == EPS and long and first != float(np.float32(first)):
+            return Rounding(error)
+        covariances, variances = _sampled_entries(matrices)
+        if eps == EPS and _were_single(covariances | variances):
+            error = max(error, EPS32)
+        return Rounding(error, *_last_digit(covariances, variances, eps))
+
+
+def _sampled_entries(matrices: Floats) -> tuple[set[float], set[float]]:
+    """Return some covariances and some variances that are finite and not zero."""
     count, order, _ = matrices.shape
-    blocks = matrices[:: count * order // _SAMPLE + 1]
-    at = np.arange(0, order, order // _SMALL_ORDER + 1)
-    covariances = blocks[:, at][:, at[:, None] != np.arange(order)]
-    found = [part[part != 0] for part in (covariances, blocks.diagonal(axis1=1, axis2=2))]
-    first, second = (part[:: len(part) // _SAMPLE + 1] for part in found)
-    return first[np.isfinite(first)], second[np.isfinite(second)]
+    blocks, step = matrices[:: count * order // _SAMPLE + 1], order // _SAMPLE + 1
+    # A band has its covariances beside the diagonal, and a Toeplitz matrix varies along a row.
+    parts = blocks[:, 0, 1::step], *(blocks.diagonal(k, 1, 2)[:, ::step] for k in (1, 0))
+    row, beside, variances = (
+        {value for value in set(part.ravel().tolist()) if value and math.isfinite(value)}
+        for part in parts
+    )
+    return row | beside, variances
 
 
 def _digits(value: float, eps: float) -> tuple[int, int]:
@@ -142,24 +154,21 @@ def _digits(value: float, eps: float) -> tuple[int, int]:
     return len(number.digits), -int(number.exponent)
 
 
-def _last_digit(matrices: Floats, eps: float) -> tuple[int, int] | None:
+def _last_digit(covariances: set[float], variances: set[float], eps: float) -> tuple[int, int]:
     """Return the significant digits and the decimals at which the entries stop.
 
-    Returns None for computed entries, and for those that look typed: one or two decimals,
+    Returns zeros for computed entries, and for those that look typed: one or two decimals,
     small whole numbers, or a round matrix with a little added to its diagonal.
     """
     most = PRINTED_DIGITS[1] if eps == EPS else np.finfo(np.float32).precision
-    first = float(matrices[0, 0, 1])
-    if eps == EPS and float(f"{first:.15g}") != float(f"{first:.{most}g}"):
-        return None
     stops = []
-    for entries in _sampled_entries(matrices):
+    for entries in (covariances, variances):
         digits, decimals = 0, -np.inf
-        for value in set(entries.tolist()):
+        for value in entries:
             own = _digits(value, eps)
             digits, decimals = max(digits, own[0]), max(decimals, own[1])
             if digits > most:
-                return None
+                return 0, 0
         stops.append((digits, decimals))
     (off_digits, off_decimals), _ = stops
     digits, decimals = (max(pair) for pair in zip(*stops, strict=True))
@@ -167,10 +176,10 @@ def _last_digit(matrices: Floats, eps: float) -> tuple[int, int] | None:
         return digits, int(decimals)
     alike = off_digits >= digits - 1 or off_decimals >= decimals - 1
     long = (digits >= 2 and decimals >= 3) or (digits >= 3 and decimals >= 1)
-    return (digits, int(decimals)) if off_digits and alike and long else None
+    return (digits, int(decimals)) if off_digits and alike and long else (0, 0)
 
 
-def _was_single(matrices: Floats) -> bool:
+def _were_single(entries: set[float]) -> bool:
     """Say whether float64 entries came from float32, by conversion or through text."""
 
     def is_single(value: float) -> bool:
@@ -181,20 +190,31 @@ def _was_single(matrices: Floats) -> bool:
         digits = 13 if value == float(np.float32(value)) else 8
         return math.frexp(value)[0] * 2**21 % 1 != 0 and _digits(value, EPS)[0] >= digits
 
-    if not is_single(float(matrices[0, 0, 1])):
-        return False
-    entries = set(np.concatenate(_sampled_entries(matrices)).tolist())
     return any(map(is_long, entries)) and all(map(is_single, entries))
 
 
 def _computed_error(matrices: Floats, eps: float) -> float:
     """Return the error that the blocks show, over their largest variance, or else 0."""
     count, order, _ = matrices.shape
+    if count == 1 and _is_plain(matrices[0]):
+        return 0.0
     usual, step = zero_variance(order, eps) / CLEAR, count // _SAMPLE_BLOCKS + 1
     error = _shown_error(matrices[::step])
     if error <= usual:
         return 0.0
     return error if step == 1 else _shown_error(matrices)
+
+
+def _is_plain(matrix: Floats) -> bool:
+    """Say from two rows whether a matrix is symmetric, and clearly no projector."""
+    order, trace, factors = len(matrix), matrix.trace(), []
+    for i in (0, order // 2):
+        if CLEAR * order * matrix[i, i] < trace or matrix[i].tolist() != matrix[:, i].tolist():
+            return False
+        factors.append(matrix[i] @ matrix[i] / matrix[i, i])
+    low, high = sorted(factors)
+    rank = trace / high
+    return bool(high > 1.1 * low or rank > order - 0.5 or (rank < order / 3 and low > 1.1))
 
 
 def _shown_error(matrices: Floats) -> float:
@@ -234,12 +254,18 @@ def _departure(matrices: Floats) -> float:
     high = trace / order + spread * np.sqrt((order - rank) / rank)
     low = (trace / order - spread * np.sqrt(rank / (order - rank))) / high
 
+    def times(x: Floats) -> Floats:
+        return matrices @ x / high[:, None, None]
+
+    # Two steps of the power method on V V - V; the first also finds the null space.
     probes = np.cos(np.arange(1.0, 2 * order + 1) ** 2).reshape(1, order, 2)
-    for _ in range(2):
-        image = matrices @ (probes / np.linalg.norm(probes, axis=1, keepdims=True))
-        image /= high[:, None, None]
-        probes = matrices @ image / high[:, None, None] - image
-    sizes = np.linalg.norm(probes, axis=1).max(axis=1)
+    null = probes - (image := times(probes))
+    excess = times(image) - image
+    image = times(excess / np.linalg.norm(excess, axis=1, keepdims=True))
+    sizes = np.linalg.norm(times(image) - image, axis=1).max(axis=1)
     # A multiple of the identity that was added on purpose lifts all small eigenvalues alike.
-    on_purpose = np.abs(low - sizes) < 0.2 * sizes
+    null -= times(null)
+    lifts = np.sum(null * times(null), axis=1) / np.sum(null**2, axis=1)
+    alike = (np.abs(lifts - low[:, None]) < low[:, None] / CLEAR).all(axis=1)
+    on_purpose = alike & (low > sizes / 2)
     return float(sizes.max(initial=0.0, where=(sizes <= COMPUTED_ERROR) & ~on_purpose))

@@ -38,7 +38,7 @@ def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]
     Rows of zero or infinite variance come as blocks of their own.
     """
     variances = scaling_variances(batch.matrices, precision)
-    usual = _check_variances(batch, np.broadcast_to(variances, batch.rows.shape))
+    usual = _check_variances(batch, variances)
     if batch.rows.shape[1] == 1:
         yield batch, variances
     elif usual.all():
@@ -54,6 +54,7 @@ def _check_variances(batch: Batch, variances: Floats) -> Flags:
     usual = (variances > 0) & (variances < np.inf)
     if usual.all():
         return usual
+    usual, variances = (np.broadcast_to(a, batch.rows.shape) for a in (usual, variances))
     if np.isnan(variances).any():
         raise _not_a_number(batch.rows[np.isnan(variances)])
     if (variances < 0).any():

@@ -131,6 +131,14 @@ def judge(batch: Batch, variances: Floats, values: Floats, precision: Accuracy) 
     count, order = values.shape
     zero, every = precision.zero(order), np.arange(count)
     nullity = np.minimum(np.argmax(values > zero, axis=1), order - 1)
+    kept = float(values[every, nullity].min())
+    if not any(precision.rounding) and kept > max(
+        plain_above(variances, precision), QUIET_EIGENVALUE
+    ):
+        dropped = np.maximum(-values[:, 0], values[every, nullity - 1]) * (nullity > 0)
+        if (most := float(dropped.max())) <= zero_variance(order, precision.eps):
+            decision = RankDecision(batch.rows[0, :0], order, most, kept, most, kept)
+            return Verdict(values, nullity, precision.noise(order, dropped), decision, 0.0, None)
     negative = np.where(-values[:, 0] > zero_variance(order, precision.eps), -values[:, 0], 0.0)
     lowest = negative * (negative > zero)
     step, budget, binary = _print_error(batch.matrices, variances, values, precision)
