@@ -91,13 +91,9 @@ class BaseResults(RegressionResults):
         """The fit, with whatever the user has assigned to its names, scale or distribution."""
         fit, names, scale, use_t = self._held, self.model.exog_names, self.scale, self.use_t
         df = getattr(self, "df_resid_inference", self.df_resid)
-        if not (
-            fit.names is names
-            and fit.scale is scale
-            and fit.use_t is use_t
-            and fit.df_inference is df
-        ):
-            self._held = replace(fit, names=names, scale=scale, use_t=use_t, df_inference=df)
+        # Tuples compare by identity first, so a scale of NaN equals itself here.
+        if (fit.names, fit.scale, fit.use_t, fit.df_inference) != (names, scale, use_t, df):
+            self._held = replace(fit, names=list(names), scale=scale, use_t=use_t, df_inference=df)
         return self._held
 
     @property

@@ -68,10 +68,9 @@ class FitOptions:
             )
         if U is not None and name != "uls":
             raise ValueError("U belongs to method='uls'. Pass that too, or leave U out.")
-        options = cls(
-            _METHODS[name], None if U is None else symmetric_argument(U, sample.names, "U")
-        )
-        return options.with_cov(sample, cov_type, cov_kwds, use_t)
+        u = None if U is None else symmetric_argument(U, sample.names, "U")
+        options = cls(_METHODS[name], u, cov_type, use_t=use_t)
+        return options.with_cov(sample, cov_type, cov_kwds, use_t) if cov_kwds else options
 
     def with_cov(
         self, sample: Sample, cov_type: str, cov_kwds: Keywords | None, use_t: bool | None
