@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -100,6 +101,16 @@ def test_each_class_name_has_one_meaning():
     counts = Counter(node.name for node in definitions(ast.ClassDef))
     assert counts["Fit"] == 1
     assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_under_a_tenth_of_the_signatures_have_any():
+    functions = definitions(ast.FunctionDef)
+    loose = [node.name for node in functions if mentions_any(node.args, node.returns)]
+    assert len(loose) < len(functions) / 10
+
+
+def mentions_any(*nodes):
+    return any(re.search(r"\bAny\b", ast.unparse(node)) for node in nodes if node is not None)
 
 
 def test_importing_loads_no_extra():
