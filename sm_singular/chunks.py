@@ -1,8 +1,7 @@
 """`fit_chunks`: the fit of data that are read piece by piece."""
 
-from typing import Any
-
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
+from .core.arrays import State
 from .core.reduced import Reduced
 from .errors import RowsUnavailableError
 from .formulas import capture_scope
@@ -93,7 +92,7 @@ def fit_chunks(
         source = Partitions(chunks)
     scope = capture_scope(eval_env, 1)
     model = SingularGLS._of(stream(formula, source, scope, covariance, settings, drop_cols))
-    options: dict[str, Any] = {"U": U, "cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
+    options: State = {"U": U, "cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
     if constraints is None:
         return model.fit(method, **options)
     return model.fit_constrained(constraints, method=method, **options)

@@ -2,8 +2,8 @@
 
 ``np.log(x)`` can be computed on any rows apart from the rest, and ``x.cummax()`` cannot. Code that
 is made only of operations known to act on each row alone needs no test. Any other code, such as a
-user's function, is tested on the rows at hand: it is evaluated again with these rows in other
-company, and no row's value may change. So ``x.ffill()`` passes until a row has a gap.
+user's function, is tested on the rows at hand: it is evaluated again with these rows among
+others, and no row's value may change. So ``x.ffill()`` passes until a row has a gap.
 """
 
 import ast
@@ -119,7 +119,7 @@ def extreme_rows(column: pd.Series) -> dict[str, int]:
     return found
 
 
-def telling_rows(frame: pd.DataFrame) -> list[int]:
+def outer_rows(frame: pd.DataFrame) -> list[int]:
     """Return the positions of the `extreme_rows` of a frame's variables."""
     columns = (frame[name] for name in frame.columns[:_VARIABLES])
     return sorted({row for column in columns for row in extreme_rows(column).values()})
@@ -145,15 +145,14 @@ def _changes(
             if not _agree(joint[:, -len(frame) :], values):
                 return True
             frame, values = both, joint
-    outer = extreme_rows(pd.Series(values[-1])).values()
-    telling = sorted({*telling_rows(frame), *outer})
-    for row in telling:
+    outer = sorted({*outer_rows(frame), *extreme_rows(pd.Series(values[-1])).values()})
+    for row in outer:
         # The row is doubled, since some functions squeeze a single one to a scalar.
         alone = attempt(frame.take([row, row]))
         may_fail = alone is None and np.isnan(values[:, row]).any()
-        if not may_fail and not _agree(alone, values[:, [row, row]], values[:, telling]):
+        if not may_fail and not _agree(alone, values[:, [row, row]], values[:, outer]):
             return True
-    for rows, at, own in _rearranged(frame, telling):
+    for rows, at, own in _rearranged(frame, outer):
         # Code may refuse the rows that were made up, and that says nothing of the real ones.
         found = attempt(rows)
         if found is not None and not _agree(found[:, at], values[:, own]):
@@ -162,7 +161,7 @@ def _changes(
 
 
 def _rearranged(
-    frame: pd.DataFrame, telling: list[int]
+    frame: pd.DataFrame, outer: list[int]
 ) -> Iterator[tuple[pd.DataFrame, slice, Ints]]:
     """Yield frames, where the real rows stand in each, and which rows of `frame` those are."""
     for name in frame.columns[:_VARIABLES]:
@@ -170,7 +169,7 @@ def _rearranged(
         order = np.argsort(key)
         present = order[~np.isnan(key[order])]
         distinct = present[np.diff(key[present], prepend=np.nan) != 0]
-        sample = np.union1d(telling, distinct[:: len(distinct) // _VALUES + 1]).astype(np.intp)
+        sample = np.union1d(outer, distinct[:: len(distinct) // _VALUES + 1]).astype(np.intp)
         # Each row stands among copies of itself that have the variable at one of its extremes.
         # That moves every mean, quantile and neighbour, also within the row's own group.
         copies, real = np.repeat(sample, _COPIES), slice(_COPIES // 2, None, _COPIES)

@@ -4,21 +4,20 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..core.arrays import Flags, Floats, Ints
+from ..aliases import Data
+from ..core.arrays import Flags, Floats, Ints, State
 from ..core.limits import check_design
 from ..errors import warn
 from ..messages import listing, name_rows
-from . import editing, state
 from .dtypes import check_not_disguised, fetch, kind_of
-from .editing import match_columns, write_terms
+from .editing import find, find_columns, match_columns, new_terms, parse_additions, write_terms
 from .engines import current_engine, engine_for
-from .engines.base import Parsed
+from .engines.base import Computed, Parsed
 from .export import engine_spec
 from .expression import Call, Trainer
 from .factors import TermFactor, draft
@@ -33,6 +32,7 @@ from .matrix import (
     locate_levels,
     term_name,
 )
+from .state import load_factor, load_layout, save_factor, save_layout
 from .syntax import Spelling, quote
 from .variables import as_frame
 
@@ -47,29 +47,14 @@ _USE_A_COLUMN = (
 def learn(
     formula: str,
     frame: pd.DataFrame,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     drop_cols: Iterable[str] | None = None,
     trainer: Trainer = Call.train,
 ) -> tuple["Design", Encoded]:
-    """Learn a formula's levels and transforms from data, under statsmodels' current engine.
+    """Learn a formula's levels and transforms, and return the design and the encoded rows.
 
-    Parameters
-    ----------
-    formula : str
-    frame : DataFrame
-        From `gather`, or some of its rows.
-    scope : Mapping
-        Where functions and constants are looked up.
-    drop_cols : iterable of str, optional
-        Columns to leave out, without recoding the others.
-    trainer : callable, optional
-        Supplies what each stateful transform has learned; by default it learns from `frame`.
-
-    Returns
-    -------
-    design : Design
-    encoded : Encoded
-        The rows of `frame`, with the response.
+    `frame` comes from `gather`. `drop_cols` names columns to leave out without recoding the others.
+    `trainer` supplies the state of each stateful transform, by default from `frame`.
     """
     engine = current_engine()
     left, right = engine.parse_formula(formula)
@@ -91,7 +76,7 @@ def learn(
         for code, each in drafts.items()
     }
     layout = ColumnLayout(engine, terms, factors)
-    dropped = editing.find_columns(layout, names)
+    dropped = find_columns(layout, names)
     if dropped:
         layout = layout.without_columns(dropped)
         rows = rows._replace(values={code: rows.values[code] for code in layout.factors})
@@ -110,7 +95,7 @@ def learn(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The expression for a model's response and columns. It holds no rows, and never changes.
+    """How to make a model's response and columns from data. It is immutable.
 
     Designs come from `learn`, from `from_state`, and from each other.
     """
@@ -166,16 +151,11 @@ class Design:
         ]
 
     @property
-    def categorical(self) -> frozenset[str]:
-        """The codes of the factors that have levels."""
-        return frozenset(self._layout.levelled)
-
-    @property
     def levels(self) -> Mapping[str, Levels]:
         """The levels of each categorical factor, by its code."""
         return self._layout.levelled
 
-    def coding(self, name: str) -> tuple[list[Any], Floats]:
+    def coding(self, name: str) -> tuple[list[object], Floats]:
         """Return the levels of a categorical main effect, and each one's row of its columns."""
         levels, blocks = self._layout.levelled[name], self._layout.blocks[name,]
         parts = [levels.coding(b.subterm[0][1]).matrix[b.picks[0]] for b in blocks]
@@ -187,7 +167,7 @@ class Design:
         return bool(self._layout.levelled)
 
     @cached_property
-    def spec(self) -> Any:
+    def spec(self) -> Computed:
         """The right-hand side as a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
         return engine_spec(self._layout)
 
@@ -196,21 +176,12 @@ class Design:
         return [self._response, *self._layout.factors.values()]
 
     def encode(
-        self, frame: Any, response: bool = False, columns: Sequence[int] | None = None
+        self, frame: Data, response: bool = False, columns: Sequence[int] | None = None
     ) -> Encoded:
-        """Encode rows under what the design has learned.
+        """Encode rows with the levels and transforms of the fit.
 
-        Parameters
-        ----------
-        frame : DataFrame or mapping
-        response : bool
-            Whether to evaluate the response too.
-        columns : sequence of int, optional
-            The columns wanted. Only their factors are evaluated, and can make a row missing.
-
-        Returns
-        -------
-        Encoded
+        If some `columns` are asked for, only their factors are evaluated and can make a row
+        missing. Otherwise the rows are taken as new ones, and doubtful values get a warning.
         """
         layout, frame = self._layout, as_frame(frame)
         blocks = layout.all_blocks if columns is None else layout.select(columns)
@@ -226,18 +197,10 @@ class Design:
             rows = _without_left_out(layout, rows)
         return assemble(blocks, layout.levelled, rows)[0]
 
-    def with_rows(self, frame: Any) -> tuple["Design", Encoded]:
-        """Admit more rows. New levels add columns; stateful transforms keep what they learned.
+    def with_rows(self, frame: Data) -> tuple["Design", Encoded]:
+        """Return the design with more rows, and those rows encoded with their response.
 
-        Parameters
-        ----------
-        frame : DataFrame or mapping
-
-        Returns
-        -------
-        design : Design
-        encoded : Encoded
-            The new rows under the new design, with the response.
+        New levels add columns. Stateful transforms keep what they have learned.
         """
         _refuse_dependent(self.contextual, "added")
         old, frame = self._layout, as_frame(frame)
@@ -260,19 +223,10 @@ class Design:
         counts = {code: before[code] + added[code] for code in added}
         return replace(self, _layout=layout, _counts=counts), encoded
 
-    def without_rows(self, frame: Any, keep: Collection[str] = ()) -> "Design":
-        """Release rows of the fit. A level that nobody declared leaves with its last row.
+    def without_rows(self, frame: Data, keep: Collection[str] = ()) -> "Design":
+        """Return the design without some rows of the fit, none of which may be missing.
 
-        Parameters
-        ----------
-        frame : DataFrame or mapping
-            Rows that were counted, and so were not missing.
-        keep : collection of str
-            Columns that must not go; a level stays if one of them would go with it.
-
-        Returns
-        -------
-        Design
+        An undeclared level goes with its last row, unless one of the columns `keep` would go too.
         """
         old = self._layout
         if not old.levelled:
@@ -291,36 +245,17 @@ class Design:
             layout = layout.without_levels(code, emptied, keep)
         return replace(self, _layout=layout, _counts=_carry(counts, old, layout))
 
-    def with_terms(self, terms: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> "Design":
-        """Add terms, coded and ordered as in a fresh fit. Only new factors are evaluated.
+    def with_terms(self, terms: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> "Design":
+        """Add terms such as ``"z + C(g)"`` or ``"1"``, coded and ordered as in a fresh fit.
 
-        Parameters
-        ----------
-        terms : str
-            Such as ``"z + C(g)"``, or ``"1"`` for the intercept.
-        frame : DataFrame
-            All the current rows, with the variables from `gather_more`.
-        scope : Mapping
-
-        Returns
-        -------
-        Design
+        `frame` has all the current rows, with the variables from `gather_more`.
         """
-        return self._extended(editing.parse_additions(self._layout, terms), frame, scope, False)
+        return self._extended(parse_additions(self._layout, terms), frame, scope, False)
 
     def with_columns(self, names: Iterable[str], frame: pd.DataFrame) -> "Design":
-        """Add numeric columns, each as a term of its own.
+        """Add numeric columns of `frame`, which has all the current rows, each as a term.
 
-        Parameters
-        ----------
-        names : iterable of str
-            Any strings. A column keeps its name unless the design has another use for it.
-        frame : DataFrame
-            All the current rows, with these columns.
-
-        Returns
-        -------
-        Design
+        A column keeps its name, whatever it is, unless the design has another use for that name.
         """
         taken = {"1", term_name(()), *self._layout.names, *self._layout.factors, *self.terms}
         parsed: Parsed = []
@@ -337,18 +272,10 @@ class Design:
     def without(self, which: Iterable[str | int]) -> "Design":
         """Drop terms, which recodes the rest as a fresh fit would, or columns, which does not.
 
-        Parameters
-        ----------
-        which : iterable of str or int
-            Terms (``"x:g"``, ``"a + b"``, ``"Intercept"`` or ``"1"``), names of single columns,
-            or positions of single columns.
-
-        Returns
-        -------
-        Design
+        A term is given as in a formula, and a single column by its name or position.
         """
         layout = self._layout
-        terms, columns = editing.find(layout, [which] if isinstance(which, str) else which)
+        terms, columns = find(layout, [which] if isinstance(which, str) else which)
         columns.difference_update(*(layout.positions[term] for term in terms))
         if not terms and not columns:
             return self
@@ -360,52 +287,23 @@ class Design:
         return Design(self._response, layout, counts, None)
 
     def sources(self, old: "Design") -> list[int | None]:
-        """Find the columns that need not be computed again.
-
-        Parameters
-        ----------
-        old : Design
-            An earlier design in the same chain of changes.
-
-        Returns
-        -------
-        list of int or None
-            For each column, the column of `old` that has the same values on the rows common to
-            both, or None. No position occurs twice.
-        """
+        """Return for each column the position of an equal one in an earlier design, or None."""
         return match_columns(self._layout, old._layout)
 
-    def to_state(self) -> dict[str, Any]:
-        """Describe the design in builtins, datetimes and numpy arrays.
-
-        Returns
-        -------
-        dict
-            Modules and functions are recorded by name. One that has no importable name is
-            missed only by a later call that needs it, in another process.
-        """
+    def to_state(self) -> State:
+        """Return the design as plain data, in which modules and functions are names."""
         return {
             "version": _STATE_VERSION,
             "engine": self._layout.engine.key,
             "formula": self._written,
-            "response": state.save_factor(self._response),
-            "layout": state.save_layout(self._layout),
+            "response": save_factor(self._response),
+            "layout": save_layout(self._layout),
             "counts": {code: counts.tolist() for code, counts in self._counts.items()},
         }
 
     @classmethod
-    def from_state(cls, saved: Mapping[str, Any]) -> "Design":
-        """Rebuild a design.
-
-        Parameters
-        ----------
-        saved : dict
-            From `to_state`. Like a pickle it can run code, so it must come from a trusted source.
-
-        Returns
-        -------
-        Design
-        """
+    def from_state(cls, saved: State) -> "Design":
+        """Undo `to_state`. Like a pickle, the state can run code, and must be trusted."""
         if saved.get("version") not in (1, _STATE_VERSION):
             raise ValueError(
                 f"The design was saved in format {saved.get('version')!r}, but this version of "
@@ -413,8 +311,8 @@ class Design:
             )
         engine = engine_for(saved["engine"])
         return cls(
-            state.load_factor(saved["response"], engine),
-            state.load_layout(saved["layout"], engine),
+            load_factor(saved["response"], engine),
+            load_layout(saved["layout"], engine),
             {code: np.array(counts) for code, counts in saved["counts"].items()},
             saved["formula"],
         )
@@ -433,7 +331,7 @@ class Design:
         layout = replace(self._layout, factors=factors)
         return replace(self, _response=tested(self._response), _layout=layout)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Design.from_state, (self.to_state(),)
 
     def __repr__(self) -> str:
@@ -447,9 +345,9 @@ class Design:
         return [f.spelling.code for f, value in pairs if f.depends_on_other_rows(frame, value)]
 
     def _extended(
-        self, parsed: Parsed, frame: pd.DataFrame, scope: Mapping[str, Any], numeric: bool
+        self, parsed: Parsed, frame: pd.DataFrame, scope: Mapping[str, object], numeric: bool
     ) -> "Design":
-        terms, spellings = editing.new_terms(self._layout, parsed)
+        terms, spellings = new_terms(self._layout, parsed)
         values, factors = {}, {}
         for spelling in spellings:
             new = draft(self._layout.engine, spelling, frame, scope, numeric)

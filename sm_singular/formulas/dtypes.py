@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Label
 from ..core.arrays import Floats, Ints
 from ..messages import WRITTEN_NUMBER, least_numeric, listing, missing_column_hint, name_rows
 
@@ -52,7 +52,7 @@ def fetch(frame: pd.DataFrame, name: str) -> pd.Series:
     return column
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether a single value is a real number."""
     return isinstance(value, Real | Decimal | np.bool_)
 
@@ -103,7 +103,7 @@ def floats(column: pd.Series, name: str) -> Floats:
     return converted
 
 
-def not_numbers(column: pd.Series, name: str, wrong: Any) -> ValueError:
+def not_numbers(column: pd.Series, name: str, wrong: np.ndarray) -> ValueError:
     """The error for rows that should hold real numbers."""
     kind = kind_of(column)
     if kind == "complex":
@@ -122,7 +122,7 @@ def not_numbers(column: pd.Series, name: str, wrong: Any) -> ValueError:
     )
 
 
-def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
+def factorize(column: pd.Series) -> tuple[Ints, list[object]]:
     """The distinct values as Python objects, and each row's position among them, or -1."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes, column.dtype.categories.tolist()
@@ -136,12 +136,12 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
     return codes, values
 
 
-def plain_scalar(value: Any) -> Any:
+def plain_scalar(value: object) -> object:
     """A numpy number or string as the Python one, whose repr is fit for a column's name."""
     return value.item() if isinstance(value, np.generic) and value.dtype.kind in "fiubU" else value
 
 
-def check_not_disguised(name: str, index: pd.Index, codes: Ints, values: Sequence[Any]) -> None:
+def check_not_disguised(name: str, index: pd.Index, codes: Ints, values: Sequence[Label]) -> None:
     """Refuse text that would become a factor although it was surely meant as numbers."""
     text = [j for j, value in enumerate(values) if isinstance(value, str)]
     if text and any(is_number(value) for value in values):

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Any
 
 from ..messages import listing, suggestion
 from .engines.base import Parsed, Term
@@ -142,7 +141,7 @@ def match_columns(new: ColumnLayout, old: ColumnLayout) -> list[int | None]:
         for code, levels in new.levelled.items()
         if code in old.levelled
     }
-    candidates: dict[Any, list[int]] = {}
+    candidates: dict[object, list[int]] = {}
     for position, (signature, _) in enumerate(_signatures(old, shared)):
         candidates.setdefault(signature, []).append(position)
 
@@ -150,7 +149,7 @@ def match_columns(new: ColumnLayout, old: ColumnLayout) -> list[int | None]:
     found: list[int | None] = [None] * len(signatures)
     for by_name in (True, False):
         for position, (signature, is_zero) in enumerate(signatures):
-            # One level's column of zeros is not the heir of another's.
+            # Columns of zeros match only by name.
             if found[position] is not None or (is_zero and not by_name):
                 continue
             for source in candidates.get(signature, ()):
@@ -161,9 +160,9 @@ def match_columns(new: ColumnLayout, old: ColumnLayout) -> list[int | None]:
     return found
 
 
-def _signatures(layout: ColumnLayout, shared: dict[str, list[Any]]) -> list[tuple[Any, bool]]:
+def _signatures(layout: ColumnLayout, shared: dict[str, list[object]]) -> list[tuple[object, bool]]:
     """For each column, a key that only equal columns share, and whether it is surely zero."""
-    signatures: list[tuple[Any, bool]] = []
+    signatures: list[tuple[object, bool]] = []
     for block in layout.all_blocks:
         codings = {
             code: layout.levelled[code].on(shared.get(code, ()), reduced)
@@ -218,7 +217,7 @@ def _part(factor: TermFactor, reduced: bool, column: int) -> str:
     return addends[0] if len(addends) == 1 else f"({' + '.join(addends)})".replace(") + -", ") - ")
 
 
-def _indicator(factor: TermFactor, data: str, level: Any) -> str:
+def _indicator(factor: TermFactor, data: str, level: object) -> str:
     text = factor.expression.engine.literal(str(level))
     if isinstance(level, str):
         return f"({data} == {text})"

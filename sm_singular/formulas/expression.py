@@ -4,19 +4,19 @@ import builtins
 import copy
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags
+from ..core.arrays import Flags, Ints, State
 from ..messages import least_numeric, listing, missing_column_hint, name_rows
 from .dependence import is_elementwise
 from .dtypes import NUMERIC, fetch, floats, holds_numbers, kind_of
-from .engines.base import Engine
+from .engines.base import Computed, Engine, Transform
 from .syntax import CALL_HOOK, Spelling, compiled, references, whole_path
 from .variables import LABELLED, columns_of, reassemble, row_count
 
@@ -26,11 +26,11 @@ _LARGEST_EXACT_INTEGER = 2**53
 class Unavailable(NamedTuple):
     """Stands for a value that could not be restored, and lets it be saved again."""
 
-    packed: Any
+    packed: object
     reason: str
 
 
-def require(value: Any, name: str) -> Any:
+def require(value: Computed, name: str) -> Computed:
     """Return a restored value, or explain why there is none."""
     if isinstance(value, Unavailable):
         raise ValueError(
@@ -43,9 +43,9 @@ def require(value: Any, name: str) -> Any:
 class Wrapped(NamedTuple):
     """The arguments of ``C()``."""
 
-    data: Any
-    contrast: Any = None
-    levels: Any = None
+    data: Computed
+    contrast: object = None
+    levels: Iterable[object] | None = None
     spans_intercept: bool = True
 
 
@@ -57,18 +57,18 @@ class Call(NamedTuple):
 
     engine: Engine
     key: tuple[str, str]
-    function: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    function: Transform
+    args: tuple[Computed, ...]
+    kwargs: State
     by_row: tuple[bool, ...]
 
-    def train(self) -> dict[Any, Any]:
+    def train(self) -> State:
         """What the function learns from these rows."""
         return self.engine.train(self.function, self.args, self.kwargs)
 
 
 #: Supplies the state of a stateful call, or raises `NeedsAllRows`.
-Trainer: TypeAlias = Callable[[Call], dict[Any, Any]]
+Trainer: TypeAlias = Callable[[Call], State]
 
 
 class NeedsAllRows(Exception):
@@ -96,14 +96,14 @@ class Expression:
     spelling: Spelling
     variables: dict[str, tuple[str, ...]]
     kinds: dict[str, str]
-    categories: dict[str, tuple[list[Any], bool]]
-    constants: dict[str, Any]
-    states: dict[str, dict[Any, Any]] = field(default_factory=dict)
+    categories: dict[str, tuple[list[object], bool]]
+    constants: dict[str, object]
+    states: dict[str, State] = field(default_factory=dict)
     mode: str = "float"
 
     @classmethod
     def bind(
-        cls, engine: Engine, spelling: Spelling, frame: pd.DataFrame, scope: Mapping[str, Any]
+        cls, engine: Engine, spelling: Spelling, frame: pd.DataFrame, scope: Mapping[str, object]
     ) -> "Expression":
         """Look up each name in the frame, then the scope, then the built-in functions."""
         variables, constants = {}, {}
@@ -145,12 +145,14 @@ class Expression:
 
     def trained(
         self, frame: pd.DataFrame, mode: str, trainer: Trainer
-    ) -> tuple["Expression", Any, Flags | None]:
+    ) -> tuple["Expression", Computed, Flags | None]:
         """Learn from `frame` in this mode; returns the new expression and what `run` would."""
         expression = replace(self, mode=mode, states={})
         return expression, *expression.run(frame, trainer)
 
-    def run(self, frame: pd.DataFrame, trainer: Trainer | None = None) -> tuple[Any, Flags | None]:
+    def run(
+        self, frame: pd.DataFrame, trainer: Trainer | None = None
+    ) -> tuple[Computed, Flags | None]:
         """The factor's value, and flags for any missing rows that the value does not show."""
         if self.column is not None:
             return fetch(frame, self.column), None
@@ -197,7 +199,7 @@ class Expression:
             return pd.Series(values, column.index, dtype=object, name=name)
         elif kind not in NUMERIC:
             return column.copy()
-        numbers: Any = floats(column, name)
+        numbers: np.ndarray = floats(column, name)
         if kind == "boolean":
             absent = np.isnan(numbers)
             wrong = ~absent & (numbers != 0) & (numbers != 1)
@@ -218,7 +220,7 @@ class Expression:
 
 
 class _Hook:
-    """Stands between one run of a expression and the functions that it calls."""
+    """Makes the calls of one run of an expression, and handles ``C()`` and stateful functions."""
 
     def __init__(self, expression: Expression, rows: int, trainer: Trainer | None) -> None:
         self._recipe = expression
@@ -233,7 +235,9 @@ class _Hook:
         self._hidden.append((text, rows))
         self.missing = rows if self.missing is None else self.missing | rows
 
-    def __call__(self, text: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def __call__(
+        self, text: str, function: Transform, /, *args: Computed, **kwargs: Computed
+    ) -> object:
         engine, states = self._recipe.engine, self._recipe.states
         if function is engine.builtins["C"]:
             return _wrap(*args, **kwargs)
@@ -263,10 +267,10 @@ class _Hook:
             states[key] = self._trainer(Call(engine, name, function, complete, kwargs, by_row))
         return engine.apply(function, require(states[key], text), filled, kwargs)
 
-    def _has_rows(self, argument: Any) -> bool:
+    def _has_rows(self, argument: object) -> bool:
         return isinstance(argument, (np.ndarray, *LABELLED)) and row_count(argument) == self._rows
 
-    def _take(self, argument: Any, rows: Any) -> Any:
+    def _take(self, argument: Computed, rows: Ints) -> Computed:
         if not self._has_rows(argument):
             return argument
         taken = argument.take(rows, axis=0)
@@ -276,11 +280,11 @@ class _Hook:
 
 
 def _wrap(
-    data: Any,
-    contrast: Any = None,
-    levels: Any = None,
+    data: object,
+    contrast: object = None,
+    levels: Iterable[object] | None = None,
     *,
-    contrasts: Any = None,
+    contrasts: object = None,
     spans_intercept: bool = True,
 ) -> Wrapped:
     """``C()``, under either engine's names for its arguments."""
@@ -290,7 +294,7 @@ def _wrap(
     return Wrapped(inner.data, given[0] if given else None, levels, spans_intercept)
 
 
-def _snapshot(value: Any) -> Any:
+def _snapshot(value: object) -> object:
     """A copy of a constant that its owner could go on to change."""
     if callable(value):
         return value
@@ -301,7 +305,7 @@ def _snapshot(value: Any) -> Any:
         return value
 
 
-def _as_categorical(column: pd.Series, known: list[Any], ordered: bool) -> pd.Series:
+def _as_categorical(column: pd.Series, known: list[object], ordered: bool) -> pd.Series:
     """The column with the first categories in their first order, on which codes and `<` rest."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.tolist() == known:
         return column.cat.as_ordered() if ordered else column.copy()

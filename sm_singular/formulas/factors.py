@@ -4,19 +4,22 @@ import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from ..core.arrays import Flags, Floats
-from .dependence import depends_on_other_rows, telling_rows
+from .dependence import depends_on_other_rows, outer_rows
 from .dtypes import NUMERIC, check_not_disguised, factorize, floats, kind_of
-from .engines.base import Engine
+from .engines.base import Computed, Engine
 from .expression import Call, Expression, Trainer, Wrapped
 from .levels import Labels, Levels, plain_values
 from .syntax import Spelling
 from .variables import LABELLED
+
+_PATSY_FACTOR = type(patsy.builtins.C([]))
 
 
 class Numbers(NamedTuple):
@@ -30,11 +33,11 @@ class ValueColumns(NamedTuple):
     """The columns of a value, their keys (None for a vector), and code that picks each out."""
 
     columns: list[pd.Series]
-    keys: list[Any] | None
+    keys: list[object] | None
     pickers: list[str]
 
 
-def split(value: Any, index: pd.Index, code: str) -> ValueColumns:
+def split(value: Computed, index: pd.Index, code: str) -> ValueColumns:
     """Split a vector, matrix, table or dict of vectors into Series with the labels `index`."""
     if isinstance(value, pd.DataFrame):
         parts = [column for _, column in value.items()]
@@ -75,7 +78,7 @@ def to_labels(columns: list[pd.Series], code: str, hidden: Flags | None) -> Labe
     return Labels(codes, distinct, isinstance(columns[0].dtype, pd.CategoricalDtype), codes < 0)
 
 
-def _series(part: Any, index: pd.Index, code: str) -> pd.Series:
+def _series(part: Computed, index: pd.Index, code: str) -> pd.Series:
     if isinstance(part, pd.Series) and part.index is index:
         return part
     if np.shape(part) != (len(index),):
@@ -100,11 +103,11 @@ class TermFactor:
     Attributes
     ----------
     identity : str
-        Shared by factors that descend from one act of learning, and so agree on every row.
+        The same in all copies of a factor that was learned once, which agree on every row.
     names, pickers : tuple of str
         For a numeric factor, its columns and the code that selects each from its value.
     spare : int or None
-        The column that a numeric factor gives up to an intercept, if it spans one.
+        The column that is left out beside an intercept, if a numeric factor spans one.
     levels : Levels or None
         None for a numeric factor.
     is_rowwise : bool
@@ -180,10 +183,10 @@ class TermFactor:
         if self.depends_on_other_rows(frame, value):
             return replace(self, is_rowwise=False)
         own = frame[list(self.expression.kinds)]
-        rows = own.take(telling_rows(own))
+        rows = own.take(outer_rows(own))
         return replace(self, examples={name: plain_values(rows[name]) for name in rows})
 
-    def readable(self, frame: pd.DataFrame) -> Any:
+    def readable(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
         """The value as a labelled table of numbers, or as a Series of the levels themselves."""
         value = self.evaluate(frame)
         if isinstance(value, Numbers):
@@ -193,14 +196,14 @@ class TermFactor:
 
 
 class PendingFactor(NamedTuple):
-    """A factor whose levels wait until it is known which rows the other factors lose."""
+    """An evaluated factor whose levels are not set, since they depend on which rows are missing."""
 
     factor: TermFactor
     value: Numbers | Labels
     wrapped: Wrapped | None
 
     def finish(self, missing: Flags) -> TermFactor:
-        """Settle the levels, given all the missing rows."""
+        """Set the levels, given all the missing rows."""
         if isinstance(self.value, Numbers):
             return self.factor
         engine, code = self.factor.expression.engine, self.factor.spelling.code
@@ -212,7 +215,7 @@ def draft(
     engine: Engine,
     spelling: Spelling,
     frame: pd.DataFrame,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     numeric: bool = False,
     trainer: Trainer = Call.train,
 ) -> PendingFactor:
@@ -247,7 +250,7 @@ def draft(
 
 def _train(
     expression: Expression, frame: pd.DataFrame, trainer: Trainer
-) -> tuple[Expression, Any, Flags | None]:
+) -> tuple[Expression, Computed, Flags | None]:
     """Run a expression in the first of its modes that suits it."""
     if expression.column is not None:
         return expression, *expression.run(frame)
@@ -268,10 +271,10 @@ def _train(
 
 
 def _open(
-    expression: Expression, value: Any, index: pd.Index
-) -> tuple[ValueColumns, Wrapped | None, Any]:
+    expression: Expression, value: Computed, index: pd.Index
+) -> tuple[ValueColumns, Wrapped | None, object]:
     """The columns of a value, the ``C()`` around it if any, and the engine's notes on it."""
-    if type(value).__name__ == "_CategoricalBox":
+    if isinstance(value, _PATSY_FACTOR):
         # A user's function called patsy's C() itself.
         value = Wrapped(value.data, value.contrast, value.levels)
     wrapped = value if isinstance(value, Wrapped) else None

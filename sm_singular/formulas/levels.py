@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..core.limits import check_design
 from ..messages import listing, name_rows
 from .dtypes import is_number, plain_scalar
@@ -32,7 +32,7 @@ class Labels(NamedTuple):
     """A categorical factor; `codes` index `distinct`, and are -1 where there is no value."""
 
     codes: Ints
-    distinct: list[Any]
+    distinct: list[object]
     is_categorical: bool
     missing: Flags
 
@@ -58,11 +58,11 @@ class Levels:
 
     engine: Engine
     code: str
-    values: tuple[Any, ...]
+    values: tuple[object, ...]
     origin: str
     is_wrapped: bool
-    contrast: Any
-    left_out: tuple[Any, ...] = ()
+    contrast: object
+    left_out: tuple[object, ...] = ()
     codings: dict[bool, Coding] = field(default_factory=dict)
 
     @classmethod
@@ -91,7 +91,9 @@ class Levels:
 
     def _seen(self, labels: Labels, missing: Flags) -> "Levels":
         """Return the levels of the rows that are not `missing`, and any that the contrast needs."""
-        named, kept, left_out = self._named(), [], []
+        named = self._named()
+        kept: list[object] = []
+        left_out: list[object] = []
         counts = zip(
             labels.used(labels.missing).tolist(), labels.used(missing).tolist(), strict=True
         )
@@ -105,7 +107,7 @@ class Levels:
         return self._with(self.engine.sort_levels(kept + left_out))
 
     @cached_property
-    def positions(self) -> dict[Any, int]:
+    def positions(self) -> dict[object, int]:
         """The position of each level."""
         return {level: j for j, level in enumerate(self.values)}
 
@@ -184,7 +186,7 @@ class Levels:
             "and single columns were dropped from the design. Add the rows before dropping them."
         )
 
-    def without(self, emptied: Iterable[Any], keep_meaning: bool) -> "Levels":
+    def without(self, emptied: Iterable[object], keep_meaning: bool) -> "Levels":
         """The levels once the last rows of `emptied` are gone; `self` if all must stay."""
         if self.origin != "seen":
             return self
@@ -213,7 +215,7 @@ class Levels:
         if self._is_square:
             check_design(rows, count, f"The factor {self.code!r}, with its levels,", FEWER_COLUMNS)
 
-    def _with(self, values: Sequence[Any], origin: str | None = None) -> "Levels":
+    def _with(self, values: Sequence[object], origin: str | None = None) -> "Levels":
         return replace(self, values=tuple(values), origin=origin or self.origin, codings={})
 
     def _fits_contrast(self) -> bool:
@@ -239,7 +241,7 @@ class Levels:
         )
         return first == second
 
-    def on(self, levels: Sequence[Any], reduced: bool) -> Any:
+    def on(self, levels: Sequence[object], reduced: bool) -> Floats:
         """The coding matrix, for some of the levels; -0.0 is written 0.0, to compare as bytes."""
         return self.coding(reduced).matrix[:, [self.positions[level] for level in levels]] + 0.0
 
@@ -250,7 +252,7 @@ class Levels:
             return [int(v) if isinstance(v, float) and v.is_integer() else v for v in new]
         return [float(v) if types == {float} and type(v) is int else v for v in new]
 
-    def _type_mismatch(self, new: Sequence[Any]) -> str:
+    def _type_mismatch(self, new: Sequence[object]) -> str:
         """A sentence if a new level is of another type: '2001' must not join 2001 unnoticed."""
         known = {_family(level) for level in self.values}
         strange = sorted({_family(level) for level in new} - known)
@@ -259,7 +261,7 @@ class Levels:
         return f" It has {strange[0]} where the design had {min(known)}; convert the column."
 
 
-def _family(level: Any) -> str:
+def _family(level: object) -> str:
     if isinstance(level, str):
         return "text"
     return "numbers" if is_number(level) else f"{type(level).__name__} values"

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ import pandas as pd
 from ..core.arrays import Flags, Floats, Ints
 from ..core.limits import check_columns, check_entries
 from ..messages import listing
-from .engines.base import Engine, Subterm, Term
-from .factors import TermFactor
+from .engines.base import Computed, Engine, Subterm, Term
+from .factors import Numbers, TermFactor
 from .levels import FEWER_COLUMNS, Labels, Levels
 
 INTERCEPT = "Intercept"
@@ -121,7 +121,7 @@ class ColumnLayout:
         }
 
     @cached_property
-    def levelled(self) -> dict[str, Any]:
+    def levelled(self) -> dict[str, Levels]:
         """The `Levels` of each categorical factor."""
         return {code: f.levels for code, f in self.factors.items() if f.levels is not None}
 
@@ -129,7 +129,7 @@ class ColumnLayout:
         """Whether a factor is part of a pinned term."""
         return any(code in term for term in self.pinned)
 
-    def with_levels(self, levels: Mapping[str, Any]) -> "ColumnLayout":
+    def with_levels(self, levels: Mapping[str, Levels]) -> "ColumnLayout":
         """The layout with other `Levels` for some factors; `self` if they are the same."""
         changed = {
             code: replace(self.factors[code], levels=new)
@@ -139,7 +139,7 @@ class ColumnLayout:
         return replace(self, factors={**self.factors, **changed}) if changed else self
 
     def without_levels(
-        self, code: str, emptied: Sequence[Any], keep: Collection[str]
+        self, code: str, emptied: Sequence[object], keep: Collection[str]
     ) -> "ColumnLayout":
         """The layout less those `emptied` levels of a factor that the columns `keep` can spare."""
         if not emptied:
@@ -273,13 +273,15 @@ class Encoded(NamedTuple):
 class Evaluated(NamedTuple):
     """The `Numbers` or `Labels` of each factor, and of any response, on the same rows."""
 
-    values: Mapping[str, Any]
-    response: Any
+    values: Mapping[str, Computed]
+    response: Computed
     missing: Flags
     labels: pd.Index
 
 
-def collect(values: Mapping[str, Any], response: Any, labels: pd.Index) -> Evaluated:
+def collect(
+    values: Mapping[str, Numbers | Labels], response: Numbers | Labels | None, labels: pd.Index
+) -> Evaluated:
     """Put evaluated factors together; a row is missing if it is in any of them."""
     missing = np.zeros(len(labels), bool) if response is None else response.missing.copy()
     for value in values.values():

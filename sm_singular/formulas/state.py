@@ -13,13 +13,12 @@ import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import State
-from .engines.base import Coding, Engine
+from .engines.base import Coding, Computed, Engine
 from .expression import Expression, Unavailable
 from .factors import TermFactor
 from .levels import CONTRAST_MODULES, Levels
@@ -101,10 +100,10 @@ _SCALARS = (type(None), bool, int, float, complex, str, bytes, datetime.date, da
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
 # Values that cannot be saved are still found by a copy made in the same process.
-_ALIVE: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+_ALIVE: "weakref.WeakValueDictionary[str, object]" = weakref.WeakValueDictionary()
 
 
-def pack(value: Any) -> Any:
+def pack(value: object) -> object:
     """The value as builtins, datetimes and numpy arrays."""
     try:
         return _pack(value)
@@ -115,7 +114,7 @@ def pack(value: Any) -> Any:
         return ("unsaved", token)
 
 
-def unpack(packed: Any) -> Any:
+def unpack(packed: object) -> Computed:
     """Undo `pack`."""
     try:
         return _unpack(packed)
@@ -123,7 +122,7 @@ def unpack(packed: Any) -> Any:
         return Unavailable(packed, str(error))
 
 
-def _pack(value: Any) -> Any:
+def _pack(value: Computed) -> object:
     kind = type(value)
     if kind in _SCALARS or kind is datetime.datetime or isinstance(value, np.generic):
         return value
@@ -153,7 +152,7 @@ def _pack(value: Any) -> Any:
     return ("pickle", pickle.dumps(value))
 
 
-def _unpack(packed: Any) -> Any:
+def _unpack(packed: object) -> Computed:
     if not isinstance(packed, tuple):
         return packed.copy() if isinstance(packed, np.ndarray) else packed
     match packed:
@@ -183,13 +182,13 @@ def _unpack(packed: Any) -> Any:
     return _CONTAINERS[packed[0]](_unpack(item) for item in packed[1])
 
 
-def _follow(module: Any, path: str) -> Any:
+def _follow(module: object, path: str) -> object:
     for name in filter(None, path.split(".")):
         module = getattr(module, name)
     return module
 
 
-def _address(value: Any) -> tuple[str, str] | None:
+def _address(value: object) -> tuple[str, str] | None:
     """The module and the name under which a function or class can be imported, if any."""
     if not callable(value):
         return None

@@ -10,12 +10,12 @@ import sys
 from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
+from ..aliases import Data, Values
 from ..conversion import native
 from ..messages import listing, name_rows
 from .engines import current_engine, parse_terms_anyhow
@@ -25,18 +25,11 @@ LABELLED = (pd.Series, pd.DataFrame)
 _SEQUENCES = (list, tuple, range, pd.Index, pd.api.extensions.ExtensionArray)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     """Convert data for a formula to a DataFrame, without copying one that already is.
 
-    Parameters
-    ----------
-    data : DataFrame, Series, mapping, structured array, list of records or polars DataFrame
-        A mapping may hold 2-D arrays, and scalars, which are repeated. One that holds only
-        scalars is a single row. A Series is one column.
-
-    Returns
-    -------
-    DataFrame
+    A mapping may hold 2-D arrays, and scalars, which are repeated. One that holds only scalars is a
+    single row. A Series is one column.
     """
     if isinstance(data, pd.DataFrame):
         return native(data)
@@ -63,26 +56,26 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def has_labels(data: Any) -> bool:
+def has_labels(data: Data) -> bool:
     """Whether the rows of `data` carry labels of their own."""
     values = data.values() if isinstance(data, Mapping) else [data]
     return any(isinstance(value, LABELLED) for value in values)
 
 
-def row_count(value: Any) -> int | None:
+def row_count(value: Values) -> int | None:
     """The number of rows of a vector, matrix or table; None for anything else."""
     if isinstance(value, np.ndarray):
         return len(value) if value.ndim in (1, 2) else None
     return len(value) if isinstance(value, LABELLED + _SEQUENCES) else None
 
 
-def common_index(values: Iterable[Any], rows: int) -> pd.Index:
+def common_index(values: Iterable[Values], rows: int) -> pd.Index:
     """The labels of the first of `values` that has any, else the positions."""
     labelled = (value.index for value in values if isinstance(value, LABELLED))
     return native(next(labelled, pd.RangeIndex(rows)))
 
 
-def spread(name: str, value: Any, index: pd.Index) -> dict[str, Any]:
+def spread(name: str, value: Values, index: pd.Index) -> dict[str, Values]:
     """The columns that hold `value` in a frame with the labels `index`, as unlabelled arrays."""
     value = native(value)
     if isinstance(value, LABELLED):
@@ -113,7 +106,7 @@ def columns_of(name: str, frame: pd.DataFrame) -> tuple[str, ...]:
     )
 
 
-def reassemble(name: str, columns: Mapping[str, pd.Series]) -> Any:
+def reassemble(name: str, columns: Mapping[str, pd.Series]) -> Values:
     """Undo `spread`."""
     if name in columns:
         return columns[name]
@@ -123,14 +116,14 @@ def reassemble(name: str, columns: Mapping[str, pd.Series]) -> Any:
     return pd.DataFrame(keyed)
 
 
-def _key(text: str) -> Any:
+def _key(text: str) -> object:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
 
 
-def _aligned(name: str, value: Any, index: pd.Index) -> Any:
+def _aligned(name: str, value: Values, index: pd.Index) -> Values:
     if value.index.equals(index):
         return value
     mend = "Give it the data's index, or pass its values as an array to match by position."
@@ -144,11 +137,11 @@ def _aligned(name: str, value: Any, index: pd.Index) -> Any:
     return value.iloc[positions]
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[str, Values]) -> pd.DataFrame:
     counts = {name: row_count(value) for name, value in data.items()}
     rows = next((count for count in counts.values() if count is not None), 1)
     index = common_index(data.values(), rows)
-    columns: dict[str, Any] = {}
+    columns: dict[str, object] = {}
     for name, value in data.items():
         if counts[name] is None:
             value = [value[()] if isinstance(value, np.ndarray) else value] * len(index)
@@ -158,25 +151,16 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index)
 
 
-def capture_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
-    """Find the names that a formula can see, without copying them.
+def capture_scope(eval_env: object, depth: int) -> Mapping[str, object]:
+    """Return the names that a formula can see; the user's frame is `depth` above the caller's.
 
-    Parameters
-    ----------
-    eval_env : None, int, mapping or patsy.EvalEnvironment
-        As in statsmodels' ``from_formula``: None or 1 is the user's frame, 2 is its caller, and
-        -1 is no names at all. 0 also means the user's frame.
-    depth : int
-        How many frames the user's lies above the function that calls this one.
-
-    Returns
-    -------
-    Mapping
+    `eval_env` is as in statsmodels' ``from_formula``: None, 0 or 1 is the user's frame, 2 is its
+    caller, and -1 is no names at all. It may also be a mapping or an ``EvalEnvironment``.
     """
     if isinstance(eval_env, Mapping):
         return eval_env
     if isinstance(eval_env, EvalEnvironment):
-        return ChainMap(*eval_env._namespaces)
+        return eval_env.namespace
     level = 1 if eval_env is None else eval_env
     if not isinstance(level, Integral) or int(level) < -1:
         raise TypeError(
@@ -191,21 +175,11 @@ def capture_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
-def gather(formula: str, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
-    """Copy the data, together with the row-length variables that the formula takes from `scope`.
+def gather(formula: str, data: Data, scope: Mapping[str, object]) -> pd.DataFrame:
+    """Copy the data, and the variables in `scope` that have a value for each row, to one frame.
 
-    Parameters
-    ----------
-    formula : str
-    data : DataFrame, mapping, structured array or None
-    scope : Mapping
-        From `capture_scope`. A Series in it is matched to the rows by label.
-
-    Returns
-    -------
-    DataFrame
-        Shares no memory with the arguments. Its index is that of `data`, else that of the first
-        Series taken from `scope`, else the positions.
+    A Series in `scope` is matched to the rows by label. The index is that of `data`, else that of
+    the first such Series, else the positions.
     """
     response, terms = current_engine().parse_formula(formula)
     factors = [response, *(factor for term in terms for factor in term)]
@@ -226,29 +200,15 @@ def gather(formula: str, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
 def gather_more(
     terms: str,
     frame: pd.DataFrame,
-    data: Any,
-    scope: Mapping[str, Any],
+    data: Data,
+    scope: Mapping[str, object],
     *,
     used: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Copy the variables that `frame` needs in order to evaluate more terms.
+    """Return the columns to add to the model's `frame`, or to replace in it, for more terms.
 
-    Parameters
-    ----------
-    terms : str
-    frame : DataFrame
-        The model's rows.
-    data : DataFrame, mapping or None
-        Searched first; its rows are those of `frame`, in order.
-    scope : Mapping
-        Searched for names that are in neither.
-    used : collection of str
-        Columns of `frame` that `data` must not replace with other values.
-
-    Returns
-    -------
-    DataFrame
-        Only the columns to add to `frame` or to replace in it, with its index.
+    `data`, whose rows are those of `frame` in order, is searched first, and `scope` last. `data`
+    must not give other values to the columns that are already `used`.
     """
     factors = [factor for term in parse_terms_anyhow(terms) for factor in term]
     given = frame.iloc[:, :0] if data is None else as_frame(data)
@@ -274,14 +234,14 @@ def _check_same(name: str, old: pd.Series, new: pd.Series) -> None:
         )
 
 
-def _frame_of(variables: Mapping[str, Any], index: pd.Index) -> pd.DataFrame:
-    columns: dict[str, Any] = {}
+def _frame_of(variables: Mapping[str, object], index: pd.Index) -> pd.DataFrame:
+    columns: dict[str, Values] = {}
     for name, value in variables.items():
         columns.update(spread(name, value, index))
     return pd.DataFrame({name: array.copy() for name, array in columns.items()}, index=index)
 
 
-def _arrays(reference: Reference, scope: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _arrays(reference: Reference, scope: Mapping[str, object]) -> Iterator[tuple[str, Values]]:
     """The paths of a reference that lead to arrays, shortest first, with their values."""
     name = reference.root
     if name not in scope and all(part.isidentifier() for part in name.split(".")):
@@ -300,7 +260,7 @@ def _arrays(reference: Reference, scope: Mapping[str, Any]) -> Iterator[tuple[st
             yield path, value
 
 
-def _count_rows(response: Spelling, scope: Mapping[str, Any]) -> int:
+def _count_rows(response: Spelling, scope: Mapping[str, object]) -> int:
     for reference in references(response.python):
         arrays = list(_arrays(reference, scope))
         if arrays:
@@ -311,18 +271,18 @@ def _count_rows(response: Spelling, scope: Mapping[str, Any]) -> int:
     )
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: object) -> bool:
     return isinstance(value, pd.DataFrame) or (
         isinstance(value, np.ndarray) and value.dtype.names is not None
     )
 
 
 def _from_scope(
-    factors: list[Spelling], frames: list[pd.DataFrame], scope: Mapping[str, Any], labelled: bool
-) -> dict[str, Any]:
+    factors: list[Spelling], frames: list[pd.DataFrame], scope: Mapping[str, object], labelled: bool
+) -> dict[str, Values]:
     """The variables in `scope` that have a value for each row, by their paths."""
     rows = len(frames[0])
-    found: dict[str, Any] = {}
+    found: dict[str, Values] = {}
     for factor in factors:
         has_rows = False
         longer = []

@@ -141,7 +141,7 @@ def t_test_pairwise(
 
 def _main_effect(fit: Fit, design: Design, name: str) -> Term:
     terms = {term.name: term for term in term_list(fit)}
-    factors = [known for known in terms if known in design.categorical]
+    factors = [known for known in terms if known in design.levels]
     if name not in factors:
         raise UnknownLabelError(
             f"{name!r} is not a categorical main effect.{suggestion(name, factors)} The model "

@@ -1,26 +1,26 @@
 """A design learned from data that come in chunks.
 
-No chunk decides anything. Each is encoded in cells, and leaves a few of its rows as *kept_rows*:
-one for each level, and those with the extreme values of the variables in computed factors. The
-design is then learned from the kept_rows by the code that learns it in memory, so that its levels,
-their order and the names of its columns are those of a fit of all the rows.
+No chunk decides anything. Each is encoded in cells (see `dummies`), and a few of its rows are kept:
+one for each level, and those with gaps or extreme values in computed factors. The design is then
+learned from the kept rows by the code that learns it in memory, so that its levels, their order and
+the names of its columns are those of a fit of all the rows.
 """
 
 import operator
 import zlib
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats
+from ..core.arrays import Flags, Floats, Ints, State
 from ..formulas.dependence import extreme_rows
 from ..formulas.design import Design, learn
 from ..formulas.dtypes import fetch, is_number
-from ..formulas.engines import current_engine, engine_for
-from ..formulas.engines.base import Term
+from ..formulas.engines import current_engine
+from ..formulas.engines.base import Engine, Term
 from ..formulas.expression import Expression, NeedsAllRows
 from ..formulas.factors import PendingFactor, draft
 from ..formulas.levels import Labels, plain_values
@@ -44,16 +44,16 @@ class ParsedFormula:
     """A parsed formula, with the names from its scope and what earlier passes have found out."""
 
     formula: str
-    engine: str
+    engine: Engine
     response: Spelling
     terms: tuple[Term, ...]
     factors: Mapping[str, Spelling]
-    scope: Mapping[str, Any]
+    scope: Mapping[str, object]
     schema: Schema = field(default_factory=Schema)
-    learned: Mapping[Key, dict[Any, Any]] = field(default_factory=dict)
+    learned: Mapping[Key, State] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, formula: str, scope: Mapping[str, Any]) -> "ParsedFormula":
+    def of(cls, formula: str, scope: Mapping[str, object]) -> "ParsedFormula":
         """Parse a formula under statsmodels' current engine."""
         engine = current_engine()
         left, right = engine.parse_formula(formula)
@@ -61,12 +61,12 @@ class ParsedFormula:
         roots = {each.root for s in (left, *factors.values()) for each in references(s.python)}
         terms = tuple(tuple(spelling.code for spelling in term) for term in right)
         names = {root: scope[root] for root in roots if root in scope}
-        return cls(formula, engine.key, left, terms, factors, names)
+        return cls(formula, engine, left, terms, factors, names)
 
     def check_names(self, frame: pd.DataFrame) -> None:
         """Refuse a name that is neither a column of `frame` nor in the scope."""
         for spelling in (self.response, *self.factors.values()):
-            Expression.bind(engine_for(self.engine), spelling, frame, self.scope)
+            Expression.bind(self.engine, spelling, frame, self.scope)
 
     def variables(self, frame: pd.DataFrame) -> dict[Spelling, list[str]]:
         """Return the columns of `frame` that the response and each factor use."""
@@ -83,10 +83,10 @@ class ParsedFormula:
 class KeptRow(NamedTuple):
     """One row of the data; of two candidates, the one that is `better` by `score` is kept."""
 
-    score: Any
-    better: Any
-    label: Any
-    values: dict[str, Any]
+    score: object
+    better: Callable[..., bool]
+    label: str
+    values: dict[str, object]
 
 
 class EncodedChunk(NamedTuple):
@@ -109,7 +109,7 @@ class DesignSummary:
     ----------
     schema : Schema
     transforms : dict
-        Of the stateful calls that the parsed had no state for.
+        A summary for each stateful call whose state is not known yet.
     kept_rows : dict
     counts : dict
         For each factor and level, the number of rows that are not missing.
@@ -119,12 +119,12 @@ class DesignSummary:
 
     schema: Schema = field(default_factory=Schema)
     transforms: Mapping[Key, TransformSummary] = field(default_factory=dict)
-    kept_rows: Mapping[Any, KeptRow] = field(default_factory=dict)
-    counts: Mapping[tuple[str, Any], int] = field(default_factory=dict)
+    kept_rows: Mapping[Hashable, KeptRow] = field(default_factory=dict)
+    counts: Mapping[tuple[str, object], int] = field(default_factory=dict)
     forms: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict)
 
     def merged(self, other: "DesignSummary") -> "DesignSummary":
-        """Return the summary of both sets of chunks."""
+        """Merge the summaries of two sets of chunks."""
         return DesignSummary(
             self.schema.merged(other.schema),
             united(self.transforms, other.transforms, TransformSummary.merged),
@@ -139,7 +139,7 @@ class DesignSummary:
         return {key: summary for key, summary in self.transforms.items() if summary.need != NOTHING}
 
     def design(
-        self, parsed: ParsedFormula, cells: Sequence[Cell], drop_cols: Any = None
+        self, parsed: ParsedFormula, cells: Sequence[Cell], drop_cols: Iterable[str] | None = None
     ) -> tuple[Design, Floats]:
         """Return the design of all the rows, and the matrix that takes the cells to it."""
         rows = list(self.kept_rows.values())
@@ -157,10 +157,10 @@ class DesignSummary:
             layout = design._layout
             factors = {code: layout.factors[code] for code in layout.levelled}
             values = evaluate_factors(factors, None, frame)._replace(missing=encoded.missing)
-        _refuse_contextual(design.contextual + self._unsteady(design))
+        _refuse_contextual(design.contextual + self._varying_columns(design))
         located = locate_levels(layout.levelled, values)
         place = {key: i for i, key in enumerate(self.kept_rows)}
-        positions: dict[str, dict[Any, int]] = {code: {} for code in located}
+        positions: dict[str, dict[object, int]] = {code: {} for code in located}
         counts = {code: np.zeros(len(layout.levelled[code].values), np.intp) for code in located}
         for (code, level), count in self.counts.items():
             if code in located:
@@ -170,7 +170,7 @@ class DesignSummary:
                 counts[code][located[code][row]] += count
         return replace(design, _counts=counts), cell_coding(layout, cells, positions)
 
-    def _unsteady(self, design: Design) -> list[str]:
+    def _varying_columns(self, design: Design) -> list[str]:
         """Return the factors whose columns in some chunk were not those of the design."""
         for factor in design._all_factors:
             expression = factor.expression
@@ -186,7 +186,7 @@ class DesignSummary:
 
 
 def summarise_chunk(
-    parsed: ParsedFormula, frame: pd.DataFrame, name: Any
+    parsed: ParsedFormula, frame: pd.DataFrame, name: Callable[[Ints], list[str]]
 ) -> tuple[DesignSummary, EncodedChunk | None]:
     """Summarise a chunk that has rows, and encode it unless a transform has still to learn.
 
@@ -216,11 +216,12 @@ def summarise_chunk(
     rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
     missing, counts = rows.missing, {}
     cells, exog = encode_cells(parsed.terms, drafts, missing)
-    wanted = {("row",): (bool(missing.all()), operator.lt, int(np.argmin(missing)))}
+    wanted: dict[Hashable, _Wanted] = {}
+    wanted["row",] = bool(missing.all()), operator.lt, int(np.argmin(missing))
     for code, value in rows.values.items():
         if isinstance(value, Labels):
             for level, count, row in _levels(value, missing):
-                wanted["level", code, level] = not count, operator.lt, row  # type: ignore[index]
+                wanted["level", code, level] = not count, operator.lt, row
                 if count:
                     counts[code, level] = count
     for expression in (each.factor.expression for each in every):
@@ -242,17 +243,16 @@ def _draft(
     numeric: bool,
 ) -> PendingFactor | None:
     """Evaluate a factor on a chunk; None if a transform in it has still to learn."""
-    engine = engine_for(parsed.engine)
     try:
         try:
-            return draft(engine, spelling, frame, parsed.scope, numeric, trainer)
+            return draft(parsed.engine, spelling, frame, parsed.scope, numeric, trainer)
         except ValueError:
             # A column without a value was read as numbers, and may be text.
             empty = [c for c in parsed.variables(frame)[spelling] if is_empty(fetch(frame, c))]
             if not empty:
                 raise
             as_text = frame.astype(dict.fromkeys(empty, "string"))
-            return draft(engine, spelling, as_text, parsed.scope, numeric, trainer)
+            return draft(parsed.engine, spelling, as_text, parsed.scope, numeric, trainer)
     except NeedsAllRows:
         return None
 
@@ -272,7 +272,7 @@ def _refuse_contextual(codes: list[str]) -> None:
         )
 
 
-def _levels(labels: Labels, missing: Flags) -> Iterator[tuple[Any, int, int]]:
+def _levels(labels: Labels, missing: Flags) -> Iterator[tuple[object, int, int]]:
     """Yield each level that occurs, its count, and a row of it: a complete one if possible."""
     rows = np.full(len(labels.distinct) + 1, -1)
     rows[labels.codes] = np.arange(len(missing))
@@ -304,8 +304,11 @@ def _extremes(name: str, column: pd.Series, is_tested: bool) -> Iterator[tuple[H
 
 
 def _kept_rows(
-    frame: pd.DataFrame, columns: list[str], wanted: Mapping[Any, Any], name: Any
-) -> dict[Any, KeptRow]:
+    frame: pd.DataFrame,
+    columns: list[str],
+    wanted: Mapping[Hashable, _Wanted],
+    name: Callable[[Ints], list[str]],
+) -> dict[Hashable, KeptRow]:
     rows = np.array([row for _, _, row in wanted.values()])
     values = {column: plain_values(fetch(frame, column).take(rows)) for column in columns}
     return {

@@ -7,7 +7,7 @@ that the column would have had if the file had been read whole.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ _READINGS = {"float": "numbers", "integer": "numbers", "category": "text"}
 class Categories(NamedTuple):
     """The categories of a column, and whether all chunks `agree` on them."""
 
-    values: tuple[Any, ...]
+    values: tuple[object, ...]
     ordered: bool
     agree: bool = True
 
@@ -108,7 +108,7 @@ class Schema:
                 frame[name] = pd.Series(values, frame.index, values.dtype)
         return frame
 
-    def column(self, name: str, values: Sequence[Any]) -> pd.Series:
+    def column(self, name: str, values: Sequence[object]) -> pd.Series:
         """Return values from several chunks, with None for missing ones, in the common type."""
         kinds, reading = self.kinds[name] - {_EMPTY}, self.reading(name)
         if kinds == {"category"}:
@@ -132,19 +132,19 @@ def is_empty(column: pd.Series) -> bool:
     return pd.isna(column.array[0]) is True and bool(column.isna().all())
 
 
-def as_text(column: pd.Series) -> Any:
+def as_text(column: pd.Series) -> np.ndarray:
     """Return the values as objects, with numbers written as a file would most likely have them."""
     codes, distinct = factorize(column)
     return np.array([*map(_written, distinct), np.nan], object)[codes]
 
 
-def _written(value: Any) -> Any:
+def _written(value: object) -> object:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return str(value) if is_number(value) else value
 
 
-def _check_spelling(name: str, values: Iterable[Any]) -> None:
+def _check_spelling(name: str, values: Iterable[object]) -> None:
     """Refuse text such as "01", since the chunks that were read as numbers have lost it."""
     text = pd.Series([value for value in values if isinstance(value, str)], dtype=object)
     numbers = pd.to_numeric(text, errors="coerce")

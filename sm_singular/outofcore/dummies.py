@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,13 @@ from ..core.limits import check_columns, check_design, check_order
 from ..core.linalg import pivoted_triangle, solve_upper
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from ..formulas.design import Design
-from ..formulas.engines.base import Term
+from ..formulas.engines.base import Computed, Term
 from ..formulas.factors import PendingFactor, TermFactor
 from ..formulas.levels import FEWER_COLUMNS, Labels
 from ..formulas.matrix import ColumnLayout, SubtermColumns, term_name
 
 #: A term, and for each of its factors a level or the number of a column.
-Cell: TypeAlias = tuple[Term, tuple[Any, ...]]
+Cell: TypeAlias = tuple[Term, tuple[object, ...]]
 
 # In place of a column's number: the factor is left out, as one that spans the intercept may be.
 _NONE = -1
@@ -49,7 +49,7 @@ def encode_cells(
     cells: list[Cell] = []
     parts = []
     for term in terms:
-        values: list[Any] = [drafts[code].value for code in term]
+        values = [drafts[code].value for code in term]
         labelled = [value for value in values if isinstance(value, Labels)]
         which, combinations = _combinations(labelled, source)
         numeric = [
@@ -58,7 +58,9 @@ def encode_cells(
         choices = [_columns_of(each.factor) for each in numeric]
         check_cells(len(cells) + len(combinations) * math.prod(map(len, choices)), term)
         for picks in itertools.product(*choices):
-            chosen: list[Any] = [(each.value, j) for each, j in zip(numeric, picks, strict=True)]
+            chosen: list[tuple[Computed, int]] = [
+                (each.value, j) for each, j in zip(numeric, picks, strict=True)
+            ]
             parts.append((len(cells), which, [v.matrix[j] for v, j in chosen if j != _NONE]))
             for levels in combinations:
                 own = iter(picks), iter(levels)
@@ -86,7 +88,7 @@ def check_cells(count: int, last: Term) -> None:
 
 
 def cell_coding(
-    layout: ColumnLayout, cells: Sequence[Cell], positions: Mapping[str, Mapping[Any, int]]
+    layout: ColumnLayout, cells: Sequence[Cell], positions: Mapping[str, Mapping[object, int]]
 ) -> Floats:
     """Return the matrix that turns the cells into the layout's columns.
 
@@ -145,10 +147,12 @@ def _columns_of(factor: TermFactor) -> list[int]:
     return [*range(len(factor.names)), *[_NONE] * factor.spans_intercept]
 
 
-def _combinations(labelled: Sequence[Labels], rows: Any) -> tuple[Ints | None, list[Any]]:
+def _combinations(
+    labelled: Sequence[Labels], rows: Ints | slice
+) -> tuple[Ints | None, list[tuple[object, ...]]]:
     """Number the combinations of levels that occur; return each row's, and their levels."""
-    which: Any = None
-    combinations: list[Any] = [()]
+    which: Ints | None = None
+    combinations: list[tuple[object, ...]] = [()]
     for labels in labelled:
         codes, count = labels.codes[rows].astype(np.intp), len(labels.distinct)
         which, found = pd.factorize(codes if which is None else which * count + codes, sort=True)

@@ -1,13 +1,13 @@
 """Chunks that come from an iterable, reduced one after another."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sized
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pandas as pd
 
+from ..aliases import Data
 from ..messages import listing
 from .design import DesignSummary
 from .dtypes import Schema
@@ -24,7 +24,7 @@ _READ_TWICE = (
 class Chunks:
     """An iterable of frames, or a function that returns one."""
 
-    chunks: Any
+    chunks: Iterable[Data] | Callable[[], Iterable[Data]]
     progress: bool = False
     noun: str = "chunk"
 
@@ -56,7 +56,7 @@ class Chunks:
                     bar.update()
         return merge_parts(plan, *stack)
 
-    def _opened(self) -> Iterable[Any]:
+    def _opened(self) -> Iterable[Data]:
         chunks = self.chunks
         if callable(chunks) and not isinstance(chunks, Iterable):
             chunks = chunks()
@@ -69,7 +69,7 @@ class Chunks:
             )
         return chunks
 
-    def _bar(self, chunks: Any) -> Any:
+    def _bar(self, chunks: object) -> AbstractContextManager:
         if not self.progress:
             return nullcontext()
         try:

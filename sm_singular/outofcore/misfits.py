@@ -9,11 +9,10 @@ it. Those rows are kept. The others shrink to a triangle, which gives their mean
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, State
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, EXOG_ONES, ONES_ENDOG
 from ..core.linalg import column_norms, invert_upper, pivoted_triangle, positive, triangle
 from ..core.reduced import CANCELLED, EXACT
@@ -80,7 +79,7 @@ class Misfits:
         accepted = solve(reduced).misfit if len(rows) else 0.0
         return replace(cls.none(reduced.p), removed=rows, removed_count=count, accepted=accepted)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return the record as plain data."""
         keys = ("rows", "rest", "rest_count", "removed", "removed_count", "accepted")
         names = [str.__str__(name) for name in self.names]

@@ -2,11 +2,11 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data
 from ..core.limits import options
 from ..inputs.rows import Rows
 from .parts import Part, Plan, merge_parts, reduce_chunk
@@ -18,7 +18,7 @@ _FAN = 8
 _Limits = tuple[int, float | None]
 
 
-def is_dask_frame(data: Any) -> bool:
+def is_dask_frame(data: object) -> bool:
     """Say whether `data` is a Dask DataFrame, without importing Dask."""
     return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
 
@@ -27,17 +27,17 @@ def is_dask_frame(data: Any) -> bool:
 class Partitions:
     """A Dask DataFrame, computed by whichever scheduler is active."""
 
-    frame: Any
+    frame: Data
     noun: str = "partition"
 
     def read(self, plan: Plan) -> Part:
-        """Reduce all the partitions, and bring home only the merged part."""
+        """Reduce all the partitions, and fetch only the merged part."""
         from dask.delayed import delayed
 
         frame, rule = self._needed(plan), plan.rule
         partitions = frame.to_delayed()
         try:
-            starts: Any = [0] * len(partitions)
+            starts: list[int] | np.ndarray = [0] * len(partitions)
             if rule.is_shared and rule.group_column is None:
                 # Consecutive blocks depend on how many rows come before.
                 starts = np.cumsum([0, *_lengths(partitions)])
@@ -59,7 +59,7 @@ class Partitions:
             raise
         return part
 
-    def _needed(self, plan: Plan) -> Any:
+    def _needed(self, plan: Plan) -> Data:
         """Return the columns that the fit uses, so that Dask need not read the others."""
         # A misspelt name is refused here, where the right one can still be suggested.
         blank = pd.DataFrame(
@@ -74,7 +74,7 @@ class Partitions:
             used.add(column)
         return self.frame[[name for name in blank.columns if name in used]]
 
-    def _name_unreadable(self, partitions: list[Any]) -> None:
+    def _name_unreadable(self, partitions: list[Data]) -> None:
         """Find by bisection a partition that Dask cannot make, since its error does not say."""
         low, high = 0, len(partitions)
         while high - low > 1:
@@ -95,13 +95,13 @@ class _Sealed:
         self.plan = plan
 
 
-def _lengths(partitions: list[Any]) -> list[int]:
+def _lengths(partitions: list[Data]) -> list[int]:
     import dask
 
     return list(dask.compute(*map(dask.delayed(len), partitions)))
 
 
-def _reduce(shared: _Sealed, limit: _Limits, partition: Any, number: int, start: int) -> Part:
+def _reduce(shared: _Sealed, limit: _Limits, partition: Data, number: int, start: int) -> Part:
     # A worker process does not see a limit that the user has changed.
     options.max_dense_order, options.max_memory = limit
     return reduce_chunk(partition, shared.plan, number, start)

@@ -5,11 +5,12 @@ Both are pure functions of small objects, so that a loop or a scheduler can run 
 
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data
 from ..core.arrays import Floats, Ints
 from ..core.tolerances import EPS, EPS32
 from ..formulas import as_frame
@@ -33,7 +34,7 @@ _FEW_CELLS, _ROWS_PER_CELL = 64, 32
 
 @dataclass(frozen=True)
 class Plan:
-    """What every chunk is told. `rule` is V, and `noun` is what messages call a chunk."""
+    """The settings that all chunks share. `rule` is V, and `noun` is what messages call a chunk."""
 
     parsed: ParsedFormula
     rule: Covariance
@@ -57,7 +58,7 @@ class RawChunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """What is left of some adjacent chunks; by default, of none.
+    """Some adjacent chunks, reduced; by default, none.
 
     Attributes
     ----------
@@ -98,7 +99,7 @@ class Part:
         return self.totals.recoded(coding), held
 
 
-def reduce_chunk(chunk: Any, plan: Plan, number: int, start: int, may_wait: bool = True) -> Part:
+def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: bool = True) -> Part:
     """Reduce the chunk of this number, which `start` rows precede."""
     with naming_chunk(plan.noun, number):
         frame = as_frame(chunk)

@@ -1,13 +1,12 @@
-"""The numbers that stand for some rows once these are gone."""
+"""The reduced model of some rows, with what its checks need once the rows are gone."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, State
 from ..core.linalg import column_norms
 from ..core.reduced import TOTAL, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
@@ -24,7 +23,7 @@ from .places import rows_at
 
 @dataclass(frozen=True, eq=False)
 class ReducedRows:
-    """Uncorrelated sets of rows, reduced.
+    """Sets of rows that are uncorrelated with each other, reduced and merged.
 
     Attributes
     ----------
@@ -74,7 +73,7 @@ class ReducedRows:
         closed = None if sample.streamed is None else index_from(sample.streamed["closed"])
         return cls(sample.reduced, Misfits.of_sample(sample), closed)
 
-    def fields(self) -> Mapping[str, Any]:
+    def fields(self) -> State:
         """Return the fields of a `Sample` that hold the totals, as they are saved."""
         streamed = {"misfits": self.misfits.to_state(), "closed": index_state(self.closed)}
         return {"reduced": self.reduced, "streamed": streamed}

@@ -1,8 +1,8 @@
 """From a source of chunks to a sample, in as many passes as the formula needs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -32,14 +32,14 @@ class Source(Protocol):
 def stream(
     formula: str,
     source: Source,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     covariance: Covariance,
     settings: Settings,
-    drop_cols: Any = None,
+    drop_cols: Iterable[str] | None = None,
 ) -> Sample:
     """Return the sample, without rows, of a formula on all the chunks of a source."""
     plan = Plan(ParsedFormula.of(formula, scope), _rule(covariance), settings, source.noun)
-    plan, part = _settled(source, plan)
+    plan, part = _read_until_learned(source, plan)
     require_rows(part.given, "The data are empty")
     _require_complete(part, plan)
     assert part.totals is not None
@@ -78,7 +78,7 @@ def _rule(covariance: Covariance) -> Covariance:
     return rule
 
 
-def _settled(source: Source, plan: Plan) -> tuple[Plan, Part]:
+def _read_until_learned(source: Source, plan: Plan) -> tuple[Plan, Part]:
     """Read the data until their types are known and every transform has learned."""
     part = source.read(plan)
     while True:

@@ -4,16 +4,16 @@ Centring and scaling need moments, and a spline with given knots needs the range
 transform is handed the whole of its argument, which is kept for that at eight bytes a number.
 """
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Floats, State
 from ..core.reduced import Moments
-from ..formulas.engines import engine_for
+from ..formulas.engines.base import Computed
 from ..formulas.expression import Call, NeedsAllRows
 from ..formulas.variables import LABELLED
 
@@ -27,12 +27,12 @@ _SPLINES = ("bs", "cr", "cs", "cc")
 
 @dataclass(frozen=True, eq=False)
 class TransformSummary:
-    """One stateful call, with what some chunks say to it.
+    """One call of a stateful transform, with the statistics of some chunks that it needs.
 
     Attributes
     ----------
     call : Call
-        With its engine's key for the engine, and with no rows left in its arguments.
+        With no rows left in its arguments.
     name : str
         The function's name if it is the engine's own.
     need : {"nothing", "moments", "range", "rows"}
@@ -41,10 +41,10 @@ class TransformSummary:
         while no row has had a value.
     """
 
-    call: Any
+    call: Call
     name: str
     need: str
-    statistics: tuple[Any, ...]
+    statistics: tuple[Computed, ...]
 
     @classmethod
     def of(cls, call: Call) -> "TransformSummary":
@@ -55,7 +55,7 @@ class TransformSummary:
             call = call._replace(by_row=(True, *[False] * (len(call.args) - 1)))
         need = _need(name, _settings(call)) if name else ROWS
         data = [arg for arg, flag in zip(call.args, call.by_row, strict=True) if flag]
-        statistics: tuple[Any, ...] = ()
+        statistics: tuple[Computed, ...] = ()
         # A chunk in which no row has a value arrives with its NaN.
         if data and not any(np.asarray(pd.isna(arg)).any() for arg in data):
             if need == MOMENTS:
@@ -69,11 +69,10 @@ class TransformSummary:
             np.empty((0, *np.shape(arg)[1:])) if flag else arg
             for arg, flag in zip(call.args, call.by_row, strict=True)
         )
-        bare: Any = call._replace(engine=call.engine.key, args=args)  # type: ignore[arg-type]
-        return cls(bare, name, need, statistics)
+        return cls(call._replace(args=args), name, need, statistics)
 
     def merged(self, other: "TransformSummary") -> "TransformSummary":
-        """Return the summary of both sets of chunks."""
+        """Merge two chunks' statistics for this transform."""
         if not _same((self.call.args, self.call.kwargs), (other.call.args, other.call.kwargs)):
             raise ValueError(
                 f"The settings of {self.call.key[1]} differ from chunk to chunk, so they depend "
@@ -87,9 +86,9 @@ class TransformSummary:
             statistics = tuple(map(Moments.merge, self.statistics, other.statistics))
         return replace(self, statistics=statistics)
 
-    def state(self) -> dict[Any, Any]:
+    def state(self) -> State:
         """Return what the function would learn from all the rows at once."""
-        call = self.call._replace(engine=engine_for(self.call.engine))
+        call = self.call
         if not self.statistics:
             raise ValueError(f"There are no rows from which {call.key[1]} could learn.")
         if self.need == MOMENTS:
@@ -111,10 +110,10 @@ class TransformSummary:
 class ChunkTrainer:
     """A `Trainer` that returns what is `learned`, and summarises the other calls."""
 
-    learned: Mapping[Key, dict[Any, Any]]
+    learned: Mapping[Key, State]
     transforms: dict[Key, TransformSummary] = field(default_factory=dict)
 
-    def __call__(self, call: Call) -> dict[Any, Any]:
+    def __call__(self, call: Call) -> State:
         if call.key in self.learned:
             return self.learned[call.key]
         self.transforms[call.key] = summary = TransformSummary.of(call)
@@ -123,16 +122,14 @@ class ChunkTrainer:
         return call.train()
 
 
-def _settings(call: Call) -> dict[str, Any]:
+def _settings(call: Call) -> State:
     """Return the arguments of one of the engine's own functions by name, with the defaults."""
-    maker = getattr(call.function, "__patsy_stateful_transform__", None)
-    signature = inspect.signature(call.function if maker is None else maker().transform)
-    bound = signature.bind(*call.args, **call.kwargs)
+    bound = call.engine.signature(call.function).bind(*call.args, **call.kwargs)
     bound.apply_defaults()
     return bound.arguments
 
 
-def _need(name: str, settings: Mapping[str, Any]) -> str:
+def _need(name: str, settings: State) -> str:
     if name == "poly":
         return NOTHING if settings["raw"] else ROWS
     if name in _SCALINGS:
@@ -143,12 +140,16 @@ def _need(name: str, settings: Mapping[str, Any]) -> str:
     return RANGE if unbounded else NOTHING
 
 
-def _scaling(call: Call, name: str, counts: Any, means: Any, squares: Any) -> dict[Any, Any]:
-    """Write moments as the state of `center`, `scale` or `standardize`."""
+def _scaling(call: Call, name: str, counts: Floats, means: Floats, squares: Floats) -> State:
+    """Write moments as the state of `center`, `scale` or `standardize`.
+
+    The keys are the engines' own. Neither takes moments, and rows made up to have these would lose
+    the digits of a small spread beside a large mean. test_chunk_fits.py fails if the keys change.
+    """
     n = int(counts[0])
     if call.engine.key == "patsy":
         if name == "center":
-            return {"_sum": means.astype(np.longdouble) * n, "_count": n}
+            return call._replace(args=(means[None],)).train()
         return {"current_n": n, "current_mean": means, "current_M2": squares}
     if call.args[0].ndim == 1:
         means, squares = means[0], squares[0]
@@ -162,17 +163,17 @@ def _scaling(call: Call, name: str, counts: Any, means: Any, squares: Any) -> di
     return {"ddof": ddof, "center": centre, "scale": None if scale is False else scale}
 
 
-def _unlabelled(data: Any) -> Any:
+def _unlabelled(data: Computed) -> Computed:
     return data.reset_index(drop=True).copy() if isinstance(data, LABELLED) else np.array(data)
 
 
-def _stacked(pieces: Any) -> Any:
+def _stacked(pieces: tuple[Computed, ...]) -> Computed:
     if isinstance(pieces[0], LABELLED):
         return pd.concat(pieces, ignore_index=True)
     return np.concatenate(pieces)
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: Computed, b: Computed) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return _same(list(a.items()), list(b.items()))
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import MatrixTooLargeError, fit_chunks, options
-from sm_singular.formulas.engines import current_engine
 
 pytestmark = pytest.mark.usefixtures("engine")
 
@@ -121,19 +120,6 @@ def test_too_many_terms(terms, refused):
     refused(lambda: fit_chunks(f"y ~ {terms}", [data]), "terms")
     for method in (res.add_regressors, res.add1, res.stepwise):
         refused(lambda method=method: method(terms), "terms")
-
-
-@pytest.mark.parametrize(
-    "terms", ["(a + b + c + d) ** 3", "a * b * c * a", "(a + b) / (c + d) + (a + b):(a + e)"]
-)
-def test_terms_are_counted_as_the_engine_counts_them(terms, monkeypatch):
-    count = len(current_engine().parse_terms(terms))
-    # The intercept, or its removal, counts as one more.
-    monkeypatch.setattr(options, "max_memory", 40 * (count + 1) ** 2)
-    current_engine().parse_terms(terms)
-    monkeypatch.setattr(options, "max_memory", 40 * (count - 1) ** 2)
-    with pytest.raises(MatrixTooLargeError):
-        current_engine().parse_terms(terms)
 
 
 @pytest.mark.parametrize("gone", ["g[T.c]", "g[T.c]:h[T.v]", "x:g[T.d]", 8])

@@ -1,10 +1,11 @@
 """What patsy and formulaic each decide: syntax, coding, names and stateful transforms."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, State
 from ...core.limits import MatrixTooLargeError
 from ..syntax import Spelling
 
@@ -13,6 +14,9 @@ Term: TypeAlias = tuple[str, ...]
 #: Factors whose columns are multiplied, each with whether it gives one up to the intercept.
 Subterm: TypeAlias = tuple[tuple[str, bool], ...]
 Parsed: TypeAlias = list[tuple[Spelling, ...]]
+#: Whatever a formula's code or its engine makes, of which the type is not known beforehand.
+Computed: TypeAlias = Any
+Transform: TypeAlias = Callable[..., Computed]
 
 
 class Coding(NamedTuple):
@@ -28,7 +32,7 @@ class Engine(ABC):
     #: Identifies the engine in a saved design.
     key: str
     #: The functions that every formula can call.
-    builtins: Mapping[str, Any]
+    builtins: Mapping[str, Computed]
     #: Whether a boolean regressor is a factor with the levels False and True.
     booleans_are_levels: bool
 
@@ -78,11 +82,11 @@ class Engine(ABC):
         """Return Python code with its quoted names in a form that the parser can read."""
         return python
 
-    def unwrap(self, value: Any) -> tuple[Any, Any]:
+    def unwrap(self, value: Computed) -> tuple[Computed, Computed]:
         """Split a factor's value from the engine's notes about it."""
         return value, None
 
-    def spare_column(self, keys: Sequence[Any] | None, notes: Any) -> int | None:
+    def spare_column(self, keys: Sequence[object] | None, notes: Computed) -> int | None:
         """The column that a numeric factor gives up to an intercept, if it spans one."""
         return None
 
@@ -95,27 +99,33 @@ class Engine(ABC):
         """Code ordered terms without redundancy, given the factors that span an intercept."""
 
     @abstractmethod
-    def sort_levels(self, levels: Sequence[Any]) -> list[Any]:
+    def sort_levels(self, levels: Sequence[object]) -> list[object]:
         """Order levels that nobody declared."""
 
     @abstractmethod
-    def coding(self, code: str, levels: Sequence[Any], contrast: Any, reduced: bool) -> Coding:
+    def coding(
+        self, code: str, levels: Sequence[object], contrast: object, reduced: bool
+    ) -> Coding:
         """Apply a contrast, or the default one if it is None, to the levels."""
 
     @abstractmethod
-    def numeric_names(self, code: str, keys: Sequence[Any] | None, notes: Any) -> list[str]:
+    def numeric_names(self, code: str, keys: Sequence[object] | None, notes: Computed) -> list[str]:
         """Name the columns of a numeric factor; `keys` is None for a vector."""
 
     @abstractmethod
-    def is_stateful(self, function: Any) -> bool:
+    def is_stateful(self, function: object) -> bool:
         """Whether the function learns from the data, as ``center`` does."""
 
+    def signature(self, function: Transform) -> inspect.Signature:
+        """The parameters of a stateful function."""
+        return inspect.signature(function)
+
     @abstractmethod
-    def train(self, function: Callable[..., Any], args: Any, kwargs: Any) -> dict[Any, Any]:
+    def train(self, function: Transform, args: Sequence[object], kwargs: State) -> State:
         """Let a stateful function learn, and return what it learned."""
 
     @abstractmethod
     def apply(
-        self, function: Callable[..., Any], state: dict[Any, Any], args: Any, kwargs: Any
-    ) -> Any:
+        self, function: Transform, state: State, args: Sequence[object], kwargs: State
+    ) -> Computed:
         """Call a stateful function with what it learned, leaving `state` as it is."""

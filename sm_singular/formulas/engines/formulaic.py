@@ -1,20 +1,25 @@
-"""formulaic as an engine."""
+"""formulaic as an engine.
+
+`subterms` asks the materializer's private method, since the public route needs data and builds the
+whole matrix. tests/formulas/test_engine_internals.py fails if that method changes.
+"""
 
 import ast
 import re
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers import PandasMaterializer
 from formulaic.materializers.types import EvaluatedFactor, FactorValues
+from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser import types as parsed
 from formulaic.transforms import TRANSFORMS, contrasts
 
+from ...core.arrays import State
 from ..syntax import Spelling, is_call, normalise, quote
-from .base import Coding, Engine, Parsed, Subterm, Term
+from .base import Coding, Computed, Engine, Parsed, Subterm, Term, Transform
 from .expansion import check_expansion
 
 _STRING = r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
@@ -38,13 +43,13 @@ class FormulaicEngine(Engine):
         parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
         if re.search("[*:^]", formula):
             check_expansion(parser.get_ast(formula), _read_node, True)
-        sides: Any = parser.get_terms(formula)
+        sides = parser.get_terms(formula)
         if hasattr(sides, "lhs"):
             return self._spell(sides.lhs), self._spell(sides.rhs)
         return [], self._spell(sides.root)
 
-    def _spell(self, terms: Any) -> Parsed:
-        arrange: Any = sorted if self._ordering == "sort" else list
+    def _spell(self, terms: Iterable[parsed.Term]) -> Parsed:
+        arrange: Callable[..., list[parsed.Factor]] = sorted if self._ordering == "sort" else list
         return [
             () if term.factors == (ONE,) else tuple(_spelling(f) for f in arrange(term.factors))
             for term in terms
@@ -70,17 +75,19 @@ class FormulaicEngine(Engine):
             for _, scoped in materializer._get_scoped_terms(keys)
         ]
 
-    def sort_levels(self, levels: Sequence[Any]) -> list[Any]:
+    def sort_levels(self, levels: Sequence[object]) -> list[object]:
         order = pd.Categorical(pd.Series(levels, dtype=object)).codes
         return [levels[j] for j in np.argsort(order)]
 
-    def coding(self, code: str, levels: Sequence[Any], contrast: Any, reduced: bool) -> Coding:
+    def coding(
+        self, code: str, levels: Sequence[object], contrast: object, reduced: bool
+    ) -> Coding:
         if reduced and len(levels) == 1:
             return Coding((), np.empty((0, 1)))
-        contrast = as_contrast(contrast)
-        table = contrast.get_coding_matrix(list(levels), reduced_rank=reduced)
-        template = contrast.get_factor_format(levels, reduced_rank=reduced)
-        fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
+        own = as_contrast(contrast)
+        table = own.get_coding_matrix(list(levels), reduced_rank=reduced)
+        template = own.get_factor_format(levels, reduced_rank=reduced)
+        fields = own.get_coding_column_names(list(levels), reduced_rank=reduced)
         names = tuple(template.format(name=code, field=field) for field in fields)
         return Coding(names, table.to_numpy(float).T)
 
@@ -97,7 +104,7 @@ class FormulaicEngine(Engine):
 
         return _QUOTED_NAME.sub(readable, python)
 
-    def unwrap(self, value: Any) -> tuple[Any, Any]:
+    def unwrap(self, value: Computed) -> tuple[Computed, object]:
         if not isinstance(value, FactorValues):
             return value, None
         notes = value.__formulaic_metadata__
@@ -105,29 +112,33 @@ class FormulaicEngine(Engine):
             raise ValueError("transforms with an encoder of their own are not supported; use C()")
         return value.__wrapped__, notes
 
-    def spare_column(self, keys: Sequence[Any] | None, notes: Any) -> int | None:
+    def spare_column(
+        self, keys: Sequence[object] | None, notes: FactorValuesMetadata | None
+    ) -> int | None:
         if keys is None or notes is None or not notes.spans_intercept:
             return None
         return list(notes.column_names or keys).index(notes.drop_field)
 
-    def numeric_names(self, code: str, keys: Sequence[Any] | None, notes: Any) -> list[str]:
+    def numeric_names(
+        self, code: str, keys: Sequence[object] | None, notes: FactorValuesMetadata | None
+    ) -> list[str]:
         if keys is None:
             return [code]
         if notes is None:
             return [f"{code}[{key}]" for key in keys]
         return [notes.format.format(name=code, field=key) for key in notes.column_names or keys]
 
-    def is_stateful(self, function: Any) -> bool:
+    def is_stateful(self, function: object) -> bool:
         return getattr(function, "__is_stateful_transform__", False)
 
-    def train(self, function: Callable[..., Any], args: Any, kwargs: Any) -> dict[Any, Any]:
-        state: dict[Any, Any] = {}
+    def train(self, function: Transform, args: Sequence[object], kwargs: State) -> State:
+        state: State = {}
         function(*args, _state=state, **kwargs)
         return state
 
     def apply(
-        self, function: Callable[..., Any], state: dict[Any, Any], args: Any, kwargs: Any
-    ) -> Any:
+        self, function: Transform, state: State, args: Sequence[object], kwargs: State
+    ) -> Computed:
         return function(*args, _state=dict(state), **kwargs)
 
 
@@ -137,7 +148,7 @@ def _read_node(node: object) -> tuple[str, Sequence[object]]:
     return str(node), ()
 
 
-def _spelling(factor: Any) -> Spelling:
+def _spelling(factor: parsed.Factor) -> Spelling:
     code = factor.expr
     if factor.eval_method.value == "literal" or code == "1":
         raise ValueError(f"the number {code} cannot be a factor; put the arithmetic in I().")
@@ -147,7 +158,7 @@ def _spelling(factor: Any) -> Spelling:
     return Spelling(code, code if is_call(python) else f"{{{code}}}", python)
 
 
-def as_contrast(given: Any) -> Any:
+def as_contrast(given: Computed) -> contrasts.Contrasts:
     """Return what was given to ``C()`` as one of formulaic's contrasts."""
     if given is None:
         return contrasts.TreatmentContrasts()

@@ -1,7 +1,12 @@
-"""patsy as an engine."""
+"""patsy as an engine.
 
+Two undocumented parts are used: the parse tree, since the public parser expands a formula before
+its size can be known, and `pick_contrasts_for_term`, since the public builder needs data and makes
+every contrast matrix. tests/formulas/test_engine_internals.py fails if either changes.
+"""
+
+import inspect
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import patsy
 import patsy.builtins
@@ -10,9 +15,12 @@ from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 from patsy.util import SortAnythingKey
 
+from ...core.arrays import State
 from ..syntax import Spelling, normalise
-from .base import Coding, Engine, Parsed, Subterm, Term
+from .base import Coding, Computed, Engine, Parsed, Subterm, Term
 from .expansion import check_expansion
+
+_BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
 class PatsyEngine(Engine):
@@ -20,9 +28,7 @@ class PatsyEngine(Engine):
 
     key = "patsy"
     booleans_are_levels = True
-
-    def __init__(self) -> None:
-        self.builtins = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    builtins = _BUILTINS
 
     def parse(self, formula: str) -> tuple[Parsed, Parsed]:
         tree = parse_formula(formula)
@@ -35,7 +41,7 @@ class PatsyEngine(Engine):
         return left, right
 
     def subterms(self, terms: Sequence[Term], spanning: Collection[str]) -> list[list[Subterm]]:
-        covered: dict[frozenset[str], set[Any]] = {}
+        covered: dict[frozenset[str], set[object]] = {}
         coded = []
         for term in terms:
             numeric = frozenset(term).difference(spanning)
@@ -50,28 +56,35 @@ class PatsyEngine(Engine):
             )
         return coded
 
-    def sort_levels(self, levels: Sequence[Any]) -> list[Any]:
+    def sort_levels(self, levels: Sequence[object]) -> list[object]:
         return sorted(levels, key=SortAnythingKey)
 
-    def coding(self, code: str, levels: Sequence[Any], contrast: Any, reduced: bool) -> Coding:
+    def coding(
+        self, code: str, levels: Sequence[object], contrast: object, reduced: bool
+    ) -> Coding:
         coded = code_contrast_matrix(not reduced, tuple(levels), contrast, default=patsy.Treatment)
         return Coding(tuple(code + suffix for suffix in coded.column_suffixes), coded.matrix.T)
 
-    def numeric_names(self, code: str, keys: Sequence[Any] | None, notes: Any) -> list[str]:
+    def numeric_names(self, code: str, keys: Sequence[object] | None, notes: object) -> list[str]:
         if keys is None or len(keys) == 1:
             return [code]
         return [f"{code}[{j}]" for j in range(len(keys))]
 
-    def is_stateful(self, function: Any) -> bool:
+    def is_stateful(self, function: object) -> bool:
         return hasattr(function, "__patsy_stateful_transform__")
 
-    def train(self, function: Any, args: Any, kwargs: Any) -> dict[Any, Any]:
+    def signature(self, function: Computed) -> inspect.Signature:
+        return inspect.signature(function.__patsy_stateful_transform__().transform)
+
+    def train(self, function: Computed, args: Sequence[object], kwargs: State) -> State:
         transform = function.__patsy_stateful_transform__()
         transform.memorize_chunk(*args, **kwargs)
         transform.memorize_finish()
         return vars(transform)
 
-    def apply(self, function: Any, state: dict[Any, Any], args: Any, kwargs: Any) -> Any:
+    def apply(
+        self, function: Computed, state: State, args: Sequence[object], kwargs: State
+    ) -> Computed:
         transform = function.__patsy_stateful_transform__()
         vars(transform).update(state)
         return transform.transform(*args, **kwargs)

@@ -1,10 +1,11 @@
 """A design in its engine's own class, which statsmodels and users read."""
 
+from ..engines.base import Computed
 from ..matrix import ColumnLayout
 from .patsy import design_info
 
 
-def engine_spec(layout: ColumnLayout) -> object:
+def engine_spec(layout: ColumnLayout) -> Computed:
     """Return a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
     if layout.engine.key == "patsy":
         return design_info(layout)

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.materializers.base import EncodedTermStructure
@@ -23,7 +22,7 @@ from ..variables import as_frame
 def model_spec(layout: ColumnLayout) -> ModelSpec:
     """Return the columns as a ``ModelSpec``."""
     evaluated, encoders = {}, {}
-    states: dict[str, Any] = {}
+    states: dict[str, object] = {}
     for code, factor in layout.factors.items():
         method = "lookup" if whole_path(factor.spelling.python) == code else "python"
         evaluated[code] = EvaluatedFactor(
@@ -89,7 +88,7 @@ class _EditedSpec(ModelSpec):
         return ModelMatrix(matrix.__wrapped__, spec=spec)
 
 
-def _main_contrast(layout: ColumnLayout, code: str) -> Any:
+def _main_contrast(layout: ColumnLayout, code: str) -> contrasts.Contrasts:
     """The contrast of a factor, without the columns that its main effect has lost."""
     levels = layout.factors[code].levels
     assert levels is not None

@@ -3,19 +3,22 @@
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
+from ...aliases import Data
 from ..matrix import ColumnLayout, SubtermColumns
 from ..syntax import quote
 from ..variables import as_frame
 
+_Infos = dict[object, patsy.FactorInfo]
+
 
 def design_info(layout: ColumnLayout) -> patsy.DesignInfo:
     """Return the columns as a ``DesignInfo``."""
-    infos = {}
+    infos: _Infos = {}
     for code, factor in layout.factors.items():
         stand_in = _StandIn(code, factor.spelling.source, factor.readable)
         if factor.levels is None:
@@ -44,7 +47,7 @@ def design_info(layout: ColumnLayout) -> patsy.DesignInfo:
 class _StandIn(patsy.EvalFactor):
     """A factor that patsy can name and compare, and that this package evaluates."""
 
-    def __init__(self, label: str, source: str, evaluate: Callable[..., Any]) -> None:
+    def __init__(self, label: str, source: str, evaluate: Callable[[pd.DataFrame], object]) -> None:
         super().__init__(source)
         self._label = label
         self._evaluate = evaluate
@@ -52,17 +55,17 @@ class _StandIn(patsy.EvalFactor):
     def name(self) -> str:
         return self._label
 
-    def eval(self, memorize_state: Any, data: Any) -> Any:
+    def eval(self, memorize_state: object, data: Data) -> object:
         return self._evaluate(as_frame(data))
 
 
-def _numerical(factor: _StandIn, width: int) -> Any:
+def _numerical(factor: _StandIn, width: int) -> patsy.FactorInfo:
     return patsy.FactorInfo(factor, "numerical", {}, num_columns=width)
 
 
 def _subterm_info(
-    layout: ColumnLayout, block: SubtermColumns, infos: Any, factor_infos: Any
-) -> Any:
+    layout: ColumnLayout, block: SubtermColumns, infos: _Infos, factor_infos: _Infos
+) -> patsy.SubtermInfo:
     width = len(block.names)
     single = len(block.subterm) == 1 and layout.factors[block.subterm[0][0]].levels is not None
     if not block.is_whole and not single:
