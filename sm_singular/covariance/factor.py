@@ -1,6 +1,6 @@
 """The factor of uncorrelated rows, and what all the factors of correlated rows share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from ..core import reduced as kinds
-from ..core.arrays import Flags, Floats, Ints, Matrix, strips, unit_vectors
-from ..core.linalg import along_last, column_norms
+from ..core.arrays import Flags, Floats, Ints, Matrix, slices, strips, unit_vectors
+from ..core.linalg import along_last, column_norms, triangle
 from ..core.reduced import Key, by_tier, own_tiers, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
 from .interface import Factor, Form
+
+# The rows of one large factor that are copied at a time, few enough to stay in the cache.
+_STRIP_ROWS = 4096
 
 
 class Indicators(NamedTuple):
@@ -118,12 +121,17 @@ class Correlated(Factor):
         return error[self.components()] if len(error) > 1 else error.repeat(len(self.variances))
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        deviations = self.deviations
-        yield from by_tier(
-            kinds.SCALED, self.less_free(data) / deviations[:, None], tiers_of(deviations)
+        deviations, noisy = self.deviations, np.flatnonzero(self.noisy)
+        design, plain = self.less_free(data), len(noisy) == len(transformed)
+        yield from _in_strips(
+            kinds.SCALED, lambda at: design[at] / deviations[at, None], tiers_of(deviations)
         )
-        whitened = transformed if self.noisy.all() else transformed.compress(self.noisy, axis=0)
-        totals = whitened[:, -2:]
+        yield from _in_strips(
+            kinds.WHITENED,
+            lambda at: transformed[at if plain else noisy[at]],
+            tiers_of(self.spreads()),
+        )
+        totals = transformed[:, -2:]
         if self.singular:
             yield from by_tier(
                 kinds.CANCELLED, transformed.compress(self.exact, axis=0), self.exact_tiers()
@@ -133,9 +141,8 @@ class Correlated(Factor):
             components = self.components()
             left = np.bincount(components, np.abs(inside[:, 0]) > self.null_error())
             inside[left[components] == 0, 0] = 0.0
-            totals = self.transform(inside).compress(self.noisy, axis=0)
-        yield from by_tier(kinds.WHITENED, whitened, tiers_of(self.spreads()))
-        yield (kinds.TOTAL, 0), totals
+            totals = self.transform(inside)
+        yield (kinds.TOTAL, 0), totals if plain else totals.compress(self.noisy, axis=0)
 
     def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
         bounds: list[tuple[Key, Floats]] = []
@@ -190,6 +197,20 @@ class Correlated(Factor):
         plain = exact <= self.null_error()[rows]
         noisy[plain] = np.sqrt(self.inverse_diagonal(rows[plain]))
         yield Indicators(cells, noisy[:, None, None], exact[:, None, None])
+
+
+def _in_strips(
+    kind: str, rows: Callable[[slice], Floats], tiers: Ints
+) -> Iterator[tuple[Key, Floats]]:
+    """Yield the rows of each tier. Many are made and compressed a strip at a time."""
+    if len(tiers) <= _STRIP_ROWS:
+        yield from by_tier(kind, rows(slice(None)), tiers)
+        return
+    found: dict[Key, list[Floats]] = {}
+    for at in slices(len(tiers), _STRIP_ROWS):
+        for key, own in by_tier(kind, rows(at), tiers[at]):
+            found.setdefault(key, []).append(triangle(own))
+    yield from ((key, np.vstack(parts)) for key, parts in found.items())
 
 
 def noise_tiers(units: Floats, noise: Floats) -> Ints:
