@@ -13,7 +13,7 @@ from ..core.augmented import ENDOG, EXOG
 from ..core.hypotheses import gap_noise
 from ..core.limits import options
 from ..core.reduced import EXACT, NOISY
-from ..inference.measures import concentrated_loglike
+from ..inference.fit import concentrated_loglike
 from ..inputs.numbers import as_floats
 from ..inputs.sample import Sample
 from .inspection import make_inspectable

@@ -25,15 +25,18 @@ from ..updates.record import UpdateRecord
 from .base_model import BaseModel
 from .hooks import called_by_anova_lm
 from .inspection import make_inspectable
-from .summary import first_summary, second_summary
-from .summary_notes import Details, residual_statistics
+from .summary import Details, first_summary, residual_statistics, second_summary
 from .summary_tables import Summary, Summary2
 
 R = TypeVar("R", bound="BaseResults")
 
 
-def _from_fit(name: str) -> property:
-    return property(lambda self: getattr(self._fit, name), doc=getattr(Fit, name).__doc__)
+def _from_fit(name: str) -> cached_property:
+    def read(self: "BaseResults") -> float:
+        return getattr(self._fit, name)
+
+    read.__doc__ = getattr(Fit, name).__doc__
+    return cached_property(read)
 
 
 @make_inspectable
@@ -183,16 +186,15 @@ class BaseResults(RegressionResults):
 
     uncentered_tss = _from_fit("uncentered_tss")
     centered_tss = _from_fit("centered_tss")
+    mse_resid = _from_fit("mse_resid")
+    mse_total = _from_fit("mse_total")
+    df_model = _from_fit("df_model")
+    llf = _from_fit("llf")
 
     @property
     def k_constant(self) -> int:
         """1 if the model has a constant, and 0 otherwise."""
         return self._sample.k_constant
-
-    @cached_property
-    def df_model(self) -> float:
-        """The degrees of freedom of the overall F test: exact directions do not count."""
-        return self._fit.df_model
 
     @cached_property
     def rsquared(self) -> float:
@@ -208,18 +210,6 @@ class BaseResults(RegressionResults):
     def mse_model(self) -> float:
         """`ess` over `df_model`."""
         return self.ess / self.df_model if self.df_model else np.nan
-
-    mse_resid = _from_fit("mse_resid")
-
-    @cached_property
-    def mse_total(self) -> float:
-        """The total sum of squares over its degrees of freedom."""
-        return measures.mse_total(self._fit)
-
-    @cached_property
-    def llf(self) -> float:
-        """The normal log-likelihood on V's column space, with its pseudo-determinant."""
-        return measures.concentrated_loglike(self._fit.baseline, self.ssr)
 
     def info_criteria(self, crit: str, dk_params: int = 0) -> float:
         """Return an information criterion, counting the coefficients that are free.
@@ -590,7 +580,7 @@ class BaseResults(RegressionResults):
             It prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
         details = self._summary_details(bool_like(slim, "slim", strict=True))
-        return first_summary(self, details, yname, xname, title, alpha)
+        return first_summary(details, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -614,8 +604,9 @@ class BaseResults(RegressionResults):
         statsmodels.iolib.summary2.Summary
             It prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        details = self._summary_details(slim=False)
-        return second_summary(self, details, yname, xname, title, alpha, float_format)
+        return second_summary(
+            self._summary_details(slim=False), yname, xname, title, alpha, float_format
+        )
 
     def _summary_details(self, slim: bool) -> Details:
         """Return the ranks, marks and notes of both summaries. Subclasses add to them."""

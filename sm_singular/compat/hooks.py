@@ -1,6 +1,8 @@
 """Where this package depends on statsmodels' private parts, for want of a public route.
 
 Each use has its reason here, and a test in tests/compat that fails if statsmodels changes.
+The base classes also fill in the members that statsmodels asks of any subclass, such as
+``_wrap_attrs``, ``_results``, ``_cache`` and ``_get_init_kwds``. `persistence` saves ``_use_t``.
 """
 
 import sys

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, qr
 
 from .arrays import Flags, Floats, Ints
 from .tolerances import CLEAR, EPS, PROJECTION_CONDITION, QR_RESIDUE, STIFF
@@ -208,3 +208,18 @@ def clean_product(rows: Floats, columns: Floats, precise: Flags) -> Floats:
         noise = QR_RESIDUE * np.abs(rows[precise]) @ np.abs(columns)
         product[precise] *= np.abs(product[precise]) > noise
     return product
+
+
+def graded_qr(a: Floats) -> tuple[Floats, Floats, Ints]:
+    """Return Q, R and the order with ``a[:, order] = Q R``, for `a` of full column rank.
+
+    Sorted rows and pivoted columns keep each row's error in proportion to its own size.
+    """
+    m, k = a.shape
+    if k == 0:
+        return np.empty((m, 0)), np.empty((0, 0)), np.arange(0)
+    heavy_first = np.argsort(-np.abs(a).max(axis=1))
+    sorted_q, r, order = qr(a[heavy_first], mode="economic", pivoting=True)
+    q = np.empty_like(sorted_q)
+    q[heavy_first] = sorted_q
+    return q, r, order.astype(np.intp)

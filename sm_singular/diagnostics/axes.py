@@ -10,6 +10,8 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:
+    Axes = Figure = object
 
 
 # Up to this many steps get a tick each.
@@ -30,11 +32,9 @@ def pyplot() -> ModuleType:
     return plt
 
 
-def figure_and_axes(ax: "Axes | None") -> tuple["Figure", "Axes"]:
+def figure_and_axes(ax: Axes | None) -> tuple[Figure, Axes]:
     """Return `ax` with its figure, or new ones."""
-    return (
-        pyplot().subplots(layout="constrained") if ax is None else (cast("Figure", ax.figure), ax)
-    )
+    return pyplot().subplots(layout="constrained") if ax is None else (cast(Figure, ax.figure), ax)
 
 
 def plain(label: Hashable) -> str:
@@ -46,7 +46,7 @@ def plain(label: Hashable) -> str:
     return str(label).replace("$", r"\$")
 
 
-def along(ax: "Axes", labels: pd.Index) -> np.ndarray:
+def along(ax: Axes, labels: pd.Index) -> np.ndarray:
     """Set up the horizontal axis for `labels`, and return where each one stands."""
     from matplotlib.dates import ConciseDateFormatter
     from matplotlib.ticker import FuncFormatter, MaxNLocator

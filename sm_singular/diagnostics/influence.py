@@ -1,7 +1,7 @@
 """The influence of each row or each group, under the names of ``OLSInfluence``."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,12 @@ from ..core.linalg import ratio, triangle
 from ..core.tolerances import COLUMN_NOISE
 from ..messages import listing, suggestion
 from . import influence_plots
-from .axes import plain
+from .axes import Axes, Figure, plain
 from .bands import check_level
 from .deletion import FLAGS, cooks, standardized
 from .effects import effects_of
 from .refit import warn_of_doubt
 from .subject import Subject, Units
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Influence:
@@ -400,9 +396,9 @@ class Influence:
         criterion: str = "cooks",
         size: float = 48,
         plot_alpha: float = 0.75,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         **kwargs: object,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the studentized residuals against `hat_matrix_diag`, sized by influence.
 
         A unit of infinite influence is a red diamond. One without a residual is a cross
@@ -438,8 +434,8 @@ class Influence:
         return influence_plots.bubbles(self.labels, x, y, weight, notable, size, ax, style)
 
     def plot_leverage_resid2(
-        self, alpha: float = 0.05, ax: "Axes | None" = None, **kwargs: object
-    ) -> "Figure":
+        self, alpha: float = 0.05, ax: Axes | None = None, **kwargs: object
+    ) -> Figure:
         """Plot `hat_matrix_diag` against the squared studentized residuals.
 
         Parameters
@@ -462,10 +458,10 @@ class Influence:
         y_var: str = "cooks",
         threshold: float | None = None,
         title: str | None = None,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         idx: int | None = None,
         **kwargs: object,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot one measure for each unit, by default Cook's distance.
 
         An infinite value is a red triangle at the edge, and an undefined one a cross at zero.
@@ -492,8 +488,8 @@ class Influence:
         return influence_plots.stems(self.labels, values, threshold, ax, kwargs, **titles)
 
     def plot_cooks_distance(
-        self, deleted: bool = False, ax: "Axes | None" = None, **kwargs: Any
-    ) -> "Figure":
+        self, deleted: bool = False, ax: Axes | None = None, **kwargs: Any
+    ) -> Figure:
         """Plot Cook's distance for each unit.
 
         Parameters

@@ -1,19 +1,13 @@
 """Plots of influence, which also show the units whose measures are infinite or undefined."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats
 from ..core.linalg import ratio
-from .axes import along, figure_and_axes, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .axes import Axes, Figure, along, figure_and_axes, plain
 
 #: More names than this would cover the picture.
 NAMED = 12

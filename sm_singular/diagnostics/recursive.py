@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,11 @@ from ..core.linalg import ratio
 from ..core.tolerances import RECURSION_DRIFT
 from ..errors import RankWarning, warn
 from . import recursive_plots
+from .axes import Axes, Figure
 from .bands import cusum_constant, squares_margin
 from .innovations import innovations
 from .recursion import recurse
 from .subject import Subject, Units, columns_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Recursive:
@@ -158,7 +154,7 @@ class Recursive:
         }
         return pd.DataFrame(columns, self.labels)
 
-    def plot_cusum(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+    def plot_cusum(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Plot `cusum` between its `cusum_bounds`.
 
         Parameters
@@ -173,7 +169,7 @@ class Recursive:
         bounds = self.cusum_bounds(alpha)
         return recursive_plots.banded(self.labels, self.cusum, bounds, "CUSUM", alpha, ax)
 
-    def plot_cusum_squares(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+    def plot_cusum_squares(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Plot `cusum_squares` between its `cusum_squares_bounds`.
 
         Parameters
@@ -189,8 +185,8 @@ class Recursive:
         return recursive_plots.banded(self.labels, self.cusum_squares, bounds, name, alpha, ax)
 
     def plot_params(
-        self, params: Selection = None, ax: "Axes | Sequence[Axes] | None" = None
-    ) -> "Figure":
+        self, params: Selection = None, ax: Axes | Sequence[Axes] | None = None
+    ) -> Figure:
         """Plot the path of each coefficient, from the step at which it is estimable.
 
         Parameters

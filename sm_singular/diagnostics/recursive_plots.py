@@ -1,19 +1,14 @@
 """Plots of the CUSUMs and of the coefficients' path."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled
 from ..core.arrays import Floats
-from .axes import along, figure_and_axes, plain, pyplot
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
+from .axes import Axes, Figure, along, figure_and_axes, plain, pyplot
 
 # Up to this many steps are marked on a line, and up to this many panels stand in a column.
 _MARKED = 60
@@ -26,8 +21,8 @@ def banded(
     bounds: tuple[Labelled, Labelled],
     name: str,
     alpha: float,
-    ax: "Axes | None",
-) -> "Figure":
+    ax: Axes | None,
+) -> Figure:
     """Plot a running statistic between its critical lines."""
     figure, ax = figure_and_axes(ax)
     x, (lower, upper) = along(ax, labels), map(np.asarray, bounds)
@@ -40,7 +35,7 @@ def banded(
     return figure
 
 
-def paths(labels: pd.Index, values: Floats, names: list[Hashable], ax: Any) -> "Figure":
+def paths(labels: pd.Index, values: Floats, names: list[Hashable], ax: Any) -> Figure:
     """Plot each column of `values`, with a line at its last value."""
     count = len(names)
     if ax is None:

@@ -20,15 +20,14 @@ from ..aliases import Values
 from ..core.arrays import Floats
 from ..core.echelon import Echelon, row_echelon
 from ..core.hypotheses import agrees
-from ..core.linalg import column_norms, positive, solve_upper, triangle
+from ..core.linalg import column_norms, graded_qr, positive, solve_upper, triangle
 from ..core.reduced import EXACT, Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..core.tolerances import ASYMMETRY, COLUMN_NOISE, entry_noise, zero_variance
+from ..core.tolerances import ASYMMETRY, COLUMN_NOISE, STIFF, entry_noise, zero_variance
 from ..inference.options import symmetric_argument
 from ..inputs.numbers import precision_of
 from ..messages import listing
-from .rotations import graded_qr, is_graded
 
 
 class LinearEstimate(NamedTuple):
@@ -148,8 +147,8 @@ def _noisy_rows(solution: Solution) -> tuple[Floats, Floats]:
     """
     structure = solution.structure
     exact, tiers, h = structure.exact, structure.noisy_tiers(), structure.n_free
-    sizes = [np.abs(rows[:, :-1] / structure.units).max(initial=0.0) for rows in tiers]
-    if is_graded(np.array(sizes)):
+    sizes = np.array([np.abs(rows[:, :-1] / structure.units).max(initial=0.0) for rows in tiers])
+    if sizes.max(initial=0.0) > STIFF * sizes[sizes > 0].min(initial=np.inf):
         # The solver has kept the light rows clear of the heavy ones' rounding.
         free = structure.design.row_basis()[exact.free]
         rows = np.zeros((h, len(structure.basis)))

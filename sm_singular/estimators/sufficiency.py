@@ -11,7 +11,7 @@ import pandas as pd
 from ..aliases import CovarianceLike, Labelled, Values
 from ..core.arrays import Floats
 from ..core.echelon import echelon
-from ..core.linalg import column_norms, invert_upper, positive
+from ..core.linalg import column_norms, graded_qr, invert_upper, positive
 from ..core.solution import solve
 from ..core.structure import Structure, analyse
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
@@ -25,7 +25,6 @@ from ..inputs.rows import MismatchError, Rows, require_rows
 from ..inputs.sample import Sample, Settings
 from ..store.table import Table
 from .decomposition import leading_basis
-from .rotations import graded_qr
 
 
 def is_linearly_sufficient(

@@ -28,6 +28,15 @@ from .sandwich import Sandwich, Scores
 Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
 
 
+def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
+    """Return the normal log density on V's column space, at the best scale."""
+    rank = reduced.rank_V
+    if rank == 0:
+        return 0.0
+    with np.errstate(divide="ignore"):
+        return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A sample, solved under some options.
@@ -185,6 +194,17 @@ class Fit:
     def tss(self) -> float:
         """The total sum of squares, centred if the model has a constant."""
         return self.centered_tss if self.sample.k_constant else self.uncentered_tss
+
+    @property
+    def mse_total(self) -> float:
+        """The total sum of squares over its degrees of freedom."""
+        df = self.rank_V - int(bool(self.sample.k_constant and self.totals[0, 0]))
+        return self.tss / df if df > 0 else np.nan
+
+    @property
+    def llf(self) -> float:
+        """The normal log-likelihood on V's column space, with its pseudo-determinant."""
+        return concentrated_loglike(self.baseline, self.ssr)
 
     @cached_property
     def rounding(self) -> float:

@@ -1,4 +1,4 @@
-"""Fitted values, the likelihood, and other measures of a fit."""
+"""Fitted values, residuals, information criteria and eigenvalues."""
 
 import numpy as np
 from statsmodels.tools import eval_measures
@@ -6,19 +6,9 @@ from statsmodels.tools import eval_measures
 from ..core.arrays import Floats
 from ..core.augmented import EXOG
 from ..core.linalg import ratio
-from ..core.reduced import Reduced
 from ..store.table import Piece
 from .fit import Fit
 from .sandwich import residuals_to_weigh
-
-
-def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
-    """Return the normal log density on V's column space, at the best scale."""
-    rank = reduced.rank_V
-    if rank == 0:
-        return 0.0
-    with np.errstate(divide="ignore"):
-        return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
 
 
 def fitted_values(fit: Fit) -> Floats:
@@ -43,21 +33,14 @@ def whitened_residuals(fit: Fit) -> Floats:
     return sample.table.whiten(residuals_to_weigh(sample.table, fit.params, absorbed))
 
 
-def mse_total(fit: Fit) -> float:
-    """Return the total sum of squares over its degrees of freedom."""
-    df = fit.rank_V - int(bool(fit.sample.k_constant and fit.totals[0, 0]))
-    return fit.tss / df if df > 0 else np.nan
-
-
 def info_criterion(fit: Fit, crit: str, dk_params: int = 0) -> float:
     """Return an information criterion that counts the free coefficients and `dk_params`."""
     name = str(crit).lower()
     if name not in ("aic", "bic", "aicc", "hqic"):
         raise ValueError(f"crit is {crit!r}. Use 'aic', 'bic', 'aicc' or 'hqic'.")
     count = np.float64(fit.n_free + dk_params)
-    llf = concentrated_loglike(fit.baseline, fit.ssr)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return getattr(eval_measures, name)(llf, np.float64(fit.rank_V), count)
+        return getattr(eval_measures, name)(fit.llf, np.float64(fit.rank_V), count)
 
 
 def eigenvalues(fit: Fit) -> Floats:

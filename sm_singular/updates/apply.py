@@ -26,8 +26,8 @@ def add_obs(
 ) -> tuple[Fit, UpdateRecord]:
     """Add rows whose covariance is `given`."""
     if fit.sample.stored is None:
-        merged = add_streamed(fit.sample, fit.options, endog, exog, given, V_cross)
-        return _refitted(fit, "add_obs", Step(*merged), None)
+        merged = add_streamed(_step(fit), endog, exog, given, V_cross)
+        return _refitted(fit, "add_obs", merged, None)
     step, data = read_rows(_step(fit), endog, exog, ignore_index)
     step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds)
     recoded = before.names != fit.sample.names or before.reduced is not fit.sample.reduced

@@ -8,7 +8,6 @@ import pandas as pd
 from ..aliases import Values
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
-from ..inference.options import FitOptions
 from ..inputs.arrays import Observations
 from ..inputs.covariance import Covariance
 from ..inputs.new_covariance import new_covariance
@@ -22,19 +21,17 @@ from .step import Step
 
 
 def add_streamed(
-    sample: Sample,
-    options: FitOptions,
-    endog: Values,
-    exog: Values,
-    given: Covariance,
-    V_cross: Values,
-) -> tuple[Sample, FitOptions]:
+    step: Step, endog: Values, exog: Values, given: Covariance, V_cross: Values
+) -> Step:
     """Merge new rows, which are uncorrelated with the old ones, into the reduced model."""
     if V_cross is not None:
-        raise _needs_old_rows(sample, "V_cross", "Leave it out if the new rows are uncorrelated")
-    (sample, options), (endog, exog, rows) = read_rows(Step(sample, options), endog, exog, False)
+        raise _needs_old_rows(
+            step.sample, "V_cross", "Leave it out if the new rows are uncorrelated"
+        )
+    step, (endog, exog, rows) = read_rows(step, endog, exog, False)
+    sample = step.sample
     if rows.given == 0:
-        return sample, options
+        return step
     value = given.value
     if isinstance(value, pd.DataFrame) and min(value.shape) > max(rows.given, 1):
         # Matching by label would drop its covariances with the old rows in silence.
@@ -47,7 +44,7 @@ def add_streamed(
         groups = pd.Index(np.asarray(rows.column(column, "groups").dropna().unique()))
         refuse_returning(before.closed, groups)
     if rows.n == 0:
-        return sample, options
+        return step
     labels = pd.RangeIndex(rows.given) if rows.labels is None else rows.labels
     labels = labels if rows.kept is None else labels[rows.kept]
 
@@ -60,7 +57,7 @@ def add_streamed(
     names = [sample.endog_name, *sample.names]
     warn_of_total(Observations(endog, exog, rows), sample.design, names, form.multiply)
     tally = before.merged(replace(added, closed=remembered(None, groups)))
-    return replace(sample, **tally.fields()), options
+    return Step(replace(sample, **tally.fields()), step.options)
 
 
 def _needs_old_rows(sample: Sample, what: str, mend: str) -> RowsUnavailableError:

@@ -9,7 +9,7 @@ import pandas as pd
 from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from ..compat.base_model import BaseModel
 from ..compat.base_results import BaseResults, BaseWrapper
-from ..compat.summary_notes import Details
+from ..compat.summary import Details
 from ..core.arrays import State
 from ..core.solution import Solution
 from ..formulas import capture_scope
