@@ -57,25 +57,29 @@ class Eliminated:
 
     Attributes
     ----------
+    rows : Whitened
     at : ndarray
-        Shape (groups, size): where their rows stand among the whitened ones.
+        Shape (groups, size): where their rows stand among `rows`.
     design, exact, noisy : Stage
         `exact` is None where no row is exact.
     exact_at : ndarray
         Where the rows of `exact` stand.
     by_row : bool
         Whether the rows within a group differ much in weight.
-    offset : float
-        What was taken from y.
     """
 
+    rows: Whitened
     at: Ints
     design: Stage
     exact: Stage | None
     noisy: Stage
     exact_at: Ints
     by_row: bool
-    offset: float
+
+    @property
+    def offset(self) -> float:
+        """What was taken from y."""
+        return float(self.rows.offsets[self.at[0, 0]])
 
     @property
     def ranks(self) -> Ranks:
@@ -83,9 +87,9 @@ class Eliminated:
         exact = 0 if self.exact is None else int(self.exact.pivots.sum())
         return Ranks(int(self.design.pivots.sum()), exact)
 
-    def reduced(self, rows: Whitened) -> Reduced:
+    def reduced(self) -> Reduced:
         """Return the reduced model of beta."""
-        design, exact, noisy = self.design, self.exact, self.noisy
+        rows, design, exact, noisy = self.rows, self.design, self.exact, self.noisy
         tiers = self._tiers(rows.deviations[self.at], design.live)
         fixed = design.live & (rows.deviations[self.at] == 0)
         if fixed.any():
@@ -131,7 +135,7 @@ def _is_uneven(sizes: Floats, used: Flags) -> Flags:
 
 def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     scaled, noisy, exact = rows.scaled[at], rows.noisy[at], rows.exact[at]
-    deviations, offset = rows.deviations[at], float(rows.offsets[at[0, 0]])
+    deviations = rows.deviations[at]
     restore = np.where(deviations < np.inf, positive(deviations), 0.0)[:, :, None]
     units = positive(lengths(scaled[:, :, :q] * restore)[:, 0])
     noise: Floats = _sizes(scaled, by_row) * relative_noise(scaled.shape[2])
@@ -141,7 +145,7 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     residue[:, :, :q] = residue[:, :, ENDOG] = False
     _clear(design, residue)
     if not by_row and (rows.mapped is rows.scaled):
-        return Eliminated(at, design, None, design, at[:, :0], by_row, offset)
+        return Eliminated(rows, at, design, None, design, at[:, :0], by_row)
 
     absorbed = np.asarray(residue.all(axis=1, keepdims=True))
     wanted, start, first, exact_at = design.pivots, None, None, at[:, :0]
@@ -164,7 +168,7 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
     if first is not None:
         first = _completed(first, second, rounding)
         _clear(first, absorbed)
-    return Eliminated(at, design, first, second, exact_at, by_row, offset)
+    return Eliminated(rows, at, design, first, second, exact_at, by_row)
 
 
 def _completed(exact: Stage, noisy: Stage, rounding: Floats) -> Stage:

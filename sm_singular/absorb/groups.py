@@ -21,7 +21,7 @@ from ..store.table import Table
 from ..store.tree import Node, grow
 from . import recovery
 from .elimination import Eliminated, Ranks, eliminate_groups
-from .whitening import TiedRows, Whitened, whiten_groups
+from .whitening import TiedRows, whiten_groups
 
 # Rows in a leaf, unless one group has more. A change to a group eliminates this many again.
 _LEAF = 8192
@@ -131,9 +131,9 @@ class AbsorbedGroups:
         self, table: Table, solution: Solution, groups: Ints, columns: Floats, exog: Floats
     ) -> tuple[Floats, Floats]:
         """Return the estimated mean of rows in these `groups`, and its variance; or NaN."""
-        values, variances = np.empty((2, len(groups)))
+        values, variances = np.empty((2, len(groups), 1))
         if len(groups) == 0:
-            return values, variances
+            return values[:, 0], variances[:, 0]
         order = np.argsort(groups, kind="stable")
         ascending = groups[order]
         members = Members.joined([leaf.members for leaf in self._holding(np.unique(groups))])
@@ -141,12 +141,10 @@ class AbsorbedGroups:
             near = order[slice(*np.searchsorted(ascending, [numbers[0], numbers[-1] + 1]))]
             at = np.searchsorted(numbers, groups[near])
             rows, at = near[numbers[at] == groups[near]], at[numbers[at] == groups[near]]
-            own = recovery.coefficients(batch, table.columns, solution)[at]
-            values[rows] = np.sum(columns[rows] * own, axis=1) + exog[rows] @ solution.params
-            variances[rows] = recovery.variances(
+            values[rows], variances[rows] = recovery.estimates(
                 batch, table.columns, solution, at, columns[rows, None], exog[rows, None]
-            )[:, 0]
-        return np.where(np.isnan(variances), np.nan, values), variances
+            )
+        return np.where(np.isnan(variances), np.nan, values)[:, 0], variances[:, 0]
 
     # Each of the rest takes a pass over all the rows.
 
@@ -163,8 +161,7 @@ class AbsorbedGroups:
             at, count = np.searchsorted(every, numbers), len(numbers)
             own = np.broadcast_to(np.eye(q), (count, q, q))
             shared = np.zeros((count, q, len(table.columns)))
-            values[at] = recovery.coefficients(batch, table.columns, solution)
-            variances[at] = recovery.variances(
+            values[at], variances[at] = recovery.estimates(
                 batch, table.columns, solution, np.arange(count), own, shared
             )
         return GroupEffects(every, values, variances)
@@ -185,32 +182,30 @@ class AbsorbedGroups:
         return values
 
 
-def _whitened(table: Table, members: Members) -> tuple[Whitened, list[Ints]]:
-    """Map the rows, and cut their positions into runs of about a leaf's worth of whole groups."""
+def _runs(table: Table, members: Members) -> Iterator[tuple[Ints, list[Eliminated]]]:
+    """Yield the positions of about a leaf's worth of whole groups, and their elimination."""
     order = np.argsort(members.groups, kind="stable")
     groups = members.groups[order]
     cuts = np.unique(np.searchsorted(groups, groups[::_LEAF]))
     runs = [order[start:stop] for start, stop in pairwise([*cuts, len(order)])]
-    return whiten_groups(table, *members, runs), runs
+    rows = whiten_groups(table, *members, runs)
+    for at in runs:
+        yield at, list(eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]))
 
 
 def _batches(table: Table, members: Members) -> Iterator[tuple[Ints, Eliminated]]:
-    rows, runs = _whitened(table, members)
-    for at in runs:
-        for batch in eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]):
-            yield members.groups[batch.at[:, 0]], batch
+    for _, batches in _runs(table, members):
+        yield from ((members.groups[batch.at[:, 0]], batch) for batch in batches)
 
 
 def _leaves(table: Table, members: Members, old: AbsorbedGroups | None) -> Iterator[GroupLeaf]:
     try:
-        rows, runs = _whitened(table, members)
+        for at, batches in _runs(table, members):
+            ranks = Ranks().plus(*(batch.ranks for batch in batches))
+            yield _leaf(members.take(at), [batch.reduced() for batch in batches], ranks)
     except TiedRows as tie:
         every = members if old is None else Members.joined([old.members(), members])
         raise TiedGroups(every.groups[np.searchsorted(every.rows, tie.args[0])]) from None
-    for at in runs:
-        batches = list(eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]))
-        ranks = Ranks().plus(*(batch.ranks for batch in batches))
-        yield _leaf(members.take(at), [batch.reduced(rows) for batch in batches], ranks)
 
 
 def _leaf(members: Members, parts: list[Reduced], ranks: Ranks) -> GroupLeaf:

@@ -17,7 +17,7 @@ from .elimination import Eliminated
 from .householder import Stage, lengths
 
 
-def coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats:
+def _coefficients(batch: Eliminated, columns: Ints, solution: Solution) -> Floats:
     """Return each group's shortest x; `columns` are the stored ones that B consists of."""
     substitution, design = batch.noisy.substitution, batch.design
     q = substitution.shape[1]
@@ -43,13 +43,13 @@ def _offset_terms(batch: Eliminated, at: Ints, solution: Solution) -> Floats:
     return solution.offset * level + (solution.offset - batch.offset) * ones
 
 
-def variances(
+def estimates(
     batch: Eliminated, columns: Ints, solution: Solution, at: Ints, own: Floats, shared: Floats
-) -> Floats:
-    """Return the variances of ``own @ x + shared @ beta``, without the scale.
+) -> tuple[Floats, Floats]:
+    """Return the estimates of ``own @ x + shared @ beta``, and their variances without the scale.
 
-    Both have the shape (groups, functions, columns), for the groups `at` in the batch. A
-    function that is not estimable has NaN, and one that the exact rows fix has zero.
+    `own` and `shared` have the shape (groups, functions, columns), for the groups `at` in the
+    batch. The variance is NaN if a function is not estimable, and zero if the exact rows fix it.
     """
     q, structure = own.shape[2], solution.structure
     weights: Floats = shared + own @ batch.noisy.substitution[at][:, :, q + columns]
@@ -68,7 +68,8 @@ def variances(
 
     left, weights, error = _reduce(batch.design, columns, at, own, shared)
     result[left.any(axis=2) | ~_spans(structure.design, weights, error)] = np.nan
-    return result
+    x = _coefficients(batch, columns, solution)[at]
+    return np.einsum("gfj,gj->gf", own, x) + shared @ solution.params, result
 
 
 def _reduce(

@@ -214,6 +214,11 @@ class Fit:
         absorbed = self.sample.absorbed
         return max(float(QR_RESIDUE * min(sizes)) ** 2, absorbed.rounding if absorbed else 0.0)
 
+    def scaled(self, variances: Floats) -> Floats:
+        """Multiply by the scale; what is exact stays so though the scale be unknown."""
+        with np.errstate(invalid="ignore"):
+            return np.where(variances == 0, 0.0, variances * self.scale)
+
     def is_void(self, ssq: float | Floats) -> Flags:
         """Say whether a test would divide rounding by rounding, as in a perfect fit."""
         if self.cov_type == FIXED_SCALE or self.ssr > self.rounding:

@@ -1,5 +1,6 @@
 """Predictions of new rows, and their errors."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -104,13 +105,18 @@ def get_prediction(
         means += shift
         of_mean = spread_of(fit, design @ fit.solution.root - explained)
         of_mean[np.isnan(means)] = np.nan
-    with np.errstate(invalid="ignore"):
-        variances = np.where(variances == 0, 0.0, variances * fit.scale)
+    return as_prediction(fit, rows, (means, of_mean, fit.scaled(variances)), row_labels)
+
+
+def as_prediction(
+    fit: Fit, rows: Rows, parts: Iterable[Floats], labels: Values = None
+) -> Prediction:
+    """Return the kept rows' means, their variances and the errors' variances as a prediction."""
     return Prediction(
-        *(_on_all_rows(values, rows) for values in (means, of_mean, variances)),
+        *(_on_all_rows(values, rows) for values in parts),
         df=fit.df_inference,
         dist="t" if fit.use_t else "norm",
-        row_labels=rows.labels if row_labels is None else row_labels,
+        row_labels=rows.labels if labels is None else labels,
     )
 
 

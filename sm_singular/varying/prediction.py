@@ -1,36 +1,23 @@
 """The estimated mean of rows in the model's steps, and its error."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
-from ..core.arrays import Flags, Floats
+from ..core.arrays import Floats
 from ..errors import warn
 from ..inference.fit import Fit
-from ..inference.prediction import Prediction, new_design, new_errors
+from ..inference.prediction import Prediction, as_prediction, new_design, new_errors
 from ..inputs.covariance import Covariance
 from ..inputs.rows import Rows
 from .reading import read_new
 from .refusals import STACKED
 from .steps import Steps
 
-
-class Means(NamedTuple):
-    """Some rows, which of them have all their values, their means, and the means' variances."""
-
-    rows: Rows
-    whole: Flags
-    values: Floats
-    variances: Floats
-
-
-def scaled(fit: Fit, variances: Floats) -> Floats:
-    """Multiply by the scale; what is exact stays so though the scale be unknown."""
-    with np.errstate(invalid="ignore"):
-        return np.where(variances == 0, 0.0, variances * fit.scale)
+#: Some rows, which keep those that have all their values; the means of all, and their variances.
+Means = tuple[Rows, Floats, Floats]
 
 
 def means(fit: Fit, steps: Steps, exog: Values, exog_varying: Values, groups: Variable) -> Means:
@@ -58,28 +45,19 @@ def means(fit: Fit, steps: Steps, exog: Values, exog_varying: Values, groups: Va
             "no such group, or its data do not determine that combination of coefficients.",
             ValueWarning,
         )
-    return Means(rows, whole, values, variances)
+    return rows if whole.all() else replace(rows, kept=np.flatnonzero(whole)), values, variances
 
 
 def with_errors(
     fit: Fit, found: Means, given: Covariance, V_cross: Values, in_sample: bool
 ) -> Prediction:
     """Return the means as predictions of rows whose covariance is `given`."""
-    rows, whole, values, of_mean = found
-    kept = rows if whole.all() else replace(rows, kept=np.flatnonzero(whole))
-    own, cross = new_errors(fit.sample, kept, given, V_cross, in_sample)
+    rows, values, of_mean = found
+    own, cross = new_errors(fit.sample, rows, given, V_cross, in_sample)
     if cross is not None and len(cross[0]):
         raise NotImplementedError(
             "Predicting rows that are correlated with the old ones is not available for "
             f"PartiallyVariantGLS. Give V for the new rows alone, and no V_cross. {STACKED}"
         )
-    of_error = np.full(rows.n, np.nan)
-    of_error[whole] = own.diagonal()
-    return Prediction(
-        values,
-        scaled(fit, of_mean),
-        scaled(fit, of_error),
-        df=fit.df_inference,
-        dist="t" if fit.use_t else "norm",
-        row_labels=rows.labels,
-    )
+    at = slice(None) if rows.kept is None else rows.kept
+    return as_prediction(fit, rows, (values[at], *map(fit.scaled, (of_mean[at], own.diagonal()))))

@@ -144,7 +144,7 @@ class PartiallyVariantGLSResults(BaseResults):
     @cached_property
     def varying_bse(self) -> Labelled:
         """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact."""
-        return self._by_step(np.sqrt(prediction.scaled(self._fit, self._estimates.variances)))
+        return self._by_step(np.sqrt(self._fit.scaled(self._estimates.variances)))
 
     @cached_property
     def varying_estimable(self) -> Labelled:
@@ -174,7 +174,7 @@ class PartiallyVariantGLSResults(BaseResults):
         if exog is None and exog_varying is None and groups is None:
             self._sample.table  # noqa: B018
             return self._fit.with_labels(self.fittedvalues.copy(), "rows")
-        rows, _, means, _ = prediction.means(self._fit, self._steps, exog, exog_varying, groups)
+        rows, means, _ = prediction.means(self._fit, self._steps, exog, exog_varying, groups)
         return means if rows.labels is None else pd.Series(means, rows.labels)
 
     def get_prediction(  # type: ignore[override]

@@ -65,23 +65,21 @@ def without_rows(steps: Steps, ids: Ints) -> Steps:
     if len(ids) == 0:
         return steps
     design = steps.columns.design
-    update = drop_rows(_constant(steps), ids)
+    sample = drop_rows(_constant(steps), ids).sample
     if design is not None and design.has_levels:
         design = design.without_rows(steps.whole.row_index.only(ids).frame)
-    constant = update.sample.design, steps.whole.design
-    if _is_recoded(*constant) or _is_recoded(design, steps.columns.design):
-        return _afresh(steps, update.sample, design)
-    groups, emptied = steps.whole.groups.without(update.sample.table, ids)
+    if _is_recoded(sample.design, steps.whole.design) or _is_recoded(design, steps.columns.design):
+        return _afresh(steps, sample, design)
+    groups, emptied = steps.whole.groups.without(sample.table, ids)
     index = steps.index.without(emptied)
-    return Steps.joining(update.sample, _columns(steps.columns, design), index, groups)
+    return Steps.joining(sample, _columns(steps.columns, design), index, groups)
 
 
 def with_regressors(
     steps: Steps, new: Variable, data: Data, scope: Mapping[str, object], varying: bool
 ) -> Steps:
     """Add constant or varying columns."""
-    update = _varying(steps) if varying else _constant(steps)
-    update = add_columns(update, new, data, scope)
+    update = add_columns(_varying(steps) if varying else _constant(steps), new, data, scope)
     _require_same_data(steps, update.sample.row_index.frame)
     return _from_view(steps, update.sample) if varying else _afresh(steps, update.sample)
 
