@@ -128,6 +128,10 @@ STILL_FALLING = 0.95
 #: Vectorised and scalar loops may round a formula's value differently, but no more than this.
 SAME_VALUE = 1e-9
 
+#: A row-wise function that works in float32, or iterates until all its rows have converged, changes
+#: a value with the other rows by up to this share of the values' spread.
+SAME_SPREAD = 1e-5
+
 #: A difference of squares below this share of its terms is worked out another way. The
 #: leverages of a design at the edge of collinearity are in error by about as much.
 NEAR_ONE = 1e-3

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..core.tolerances import SAME_VALUE
+from ..core.tolerances import SAME_SPREAD, SAME_VALUE
 from .dtypes import NUMERIC, factorize, floats, kind_of
 from .syntax import chain_of, parse_code
 
@@ -29,6 +29,8 @@ _DATE_FIELDS = ("year", "quarter", "month", "day", "dayofweek", "dayofyear", "ho
 # These bound the cost of a test: the variables that are varied, the distinct values that are
 # set among copies, the copies around each, and the pieces into which all the rows are cut.
 _VARIABLES, _VALUES, _COPIES, _PIECES = 8, 32, 32, 8
+# The rows from which the size and the spread of the values are taken.
+_SAMPLE = 1000
 
 #: A factor's values on the rows of a frame: a row for each of its columns, with NaN where missing.
 Evaluate = Callable[[pd.DataFrame], Floats]
@@ -137,12 +139,14 @@ def _changes(
             return evaluate(rows.reset_index(drop=True) if renumber else rows)
         return None
 
-    if renumber and not _agree(attempt(frame), values):
+    tolerances = _tolerances(values)
+    if renumber and not _agree(attempt(frame), values, tolerances):
         return True
     if earlier:
         both = _after(earlier, frame)
         if (joint := attempt(both)) is not None:
-            if not _agree(joint[:, -len(frame) :], values):
+            tolerances = _tolerances(joint)
+            if not _agree(joint[:, -len(frame) :], values, tolerances):
                 return True
             frame, values = both, joint
     outer = sorted({*outer_rows(frame), *extreme_rows(pd.Series(values[-1])).values()})
@@ -150,12 +154,12 @@ def _changes(
         # The row is doubled, since some functions squeeze a single one to a scalar.
         alone = attempt(frame.take([row, row]))
         may_fail = alone is None and np.isnan(values[:, row]).any()
-        if not may_fail and not _agree(alone, values[:, [row, row]], values[:, outer]):
+        if not may_fail and not _agree(alone, values[:, [row, row]], tolerances):
             return True
     for rows, at, own in _rearranged(frame, outer):
         # Code may refuse the rows that were made up, and that says nothing of the real ones.
         found = attempt(rows)
-        if found is not None and not _agree(found[:, at], values[:, own]):
+        if found is not None and not _agree(found[:, at], values[:, own], tolerances):
             return True
     return False
 
@@ -196,14 +200,24 @@ def _after(earlier: Mapping[str, list[object]], frame: pd.DataFrame) -> pd.DataF
     return pd.DataFrame({name: column.array for name, column in columns.items()}, labels)
 
 
-def _agree(found: Floats | None, values: Floats, typical: Floats | None = None) -> bool:
+def _tolerances(values: Floats) -> Floats:
+    """Return for each column of a factor the change that is only rounding.
+
+    They rest on medians, since the largest value may be a wild one.
+    """
+    found = np.zeros((len(values), 1))
+    for j, column in enumerate(values[:, :: values.shape[1] // _SAMPLE + 1]):
+        if len(distinct := np.unique(column[np.isfinite(column)])):
+            spread = np.abs(distinct - np.median(distinct))
+            found[j] = SAME_VALUE * np.median(np.abs(distinct)) + SAME_SPREAD * np.median(spread)
+    return found
+
+
+def _agree(found: Floats | None, values: Floats, tolerances: Floats) -> bool:
     if found is None:
         return False
-    sizes = np.abs(values if typical is None else typical)
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    # A value that cancels has the rounding of the others; the largest may be a wild one.
-    size = np.median(sizes) if len(sizes) else 0.0
-    return np.allclose(found, values, SAME_VALUE, SAME_VALUE * size, equal_nan=True)
+    near = np.abs(found - values) <= tolerances
+    return bool((near | np.isclose(found, values, SAME_VALUE, 0.0, equal_nan=True)).all())
 
 
 def _sort_key(column: pd.Series) -> Floats:

@@ -142,7 +142,13 @@ class DesignSummary:
         self, parsed: ParsedFormula, cells: Sequence[Cell], drop_cols: Iterable[str] | None = None
     ) -> tuple[Design, Floats]:
         """Return the design of all the rows, and the matrix that takes the cells to it."""
-        rows = list(self.kept_rows.values())
+        # A row that was kept for several reasons is taken once.
+        numbers: dict[str, int] = {}
+        place = {
+            key: numbers.setdefault(repr((row.label, row.values)), len(numbers))
+            for key, row in self.kept_rows.items()
+        }
+        rows = list({place[key]: row for key, row in self.kept_rows.items()}.values())
         columns = {
             name: self.schema.column(name, [row.values.get(name) for row in rows])
             for name in self.schema.kinds
@@ -159,7 +165,6 @@ class DesignSummary:
             values = evaluate_factors(factors, None, frame)._replace(missing=encoded.missing)
         _refuse_contextual(design.contextual + self._varying_columns(design))
         located = locate_levels(layout.levelled, values)
-        place = {key: i for i, key in enumerate(self.kept_rows)}
         positions: dict[str, dict[object, int]] = {code: {} for code in located}
         counts = {code: np.zeros(len(layout.levelled[code].values), np.intp) for code in located}
         for (code, level), count in self.counts.items():

@@ -37,7 +37,16 @@ def by_label(values):
     return out * values
 
 
+def root(values):
+    found = np.ones(len(values))
+    while np.abs(found**2 - values).max() > 1e-6:
+        found = (found + values / found) / 2
+    return found
+
+
 SCOPE = {
+    "root": root,
+    "in_two_parts": lambda v: pd.concat([2 * v[v > 4], v[v <= 4]]).reindex(v.index),
     "np": np,
     "pd": pd,
     "table": {"a": 1.0, "b": 5.0, "c": 2.0},
@@ -80,6 +89,7 @@ DEPENDENT = [
     "x.cummax()",
     "running_low(x)",
     "x.rank()",
+    "I((x + 1e7).cummax())",
     "x.shift(2)",
     "I(x.diff().fillna(0))",
     "I(x.rolling(3, min_periods=1).max())",
@@ -114,6 +124,8 @@ def test_dependent_term_is_refused(term):
     [
         "checked_log(x)",
         "looped(x)",
+        "root(x)",
+        "in_two_parts(x)",
         "by_label(x)",
         "g.map(table)",
         "C(word.fillna('a').str.upper())",
@@ -128,10 +140,10 @@ def test_dependent_term_is_refused(term):
 def test_rowwise_term_keeps_working(term):
     data = frame()
     wanted, first = fit(term, data), fit(term, data[:-1])
-    assert_allclose(first.add_obs(data[-1:]).params, wanted.params)
-    assert_allclose(wanted.predict(data[3:4]), wanted.fittedvalues[3:4])
+    assert_allclose(first.add_obs(data[-1:]).params, wanted.params, rtol=1e-6)
+    assert_allclose(wanted.predict(data[3:4]), wanted.fittedvalues[3:4], rtol=1e-6)
     if "index" not in term:
-        assert_allclose(in_chunks(term, data, 12).params, wanted.params)
+        assert_allclose(in_chunks(term, data, 12).params, wanted.params, rtol=1e-6)
 
 
 @pytest.mark.parametrize("term", ["running_low(x)", "np.where(inner == 5, inner.median(), inner)"])
