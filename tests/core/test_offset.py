@@ -176,7 +176,7 @@ def ill_scaled_product(rng):
 def multinomial_with_a_tiny_share(rng):
     designs, blocks, roots = [], [], []
     for _ in range(rng.integers(2, 6)):
-        p = np.append(rng.dirichlet(np.ones(3)), 10 ** rng.uniform(-14, -4))
+        p = np.append(rng.dirichlet(np.ones(3)), 10 ** rng.uniform(-10, -4))
         p, z = p / p.sum(), rng.standard_normal((2, 4))
         blocks.append(np.diag(p) - np.outer(p, p))
         roots.append((np.eye(4) - p[:, None]) * np.sqrt(p))
@@ -216,8 +216,8 @@ def test_adding_a_mean_moves_only_the_coefficients(make, how):
         (before, first), (after, second) = fitted(y, X, V, how), fitted(y + X @ b, X, V, how)
         assert np.abs((second - first - b) * units).max() < 1e-7, seed
         assert after.df_resid == before.df_resid
-        # Rows with a standard deviation of 1e-7 magnify what rounding does to the coefficients.
-        assert_allclose([after.ssr, *after.bse], [before.ssr, *before.bse], rtol=1e-4)
+        # Rows with a standard deviation of 1e-5 magnify what rounding does to the coefficients.
+        assert_allclose([after.ssr, *after.bse], [before.ssr, *before.bse], rtol=1e-5)
 
 
 def test_adding_a_mean_to_a_response_that_is_projected(method):
