@@ -18,6 +18,8 @@ from .errors import (
 )
 from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.block_diagonal import BlockDiagonal
+from .inputs.correlations import Exchangeable, Spatial, Unstructured
+from .inputs.variances import Variances
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .varying import (
@@ -35,6 +37,7 @@ if "glm_singular" not in _smf.__all__:
 
 __all__ = [
     "BlockDiagonal",
+    "Exchangeable",
     "InconsistencyWarning",
     "InconsistentModelError",
     "InvalidCovarianceError",
@@ -48,6 +51,9 @@ __all__ = [
     "SingularGLS",
     "SingularGLSResults",
     "SingularGLSResultsWrapper",
+    "Spatial",
+    "Unstructured",
+    "Variances",
     "anova_lm",
     "fit_chunks",
     "glm_singular",

@@ -24,7 +24,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from ..aliases import Hypothesis, Labelled, Values
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, as_array
 from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.blockwise import Blockwise
@@ -109,7 +109,7 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
         return NewError(variance, np.zeros(p))
     table = sample.table
     tied, covariances = table.positions(cross[0]), np.zeros(table.n)
-    covariances[tied] = cross[1][0]
+    covariances[tied] = as_array(cross[1])[0]
     whitened = table.whiten(covariances)
     left = variance - float(whitened @ whitened)
     weights = table.adjoint(table.transform(covariances) * table.noisy())

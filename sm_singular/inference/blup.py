@@ -9,18 +9,21 @@ The whole covariance is semidefinite just when C' lies in V's column space and
 ``V0 - G'G`` is semidefinite.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, rows_by_size
+from ..core.arrays import Floats, Ints, as_array
 from ..core.linalg import positive
 from ..core.solution import Solution
 from ..core.tolerances import ROUNDED_EIGENVALUE, entry_noise
-from ..covariance.interface import Form
+from ..covariance.interface import Factor
 from ..errors import InvalidCovarianceError
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
+from ..store.table import Table
+from .ties import Strip, Ties
 
 
 class Conditional(NamedTuple):
@@ -31,69 +34,109 @@ class Conditional(NamedTuple):
     variances: Floats
 
 
-def condition(
-    sample: Sample, solution: Solution, rows: Rows, own: Form, cross: tuple[Ints, Floats]
-) -> Conditional:
-    """Condition new `rows`, whose covariance is `own`, on the old rows in `cross`.
+class _Tied(NamedTuple):
+    """Old rows that are uncorrelated with all others: their positions, factor, mapped
+    ``[X root, y - X b]``, and covariances with the rows of a strip."""
 
-    A variance of NaN is unknown. Covariances outside the components of `own` are not used.
-    """
-    table, values = sample.table, cross[1]
-    place = np.full(table.n, -1)
-    place[table.positions(cross[0])] = np.arange(len(cross[0]))
-    variances = own.diagonal()
-    left = [(at, own.submatrices(at)) for at in rows_by_size(own.components())]
-    moved = np.zeros((rows.n, solution.root.shape[1] + 1))
-    # The squared size of the predictor's weights, which magnifies any error in V.
-    gain, order = np.zeros(rows.n), 1
-    for positions, data, factor in table.pieces():
-        tied = (place[positions] >= 0) & (factor.variances < np.inf)
-        if not tied.any():
-            continue
-        columns = np.zeros((len(positions), rows.n))
-        columns[tied] = values[:, place[positions[tied]]].T
-        exog = data[:, :-2]
-        old = np.column_stack([exog @ solution.root, data[:, -1] - exog @ solution.params])
-        g = factor.transform(columns) * factor.noisy[:, None]
-        moved += g.T @ factor.transform(old)
-        for at, matrices in left:
-            part = g.T[at]
-            matrices -= part @ part.transpose(0, 2, 1)
-        weights, order = factor.adjoint(g), max(order, factor.order)
-        deviations = np.where(np.isinf(factor.variances), 0.0, factor.deviations)[:, None]
-        size = np.sum((weights * deviations) ** 2, axis=0)
-        gain += size
-        if factor.exact.any():
-            misfit = columns - factor.form.multiply(weights)
-            size += np.nan_to_num(variances, posinf=0.0)
-            allowed = ROUNDED_EIGENVALUE + table.precision.zero(factor.order) ** 0.5
-            wrong = np.abs(misfit) > allowed * deviations * np.sqrt(size)
-            if wrong.any():
-                old_rows, new_rows = (np.unique(at) for at in np.nonzero(wrong))
-                raise InvalidCovarianceError(
-                    "V_cross makes the whole covariance indefinite: it correlates the new "
-                    f"{rows.name(new_rows)} with an exact relation, which has no error, at the old "
-                    f"{sample.name_rows(np.sort(positions[old_rows]))}. Each row of V_cross must "
-                    "be a combination of the rows of the model's V."
-                )
-
-    remaining = np.empty(rows.n)
-    for at, matrices in left:
-        remaining[at] = matrices.diagonal(axis1=1, axis2=2)
-        margin = ROUNDED_EIGENVALUE * variances[at] + table.precision.zero(order) * gain[at]
-        _require_semidefinite(matrices, margin, at, rows)
-    noise = entry_noise(order, table.precision.eps) * (np.nan_to_num(variances, posinf=0.0) + gain)
-    return Conditional(moved[:, -1], moved[:, :-1], np.where(remaining <= noise, 0.0, remaining))
+    positions: Ints
+    factor: Factor
+    mapped: Floats
+    columns: Floats
 
 
-def _require_semidefinite(matrices: Floats, margin: Floats, at: Ints, rows: Rows) -> None:
+class _OldRows:
+    """Finds the old rows that a strip is tied to, at a cost that the others do not raise."""
+
+    def __init__(self, table: Table, solution: Solution) -> None:
+        self.pieces, self.solution = list(table.pieces()), solution
+        self.owner, self.place = np.empty((2, table.n), np.intp)
+        for number, piece in enumerate(self.pieces):
+            self.owner[piece.positions] = number
+            self.place[piece.positions] = np.arange(len(piece.positions))
+        self.mapped: dict[int, Floats] = {}
+
+    def _map(self, factor: Factor, data: Floats) -> Floats:
+        exog, solution = data[:, :-2], self.solution
+        residuals = data[:, -1] - exog @ solution.params
+        return factor.transform(np.column_stack([exog @ solution.root, residuals]))
+
+    def tied_to(self, strip: Strip) -> Iterator[_Tied]:
+        owners = self.owner[strip.old]
+        for number in np.flatnonzero(np.bincount(owners)).tolist():
+            (positions, data, factor), own = self.pieces[number], np.flatnonzero(owners == number)
+            at, components = self.place[strip.old[own]], factor.components()
+            needed = (np.bincount(components[at], minlength=components.max() + 1) > 0)[components]
+            part = None if needed.all() else factor.select(needed)
+            if part is not None:
+                positions, factor, at = positions[needed], part, np.cumsum(needed)[at] - 1
+                mapped = self._map(part, data[needed])
+            elif (mapped := self.mapped.get(number)) is None:
+                mapped = self.mapped[number] = self._map(factor, data)
+            columns = np.zeros((len(positions), strip.at.size))
+            columns[at] = as_array(
+                strip.cross if len(own) == len(owners) else strip.cross[:, own]
+            ).T
+            columns[np.isinf(factor.variances)] = 0.0
+            yield _Tied(positions, factor, mapped, columns)
+
+
+def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Conditional:
+    """Condition new `rows` on the old rows that they are tied to, a strip at a time."""
+    precision, old = sample.table.precision, _OldRows(sample.table, solution)
+    moved, remaining = np.zeros((rows.n, solution.root.shape[1] + 1)), ties.variances.copy()
+    for strip in ties.strips:
+        at, left = strip.at.ravel(), strip.own.copy()
+        variances = np.nan_to_num(ties.variances[at], posinf=0.0)
+        # The squared size of the predictor's weights, which magnifies any error in V.
+        gain, order = np.zeros(len(at)), 1
+        for positions, factor, mapped, columns in old.tied_to(strip):
+            g = factor.transform(columns) * factor.noisy[:, None]
+            moved[at] += g.T @ mapped
+            part = g.T.reshape(*strip.at.shape, -1)
+            left -= part @ part.transpose(0, 2, 1)
+            weights, order = factor.adjoint(g), max(order, factor.order)
+            deviations = np.where(np.isinf(factor.variances), 0.0, factor.deviations)[:, None]
+            size = np.sum((weights * deviations) ** 2, axis=0)
+            gain += size
+            if factor.singular:
+                misfit = columns - factor.form.multiply(weights)
+                allowed = ROUNDED_EIGENVALUE + precision.zero(factor.order) ** 0.5
+                i, j = np.nonzero(np.abs(misfit) > allowed * deviations * np.sqrt(size + variances))
+                if len(i):
+                    mend = "Each row of V_cross must be a combination of the rows of the model's V."
+                    raise _indefinite(
+                        ties,
+                        f"it correlates the new {rows.name(np.unique(at[j]))} with an exact "
+                        "relation, which has no error, at the old "
+                        f"{sample.name_rows(np.unique(positions[i]))}",
+                        mend,
+                    )
+        margin = ROUNDED_EIGENVALUE * ties.variances[at] + precision.zero(order) * gain
+        _require_semidefinite(left, margin.reshape(strip.at.shape), strip.at, rows, ties)
+        own = left.diagonal(axis1=1, axis2=2).ravel()
+        noise = entry_noise(order, precision.eps) * (variances + gain)
+        remaining[at] = np.where(own <= noise, 0.0, own)
+    return Conditional(moved[ties.like, -1], moved[ties.like, :-1], remaining[ties.like])
+
+
+def _require_semidefinite(
+    matrices: Floats, margin: Floats, at: Ints, rows: Rows, ties: Ties
+) -> None:
     """Refuse blocks that stay indefinite with `margin` added to their diagonal."""
     scale = np.where(np.isfinite(margin), positive(margin) ** -0.5, 0.0)
     scaled = np.nan_to_num(matrices, posinf=0.0) * scale[:, :, None] * scale[:, None, :]
     wrong = np.linalg.eigvalsh(scaled)[:, 0] < -1.0
     if wrong.any():
-        raise InvalidCovarianceError(
-            "V_cross makes the whole covariance indefinite: the old rows would explain more than "
-            f"all the variance of the new {rows.name(np.sort(at[wrong].ravel()))}. Correct V_cross "
-            "or V, and give both in the units of the model's V."
+        raise _indefinite(
+            ties,
+            "the old rows would explain more than all the variance of the new "
+            f"{rows.name(np.sort(at[wrong].ravel()))}",
+            "Correct V_cross or V, and give both in the units of the model's V.",
         )
+
+
+def _indefinite(ties: Ties, why: str, mend: str) -> InvalidCovarianceError:
+    if ties.described:
+        mend = "Its parameters allow no such row in that group."
+    cause = ties.described or "V_cross"
+    return InvalidCovarianceError(f"{cause} makes the whole covariance indefinite: {why}. {mend}")

@@ -9,20 +9,24 @@ from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
-from ..errors import warn
+from ..errors import UnknownLabelError, warn
 from ..formulas import as_frame
 from ..inputs.arrays import as_design
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.covariance import Covariance, naming_faults
-from ..inputs.new_covariance import new_covariance, read_cross
+from ..inputs.description import Described
+from ..inputs.joint import described_variables, joint_rows
+from ..inputs.new_covariance import read_covariance, read_cross
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Sample
+from ..messages import listing
 from .blup import condition
 from .fit import Fit
+from .ties import Ties, described_ties, given_ties
 from .uncertainty import spread_of, variances_of
 from .wald import interval, require_level
 
@@ -82,9 +86,9 @@ def predict(fit: Fit, exog: Data, transform: bool, V_cross: Values) -> Labelled:
     design, rows = new_rows(fit.sample, exog, transform)
     means = _means(fit, design, rows)
     if V_cross is not None:
-        own, cross = new_errors(fit.sample, rows, Covariance(), V_cross, exog is None)
-        assert cross is not None
-        means += condition(fit.sample, fit.solution, rows, own, cross).shift
+        ties = new_errors(fit.sample, rows, Covariance(), V_cross, exog is None)[1]
+        if ties is not None:
+            means += condition(fit.sample, fit.solution, rows, ties).shift
     means = _on_all_rows(means, rows)
     return means if exog is None or rows.labels is None else pd.Series(means, rows.labels)
 
@@ -96,12 +100,12 @@ def get_prediction(
     design, rows = new_rows(fit.sample, exog, transform)
     if row_labels is not None and len(row_labels) != rows.given:
         raise ValueError(f"row_labels has {len(row_labels)} labels for {rows.given} rows.")
-    own, cross = new_errors(fit.sample, rows, given, V_cross, exog is None)
-    means, variances = _means(fit, design, rows), own.diagonal()
-    if cross is None:
+    variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)
+    means = _means(fit, design, rows)
+    if ties is None:
         of_mean = variances_of(fit, design)
     else:
-        shift, explained, variances = condition(fit.sample, fit.solution, rows, own, cross)
+        shift, explained, variances = condition(fit.sample, fit.solution, rows, ties)
         means += shift
         of_mean = spread_of(fit, design @ fit.solution.root - explained)
         of_mean[np.isnan(means)] = np.nan
@@ -161,17 +165,37 @@ def _means(fit: Fit, design: Floats, rows: Rows) -> Floats:
 
 def new_errors(
     sample: Sample, rows: Rows, given: Covariance, V_cross: Values, in_sample: bool
-) -> tuple[Form, tuple[Ints, Floats] | None]:
-    """Return the covariance of some rows, and that with the old ones if there is any."""
+) -> tuple[Floats, Ties | None]:
+    """Return the variances of some rows, and their ties if any is correlated with an old one."""
+    model = sample.description
+    if model is not None and model._correlates and V_cross is None and not in_sample and rows.n:
+        if given.value is None:
+            _require_variables(model._names(), rows)
+        if (new := described_variables(sample, rows, given)) is not None:
+            joint = joint_rows(sample, new)
+            ties = described_ties(sample, joint)
+            return ties.variances, ties if len(joint.ids) else None
     if given.value is not None and not in_sample:
-        own, cross = new_covariance(sample, rows, given, V_cross)[:2]
+        own, cross = read_covariance(sample, rows, given, V_cross)[:2]
     else:
         cross = None if V_cross is None else read_cross(sample, rows, V_cross)
-        if given.value is None:
+        if given.value is not None:
+            own = given.bind(rows)
+        else:
             variances = sample.table.variances() if in_sample else _by_rule(sample, rows)
-            return Blockwise.of_variances(variances), cross
-        own = given.bind(rows)
-    return _checked(own, given.name, rows), cross
+            own = Blockwise.of_variances(variances)
+    if given.value is not None:
+        _checked(own, given.name, rows)
+    tied = cross is not None and len(cross[0]) > 0
+    return own.diagonal(), given_ties(sample.table, own, cross) if cross and tied else None
+
+
+def _require_variables(names: list[str], rows: Rows) -> None:
+    if absent := [name for name in names if rows.find(name) is None]:
+        raise UnknownLabelError(
+            f"The new rows lack {listing(absent)}, by which V says how they are correlated with "
+            "the old ones. Add that, or pass V (such as 1) to predict rows that are not."
+        )
 
 
 def _by_rule(sample: Sample, rows: Rows) -> Floats:
@@ -179,6 +203,8 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
     rule, variances = sample.default_V, np.full(rows.n, np.nan)
     if rule is None:
         return variances
+    if rule.description is not None:
+        return _as_described(rule.description, rows)
     shared = isinstance(rule.value, BlockDiagonal)
     if shared:
         diagonal = rule.block.diagonal()
@@ -200,6 +226,13 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
         # Rows that do not fill the shared block have no known place in it.
         return variances
     return variances
+
+
+def _as_described(description: Described, rows: Rows) -> Floats:
+    """Return the variances of new rows, or NaN if they lack the description's variables."""
+    if description._is_named and all(rows.find(name) is not None for name in description._names()):
+        return description._bind(rows)[0].diagonal()
+    return np.full(rows.n, np.nan)
 
 
 def _checked(form: Form, name: str, rows: Rows) -> Form:

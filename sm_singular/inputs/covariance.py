@@ -23,8 +23,10 @@ from ..covariance.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..messages import listing
 from .block_diagonal import BlockDiagonal
+from .description import Described, Description
 from .labels import is_default, parsed_like
 from .numbers import as_floats, as_sparse_floats, is_pandas, precision_of
+from .row_variables import RowVariables
 from .rows import MismatchError, Rows
 from .specification import Specification
 
@@ -34,12 +36,14 @@ class Covariance:
     """V as the user gave it, under the name ``V``, ``sigma`` or ``weights``.
 
     `scattered` marks a shared block whose groups were not adjacent and have no column,
-    so that the groups of new rows cannot be told.
+    so that the groups of new rows cannot be told. `variables` are those that a description
+    has read from the rows, in `meet`.
     """
 
     value: Any = None
     name: str = "V"
     scattered: bool = False
+    variables: RowVariables | None = None
 
     @classmethod
     def of(cls, V: Any = None, sigma: Any = None, weights: Any = None) -> "Covariance":
@@ -54,11 +58,20 @@ class Covariance:
             )
         return next((cls(value, name) for name, value in given.items()), cls())
 
+    def meet(self, rows: Rows) -> "Covariance":
+        """Return the covariance of just these rows; a description reads its variables."""
+        if self.description is None:
+            return self
+        description, variables = self.description._meet(rows)
+        return replace(self, value=description, variables=variables)
+
     def bind(self, rows: Rows) -> Form:
         """Return the covariance of the kept rows. It may share the caller's arrays."""
         value, name = self.value, self.name
         if value is None:
             return Blockwise.of_variances(np.ones(rows.n))
+        if self.variables is not None:
+            return value._covariance(self.variables)
         if isinstance(value, str):
             value = rows.column(value, name)
         if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
@@ -88,7 +101,7 @@ class Covariance:
     def _dense(self, matrix: Any, rows: Rows) -> Form:
         """Match and cut the matrix before converting it, since it may be very large."""
         self._require_square(matrix)
-        index, columns = _axes(matrix, self.name) if is_pandas(matrix) else (None, None)
+        index, columns = square_axes(matrix, self.name) if is_pandas(matrix) else (None, None)
         at = rows.locate(len(matrix), index, self.name, repeat=False)
         self._refuse_repeats(at, rows)
         check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
@@ -153,6 +166,8 @@ class Covariance:
             return replace(self, value=float(value))
         if value is None or isinstance(value, str):
             return self
+        if self.description is not None:
+            return Covariance(self.description._without_values(), self.name)
         if not self.is_shared:
             return None
         groups = value.groups if isinstance(value.groups, str) else None
@@ -173,6 +188,12 @@ class Covariance:
         place[members.ravel()] = np.arange(form.n)
         groups, slots = np.divmod(place if at is None else place[at], members.shape[1])
         return groups if at is None else pd.factorize(groups)[0], slots
+
+    @property
+    def description(self) -> Described | None:
+        """V, if it is described by variables of the rows."""
+        described = isinstance(self.value, Description) and self.name != "weights"
+        return self.value if described else None
 
     @property
     def block(self) -> Floats:
@@ -239,7 +260,7 @@ def _is_matrix(value: Any) -> bool:
     )
 
 
-def _axes(frame: pd.DataFrame, name: str) -> tuple[pd.Index, Ints | None]:
+def square_axes(frame: pd.DataFrame, name: str) -> tuple[pd.Index, Ints | None]:
     """Return a square frame's labels, and the column of each row unless in place."""
     index, columns = frame.index, parsed_like(frame.columns, frame.index)
     if index.equals(columns):

@@ -15,7 +15,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, ClassVar, Generic, NoReturn, TypeVar
+from typing import Any, ClassVar, Generic, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -91,6 +91,11 @@ class Description(Specification, Generic[Arranged]):
         """Whether the rows of one group may be correlated."""
         return True
 
+    @property
+    def _groups(self) -> tuple[Source, ...] | None:
+        """The variable "groups", if there is one."""
+        return self._sources.get("groups")
+
     def _read(self, rows: Rows) -> RowVariables:
         """Return the variables of the kept rows. They stay with the rows, derived ones too."""
         return RowVariables.read(self._sources, rows)
@@ -148,11 +153,16 @@ class Description(Specification, Generic[Arranged]):
             _sources={k: tuple(s if isinstance(s, str) else ... for s in v) for k, v in items}
         )
 
+    @property
+    def _is_named(self) -> bool:
+        """Whether every variable is the name of a column or index level."""
+        return all(isinstance(s, str) for own in self._sources.values() for s in own)
+
     def _names(self) -> list[str]:
         """Return the columns and index levels that the description reads."""
         return [s for own in self._sources.values() for s in own if isinstance(s, str)]
 
-    def _continues(self, model: "Description[Any]") -> bool:
+    def _continues(self, model: "Described") -> bool:
         """Say whether this is a model's description, with at most other values for its variables.
 
         A parameter or setting that is None here takes the model's value.
@@ -180,6 +190,10 @@ class Description(Specification, Generic[Arranged]):
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
 
+#: A description of any kind.
+Described: TypeAlias = Description[Any]
+
+
 def number_in(value: object, name: str, low: float, high: float, allowed: str) -> float | None:
     """Check that a parameter is None, or a finite number from `low` to `high`."""
     value = value[()] if isinstance(value, np.ndarray) else value
@@ -189,6 +203,13 @@ def number_in(value: object, name: str, low: float, high: float, allowed: str) -
         shown = float(value) if isinstance(value, Real) else value
         raise InvalidCovarianceError(f"{name} is {shown!r}. Give {allowed}.")
     return float(value)
+
+
+def required(variable: Variable, role: str) -> Variable:
+    """Return a variable without which a description means nothing."""
+    if variable is None:
+        raise TypeError(f"{role} is None. Give a column's name, or an entry for each row.")
+    return variable
 
 
 def _same(ours: object, theirs: object) -> bool:

@@ -1,12 +1,15 @@
 """The covariance of new rows, among themselves and with the old ones."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints, as_array
+from ..aliases import Values
+from ..core.arrays import Ints
 from ..core.tolerances import ASYMMETRY, entry_noise
 from ..covariance.assembly import of_sparse
 from ..covariance.interface import Form
@@ -14,6 +17,7 @@ from ..errors import InvalidCovarianceError
 from ..messages import listing
 from ..store.table import Cross, Table
 from .covariance import Covariance
+from .joint import described_variables, joint_rows, own_tags, refuse_rival
 from .labels import is_default, parsed_like
 from .numbers import as_floats, as_sparse_floats, is_pandas
 from .row_index import GROUP, SLOT, join_frames
@@ -32,28 +36,40 @@ class NewCovariance(NamedTuple):
         The enlarged V, if that is what was given.
     places : tuple of ndarray, or None
         Each row's group number and slot in the model's shared block.
+    joint : ndarray or None
+        The ascending serial numbers of old rows that `form` covers too, ahead of the new.
+    tags : mapping
+        What the rows keep of a described V.
     """
 
     form: Form
     cross: Cross | None = None
     whole: Form | None = None
     places: tuple[Ints, Ints] | None = None
-
-
-def new_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) -> NewCovariance:
-    """Return `read_covariance`, with the covariances with the old rows as an array."""
-    found = read_covariance(sample, rows, given, V_cross)
-    return found if found.cross is None else found._replace(cross=_dense(*found.cross))
-
-
-def read_cross(sample: Sample, rows: Rows, value: Any) -> tuple[Ints, Floats]:
-    """Return the old rows that `V_cross` ties the new ones to, and those covariances."""
-    return _dense(*_read_cross(sample, rows, value))
+    joint: Ints | None = None
+    tags: Mapping[str, pd.Index] = MappingProxyType({})
 
 
 def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) -> NewCovariance:
     """Read the arguments `V` and `V_cross` for new `rows`; what is sparse stays so."""
-    cross = None if V_cross is None else _read_cross(sample, rows, V_cross)
+    new = described_variables(sample, rows, given)
+    if new is not None and V_cross is None:
+        joint = joint_rows(sample, new)
+        old = joint.ids if len(joint.ids) else None
+        return NewCovariance(joint.form(), joint=old, tags=joint.new.tags())
+    if new is not None and sample.description is not None:
+        form = sample.description._covariance(new)
+        found = NewCovariance(form, read_cross(sample, rows, V_cross))
+    else:
+        found = _as_given(sample, rows, given, V_cross)
+    if found.cross is None:
+        refuse_rival(sample, rows, given)
+    tied = found.cross is not None and len(found.cross[0]) > 0
+    return found._replace(tags=own_tags(sample, rows, given, tied))
+
+
+def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) -> NewCovariance:
+    cross = None if V_cross is None else read_cross(sample, rows, V_cross)
     if given.value is None:
         return _by_default(sample, rows, cross)
     problem = None
@@ -80,11 +96,8 @@ def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any)
     return NewCovariance(whole.take(new), cross, whole)
 
 
-def _dense(ids: Ints, values: Any) -> tuple[Ints, Floats]:
-    return ids, as_array(values)
-
-
-def _read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
+def read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
+    """Return the old rows that `V_cross` ties the new ones to, and those covariances."""
     n, index, columns = sample.table.n, None, None
     if isinstance(value, pd.Series) and (rows.given == 1 or len(value) != rows.given):
         columns = value.index

@@ -21,6 +21,10 @@ from ..store.tree import among
 LABEL = "label"
 GROUP = "group"  # the group in a shared block: its label if a column holds it, else a number
 SLOT = "slot"  # the row's place in that block, or -1
+# Where V is described, the rows carry its variables too, and ORIGIN: whether the description
+# gave a row's covariance, or it came with its own, in a known group and tied to no older row.
+ORIGIN = "origin"
+DESCRIBED, APART, UNKNOWN = 0, 1, 2
 
 _PAGE = 16_384
 

@@ -14,6 +14,7 @@ from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .labels import parsed_like
 from .numbers import as_floats
+from .row_index import DESCRIBED, ORIGIN
 from .rows import Rows
 
 #: One column of a variable: its name, values to match by label or by position, or `...` for
@@ -176,9 +177,10 @@ class RowVariables:
         }
         return RowVariables(self.n + new.n, columns if self.n else new.columns, name)
 
-    def tags(self) -> dict[str, pd.Index]:
+    def tags(self, origin: int = DESCRIBED) -> dict[str, pd.Index]:
         """Return the columns under the names by which a `RowIndex` keeps and saves them."""
-        return {tag_of(k, j): c for k, own in self.columns.items() for j, c in enumerate(own)}
+        tags = {tag_of(k, j): c for k, own in self.columns.items() for j, c in enumerate(own)}
+        return {**tags, ORIGIN: pd.Index(np.full(self.n, origin, np.int8))}
 
     @classmethod
     def of_tags(

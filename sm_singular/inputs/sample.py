@@ -1,6 +1,6 @@
 """A model's data, names and settings, in one immutable object that its results share."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -23,9 +23,11 @@ from ..messages import listing, name_rows
 from ..store.table import Table
 from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubt
+from .description import Described
 from .labels import parsed_like
 from .numbers import is_pandas
 from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex, has_label
+from .row_variables import tag_of
 from .rows import Rows, require_rows
 from .total_row import warn_of_total
 from .unintended_factors import warn_of_factors
@@ -119,6 +121,7 @@ class Sample:
     ) -> "Sample":
         """Factor V and reduce the rows."""
         endog, exog, rows = data
+        covariance = covariance.meet(rows)
         form = covariance.bind(rows)
         with naming_faults(covariance.name, rows.name):
             table = Table.of(exog, endog, form, settings.tol)
@@ -127,8 +130,9 @@ class Sample:
         warn_of_factors(design, rows.n)
         warn_of_total(data, design, [endog_name, *names], form.multiply)
         default_V = covariance.for_new_rows()
+        tags = {} if covariance.variables is None else covariance.variables.tags()
         row_index = index_rows(
-            np.arange(rows.n), rows, rows.kept_labels, default_V, covariance.places(rows)
+            np.arange(rows.n), rows, rows.kept_labels, default_V, covariance.places(rows), tags
         )
         return cls(
             table.reduced,
@@ -193,6 +197,11 @@ class Sample:
         assert self.absorbed is not None
         assert self.absorbed.groups is not None
         return self.absorbed.groups
+
+    @property
+    def description(self) -> Described | None:
+        """The model's V, if it is described by variables of the rows."""
+        return None if self.default_V is None else self.default_V.description
 
     @cached_property
     def constant(self) -> Floats | None:
@@ -290,13 +299,15 @@ def index_rows(
     labels: pd.Index | None,
     default_V: Covariance | None,
     places: tuple[Ints, Ints] | None,
+    variables: Mapping[str, pd.Index],
 ) -> RowIndex:
     """Return the row index of the kept `rows`.
 
     `places` holds their group numbers and slots in the shared block of `default_V`. It is
-    None for rows that came with a covariance of their own.
+    None for rows that came with a covariance of their own. `variables` are the tags of a
+    described V.
     """
-    tags = {} if labels is None else {LABEL: labels}
+    tags = dict(variables) if labels is None else {LABEL: labels, **variables}
     frame = rows.frame if rows.frame is None or rows.kept is None else rows.frame.take(rows.kept)
     column = None if default_V is None else default_V.group_column
     if default_V is not None and default_V.is_shared:
@@ -307,4 +318,4 @@ def index_rows(
         # Serial numbers keep unnamed groups apart from those of other steps.
         tags[GROUP] = pd.Index(ids[0] + groups if named is None else named)
         tags[SLOT] = pd.Index(slots)
-    return RowIndex.of(ids, tags, frame, (LABEL,) if column is None else (LABEL, GROUP))
+    return RowIndex.of(ids, tags, frame, (LABEL, tag_of("groups") if column is None else GROUP))

@@ -239,14 +239,25 @@ class Table:
         return edit.applied(self, -len(ids))
 
     def with_rows(
-        self, exog: Floats, endog: Floats, form: Form, cross: Cross | None = None
+        self,
+        exog: Floats,
+        endog: Floats,
+        form: Form,
+        cross: Cross | None = None,
+        joint: Ints | None = None,
     ) -> "Table":
-        """Return the table with more rows at the end."""
+        """Return the table with more rows at the end.
+
+        In place of `cross`, `form` may cover the old rows `joint` too, ahead of the new ones.
+        Those serial numbers ascend, and no other old row is correlated with any of `form`.
+        """
         ids = self.next_id + np.arange(len(endog))
         data = np.zeros((len(ids), self.root.reduced.p + 2))
         data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
         edit = _Edit(self.precision._replace(eps=max(self.precision.eps, form.eps)))
-        if cross is None or len(cross[0]) == 0:
+        if joint is not None:
+            edit.join(self.root, np.append(joint, ids), form, data)
+        elif cross is None or len(cross[0]) == 0:
             edit.factor(ids, form, data)
         else:
             edit.link(self.root, ids, form, data, *cross)
@@ -300,6 +311,39 @@ class _Edit:
             at = order[np.searchsorted(ids, rows, sorter=order)]
             self.added.append(Leaf.of(rows, data[at], factor))
 
+    def join(self, root: Node[Leaf], ids: Ints, form: Form, data: Floats) -> None:
+        """Add the last of the rows `ids`, given the covariance of them all and those rows' data."""
+        first, components = len(ids) - len(data), form.components()
+        pending = (np.bincount(components[first:], minlength=components.max() + 1) > 0)[components]
+        whole, old = np.empty((len(ids), data.shape[1])), ids[:first][pending[:first]]
+        whole[first:] = data
+        for leaf, marked in root.find(old) if len(old) else ():
+            at = np.searchsorted(ids, leaf.ids[marked])
+            if leaf.factor.costly and marked.all():
+                own = np.isin(components, components[at])
+                if np.count_nonzero(own[:first]) == len(at):
+                    new = own & (np.arange(len(ids)) >= first)
+                    cross = form.rows(np.flatnonzero(new))[:, at]
+                    if self._border(leaf, ids[new], form.take(new), whole[new], cross):
+                        pending &= ~own
+                        continue
+            whole[at] = leaf.data[marked]
+            self.changes[leaf], released = leaf.release(marked)
+            if (others := released & ~marked).any():
+                self.factor(leaf.ids[others], leaf.factor.form.take(others), leaf.data[others])
+        if pending.all():
+            self.factor(ids, form, whole)
+        elif pending.any():
+            self.factor(ids[pending], form.take(pending), whole[pending])
+
+    def _border(self, leaf: Leaf, ids: Ints, form: Form, data: Floats, cross: Matrix) -> bool:
+        """Extend a leaf by new rows, if its factor can be extended."""
+        with renumbering(ids):
+            factor = leaf.factor.appended(cross, form, self.precision)
+        if factor is not None:
+            self.changes[leaf] = leaf.appended(ids, data, factor)
+        return factor is not None
+
     def link(
         self, root: Node[Leaf], ids: Ints, form: Form, data: Floats, old: Ints, cross: Matrix
     ) -> None:
@@ -314,10 +358,7 @@ class _Edit:
         if len(found) == 1:
             leaf, marked = found[0]
             at = np.flatnonzero(marked)[np.argsort(leaf.ids[marked], kind="stable")]
-            with renumbering(ids):
-                factor = leaf.factor.appended(_placed(cross, at, len(marked)), form, self.precision)
-            if factor is not None:
-                self.changes[leaf] = leaf.appended(ids, data, factor)
+            if self._border(leaf, ids, form, data, _placed(cross, at, len(marked))):
                 return
         parts, rows = list[Part](), []
         for leaf, marked in found:

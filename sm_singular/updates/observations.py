@@ -58,7 +58,7 @@ def append_rows(
         # Only here, so that V and groups do not read an index that lacks their name.
         labels = labels.set_names(sample.row_index.pages[-1].tags[LABEL].names)
     row_index = sample.row_index.extended(
-        index_rows(ids, rows, labels, sample.default_V, covariance.places)
+        index_rows(ids, rows, labels, sample.default_V, covariance.places, covariance.tags)
     )
     if ignore_index and sample.labelled:
         row_index = row_index.renumbered()
@@ -69,12 +69,14 @@ def append_rows(
         return " and ".join([*parts, f"the new {rows.name(new)}"] if len(new) else parts)
 
     with naming_faults(given.name if V_cross is None else "V with V_cross", describe):
-        larger = table.with_rows(data.exog, data.endog, covariance.form, covariance.cross)
+        larger = table.with_rows(
+            data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
+        )
     changed = sample.changed(larger, row_index, origin=None)
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
     report_doubt(larger.doubt, describe)
-    if covariance.cross is None:
+    if covariance.cross is None and covariance.joint is None:
         names = [sample.endog_name, *sample.names]
         warn_of_total(data, sample.design, names, covariance.form.multiply)
     return Step(changed, _with_new_groups(options, rows, cov_kwds or {})), sample, ids

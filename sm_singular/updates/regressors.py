@@ -131,5 +131,6 @@ def _read_from_new_rows(step: Step) -> list[str]:
     """Return the columns from which `add_obs` takes variances, groups and clusters."""
     rule = step.sample.default_V
     own = [] if rule is None else [rule.value, rule.group_column]
+    own += [] if step.sample.description is None else step.sample.description._names()
     clusters = [name for names in step.options.cov_columns.values() for name in names]
     return [name for name in (*own, *clusters) if isinstance(name, str)]

@@ -10,7 +10,7 @@ from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inputs.arrays import Observations
 from ..inputs.covariance import Covariance
-from ..inputs.new_covariance import new_covariance
+from ..inputs.new_covariance import read_covariance
 from ..inputs.sample import Sample
 from ..inputs.total_row import warn_of_total
 from ..outofcore.groups import refuse_returning, remembered
@@ -51,7 +51,7 @@ def add_streamed(
     def name(positions: Ints) -> list[str]:
         return places(labels[positions], ["added"] * len(positions))
 
-    form = new_covariance(sample, rows, given, None).form
+    form = read_covariance(sample, rows, given, None).form
     added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name)
     added.report_doubt()
     names = [sample.endog_name, *sample.names]

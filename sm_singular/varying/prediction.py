@@ -53,11 +53,11 @@ def with_errors(
 ) -> Prediction:
     """Return the means as predictions of rows whose covariance is `given`."""
     rows, values, of_mean = found
-    own, cross = new_errors(fit.sample, rows, given, V_cross, in_sample)
-    if cross is not None and len(cross[0]):
+    variances, ties = new_errors(fit.sample, rows, given, V_cross, in_sample)
+    if ties is not None:
         raise NotImplementedError(
             "Predicting rows that are correlated with the old ones is not available for "
             f"PartiallyVariantGLS. Give V for the new rows alone, and no V_cross. {STACKED}"
         )
     at = slice(None) if rows.kept is None else rows.kept
-    return as_prediction(fit, rows, (values[at], *map(fit.scaled, (of_mean[at], own.diagonal()))))
+    return as_prediction(fit, rows, (values[at], *map(fit.scaled, (of_mean[at], variances))))

@@ -1,0 +1,105 @@
+"""The covariances of new rows with the old, in strips of new rows that take little memory."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Floats, Ints, Matrix, rows_by_size, strips
+from ..covariance.interface import Form
+from ..inputs.joint import Joint
+from ..inputs.sample import Sample
+from ..store.table import Cross, Table
+
+# A strip is cut as if each new row were tied to at least this many old ones. That leaves some
+# hundreds of rows: enough for fast products, and few enough that most entries are used.
+_WIDTH = 8000
+
+
+class Strip(NamedTuple):
+    """Some new rows.
+
+    Attributes
+    ----------
+    at : ndarray
+        Shape (blocks, size): the rows, in blocks whose `own` covariances are to be checked.
+    own : ndarray
+        Shape (blocks, size, size).
+    old : ndarray
+        The positions of the old rows that they may be correlated with.
+    cross : ndarray or sparse matrix
+        The rows of ``at.ravel()`` by those of `old`.
+    """
+
+    at: Ints
+    own: Floats
+    old: Ints
+    cross: Matrix
+
+
+class Ties(NamedTuple):
+    """New rows, of which any that are correlated with old ones are in `strips`.
+
+    Attributes
+    ----------
+    variances : ndarray
+        NaN where unknown.
+    strips : iterator of Strip
+    like : ndarray
+        For each row, the one that stands for it in `strips`, having the same covariances.
+    described : str
+        The description that gives the covariances, or nothing if V_cross does.
+    """
+
+    variances: Floats
+    strips: Iterator[Strip]
+    like: Ints
+    described: str = ""
+
+
+def given_ties(table: Table, own: Form, cross: Cross) -> Ties:
+    """Return the ties of new rows whose covariance is `own`."""
+    return Ties(own.diagonal(), _given_strips(table, own, *cross), np.arange(own.n))
+
+
+def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator[Strip]:
+    old, first = table.positions(ids), np.zeros(own.n, np.intp)
+    width = max(_WIDTH, *(leaf.factor.order for leaf in table.root.leaves()))
+    if sparse.issparse(cross) and cross.nnz:
+        first = cross.indices[np.minimum(cross.indptr[:-1], cross.nnz - 1)]
+    for at in rows_by_size(own.components()):
+        # Rows that are tied to the same old ones go together.
+        at = at[np.argsort(first[at[:, 0]], kind="stable")]
+        matrices = own.submatrices(at)
+        for part in strips(len(at), width * at.shape[1]):
+            rows = cross[at[part].ravel()]
+            used = np.unique(rows.indices) if sparse.issparse(rows) else slice(None)
+            yield Strip(at[part], matrices[part], old[used], rows[:, used])
+
+
+def described_ties(sample: Sample, joint: Joint) -> Ties:
+    """Return the ties that a description gives. Each new row is predicted on its own."""
+    codes = joint.new.codes(*joint.new.columns)
+    distinct = np.unique(codes, return_index=True)[1]
+    variances = joint.description._covariance(joint.new.take(distinct)).diagonal()[codes]
+    found = _described_strips(sample, joint, distinct, variances)
+    return Ties(variances, found, distinct[codes], repr(joint.description))
+
+
+def _described_strips(sample: Sample, joint: Joint, at: Ints, variances: Floats) -> Iterator[Strip]:
+    description, ids, old, new = joint
+    # The old rows come first, so their groups have the lowest numbers.
+    before, after = np.split(old.followed_by(new).codes("groups"), [old.n])
+    sizes, members = np.bincount(before), np.argsort(before, kind="stable")
+    ends = np.cumsum(sizes)
+    at = at[after[at] < len(sizes)]
+    at = at[np.argsort(after[at], kind="stable")]
+    for part in strips(len(at), max(_WIDTH, sizes.max(initial=0))):
+        rows = at[part]
+        low, high = after[rows[[0, -1]]]
+        own = np.sort(members[ends[low] - sizes[low] : ends[high]])
+        form = description._covariance(old.take(own).followed_by(new.take(rows)))
+        cross = form.rows(np.arange(len(own), form.n))[:, : len(own)]
+        positions = sample.table.positions(ids[own])
+        yield Strip(rows[:, None], variances[rows, None, None], positions, cross)

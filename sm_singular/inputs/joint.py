@@ -1,0 +1,131 @@
+"""New rows of a model whose V is described, together with the old rows of their groups."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Ints
+from ..covariance.interface import Form
+from ..errors import InvalidCovarianceError, UnknownLabelError
+from .covariance import Covariance
+from .description import Described
+from .row_index import APART, DESCRIBED, LABEL, ORIGIN, UNKNOWN
+from .row_variables import RowVariables, tag_of
+from .rows import MismatchError, Rows
+from .sample import Sample
+
+
+class Joint(NamedTuple):
+    """The model's description, and the rows that it is to describe.
+
+    `ids` are the ascending serial numbers of the `old` rows.
+    """
+
+    description: Described
+    ids: Ints
+    old: RowVariables
+    new: RowVariables
+
+    def form(self) -> Form:
+        """Return the covariance of the old rows and then the new."""
+        return self.description._covariance(self.old.followed_by(self.new))
+
+
+def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
+    """Return the variables of new rows, if the model's description is to give their covariance.
+
+    It is, unless they come with another V than that description with their own variables.
+    """
+    model, own = sample.description, given.description
+    if model is None or not (given.value is None or (own is not None and own._continues(model))):
+        return None
+    try:
+        return (model if own is None else own._resolved(rows))._read(rows)
+    except MismatchError:
+        # It may cover the old rows too, and is then read as any enlarged V is.
+        return None
+
+
+def joint_rows(sample: Sample, new: RowVariables) -> Joint:
+    """Find the old rows with which the model's description may correlate the `new` ones."""
+    model = sample.description
+    assert model is not None
+    if not model._correlates:
+        return Joint(model, np.arange(0), new.take(np.arange(0)), new)
+    new = new.like(_last(sample))
+    ids = _of_groups(sample, new)
+    old = _stored(sample, ids) if len(ids) else new.take(ids)
+    others = sample.row_index.ids_of(ORIGIN, UNKNOWN)
+    if len(ids) and not len(others):
+        others = ids[sample.row_index.only(ids).tag(ORIGIN) != DESCRIBED]
+    if len(others):
+        raise InvalidCovarianceError(
+            f"The old {sample.name_rows(sample.table.positions(others))} came with a V or V_cross "
+            f"of their own, so {model!r} does not say how the new rows are correlated with them. "
+            "Pass V and V_cross, or fit all the rows afresh."
+        )
+    return Joint(model, ids, old, model._following(old, new))
+
+
+def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
+    """Refuse another description for new rows of old groups, which would leave them untied."""
+    model, own = sample.description, given.description
+    if model is None or own is None or not (model._correlates and own._correlates):
+        return
+    new = _groups(sample, rows, given)
+    if sample.stored is not None and (new is None or len(_of_groups(sample, new))):
+        raise InvalidCovarianceError(
+            f"{given.name} is {own!r}, and the model's is {model!r}, so the covariances of the "
+            "new rows with the old are unknown. Give the model's parameters, or pass V_cross."
+        )
+
+
+def own_tags(sample: Sample, rows: Rows, given: Covariance, tied: bool) -> dict[str, pd.Index]:
+    """Return the tags of new rows whose covariance is not that of the model's description."""
+    if sample.description is None or sample.stored is None:
+        return {}
+    # Any values will do for what is not known, and the old ones keep the tags' types.
+    tags = _last(sample).take(np.zeros(rows.n, np.intp)).tags(UNKNOWN)
+    groups = None if tied else _groups(sample, rows, given)
+    return tags if groups is None else tags | groups.tags(APART)
+
+
+def _groups(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
+    """Return the groups of new rows alone, or None if they have none like the old rows'."""
+    model, own = sample.description, given.description
+    if model is None or model._groups is None or sample.stored is None:
+        return None
+    for sources in (model._groups, None if own is None else own._resolved(rows)._groups):
+        if sources is not None:
+            with suppress(UnknownLabelError, ValueError):
+                return RowVariables.read({"groups": sources}, rows).like(_last(sample))
+    return None
+
+
+def _stored(sample: Sample, ids: Ints) -> RowVariables:
+    """Return the variables of the old rows with these ascending serial numbers."""
+    own = sample.row_index.only(ids)
+    tags = {name: own.tag(name) for name in own.pages[0].tags if name != LABEL}
+    return RowVariables.of_tags(
+        len(ids), tags, lambda at: sample.name_rows(sample.table.positions(ids[at]))
+    )
+
+
+def _last(sample: Sample) -> RowVariables:
+    return _stored(sample, sample.row_index.pages[-1].ids[-1:])
+
+
+def _of_groups(sample: Sample, new: RowVariables) -> Ints:
+    """Return the ascending serial numbers of the old rows that are in the groups of `new`."""
+    if "groups" not in new.columns:
+        return sample.table.ids
+    first, *others = new.columns["groups"]
+    ids = sample.row_index.matching(tag_of("groups"), pd.Index(first.unique().tolist()))[0]
+    if others and len(ids):
+        old = _stored(sample, ids)
+        groups = RowVariables(old.n, {"groups": old.columns["groups"]}, old.name)
+        codes = groups.followed_by(new).codes("groups")
+        ids = ids[np.isin(codes[: old.n], codes[old.n :])]
+    return ids

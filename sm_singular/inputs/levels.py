@@ -1,0 +1,80 @@
+"""Matching the levels of a variable to a parameter that has an entry for each level."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Ints
+from ..errors import InvalidCovarianceError
+from ..messages import listing
+from .labels import is_default, parsed_like
+from .row_variables import RowVariables, Source, read_column
+from .rows import MismatchError, Rows
+
+
+def labels_of(index: pd.Index, name: str) -> pd.Index:
+    """Return the labels of a parameter, which must name each level once."""
+    if not index.is_unique:
+        again = listing(index[index.duplicated()].unique())
+        raise InvalidCovarianceError(f"{name} has the level {again} twice. Give each level once.")
+    return index
+
+
+def levels_for(
+    labels: pd.Index | None,
+    size: int | None,
+    name: str,
+    source: Source,
+    variables: RowVariables,
+    rows: Rows,
+) -> pd.Index:
+    """Return the levels of "by" that the `size` entries of a parameter stand for, in turn.
+
+    Without `labels`, they are the sorted levels: those of a categorical type, or else those
+    in the rows as given, or else those in the rows that are fitted.
+    """
+    present = variables.column("by").unique()
+    if labels is not None and not (is_default(labels) and not present.isin(labels).all()):
+        return parsed_like(labels, present)
+    candidates = [present]
+    if size is not None:
+        for stage, _ in reversed(list(rows.stages())):
+            try:
+                candidates.insert(0, read_column(source, replace(rows, kept=stage), "by"))
+            except MismatchError:
+                break
+        if isinstance(present, pd.CategoricalIndex) and len(present.categories) == size:
+            return present.categories
+    for column in candidates:
+        levels = _sorted(column.dropna().unique(), name)
+        if size in (None, len(levels)):
+            return levels
+    raise InvalidCovarianceError(
+        f"{name} is for {size} levels, and by has {len(present)}: {listing(levels)}. Give it an "
+        "entry for each level, in sorted order, or label it by level with pandas."
+    )
+
+
+def level_codes(levels: pd.Index, variables: RowVariables, name: str) -> Ints:
+    """Return the place of each row's value of "by" among `levels`."""
+    values = variables.column("by")
+    codes, present = pd.factorize(values)
+    # As objects, since pandas does not find True among whole numbers, nor 1 among flags.
+    codes = levels.astype(object).get_indexer(present.astype(object))[codes]
+    unknown = np.flatnonzero(codes < 0)
+    if len(unknown):
+        raise InvalidCovarianceError(
+            f"by has the level {listing(values[unknown].unique())} at {variables.name(unknown)}, "
+            f"and {name} has only {listing(levels)}. Fit with {name} labelled by all the levels."
+        )
+    return codes
+
+
+def _sorted(levels: pd.Index, name: str) -> pd.Index:
+    try:
+        return pd.Index(levels.sort_values().tolist(), tupleize_cols=False)
+    except TypeError:
+        raise InvalidCovarianceError(
+            f"The levels of by ({listing(levels)}) have no order. Label {name} by level."
+        ) from None

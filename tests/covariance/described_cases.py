@@ -1,0 +1,74 @@
+"""Described covariances, each beside the same V written out by hand."""
+
+import numpy as np
+from every_call import case
+from scipy.spatial.distance import cdist
+
+from sm_singular import Exchangeable, Spatial, Unstructured, Variances
+
+N = 42
+rng = np.random.default_rng(14)
+
+# Unequal groups in no order. The last three rows join two old groups, and start a new one.
+GROUPS = np.append(rng.permutation(np.repeat(np.arange(9), [6, 6, 6, 5, 5, 4, 4, 2, 1])), [3, 8, 9])
+SAME = GROUPS[:, None] == GROUPS
+VISITS = np.empty(N, int)
+for group in range(10):
+    VISITS[group == GROUPS] = rng.permutation(6)[: np.sum(group == GROUPS)]
+ROOT = rng.standard_normal((6, 6))
+SITES = rng.uniform(0, 10, (N, 2))
+TWICE = SITES[np.r_[:8, 2, 3, 3, 11:41, 5]]
+ARMS = rng.choice(list("abc"), N)
+SIZES = rng.uniform(0.5, 3, N) * rng.choice([-1, 1], N)
+COLUMNS = {"g": GROUPS, "visit": VISITS, "arm": ARMS, "size": SIZES}
+
+
+def exchangeable(rho, groups=GROUPS):
+    return np.where(np.eye(len(groups)), 1.0, rho * (groups[:, None] == groups))
+
+
+def spatial(sites, nugget=0.0):
+    return np.where(np.eye(len(sites)), 1.0, (1 - nugget) * np.exp(-cdist(sites, sites) / 3))
+
+
+def around(variances, correlation):
+    return np.sqrt(np.outer(variances, variances)) * correlation
+
+
+def described(dense, V, sites=SITES, clusters=True):
+    columns = {**COLUMNS, "east": sites[:, 0], "north": sites[:, 1]}
+    found = case(dense, lambda _: V, 1, True, **columns, **{"cluster": GROUPS} if clusters else {})
+    # Exact rows may forbid dropping a column that y depends on.
+    return found._replace(data=found.data.eval("y = y + z"))
+
+
+def unstructured(block):
+    return described(block[np.ix_(VISITS, VISITS)] * SAME, Unstructured("visit", "g", block))
+
+
+XY = ["east", "north"]
+BY_ARM = {"a": 1.0, "b": 4.0, "c": 0.0}
+OF_ARM = np.array([BY_ARM[arm] for arm in ARMS])
+POWER = Variances(power_of="size", power=1.5)
+CASES = {
+    "exchangeable": described(exchangeable(0.4), Exchangeable("g", 0.4)),
+    "lowest": described(exchangeable(-0.2), Exchangeable("g", -0.2)),
+    "one": described(exchangeable(1.0), Exchangeable("g", 1)),
+    "unstructured": unstructured(ROOT[:, :5] @ ROOT[:, :5].T),
+    "spatial": described(spatial(SITES, 0.2), Spatial(XY, range=3, nugget=0.2), clusters=False),
+    "spatial groups": described(spatial(SITES) * SAME, Spatial(XY, range=3, groups="g")),
+    "variances": described(np.diag(abs(SIZES) ** 3), POWER),
+    "scaled lowest": described(
+        around(abs(SIZES) ** 3, exchangeable(-0.2)), Exchangeable("g", -0.2) * POWER
+    ),
+    "scaled one": described(around(abs(SIZES) ** 3, exchangeable(1)), POWER * Exchangeable("g", 1)),
+    "scaled sites twice": described(
+        around(abs(SIZES) ** 3, spatial(TWICE)), POWER * Spatial(XY, range=3), TWICE, False
+    ),
+    "zero variances": described(
+        around(OF_ARM * (SIZES**2), exchangeable(0.4)),
+        Variances("arm", variances=BY_ARM)
+        * Variances(power_of="size", power=1)
+        * Exchangeable("g", 0.4),
+    ),
+}
