@@ -20,7 +20,7 @@ from .engines import current_engine, engine_for
 from .engines.base import Computed, Parsed
 from .export import engine_spec
 from .expression import Call, Trainer
-from .factors import TermFactor, draft
+from .factors import TermFactor, new_factor
 from .levels import FEWER_COLUMNS, Levels
 from .matrix import (
     ColumnLayout,
@@ -58,22 +58,27 @@ def learn(
     """
     engine = current_engine()
     left, right = engine.parse_formula(formula)
-    response = draft(engine, left, frame, scope, True, trainer)
+    response = new_factor(engine, left, frame, scope, True, trainer)
     if len(response.factor.names) != 1:
         raise ValueError(
             f"The response {left.code!r} has {len(response.factor.names)} columns. Fit several "
             "responses one at a time, or stack them in one column."
         )
     spellings = {spelling.code: spelling for term in right for spelling in term}
-    drafts = {code: draft(engine, s, frame, scope, False, trainer) for code, s in spellings.items()}
-    rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
+    pending = {
+        code: new_factor(engine, s, frame, scope, False, trainer) for code, s in spellings.items()
+    }
+    rows = collect(
+        {code: each.value for code, each in pending.items()}, response.value, frame.index
+    )
     terms = tuple(tuple(spelling.code for spelling in term) for term in right)
     names = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else [*drop_cols]
-    # Under patsy, drop_cols names the columns of all levels, even those of missing rows alone.
+    # Under patsy, drop_cols names the columns of all levels. Those of missing rows go afterwards,
+    # as in drop_obs, since a new reference level would change what was dropped.
     late = bool(names) and engine.key == "patsy"
     factors = {
         code: each.finish(each.value.missing if late else rows.missing)
-        for code, each in drafts.items()
+        for code, each in pending.items()
     }
     layout = ColumnLayout(engine, terms, factors)
     dropped = find_columns(layout, names)
@@ -82,11 +87,9 @@ def learn(
         rows = rows._replace(values={code: rows.values[code] for code in layout.factors})
     if late:
         for code, n in _count(layout, locate_levels(layout.levelled, rows), rows.missing).items():
-            emptied = [layout.levelled[code].values[j] for j in np.flatnonzero(n == 0)]
+            emptied = tuple(layout.levelled[code].values[j] for j in np.flatnonzero(n == 0))
             layout = layout.without_levels(code, emptied, ())
-            layout = layout.with_levels(
-                {code: replace(layout.levelled[code], left_out=(*emptied,))}
-            )
+            layout = layout.with_levels({code: replace(layout.levelled[code], left_out=emptied)})
     check_design(len(frame), len(layout.names), "The design", FEWER_COLUMNS)
     encoded, located = assemble(layout.all_blocks, layout.levelled, rows)
     counts = _count(layout, located, rows.missing)
@@ -136,7 +139,7 @@ class Design:
         return frozenset(name for factor in self._all_factors for name in factor.expression.kinds)
 
     @property
-    def contextual(self) -> list[str]:
+    def row_dependent(self) -> list[str]:
         """The codes of the factors in which a row depends on the others, as ``x - x.mean()``."""
         return [factor.spelling.code for factor in self._all_factors if not factor.is_rowwise]
 
@@ -202,7 +205,7 @@ class Design:
 
         New levels add columns. Stateful transforms keep what they have learned.
         """
-        _refuse_dependent(self.contextual, "added")
+        _refuse_dependent(self.row_dependent, "added")
         old, frame = self._layout, as_frame(frame)
         rows = evaluate_factors(old.factors, self._response, frame)
         _refuse_dependent(self._dependent(frame, rows), "added")
@@ -232,7 +235,7 @@ class Design:
         if not old.levelled:
             return self
         factors = {code: old.factors[code] for code in old.levelled}
-        _refuse_dependent([code for code in self.contextual if code in factors], "dropped")
+        _refuse_dependent([code for code in self.row_dependent if code in factors], "dropped")
         rows = evaluate_factors(factors, None, as_frame(frame))
         counts, layout = {}, old
         for code, leaving in _count(old, locate_levels(old.levelled, rows), rows.missing).items():
@@ -350,7 +353,7 @@ class Design:
         terms, spellings = new_terms(self._layout, parsed)
         values, factors = {}, {}
         for spelling in spellings:
-            new = draft(self._layout.engine, spelling, frame, scope, numeric)
+            new = new_factor(self._layout.engine, spelling, frame, scope, numeric)
             if new.value.missing.any():
                 raise ValueError(
                     f"The new regressor {spelling.code!r} is missing (NaN) in "

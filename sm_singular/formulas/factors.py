@@ -211,7 +211,7 @@ class PendingFactor(NamedTuple):
         return replace(self.factor, levels=levels)
 
 
-def draft(
+def new_factor(
     engine: Engine,
     spelling: Spelling,
     frame: pd.DataFrame,
@@ -251,7 +251,7 @@ def draft(
 def _train(
     expression: Expression, frame: pd.DataFrame, trainer: Trainer
 ) -> tuple[Expression, Computed, Flags | None]:
-    """Run a expression in the first of its modes that suits it."""
+    """Run an expression in the first of its modes that suits it."""
     if expression.column is not None:
         return expression, *expression.run(frame)
     try:

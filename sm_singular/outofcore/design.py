@@ -22,7 +22,7 @@ from ..formulas.dtypes import fetch, is_number
 from ..formulas.engines import current_engine
 from ..formulas.engines.base import Engine, Term
 from ..formulas.expression import Expression, NeedsAllRows
-from ..formulas.factors import PendingFactor, draft
+from ..formulas.factors import PendingFactor, new_factor
 from ..formulas.levels import Labels, plain_values
 from ..formulas.matrix import collect, evaluate_factors, locate_levels
 from ..formulas.syntax import Spelling, operand, references, whole_path
@@ -163,14 +163,14 @@ class DesignSummary:
             layout = design._layout
             factors = {code: layout.factors[code] for code in layout.levelled}
             values = evaluate_factors(factors, None, frame)._replace(missing=encoded.missing)
-        _refuse_contextual(design.contextual + self._varying_columns(design))
+        _refuse_dependent(design.row_dependent + self._varying_columns(design))
         located = locate_levels(layout.levelled, values)
         positions: dict[str, dict[object, int]] = {code: {} for code in located}
         counts = {code: np.zeros(len(layout.levelled[code].values), np.intp) for code in located}
         for (code, level), count in self.counts.items():
             if code in located:
                 row = place["level", code, level]
-                _refuse_contextual([code] if encoded.missing[row] else [])
+                _refuse_dependent([code] if encoded.missing[row] else [])
                 positions[code][level] = located[code][row]
                 counts[code][located[code][row]] += count
         return replace(design, _counts=counts), cell_coding(layout, cells, positions)
@@ -209,18 +209,22 @@ def summarise_chunk(
         if own.reading(column) and not _only_labels(spelling)
     }
     trainer = ChunkTrainer(parsed.learned)
-    response = _draft(parsed, parsed.response, frame, trainer, True)
-    tried = {code: _draft(parsed, s, frame, trainer, False) for code, s in parsed.factors.items()}
+    response = _new_factor(parsed, parsed.response, frame, trainer, True)
+    tried = {
+        code: _new_factor(parsed, s, frame, trainer, False) for code, s in parsed.factors.items()
+    }
     summary = DesignSummary(replace(known, readings=readings), trainer.transforms)
-    drafts = {code: each for code, each in tried.items() if each is not None}
-    if response is None or len(drafts) < len(tried):
+    pending = {code: each for code, each in tried.items() if each is not None}
+    if response is None or len(pending) < len(tried):
         return summary, None
-    every = (response, *drafts.values())
-    _refuse_contextual([each.factor.spelling.code for each in every if not each.factor.is_rowwise])
+    every = (response, *pending.values())
+    _refuse_dependent([each.factor.spelling.code for each in every if not each.factor.is_rowwise])
 
-    rows = collect({code: each.value for code, each in drafts.items()}, response.value, frame.index)
+    rows = collect(
+        {code: each.value for code, each in pending.items()}, response.value, frame.index
+    )
     missing, counts = rows.missing, {}
-    cells, exog = encode_cells(parsed.terms, drafts, missing)
+    cells, exog = encode_cells(parsed.terms, pending, missing)
     wanted: dict[Hashable, _Wanted] = {}
     wanted["row",] = bool(missing.all()), operator.lt, int(np.argmin(missing))
     for code, value in rows.values.items():
@@ -232,7 +236,9 @@ def summarise_chunk(
     for expression in (each.factor.expression for each in every):
         for column in () if whole_path(operand(expression.spelling.python)) else expression.kinds:
             wanted.update(_extremes(column, fetch(frame, column), not expression.is_elementwise))
-    forms = {c: frozenset([d.factor.names]) for c, d in drafts.items() if not d.value.missing.all()}
+    forms = {
+        c: frozenset([d.factor.names]) for c, d in pending.items() if not d.value.missing.all()
+    }
     summary = replace(
         summary, kept_rows=_kept_rows(frame, list(used), wanted, name), counts=counts, forms=forms
     )
@@ -240,7 +246,7 @@ def summarise_chunk(
     return summary, EncodedChunk(cells, exog, endog, response.factor.names[0])
 
 
-def _draft(
+def _new_factor(
     parsed: ParsedFormula,
     spelling: Spelling,
     frame: pd.DataFrame,
@@ -250,14 +256,14 @@ def _draft(
     """Evaluate a factor on a chunk; None if a transform in it has still to learn."""
     try:
         try:
-            return draft(parsed.engine, spelling, frame, parsed.scope, numeric, trainer)
+            return new_factor(parsed.engine, spelling, frame, parsed.scope, numeric, trainer)
         except ValueError:
             # A column without a value was read as numbers, and may be text.
             empty = [c for c in parsed.variables(frame)[spelling] if is_empty(fetch(frame, c))]
             if not empty:
                 raise
             as_text = frame.astype(dict.fromkeys(empty, "string"))
-            return draft(parsed.engine, spelling, as_text, parsed.scope, numeric, trainer)
+            return new_factor(parsed.engine, spelling, as_text, parsed.scope, numeric, trainer)
     except NeedsAllRows:
         return None
 
@@ -268,7 +274,7 @@ def _only_labels(spelling: Spelling) -> bool:
     return spelling.python.startswith("C(") and whole_path(inner) is not None
 
 
-def _refuse_contextual(codes: list[str]) -> None:
+def _refuse_dependent(codes: list[str]) -> None:
     if codes:
         raise ValueError(
             f"A row's value of {listing(list(dict.fromkeys(codes)))} depends on which other rows "

@@ -33,11 +33,11 @@ _NONE = -1
 
 
 def encode_cells(
-    terms: Sequence[Term], drafts: Mapping[str, PendingFactor], missing: Flags
+    terms: Sequence[Term], pending: Mapping[str, PendingFactor], missing: Flags
 ) -> tuple[list[Cell], Callable[[], Floats]]:
     """Return the cells that the rows fill, and a function that makes their columns."""
     n = len(missing)
-    for code, (_, value, wrapped) in drafts.items():
+    for code, (_, value, wrapped) in pending.items():
         # Categories have columns even if no row has them, so they need not be waited for.
         if isinstance(value, Labels) and value.is_categorical and wrapped is None:
             count = len(value.distinct)
@@ -49,11 +49,11 @@ def encode_cells(
     cells: list[Cell] = []
     parts = []
     for term in terms:
-        values = [drafts[code].value for code in term]
+        values = [pending[code].value for code in term]
         labelled = [value for value in values if isinstance(value, Labels)]
         which, combinations = _combinations(labelled, source)
         numeric = [
-            drafts[c] for c, v in zip(term, values, strict=True) if not isinstance(v, Labels)
+            pending[c] for c, v in zip(term, values, strict=True) if not isinstance(v, Labels)
         ]
         choices = [_columns_of(each.factor) for each in numeric]
         check_cells(len(cells) + len(combinations) * math.prod(map(len, choices)), term)

@@ -51,26 +51,26 @@ class GroupedRows(NamedTuple):
         return places(self.labels[at], [f"{noun} {number}" for number in self.chunks[at]])
 
 
-def split(members: GroupedRows, order: int, noun: str) -> tuple[GroupedRows, GroupedRows | None]:
+def split(grouped: GroupedRows, order: int, noun: str) -> tuple[GroupedRows, GroupedRows | None]:
     """Return the rows of the complete groups, group by group, and those that must wait."""
-    codes = pd.factorize(members.groups)[0]
+    codes = pd.factorize(grouped.groups)[0]
     sizes = np.bincount(codes)[codes]
     if (sizes > order).any():
-        raise wrong_size(members, int(np.argmax(sizes > order)), order, noun)
+        raise wrong_size(grouped, int(np.argmax(sizes > order)), order, noun)
     whole, waiting = np.flatnonzero(sizes == order), np.flatnonzero(sizes < order)
-    held = members.take(waiting) if len(waiting) else None
+    held = grouped.take(waiting) if len(waiting) else None
     whole = whole[np.argsort(codes[whole], kind="stable")]
     adjacent = len(whole) and (np.diff(whole) == 1).all()
-    return members.take(slice(whole[0], whole[-1] + 1) if adjacent else whole), held
+    return grouped.take(slice(whole[0], whole[-1] + 1) if adjacent else whole), held
 
 
-def wrong_size(members: GroupedRows, row: int, order: int, noun: str) -> MismatchError:
+def wrong_size(grouped: GroupedRows, row: int, order: int, noun: str) -> MismatchError:
     """Return the error for the group of one row."""
-    at = np.flatnonzero(members.groups == members.groups[row])
+    at = np.flatnonzero(grouped.groups == grouped.groups[row])
     return MismatchError(
-        f"V has the wrong size for group {listing(members.groups[[row]])}: the group has "
+        f"V has the wrong size for group {listing(grouped.groups[[row]])}: the group has "
         f"{len(at)} rows, and its block has order {order}. It has "
-        f"{rows_at(members.names(at, noun))}. {_MEND}"
+        f"{rows_at(grouped.names(at, noun))}. {_MEND}"
     )
 
 

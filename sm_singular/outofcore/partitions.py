@@ -15,8 +15,6 @@ from .places import naming_chunk
 # Parts that one task merges: they are small, so a task's overhead is most of its cost.
 _FAN = 8
 
-_Limits = tuple[int, float | None]
-
 
 def is_dask_frame(data: object) -> bool:
     """Say whether `data` is a Dask DataFrame, without importing Dask."""
@@ -41,17 +39,14 @@ class Partitions:
             if rule.is_shared and rule.group_column is None:
                 # Consecutive blocks depend on how many rows come before.
                 starts = np.cumsum([0, *_lengths(partitions)])
-            shared, limit = (
-                delayed(_Sealed(plan), traverse=False),
-                (options.max_dense_order, options.max_memory),
-            )
+            shared = delayed(_Shared(plan), traverse=False)
             parts = [
-                delayed(_reduce)(shared, limit, partition, number, int(starts[number]))
+                delayed(_reduce)(shared, partition, number, int(starts[number]))
                 for number, partition in enumerate(partitions)
             ]
             while len(parts) > 1:
                 groups = (parts[i : i + _FAN] for i in range(0, len(parts), _FAN))
-                parts = [delayed(_merge)(shared, limit, *group) for group in groups]
+                parts = [delayed(_merge)(shared, *group) for group in groups]
             part: Part = parts[0].compute()
         except (ArithmeticError, LookupError, OSError, TypeError, ValueError) as error:
             if not hasattr(error, "chunk"):
@@ -88,11 +83,16 @@ class Partitions:
             _lengths(partitions[low:high])
 
 
-class _Sealed:
-    """Keeps Dask from looking for collections inside the plan."""
+class _Shared:
+    """What all tasks need, in a class that Dask does not search for collections."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+        self._plan, self._limits = plan, (options.max_dense_order, options.max_memory)
+
+    def plan(self) -> Plan:
+        # A worker process does not see limits that the user has changed.
+        options.max_dense_order, options.max_memory = self._limits
+        return self._plan
 
 
 def _lengths(partitions: list[Data]) -> list[int]:
@@ -101,16 +101,13 @@ def _lengths(partitions: list[Data]) -> list[int]:
     return list(dask.compute(*map(dask.delayed(len), partitions)))
 
 
-def _reduce(shared: _Sealed, limit: _Limits, partition: Data, number: int, start: int) -> Part:
-    # A worker process does not see a limit that the user has changed.
-    options.max_dense_order, options.max_memory = limit
-    return reduce_chunk(partition, shared.plan, number, start)
+def _reduce(shared: _Shared, partition: Data, number: int, start: int) -> Part:
+    return reduce_chunk(partition, shared.plan(), number, start)
 
 
-def _merge(shared: _Sealed, limit: _Limits, *parts: Part) -> Part:
-    options.max_dense_order, options.max_memory = limit
+def _merge(shared: _Shared, *parts: Part) -> Part:
     try:
-        return merge_parts(shared.plan, *parts)
+        return merge_parts(shared.plan(), *parts)
     except Exception as error:
         # No one partition is at fault, so none need be searched for.
         vars(error)["chunk"] = None

@@ -125,8 +125,8 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
             endog, exog, rows, titles, terms or list(plan.parsed.factors), plan.settings.missing
         )
         if plan.rule.is_shared:
-            members = _members(exog, endog, rows, plan, number, start)
-            totals, held = _complete(members, plan)
+            grouped = _grouped_rows(exog, endog, rows, plan, number, start)
+            totals, held = _complete(grouped, plan)
             return replace(part, totals=totals, held=held)
         kept = np.arange(len(frame)) if rows.kept is None else rows.kept
         form, tol = plan.rule.bind(rows), plan.settings.tol
@@ -190,7 +190,7 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
     return Part(given, summary, cells, totals.merged(rest), held, eps, last_row)
 
 
-def _members(
+def _grouped_rows(
     exog: Floats, endog: Floats, rows: Rows, plan: Plan, number: int, start: int
 ) -> GroupedRows:
     """Return all the rows of a chunk with their groups, since a missing row holds its slot."""
@@ -206,19 +206,19 @@ def _members(
     else:
         groups = pd.Index(rows.column(column, "groups"))
         groups = pd.Index(np.asarray(groups)) if groups.dtype == "category" else groups
-    members = GroupedRows(exog, endog, groups, rows.labels, np.full(rows.given, number))
+    grouped = GroupedRows(exog, endog, groups, rows.labels, np.full(rows.given, number))
     if not groups.hasnans:
-        return members
+        return grouped
     absent = np.asarray(groups.isna())
     if (absent & ~lost).any():
         at = Rows(rows.given, rows.labels).name(np.flatnonzero(absent & ~lost))
         raise MismatchError(f"groups has NaN at {at}. Give each row a group.")
-    return members.take(np.flatnonzero(~absent))
+    return grouped.take(np.flatnonzero(~absent))
 
 
-def _complete(members: GroupedRows, plan: Plan) -> tuple[ReducedRows, GroupedRows | None]:
+def _complete(grouped: GroupedRows, plan: Plan) -> tuple[ReducedRows, GroupedRows | None]:
     """Reduce the groups that have all their rows, and return the other rows."""
-    whole, held = split(members, plan.order, plan.noun)
+    whole, held = split(grouped, plan.order, plan.noun)
     n, exog, endog = len(whole.endog), whole.exog, whole.endog
     if n == 0:
         return ReducedRows.none(exog.shape[1]), held

@@ -58,7 +58,7 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
         new = None if coding is None else coding[:, needed]
     else:
         if needed:
-            _refuse_contextual(sample.design, design, needed)
+            _refuse_dependent(sample.design, design, needed)
             new = design.encode(sample.row_index.frame, columns=needed).exog
             require_finite(new, sample.row_index.labels, [names[j] for j in needed])
         changed = with_columns(sample, sources, new, design=design, names=names)
@@ -75,10 +75,10 @@ def require_finite(columns: Floats, labels: pd.Index | None, names: list[str]) -
     rows_with_nan({"The new regressor": columns}, labels, names, "raise", mend)
 
 
-def _refuse_contextual(old: Design, new: Design, needed: list[int]) -> None:
+def _refuse_dependent(old: Design, new: Design, needed: list[int]) -> None:
     """Refuse to evaluate again, on what may be other rows, a factor such as a lag."""
     terms = [term for term, columns in new.terms.items() if set(columns) & set(needed)]
-    factors = {factor for term in terms for factor in new.factors[term]} & set(old.contextual)
+    factors = {factor for term in terms for factor in new.factors[term]} & set(old.row_dependent)
     if factors:
         raise ValueError(
             f"This update would compute {listing(sorted(factors))} again, whose values depend on "

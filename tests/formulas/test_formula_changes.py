@@ -124,7 +124,7 @@ def test_transforms_keep_their_state():
 )
 def test_rows_cannot_join_a_factor_that_depends_on_other_rows(term):
     design, _ = fit(f"y ~ {term}", sample())
-    assert design.contextual == [term]
+    assert design.row_dependent == [term]
     with pytest.raises(ValueError, match="depends on the other rows"):
         design.with_rows(sample(1))
 

@@ -44,7 +44,7 @@ def test_design_equals_statsmodels(formula):
     assert_allclose(design.encode(data.iloc[[5]]).exog, encoded.exog[[5]], atol=1e-14)
     assert_array_equal(design.encode(data, columns=[0]).exog, encoded.exog[:, :1])
     assert design.formula == formula
-    assert design.contextual == []
+    assert design.row_dependent == []
     assert list(design.spec.column_names) == design.column_names
 
 

@@ -72,7 +72,7 @@ def frame(n=24):
         word=data.g.where(last),
         rare=data.g.where(last, "z"),
         year=np.where(last, 2000, 1999),
-        day=pd.date_range("2020-01-01", periods=n, freq="10D"),
+        day=pd.date_range("2020-01-01", periods=n, freq="2D"),
     )
 
 
@@ -108,6 +108,7 @@ DEPENDENT = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:Downcasting object dtype:FutureWarning")
 @pytest.mark.parametrize("term", DEPENDENT)
 def test_dependent_term_is_refused(term):
     data = frame()
