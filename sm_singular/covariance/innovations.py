@@ -46,6 +46,8 @@ class Ordered(NamedTuple):
 
 def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> Iterator[Ordered]:
     """Yield the innovations of rows that arrive at these `times`."""
+    if not factor.is_triangular(times):
+        factor = factor.reordered(times) or factor
     if factor.is_triangular(times):
         rows, spreads = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
         spreads[factor.noisy] = factor.spreads()

@@ -202,6 +202,10 @@ class Factor(ABC):
         """Say whether row i of T has a positive weight on row i, and none on later `times`."""
         return False
 
+    def reordered(self, times: Ints) -> "Factor | None":
+        """Return a square factor of the same rows that `is_triangular`, if one comes cheaply."""
+        return None
+
     def whiten(self, a: Floats) -> Floats:
         """Return n rows with the cross products of the noisy rows of `transform`.
 

@@ -83,7 +83,9 @@ def hypotheses(side):
 def matrices(side):
     res, sigma = side.res, side.res.model.sigma
     sigma = np.diag(sigma) if sigma.ndim == 1 else sigma
-    return res.ipm.C4, res.ipm.C3 @ sigma, sigma, np.sum(res.wresid**2), res.resid_pearson
+    # Only a definite V has one agreed root.
+    pearson = res.resid_pearson if res.rank_V == res.nobs else np.sum(res.resid_pearson**2)
+    return res.ipm.C4, res.ipm.C3 @ sigma, sigma, np.sum(res.wresid**2), pearson
 
 
 def influence(side, groups=None):

@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError, SingularGLS
-from sm_singular.covariance import assembly
-from sm_singular.covariance.banded import BandedFactor
+from sm_singular.covariance import sparse as sparse_form
 from sm_singular.covariance.blockwise import Blockwise
 from sm_singular.covariance.factor import Correlated
 from sm_singular.covariance.interface import Form
@@ -117,7 +116,8 @@ CASES = {
 
 @pytest.fixture(autouse=True)
 def _small_bands(monkeypatch):
-    monkeypatch.setattr(assembly, "_BANDED_ORDER", 20)
+    monkeypatch.setattr(sparse_form, "_SPARSE_ORDER", 20)
+    monkeypatch.setattr(sparse_form, "_PACKED_ORDER", 20)
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -130,7 +130,9 @@ def test_a_band_is_never_written_out(monkeypatch):
     monkeypatch.setattr(Blockwise, "factor", None)
     y, X = rng.standard_normal(N), rng.standard_normal((N, 2))
     res = SingularGLS(y, X, sparse.csr_array(band(N))).fit()
-    assert [type(piece.factor) for piece in res._sample.table.pieces()] == [BandedFactor]
+    assert [type(piece.factor) for piece in res._sample.table.pieces()] == [
+        sparse_form.SparseFactor
+    ]
     peer = sm.GLS(y, X, band(N)).fit()
     assert_allclose([*res.bse, res.llf, *res.wresid], [*peer.bse, peer.llf, *peer.wresid])
 

@@ -40,7 +40,6 @@ def with_blocks(join):
         (lambda: SingularGLS(Y, X).fit().add_regressors(WIDE), "100,000 columns"),
         (lambda: PartiallyVariantGLS(Y, WIDE, X, GROUPS), "exog has 20 rows"),
         (lambda: PartiallyVariantGLS(Y, X, WIDE, GROUPS), "exog_varying has 20 rows"),
-        (lambda: with_blocks(sparse.block_diag), "10 blocks of order up to 7,000"),
         (lambda: with_blocks(BlockDiagonal), "10 blocks of order up to 7,000"),
     ],
 )
@@ -53,6 +52,13 @@ def test_what_cannot_be_held_is_refused(call, text, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+def test_sparse_blocks_that_could_not_be_written_out_are_fitted(monkeypatch):
+    monkeypatch.setattr(options, "max_memory", 4e9)
+    # The constant is an eigenvector of a ring, with the eigenvalue 1.8.
+    res = with_blocks(sparse.block_diag).fit()
+    assert_allclose(res.normalized_cov_params, [[1.8 / 70_000]])
 
 
 def test_the_limit_is_the_stated_number_of_bytes(monkeypatch):

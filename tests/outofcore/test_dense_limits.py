@@ -59,15 +59,18 @@ def test_a_dense_v_by_other_ways(way, kind):
             SingularGLS(Y, X, BlockDiagonal(V if way == "block" else [V]))
 
 
-def test_a_connected_sparse_block():
-    with refused("connected block of the sparse V has order 16,000", "smaller blocks"):
-        SingularGLS(Y, X, chain(N) + 0.1 * (sparse.eye(N, k=N - 1) + sparse.eye(N, k=1 - N)))
+def test_a_singular_sparse_block_in_units_far_apart():
+    differences = sparse.diags([-1.0, 1.0], [0, 1], shape=(N - 1, N))
+    root = differences @ sparse.diags(np.logspace(0, 9, N))
+    with refused("connected block of the sparse V .* has order 16,000", "smaller blocks"):
+        SingularGLS(Y, X, root.T @ root)
 
 
-def test_a_v_cross_that_ties_too_many_rows():
-    res = SingularGLS(Y, X).fit()
-    with refused("V_cross ties together has order 16,001", "fewer old ones"):
-        res.add_obs([1.0], [[1.0, 2.0]], V=1.0, V_cross=np.full((1, N), 1e-4))
+def test_a_v_cross_that_ties_too_many_rows(monkeypatch):
+    monkeypatch.setattr(sm_singular.options, "max_dense_order", 1000)
+    res = SingularGLS(Y[:1000], X[:1000]).fit()
+    with refused("V_cross ties together has order 1,100", "fewer old ones"):
+        res.add_obs(Y[:100], X[:100], V=1.0, V_cross=np.full((100, 1000), 1e-4))
 
 
 def test_the_n_by_n_matrices():
@@ -87,12 +90,10 @@ def test_a_factor_with_a_level_for_each_row():
 def test_the_limit_can_be_raised(monkeypatch):
     def work():
         yield lambda: SingularGLS(y, x, chain(60).toarray()).fit().params
-        yield lambda: SingularGLS(y, x, chain(60)).fit().params
         yield lambda: SingularGLS(y, x).fit().ipm.C1
         yield lambda: SingularGLS(y, x).fit().uls.M
-        yield (
-            lambda: SingularGLS(y, x).fit().add_obs(y[0], x[0], 1.0, np.full((1, 60), 0.01)).params
-        )
+        few = SingularGLS(y[:50], x[:50]).fit()
+        yield lambda: few.add_obs(y[50:], x[50:], 1.0, np.full((10, 50), 0.01)).params
 
     y, x = Y[:60], X[:60]
     for each, wanted in [(each, each()) for each in work()]:

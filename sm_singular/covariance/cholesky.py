@@ -1,0 +1,296 @@
+"""The Cholesky factor of a sparse definite matrix: as a band, in full, or from SuperLU."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import SuperLU, spilu, splu
+
+from ..core.arrays import Flags, Floats, Ints, Matrix
+from ..core.limits import MatrixTooLargeError, check_entries, options
+from ..core.linalg import solve_upper
+from .fill import count_fill, inverse_diagonal, postorder
+
+# A band is used if it holds at most this many numbers for each entry of the matrix, or is small.
+_BAND_WASTE = 8
+_SMALL_BAND = 100_000
+
+# SuperLU holds both triangles, and copies of them with indices. It counts them in 32 bits.
+_FILL_COPIES = 5
+_MOST_FILL = 2**30
+
+# The entries of a factor in a prescribed order that is cheap enough to make on request.
+_AFFORDABLE = 30_000_000
+
+_SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+_INSTEAD = "Give a matrix with fewer ties between distant rows"
+
+
+class Cholesky(ABC):
+    """``A = L L'``, where L is triangular once its rows and columns are put in `order`.
+
+    Attributes
+    ----------
+    order : ndarray or None
+        The rows in the order of elimination; None for their own.
+    pivots : ndarray
+        The diagonal of L.
+    """
+
+    def __init__(self, order: Ints | None, pivots: Floats) -> None:
+        self.order = order
+        self._place = None if order is None else np.argsort(order)
+        self.pivots = self._restored(pivots)
+
+    def _sorted(self, a: Floats) -> Floats:
+        return a if self.order is None else a.take(self.order, axis=0)
+
+    def _restored(self, a: Floats) -> Floats:
+        return a if self._place is None else a.take(self._place, axis=0)
+
+    @property
+    def logdet(self) -> float:
+        """The logarithm of A's determinant."""
+        return 2 * float(np.log(self.pivots).sum())
+
+    def forward(self, a: Floats) -> Floats:
+        """Solve ``L x = a``."""
+        return self._restored(self._forward(self._sorted(a))) if a.size else a.copy()
+
+    def backward(self, a: Floats) -> Floats:
+        """Solve ``L' x = a``."""
+        return self._restored(self._backward(self._sorted(a))) if a.size else a.copy()
+
+    def solve(self, a: Floats) -> Floats:
+        """Solve ``A x = a``."""
+        return self._restored(self._solve(self._sorted(a))) if a.size else a.copy()
+
+    def multiply(self, a: Floats, transpose: bool = False) -> Floats:
+        """Return ``L a``, or ``L' a``."""
+        return self._restored((self._lower.T if transpose else self._lower) @ self._sorted(a))
+
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonal of A's inverse."""
+        return self._restored(self._inverse_diagonal()) if len(self.pivots) else self.pivots
+
+    def _solve(self, a: Floats) -> Floats:
+        return self._backward(self._forward(a))
+
+    @property
+    @abstractmethod
+    def _lower(self) -> Matrix:
+        """L, in the order of elimination."""
+
+    @abstractmethod
+    def _forward(self, a: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _backward(self, a: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _inverse_diagonal(self) -> Floats: ...
+
+
+class _Band(Cholesky):
+    def __init__(self, order: Ints | None, bands: Floats) -> None:
+        super().__init__(order, bands[0])
+        self._bands = bands
+
+    def _forward(self, a: Floats) -> Floats:
+        return lapack.dtbtrs(self._bands, a, uplo="L")[0]
+
+    def _backward(self, a: Floats) -> Floats:
+        return lapack.dtbtrs(self._bands, a, uplo="L", trans="T")[0]
+
+    @cached_property
+    def _lower(self) -> Matrix:
+        width, n = self._bands.shape
+        return sparse.dia_matrix((self._bands, -np.arange(width)), (n, n)).tocsr()
+
+    def _inverse_diagonal(self) -> Floats:
+        return inverse_diagonal(sparse.csc_matrix(self._lower))
+
+
+class _Full(Cholesky):
+    def __init__(self, order: Ints | None, upper: Floats) -> None:
+        super().__init__(order, upper.diagonal())
+        self._upper = upper
+
+    @property
+    def _lower(self) -> Matrix:
+        return self._upper.T
+
+    def _forward(self, a: Floats) -> Floats:
+        return solve_upper(self._upper, a, transpose=True)
+
+    def _backward(self, a: Floats) -> Floats:
+        return solve_upper(self._upper, a)
+
+    def _inverse_diagonal(self) -> Floats:
+        inverse = lapack.dtrtri(self._upper)[0]
+        return np.einsum("ij,ij->i", inverse, inverse)
+
+
+class _Scattered(Cholesky):
+    """SuperLU solves only with both triangles, so one is undone by a product."""
+
+    def __init__(self, order: Ints | None, lu: SuperLU, matrix: sparse.csr_matrix) -> None:
+        self._lu, self._matrix, self._inner = lu, matrix, np.argsort(lu.perm_c)
+        self._upper, roots = lu.U, np.sqrt(lu.U.diagonal())
+        self._upper.data /= roots[self._upper.indices]
+        super().__init__(self._inner if order is None else order[self._inner], roots)
+
+    @property
+    def _lower(self) -> Matrix:
+        return self._upper.T
+
+    def _solve(self, a: Floats) -> Floats:
+        return self._lu.solve(a.take(self._lu.perm_c, axis=0))[self._inner]
+
+    def _forward(self, a: Floats) -> Floats:
+        return self._upper @ self._solve(a)
+
+    def _backward(self, a: Floats) -> Floats:
+        return self._solve(self._lower @ a)
+
+    def _inverse_diagonal(self) -> Floats:
+        place = postorder(submatrix(self._matrix, self._inner))[0]
+        return inverse_diagonal(submatrix(self._lower, np.argsort(place)).tocsc())[place]
+
+
+class _Graded(_Scattered):
+    """A factor in a chosen order, whose rows must not take on the rounding of later ones."""
+
+    @cached_property
+    def _triangle(self) -> SuperLU:
+        return splu(sparse.csc_matrix(self._lower), "NATURAL", **_SYMMETRIC)
+
+    def _forward(self, a: Floats) -> Floats:
+        return self._triangle.solve(a)
+
+    def _backward(self, a: Floats) -> Floats:
+        return self._triangle.solve(a, "T")
+
+
+def submatrix(matrix: sparse.csr_matrix, at: Ints | None) -> sparse.csr_matrix:
+    """Return the rows and columns `at`, or all for None."""
+    return matrix if at is None else matrix[at][:, at]
+
+
+def row_numbers(matrix: sparse.csr_matrix) -> Ints:
+    """Return the row of each stored entry."""
+    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
+    return np.repeat(rows, np.diff(matrix.indptr))
+
+
+def band_order(matrix: sparse.csr_matrix) -> Ints:
+    """Return an order of the rows that brings the entries near the diagonal."""
+    return reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.intp)
+
+
+def cholesky(matrix: sparse.csr_matrix, tiers: Ints | None = None) -> Cholesky | None:
+    """Factor a symmetric matrix in an order that keeps it sparse; None unless it is definite.
+
+    Rows of a higher tier are eliminated first. A factor past the limit on memory is refused.
+    """
+    n = matrix.shape[0]
+    if tiers is not None:
+        order = _least_degree(matrix)
+        return _counted(matrix, order[np.argsort(-tiers[order], kind="stable")])
+    if _is_narrow(matrix):
+        return _within_band(matrix, None)
+    order = band_order(matrix)
+    near = submatrix(matrix, order)
+    if _is_narrow(near):
+        return _within_band(near, order)
+    # The envelope of the band bounds its fill, and the order of least degree does better.
+    envelope = int(
+        (np.arange(1, n + 1) - np.minimum.reduceat(near.indices, near.indptr[:-1])).sum()
+    )
+    try:
+        _check_fill(n, envelope)
+    except MatrixTooLargeError:
+        return _counted(matrix, _least_degree(matrix))
+    if _hubs(matrix).any():
+        return _counted(matrix, _least_degree(matrix))
+    return _superlu(matrix, None, "MMD_AT_PLUS_A")
+
+
+def cholesky_in_order(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None:
+    """Factor a definite matrix in a prescribed order; None if that cannot be afforded."""
+    n, ordered = len(order), submatrix(matrix, order)
+    if _is_narrow(ordered) or n * _width(ordered) <= _AFFORDABLE:
+        return _within_band(ordered, order)
+    small = n <= options.max_dense_order
+    # SuperLU is many times slower than LAPACK on a factor that has filled in.
+    if count_fill(ordered) <= min(_AFFORDABLE, n**2 / 32 if small else np.inf):
+        return _superlu(ordered, order, "NATURAL")
+    return _within_band(ordered, order) if small else None
+
+
+def _width(matrix: sparse.csr_matrix) -> int:
+    return int((row_numbers(matrix) - matrix.indices).max(initial=0)) + 1
+
+
+def _is_narrow(matrix: sparse.csr_matrix) -> bool:
+    return matrix.shape[0] * _width(matrix) <= max(_BAND_WASTE * matrix.nnz, _SMALL_BAND)
+
+
+def _check_fill(n: int, entries: int) -> None:
+    what = f"The factor of the sparse matrix of order {n:,} has {entries:,} entries"
+    check_entries(_FILL_COPIES * entries, what, _INSTEAD)
+    if entries > _MOST_FILL:
+        raise MatrixTooLargeError(f"{what}, more than SuperLU can index. {_INSTEAD}.")
+
+
+def _within_band(ordered: sparse.csr_matrix, order: Ints | None) -> Cholesky | None:
+    n, width = ordered.shape[0], _width(ordered)
+    check_entries(n * width, f"The band of the sparse matrix is {n:,} by {width:,}", _INSTEAD)
+    if 0 < n < 3 * width:
+        upper, info = lapack.dpotrf(ordered.toarray().T, overwrite_a=1)
+        return None if info else _Full(order, upper)
+    below, bands = row_numbers(ordered) - ordered.indices, np.zeros((width, n), order="F")
+    lower = below >= 0
+    bands[below[lower], ordered.indices[lower]] = ordered.data[lower]
+    bands, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1) if n else (bands, 0)
+    return None if info or np.isnan(bands[0]).any() else _Band(order, bands)
+
+
+def _hubs(matrix: sparse.csr_matrix) -> Flags:
+    """Flag the rows that are tied to so many that ordering them would take quadratic time."""
+    return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
+
+
+def _least_degree(matrix: sparse.csr_matrix) -> Ints:
+    """Return SuperLU's order of minimum degree, with the hubs last."""
+    hubs = _hubs(matrix)
+    rest = np.flatnonzero(~hubs)
+    if len(rest):
+        # An incomplete factor that keeps nothing costs just the ordering.
+        pattern = abs(submatrix(matrix, rest)) + len(rest) * sparse.eye(len(rest))
+        empty = spilu(pattern.T, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+        rest = rest[np.argsort(empty.perm_c)]
+    return np.append(rest, np.flatnonzero(hubs))
+
+
+def _counted(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None:
+    ordered = submatrix(matrix, order)
+    if _is_narrow(ordered):
+        return _within_band(ordered, order)
+    _check_fill(len(order), count_fill(ordered))
+    return _superlu(ordered, order, "NATURAL")
+
+
+def _superlu(ordered: sparse.csr_matrix, order: Ints | None, ordering: str) -> Cholesky | None:
+    try:
+        lu = splu(ordered.tocsc(), ordering, **_SYMMETRIC)
+    except RuntimeError as error:
+        if "singular" in str(error):
+            return None
+        raise
+    # With no pivoting, the LU of a symmetric matrix is its LDL'.
+    definite = np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all()
+    return (_Scattered if order is None else _Graded)(order, lu, ordered) if definite else None

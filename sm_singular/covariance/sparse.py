@@ -1,0 +1,350 @@
+"""A sparse V, whose large connected blocks are factored without being written out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
+from ..core.limits import MatrixTooLargeError, check_order, options
+from ..core.linalg import column_norms
+from ..core.reduced import relative_noise
+from ..core.tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
+from .accuracy import Accuracy
+from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
+from .blockwise import Blockwise
+from .checks import CovarianceFault, renumbering
+from .cholesky import cholesky_in_order, row_numbers, submatrix
+from .direct_sum import factor_part
+from .factor import Correlated, Indicators, noise_tiers
+from .factoring import PIECE
+from .interface import Factor, Form, Piece
+from .semidefinite import NullSpace, Semidefinite
+from .sparse_rank import Judged, evened, judge_sparse, pairs_at, spread
+from .spectrum import Findings
+
+# Below this order a dense block is as fast as a sparse factor, and its updates are faster.
+_SPARSE_ORDER = 500
+
+# Blocks from this order on are factored side by side, if together they reach the above.
+_PACKED_ORDER = 64
+
+# A block with more than this share of the entries of a dense one is better written out.
+_SPARSE_SHARE = 1 / 8
+
+
+def connected(matrix: sparse.csr_matrix) -> Ints:
+    """Number the connected blocks of a matrix."""
+    return connected_components(matrix, directed=False)[1].astype(np.intp)
+
+
+def matrix_state(matrix: sparse.csr_matrix) -> State:
+    """Return a square matrix as plain data."""
+    return {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+
+
+def matrix_from(state: State) -> sparse.csr_matrix:
+    """Rebuild it from `matrix_state`."""
+    n = len(state["indptr"]) - 1
+    return sparse.csr_matrix((state["data"], state["indices"], state["indptr"]), (n, n))
+
+
+def in_column_strips(apply: Callable[[Floats], Floats], a: Floats, height: int) -> Floats:
+    """Map a few columns at a time to `height` rows, so that the copies on the way are small."""
+    mapped = np.empty((height, a.shape[1]), order="F")
+    for part in strips(a.shape[1], height // 2):
+        mapped[:, part] = apply(a[:, part])
+    return mapped
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Form):
+    """A CSR matrix with no stored zeros. Make one with `of_sparse`."""
+
+    kind = "sparse"
+    matrix: sparse.csr_matrix
+    eps: float = EPS
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return self.matrix.shape[0]
+
+    def diagonal(self) -> Floats:
+        return self.matrix.diagonal()
+
+    def multiply(self, a: Floats) -> Floats:
+        matrix = self.matrix
+        if np.isinf(matrix.data).any():
+            matrix = matrix.copy()
+            matrix.data[np.isinf(matrix.data)] = 0.0
+        return matrix @ a
+
+    def entries(self) -> int:
+        return self.matrix.nnz
+
+    def rows(self, at: Ints) -> Matrix:
+        return self.matrix[at]
+
+    def take(self, kept: Flags) -> "Sparse":
+        return (
+            self if kept.all() else Sparse(submatrix(self.matrix, np.flatnonzero(kept)), self.eps)
+        )
+
+    def components(self) -> Ints:
+        return self._codes
+
+    @cached_property
+    def _codes(self) -> Ints:
+        return connected(self.matrix)
+
+    @cached_property
+    def stays_sparse(self) -> Flags:
+        """For each component, whether a sparse factor suits it."""
+        orders = np.bincount(self._codes)
+        thin = np.bincount(self._codes, np.diff(self.matrix.indptr)) <= _SPARSE_SHARE * orders**2
+        thin &= orders >= _PACKED_ORDER
+        return thin & (orders[thin].sum() >= _SPARSE_ORDER) | (orders > options.max_dense_order)
+
+    def blocks(self, kept: Flags) -> Blockwise:
+        """Write out the whole components that are `kept`, if the limits on size allow it."""
+        codes, entries, batches = self._codes[kept], self.take(kept).matrix.tocoo(), []
+        _check_dense(np.bincount(codes))
+        for rows in rows_by_size(codes):
+            count, order = rows.shape
+            place = np.full(len(codes), -1)
+            place[rows.ravel()] = np.arange(rows.size)
+            inside = place[entries.row] >= 0
+            matrices = np.zeros((rows.size, order))
+            i, j = place[entries.row[inside]], place[entries.col[inside]] % order
+            matrices[i, j] = entries.data[inside]
+            batches.append(Batch(rows, matrices.reshape(count, order, order)))
+        return Blockwise(len(codes), batches, self.eps)
+
+    def check(self) -> None:
+        """Find the most doubtful pair of rows, and check it as a dense block."""
+        matrix, variances = self.matrix, self.diagonal()
+        i, j = row_numbers(matrix), matrix.indices
+        odd = ~((variances > 0) & (variances < np.inf))
+        alone = np.flatnonzero(odd & (np.bincount(self._codes)[self._codes] == 1))
+        batches = [Batch(alone[:, None], variances[alone, None, None])] if len(alone) else []
+        wrong = np.flatnonzero((i != j) & (~np.isfinite(matrix.data) | odd[i] | odd[j]))
+        if len(wrong):
+            sizes = np.abs(matrix.data[wrong])
+            batches.append(pairs_at(matrix, wrong[[np.argmax(sizes)]]))
+        elif len(rows := evened(self.take(~odd).matrix)[2]):
+            rows = np.flatnonzero(~odd)[rows]
+            batches.append(Batch(rows[None], submatrix(matrix, rows).toarray()[None]))
+        Blockwise(self.n, batches, self.eps).check()
+
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+        orders, dense = np.bincount(self._codes), ~self.stays_sparse[self._codes]
+        try:
+            _check_dense(orders)
+            room = True
+        except MatrixTooLargeError:
+            room = False
+        pending = self._packs(orders)
+        while pending:
+            rows = pending.pop()
+            form = self if len(rows) == self.n else Sparse(submatrix(self.matrix, rows), self.eps)
+            several = len(rows) > orders[self._codes[rows[0]]]
+            with renumbering(rows):
+                judged = form._judged(precision, room or several)
+            if several and (judged is None or judged.parts.nullity):
+                # Exact rows must each belong to one component.
+                for members in rows_by_size(self._codes[rows]):
+                    if members.shape[1] < min(_SPARSE_ORDER, options.max_dense_order):
+                        dense[rows[members]] = True
+                    else:
+                        pending += list(rows[members])
+            elif judged is None:
+                dense[rows] = True
+            else:
+                doubt = judged.doubt
+                findings.add(doubt and doubt._replace(rows=rows), judged.rounding)
+                yield rows, SparseFactor(form, judged)
+        if dense.any():
+            yield from factor_part((np.flatnonzero(dense), self.blocks(dense)), precision, findings)
+
+    def _packs(self, orders: Ints) -> list[Ints]:
+        """Return the rows of each large component, and of small ones a piece at a time."""
+        small = self.stays_sparse & (orders < PIECE)
+        packs = np.where(
+            small, len(orders) + np.cumsum(orders * small) // PIECE, range(len(orders))
+        )
+        rows = np.flatnonzero(self.stays_sparse[self._codes])
+        if len(orders) == 1 or len(rows) == 0:
+            return [rows] if len(rows) else []
+        rows = rows[np.argsort(packs[self._codes[rows]], kind="stable")]
+        return np.split(rows, np.flatnonzero(np.diff(packs[self._codes[rows]])) + 1)
+
+    def _judged(self, precision: Accuracy, room: bool) -> Judged | None:
+        """Factor the matrix, or leave it to the dense route, which there may be `room` for."""
+        self.check()
+        if not (self.diagonal() > 0).all():
+            return None
+        ratio = spread(self.diagonal()) ** 0.5
+        try:
+            judged = judge_sparse(self.matrix, precision)
+        except CovarianceFault:
+            # A row of mere rounding errors may have any correlations.
+            if room and ratio > STIFF:
+                return None
+            raise
+        # Projecting on the null space mixes the rows, which costs the light ones this ratio.
+        if judged.parts.nullity and ratio > (STIFF if room else STIFF**2):
+            return None
+        plain = DOUBT * precision.zero(self.n)
+        plain = plain if precision.tol is not None else max(plain, STRAY_EIGENVALUE)
+        rough = precision.needs_eigenvalues(self.n, judged.parts.dropped)
+        return None if room and (judged.doubt or rough or judged.parts.lowest <= plain) else judged
+
+    def to_state(self) -> State:
+        return {"kind": self.kind, "eps": self.eps, **matrix_state(self.matrix)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Sparse":
+        return cls(matrix_from(state), state["eps"])
+
+
+def _check_dense(orders: Ints) -> None:
+    what = "A connected block of the sparse V that is singular, with variances very far apart,"
+    check_order(int(orders.max(initial=0)), what, USE_STRUCTURE, DENSE_COPIES)
+    check_total(orders)
+
+
+class SparseFactor(Correlated):
+    """The pivots give the noisy rows, which are blind to the null space, as in `Dense`.
+
+    `order` is that of the elimination, if it was prescribed.
+    """
+
+    def __init__(self, form: Sparse, judged: Judged, order: Ints | None = None) -> None:
+        self._prescribed = order
+        self._form, self._judged, self._parts, self.order = form, judged, judged.parts, form.n
+        self.variances, self.deviations = form.diagonal(), judged.roots
+        self.noisy, self.exact = self._parts.pivots, ~self._parts.pivots
+        self.costly = self.singular or self._parts.cholesky.order is not None
+        logs = np.log(self.variances)
+        # The typical standard deviation, which puts the exact rows in y's units.
+        self._unit = float(np.exp(logs.mean() / 2))
+        self.logpdet = self._parts.cholesky.logdet + float(logs.sum())
+        if self.singular:
+            self.logpdet += self._null.logdet - 2 * self._parts.nullity * np.log(self._unit)
+
+    @cached_property
+    def _null(self) -> NullSpace:
+        """V's null space, in the user's units."""
+        if spread(self.deviations) == 1:
+            return self._parts.null
+        return self._parts.null_space(self._unit / self.deviations)
+
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    def components(self) -> Ints:
+        return np.zeros(self.order, np.intp) if self.singular else super().components()
+
+    def transform(self, a: Floats) -> Floats:
+        parts = self._parts
+
+        def apply(columns: Floats) -> Floats:
+            scaled = np.divide(columns, self.deviations[:, None], order="F")
+            noisy = parts.cholesky.forward(parts.on_pivots(parts.in_range(scaled)))
+            return parts.placed(noisy, self.singular and parts.null.products(scaled) * self._unit)
+
+        return in_column_strips(apply, a, self.order)
+
+    def _gathered(self, a: Floats) -> Floats:
+        """Apply the transpose of the noisy rows, on a unit diagonal."""
+        parts = self._parts
+        return parts.in_range(parts.placed(parts.cholesky.backward(parts.on_pivots(a))))
+
+    def adjoint(self, a: Floats) -> Floats:
+        def apply(columns: Floats) -> Floats:
+            scaled = self._gathered(columns)
+            if self.singular:
+                scaled += self._parts.null.combine(columns[self.exact] * self._unit)
+            return scaled / self.deviations[:, None]
+
+        return in_column_strips(apply, a, self.order)
+
+    def spreads(self) -> Floats:
+        return self._parts.cholesky.pivots * self.deviations[self.noisy]
+
+    def is_triangular(self, times: Ints) -> bool:
+        if self._prescribed is not None:
+            return bool((np.diff(times[self._prescribed]) > 0).all())
+        in_order = self._parts.cholesky.order is None and not self.singular
+        return in_order and bool((np.diff(times) > 0).all())
+
+    def reordered(self, times: Ints) -> Factor | None:
+        matrix, order = self._parts.matrix, np.argsort(times)
+        if self.singular or (factor := cholesky_in_order(matrix, order)) is None:
+            return None
+        parts = Semidefinite(matrix, self.noisy, factor)
+        return SparseFactor(self._form, self._judged._replace(parts=parts), order)
+
+    @cached_property
+    def _whitener(self) -> Factor | None:
+        own = np.arange(self.order)
+        return None if self.is_triangular(own) else self.reordered(own)
+
+    def whiten(self, a: Floats) -> Floats:
+        # statsmodels whitens in the rows' own order, which is followed where it can be afforded.
+        return self._whitener.transform(a) if self._whitener else super().whiten(a)
+
+    def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
+        found = []
+        for part in strips(a.shape[1], self.order):
+            noisy = self.transform(a[:, part].toarray())[self.noisy]
+            # What a covariance leaves in distant rows has mostly died away.
+            found.append(sparse.csc_matrix(noisy * (np.abs(noisy) > EPS**2 * column_norms(noisy))))
+        return sparse.hstack(found, format="csr")
+
+    def in_range(self, a: Floats) -> Floats:
+        return a - self._null.project(a)
+
+    def range_error(self) -> float:
+        return self._judged.error / self._parts.lowest
+
+    def exact_tiers(self) -> Ints:
+        return noise_tiers(*np.array([[self._unit], [self._judged.error]])).repeat(
+            self._parts.nullity
+        )
+
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        return np.full(self._parts.nullity, self._unit)
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        bound = np.empty(data.shape[1])
+        for part in strips(len(bound), self.order):
+            own = column_norms(data[:, part] / self.deviations[:, None])
+            # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
+            turned = self._judged.error * column_norms(self._gathered(transformed[:, part]))
+            bound[part] = relative_noise(len(bound))[part] * own + turned
+        # Those errors are shared by the exact rows, whose number may be that of all rows.
+        count = self._parts.nullity
+        return np.tile(bound * self._unit / count**0.5, (count, 1))
+
+    def correction(self, residuals: Floats) -> Floats:
+        return self.deviations[:, None] * self._parts.null.having(
+            residuals[self.exact] / self._unit
+        )
+
+    @cached_property
+    def _inverse_diagonal(self) -> Floats:
+        return self._parts.placed(self._parts.cholesky.inverse_diagonal()[:, None])[:, 0]
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        if cells.shape[1] > 1:
+            yield from super().indicators(cells)
+            return
+        # The noisy part matters only where there is no exact one, and any g-inverse gives it there.
+        noisy, exact = np.sqrt(self._inverse_diagonal[cells]), self._parts.reach[cells]
+        yield Indicators(cells, noisy[:, :, None], exact[:, :, None])

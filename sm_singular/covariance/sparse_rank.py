@@ -1,0 +1,189 @@
+"""The rank of a sparse matrix, by the rules of `spectrum` as far as they need no spectrum.
+
+Rounding errors move an eigenvalue by at most their largest sum over a row. So where the rules
+for a dense block use its order, these use the number of entries in the fullest row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Floats, Ints
+from ..core.reduced import tiers_of
+from ..core.tolerances import (
+    CLEAR,
+    COARSE_EIGENVALUE,
+    DOUBT,
+    EPS32,
+    GAP,
+    PRINTED_DIGITS,
+    PRINTED_EIGENVALUE,
+    ROUNDED_EIGENVALUE,
+    STIFF,
+    STRAY_EIGENVALUE,
+    WIDE_GAP,
+    zero_variance,
+)
+from .accuracy import Accuracy, Rounding
+from .batch import Batch
+from .checks import CovarianceFault
+from .cholesky import row_numbers
+from .semidefinite import Semidefinite, shifted
+from .spectrum import RankDecision
+
+# The entries that are read for signs of printing.
+_SAMPLE = 128
+
+
+class Judged(NamedTuple):
+    """A sparse matrix with its rank settled.
+
+    Attributes
+    ----------
+    parts : Semidefinite
+        Of the matrix on a unit diagonal.
+    roots : ndarray
+        The roots of the diagonal.
+    zero, error : float
+        The largest eigenvalue that counts as zero, and the size of the error in the matrix.
+    doubt : RankDecision or None
+    rounding : Rounding
+    """
+
+    parts: Semidefinite
+    roots: Floats
+    zero: float
+    error: float
+    doubt: RankDecision | None
+    rounding: Rounding
+
+
+def spread(roots: Floats) -> float:
+    """Return the ratio of the largest to the least."""
+    return float(roots.max() / roots.min())
+
+
+def pairs_at(matrix: sparse.csr_matrix, entries: Ints) -> Batch:
+    """Return the submatrices of order two that hold some stored entries."""
+    rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
+    rows = np.sort(np.column_stack([rows, matrix.indices[entries]]))
+    values = matrix[rows.repeat(2, axis=1).ravel(), np.tile(rows, 2).ravel()]
+    return Batch(rows, np.asarray(values).reshape(-1, 2, 2))
+
+
+def on_unit_diagonal(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Scale a matrix so that equal variances add no rounding error."""
+    diagonal = matrix.diagonal()
+    own = diagonal.repeat(np.diff(matrix.indptr))
+    data = np.sqrt(own / diagonal[matrix.indices])
+    data *= matrix.data
+    data /= own
+    return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
+    """Return the symmetric part, the greatest asymmetry on a unit diagonal, and its rows."""
+    gaps = (matrix - matrix.T).tocoo()
+    if gaps.nnz == 0:
+        return matrix, 0.0, np.arange(0)
+    roots = np.sqrt(matrix.diagonal())
+    sizes = np.abs(gaps.data) / roots[gaps.row] / roots[gaps.col]
+    worst = np.argmax(sizes)
+    return (matrix + matrix.T) / 2, sizes[worst], np.sort([gaps.row[worst], gaps.col[worst]])
+
+
+def judge_sparse(matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V") -> Judged:
+    """Factor a finite and nearly symmetric matrix with a positive diagonal."""
+    matrix, asymmetry, _ = evened(matrix)
+    width = int(np.diff(matrix.indptr).max(initial=1))
+    zero, usual = precision.zero(width), zero_variance(width, precision.eps)
+    precision = precision.with_rounding(
+        _shown(matrix, precision, asymmetry * (CLEAR * asymmetry > usual))
+    )
+    roots, unit = np.sqrt(matrix.diagonal()), on_unit_diagonal(matrix)
+    # Precise rows must not lend their large weights to the others.
+    tiers = tiers_of(roots) if len(roots) and spread(roots) > STIFF else None
+    negative, lowest = max(zero, usual), 0.0
+    parts = Semidefinite.of(unit, zero, negative, tiers)
+    suspected = 0.0
+    if precision.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
+        suspected = _reach(matrix, roots, precision, width)
+    if parts is None:
+        lowest, negative = _most_negative(unit, negative)
+        if precision.tol is None and lowest <= max(suspected, ROUNDED_EIGENVALUE):
+            parts = Semidefinite.of(unit, 2 * negative, 2 * negative)
+        if parts is None:
+            raise CovarianceFault(
+                f"{name} is not positive semidefinite (it is indefinite): on a unit diagonal, the "
+                f"block of {{rows}} has an eigenvalue near {-lowest:.2g}. Correct it, or, if that "
+                f"is rounding, pass tol={2 * negative:.2g}.",
+                np.arange(len(roots)),
+            )
+        precision = precision.with_rounding(Rounding(negative=lowest))
+        zero, negative = 2 * negative, 2 * negative
+
+    doubt = None
+    if precision.tol is None:
+        plain, digits = parts.nullity, precision.rounding.digits
+        # Few digits may have been typed, so only a negative eigenvalue proves them rounded.
+        if lowest or precision.rounding.error or digits >= PRINTED_DIGITS[0]:
+            parts = _at_gap(parts, min(suspected, PRINTED_EIGENVALUE), GAP, negative)
+        elif plain:
+            suspected = 0.0
+        parts = _at_gap(parts, STRAY_EIGENVALUE, WIDE_GAP, negative)
+        near = parts.lowest <= max(suspected, DOUBT * zero)
+        if near or lowest or parts.nullity > plain:
+            dropped, kept = max(parts.dropped, lowest), parts.lowest
+            doubt = RankDecision(
+                np.arange(parts.n),
+                parts.n - parts.nullity,
+                dropped,
+                kept,
+                kept if near else dropped,
+                np.inf if near else kept,
+            )
+    error = float(precision.noise(width, parts.dropped))
+    if parts.dropped > usual:
+        # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
+        error = max(error, _reach(matrix, roots, precision, width))
+    return Judged(parts, roots, max(negative, 2 * parts.dropped), error, doubt, precision.rounding)
+
+
+def _shown(matrix: sparse.csr_matrix, precision: Accuracy, error: float) -> Rounding:
+    """Return what a sample of the entries shows of printing and of single precision."""
+    entries = np.flatnonzero(row_numbers(matrix) < matrix.indices)
+    if len(entries) == 0:
+        return Rounding()
+    sample = pairs_at(matrix, entries[np.linspace(0, len(entries) - 1, _SAMPLE).astype(np.intp)])
+    found = Accuracy(None, precision.eps).with_evidence([sample]).rounding
+    # Any other error that pairs of rows show would say nothing of the whole matrix.
+    return found._replace(error=max(error, EPS32 * (found.error == EPS32)))
+
+
+def _reach(matrix: sparse.csr_matrix, roots: Floats, precision: Accuracy, width: int) -> float:
+    """Return how far the errors that the entries show may have moved an eigenvalue."""
+    reach = precision.rounding.error * max(GAP, width**0.5)
+    if precision.rounding.digits and (matrix.data % 1).any():
+        errors = (np.nan_to_num(precision.print_errors(matrix.data)), matrix.indices, matrix.indptr)
+        reach += (sparse.csr_matrix(errors, matrix.shape) @ (1.0 / roots) / roots).max()
+    return float(min(reach, COARSE_EIGENVALUE[0]))
+
+
+def _at_gap(parts: Semidefinite, reach: float, gap: float, negative: float) -> Semidefinite:
+    """Count eigenvalues within `reach` as zero too, if a `gap` follows them."""
+    if parts.lowest <= reach:
+        for cut in sorted({min(DOUBT * parts.lowest, reach), reach}):
+            wider = Semidefinite.of(parts.matrix, cut, negative)
+            if wider and wider.nullity > parts.nullity and wider.lowest > gap * wider.dropped:
+                return wider
+    return parts
+
+
+def _most_negative(unit: sparse.csr_matrix, low: float) -> tuple[float, float]:
+    """Bracket the size of the lowest eigenvalue, which exceeds `low`, within a factor of two."""
+    high = float(abs(unit).sum(axis=1).max())
+    while high > 2 * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if shifted(unit, middle) else (middle, high)
+    return low, high
