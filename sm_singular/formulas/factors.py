@@ -183,8 +183,8 @@ class TermFactor:
         if self.depends_on_other_rows(frame, value):
             return replace(self, is_rowwise=False)
         own = frame[list(self.expression.kinds)]
-        rows = own.take(outer_rows(own))
-        return replace(self, examples={name: plain_values(rows[name]) for name in rows})
+        rows = np.array(outer_rows(own), np.intp)
+        return replace(self, examples={name: plain_values(own[name], rows) for name in own})
 
     def readable(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
         """The value as a labelled table of numbers, or as a Series of the levels themselves."""

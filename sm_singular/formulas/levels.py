@@ -22,9 +22,10 @@ CONTRAST_MODULES = ("patsy.contrasts", "formulaic.transforms.contrasts")
 _NAMING_ATTRIBUTES = ("reference", "omit", "base")
 
 
-def plain_values(column: pd.Series) -> list[object]:
-    """Return the values of a column as Python objects, with None for the missing ones."""
-    pairs = zip(column.array, column.isna(), strict=True)
+def plain_values(column: pd.Series, rows: Ints) -> list[object]:
+    """Return some values of a column as Python objects, with None for the missing ones."""
+    taken = column.array.take(rows)
+    pairs = zip(taken, taken.isna(), strict=True)
     return [None if absent else plain_scalar(value) for value, absent in pairs]
 
 

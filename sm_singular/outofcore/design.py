@@ -321,7 +321,7 @@ def _kept_rows(
     name: Callable[[Ints], list[str]],
 ) -> dict[Hashable, KeptRow]:
     rows = np.array([row for _, _, row in wanted.values()])
-    values = {column: plain_values(fetch(frame, column).take(rows)) for column in columns}
+    values = {column: plain_values(fetch(frame, column), rows) for column in columns}
     return {
         key: KeptRow(score, better, label, {column: values[column][i] for column in columns})
         for i, ((key, (score, better, _)), label) in enumerate(

@@ -3,10 +3,11 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 from ...core.arrays import Floats, State
-from ...core.limits import MatrixTooLargeError
+from ...core.limits import MatrixTooLargeError, options
 from ..syntax import Spelling
 
 #: The codes of a term's factors; none for the intercept.
@@ -61,7 +62,7 @@ class Engine(ABC):
         if not isinstance(formula, str):
             raise TypeError(f"formula must be a string; got {type(formula).__name__}.")
         try:
-            return self.parse(formula)
+            return _parsed(self, formula, options.max_memory)
         except MatrixTooLargeError:
             raise
         except Exception as error:
@@ -129,3 +130,9 @@ class Engine(ABC):
         self, function: Transform, state: State, args: Sequence[object], kwargs: State
     ) -> Computed:
         """Call a stateful function with what it learned, leaving `state` as it is."""
+
+
+@lru_cache(maxsize=4)
+def _parsed(engine: Engine, formula: str, limit: float | None) -> tuple[Parsed, Parsed]:
+    """Parse once what a fit reads several times; the `limit` decides if it is refused."""
+    return engine.parse(formula)
