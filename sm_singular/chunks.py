@@ -27,6 +27,7 @@ def fit_chunks(
     hasconst: bool | None = None,
     tol: float | None = None,
     on_inconsistent: str = "auto",
+    relation_tol: float | None = None,
     drop_cols: Selection = None,
     eval_env: object = None,
     method: str = "ipm",
@@ -49,7 +50,9 @@ def fit_chunks(
     V : float, str or BlockDiagonal, optional
         A number, the name of a column of variances, or one shared block. The block's groups
         are named by a column, or else are consecutive rows; they may straddle chunks.
-    sigma, weights, missing, hasconst, tol, on_inconsistent, drop_cols, eval_env : optional
+    sigma, weights, missing, hasconst, tol, relation_tol, on_inconsistent : optional
+        As for `SingularGLS`.
+    drop_cols, eval_env : optional
         As for `SingularGLS.from_formula`.
     method, U, cov_type, cov_kwds, use_t : optional
         As for `SingularGLS.fit`. `cov_type` is "nonrobust" or "fixed scale".
@@ -72,7 +75,7 @@ def fit_chunks(
     >>> fit_chunks("y ~ x", [data[:2], data[2:]], V="v").params.round(3).to_dict()
     {'Intercept': 1.0, 'x': 0.933}
     """
-    settings = Settings(missing, hasconst, tol, on_inconsistent)
+    settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
     covariance = Covariance.of(V, sigma, weights)
     # Whatever can be refused without the data is refused before the long wait for them.
     blank = Sample(Reduced(0), "", [], True, settings, None)

@@ -20,7 +20,16 @@ from .outofcore.streaming import stream
 from .persistence import model_state, restore_model
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 
-_KEYWORDS = ("V", "sigma", "weights", "missing", "hasconst", "tol", "on_inconsistent")
+_KEYWORDS = (
+    "V",
+    "sigma",
+    "weights",
+    "missing",
+    "hasconst",
+    "tol",
+    "on_inconsistent",
+    "relation_tol",
+)
 _FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
 
 
@@ -52,6 +61,11 @@ class SingularGLS(BaseModel):
         What to do with a y outside the column space of ``[X V]``. "project" moves it there
         with a warning, "raise" refuses it, and "auto" projects a misfit of up to 1% of y's
         standard deviation and refuses a larger one.
+    relation_tol : float, optional
+        The strength below which an exact relation counts as rounding in X, and is left out.
+        A strength is the sine of an angle between the column spaces of X and V. By default it
+        is judged from the data's digits, with a `RankWarning` in doubt. A number ends that
+        warning, and 0 trusts X to its last digits.
 
     Examples
     --------
@@ -76,10 +90,11 @@ class SingularGLS(BaseModel):
         hasconst: bool | None = None,
         tol: float | None = None,
         on_inconsistent: str = "auto",
+        relation_tol: float | None = None,
         **unknown: object,
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
-        settings = Settings(missing, hasconst, tol, on_inconsistent)
+        settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
         data = read_arrays(endog, exog, missing)
         data.rows.require_some()
@@ -103,6 +118,7 @@ class SingularGLS(BaseModel):
         hasconst: bool | None = None,
         tol: float | None = None,
         on_inconsistent: str = "auto",
+        relation_tol: float | None = None,
         eval_env: object = None,
         **unknown: object,
     ) -> "SingularGLS":
@@ -121,7 +137,7 @@ class SingularGLS(BaseModel):
         V, sigma, weights : optional
             As for `SingularGLS`, or the name of a column. V describes the rows as given;
             one for just the rows that survive `subset` and `missing` is accepted too.
-        missing, hasconst, tol, on_inconsistent : optional
+        missing, hasconst, tol, relation_tol, on_inconsistent : optional
             As for `SingularGLS`, but rows with NaN are dropped by default.
         eval_env : int or dict, optional
             Where to look up other names, as in statsmodels.
@@ -133,7 +149,7 @@ class SingularGLS(BaseModel):
         refuse_keywords(
             unknown, (*_KEYWORDS, "data", "subset", "drop_cols", "eval_env"), "glm_singular"
         )
-        settings = Settings(missing, hasconst, tol, on_inconsistent)
+        settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
         scope = capture_scope(eval_env, 1)
         if is_dask_frame(data):

@@ -33,7 +33,7 @@ from .updates.record import UpdateRecord
 
 FORMAT = 2
 
-_SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent")
+_SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = ("method", "U", "cov_type", "cov_kwds", "cov_columns", "use_t", "constraints")
 _SANDWICH = ("middle", "blind", "counts")
 
@@ -146,9 +146,10 @@ def current(state: State) -> State:
 
 def _from_format_1(state: State) -> State:
     """Convert the state of a model, which has the key "reduced", of its steps, or of results."""
-    no_offset = {"offset": 0.0, "centred": {}}
-    state = {**state, **{k: state[k] | no_offset for k in ("reduced", "baseline") if k in state}}
+    added = {"offset": 0.0, "centred": {}, "evidence": None}
+    state = {**state, **{k: state[k] | added for k in ("reduced", "baseline") if k in state}}
     if "reduced" in state:
+        state["settings"] = {**state["settings"], "relation_tol": None}
         if rows := state["rows"]:
             state = {**state, "rows": {**rows, "V": {**rows["V"], "kind": "blocks"}}}
         given, labels, chosen, kept = state["origin"] or (0, None, None, None)

@@ -53,6 +53,9 @@ class BaseModel(GLS):
     exog = _from_data("exog")
     k_constant = _from_data("k_constant")
     tol = property(lambda self: self._sample.settings.tol, doc="The `tol` that was given.")
+    relation_tol = property(
+        lambda self: self._sample.settings.relation_tol, doc="The `relation_tol` that was given."
+    )
     on_inconsistent = property(
         lambda self: self._sample.settings.on_inconsistent, doc="What a misfit of y leads to."
     )

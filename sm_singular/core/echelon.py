@@ -39,6 +39,10 @@ class Echelon:
         The length of each column's noise after that.
     removed : ndarray or float
         What was taken from each entry of `null` to make exact zeros of noise.
+    weakest : float
+        At most the least singular value that counts, in units of the noise.
+    single : bool
+        Whether the rank was lowered for columns in single precision.
     """
 
     pivots: Ints
@@ -48,6 +52,8 @@ class Echelon:
     weights: Floats
     units: Floats
     removed: Floats | float = 0.0
+    weakest: float = np.inf
+    single: bool = False
 
     @property
     def rank(self) -> int:
@@ -103,9 +109,10 @@ def echelon(
         clearer = other.weakest > CLEAR * best.weakest and best.weakest < WELL_SCALED
         best = other if (other.rank, clearer) > (best.rank, False) else best
     r, units, rank = best.r, best.units, max(best.rank, at_least)
+    weakest = best.weakest if best.rank else np.inf
     if rank == p:
         none = np.empty((p, 0))
-        return Echelon(np.arange(p), np.arange(0), none, none, best.weights, units)
+        return Echelon(np.arange(p), np.arange(0), none, none, best.weights, units, 0.0, weakest)
 
     order = pivoted_triangle(r)[1]
     slopes, error, removed = _dependence(r, order, rank)
@@ -116,7 +123,7 @@ def echelon(
     rescale = units[free] / units[pivots, None]
     null[pivots], bound[pivots] = 0.0 - slopes * rescale, error * rescale
     null[free, np.arange(p - rank)], taken[pivots] = 1.0, -removed * rescale
-    return Echelon(pivots, free, null, bound, best.weights, units, taken)
+    return Echelon(pivots, free, null, bound, best.weights, units, taken, weakest)
 
 
 def row_echelon(matrix: Floats, noise: Floats) -> Echelon:
@@ -210,7 +217,7 @@ def _exchange(order: Ints, slopes: Floats, error: Floats, sizes: Floats) -> bool
         growth = np.abs(slopes) * sizes[order[rank:]] / sizes[order[:rank], None]
         growth[np.abs(slopes) <= CLEAR * error] = 0.0
         i, j = np.unravel_index(np.argmax(growth), growth.shape)
-        if growth[i, j] <= PIVOT_GROWTH:
+        if not growth[i, j] > PIVOT_GROWTH:
             break
         pivot, column = slopes[i, j], slopes[:, j].copy()
         row, row_error = slopes[i] / pivot, error[i] / abs(pivot)

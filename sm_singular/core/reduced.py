@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints, State
+from .evidence import Deferred, Evidence
 from .linalg import column_norms, triangle
 from .tolerances import COLUMN_NOISE, OFFSET_SPREAD, RESPONSE_NOISE, TIER_BITS
 
@@ -92,6 +93,10 @@ class Reduced:
         Zero, or the response that is nearest to zero; see `offset_of`.
     centred : mapping
         If there is an offset, the last column of each triangle for y less that offset.
+    evidence : Deferred or None
+        What the rows show of their rounding. Without it, X is trusted to its last digits.
+    relation_tol : float or None
+        The strength below which an exact relation is rounding; None leaves it to the evidence.
     """
 
     p: int
@@ -102,6 +107,8 @@ class Reduced:
     moments: Moments = field(default_factory=Moments)
     offset: float = 0.0
     centred: Mapping[Key, Floats] = field(default_factory=dict)
+    evidence: Deferred | None = None
+    relation_tol: float | None = None
 
     @property
     def nobs(self) -> int:
@@ -162,7 +169,8 @@ class Reduced:
         at = np.concatenate([columns, [self.p, self.p + 1]]).astype(np.intp)
         triangles = {k: t if k[0] == TOTAL else t[:, at] for k, t in self.triangles.items()}
         noise = {key: bound[at] for key, bound in self.noise.items()}
-        return replace(self, p=len(columns), triangles=triangles, noise=noise)
+        evidence = self.evidence and self.evidence.select(at, self.p + 2)
+        return replace(self, p=len(columns), triangles=triangles, noise=noise, evidence=evidence)
 
     def recode(self, coding: Floats) -> "Reduced":
         """Return the model whose design is ``[X 1] @ coding``."""
@@ -173,7 +181,14 @@ class Reduced:
         # Columns that cancel keep the noise of their terms.
         keys = [key for key in self.triangles if key[0] != TOTAL]
         noise = dict(zip(keys, self.noise_of(keys) @ np.abs(full), strict=True))
-        return replace(self, p=p, triangles=triangles, noise=noise)
+        evidence = self.evidence and self.evidence.recode(full)
+        return replace(self, p=p, triangles=triangles, noise=noise, evidence=evidence)
+
+    def without_rows(self) -> "Reduced":
+        """Return the model itself, once it has read all that it may need from the rows."""
+        if self.evidence is not None:
+            self.evidence()
+        return self
 
     def to_state(self) -> State:
         """Return the model as plain data."""
@@ -186,11 +201,13 @@ class Reduced:
             "moments": (self.moments.n, self.moments.mean, self.moments.squares),
             "offset": self.offset,
             "centred": dict(self.centred),
+            "evidence": self.evidence and self.evidence().to_state(),
         }
 
     @classmethod
     def from_state(cls, state: State) -> "Reduced":
         """Rebuild a model from `to_state`."""
+        evidence = state["evidence"]
         return cls(
             p=state["p"],
             triangles=state["triangles"],
@@ -200,6 +217,7 @@ class Reduced:
             moments=Moments(*state["moments"]),
             offset=state["offset"],
             centred=state["centred"],
+            evidence=None if evidence is None else Deferred(Evidence.from_state(evidence)),
         )
 
 
@@ -222,7 +240,12 @@ def merge(parts: Sequence[Reduced]) -> Reduced:
         for key in {key for part in parts for key in part.noise}
     }
     rank, logpdet = sum(m.rank_V for m in parts), sum(m.logpdet for m in parts)
-    return Reduced(parts[0].p, triangles, noise, rank, logpdet, moments).plus(offset)
+    known = [part.evidence for part in parts if part.evidence is not None]
+    complete = known and all(part.evidence or not part.nobs for part in parts)
+    evidence = Deferred.merge(known) if complete else None
+    tol = parts[0].relation_tol
+    merged = Reduced(parts[0].p, triangles, noise, rank, logpdet, moments, 0.0, {}, evidence, tol)
+    return merged.plus(offset)
 
 
 def offset_of(y: Floats) -> float:

@@ -9,7 +9,8 @@ from .arrays import Floats
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import Reduced
-from .structure import Structure, analyse, constant_combination
+from .residue import settle
+from .structure import Structure, constant_combination
 from .tolerances import COLUMN_NOISE, PRINTED_MISFIT
 from .uls import solve_uls
 
@@ -90,24 +91,26 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     # Where X holds a constant, an offset in y moves the coefficients and nothing else.
     constant = constant_combination(reduced) if reduced.offset else None
     offset = 0.0 if constant is None else reduced.offset
-    structure = analyse(reduced.less(offset))
+    structure = settle(reduced.less(offset))
     level = np.zeros(len(structure.basis))
     if constant is not None:
         level = structure.design.row_basis() @ constant
     estimate = run(structure)
     slack, misfit = structure.slack(estimate.params + offset * level), 0.0
-    if structure.residual > slack:
+    # Residue is shared out like a misfit, so that it bends no constraint.
+    if structure.residual > slack or structure.cleared:
         structure, misfit = structure.projected(estimate.params)
         estimate = run(structure)
         # An exact row of zeros has no size of its own to judge its y against.
         n, mean, squares = reduced.moments
-        if misfit <= COLUMN_NOISE * column_norms(np.array([n**0.5 * mean, squares**0.5])):
+        trace = COLUMN_NOISE * column_norms(np.array([n**0.5 * mean, squares**0.5]))
+        if misfit <= trace or structure.residual <= slack:
             misfit = 0.0
     # A hypothesis may miss a projected relation by as much as printing explains, and no more.
     printed = PRINTED_MISFIT * reduced.moments.std * max(reduced.nobs - reduced.rank_V, 1) ** 0.5
     unsure = structure.residual * (min(1.0, printed / misfit) if misfit else 1.0)
     exact, root = structure.exact, estimate.root
-    if offset or np.any(exact.removed):
+    if offset or structure.cleared or np.any(exact.removed):
         # The relations that are reported are those that the estimate meets.
         anchor = np.zeros(len(level))
         anchor[exact.pivots] = exact.row_basis() @ (estimate.params + offset * level)

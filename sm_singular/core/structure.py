@@ -9,15 +9,38 @@ would fail by that slope times its coefficient.
 """
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Flags, Floats, Ints, any_in_rows
 from .echelon import Echelon, echelon
 from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
-from .reduced import CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
-from .tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE
+from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
+from .tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE, SINGLE_NOISE
+
+
+class Cause(Enum):
+    """Why a rank was a matter of judgement."""
+
+    DIGITS = auto()  # relations were left out, since the digits of X explain them
+    WEAK = auto()  # left out, since they are too weak for chance
+    REJECTED = auto()  # left out, since the noisy rows reject them
+    ZERO = auto()  # weak and kept, though they set a coefficient to zero
+    WHOLE = auto()  # weak, but kept since whole numbers are exact
+    COLUMN = auto()  # a column looks like nothing but residue
+    COLLINEAR = auto()  # float64 columns are collinear with others to float32's precision
+
+
+class Doubt(NamedTuple):
+    """A judgement that the user must hear of, with its columns and its range of strengths."""
+
+    cause: Cause
+    columns: Ints
+    strongest: float = 0.0
+    weakest: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,9 @@ class Structure:
         How far each entry of `anchor` moves for a unit change in the balanced rows.
     residual : float
         What `anchor` leaves of the balanced exact rows.
+    residue : ndarray or None
+        If rounding in X was taken out of the exact rows, its length in each tier and column.
+    doubts : tuple of Doubt
     """
 
     reduced: Reduced
@@ -46,6 +72,13 @@ class Structure:
     anchor: Floats
     sensitivity: Floats
     residual: float
+    residue: Floats | None = None
+    doubts: tuple[Doubt, ...] = ()
+
+    @property
+    def cleared(self) -> bool:
+        """Whether rounding in X was taken out of the exact rows."""
+        return self.residue is not None
 
     @property
     def basis(self) -> Ints:
@@ -127,7 +160,7 @@ class Structure:
         """Return how much of `residual` rounding explains, given the fit on the basis."""
         if not (keys := self.reduced.keys(EXACT)):
             return 0.0
-        noise = self.reduced.noise_of(keys)
+        noise = self.reduced.noise_of(keys) + (0.0 if self.residue is None else self.residue)
         bound = noise[:, self.basis] @ np.abs(coefficients) + noise[:, -1]
         return float(column_norms(bound * self.exact.weights))
 
@@ -167,7 +200,31 @@ def design_echelon(reduced: Reduced, columns: Ints, prefer: Floats | None = None
     """Return the echelon form of some columns of ``[X 1]``; V plays no part in it."""
     keys = reduced.keys(DESIGN)
     tiers = [reduced.triangles[key][:, columns] for key in keys]
-    return echelon(tiers, reduced.noise_of(keys)[:, columns], prefer)
+    return _echelon(reduced, keys, columns, tiers, reduced.noise_of(keys)[:, columns], prefer)
+
+
+def _echelon(
+    reduced: Reduced,
+    keys: list[Key],
+    columns: Ints,
+    tiers: list[Floats],
+    noise: Floats,
+    prefer: Floats | None,
+    at_least: int = 0,
+) -> Echelon:
+    """Return `echelon` of the `tiers` of some columns, to which float32 rounding adds no rank."""
+    form, coarser = echelon(tiers, noise, prefer, at_least), SINGLE_NOISE / COLUMN_NOISE
+    if form.weakest > coarser or reduced.evidence is None or reduced.relation_tol == 0:
+        return form
+    # Constraints are no data, and `residue` sees to the cancelled rows.
+    stored = [key[0] not in (CONSTRAINT, CANCELLED) for key in keys]
+    if not any(stored) or not (single := reduced.evidence().digits.from_single[columns]).any():
+        return form
+    noise = np.where(np.outer(stored, single), coarser * noise, noise)
+    rough = echelon(tiers, noise, form.units if prefer is None else prefer, at_least)
+    if rough.rank >= form.rank:
+        return form
+    return replace(rough, weights=form.weights, units=form.units, single=True)
 
 
 def constant_combination(reduced: Reduced) -> Floats | None:
@@ -180,14 +237,17 @@ def constant_combination(reduced: Reduced) -> Floats | None:
     return 0.0 - vector[:p] / vector[p]
 
 
-def analyse(reduced: Reduced) -> Structure:
-    """Decide the ranks of a reduced model and solve its exact rows."""
-    design = design_echelon(reduced, np.arange(reduced.p))
+def analyse(reduced: Reduced, design: Echelon | None = None) -> Structure:
+    """Decide the ranks of a reduced model and solve its exact rows, believing them all.
+
+    The caller may know the form of the `design` already.
+    """
+    design = design or design_echelon(reduced, np.arange(reduced.p))
     basis, keys = design.pivots, reduced.keys(EXACT)
     tiers, noise = _exact_tiers(reduced, keys, basis)
     # What the noisy rows are too few to determine, the exact rows must.
-    needed = design.rank - reduced.rank_V
-    exact = echelon([rows[:, :-1] for rows in tiers], noise, design.units[basis], needed)
+    needed, matrices = design.rank - reduced.rank_V, [t[:, :-1] for t in tiers]
+    exact = _echelon(reduced, keys, basis, matrices, noise, design.units[basis], needed)
     anchor, sensitivity = np.zeros((2, design.rank))
     residual = 0.0
     if keys:

@@ -37,6 +37,47 @@ PIVOT_GROWTH = 64.0
 #: length, however large its noise: beyond it, the coefficient is visibly not fixed.
 NEGLIGIBLE_SLOPE = 1e-3
 
+#: Relative error allowed in a column that was rounded to float32: ten times what storing it
+#: leaves on average, which covers a few operations in that type.
+SINGLE_NOISE = 2 * EPS32
+
+#: An exact relation of less strength is rounding beyond doubt. Float32 leaves about 3e-7, and
+#: so does a mean of 1e9 standard deviations that was subtracted in float64.
+FAINT_STRENGTH = 1e-6
+
+#: A relation of this size (see `strength`) is never put down to rounding: the last digit
+#: would have to be as large as the column's standard deviation.
+PLAIN_SIZE = 0.25
+
+#: Below this size, a relation that is too weak for chance is doubted though X shows no rounding.
+WEAK_SIZE = 0.05
+
+#: The accepted chance that a relation among random columns is taken for too weak.
+BY_CHANCE = 2e-3
+
+#: The level at which the noisy rows may reject a relation below WEAK_SIZE. Few true ones are.
+SMALL_REJECTED = 0.05
+
+#: An exact row carries a column if it holds more than this share of a typical entry.
+CARRIED = 1e-5
+
+#: The residue in the relations that stay may be this many times that in the others.
+RESIDUE_MARGIN = 4.0
+
+#: The user's own units judge the relations only if these are this much stronger in them.
+#: Variances within one tier can make up that factor.
+UNEVEN_ROWS = 16.0
+
+#: Subtracting equal numbers leaves tiny entries with few bits. A column below the first size
+#: is doubted under any V. Where errors cancel it would be fixed exactly, so there the second
+#: serves for float64 and the third for float32, with these numbers of significant bits.
+RESIDUE_VALUES, RESIDUE_BITS = (2.0**-43, 2.0**-30, 2.0**-10), (16, 8)
+
+#: y may miss an exact relation by this many of the last places of float32 data, since they
+#: were often computed in that type from larger numbers; but by no more than a share of its
+#: standard deviation.
+SINGLE_PLACES, SINGLE_MISFIT = 64.0, 1e-3
+
 #: y is reduced less an offset where most of it lies within this share of that offset. A
 #: smaller offset costs under two digits.
 OFFSET_SPREAD = 1 / 64

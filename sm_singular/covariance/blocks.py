@@ -139,6 +139,10 @@ class Blocks(Correlated):
     def spreads(self) -> Floats:
         return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self._rank])))
 
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        return np.repeat(np.broadcast_to(self.stack.units, self.count), self.order - self._rank)
+
     def exact_tiers(self) -> Ints:
         tiers = noise_tiers(self.stack.units, self.stack.noise)
         return np.repeat(np.broadcast_to(tiers, self.count), self.order - self._rank)

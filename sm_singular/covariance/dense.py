@@ -147,6 +147,13 @@ class Dense(Correlated):
         pivots = self.state.pivots
         return (np.abs(self.state.upper.diagonal()) * self.deviations[pivots])[np.argsort(pivots)]
 
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        lengths = self._units[:, 0]
+        if self._gram is None:
+            lengths = lengths * np.hypot(1.0, column_norms(self.state.slopes.T))
+        return lengths[np.argsort(self.state.dependents)]
+
     def exact_tiers(self) -> Ints:
         units = self._units[np.argsort(self.state.dependents), 0]
         return noise_tiers(units, np.full(len(units), self._error(self.state)))

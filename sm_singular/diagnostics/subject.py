@@ -33,10 +33,16 @@ class Subject:
 
     @classmethod
     def of(cls, fit: Fit) -> "Subject":
-        """Return what was fitted, which is the projected y if y was inconsistent."""
+        """Return what was fitted, which lacks the misfit of y and the residue in X."""
         table, solution = fit.sample.table, fit.solution
-        if solution.misfit:
-            table = _shifted(table, table.correction(solution.params))
+        structure = solution.structure
+        if (
+            solution.misfit
+            or structure.cleared
+            or structure.design.single
+            or structure.exact.single
+        ):
+            table = _as_fitted(table, solution)
         if fit.options.method != "ipm":
             solution = solve(solution.reduced)
         return cls(table, fit.options.constraints, solution)
@@ -45,7 +51,7 @@ class Subject:
         """Solve other rows under the same constraints."""
         if self.constraints is not None:
             reduced = merge([reduced, constraints(*self.constraints)])
-        return solve(reduced)
+        return solve(replace(reduced, relation_tol=self.solution.reduced.relation_tol))
 
     @cached_property
     def ssr(self) -> float:
@@ -85,12 +91,31 @@ def with_residual(directions: Floats, params: Floats) -> Floats:
     return columns
 
 
-def _shifted(table: Table, correction: Floats) -> Table:
+def _as_fitted(table: Table, solution: Solution) -> Table:
+    """Return the table less the rounding that the fit left out of X, and the misfit of y."""
+    structure, p = solution.structure, len(solution.params)
+    basis, exact, lift = structure.basis, structure.exact, structure.design.row_basis()
+    # These combinations of [X 1 y] are what each column must lose in the exact rows.
+    vanishing = with_residual(np.zeros((p, p + 1)), solution.params)
+    if structure.cleared or exact.single:
+        vanishing[basis, :p] = exact.null @ lift[exact.free]
+        vanishing[:p, -1] += vanishing[:p, :p] @ solution.params
     leaves = []
     for leaf in table.root.leaves():
-        data = leaf.data.copy()
-        data[:, -1] -= correction[table.positions(leaf.ids)]
-        leaves.append(Leaf.of(leaf.ids, data, leaf.factor))
+        data, factor = np.array(leaf.data), leaf.factor
+        columns = table.columns
+        if structure.design.single:
+            data[:, columns] = data[:, columns[basis]] @ lift
+        if factor.singular:
+            at = np.append(columns, [-2, -1])
+            own = data[:, at]
+            mapped = factor.transform(own)
+            left = mapped @ vanishing * factor.exact[:, None]
+            # Whole numbers must stay whole.
+            noise = column_norms(factor.exact_noise(own, mapped)) @ np.abs(vanishing)
+            left[:, :-1] *= (column_norms(left) > noise)[:-1]
+            data[:, at] -= factor.correction(left)
+        leaves.append(Leaf.of(leaf.ids, data, factor))
     return replace(table, root=grow(None, leaves))
 
 

@@ -4,12 +4,14 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.reduced import constraints, merge
+from ..core.residue import stored_rounding
 from ..core.solution import Solution, solve
 from ..core.tolerances import NULL_SPACE_MARGIN, PRINTED_MISFIT
 from ..errors import InconsistencyWarning, InconsistentModelError, warn
 from ..inputs.sample import Sample
 from ..outofcore.misfits import Misfits
 from ..outofcore.places import rows_at
+from .doubts import report_rounding
 from .options import FitOptions
 
 # Rows whose misfit is at least this share of the largest are named.
@@ -20,6 +22,7 @@ _SHOWN = 5
 def solve_sample(sample: Sample, options: FitOptions) -> Solution:
     """Solve the model under its constraints, and apply `on_inconsistent`."""
     solution = solve_quietly(sample, options)
+    report_rounding(solution.structure.doubts, sample.names)
     if solution.misfit:
         constrained = options.constraints is not None
         if sample.stored is None:
@@ -49,7 +52,8 @@ def _report_with_rows(sample: Sample, solution: Solution, constrained: bool) -> 
         absorbed = sample.groups.terms(sample.groups.effects(sample.table, solution)).sum(axis=1)
     sizes = np.abs(sample.table.correction(solution.params, absorbed))
     worst = float(sizes.max())
-    _report(sample, worst, sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst)), constrained)
+    where = sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst))
+    _report(sample, worst, where, constrained, solution.params)
 
 
 def _report_without_rows(sample: Sample, params: Floats, constrained: bool) -> None:
@@ -64,12 +68,13 @@ def _report_without_rows(sample: Sample, params: Floats, constrained: bool) -> N
     if worst <= PRINTED_MISFIT * sample.reduced.moments.std < further:
         # Only the rows could show that the misfit is spread thinly enough to pass.
         worst, where = further, f"worst, in rows that cannot be checked: {sample.absence}"
-    _report(sample, worst, where, constrained)
+    _report(sample, worst, where, constrained, params)
 
 
-def _report(sample: Sample, worst: float, where: str, constrained: bool) -> None:
+def _report(sample: Sample, worst: float, where: str, constrained: bool, params: Floats) -> None:
     moments, policy = sample.reduced.moments, sample.settings.on_inconsistent
-    if worst <= NULL_SPACE_MARGIN * sample.endog_eps * (abs(moments.mean) + moments.std):
+    by_type = NULL_SPACE_MARGIN * sample.endog_eps * (abs(moments.mean) + moments.std)
+    if worst <= by_type or worst <= stored_rounding(sample.reduced, params):
         return
     share = worst / moments.std if moments.std else np.inf
     percent = format(100 * share, ".2g" if share < 0.1 else ",.0f")

@@ -45,6 +45,7 @@ class Settings:
     hasconst: bool | None = None
     tol: float | None = None
     on_inconsistent: str = "auto"
+    relation_tol: float | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in (
@@ -57,6 +58,12 @@ class Settings:
             raise ValueError(
                 f"tol is {self.tol!r}. Give a number from 0 to below 1: it is the size of a "
                 "variance that counts as zero, on V scaled to a unit diagonal."
+            )
+        strength = self.relation_tol
+        if strength is not None and not (isinstance(strength, Real) and 0 <= strength < 1):
+            raise ValueError(
+                f"relation_tol is {strength!r}. Give None, or a number from 0 to below 1: it is "
+                "the strength below which an exact relation counts as rounding in X."
             )
 
 
@@ -108,6 +115,11 @@ class Sample:
     left_out: pd.Index | None = None
     absorbed: Absorbed | None = None
 
+    def __post_init__(self) -> None:
+        # Whoever solves the reduced model, or a part of it, then follows the setting.
+        if self.reduced.relation_tol != (tol := self.settings.relation_tol):
+            object.__setattr__(self, "reduced", replace(self.reduced, relation_tol=tol))
+
     @classmethod
     def of(
         cls,
@@ -156,13 +168,20 @@ class Sample:
     def absorbing(self, groups: AbsorbedGroups) -> "Sample":
         """Return the sample whose model also has the `groups` that were made from its table."""
         baseline = self.table.reduced.select(np.arange(0))
-        reduced = replace(groups.root.reduced.select(self.table.columns), moments=baseline.moments)
+        evidence = self.table.reduced.evidence
+        reduced = replace(
+            groups.root.reduced.select(self.table.columns),
+            moments=baseline.moments,
+            evidence=evidence and evidence.after_elimination(),
+        )
+        baseline = replace(baseline, evidence=None)
         return replace(self, reduced=reduced, absorbed=Absorbed(groups.ranks, baseline, groups))
 
     def without_rows(self) -> "Sample":
         """Return the sample less all that has an entry for each row."""
         absorbed = self.absorbed and replace(self.absorbed, groups=None)
-        return replace(self, stored=None, origin=None, absorbed=absorbed)
+        reduced = self.reduced.without_rows()
+        return replace(self, reduced=reduced, stored=None, origin=None, absorbed=absorbed)
 
     def leaving_out(self, rows: Rows) -> "Sample":
         """Return the sample that also knows the labels of the missing ones among new `rows`."""

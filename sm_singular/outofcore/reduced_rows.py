@@ -65,7 +65,7 @@ class ReducedRows:
         with naming_faults(title, describe):
             table = Table.of(exog, endog, form, tol)
         doubt = None if table.doubt is None else (table.doubt, describe(table.doubt.rows))
-        return cls(table.reduced, Misfits.of(table, name), None, doubt)
+        return cls(table.reduced.without_rows(), Misfits.of(table, name), None, doubt)
 
     @classmethod
     def of_sample(cls, sample: Sample) -> "ReducedRows":

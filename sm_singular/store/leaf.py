@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.evidence import Deferred, Evidence
 from ..core.linalg import triangle, widened_triangle
 from ..core.reduced import FIXED, TOTAL, Key, Moments, Reduced, compress, merge, offset_of
+from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
 
 
@@ -48,7 +51,7 @@ class Leaf:
         if transformed is None:
             transformed = factor.transform(data)
         endog = data[:, -1][factor.variances < np.inf]
-        offset = offset_of(endog)
+        offset, kept = offset_of(endog), transformed if factor.costly else None
         reduced = Reduced(
             data.shape[1] - 2,
             compress(_stacks(factor, data, transformed, offset)),
@@ -56,8 +59,8 @@ class Leaf:
             factor.rank,
             factor.logpdet,
             Moments.of(endog),
+            evidence=_evidence(data, factor, kept),
         ).plus(offset)
-        kept = transformed if factor.costly else None
         return cls(ids, data, factor, reduced, kept, int(ids.min()), int(ids.max()))
 
     def appended(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
@@ -70,11 +73,12 @@ class Leaf:
         factor = self.factor.join(other.factor)
         if factor is None:
             return None
+        data = np.concatenate([self.data, other.data])
         return Leaf(
             np.concatenate([self.ids, other.ids]),
-            np.concatenate([self.data, other.data]),
+            data,
             factor,
-            merge([self.reduced, other.reduced]),
+            replace(merge([self.reduced, other.reduced]), evidence=_evidence(data, factor, None)),
             None,
             min(self.low, other.low),
             max(self.high, other.high),
@@ -116,11 +120,26 @@ class Leaf:
             else:
                 triangles[key] = widened_triangle(before.triangles[key], rows, added)
         noise = factor.noise(data, transformed)
-        reduced = replace(before, p=data.shape[1] - 2, triangles=triangles, noise=noise).plus(
-            offset
-        )
         kept = None if self.transformed is None else transformed
-        return replace(self, data=data, reduced=reduced, transformed=kept, joined=False)
+        p, evidence = data.shape[1] - 2, _evidence(data, factor, kept)
+        reduced = replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence)
+        return replace(
+            self, data=data, reduced=reduced.plus(offset), transformed=kept, joined=False
+        )
+
+
+def _evidence(data: Floats, factor: Factor, transformed: Floats | None) -> Deferred:
+    return Deferred(partial(_read_evidence, data, factor, transformed))
+
+
+def _read_evidence(data: Floats, factor: Factor, transformed: Floats | None) -> Evidence:
+    fitted = factor.variances < np.inf
+    rows = data if fitted.all() else data[fitted]
+    if not (isinstance(factor, Correlated) and factor.singular):
+        return Evidence.of_regular(rows)
+    exact = (factor.transform(data) if transformed is None else transformed)[factor.exact]
+    deviations = factor.deviations[fitted]
+    return Evidence.of_singular(rows, deviations, exact / factor.exact_lengths[:, None])
 
 
 def _stacks(

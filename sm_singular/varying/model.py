@@ -28,13 +28,13 @@ from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapp
 from .saving import steps_from, steps_state
 from .steps import Steps, VaryingColumns
 
-_KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent")
+_KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent", "relation_tol")
 _FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
 
 # The members of GLS that do not depend on the design being the whole of it.
 _SERVED = """
     endog exog endog_names exog_names k_constant nobs sigma V weights whiten wendog tol
-    on_inconsistent initialize rank df_model df_resid normalized_cov_params
+    relation_tol on_inconsistent initialize rank df_model df_resid normalized_cov_params
 """
 _INSTEAD = {
     "predict": "Use the results' predict.",
@@ -64,7 +64,7 @@ class PartiallyVariantGLS(BaseModel):
     V : optional
         The covariance of the errors, in any form that `SingularGLS` takes. It may be
         singular, but must not correlate different steps.
-    sigma, weights, missing, tol, on_inconsistent : optional
+    sigma, weights, missing, tol, relation_tol, on_inconsistent : optional
         As for `SingularGLS`.
 
     Raises
@@ -96,10 +96,11 @@ class PartiallyVariantGLS(BaseModel):
         missing: str = "none",
         tol: float | None = None,
         on_inconsistent: str = "auto",
+        relation_tol: float | None = None,
         **unknown: object,
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "PartiallyVariantGLS")
-        settings = Settings(missing, None, tol, on_inconsistent)
+        settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
         data = read_arrays(endog, exog, missing)
         rows, given_names = data.rows, column_names(exog_varying)
@@ -131,6 +132,7 @@ class PartiallyVariantGLS(BaseModel):
         missing: str = "drop",
         tol: float | None = None,
         on_inconsistent: str = "auto",
+        relation_tol: float | None = None,
         eval_env: object = None,
         **unknown: object,
     ) -> "PartiallyVariantGLS":
@@ -148,7 +150,7 @@ class PartiallyVariantGLS(BaseModel):
             intercept takes the place of the constant one, which it would absorb.
         groups : str or array_like
             The column, or the level of the index, that holds each row's step; or the steps.
-        V, sigma, weights, subset, missing, tol, on_inconsistent, eval_env : optional
+        V, sigma, weights, subset, missing, tol, relation_tol, on_inconsistent, eval_env : optional
             As for `SingularGLS.from_formula`.
 
         Returns
@@ -157,7 +159,7 @@ class PartiallyVariantGLS(BaseModel):
         """
         known = (*_KEYWORDS, "data", "varying", "groups", "subset", "eval_env")
         refuse_keywords(unknown, known, "PartiallyVariantGLS.from_formula")
-        settings = Settings(missing, None, tol, on_inconsistent)
+        settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         covariance, terms = Covariance.of(V, sigma, weights), _right_hand_side(varying)
         scope = capture_scope(eval_env, 1)
         frame = gather(formula, data, scope)
