@@ -47,9 +47,11 @@ def fit_chunks(
         Such as ``pd.read_csv(path, chunksize=100_000)``. A formula with ``center()``, ``bs()``
         or the like must read the data twice, and so needs a list, another iterable that starts
         again, or a function that returns the chunks anew.
-    V : float, str or BlockDiagonal, optional
+    V : float, str, BlockDiagonal or a description, optional
         A number, the name of a column of variances, or one shared block. The block's groups
-        are named by a column, or else are consecutive rows; they may straddle chunks.
+        are named by a column, or else are consecutive rows; they may straddle chunks. Or
+        `Variances`, or a description with `groups`, by the names of columns: each group's rows
+        must then be adjacent, and may span any number of chunks.
     sigma, weights, missing, hasconst, tol, relation_tol, on_inconsistent : optional
         As for `SingularGLS`.
     drop_cols, eval_env : optional

@@ -134,7 +134,8 @@ class SingularGLSResults(BaseResults):
         transform : bool
             False takes `exog` as rows of the design, though the model has a formula.
         V_cross : array_like, optional
-            The covariance of the new rows with the old, as in `get_prediction`.
+            The covariance of the new rows with the old, as in `get_prediction`. Without it
+            the result is the mean, also where V is described by columns.
 
         Returns
         -------
@@ -174,7 +175,8 @@ class SingularGLSResults(BaseResults):
         V_cross : array_like, optional
             The covariance of the new rows with the old. `predicted_mean` is then the best
             linear unbiased predictor, `se_obs` its error, and `se_mean` the part of that error
-            which comes from estimating the coefficients.
+            which comes from estimating the coefficients. A V that is described by columns
+            gives `V_cross` itself, unless `exog` is None or another `V` is passed.
         pred_kwds : None
             Accepted as in statsmodels, whose linear models have no such options.
 
@@ -323,10 +325,10 @@ class SingularGLSResults(BaseResults):
         V : optional
             The covariance of the new rows in any form, or that of the old and new rows
             together. It may be left out where the model's own V says it: none, a number,
-            a column's name or a shared block.
+            a column's name, a shared block or a description by columns.
         V_cross : array_like, optional
             The covariances of the new rows (down) with the old ones (across). By default
-            they are uncorrelated.
+            they are uncorrelated, unless the model's V is a description that says otherwise.
         sigma, weights : optional
             Other ways to give `V`, as for the model.
         ignore_index : bool

@@ -125,12 +125,15 @@ class Description(Specification, Generic[Arranged]):
 
     def _covariance(self, variables: RowVariables) -> Form:
         """Return the form of the rows that have these variables."""
+        self._require_fixed()
+        return self._form(self._arrange(variables))
+
+    def _require_fixed(self) -> None:
         if free := self._free():
             raise InvalidCovarianceError(
                 f"{self!r} has no value for {' and '.join(free)}, and V's parameters cannot be "
                 "estimated. Give each a value."
             )
-        return self._form(self._arrange(variables))
 
     def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         description, variables = self._meet(rows)

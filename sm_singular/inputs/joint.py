@@ -1,6 +1,7 @@
 """New rows of a model whose V is described, together with the old rows of their groups."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ import pandas as pd
 
 from ..core.arrays import Ints
 from ..covariance.interface import Form
-from ..errors import InvalidCovarianceError, UnknownLabelError
+from ..errors import InvalidCovarianceError, RowsUnavailableError, UnknownLabelError
 from .covariance import Covariance
 from .description import Described
+from .plain import index_from
 from .row_index import APART, DESCRIBED, LABEL, ORIGIN, UNKNOWN
-from .row_variables import RowVariables, tag_of
+from .row_variables import RowVariables, among, tag_of
 from .rows import MismatchError, Rows
 from .sample import Sample
 
@@ -52,7 +54,9 @@ def joint_rows(sample: Sample, new: RowVariables) -> Joint:
     """Find the old rows with which the model's description may correlate the `new` ones."""
     model = sample.description
     assert model is not None
-    if not model._correlates:
+    if model._correlates and sample.stored is None:
+        new = _of_new_groups(sample, new)
+    if not model._correlates or sample.stored is None:
         return Joint(model, np.arange(0), new.take(np.arange(0)), new)
     new = new.like(_last(sample))
     ids = _of_groups(sample, new)
@@ -75,7 +79,9 @@ def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
     if model is None or own is None or not (model._correlates and own._correlates):
         return
     new = _groups(sample, rows, given)
-    if sample.stored is not None and (new is None or len(_of_groups(sample, new))):
+    if new is not None and sample.stored is None:
+        _of_new_groups(sample, new)
+    elif new is None or len(_of_groups(sample, new)):
         raise InvalidCovarianceError(
             f"{given.name} is {own!r}, and the model's is {model!r}, so the covariances of the "
             "new rows with the old are unknown. Give the model's parameters, or pass V_cross."
@@ -84,23 +90,50 @@ def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
 
 def own_tags(sample: Sample, rows: Rows, given: Covariance, tied: bool) -> dict[str, pd.Index]:
     """Return the tags of new rows whose covariance is not that of the model's description."""
-    if sample.description is None or sample.stored is None:
+    if sample.description is None:
         return {}
-    # Any values will do for what is not known, and the old ones keep the tags' types.
-    tags = _last(sample).take(np.zeros(rows.n, np.intp)).tags(UNKNOWN)
     groups = None if tied else _groups(sample, rows, given)
-    return tags if groups is None else tags | groups.tags(APART)
+    known = {} if groups is None else groups.tags(APART)
+    if sample.stored is None:
+        return known
+    # Any values will do for what is not known, and the old ones keep the tags' types.
+    return _last(sample).take(np.zeros(rows.n, np.intp)).tags(UNKNOWN) | known
+
+
+def closed_groups(sample: Sample) -> RowVariables | None:
+    """Return the groups of a sample that was fitted in chunks, if they are all known."""
+    state = None if sample.streamed is None else sample.streamed.get("groups")
+    if state is None:
+        return None
+    groups = tuple(index_from(column) for column in state)
+    return RowVariables(len(groups[0]), {"groups": groups}, str)
+
+
+def _of_new_groups(sample: Sample, new: RowVariables) -> RowVariables:
+    """Return new rows for a sample that holds none, unless they may be of its groups."""
+    closed, what = closed_groups(sample), "The new rows may be"
+    if closed is not None:
+        groups = replace(new, columns={"groups": new.columns["groups"]}).like(closed)
+        again = np.flatnonzero(among(groups.columns["groups"], closed.columns["groups"]))
+        if not len(again):
+            return replace(new, columns={**new.columns, **groups.columns})
+        what = f"The new rows of group {new.label('groups', again[0])} are"
+    raise RowsUnavailableError(
+        f"{what} correlated with old ones, and these results hold no rows: {sample.absence}. Fit "
+        "the data in memory, or pass V (such as 1) for new rows that are not correlated with them."
+    )
 
 
 def _groups(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
     """Return the groups of new rows alone, or None if they have none like the old rows'."""
     model, own = sample.description, given.description
-    if model is None or model._groups is None or sample.stored is None:
+    old = closed_groups(sample) if sample.stored is None else _last(sample)
+    if model is None or model._groups is None or old is None:
         return None
     for sources in (model._groups, None if own is None else own._resolved(rows)._groups):
         if sources is not None:
             with suppress(UnknownLabelError, ValueError):
-                return RowVariables.read({"groups": sources}, rows).like(_last(sample))
+                return RowVariables.read({"groups": sources}, rows).like(old)
     return None
 
 
@@ -124,8 +157,5 @@ def _of_groups(sample: Sample, new: RowVariables) -> Ints:
     first, *others = new.columns["groups"]
     ids = sample.row_index.matching(tag_of("groups"), pd.Index(first.unique().tolist()))[0]
     if others and len(ids):
-        old = _stored(sample, ids)
-        groups = RowVariables(old.n, {"groups": old.columns["groups"]}, old.name)
-        codes = groups.followed_by(new).codes("groups")
-        ids = ids[np.isin(codes[: old.n], codes[old.n :])]
+        ids = ids[among(_stored(sample, ids).columns["groups"], new.columns["groups"])]
     return ids

@@ -13,6 +13,10 @@ from .row_variables import RowVariables, Source, read_column
 from .rows import MismatchError, Rows
 
 
+class TooFewLevelsError(InvalidCovarianceError):
+    """The rows do not show all the levels that a parameter without labels is for."""
+
+
 def labels_of(index: pd.Index, name: str) -> pd.Index:
     """Return the labels of a parameter, which must name each level once."""
     if not index.is_unique:
@@ -50,7 +54,8 @@ def levels_for(
         levels = _sorted(column.dropna().unique(), name)
         if size in (None, len(levels)):
             return levels
-    raise InvalidCovarianceError(
+    assert size is not None
+    raise (TooFewLevelsError if len(present) < size else InvalidCovarianceError)(
         f"{name} is for {size} levels, and by has {len(present)}: {listing(levels)}. Give it an "
         "entry for each level, in sorted order, or label it by level with pandas."
     )

@@ -21,6 +21,9 @@ from .rows import Rows
 #: values that a model has read and that say nothing of new rows.
 Source: TypeAlias = str | pd.Series | pd.Index | EllipsisType
 
+#: The columns of some rows' groups, or none for no rows.
+Labels: TypeAlias = tuple[pd.Index, ...]
+
 
 def sources_of(value: Variable, role: str) -> tuple[Source, ...]:
     """Return a copy of each column of a variable as the user gave it."""
@@ -200,16 +203,41 @@ def tag_of(role: str, column: int = 0) -> str:
     return f"V:{role}:{column}"
 
 
+def of_one_type(first: Labels, second: Labels) -> None:
+    """Refuse two sets of groups whose labels cannot be compared."""
+    for old, new in zip(first, second, strict=False):
+        _require_alike(new, old, "groups")
+
+
+def joined(first: Labels, second: Labels) -> Labels:
+    """Return one set of groups and then another."""
+    if not (first and len(first[0]) and second and len(second[0])):
+        return first if first and len(first[0]) else second
+    of_one_type(first, second)
+    return tuple(a.append(b) for a, b in zip(first, second, strict=True))
+
+
+def among(groups: Labels, others: Labels) -> Flags:
+    """Say which of `groups` are also in `others`."""
+    both, n = joined(groups, others), len(groups[0]) if groups else 0
+    codes = RowVariables(len(both[0]) if both else 0, {"groups": both}, str).codes("groups")
+    return np.isin(codes[:n], codes[n:])
+
+
 def _like(new: pd.Index, old: pd.Index, role: str) -> pd.Index:
-    """Refuse labels such as "7" beside 7, which would pass for a new group or level."""
     new = parsed_like(new, old) if old.dtype.kind == "M" else new
+    _require_alike(new, old, role)
+    return new
+
+
+def _require_alike(new: pd.Index, old: pd.Index, role: str) -> None:
+    """Refuse labels such as "7" beside 7, which would pass for a new group or level."""
     kinds = {_kind(new), _kind(old)}
     if len(kinds) > 1 and None not in kinds:
         raise InvalidCovarianceError(
-            f"{role} has values such as {listing(new[:1])} in the new rows, and such as "
-            f"{listing(old[:1])} in the old. Convert them to the same type."
+            f"{role} has values such as {listing(new[:1])} in the later rows, and such as "
+            f"{listing(old[:1])} in the earlier. Convert them to the same type."
         )
-    return new
 
 
 def _kind(values: pd.Index) -> str | None:

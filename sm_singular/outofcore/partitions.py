@@ -67,6 +67,9 @@ class Partitions:
             name = "groups" if plan.rule.is_shared else plan.rule.name
             Rows(0, blank.index, blank).column(column, name)
             used.add(column)
+        for column in () if plan.rule.description is None else plan.rule.description._names():
+            Rows(0, blank.index, blank).column(column, plan.rule.name)
+            used.add(column)
         return self.frame[[name for name in blank.columns if name in used]]
 
     def _name_unreadable(self, partitions: list[Data]) -> None:

@@ -26,6 +26,7 @@ from .design import DesignSummary, ParsedFormula, summarise_chunk
 from .dtypes import Schema
 from .dummies import Cell, check_cells
 from .groups import GroupedRows, refuse_returning, remembered, split
+from .open_groups import OpenGroups
 from .places import naming_chunk, places
 from .reduced_rows import ReducedRows
 
@@ -69,7 +70,7 @@ class Part:
         The columns of `totals` and `held`.
     totals : ReducedRows or None
         None if the data must be read again before they can be reduced.
-    held : GroupedRows or None
+    held : GroupedRows, OpenGroups or None
         The rows of the groups that are incomplete so far.
     endog_eps : float
         The finest precision in which y arrived.
@@ -82,12 +83,12 @@ class Part:
     summary: DesignSummary = field(default_factory=DesignSummary)
     cells: list[Cell] = field(default_factory=list)
     totals: ReducedRows | None = field(default_factory=partial(ReducedRows.none, 0))
-    held: GroupedRows | None = None
+    held: GroupedRows | OpenGroups | None = None
     endog_eps: float = EPS32
     last_row: LastRow = field(default_factory=LastRow)
     postponed: tuple["Part | RawChunk", ...] = ()
 
-    def widened(self, cells: list[Cell]) -> tuple[ReducedRows, GroupedRows | None]:
+    def widened(self, cells: list[Cell]) -> tuple[ReducedRows, GroupedRows | OpenGroups | None]:
         """Return `totals` and `held` in other cells, which include the part's own."""
         assert self.totals is not None
         if cells == self.cells:
@@ -124,6 +125,9 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
         y, x, rows = surviving(
             endog, exog, rows, titles, terms or list(plan.parsed.factors), plan.settings.missing
         )
+        if (description := plan.rule.description) is not None:
+            totals, rest = closing(plan, OpenGroups.of(exog, endog, rows, description, number))
+            return replace(part, totals=totals, held=rest)
         if plan.rule.is_shared:
             grouped = _grouped_rows(exog, endog, rows, plan, number, start)
             totals, held = _complete(grouped, plan)
@@ -156,6 +160,11 @@ def finished(plan: Plan, part: Part) -> Part:
     return merged(part.postponed) if part.postponed else part
 
 
+def closing(plan: Plan, held: OpenGroups, last: bool = False) -> tuple[ReducedRows, OpenGroups]:
+    """Reduce the groups of a described V that have ended, and return the other rows."""
+    return held.reduced(plan.rule.name, plan.settings.tol, plan.noun, last)
+
+
 def _is_growing(rows: int, cells: int) -> bool:
     """Whether there are so many levels, with so few rows each, that more are likely to come.
 
@@ -179,10 +188,14 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
         both = Part(given, summary, cells, postponed=steps)
         return both if _is_growing(given, len(cells)) else finished(plan, both)
     (totals, before), (rest, after) = earlier.widened(cells), later.widened(cells)
-    refuse_returning(totals.closed, None if after is None else after.groups)
-    refuse_returning(rest.closed, None if before is None else before.groups)
+    for done, waiting in ((totals, after), (rest, before)):
+        if isinstance(waiting, GroupedRows):
+            refuse_returning(done.closed, waiting.groups)
     held = before or after
-    if before and after:
+    if isinstance(before, OpenGroups) and isinstance(after, OpenGroups):
+        between, held = closing(plan, before.followed_by(after))
+        totals = totals.merged(between)
+    elif isinstance(before, GroupedRows) and isinstance(after, GroupedRows):
         between, held = _complete(before.joined(after), plan)
         totals = totals.merged(between)
     eps = min(earlier.endog_eps, later.endog_eps)

@@ -13,7 +13,9 @@ from ..core.tolerances import COLUMN_NOISE
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
 from ..inputs.covariance import naming_faults, report_doubt
+from ..inputs.joint import closed_groups
 from ..inputs.plain import index_from, index_state
+from ..inputs.row_variables import Labels
 from ..inputs.sample import Sample
 from ..store.table import Table
 from .groups import remembered
@@ -33,12 +35,15 @@ class ReducedRows:
         The first and the last of the groups that have filled the shared block.
     doubt : tuple of RankDecision and str, or None
         The first block whose rank was a judgement, and the names of its rows.
+    groups : tuple of Index
+        All the groups of a described V, once a fit is complete and while they are known.
     """
 
     reduced: Reduced
     misfits: Misfits
     closed: pd.Index | None = None
     doubt: tuple[RankDecision, str] | None = None
+    groups: Labels = ()
 
     @classmethod
     def none(cls, p: int) -> "ReducedRows":
@@ -71,11 +76,15 @@ class ReducedRows:
     def of_sample(cls, sample: Sample) -> "ReducedRows":
         """Return the totals of a sample without rows."""
         closed = None if sample.streamed is None else index_from(sample.streamed["closed"])
-        return cls(sample.reduced, Misfits.of_sample(sample), closed)
+        known = closed_groups(sample)
+        groups = () if known is None else known.columns["groups"]
+        return cls(sample.reduced, Misfits.of_sample(sample), closed, groups=groups)
 
     def fields(self) -> State:
         """Return the fields of a `Sample` that hold the totals, as they are saved."""
-        streamed = {"misfits": self.misfits.to_state(), "closed": index_state(self.closed)}
+        streamed: State = {"misfits": self.misfits.to_state(), "closed": index_state(self.closed)}
+        if self.groups:
+            streamed["groups"] = [index_state(column) for column in self.groups]
         return {"reduced": self.reduced, "streamed": streamed}
 
     def merged(self, later: "ReducedRows") -> "ReducedRows":

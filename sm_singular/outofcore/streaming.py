@@ -14,7 +14,8 @@ from ..inputs.unintended_factors import warn_of_factors
 from .design import ParsedFormula
 from .dtypes import Schema
 from .groups import wrong_size
-from .parts import Part, Plan, finished
+from .open_groups import OpenGroups
+from .parts import Part, Plan, closing, finished
 from .spellings import refuse_misspelt
 
 
@@ -41,7 +42,7 @@ def stream(
     plan = Plan(ParsedFormula.of(formula, scope), _rule(covariance), settings, source.noun)
     plan, part = _read_until_learned(source, plan)
     require_rows(part.given, "The data are empty")
-    _require_complete(part, plan)
+    part = _completed(part, plan)
     assert part.totals is not None
     lost = "Every row is missing or has an infinite variance (weight 0)"
     schema = part.summary.schema
@@ -69,11 +70,22 @@ def stream(
 
 def _rule(covariance: Covariance) -> Covariance:
     rule = covariance.for_new_rows()
-    if rule is None or (rule.is_shared and covariance.value.groups is not rule.value.groups):
+    if (description := covariance.description) is not None:
+        description._require_fixed()
+        if description._correlates and description._groups is None:
+            raise InvalidCovarianceError(
+                f"{description!r} has no groups, so all its rows may be correlated, and none can "
+                "be fitted apart from the rest. Give it groups, or fit the data in memory."
+            )
+    if (
+        rule is None
+        or (description is not None and not description._is_named)
+        or (rule.is_shared and covariance.value.groups is not rule.value.groups)
+    ):
         raise InvalidCovarianceError(
             f"{covariance.name} lists rows, which cannot be matched to data that come in chunks. "
-            "Give a number, the name of a column, or a BlockDiagonal with one shared block "
-            "whose groups, if it has any, are the name of a column."
+            "Give a number, the name of a column, a description by the names of columns, or a "
+            "BlockDiagonal with one shared block whose groups, if any, are the name of a column."
         )
     return rule
 
@@ -102,9 +114,16 @@ def _read_until_learned(source: Source, plan: Plan) -> tuple[Plan, Part]:
             )
 
 
-def _require_complete(part: Part, plan: Plan) -> None:
+def _completed(part: Part, plan: Plan) -> Part:
+    """Reduce the rows that are still held, unless they lack part of a shared block."""
     if part.held is None:
-        return
+        return part
+    if isinstance(part.held, OpenGroups):
+        assert part.totals is not None
+        last, held = closing(plan, part.held, last=True)
+        return replace(
+            part, totals=replace(part.totals.merged(last), groups=held.closed), held=None
+        )
     if plan.rule.group_column is not None:
         raise wrong_size(part.held, 0, plan.order, plan.noun)
     raise MismatchError(

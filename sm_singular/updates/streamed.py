@@ -11,6 +11,7 @@ from ..errors import RowsUnavailableError
 from ..inputs.arrays import Observations
 from ..inputs.covariance import Covariance
 from ..inputs.new_covariance import read_covariance
+from ..inputs.row_variables import RowVariables, joined
 from ..inputs.sample import Sample
 from ..inputs.total_row import warn_of_total
 from ..outofcore.groups import refuse_returning, remembered
@@ -51,12 +52,17 @@ def add_streamed(
     def name(positions: Ints) -> list[str]:
         return places(labels[positions], ["added"] * len(positions))
 
-    form = read_covariance(sample, rows, given, None).form
+    covariance = read_covariance(sample, rows, given, None)
+    form = covariance.form
     added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name)
     added.report_doubt()
     names = [sample.endog_name, *sample.names]
     warn_of_total(Observations(endog, exog, rows), sample.design, names, form.multiply)
     tally = before.merged(replace(added, closed=remembered(None, groups)))
+    new = RowVariables.of_tags(rows.n, covariance.tags, rows.name)
+    if before.groups and "groups" in new.columns:
+        first = np.unique(new.codes("groups"), return_index=True)[1]
+        tally = replace(tally, groups=joined(before.groups, new.take(first).columns["groups"]))
     return Step(replace(sample, **tally.fields()), step.options)
 
 

@@ -1,0 +1,149 @@
+"""The groups of a described V, whose sizes are unknown and whose rows may lie in several chunks.
+
+The first and the last group of some adjacent chunks may go on beyond them, so their rows are
+held. The others are reduced, and their labels kept, so that one which returns is refused.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Flags, Floats, Ints
+from ..errors import InvalidCovarianceError
+from ..inputs.description import Described
+from ..inputs.levels import TooFewLevelsError
+from ..inputs.row_index import join_frames
+from ..inputs.row_variables import Labels, RowVariables, among, joined, of_one_type
+from ..inputs.rows import Rows
+from ..messages import listing
+from .places import places
+from .reduced_rows import ReducedRows
+
+# Fewer rows wait for more: they would say too little of V's levels and steps in time.
+_LEAST_ROWS = 1024
+
+
+class OpenGroups(NamedTuple):
+    """Encoded rows that are not yet reduced, the missing ones (NaN in `endog`) among them.
+
+    Attributes
+    ----------
+    exog, endog : ndarray
+    frame : DataFrame
+        The columns that the description reads, under the rows' labels.
+    chunks : ndarray
+        The number of each row's chunk.
+    description : Description
+    closed : tuple of Index
+        The groups that are reduced, if any.
+    learnt : Description or None
+        The description as the rows that are reduced have settled it.
+    """
+
+    exog: Floats
+    endog: Floats
+    frame: pd.DataFrame
+    chunks: Ints
+    description: Described
+    closed: Labels = ()
+    learnt: Described | None = None
+
+    @classmethod
+    def of(
+        cls, exog: Floats, endog: Floats, rows: Rows, description: Described, number: int
+    ) -> "OpenGroups":
+        """Take all the rows of a chunk, since a missing one may leave a gap in time."""
+        names = description._names()
+        frame = pd.DataFrame({name: rows.column(name, "V").array for name in names}, rows.labels)
+        # This names the rows whose variables are missing, while their chunk is known.
+        description._read(rows)
+        if rows.kept is not None:
+            endog = np.where(np.isin(np.arange(rows.given), rows.kept), endog, np.nan)
+        found = cls(exog, endog, frame, np.full(rows.given, number), description)
+        absent = frame[_group_names(description)].isna().any(axis=1).to_numpy()
+        return found.take(~absent) if absent.any() else found
+
+    def take(self, kept: Flags) -> "OpenGroups":
+        """Return some of the rows."""
+        exog, endog, frame, chunks = (part[kept] for part in self[:4])
+        return self._replace(exog=exog, endog=endog, frame=frame, chunks=chunks)
+
+    @property
+    def groups(self) -> Labels:
+        """Return the group of each row."""
+        return tuple(pd.Index(self.frame[name]) for name in _group_names(self.description))
+
+    def rows(self) -> Rows:
+        """Return the rows, of which those that are not missing are kept."""
+        kept = np.flatnonzero(~np.isnan(self.endog))
+        whole = len(kept) == len(self.endog)
+        return Rows(len(self.endog), self.frame.index, self.frame, None, None if whole else kept)
+
+    def followed_by(self, later: "OpenGroups") -> "OpenGroups":
+        """Return these rows and then later ones, in the same columns."""
+        ours, theirs = self.groups, later.groups
+        of_one_type(ours, theirs)
+        for closed, groups in ((self.closed, joined(later.closed, theirs)), (later.closed, ours)):
+            again = np.flatnonzero(among(groups, closed))
+            if len(again):
+                label = tuple(column[again[:1]].tolist()[0] for column in groups)
+                raise InvalidCovarianceError(
+                    f"Group {listing([label if len(label) > 1 else label[0]])} comes back after "
+                    "other groups, when its earlier rows have been fitted without the later ones. "
+                    "Sort the data so that each group's rows are adjacent, or fit them in memory."
+                )
+        if self.learnt and later.learnt and not self.learnt._continues(later.learnt):
+            raise InvalidCovarianceError(
+                f"The chunks differ in their levels or steps in time, so {self.description!r} "
+                "would not mean the same in all. Label its parameters by level, and give time as "
+                "whole numbers."
+            )
+        frames = [frame for frame in (self.frame, later.frame) if len(frame)] or [self.frame]
+        return OpenGroups(
+            np.vstack([self.exog, later.exog]),
+            np.concatenate([self.endog, later.endog]),
+            join_frames(frames).set_axis(frames[0].index.append([f.index for f in frames[1:]])),
+            np.concatenate([self.chunks, later.chunks]),
+            self.description,
+            joined(self.closed, later.closed),
+            self.learnt or later.learnt,
+        )
+
+    def reduced(
+        self, title: str, tol: float | None, noun: str, last: bool = False
+    ) -> tuple[ReducedRows, "OpenGroups"]:
+        """Reduce the groups that cannot go on, or all if these are the `last`; return the rest."""
+        nothing, n = ReducedRows.none(self.exog.shape[1]), len(self.endog)
+        if n == 0 or (n < _LEAST_ROWS and not last):
+            return nothing, self
+        groups, waiting = self.groups, np.zeros(n, bool)
+        codes = RowVariables(n, {"groups": groups}, str).codes("groups")
+        if groups and not last:
+            waiting = (codes == codes[0]) | (codes == codes[-1])
+        if waiting.all():
+            return nothing, self
+        whole, learnt = self.take(~waiting), self.learnt
+        rows, totals = whole.rows(), nothing
+        if rows.n:
+            try:
+                learnt = learnt or self.description._meet(self.rows())[0]
+            except TooFewLevelsError:
+                if last:
+                    raise
+                return nothing, self
+            kept = np.arange(rows.given) if rows.kept is None else rows.kept
+
+            def name(at: Ints) -> list[str]:
+                origins = [f"{noun} {number}" for number in whole.chunks[kept[at]]]
+                return places(whole.frame.index[kept[at]], origins)
+
+            form = learnt._covariance(learnt._read(rows))
+            totals = ReducedRows.of(whole.exog[kept], whole.endog[kept], form, title, tol, name)
+        first = np.unique(codes, return_index=True)[1]
+        closed = joined(self.closed, tuple(column[first[~waiting[first]]] for column in groups))
+        return totals, self.take(waiting)._replace(closed=closed, learnt=learnt)
+
+
+def _group_names(description: Described) -> list[str]:
+    return [name for name in description._groups or () if isinstance(name, str)]
