@@ -30,6 +30,7 @@ from ..core.tolerances import (
     EPS32,
     FUNCTION_NOISE,
     QR_RESIDUE,
+    STRAY_EIGENVALUE,
     zero_variance,
 )
 
@@ -86,7 +87,7 @@ class BlockEstimate:
     def floor(self) -> float:
         """The least eigenvalue, on a unit diagonal, that the factoring keeps without doubt."""
         order = len(self.spread)
-        return 2 * DOUBT * order * zero_variance(order, self.eps)
+        return 2 * order * max(DOUBT * zero_variance(order, self.eps), STRAY_EIGENVALUE)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
