@@ -17,6 +17,7 @@ from .errors import (
     RowsUnavailableError,
 )
 from .estimators.sufficiency import is_linearly_sufficient
+from .inputs.arma import ARMA
 from .inputs.block_diagonal import BlockDiagonal
 from .inputs.correlations import Exchangeable, Spatial, Unstructured
 from .inputs.variances import Variances
@@ -36,6 +37,7 @@ if "glm_singular" not in _smf.__all__:
     _smf.__all__.append("glm_singular")
 
 __all__ = [
+    "ARMA",
     "BlockDiagonal",
     "Exchangeable",
     "InconsistencyWarning",

@@ -108,6 +108,14 @@ class Description(Specification, Generic[Arranged]):
         """Return the variables of `new` rows, given the `old` rows of their groups."""
         return new
 
+    def _after(self: D, rows: Rows) -> D:
+        """Return the description for the rows that follow these, missing ones included."""
+        return self._with(**{k: v._after(rows) for k, v in self._parts().items()})
+
+    def _memory(self) -> int | None:
+        """Return how many of the last rows can bear on later ones, if V is one series."""
+        return None
+
     def _free(self) -> list[str]:
         """Return the names of the parameters that are not given."""
         return [name for name, value in self._parameters.items() if value is None]
@@ -119,6 +127,14 @@ class Description(Specification, Generic[Arranged]):
         own = self._resolved(rows)
         variables = own._read(rows)
         return own._learn(variables, rows), variables
+
+    def _parts(self) -> dict[str, "Described"]:
+        return {k: v for k, v in self._settings.items() if isinstance(v, Description)}
+
+    def _inheriting(self: D, model: "Described") -> D:
+        """Return the description with the settings that a model's has learnt."""
+        parts = {k: v._inheriting(model._settings[k]) for k, v in self._parts().items()}
+        return self._with(**{**model._settings, **parts})
 
     def _resolved(self: D, rows: Rows) -> D:
         return self._changed(_sources={k: resolved(v, rows) for k, v in self._sources.items()})

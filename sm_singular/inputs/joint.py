@@ -44,7 +44,7 @@ def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVar
     if model is None or not (given.value is None or (own is not None and own._continues(model))):
         return None
     try:
-        return (model if own is None else own._resolved(rows))._read(rows)
+        return (model if own is None else own._resolved(rows)._inheriting(model))._read(rows)
     except MismatchError:
         # It may cover the old rows too, and is then read as any enlarged V is.
         return None
@@ -71,6 +71,33 @@ def joint_rows(sample: Sample, new: RowVariables) -> Joint:
             "Pass V and V_cross, or fit all the rows afresh."
         )
     return Joint(model, ids, old, model._following(old, new))
+
+
+def last_rows(sample: Sample, rows: Rows, given: Covariance) -> Joint | None:
+    """Return new rows with just the last old ones, if the model is one series that may end so."""
+    model = sample.description
+    count = None if model is None or sample.stored is None else model._memory()
+    if model is None or count is None or sample.table.n <= count:
+        return None
+    new = described_variables(sample, rows, given)
+    if new is None:
+        return None
+    ids = sample.row_index.ids_at(np.arange(sample.table.n - count, sample.table.n))
+    old = _stored(sample, ids)
+    return Joint(model, ids, old, model._following(old, new.like(old)))
+
+
+def default_after(sample: Sample, rows: Rows, given: Covariance) -> Covariance | None:
+    """Return the model's V for the rows that follow these new ones."""
+    default, model, own = sample.default_V, sample.description, given.description
+    if default is None or model is None:
+        return default
+    if own is not None and own._continues(model):
+        with suppress(MismatchError):
+            after = own._resolved(rows)._inheriting(model)._after(rows)
+            return replace(default, value=model._inheriting(after))
+    named = given.value is None and model._is_named
+    return replace(default, value=model._after(rows)) if named else default
 
 
 def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:

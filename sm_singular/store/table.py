@@ -7,6 +7,7 @@ column stays in the leaves, hidden, until new columns make it worth a pass over 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..core.arrays import Flags, Floats, Ints, Matrix
 from ..core.limits import check_order
 from ..core.reduced import Reduced
 from ..covariance.accuracy import Accuracy, Rounding
+from ..covariance.arma import Autocorrelated
 from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
 from ..covariance.direct_sum import Part, direct_sum, factor_part
@@ -24,6 +26,7 @@ from ..covariance.factoring import PIECE
 from ..covariance.interface import Factor, Form
 from ..covariance.spectrum import Findings, RankDecision
 from .leaf import Leaf
+from .series import grown
 from .tree import Node, grow
 
 #: The ascending serial numbers of the old rows that new ones are correlated with, and
@@ -251,9 +254,7 @@ class Table:
         In place of `cross`, `form` may cover the old rows `joint` too, ahead of the new ones.
         Those serial numbers ascend, and no other old row is correlated with any of `form`.
         """
-        ids = self.next_id + np.arange(len(endog))
-        data = np.zeros((len(ids), self.root.reduced.p + 2))
-        data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
+        ids, data = self._new_rows(exog, endog)
         edit = _Edit(self.precision._replace(eps=max(self.precision.eps, form.eps)))
         if joint is not None:
             edit.join(self.root, np.append(joint, ids), form, data)
@@ -262,6 +263,23 @@ class Table:
         else:
             edit.link(self.root, ids, form, data, *cross)
         return edit.applied(self, len(ids))
+
+    def continued(self, exog: Floats, endog: Floats, form: Form, last: Ints) -> "Table | None":
+        """Return the table with rows at the end of its one series, if that can be done quickly.
+
+        `form` covers the `last` old rows and then the new.
+        """
+        leaf, *others = islice(self.root.leaves(), 2)
+        if others or not isinstance(form, Autocorrelated):
+            return None
+        edit = _Edit(self.precision)
+        edit.changes[leaf] = grown(leaf, last, *self._new_rows(exog, endog), form)
+        return None if edit.changes[leaf] is None else edit.applied(self, len(endog))
+
+    def _new_rows(self, exog: Floats, endog: Floats) -> tuple[Ints, Floats]:
+        data = np.zeros((len(endog), self.root.reduced.p + 2))
+        data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
+        return self.next_id + np.arange(len(endog)), data
 
 
 class _Slabs:

@@ -14,7 +14,8 @@ from ..inference.cov_types import Keywords
 from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubt
-from ..inputs.new_covariance import check_whole, read_covariance
+from ..inputs.joint import default_after, last_rows
+from ..inputs.new_covariance import NewCovariance, check_whole, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows, require_rows
@@ -46,13 +47,19 @@ def append_rows(
     rows, table = data.rows, sample.table
     sample = replace(sample, left_out=None) if ignore_index else sample.leaving_out(rows)
     ids = table.next_id + np.arange(rows.n)
+    default_V = default_after(sample, rows, given)
     if rows.n == 0:
+        same = replace(sample, default_V=default_V)
         if ignore_index and sample.labelled:
-            renumbered = sample.changed(table, sample.row_index.renumbered(), origin=None)
-            return Step(renumbered, options), sample, ids
-        return Step(sample, options), sample, ids
+            same = same.changed(table, sample.row_index.renumbered(), origin=None)
+        return Step(same, options), sample, ids
 
-    covariance = read_covariance(sample, rows, given, V_cross)
+    last = last_rows(sample, rows, given) if V_cross is None else None
+    larger = last and table.continued(data.exog, data.endog, form := last.form(), last.ids)
+    if last and larger:
+        covariance = NewCovariance(form, joint=last.ids, tags=last.new.tags())
+    else:
+        covariance = read_covariance(sample, rows, given, V_cross)
     labels = rows.kept_labels if sample.labelled else None
     if labels is not None and not ignore_index:
         # Only here, so that V and groups do not read an index that lacks their name.
@@ -69,10 +76,10 @@ def append_rows(
         return " and ".join([*parts, f"the new {rows.name(new)}"] if len(new) else parts)
 
     with naming_faults(given.name if V_cross is None else "V with V_cross", describe):
-        larger = table.with_rows(
+        larger = larger or table.with_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
-    changed = sample.changed(larger, row_index, origin=None)
+    changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
     report_doubt(larger.doubt, describe)

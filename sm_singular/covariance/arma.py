@@ -1,0 +1,207 @@
+"""V as the correlation of an ARMA process at the rows' times, in time linear in the rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints, Matrix, State
+from ..core.tolerances import EPS
+from . import factoring
+from .accuracy import Accuracy
+from .direct_sum import factor_part
+from .factor import Correlated
+from .interface import Factor, Form, Piece
+from .kalman import Filter, Process, recurrence, transitions_over
+from .pairwise import Grouping, Pairwise
+from .repeated import Repeated
+from .spectrum import Findings
+
+# Up to this many rows a group is written out, since groups with the same times share a block.
+_WRITTEN_ORDER = 32
+
+# The backward pass for the inverse's diagonal holds the fourth power of the state's size a row.
+_SMALL_STATE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Each row's group, numbered from 0 without gaps, and its time in steps of the process."""
+
+    groups: Ints
+    times: Floats
+
+    def take(self, rows: Flags | Ints | slice) -> "Timeline":
+        """Return the timeline of some rows."""
+        groups = self.groups[rows]
+        groups = groups - groups.min(initial=len(self.groups))
+        return Timeline((np.cumsum(np.bincount(groups) > 0) - 1)[groups], self.times[rows])
+
+    @cached_property
+    def order(self) -> Ints:
+        """The rows by group, and then by time."""
+        later, apart = np.diff(self.times) >= 0, np.diff(self.groups)
+        if ((apart > 0) | ((apart == 0) & later)).all():
+            return np.arange(len(self.times))
+        return np.lexsort((self.times, self.groups))
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """In that order, the time since the row before; infinite for a group's first."""
+        gaps = np.diff(self.times[self.order], prepend=0.0)
+        gaps[np.diff(self.groups[self.order], prepend=-1) > 0] = np.inf
+        return gaps
+
+    @cached_property
+    def sites(self) -> tuple[Grouping, Floats]:
+        """The rows' places among the distinct times since a group's start, and those times."""
+        starts = self.times[self.order[self.gaps == np.inf]]
+        since, sites = np.unique(self.times - starts[self.groups], return_inverse=True)
+        return Grouping(self.groups, sites), since
+
+    @cached_property
+    def by_length(self) -> list[tuple[Ints, "Timeline", bool]]:
+        """The rows of the short groups, and of the long ones (True), with their timelines."""
+        long = (np.bincount(self.groups) > _WRITTEN_ORDER)[self.groups]
+        parts = (np.flatnonzero(~long), False), (self.order[long[self.order]], True)
+        return [(rows, self.take(rows), kind) for rows, kind in parts if len(rows)]
+
+
+@dataclass(frozen=True, eq=False)
+class Autocorrelated(Form):
+    """The correlation of `process` within each group of a timeline."""
+
+    kind = "arma"
+    process: Process
+    timeline: Timeline
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return len(self.timeline.times)
+
+    def _pairwise(self, grouping: Grouping, times: Floats) -> Pairwise:
+        return Pairwise(grouping, lambda i, j: self.process.correlations(abs(times[i] - times[j])))
+
+    @property
+    def _entries(self) -> Pairwise:
+        return self._pairwise(Grouping(self.components(), np.arange(self.n)), self.timeline.times)
+
+    def diagonal(self) -> Floats:
+        return np.ones(self.n)
+
+    def multiply(self, a: Floats) -> Floats:
+        # The earlier rows' share and the later rows' each obey a recurrence in the state.
+        order, column = self.timeline.order, self.process.stationary[0]
+        transitions, _, which = transitions_over(self.process, self.timeline.gaps)
+        steps, product = transitions[which], np.empty(a.shape)
+        for j, values in enumerate(a[order].T[:, None, :, None]):
+            earlier = recurrence(steps, values * column)[0, :, 0]
+            later = recurrence(steps, values * np.eye(len(column))[0], backward=True)[0] @ column
+            product[order, j] = earlier + later - values.ravel()
+        return product
+
+    def take(self, kept: Flags) -> "Autocorrelated":
+        return replace(self, timeline=self.timeline.take(kept))
+
+    def components(self) -> Ints:
+        return self.timeline.groups
+
+    def rows(self, at: Ints) -> Matrix:
+        return self._entries.rows(at)
+
+    def submatrices(self, at: Ints) -> Floats:
+        return self._entries.submatrices(at)
+
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+        for rows, timeline, long in self.timeline.by_length:
+            if long:
+                pieces = replace(self, timeline=timeline)._filtered(precision)
+                yield from ((rows[part], factor) for part, factor in pieces)
+            else:
+                yield from factor_part((rows, self._pairwise(*timeline.sites)), precision, findings)
+
+    def _filtered(self, precision: Accuracy) -> Iterator[tuple[slice, Factor]]:
+        """Yield the factors of runs of whole groups, for rows that are in order."""
+        gaps = self.timeline.gaps
+        first = gaps > 0
+        if (close := np.flatnonzero(first & (gaps < 1))).size:
+            first[close] = 1 - self.process.correlations(gaps[close]) > precision.zero(2)
+        whole = Filter.of(self.process, gaps[first])
+        starts, before = np.flatnonzero(gaps == np.inf), np.append(0, np.cumsum(first))
+        starts = starts[np.diff(starts // factoring.PIECE, prepend=-1) > 0]
+        for start, end in zip(starts, [*starts[1:], self.n], strict=True):
+            part, own = slice(start, end), whole.take(slice(before[start], before[end]))
+            form = self if len(starts) == 1 else replace(self, timeline=self.timeline.take(part))
+            if first[part].all():
+                yield part, Filtered(form, own)
+            else:
+                yield part, Repeated(form, Filtered(form.take(first[part]), own), first[part])
+
+    def followed_by(self, times: Floats) -> "Autocorrelated":
+        """Return the form of one group with more rows."""
+        times = np.append(self.timeline.times, times)
+        return replace(self, timeline=Timeline(np.zeros(len(times), np.intp), times))
+
+    def conditional(self, count: int) -> "Filtered | None":
+        """Return the factor of one group's later rows given the first `count` and all before.
+
+        The first rows count as left out. Returns None unless the times plainly rise, and the
+        filter has forgotten whatever came before those rows.
+        """
+        if not (np.diff(self.timeline.times) > 0).all():
+            return None
+        own = Filter.of(self.process, self.timeline.gaps)
+        if own.deviations.min() ** 2 < EPS**0.5 or not own.forgets(count):
+            return None
+        return Filtered(self, own, count)
+
+    def to_state(self) -> State:
+        (ar, ma), line = (self.process.ar, self.process.ma), self.timeline
+        return {"kind": self.kind, "ar": ar, "ma": ma, "groups": line.groups, "times": line.times}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Autocorrelated":
+        return cls(Process(state["ar"], state["ma"]), Timeline(state["groups"], state["times"]))
+
+
+class Filtered(Correlated):
+    """The innovations of rows in order of group and time, less the first `given` rows."""
+
+    def __init__(self, form: Autocorrelated, own: Filter, given: int = 0) -> None:
+        self._form, self._filter = form, own
+        self.noisy, self.exact = np.arange(form.n) >= given, np.zeros(form.n, bool)
+        self.variances = np.where(self.noisy, 1.0, np.inf)
+        self.order = int(np.bincount(form.components()).max())
+        self.logpdet = 2 * float(np.log(own.deviations[given:]).sum())
+
+    @property
+    def form(self) -> Autocorrelated:
+        return self._form
+
+    @cached_property
+    def deviations(self) -> Floats:
+        return np.ones(len(self.noisy))
+
+    def transform(self, a: Floats) -> Floats:
+        return self._filter.apply(a)
+
+    def adjoint(self, a: Floats) -> Floats:
+        return self._filter.adjoint(a)
+
+    def spreads(self) -> Floats:
+        return self._filter.deviations[self.noisy]
+
+    def is_diagonal(self) -> bool:
+        return not (self._filter.transitions[:, 0].any() and (self.spreads() != 1).any())
+
+    def is_triangular(self, times: Ints) -> bool:
+        return bool(((np.diff(times) > 0) | (np.diff(self.components()) > 0)).all())
+
+    def inverse_diagonal(self, rows: Ints) -> Floats:
+        if self._form.process.size > _SMALL_STATE:
+            return super().inverse_diagonal(rows)
+        return self._filter.inverse_diagonal()[rows]
+
+    def select(self, kept: Flags) -> Factor:
+        return Filtered(self._form.take(kept), self._filter.take(np.flatnonzero(kept)))

@@ -1,0 +1,97 @@
+"""Rows that repeat one error, as at equal times: their mean is noisy, and their contrasts exact."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.reduced import relative_noise
+from ..core.tolerances import EPS
+from .factor import Correlated, Indicators, noise_tiers
+from .interface import Factor, Form
+
+
+class Repeated(Correlated):
+    """The factor of `form`, in which each row that is not `first` has the error of the one before.
+
+    `inner` is the factor of the first rows, which have unit variances. With `by_mean` the
+    exact rows are orthonormal, and a y that misses them is projected by least squares.
+    Without it each repeat is compared with its first row, which makes the map triangular.
+    """
+
+    def __init__(self, form: Form, inner: Correlated, first: Flags, by_mean: bool = True) -> None:
+        self._form, self.inner, self.by_mean = form, inner, by_mean
+        self.variances, self.noisy, self.exact = np.ones(form.n), first, ~first
+        self._starts, self._sites = np.flatnonzero(first), np.cumsum(first) - 1
+        self._counts = np.diff(self._starts, append=form.n)[:, None]
+        self.order = int(np.bincount(self.components()).max())
+        self.logpdet = inner.logpdet + float(np.log(self._counts).sum())
+
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    def components(self) -> Ints:
+        return self.inner.components()[self._sites]
+
+    def _means(self, a: Floats) -> Floats:
+        return np.add.reduceat(a, self._starts) / self._counts
+
+    def transform(self, a: Floats) -> Floats:
+        centres = a[self._starts]
+        mapped = a - centres[self._sites]
+        if self.by_mean:
+            # These are the rows of the reflection that takes the first row to the mean.
+            means, roots = self._means(mapped), np.sqrt(self._counts)
+            mapped -= (means * roots / (1 + roots))[self._sites]
+            centres += means
+        mapped[self._starts] = self.inner.transform(centres)
+        return mapped
+
+    def adjoint(self, a: Floats) -> Floats:
+        result, centres = a * self.exact[:, None], self.inner.adjoint(a[self._starts])
+        sums, roots = np.add.reduceat(result, self._starts), np.sqrt(self._counts)
+        if not self.by_mean:
+            result[self._starts] = centres - sums
+            return result
+        result -= (sums / (roots * (1 + roots)))[self._sites]
+        result[self._starts] = -sums / roots
+        return result + (centres / self._counts)[self._sites]
+
+    def spreads(self) -> Floats:
+        return self.inner.spreads()
+
+    def in_range(self, a: Floats) -> Floats:
+        return self._means(a)[self._sites]
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        sizes = np.maximum.reduceat(np.abs(data), self._starts)
+        return sizes[self._sites[self.exact]] * relative_noise(data.shape[1])
+
+    def exact_tiers(self) -> Ints:
+        return noise_tiers(np.ones(1), np.full(1, EPS)).repeat(np.count_nonzero(self.exact))
+
+    def correction(self, residuals: Floats) -> Floats:
+        return self.adjoint(residuals)
+
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        return np.ones(np.count_nonzero(self.exact))
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        if cells.shape[1] > 1:
+            yield from super().indicators(cells)
+            return
+        sites = self._sites[cells[:, 0]]
+        counts = self._counts[sites, :, None]
+        noisy = np.sqrt(self.inner.inverse_diagonal(sites))[:, None, None] / counts
+        yield Indicators(cells, noisy, np.sqrt(1 - 1 / counts))
+
+    def is_triangular(self, times: Ints) -> bool:
+        in_turn = (np.diff(times) > 0) | (np.diff(self.components()) > 0)
+        return not self.by_mean and bool(in_turn.all())
+
+    def reordered(self, times: Ints) -> Factor | None:
+        factor = Repeated(self._form, self.inner, self.noisy, by_mean=False)
+        return factor if factor.is_triangular(times) else None

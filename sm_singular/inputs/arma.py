@@ -1,0 +1,227 @@
+"""`ARMA`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Values, Variable
+from ..core.arrays import Floats, Ints
+from ..core.tolerances import SAME_VALUE
+from ..covariance.arma import Autocorrelated, Timeline
+from ..covariance.interface import Form
+from ..covariance.kalman import Process
+from ..errors import InvalidCovarianceError
+from .description import Described, Description
+from .numbers import as_floats
+from .row_variables import RowVariables, read_column
+from .rows import MismatchError, Rows
+from .times import Clock
+
+
+class ARMA(Description[tuple[Timeline, str | None]]):
+    """The correlation of a stationary ARMA process, as in nlme's ``corARMA`` and ``corCAR1``.
+
+    The errors follow ``e[t] = ar[0] e[t-1] + ... + u[t] + ma[0] u[t-1] + ...``, which has the
+    signs of statsmodels' ``ARIMA``.
+
+    Parameters
+    ----------
+    p, q : int, optional
+        The orders. By default they are the lengths of `ar` and `ma`, or zero.
+    ar, ma : array_like, optional
+        The coefficients.
+    time : str or array_like, optional
+        Whole numbers or regular dates, with gaps allowed; for AR(1), any numbers or dates.
+        By default it is the order of each group's rows as given, so that a missing row leaves
+        a gap and new rows come after the old. Rows of equal time have the same error.
+    groups : str, list of str or array_like, optional
+        Each group is a series of its own.
+
+    Notes
+    -----
+    One step between dates is their greatest common divisor, in months, weekdays, days or
+    time. For irregular dates it is the longest
+    of a day, an hour, a minute and a second that the median gap reaches.
+
+    Time and memory are linear in the number of rows.
+
+    Examples
+    --------
+    >>> from sm_singular import ARMA
+    >>> ARMA(ar=[0.7], time="year", groups="firm")
+    ARMA(time='year', groups='firm', p=1, q=0, ar=[0.7], ma=[])
+    """
+
+    _kind = "arma"
+
+    def __init__(
+        self,
+        p: int | None = None,
+        q: int | None = None,
+        *,
+        ar: Values = None,
+        ma: Values = None,
+        time: Variable = None,
+        groups: Variable = None,
+    ) -> None:
+        if all(value is None for value in (p, q, ar, ma)):
+            raise TypeError("ARMA needs orders, as in ARMA(1, 1), or values, as in ARMA(ar=[0.7]).")
+        (p, ar), (q, ma) = _coefficients(p, ar, "p", "ar"), _coefficients(q, ma, "q", "ma")
+        if ar is not None and not np.abs(partial_correlations(ar)).max(initial=0.0) < 1:
+            raise InvalidCovarianceError(
+                f"ar is {ar.tolist()}, which is not stationary: 1 - ar[0] z - ar[1] z**2 - ... has "
+                "a root on or inside the unit circle. Correct it, or difference the data."
+            )
+        learnt = dict.fromkeys(["_clock", "_origin", "_waiting"])
+        variables = {"time": time, "groups": groups}
+        super().__init__(variables, {"ar": ar, "ma": ma}, {"p": p, "q": q, **learnt})
+
+    def _read(self, rows: Rows) -> RowVariables:
+        variables = super()._read(rows)
+        if "time" in self._sources:
+            return variables
+        rows, codes, keys = self._given(rows)
+        places = np.arange(rows.given)
+        if len(keys) > 1:
+            places = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+        if self._settings["_waiting"] is not None:
+            places = places + np.array([len(own) for own in self._skipped(rows, keys)])[codes]
+        time = pd.Index(places if rows.kept is None else places[rows.kept])
+        return replace(variables, columns={**variables.columns, "time": (time,)})
+
+    def _given(self, rows: Rows) -> tuple[Rows, Ints, list[Hashable]]:
+        """Return the rows whose groups are known, missing ones too, their codes and the groups."""
+        sources = self._groups or ()
+        try:
+            columns = [read_column(s, replace(rows, kept=None), "groups") for s in sources]
+        except MismatchError:
+            columns = [read_column(source, rows, "groups") for source in sources]
+            rows = Rows(rows.n, rows.kept_labels)
+        if not columns:
+            return rows, np.zeros(rows.given, np.intp), [()]
+        groups = pd.MultiIndex.from_arrays(columns) if columns[1:] else columns[0]
+        codes, keys = groups.factorize(use_na_sentinel=False)
+        return rows, codes, keys.tolist()
+
+    def _skipped(self, rows: Rows, keys: list[Hashable]) -> list[list[Hashable]]:
+        """Return the labels of each group's missing rows that lie between the old and the new.
+
+        A missing row that comes again, with its response or to be forecast, takes its own place.
+        """
+        waiting, found = self._settings["_waiting"] or {}, []
+        for key in keys:
+            labels = waiting.get(key, [])
+            again = [rows.labels is not None and label in rows.labels for label in labels]
+            found.append(labels[: again.index(True)] if any(again) else labels)
+        return found
+
+    def _after(self, rows: Rows) -> "ARMA":
+        waiting = self._settings["_waiting"]
+        if "time" in self._sources or (rows.kept is None and not waiting):
+            return self
+        rows, codes, keys = self._given(rows)
+        every = np.arange(rows.given)
+        kept, last = every if rows.kept is None else rows.kept, np.full(len(keys), -1)
+        np.maximum.at(last, codes[kept], kept)
+        own = [
+            [] if at >= 0 else list(old)
+            for at, old in zip(last, self._skipped(rows, keys), strict=True)
+        ]
+        chosen = every if rows.chosen is None else np.unique(rows.chosen)
+        late = chosen[chosen > last[codes[chosen]]]
+        labels = [None] * len(late) if rows.labels is None else rows.labels[late].tolist()
+        for code, label in zip(codes[late], labels, strict=True):
+            own[code].append(label)
+        waiting = {**(waiting or {}), **dict(zip(keys, own, strict=True))}
+        return self._with(
+            _waiting={key: labels for key, labels in waiting.items() if labels} or None
+        )
+
+    def _following(self, old: RowVariables, new: RowVariables) -> RowVariables:
+        if "time" in self._sources or not old.n:
+            return new
+        before, after = np.split(old.followed_by(new).codes("groups"), [old.n])
+        starts = np.zeros(old.n + new.n, np.int64)
+        np.maximum.at(starts, before, old.column("time").to_numpy() + 1)
+        return replace(new, columns={**new.columns, "time": (new.column("time") + starts[after],)})
+
+    def _learn(self, variables: RowVariables, rows: Rows) -> "ARMA":
+        if self._settings["_clock"] is not None:
+            return self
+        unit, size, origin, day = Clock.of(variables)
+        return self._with(_clock=(unit, size, day), _origin=origin)._after(rows)
+
+    @property
+    def _clock(self) -> Clock:
+        unit, size, day = self._settings["_clock"]
+        return Clock(unit, size, self._settings["_origin"], day)
+
+    def _arrange(self, variables: RowVariables) -> tuple[Timeline, str | None]:
+        """Return the timeline, and the text that names a fractional time if there is one."""
+        times, fraction = self._clock.steps(variables), None
+        whole = np.rint(times)
+        at = np.flatnonzero(np.abs(times - whole) > SAME_VALUE)[:1]
+        if len(at):
+            fraction = f"time is {variables.label('time', at[0])} at {variables.name(at)}"
+            if self._clock.unit != "number":
+                fraction += f", between the model's {self._clock}"
+            if (self._settings["p"], self._settings["q"]) != (1, 0):
+                raise InvalidCovarianceError(
+                    f"{fraction}, and {self!r} needs whole steps. Give time as whole numbers or "
+                    "regular dates, or use AR(1), which takes any times."
+                )
+        return Timeline(variables.codes("groups"), times if len(at) else whole), fraction
+
+    def _form(self, arranged: tuple[Timeline, str | None]) -> Form:
+        (timeline, fraction), ar = arranged, self._parameters["ar"]
+        if fraction and ar[0] < 0:
+            raise InvalidCovarianceError(
+                f"{fraction}, and a negative ar, {ar[0]:g}, has no fractional power. Give time in "
+                "whole steps."
+            )
+        return Autocorrelated(Process(ar, self._parameters["ma"]), timeline)
+
+    def _memory(self) -> int | None:
+        if self._groups is not None:
+            return None
+        return Process(self._parameters["ar"], self._parameters["ma"]).memory()
+
+    def _continues(self, model: Described) -> bool:
+        # Where time starts makes no difference to a stationary process.
+        return Description._continues(self._with(_origin=None, _waiting=None), model)
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        dated = self._settings["_clock"] is not None and self._clock.unit != "number"
+        return f"{text} in {self._clock}" if dated else text
+
+
+def partial_correlations(ar: Floats) -> Floats:
+    """Return the partial autocorrelations, which lie inside (-1, 1) just if `ar` is stationary."""
+    found = np.ones(len(ar))
+    for k in reversed(range(len(ar))):
+        found[k] = ar[k]
+        if not abs(ar[k]) < 1:
+            break
+        ar = (ar[:k] + ar[k] * ar[:k][::-1]) / (1 - ar[k] ** 2)
+    return found
+
+
+def _coefficients(
+    order: object, values: Values, letter: str, name: str
+) -> tuple[int, Floats | None]:
+    """Return an order, and its coefficients unless they are not given."""
+    if order is not None and not (isinstance(order, Integral) and int(order) >= 0):
+        raise InvalidCovarianceError(
+            f"{letter} is {order!r}. Give the order as a whole number, and coefficients as {name}=."
+        )
+    if values is None:
+        return (int(order), None) if order else (0, np.empty(0))
+    array = np.atleast_1d(as_floats(values, name, InvalidCovarianceError))
+    if array.ndim > 1 or not np.isfinite(array).all() or order not in (None, len(array)):
+        count = "" if order is None else f"{order} "
+        raise InvalidCovarianceError(f"{name} is {array.tolist()}. Give a list of {count}numbers.")
+    return len(array), array
