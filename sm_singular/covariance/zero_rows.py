@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats
 from ..core.linalg import along_last
 from ..core.tolerances import (
+    ASYMMETRY,
     CANCELLED_ENTRY,
     CLEAR,
     DOUBT,
@@ -36,6 +37,10 @@ def scaling_variances(matrices: Floats, precision: Accuracy) -> Floats:
     floor = share * largest
     block, at = np.nonzero(np.abs(variances) <= floor)
     sizes = np.maximum(np.abs(matrices[block, at]), np.abs(matrices[block, :, at])).max(axis=1)
+    # A tiny share of a multinomial, or a weak link of a graph, cancels its covariances exactly.
+    rows, own = matrices[block, at], variances[block, at]
+    cancels = ((rows > 0).sum(axis=1) == 1) & (np.abs(rows.sum(axis=1)) < ASYMMETRY**0.5 * own)
+    sizes[cancels & ((rows < 0).sum(axis=1) > 1)] = 0.0
     small = np.zeros(variances.shape, bool)
     small[block, at] = (sizes > 0) & (sizes <= floor[block, 0])
     which = np.flatnonzero(small.any(axis=1))
