@@ -11,8 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import positive, triangles
-from ..core.tolerances import FUNCTION_NOISE, zero_variance
+from ..core.linalg import invert_upper, positive, triangle, triangles
+from ..core.tolerances import (
+    DOUBT,
+    FUNCTION_NOISE,
+    NULL_SPACE_LIMIT,
+    PRINTED_MISFIT,
+    zero_variance,
+)
 from .accuracy import Accuracy
 from .blocks import Blocks
 from .blockwise import Blockwise
@@ -75,15 +81,31 @@ def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
     maps = np.take_along_axis(maps, at[:, None, :], axis=2) * deviations[:, None, :]
     noisy, noise = factor.noisy[:size], data[:0]
     if factor.singular:
-        bound = factor.exact_noise(data, factor.transform(data)).reshape(len(scaled), -1, width)
+        mapped = factor.transform(data)
+        bound = factor.exact_noise(data, mapped).reshape(len(scaled), -1, width)
         error = factor.null_error()[::size][: len(maps)]
-        maps, exact, mixing = _singular_maps(maps[:, noisy], maps[:, ~noisy], error)
+        old = maps
+        maps, exact, mixing = _singular_maps(old[:, noisy], old[:, ~noisy], error)
         noise = (np.abs(mixing) @ bound).reshape(-1, width)
+        rows, mapped = maps @ scaled, mapped.reshape(scaled.shape)
+        for i in np.flatnonzero(np.broadcast_to(error >= PRINTED_MISFIT, len(rows))):
+            # The map of so ill-conditioned a block loses digits that a rotation keeps. That
+            # serves for the columns inside V's column space.
+            j, misses = i % len(maps), np.abs(mapped[i, ~noisy])
+            inside = (misses <= FUNCTION_NOISE * np.abs(old[j, ~noisy]) @ np.abs(scaled[i])).all(0)
+            ends, own = exact[j], old[j, noisy]
+            free = own[:, ~ends] - own[:, ends] @ mixing[j] @ old[j, ~noisy][:, ~ends]
+            both = triangle(np.hstack([free[:, ::-1], mapped[i, noisy][:, inside]]))
+            rows[i][np.ix_(~ends, inside)] = (both[:, len(both) :].T * np.sign(both.diagonal())).T[
+                ::-1
+            ]
+            rows[i][np.ix_(ends, inside)] = 0.0
     else:
         maps, exact = _lower(maps), np.zeros(at.shape, bool)
+        rows = maps @ scaled
     spreads = deviations / maps.diagonal(axis1=1, axis2=2)
     exact, spreads = (np.broadcast_to(a, scaled.shape[:2]).ravel() for a in (exact, spreads))
-    return Ordered(order, (maps @ scaled).reshape(data.shape), exact, spreads, noise)
+    return Ordered(order, rows.reshape(data.shape), exact, spreads, noise)
 
 
 def _lower(maps: Floats) -> Floats:
@@ -99,6 +121,10 @@ def _singular_maps(noisy: Floats, exact: Floats, error: Floats) -> tuple[Floats,
     lengths = np.linalg.norm(exact, axis=2, keepdims=True)
     exact = exact / lengths
     ends = _last_independent(exact, error)
+    for i in np.flatnonzero(np.broadcast_to(error, count) >= PRINTED_MISFIT):
+        if np.linalg.svd(exact[i][:, ends[i]], compute_uv=False)[-1] < NULL_SPACE_LIMIT:
+            still = _adding_no_rank(noisy[i])
+            ends[i] = still if still.sum() == nullity else ends[i]
     dependents = np.nonzero(ends)[1].reshape(count, 1, nullity)
     pivots = np.nonzero(~ends)[1].reshape(count, 1, size - nullity)
     mixing = np.linalg.inv(np.take_along_axis(exact, dependents, axis=2))
@@ -115,6 +141,19 @@ def _singular_maps(noisy: Floats, exact: Floats, error: Floats) -> tuple[Floats,
     maps[blocks, dependents.transpose(0, 2, 1), pivots] = slopes
     maps[blocks, dependents, dependents] = 1.0
     return maps, ends, mixing / lengths.transpose(0, 2, 1)
+
+
+def _adding_no_rank(noisy: Floats) -> Flags:
+    """Mark the rows at which the numerical rank of the rows so far does not rise.
+
+    Where eigenvalues fade with no gap, the first rows are independent in exact arithmetic,
+    but only just. The rank is read off ``trace(V inv(V + d I))``, for d below those kept.
+    """
+    _, values, vectors = np.linalg.svd(noisy, full_matrices=False)
+    size, floor = noisy.shape[1], DOUBT**-0.5 / values[0]
+    upper = triangle(np.vstack([vectors / values[:, None], floor * np.eye(size)]))
+    ranks = np.cumsum(1 - np.sum((floor * invert_upper(upper)) ** 2, axis=0))
+    return np.diff(np.rint(ranks), prepend=0) == 0
 
 
 def _last_independent(exact: Floats, error: Floats) -> Flags:

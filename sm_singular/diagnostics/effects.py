@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, rows_by_size
-from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, STIFF
+from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..covariance.factor import Correlated
 from ..store.table import Piece
 from .cells import cells_of
@@ -83,6 +83,12 @@ def effects_of(subject: Subject, codes: Ints) -> Effects:
     for piece in subject.table.pieces():
         work.by_projection(piece)
     work.by_refits()
+    for positions, _, factor in subject.table.pieces():
+        # Where V's null space is this uncertain, so is which rows an exact relation involves.
+        rough = np.atleast_1d(factor.range_error() > PRINTED_MISFIT) if factor.singular else None
+        if rough is not None and rough.any():
+            rows = positions[rough[factor.components()]] if len(rough) > 1 else positions
+            work.effects.doubtful[codes[rows]] = True
     return work.effects
 
 

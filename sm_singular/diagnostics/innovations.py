@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.augmented import AFTER_EXOG
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.innovations import in_order
-from .subject import Subject
+from ..covariance.interface import Factor
+from .subject import Subject, with_residual
 
 
 class Innovations(NamedTuple):
@@ -49,10 +50,31 @@ def innovations(subject: Subject, times: Ints) -> Innovations:
     for positions, data, factor in subject.table.pieces():
         places = first + times[positions]
         exog[places] = data[:, :p]
-        for part in in_order(factor, data, places, subject.table.precision):
+        for part in in_order(
+            factor, _as_fitted(subject, factor, data), places, subject.table.precision
+        ):
             at = places[part.at]
             rows[at], exact[at], spreads[at] = part.rows, part.exact, part.spreads
             noisy[at] = ~part.exact & np.isfinite(part.spreads)
             bounds.append((at[part.exact], part.noise))
     at, noise = (np.concatenate(part) for part in zip(*bounds, strict=True))
     return Innovations(rows, exog, noisy, exact, spreads, noise[np.argsort(at, kind="stable")])
+
+
+def _as_fitted(subject: Subject, factor: Factor, data: Floats) -> Floats:
+    """Return ``[X 1 y]`` less the part of its exact rows that the fit took for error.
+
+    An innovation may hold a large multiple of the exact rows. Where V's eigenvalues fade,
+    as a smooth kernel's do, those rows are small but not zero, and would swamp it.
+    """
+    if factor.order == 1 or not factor.singular:
+        return data
+    structure, params = subject.solution.structure, subject.solution.params
+    free = np.zeros((len(params), structure.n_free))
+    free[structure.basis] = structure.exact.null
+    left = factor.transform(data @ with_residual(free, params)) * factor.exact[:, None]
+    excess, data = factor.correction(left), data.copy()
+    in_exog = excess[:, :-1] @ structure.design.row_basis()[structure.exact.free]
+    data[:, EXOG] -= in_exog
+    data[:, ENDOG] -= excess[:, -1] + in_exog @ params
+    return data

@@ -72,7 +72,7 @@ def recurse(subject: Subject, rows: Innovations) -> Path:
         else:
             path.resid[start] = r[0] / np.sqrt(squares[0] + noisy[0])
             state.relations += int(new_relation[0])
-        state.absorb(run)
+        state.absorb(run, exact=not length)
         start, reach = run.stop, min(4 * length, _RUN // (p + 1)) + _CHUNK
         path.params[start - 1] = state.shortest(state.params)
         path.estimable[start - 1] = state.estimable
@@ -120,7 +120,7 @@ class _Prefix:
         self.relations = 0
         self.reduced = Reduced(p)
         self.design: Floats = np.empty((0, p))
-        self.absorb(slice(0, 0))
+        self.absorb(slice(0, 0), exact=False)
 
     def _levelled(self, span: slice) -> Floats:
         """Return rows of X with unit size, and zeros for rows of weight zero."""
@@ -168,12 +168,12 @@ class _Prefix:
         self.reduced = replace(self.reduced, triangles=triangles)
         self.pivots, self.relations = np.append(self.pivots, j), self.relations + exact
 
-    def absorb(self, span: slice) -> None:
-        """Take in more rows, and solve anew."""
+    def absorb(self, span: slice, exact: bool) -> None:
+        """Take in more rows, and solve anew. Exact rows count only if they tell something new."""
         noisy, p = self.rows.noisy[span], self.reduced.p
         whitened = by_tier(kinds.WHITENED, self.rows.rows[span][noisy], self.tiers[span][noisy])
         triangles, noise = compress(whitened), {}
-        if self.whole.exact.rank and self.rows.exact[span].any():
+        if exact and self.whole.exact.rank and self.rows.exact[span].any():
             rows, bound = self._exact(span)
             triangles[kinds.CANCELLED, 0] = triangle(rows)
             noise[kinds.CANCELLED, 0] = column_norms(bound)

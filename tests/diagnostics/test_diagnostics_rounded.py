@@ -1,0 +1,56 @@
+"""Diagnostics under a V whose null space is known only roughly."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sm_singular import RankWarning, SingularGLS
+
+
+def quiet_fit(*data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return SingularGLS(*data, **options).fit()
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(("n", "scale"), [(25, 0.3), (60, 0.2), (200, 0.3), (200, 0.05)])
+def test_recursion_under_a_kernel_with_no_nugget(n, scale, shuffled):
+    rng, t = np.random.default_rng(n), np.linspace(0, 1, n)
+    t = rng.permutation(t) if shuffled else t
+    V, X = np.exp(-((np.subtract.outer(t, t) / scale) ** 2)), np.column_stack([np.ones(n), t])
+    values, vectors = np.linalg.eigh(V)
+    y = X @ [1, 2] + vectors * np.sqrt(np.abs(values)) @ rng.standard_normal(n)
+    res = quiet_fit(y, X, V)
+    found = res.get_recursive()
+    assert found.df_resid[-1] == res.df_resid
+    assert_allclose(found.ssr[-1], res.ssr, rtol=1e-6)
+    assert_allclose(found.params[-1], res.params, atol=1e-5)
+    # The first rows are well conditioned. Later refits choose their own rank, as the fit did.
+    assert_allclose(found.ssr[2], quiet_fit(y[:3], X[:3], V[:3, :3]).ssr, rtol=0.05)
+    for k in (n // 4, n // 2, 3 * n // 4):
+        assert abs(found.df_resid[k - 1] - quiet_fit(y[:k], X[:k], V[:k, :k]).df_resid) <= 2
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("rounded", [lambda V: V.astype(np.float32), lambda V: V.round(5)])
+def test_influence_finds_the_released_relations_or_warns(rounded, columns):
+    n, quiet = 24, 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        null = rng.uniform(1, 2, n) * (np.arange(n) % 3 > 0)
+        F = (np.eye(n) - np.outer(null, null) / (null @ null)) @ rng.standard_normal(
+            (n, columns * n)
+        )
+        X, V = rng.standard_normal((n, 3)), F @ F.T / n
+        y = X.sum(axis=1) + F @ rng.standard_normal(columns * n) / n**0.5
+        res = quiet_fit(y, X, rounded(V))
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            flags = res.get_influence().flags
+        if not any(each.category is RankWarning for each in seen):
+            quiet += 1
+            assert list(flags.releases_exact) == list(null > 0)
+    assert quiet == 6 or columns == 1
