@@ -220,4 +220,4 @@ def test_typed_matrices_get_no_warning(n):
 @pytest.mark.parametrize("share", [1e-10, 1e-12, 1e-14, 1e-17])
 def test_a_tiny_share_of_a_multinomial_is_not_rounding(share):
     p = np.array([0.2, 0.3, 0.5 - share, share])
-    assert SingularGLS(p, p, np.diag(p) - np.outer(p, p)).fit().rank_V == 3
+    assert SingularGLS(np.arange(4), np.ones(4), np.diag(p) - np.outer(p, p)).fit().rank_V == 3
