@@ -198,6 +198,9 @@ class EquicorrelatedFactor(Correlated):
             deviations[:] = mean
         return deviations.reshape(a.shape) if self.singular else a
 
+    def repeats(self) -> Ints | None:
+        return self.components() if self.rho == 1 else None
+
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         nullity = int(np.count_nonzero(self.exact)) // self.count
         blocks = self._blocked(data)

@@ -114,6 +114,10 @@ class Correlated(Factor):
         """Return `a` less its part in the free directions; `a` itself if there are none."""
         return a
 
+    def repeats(self) -> Ints | None:
+        """Number the rows so that equal numbers have one error, if there is no other relation."""
+        return None
+
     def null_error(self) -> Floats:
         """Return, for each row, the size up to which its entry in a unit null vector is zero."""
         error = np.minimum(self.range_error() if self.singular else 0.0, PRINTED_MISFIT)

@@ -163,6 +163,11 @@ class ScaledFactor(Correlated):
 
         Also what the scales add to the log pseudo-determinant through them.
         """
+        if (sites := self.inner.repeats()) is not None:
+            lengths = np.bincount(sites, self.scales**2)
+            unit = self.scales / np.sqrt(lengths)[sites]
+            added = float(np.log(lengths / np.bincount(sites)).sum())
+            return [(at, unit[at][:, :, None]) for at in rows_by_size(sites)], False, added
         n, codes = len(self.scales), self.components()
         of_null = 2 * self.rank >= n or len(self.noisy) > n
         marked = (self.exact if of_null else self.noisy)[:n]

@@ -17,7 +17,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints, as_array
 from ..core.linalg import positive
 from ..core.solution import Solution
-from ..core.tolerances import ROUNDED_EIGENVALUE, entry_noise
+from ..core.tolerances import NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from ..covariance.interface import Factor
 from ..errors import InvalidCovarianceError
 from ..inputs.rows import Rows
@@ -89,12 +89,17 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
         variances = np.nan_to_num(ties.variances[at], posinf=0.0)
         # The squared size of the predictor's weights, which magnifies any error in V.
         gain, order = np.zeros(len(at)), 1
+        alone = strip.at.shape[1] == 1 and len(np.unique(old.owner[strip.old])) == 1
         for positions, factor, mapped, columns in old.tied_to(strip):
             g = factor.transform(columns) * factor.noisy[:, None]
             moved[at] += g.T @ mapped
             part = g.T.reshape(*strip.at.shape, -1)
             left -= part @ part.transpose(0, 2, 1)
-            weights, order = factor.adjoint(g), max(order, factor.order)
+            order = max(order, factor.order)
+            if alone and not factor.singular and (left[:, 0, 0] > NEAR_ONE * variances).all():
+                # What is left is far from zero, so the weights, half of the work, are not needed.
+                continue
+            weights = factor.adjoint(g)
             deviations = np.where(np.isinf(factor.variances), 0.0, factor.deviations)[:, None]
             size = np.sum((weights * deviations) ** 2, axis=0)
             gain += size
