@@ -142,8 +142,7 @@ class Reduced:
         for key, rows in triangles.items():
             start = self.centred[key] if self.offset else rows[:, -1]
             rows[:, -1] = start + (self.offset - offset) * rows[:, -2]
-        keys = self.keys(EXACT)
-        noise = {**self.noise, **dict(zip(keys, self.noise_of(keys), strict=True))}
+        noise = {**self.noise, **{key: self.noise_of([key])[0] for key in self.keys(EXACT)}}
         return replace(self, triangles=triangles, noise=noise, offset=0.0, centred={})
 
     def plus(self, offset: float) -> "Reduced":

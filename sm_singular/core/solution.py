@@ -8,10 +8,10 @@ import numpy as np
 from .arrays import Floats
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
-from .reduced import Reduced
+from .reduced import DESIGN, Reduced
 from .residue import settle
 from .structure import Structure, constant_combination
-from .tolerances import COLUMN_NOISE, PRINTED_MISFIT
+from .tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from .uls import solve_uls
 
 
@@ -81,6 +81,18 @@ class Solution:
         return variances
 
 
+def _constant(reduced: Reduced) -> Floats | None:
+    """Return a with ``X a = 1``, or None. Looking for a column of ones first spares a QR."""
+    tiers = [reduced.triangles[key] for key in reduced.keys(DESIGN)]
+    is_ones = np.ones(reduced.p, bool)
+    for rows in tiers:
+        gaps = np.abs(rows[:, :-2] - rows[:, -2:-1])
+        is_ones &= gaps.max(axis=0) <= QR_RESIDUE * np.abs(rows[:, -2]).max()
+    if is_ones.any():
+        return np.eye(1, reduced.p, int(is_ones.argmax()))[0]
+    return constant_combination(reduced)
+
+
 def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Solution:
     """Solve a reduced model by ``"ipm"``, or by ``"uls"`` with the matrix `u`."""
 
@@ -89,7 +101,7 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
         return solve_uls(computed, u) if method == "uls" else solve_ipm(computed)
 
     # Where X holds a constant, an offset in y moves the coefficients and nothing else.
-    constant = constant_combination(reduced) if reduced.offset else None
+    constant = _constant(reduced) if reduced.offset else None
     offset = 0.0 if constant is None else reduced.offset
     structure = settle(reduced.less(offset))
     level = np.zeros(len(structure.basis))

@@ -1,6 +1,7 @@
 """A piece of the data with its factor of V and its reduced model."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.evidence import Deferred, Evidence
 from ..core.linalg import triangle, widened_triangle
-from ..core.reduced import FIXED, TOTAL, Key, Moments, Reduced, compress, merge, offset_of
+from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, merge, offset_of
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
 
@@ -48,17 +49,19 @@ class Leaf:
         cls, ids: Ints, data: Floats, factor: Factor, transformed: Floats | None = None
     ) -> "Leaf":
         """Reduce some rows, taking over `data` and `transformed`."""
-        if transformed is None:
-            transformed = factor.transform(data)
-        endog = data[:, -1][factor.variances < np.inf]
-        offset, kept = offset_of(endog), transformed if factor.costly else None
+        endog = data[:, -1].copy()
+        fitted = endog if factor.variances.max() < np.inf else endog[factor.variances < np.inf]
+        offset = offset_of(fitted)
+        with _less(offset, data, endog, factor, transformed) as transformed:
+            triangles = compress(factor.stacks(data, transformed))
+        kept = transformed if factor.costly else None
         reduced = Reduced(
             data.shape[1] - 2,
-            compress(_stacks(factor, data, transformed, offset)),
+            triangles,
             factor.noise(data, transformed),
             factor.rank,
             factor.logpdet,
-            Moments.of(endog),
+            Moments.of(fitted),
             evidence=_evidence(data, factor, kept),
         ).plus(offset)
         return cls(ids, data, factor, reduced, kept, int(ids.min()), int(ids.max()))
@@ -106,19 +109,19 @@ class Leaf:
     def with_columns(self, old: Ints, new: Floats, room: Floats) -> "Leaf":
         """Return the leaf whose X is its `old` columns and then the `new` ones, in `room`."""
         data, factor = _spliced(self.data, old, new, room), self.factor
-        if self.transformed is None:
-            transformed = factor.transform(data)
-        else:
+        transformed = None
+        if self.transformed is not None:
             transformed = _spliced(self.transformed, old, factor.transform(new))
         offset = self.reduced.offset
         before, added = self.reduced.select(old).less(offset), slice(len(old), -2)
         triangles = {}
-        for key, rows in _stacks(factor, data, transformed, offset):
-            # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
-            if self.joined or key[0] in (FIXED, TOTAL):
-                triangles[key] = triangle(rows)
-            else:
-                triangles[key] = widened_triangle(before.triangles[key], rows, added)
+        with _less(offset, data, self.data[:, -1], factor, transformed) as transformed:
+            for key, rows in factor.stacks(data, transformed):
+                # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
+                if self.joined or key[0] in (FIXED, TOTAL):
+                    triangles[key] = triangle(rows)
+                else:
+                    triangles[key] = widened_triangle(before.triangles[key], rows, added)
         noise = factor.noise(data, transformed)
         kept = None if self.transformed is None else transformed
         p, evidence = data.shape[1] - 2, _evidence(data, factor, kept)
@@ -142,21 +145,25 @@ def _read_evidence(data: Floats, factor: Factor, transformed: Floats | None) -> 
     return Evidence.of_singular(rows, deviations, exact / factor.exact_lengths[:, None])
 
 
-def _stacks(
-    factor: Factor, data: Floats, transformed: Floats, offset: float
-) -> Iterator[tuple[Key, Floats]]:
-    """Yield the stacks of y less `offset`, for a leaf that is being made.
+@contextmanager
+def _less(
+    offset: float, data: Floats, endog: Floats, factor: Factor, transformed: Floats | None
+) -> Iterator[Floats]:
+    """Take `offset` from y in a leaf that is being made, and yield the factor's map of that.
 
-    Its columns of y are borrowed until the last stack is taken, which spares two copies.
+    Afterwards y is `endog` again, in the map too if that is of further use. This spares copies.
     """
-    if not offset:
-        yield from factor.stacks(data, transformed)
-        return
-    endog, mapped = data[:, -1].copy(), transformed[:, -1].copy()
-    centred = (endog - offset)[:, None]
-    data[:, -1:], transformed[:, -1:] = centred, factor.transform(centred)
-    yield from factor.stacks(data, transformed)
-    data[:, -1], transformed[:, -1] = endog, mapped
+    if offset:
+        np.subtract(endog, offset, out=data[:, -1])
+    if transformed is None:
+        transformed = factor.transform(data)
+    elif offset:
+        transformed[:, -1:] = factor.transform(data[:, -1:])
+    yield transformed
+    if offset:
+        data[:, -1] = endog
+        if factor.singular or factor.costly:
+            transformed[:, -1] += offset * transformed[:, -2]
 
 
 def _spliced(data: Floats, old: Ints, new: Floats, room: Floats | None = None) -> Floats:
