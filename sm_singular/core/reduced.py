@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints, State
+from .augmented import AFTER_EXOG, ENDOG, EXOG_ONES, ONES, ONES_ENDOG
 from .evidence import Deferred, Evidence
 from .linalg import column_norms, triangle
 from .tolerances import COLUMN_NOISE, OFFSET_SPREAD, RESPONSE_NOISE, TIER_BITS
@@ -122,16 +123,16 @@ class Reduced:
     def rows(self, kinds: Sequence[str]) -> Floats:
         """Return the triangles of some kinds in one stack."""
         stack = [self.triangles[key] for key in self.keys(kinds)]
-        return np.vstack(stack) if stack else np.empty((0, self.p + 2))
+        return np.vstack(stack) if stack else np.empty((0, self.p + AFTER_EXOG))
 
     def noise_of(self, keys: Sequence[Key]) -> Floats:
         """Return the length of each column's possible error, a row for each key."""
-        noise = np.empty((len(keys), self.p + 2))
+        noise = np.empty((len(keys), self.p + AFTER_EXOG))
         for i, key in enumerate(keys):
             if key in self.noise:
                 noise[i] = self.noise[key]
             else:
-                noise[i] = column_norms(self.triangles[key]) * relative_noise(self.p + 2)
+                noise[i] = column_norms(self.triangles[key]) * relative_noise(self.p + AFTER_EXOG)
         return noise
 
     def less(self, offset: float) -> "Reduced":
@@ -140,8 +141,8 @@ class Reduced:
             return self
         triangles = {key: rows.copy() for key, rows in self.triangles.items()}
         for key, rows in triangles.items():
-            start = self.centred[key] if self.offset else rows[:, -1]
-            rows[:, -1] = start + (self.offset - offset) * rows[:, -2]
+            start = self.centred[key] if self.offset else rows[:, ENDOG]
+            rows[:, ENDOG] = start + (self.offset - offset) * rows[:, ONES]
         noise = {**self.noise, **{key: self.noise_of([key])[0] for key in self.keys(EXACT)}}
         return replace(self, triangles=triangles, noise=noise, offset=0.0, centred={})
 
@@ -150,15 +151,15 @@ class Reduced:
         if not offset:
             return self
         triangles = {key: rows.copy() for key, rows in self.triangles.items()}
-        centred = {key: rows[:, -1].copy() for key, rows in triangles.items()}
+        centred = {key: rows[:, ENDOG].copy() for key, rows in triangles.items()}
         for rows in triangles.values():
-            rows[:, -1] += offset * rows[:, -2]
+            rows[:, ENDOG] += offset * rows[:, ONES]
         return replace(self, triangles=triangles, offset=offset, centred=centred)
 
     def totals(self) -> Floats:
         """Return a 2 by 2 triangle T with ``T'T = [1 y]' pinv(V) [1 y]``."""
         triangles = self.less(self.offset).triangles
-        stack = [triangles[key][:, -2:] for key in self.keys((WEIGHTED, TOTAL))]
+        stack = [triangles[key][:, ONES_ENDOG] for key in self.keys((WEIGHTED, TOTAL))]
         totals = triangle(np.vstack([*stack, np.zeros((2, 2))]))
         totals[0, 1] += self.offset * totals[0, 0]
         return totals
@@ -168,14 +169,14 @@ class Reduced:
         at = np.concatenate([columns, [self.p, self.p + 1]]).astype(np.intp)
         triangles = {k: t if k[0] == TOTAL else t[:, at] for k, t in self.triangles.items()}
         noise = {key: bound[at] for key, bound in self.noise.items()}
-        evidence = self.evidence and self.evidence.select(at, self.p + 2)
+        evidence = self.evidence and self.evidence.select(at, self.p + AFTER_EXOG)
         return replace(self, p=len(columns), triangles=triangles, noise=noise, evidence=evidence)
 
     def recode(self, coding: Floats) -> "Reduced":
         """Return the model whose design is ``[X 1] @ coding``."""
         p = coding.shape[1]
-        full = np.zeros((self.p + 2, p + 2))
-        full[:-1, :p], full[-2:, -2:] = coding, np.eye(2)
+        full = np.zeros((self.p + AFTER_EXOG, p + AFTER_EXOG))
+        full[EXOG_ONES, :p], full[ONES_ENDOG, ONES_ENDOG] = coding, np.eye(2)
         triangles = {k: t if k[0] == TOTAL else t @ full for k, t in self.triangles.items()}
         # Columns that cancel keep the noise of their terms.
         keys = [key for key in self.triangles if key[0] != TOTAL]
@@ -274,7 +275,7 @@ def constraints(matrix: Floats, values: Floats) -> Reduced:
 def relative_noise(width: int) -> Floats:
     """Return the relative error allowed in each column of ``[X 1 y]``."""
     noise = np.full(width, COLUMN_NOISE)
-    noise[-1] = RESPONSE_NOISE
+    noise[ENDOG] = RESPONSE_NOISE
     return noise
 
 

@@ -22,6 +22,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from .arrays import Flags, Floats, Ints
+from .augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from .echelon import echelon
 from .evidence import Evidence
 from .ipm import solve_ipm
@@ -120,7 +121,7 @@ class _Inquiry:
         self.given, self.evidence, self.free = given, evidence, free
         reduced, basis = given.reduced, given.basis
         self.own = self.gauge = Gauge.in_own_units(reduced, basis, evidence.exact_rows)
-        self.terms = evidence.sizes / positive(evidence.sizes[-2])
+        self.terms = evidence.sizes / positive(evidence.sizes[ONES])
         if evidence.outside is not None:
             scaled = Gauge.in_deviations(reduced, basis, evidence)
             self.gauge = best_gauge(self.own, scaled, free, count)
@@ -129,7 +130,7 @@ class _Inquiry:
         keys = reduced.keys((CANCELLED,))
         self.noise = column_norms(reduced.noise_of(keys))[basis] / evidence.exact_rows**0.5
         # Whole numbers are exact, but their relations are no surer than V's null space.
-        lengths = evidence.sizes[basis] / positive(evidence.sizes[-2])
+        lengths = evidence.sizes[basis] / positive(evidence.sizes[ONES])
         accurate = self.noise <= CLEAR**2 * COLUMN_NOISE * lengths
         clear = column_norms(self.own.outside)[basis] > NULL_SPACE_LIMIT * lengths
         self.whole = evidence.digits.whole[basis] & (accurate | clear)
@@ -237,7 +238,7 @@ class _Inquiry:
     def _explained(self, within: Floats, rounded: Flags) -> Floats:
         """Return the directions whose relations the last digits of `rounded` columns explain."""
         evidence, basis = self.evidence, self.given.basis
-        digits, terms, ones = evidence.digits, self.terms[basis], self.terms[-2]
+        digits, terms, ones = evidence.digits, self.terms[basis], self.terms[ONES]
         fixed = 10.0 ** -digits.decimals[basis] * ones
         floating = 10.0 ** (1 - digits.significant[basis]) * terms
         # The largest entry has the coarsest last digit, whichever way they were printed.
@@ -332,7 +333,7 @@ class _Inquiry:
         slopes[:, basis[spared]] = 0.0
         scatter = np.abs(triangle(design[:, np.append(basis, -1)])[len(basis) :, -1]).sum()
         keys, triangles, noise = reduced.keys(EXACT), dict(reduced.triangles), dict(reduced.noise)
-        errors = np.zeros((len(keys), reduced.p + 2))
+        errors = np.zeros((len(keys), reduced.p + AFTER_EXOG))
         for key, error in zip(keys, errors, strict=True):
             if key[0] == CANCELLED:
                 rows = triangles[key]
@@ -367,21 +368,21 @@ def _doubtful_columns(structure: Structure) -> tuple[Doubt, ...]:
     doubts = []
     if design.single:
         digits, involved = reduced.evidence().digits, ~structure.estimable
-        if (involved & ~(digits.from_single | digits.short)[:-2]).any():
+        if (involved & ~(digits.from_single | digits.short)[EXOG]).any():
             doubts.append(Doubt(Cause.COLLINEAR, np.flatnonzero(involved)))
     if design.rank == 0:
         return tuple(doubts)
     key = reduced.keys(DESIGN)[0]
-    ones = (reduced.noise[key][-2] if key in reduced.noise else 0.0) or (
-        COLUMN_NOISE * math.hypot(*reduced.triangles[key][:, -2].tolist())
+    ones = (reduced.noise[key][ONES] if key in reduced.noise else 0.0) or (
+        COLUMN_NOISE * math.hypot(*reduced.triangles[key][:, ONES].tolist())
     )
     anywhere, in_double, in_single = RESIDUE_VALUES
     unit, cancels = ones * design.weights[0], structure.exact.rank and reduced.keys((CANCELLED,))
     if design.units.min() < unit * (in_single if cancels else anywhere):
         digits, moments = reduced.evidence().digits, reduced.moments
         # Where y is as small, those are the units.
-        sizes = digits.largest[:-2] / min(abs(moments.mean) + moments.std or 1.0, 1.0)
-        bits = np.where(sizes > 0, digits.bits[:-2], np.inf)
+        sizes = digits.largest[EXOG] / min(abs(moments.mean) + moments.std or 1.0, 1.0)
+        bits = np.where(sizes > 0, digits.bits[EXOG], np.inf)
         residue = (sizes < (in_double if cancels else anywhere)) & (bits <= RESIDUE_BITS[0])
         if cancels:
             residue |= (sizes < in_single) & (bits <= RESIDUE_BITS[1]) & structure.known
@@ -407,5 +408,5 @@ def stored_rounding(reduced: Reduced, params: Floats) -> float:
     digits = reduced.evidence().digits
     last = RESIDUE_MARGIN * 2.0**-digits.bits * ~digits.short
     last = np.maximum(last, SINGLE_PLACES * EPS32 / 2 * digits.from_single) * digits.largest
-    error = last[-1] + (0.0 if reduced.relation_tol == 0 else last[:-2] @ np.abs(params))
+    error = last[ENDOG] + (0.0 if reduced.relation_tol == 0 else last[EXOG] @ np.abs(params))
     return float(min(error, SINGLE_MISFIT * reduced.moments.std))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats
+from .augmented import EXOG, ONES
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import DESIGN, Reduced
@@ -86,8 +87,8 @@ def _constant(reduced: Reduced) -> Floats | None:
     tiers = [reduced.triangles[key] for key in reduced.keys(DESIGN)]
     is_ones = np.ones(reduced.p, bool)
     for rows in tiers:
-        gaps = np.abs(rows[:, :-2] - rows[:, -2:-1])
-        is_ones &= gaps.max(axis=0) <= QR_RESIDUE * np.abs(rows[:, -2]).max()
+        gaps = np.abs(rows[:, EXOG] - rows[:, ONES, None])
+        is_ones &= gaps.max(axis=0) <= QR_RESIDUE * np.abs(rows[:, ONES]).max()
     if is_ones.any():
         return np.eye(1, reduced.p, int(is_ones.argmax()))[0]
     return constant_combination(reduced)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Floats, Ints
+from .augmented import AFTER_EXOG, ONES
 from .evidence import Evidence
 from .linalg import column_norms, positive, solve_upper, triangle
 from .reduced import CANCELLED, SCALED, WEIGHTED, Reduced
@@ -40,9 +41,9 @@ class Gauge:
         """Weigh the rows as the user wrote them, which takes only the reduced model."""
         keys = reduced.keys((WEIGHTED, SCALED))
         # The noise tells the length of the ones even where free directions have absorbed them.
-        ones = positive(reduced.noise_of(keys)[:, -2]) / COLUMN_NOISE
+        ones = positive(reduced.noise_of(keys)[:, ONES]) / COLUMN_NOISE
         tiers = [reduced.triangles[key] / size for key, size in zip(keys, ones, strict=True)]
-        design = np.vstack(tiers) if tiers else np.empty((0, reduced.p + 2))
+        design = np.vstack(tiers) if tiers else np.empty((0, reduced.p + AFTER_EXOG))
         return cls(design, reduced.rows((CANCELLED,)) / exact_rows**0.5, basis)
 
     @classmethod

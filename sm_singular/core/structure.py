@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Flags, Floats, Ints, any_in_rows
+from .augmented import ENDOG
 from .echelon import Echelon, echelon
 from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
 from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
@@ -133,7 +134,7 @@ class Structure:
 
     def noisy_tiers(self) -> list[Floats]:
         """Return the noisy rows ``[W z]`` on the basis, by tier."""
-        at = np.append(self.basis, -1)
+        at = np.append(self.basis, ENDOG)
         tiers = [self.reduced.triangles[key][:, at] for key in self.reduced.keys(NOISY)]
         return tiers or [np.empty((0, len(at)))]
 
@@ -284,7 +285,7 @@ def _with_needed_slopes(exact: Echelon, rows: Floats, units: Floats) -> Echelon:
 def _exact_tiers(reduced: Reduced, keys: list[Key], basis: Ints) -> tuple[list[Floats], Floats]:
     """Return the exact rows ``[C c]`` by tier, less C where it is all noise."""
     noise = reduced.noise_of(keys)[:, basis]
-    tiers = [reduced.triangles[key][:, np.append(basis, -1)] for key in keys]
+    tiers = [reduced.triangles[key][:, np.append(basis, ENDOG)] for key in keys]
     for rows, bound in zip(tiers, noise, strict=True):
         if (column_norms(rows[:, :-1]) <= bound).all():
             rows[:, :-1] = 0.0

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..core.augmented import EXOG
 from ..core.linalg import column_norms, triangle, triangles
 from ..core.reduced import NOISY
 from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
@@ -38,7 +39,7 @@ class Block:
         weight = (geometry.weights[exact] * factor.exact_lengths).max(initial=0.0)
         solution, shift = self.subject.solution, geometry.shift * weight
         self.moves = np.hstack([geometry.root, shift]).T
-        self.terms = column_norms(solution.reduced.rows(NOISY)[:, :-2])
+        self.terms = column_norms(solution.reduced.rows(NOISY)[:, EXOG])
 
         bases = [geometry.noisy[:, :-1], geometry.whitened(shift)[:, :-1], geometry.noisy[:, -1:]]
         self.noisy = _own_first(np.hstack(bases), outputs[factor.noisy])

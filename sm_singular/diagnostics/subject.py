@@ -11,6 +11,7 @@ import pandas as pd
 from ..aliases import Selection, Variable
 from ..conversion import from_polars, native
 from ..core.arrays import Floats, Ints
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
@@ -86,8 +87,8 @@ def clean_ssr(solution: Solution) -> float:
 
 def with_residual(directions: Floats, params: Floats) -> Floats:
     """Return the matrix that maps ``[X 1 y]`` to ``[X @ directions, y - X @ params]``."""
-    columns = np.zeros((len(params) + 2, directions.shape[1] + 1))
-    columns[:-2, :-1], columns[:-2, -1], columns[-1, -1] = directions, -params, 1.0
+    columns = np.zeros((len(params) + AFTER_EXOG, directions.shape[1] + 1))
+    columns[EXOG, :-1], columns[EXOG, -1], columns[ENDOG, -1] = directions, -params, 1.0
     return columns
 
 
@@ -107,7 +108,7 @@ def _as_fitted(table: Table, solution: Solution) -> Table:
         if structure.design.single:
             data[:, columns] = data[:, columns[basis]] @ lift
         if factor.singular:
-            at = np.append(columns, [-2, -1])
+            at = np.append(columns, [ONES, ENDOG])
             own = data[:, at]
             mapped = factor.transform(own)
             left = mapped @ vanishing * factor.exact[:, None]

@@ -25,6 +25,7 @@ from scipy.optimize import brentq
 
 from ..aliases import Hypothesis, Labelled, Values
 from ..core.arrays import Floats, Ints, as_array
+from ..core.augmented import EXOG
 from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.blockwise import Blockwise
@@ -129,7 +130,7 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
             larger = table.with_rows(np.zeros((1, p)), np.zeros(1), own, cross)
         report_doubt(larger.doubt, describe)
         left = max(left, 0.0) if larger.reduced.rank_V > table.reduced.rank_V else 0.0
-    parts = [weights[at] @ data[:, :-2] for at, data, _ in table.pieces()]
+    parts = [weights[at] @ data[:, EXOG] for at, data, _ in table.pieces()]
     return NewError(left, np.sum(parts, axis=0))
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Ints, as_array
+from ..core.augmented import ENDOG, EXOG
 from ..core.linalg import positive
 from ..core.solution import Solution
 from ..core.tolerances import NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
@@ -56,8 +57,8 @@ class _OldRows:
         self.mapped: dict[int, Floats] = {}
 
     def _map(self, factor: Factor, data: Floats) -> Floats:
-        exog, solution = data[:, :-2], self.solution
-        residuals = data[:, -1] - exog @ solution.params
+        exog, solution = data[:, EXOG], self.solution
+        residuals = data[:, ENDOG] - exog @ solution.params
         return factor.transform(np.column_stack([exog @ solution.root, residuals]))
 
     def tied_to(self, strip: Strip) -> Iterator[_Tied]:

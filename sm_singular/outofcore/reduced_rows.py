@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints, State
+from ..core.augmented import EXOG, EXOG_ONES
 from ..core.linalg import column_norms
 from ..core.reduced import TOTAL, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
@@ -123,6 +124,6 @@ def _cleanly_recoded(reduced: Reduced, coding: Floats) -> Reduced:
     recoded = reduced.recode(coding)
     for key, rows in recoded.triangles.items():
         if key[0] != TOTAL:
-            terms = column_norms(reduced.triangles[key][:, :-1]) @ np.abs(coding)
-            rows[:, :-2][:, column_norms(rows[:, :-2]) <= COLUMN_NOISE * terms] = 0.0
+            terms = column_norms(reduced.triangles[key][:, EXOG_ONES]) @ np.abs(coding)
+            rows[:, EXOG][:, column_norms(rows[:, EXOG]) <= COLUMN_NOISE * terms] = 0.0
     return recoded

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES, ONES_ENDOG
 from ..core.evidence import Deferred, Evidence
 from ..core.linalg import triangle, widened_triangle
 from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, merge, offset_of
@@ -49,14 +50,14 @@ class Leaf:
         cls, ids: Ints, data: Floats, factor: Factor, transformed: Floats | None = None
     ) -> "Leaf":
         """Reduce some rows, taking over `data` and `transformed`."""
-        endog = data[:, -1].copy()
+        endog = data[:, ENDOG].copy()
         fitted = endog if factor.variances.max() < np.inf else endog[factor.variances < np.inf]
         offset = offset_of(fitted)
         with _less(offset, data, endog, factor, transformed) as transformed:
             triangles = compress(factor.stacks(data, transformed))
         kept = transformed if factor.costly else None
         reduced = Reduced(
-            data.shape[1] - 2,
+            data.shape[1] - AFTER_EXOG,
             triangles,
             factor.noise(data, transformed),
             factor.rank,
@@ -113,9 +114,9 @@ class Leaf:
         if self.transformed is not None:
             transformed = _spliced(self.transformed, old, factor.transform(new))
         offset = self.reduced.offset
-        before, added = self.reduced.select(old).less(offset), slice(len(old), -2)
+        before, added = self.reduced.select(old).less(offset), slice(len(old), ONES)
         triangles = {}
-        with _less(offset, data, self.data[:, -1], factor, transformed) as transformed:
+        with _less(offset, data, self.data[:, ENDOG], factor, transformed) as transformed:
             for key, rows in factor.stacks(data, transformed):
                 # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
                 if self.joined or key[0] in (FIXED, TOTAL):
@@ -124,7 +125,7 @@ class Leaf:
                     triangles[key] = widened_triangle(before.triangles[key], rows, added)
         noise = factor.noise(data, transformed)
         kept = None if self.transformed is None else transformed
-        p, evidence = data.shape[1] - 2, _evidence(data, factor, kept)
+        p, evidence = data.shape[1] - AFTER_EXOG, _evidence(data, factor, kept)
         reduced = replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence)
         return replace(
             self, data=data, reduced=reduced.plus(offset), transformed=kept, joined=False
@@ -154,20 +155,20 @@ def _less(
     Afterwards y is `endog` again, in the map too if that is of further use. This spares copies.
     """
     if offset:
-        np.subtract(endog, offset, out=data[:, -1])
+        np.subtract(endog, offset, out=data[:, ENDOG])
     if transformed is None:
         transformed = factor.transform(data)
     elif offset:
-        transformed[:, -1:] = factor.transform(data[:, -1:])
+        transformed[:, ENDOG:] = factor.transform(data[:, ENDOG:])
     yield transformed
     if offset:
-        data[:, -1] = endog
+        data[:, ENDOG] = endog
         if factor.singular or factor.costly:
-            transformed[:, -1] += offset * transformed[:, -2]
+            transformed[:, ENDOG] += offset * transformed[:, ONES]
 
 
 def _spliced(data: Floats, old: Ints, new: Floats, room: Floats | None = None) -> Floats:
-    whole = len(old) == data.shape[1] - 2
+    whole = len(old) == data.shape[1] - AFTER_EXOG
     return np.concatenate(
-        [data[:, :-2] if whole else data[:, old], new, data[:, -2:]], axis=1, out=room
+        [data[:, EXOG] if whole else data[:, old], new, data[:, ONES_ENDOG]], axis=1, out=room
     )
