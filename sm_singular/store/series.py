@@ -4,11 +4,13 @@ A filter forgets, so the new rows' innovations need only the last few old rows. 
 model is merged with the series', and the whole leaf is made when something asks for its rows.
 """
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..core.evidence import Deferred, Evidence
 from ..core.reduced import Reduced, merge
 from ..covariance.accuracy import Accuracy
 from ..covariance.arma import Autocorrelated, Filtered
@@ -68,5 +70,11 @@ def grown(leaf: Leaf, old: Ints, ids: Ints, data: Floats, form: Autocorrelated) 
     step = Leaf.of(np.append(old, ids), np.vstack([rows, data]), factor)
     new = ids, data, form.timeline.times[count:]
     ids, data, times = (np.concatenate(pair) for pair in zip(added, new, strict=True))
-    longer = GrownLeaf(start, (ids, data, times), merge([leaf.reduced, step.reduced]))
+    assert start.reduced.evidence is not None
+    # Merged step by step, the evidence would be a chain as long as the number of steps.
+    evidence = Deferred.merge(
+        [start.reduced.evidence, Deferred(partial(Evidence.of_regular, data))]
+    )
+    reduced = replace(merge([leaf.reduced, step.reduced]), evidence=evidence)
+    longer = GrownLeaf(start, (ids, data, times), reduced)
     return longer if len(ids) < max(PIECE, _ADDED_SHARE * len(start.ids)) else longer.whole

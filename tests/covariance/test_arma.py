@@ -14,6 +14,7 @@ from statsmodels.tsa.arima_process import arma_acf
 
 from sm_singular import ARMA, InvalidCovarianceError, SingularGLS, Variances, fit_chunks
 from sm_singular.covariance import arma, kalman
+from sm_singular.store import series as store_series
 from sm_singular.store.leaf import Leaf
 
 import oracle
@@ -130,6 +131,15 @@ def test_rows_at_the_end_of_a_series_need_no_pass(ma, time, monkeypatch):
     same(res, fit(data, V))
     same(res.add_regressors("I(x**2)").drop_regressors("I(x ** 2)"), fit(data, V))
     same(pickle.loads(pickle.dumps(res)).drop_obs(7), fit(data.assign(y=data["y"].drop(7)), V))
+
+
+def test_a_long_chain_of_rows_can_be_saved(monkeypatch):
+    monkeypatch.setattr(store_series, "PIECE", 400)
+    y, x = frame(500).to_numpy().T
+    res = SingularGLS(y[:50], x[:50], ARMA(ar=[0.8])).fit()
+    for row in range(50, 500):
+        res = res.add_obs(y[row : row + 1], x[row : row + 1])
+    same(pickle.loads(pickle.dumps(res)), SingularGLS(y, x, ARMA(ar=[0.8])).fit())
 
 
 def test_rows_that_do_not_come_last():
