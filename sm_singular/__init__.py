@@ -20,6 +20,7 @@ from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.arma import ARMA
 from .inputs.block_diagonal import BlockDiagonal
 from .inputs.correlations import Exchangeable, Spatial, Unstructured
+from .inputs.precision import Precision
 from .inputs.variances import Variances
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
@@ -48,6 +49,7 @@ __all__ = [
     "PartiallyVariantGLS",
     "PartiallyVariantGLSResults",
     "PartiallyVariantGLSResultsWrapper",
+    "Precision",
     "RankWarning",
     "RowsUnavailableError",
     "SingularGLS",

@@ -124,6 +124,11 @@ def _pieces(
     factor, components = leaf.factor, leaf.factor.components()
     any_owner = np.empty(components.max() + 1, np.intp)
     any_owner[components] = owner
+    if factor.improper:
+        raise ValueError(
+            "A singular Precision cannot be combined with coefficients that vary by group. Put "
+            "their columns among the regressors of SingularGLS."
+        )
     if (owner == any_owner[components]).all() and len(factor.noisy) == len(marked):
         yield at, marked, leaf.data, factor
         return

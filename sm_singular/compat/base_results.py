@@ -14,6 +14,7 @@ from statsmodels.tools.validation import bool_like
 from ..aliases import Hypothesis, Labelled, Selection, Values
 from ..core.arrays import Flags, Floats, State
 from ..core.hypotheses import departure
+from ..core.limits import MatrixTooLargeError
 from ..core.linalg import ratio
 from ..core.solution import Solution
 from ..inference import measures, terms, uncertainty, wald
@@ -617,7 +618,13 @@ class BaseResults(RegressionResults):
         """The residual diagnostics; empty if the rows went before they were measured."""
         if self._sample.stored is None:
             return {}
-        return residual_statistics(self._fit, self.resid, self.wresid)
+        table = self._sample.table
+        try:
+            noisy = self.wresid[table.noisy()[: table.n]]
+        except MatrixTooLargeError:
+            # A tall map has more rows than the data, which serve where it cannot be made square.
+            noisy = table.transform(self.resid)[table.noisy()]
+        return residual_statistics(self._fit, self.resid, noisy)
 
 
 class BaseWrapper(RegressionResultsWrapper):

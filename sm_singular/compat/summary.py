@@ -217,14 +217,14 @@ def _numbered(notes: list[str]) -> list[str]:
     return ["Notes:", *(f"[{number}] {note}" for number, note in enumerate(notes, 1))]
 
 
-def residual_statistics(fit: Fit, resid: Floats, wresid: Floats) -> dict[str, float]:
-    """Return the statistics of the noisy rows of `wresid`; NaN where they are rounding."""
+def residual_statistics(fit: Fit, resid: Floats, noisy: Floats) -> dict[str, float]:
+    """Return the statistics of the `noisy` rows of wresid; NaN where they are rounding."""
     table = fit.sample.table
     fitted = table.variances() < np.inf
     resid, endog = np.abs(resid[fitted]), np.abs(table.endog()[fitted])
     if fit.ssr == 0 or resid.max() <= QR_RESIDUE * endog.max():
         return dict.fromkeys(_STATISTICS, np.nan)
-    return _statistics(wresid[table.noisy()[: table.n]])
+    return _statistics(noisy)
 
 
 def _fit_notes(results: RegressionResults, fit: Fit) -> list[str]:

@@ -115,6 +115,10 @@ class DirectSum(Form):
         i, j, values = (np.concatenate(each) for each in zip(*entries, strict=True))
         return sparse.csr_matrix((values, (i, j)), shape=(len(at), self.n))
 
+    def ties(self, groups: Ints) -> Iterator[Ints]:
+        for rows, form in self.parts:
+            yield from (np.sort(rows[pairs]) for pairs in form.ties(groups[rows]))
+
     def to_state(self) -> State:
         parts = [(rows, form.to_state()) for rows, form in self.parts]
         return {"kind": self.kind, "eps": self.eps, "parts": parts}

@@ -106,6 +106,9 @@ class Diagonal(Factor):
 class Correlated(Factor):
     """The base of every factor whose rows are correlated. Their variances are positive."""
 
+    #: If `improper`, the length up to which the noisy part of a unit vector is zero.
+    free_error = 0.0
+
     def in_range(self, a: Floats) -> Floats:
         """Project the columns of `a` on V's column space, in the user's units."""
         return a

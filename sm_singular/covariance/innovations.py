@@ -41,6 +41,8 @@ class Ordered(NamedTuple):
         The standard deviation that was divided out of a noisy row; infinite for a free one.
     noise : ndarray
         A bound on the error of each entry of the exact rows, and of those only.
+    informative : ndarray or None
+        What stands for the data in deciding what is estimable, if not they themselves.
     """
 
     at: Ints
@@ -48,6 +50,7 @@ class Ordered(NamedTuple):
     exact: Flags
     spreads: Floats
     noise: Floats
+    informative: Floats | None = None
 
 
 def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> Iterator[Ordered]:
@@ -58,7 +61,8 @@ def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> 
         rows, spreads = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
         spreads[factor.noisy] = factor.spreads()
         noise = factor.exact_noise(data, rows) if factor.singular else rows[:0]
-        yield Ordered(np.arange(len(data)), rows, factor.exact, spreads, noise)
+        informative = factor.informative(data, rows) if factor.improper else None
+        yield Ordered(np.arange(len(data)), rows, factor.exact, spreads, noise, informative)
     elif isinstance(factor, (Blocks, Dense)):
         yield _by_blocks(factor, data, times)
     else:
@@ -120,7 +124,7 @@ def _singular_maps(noisy: Floats, exact: Floats, error: Floats) -> tuple[Floats,
     count, nullity, size = exact.shape
     lengths = np.linalg.norm(exact, axis=2, keepdims=True)
     exact = exact / lengths
-    ends = _last_independent(exact, error)
+    ends = last_independent(exact, error)
     for i in np.flatnonzero(np.broadcast_to(error, count) >= PRINTED_MISFIT):
         if np.linalg.svd(exact[i][:, ends[i]], compute_uv=False)[-1] < NULL_SPACE_LIMIT:
             still = _adding_no_rank(noisy[i])
@@ -156,7 +160,7 @@ def _adding_no_rank(noisy: Floats) -> Flags:
     return np.diff(np.rint(ranks), prepend=0) == 0
 
 
-def _last_independent(exact: Floats, error: Floats) -> Flags:
+def last_independent(exact: Floats, error: Floats) -> Flags:
     """Mark, from the last column backwards, those that are independent of the marked."""
     count, nullity, size = exact.shape
     # An entry this small leaves the earlier rows singular within the default `tol`. The

@@ -144,6 +144,8 @@ class Factor(ABC):
         The number of rows in the largest component.
     costly : bool
         Whether `transform` takes so long that its result is worth keeping.
+    improper : bool
+        Whether rows of finite `variances` share free directions, and so have no covariances.
     """
 
     variances: Floats
@@ -152,6 +154,7 @@ class Factor(ABC):
     logpdet: float
     order: int
     costly = False
+    improper = False
 
     @property
     @abstractmethod
@@ -190,6 +193,10 @@ class Factor(ABC):
         """Whether any row is exact."""
         return bool(self.exact.any())
 
+    def true_variances(self) -> Floats:
+        """Return V's diagonal, where `variances` only stand in for it."""
+        return self.variances
+
     def components(self) -> Ints:
         """Number the rows from 0, so that those with different numbers are uncorrelated."""
         return self.form.components()
@@ -205,6 +212,10 @@ class Factor(ABC):
     def reordered(self, times: Ints) -> "Factor | None":
         """Return a square factor of the same rows that `is_triangular`, if one comes cheaply."""
         return None
+
+    def informative(self, data: Floats, transformed: Floats) -> Floats:
+        """Return rows that tell in turn what is estimable, for a map that `is_triangular`."""
+        return data
 
     def whiten(self, a: Floats) -> Floats:
         """Return n rows with the cross products of the noisy rows of `transform`.

@@ -157,6 +157,13 @@ class ScaledFactor(Correlated):
     def is_triangular(self, times: Ints) -> bool:
         return self.inner.is_triangular(times)
 
+    def reordered(self, times: Ints) -> Factor | None:
+        inner = self.inner.reordered(times)
+        return ScaledFactor(inner, self.scales) if isinstance(inner, Correlated) else None
+
+    def true_variances(self) -> Floats:
+        return self.inner.true_variances() * self.scales**2
+
     @cached_property
     def _spaces(self) -> tuple[list[tuple[Ints, Floats]], bool, float]:
         """Orthonormal bases of the components' null spaces (True) or ranges, whichever are smaller.

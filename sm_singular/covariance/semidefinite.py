@@ -102,6 +102,17 @@ class Semidefinite:
         """Apply the g-inverse that is zero on the dependent rows."""
         return self.placed(self.cholesky.solve(self.on_pivots(a)))
 
+    def root_times(self, a: Floats, transpose: bool = False) -> Floats:
+        """Multiply by R, which has a row for each pivot and ``R'R = A``, or by its transpose."""
+        factor = self.cholesky
+        if transpose:
+            rest = self._coupling @ factor.backward(a) if self.nullity else 0.0
+            return self.placed(factor.multiply(a), rest)
+        product = factor.multiply(self.on_pivots(a), transpose=True)
+        if self.nullity:
+            product += factor.forward(self._coupling.T @ a[self.dependents])
+        return product
+
     def null_vectors(self, weights: Floats) -> Floats:
         """Return ``Z @ weights``."""
         return self.placed(-self.cholesky.solve(self._coupling.T @ weights), weights)

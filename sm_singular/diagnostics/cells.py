@@ -3,7 +3,7 @@
 A cell is the part of a unit that lies in one component of V. In the factor's coordinates,
 the indicators of different cells are orthogonal. Those of one cell are recombined into
 directions that lie in the noisy rows alone and are orthonormal there, and directions
-that reach the exact rows. Each direction takes the place of one of the cell's rows.
+that reach the exact rows or are free. Each direction takes the place of one of the cell's rows.
 """
 
 from collections.abc import Iterator
@@ -46,7 +46,13 @@ def cells_of(factor: Factor, codes: Ints) -> Iterator[Cells]:
     for cells in rows_by_size(np.unique(keys, return_inverse=True)[1]):
         for indicators in factor.indicators(cells):
             rows = indicators.rows
-            directions, noisy = _directions(indicators, errors[rows[: len(indicators.noisy), :1]])
+            if factor.improper:
+                rotation, lengths = ascending_directions(indicators.noisy)
+                noisy = lengths > factor.free_error
+                directions = rotation * (noisy / positive(lengths))[:, :, None]
+            else:
+                error = errors[rows[: len(indicators.noisy), :1]]
+                directions, noisy = _directions(indicators, error)
             directions = directions * deviations[rows][:, None, :]
             yield Cells(rows, directions, np.broadcast_to(noisy, rows.shape))
 

@@ -129,6 +129,9 @@ class _Work:
             for rows, directions, is_noisy in cells_of(factor, self.codes[at]):
                 features[at[rows]], noisy[at[rows]] = directions @ products[rows], is_noisy
                 reach[at[rows[:, 0]]] = leverages[components[rows[:, 0]]] * ~is_noisy.all(1)
+                if factor.improper:
+                    # What is free without a cell's rows is not predicted, nor is its error.
+                    directions = np.where(is_noisy.all(1)[:, None, None], directions, np.nan)
                 found.append((at[rows], directions))
         # An exact relation can go only with exact rows whose leverages add up to one.
         self.pending |= np.bincount(self.codes, reach) > 0.5

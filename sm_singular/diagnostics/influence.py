@@ -116,9 +116,10 @@ class Influence:
     @cached_property
     def resid_var(self) -> Floats:
         """For each row, the variance of `resid`."""
-        left = self._variances - self._fit_variances
+        variances = self._table.true_variances()
+        left = variances - self._fit_variances
         with np.errstate(invalid="ignore"):
-            return self.scale * np.where(left < COLUMN_NOISE * self._variances, 0.0, left)
+            return self.scale * np.where(left < COLUMN_NOISE * variances, 0.0, left)
 
     @cached_property
     def resid_std(self) -> Floats:

@@ -20,7 +20,7 @@ class Innovations(NamedTuple):
     rows : ndarray
         ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
     exog : ndarray
-        X as it is.
+        X as it is, but for any part in free directions.
     noisy, exact : ndarray of bool
     spreads : ndarray
         The standard deviation that was divided out of a noisy row.
@@ -56,6 +56,8 @@ def innovations(subject: Subject, times: Ints) -> Innovations:
             at = places[part.at]
             rows[at], exact[at], spreads[at] = part.rows, part.exact, part.spreads
             noisy[at] = ~part.exact & np.isfinite(part.spreads)
+            if part.informative is not None:
+                exog[at] = part.informative[:, :p]
             bounds.append((at[part.exact], part.noise))
     at, noise = (np.concatenate(part) for part in zip(*bounds, strict=True))
     return Innovations(rows, exog, noisy, exact, spreads, noise[np.argsort(at, kind="stable")])

@@ -9,6 +9,7 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.hypotheses import HypothesisFit, departure, estimable_part
 from ..core.solution import Solution
 from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
+from ..covariance.inverse import Conditional
 from ..errors import RankWarning, warn
 from ..store.leaf import Leaf
 from .subject import Subject, clean_ssr
@@ -135,13 +136,17 @@ class Refit:
         """Return y less its best linear unbiased prediction from the other rows."""
         table, predicted = self.subject.table, np.empty(len(self.ids))
         for leaf, gone in table.root.find(self.ids):
-            values = self._residuals(leaf)[gone]
-            if leaf.factor.order > 1:
+            values, exog = self._residuals(leaf)[gone], leaf.data[gone][:, table.columns]
+            free = np.zeros(len(values), bool)
+            if leaf.factor.improper:
+                conditional = Conditional(leaf.factor.form, gone)
+                exog, free = conditional.left(leaf.data[:, table.columns]), conditional.free
+                values = conditional.left(self._residuals(leaf)[:, None])[:, 0]
+            elif leaf.factor.order > 1:
                 values -= self._explained(leaf, gone)
             if self.df == 0 or self.subject.ssr == 0:
                 values[np.isfinite(leaf.factor.variances[gone])] = 0.0
-            exog = leaf.data[gone][:, table.columns]
-            values[~self.solution.structure.is_estimable(exog)] = np.nan
+            values[free | ~self.solution.structure.is_estimable(exog)] = np.nan
             predicted[np.searchsorted(self.ids, leaf.ids[gone])] = values
         return predicted
 

@@ -250,7 +250,8 @@ class Fit:
     def df_model(self) -> float:
         """The degrees of freedom of the overall F test: exact directions do not count."""
         structure, sample = self.solution.structure, self.sample
-        plain = structure.exact.rank == 0 or (sample.k_constant and sample.constant is None)
+        k_constant = 0 if sample.free_constant else sample.k_constant
+        plain = structure.exact.rank == 0 or (k_constant and sample.constant is None)
         if plain and sample.absorbed is None:
-            return float(max(structure.n_free - sample.k_constant, 0))
+            return float(max(structure.n_free - k_constant, 0))
         return float(self.overall.df)

@@ -12,6 +12,7 @@ from ..aliases import Data, Labelled, Values
 from ..core.arrays import Floats
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
+from ..covariance.inverse import conditionals
 from ..errors import UnknownLabelError, warn
 from ..formulas import as_frame
 from ..inputs.arrays import as_design
@@ -21,6 +22,7 @@ from ..inputs.description import Described
 from ..inputs.joint import described_variables, joint_rows
 from ..inputs.new_covariance import read_covariance, read_cross
 from ..inputs.numbers import as_floats, is_pandas
+from ..inputs.precision import Precision
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Sample
 from ..messages import listing
@@ -100,6 +102,12 @@ def get_prediction(
     design, rows = new_rows(fit.sample, exog, transform)
     if row_labels is not None and len(row_labels) != rows.given:
         raise ValueError(f"row_labels has {len(row_labels)} labels for {rows.given} rows.")
+    if isinstance(given.value, Precision) and exog is not None:
+        found = read_covariance(fit.sample, rows, given, V_cross)
+        if found.joint is not None:
+            return as_prediction(
+                fit, rows, _by_precision(fit, design, rows, found.form), row_labels
+            )
     variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)
     means = _means(fit, design, rows)
     if ties is None:
@@ -110,6 +118,20 @@ def get_prediction(
         of_mean = spread_of(fit, design @ fit.solution.root - explained)
         of_mean[np.isnan(means)] = np.nan
     return as_prediction(fit, rows, (means, of_mean, fit.scaled(variances)), row_labels)
+
+
+def _by_precision(fit: Fit, design: Floats, rows: Rows, whole: Form) -> tuple[Floats, ...]:
+    """Predict the last rows of `whole`. What the old rows say of their design comes off it."""
+    table = fit.sample.table
+    new = np.arange(whole.n) >= table.n
+    others, found = conditionals(whole, new)
+    data = np.block([[table.exog(), table.endog()[:, None]], [design, np.zeros((rows.n, 1))]])
+    left, variances = data[new], others.diagonal()[new]
+    for positions, conditional in found:
+        at = positions[new[positions]] - table.n
+        left[at], variances[at] = conditional.left(data[positions]), conditional.variances()
+    means = _means(fit, left[:, :-1], rows) - left[:, -1]
+    return means, variances_of(fit, left[:, :-1]), fit.scaled(variances)
 
 
 def as_prediction(
@@ -182,7 +204,7 @@ def new_errors(
         if given.value is not None:
             own = given.bind(rows)
         else:
-            variances = sample.table.variances() if in_sample else _by_rule(sample, rows)
+            variances = sample.table.true_variances() if in_sample else _by_rule(sample, rows)
             own = Blockwise.of_variances(variances)
     if given.value is not None:
         _checked(own, given.name, rows)

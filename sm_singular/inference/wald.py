@@ -223,7 +223,7 @@ def overall_test(fit: Fit) -> tuple[float, float]:
         ssq = fit.overall.ssq
         statistic = np.nan if fit.is_void(ssq) else float(ratio(ssq, fit.scale))
         statistic = np.inf if ssq == np.inf else statistic
-    elif fit.sample.k_constant and fit.sample.constant is None:
+    elif fit.sample.k_constant and fit.sample.constant is None and not fit.sample.free_constant:
         # hasconst=True without a constant in X: no hypothesis on params expresses the test.
         plain = fit.sandwich is None and fit.solution.structure.exact.rank == 0
         statistic = float(ratio(fit.tss - fit.ssr, fit.scale)) if plain else np.nan

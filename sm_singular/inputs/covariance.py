@@ -80,7 +80,7 @@ class Covariance:
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
         if isinstance(value, Specification):
             form, at = value._bind(rows)
-            self._refuse_repeats(at, rows)
+            self.refuse_repeats(at, rows)
             return form if at is None else rearranged(form, at)
         if sparse.issparse(value):
             return self._sparse(value, rows)
@@ -103,7 +103,7 @@ class Covariance:
         self._require_square(matrix)
         index, columns = square_axes(matrix, self.name) if is_pandas(matrix) else (None, None)
         at = rows.locate(len(matrix), index, self.name, repeat=False)
-        self._refuse_repeats(at, rows)
+        self.refuse_repeats(at, rows)
         check_order(rows.n, "A dense V", USE_STRUCTURE, DENSE_COPIES)
         given = matrix
         if at is not None or columns is not None:
@@ -132,10 +132,10 @@ class Covariance:
         eps = precision_of(matrix)
         matrix = as_sparse_floats(matrix, self.name, InvalidCovarianceError)
         at = rows.locate(matrix.shape[0], None, self.name)
-        self._refuse_repeats(at, rows)
+        self.refuse_repeats(at, rows)
         return of_sparse(matrix if at is None else matrix[at][:, at], eps)
 
-    def _refuse_repeats(self, at: Ints | None, rows: Rows) -> None:
+    def refuse_repeats(self, at: Ints | None, rows: Rows) -> None:
         """Refuse to copy a row of a matrix: the copies' errors could be one, or independent."""
         if at is not None and rows.chosen is not None:
             again = np.flatnonzero(pd.Index(at).duplicated())

@@ -13,13 +13,16 @@ from ..core.arrays import Ints
 from ..core.tolerances import ASYMMETRY, entry_noise
 from ..covariance.assembly import of_sparse
 from ..covariance.interface import Form
+from ..covariance.inverse import NO_COVARIANCE
+from ..covariance.spectrum import Findings
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from ..store.table import Cross, Table
-from .covariance import Covariance
+from .covariance import Covariance, naming_faults
 from .joint import described_variables, joint_rows, own_tags, refuse_rival
 from .labels import is_default, parsed_like
 from .numbers import as_floats, as_sparse_floats, is_pandas
+from .precision import Precision
 from .row_index import GROUP, SLOT, join_frames
 from .rows import MismatchError, Rows
 from .sample import Sample
@@ -92,6 +95,9 @@ def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) ->
             f"out, or give {given.name} for the new rows alone."
         )
     new = np.arange(whole.n) >= n
+    if isinstance(given.value, Precision):
+        _check_marginal(whole, sample, given.name)
+        return NewCovariance(whole, joint=sample.table.ids)
     cross = _tied_rows(sample, whole.rows(np.flatnonzero(new))[:, :n], rows)
     return NewCovariance(whole.take(new), cross, whole)
 
@@ -144,6 +150,30 @@ def check_whole(whole: Form, table: Table, sample: Sample, name: str) -> None:
         )
 
 
+def _check_marginal(whole: Form, sample: Sample, name: str) -> None:
+    """Refuse an enlarged precision unless it leaves the old rows the precision that they have."""
+    table = sample.table
+    variances = table.variances()
+    scale = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, 1.0))
+    probe = ((np.cos(np.arange(table.n) ** 2.0) + 2.0) * scale)[:, None]
+    gap = table.adjoint(table.transform(probe) * table.noisy()[:, None])
+    size, exact = np.abs(gap[:, 0] * scale).max(initial=1.0), np.zeros(table.n, bool)
+    with naming_faults(name, sample.name_rows):
+        for at, factor in whole.take(np.arange(whole.n) < table.n).factor(
+            table.precision, Findings()
+        ):
+            gap[at] -= factor.adjoint(factor.transform(probe[at]) * factor.noisy[:, None])
+            exact[at] = factor.variances == 0
+    allowed = max(ASYMMETRY, entry_noise(1, max(whole.eps, table.precision.eps))) * table.n**0.5
+    wrong = ~(np.abs(gap[:, 0] * scale) <= allowed * size) | (exact != (variances == 0))
+    if wrong.any():
+        raise InvalidCovarianceError(
+            f"With the new rows integrated out, the enlarged Precision differs from the model's V "
+            f"at {sample.name_rows(np.flatnonzero(wrong))}. New rows cannot change the old rows' "
+            "covariance: fit afresh, or fit the old rows under a Precision that covers the new too."
+        )
+
+
 def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> Cross:
     """Return the old rows in whose columns `matrix` has an entry, and those columns."""
     tied, values = _used_columns(matrix)
@@ -156,7 +186,13 @@ def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> Cross:
             f"{sample.name_rows(tied[np.unique(old[wrong])])}. Fill it in, with 0 for no "
             "correlation."
         )
-    return sample.row_index.ids_at(tied), values
+    ids = sample.row_index.ids_at(tied)
+    if len(ids) and any(leaf.factor.improper for leaf, _ in sample.table.root.find(ids)):
+        raise InvalidCovarianceError(
+            f"{NO_COVARIANCE} In place of V_cross, pass as V the Precision of the old rows and "
+            "the new ones together."
+        )
+    return ids, values
 
 
 def _used_columns(matrix: Any) -> tuple[Ints, Any]:
@@ -169,6 +205,8 @@ def _used_columns(matrix: Any) -> tuple[Ints, Any]:
 
 def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
     """Say whether a labelled V is the enlarged one, though it may match the new labels too."""
+    if isinstance(value, Precision) and value._labels is not None:
+        value = pd.DataFrame(index=value._labels, columns=range(2))
     if not is_pandas(value) or len(value) <= rows.given or sample.stored is None:
         return False
     is_matrix = value.ndim == 2 and value.shape[1] > 1

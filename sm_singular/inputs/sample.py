@@ -223,16 +223,25 @@ class Sample:
         return None if self.default_V is None else self.default_V.description
 
     @cached_property
-    def constant(self) -> Floats | None:
-        """The combination of columns that is a constant one, if the model has one."""
+    def _ones(self) -> Floats | None:
         hasconst = self.settings.hasconst
         return None if hasconst is not None and not hasconst else constant_combination(self.reduced)
+
+    @property
+    def free_constant(self) -> bool:
+        """Whether a constant is a free direction of V, and so takes no coefficient."""
+        return self._ones is not None and not self._ones.any()
+
+    @property
+    def constant(self) -> Floats | None:
+        """The combination of columns that is a constant one, if the model has one."""
+        return None if self.free_constant else self._ones
 
     @property
     def k_constant(self) -> int:
         """1 if the model has a constant, and 0 otherwise."""
         hasconst = self.settings.hasconst
-        return int(self.constant is not None if hasconst is None else bool(hasconst))
+        return int(self._ones is not None if hasconst is None else bool(hasconst))
 
     def rows(self) -> Rows:
         """Return the rows, for matching an argument to them."""

@@ -156,8 +156,12 @@ class Table:
         return self.collect(lambda piece: piece.data[:, -1])
 
     def variances(self) -> Floats:
-        """Return the diagonal of V."""
+        """Return the diagonal of V, or what stands in for it where V's inverse was given."""
         return self.collect(lambda piece: piece.factor.variances)
+
+    def true_variances(self) -> Floats:
+        """Return the diagonal of V, whatever that costs."""
+        return self.collect(lambda piece: piece.factor.true_variances())
 
     def noisy(self) -> Flags:
         """Return which rows of `transform` have unit variance."""

@@ -13,6 +13,7 @@ from ..core.ipm import estimator_maps
 from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.structure import design_echelon
+from ..covariance.inverse import conditionals
 from ..inference.consistency import solve_quietly
 from ..inputs.sample import Sample
 from ..store.table import Table
@@ -40,14 +41,22 @@ def _of_rows(
     table = large.table
     own = np.zeros(table.n, bool)
     own[table.positions(ids)] = True
-    covariance = sparse.csr_matrix(table.form().rows(np.flatnonzero(own)))
-    given = table.collect(lambda piece: piece.data)[own]
+    form, by_precision = conditionals(table.form(), own)
+    covariance = sparse.csr_matrix(form.rows(np.flatnonzero(own)))
+    data = table.collect(lambda piece: piece.data)
+    given, free = data[own], np.isinf(table.variances()[own])
+    for positions, conditional in by_precision:
+        at = (np.cumsum(own) - 1)[positions[own[positions]]]
+        given[at], free[at] = conditional.left(data[positions]), conditional.free
+        i, j, values = sparse.find(conditional.covariance())
+        covariance += sparse.csr_matrix(
+            (values, (at[i], np.flatnonzero(own)[at[j]])), covariance.shape
+        )
     predicted, explained = _regressed(small, covariance[:, ~own].T.tocsr())
     rows, schur = given - predicted, covariance[:, own] - explained
     exog = rows[:, :-2]
     values = rows[:, -1] - exog @ solution.params
-    undefined = ~solution.structure.is_estimable(given[:, :-2]) | np.isinf(table.variances()[own])
-    values[undefined] = np.nan
+    values[free | ~solution.structure.is_estimable(given[:, :-2])] = np.nan
     return ZeroFunction(values, large.row_index.only(ids).labels, exog @ solution.root, sign, schur)
 
 

@@ -1,0 +1,223 @@
+"""V given by its inverse Q, whose null vectors are free directions.
+
+The covariance of some rows is not the inverse of a submatrix of Q, but of a Schur complement,
+which fills in and cancels. So Q stays whole, and the rows that are not shown are hidden: they
+take the values that the others predict for them, which leaves just that Schur complement.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ..core.tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
+from .accuracy import Accuracy
+from .blockwise import Blockwise
+from .checks import CovarianceFault
+from .cholesky import submatrix
+from .direct_sum import DirectSum, Part, direct_sum
+from .interface import Form, Piece
+from .inverse_factor import InverseFactor
+from .semidefinite import Semidefinite
+from .sparse import connected, matrix_from, matrix_state
+from .sparse_rank import Judged, judge_sparse
+from .spectrum import Findings
+
+NO_COVARIANCE = (
+    "A singular Precision has directions of infinite variance, so its rows have no covariances."
+)
+
+
+def of_precision(matrix: sparse.csr_matrix, shown: Ints, eps: float) -> Form:
+    """Return the covariance of the rows `shown` of a checked precision matrix."""
+    codes, weights = connected(matrix), matrix.diagonal()
+    tied = np.bincount(codes)[codes] > 1
+    # A row on its own just has a weight, and a component with no row shown plays no part.
+    own, used = tied[shown], tied & np.isin(codes, codes[shown])
+    with np.errstate(divide="ignore"):
+        alone = Blockwise.of_variances(1.0 / np.abs(weights[shown[~own]]))
+    rest = submatrix(matrix, None if used.all() else np.flatnonzero(used))
+    form = Inverse(rest, (np.cumsum(used) - 1)[shown[own]], eps)
+    return (
+        form
+        if own.all()
+        else direct_sum([(np.flatnonzero(own), form), (np.flatnonzero(~own), alone)], eps)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Inverse(Form):
+    """The covariance of the rows `shown` of the precision `matrix`. Make one with `of_precision`.
+
+    Where it is singular, `multiply` applies the Moore-Penrose inverse of those rows' precision.
+    """
+
+    kind = "precision"
+    matrix: sparse.csr_matrix
+    shown: Ints
+    eps: float = EPS
+    tol: float | None = None
+    # Hiding rows leaves the matrix as it is, so all such forms share its factor.
+    _known: dict[float | None, Judged] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return len(self.shown)
+
+    def _judged(self, tol: float | None) -> Judged:
+        if tol not in self._known:
+            try:
+                found = judge_sparse(self.matrix, Accuracy(tol, self.eps), "The precision matrix")
+            except CovarianceFault as fault:
+                raise CovarianceFault(fault.text, np.arange(self.n)) from None
+            self._known[tol] = found
+        return self._known[tol]
+
+    def diagonal(self) -> Floats:
+        return Conditional(self, np.ones(self.n, bool)).variances()
+
+    def multiply(self, a: Floats) -> Floats:
+        return self._factor.covariances(a)
+
+    def rows(self, at: Ints) -> Matrix:
+        if self._factor.improper:
+            raise ValueError(f"{NO_COVARIANCE} Work with the precision matrix itself.")
+        return super().rows(at)
+
+    def take(self, kept: Flags) -> "Inverse":
+        return self if kept.all() else replace(self, shown=self.shown[kept])
+
+    @cached_property
+    def _codes(self) -> Ints:
+        return np.unique(connected(self.matrix)[self.shown], return_inverse=True)[1]
+
+    def components(self) -> Ints:
+        return self._codes
+
+    def ties(self, groups: Ints) -> Iterator[Ints]:
+        first = np.unique(self._codes, return_index=True)[1][self._codes]
+        if len(others := np.flatnonzero(groups != groups[first])):
+            yield np.column_stack([first[others], others])
+
+    def check(self) -> None:
+        self._judged(self.tol)
+
+    @cached_property
+    def _factor(self) -> InverseFactor:
+        judged, hidden = self._judged(self.tol), np.ones(self.matrix.shape[0], bool)
+        hidden[self.shown] = False
+        inner = _principal(judged, np.flatnonzero(hidden))
+        if inner.nullity == 0:
+            return InverseFactor(self, judged, self.shown, inner)
+        # A free direction that moves no row that is shown can be held at zero.
+        kept = np.ones(len(hidden), bool)
+        kept[np.flatnonzero(hidden)[inner.dependents]] = False
+        matrix, shown = (
+            submatrix(self.matrix, np.flatnonzero(kept)),
+            np.cumsum(kept)[self.shown] - 1,
+        )
+        return Inverse(matrix, shown, self.eps, self.tol)._factor
+
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+        factor, rows = replace(self, tol=precision.tol)._factor, np.arange(self.n)
+        if doubt := factor.judged.doubt:
+            findings.doubt = findings.doubt or doubt._replace(rows=rows, rank=factor.rank)
+        yield rows, factor
+
+    def to_state(self) -> State:
+        own = {"kind": self.kind, "eps": self.eps, "shown": self.shown}
+        return {**own, **matrix_state(self.matrix)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Inverse":
+        return cls(matrix_from(state), state["shown"], state["eps"])
+
+
+def _principal(judged: Judged, at: Ints) -> Semidefinite:
+    """Factor the rows and columns `at`, in ascending order, with the rank rule of the whole."""
+    whole = judged.parts
+    if len(at) == whole.n:
+        return whole
+    # No eigenvalue of a principal submatrix lies below the lowest of the whole.
+    zero = judged.zero if whole.nullity else 0.0
+    parts = Semidefinite.of(submatrix(whole.matrix, at), zero, 2 * judged.zero)
+    assert parts is not None
+    return parts
+
+
+class Conditional:
+    """The errors of the `unknown` rows, given those of the other rows that are shown.
+
+    Attributes
+    ----------
+    free : ndarray of bool
+        For each unknown row, whether its variance stays infinite.
+    """
+
+    def __init__(self, form: Form, unknown: Flags) -> None:
+        assert isinstance(form, Inverse)
+        judged, self._unknown, self._known = form._judged(form.tol), unknown, form.shown[~unknown]
+        at = np.delete(np.arange(judged.parts.n), self._known)
+        self._parts, self._at = _principal(judged, at), np.searchsorted(at, form.shown[unknown])
+        self._ties = judged.parts.matrix[at][:, self._known]
+        self._roots = judged.roots[form.shown, None]
+        self._error = min(
+            COLUMN_NOISE + judged.error / self._parts.lowest, PLAIN_ANGLE / len(at) ** 0.5
+        )
+        self.free = self._parts.reach[self._at] > self._error
+
+    def left(self, a: Floats) -> Floats:
+        """Return the unknown rows of `a` less their best prediction, or less nothing if `free`.
+
+        A column in the free directions leaves exact zeros, so that its coefficient cancels.
+        """
+        scaled = a * self._roots
+        predicted = -self._parts.solve(self._ties @ scaled[~self._unknown])[self._at]
+        left = (scaled[self._unknown] - predicted * ~self.free[:, None]) / self._roots[
+            self._unknown
+        ]
+        rounding = self._error * np.abs(a).max(axis=0)
+        return left * (np.abs(left) > rounding).any(axis=0)
+
+    def variances(self) -> Floats:
+        """Return the variances of what is `left` of the errors."""
+        parts = self._parts
+        variances = parts.placed(parts.cholesky.inverse_diagonal()[:, None])[self._at]
+        return np.where(self.free, np.inf, (variances / self._roots[self._unknown] ** 2)[:, 0])
+
+    def covariance(self) -> sparse.csr_matrix:
+        """Return their covariance, which has no meaning in the rows that are `free`."""
+        codes, count = connected(self._parts.matrix)[self._at], len(self._at)
+        order = np.argsort(codes, kind="stable")
+        first, sizes = np.searchsorted(codes[order], codes), np.bincount(codes)[codes]
+        turns, roots = np.argsort(order) - first, self._roots[self._unknown, 0]
+        covariance = sparse.csr_matrix((count, count))
+        # One solve serves a row of every component.
+        for part in strips(int(sizes.max()), self._parts.n):
+            own = np.arange(sizes.max())[part]
+            units = np.zeros((self._parts.n, len(own)))
+            units[self._at] = turns[:, None] == own
+            i, k = np.nonzero(own < sizes[:, None])
+            j = order[first[i] + own[k]]
+            values = self._parts.solve(units)[self._at[i], k] / roots[i] / roots[j]
+            covariance += sparse.csr_matrix((values, (i, j)), shape=(count, count))
+        return covariance
+
+
+def conditionals(form: Form, unknown: Flags) -> tuple[Form, list[tuple[Ints, Conditional]]]:
+    """Condition the `unknown` rows in each part of `form` that is given by its precision.
+
+    Returns the form with zeros for those parts, and the rows of each with its `Conditional`.
+    """
+    parts = form.parts if isinstance(form, DirectSum) else [(np.arange(form.n), form)]
+    others, found = list[Part](), []
+    for rows, part in parts:
+        if isinstance(part, Inverse):
+            if unknown[rows].any():
+                found.append((rows, Conditional(part, unknown[rows])))
+            part = Blockwise.of_variances(np.zeros(part.n))
+        others.append((rows, part))
+    return direct_sum(others, form.eps), found

@@ -1,0 +1,214 @@
+"""The factor of a V that is given by its precision ``Q = L L'``: the map is ``L'``."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..core import reduced as kinds
+from ..core.arrays import Floats, Ints, strips
+from ..core.limits import MatrixTooLargeError, check_entries
+from ..core.linalg import column_norms
+from ..core.reduced import Key, by_tier, relative_noise, tiers_of
+from ..core.tolerances import COLUMN_NOISE
+from .cholesky import cholesky_in_order, submatrix
+from .factor import Correlated
+from .innovations import last_independent
+from .interface import Factor, Form
+from .semidefinite import NullSpace, Semidefinite
+from .sparse import connected, in_column_strips
+from .sparse_rank import Judged
+
+
+class InverseFactor(Correlated):
+    """A map with a row for each row of Q: first those `shown`, and then the hidden ones.
+
+    `inner` factors Q on the hidden rows. The `variances` only scale the rows: each is that of
+    a row given all the others of Q.
+    """
+
+    def __init__(self, form: Form, judged: Judged, shown: Ints, inner: Semidefinite) -> None:
+        self._form, self.judged, self._parts, self._inner = form, judged, judged.parts, inner
+        self._shown, self._hidden = shown, np.delete(np.arange(judged.parts.n), shown)
+        self.order, self.deviations = len(shown), 1.0 / judged.roots[shown]
+        self.variances, self.improper = self.deviations**2, judged.parts.nullity > 0
+        self.free_error = judged.zero**0.5 if self.improper else 0.0
+        self._ties = self._parts.matrix[self._hidden][:, shown]
+        self.noisy, self.exact = np.zeros((2, self._parts.n), bool)
+        self._slots = self._places()[self._parts.pivots]
+        self.noisy[self._slots] = True
+
+    def _places(self) -> Ints:
+        """Return for each row of Q its row of the map, which is among the first n if it is free."""
+        parts, place = self._parts, np.argsort(np.append(self._shown, self._hidden))
+        if len(late := parts.dependents[place[parts.dependents] >= self.order]):
+            codes, early = connected(parts.matrix), self._shown[parts.pivots[self._shown]]
+            late, early = (at[np.argsort(codes[at], kind="stable")] for at in (late, early))
+            turns = np.arange(len(late)) - np.searchsorted(codes[late], codes[late])
+            early = early[np.searchsorted(codes[early], codes[late]) + turns]
+            place[late], place[early] = place[early], place[late]
+        return place
+
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    def true_variances(self) -> Floats:
+        return self._form.diagonal()
+
+    @cached_property
+    def _free(self) -> tuple[NullSpace, float]:
+        """The free directions of the rows shown, in the user's units over a typical one."""
+        scale, unit = np.zeros(self._parts.n), float(np.exp(np.log(self.deviations).mean()))
+        scale[self._shown] = self.deviations / unit
+        return self._parts.null_space(scale), unit
+
+    @cached_property
+    def logpdet(self) -> float:  # type: ignore[override]
+        logdet = self._parts.cholesky.logdet - self._inner.cholesky.logdet
+        if self.improper:
+            logdet += self._free[0].logdet + 2 * self._parts.nullity * np.log(self._free[1])
+        return float(np.log(self.variances).sum() - logdet)
+
+    def _embedded(self, a: Floats) -> Floats:
+        rows = np.zeros((self._parts.n, a.shape[1]))
+        rows[self._shown] = a
+        return rows
+
+    def _filled(self, a: Floats) -> Floats:
+        """Return the scaled rows of `a`, and in the hidden rows what they predict."""
+        scaled = a / self.deviations[:, None]
+        rows = self._embedded(scaled)
+        rows[self._hidden] = -self._inner.solve(self._ties @ scaled)
+        return rows
+
+    def transform(self, a: Floats) -> Floats:
+        def apply(columns: Floats) -> Floats:
+            mapped = np.zeros((self._parts.n, columns.shape[1]))
+            mapped[self._slots] = self._parts.root_times(self._filled(columns))
+            return mapped[: len(self.noisy)]
+
+        return in_column_strips(apply, a, len(self.noisy))
+
+    def adjoint(self, a: Floats) -> Floats:
+        def apply(columns: Floats) -> Floats:
+            columns = np.pad(columns, ((0, self._parts.n - len(columns)), (0, 0)))
+            rows = self._parts.root_times(columns[self._slots], transpose=True)
+            scaled = rows[self._shown] - self._ties.T @ self._inner.solve(rows[self._hidden])
+            return scaled / self.deviations[:, None]
+
+        return in_column_strips(apply, a, self.order)
+
+    def covariances(self, a: Floats) -> Floats:
+        """Multiply by the Moore-Penrose inverse of the precision of the rows that are shown."""
+
+        def within(b: Floats) -> Floats:
+            return b - self._free[0].project(self._embedded(b))[self._shown] if self.improper else b
+
+        scale = self.deviations[:, None]
+        return within(self._parts.solve(self._embedded(within(a) * scale))[self._shown] * scale)
+
+    def spreads(self) -> Floats:
+        parts, spreads = self._parts, np.empty(self._parts.n)
+        spreads[self._slots] = 1.0 / (parts.cholesky.pivots * self.judged.roots[parts.pivots])
+        return spreads[np.flatnonzero(self.noisy)]
+
+    # A projection off the free directions would leave an error of V's times Q's condition.
+    # Q itself has the same null space, and leaves only V's.
+
+    def less_free(self, a: Floats) -> Floats:
+        def apply(columns: Floats) -> Floats:
+            rows = self._parts.matrix @ self._filled(columns)
+            return rows[self._shown] * self.deviations[:, None]
+
+        return in_column_strips(apply, a, self.order) if self.improper else a
+
+    def _rounding(self, a: Floats, relative: Floats | float) -> Floats:
+        """Bound what `less_free` leaves of free columns, in each row's standard deviation."""
+        error = self.judged.error * max(self._inner.lowest**-0.5, 1.0)
+        sizes = abs(self._parts.matrix) @ np.abs(self._filled(a))
+        return sizes[self._shown] * np.maximum(relative, error)
+
+    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
+        found: dict[Key, list[Floats]] = {}
+        relative, tiers = relative_noise(data.shape[1]), tiers_of(self.deviations)
+        for part in strips(data.shape[1], self.order) if self.improper else ():
+            for key, rows in by_tier(
+                kinds.SCALED, self._rounding(data[:, part], relative[part]), tiers
+            ):
+                found.setdefault(key, []).append(column_norms(rows))
+        return {key: np.concatenate(parts) for key, parts in found.items()}
+
+    @cached_property
+    def _constant_is_free(self) -> bool:
+        ones = np.ones((self.order, 1))
+        left = self.less_free(ones) / self.deviations[:, None]
+        return bool(column_norms(left)[0] <= column_norms(self._rounding(ones, COLUMN_NOISE))[0])
+
+    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
+        if self.improper and self._constant_is_free:
+            # Only rounding is left of it, on which the total sum of squares would be centred.
+            transformed[:, -2] = 0.0
+        yield from super().stacks(data, transformed)
+
+    def inverse_diagonal(self, rows: Ints) -> Floats:
+        squares, ties = np.ones(len(rows)), self._ties.tocsc()[:, rows]
+        tied = np.flatnonzero(np.diff(ties.indptr))
+        for part in strips(len(tied), len(self._hidden)):
+            explained = self._inner.cholesky.forward(ties[:, tied[part]].toarray())
+            squares[tied[part]] -= np.einsum("ij,ij->j", explained, explained)
+        return np.maximum(squares, 0.0)
+
+    def reordered(self, times: Ints) -> Factor | None:
+        """Eliminate the hidden rows, and then the others from the last to the first."""
+        parts, rows = self._parts, self._shown[np.argsort(times)]
+        pivots = np.ones(parts.n, bool)
+        if self.improper:
+            # The first rows that reach each free direction are spent on it.
+            what = f"Rows in order need all {parts.nullity:,} null vectors of the precision"
+            check_entries(4 * parts.n * parts.nullity, what, "Fit its blocks one at a time")
+            basis = np.linalg.qr(parts.null_vectors(np.eye(parts.nullity))[rows[::-1]])[0]
+            error = np.array([COLUMN_NOISE + self.judged.error / parts.lowest])
+            pivots[rows[::-1][last_independent(basis.T[None], error)[0]]] = False
+        inner = self._inner.cholesky.order
+        order = np.append(self._hidden if inner is None else self._hidden[inner], rows[::-1])
+        matrix, order = submatrix(parts.matrix, np.flatnonzero(pivots)), order[pivots[order]]
+        if factor := cholesky_in_order(matrix, np.cumsum(pivots)[order] - 1):
+            judged = self.judged._replace(parts=Semidefinite(parts.matrix, pivots, factor))
+            return _InOrder(self._form, judged, self._shown, self._inner)
+        if self.improper:
+            raise MatrixTooLargeError(
+                f"In the order of its {self.order:,} rows, the factor of this singular Precision "
+                "would fill in. Sort the rows so that neighbours are near each other, or raise "
+                "sm_singular.options.max_dense_order."
+            )
+        return None
+
+    @cached_property
+    def _whitener(self) -> Factor | None:
+        square = self.improper and len(self.noisy) == self.order
+        return None if square else self.reordered(np.arange(self.order))
+
+    def whiten(self, a: Floats) -> Floats:
+        if self._whitener is None:
+            return super().whiten(a)
+        whitened = np.zeros(a.shape)
+        whitened[self.noisy[: self.order]] = self._whitener.transform(a)[self._whitener.noisy]
+        return whitened
+
+
+class _InOrder(InverseFactor):
+    """The hidden rows were eliminated first, so their rows of the map are zero and left out."""
+
+    def __init__(self, form: Form, judged: Judged, shown: Ints, inner: Semidefinite) -> None:
+        super().__init__(form, judged, shown, inner)
+        self.noisy, self.exact = self.noisy[: self.order], self.exact[: self.order]
+
+    def is_triangular(self, times: Ints) -> bool:
+        return True
+
+    def informative(self, data: Floats, transformed: Floats) -> Floats:
+        # The error in a null vector shows in the map over the root of the lowest eigenvalue.
+        error = COLUMN_NOISE + self.judged.error / self._parts.lowest**0.5
+        sizes = np.abs(data / self.deviations[:, None]).max(axis=0)
+        return transformed * (np.abs(transformed) > error * sizes)
