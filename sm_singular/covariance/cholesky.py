@@ -1,15 +1,16 @@
 """The Cholesky factor of a sparse definite matrix: as a band, in full, or from SuperLU."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
-from ..core.arrays import Flags, Floats, Ints, Matrix
+from ..core.arrays import Flags, Floats, Ints, Matrix, slices
 from ..core.limits import MatrixTooLargeError, check_entries, options
 from ..core.linalg import solve_upper
 from .fill import count_fill, inverse_diagonal, postorder
@@ -24,6 +25,9 @@ _MOST_FILL = 2**30
 
 # The entries of a factor in a prescribed order that is cheap enough to make on request.
 _AFFORDABLE = 30_000_000
+
+# The numbers that are solved for at a time.
+_STRIP = 100_000
 
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _INSTEAD = "Give a matrix with fewer ties between distant rows"
@@ -59,6 +63,10 @@ class Cholesky(ABC):
     def forward(self, a: Floats) -> Floats:
         """Solve ``L x = a``."""
         return self._restored(self._forward(self._sorted(a))) if a.size else a.copy()
+
+    def whiten(self, a: Floats, scales: Floats) -> Floats:
+        """Solve ``L x = a / scales``, with no further copy of a large `a`."""
+        return in_column_strips(lambda b: self.forward(b / scales[:, None]), a, len(a))
 
     def backward(self, a: Floats) -> Floats:
         """Solve ``L' x = a``."""
@@ -96,19 +104,34 @@ class Cholesky(ABC):
 
 class _Band(Cholesky):
     def __init__(self, order: Ints | None, bands: Floats) -> None:
-        super().__init__(order, bands[0])
-        self._bands = bands
+        self._pivots = bands[0].copy()[:, None]
+        super().__init__(order, self._pivots[:, 0])
+        # A unit diagonal keeps the divisions out of the recurrence.
+        self._bands = np.divide(bands, self._pivots.T, out=bands)
 
     def _forward(self, a: Floats) -> Floats:
-        return lapack.dtbtrs(self._bands, a, uplo="L")[0]
+        return lapack.dtbtrs(self._bands, a, uplo="L", diag="U")[0] / self._pivots
 
     def _backward(self, a: Floats) -> Floats:
-        return lapack.dtbtrs(self._bands, a, uplo="L", trans="T")[0]
+        return lapack.dtbtrs(self._bands, a / self._pivots, uplo="L", trans="T", diag="U")[0]
+
+    def whiten(self, a: Floats, scales: Floats) -> Floats:
+        """Solve for a strip of rows at a time, headed by the solved rows that it depends on."""
+        solved, known, width = np.empty(a.shape), a[:0], len(self._bands)
+        for part in slices(len(a) if a.size else 0, max(_STRIP // max(a.shape[1], 1), 8 * width)):
+            at, head = part if self.order is None else self.order[part], len(known)
+            bands = self._bands[:, part.start - head : part.stop].copy("F")
+            bands[:, :head] *= np.add.outer(range(width), range(head)) >= head
+            rows = np.empty((bands.shape[1], a.shape[1]), order="F")
+            rows[:head], rows[head:] = known, a[at] / scales[at, None]
+            rows = lapack.dtbtrs(bands, rows, uplo="L", diag="U", overwrite_b=1)[0]
+            solved[at], known = rows[head:] / self._pivots[part], rows[-width:]
+        return solved
 
     @cached_property
     def _lower(self) -> Matrix:
         width, n = self._bands.shape
-        return sparse.dia_matrix((self._bands, -np.arange(width)), (n, n)).tocsr()
+        return sparse.dia_matrix((self._bands * self._pivots.T, -np.arange(width)), (n, n)).tocsr()
 
     def _inverse_diagonal(self) -> Floats:
         return inverse_diagonal(sparse.csc_matrix(self._lower))
@@ -128,6 +151,9 @@ class _Full(Cholesky):
 
     def _backward(self, a: Floats) -> Floats:
         return solve_upper(self._upper, a)
+
+    def whiten(self, a: Floats, scales: Floats) -> Floats:
+        return self.forward(a / scales[:, None])
 
     def _inverse_diagonal(self) -> Floats:
         inverse = lapack.dtrtri(self._upper)[0]
@@ -178,6 +204,19 @@ class _Graded(_Scattered):
 def submatrix(matrix: sparse.csr_matrix, at: Ints | None) -> sparse.csr_matrix:
     """Return the rows and columns `at`, or all for None."""
     return matrix if at is None else matrix[at][:, at]
+
+
+def connected(matrix: sparse.csr_matrix) -> Ints:
+    """Number the connected blocks of a matrix."""
+    return connected_components(matrix, directed=False)[1].astype(np.intp)
+
+
+def in_column_strips(apply: Callable[[Floats], Floats], a: Floats, height: int) -> Floats:
+    """Map a few columns at a time to `height` rows, so that the copies on the way are small."""
+    mapped = np.empty((height, a.shape[1]), order="F")
+    for part in slices(a.shape[1], max(_STRIP // height, 2)):
+        mapped[:, part] = apply(a[:, part])
+    return mapped
 
 
 def row_numbers(matrix: sparse.csr_matrix) -> Ints:
@@ -286,7 +325,8 @@ def _counted(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None:
 
 def _superlu(ordered: sparse.csr_matrix, order: Ints | None, ordering: str) -> Cholesky | None:
     try:
-        lu = splu(ordered.tocsc(), ordering, **_SYMMETRIC)
+        # Narrow panels suit the small supernodes of a graph.
+        lu = splu(ordered.tocsc(), ordering, relax=1, panel_size=4, **_SYMMETRIC)
     except RuntimeError as error:
         if "singular" in str(error):
             return None

@@ -17,12 +17,12 @@ from ..core.tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
 from .accuracy import Accuracy
 from .blockwise import Blockwise
 from .checks import CovarianceFault
-from .cholesky import submatrix
+from .cholesky import connected, submatrix
 from .direct_sum import DirectSum, Part, direct_sum
 from .interface import Form, Piece
 from .inverse_factor import InverseFactor
 from .semidefinite import Semidefinite
-from .sparse import connected, matrix_from, matrix_state
+from .sparse import matrix_from, matrix_state
 from .sparse_rank import Judged, judge_sparse
 from .spectrum import Findings
 
@@ -77,7 +77,7 @@ class Inverse(Form):
         return self._known[tol]
 
     def diagonal(self) -> Floats:
-        return Conditional(self, np.ones(self.n, bool)).variances()
+        return Unknowns(self, np.ones(self.n, bool)).variances()
 
     def multiply(self, a: Floats) -> Floats:
         return self._factor.covariances(a)
@@ -148,7 +148,7 @@ def _principal(judged: Judged, at: Ints) -> Semidefinite:
     return parts
 
 
-class Conditional:
+class Unknowns:
     """The errors of the `unknown` rows, given those of the other rows that are shown.
 
     Attributes
@@ -180,7 +180,7 @@ class Conditional:
             self._unknown
         ]
         rounding = self._error * np.abs(a).max(axis=0)
-        return left * (np.abs(left) > rounding).any(axis=0)
+        return left * ((np.abs(left[~self.free]) > rounding).any(axis=0) | self.free[:, None])
 
     def variances(self) -> Floats:
         """Return the variances of what is `left` of the errors."""
@@ -207,17 +207,17 @@ class Conditional:
         return covariance
 
 
-def conditionals(form: Form, unknown: Flags) -> tuple[Form, list[tuple[Ints, Conditional]]]:
+def conditionals(form: Form, unknown: Flags) -> tuple[Form, list[tuple[Ints, Unknowns]]]:
     """Condition the `unknown` rows in each part of `form` that is given by its precision.
 
-    Returns the form with zeros for those parts, and the rows of each with its `Conditional`.
+    Returns the form with zeros for those parts, and the rows of each with its `Unknowns`.
     """
     parts = form.parts if isinstance(form, DirectSum) else [(np.arange(form.n), form)]
     others, found = list[Part](), []
     for rows, part in parts:
         if isinstance(part, Inverse):
             if unknown[rows].any():
-                found.append((rows, Conditional(part, unknown[rows])))
+                found.append((rows, Unknowns(part, unknown[rows])))
             part = Blockwise.of_variances(np.zeros(part.n))
         others.append((rows, part))
     return direct_sum(others, form.eps), found

@@ -11,12 +11,11 @@ from ..core.limits import MatrixTooLargeError, check_entries
 from ..core.linalg import column_norms
 from ..core.reduced import Key, by_tier, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE
-from .cholesky import cholesky_in_order, submatrix
+from .cholesky import cholesky_in_order, connected, in_column_strips, submatrix
 from .factor import Correlated
 from .innovations import last_independent
 from .interface import Factor, Form
 from .semidefinite import NullSpace, Semidefinite
-from .sparse import connected, in_column_strips
 from .sparse_rank import Judged
 
 

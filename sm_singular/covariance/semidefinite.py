@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 from ..core.arrays import Flags, Floats, Ints
 from ..core.limits import check_entries
 from ..core.linalg import pivoted_triangle
+from ..core.tolerances import COARSE_EIGENVALUE
 from .cholesky import Cholesky, band_order, cholesky, submatrix
 from .factor import null_space_terms
 
@@ -150,10 +151,19 @@ class Semidefinite:
         return np.linalg.norm(self.null.project(probes(self.n)), axis=1)
 
     @cached_property
-    def lowest(self) -> float:
-        """About the least eigenvalue that is not zero."""
+    def lowest_of_pivots(self) -> float:
+        """About the least eigenvalue of the pivots' submatrix."""
         if not self.pivots.any():
             return np.inf
+        # Gershgorin's bound serves where it is beyond all suspicion.
+        bound = 2.0 - np.add.reduceat(np.abs(self.matrix.data), self.matrix.indptr[:-1]).max()
+        return bound if bound > COARSE_EIGENVALUE[0] else 1.0 / _norm(self.solve, self.n)
+
+    @cached_property
+    def lowest(self) -> float:
+        """About the least eigenvalue that is not zero."""
+        if self.nullity in (0, self.n):
+            return self.lowest_of_pivots
         return 1.0 / _norm(lambda x: self.in_range(self.solve(self.in_range(x))), self.n)
 
     @cached_property
@@ -208,7 +218,7 @@ class _Implicit(NullSpace):
     def __init__(self, parts: Semidefinite, scale: Floats) -> None:
         self._parts, self._scale, rows = parts, scale[:, None], parts.matrix[parts.pivots]
         # Weights as small as the constraints' least singular value keep their condition unsquared.
-        self._weight = 1.0 / _norm(parts.solve, parts.n) / np.median(scale[scale > 0]) ** 2
+        self._weight = parts.lowest_of_pivots / np.median(scale[scale > 0]) ** 2
         system = sparse.bmat([[sparse.diags(self._weight * scale**2), rows.T], [rows, None]])
         self._lu = splu(system.tocsc())
         self.logdet = float(np.log(np.abs(self._lu.U.diagonal())).sum())

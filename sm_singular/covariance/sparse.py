@@ -1,12 +1,11 @@
 """A sparse V, whose large connected blocks are factored without being written out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
 from ..core.limits import MatrixTooLargeError, check_order, options
@@ -17,13 +16,13 @@ from .accuracy import Accuracy
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from .blockwise import Blockwise
 from .checks import CovarianceFault, renumbering
-from .cholesky import cholesky_in_order, row_numbers, submatrix
+from .cholesky import cholesky_in_order, connected, in_column_strips, row_numbers, submatrix
 from .direct_sum import factor_part
 from .factor import Correlated, Indicators, noise_tiers
 from .factoring import PIECE
 from .interface import Factor, Form, Piece
 from .semidefinite import NullSpace, Semidefinite
-from .sparse_rank import Judged, evened, judge_sparse, pairs_at, spread
+from .sparse_rank import Judged, evened, is_symmetric, judge_sparse, pairs_at, spread
 from .spectrum import Findings
 
 # Below this order a dense block is as fast as a sparse factor, and its updates are faster.
@@ -36,11 +35,6 @@ _PACKED_ORDER = 64
 _SPARSE_SHARE = 1 / 8
 
 
-def connected(matrix: sparse.csr_matrix) -> Ints:
-    """Number the connected blocks of a matrix."""
-    return connected_components(matrix, directed=False)[1].astype(np.intp)
-
-
 def matrix_state(matrix: sparse.csr_matrix) -> State:
     """Return a square matrix as plain data."""
     return {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
@@ -50,14 +44,6 @@ def matrix_from(state: State) -> sparse.csr_matrix:
     """Rebuild it from `matrix_state`."""
     n = len(state["indptr"]) - 1
     return sparse.csr_matrix((state["data"], state["indices"], state["indptr"]), (n, n))
-
-
-def in_column_strips(apply: Callable[[Floats], Floats], a: Floats, height: int) -> Floats:
-    """Map a few columns at a time to `height` rows, so that the copies on the way are small."""
-    mapped = np.empty((height, a.shape[1]), order="F")
-    for part in strips(a.shape[1], height // 2):
-        mapped[:, part] = apply(a[:, part])
-    return mapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,10 +169,13 @@ class Sparse(Form):
 
     def _judged(self, precision: Accuracy, room: bool) -> Judged | None:
         """Factor the matrix, or leave it to the dense route, which there may be `room` for."""
-        self.check()
-        if not (self.diagonal() > 0).all():
-            return None
-        ratio = spread(self.diagonal()) ** 0.5
+        matrix, variances = self.matrix, self.diagonal()
+        usual = is_symmetric(matrix) and np.isfinite(matrix.data).all() and variances.min() > 0
+        if not usual:
+            self.check()
+            if variances.min() <= 0:
+                return None
+        ratio = spread(variances) ** 0.5
         try:
             judged = judge_sparse(self.matrix, precision)
         except CovarianceFault:
@@ -251,11 +240,13 @@ class SparseFactor(Correlated):
 
     def transform(self, a: Floats) -> Floats:
         parts = self._parts
+        if not self.singular:
+            return parts.cholesky.whiten(a, self.deviations)
 
         def apply(columns: Floats) -> Floats:
             scaled = np.divide(columns, self.deviations[:, None], order="F")
             noisy = parts.cholesky.forward(parts.on_pivots(parts.in_range(scaled)))
-            return parts.placed(noisy, self.singular and parts.null.products(scaled) * self._unit)
+            return parts.placed(noisy, parts.null.products(scaled) * self._unit)
 
         return in_column_strips(apply, a, self.order)
 

@@ -28,7 +28,7 @@ from ..core.tolerances import (
 from .accuracy import Accuracy, Rounding
 from .batch import Batch
 from .checks import CovarianceFault
-from .cholesky import row_numbers
+from .cholesky import cholesky, connected, row_numbers, submatrix
 from .semidefinite import Semidefinite, shifted
 from .spectrum import RankDecision
 
@@ -82,10 +82,18 @@ def on_unit_diagonal(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def is_symmetric(matrix: sparse.csr_matrix) -> bool:
+    """Say whether a matrix equals its transpose to the last digit."""
+    matrix.sort_indices()
+    mirror = matrix.tocsc()
+    return np.array_equal(matrix.indices, mirror.indices) and np.array_equal(
+        matrix.data, mirror.data
+    )
+
+
 def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
     """Return the symmetric part, the greatest asymmetry on a unit diagonal, and its rows."""
-    gaps = (matrix - matrix.T).tocoo()
-    if gaps.nnz == 0:
+    if is_symmetric(matrix) or (gaps := (matrix - matrix.T).tocoo()).nnz == 0:
         return matrix, 0.0, np.arange(0)
     roots = np.sqrt(matrix.diagonal())
     sizes = np.abs(gaps.data) / roots[gaps.row] / roots[gaps.col]
@@ -105,7 +113,7 @@ def judge_sparse(matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V"
     # Precise rows must not lend their large weights to the others.
     tiers = tiers_of(roots) if len(roots) and spread(roots) > STIFF else None
     negative, lowest = max(zero, usual), 0.0
-    parts = Semidefinite.of(unit, zero, negative, tiers)
+    parts = _as_laplacian(unit, roots, zero) or Semidefinite.of(unit, zero, negative, tiers)
     suspected = 0.0
     if precision.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
         suspected = _reach(matrix, roots, precision, width)
@@ -148,6 +156,18 @@ def judge_sparse(matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V"
         # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
         error = max(error, _reach(matrix, roots, precision, width))
     return Judged(parts, roots, max(negative, 2 * parts.dropped), error, doubt, precision.rounding)
+
+
+def _as_laplacian(unit: sparse.csr_matrix, roots: Floats, zero: float) -> Semidefinite | None:
+    """Spare the search for null vectors where they are just the constants of the components."""
+    if np.abs(unit @ roots / roots).max() > zero:
+        return None
+    codes, pivots = connected(unit), np.ones(len(roots), bool)
+    order = np.argsort(-roots, kind="stable")
+    pivots[order[np.unique(codes[order], return_index=True)[1]]] = False
+    factor = cholesky(submatrix(unit, np.flatnonzero(pivots)))
+    parts = factor and Semidefinite(unit, pivots, factor)
+    return parts if parts and parts.lowest_of_pivots > zero else None
 
 
 def _shown(matrix: sparse.csr_matrix, precision: Accuracy, error: float) -> Rounding:

@@ -9,7 +9,7 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.hypotheses import HypothesisFit, departure, estimable_part
 from ..core.solution import Solution
 from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
-from ..covariance.inverse import Conditional
+from ..covariance.inverse import Unknowns
 from ..errors import RankWarning, warn
 from ..store.leaf import Leaf
 from .subject import Subject, clean_ssr
@@ -139,7 +139,7 @@ class Refit:
             values, exog = self._residuals(leaf)[gone], leaf.data[gone][:, table.columns]
             free = np.zeros(len(values), bool)
             if leaf.factor.improper:
-                conditional = Conditional(leaf.factor.form, gone)
+                conditional = Unknowns(leaf.factor.form, gone)
                 exog, free = conditional.left(leaf.data[:, table.columns]), conditional.free
                 values = conditional.left(self._residuals(leaf)[:, None])[:, 0]
             elif leaf.factor.order > 1:

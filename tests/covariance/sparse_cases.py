@@ -14,6 +14,7 @@ def shrink(monkeypatch, written=True):
     monkeypatch.setattr(sparse_form, "_SPARSE_SHARE", 1)
     monkeypatch.setattr(cholesky, "_SMALL_BAND", 0)
     monkeypatch.setattr(cholesky, "_BAND_WASTE", 1.5)
+    monkeypatch.setattr(cholesky, "_STRIP", 50)
     monkeypatch.setattr(fill, "_PANEL", 5)
     monkeypatch.setattr(semidefinite, "_DENSE_WINDOW", 20)
     if not written:

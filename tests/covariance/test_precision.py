@@ -226,7 +226,7 @@ def test_the_summary_needs_no_square_map(monkeypatch):
 def test_what_has_no_meaning_is_refused():
     walk = Precision(gram(differences(39).T))
     res, new = SingularGLS(DATA["y"][:39], DATA[NAMES][:39], walk).fit(), DATA[39:]
-    with pytest.raises(InvalidCovarianceError, match="no covariances.*In place of V_cross"):
+    with pytest.raises(InvalidCovarianceError, match=r"no covariances.*In place of V_cross"):
         res.add_obs(new["y"], new[NAMES], 1.0, np.eye(1, 39))
     with pytest.raises(InvalidCovarianceError, match="differs from the model's V"):
         res.add_obs(new["y"], new[NAMES], Precision(SINGULAR["lattice"]))
