@@ -54,7 +54,8 @@ def _check_variances(batch: Batch, variances: Floats) -> Flags:
     usual = (variances > 0) & (variances < np.inf)
     if usual.all():
         return usual
-    usual, variances = (np.broadcast_to(a, batch.rows.shape) for a in (usual, variances))
+    usual = np.broadcast_to(usual, batch.rows.shape)
+    variances = np.broadcast_to(variances, batch.rows.shape)
     if np.isnan(variances).any():
         raise _not_a_number(batch.rows[np.isnan(variances)])
     if (variances < 0).any():

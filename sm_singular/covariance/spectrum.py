@@ -142,7 +142,8 @@ def judge(batch: Batch, variances: Floats, values: Floats, precision: Accuracy) 
     negative = np.where(-values[:, 0] > zero_variance(order, precision.eps), -values[:, 0], 0.0)
     lowest = negative * (negative > zero)
     step, budget, binary = _print_error(batch.matrices, variances, values, precision)
-    suspected, doubtful, limit = nullity, np.zeros(count, bool), np.zeros(count)
+    limit: Floats = np.zeros(count)
+    suspected, doubtful = nullity, np.zeros(count, bool)
 
     if precision.tol is None:
         plain = nullity
@@ -155,11 +156,11 @@ def judge(batch: Batch, variances: Floats, values: Floats, precision: Accuracy) 
             doubtful = (lowest > 0) | (suspected > plain)
         if precision.rounding.error or (values[every, nullity] < QUIET_EIGENVALUE).any():
             reach = _computed_reach(variances, precision)
-            shown, stray = _computed(values, reach, zero)
+            shown, stray, apart = _computed(values, reach, zero)
             # A larger one may be meant, as in a ridge residual maker, unless one is far smaller.
             top = values[every, shown - 1]
             meant = (top > ROUNDED_EIGENVALUE) & (GAP * values[:, 0] > top)
-            suspected, shown = np.maximum(suspected, shown), shown * ~meant
+            suspected, shown = np.maximum(suspected, np.maximum(shown, apart)), shown * ~meant
             limit = np.maximum(limit, reach * (shown > 0))
             nullity = np.maximum(nullity, np.maximum(shown, stray))
             size = np.maximum(lowest, values[every, nullity - 1])
@@ -275,13 +276,17 @@ def _computed_reach(variances: Floats, precision: Accuracy) -> Floats:
     return np.minimum(GAP * precision.rounding.error * spread, COARSE_EIGENVALUE[0])
 
 
-def _computed(values: Floats, reach: Floats, zero: float) -> tuple[Ints, Ints]:
-    """Count the eigenvalues within `reach` below a gap, and those below a very wide gap."""
+def _computed(values: Floats, reach: Floats, zero: float) -> tuple[Ints, Ints, Ints]:
+    """Count the eigenvalues below a gap that `reach` explains, and those below a very wide gap.
+
+    The last count is of larger ones, which may also be those of an ill-scaled product.
+    """
     sizes, following = np.maximum(values[:, :-1], -values[:, :1]), values[:, 1:]
     shown = (sizes <= reach[:, None]) & (following > np.maximum(GAP * sizes, reach[:, None]))
+    wide = following > WIDE_GAP * sizes
     # A multiple of the identity that was added on purpose would have lifted them all.
-    stray = np.where(values[:, :1] <= zero, QUIET_EIGENVALUE, STRAY_EIGENVALUE)
-    return _last(shown), _last((sizes <= stray) & (following > WIDE_GAP * sizes))
+    apart = wide & (sizes <= QUIET_EIGENVALUE) & (values[:, :1] <= zero)
+    return _last(shown), _last(wide & (sizes <= STRAY_EIGENVALUE)), _last(apart)
 
 
 def _last(cuts: Flags) -> Ints:

@@ -221,3 +221,11 @@ def test_typed_matrices_get_no_warning(n):
 def test_a_tiny_share_of_a_multinomial_is_not_rounding(share):
     p = np.array([0.2, 0.3, 0.5 - share, share])
     assert SingularGLS(np.arange(4), np.ones(4), np.diag(p) - np.outer(p, p)).fit().rank_V == 3
+
+
+@pytest.mark.parametrize(("small", "rank"), [(3e-12, 4), (6e-9, 5)])
+def test_a_small_eigenvalue_below_a_very_wide_gap(small, rank):
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+    V = Q * [0, small, 1, 2, 3, 4] @ Q.T
+    with pytest.warns(RankWarning, match=f"rank {rank} of 6"):
+        assert SingularGLS(Q[:, 2:].sum(axis=1), Q[:, 2], V).fit().rank_V == rank
