@@ -1,4 +1,4 @@
-"""The fit in the factor's coordinates: what the closed forms of a deletion are made of.
+"""Orthonormal bases of the whitened design and of the exact rows, for deletion formulas.
 
 The noisy rows are ``z = W b + e`` and the exact ones ``c = C b``. With ``C4 = root root'``,
 ``Q = W root`` has orthonormal columns. The weighted exact rows, constraints included,

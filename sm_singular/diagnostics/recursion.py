@@ -1,10 +1,10 @@
 """Recursive residuals of independent rows, a run of them at a time.
 
-At most 2p rows are events: they raise rank X, or bring a new exact relation. Between
-events, the fit so far gives ``A = W root`` and ``r = z - W params`` for a run of rows,
+At most 2p rows raise the rank of X, or bring a new exact relation. Between those
+rows, the fit so far gives ``A = W root`` and ``r = z - W params`` for a run of rows,
 and their recursive residuals are ``inv(L) r`` with ``L L' = I + A A'``. A run ends before
 A grows large, so that matrix is well conditioned. The next run starts from a fresh solve
-of the compressed rows, so neither a wild start nor any run's rounding is carried on.
+of the compressed rows, so neither an early outlier nor any run's rounding is carried on.
 """
 
 from dataclasses import replace
@@ -37,7 +37,7 @@ _CHUNK = 32
 _RUN = 200_000
 
 
-class Path(NamedTuple):
+class RecursiveEstimates(NamedTuple):
     """After each row: its recursive residual, the least-norm solution, what is estimable."""
 
     resid: Floats
@@ -45,11 +45,11 @@ class Path(NamedTuple):
     estimable: Flags
 
 
-def recurse(subject: Subject, rows: Innovations) -> Path:
-    """Feed in the rows one after another."""
+def recurse(subject: Subject, rows: Innovations) -> RecursiveEstimates:
+    """Add the rows to the fit one after another."""
     n, p = rows.exog.shape
-    path = Path(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
-    state, start, reach = _Prefix(subject, rows), 0, _CHUNK
+    path = RecursiveEstimates(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
+    state, start, reach = _RunningFit(subject, rows), 0, _CHUNK
     precise = precise_rows(np.where(rows.noisy, rows.spreads, np.inf))
     while start < n:
         span = slice(start, min(start + reach, n))
@@ -103,7 +103,7 @@ def _run(a: Floats, r: Floats) -> tuple[Floats, Floats]:
     return chunks[:, :, q].ravel()[:n], steps.reshape(count * size, q)[:n]
 
 
-class _Prefix:
+class _RunningFit:
     """The fit of the rows so far, on the `pivots`: the columns that they tell apart.
 
     Ranks rise at single rows and never fall, so that each row's share of `ssr` is settled.

@@ -1,7 +1,6 @@
 """Plots of the CUSUMs and of the coefficients' path."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -35,7 +34,9 @@ def banded(
     return figure
 
 
-def paths(labels: pd.Index, values: Floats, names: list[Hashable], ax: Any) -> Figure:
+def paths(
+    labels: pd.Index, values: Floats, names: list[Hashable], ax: Axes | Sequence[Axes] | None
+) -> Figure:
     """Plot each column of `values`, with a line at its last value."""
     count = len(names)
     if ax is None:
@@ -46,7 +47,7 @@ def paths(labels: pd.Index, values: Floats, names: list[Hashable], ax: Any) -> F
         ax = grid.T.ravel()[:count]
         for unused in grid.T.ravel()[count:]:
             unused.remove()
-    axes = list(np.ravel(ax))
+    axes = list(np.asarray(ax, object).ravel())
     if len(axes) not in (1, count):
         raise ValueError(f"ax holds {len(axes)} axes. Give one, or one for each of {count} paths.")
     lines = []

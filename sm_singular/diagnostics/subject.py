@@ -1,4 +1,4 @@
-"""The fit under diagnosis, as the deletions and the recursion both see it."""
+"""The fitted rows and their solution, shared by the deletion and the recursive diagnostics."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
