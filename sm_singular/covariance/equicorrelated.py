@@ -98,7 +98,7 @@ class Equicorrelated(Form):
                 batches.append(Batch(rows, np.where(np.eye(order), 1.0, rho)[None]))
                 continue
             for part in slices(len(rows), PIECE // order):
-                yield rows[part].ravel(), EquicorrelatedFactor(*rows[part].shape, rho)
+                yield rows[part].ravel(), EquicorrelatedFactor(len(rows[part]), order, rho)
         yield from factor_batches(batches, precision, findings)
 
     def to_state(self) -> State:

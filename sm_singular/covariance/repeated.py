@@ -35,6 +35,9 @@ class Repeated(Correlated):
     def components(self) -> Ints:
         return self.inner.components()[self._sites]
 
+    def repeats(self) -> Ints | None:
+        return self._sites
+
     def _means(self, a: Floats) -> Floats:
         return np.add.reduceat(a, self._starts) / self._counts
 

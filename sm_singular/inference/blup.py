@@ -71,7 +71,9 @@ class _OldRows:
             if part is not None:
                 positions, factor, at = positions[needed], part, np.cumsum(needed)[at] - 1
                 mapped = self._map(part, data[needed])
-            elif (mapped := self.mapped.get(number)) is None:
+            elif number in self.mapped:
+                mapped = self.mapped[number]
+            else:
                 mapped = self.mapped[number] = self._map(factor, data)
             columns = np.zeros((len(positions), strip.at.size))
             columns[at] = as_array(

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..core.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ..covariance.interface import Form
@@ -66,7 +65,7 @@ def given_ties(table: Table, own: Form, cross: Cross) -> Ties:
 def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator[Strip]:
     old, first = table.positions(ids), np.zeros(own.n, np.intp)
     width = max(_WIDTH, *(leaf.factor.order for leaf in table.root.leaves()))
-    if sparse.issparse(cross) and cross.nnz:
+    if not isinstance(cross, np.ndarray) and cross.nnz:
         first = cross.indices[np.minimum(cross.indptr[:-1], cross.nnz - 1)]
     for at in rows_by_size(own.components()):
         # Rows that are tied to the same old ones go together.
@@ -74,7 +73,7 @@ def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator
         matrices = own.submatrices(at)
         for part in strips(len(at), width * at.shape[1]):
             rows = cross[at[part].ravel()]
-            used = np.unique(rows.indices) if sparse.issparse(rows) else slice(None)
+            used = slice(None) if isinstance(rows, np.ndarray) else np.unique(rows.indices)
             yield Strip(at[part], matrices[part], old[used], rows[:, used])
 
 

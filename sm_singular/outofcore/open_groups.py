@@ -66,8 +66,8 @@ class OpenGroups(NamedTuple):
 
     def take(self, kept: Flags) -> "OpenGroups":
         """Return some of the rows."""
-        exog, endog, frame, chunks = (part[kept] for part in self[:4])
-        return self._replace(exog=exog, endog=endog, frame=frame, chunks=chunks)
+        exog, endog, chunks = self.exog[kept], self.endog[kept], self.chunks[kept]
+        return self._replace(exog=exog, endog=endog, frame=self.frame[kept], chunks=chunks)
 
     @property
     def groups(self) -> Labels:

@@ -38,8 +38,8 @@ def around(variances, correlation):
 def described(dense, V, sites=SITES, clusters=True):
     columns = {**COLUMNS, "east": sites[:, 0], "north": sites[:, 1]}
     found = case(dense, lambda _: V, 1, True, **columns, **{"cluster": GROUPS} if clusters else {})
-    # Exact rows may forbid dropping a column that y depends on.
-    return found._replace(data=found.data.eval("y = y + z"))
+    # Exact rows allow only true restrictions, and the calls set z = 0 and x + z = 1.
+    return found._replace(data=found.data.eval("y = y - x + z"))
 
 
 def unstructured(block):

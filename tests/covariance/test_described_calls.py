@@ -7,9 +7,15 @@ from every_call import CALLS, check, matrices
 
 from sm_singular.covariance import equicorrelated
 
+# These also stand inside a product, which passes the other calls on to them.
+INSIDE = ("exchangeable", "lowest", "one", "spatial", "variances")
+FEW = ("fit", "matrices", "prediction", "add_obs")
+PAIRS = [(name, call) for name in CASES for call in (FEW if name in INSIDE else CALLS)]
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("name", CASES)
+
+# Some of these exact relations are weak, and set a coefficient to its true value of zero.
+@pytest.mark.filterwarnings("ignore:X leaves the column space of V")
+@pytest.mark.parametrize(("name", "call"), PAIRS)
 def test_every_call(name, call, monkeypatch):
     # Groups of five and six take the path of large ones.
     monkeypatch.setattr(equicorrelated, "_WRITTEN_ORDER", 4)

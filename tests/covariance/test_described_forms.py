@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 
 from sm_singular import (
+    ARMA,
     BlockDiagonal,
     Exchangeable,
     InvalidCovarianceError,
@@ -201,6 +202,17 @@ def test_variances_around_a_matrix_or_blocks():
     y, X = rng.standard_normal(12), rng.standard_normal((12, 2))
     for V in (outer * R, R * outer, pd.DataFrame(R) * outer, BlockDiagonal(block) * outer):
         assert_allclose(SingularGLS(y, X, V).sigma, around(SCALES**2, R))
+
+
+def test_variances_around_repeated_times_need_no_basis_of_their_relations(monkeypatch):
+    rng = np.random.default_rng(9)
+    times, sizes, x = rng.permutation(200) // 2, *rng.uniform(1, 2, (2, 200))
+    y = x + sizes * rng.standard_normal(100)[times]
+    expected = SingularGLS(y, x, around(sizes**2, 0.6 ** abs(times[:, None] - times))).fit()
+    monkeypatch.setattr(options, "max_memory", 8 * 200 * 50)
+    V = Variances(power_of=sizes, power=1) * ARMA(ar=[0.6], time=times)
+    found = SingularGLS(y, x, V).fit()
+    assert_allclose([found.llf, found.rsquared], [expected.llf, expected.rsquared])
 
 
 def test_a_spatial_group_past_the_limit_is_refused(monkeypatch):
