@@ -53,7 +53,7 @@ class Precision(Specification):
     >>> X = np.column_stack([np.ones(4), [0, 1, 2, 3]])
     >>> res = SingularGLS([5, 6, 9, 11], X, Precision(steps.T @ steps)).fit()
     >>> res.estimable.tolist(), round(float(res.params[1]), 6), res.df_resid
-    ([False, True], 2.0, 2)
+    ([False, True], 2.0, 2.0)
     """
 
     def __init__(self, Q: Values, *, labels: Values = None) -> None:
