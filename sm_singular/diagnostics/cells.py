@@ -17,7 +17,7 @@ from ..covariance.factor import Correlated, Indicators
 from ..covariance.interface import Factor
 
 
-class Cells(NamedTuple):
+class IndicatorBasis(NamedTuple):
     """Cells of one size.
 
     Attributes
@@ -35,12 +35,12 @@ class Cells(NamedTuple):
     noisy: Flags
 
 
-def cells_of(factor: Factor, codes: Ints) -> Iterator[Cells]:
+def cells_of(factor: Factor, codes: Ints) -> Iterator[IndicatorBasis]:
     """Yield the cells of a factor whose rows belong to the units `codes`."""
     deviations = factor.deviations
     if not isinstance(factor, Correlated):
         directions = np.where(factor.noisy, deviations, 0.0)[:, None, None]
-        yield Cells(np.arange(len(codes))[:, None], directions, factor.noisy[:, None])
+        yield IndicatorBasis(np.arange(len(codes))[:, None], directions, factor.noisy[:, None])
         return
     errors, keys = factor.null_error(), factor.components() * (codes.max() + 1) + codes
     for cells in rows_by_size(np.unique(keys, return_inverse=True)[1]):
@@ -54,7 +54,7 @@ def cells_of(factor: Factor, codes: Ints) -> Iterator[Cells]:
                 error = errors[rows[: len(indicators.noisy), :1]]
                 directions, noisy = _directions(indicators, error)
             directions = directions * deviations[rows][:, None, :]
-            yield Cells(rows, directions, np.broadcast_to(noisy, rows.shape))
+            yield IndicatorBasis(rows, directions, np.broadcast_to(noisy, rows.shape))
 
 
 def _directions(indicators: Indicators, error: Floats) -> tuple[Floats, Flags]:

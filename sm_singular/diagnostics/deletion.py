@@ -14,7 +14,7 @@ from ..inference.fit import Fit
 from ..inputs.rows import require_rows
 from ..messages import listing
 from .refit import Refit, warn_of_doubt
-from .subject import Subject, columns_of
+from .subject import FittedRows, columns_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +96,7 @@ def delete(
     fit: Fit, rows: Selection, positions: Selection, params: Selection
 ) -> DeletionDiagnostics:
     """Return the diagnostics for rows given as `drop_obs` takes them."""
-    sample, subject = fit.sample, Subject.of(fit)
+    sample, subject = fit.sample, FittedRows.of(fit)
     ids = sample.find_rows(rows, positions)
     if len(ids) == 0:
         raise ValueError("The set of rows to delete is empty. Name at least one row.")

@@ -20,10 +20,10 @@ from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..covariance.factor import Correlated
 from ..store.table import Piece
 from .cells import cells_of
-from .geometry import Geometry
-from .projection import Block
+from .geometry import FitBases
+from .projection import ComponentDeletions
 from .refit import Refit
-from .subject import Subject
+from .subject import FittedRows
 
 # From this many units in one component, one pass over all the rows is cheaper than refits.
 _MANY = 16
@@ -76,26 +76,26 @@ class Effects:
     refitted: dict[int, Floats]
 
 
-def effects_of(subject: Subject, codes: Ints) -> Effects:
+def effects_of(subject: FittedRows, codes: Ints) -> Effects:
     """Delete in turn the rows that have each code."""
-    work = _Work(subject, codes)
-    work.in_closed_form()
+    deletions = _Deletions(subject, codes)
+    deletions.in_closed_form()
     for piece in subject.table.pieces():
-        work.by_projection(piece)
-    work.by_refits()
+        deletions.by_projection(piece)
+    deletions.by_refits()
     for positions, _, factor in subject.table.pieces():
         # Where V's null space is this uncertain, so is which rows an exact relation involves.
         rough = np.atleast_1d(factor.range_error() > PRINTED_MISFIT) if factor.singular else None
         if rough is not None and rough.any():
             rows = positions[rough[factor.components()]] if len(rough) > 1 else positions
-            work.effects.doubtful[codes[rows]] = True
-    return work.effects
+            deletions.effects.doubtful[codes[rows]] = True
+    return deletions.effects
 
 
-class _Work:
-    def __init__(self, subject: Subject, codes: Ints) -> None:
+class _Deletions:
+    def __init__(self, subject: FittedRows, codes: Ints) -> None:
         self.subject, self.codes, self.sizes = subject, codes, np.bincount(codes)
-        self.geometry = Geometry(subject)
+        self.geometry = FitBases(subject)
         structure, count = subject.solution.structure, len(self.sizes)
         self.effects = Effects(
             change=np.zeros((count, len(structure.estimable))),
@@ -188,12 +188,12 @@ class _Work:
             stiff = factor.singular and variances.max() > STIFF**2 * variances.min()
             if inside.sum() < _MANY or stiff or not isinstance(selected, Correlated):
                 continue
-            block = Block(self.geometry, selected, outputs)
+            component = ComponentDeletions(self.geometry, selected, outputs)
             for rows in rows_by_size(codes):
                 rows = rows[inside[codes[rows[:, 0]]]]
                 step = max(_CHUNK // (rows.shape[1] * len(outputs)), 1)
                 for start in range(0, len(rows), step):
-                    for places, values in block.delete(rows[start : start + step]):
+                    for places, values in component.delete(rows[start : start + step]):
                         self._record(positions[places], values)
 
     def _record(self, rows: Ints, values: dict[str, Floats]) -> None:

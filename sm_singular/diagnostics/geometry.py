@@ -14,13 +14,13 @@ from ..core.linalg import clean_product, column_norms, invert_upper, precise_row
 from ..core.reduced import NOISY
 from ..core.tolerances import COLUMN_NOISE, STIFF
 from ..store.table import Piece
-from .subject import Subject, with_residual
+from .subject import FittedRows, with_residual
 
 # Each pass gains the digits that stiff weights cost the one before.
 _PROJECTIONS = 3
 
 
-class Geometry:
+class FitBases:
     """The bases of a fit. Arrays have the rows of `Table.transform`.
 
     Attributes
@@ -36,7 +36,7 @@ class Geometry:
         The angle by which Qc may be off.
     """
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: FittedRows) -> None:
         self.subject, table, solution = subject, subject.table, subject.solution
         p = len(solution.params)
         self._precise = precise_rows(np.sqrt(table.variances()))

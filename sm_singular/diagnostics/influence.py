@@ -23,7 +23,7 @@ from .bands import check_level
 from .deletion import FLAGS, cooks, standardized
 from .effects import effects_of
 from .refit import warn_of_doubt
-from .subject import Subject, Units
+from .subject import FittedRows, Units
 
 
 class Influence:
@@ -46,7 +46,7 @@ class Influence:
     """
 
     def __init__(self, results: BaseResults, groups: Variable = None) -> None:
-        self.results, self._subject = results, Subject.of(results._fit)
+        self.results, self._subject = results, FittedRows.of(results._fit)
         self._table, self._units = results._sample.table, Units.of(results._sample, groups)
         if len(self._units.labels) < 2:
             kind = "group" if self._units.grouped else "row"

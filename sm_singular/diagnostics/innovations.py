@@ -9,7 +9,7 @@ from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.innovations import in_order
 from ..covariance.interface import Factor
-from .subject import Subject, with_residual
+from .subject import FittedRows, with_residual
 
 
 class Innovations(NamedTuple):
@@ -36,7 +36,7 @@ class Innovations(NamedTuple):
     noise: Floats
 
 
-def innovations(subject: Subject, times: Ints) -> Innovations:
+def innovations(subject: FittedRows, times: Ints) -> Innovations:
     """Return the innovations of rows that arrive at these `times`, from 0."""
     p = len(subject.solution.params)
     matrix, values = subject.constraints or (np.empty((0, p)), np.empty(0))
@@ -63,7 +63,7 @@ def innovations(subject: Subject, times: Ints) -> Innovations:
     return Innovations(rows, exog, noisy, exact, spreads, noise[np.argsort(at, kind="stable")])
 
 
-def _as_fitted(subject: Subject, factor: Factor, data: Floats) -> Floats:
+def _as_fitted(subject: FittedRows, factor: Factor, data: Floats) -> Floats:
     """Return ``[X 1 y]`` less the part of its exact rows that the fit took for error.
 
     An innovation may hold a large multiple of the exact rows. Where V's eigenvalues fade,

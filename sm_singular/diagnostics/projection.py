@@ -20,18 +20,18 @@ from ..core.reduced import NOISY
 from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
 from ..covariance.factor import Correlated
 from .cells import ascending_directions
-from .geometry import Geometry
+from .geometry import FitBases
 
 Found = Iterator[tuple[Ints, dict[str, Floats]]]
 
 
-class Block:
+class ComponentDeletions:
     """One component of V, with all the other rows compressed to triangles.
 
     `factor` is the component's own, and `outputs` says where the rows of its map stand.
     """
 
-    def __init__(self, geometry: Geometry, factor: Correlated, outputs: Ints) -> None:
+    def __init__(self, geometry: FitBases, factor: Correlated, outputs: Ints) -> None:
         self.subject, self.factor = geometry.subject, factor
         self.deviations, self.error = factor.deviations, float(factor.null_error()[0])
         angle, exact = self.error + geometry.exact_error, outputs[factor.exact]

@@ -30,7 +30,7 @@ from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
 from ..core.structure import analyse
 from ..core.tolerances import COLUMN_NOISE, RUN_GROWTH
 from .innovations import Innovations
-from .subject import Subject, with_residual
+from .subject import FittedRows, with_residual
 
 # The rows in one Cholesky factor, and the most numbers in one run.
 _CHUNK = 32
@@ -45,7 +45,7 @@ class RecursiveEstimates(NamedTuple):
     estimable: Flags
 
 
-def recurse(subject: Subject, rows: Innovations) -> RecursiveEstimates:
+def recurse(subject: FittedRows, rows: Innovations) -> RecursiveEstimates:
     """Add the rows to the fit one after another."""
     n, p = rows.exog.shape
     path = RecursiveEstimates(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
@@ -109,7 +109,7 @@ class _RunningFit:
     Ranks rise at single rows and never fall, so that each row's share of `ssr` is settled.
     """
 
-    def __init__(self, subject: Subject, rows: Innovations) -> None:
+    def __init__(self, subject: FittedRows, rows: Innovations) -> None:
         self.subject, self.rows, self.whole = subject, rows, subject.solution.structure
         p = rows.exog.shape[1]
         self.units = self.whole.design.units / COLUMN_NOISE

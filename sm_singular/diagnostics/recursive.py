@@ -18,7 +18,7 @@ from .axes import Axes, Figure
 from .bands import cusum_constant, squares_margin
 from .innovations import innovations
 from .recursion import recurse
-from .subject import Subject, Units, columns_of
+from .subject import FittedRows, Units, columns_of
 
 
 class Recursive:
@@ -45,7 +45,7 @@ class Recursive:
     """
 
     def __init__(self, results: BaseResults, groups: Variable = None) -> None:
-        self.results, subject = results, Subject.of(results._fit)
+        self.results, subject = results, FittedRows.of(results._fit)
         self._units = units = Units.of(results._sample, groups)
         self.labels, n = units.labels, len(units.codes)
         times = np.empty(n, np.intp)
@@ -74,7 +74,7 @@ class Recursive:
             f"ssr={self._ssr[-1]:.4g}; see summary_frame()>"
         )
 
-    def _check(self, subject: Subject) -> None:
+    def _check(self, subject: FittedRows) -> None:
         ssr, df = subject.ssr, subject.solution.df_resid
         if self._df[-1] != df or not abs(self._ssr[-1] - ssr) <= RECURSION_DRIFT * ssr:
             warn(

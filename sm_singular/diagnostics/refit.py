@@ -12,7 +12,7 @@ from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
 from ..covariance.inverse import Unknowns
 from ..errors import RankWarning, warn
 from ..store.leaf import Leaf
-from .subject import Subject, clean_ssr
+from .subject import FittedRows, clean_ssr
 
 
 def warn_of_doubt(where: str) -> None:
@@ -39,7 +39,7 @@ class Refit:
         What is left of the residual sum of squares, and what goes.
     """
 
-    def __init__(self, subject: Subject, ids: Ints) -> None:
+    def __init__(self, subject: FittedRows, ids: Ints) -> None:
         self.subject, self.ids = subject, ids
         self.table = subject.table.without(ids)
         self.solution = subject.solve(self.table.reduced)

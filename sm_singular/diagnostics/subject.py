@@ -25,7 +25,7 @@ from ..store.tree import grow
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class FittedRows:
     """A table whose y meets the exact relations, with its constraints and solution."""
 
     table: Table
@@ -33,7 +33,7 @@ class Subject:
     solution: Solution
 
     @classmethod
-    def of(cls, fit: Fit) -> "Subject":
+    def of(cls, fit: Fit) -> "FittedRows":
         """Return what was fitted, which lacks the misfit of y and the residue in X."""
         table, solution = fit.sample.table, fit.solution
         structure = solution.structure
