@@ -6,7 +6,7 @@ touches. A group's number is the serial number that its first row had.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,8 +15,11 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import EXOG
-from ..core.reduced import Reduced, merge
+from ..core.reduced import CANCELLED, Reduced, merge
+from ..core.residue import settle
 from ..core.solution import Solution
+from ..core.structure import Cause, Doubt
+from ..core.tolerances import RESIDUE_MARGIN
 from ..store.table import Table
 from ..store.tree import Node, grow
 from . import recovery
@@ -86,17 +89,40 @@ class GroupLeaf:
 class AbsorbedGroups:
     """Eliminated groups, whose reduced model has the table's stored columns.
 
-    The methods that make one raise `TiedGroups` if V correlates two of them.
+    The methods that make one raise `TiedGroups` if V correlates two of them. `inside` lists
+    the absorbed columns that lie in V's column space but for rounding.
     """
 
     root: Node[GroupLeaf]
     ranks: Ranks
+    inside: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, table: Table, members: Members) -> "AbsorbedGroups":
+    def of(cls, table: Table, members: Members, inside: tuple[int, ...] = ()) -> "AbsorbedGroups":
         """Eliminate the groups of all the table's rows."""
-        leaves = list(_leaves(table, members, None))
-        return cls(grow(None, leaves), Ranks().plus(*(leaf.ranks for leaf in leaves)))
+        leaves = list(_leaves(table, members, None, inside))
+        return cls(grow(None, leaves), Ranks().plus(*(leaf.ranks for leaf in leaves)), inside)
+
+    def settled(
+        self, table: Table, relation_tol: float | None
+    ) -> tuple["AbsorbedGroups", tuple[Doubt, ...]]:
+        """Return the groups in which rounding fixes no coefficient, and the doubts about that.
+
+        One group has too few rows to tell, so each column is judged on all of them.
+        """
+        if not ((self.ranks.exact or self.inside) and table.reduced.keys((CANCELLED,))):
+            return self, ()
+        members, inside = self.members(), np.arange(0)
+        doubts: tuple[Doubt, ...] = ()
+        if (members.columns != np.rint(members.columns)).any():
+            pooled = table.select(np.arange(0)).with_columns(members.columns).reduced
+            structure = settle(replace(pooled, relation_tol=relation_tol))
+            # The groups share no coefficient, so what y says of common ones means nothing.
+            if structure.cleared and all(d.cause is not Cause.REJECTED for d in structure.doubts):
+                inside = np.flatnonzero(~structure.restrictions()[0].any(axis=0))
+                doubts = tuple(d for d in structure.doubts if d.cause is not Cause.ZERO)
+        found = tuple(inside.tolist())
+        return self if found == self.inside else AbsorbedGroups.of(table, members, found), doubts
 
     def with_rows(self, table: Table, new: Members) -> "AbsorbedGroups":
         """Return the groups with the `new` rows of `table`, in new groups or in old ones."""
@@ -116,7 +142,7 @@ class AbsorbedGroups:
 
     def _changed(self, table: Table, gone: list[GroupLeaf], members: Members) -> "AbsorbedGroups":
         """Return the groups with leaves of `members` in place of those that are `gone`."""
-        leaves = list(_leaves(table, members, self)) if len(members.rows) else []
+        leaves = list(_leaves(table, members, self, self.inside)) if len(members.rows) else []
         lost = Ranks().plus(*(leaf.ranks for leaf in gone))
         ranks = self.ranks.plus(*(leaf.ranks for leaf in leaves), Ranks(-lost.design, -lost.exact))
         changes: dict[GroupLeaf, GroupLeaf | None] = dict.fromkeys(gone)
@@ -125,7 +151,7 @@ class AbsorbedGroups:
             changes[gone[0]] = leaves.pop(0)
         elif leaves and len(last.members.rows) + len(members.rows) <= _OPEN_LEAF:
             changes[last] = last.join(leaves.pop(0))
-        return AbsorbedGroups(grow(self.root.replaced(changes), leaves), ranks)
+        return AbsorbedGroups(grow(self.root.replaced(changes), leaves), ranks, self.inside)
 
     def means(
         self, table: Table, solution: Solution, groups: Ints, columns: Floats, exog: Floats
@@ -137,7 +163,9 @@ class AbsorbedGroups:
         order = np.argsort(groups, kind="stable")
         ascending = groups[order]
         members = Members.joined([leaf.members for leaf in self._holding(np.unique(groups))])
-        for numbers, batch in _batches(table, members.take(np.isin(members.groups, groups))):
+        for numbers, batch in _batches(
+            table, members.take(np.isin(members.groups, groups)), self.inside
+        ):
             near = order[slice(*np.searchsorted(ascending, [numbers[0], numbers[-1] + 1]))]
             at = np.searchsorted(numbers, groups[near])
             rows, at = near[numbers[at] == groups[near]], at[numbers[at] == groups[near]]
@@ -157,7 +185,7 @@ class AbsorbedGroups:
         members = self.members()
         every, q = np.unique(members.groups), members.columns.shape[1]
         values, variances = np.empty((2, len(every), q))
-        for numbers, batch in _batches(table, members):
+        for numbers, batch in _batches(table, members, self.inside):
             at, count = np.searchsorted(every, numbers), len(numbers)
             own = np.broadcast_to(np.eye(q), (count, q, q))
             shared = np.zeros((count, q, len(table.columns)))
@@ -182,25 +210,35 @@ class AbsorbedGroups:
         return values
 
 
-def _runs(table: Table, members: Members) -> Iterator[tuple[Ints, list[Eliminated]]]:
+def _runs(
+    table: Table, members: Members, inside: tuple[int, ...]
+) -> Iterator[tuple[Ints, list[Eliminated]]]:
     """Yield the positions of about a leaf's worth of whole groups, and their elimination."""
     order = np.argsort(members.groups, kind="stable")
     groups = members.groups[order]
     cuts = np.unique(np.searchsorted(groups, groups[::_LEAF]))
     runs = [order[start:stop] for start, stop in pairwise([*cuts, len(order)])]
     rows = whiten_groups(table, *members, runs)
+    if inside:
+        # A row of variance zero is never residue.
+        cells = np.ix_(rows.exact & (rows.deviations > 0), inside)
+        rows.exact_noise[cells] += RESIDUE_MARGIN * np.abs(rows.mapped[cells])
     for at in runs:
         yield at, list(eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]))
 
 
-def _batches(table: Table, members: Members) -> Iterator[tuple[Ints, Eliminated]]:
-    for _, batches in _runs(table, members):
+def _batches(
+    table: Table, members: Members, inside: tuple[int, ...]
+) -> Iterator[tuple[Ints, Eliminated]]:
+    for _, batches in _runs(table, members, inside):
         yield from ((members.groups[batch.at[:, 0]], batch) for batch in batches)
 
 
-def _leaves(table: Table, members: Members, old: AbsorbedGroups | None) -> Iterator[GroupLeaf]:
+def _leaves(
+    table: Table, members: Members, old: AbsorbedGroups | None, inside: tuple[int, ...]
+) -> Iterator[GroupLeaf]:
     try:
-        for at, batches in _runs(table, members):
+        for at, batches in _runs(table, members, inside):
             ranks = Ranks().plus(*(batch.ranks for batch in batches))
             yield _leaf(members.take(at), [batch.reduced() for batch in batches], ranks)
     except TiedRows as tie:

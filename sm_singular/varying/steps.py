@@ -11,6 +11,7 @@ import pandas as pd
 from ..absorb.groups import AbsorbedGroups, Members
 from ..core.arrays import Floats
 from ..formulas import Design
+from ..inference.doubts import report_rounding
 from ..inputs.groups import GroupIndex
 from ..inputs.sample import Sample
 
@@ -61,6 +62,8 @@ class Steps:
         cls, sample: Sample, columns: VaryingColumns, index: GroupIndex, groups: AbsorbedGroups
     ) -> "Steps":
         """Join a sample with the `groups` that were eliminated from its rows."""
+        groups, doubts = groups.settled(sample.table, sample.settings.relation_tol)
+        report_rounding(doubts, columns.names)
         return cls(sample.absorbing(groups), columns, len(index), index)
 
     @cached_property

@@ -17,6 +17,7 @@ sys.path.append(str(Path(__file__).parents[1] / "inference"))
 import test_coverage
 import test_nist
 import test_oracle
+from bench_rounding import rounding
 
 from sm_singular import SingularGLS
 
@@ -72,6 +73,7 @@ def nist_anova():
 if __name__ == "__main__":
     against_the_oracle("ipm")
     against_the_oracle("uls")
+    rounding()
     if DATA.is_dir():
         nist()
         nist_anova()

@@ -1,0 +1,205 @@
+"""Rounding in X makes no exact relation, by any route, and true relations stay."""
+
+import io
+import pickle
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import rounding_problems as problems
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from sm_singular import (
+    BlockDiagonal,
+    InconsistentModelError,
+    PartiallyVariantGLS,
+    RankWarning,
+    SingularGLS,
+    fit_chunks,
+    glm_singular,
+)
+
+COLUMNS, FORMULA = ["invest", "value", "capital"], "invest ~ 0 + value + capital"
+CENTRING = BlockDiagonal(np.eye(20) - 1 / 20, groups="firm")
+GRUNFELD = sm.datasets.grunfeld.load_pandas().data
+DUMMIES = smf.ols("invest ~ value + capital + C(firm)", GRUNFELD).fit()
+DEMEANED = GRUNFELD.assign(
+    **(GRUNFELD[COLUMNS] - GRUNFELD.groupby("firm")[COLUMNS].transform("mean"))
+)
+
+ignoring_doubts = pytest.mark.filterwarnings("ignore::sm_singular.RankWarning")
+
+
+def printed(form, columns=COLUMNS[1:]):
+    text = DEMEANED[columns].to_csv(index=False, float_format=form)
+    return DEMEANED.assign(**pd.read_csv(io.StringIO(text)))
+
+
+def assert_within_estimator(res, rtol):
+    assert res.df_resid == DUMMIES.df_resid
+    assert_allclose(res.params[COLUMNS[1:]], DUMMIES.params[COLUMNS[1:]], rtol=rtol)
+    assert_allclose(res.bse[COLUMNS[1:]], DUMMIES.bse[COLUMNS[1:]], rtol=rtol)
+
+
+def test_nothing_is_silently_wrong():
+    found = list(problems.trials(range(30), 6))
+    assert [each for each in found if each[-1] == "silently wrong"] == []
+    assert sum(each[-1] in ("right", "warned, right") for each in found) > 0.9 * len(found)
+
+
+def test_adding_a_mean_moves_only_the_coefficients(method):
+    for seed in range(20):
+        rng, kind = np.random.default_rng(seed), ["panel", "contrasts"][seed % 2]
+        problem = problems.KINDS[kind](rng)
+        holding = problems.draw_holding(rng, kind)._replace(y_too=False)
+        y, X, _ = problems.held(problem, holding, rng)
+        b = rng.standard_normal(X.shape[1])
+        before, after = (
+            problems.fit_quietly(each, X, problem.V, method)[0] for each in (y, y + X @ b)
+        )
+        assert after.df_resid == before.df_resid
+        assert_allclose(after.params - before.params, b, atol=1e-8)
+        assert_allclose([after.ssr, *after.bse], [before.ssr, *before.bse], rtol=1e-7)
+
+
+@pytest.mark.parametrize("types", [["float64"], ["float32"], ["float32", "float64"]])
+def test_grunfeld_in_either_type_needs_no_warning(types, method):
+    data = DEMEANED
+    for name in types:
+        data = data.astype(dict.fromkeys(COLUMNS, name))
+    assert_within_estimator(glm_singular(FORMULA, data, V=CENTRING).fit(method), 1e-6)
+    res = glm_singular("invest ~ value + capital", data, V=CENTRING).fit(method)
+    assert_within_estimator(res, 1e-6)
+    assert res.bse["Intercept"] == 0
+
+
+@ignoring_doubts
+@pytest.mark.filterwarnings("ignore::sm_singular.InconsistencyWarning")
+@pytest.mark.parametrize("form", ["%.1f", "%.2f", "%.4f", "%.4g", "%.6g", "%.9g"])
+def test_grunfeld_through_a_file(form, method):
+    assert_within_estimator(
+        glm_singular(FORMULA, printed(form, COLUMNS), V=CENTRING).fit(method), 1e-3
+    )
+
+
+def test_the_warning_names_the_columns_and_ways_out_that_work():
+    data = printed("%.2f")
+    with pytest.warns(RankWarning, match="'value', 'capital'.*last digits") as seen:
+        glm_singular(FORMULA, data, V=CENTRING).fit()
+    above, below = map(float, re.findall(r"relation_tol=(\S+)", str(seen[0].message)))
+    assert_within_estimator(glm_singular(FORMULA, data, V=CENTRING, relation_tol=above).fit(), 1e-4)
+    for tol in (below, 0):
+        assert not glm_singular(FORMULA, data, V=CENTRING, relation_tol=tol).fit().bse.any()
+    with pytest.raises(ValueError, match="relation_tol is -1"):
+        glm_singular(FORMULA, data, V=CENTRING, relation_tol=-1)
+
+
+def test_transformed_columns_of_printed_data():
+    data = printed("%.1f")
+    with pytest.warns(RankWarning, match="so weak"):
+        res = glm_singular("invest ~ 0 + I(value / 7) + I(capital / 7)", data, V=CENTRING).fit()
+    assert_allclose(res.params / 7, DUMMIES.params[COLUMNS[1:]], rtol=1e-3)
+
+
+@ignoring_doubts
+def test_a_response_that_was_not_demeaned_is_still_refused():
+    with pytest.raises(InconsistentModelError):
+        glm_singular(FORMULA, printed("%.2f").assign(invest=GRUNFELD.invest), V=CENTRING).fit()
+
+
+@pytest.mark.parametrize("relation_tol", [None, 1e-3])
+def test_updates_chunks_and_saving(relation_tol):
+    data, options = printed("%.2f"), {"V": CENTRING, "relation_tol": relation_tol}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error" if relation_tol else "ignore", RankWarning)
+        fresh = glm_singular(FORMULA, data, **options).fit()
+        bare = glm_singular(FORMULA, data[:100], **options).fit()
+        bare.remove_data()
+        for res in (
+            glm_singular(FORMULA, data[:100], **options).fit().add_obs(data[100:]),
+            glm_singular("invest ~ 0 + value", data, **options).fit().add_regressors("capital"),
+            glm_singular(FORMULA + " + year", data, **options).fit().drop_regressors("year"),
+            fit_chunks(FORMULA, [data[:33], data[33:]], **options),
+            pickle.loads(pickle.dumps(bare)).add_obs(data[100:]),
+            pickle.loads(pickle.dumps(fresh)),
+        ):
+            assert_within_estimator(res, 1e-4)
+            assert_allclose(res.params, fresh.params, rtol=1e-9)
+
+
+def test_printed_rows_come_to_whole_numbers_and_go_again():
+    rng = np.random.default_rng(0)
+    V = np.eye(3) - 1 / 3
+    y, x = (rng.standard_normal((2, 12, 3)) @ V).reshape(2, -1)
+    x = np.append([-1, 0, 1, 2, -3, 1], x[6:].round(3))[:, None]
+    first = SingularGLS(y[:6], x[:6], BlockDiagonal(V)).fit()
+    with pytest.warns(RankWarning, match="last digits"):
+        both = first.add_obs(y[6:], x[6:])
+    assert both.df_resid == 23
+    assert_allclose(both.drop_obs(np.arange(6, 36)).params, first.params, rtol=1e-12)
+
+
+@ignoring_doubts
+def test_a_constraint_holds_exactly():
+    model = glm_singular("invest ~ value + capital", printed("%.2f"), V=CENTRING)
+    res = model.fit_constrained("Intercept = 0, value = 0.1")
+    assert_allclose(res.params[:2], [0, 0.1], atol=1e-12)
+    assert res.df_resid == DUMMIES.df_resid + 1
+
+
+@ignoring_doubts
+@pytest.mark.parametrize("formula", [FORMULA, "invest ~ value + capital"])
+def test_diagnostics(formula):
+    got, want = (glm_singular(formula, d, V=CENTRING).fit() for d in (printed("%.2f"), DEMEANED))
+    assert_allclose(*(r.get_recursive().resid_recursive for r in (got, want)), rtol=0.01, atol=0.1)
+    for groups in (None, "firm"):
+        distances = (r.get_influence(groups).cooks_distance[0] for r in (got, want))
+        assert_allclose(*distances, rtol=0.01, atol=1e-6)
+
+
+@ignoring_doubts
+@pytest.mark.parametrize("data", [printed("%.2f"), DEMEANED.astype(dict.fromkeys(COLUMNS, "f4"))])
+def test_partially_variant_coefficients(data):
+    want = smf.ols("invest ~ 0 + C(firm) + value:C(firm) + capital", GRUNFELD).fit()
+    options = {"varying": "0 + value", "groups": "firm", "V": CENTRING}
+
+    def fit(rows):
+        return PartiallyVariantGLS.from_formula("invest ~ 0 + capital", rows, **options).fit()
+
+    for res in fit(data), fit(data[:100]).add_obs(data[100:]):
+        assert res.df_resid == want.df_resid
+        assert_allclose(res.params, want.params[["capital"]], rtol=1e-3)
+        assert (res.varying_bse > 0).all(axis=None)
+
+
+def test_float32_adds_no_rank_through_a_formula():
+    rng = np.random.default_rng(0)
+    values = np.column_stack([rng.dirichlet([2, 2, 2], 40), rng.standard_normal((40, 2))])
+    data = pd.DataFrame(values.astype("float32"), columns=[*"abczy"])
+    assert glm_singular("y ~ (a + b + c) * z", data).fit().rank_exog == 6
+    assert fit_chunks("y ~ a + b + c", [data[:3], data[3:]]).rank_exog == 3
+    assert glm_singular("y ~ 0 + a + b + c", data).fit().k_constant == 1
+    assert glm_singular("y ~ a + b + c", data, relation_tol=0).fit().rank_exog == 4
+
+
+def test_a_column_that_is_all_residue():
+    z = pd.Series(np.repeat(np.arange(1, 12) / 10, 20))
+    data = DEMEANED.assign(z=z - np.repeat(z.to_numpy().reshape(11, 20).cumsum(1)[:, -1] / 20, 20))
+    with pytest.warns(RankWarning, match="'z' look like nothing but rounding"):
+        glm_singular(FORMULA + " + z", data, V=CENTRING).fit()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_one_true_relation_among_many_blocks(dtype, unit):
+    rng = np.random.default_rng(0)
+    V = np.eye(4) - 1 / 4
+    e, x = (rng.standard_normal((2, 20_000, 4)) @ V).reshape(2, -1)
+    x[:4] += 0.5
+    res = SingularGLS(2 * x + e, (unit * x).astype(dtype), BlockDiagonal(V)).fit()
+    assert res.bse == 0
+    assert_allclose(res.params * unit, 2, rtol=1e-5)
