@@ -21,6 +21,9 @@ _SINGLE_BITS, _SINGLE_DIGITS = 24, 6
 # Binary fractions down to 1/64 are more often meant than left by rounding.
 _FEW_PLACES = 6
 
+# So few significant bits are small whole numbers times a power of two.
+_FEW_BITS = 10
+
 # Columns that are not printed nearly always show it within this many rows.
 _HEAD = 16
 
@@ -32,7 +35,7 @@ class Digits(NamedTuple):
     ----------
     bits : ndarray
         Significant binary digits. The next three are read only in columns that have at most
-        twice a float32's, or look printed.
+        twice a float32's, and in singular blocks.
     places : ndarray
         Binary digits after the point.
     largest : ndarray
@@ -57,7 +60,8 @@ class Digits(NamedTuple):
         full = (self.bits >= _SINGLE_BITS - 1) & ((self.places > 1) | (self.ragged > 0))
         # Beside longer numbers that are exact, such as its own square, it is exact too.
         full &= not (self.short & (self.bits > _SINGLE_BITS))[:-1].any()
-        return (self.bits <= _SINGLE_BITS) & (full | (self.places > _FEW_PLACES))
+        long = (self.bits <= _SINGLE_BITS) & (self.bits > _FEW_BITS)
+        return long & (full | (self.places > _FEW_PLACES))
 
     @property
     def computed(self) -> bool:
@@ -73,14 +77,14 @@ class Digits(NamedTuple):
     def from_single(self) -> Flags:
         """Which columns are `single`, or as long as the product of two that are."""
         single = self.single
-        return single | (
-            single[:-1].any() & (self.bits <= 2 * _SINGLE_BITS) & (self.places > _FEW_PLACES)
-        )
+        long = (self.bits <= 2 * _SINGLE_BITS) & (self.bits > _SINGLE_BITS) & ~self.short
+        return single | (single[:-1].any() & long)
 
     @property
     def whole(self) -> Flags:
-        """Which columns hold whole numbers in the singular blocks."""
-        return (self.decimals == 0) & ~(self.single & (self.ragged > 0))
+        """Which columns hold whole numbers in the singular blocks, or short ones in any unit."""
+        whole = (self.decimals == 0) & ~(self.single & (self.ragged > 0))
+        return whole | (self.bits <= _FEW_BITS)
 
 
 @dataclass(frozen=True)
@@ -123,8 +127,7 @@ class Evidence:
     def of_singular(cls, data: Floats, deviations: Floats, outside: Floats) -> "Evidence":
         """Read the rows of singular blocks, given their exact rows at unit length."""
         digits = Digits(*_binary_digits(data), *_decimal_digits(data))
-        printed = digits.significant < np.inf
-        digits.largest[printed] = np.abs(data[:, printed]).max(axis=0)
+        digits.largest[:] = np.abs(data).max(axis=0)
         sizes = column_norms(data / deviations[:, None])
         plain = np.abs(outside) > CARRIED * sizes / len(data) ** 0.5
         parts = column_norms(outside * plain), column_norms(outside * ~plain)

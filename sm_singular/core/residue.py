@@ -272,8 +272,11 @@ class _Inquiry:
         """Record weak relations that were kept, and that rounding to whole numbers explains."""
         within = _free_of_fixed_rows(self.given, np.flatnonzero(self.whole))
         sizes, within = self.gauge.sizes(within)
-        weak = within[:, (self._carried(sizes, within) < WEAK_SIZE) & ~self._is_noise(within)]
-        rounded = self._explained(weak, self.whole)
+        weak = within[:, self._is_weak(sizes, within, 0) & ~self._is_noise(within)]
+        digits = self.evidence.digits
+        # Numbers of one digit are counts or codes, and no measurements that were rounded.
+        measured = (digits.decimals == 0) & (digits.significant > 1) & (digits.bits > 4)
+        rounded = self._explained(weak, self.whole & measured[self.given.basis])
         if rounded.size and (
             self._carrying_rows(rounded).max() >= _SEVERAL
             or _agreement(self._leaving(np.hstack([gone, rounded]), spared=~self.whole), kept)
@@ -387,11 +390,9 @@ def _doubtful_columns(structure: Structure) -> tuple[Doubt, ...]:
         if cancels:
             residue |= (sizes < in_single) & (bits <= RESIDUE_BITS[1]) & structure.known
             # A product with a projector leaves more bits. It is fixed so as to explain nothing.
-            sizes, level = design.units / unit, RESPONSE_NOISE * moments.std
-            idle = np.abs(structure.anchor) * sizes[structure.basis] < level
-            residue[structure.basis] |= (
-                idle & (structure.known & (sizes < anywhere))[structure.basis]
-            )
+            basis, level = structure.basis, RESPONSE_NOISE * moments.std
+            idle = np.abs(structure.anchor) * digits.largest[basis] < level
+            residue[basis] |= idle & (structure.known & (sizes < anywhere))[basis]
         # Where no column has been through any arithmetic, these are whole numbers in small units.
         if residue.any() and digits.computed:
             doubts.append(Doubt(Cause.COLUMN, np.flatnonzero(residue)))
