@@ -165,6 +165,10 @@ class _Inquiry:
         structure = self._leaving(gone, columns)
 
         sizes, unsure = gauge.sizes(gauge.rest(unsure, printed))
+        # Rounding is small beside the entries that cancel, however small those are.
+        terms = self.terms[self.given.basis] @ np.abs(unsure)
+        cancels = self._carried(sizes, unsure) < PLAIN_SIZE * terms
+        sizes, unsure = sizes[cancels], unsure[:, cancels]
         is_weak = self._is_weak(sizes, unsure, len(sure) + int((~doubtful).sum()))
         # Once X has shown rounding, relations of a like size are no better.
         shown = gauge.sizes(np.hstack([gone, unsure[:, is_weak]]))[0].max(initial=0.0)

@@ -186,6 +186,19 @@ def test_float32_adds_no_rank_through_a_formula():
     assert glm_singular("y ~ a + b + c", data, relation_tol=0).fit().rank_exog == 4
 
 
+def test_a_relation_among_entries_that_are_all_small_stays():
+    V = np.eye(4)
+    V[:2, :2] = 1
+    res = SingularGLS([1, 1 + 2e-5 / 3, 2.5, 1.5], [[1, 0], [1, 1e-5 / 3], [0, 1], [0, 1]], V).fit()
+    assert_allclose([res.params[1], res.bse[1]], [2, 0], atol=1e-9)
+
+
+def test_a_tiny_share_is_no_residue():
+    shares = np.array([0.2, 0.3, 0.5 - 1e-14, 1e-14])
+    res = SingularGLS(shares, shares, np.diag(shares) - np.outer(shares, shares)).fit()
+    assert_allclose(res.params, 1)
+
+
 def test_a_column_that_is_all_residue():
     z = pd.Series(np.repeat(np.arange(1, 12) / 10, 20))
     data = DEMEANED.assign(z=z - np.repeat(z.to_numpy().reshape(11, 20).cumsum(1)[:, -1] / 20, 20))
