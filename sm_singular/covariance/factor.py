@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..core import reduced as kinds
 from ..core.arrays import Flags, Floats, Ints, Matrix, slices, strips, unit_vectors
+from ..core.augmented import EXOG, ONES_ENDOG
 from ..core.linalg import along_last, column_norms, triangle
 from ..core.reduced import Key, by_tier, own_tiers, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
@@ -95,7 +96,7 @@ class Diagonal(Factor):
         yield from by_tier(kinds.WEIGHTED, transformed[noisy], tiers)
         if self.exact.any():
             fixed = data[self.exact]
-            yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, :-2]))
+            yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, EXOG]))
 
     def join(self, other: Factor) -> Factor | None:
         if isinstance(other, Diagonal):
@@ -138,12 +139,12 @@ class Correlated(Factor):
             lambda at: transformed[at if plain else noisy[at]],
             tiers_of(self.spreads()),
         )
-        totals = transformed[:, -2:]
+        totals = transformed[:, ONES_ENDOG]
         if self.singular:
             yield from by_tier(
                 kinds.CANCELLED, transformed.compress(self.exact, axis=0), self.exact_tiers()
             )
-            inside = self.in_range(data[:, -2:])
+            inside = self.in_range(data[:, ONES_ENDOG])
             # The constant often lies in the null space, and then only rounding is left.
             components = self.components()
             left = np.bincount(components, np.abs(inside[:, 0]) > self.null_error())

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core import reduced as kinds
 from ..core.arrays import Floats, Ints, strips
+from ..core.augmented import ONES
 from ..core.limits import MatrixTooLargeError, check_entries
 from ..core.linalg import column_norms
 from ..core.reduced import Key, by_tier, relative_noise, tiers_of
@@ -147,7 +148,7 @@ class InverseFactor(Correlated):
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
         if self.improper and self._constant_is_free:
             # Only rounding is left of it, on which the total sum of squares would be centred.
-            transformed[:, -2] = 0.0
+            transformed[:, ONES] = 0.0
         yield from super().stacks(data, transformed)
 
     def inverse_diagonal(self, rows: Ints) -> Floats:

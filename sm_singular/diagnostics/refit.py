@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.augmented import ENDOG
 from ..core.hypotheses import HypothesisFit, departure, estimable_part
 from ..core.solution import Solution
 from ..core.tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
@@ -151,7 +152,7 @@ class Refit:
         return predicted
 
     def _residuals(self, leaf: Leaf) -> Floats:
-        return leaf.data[:, -1] - leaf.data[:, self.table.columns] @ self.solution.params
+        return leaf.data[:, ENDOG] - leaf.data[:, self.table.columns] @ self.solution.params
 
     def _explained(self, leaf: Leaf, gone: Flags) -> Floats:
         """Return what the other residuals of their components say of the errors that are `gone`."""

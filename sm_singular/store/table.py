@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.limits import check_order
 from ..core.reduced import Reduced
 from ..covariance.accuracy import Accuracy, Rounding
@@ -82,7 +83,7 @@ class Table:
         """Copy the data, factor V and reduce the rows; `rounding` is what V showed earlier."""
         precision, findings = Accuracy(tol, form.eps, rounding or Rounding()), Findings()
         n, p = exog.shape
-        slabs = _Slabs(n, p + 2)
+        slabs = _Slabs(n, p + AFTER_EXOG)
         leaves = [
             Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(len(rows))), factor)
             for rows, factor in form.factor(precision, findings)
@@ -114,7 +115,7 @@ class Table:
 
     def pieces(self) -> Iterator[Piece]:
         """Yield the uncorrelated pieces, whose data must not be written to."""
-        at = slice(None) if self._plain else np.append(self.columns, [-2, -1])
+        at = slice(None) if self._plain else np.append(self.columns, [ONES, ENDOG])
         for leaf in self.root.leaves():
             yield Piece(self.positions(leaf.ids), leaf.data[:, at], leaf.factor)
 
@@ -149,11 +150,11 @@ class Table:
 
     def exog(self) -> Floats:
         """Return X."""
-        return self.collect(lambda piece: piece.data[:, :-2])
+        return self.collect(lambda piece: piece.data[:, EXOG])
 
     def endog(self) -> Floats:
         """Return y."""
-        return self.collect(lambda piece: piece.data[:, -1])
+        return self.collect(lambda piece: piece.data[:, ENDOG])
 
     def variances(self) -> Floats:
         """Return the diagonal of V, or what stands in for it where V's inverse was given."""
@@ -194,7 +195,7 @@ class Table:
             positions, data, factor = piece
             if not factor.singular:
                 return np.zeros(len(data))
-            residuals = data[:, -1:] - data[:, :-2] @ params[:, None]
+            residuals = data[:, ENDOG:] - data[:, EXOG] @ params[:, None]
             if absorbed is not None:
                 residuals -= absorbed[positions, None]
             return factor.correction(factor.transform(residuals) * factor.exact[:, None])[:, 0]
@@ -224,7 +225,7 @@ class Table:
     def with_columns(self, new: Floats) -> "Table":
         """Return the table with more columns at the end of X."""
         live = np.sort(self.columns)
-        slabs = _Slabs(self.n, len(live) + new.shape[1] + 2)
+        slabs = _Slabs(self.n, len(live) + new.shape[1] + AFTER_EXOG)
         leaves = [
             leaf.with_columns(live, new[self.positions(leaf.ids)], slabs.take(len(leaf.ids)))
             for leaf in self.root.leaves()
@@ -281,8 +282,8 @@ class Table:
         return None if edit.changes[leaf] is None else edit.applied(self, len(endog))
 
     def _new_rows(self, exog: Floats, endog: Floats) -> tuple[Ints, Floats]:
-        data = np.zeros((len(endog), self.root.reduced.p + 2))
-        data[:, self.columns], data[:, -2], data[:, -1] = exog, 1.0, endog
+        data = np.zeros((len(endog), self.root.reduced.p + AFTER_EXOG))
+        data[:, self.columns], data[:, ONES], data[:, ENDOG] = exog, 1.0, endog
         return self.next_id + np.arange(len(endog)), data
 
 
@@ -413,5 +414,5 @@ def _augmented(exog: Floats, endog: Floats, rows: Ints, data: Floats) -> Floats:
     """Fill `data` with some rows of ``[X 1 y]``."""
     adjacent = rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     at = slice(rows[0], rows[-1] + 1) if adjacent else rows
-    data[:, :-2], data[:, -2], data[:, -1] = exog[at], 1.0, endog[at]
+    data[:, EXOG], data[:, ONES], data[:, ENDOG] = exog[at], 1.0, endog[at]
     return data

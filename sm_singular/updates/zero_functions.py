@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.arrays import Floats, Ints
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
 from ..core.ipm import estimator_maps
 from ..core.linalg import triangle
 from ..core.solution import Solution
@@ -54,16 +55,16 @@ def _of_rows(
         )
     predicted, explained = _regressed(small, covariance[:, ~own].T.tocsr())
     rows, schur = given - predicted, covariance[:, own] - explained
-    exog = rows[:, :-2]
-    values = rows[:, -1] - exog @ solution.params
-    values[free | ~solution.structure.is_estimable(given[:, :-2])] = np.nan
+    exog = rows[:, EXOG]
+    values = rows[:, ENDOG] - exog @ solution.params
+    values[free | ~solution.structure.is_estimable(given[:, EXOG])] = np.nan
     return ZeroFunction(values, large.row_index.only(ids).labels, exog @ solution.root, sign, schur)
 
 
 def _regressed(table: Table, cross: sparse.csr_matrix) -> tuple[Floats, sparse.csr_matrix]:
     """Return ``C' pinv(V) [X 1 y]`` and a sparse ``C' pinv(V) C``, for a sparse C."""
     count = cross.shape[1]
-    predicted = np.zeros((count, len(table.columns) + 2))
+    predicted = np.zeros((count, len(table.columns) + AFTER_EXOG))
     parts = [(np.empty(0), np.arange(0), np.arange(0))]
     for positions, data, factor in table.pieces():
         columns = cross[positions]
