@@ -267,8 +267,13 @@ class _Inquiry:
         """Say which descending relations are too weak for chance, after so many `stronger`."""
         rows, before = self._carrying_rows(directions), stronger + np.arange(len(sizes))
         spare, sizes = np.maximum(rows - before, 1.0), self._carried(sizes, directions)
-        # About the chance that a Gaussian matrix has so small a singular value.
-        chance = np.minimum(sizes * np.sqrt(rows * (before + 1) / spare), 1.0) ** spare
+        # About the chance that a Gaussian matrix has so small a singular value. It is less for
+        # each further column that is small by itself.
+        basis, gauge = self.given.basis, self.gauge
+        small = column_norms(gauge.outside)[basis] < WEAK_SIZE * self.terms[basis]
+        small &= ~self.whole & ~self._is_noise(np.eye(len(basis)))
+        columns = np.maximum(small.sum() - np.arange(len(sizes)), 1)
+        chance = np.minimum(sizes * np.sqrt(rows * (before + 1) / spare), 1.0) ** (spare * columns)
         weak = np.logical_or.accumulate((chance < BY_CHANCE) & (sizes < WEAK_SIZE))
         return weak & (sizes < WEAK_SIZE)
 

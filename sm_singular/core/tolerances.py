@@ -53,7 +53,7 @@ PLAIN_SIZE = 0.25
 WEAK_SIZE = 0.05
 
 #: The accepted chance that a relation among random columns is taken for too weak.
-BY_CHANCE = 2e-3
+BY_CHANCE = 5e-3
 
 #: The level at which the noisy rows may reject a relation below WEAK_SIZE. Few true ones are.
 SMALL_REJECTED = 0.05
