@@ -74,6 +74,8 @@ def settle(reduced: Reduced) -> Structure:
 def _without_residue(given: Structure) -> Structure:
     reduced, basis = given.reduced, given.basis
     assert reduced.evidence is not None
+    if reduced.relation_tol is None and _plainly_strong(given):
+        return given
     free = _free_of_fixed_rows(given, np.arange(len(basis)))
     count = given.exact.rank - (len(basis) - free.shape[1])
     if count <= 0:
@@ -88,6 +90,20 @@ def _without_residue(given: Structure) -> Structure:
         return given
     inquiry = _Inquiry(given, evidence, free, count)
     return inquiry.judged() if reduced.relation_tol is None else inquiry.cut(reduced.relation_tol)
+
+
+def _plainly_strong(structure: Structure) -> bool:
+    """Say, from what is at hand for rows of one tier, that no relation or column is in doubt."""
+    reduced, exact = structure.reduced, structure.exact
+    keys = reduced.keys((*DESIGN, CANCELLED))
+    if len(keys) != 2 or exact.weakest * COLUMN_NOISE < PLAIN_SIZE * exact.rank**0.5:
+        return False
+    # The noise measures the columns in the singular blocks, which must be like the other rows.
+    noise, own = reduced.noise[keys[0]][:-1], column_norms(reduced.triangles[keys[1]])[:-1]
+    outside = column_norms(reduced.triangles[keys[0]])[:-1]
+    alike = noise * own[-1] >= PLAIN_SIZE * noise[-1] * own
+    clear = (outside <= noise) | (outside * COLUMN_NOISE > WEAK_SIZE * noise)
+    return bool(own[-1] > 0 and (alike & clear).all())
 
 
 def _free_of_fixed_rows(structure: Structure, columns: Ints) -> Floats:
