@@ -23,6 +23,9 @@ _SMALL_BAND = 100_000
 _FILL_COPIES = 5
 _MOST_FILL = 2**30
 
+# Minimum degree seldom leaves this many times less fill than the best of the quicker orders.
+_BETTER_ORDER = 3
+
 # The entries of a factor in a prescribed order that is cheap enough to make on request.
 _AFFORDABLE = 30_000_000
 
@@ -252,6 +255,9 @@ def cholesky(matrix: sparse.csr_matrix, tiers: Ints | None = None) -> Cholesky |
     try:
         _check_fill(n, envelope)
     except MatrixTooLargeError:
+        # Minimum degree takes minutes on a graph that fills in, so quicker orders are tried first.
+        quick = (_least_degree(matrix, "COLAMD"), np.argsort(np.diff(matrix.indptr), kind="stable"))
+        _check_fill(n, min(count_fill(submatrix(matrix, each)) for each in quick) // _BETTER_ORDER)
         return _counted(matrix, _least_degree(matrix))
     if _hubs(matrix).any():
         return _counted(matrix, _least_degree(matrix))
@@ -279,7 +285,7 @@ def _is_narrow(matrix: sparse.csr_matrix) -> bool:
 
 
 def _check_fill(n: int, entries: int) -> None:
-    what = f"The factor of the sparse matrix of order {n:,} has {entries:,} entries"
+    what = f"The factor of the sparse matrix of order {n:,} has about {entries:,} entries"
     check_entries(_FILL_COPIES * entries, what, _INSTEAD)
     if entries > _MOST_FILL:
         raise MatrixTooLargeError(f"{what}, more than SuperLU can index. {_INSTEAD}.")
@@ -303,14 +309,14 @@ def _hubs(matrix: sparse.csr_matrix) -> Flags:
     return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
 
 
-def _least_degree(matrix: sparse.csr_matrix) -> Ints:
+def _least_degree(matrix: sparse.csr_matrix, ordering: str = "MMD_AT_PLUS_A") -> Ints:
     """Return SuperLU's order of minimum degree, with the hubs last."""
     hubs = _hubs(matrix)
     rest = np.flatnonzero(~hubs)
     if len(rest):
         # An incomplete factor that keeps nothing costs just the ordering.
         pattern = abs(submatrix(matrix, rest)) + len(rest) * sparse.eye(len(rest))
-        empty = spilu(pattern.T, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+        empty = spilu(pattern.T, 1.0, 1.0, permc_spec=ordering, **_SYMMETRIC)
         rest = rest[np.argsort(empty.perm_c)]
     return np.append(rest, np.flatnonzero(hubs))
 

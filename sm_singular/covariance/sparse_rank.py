@@ -15,6 +15,7 @@ from ..core.tolerances import (
     CLEAR,
     COARSE_EIGENVALUE,
     DOUBT,
+    EPS,
     EPS32,
     GAP,
     PRINTED_DIGITS,
@@ -104,6 +105,9 @@ def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
 def judge_sparse(matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V") -> Judged:
     """Factor a finite and nearly symmetric matrix with a positive diagonal."""
     matrix, asymmetry, _ = evened(matrix)
+    if precision.eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / precision.eps:
+        # Small whole numbers lose nothing in single precision.
+        precision = precision._replace(eps=EPS)
     width = int(np.diff(matrix.indptr).max(initial=1))
     zero, usual = precision.zero(width), zero_variance(width, precision.eps)
     precision = precision.with_rounding(
@@ -141,7 +145,7 @@ def judge_sparse(matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V"
             suspected = 0.0
         parts = _at_gap(parts, STRAY_EIGENVALUE, WIDE_GAP, negative)
         near = parts.lowest <= max(suspected, DOUBT * zero)
-        if near or lowest or parts.nullity > plain:
+        if near or lowest or parts.nullity > plain or parts.dropped > DOUBT * zero:
             dropped, kept = max(parts.dropped, lowest), parts.lowest
             doubt = RankDecision(
                 np.arange(parts.n),
