@@ -45,7 +45,7 @@ class SingularGLS(BaseModel):
     V : optional
         The covariance of the errors, up to a factor: None or a number, for a multiple
         of the identity; a vector of variances, where 0 makes a row exact and infinity
-        leaves it out; a dense or sparse matrix; a `BlockDiagonal`; or a description
+        leaves it out; a dense or sparse matrix; a `Precision`; a `BlockDiagonal`; or a description
         by columns, such as `Exchangeable`, `Spatial` or `Variances`. It describes the
         rows as given, and is matched by label where both have labels.
     sigma : optional

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ..core.limits import check_order
 from ..core.tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
 from .accuracy import Accuracy
 from .blockwise import Blockwise
@@ -85,6 +86,9 @@ class Inverse(Form):
     def rows(self, at: Ints) -> Matrix:
         if self._factor.improper:
             raise ValueError(f"{NO_COVARIANCE} Work with the precision matrix itself.")
+        check_order(
+            len(at), "The inverse of this Precision", "Work with the precision matrix itself"
+        )
         return super().rows(at)
 
     def take(self, kept: Flags) -> "Inverse":

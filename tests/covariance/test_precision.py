@@ -210,6 +210,32 @@ def test_a_long_walk_with_gaps_is_never_written_out(monkeypatch):
     assert_allclose(np.nansum(res.get_recursive().resid_recursive ** 2), peer.ssr, rtol=1e-6)
 
 
+def test_the_inverse_is_written_out_only_within_the_limit(monkeypatch):
+    monkeypatch.setattr(options, "max_dense_order", 10)
+    model = SingularGLS(DATA["y"], DATA[NAMES], Precision(DEFINITE[:40, :40]))
+    with pytest.raises(MatrixTooLargeError, match="inverse of this Precision has order 40"):
+        _ = model.sigma
+    fitted, variances = model.fit().get_prediction(), np.linalg.inv(DEFINITE[:40, :40].toarray())
+    assert_allclose(fitted.var_resid, model.fit().scale * variances.diagonal())
+
+
+def test_whole_numbers_in_single_precision_keep_their_rank():
+    Q, y = gram(differences(5000).T).astype(np.float32), np.cos(np.arange(5000))
+    assert SingularGLS(y, np.arange(5000), Precision(Q)).fit().rank_V == 4999
+
+
+def test_clusters_of_whole_walks():
+    groups = np.repeat(range(4), [9, 12, 2, 17])
+    res = SingularGLS(DATA["y"], DATA[NAMES], Precision(SINGULAR["walks"])).fit(
+        cov_type="cluster", cov_kwds={"groups": groups}
+    )
+    steps = (DATA.groupby(groups).diff().mul(np.bincount(groups)[groups] ** 0.5, axis=0)).dropna()
+    peer = sm.OLS(steps["y"], steps[["x", "z"]]).fit(
+        cov_type="cluster", cov_kwds={"groups": groups[steps.index]}
+    )
+    assert_allclose(res.bse[1:], peer.bse)
+
+
 def test_the_summary_needs_no_square_map(monkeypatch):
     shrink(monkeypatch)
     monkeypatch.setattr("sm_singular.covariance.cholesky._AFFORDABLE", 0)
