@@ -66,10 +66,10 @@ class Semidefinite:
         If the matrix is definite, rows of higher `tiers` are eliminated first.
         """
         pivots = np.ones(matrix.shape[0], bool)
-        whole = cholesky(matrix, tiers)
-        if whole and (found := cls(matrix, pivots, whole)).lowest > zero:
+        found = (factor := cholesky(matrix, tiers)) and cls(matrix, pivots, factor)
+        if found and found.lowest > zero:
             return found
-        found = whole = None
+        del found, factor
         if (dependents := _dependents(matrix, zero, negative)) is None:
             return None
         pivots[dependents] = False

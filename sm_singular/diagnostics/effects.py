@@ -131,7 +131,9 @@ class _Deletions:
                 reach[at[rows[:, 0]]] = leverages[components[rows[:, 0]]] * ~is_noisy.all(1)
                 if factor.improper:
                     # What is free without a cell's rows is not predicted, nor is its error.
-                    directions = np.where(is_noisy.all(1)[:, None, None], directions, np.nan)
+                    directions = np.where(
+                        np.reshape(is_noisy.all(1), (-1, 1, 1)), directions, np.nan
+                    )
                 found.append((at[rows], directions))
         # An exact relation can go only with exact rows whose leverages add up to one.
         self.pending |= np.bincount(self.codes, reach) > 0.5

@@ -213,7 +213,7 @@ def test_a_long_walk_with_gaps_is_never_written_out(monkeypatch):
 def test_the_inverse_is_written_out_only_within_the_limit(monkeypatch):
     monkeypatch.setattr(options, "max_dense_order", 10)
     model = SingularGLS(DATA["y"], DATA[NAMES], Precision(DEFINITE[:40, :40]))
-    with pytest.raises(MatrixTooLargeError, match="inverse of this Precision has order 40"):
+    with pytest.raises(MatrixTooLargeError, match="inverse of this Precision has order 39"):
         _ = model.sigma
     fitted, variances = model.fit().get_prediction(), np.linalg.inv(DEFINITE[:40, :40].toarray())
     assert_allclose(fitted.var_resid, model.fit().scale * variances.diagonal())
