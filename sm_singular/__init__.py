@@ -20,6 +20,8 @@ from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.arma import ARMA
 from .inputs.block_diagonal import BlockDiagonal
 from .inputs.correlations import Exchangeable, Spatial, Unstructured
+from .inputs.kronecker import Kronecker
+from .inputs.low_rank import LowRank
 from .inputs.precision import Precision
 from .inputs.variances import Variances
 from .model import SingularGLS
@@ -44,6 +46,8 @@ __all__ = [
     "InconsistencyWarning",
     "InconsistentModelError",
     "InvalidCovarianceError",
+    "Kronecker",
+    "LowRank",
     "MatrixTooLargeError",
     "NotEstimableError",
     "PartiallyVariantGLS",

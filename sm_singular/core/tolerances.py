@@ -93,6 +93,10 @@ WELL_SCALED = 1e9
 #: Up to this condition one round of refinement wins the digits back.
 PROJECTION_CONDITION = 1e4
 
+#: The empty cells of a Kronecker V are filled from normal equations, up to this condition.
+#: One round of refinement then leaves an error of about 1e-12.
+FILL_CONDITION = 1e10
+
 #: Rows eliminated without pivoting are kept only if their inverse has a norm below this.
 RESUME_CONDITION = 1e5
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import invert_upper, positive, triangle, triangles
+from ..core.linalg import column_norms, invert_upper, positive, solve_upper, triangle, triangles
+from ..core.reduced import relative_noise
 from ..core.tolerances import (
     DOUBT,
     FUNCTION_NOISE,
@@ -24,6 +25,8 @@ from .blocks import Blocks
 from .blockwise import Blockwise
 from .dense import Dense
 from .interface import Factor
+from .low_rank import LowRankFactor
+from .sequential import filtered, first_independent
 from .spectrum import Findings
 
 
@@ -63,6 +66,8 @@ def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> 
         noise = factor.exact_noise(data, rows) if factor.singular else rows[:0]
         informative = factor.informative(data, rows) if factor.improper else None
         yield Ordered(np.arange(len(data)), rows, factor.exact, spreads, noise, informative)
+    elif isinstance(factor, LowRankFactor):
+        yield _by_factors(factor, data, times)
     elif isinstance(factor, (Blocks, Dense)):
         yield _by_blocks(factor, data, times)
     else:
@@ -70,6 +75,27 @@ def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> 
         for at, piece in blocks.factor(precision, Findings()):
             for part in in_order(piece, data[at], times[at], precision):
                 yield part._replace(at=at[part.at])
+
+
+def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:
+    """A row with no error of its own is exact if the earlier such rows revealed its factors."""
+    at, loadings = np.argsort(times), factor.form.loadings
+    bare = at[factor.own[at] == 0]
+    deviations = factor.deviations[bare, None]
+    first, coordinates = first_independent(loadings[bare] @ factor.revealed / deviations)
+    rows, spreads, exact = np.empty(data.shape), np.zeros(len(data)), factor.own == 0
+    exact[bare[first]] = False
+    noisy = at[~exact[at]]
+    rows[noisy], spreads[noisy] = filtered(loadings[noisy], factor.own[noisy], data[noisy])
+
+    upper, rest = coordinates[first].T, exact[bare]
+    scaled, slopes = data[bare] / deviations, solve_upper(upper, coordinates[rest].T).T
+    rows[bare[rest]] = scaled[rest] - slopes @ scaled[first]
+    noise = np.abs(scaled[rest]) + np.abs(slopes) @ np.abs(scaled[first])
+    factors = column_norms(solve_upper(upper, scaled[first], transpose=True))
+    turned = factor.error * np.outer(1 + np.abs(slopes).sum(axis=1), factors)
+    noise = noise * relative_noise(data.shape[1]) + turned
+    return Ordered(at, rows[at], exact[at], spreads[at], noise)
 
 
 def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:

@@ -18,8 +18,9 @@ from ..core.arrays import Floats, Ints, as_array
 from ..core.augmented import ENDOG, EXOG
 from ..core.linalg import positive
 from ..core.solution import Solution
-from ..core.tolerances import NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
+from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from ..covariance.interface import Factor
+from ..covariance.low_rank import FactorModel
 from ..errors import InvalidCovarianceError
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
@@ -86,6 +87,8 @@ class _OldRows:
 def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Conditional:
     """Condition new `rows` on the old rows that they are tied to, a strip at a time."""
     precision, old = sample.table.precision, _OldRows(sample.table, solution)
+    if ties.factors is not None:
+        return _through_factors(old, next(ties.strips), ties.factors)
     moved, remaining = np.zeros((rows.n, solution.root.shape[1] + 1)), ties.variances.copy()
     for strip in ties.strips:
         at, left = strip.at.ravel(), strip.own.copy()
@@ -125,6 +128,18 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
         noise = entry_noise(order, precision.eps) * (variances + gain)
         remaining[at] = np.where(own <= noise, 0.0, own)
     return Conditional(moved[ties.like, -1], moved[ties.like, :-1], remaining[ties.like])
+
+
+def _through_factors(old: _OldRows, strip: Strip, new: FactorModel) -> Conditional:
+    """Condition the factors, which are the rows of `strip`, and carry that to the `new` rows."""
+    moved, left = np.zeros((strip.at.size, old.solution.root.shape[1] + 1)), strip.own[0].copy()
+    for _, factor, mapped, columns in old.tied_to(strip):
+        g = factor.transform(columns) * factor.noisy[:, None]
+        moved += g.T @ mapped
+        left -= g.T @ g
+    moved, hidden = new.loadings @ moved, np.einsum("ij,ij->i", new.loadings @ left, new.loadings)
+    hidden[hidden <= COLUMN_NOISE * np.sum(new.loadings**2, axis=1)] = 0.0
+    return Conditional(moved[:, -1], moved[:, :-1], new.own + hidden)
 
 
 def _require_semidefinite(

@@ -28,7 +28,7 @@ from ..inputs.sample import Sample
 from ..messages import listing
 from .blup import condition
 from .fit import Fit
-from .ties import Ties, described_ties, given_ties
+from .ties import Ties, described_ties, enlarged_ties, given_ties
 from .uncertainty import spread_of, variances_of
 from .wald import interval, require_level
 
@@ -198,7 +198,11 @@ def new_errors(
             ties = described_ties(sample, joint)
             return ties.variances, ties if len(joint.ids) else None
     if given.value is not None and not in_sample:
-        own, cross = read_covariance(sample, rows, given, V_cross)[:2]
+        found = read_covariance(sample, rows, given, V_cross)
+        if found.joint is not None and given.description is None:
+            ties = enlarged_ties(sample.table, found.form)
+            return ties.variances, ties
+        own, cross = found[:2]
     else:
         cross = None if V_cross is None else read_cross(sample, rows, V_cross)
         if given.value is not None:

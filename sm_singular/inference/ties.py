@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ..covariance.interface import Form
+from ..covariance.low_rank import FactorModel
 from ..inputs.joint import Joint
 from ..inputs.sample import Sample
 from ..store.table import Cross, Table
@@ -49,12 +50,15 @@ class Ties(NamedTuple):
         For each row, the one that stands for it in `strips`, having the same covariances.
     described : str
         The description that gives the covariances, or nothing if V_cross does.
+    factors : FactorModel or None
+        The new rows, if they are tied through factors alone. `strips` then holds the factors.
     """
 
     variances: Floats
     strips: Iterator[Strip]
     like: Ints
     described: str = ""
+    factors: FactorModel | None = None
 
 
 def given_ties(table: Table, own: Form, cross: Cross) -> Ties:
@@ -75,6 +79,22 @@ def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator
             rows = cross[at[part].ravel()]
             used = slice(None) if isinstance(rows, np.ndarray) else np.unique(rows.indices)
             yield Strip(at[part], matrices[part], old[used], rows[:, used])
+
+
+def enlarged_ties(table: Table, whole: Form) -> Ties:
+    """Return the ties of the rows of `whole` that follow those of the table."""
+    n, old = table.n, np.arange(table.n)
+    variances, new = whole.diagonal()[n:], np.arange(whole.n - n)
+    if isinstance(whole, FactorModel):
+        k = whole.loadings.shape[1]
+        strip = Strip(np.arange(k)[None], np.eye(k)[None], old, whole.loadings[:n].T)
+        return Ties(variances, iter([strip]), new, factors=whole.take(np.arange(whole.n) >= n))
+    parts = (new[part] for part in strips(len(new), max(_WIDTH, n)))
+    found = (
+        Strip(at[:, None], variances[at, None, None], old, whole.rows(n + at)[:, :n])
+        for at in parts
+    )
+    return Ties(variances, found, new, "The enlarged V")
 
 
 def described_ties(sample: Sample, joint: Joint) -> Ties:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, stats
 
 from ..conversion import native
 from ..core.arrays import Floats, Ints, rows_by_size
@@ -74,6 +74,8 @@ class Covariance:
             return value._covariance(self.variables)
         if isinstance(value, str):
             value = rows.column(value, name)
+        if isinstance(value, stats.Covariance):
+            value = _from_scipy(value, name)
         if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
             value = value.toarray()
         if name == "weights" and (isinstance(value, Specification) or sparse.issparse(value)):
@@ -249,6 +251,16 @@ def report_doubt(doubt: RankDecision | None, describe: Callable[[Ints], str]) ->
             "which is not suspected. If you can, give V with more digits."
         )
     warn(text, RankWarning)
+
+
+def _from_scipy(value: stats.Covariance, name: str) -> Floats:
+    """Return the matrix of SciPy's covariance, or the variances of one that is diagonal."""
+    if name == "weights":
+        raise InvalidCovarianceError("weights must be a vector. Pass a scipy Covariance as V.")
+    matrix = np.asarray(value.covariance)
+    if matrix.ndim == 2 and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        return matrix.diagonal()
+    return matrix
 
 
 def _is_matrix(value: Any) -> bool:

@@ -26,6 +26,7 @@ from .precision import Precision
 from .row_index import GROUP, SLOT, join_frames
 from .rows import MismatchError, Rows
 from .sample import Sample
+from .specification import Specification
 
 
 class NewCovariance(NamedTuple):
@@ -67,7 +68,7 @@ def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any)
         found = _as_given(sample, rows, given, V_cross)
     if found.cross is None:
         refuse_rival(sample, rows, given)
-    tied = found.cross is not None and len(found.cross[0]) > 0
+    tied = found.joint is not None or (found.cross is not None and len(found.cross[0]) > 0)
     return found._replace(tags=own_tags(sample, rows, given, tied))
 
 
@@ -85,7 +86,7 @@ def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) ->
             problem = error
     n = sample.table.n
     try:
-        whole = given.bind(_all_rows(sample, rows))
+        whole = _bind_enlarged(sample, rows, given)
     except MismatchError as error:
         hint = f" It may be for the new rows alone, or for those and the model's {n:,}."
         raise InvalidCovarianceError(f"{problem or error}{hint}") from None
@@ -97,6 +98,9 @@ def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) ->
     new = np.arange(whole.n) >= n
     if isinstance(given.value, Precision):
         _check_marginal(whole, sample, given.name)
+        return NewCovariance(whole, joint=sample.table.ids)
+    if isinstance(given.value, Specification) and given.value._enlarges:
+        check_whole(whole.take(~new), sample.table, sample, given.name)
         return NewCovariance(whole, joint=sample.table.ids)
     cross = _tied_rows(sample, whole.rows(np.flatnonzero(new))[:, :n], rows)
     return NewCovariance(whole.take(new), cross, whole)
@@ -205,6 +209,8 @@ def _used_columns(matrix: Any) -> tuple[Ints, Any]:
 
 def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
     """Say whether a labelled V is the enlarged one, though it may match the new labels too."""
+    if isinstance(value, Specification) and value._enlarges:
+        return sample.stored is not None and value._reaches(sample.rows())
     if isinstance(value, Precision) and value._labels is not None:
         value = pd.DataFrame(index=value._labels, columns=range(2))
     if not is_pandas(value) or len(value) <= rows.given or sample.stored is None:
@@ -220,6 +226,23 @@ def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
     if labels is None or others is None or labels.nlevels != others.nlevels:
         return False
     return bool(parsed_like(others, labels).isin(labels).any())
+
+
+def _bind_enlarged(sample: Sample, rows: Rows, given: Covariance) -> Form:
+    """Bind V to the old rows and the new. A structure may still cover old rows that have gone."""
+    both, table, origin = _all_rows(sample, rows), sample.table, sample.origin
+    try:
+        return given.bind(both)
+    except MismatchError:
+        size, old = table.next_id, table.ids
+        if origin is not None and origin.kept is not None:
+            size, old = origin.given, origin.kept
+        if not (
+            isinstance(given.value, Specification) and given.value._size() == size + rows.given
+        ):
+            raise
+        kept = np.append(old, size + (np.arange(rows.given) if rows.kept is None else rows.kept))
+        return given.bind(Rows(size + rows.given, kept=kept))
 
 
 def _all_rows(sample: Sample, rows: Rows) -> Rows:

@@ -10,6 +10,17 @@ from .rows import Rows
 class Specification(ABC):
     """A covariance that has not yet met the data."""
 
+    #: Whether one that covers the old rows and the new is kept whole, for its structure.
+    _enlarges = False
+
+    def _size(self) -> int | None:
+        """Return the number of rows, if this `_enlarges` and goes by position alone."""
+        return None
+
+    def _reaches(self, old: Rows) -> bool:
+        """Say whether this has the labels of any `old` rows, and so is the enlarged V."""
+        return False
+
     @abstractmethod
     def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         """Return a form that covers the kept rows, and where they stand in it, unless in place."""

@@ -1,0 +1,277 @@
+"""``V = diag(own) + F F'``: each row's own error, and a few factors that the rows share.
+
+The rows with no error of their own reveal some of the factors. Their other combinations are
+exact. The remaining rows, less what was revealed and over their own standard deviations, have
+the covariance ``I + G G'``. An orthogonal map gathers G into a few rows, which a small
+triangle whitens, and leaves the others white already.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..core.arrays import Flags, Floats, Ints, State, strips
+from ..core.linalg import column_norms, invert_upper, solve_upper, triangle
+from ..core.reduced import relative_noise
+from ..core.tolerances import (
+    COLUMN_NOISE,
+    DOUBT,
+    EPS,
+    NULL_SPACE_MARGIN,
+    STIFF,
+    STRAY_EIGENVALUE,
+    entry_noise,
+    zero_variance,
+)
+from .accuracy import Accuracy, Rounding
+from .blockwise import Blockwise
+from .direct_sum import factor_part
+from .factor import Correlated, Indicators, noise_tiers
+from .interface import Form, Piece
+from .reflector import Reflector, log_squares, subtract_product
+from .sequential import filtered
+from .spectrum import Findings, RankDecision
+
+
+@dataclass(frozen=True, eq=False)
+class FactorModel(Form):
+    """The `loadings` are F. They are finite, and zero where `own` is infinite."""
+
+    kind = "low rank"
+    loadings: Floats
+    own: Floats
+    eps: float = EPS
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return len(self.own)
+
+    def diagonal(self) -> Floats:
+        return self.own + np.einsum("ij,ij->i", self.loadings, self.loadings)
+
+    def multiply(self, a: Floats) -> Floats:
+        own = np.where(np.isinf(self.own), 0.0, self.own)[:, None]
+        return subtract_product(own * a, self.loadings, -(self.loadings.T @ a))
+
+    def take(self, kept: Flags) -> "FactorModel":
+        return replace(self, loadings=self.loadings[kept], own=self.own[kept])
+
+    def rows(self, at: Ints) -> Floats:
+        rows = self.loadings[at] @ self.loadings.T
+        rows[np.arange(len(at)), at] += self.own[at]
+        return rows
+
+    def submatrices(self, at: Ints) -> Floats:
+        matrices, every = self.loadings[at], np.arange(at.shape[1])
+        matrices = matrices @ matrices.transpose(0, 2, 1)
+        matrices[:, every, every] += self.own[at]
+        return matrices
+
+    def components(self) -> Ints:
+        used = self.loadings != 0
+        if used.all(axis=0).any():
+            return np.zeros(self.n, np.intp)
+        codes, tied = np.arange(self.n) + used.shape[1], used.any(axis=1)
+        if tied.any():
+            used = used[tied].astype(np.float32)
+            codes[tied] = connected_components(used.T @ used > 0)[1][used.argmax(axis=1)]
+        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+        codes = self.components()
+        sizes = np.bincount(codes)
+        if len(alone := np.flatnonzero(sizes[codes] == 1)):
+            variances = Blockwise.of_variances(self.diagonal()[alone])
+            yield from factor_part((alone, variances), precision, findings)
+        for code in np.flatnonzero(sizes > 1):
+            rows = np.flatnonzero(codes == code)
+            part = self.take(codes == code)
+            if not (used := part.loadings.any(axis=0)).all():
+                part = replace(part, loadings=part.loadings[:, used])
+            factor = LowRankFactor(part, precision.tol)
+            if doubt := factor.doubt:
+                findings.add(doubt._replace(rows=rows[doubt.rows]), Rounding())
+            yield rows, factor
+
+    def to_state(self) -> State:
+        return {"kind": self.kind, "loadings": self.loadings, "own": self.own, "eps": self.eps}
+
+    @classmethod
+    def from_state(cls, state: State) -> "FactorModel":
+        return cls(state["loadings"], state["own"], state["eps"])
+
+
+class LowRankFactor(Correlated):
+    """The map of a connected `FactorModel`.
+
+    Attributes
+    ----------
+    own : ndarray
+        The rows' own variances, less those that count as zero.
+    bare : ndarray
+        The rows that have none.
+    revealed : ndarray
+        An orthonormal basis of the factors that those rows reveal.
+    error : float
+        How far a row of F, at unit length, may lie from where it is taken to be.
+    doubt : RankDecision or None
+    """
+
+    def __init__(self, form: FactorModel, tol: float | None) -> None:
+        self._form, self.order, self.variances = form, form.n, form.diagonal()
+        loadings, k = form.loadings, form.loadings.shape[1]
+        # No sum was formed, so neither V's order nor its type limits how small a variance can be.
+        zero = zero_variance(1) if tol is None else max(tol, COLUMN_NOISE**2)
+        self.own = np.where(form.own > zero * self.variances, form.own, 0.0)
+        self.bare, rest = np.flatnonzero(self.own == 0), np.flatnonzero(self.own)
+        hidden = self._reveal(tol)
+
+        self._weights = np.zeros(form.n)
+        self._weights[rest] = self.own[rest] ** -0.5
+        spread = loadings[rest] @ hidden if len(self.bare) else loadings
+        spread = spread * self._weights[rest, None]
+        if len(rest) < spread.shape[1]:
+            spread = triangle(spread.T).T if len(rest) else spread[:, :0]
+        self._gather = Reflector.of(spread).among(rest, form.n)
+        self._upper = triangle(np.vstack([self._gather.upper.T, np.eye(spread.shape[1])]))
+
+        self.exact = self.own == 0
+        self.exact[self.bare[self._split.pivots]] = False
+        self.noisy = ~self.exact
+        self.logpdet = self._range.logdet + log_squares(self._upper.diagonal())
+        self.logpdet += float(np.log(self.own[rest]).sum())
+        shares = self.own[rest] / self.variances[rest]
+        if tol is None and np.count_nonzero(near := shares < DOUBT * zero) > k:
+            low, high = float(shares.min()), float(shares[near].max())
+            clear = float(shares[~near].min(initial=1.0))
+            doubt = RankDecision(np.arange(form.n), self.rank, 0.0, low, high, clear)
+            self.doubt: RankDecision | None = self.doubt.merged(doubt) if self.doubt else doubt
+
+    def _reveal(self, tol: float | None) -> Floats:
+        """Factor the `bare` rows, and return a basis of the factors that they leave hidden."""
+        loadings, deviations = self._form.loadings[self.bare], self.deviations[self.bare]
+        (m, k), unit = loadings.shape, loadings / deviations[:, None]
+        roots, turn = np.linalg.svd(triangle(unit))[1:] if m else (np.empty(0), np.eye(k))
+        values, zero = roots**2, Accuracy(tol).zero(m)
+        rank = max(int(np.count_nonzero(values > zero)), min(m, 1))
+        # Rounding F to six or seven digits leaves eigenvalues of about the second size.
+        suspect = max(DOUBT * zero, STRAY_EIGENVALUE * m) if tol is None else 0.0
+        clear, self.doubt = int(np.count_nonzero(values > suspect)), None
+        if clear < rank:
+            sizes = values[rank:].max(initial=0.0), *values[[rank - 1, clear, clear - 1]]
+            self.doubt = RankDecision(self.bare, rank, *map(float, sizes))
+        left = np.abs(unit @ turn[rank:].T).max(initial=0.0)
+        self.error = entry_noise(k, self._form.eps) + NULL_SPACE_MARGIN * float(left)
+        self._angle = self.error * m**0.5 / float(roots[:rank].min(initial=np.inf))
+
+        # As in `Dense`, the exact rows are orthonormal on a unit diagonal, unless that is stiff.
+        self._scales = np.ones(m)
+        if m and deviations.max() <= STIFF * deviations.min():
+            self._scales = deviations / np.exp(np.log(deviations).mean())
+        loadings = loadings @ turn[:rank].T
+        self._range = Reflector.of(loadings)
+        self._split = Reflector.of(loadings / self._scales[:, None])
+        self.revealed = turn[:rank].T[:, self._split.order]
+        return turn[rank:].T
+
+    @property
+    def form(self) -> FactorModel:
+        return self._form
+
+    def components(self) -> Ints:
+        return np.zeros(self.order, np.intp)
+
+    def transform(self, a: Floats) -> Floats:
+        split, pivots = self._split, self._gather.pivots
+        bare = split.forward(a[self.bare] / self._scales[:, None])
+        factors = bare[split.pivots] = solve_upper(split.upper, bare[split.pivots])
+        if len(self.bare):
+            mapped = subtract_product(a.copy(), self._form.loadings, self.revealed @ factors)
+            mapped *= self._weights[:, None]
+        else:
+            mapped = a * self._weights[:, None]
+        self._gather.forward(mapped)
+        mapped[pivots] = solve_upper(self._upper, mapped[pivots], transpose=True)
+        mapped[self.bare] = bare
+        return mapped
+
+    def adjoint(self, a: Floats) -> Floats:
+        split, pivots, mapped, bare = self._split, self._gather.pivots, a.copy(), a[self.bare]
+        mapped[pivots] = solve_upper(self._upper, a[pivots])
+        self._gather.backward(mapped)
+        mapped *= self._weights[:, None]
+        if len(self.bare):
+            factors = bare[split.pivots] - self.revealed.T @ (self._form.loadings.T @ mapped)
+            bare[split.pivots] = solve_upper(split.upper, factors, transpose=True)
+            mapped[self.bare] = split.backward(bare) / self._scales[:, None]
+        return mapped
+
+    def whiten(self, a: Floats) -> Floats:
+        return super().whiten(a) if self.singular else filtered(self._form.loadings, self.own, a)[0]
+
+    def spreads(self) -> Floats:
+        spreads, pivots = np.sqrt(self.own), self._gather.pivots
+        spreads[pivots] = self.deviations[pivots]
+        spreads[self.bare] = self.deviations[self.bare]
+        return spreads[self.noisy]
+
+    def in_range(self, a: Floats) -> Floats:
+        inside, top = a.copy(), self._range.forward(a[self.bare])[self._range.pivots]
+        inside[self.bare] = self._range.spanned(top)
+        return inside
+
+    def range_error(self) -> float:
+        return self._angle
+
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        return self._split.lengths(self.deviations[self.bare] / self._scales)[self.exact[self.bare]]
+
+    def exact_tiers(self) -> Ints:
+        return noise_tiers(self.exact_lengths, np.full(len(self.exact_lengths), self.error))
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        exact, scaled = self.exact[self.bare], data[self.bare] / self._scales[:, None]
+        reach = np.linalg.norm(self._split.vectors[exact], axis=1)
+        bound = np.abs(scaled[exact]) + np.outer(reach, column_norms(scaled))
+        bound *= relative_noise(data.shape[1])
+        # An error in a row of F moves that row by the error times the factors.
+        factors = column_norms(transformed[self.bare[~exact]])
+        return bound + np.outer(self.exact_lengths, self.error * factors)
+
+    def correction(self, residuals: Floats) -> Floats:
+        change = np.zeros(residuals.shape)
+        change[self.bare] = self._split.backward(residuals[self.bare]) * self._scales[:, None]
+        return change
+
+    @cached_property
+    def _shared(self) -> Floats:
+        """Q for which the indicators, at suitable lengths, have the inner products ``I - Q Q'``.
+
+        That is in the exact rows for the `bare` rows, and in the noisy rows for the others.
+        """
+        rank, gather = self.revealed.shape[1], self._gather
+        top = gather.upper @ invert_upper(
+            triangle(np.vstack([gather.upper, np.eye(len(gather.upper))]))
+        )
+        shared = gather.spanned(np.hstack([np.zeros((len(top), rank)), top]))
+        unit = self._form.loadings[self.bare] @ self.revealed / self.deviations[self.bare, None]
+        shared[self.bare, :rank] = Reflector.of(unit).spanned(np.eye(rank))
+        return shared
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        size = cells.shape[1]
+        # The leverages add up to F's rank at most, so few cells are left to the slow way.
+        plain = np.einsum("ij,ij->i", self._shared, self._shared)[cells].sum(axis=1) < 0.5
+        hard, cells = cells[~plain], cells[plain]
+        for part in strips(len(hard), size * self.order):
+            yield Indicators(hard[part], *self.columns(hard[part]))
+        for part in strips(len(cells), size * (size + self._shared.shape[1])):
+            rows = cells[part]
+            shared = self._shared[rows]
+            roots = np.linalg.cholesky(np.eye(size) - shared @ shared.transpose(0, 2, 1))
+            lengths = self._weights[rows] * self.deviations[rows]
+            yield Indicators(rows, roots * lengths[:, :, None], roots * (lengths == 0)[:, :, None])
