@@ -120,7 +120,7 @@ class Evidence:
     def of_regular(cls, data: Floats) -> "Evidence":
         """Read rows ``[X 1 y]`` that take part in no cancelling of errors."""
         none = np.zeros(data.shape[1])
-        digits = Digits(*_binary_digits(data), none, none)
+        digits = Digits(*np.vstack([_binary_digits(data), none, none]))
         return cls(digits, 0, 0, none, np.empty((0, len(none))), none, none, none)
 
     @classmethod

@@ -21,7 +21,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtrc
 
-from .arrays import Flags, Floats, Ints
+from .arrays import Flags, Floats, Ints, any_in_rows
 from .augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from .echelon import echelon
 from .evidence import Evidence
@@ -49,6 +49,7 @@ from .tolerances import (
     SINGLE_NOISE,
     SINGLE_PLACES,
     SMALL_REJECTED,
+    TIDY_RISE,
     WEAK_SIZE,
 )
 
@@ -126,7 +127,7 @@ def _faint_columns(structure: Structure, gauge: Gauge, directions: Floats) -> Fl
     if faint.any():
         keys = reduced.keys((CANCELLED,))
         lengths = np.array([column_norms(reduced.triangles[key]) for key in keys])
-        faint &= (lengths > reduced.noise_of(keys)).any(axis=0)[basis] & directions.any(axis=1)
+        faint &= any_in_rows((lengths > reduced.noise_of(keys)).T[basis]) & any_in_rows(directions)
     return faint
 
 
@@ -329,7 +330,8 @@ class _Inquiry:
         """Return the structure with no relation along `directions`, and none on `faint` columns."""
         given, basis = self.given, self.given.basis
         rank = len(basis) - directions.shape[1]
-        if rank >= given.exact.rank and not np.any(faint):
+        drops = rank < given.exact.rank
+        if not (drops or np.any(faint)):
             return given
         rank = min(max(rank, len(basis) - given.reduced.rank_V), given.exact.rank)
         spared = self.whole if spared is None else spared
@@ -339,8 +341,17 @@ class _Inquiry:
         tiers = [rough.triangles[key][:, basis] for key in keys]
         noise = (rough.noise_of(keys) + residue)[:, basis]
         form = echelon(tiers, noise, given.design.units[basis], rank)
-        cleared, more = self._cleared(self.gauge.sizes(form.null)[1], False, spared)
-        return replace(analyse(cleared, given.design), residue=np.maximum(residue, more))
+        plain = replace(analyse(rough, given.design), residue=residue) if drops else given
+        sizes, null = self.gauge.sizes(form.null)
+        # An error in V may explain far larger slopes, but y has those too, so they must stay.
+        limit = GAP * self.gauge.sizes(directions)[0].max(initial=FAINT_STRENGTH)
+        if rank == 0 or sizes.max(initial=0.0) > limit:
+            return plain
+        cleared, more = self._cleared(null, False, spared)
+        tidy = replace(analyse(cleared, given.design), residue=np.maximum(residue, more))
+        # Dropping terms puts a trace of noise into a relation, which very precise rows may feel.
+        before, after = (solve_ipm(each.as_computed()).ssr for each in (plain, tidy))
+        return tidy if after <= before * TIDY_RISE else plain
 
     def _cleared(
         self, directions: Floats, faint: Flags | bool, spared: Flags

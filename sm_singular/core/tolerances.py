@@ -64,6 +64,9 @@ CARRIED = 1e-5
 #: The residue in the relations that stay may be this many times that in the others.
 RESIDUE_MARGIN = 4.0
 
+#: Residue is taken out of the relations that stay only if `ssr` rises by less than this factor.
+TIDY_RISE = 1.05
+
 #: The user's own units judge the relations only if these are this much stronger in them.
 #: Variances within one tier can make up that factor.
 UNEVEN_ROWS = 16.0

@@ -216,3 +216,15 @@ def test_one_true_relation_among_many_blocks(dtype, unit):
     res = SingularGLS(2 * x + e, (unit * x).astype(dtype), BlockDiagonal(V)).fit()
     assert res.bse == 0
     assert_allclose(res.params * unit, 2, rtol=1e-5)
+
+
+@ignoring_doubts
+def test_a_faint_term_of_a_kernel_harms_no_precise_row():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        t = np.linspace(0, 1, rng.integers(12, 18))
+        V = np.exp(-(((t[:, None] - t) / rng.uniform(0.3, 0.5)) ** 2))
+        values, vectors = np.linalg.eigh(V)
+        y = vectors @ (np.sqrt(values * (values > 1e-13)) * rng.standard_normal(len(t)))
+        X = np.column_stack([np.ones(len(t)), rng.standard_normal((len(t), 2))])
+        assert SingularGLS(y, X, V, on_inconsistent="project").fit().scale < 10, seed
