@@ -14,7 +14,7 @@ from rounding_problems import trials
 OUTCOMES = ("right", "warned, right", "warned, wrong", "refused", "silently wrong")
 
 
-def rounding(first=100_000, seeds=1000):
+def rounding(first=200_000, seeds=1000):
     """Print the counts. Ten seeds make 202 problems, since most are held in 25 ways."""
     counts = Counter()
     for seed, kind, holding, outcome in trials(range(first, first + seeds), 25):
