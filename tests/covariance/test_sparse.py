@@ -25,11 +25,15 @@ from problems import assert_close, assert_matches
 rng = np.random.default_rng(5)
 UNITS = sparse.diags(np.cos(np.arange(72)) + 2)
 LATTICE = sparse.hstack([lattice_root(8, 9), 0.5 * sparse.eye(72)]).tocsr()
+# A row's last entry dominates, or else the first rows would be singular within rounding error.
+BAND = banded_root(72, 26, np.random.default_rng(0))
+BAND.data[2::3] += 5
+BAND = BAND[:, 2:]
 ROOTS = {
     "lattice": UNITS @ LATTICE,
     "shuffled band": (UNITS @ differences(73))[rng.permutation(72)],
     "laplacian": UNITS @ sparse.block_diag([lattice_root(7, 9), differences(10)]),
-    "banded product": banded_root(72, 50, rng),
+    "banded product": BAND,
     "repeated rows": LATTICE[np.sort(rng.integers(0, 60, 72))],
 }
 
