@@ -156,6 +156,8 @@ def grid_factor(
 class Grid(Correlated):
     """The factor of rows in the cells (`i`, `j`). Make one with `grid_factor`."""
 
+    orthogonal = True
+
     def __init__(self, form: Form, first: Side, i: Ints, second: Side, j: Ints) -> None:
         self._form, self.first, self.second, self.order = form, first, second, form.n
         self.shape = len(first.deviations), len(second.deviations)

@@ -169,8 +169,9 @@ class LowRankFactor(Correlated):
 
         # As in `Dense`, the exact rows are orthonormal on a unit diagonal, unless that is stiff.
         self._scales = np.ones(m)
-        if m and deviations.max() <= STIFF * deviations.min():
-            self._scales = deviations / np.exp(np.log(deviations).mean())
+        self.orthogonal = bool(m and deviations.max() <= STIFF * deviations.min())
+        if self.orthogonal:
+            self._scales = deviations / np.exp(np.log(self.deviations).mean())
         loadings = loadings @ turn[:rank].T
         self._range = Reflector.of(loadings)
         self._split = Reflector.of(loadings / self._scales[:, None])

@@ -28,11 +28,14 @@ class IndicatorBasis(NamedTuple):
         For each cell, a combination of its indicators in each row. It is zero for a
         direction that is not `noisy`.
     noisy : ndarray of bool
+    outward : ndarray or None
+        The other combinations, which have unit length in the exact rows, and zeros for the rest.
     """
 
     rows: Ints
     directions: Floats
     noisy: Flags
+    outward: Floats | None = None
 
 
 def cells_of(factor: Factor, codes: Ints) -> Iterator[IndicatorBasis]:
@@ -54,7 +57,12 @@ def cells_of(factor: Factor, codes: Ints) -> Iterator[IndicatorBasis]:
                 error = errors[rows[: len(indicators.noisy), :1]]
                 directions, noisy = _directions(indicators, error)
             directions = directions * deviations[rows][:, None, :]
-            yield IndicatorBasis(rows, directions, np.broadcast_to(noisy, rows.shape))
+            outward = None
+            if factor.orthogonal and factor.singular:
+                rotation, lengths = ascending_directions(indicators.exact)
+                outward = rotation * (~noisy / positive(lengths))[:, :, None]
+                outward *= deviations[rows][:, None, :]
+            yield IndicatorBasis(rows, directions, np.broadcast_to(noisy, rows.shape), outward)
 
 
 def _directions(indicators: Indicators, error: Floats) -> tuple[Floats, Flags]:

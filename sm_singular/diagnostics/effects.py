@@ -126,9 +126,12 @@ class _Deletions:
             products = factor.adjoint(self.geometry.noisy[subject.table.outputs(piece)])
             components = factor.components()
             leverages = np.bincount(components, (self.geometry.exact[at] ** 2).sum(axis=1))
-            for rows, directions, is_noisy in cells_of(factor, self.codes[at]):
+            pulls = self._pulls(piece)
+            for rows, directions, is_noisy, outward in cells_of(factor, self.codes[at]):
                 features[at[rows]], noisy[at[rows]] = directions @ products[rows], is_noisy
                 reach[at[rows[:, 0]]] = leverages[components[rows[:, 0]]] * ~is_noisy.all(1)
+                if outward is not None and pulls is not None:
+                    reach[at[rows[:, 0]]] = np.sum((outward @ pulls[rows]) ** 2, axis=(1, 2))
                 if factor.improper:
                     # What is free without a cell's rows is not predicted, nor is its error.
                     directions = np.where(
@@ -150,6 +153,21 @@ class _Deletions:
         saturated = out.df == subject.solution.df_resid
         out.ssr[:] = np.where(saturated, 0.0, subject.ssr - out.ssr_change)
         self.pending |= ~saturated & (out.ssr < NEAR_ONE * subject.ssr)
+
+    def _pulls(self, piece: Piece) -> Floats | None:
+        """Return each indicator's part along Qc, over the least weight of an exact row.
+
+        With `outward` that bounds the leverage of a cell itself, where that of its whole
+        component would leave every row of a large one to the slow ways.
+        """
+        factor, outputs = piece.factor, self.subject.table.outputs(piece)
+        if not (isinstance(factor, Correlated) and factor.orthogonal and factor.singular):
+            return None
+        basis, weights = self.geometry.exact[outputs], self.geometry.weights[outputs]
+        if not basis.any():
+            return None
+        least = (weights[factor.exact] * factor.exact_lengths).min()
+        return factor.adjoint(basis * weights[:, None]) / least
 
     def _solve(self, units: Ints, features: Floats) -> Floats:
         """Record the effects of units with ``features = [F u]``, and return g."""

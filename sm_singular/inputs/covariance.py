@@ -254,11 +254,16 @@ def report_doubt(doubt: RankDecision | None, describe: Callable[[Ints], str]) ->
 
 
 def _from_scipy(value: stats.Covariance, name: str) -> Floats:
-    """Return the matrix of SciPy's covariance, or the variances of one that is diagonal."""
+    """Return the entries of SciPy's covariance, which is all that its public names give."""
     if name == "weights":
         raise InvalidCovarianceError("weights must be a vector. Pass a scipy Covariance as V.")
-    matrix = np.asarray(value.covariance)
-    if matrix.ndim == 2 and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+    return variances_if_diagonal(np.asarray(value.covariance))
+
+
+def variances_if_diagonal(matrix: Floats) -> Floats:
+    """Return the diagonal of a diagonal matrix, which no limit on size then concerns."""
+    square = type(matrix) is np.ndarray and matrix.ndim == 2 and len(matrix) == matrix.shape[1]
+    if square and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
         return matrix.diagonal()
     return matrix
 

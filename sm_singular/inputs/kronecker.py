@@ -13,7 +13,7 @@ from ..covariance.interface import Form
 from ..covariance.kronecker import Separable
 from ..errors import InvalidCovarianceError
 from ..messages import listing
-from .covariance import Covariance, naming_faults, square_axes
+from .covariance import Covariance, naming_faults, square_axes, variances_if_diagonal
 from .labels import is_default, parsed_like
 from .numbers import as_floats, is_pandas
 from .rows import MismatchError, Rows
@@ -129,7 +129,10 @@ def _axis(value: Values, name: str, level: int) -> _Axis:
     if labels is not None and is_default(labels) and labels.name is None:
         labels = None
     rows = Rows(max(value.shape) if 1 in value.shape else value.shape[0], labels)
-    form = Covariance(value, name).bind(rows)
+    if isinstance(value, np.ndarray):
+        value = variances_if_diagonal(value)
+    # The results keep the factors, so they must not share the caller's arrays.
+    form = Covariance(value.copy(), name).bind(rows)
     with naming_faults(name, rows.name):
         form.check()
     if len(infinite := np.flatnonzero(np.isinf(form.diagonal()))):

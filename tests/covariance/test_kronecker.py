@@ -10,6 +10,7 @@ from structured_cases import psd
 from test_low_rank import assert_same
 
 from sm_singular import (
+    InconsistencyWarning,
     InvalidCovarianceError,
     Kronecker,
     MatrixTooLargeError,
@@ -170,3 +171,37 @@ def test_new_rows_keep_the_structure(monkeypatch):
 def test_bad_input(frame, factors, text):
     with pytest.raises(InvalidCovarianceError, match=text):
         fit(frame, Kronecker(*factors))
+
+
+def test_results_do_not_share_the_factors():
+    first = A.to_numpy(copy=True)
+    res = fit(PANEL, Kronecker(first, B.values))
+    first *= 2
+    assert_same(res.drop_obs(INDEX[3:4]), fit(PANEL.drop(INDEX[3]), DENSE))
+
+
+@pytest.mark.parametrize(
+    ("rho", "gaps"),
+    [(1 - 2.0**-10, [0, 1, 4, 5]), (1 - 2.0**-20, [0, 1, 4, 5]), (0.5, range(1, 8))],
+)
+def test_gaps_that_are_ill_conditioned_or_many(rho, gaps):
+    A, B = (np.where(np.eye(order), 1.0, rho) for order in (3, 4))
+    X = np.column_stack([np.ones(12), rng.integers(-9, 9, 12)])
+    y = X @ [1e3, 2] + np.kron(*map(np.linalg.cholesky, (A, B))) @ rng.standard_normal(12)
+    kept = ~np.isin(np.arange(12), gaps)
+    res = SingularGLS(np.where(kept, y, np.nan), X, Kronecker(A, B), missing="drop").fit()
+    truth = oracle.fit(y[kept], X[kept], np.kron(A, B)[kept][:, kept])
+    assert_allclose([*res.params, res.ssr], [*truth.params, truth.ssr], 1e-8)
+    assert_allclose(res.normalized_cov_params.diagonal(), truth.cov.diagonal(), 1e-8)
+
+
+def test_printed_data_are_projected_as_under_the_dense_matrix():
+    A, B = psd(4, 3), psd(5, 4)
+    y, X = draw(A, B)
+    y[6] = np.nan
+    with pytest.warns(InconsistencyWarning):
+        fits = [
+            SingularGLS(y.round(2), X, V, missing="drop").fit()
+            for V in (Kronecker(A, B), np.kron(A, B))
+        ]
+    assert_same(*fits)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sm_singular import InvalidCovarianceError, LowRank, RankWarning, SingularGLS, options
+from sm_singular.diagnostics import effects
+from sm_singular.diagnostics.refit import Refit
 
 import oracle
 
@@ -157,3 +159,18 @@ def test_scipys_covariance_from_each_factory(monkeypatch):
     assert_same(res, SingularGLS(y, X, values).fit())
     with pytest.raises(InvalidCovarianceError, match="as V"):
         SingularGLS(y, X, weights=make.from_diagonal(values))
+
+
+def test_influence_with_many_exact_rows_needs_few_passes(monkeypatch):
+    F, X = rng.standard_normal((2, 80, 3))
+    X[:, 1], X[:, 2] = F[:, 0], np.arange(80) == 5
+    y = X @ [1, 2, 3] + F @ [1, -1, 2]
+    expected = SingularGLS(y, X, F @ F.T).fit().get_influence()
+    expected = expected.params_not_obsi, expected.cooks_distance_deleted
+    refits = []
+    monkeypatch.setattr(effects, "_MANY", 1000)
+    monkeypatch.setattr(effects, "Refit", lambda *args: refits.append(args[1]) or Refit(*args))
+    found = SingularGLS(y, X, LowRank(F, 0)).fit().get_influence()
+    assert_allclose(found.params_not_obsi, expected[0], atol=1e-9)
+    assert_allclose(found.cooks_distance_deleted, expected[1], atol=1e-9)
+    assert np.concatenate(refits).tolist() == [5]
