@@ -216,15 +216,15 @@ class Grid(Correlated):
         zero = max(precision._replace(eps=0.0).zero(max(self.shape)), error**2)
         values = roots**2
         rank, clear = (int(np.count_nonzero(values > least)) for least in (zero, DOUBT * zero))
-        self._angle = error / float(roots[:rank].min(initial=1.0))
+        self._slack = float(roots[rank:].max(initial=0.0))
+        self._angle = (error + self._slack) / float(roots[:rank].min(initial=1.0))
         self._lost, self._fixed = Reflector.of(left[:, :rank]), Reflector.of(right[:rank].T)
         self._left, self._right, self._roots = left[:, :rank], right[:rank].T, roots[:rank, None]
         self._kept = np.delete(np.arange(nullity), self._lost.pivots)
         if clear < rank and precision.tol is None:
-            sizes = values[rank:].max(initial=0.0), *values[[rank - 1, clear]]
-            above = float(values[:clear].min(initial=1.0))
-            whole = self.order - len(self._kept)
-            self.doubt = RankDecision(self.cells[:0], whole, *map(float, sizes), above)
+            rows, above = np.arange(self.order), float(values[:clear].min(initial=1.0))
+            sizes = self._slack**2, float(values[rank - 1]), float(values[clear]), above
+            self.doubt = RankDecision(rows, self.order - len(self._kept), *sizes)
         return rank
 
     @property
@@ -351,7 +351,9 @@ class Grid(Correlated):
             # The noisy rows are orthogonal to the orthonormal free directions Q. The reflection
             # that takes Q to the further rows, by the polar factor of its part there, clears them.
             i, j = np.divmod(self._outputs[-free:], len(self.second.noisy))
-            part = self.first.noisy[i][:, self.gaps[0]] * self.second.noisy[j][:, self.gaps[1]]
+            part: Floats = (
+                self.first.noisy[i][:, self.gaps[0]] * self.second.noisy[j][:, self.gaps[1]]
+            )
             part = solve_upper(self._upper, self._loose(part.T), transpose=True).T
             left, roots, right = np.linalg.svd(part)
             moves = right.T @ (left.T @ mapped[n:] / (1 + roots[:, None]))
@@ -402,7 +404,8 @@ class Grid(Correlated):
             return sizes
 
         own, turned = self._in_strips(data, 2, each) / len(self._left) ** 0.5
-        return np.outer(self.exact_lengths, own * relative_noise(data.shape[1]) + turned)
+        relative = relative_noise(data.shape[1]) + self._slack
+        return np.outer(self.exact_lengths, own * relative + turned)
 
     def correction(self, residuals: Floats) -> Floats:
         return self.adjoint(residuals) * (self.deviations[:, None] / self._unit) ** 2
@@ -427,7 +430,7 @@ class Grid(Correlated):
             noisy[part] -= np.sum(solve_upper(self._upper, pull, transpose=True) ** 2, axis=0)
         # Where a difference has cancelled, the indicator is mapped in full.
         hard = tied | (~reached & (noisy < NEAR_ONE * before))
-        for part in strips(np.count_nonzero(hard), len(self.noisy)):
+        for part in strips(int(hard.sum()), len(self.noisy)):
             yield Indicators(cells[hard][part], *self.columns(cells[hard][part]))
         sizes = (np.sqrt(np.abs(a[~hard, None, None])) for a in (noisy, exact * reached))
         yield Indicators(cells[~hard], *sizes)

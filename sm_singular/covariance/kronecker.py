@@ -45,7 +45,7 @@ class Separable(Form):
     def multiply(self, a: Floats) -> Floats:
         product, rows, columns = np.empty(a.shape), self.first.n, self.second.n
         for part in strips(a.shape[1], rows * columns):
-            grid = np.zeros((rows, columns, a[:, part].shape[1]))
+            grid: Floats = np.zeros((rows, columns, a[:, part].shape[1]))
             grid[self.i, self.j] = a[:, part]
             grid = self.first.multiply(grid.reshape(rows, -1)).reshape(grid.shape).swapaxes(0, 1)
             grid = self.second.multiply(grid.reshape(columns, -1)).reshape(grid.shape)
@@ -99,7 +99,7 @@ class Separable(Form):
             return Blockwise.of_variances(self.diagonal())
         place = np.full((self.first.n, self.second.n), -1)
         place[self.i, self.j] = np.arange(self.n)
-        batches = []
+        batches = list[Batch]()
         for own in Blockwise.of_form(self.second).batches:
             rows = place[:, own.rows].reshape(-1, own.rows.shape[1])
             counts, shared = np.sum(rows >= 0, axis=1), len(own.matrices) == 1

@@ -205,3 +205,19 @@ def test_printed_data_are_projected_as_under_the_dense_matrix():
             for V in (Kronecker(A, B), np.kron(A, B))
         ]
     assert_same(*fits)
+
+
+def test_a_relation_that_barely_reaches_an_empty_cell():
+    def fitted(entry, **keywords):
+        root = np.array([[1.0, 0], [1, entry], [0, 1]])
+        y, X = draw(root @ root.T, psd(2, 2), outside=0)
+        y[4] = np.nan
+        return SingularGLS(
+            y, X, Kronecker(root @ root.T, psd(2, 2)), missing="drop", **keywords
+        ).fit()
+
+    assert (fitted(1e-3).rank_V, fitted(1e-8).rank_V) == (4, 3)
+    assert fitted(1e-8).bse.all()
+    with pytest.warns(RankWarning, match="rank 4 of 5"):
+        fitted(1e-6)
+    assert fitted(1e-6, tol=1e-10).rank_V == 3
