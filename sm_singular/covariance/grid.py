@@ -216,7 +216,7 @@ class Grid(Correlated):
         zero = max(precision._replace(eps=0.0).zero(max(self.shape)), error**2)
         values = roots**2
         rank, clear = (int(np.count_nonzero(values > least)) for least in (zero, DOUBT * zero))
-        self._slack = float(roots[rank:].max(initial=0.0))
+        self._zero, self._slack = zero, float(roots[rank:].max(initial=0.0))
         self._angle = (error + self._slack) / float(roots[:rank].min(initial=1.0))
         self._lost, self._fixed = Reflector.of(left[:, :rank]), Reflector.of(right[:rank].T)
         self._left, self._right, self._roots = left[:, :rank], right[:rank].T, roots[:rank, None]
@@ -424,12 +424,21 @@ class Grid(Correlated):
         if self._leading:
             present = self._grids(np.ones((self.order, 1)), self.cells, self.shape)[0]
             noisy = (self.first.noisy.T**2 @ present @ self.second.noisy**2)[i, j]
-        before, tied = noisy.copy(), reached & (exact < NEAR_ONE * whole)
-        for part in strips(len(i) if len(self._upper) else 0, len(self.gaps[0])):
-            pull = self._loose(self._inverse_at(i[part], j[part]))
-            noisy[part] -= np.sum(solve_upper(self._upper, pull, transpose=True) ** 2, axis=0)
+        # A row whose relations were all released has no more in them than `_release` ignores.
+        reached &= exact > min(self._zero, NEAR_ONE) * (exact < NEAR_ONE * whole)
+        terms, plain = noisy.copy(), np.flatnonzero(~reached)
+        if count := len(self.gaps[0]):
+            moves = self._right / self._roots.T
+            pulls = self._inverse_at(*self.gaps) @ moves if len(self._roots) else moves
+            for at in (plain[part] for part in strips(len(plain), count + len(self._left))):
+                # The empty cells are filled as in `_filled`, and only lengths are kept.
+                missed = self._left.T @ self.relations.at(i[at], j[at])
+                pull, fill, moved = self._inverse_at(i[at], j[at]), moves @ missed, pulls @ missed
+                terms[at] += np.sum(fill * moved, axis=0)
+                free = solve_upper(self._upper, self._loose(pull - moved), transpose=True)
+                noisy[at] = terms[at] - 2 * np.sum(fill * pull, axis=0) - np.sum(free**2, axis=0)
         # Where a difference has cancelled, the indicator is mapped in full.
-        hard = tied | (~reached & (noisy < NEAR_ONE * before))
+        hard = np.where(reached, exact < NEAR_ONE * whole, noisy < NEAR_ONE * terms)
         for part in strips(int(hard.sum()), len(self.noisy)):
             yield Indicators(cells[hard][part], *self.columns(cells[hard][part]))
         sizes = (np.sqrt(np.abs(a[~hard, None, None])) for a in (noisy, exact * reached))

@@ -221,3 +221,15 @@ def test_a_relation_that_barely_reaches_an_empty_cell():
     with pytest.warns(RankWarning, match="rank 4 of 5"):
         fitted(1e-6)
     assert fitted(1e-6, tol=1e-10).rank_V == 3
+
+
+def test_influence_maps_no_row_whose_relation_was_released(monkeypatch):
+    A, B = np.eye(6) - 1 / 6, psd(5, 5)
+    y, X = draw(A, B, outside=0)
+    y[[0, 5, 7, 23]] = np.nan
+    monkeypatch.setattr(grid.Grid, "columns", None)
+    found, expected = (
+        SingularGLS(y, X, V, missing="drop").fit().get_influence().summary_frame()
+        for V in (Kronecker(A, B), np.kron(A, B))
+    )
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-8, atol=1e-10)
