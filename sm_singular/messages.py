@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, closing, nullcontext
 from difflib import get_close_matches
 
 import numpy as np
@@ -123,3 +124,16 @@ def _text(value: object) -> str:
         return str(value.date())
     value = value.item() if isinstance(value, np.str_) else value
     return repr(value) if isinstance(value, str) else str(value)
+
+
+def progress_bar(wanted: bool, total: int | None, unit: str) -> AbstractContextManager:
+    """Return a context that gives a tqdm bar, or None if none is `wanted`."""
+    if not wanted:
+        return nullcontext()
+    try:
+        from tqdm import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "progress=True needs tqdm. Install it with: pip install 'sm_singular[progress]'"
+        ) from error
+    return closing(tqdm(total=total, unit=unit))

@@ -1,13 +1,16 @@
 """The model: ``y = X beta + e`` with ``Cov(e) = scale * V``, for any V and any X."""
 
+from dataclasses import replace
 from typing import Any
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from .compat.base_model import BaseModel
 from .core.arrays import State
+from .estimation.search import MAXITER, fit_sample
 from .estimators.feasible import feasible_fit
 from .formulas import capture_scope, gather
 from .inference.cov_types import Keywords
+from .inference.fit import Fit
 from .inference.options import FitOptions
 from .inputs.arrays import column_names, default_names, read_arrays
 from .inputs.covariance import Covariance
@@ -30,7 +33,17 @@ _KEYWORDS = (
     "on_inconsistent",
     "relation_tol",
 )
-_FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
+_FIT_KEYWORDS = (
+    "method",
+    "U",
+    "cov_type",
+    "cov_kwds",
+    "use_t",
+    "reml",
+    "ddf",
+    "maxiter",
+    "progress",
+)
 
 
 class SingularGLS(BaseModel):
@@ -96,7 +109,7 @@ class SingularGLS(BaseModel):
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
-        covariance = Covariance.of(V, sigma, weights)
+        covariance = _to_estimate(Covariance.of(V, sigma, weights))
         data = read_arrays(endog, exog, missing)
         data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
@@ -160,7 +173,7 @@ class SingularGLS(BaseModel):
             return cls._of(stream(formula, source, scope, covariance, settings, drop_cols))
         frame = gather(formula, data, scope)
         design, kept = read_formula(formula, frame, scope, subset, missing, drop_cols)
-        return cls._of(formula_sample(design, kept, covariance, settings))
+        return cls._of(formula_sample(design, kept, _to_estimate(covariance), settings))
 
     def fit(
         self,
@@ -170,9 +183,13 @@ class SingularGLS(BaseModel):
         cov_type: str = "nonrobust",
         cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
+        reml: bool = True,
+        ddf: str = "satterthwaite",
+        maxiter: int = MAXITER,
+        progress: bool = False,
         **unknown: object,
     ) -> SingularGLSResultsWrapper:
-        """Fit the model.
+        """Fit the model, at the estimate of any parameters of V that are None.
 
         Parameters
         ----------
@@ -189,6 +206,14 @@ class SingularGLS(BaseModel):
             The options of `cov_type`. ``groups`` may be the name of a column.
         use_t : bool, optional
             Whether inference uses the t and F distributions.
+        reml : bool
+            Whether V's parameters are estimated by REML, or else by ML.
+        ddf : {"satterthwaite", "residual"}
+            The denominator's degrees of freedom, where V is estimated.
+        maxiter : int
+            The most steps of the search for V's parameters.
+        progress : bool
+            Whether that search shows a tqdm bar; needs the extra ``progress``.
 
         Returns
         -------
@@ -198,10 +223,25 @@ class SingularGLS(BaseModel):
         ------
         InconsistentModelError
             If y contradicts the exact relations; see `on_inconsistent`.
+        ValueError
+            If there are too few groups or rows to estimate V.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search has not settled, or the data cannot identify some of V's parameters.
         """
         refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
-        options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
-        return SingularGLSResults._of(self, options)._wrapped()
+        options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t, reml, ddf)
+        return self._results(fit_sample(self._sample, options, maxiter, progress))
+
+    def _results(self, fit: Fit) -> SingularGLSResultsWrapper:
+        """Return the results of a fit, which have a model of their own if V was estimated."""
+        model = self
+        if fit.sample is not self._sample:
+            model = self._of(fit.sample)
+            model.data.ynames, model.data.xnames = self.endog_names, list(self.exog_names)
+        return SingularGLSResults(model, fit)._wrapped()
 
     def fit_constrained(self, constraints: Hypothesis, **fit_kw: Any) -> SingularGLSResultsWrapper:
         """Fit the model under the exact restrictions ``R beta = c``.
@@ -219,10 +259,11 @@ class SingularGLS(BaseModel):
             The restrictions last through its updates.
         """
         refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
+        search = fit_kw.pop("maxiter", MAXITER), fit_kw.pop("progress", False)
         options = FitOptions.of(self._sample, **fit_kw).with_constraints(
             constraints, self.exog_names
         )
-        return SingularGLSResults._of(self, options)._wrapped()
+        return self._results(fit_sample(self._sample, options, *search))
 
     def iterative_fit(
         self,
@@ -272,7 +313,9 @@ class SingularGLS(BaseModel):
             If the model has no `tol`, and the block is nearly singular, as for rounded shares,
             or is regular though y has the same sum in every group.
         """
-        refuse_keywords(fit_kw, ("maxiter", "rtol", "constraints", *_FIT_KEYWORDS), "iterative_fit")
+        refuse_keywords(
+            fit_kw, ("maxiter", "rtol", "constraints", *_FIT_KEYWORDS[:5]), "iterative_fit"
+        )
         options = FitOptions.of(self._sample, **fit_kw)
         if constraints is not None:
             options = options.with_constraints(constraints, self._sample.names)
@@ -292,3 +335,8 @@ class SingularGLS(BaseModel):
         return self._of(self._sample)
 
     __copy__ = __deepcopy__
+
+
+def _to_estimate(covariance: Covariance) -> Covariance:
+    own = covariance.description
+    return covariance if own is None else replace(covariance, value=own._to_estimate())

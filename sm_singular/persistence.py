@@ -21,6 +21,7 @@ from .covariance.accuracy import Rounding
 from .covariance.interface import Form
 from .formulas import Design
 from .inference.consistency import solve_quietly
+from .inference.estimated import VEstimate
 from .inference.fit import Fit
 from .inference.options import FitOptions
 from .inference.sandwich import Sandwich
@@ -34,7 +35,10 @@ from .updates.record import UpdateRecord
 FORMAT = 2
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
-_OPTIONS = ("method", "U", "cov_type", "cov_kwds", "cov_columns", "use_t", "constraints")
+_OPTIONS = (
+    *("method", "U", "cov_type", "cov_kwds", "cov_columns", "use_t", "constraints"),
+    *("reml", "ddf"),
+)
 _SANDWICH = ("middle", "blind", "counts")
 
 # Attributes of the results that the constructor does not derive; all are plain data.
@@ -101,6 +105,7 @@ def results_state(results: BaseResults) -> State:
         "covariance": {}
         if fit.sandwich is None
         else {k: getattr(fit.sandwich, k) for k in _SANDWICH},
+        "estimate": fit.estimate and fit.estimate.to_state(),
         "last_update": None if record is None else record.to_state(),
         "extras": _extras(results),
         "stepwise_path": None
@@ -115,7 +120,8 @@ def restore_results(results: BaseResults, state: State) -> None:
     model, options, record = state["model"], FitOptions(**state["options"]), state["last_update"]
     record = None if record is None else UpdateRecord.from_state(record)
     sandwich = Sandwich(**state["covariance"]) if state["covariance"] else None
-    fit = Fit.of(model._sample, options, solve_quietly(model._sample, options), sandwich)
+    estimate = state["estimate"] and VEstimate.from_state(state["estimate"])
+    fit = Fit.of(model._sample, options, solve_quietly(model._sample, options), sandwich, estimate)
     type(results).__init__(results, model, fit, record)
     results.__dict__.update(state["extras"])
     if state["stepwise_path"] is not None:
@@ -155,6 +161,8 @@ def _from_format_1(state: State) -> State:
         given, labels, chosen, kept = state["origin"] or (0, None, None, None)
         left_out = Rows(given, plain.index_from(labels), None, chosen, kept).missing_labels
         state = {**state, "left_out": plain.index_state(left_out)}
+    if "options" in state:
+        state = {**state, "estimate": None}
     return {**state, "format": 2}
 
 

@@ -15,6 +15,7 @@ from .diagnostics.candidates import Candidates
 from .diagnostics.deletion import DeletionDiagnostics, delete
 from .diagnostics.influence import Influence
 from .diagnostics.recursive import Recursive
+from .estimation.search import MAXITER, fit_sample
 from .estimators.biased import identifying_restrictions
 from .estimators.biased_results import BiasedResults, ble, blimbe
 from .estimators.decomposition import orthogonal_decomposition
@@ -22,7 +23,7 @@ from .estimators.design_point import DesignPoint, optimal_design_point
 from .estimators.groups import slot_labels
 from .estimators.sufficiency import sufficient_statistic
 from .formulas import capture_scope
-from .inference import comparisons, prediction, uncertainty
+from .inference import comparisons, prediction, uncertainty, v_params
 from .inference.cov_types import HC_TYPES, Keywords
 from .inference.fit import Fit
 from .inference.matrices import IPMMatrices, ULSMatrices
@@ -203,6 +204,63 @@ class SingularGLSResults(BaseResults):
         return prediction.get_prediction(
             self._fit, exog, bool(transform), row_labels, given, V_cross
         )
+
+    # The estimate of V.
+
+    @property
+    def V_params(self) -> pd.Series:
+        """V's estimated parameters, by name; empty for a known V. The updates hold them."""
+        return v_params.values(self._fit)
+
+    def V_params_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a confidence interval for each of `V_params`.
+
+        They are Wald's, on the logarithm of a variance or a range and the logit of a correlation.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Lower and upper ends. A parameter at a limit has that for one end and NaN for the
+            other, and one that is not identified has NaN for both.
+
+        Raises
+        ------
+        ValueError
+            After an update, until `refit`.
+        """
+        return v_params.intervals(self._fit, alpha)
+
+    @property
+    def on_boundary(self) -> list[str]:
+        """The names of V's estimated parameters that are at a limit."""
+        estimate = self._fit.estimate
+        return [] if estimate is None else list(estimate.on_boundary)
+
+    @property
+    def df_coef(self) -> Labelled:
+        """Each coefficient's denominator degrees of freedom, as in `pvalues` and `conf_int`."""
+        return v_params.df_coef(self._fit)
+
+    def refit(self, maxiter: int = MAXITER, progress: bool = False) -> "SingularGLSResultsWrapper":
+        """Estimate V again on the present rows and columns, starting from `V_params`.
+
+        Parameters
+        ----------
+        maxiter, progress : optional
+            As for `SingularGLS.fit`.
+
+        Returns
+        -------
+        SingularGLSResults
+            With the same options and constraints. For a known V they equal these.
+        """
+        fit = fit_sample(self._sample, self._fit.options, maxiter, progress)
+        return self._derived(fit)._wrapped()
 
     # Tests between nested fits.
 
@@ -708,12 +766,16 @@ class SingularGLSResults(BaseResults):
 
     @property
     def iterations(self) -> int | None:
-        """How many times `iterative_fit` estimated the block; None for any other fit."""
+        """How many times `iterative_fit` estimated the block, or the steps of the search for V."""
+        if (estimate := self._fit.estimate) is not None:
+            return estimate.iterations
         return None if self.history is None else self.history["iterations"]
 
     @property
     def converged(self) -> bool | None:
-        """Whether the block of `iterative_fit` settled; None for any other fit."""
+        """Whether the estimate of V settled; None for a known V."""
+        if (estimate := self._fit.estimate) is not None:
+            return estimate.converged
         return None if self.history is None else self.history["converged"]
 
     # Making, saving and copying.

@@ -27,6 +27,7 @@ LAYERS = [
     "inference",
     "updates",
     "estimators",
+    "estimation",
     "compat",
     "diagnostics",
     "persistence",

@@ -302,7 +302,8 @@ class BaseResults(RegressionResults):
         options = self._fit.options
         use_t = options.use_t if use_t is None else use_t
         options = options.with_cov(self._sample, cov_type, kwargs, use_t)
-        results = self._of(self.model, options, self._solution)
+        fit = Fit.of(self._sample, options, self._solution, estimate=self._fit.estimate)
+        results = type(self)(self.model, fit)
         results.last_update = self.last_update
         return results._wrapped()
 
@@ -317,7 +318,7 @@ class BaseResults(RegressionResults):
     @cached_property
     def pvalues(self) -> Floats:
         """The two-sided p-values of `tvalues`."""
-        return wald.two_sided(self._fit, self.tvalues, self.use_t)
+        return wald.two_sided(self.tvalues, self._fit.df_of(np.eye(len(self.params))), self.use_t)
 
     @cached_property
     def _overall_test(self) -> tuple[float, float]:

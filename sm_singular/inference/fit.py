@@ -22,6 +22,7 @@ from ..inputs.sample import Sample
 from .consistency import solve_sample
 from .constraints import parse_constraints
 from .cov_types import FIXED_SCALE, NONROBUST
+from .estimated import Sensitivity, VEstimate
 from .options import ROW_KEYWORDS, FitOptions
 from .sandwich import Sandwich, Scores
 
@@ -51,6 +52,8 @@ class Fit:
     names, scale, use_t, df_inference
         The coefficients' names, the factor of C4, and the distribution of tests with its
         degrees of freedom. They follow from the above, but statsmodels lets users assign them.
+    estimate : VEstimate or None
+        Of V's free parameters, if it has any.
     """
 
     sample: Sample
@@ -61,6 +64,7 @@ class Fit:
     scale: float
     use_t: bool
     df_inference: float
+    estimate: VEstimate | None = None
 
     @staticmethod
     def of(
@@ -68,18 +72,27 @@ class Fit:
         options: FitOptions,
         solution: Solution | None = None,
         sandwich: Sandwich | None = None,
+        estimate: VEstimate | None = None,
     ) -> "Fit":
         """Fit a sample. A `solution` or a `sandwich` that is given is not computed again."""
         solution = solution or solve_sample(sample, options)
         name, keywords = options.covariance
         df: float = float(solution.df_resid)
-        scale = keywords["scale"] if name == FIXED_SCALE else solution.ssr / (df or np.nan)
+        divisor = df if estimate is None or estimate.is_held else estimate.divisor
+        known = sample.description is not None and sample.description._scale_is_known
+        scale = 1.0 if known else solution.ssr / (divisor or np.nan)
+        scale = keywords["scale"] if name == FIXED_SCALE else scale
         if name not in (NONROBUST, FIXED_SCALE):
             sandwich = sandwich or Scores(sample, solution, name, keywords).sandwich()
             if sandwich.counts and keywords["df_correction"] is not False:
                 df = min(sandwich.counts) - 1
         use_t = name == NONROBUST if options.use_t is None else options.use_t
-        return Fit(sample, options, solution, sandwich, sample.names, np.float64(scale), use_t, df)
+        names, scale = sample.names, np.float64(scale)
+        return Fit(sample, options, solution, sandwich, names, scale, use_t, df, estimate)
+
+    def updated(self, sample: Sample, options: FitOptions) -> "Fit":
+        """Fit other rows or columns, with any estimate of V held as if it were known."""
+        return Fit.of(sample, options, estimate=self.estimate and self.estimate.held())
 
     def without_rows(self) -> "Fit":
         """Return the fit less all that has an entry for each row."""
@@ -157,6 +170,38 @@ class Fit:
         """The coefficients of the absorbed columns, which take a pass over the rows."""
         return self.sample.groups.effects(self.sample.table, self.solution)
 
+    # The estimate of V.
+
+    @property
+    def maximum(self) -> VEstimate | None:
+        """The estimate of V, if it was made from these very data."""
+        return None if self.estimate is None or self.estimate.is_held else self.estimate
+
+    @property
+    def is_reml(self) -> bool:
+        """Whether `llf` is a restricted likelihood."""
+        return self.maximum is not None and self.options.reml
+
+    @property
+    def satterthwaite(self) -> Sensitivity | None:
+        """What gives the degrees of freedom, unless all tests have `df_inference`."""
+        plain = self.sandwich is None and self.df_inference == self.df_resid
+        wanted = plain and self.options.ddf == "satterthwaite"
+        return self.estimate.sensitivity if wanted and self.estimate else None
+
+    def df_of(self, functions: Floats) -> Floats | float:
+        """Return the degrees of freedom of each function's t test, or the one that all have."""
+        if self.satterthwaite is None:
+            return self.df_inference
+        df, structure = self.satterthwaite.df(functions), self.solution.structure
+        return np.where(structure.is_known(functions), self.df_inference, df)
+
+    def joint_df(self, functions: Floats, rank: int) -> float:
+        """Return the denominator's degrees of freedom in an F test of that `rank`."""
+        if self.satterthwaite is None or not rank:
+            return self.df_inference
+        return self.satterthwaite.joint_df(functions, rank)
+
     # Sums of squares.
 
     @property
@@ -203,7 +248,14 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        """The normal log-likelihood on V's column space, with its pseudo-determinant."""
+        """The normal log-likelihood on V's column space, with its pseudo-determinant.
+
+        Where V was estimated, it is the likelihood that was maximised: by default the restricted.
+        """
+        if self.maximum is not None:
+            return self.maximum.llf
+        if self.sample.description is not None and self.sample.description._scale_is_known:
+            return -float(self.rank_V * np.log(2 * np.pi) + self.baseline.logpdet + self.ssr) / 2
         return concentrated_loglike(self.baseline, self.ssr)
 
     @cached_property

@@ -38,9 +38,11 @@ def info_criterion(fit: Fit, crit: str, dk_params: int = 0) -> float:
     name = str(crit).lower()
     if name not in ("aic", "bic", "aicc", "hqic"):
         raise ValueError(f"crit is {crit!r}. Use 'aic', 'bic', 'aicc' or 'hqic'.")
-    count = np.float64(fit.n_free + dk_params)
+    count, size = np.float64(fit.n_free + dk_params), np.float64(fit.rank_V)
+    if fit.maximum is not None:
+        count, size = count + fit.maximum.count, np.float64(fit.maximum.size)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return getattr(eval_measures, name)(fit.llf, np.float64(fit.rank_V), count)
+        return getattr(eval_measures, name)(fit.llf, size, count)
 
 
 def eigenvalues(fit: Fit) -> Floats:

@@ -19,6 +19,7 @@ from .constraints import parse_constraints
 from .cov_types import Keywords, read_cov_type
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
+_DDF = ("satterthwaite", "residual")
 
 #: The entries of `cov_kwds` that have a value for each row.
 ROW_KEYWORDS = ("groups", "time")
@@ -40,6 +41,9 @@ class FitOptions:
     use_t : bool or None
     constraints : tuple of ndarray, or None
         R and c.
+    reml : bool
+    ddf : str
+        Both matter only where V has free parameters.
     """
 
     method: str = "ipm"
@@ -49,6 +53,8 @@ class FitOptions:
     cov_columns: Mapping[str, list[str]] = field(default_factory=dict)
     use_t: bool | None = None
     constraints: tuple[Floats, Floats] | None = None
+    reml: bool = True
+    ddf: str = "satterthwaite"
 
     @classmethod
     def of(
@@ -59,6 +65,8 @@ class FitOptions:
         cov_type: str = "nonrobust",
         cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
+        reml: bool = True,
+        ddf: str = "satterthwaite",
     ) -> "FitOptions":
         """Check the arguments of `fit`."""
         name = str(method).lower()
@@ -68,8 +76,12 @@ class FitOptions:
             )
         if U is not None and name != "uls":
             raise ValueError("U belongs to method='uls'. Pass that too, or leave U out.")
+        if not isinstance(reml, (bool, np.bool_)):
+            raise ValueError(f"reml is {reml!r}. Use True for REML, or False for ML.")
+        if (rule := str(ddf).lower()) not in _DDF:
+            raise ValueError(f"ddf is {ddf!r}. Use {listing(_DDF)}.{suggestion(rule, _DDF)}")
         u = None if U is None else symmetric_argument(U, sample.names, "U")
-        options = cls(_METHODS[name], u, cov_type, use_t=use_t)
+        options = cls(_METHODS[name], u, cov_type, use_t=use_t, reml=bool(reml), ddf=rule)
         return options.with_cov(sample, cov_type, cov_kwds, use_t) if cov_kwds else options
 
     def with_cov(

@@ -93,7 +93,7 @@ def wald_test_terms(
         columns=["statistic", "pvalue", "df_constraint"],
     )
     if fit.use_t:
-        table["df_denom"] = fit.df_inference
+        table["df_denom"] = [test.df_denom for test in tests]
     result = WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
     result.temp = constraints
     return result

@@ -29,11 +29,15 @@ from .uncertainty import (
 
 
 class Wald(NamedTuple):
-    """A chi-squared statistic and its df; `singular` if a covariance could not be inverted."""
+    """A chi-squared statistic and its df; `singular` if a covariance could not be inverted.
+
+    `df_denom` is that of its F test, if the test has its own.
+    """
 
     statistic: float
     df: int
     singular: bool = False
+    df_denom: float | None = None
 
 
 def f_test_of(statistic: float, df: float, df_denom: float) -> tuple[float, float]:
@@ -77,7 +81,7 @@ def require_level(alpha: object) -> None:
         raise ValueError(f"alpha is {alpha!r}. Give a number from 0 to 1, such as 0.05 for 95%.")
 
 
-def interval(centre: Floats, errors: Floats, quantile: float) -> Floats:
+def interval(centre: Floats, errors: Floats, quantile: Floats | float) -> Floats:
     """Return ``centre -+ quantile * errors``; an error of zero needs no quantile."""
     with np.errstate(invalid="ignore"):
         half = np.where(errors == 0, 0.0, quantile * errors)
@@ -118,17 +122,18 @@ def t_ratios(fit: Fit, functions: Floats, values: Floats, errors: Floats) -> Flo
     return np.where(void, np.nan, ratio(gap, errors))
 
 
-def two_sided(fit: Fit, ratios: Floats, use_t: bool) -> Floats:
+def two_sided(ratios: Floats, df: Floats | float, use_t: bool) -> Floats:
     """Return the p-values of t ratios."""
     size = np.abs(ratios)
-    tail = stats.t.sf(size, fit.df_inference) if use_t else stats.norm.sf(size)
+    tail = stats.t.sf(size, df) if use_t else stats.norm.sf(size)
     return np.where(size == np.inf, 0.0, 2 * tail)
 
 
 def conf_int(fit: Fit, errors: Floats, alpha: float) -> Floats:
     """Return an interval for each coefficient, given their standard errors."""
     require_level(alpha)
-    quantile = stats.t.isf(alpha / 2, fit.df_inference) if fit.use_t else stats.norm.isf(alpha / 2)
+    df = fit.df_of(np.eye(len(errors)))
+    quantile = stats.t.isf(alpha / 2, df) if fit.use_t else stats.norm.isf(alpha / 2)
     return interval(fit.params, errors, quantile)
 
 
@@ -146,11 +151,12 @@ def t_test(
     effect = np.where(structure.is_estimable(functions), fit.solution.estimates(functions), np.nan)
     errors = np.sqrt(variances)
     ratios = t_ratios(fit, functions, values, errors)
+    df = fit.df_of(functions)
     if len(functions) == 1:  # statsmodels' shapes
-        ratios, errors = ratios[None], errors[None]
+        ratios, errors, df = ratios[None], errors[None], np.ravel(df)[0]
     kind = {"t": ratios} if use_t else {"statistic": ratios, "distribution": "norm"}
-    test = Contrast(effect=effect, sd=errors, df_denom=fit.df_inference, **kind)
-    test.pvalue = np.squeeze(two_sided(fit, ratios, use_t))
+    test = Contrast(effect=effect, sd=errors, df_denom=df, **kind)
+    test.pvalue = np.squeeze(two_sided(ratios, df, use_t))
     return test
 
 
@@ -161,6 +167,13 @@ def wald_statistic(
     fit: Fit, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Values = None
 ) -> Wald:
     """Return the statistic of estimable functions whose departure is `found`."""
+    df_denom = fit.joint_df(functions[found.rows], found.df)
+    return _statistic(fit, functions, values, found, cov_p)._replace(df_denom=df_denom)
+
+
+def _statistic(
+    fit: Fit, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Values
+) -> Wald:
     if found.ssq == np.inf:
         return Wald(np.inf, found.df)
     cov = None if cov_p is None else given_cov(fit, cov_p)
@@ -191,11 +204,12 @@ def reported(fit: Fit, test: Wald, use_f: bool | None, scalar: bool | None) -> C
     statistic, df = test.statistic, float(test.df)
     use_f = fit.use_t if use_f is None else use_f
     pvalue = chi2_pvalue(statistic, df)
+    df_denom = fit.df_inference if test.df_denom is None else test.df_denom
     if use_f:
-        statistic, pvalue = f_test_of(statistic, df, fit.df_inference)
+        statistic, pvalue = f_test_of(statistic, df, df_denom)
     shaped = statistic if scalar or scalar is None else np.full((1, 1), statistic)
     if use_f:
-        result = Contrast(F=shaped, df_num=df, df_denom=fit.df_inference)
+        result = Contrast(F=shaped, df_num=df, df_denom=df_denom)
     else:
         result = Contrast(statistic=shaped, distribution="chi2", df_denom=df)
     result.pvalue = np.float64(pvalue)
@@ -213,11 +227,13 @@ def wald_test(
     gap, inverse = fit.solution.estimates(functions) - values, as_floats(invcov, "invcov")
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
-    return Wald(float(gap @ inverse.reshape(len(gap), -1) @ gap), found.df)
+    statistic = float(gap @ inverse.reshape(len(gap), -1) @ gap)
+    return Wald(statistic, found.df, False, fit.joint_df(functions[found.rows], found.df))
 
 
 def overall_test(fit: Fit) -> tuple[float, float]:
     """Return F and its p-value for the hypothesis that the mean is constant, or else zero."""
+    df_denom: float | None = None
     if fit.sample.absorbed is not None:
         # The sum is a difference, so in a perfect fit it is rounding with both its terms.
         ssq = fit.overall.ssq
@@ -229,8 +245,8 @@ def overall_test(fit: Fit) -> tuple[float, float]:
         statistic = float(ratio(fit.tss - fit.ssr, fit.scale)) if plain else np.nan
     else:
         zeros = np.zeros(len(fit.slopes))
-        statistic = wald_statistic(fit, fit.slopes, zeros, fit.overall).statistic
-    return f_test_of(statistic, fit.df_model, fit.df_inference)
+        statistic, _, _, df_denom = wald_statistic(fit, fit.slopes, zeros, fit.overall)
+    return f_test_of(statistic, fit.df_model, fit.df_inference if df_denom is None else df_denom)
 
 
 def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
@@ -240,7 +256,7 @@ def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
     estimates = fit.solution.estimates(functions)
     df = departure(fit.solution, functions, estimates).df
     if fit.use_t:
-        bound = df * stats.f.isf(alpha, df, fit.df_inference)
+        bound = df * stats.f.isf(alpha, df, fit.joint_df(functions, df))
     else:
         bound = stats.chi2.isf(alpha, df)
     ends = interval(estimates, np.sqrt(variances_of(fit, functions)), np.sqrt(bound))

@@ -32,7 +32,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
     p, q : int, optional
         The orders. By default they are the lengths of `ar` and `ma`, or zero.
     ar, ma : array_like, optional
-        The coefficients.
+        The coefficients. Those that are not given are estimated.
     time : str or array_like, optional
         Whole numbers or regular dates, with gaps allowed; for AR(1), any numbers or dates.
         By default it is the order of each group's rows as given, so that a missing row leaves
@@ -153,6 +153,10 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             return self
         unit, size, origin, day = Clock.of(variables)
         return self._with(_clock=(unit, size, day), _origin=origin)._after(rows)
+
+    def _start(self, variables: RowVariables) -> "ARMA":
+        orders = {"ar": self._settings["p"], "ma": self._settings["q"]}
+        return self._with(**{name: np.zeros(orders[name]) for name in self._estimated})
 
     @property
     def _clock(self) -> Clock:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints
@@ -18,7 +19,7 @@ from ..errors import InvalidCovarianceError
 from ..messages import listing, suggestion
 from .covariance import naming_faults, square_axes
 from .description import Description, number_in, required
-from .levels import labels_of, level_codes, levels_for
+from .levels import labels_of, level_codes, levels_for, present_levels
 from .numbers import as_floats, precision_of
 from .row_variables import RowVariables
 from .rows import Rows
@@ -43,8 +44,8 @@ class Exchangeable(Description[Ints]):
     ----------
     groups : str, list of str or array_like
         The group of each row, or the columns or index levels that hold it.
-    rho : float
-        From ``-1 / (m - 1)``, for the largest group of m rows, to 1.
+    rho : float, optional
+        From ``-1 / (m - 1)``, for the largest group of m rows, to 1. By default it is estimated.
 
     Notes
     -----
@@ -71,6 +72,9 @@ class Exchangeable(Description[Ints]):
             slack = max(eps * abs(rho), 0.5 * 10.0 ** int(exponent) * printed)
         super().__init__({"groups": required(groups, "groups")}, {"rho": rho}, {"_slack": slack})
 
+    def _start(self, variables: RowVariables) -> "Exchangeable":
+        return self._with(rho=0.0)
+
     def _arrange(self, variables: RowVariables) -> Ints:
         return variables.codes("groups")
 
@@ -88,9 +92,10 @@ class Unstructured(Description[Grouping]):
         most once, and may lack some.
     groups : str, list of str or array_like
         The group of each row, or the columns or index levels that hold it.
-    block : array_like or DataFrame
+    block : array_like or DataFrame, optional
         The covariance of the levels, of any rank. A DataFrame meets them by label, and may
         hold more. An array meets them in sorted order, or in that of a categorical type.
+        By default it is estimated.
 
     Examples
     --------
@@ -129,6 +134,10 @@ class Unstructured(Description[Grouping]):
         size, labels = None if block is None else len(block), self._settings["_labels"]
         return self._with(_levels=levels_for(labels, size, "block", source, variables, rows))
 
+    def _start(self, variables: RowVariables) -> "Unstructured":
+        levels = present_levels(self._settings["_levels"], variables, "block")
+        return self._with(block=np.eye(len(levels)), _levels=levels)
+
     def _arrange(self, variables: RowVariables) -> Grouping:
         levels = self._settings["_levels"]
         grouping = Grouping(variables.codes("groups"), level_codes(levels, variables, "block"))
@@ -159,11 +168,11 @@ class Spatial(Description[tuple[Grouping, Floats]]):
         At u ranges, the first three are nlme's: ``exp(-u)``, ``exp(-u**2)``, and
         ``1 - 1.5 u + 0.5 u**3`` up to 1. With ``r = sqrt(3) u`` the fourth is
         ``(1 + r) exp(-r)``, and with ``r = sqrt(5) u`` the last is ``(1 + r + r**2 / 3) exp(-r)``.
-    range : float
-        Positive, in the units of `coords`.
-    nugget : float
+    range : float, optional
+        Positive, in the units of `coords`. By default it is estimated.
+    nugget : float or None
         The share of the variance that is each row's own, from 0 to 1. Without one, rows at
-        the same site have the same error, which makes V singular.
+        the same site have the same error, which makes V singular. None estimates it.
     groups : str, list of str or array_like, optional
         Rows of different groups are uncorrelated.
 
@@ -201,6 +210,10 @@ class Spatial(Description[tuple[Grouping, Floats]]):
         variables = {"coords": required(coords, "coords"), "groups": groups}
         super().__init__(variables, parameters, {"kernel": kernel})
 
+    def _start(self, variables: RowVariables) -> "Spatial":
+        values = {"range": spacing(self._arrange(variables)[1])[0] / 2, "nugget": 0.5}
+        return self._with(**{name: values[name] for name in self._estimated})
+
     def _arrange(self, variables: RowVariables) -> tuple[Grouping, Floats]:
         coords, sites = variables.numbers("coords"), variables.codes("coords")
         places = np.empty((coords.shape[1], sites.max(initial=-1) + 1))
@@ -215,3 +228,13 @@ class Spatial(Description[tuple[Grouping, Floats]]):
             squares = sum(((axis[i] - axis[j]) / self._parameters["range"]) ** 2 for axis in places)
         kernel = KERNELS[self._settings["kernel"]]
         return (1 - self._parameters["nugget"]) * kernel(np.minimum(np.sqrt(squares), _FAR))
+
+
+def spacing(places: Floats) -> tuple[float, float, float]:
+    """Return the least and the median distance from a site to the next, and the sites' extent."""
+    extent = float(np.hypot.reduce(np.ptp(places, axis=1)))
+    if not extent:
+        return 1.0, 1.0, 1.0
+    sites = (places.T - places[:, 0]) / extent
+    nearest = np.maximum(KDTree(sites).query(sites, 2)[0][:, 1], EPS) * extent
+    return float(nearest.min()), float(np.median(nearest)), extent

@@ -9,6 +9,9 @@ A description meets the rows in three steps, of which only the last needs its pa
 The form of some rows must not depend on which other rows are present, since new rows are
 described together with just the old ones of their groups. What the data decide, such as the
 order of levels or the step between dates, is therefore fixed once, in `_learn`.
+
+A model marks the parameters that are None with `_to_estimate`. They then have provisional values
+until `fit` replaces them; see ``estimation/space.py``.
 """
 
 import copy
@@ -120,13 +123,46 @@ class Description(Specification, Generic[Arranged]):
         """Return the names of the parameters that are not given."""
         return [name for name, value in self._parameters.items() if value is None]
 
+    def _start(self: D, variables: RowVariables) -> D:
+        """Return provisional values for the `_estimated` parameters, at which V has most rank."""
+        return self
+
+    @property
+    def _scale_is_known(self) -> bool:
+        """Whether V is the covariance itself, so that the scale is 1."""
+        return any(part._scale_is_known for part in self._parts().values())
+
     # What they share.
+
+    def _to_estimate(self: D) -> D:
+        """Return the description with its free parameters marked for estimation."""
+        if not (free := self._free()):
+            return self
+        parts = {k: v._to_estimate() for k, v in self._parts().items()}
+        return self._with(**parts) if parts else self._with(_estimated=free, _provisional=True)
+
+    @property
+    def _estimated(self) -> list[str]:
+        """The names of the parameters that the user left free."""
+        inner = [name for part in self._parts().values() for name in part._estimated]
+        return self._settings.get("_estimated", []) + inner
+
+    @property
+    def _is_provisional(self) -> bool:
+        """Whether those have not been estimated yet."""
+        inner = (part._is_provisional for part in self._parts().values())
+        return self._settings.get("_provisional", False) or any(inner)
+
+    def _settled(self: D) -> D:
+        """Return the description with its values marked as the estimates."""
+        return self._with(_provisional=False, **{k: v._settled() for k, v in self._parts().items()})
 
     def _meet(self: D, rows: Rows) -> tuple[D, RowVariables]:
         """Return the description as these rows settle it, and their variables."""
         own = self._resolved(rows)
         variables = own._read(rows)
-        return own._learn(variables, rows), variables
+        own = own._learn(variables, rows)
+        return own._start(variables) if own._is_provisional else own, variables
 
     def _parts(self) -> dict[str, "Described"]:
         return {k: v for k, v in self._settings.items() if isinstance(v, Description)}
@@ -147,8 +183,9 @@ class Description(Specification, Generic[Arranged]):
     def _require_fixed(self) -> None:
         if free := self._free():
             raise InvalidCovarianceError(
-                f"{self!r} has no value for {' and '.join(free)}, and V's parameters cannot be "
-                "estimated. Give each a value."
+                f"{self!r} has no value for {' and '.join(free)}, and V's parameters are "
+                "estimated only by SingularGLS, from all the rows in memory, where V is described "
+                "by columns alone. Give each a value."
             )
 
     def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
@@ -202,7 +239,9 @@ class Description(Specification, Generic[Arranged]):
             names = [source for source in own if isinstance(source, str)]
             named = len(names) == len(own) < 9
             shown[role] = repr(names if len(names) > 1 else names[0]) if named else "..."
+        unknown = self._estimated if self._is_provisional else []
         for name, value in {**self._settings, **self._parameters}.items():
+            value = None if name in unknown else value
             if not name.startswith("_"):
                 small = np.ndim(value) < 2 and np.size(value) < 7
                 shown[name] = repr(np.asarray(value).tolist()) if small else "..."

@@ -76,6 +76,11 @@ def level_codes(levels: pd.Index, variables: RowVariables, name: str) -> Ints:
     return codes
 
 
+def present_levels(levels: pd.Index, variables: RowVariables, name: str) -> pd.Index:
+    """Return those of `levels` that some row has."""
+    return levels[np.bincount(level_codes(levels, variables, name), minlength=len(levels)) > 0]
+
+
 def _sorted(levels: pd.Index, name: str) -> pd.Index:
     try:
         return pd.Index(levels.sort_values().tolist(), tupleize_cols=False)

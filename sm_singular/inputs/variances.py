@@ -16,7 +16,7 @@ from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .covariance import Covariance
 from .description import Described, Description, number_in
-from .levels import labels_of, level_codes, levels_for
+from .levels import labels_of, level_codes, levels_for, present_levels
 from .numbers import as_floats
 from .row_variables import RowVariables, Source
 from .rows import Rows
@@ -40,13 +40,14 @@ class Variances(Description[_Spread]):
     ----------
     by : str or array_like, optional
         The level of each row.
-    variances : dict, Series or array_like
+    variances : dict, Series or array_like, optional
         The variance of each level of `by`: by label, or else in the levels' sorted order. A
-        variance of 0 makes its rows exact. nlme reports the square roots of these.
+        variance of 0 makes its rows exact. nlme reports the square roots of these. By default
+        they are estimated.
     power_of : str or array_like, optional
         A covariate. With `by` too, the two variances are multiplied.
-    power : float
-        The standard deviation is ``abs(power_of) ** power``.
+    power : float, optional
+        The standard deviation is ``abs(power_of) ** power``. By default it is estimated.
 
     Examples
     --------
@@ -91,6 +92,15 @@ class Variances(Description[_Spread]):
         values, source = self._parameters["variances"], self._sources["by"][0]
         size, labels = None if values is None else len(values), self._settings["_labels"]
         return self._with(_levels=levels_for(labels, size, "variances", source, variables, rows))
+
+    def _start(self, variables: RowVariables) -> "Variances":
+        own = self
+        if "variances" in self._estimated:
+            levels = present_levels(self._settings["_levels"], variables, "variances")
+            own = own._with(variances=np.ones(len(levels)), _levels=levels)
+        if "power" in self._estimated:
+            own = own._with(power=0.0 if variables.numbers("power_of").all() else 0.5)
+        return own
 
     def _arrange(self, variables: RowVariables) -> _Spread:
         levels, sizes = None, None
@@ -193,6 +203,10 @@ class Product(Description[tuple[_Spread, object]]):
     def _learn(self, variables: RowVariables, rows: Rows) -> "Product":
         outer = self._outer._learn(variables.part(self._prefix), rows)
         return Product(outer, self._inner._learn(variables, rows))
+
+    def _start(self, variables: RowVariables) -> "Product":
+        outer, inner = self._outer._start(variables.part(self._prefix)), self._inner
+        return Product(outer, inner._start(variables) if inner._estimated else inner)
 
     def _following(self, old: RowVariables, new: RowVariables) -> RowVariables:
         return replace(new, columns={**new.columns, **self._inner._following(old, new).columns})

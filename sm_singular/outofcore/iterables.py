@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from ..aliases import Data
-from ..messages import listing
+from ..messages import listing, progress_bar
 from .design import DesignSummary
 from .dtypes import Schema
 from .parts import Part, Plan, merge_parts, reduce_chunk
@@ -70,15 +70,8 @@ class Chunks:
         return chunks
 
     def _bar(self, chunks: object) -> AbstractContextManager:
-        if not self.progress:
-            return nullcontext()
-        try:
-            from tqdm import tqdm
-        except ImportError as error:
-            raise ImportError(
-                "progress=True needs tqdm. Install it with: pip install 'sm_singular[progress]'"
-            ) from error
-        return closing(tqdm(total=len(chunks) if isinstance(chunks, Sized) else None, unit="chunk"))
+        total = len(chunks) if isinstance(chunks, Sized) else None
+        return progress_bar(self.progress, total, "chunk")
 
 
 def _require_one_pass(summary: DesignSummary, number: int) -> None:

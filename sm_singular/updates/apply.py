@@ -68,5 +68,5 @@ def _step(fit: Fit) -> Step:
 def _refitted(
     old: Fit, kind: str, step: Step, source: Callable[[], ZeroFunction] | None
 ) -> tuple[Fit, UpdateRecord]:
-    new = Fit.of(*step)
+    new = old.updated(*step)
     return new, UpdateRecord.of(kind, old, new, None if step.sample.stored is None else source)

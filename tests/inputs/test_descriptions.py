@@ -108,7 +108,6 @@ def test_nan_is_refused_unless_its_row_is_left_out():
         (lambda: Exchangeable("g", 1.2), "rho is 1.2. Give a correlation"),
         (lambda: Exchangeable("g", -0.6), r"group of 3 rows \(rows 'r0', 'r6', 'r12'\)"),
         (lambda: Exchangeable("g", np.nan), "rho is nan"),
-        (lambda: Exchangeable("g"), "no value for rho"),
         (lambda: Exchangeable([1, 2], 0.1), "groups has the wrong size"),
         (lambda: Spatial("x", range=0), "range is 0.0. Give a positive"),
         (lambda: Spatial("x", range=1, nugget=2), "nugget is 2.0"),
@@ -122,7 +121,6 @@ def test_nan_is_refused_unless_its_row_is_left_out():
         (lambda: Unstructured("visit", "g", 2 - np.eye(3)), "indefinite"),
         (lambda: Variances("a", variances={0: 1, 1: -1}), "variances is -1 at level 1"),
         (lambda: Variances(power_of="a", power=-1), "power_of is 0 in size at rows 'r0'"),
-        (lambda: Variances("a") * Spatial("x", nugget=None), "variances and range and nugget"),
     ],
 )
 def test_bad_input(make, text):

@@ -1,0 +1,68 @@
+"""From the Hessian at the estimate to the uncertainty of V's parameters and of the variances.
+
+The logarithm of the scale is that of the profiled scale, plus an independent error of variance
+``2 / size``. So the profile Hessian gives what the Hessian in all the parameters would.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats
+from ..core.linalg import solve_upper
+from ..inference.estimated import Sensitivity
+from .likelihood import Likelihood
+from .newton import FLAT, Minimum
+from .space import Space
+
+# A value moves with a flat direction if it changes by this share of its change in all.
+_MOVES = 1e-2
+
+
+class Uncertainty(NamedTuple):
+    """The standard errors of the reported values, which of them are flat, and `Sensitivity`."""
+
+    errors: Floats
+    flat: Flags
+    sensitivity: Sensitivity
+
+
+def uncertainty_at(
+    likelihood: Likelihood, space: Space, minimum: Minimum, inside: Flags
+) -> Uncertainty:
+    """Differentiate in the coordinates that are `inside`."""
+    point, steps, at = minimum.point, minimum.steps, np.flatnonzero(inside)
+    centre = likelihood.evaluate(point)
+    assert centre is not None
+    top, scale = centre.triangle[:-1, :-1], likelihood.scale(centre)
+
+    def reported(where: Floats, size: float) -> Floats:
+        return np.array([entry.value for entry in space.report(where, size)])
+
+    def measured(where: Floats) -> tuple[Floats, Floats]:
+        """Return the reported values, and the coefficients' covariance over that at the point."""
+        found = likelihood.evaluate(where) or centre
+        root, size = solve_upper(found.triangle[:-1, :-1], top.T, True), likelihood.scale(found)
+        return reported(where, size), root.T @ root * (size / scale)
+
+    values = reported(point, scale)
+    jacobian, slopes = np.empty((len(values), len(at))), np.empty((len(at), *top.shape))
+    for k, i in enumerate(at):
+        own, shift = space.coordinates[i], np.eye(1, len(point), i)[0]
+        up, down = min(steps[i], own.high - point[i]), min(steps[i], point[i] - own.low)
+        ends = zip(measured(point + up * shift), measured(point - down * shift), strict=True)
+        jacobian[:, k], slopes[k] = ((a - b) / (up + down) for a, b in ends)
+
+    units = steps[at] / minimum.rise**0.5
+    curvatures, axes = np.linalg.eigh(minimum.hessian[np.ix_(at, at)] * np.outer(units, units))
+    firm, axes = curvatures > FLAT, axes * units[:, None]
+    root = axes[:, firm] * np.sqrt(2 / curvatures[firm])
+    changes = np.abs(jacobian @ axes)
+    flat = changes[:, ~firm].sum(axis=1) > _MOVES * changes.sum(axis=1)
+    of_scale = 2 / likelihood.size if likelihood.known is None else 0.0
+    with_scale = (reported(point, scale * 1.0001) - reported(point, scale / 1.0001)) / 2e-4
+    errors = np.hypot.reduce(np.column_stack([jacobian @ root, with_scale * of_scale**0.5]), axis=1)
+    problem = likelihood.problem
+    cov_root = solve_upper(top, problem.solution.root.T, True).T
+    sensitivity = Sensitivity(cov_root, np.tensordot(root.T, slopes, 1), of_scale, problem.units)
+    return Uncertainty(np.where(flat, np.nan, errors), flat, sensitivity)

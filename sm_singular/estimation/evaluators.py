@@ -1,0 +1,40 @@
+"""The two ways to evaluate a description that brings no way of its own."""
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..covariance.pairwise import Pairwise
+from ..covariance.scaled import Scaled
+from .patterns import SMALL_ORDER, evaluate_blocks, reduce_groups
+from .problem import Evaluation, Problem
+from .space import Evaluator, Space
+
+
+def by_form(problem: Problem, space: Space, arranged: object) -> Evaluator:
+    """Factor the whole of V at each point, as a fit would."""
+    return lambda point: problem.evaluate(space.at(point, 1.0)._form(arranged))
+
+
+def default_evaluator(problem: Problem, space: Space, arranged: object) -> Evaluator:
+    """Write out one block for each pattern, if V is regular and its blocks are small or dense.
+
+    Two groups have the same pattern if their rows agree in all the other variables.
+    """
+    description, variables = space.at(space.starts[0], 1.0), problem.variables
+    form, groups = description._form(arranged), variables.codes("groups")
+    while isinstance(form, Scaled):
+        form = form.inner
+    written = isinstance(form, Pairwise) or np.bincount(groups).max() <= SMALL_ORDER
+    if not (written and description._correlates and problem.fit.rank_V == variables.n):
+        return by_form(problem, space, arranged)
+    sites = variables.codes(*(role for role in variables.columns if role != "groups"))
+    patterns = reduce_groups(groups, sites, problem.data)
+    shown = np.concatenate([own.rows.ravel() for own in patterns])
+    few, place = description._arrange(variables.take(shown)), np.empty(variables.n, np.intp)
+    place[shown] = np.arange(len(shown))
+
+    def evaluate(point: Floats) -> Evaluation | None:
+        form = space.at(point, 1.0)._form(few)
+        return evaluate_blocks(patterns, [form.submatrices(place[own.rows]) for own in patterns])
+
+    return evaluate

@@ -1,0 +1,188 @@
+"""The regular problem on which the likelihood of V's parameters is evaluated.
+
+One fit under a provisional V gives a solution b and the root of C4. Every mean that the exact
+rows and the constraints allow is ``X b + F t`` with ``F = X root``. While V keeps its null space,
+F has full rank, and both F and the residuals r lie in V's column space. So the ranks are decided
+once, units and offsets are gone, and an evaluation only whitens ``[F r]`` and takes its triangle.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from ..core.linalg import column_norms, positive, triangle
+from ..core.solution import Solution
+from ..covariance.accuracy import Accuracy
+from ..covariance.checks import CovarianceFault
+from ..covariance.interface import Factor, Form
+from ..covariance.spectrum import Findings
+from ..errors import InvalidCovarianceError
+from ..inference.consistency import solve_quietly
+from ..inference.fit import Fit
+from ..inference.options import FitOptions
+from ..inputs.covariance import naming_faults
+from ..inputs.description import Described
+from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN, RowIndex
+from ..inputs.row_variables import RowVariables, tag_of
+from ..inputs.sample import Sample
+from ..store.table import Table
+
+# A column that is this far, in angle, from a span is outside it.
+_APART = 1e-7
+
+
+class Evaluation(NamedTuple):
+    """What the likelihood needs of one V.
+
+    Attributes
+    ----------
+    triangle : ndarray
+        Square and upper triangular, with ``R'R = [F r]' pinv(V) [F r]``.
+    logpdet : float
+    gradient : callable or None
+        From a symmetric M to the gradient of ``logpdet + trace(M R'R)`` in the coordinates.
+    """
+
+    triangle: Floats
+    logpdet: float
+    gradient: Callable[[Floats], Floats] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A sample whose V is described, solved under provisional values.
+
+    Attributes
+    ----------
+    sample : Sample
+    options : FitOptions
+    exog, endog : ndarray
+    variables : RowVariables
+    whole : bool
+        False where a description is asked for its space as a part of another.
+    """
+
+    sample: Sample
+    options: FitOptions
+    exog: Floats
+    endog: Floats
+    variables: RowVariables
+    whole: bool = True
+
+    @classmethod
+    def of(cls, sample: Sample, options: FitOptions) -> "Problem":
+        """Read the rows, which must all be described by the model's V."""
+        table, row_index = sample.table, sample.row_index
+        tags = _tags(row_index)
+        if len(own := np.flatnonzero(tags[ORIGIN] != DESCRIBED)):
+            raise InvalidCovarianceError(
+                f"V cannot be estimated again, since {sample.name_rows(own)} came with a V or "
+                "V_cross of their own. Drop them, or add them without it."
+            )
+        variables = RowVariables.of_tags(table.n, tags, sample.name_rows)
+        return cls(sample, options, table.exog(), table.endog(), variables)
+
+    def under(self, description: Described, form: Form | None = None) -> "Problem":
+        """Return the problem under other values, whose `form` the caller may have made."""
+        sample, row_index = self.sample, self.sample.row_index
+        form = description._covariance(self.variables) if form is None else form
+        with naming_faults("V", sample.name_rows):
+            table = Table.of(self.exog, self.endog, form, sample.settings.tol)
+        if sample.table.next_id != table.n:
+            keys = LABEL, tag_of("groups")
+            row_index = RowIndex.of(table.ids, _tags(row_index), row_index.frame, keys)
+        assert sample.default_V is not None
+        default_V = replace(sample.default_V, value=description)
+        return replace(self, sample=sample.changed(table, row_index, default_V=default_V))
+
+    @cached_property
+    def solution(self) -> Solution:
+        """Of the provisional fit."""
+        return solve_quietly(self.sample, FitOptions(constraints=self.options.constraints))
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The provisional fit."""
+        return Fit.of(self.sample, FitOptions(), self.solution)
+
+    @cached_property
+    def data(self) -> Floats:
+        """``[F r]``, moved on to V's column space if rounding has left it outside."""
+        solution = self.solution
+        residuals = self.endog - solution.offset - self.exog @ solution.centred
+        data = np.column_stack([self.exog @ solution.root, residuals])
+        for rows, _, factor in self.sample.table.pieces():
+            if factor.singular:
+                data[rows] -= _outside(factor, data[rows])
+        return data
+
+    def evaluate(self, form: Form) -> Evaluation | None:
+        """Factor V and whiten the data; None if V is invalid or has another rank."""
+        rank, logpdet, stack = 0, 0.0, []
+        try:
+            for rows, factor in form.factor(Accuracy(None, form.eps), Findings()):
+                mapped = factor.transform(self.data.take(rows, axis=0))
+                stack.append(triangle(mapped if factor.noisy.all() else mapped[factor.noisy]))
+                rank, logpdet = rank + factor.rank, logpdet + factor.logpdet
+        except (CovarianceFault, np.linalg.LinAlgError):
+            return None
+        return Evaluation(square_triangle(stack), logpdet) if rank == self.fit.rank_V else None
+
+    def leaves_support(self, form: Form) -> bool:
+        """Say whether the data lie outside the column space of another V of the same rank."""
+        pieces = [
+            (r, f) for r, f in form.factor(Accuracy(None, form.eps), Findings()) if f.singular
+        ]
+        sizes = _APART * column_norms(self.data)
+        return any((column_norms(_outside(f, self.data[r])) > sizes).any() for r, f in pieces)
+
+    @cached_property
+    def units(self) -> Floats:
+        """The largest size in each column of X."""
+        return positive(np.array([np.abs(column).max() for column in self.exog.T]))
+
+    def log_volume(self) -> float:
+        """Return what turns ``log |F' pinv(V) F|`` into nlme's ``log |X' inv(V) X|``.
+
+        X there is the first columns that are independent, less the last that exact relations fix.
+        """
+        root, units = self.solution.root, self.units
+        if root.shape[1] < len(root):
+            rows = self.solution.structure.design.row_basis() / units
+            rows /= column_norms(rows.T)[:, None]
+            basis = _first_independent(rows)
+            root = np.linalg.solve(rows[:, basis], rows * units @ root)
+            free = _first_independent(np.linalg.qr(root)[0].T)
+            root = root[free] / units[basis][free, None]
+        return -2 * float(np.linalg.slogdet(root)[1]) if root.size else 0.0
+
+
+def square_triangle(stack: list[Floats]) -> Floats:
+    """Return the square triangle of some stacks of rows."""
+    width = stack[0].shape[1]
+    top = triangle(np.vstack(stack))
+    return top if len(top) == width else np.vstack([top, np.zeros((width - len(top), width))])
+
+
+def _outside(factor: Factor, data: Floats) -> Floats:
+    return factor.correction(factor.transform(data) * factor.exact[:, None])
+
+
+def _tags(row_index: RowIndex) -> dict[str, pd.Index]:
+    return {name: row_index.tag(name) for name in row_index.pages[0].tags}
+
+
+def _first_independent(matrix: Floats) -> Ints:
+    """Return the first columns that span a matrix whose rows are independent and of length one."""
+    left, chosen = np.linalg.qr(matrix.T)[0].T, []
+    for j in range(left.shape[1]):
+        if (length := np.linalg.norm(left[:, j])) > _APART:
+            axis = left[:, j] / length
+            left[:, j:] -= np.outer(axis, axis @ left[:, j:])
+            chosen.append(j)
+    return np.array(chosen, np.intp)

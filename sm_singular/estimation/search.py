@@ -1,0 +1,250 @@
+"""The search for the estimate of V, and the fit under it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..core.arrays import Floats
+from ..errors import warn
+from ..inference.cov_types import FIXED_SCALE
+from ..inference.estimated import VEstimate
+from ..inference.fit import Fit
+from ..inference.options import FitOptions
+from ..inputs.covariance import report_doubt
+from ..inputs.description import Described
+from ..inputs.sample import Sample
+from ..messages import listing, progress_bar
+from .curvature import uncertainty_at
+from .evaluators import by_form, default_evaluator
+from .likelihood import Likelihood
+from .newton import NEGLIGIBLE_GAIN, Minimum, Objective, minimize
+from .problem import Problem
+from .space import Space, space_of
+
+#: The default number of Newton steps.
+MAXITER = 200
+
+# The gain in deviance that a maximum far out must show: what AIC asks of a parameter.
+_FAR_COST = 2.0
+
+
+def fit_sample(
+    sample: Sample, options: FitOptions, maxiter: int = MAXITER, progress: bool = False
+) -> Fit:
+    """Fit a sample at the estimate of V's free parameters, if it has any.
+
+    Where they have been estimated before, the search starts from those values.
+    """
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
+    if sample.description is None or not sample.description._estimated:
+        return Fit.of(sample, options)
+    with progress_bar(progress, None, " evaluations") as bar:
+        tick = (lambda: None) if bar is None else bar.update
+        problem, estimate = _Search(sample, options, maxiter, tick).run()
+    report_doubt(problem.sample.table.doubt, sample.name_rows)
+    return Fit.of(problem.sample, options, estimate=estimate)
+
+
+class _Search:
+    """One search. Its problem and bounds change where a parameter's limit shrinks the support."""
+
+    def __init__(
+        self, sample: Sample, options: FitOptions, maxiter: int, tick: Callable[[], object]
+    ) -> None:
+        self.options, self.maxiter, self.tick = options, maxiter, tick
+        problem, description = Problem.of(sample, options), sample.description
+        assert description is not None
+        previous = None if description._is_provisional else description
+        if previous is not None:
+            description = description._start(problem.variables)
+            problem = problem.under(description)
+        name, keywords = options.covariance
+        self.given = keywords["scale"] if name == FIXED_SCALE else None
+        self.given = 1.0 if description._scale_is_known else self.given
+        _require_residuals(problem, self.given)
+        self.space = space = space_of(description, problem)
+        # A V that takes up the scale has no use for a given one, unless it has a known part.
+        self.known = None if space.sized and not description._scale_is_known else self.given
+        self.problem = problem if space.support is None else problem.under(space.support)
+        self.arranged = space.at(space.starts[0], 1.0)._arrange(problem.variables)
+        self.low = np.array([own.low for own in space.coordinates], float)
+        self.high = np.array([own.high for own in space.coordinates], float)
+        self.closed = np.array([own.closed for own in space.coordinates], bool).reshape(-1, 2)
+        self.start = None if previous is None else self._clipped(space.locate(previous))
+
+    def _clipped(self, point: Floats) -> Floats:
+        return np.clip(point, self.low, self.high)
+
+    def run(self) -> tuple[Problem, VEstimate]:
+        """Return the problem under the estimate, and what is known of that."""
+        space, problem = self.space, self.problem
+        _require_rows(problem, space, self.known)
+        if problem.fit.rank_V < problem.fit.nobs:
+            self._require_one_support()
+        own = space.evaluator
+        evaluator = own(problem) if own else default_evaluator(problem, space, self.arranged)
+        likelihood = Likelihood(problem, evaluator, self.options.reml, self.known, self.tick)
+        minimum = self._best(likelihood)
+        while (smaller := self._on_smaller_support(likelihood, minimum)) is not None:
+            likelihood, minimum = smaller
+        return self._concluded(likelihood, minimum)
+
+    def _require_one_support(self) -> None:
+        start = self.space.starts[0]
+        moved = self.space.at(self._clipped(start + 0.3 * np.cos(np.arange(len(start)))), 1.0)
+        if self.problem.leaves_support(moved._form(self.arranged)):
+            raise ValueError(
+                "V is singular, and its exact relations change with the parameters to be "
+                "estimated, so their likelihoods cannot be compared. Give the variances, or "
+                "use a correlation that is not singular, such as one with a nugget."
+            )
+
+    def _objective(self, likelihood: Likelihood, point: Floats) -> Objective:
+        found = likelihood.evaluate(point)
+        gradient = likelihood.gradient if found and found.gradient else None
+        return Objective(likelihood.deviance, gradient, self.low, self.high, likelihood.size)
+
+    def _best(self, likelihood: Likelihood) -> Minimum:
+        """Search from the earlier estimate, or else from the best starts."""
+        minima = []
+        if (start := self.start) is not None and np.isfinite(start).all():
+            if (value := likelihood.deviance(start)) < np.inf:
+                minima.append(self._from(likelihood, start, value))
+            # Near a limit the likelihood may be too flat to show the way back.
+            if minima and minima[0].settled and self._inside(start).all():
+                return minima[0]
+        starts = self._clipped(self.space.starts)
+        values = np.array([likelihood.deviance(point) for point in starts])
+        if not (values < np.inf).any():
+            raise ValueError(
+                "V is singular to working precision at every start of the search. Give some of "
+                "its parameters, or a nugget."
+            )
+        # Rounding must not choose between starts that are equally good.
+        order = np.argsort(np.floor((values - values.min()) / NEGLIGIBLE_GAIN), kind="stable")
+        chosen = [i for i in order[: self.space.tries] if values[i] < np.inf]
+        minima += [self._from(likelihood, starts[i], values[i]) for i in chosen]
+        far = np.array([own.far for own in self.space.coordinates])
+        values = np.array([each.value + _FAR_COST * (each.point > far).any() for each in minima])
+        return minima[np.argmax(values <= values.min() + 10 * NEGLIGIBLE_GAIN)]
+
+    def _from(self, likelihood: Likelihood, start: Floats, value: float) -> Minimum:
+        """Search from a start, and move to any bound that is as good, if the search led there."""
+        with np.errstate(invalid="ignore"):
+            minimum = minimize(self._objective(likelihood, start), start, value, self.maxiter)
+        point, value = minimum.point, minimum.value
+        for i, bound in enumerate(np.where(point > start, self.high, self.low)):
+            distance = abs(bound - point[i])
+            near = distance < 0.01 or abs(minimum.hessian[i, i]) < 0.01 < abs(point[i] - start[i])
+            if near and 0 < distance < np.inf:
+                trial = np.where(np.arange(len(point)) == i, bound, point)
+                if (found := likelihood.deviance(trial)) <= value + NEGLIGIBLE_GAIN:
+                    point, value = trial, found
+        return minimum._replace(point=point, value=value)
+
+    def _inside(self, point: Floats) -> np.ndarray:
+        return (self.low < point) & (point < self.high)
+
+    def _limits(self, point: Floats) -> Floats:
+        """Return the point with the limits that its bounds stand for."""
+        point = np.where(self.closed[:, 0] & (point <= self.low), -np.inf, point)
+        return np.where(self.closed[:, 1] & (point >= self.high), np.inf, point)
+
+    def _under(self, point: Floats, scale: float = 1.0) -> Problem:
+        description: Described = self.space.at(point, scale)._settled()
+        return self.problem.under(description, description._form(self.arranged))
+
+    def _on_smaller_support(
+        self, likelihood: Likelihood, minimum: Minimum
+    ) -> tuple[Likelihood, Minimum] | None:
+        """Search again, if the data meet the exact relations of a limit that was reached.
+
+        The likelihood grows without bound towards such a limit, and is taken on its support.
+        """
+        space, limit = self.space, self._limits(minimum.point)
+        for own, inside in zip(space.coordinates, self._inside(minimum.point), strict=True):
+            if own.refusal and not inside:
+                raise ValueError(own.refusal)
+        if (reached := np.isinf(limit) & (self.low < self.high)).any():
+            problem, before = self._under(limit), likelihood.problem.fit
+            if problem.solution.misfit or problem.sample.table.doubt:
+                # The limit is not the answer after all, so the bound stands for itself.
+                self.closed[reached] = False
+            elif problem.fit.df_resid < before.df_resid:
+                _require_residuals(problem, self.known)
+                self.problem, self.low, self.high = problem, self.low.copy(), self.high.copy()
+                self.low[reached] = self.high[reached] = limit[reached]
+                likelihood = replace(
+                    likelihood, problem=problem, evaluator=by_form(problem, space, self.arranged)
+                )
+                return likelihood, self._from(likelihood, limit, likelihood.deviance(limit))
+            elif problem.fit.rank_V < before.rank_V and not self.options.reml:
+                names = [own.name for own, r in zip(space.coordinates, reached, strict=True) if r]
+                raise ValueError(
+                    f"There are too few groups or rows to estimate {listing(names)} by ML: the "
+                    "likelihood grows without bound as V turns singular, only because the "
+                    "coefficients can fit what then has no error. Use reml=True, or give a value."
+                )
+        return None
+
+    def _concluded(self, likelihood: Likelihood, minimum: Minimum) -> tuple[Problem, VEstimate]:
+        space, inside, limit = self.space, self._inside(minimum.point), self._limits(minimum.point)
+        centre, divisor = likelihood.evaluate(minimum.point), self.given or 1.0
+        assert centre is not None
+        scale = likelihood.scale(centre)
+        reported = space.report(limit, scale)
+        with np.errstate(invalid="ignore"):
+            errors, flat, sensitivity = uncertainty_at(likelihood, space, minimum, inside)
+        at_bounds = [own.name for own, ok in zip(space.coordinates, inside, strict=True) if not ok]
+        errors[[entry.name in at_bounds for entry in reported]] = np.nan
+        unidentified = [entry.name for entry, own in zip(reported, flat, strict=True) if own]
+        if not minimum.settled:
+            warn(
+                f"The search for V's parameters has not settled after {minimum.iterations} "
+                f"step{'s' * (minimum.iterations > 1)}, and the results are those of its last "
+                "values. Raise maxiter, or give V fewer free parameters.",
+                ConvergenceWarning,
+            )
+        elif unidentified:
+            warn(
+                f"The data cannot identify {listing(unidentified)}: other values have the same "
+                "likelihood, so those in V_params are arbitrary. There may be too few groups or "
+                "rows in a group, or X may hold the same effects. Give values, or simplify V.",
+                ConvergenceWarning,
+            )
+        estimate = VEstimate(
+            reported,
+            errors,
+            list(dict.fromkeys(at_bounds)),
+            minimum.settled,
+            minimum.iterations,
+            likelihood.llf(minimum.value),
+            len(space.coordinates) + (self.known is None),
+            likelihood.size if space.as_lme4 else likelihood.problem.fit.df_resid,
+            float(likelihood.problem.fit.rank_V) if space.as_lme4 else likelihood.size,
+            sensitivity,
+        )
+        return self._under(limit, scale / divisor), estimate
+
+
+def _require_residuals(problem: Problem, known: float | None) -> None:
+    fit = problem.fit
+    if fit.df_resid == 0 or (known is None and fit.ssr <= fit.rounding):
+        raise ValueError(
+            "V's parameters cannot be estimated: the fit is perfect, so there are no residuals "
+            "to identify them. Fit fewer regressors or more rows, or give the parameters."
+        )
+
+
+def _require_rows(problem: Problem, space: Space, known: float | None) -> None:
+    count, df = len(space.coordinates) + (known is None), problem.fit.df_resid
+    if df < count:
+        raise ValueError(
+            f"There are too few groups or rows to identify V: it has {count} parameters"
+            f"{', with the scale' * (known is None)}, and the fit has {df:.0f} residual degrees "
+            "of freedom. Give V fewer free parameters."
+        )

@@ -1,0 +1,309 @@
+"""The free parameters of `ARMA`, `Exchangeable`, `Spatial`, `Variances` and their products."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from ..core.arrays import Floats, Ints
+from ..core.linalg import triangle
+from ..inference.estimated import Reported
+from ..inputs.arma import ARMA, partial_correlations
+from ..inputs.correlations import Exchangeable, Spatial, spacing
+from ..inputs.description import Described
+from ..inputs.variances import Product, Variances
+from .problem import Evaluation, Problem, square_triangle
+from .space import Coordinate, Evaluator, Space, space_of
+
+# At this bound a correlation is within 3e-8 of its limit, and V still has a plain rank.
+_NEAR_ONE = 9.0
+
+# A variance is searched down to this logarithm of its start, where it is the start's rounding.
+_NEAR_ZERO = 45.0
+
+# Up to this many rows, a likelihood with several maxima is searched from several starts.
+_FEW_ROWS = 2000
+
+_BOTH = (True, True)
+
+
+def _log(values: Floats | float) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+@space_of.register
+def _arma(description: ARMA, problem: Problem) -> Space:
+    """The coordinates are partial autocorrelations, which keep the process stationary."""
+    free, orders = description._estimated, description._settings
+    p, q = (orders[k] if name in free else 0 for k, name in (("p", "ar"), ("q", "ma")))
+    timeline, fraction = description._arrange(problem.variables)
+    gaps = timeline.gaps[(timeline.gaps > 0) & (timeline.gaps < np.inf)]
+    first_order = (p, orders["q"]) == (1, 0) and len(gaps)
+    if first_order and (fraction or np.median(gaps) > 4 or not (gaps % 2).any()):
+        return _decay(description, gaps)
+    names = [f"ar{i + 1}" for i in range(p)] + [f"ma{i + 1}" for i in range(q)]
+
+    def values(point: Floats) -> tuple[Floats, Floats]:
+        return _from_partial(np.tanh(point[:p])), -_from_partial(-np.tanh(point[p:]))
+
+    def at(point: Floats, scale: float) -> Described:
+        pairs = zip(("ar", "ma"), values(point), strict=True)
+        return description._with(**{name: own for name, own in pairs if name in free})
+
+    def report(point: Floats, scale: float) -> list[Reported]:
+        # Only the last coefficient of each polynomial is itself a correlation.
+        limits = [(-1.0, 1.0) if i + 1 in (p, p + q) else () for i in range(p + q)]
+        entries = zip(names, np.concatenate(values(point)), limits, strict=True)
+        return [Reported(name, value, *ends) for name, value, ends in entries]
+
+    def locate(other: Described) -> Floats:
+        ar, ma = other._parameters["ar"][:p], other._parameters["ma"][:q]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.arctanh(np.append(partial_correlations(ar), -partial_correlations(-ma)))
+
+    # An AR root on the unit circle is no stationary process, so that bound stands for itself.
+    coordinates = [
+        Coordinate(name, -_NEAR_ONE, _NEAR_ONE, (i >= p, i >= p)) for i, name in enumerate(names)
+    ]
+    grids = [[0.0]] * (p + q)
+    if q:
+        grids[p] = [0.3, -0.7]
+    if p:
+        grids[0] = [0.5, -0.5, 1.5]
+    tries = 4 if q and problem.variables.n <= _FEW_ROWS else 1
+    return Space(coordinates, np.array(list(product(*grids))), at, report, locate, tries=tries)
+
+
+def _from_partial(correlations: Floats) -> Floats:
+    """Return the AR coefficients that have these partial autocorrelations."""
+    ar = correlations.copy()
+    for k in range(1, len(ar)):
+        ar[:k] = ar[:k] - ar[k] * ar[:k][::-1]
+    return ar
+
+
+def _decay(description: ARMA, gaps: Floats) -> Space:
+    """Return AR(1) by the logarithm of its rate of decay over a usual gap, in any unit of time."""
+    usual = float(np.median(gaps))
+    # Past these bounds the coefficient of one unit of time is 0 or 1 in floating point.
+    fastest, slowest = np.log(40 * usual / gaps.min()), -2 * _NEAR_ONE
+    low, high = max(slowest, np.log(1e-13 * usual)), min(fastest, np.log(700 * usual))
+    refusal = (
+        f"ar1 is the correlation over one unit of time, and with gaps of about {usual:.3g} it "
+        "cannot be told from 0 or 1 in floating point. Rescale time so that the gaps are near 1."
+    )
+    cramped = low > -8 or high < 2
+    own = Coordinate("ar1", low, high, (False, True), refusal if cramped else "")
+
+    def ar(point: Floats) -> Floats:
+        return np.exp(-np.exp(point) / usual)
+
+    return Space(
+        [own],
+        np.array([[0.0], [-2.0], [2.0]]),
+        lambda point, scale: description._with(ar=ar(point)),
+        lambda point, scale: [Reported("ar1", ar(point)[0], 0.0, 1.0)],
+        lambda other: _log(-_log(np.abs(other._parameters["ar"])) * usual),
+    )
+
+
+@space_of.register
+def _exchangeable(description: Exchangeable, problem: Problem) -> Space:
+    """The coordinate is half the logarithm of the ratio of the largest group's two eigenvalues."""
+    others = max(int(np.bincount(problem.variables.codes("groups")).max()) - 1, 1)
+
+    def rho(point: Floats) -> float:
+        return float(1 - (others + 1) / (np.exp(2 * point[0]) + others))
+
+    def at(point: Floats, scale: float) -> Described:
+        return description._with(rho=-1 / others if point[0] == -np.inf else rho(point))
+
+    def locate(other: Described) -> Floats:
+        value = other._parameters["rho"]
+        return np.array([_log(max(1 + others * value, 0.0)) - _log(1 - value)]) / 2
+
+    high = _NEAR_ONE + np.log(others) / 2
+    return Space(
+        [Coordinate("rho", -_NEAR_ONE, high, _BOTH)],
+        np.array([[0.0], [1.0], [2.5]]),
+        at,
+        lambda point, _: [Reported("rho", at(point, 1.0)._parameters["rho"], -1 / others, 1.0)],
+        locate,
+    )
+
+
+@space_of.register
+def _spatial(description: Spatial, problem: Problem) -> Space:
+    """The coordinates are the logarithms of the range over the extent, and of the nugget's odds."""
+    free, kernel = description._estimated, description._settings["kernel"]
+    grouping, places = description._arrange(problem.variables)
+    least, usual, extent = spacing(places)
+    repeats = problem.variables.codes("groups", "coords").max() + 1 < len(grouping.sites)
+    # Where V is well conditioned without a nugget, the search can reach zero itself.
+    floor = 0.0 if repeats or kernel not in ("exponential", "spherical") else 0.05
+    bumpy = kernel == "spherical"
+    ranges = np.linspace(np.log((1 + bumpy) * usual / extent), -0.25, 12 if bumpy else 4)
+    if "nugget" not in free and not bumpy:
+        ranges = np.append(np.log(least / extent), ranges)
+    lowest = np.log(least / extent / (1 if bumpy else 40))
+    nugget = Coordinate("nugget", np.log(floor or 1e-9), 2 * _NEAR_ONE, (not floor, True))
+    known = {
+        "range": (Coordinate("range", lowest, np.log(1e3), far=np.log(10)), ranges),
+        "nugget": (nugget, [-2.0, 0.5]),
+    }
+
+    def step(reach: float) -> float:
+        """Return the unit of the odds, which keeps their best value as a long range grows."""
+        return -float(np.expm1(-usual / reach)) if floor else 1.0
+
+    def values(point: Floats) -> dict[str, float]:
+        found = {**description._parameters, **dict(zip(free, point, strict=True))}
+        if "range" in free:
+            found["range"] = float(extent * np.exp(found["range"]))
+        if "nugget" in free:
+            own = found["nugget"]
+            odds = 0.0 if floor and own <= nugget.low else np.exp(own) - floor
+            found["nugget"] = float(special.expit(_log(odds * step(found["range"]))))
+        return {name: found[name] for name in free}
+
+    def report(point: Floats, scale: float) -> list[Reported]:
+        ends = {"range": np.inf, "nugget": 1.0}
+        return [Reported(name, value, 0.0, ends[name]) for name, value in values(point).items()]
+
+    def locate(other: Described) -> Floats:
+        reach, odds = other._parameters["range"], np.exp(special.logit(other._parameters["nugget"]))
+        own = {"range": reach / extent, "nugget": odds / step(reach) + floor}
+        return _log(np.array([own[name] for name in free]))
+
+    return Space(
+        [known[name][0] for name in free],
+        np.array(list(product(*(known[name][1] for name in free)))),
+        lambda point, scale: description._with(**values(point)),
+        report,
+        locate,
+        tries=3 if bumpy else 1,
+    )
+
+
+@space_of.register
+def _variances(description: Variances, problem: Problem) -> Space:
+    """The coordinates are the logarithms of the variances over their starts, and then the power."""
+    free, (codes, sizes, _) = description._estimated, description._arrange(problem.variables)
+    coordinates, starts, sized = [], [], "variances" in free
+    names: list[str] = []
+    if sized:
+        assert codes is not None
+        levels, counts = description._settings["_levels"], np.bincount(codes)
+        names = [f"var({level})" for level in levels]
+        squares = np.bincount(codes, problem.data[:, -1] ** 2)
+        # The level that holds the scale must be one whose variance is not zero.
+        moving = np.arange(len(levels)) != np.argmax(squares)
+        first = squares / counts / (squares / counts)[~moving]
+        first = np.where(first > np.exp(-_NEAR_ZERO), first, 1.0)
+        bounds = -_NEAR_ZERO, _NEAR_ZERO, (True, False)
+        coordinates = [Coordinate(names[i], *bounds) for i in np.flatnonzero(moving)]
+        starts = [[0.0]] * len(coordinates)
+    if "power" in free:
+        assert sizes is not None
+        logs = np.log(sizes[sizes > 0]) if sizes.any() else np.zeros(1)
+        spread = float(logs.std()) if np.ptp(logs) > 1e-12 else 1.0
+        reach = min(150 / max(np.abs(logs).max(), 1e-3), _NEAR_ZERO / max(np.ptp(logs), 1e-3))
+        # A covariate of zero makes its row exact at any positive power.
+        low = -reach * spread if sizes.all() else 1e-3 * spread
+        coordinates.append(Coordinate("power", low, reach * spread))
+        starts.append([0.0, spread] if sizes.all() else [spread / 2])
+
+    def values(point: Floats, scale: float) -> dict[str, Floats]:
+        found = {}
+        if sized:
+            found["variances"] = first * scale
+            found["variances"][moving] *= np.exp(point[: len(names) - 1])
+        return found | ({"power": float(point[-1] / spread)} if "power" in free else {})
+
+    def report(point: Floats, scale: float) -> list[Reported]:
+        found = values(point, scale)
+        own = [Reported(*pair, 0.0) for pair in zip(names, found.get("variances", ()), strict=True)]
+        return own + ([Reported("power", found["power"])] if "power" in free else [])
+
+    def locate(other: Described) -> Floats:
+        point = np.empty(0)
+        if sized:
+            at = other._settings["_levels"].get_indexer(levels)
+            ratios = _log(other._parameters["variances"][at] / first)
+            with np.errstate(invalid="ignore"):
+                point = ratios[moving] - ratios[~moving]
+        return np.append(point, other._parameters["power"] * spread) if "power" in free else point
+
+    plain = sized and sizes is None
+    return Space(
+        coordinates,
+        np.array(list(product(*starts))),
+        lambda point, scale: description._with(**values(point, scale)),
+        report,
+        locate,
+        sized,
+        evaluator=partial(_by_level, codes, first, moving) if plain else None,
+    )
+
+
+def _by_level(codes: Ints, first: Floats, moving: np.ndarray, problem: Problem) -> Evaluator:
+    """Reduce the rows of each level once."""
+    counts = np.bincount(codes)
+    parts = np.split(problem.data[np.argsort(codes, kind="stable")], np.cumsum(counts)[:-1])
+    parts = [triangle(rows) for rows in parts]
+    rows, owners = np.vstack(parts), np.repeat(np.arange(len(parts)), [len(a) for a in parts])
+
+    def evaluate(point: Floats) -> Evaluation:
+        variances = first.copy()
+        variances[moving] *= np.exp(point)
+        whitened = rows / np.sqrt(variances)[owners, None]
+
+        def gradient(weights: Floats) -> Floats:
+            return (counts - np.bincount(owners, (whitened @ weights * whitened).sum(1)))[moving]
+
+        heavy_first = whitened[np.argsort(variances[owners], kind="stable")]
+        return Evaluation(square_triangle([heavy_first]), counts @ np.log(variances), gradient)
+
+    return evaluate
+
+
+@space_of.register
+def _product(description: Product, problem: Problem) -> Space:
+    """The coordinates of the variances come first. The first part that can takes up the scale."""
+    variables, inner = problem.variables, replace(problem, whole=False)
+    outer = replace(inner, variables=variables.part(description._prefix))
+    vars(inner)["data"] = vars(outer)["data"] = problem.data
+    left, right = _of_part(description._outer, outer), _of_part(description._inner, inner)
+    cut = len(left.coordinates)
+
+    def arguments(point: Floats, scale: float) -> list[tuple[Space, Floats, float]]:
+        return [(left, point[:cut], scale), (right, point[cut:], 1.0 if left.sized else scale)]
+
+    def at(point: Floats, scale: float) -> Described:
+        return Product(*(space.at(*own) for space, *own in arguments(point, scale)))
+
+    def report(point: Floats, scale: float) -> list[Reported]:
+        ours, theirs = (space.report(*own) for space, *own in arguments(point, scale))
+        taken = {entry.name for entry in theirs}
+        return [e._replace(name=f"outer {e.name}") if e.name in taken else e for e in ours] + theirs
+
+    return Space(
+        left.coordinates + right.coordinates,
+        np.array([np.append(a, b) for a in left.starts for b in right.starts]),
+        at,
+        report,
+        lambda other: np.append(
+            left.locate(other._settings["outer"]), right.locate(other._settings["inner"])
+        ),
+        left.sized or right.sized,
+        right.tries,
+    )
+
+
+def _of_part(description: Described, problem: Problem) -> Space:
+    if description._estimated:
+        return space_of(description, problem)
+    return Space([], np.empty((1, 0)), lambda *_: description, lambda *_: [], lambda _: np.empty(0))

@@ -1,0 +1,219 @@
+"""The free block of `Unstructured`, on the support that the data settle.
+
+The block is ``P T T' P'``. P is the root of the residuals' covariance, and has fewer columns
+than rows if they meet exact relations. ``T = inv(U) exp(diag(z))``, where U is unit lower
+triangular: in these coordinates each level is a regression on those before it.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..core.arrays import Floats
+from ..core.linalg import column_norms, positive
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
+from ..covariance.pairwise import Grouping
+from ..errors import RankWarning, warn
+from ..estimators.shared_block import BlockEstimate, Residuals
+from ..inference.estimated import Reported
+from ..inputs.correlations import Unstructured
+from ..inputs.description import Described
+from .patterns import evaluate_blocks, reduce_groups
+from .problem import Evaluation, Problem
+from .space import Coordinate, Evaluator, Space, space_of
+
+# A standard deviation that falls by this logarithm from its start is on its way to zero.
+_COLLAPSE = 8.0
+
+# The most regressors, over all levels, that are cleared from the residuals to seek relations.
+_WIDEST = 500
+
+_TOO_FEW = (
+    "There are too few groups to estimate the block of Unstructured: {groups:,}, of which "
+    "{complete:,} have all {levels} levels. The estimate turns singular, which with so few "
+    "would invent exact relations. Add groups, fit fewer regressors, or use a V with fewer "
+    "parameters, such as Exchangeable or ARMA."
+)
+
+
+class _Block:
+    """The block at a point, for a root P of the start."""
+
+    def __init__(self, root: Floats) -> None:
+        self.root, self.rank = root, root.shape[1]
+        self.below = np.tril_indices(self.rank, -1)
+
+    def parts(self, point: Floats) -> tuple[Floats, Floats]:
+        """Return inv(U) and T. The first standard deviation stays, as the scale is profiled."""
+        unit = np.eye(self.rank)
+        unit[self.below] = point[self.rank - 1 :]
+        inverse = lapack.dtrtri(unit, lower=1)[0]
+        return inverse, inverse * np.exp(np.append(0.0, point[: self.rank - 1]))
+
+    def at(self, point: Floats, scale: float) -> Floats:
+        """Return the block."""
+        factor = self.root @ self.parts(point)[1]
+        return factor @ factor.T * scale
+
+    def gradient(self, point: Floats, in_block: Floats) -> Floats:
+        """Turn the derivatives in the block's entries into those in the coordinates."""
+        inverse, lower = self.parts(point)
+        in_lower = 2 * self.root.T @ in_block @ self.root @ lower
+        in_unit = -inverse.T @ in_lower @ lower.T
+        return np.append((in_lower * lower).sum(axis=0)[1:], in_unit[self.below])
+
+    def locate(self, block: Floats) -> Floats:
+        """Return the point of a block; NaN if it is singular on this support."""
+        sizes = positive(column_norms(self.root.T))[:, None]
+        back = np.linalg.pinv(self.root / sizes) / sizes.T
+        lower, failed = lapack.dpotrf(back @ block @ back.T, lower=1)
+        if failed:
+            return np.full(self.rank * (self.rank + 1) // 2 - 1, np.nan)
+        unit = np.linalg.inv(lower / lower.diagonal())
+        return np.append(np.log(lower.diagonal()[1:] / lower[0, 0]), unit[self.below])
+
+
+@space_of.register
+def _unstructured(description: Unstructured, problem: Problem) -> Space:
+    levels, grouping = description._settings["_levels"], description._arrange(problem.variables)
+    present = _spread(grouping, np.ones(len(grouping.sites), bool))
+    counts = {"groups": len(present), "complete": present.all(axis=1).sum(), "levels": len(levels)}
+    refusal = _TOO_FEW.format(**counts)
+    root, support = _settle(description, problem, grouping, refusal)
+    block, pairs = _Block(root), list(zip(*np.triu_indices(len(levels), 1), strict=True))
+    coordinates = [Coordinate("block", -_COLLAPSE, _COLLAPSE, refusal=refusal)] * (block.rank - 1)
+    coordinates += [Coordinate("block")] * len(block.below[0])
+
+    def report(point: Floats, scale: float) -> list[Reported]:
+        matrix = block.at(point, scale)
+        own = [Reported(f"var({level})", matrix[i, i], 0.0) for i, level in enumerate(names)]
+        return own + [Reported(f"cov({names[i]}, {names[j]})", matrix[i, j]) for i, j in pairs]
+
+    def locate(other: Described) -> Floats:
+        at = other._settings["_levels"].get_indexer(levels)
+        return block.locate(other._parameters["block"][np.ix_(at, at)])
+
+    names = levels.tolist()
+    return Space(
+        coordinates,
+        np.zeros((1, len(coordinates))),
+        lambda point, scale: description._with(block=block.at(point, scale)),
+        report,
+        locate,
+        sized=True,
+        support=support,
+        evaluator=partial(_evaluator, block, grouping),
+    )
+
+
+def _spread(grouping: Grouping, values: np.ndarray) -> np.ndarray:
+    """Arrange what has an entry for each row as groups by levels, with zeros if absent."""
+    shape = grouping.groups.max() + 1, grouping.sites.max() + 1, *values.shape[1:]
+    table = np.zeros(shape, values.dtype)
+    table[grouping.groups, grouping.sites] = values
+    return table
+
+
+def _settle(
+    description: Unstructured, problem: Problem, grouping: Grouping, refusal: str
+) -> tuple[Floats, Described | None]:
+    """Return the root of the start, and the description under it if that is singular."""
+    present = _spread(grouping, np.ones(len(grouping.sites), bool))
+    values, order = _spread(grouping, problem.data[:, -1]), present.shape[1]
+    for found in _relations(problem, grouping) if problem.whole else ():
+        if 0 < found.rank < order:
+            root = found.spread @ _start(values[:, found.slots], present[:, found.slots], refusal)
+            support = description._with(block=root @ root.T)
+            # The coefficients may be unable to meet a relation that their columns could.
+            spread = problem.sample.reduced.moments.std * len(present) ** 0.5
+            if problem.under(support).solution.misfit <= PRINTED_MISFIT * spread:
+                return root, support
+    root = _start(values, present, refusal)
+    complete = values[present.all(axis=1)]
+    if problem.sample.settings.tol is None and len(complete) > 2 * order:
+        weakest = np.linalg.svd(complete / positive(column_norms(complete)), compute_uv=False)[-1]
+        if weakest**2 < PRINTED_EIGENVALUE:
+            warn(
+                "The block of Unstructured is nearly singular: on a unit diagonal the residuals "
+                f"have the eigenvalue {weakest**2:.1e}, which is fitted as a true variance. If it "
+                f"is the rounding of printed data, give the model tol={100 * weakest**2:.0e}. "
+                "Otherwise give it a smaller tol to confirm it.",
+                RankWarning,
+            )
+    return root, None
+
+
+def _start(values: Floats, present: np.ndarray, refusal: str) -> Floats:
+    """Return the root of the residuals' covariance, with their correlations shrunk if need be."""
+    lengths = column_norms(values)
+    lengths = np.where(lengths > COLUMN_NOISE * lengths.max(), lengths, lengths.max())
+    correlations = (values / lengths).T @ (values / lengths)
+    if np.linalg.eigvalsh(correlations)[0] < COLUMN_NOISE:
+        if present.all():
+            raise ValueError(refusal)
+        correlations = (correlations + np.eye(len(lengths))) / 2
+    return np.linalg.cholesky(correlations) * (lengths / np.sqrt(present.sum(axis=0)))[:, None]
+
+
+def _relations(problem: Problem, grouping: Grouping) -> Iterator[BlockEstimate]:
+    """Yield the relations between the levels that more complete groups meet than by accident.
+
+    The residuals of one fit miss a relation that needs other coefficients. So it is sought first
+    in what all the levels' regressors together leave, and then in the responses about their means.
+    """
+    complete = _spread(grouping, np.ones(len(grouping.sites), bool)).all(axis=1)
+    data, sample = _spread(grouping, problem.data)[complete], problem.sample
+    count, order = data.shape[:2]
+    if count < order:
+        return
+    sizes = np.abs(problem.endog) * max(4 * sample.endog_eps / COLUMN_NOISE, 1.0)
+    sizes += np.abs(problem.exog) @ np.abs(problem.solution.params)
+    sizes, design = _spread(grouping, sizes)[complete], data[:, :, :-1]
+    # Any weights will do that stand in no simple ratio.
+    summed = (np.cos(np.arange(order) ** 2.0) + 2.0) @ design
+    trials = [
+        (data[:, :, -1], design.reshape(count, -1)),
+        (_spread(grouping, problem.endog)[complete], np.ones((count, 1))),
+        (data[:, :, -1], summed),
+    ]
+    for values, columns in trials:
+        if columns.shape[1] > _WIDEST and columns is not summed:
+            continue
+        axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+        axes = axes[:, lengths > FUNCTION_NOISE * lengths.max(initial=0.0)]
+        if count >= order + axes.shape[1]:
+            left = values if columns is summed else values - axes @ (axes.T @ values)
+            residuals = Residuals(left, sizes, np.ones(left.shape, bool))
+            start = BlockEstimate.unrestricted(order)
+            yield start.with_relations(residuals, sample.settings.tol or 0.0)
+
+
+def _evaluator(block: _Block, grouping: Grouping, problem: Problem) -> Evaluator:
+    patterns, order = reduce_groups(grouping.groups, grouping.sites, problem.data), len(block.root)
+    levels = [grouping.sites[own.rows] for own in patterns]
+    cells = [at[:, :, None] * order + at[:, None, :] for at in levels]
+    every = np.concatenate([at.ravel() for at in cells])
+    # A multiple of the projector on a block's null space makes it regular, and changes no whitened
+    # row, since the data lie in the column space.
+    fill, excess = [np.zeros(1)] * len(cells), 0.0
+    if block.rank < order:
+        size = np.square(block.root).sum() / order
+        for i, at in enumerate(levels):
+            axes, lengths, _ = np.linalg.svd(block.root[at], full_matrices=False)
+            kept = lengths > FUNCTION_NOISE * size**0.5
+            fill[i] = size * (np.eye(at.shape[1]) - axes * kept[:, None] @ axes.transpose(0, 2, 1))
+            excess += patterns[i].counts @ (at.shape[1] - kept.sum(axis=1)) * np.log(size)
+
+    def evaluate(point: Floats) -> Evaluation | None:
+        def chain(derivatives: list[Floats]) -> Floats:
+            total = np.bincount(every, np.concatenate([a.ravel() for a in derivatives]), order**2)
+            return block.gradient(point, total.reshape(order, order))
+
+        entries = block.at(point, 1.0).ravel()
+        blocks = [entries[at] + null for at, null in zip(cells, fill, strict=True)]
+        found = evaluate_blocks(patterns, blocks, chain)
+        return found and found._replace(logpdet=found.logpdet - excess)
+
+    return evaluate
