@@ -15,6 +15,7 @@ from .diagnostics.candidates import Candidates
 from .diagnostics.deletion import DeletionDiagnostics, delete
 from .diagnostics.influence import Influence
 from .diagnostics.recursive import Recursive
+from .diagnostics.rolling import Rolling, Span, given_rows
 from .estimation.search import MAXITER, fit_sample
 from .estimators.biased import identifying_restrictions
 from .estimators.biased_results import BiasedResults, ble, blimbe
@@ -553,6 +554,25 @@ class SingularGLSResults(BaseResults):
         Recursive
         """
         return Recursive(self, groups)
+
+    def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
+        """Fit the window of rows that ends at each row, with this fit's columns, V and options.
+
+        Parameters
+        ----------
+        window : int, str, Timedelta or DateOffset
+            A number of rows as given, the missing ones included; or a span such as ``"90D"``,
+            for sorted dates in the index. The windows are those of pandas' ``rolling``.
+        min_nobs : int, optional
+            Fits just the windows with this many observations, the first and shorter ones too.
+            By default the first ``window - 1`` rows have no fit, and a span needs one observation.
+
+        Returns
+        -------
+        Rolling
+            With ``params``, ``bse``, ``ssr``, ``df_resid``, ``nobs`` and ``plot()``.
+        """
+        return Rolling(self._fit, window, min_nobs, given_rows(self._sample))
 
     def add1(self, terms: Variable, data: Data = None) -> pd.DataFrame:
         """Tabulate the effect of adding each term alone.

@@ -203,4 +203,5 @@ class Recursive:
         sample = self.results._sample
         columns = list(range(len(sample.names))) if params is None else columns_of(sample, params)
         paths = np.where(self._estimable[:, columns], self._params[:, columns], np.nan)
-        return recursive_plots.paths(self.labels, paths, [sample.names[j] for j in columns], ax)
+        names = [sample.names[j] for j in columns]
+        return recursive_plots.paths(self.labels, paths, names, ax, paths[-1])

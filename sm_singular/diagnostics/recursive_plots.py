@@ -13,6 +13,9 @@ from .axes import Axes, Figure, along, figure_and_axes, plain, pyplot
 _MARKED = 60
 _PANELS = 5
 
+# The share of a band's ends that may lie outside the axes, on either side.
+_CLIPPED = 0.02
+
 
 def banded(
     labels: pd.Index,
@@ -35,9 +38,14 @@ def banded(
 
 
 def paths(
-    labels: pd.Index, values: Floats, names: list[Hashable], ax: Axes | Sequence[Axes] | None
+    labels: pd.Index,
+    values: Floats,
+    names: list[Hashable],
+    ax: Axes | Sequence[Axes] | None,
+    whole: Floats,
+    margins: Floats | None = None,
 ) -> Figure:
-    """Plot each column of `values`, with a line at its last value."""
+    """Plot each column of `values` within its `margins`, with a line at the `whole` fit's."""
     count = len(names)
     if ax is None:
         across = -(-count // _PANELS) if count <= _PANELS**2 else int(np.ceil(count**0.5))
@@ -57,13 +65,25 @@ def paths(
         lines += panel.plot(x, values[:, j], marker=_marker(labels))
         # Every panel spans all the steps, however late its path starts.
         panel.update_datalim([(at, 0) for at in panel.convert_xunits(x[[0, -1]])], updatey=False)
-        panel.axhline(values[-1, j], color=lines[-1].get_color(), linewidth=0.6, alpha=0.5)
+        color = lines[-1].get_color()
+        panel.axhline(whole[j], color=color, linewidth=0.6, alpha=0.5)
+        if margins is not None and not np.isnan(margins[:, j]).all():
+            _band(panel, x, values[:, j] - margins[:, j], values[:, j] + margins[:, j], color)
         if len(axes) == count:
-            unseen = " (not estimable)" * bool(np.isnan(values[-1, j]))
+            unseen = " (not estimable)" * bool(np.isnan(whole[j]))
             panel.set_title(plain(name) + unseen, loc="left", fontsize="medium")
     if len(axes) < count:
         axes[0].legend(lines, [plain(name) for name in names])
     return axes[0].figure
+
+
+def _band(ax: Axes, x: np.ndarray, low: Floats, high: Floats, color: str) -> None:
+    """Shade an interval. Its few widest parts, from the least data, do not set the limits."""
+    limits = ax.dataLim.frozen()
+    ax.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+    ax.dataLim.set(limits)
+    ends = np.nanquantile(low, _CLIPPED), np.nanquantile(high, 1 - _CLIPPED)
+    ax.update_datalim([(0, end) for end in ends], updatex=False)
 
 
 def _marker(labels: pd.Index) -> str:

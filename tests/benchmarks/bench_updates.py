@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.regression.rolling import RollingOLS
 
 from sm_singular import SingularGLS
 
@@ -98,6 +99,14 @@ def rolling(steps=10_000, width=1000):
     report("rolling window: memory at the end over after a fifth", held[-1] / held[2], at_most=1.25)
 
 
+def windows(n=20_000, width=250):
+    X = design(n, 5)
+    y = X.sum(axis=1) + rng.standard_normal(n)
+    peer, res = best_time(lambda: RollingOLS(y, X, width).fit().bse), SingularGLS(y, X).fit()
+    own = best_time(lambda: res.get_rolling(width).bse, 5)
+    compare("get_rolling(250), n = 20,000, p = 5, against RollingOLS", own, peer, 4)
+
+
 def growing(count=100_000):
     X = design(count + 100)
     y = X.sum(axis=1) + rng.standard_normal(len(X))
@@ -117,5 +126,5 @@ def growing(count=100_000):
 
 
 if __name__ == "__main__":
-    for part in (diagonal, dense, formula, rolling, growing):
+    for part in (diagonal, dense, formula, rolling, windows, growing):
         part()

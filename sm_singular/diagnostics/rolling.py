@@ -1,0 +1,182 @@
+"""The fit in a window that slides along the rows."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..aliases import Labelled, Selection
+from ..core.arrays import Floats, Ints
+from ..errors import RankWarning, warn
+from ..inference.fit import Fit
+from ..inference.wald import require_level
+from ..inputs.sample import Sample
+from ..messages import listing, name_rows
+from . import recursive_plots
+from .axes import Axes, Figure
+from .subject import columns_of
+from .window_fits import WindowFits
+from .window_rows import count
+
+Span: TypeAlias = int | str | timedelta | np.timedelta64 | pd.DateOffset
+
+
+class Rolling:
+    """The fit of the window that ends at each row, with NaN where there is none.
+
+    Attributes
+    ----------
+    labels : Index
+        Of the rows as given, the missing ones included.
+    params, bse : DataFrame or ndarray
+        As in a fit: the solution of least norm, and NaN for the standard error of a
+        coefficient that the window cannot estimate.
+    ssr, df_resid : Series or ndarray
+    nobs : Series or ndarray
+        The observations in each window, whether or not it was fitted.
+    """
+
+    def __init__(
+        self, fit: Fit, window: Span, min_nobs: int | None, places: tuple[pd.Index, Ints]
+    ) -> None:
+        if fit.sample.absorbed is not None:
+            raise NotImplementedError(
+                "get_rolling does not absorb effects anew in each window. Put them in the design."
+            )
+        if min_nobs is not None and not _is_count(min_nobs):
+            raise ValueError(f"min_nobs is {min_nobs!r}. Give a whole number from 1 up, or None.")
+        self._fit, self.window, (self.labels, place) = fit, window, places
+        firsts = _first_rows(self.labels, window)
+        starts, ends = (np.searchsorted(place, at) for at in (firsts, np.arange(len(firsts)) + 1))
+        nobs = count(fit.sample.table.variances() < np.inf, starts, ends)
+        fitted = nobs >= (min_nobs or 1)
+        if min_nobs is None:
+            fitted &= firsts >= 0
+        if not fitted.any():
+            raise ValueError(
+                f"No window can be fitted: window is {window!r} and min_nobs is {min_nobs!r}, with "
+                f"{len(firsts):,} rows and at most {nobs.max():,} observations in a window. Give "
+                "a smaller min_nobs, which also admits the windows that are not yet full."
+            )
+        fits = WindowFits(fit, starts[fitted], ends[fitted])
+        if fits.doubtful.any():
+            where = name_rows(self.labels, np.flatnonzero(fitted)[fits.doubtful])
+            warn(
+                f"A rank was a matter of judgement in the windows that end at {where}. Fit one of "
+                "them alone to see the cause, and set tol or relation_tol to settle it.",
+                RankWarning,
+            )
+
+        def by_row(values: Floats) -> Labelled:
+            whole = np.full((len(fitted), *values.shape[1:]), np.nan)
+            whole[fitted] = values
+            return fit.with_labels(whole, self.labels, "params")
+
+        self.params, self.bse = by_row(fits.params), by_row(fits.bse)
+        self.ssr, self.df_resid = by_row(fits.ssr), by_row(fits.df_resid)
+        self.nobs = fit.with_labels(nobs.astype(float), self.labels)
+
+    def __repr__(self) -> str:
+        return f"<Rolling fit of {len(self.labels):,} rows, window={self.window!r}>"
+
+    def plot(
+        self,
+        params: Selection = None,
+        alpha: float | None = 0.05,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Figure:
+        """Plot each coefficient against the window's end, with gaps where it is not estimable.
+
+        Parameters
+        ----------
+        params : str, int or list, optional
+            Names, formula terms or positions. By default all.
+        alpha : float or None
+            One less the coverage of the pointwise intervals. None draws none.
+        ax : Axes or list of Axes, optional
+            One for all the coefficients, or one for each. By default each has a new panel.
+
+        Returns
+        -------
+        Figure
+        """
+        fit = self._fit
+        at = list(range(len(fit.names))) if params is None else columns_of(fit.sample, params)
+        values, bse = np.asarray(self.params)[:, at], np.asarray(self.bse)[:, at]
+        values, margins = np.where(np.isnan(bse), np.nan, values), None
+        if alpha is not None:
+            require_level(alpha)
+            df = np.asarray(self.df_resid)[:, None] if fit.use_t else np.inf
+            margins = bse * stats.t.isf(alpha / 2, df)
+        names = [fit.names[j] for j in at]
+        whole = np.where(fit.solution.structure.estimable, fit.params, np.nan)[at]
+        return recursive_plots.paths(self.labels, values, names, ax, whole, margins)
+
+
+def given_rows(sample: Sample) -> tuple[pd.Index, Ints]:
+    """Return the labels of the rows as given, and the place among them of each row in the fit."""
+    n, origin, labels = sample.table.n, sample.origin, sample.row_index.labels
+    if origin is not None and origin.kept is not None:
+        chosen = np.arange(origin.given) if origin.chosen is None else origin.chosen
+        labels = pd.RangeIndex(origin.given) if origin.labels is None else origin.labels
+        return labels[chosen], np.flatnonzero(np.isin(chosen, origin.kept))
+    if labels is None:
+        return pd.RangeIndex(n), np.arange(n)
+    if sample.left_out is None or not len(lost := sample.left_out[~sample.left_out.isin(labels)]):
+        return labels, np.arange(n)
+    # An update keeps only the labels of the missing rows.
+    if labels.is_monotonic_increasing and lost.dtype.kind == labels.dtype.kind:
+        order = np.argsort(pd.factorize(labels.append(lost), sort=True)[0], kind="stable")
+        return labels.append(lost)[order], np.flatnonzero(order < n)
+    warn(
+        f"The labels are not sorted, so after an update the places of the missing rows "
+        f"{listing(lost)} are unknown, and no window counts them. Fit afresh to count them.",
+        ValueWarning,
+    )
+    return labels, np.arange(n)
+
+
+def _is_count(value: object) -> bool:
+    whole = isinstance(value, Integral) and not isinstance(value, (bool, np.timedelta64))
+    return whole and value >= 1  # type: ignore[operator]
+
+
+def _first_rows(labels: pd.Index, window: Span) -> Ints:
+    """Return the first row of the window that ends at each; negative if it is not yet full."""
+    if _is_count(window):
+        return np.arange(len(labels)) + 1 - int(window)  # type: ignore[arg-type]
+    span = window if isinstance(window, pd.DateOffset) else pd.NaT
+    if isinstance(window, (str, timedelta, np.timedelta64)) and not str(window).isdigit():
+        with suppress(ValueError):
+            span = pd.Timedelta(window)
+    times = None if span is pd.NaT else _times(labels, window)
+    if times is None or not (times - span < times).all():
+        raise ValueError(
+            f"window is {window!r}. Give a whole number of rows from 1 up, or a positive span such "
+            "as '90D' or pd.DateOffset(months=3)."
+        )
+    return times.searchsorted(times - span, side="right")
+
+
+def _times(labels: pd.Index, window: Span) -> pd.Index:
+    """Return the index, or its one level of dates, which must not fall."""
+    levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+    levels = [each.to_timestamp() if isinstance(each, pd.PeriodIndex) else each for each in levels]
+    levels = [each for each in levels if each.dtype.kind in "Mm"]
+    if len(levels) != 1:
+        raise ValueError(
+            f"window={window!r} needs an index of dates, or one with a single level of dates, and "
+            f"the rows have the labels {listing(labels)}. Set such an index, or count rows."
+        )
+    if not levels[0].is_monotonic_increasing:
+        raise ValueError(
+            f"window={window!r} needs the rows in the order of their dates, with none missing "
+            "(NaT). Sort the data by date, and fit again."
+        )
+    return levels[0]
