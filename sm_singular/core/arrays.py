@@ -24,6 +24,11 @@ def any_in_rows(a: NDArray[Any]) -> Flags:
     return np.asarray(a.any(axis=1))
 
 
+def extent(a: NDArray[Any]) -> tuple[float, float]:
+    """Return the least and the greatest entry, or NaN; on few, far faster than min and max."""
+    return a.item(a.argmin()), a.item(a.argmax())
+
+
 def as_array(matrix: Matrix) -> Floats:
     """Return an array as it is, and a sparse matrix as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -10,6 +10,9 @@ _SQUARE_COPIES = 5
 # Where the system does not say how much memory it has, assume a large workstation.
 _ASSUMED_MEMORY = 128e9
 
+# So few numbers take less memory than Python itself, so the system need not be asked.
+_ALWAYS_FITS = 100_000
+
 
 class MatrixTooLargeError(MemoryError, ValueError):
     """A dense matrix would be larger than ``sm_singular.options`` allows."""
@@ -63,6 +66,8 @@ def check_columns(columns: int, what: str, instead: str) -> None:
 
 def check_entries(entries: int, what: str, instead: str) -> None:
     """Refuse to allocate this many float64 numbers, past the limit. `what` is a clause."""
+    if options.max_memory is None and entries < _ALWAYS_FITS:
+        return
     limit = _machine_memory() if options.max_memory is None else options.max_memory
     if 8 * entries > limit:
         raise MatrixTooLargeError(

@@ -17,6 +17,9 @@ _PANEL = 100_000
 # Below this many entries the cost of a call outweighs that of its loop.
 _FEW_ENTRIES = 1000
 
+# Up to this many entries, the unblocked QR is faster.
+_UNBLOCKED = 6000
+
 _TINY_SQUARE = np.finfo(float).tiny / EPS
 
 
@@ -34,7 +37,7 @@ def along_last(operation: np.ufunc, a: Floats) -> Floats:
     """Reduce the last axis; where it is short, NumPy's own loop over the others is slow."""
     if a.shape[-1] > 8 or a.size < _FEW_ENTRIES:
         return operation.reduce(a, axis=-1)
-    return reduce(operation, np.moveaxis(a, -1, 0))
+    return reduce(operation, [a[..., j] for j in range(a.shape[-1])])
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Any:
@@ -51,13 +54,14 @@ def positive(scales: Floats) -> Floats:
 def triangle(a: Floats) -> Floats:
     """Return R of ``a = QR``, with no more rows than `a` has rows or columns."""
     m, q = a.shape
-    if min(m, q) == 0 or m == 1:
+    if m < 2 or q == 0:
         return a[:q].copy()
-    step = max(_PANEL // q, 16 * q)
-    if m > step + step // 2:
+    if m * q <= _UNBLOCKED:
+        top = lapack.dgeqrf(a)[0][:q]
+    elif m > 1.5 * (step := max(_PANEL // q, 16 * q)):
         return triangle(np.vstack([triangle(a[i : i + step]) for i in range(0, m, step)]))
-    width = min(m, q, 8 if q < 64 else 32)
-    top = lapack.dgeqrt(width, a)[0][:q]
+    else:
+        top = lapack.dgeqrt(min(m, q, 8 if q < 64 else 32), a)[0][:q]
     return np.where(_above_diagonal(*top.shape), top, 0.0) if q < 64 else np.triu(top)
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints, State
+from .arrays import Floats, Ints, State, extent
 from .augmented import AFTER_EXOG, ENDOG, EXOG_ONES, ONES, ONES_ENDOG
 from .evidence import Deferred, Evidence
 from .linalg import column_norms, triangle
@@ -53,9 +53,9 @@ class Moments(NamedTuple):
         """Return the moments of `y`."""
         if len(y) == 0:
             return cls()
-        mean = float(y.sum()) / len(y)
+        mean = float(np.add.reduce(y)) / len(y)
         centred = y - mean
-        return cls(len(y), mean, float(centred @ centred))
+        return cls(len(y), mean, float(centred.dot(centred)))
 
     def merge(self, other: "Moments") -> "Moments":
         """Return the moments of both samples together."""
@@ -118,7 +118,7 @@ class Reduced:
 
     def keys(self, kinds: Sequence[str]) -> list[Key]:
         """Return the keys of the triangles of some kinds, in a fixed order."""
-        return sorted(key for key in self.triangles if key[0] in kinds)
+        return sorted([key for key in self.triangles if key[0] in kinds])
 
     def rows(self, kinds: Sequence[str]) -> Floats:
         """Return the triangles of some kinds in one stack."""
@@ -226,20 +226,21 @@ def merge(parts: Sequence[Reduced]) -> Reduced:
     if len(parts) == 1:
         return parts[0]
     stacks: dict[Key, list[Floats]] = {}
-    moments = Moments()
-    # The user's constraints are the same for any offset, since they have no column of ones.
-    offsets = [part.offset for part in parts if any(k[0] != CONSTRAINT for k in part.triangles)]
-    offset = _nearest_zero(min(offsets, default=0.0), max(offsets, default=0.0))
+    moments, rank, logpdet, offset = Moments(), 0, 0.0, 0.0
+    if any(part.offset for part in parts):
+        # The user's constraints are the same for any offset, since they have no column of ones.
+        offsets = [each.offset for each in parts if any(k[0] != CONSTRAINT for k in each.triangles)]
+        offset = _nearest_zero(min(offsets, default=0.0), max(offsets, default=0.0))
     for part in parts:
         moments = moments.merge(part.moments)
+        rank, logpdet = rank + part.rank_V, logpdet + part.logpdet
         for key, rows in part.less(offset).triangles.items():
             stacks.setdefault(key, []).append(rows)
-    triangles = {k: s[0] if len(s) == 1 else triangle(np.vstack(s)) for k, s in stacks.items()}
+    triangles = {k: s[0] if len(s) == 1 else triangle(np.concatenate(s)) for k, s in stacks.items()}
     noise = {
-        key: column_norms(np.vstack([m.noise_of([key]) for m in parts if key in m.triangles]))
+        key: column_norms(np.concatenate([m.noise_of([key]) for m in parts if key in m.triangles]))
         for key in {key for part in parts for key in part.noise}
     }
-    rank, logpdet = sum(m.rank_V for m in parts), sum(m.logpdet for m in parts)
     known = [part.evidence for part in parts if part.evidence is not None]
     complete = known and all(part.evidence or not part.nobs for part in parts)
     evidence = Deferred.merge(known) if complete else None
@@ -256,7 +257,7 @@ def offset_of(y: Floats) -> float:
     """
     if len(y) == 0 or (y[0] > 0) != (y[-1] > 0):
         return 0.0
-    offset = _nearest_zero(float(y.min()), float(y.max()))
+    offset = _nearest_zero(*extent(y))
     limit = offset * (1.0 + OFFSET_SPREAD)
     near = offset and np.count_nonzero(y < limit if offset > 0 else y > limit)
     return offset if 2 * near > len(y) else 0.0
@@ -283,10 +284,16 @@ def tiers_of(sizes: Floats) -> Ints:
     """Return the tier of each positive size; sizes that are all alike share one."""
     if sizes.size == 0:
         return np.zeros(sizes.shape, np.intp)
-    low, high = math.log2(sizes.min()), math.log2(sizes.max())
-    if high - low <= TIER_BITS:
-        return np.full(sizes.shape, round((low + high) / (2 * TIER_BITS)))
-    return np.rint(np.log2(sizes) / TIER_BITS).astype(np.intp)
+    tier = common_tier(*extent(sizes))
+    if tier is None:
+        return np.rint(np.log2(sizes) / TIER_BITS).astype(np.intp)
+    return np.full(sizes.shape, tier)
+
+
+def common_tier(least: float, greatest: float) -> int | None:
+    """Return the tier of all the sizes between two, or None if those are far apart."""
+    low, high = math.log2(least), math.log2(greatest)
+    return round((low + high) / (2 * TIER_BITS)) if high - low <= TIER_BITS else None
 
 
 def own_tiers(rows: Floats) -> Ints:
@@ -297,7 +304,7 @@ def own_tiers(rows: Floats) -> Ints:
 
 def by_tier(kind: str, rows: Floats, tiers: Ints) -> Iterator[tuple[Key, Floats]]:
     """Yield the rows of each tier under its key."""
-    if len(tiers) and (tiers == tiers[0]).all():
+    if len(tiers) and tiers.argmin() == tiers.argmax():
         yield (kind, int(tiers[0])), rows
     else:
         for tier in np.unique(tiers):

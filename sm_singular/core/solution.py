@@ -10,6 +10,7 @@ from .augmented import EXOG, ONES
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import DESIGN, Reduced
+from .regular import solve_regular
 from .residue import settle
 from .structure import Structure, constant_combination
 from .tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
@@ -64,7 +65,7 @@ class Solution:
     @cached_property
     def cov(self) -> Floats:
         """C4: the covariance of `params` without the scale."""
-        return self.root @ self.root.T
+        return self.root.dot(self.root.T)
 
     def estimates(self, functions: Floats) -> Floats:
         """Return ``functions @ params``; a contrast loses no digits to an offset in y."""
@@ -104,7 +105,15 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     # Where X holds a constant, an offset in y moves the coefficients and nothing else.
     constant = _constant(reduced) if reduced.offset else None
     offset = 0.0 if constant is None else reduced.offset
-    structure = settle(reduced.less(offset))
+    lowered = reduced.less(offset)
+    if method != "uls" and (regular := solve_regular(lowered)):
+        structure, (centred, root, ssr) = regular
+        zeros = structure.anchor
+        constant, ssr = zeros if constant is None else constant, ssr if structure.df_resid else 0.0
+        params = centred + offset * constant if offset else centred
+        structure = replace(structure, reduced=reduced) if offset else structure
+        return Solution(structure, params, root, ssr, 0.0, zeros, centred, offset, constant)
+    structure = settle(lowered)
     level = np.zeros(len(structure.basis))
     if constant is not None:
         level = structure.design.row_basis() @ constant

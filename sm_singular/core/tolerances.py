@@ -85,6 +85,10 @@ SINGLE_PLACES, SINGLE_MISFIT = 64.0, 1e-3
 #: smaller offset costs under two digits.
 OFFSET_SPREAD = 1 / 64
 
+#: Columns with lengths within this factor of 1 need no scaling: no product of two of them, or of
+#: their inverses, comes near the ends of the range of floats.
+ORDINARY_LENGTH = 1e60
+
 #: A value this many times its noise is beyond doubt.
 CLEAR = 100.0
 

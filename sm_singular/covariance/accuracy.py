@@ -107,7 +107,7 @@ class Accuracy(NamedTuple):
 
     def with_rounding(self, rounding: Rounding) -> "Accuracy":
         """Return the precision of a V that has also shown this rounding."""
-        return Accuracy(self.tol, self.eps, self.rounding.merged(rounding))
+        return self._replace(rounding=self.rounding.merged(rounding)) if any(rounding) else self
 
     def print_errors(self, entries: Floats) -> Floats:
         """Return half the last printed digit of each entry, or NaN if it has more digits."""

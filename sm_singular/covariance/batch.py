@@ -46,7 +46,8 @@ class Batch(NamedTuple):
 
     def diagonals(self) -> Floats:
         """Return the variances, shaped like `rows`."""
-        return np.broadcast_to(self.matrices.diagonal(axis1=1, axis2=2), self.rows.shape)
+        own = self.matrices.diagonal(0, 1, 2)
+        return np.broadcast_to(own, self.rows.shape) if self.shared else own
 
     def pick(self, blocks: Ints | Flags | slice) -> "Batch":
         """Return some of the blocks."""

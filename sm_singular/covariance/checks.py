@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, extent
 from ..core.tolerances import ASYMMETRY, CLEAR, entry_noise
 from .accuracy import Accuracy
 from .batch import Batch
@@ -38,10 +38,11 @@ def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]
     Rows of zero or infinite variance come as blocks of their own.
     """
     variances = scaling_variances(batch.matrices, precision)
-    usual = _check_variances(batch, variances)
+    low, high = extent(variances)
+    usual = None if low > 0 and high < np.inf else _check_variances(batch, variances)
     if batch.rows.shape[1] == 1:
         yield batch, variances
-    elif usual.all():
+    elif usual is None:
         yield _symmetric(batch, variances, precision), variances
     else:
         alone = Batch(batch.rows[~usual][:, None], batch.diagonals()[~usual][:, None, None])
@@ -51,10 +52,7 @@ def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]
 
 def _check_variances(batch: Batch, variances: Floats) -> Flags:
     """Check the diagonal, and return which rows have a positive, finite variance."""
-    usual = (variances > 0) & (variances < np.inf)
-    if usual.all():
-        return usual
-    usual = np.broadcast_to(usual, batch.rows.shape)
+    usual = np.broadcast_to((variances > 0) & (variances < np.inf), batch.rows.shape)
     variances = np.broadcast_to(variances, batch.rows.shape)
     if np.isnan(variances).any():
         raise _not_a_number(batch.rows[np.isnan(variances)])

@@ -47,9 +47,14 @@ def rearranged(form: Form, at: Ints) -> Form:
 
 def factor_part(part: Part, precision: Accuracy, findings: Findings) -> list[Piece]:
     """Factor a form, with the part's own numbers for the rows in pieces, faults and doubts."""
+    return [(part[0][at], factor) for at, factor in pieces_of(part, precision, findings)]
+
+
+def pieces_of(part: Part, precision: Accuracy, findings: Findings) -> list[Piece]:
+    """Do as `factor_part`, but leave the rows of the pieces as positions in the form."""
     (rows, form), own = part, Findings()
     with renumbering(rows):
-        pieces = [(rows[at], factor) for at, factor in form.factor(precision, own)]
+        pieces = list(form.factor(precision, own))
     findings.add(own.doubt and own.doubt._replace(rows=rows[own.doubt.rows]), own.rounding)
     return pieces
 

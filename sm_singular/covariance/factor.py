@@ -1,5 +1,6 @@
 """The factor of uncorrelated rows, and what all the factors of correlated rows share."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -8,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..core import reduced as kinds
-from ..core.arrays import Flags, Floats, Ints, Matrix, slices, strips, unit_vectors
+from ..core.arrays import Flags, Floats, Ints, Matrix, extent, slices, strips, unit_vectors
 from ..core.augmented import EXOG, ONES_ENDOG
 from ..core.linalg import along_last, column_norms, triangle
-from ..core.reduced import Key, by_tier, own_tiers, relative_noise, tiers_of
+from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
 from .interface import Factor, Form
 
@@ -56,14 +57,37 @@ class Diagonal(Factor):
 
     def __init__(self, variances: Floats) -> None:
         self.variances = variances
-        self.exact = variances == 0
-        self.noisy = ~self.exact & (variances < np.inf)
-        self.logpdet = float(np.log(variances[self.noisy]).sum())
+        self._low, self._high = extent(variances)
+        self._all_noisy = self._low > 0 and self._high < np.inf
+
+    @cached_property
+    def exact(self) -> Flags:  # type: ignore[override]
+        return self.variances == 0
+
+    @cached_property
+    def noisy(self) -> Flags:  # type: ignore[override]
+        return ~self.exact & (self.variances < np.inf)
+
+    @property
+    def rank(self) -> int:
+        return len(self.variances) if self._all_noisy else super().rank
+
+    @property
+    def logpdet(self) -> float:  # type: ignore[override]
+        if self._all_noisy and self._low == self._high:
+            return len(self.variances) * math.log(self._low)
+        return float(
+            np.log(self.variances if self._all_noisy else self.variances[self.noisy]).sum()
+        )
 
     def _weights(self) -> Floats:
-        return 1.0 / np.sqrt(np.where(self.exact, 1.0, self.variances))
+        return 1.0 / np.sqrt(
+            self.variances if self._low else np.where(self.exact, 1.0, self.variances)
+        )
 
     def transform(self, a: Floats) -> Floats:
+        if self._low == self._high > 0:
+            return a * (1.0 / math.sqrt(self._low))
         return a * self._weights()[:, None]
 
     adjoint = transform
@@ -91,9 +115,12 @@ class Diagonal(Factor):
         return np.abs(data[self.exact]) * relative_noise(data.shape[1])
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        noisy = slice(None) if self.noisy.all() else self.noisy
-        tiers = tiers_of(np.sqrt(self.variances[noisy]))
-        yield from by_tier(kinds.WEIGHTED, transformed[noisy], tiers)
+        tier = common_tier(math.sqrt(self._low), math.sqrt(self._high)) if self._all_noisy else None
+        if tier is not None:
+            yield (kinds.WEIGHTED, tier), transformed
+            return
+        noisy = transformed.compress(self.noisy, axis=0)
+        yield from by_tier(kinds.WEIGHTED, noisy, tiers_of(self.spreads()))
         if self.exact.any():
             fixed = data[self.exact]
             yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, EXOG]))

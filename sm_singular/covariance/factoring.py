@@ -37,8 +37,11 @@ def factor_batches(
     precision = precision.with_evidence(batches)
     verdicts: list[Verdict] = []
     pieces = [piece for batch in batches for piece in _pieces(batch, precision, verdicts)]
+    if not verdicts:
+        findings.add(None, precision.rounding)
+        return pieces
     doubt = conclude(verdicts)
-    shown = Rounding(negative=max((verdict.negative for verdict in verdicts), default=0.0))
+    shown = Rounding(negative=max(verdict.negative for verdict in verdicts))
     if shown.negative and not precision.rounding.negative:
         # One block has proved V singular and inexact, which bears on all of them.
         return factor_batches(batches, precision.with_rounding(shown), findings)

@@ -203,8 +203,6 @@ def conclude(verdicts: Sequence[Verdict]) -> RankDecision | None:
         if len(close) and (len(close) == len(pooled) or pooled[len(close)] > DOUBT * close[-1]):
             reached = float(close[-1])
         raise indefinite(rows, -size, 2 * reached)
-    if not verdicts:
-        return None
     decision = reduce(RankDecision.merged, (verdict.decision for verdict in verdicts))
     return decision if len(decision.rows) else None
 

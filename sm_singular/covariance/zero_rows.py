@@ -7,7 +7,7 @@ it is then an exact row, whose X and y are judged against the size of the whole 
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats
+from ..core.arrays import Flags, Floats, extent
 from ..core.linalg import along_last
 from ..core.tolerances import (
     ASYMMETRY,
@@ -30,8 +30,10 @@ def rounding_share(precision: Accuracy) -> float:
 def scaling_variances(matrices: Floats, precision: Accuracy) -> Floats:
     """Return the variances, with the block's largest in place of those that are rounding."""
     variances = matrices.diagonal(axis1=1, axis2=2)
-    share = rounding_share(precision)
-    if matrices.shape[1] == 1 or variances.min() > share * variances.max():
+    if matrices.shape[1] == 1:
+        return variances
+    share, (low, high) = rounding_share(precision), extent(variances)
+    if low > share * high:
         return variances
     largest = along_last(np.maximum, np.where(np.isfinite(variances), variances, 0.0))[:, None]
     floor = share * largest

@@ -54,8 +54,9 @@ def standard_errors(fit: Fit) -> Floats:
     """Return the coefficients' standard errors: NaN if not estimable, and 0 if exact."""
     structure = fit.solution.structure
     errors = np.sqrt(spread_of(fit, fit.solution.root))
-    errors[structure.known] = 0.0
-    errors[~structure.estimable] = np.nan
+    if structure.n_free < len(errors):
+        errors[structure.known] = 0.0
+        errors[~structure.estimable] = np.nan
     return errors
 
 

@@ -32,8 +32,8 @@ def read_arrays(endog: Values, exog: Values, missing: str) -> Observations:
     """Check `endog` and `exog`, and drop the rows with NaN if `missing` says so."""
     if exog is None:
         raise ValueError("exog is missing. For a mean alone, pass a column of ones.")
-    y, x = np.atleast_1d(as_floats(endog, "endog")), read_regressors(exog, "exog")
-    if y.size != len(y) and not (len(y) == 1 and y.size == len(x)):
+    y, x = as_floats(endog, "endog"), read_regressors(exog, "exog")
+    if y.ndim > 1 and y.size != len(y) and not (len(y) == 1 and y.size == len(x)):
         raise ValueError(
             f"endog has shape {y.shape}, which is several responses. Fit one response at a "
             "time, or stack them in one column and give their covariance as a BlockDiagonal."
@@ -88,8 +88,7 @@ def surviving(
         # A formula blanks all of a missing row; other NaN is infinity times a dummy's zero.
         spoiled = np.isnan(exog) & ~np.isnan(endog)[:, None]
         exog = np.where(spoiled, np.inf, exog) if spoiled.any() else exog
-    arrays = dict(zip(titles, (endog, exog), strict=True))
-    lost = rows_with_nan(arrays, rows.kept_labels, names, missing)
+    lost = rows_with_nan({titles[0]: endog, titles[1]: exog}, rows.kept_labels, names, missing)
     if lost is None:
         return Observations(endog, exog, rows)
     kept = np.flatnonzero(~lost) if rows.kept is None else rows.kept[~lost]
@@ -151,7 +150,7 @@ def default_names(exog: Floats, present: Names = (), taken: Names = ()) -> list[
     The numbers go on from the columns that are `present`, and pass over `taken` names.
     """
     # Most columns show that they vary within a few rows.
-    maybe = np.flatnonzero((exog[:64] == exog[0]).all(axis=0) & ("const" not in taken))
+    maybe = [] if "const" in taken else (exog[:16] == exog[0]).all(axis=0).nonzero()[0].tolist()
     constant = next((j for j in maybe if (exog[:, j] == exog[0, j]).all()), None)
     number, names = sum(name not in ("const", "Intercept") for name in present), []
     for j in range(exog.shape[1]):

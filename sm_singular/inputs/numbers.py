@@ -18,6 +18,8 @@ from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
 from ..messages import least_numeric, listing, name_rows
 
+_FEW_NUMBERS = 10_000
+
 
 def is_pandas(value: object) -> bool:
     """Say whether `value` is a Series or a DataFrame."""
@@ -106,7 +108,9 @@ def precision_of(value: Values) -> float:
 
 
 def is_finite(array: Floats) -> bool:
-    """Say whether the sum is finite: any NaN or infinity spoils it, and it needs no mask."""
+    """Say whether all is finite. Of many numbers the sum tells, which may overflow to a no."""
+    if array.size < _FEW_NUMBERS:
+        return np.count_nonzero(np.isfinite(array)) == array.size
     with np.errstate(all="ignore"):
         return math.isfinite(array.sum())
 

@@ -87,6 +87,8 @@ class RowIndex:
 
     def ids_at(self, positions: Ints) -> Ints:
         """Return the serial numbers of the rows at some positions."""
+        if len(self.pages) == 1:
+            return self.pages[0].ids[positions]
         ends = np.cumsum([len(page.ids) for page in self.pages])
         on = np.searchsorted(ends, positions, side="right")
         ids = np.empty(len(positions), np.intp)

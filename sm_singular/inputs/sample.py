@@ -13,7 +13,7 @@ from ..absorb.absorbed import Absorbed
 from ..absorb.groups import AbsorbedGroups
 from ..aliases import Label, Labelled, Selection, Variable
 from ..conversion import is_polars, native
-from ..core.arrays import Floats, Ints, State
+from ..core.arrays import Floats, Ints, State, extent
 from ..core.reduced import Reduced
 from ..core.structure import constant_combination
 from ..core.tolerances import EPS
@@ -287,7 +287,8 @@ class Sample:
                 wanted, "The mask of rows"
             )
             return self.row_index.ids_at(np.flatnonzero(np.asarray(mask, bool)))
-        return np.unique(self._by_label(wanted) if by_label else self._by_position(wanted))
+        ids = self._by_label(wanted) if by_label else self._by_position(wanted)
+        return np.unique(ids) if len(ids) > 1 else ids
 
     def _by_label(self, wanted: Selection) -> Ints:
         found, row_index = [], self.row_index
@@ -312,8 +313,9 @@ class Sample:
 
     def _by_position(self, wanted: Selection) -> Ints:
         at, n = np.asarray(wanted), self.table.n
-        wrong = at[(at < -n) | (at >= n)] if at.dtype.kind in "iu" and at.ndim == 1 else at
-        if len(wrong):
+        whole = at.dtype.kind in "iu" and at.ndim == 1
+        if not (whole and -n <= (ends := extent(at))[0] and ends[1] < n):
+            wrong = at[(at < -n) | (at >= n)] if whole else at
             raise UnknownLabelError(
                 f"{listing(wrong.tolist())} is no position among the model's {n:,} rows. Give "
                 f"whole numbers from 0 to {n - 1:,}, or a mask."

@@ -1,17 +1,15 @@
 """A piece of the data with its factor of V and its reduced model."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, extent
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES, ONES_ENDOG
 from ..core.evidence import Deferred, Evidence
 from ..core.linalg import triangle, widened_triangle
-from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, merge, offset_of
+from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
 
@@ -51,10 +49,12 @@ class Leaf:
     ) -> "Leaf":
         """Reduce some rows, taking over `data` and `transformed`."""
         endog = data[:, ENDOG].copy()
-        fitted = endog if factor.variances.max() < np.inf else endog[factor.variances < np.inf]
+        variances = factor.variances
+        fitted = endog if variances.item(variances.argmax()) < np.inf else endog[variances < np.inf]
         offset = offset_of(fitted)
-        with _less(offset, data, endog, factor, transformed) as transformed:
-            triangles = compress(factor.stacks(data, transformed))
+        transformed = _lower(offset, data, factor, transformed)
+        triangles = compress(factor.stacks(data, transformed))
+        _restore(offset, data, endog, factor, transformed)
         kept = transformed if factor.costly else None
         reduced = Reduced(
             data.shape[1] - AFTER_EXOG,
@@ -65,29 +65,19 @@ class Leaf:
             Moments.of(fitted),
             evidence=_evidence(data, factor, kept),
         ).plus(offset)
-        return cls(ids, data, factor, reduced, kept, int(ids.min()), int(ids.max()))
+        return cls(ids, data, factor, reduced, kept, *map(int, extent(ids)))
 
     def appended(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
         """Return the leaf with more rows, given the `factor` of them all."""
         known = None if self.transformed is None else factor.continued(self.transformed, data)
         return Leaf.of(np.append(self.ids, ids), np.vstack([self.data, data]), factor, known)
 
-    def join(self, other: "Leaf") -> "Leaf | None":
-        """Return one leaf for both, or None if their factors are of different kinds."""
-        factor = self.factor.join(other.factor)
-        if factor is None:
+    def join(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf | None":
+        """Return the leaf with uncorrelated rows, or None if their `factor` is of another kind."""
+        both = self.factor.join(factor)
+        if both is None:
             return None
-        data = np.concatenate([self.data, other.data])
-        return Leaf(
-            np.concatenate([self.ids, other.ids]),
-            data,
-            factor,
-            replace(merge([self.reduced, other.reduced]), evidence=_evidence(data, factor, None)),
-            None,
-            min(self.low, other.low),
-            max(self.high, other.high),
-            joined=True,
-        )
+        return Leaf.of(np.concatenate([self.ids, ids]), np.concatenate([self.data, data]), both)
 
     def correlated_with(self, marked: Flags) -> Flags:
         """Say which rows share a component with a `marked` one."""
@@ -105,7 +95,7 @@ class Leaf:
         factor = self.factor.select(stay) if stay.any() else None
         if factor is None:
             return None, np.ones(len(marked), bool)
-        return Leaf.of(self.ids[stay], self.data[stay], factor), ~stay
+        return Leaf.of(self.ids[stay], self.data.compress(stay, axis=0), factor), ~stay
 
     def with_columns(self, old: Ints, new: Floats, room: Floats) -> "Leaf":
         """Return the leaf whose X is its `old` columns and then the `new` ones, in `room`."""
@@ -116,13 +106,14 @@ class Leaf:
         offset = self.reduced.offset
         before, added = self.reduced.select(old).less(offset), slice(len(old), ONES)
         triangles = {}
-        with _less(offset, data, self.data[:, ENDOG], factor, transformed) as transformed:
-            for key, rows in factor.stacks(data, transformed):
-                # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
-                if self.joined or key[0] in (FIXED, TOTAL):
-                    triangles[key] = triangle(rows)
-                else:
-                    triangles[key] = widened_triangle(before.triangles[key], rows, added)
+        transformed = _lower(offset, data, factor, transformed)
+        for key, rows in factor.stacks(data, transformed):
+            # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
+            if self.joined or key[0] in (FIXED, TOTAL):
+                triangles[key] = triangle(rows)
+            else:
+                triangles[key] = widened_triangle(before.triangles[key], rows, added)
+        _restore(offset, data, self.data[:, ENDOG], factor, transformed)
         noise = factor.noise(data, transformed)
         kept = None if self.transformed is None else transformed
         p, evidence = data.shape[1] - AFTER_EXOG, _evidence(data, factor, kept)
@@ -146,21 +137,24 @@ def _read_evidence(data: Floats, factor: Factor, transformed: Floats | None) -> 
     return Evidence.of_singular(rows, deviations, exact / factor.exact_lengths[:, None])
 
 
-@contextmanager
-def _less(
-    offset: float, data: Floats, endog: Floats, factor: Factor, transformed: Floats | None
-) -> Iterator[Floats]:
-    """Take `offset` from y in a leaf that is being made, and yield the factor's map of that.
+def _lower(offset: float, data: Floats, factor: Factor, transformed: Floats | None) -> Floats:
+    """Take `offset` from y in a leaf that is being made, and return the factor's map of that.
 
-    Afterwards y is `endog` again, in the map too if that is of further use. This spares copies.
+    Working in place spares copies.
     """
     if offset:
-        np.subtract(endog, offset, out=data[:, ENDOG])
+        data[:, ENDOG] -= offset
     if transformed is None:
-        transformed = factor.transform(data)
-    elif offset:
+        return factor.transform(data)
+    if offset:
         transformed[:, ENDOG:] = factor.transform(data[:, ENDOG:])
-    yield transformed
+    return transformed
+
+
+def _restore(
+    offset: float, data: Floats, endog: Floats, factor: Factor, transformed: Floats
+) -> None:
+    """Undo `_lower`: y is `endog` again, in the map too if that is of further use."""
     if offset:
         data[:, ENDOG] = endog
         if factor.singular or factor.costly:

@@ -7,7 +7,7 @@ column stays in the leaves, hidden, until new columns make it worth a pass over 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..covariance.accuracy import Accuracy, Rounding
 from ..covariance.arma import Autocorrelated
 from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
-from ..covariance.direct_sum import Part, direct_sum, factor_part
+from ..covariance.direct_sum import Part, direct_sum, pieces_of
 from ..covariance.factoring import PIECE
 from ..covariance.interface import Factor, Form
 from ..covariance.spectrum import Findings, RankDecision
@@ -239,7 +239,8 @@ class Table:
         edit = _Edit(self.precision)
         for leaf, gone in self.root.find(ids):
             if (factor := leaf.factor.without(gone, self.precision)) is not None:
-                edit.changes[leaf] = Leaf.of(leaf.ids[~gone], leaf.data[~gone], factor)
+                kept = ~gone
+                edit.changes[leaf] = Leaf.of(leaf.ids[kept], leaf.data.compress(kept, 0), factor)
                 continue
             edit.changes[leaf], released = leaf.release(gone)
             if (kept := released & ~gone).any():
@@ -260,7 +261,8 @@ class Table:
         Those serial numbers ascend, and no other old row is correlated with any of `form`.
         """
         ids, data = self._new_rows(exog, endog)
-        edit = _Edit(self.precision._replace(eps=max(self.precision.eps, form.eps)))
+        precision = self.precision
+        edit = _Edit(precision._replace(eps=form.eps) if form.eps > precision.eps else precision)
         if joint is not None:
             edit.join(self.root, np.append(joint, ids), form, data)
         elif cross is None or len(cross[0]) == 0:
@@ -284,7 +286,7 @@ class Table:
     def _new_rows(self, exog: Floats, endog: Floats) -> tuple[Ints, Floats]:
         data = np.zeros((len(endog), self.root.reduced.p + AFTER_EXOG))
         data[:, self.columns], data[:, ONES], data[:, ENDOG] = exog, 1.0, endog
-        return self.next_id + np.arange(len(endog)), data
+        return np.arange(self.next_id, self.next_id + len(endog)), data
 
 
 class _Slabs:
@@ -309,11 +311,11 @@ class _Edit:
     def __init__(self, precision: Accuracy) -> None:
         self.precision = precision
         self.changes: dict[Leaf, Leaf | None] = {}
-        self.added: list[Leaf] = []
+        self.added: list[tuple[Ints, Floats, Factor]] = []
         self.findings = Findings()
 
     def applied(self, table: Table, change: int) -> Table:
-        root = grow(table.root.replaced(self.changes), self.added)
+        root = self._planted(table.root)
         next_id = table.next_id + max(change, 0)
         precision = self.precision.with_rounding(self.findings.rounding)
         known = table.precision.rounding
@@ -324,15 +326,26 @@ class _Edit:
             order = np.argsort(ids)
             form = direct_sum((np.searchsorted(ids[order], x.ids), x.factor.form) for x in leaves)
             again.factor(ids[order], form, np.vstack([leaf.data for leaf in leaves])[order])
-            root, self.findings = grow(None, again.added), again.findings
+            root, self.findings = grow(None, list(starmap(Leaf.of, again.added))), again.findings
         return Table(root, table.columns, table.n + change, next_id, precision, self.findings.doubt)
+
+    def _planted(self, root: Node[Leaf]) -> Node[Leaf]:
+        """Return the tree after the change. Few new rows join a leaf that has room."""
+        leaves = []
+        for ids, data, factor in self.added:
+            for old in root.open_leaves(len(ids)):
+                host = self.changes.get(old, old)
+                if host is not None and (joined := host.join(ids, data, factor)):
+                    self.changes[old] = joined
+                    break
+            else:
+                leaves.append(Leaf.of(ids, data, factor))
+        return grow(root.replaced(self.changes), leaves)
 
     def factor(self, ids: Ints, form: Form, data: Floats) -> None:
         """Add leaves for rows with these serial numbers, this covariance and these data."""
-        order = np.argsort(ids, kind="stable")
-        for rows, factor in factor_part((ids, form), self.precision, self.findings):
-            at = order[np.searchsorted(ids, rows, sorter=order)]
-            self.added.append(Leaf.of(rows, data[at], factor))
+        for at, factor in pieces_of((ids, form), self.precision, self.findings):
+            self.added.append((ids[at], data.take(at, axis=0), factor))
 
     def join(self, root: Node[Leaf], ids: Ints, form: Form, data: Floats) -> None:
         """Add the last of the rows `ids`, given the covariance of them all and those rows' data."""

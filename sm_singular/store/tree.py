@@ -33,25 +33,39 @@ class TreeLeaf(Protocol):
     def high(self) -> int: ...
     @property
     def reduced(self) -> Reduced: ...
-    def join(self: L, other: L) -> L | None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Node(Generic[L]):
-    """Leaves (at height 1) or nodes, with the range of the serial numbers in them."""
+    """Leaves (at height 1) or nodes, with the range of the serial numbers in them.
+
+    `older` is merged from all children but the last, so that new rows merge only two models.
+    """
 
     children: tuple["Node[L] | L", ...]
     height: int
     reduced: Reduced
+    older: Reduced | None
     low: int
     high: int
 
     @classmethod
-    def of(cls, children: Sequence["Node[L] | L"], height: int) -> "Node[L]":
-        """Merge some children."""
-        reduced = merge([child.reduced for child in children])
-        low, high = min(c.low for c in children), max(c.high for c in children)
-        return cls(tuple(children), height, reduced, low, high)
+    def of(
+        cls, children: Sequence["Node[L] | L"], height: int, before: "Node[L] | None" = None
+    ) -> "Node[L]":
+        """Merge some children, with what serves of the node `before` a change."""
+        children = tuple(children)
+        first, last = children[:-1], children[-1]
+        if not first:
+            return cls(children, height, last.reduced, None, last.low, last.high)
+        if before is not None and first == before.children:
+            older = before.reduced
+        elif before is not None and before.older is not None and first == before.children[:-1]:
+            older = before.older
+        else:
+            older = merge([child.reduced for child in first])
+        low, high = min([c.low for c in children]), max([c.high for c in children])
+        return cls(children, height, merge([older, last.reduced]), older, low, high)
 
     def leaves(self) -> Iterator[L]:
         """Yield every leaf."""
@@ -62,6 +76,14 @@ class Node(Generic[L]):
         """Return the leaf at the right edge."""
         last = self.children[-1]
         return last.last_leaf() if isinstance(last, Node) else last
+
+    def open_leaves(self, rows: int) -> list[L]:
+        """Return the leaves near the right edge that have room for so many rows, last first."""
+        last = self.children[-1]
+        if isinstance(last, Node):
+            return last.open_leaves(rows)
+        leaves = (child for child in reversed(self.children) if not isinstance(child, Node))
+        return [leaf for leaf in leaves if len(leaf.ids) + rows <= _OPEN_LEAF]
 
     def find(self, ids: Ints) -> Iterator[tuple[L, Flags]]:
         """Yield each leaf that holds some of the ascending `ids`, with a mask of them."""
@@ -82,10 +104,10 @@ class Node(Generic[L]):
             child.replaced(inside) if isinstance(child, Node) else inside.get(child, child)
             for child in self.children
         ]
-        if all(new is old for new, old in zip(after, self.children, strict=True)):
+        if tuple(after) == self.children:
             return self
         children = [child for child in after if child is not None]
-        return Node.of(children, self.height) if children else None
+        return Node.of(children, self.height, self) if children else None
 
     def extended(self, leaves: Sequence[L]) -> list["Node[L] | L"]:
         """Return this node with new leaves at its right edge, split if it overflows."""
@@ -93,9 +115,8 @@ class Node(Generic[L]):
         if isinstance(last := children[-1], Node):
             children[-1:] = last.extended(leaves)
         else:
-            for leaf in leaves:
-                _absorb(children, leaf)
-        return _grouped(children, self.height)
+            children += leaves
+        return _grouped(children, self.height, self)
 
 
 def grow(root: Node[L] | None, leaves: Sequence[L]) -> Node[L]:
@@ -120,16 +141,7 @@ def among(values: Ints, ascending: Ints) -> Flags:
     return ascending[np.minimum(np.searchsorted(ascending, values), len(ascending) - 1)] == values
 
 
-def _grouped(children: Sequence[Node[L] | L], height: int) -> list[Node[L] | L]:
-    return [Node.of(children[i : i + _FAN], height) for i in range(0, len(children), _FAN)]
-
-
-def _absorb(children: list[Node[L] | L], leaf: L) -> None:
-    for i in range(len(children) - 1, max(len(children) - _FAN, 0) - 1, -1):
-        host = children[i]
-        if isinstance(host, Node) or len(host.ids) + len(leaf.ids) > _OPEN_LEAF:
-            continue
-        if (joined := host.join(leaf)) is not None:
-            children[i] = joined
-            return
-    children.append(leaf)
+def _grouped(
+    children: Sequence[Node[L] | L], height: int, before: Node[L] | None = None
+) -> list[Node[L] | L]:
+    return [Node.of(children[i : i + _FAN], height, before) for i in range(0, len(children), _FAN)]

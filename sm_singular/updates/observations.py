@@ -46,7 +46,7 @@ def append_rows(
     sample, options = step
     rows, table = data.rows, sample.table
     sample = replace(sample, left_out=None) if ignore_index else sample.leaving_out(rows)
-    ids = table.next_id + np.arange(rows.n)
+    ids = np.arange(table.next_id, table.next_id + rows.n)
     default_V = default_after(sample, rows, given)
     if rows.n == 0:
         same = replace(sample, default_V=default_V)
@@ -104,14 +104,11 @@ def drop_rows(step: Step, ids: Ints) -> Step:
         smaller = table.without(ids)
     require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
     report_doubt(smaller.doubt, describe)
-    keywords = dict(options.cov_kwds)
     for key in ROW_KEYWORDS:
-        if keywords.get(key) is not None:
-            keywords[key] = np.delete(keywords[key], table.positions(ids), axis=0)
-    step = Step(
-        sample.changed(smaller, row_index.without(ids), origin=None),
-        replace(options, cov_kwds=keywords),
-    )
+        if (values := options.cov_kwds.get(key)) is not None:
+            left = np.delete(values, table.positions(ids), axis=0)
+            options = replace(options, cov_kwds={**options.cov_kwds, key: left})
+    step = Step(sample.changed(smaller, row_index.without(ids), origin=None), options)
     if sample.design is not None and sample.design.has_levels:
         # A constrained column that left with its level would count as zero in the constraints.
         keep: list[str] = []
@@ -130,6 +127,8 @@ def _from_arrays(sample: Sample, endog: Values, exog: Values, ignore_index: bool
     data = read_arrays(endog, exog, sample.settings.missing)
     labels = data.rows.labels if is_pandas(endog) or is_pandas(exog) else None
     labels = _new_labels(sample, labels, data.rows.given, ignore_index)
+    if labels is data.rows.labels:
+        return data
     return data._replace(rows=replace(data.rows, labels=labels))
 
 
@@ -197,6 +196,8 @@ def _new_labels(
 
 def _with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOptions:
     """Extend the clusters, and the like, of a robust covariance to the new rows."""
+    if not (given or options.cov_kwds):
+        return options
     keywords = dict(options.cov_kwds)
     needed = [key for key in ROW_KEYWORDS if keywords.get(key) is not None]
     refuse_keywords(given, needed, "add_obs' cov_kwds")

@@ -69,8 +69,8 @@ class UpdateRecord:
         fvalue = np.nan
         if df_change and free.df_resid:
             rise = max(ssr_change / df_change, 0.0)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                fvalue = float(rise / free.mse_resid)
+            scale = float(free.mse_resid)
+            fvalue = rise / scale if scale else rise * np.inf
         return cls(kind, ssr_change, df_change, fvalue, abs(df_change), free.df_resid, source)
 
     def without_rows(self) -> "UpdateRecord":

@@ -56,7 +56,8 @@ def test_updates_of_uncorrelated_pieces(form, work):
     res = SingularGLS(Y[:N], X[:N], FORMS[form]).fit()
     assert (work["factored"], work["reduced"]) == (N, N)
     factored, reduced, merged = spent(work, lambda: res.add_obs(Y[N:], X[N:], V=1.0))
-    assert (factored, reduced) == (4, 4)
+    # Uncorrelated rows join the last leaf, which has room for them.
+    assert (factored, reduced) == (4, PIECE + 4 if form == "variances" else 4)
     assert merged <= 12 < N // PIECE
     factored, reduced, merged = spent(work, lambda: res.drop_obs(501))
     assert (factored, reduced) == (0 if form == "variances" else 3, PIECE - 1)
