@@ -4,8 +4,8 @@ Where X lies in V's column space but for rounding, the exact rows hold that resi
 believe them divides one rounding error by another and calls the quotient exact. To leave out
 a true relation only costs precision. So a relation in doubt is left out, and that is recorded.
 
-Rows of variance zero, the user's constraints and columns of whole numbers are not in doubt.
-Among the directions that they leave free, a relation is left out if
+Rows of variance zero (but see `blank_rows`), the user's constraints and columns of whole numbers
+are not in doubt. Among the directions that they leave free, a relation is left out if
 
 1. it is faint;
 2. the digits of X explain it;
@@ -23,6 +23,7 @@ from scipy.special import fdtrc
 
 from .arrays import Flags, Floats, Ints, any_in_rows
 from .augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from .blank_rows import without_blank_rows
 from .echelon import echelon
 from .evidence import Evidence
 from .ipm import solve_ipm
@@ -62,9 +63,11 @@ _SEVERAL = 4
 
 def settle(reduced: Reduced) -> Structure:
     """Return the structure of a model, less the relations that are only rounding in X."""
-    structure = analyse(reduced)
     if reduced.evidence is None or reduced.relation_tol == 0:
-        return structure
+        return analyse(reduced)
+    structure = analyse(without_blank_rows(reduced))
+    if structure.reduced is not reduced:
+        structure = replace(structure, residue=np.zeros((len(reduced.keys(EXACT)), 1)))
     if structure.exact.rank and reduced.keys((CANCELLED,)):
         structure = _without_residue(structure)
     if reduced.relation_tol is None and (doubts := _doubtful_columns(structure)):

@@ -12,6 +12,7 @@ from ..aliases import Selection, Variable
 from ..conversion import from_polars, native
 from ..core.arrays import Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ..core.blank_rows import blank_entries
 from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
@@ -109,6 +110,9 @@ def _as_fitted(table: Table, solution: Solution) -> Table:
             data[:, columns] = data[:, columns[basis]] @ lift
         if factor.singular:
             at = np.append(columns, [ONES, ENDOG])
+            if factor.order == 1 and structure.cleared:
+                fixed = np.ix_(factor.exact, at)
+                data[fixed] *= ~blank_entries(solution.reduced, data[fixed])
             own = data[:, at]
             mapped = factor.transform(own)
             left = mapped @ vanishing * factor.exact[:, None]

@@ -228,3 +228,39 @@ def test_a_faint_term_of_a_kernel_harms_no_precise_row():
         y = vectors @ (np.sqrt(values * (values > 1e-13)) * rng.standard_normal(len(t)))
         X = np.column_stack([np.ones(len(t)), rng.standard_normal((len(t), 2))])
         assert SingularGLS(y, X, V, on_inconsistent="project").fit().scale < 10, seed
+
+
+def residuals_with_lone_rows(seed, dtype=float):
+    """Return the dummy regression, and its data less their fitted group means."""
+    rng, counts = np.random.default_rng(seed), [3, 1, 4, 5, 1, 3, 2, 1]
+    dummies = np.repeat(np.eye(len(counts)), counts, axis=0)
+    X = 5 + 3 * rng.standard_normal((len(dummies), 2))
+    y = X @ [1, 2] + rng.standard_normal(len(X))
+    # Any basis of the dummies' span will do, and this one leaves rounding in the lone rows.
+    basis = np.linalg.qr(dummies @ rng.standard_normal((8, 8)))[0].astype(dtype)
+    data = np.column_stack([y, X]).astype(dtype)
+    data -= basis @ (basis.T @ data)
+    V = BlockDiagonal([np.eye(count) - 1 / count for count in counts])
+    return sm.OLS(y, np.hstack([X, dummies])).fit(), data[:, 0], data[:, 1:], V
+
+
+@ignoring_doubts
+@pytest.mark.parametrize("constant", [False, True])
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+def test_rounding_in_a_group_of_one_row_is_no_constraint(method, dtype, rtol, constant):
+    for seed in range(8):
+        dummies, y, X, V = residuals_with_lone_rows(seed, dtype)
+        X = sm.add_constant(X, prepend=False) if constant else X
+        res = SingularGLS(y, X, V).fit(method)
+        assert res.df_resid == dummies.df_resid
+        assert_allclose(res.params[:2], dummies.params[:2], rtol=rtol)
+        assert_allclose(res.bse[:2], dummies.bse[:2], rtol=rtol)
+        assert_allclose(res.get_recursive().ssr[-1], dummies.ssr, rtol=rtol)
+        assert constant or not res.get_influence().flags.releases_exact.any()
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e-9, 1.0])
+def test_a_row_of_variance_zero_in_small_units_holds_beside_residuals(unit):
+    _, y, X, V = residuals_with_lone_rows(0)
+    X[3], y[3] = unit * np.array([0.7, -0.3]), unit * 0.1
+    assert_allclose(SingularGLS(y, X, V).fit().params @ [0.7, -0.3], 0.1, rtol=1e-12)

@@ -1,0 +1,53 @@
+"""Rows of variance zero that a projection should have left blank.
+
+The residual of a group of one row, or of any row with leverage one, is zero with the variance
+zero. Computed by regression it is 1e-16 or so, in X and in y, and reads like a constraint in
+tiny units. It is known by the singular blocks, which hold the same rounding in the same columns.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .arrays import Flags, Floats
+from .augmented import ENDOG, EXOG, ONES
+from .linalg import column_norms
+from .reduced import CANCELLED, FIXED, Reduced
+from .tolerances import EPS, FAINT_STRENGTH, GAP, WEAK_SIZE
+
+
+def blank_entries(reduced: Reduced, rows: Floats) -> Flags:
+    """Mark the entries that are only rounding, in rows ``[X 1 y]`` of variance zero."""
+    assert reduced.evidence is not None
+    evidence = reduced.evidence()
+    if evidence.exact_rows == 0:
+        return np.zeros(rows.shape, bool)
+    # Weighing by the deviations gives the size of the entries in the rows of the least units.
+    sizes = evidence.sizes / evidence.sizes[ONES]
+    left = np.zeros(len(sizes)) if evidence.outside is None else column_norms(evidence.outside)
+    left = left / evidence.sizes[ONES] * (evidence.rows / evidence.exact_rows) ** 0.5
+    projected = (left < WEAK_SIZE * sizes) & ~evidence.digits.whole
+    projected[ONES] = False
+    limit = np.minimum(GAP**2 * np.maximum(left, EPS * sizes), FAINT_STRENGTH * sizes)
+    entries = np.abs(rows)
+    small = projected & (entries <= limit)
+    # What is far smaller than any rounding of these columns is in units of its own.
+    usual = (small & (entries > FAINT_STRENGTH * EPS * sizes))[:, EXOG].any(axis=1)
+    blank = usual & (small | ~projected)[:, EXOG].all(axis=1)
+    small[:, ENDOG] = entries[:, ENDOG] <= FAINT_STRENGTH * sizes[ENDOG]
+    return small & blank[:, None]
+
+
+def without_blank_rows(reduced: Reduced) -> Reduced:
+    """Return the model with zeros for such rounding; the same object if it has none."""
+    keys = reduced.keys((FIXED,))
+    if not (keys and reduced.keys((CANCELLED,))):
+        return reduced
+    lengths = np.array([column_norms(reduced.triangles[key]) for key in keys])
+    # The root mean square of a tier stands for its rows.
+    blank = blank_entries(reduced, lengths / np.maximum(lengths[:, ONES, None], 1.0))
+    if not blank.any():
+        return reduced
+    blank[:, ENDOG] &= not reduced.offset
+    triangles = {key: reduced.triangles[key] * ~own for key, own in zip(keys, blank, strict=True)}
+    return replace(reduced, triangles={**reduced.triangles, **triangles})
