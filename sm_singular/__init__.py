@@ -19,6 +19,7 @@ from .errors import (
 from .estimators.sufficiency import is_linearly_sufficient
 from .inputs.arma import ARMA
 from .inputs.block_diagonal import BlockDiagonal
+from .inputs.components import Components, Grouped
 from .inputs.correlations import Exchangeable, Spatial, Unstructured
 from .inputs.kronecker import Kronecker
 from .inputs.low_rank import LowRank
@@ -42,7 +43,9 @@ if "glm_singular" not in _smf.__all__:
 __all__ = [
     "ARMA",
     "BlockDiagonal",
+    "Components",
     "Exchangeable",
+    "Grouped",
     "InconsistencyWarning",
     "InconsistentModelError",
     "InvalidCovarianceError",

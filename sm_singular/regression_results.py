@@ -30,6 +30,7 @@ from .inference.fit import Fit
 from .inference.matrices import IPMMatrices, ULSMatrices
 from .inference.nesting import same_ssr
 from .inference.prediction import Prediction
+from .inference.random_effects import random_effects
 from .inference.sandwich import Sandwich, Scores
 from .inference.terms import effects
 from .inputs.covariance import Covariance
@@ -241,6 +242,11 @@ class SingularGLSResults(BaseResults):
         """The names of V's estimated parameters that are at a limit."""
         estimate = self._fit.estimate
         return [] if estimate is None else list(estimate.on_boundary)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each `Grouped` in V, the best linear unbiased predictors of its groups' effects."""
+        return random_effects(self._sample, np.asarray(self.resid))
 
     @property
     def df_coef(self) -> Labelled:

@@ -69,6 +69,7 @@ class _Search:
         self.space = space = space_of(description, problem)
         # A V that takes up the scale has no use for a given one, unless it has a known part.
         self.known = None if space.sized and not description._scale_is_known else self.given
+        self.known = 1.0 if space.absolute else self.known
         self.problem = problem if space.support is None else problem.under(space.support)
         self.arranged = space.at(space.starts[0], 1.0)._arrange(problem.variables)
         self.low = np.array([own.low for own in space.coordinates], float)
@@ -200,6 +201,7 @@ class _Search:
         with np.errstate(invalid="ignore"):
             errors, flat, sensitivity = uncertainty_at(likelihood, space, minimum, inside)
         at_bounds = [own.name for own, ok in zip(space.coordinates, inside, strict=True) if not ok]
+        at_bounds += [entry.name for entry in reported if entry.value == entry.low]
         errors[[entry.name in at_bounds for entry in reported]] = np.nan
         unidentified = [entry.name for entry, own in zip(reported, flat, strict=True) if own]
         if not minimum.settled:

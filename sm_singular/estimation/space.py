@@ -76,6 +76,8 @@ class Space:
         One with the null space on which to maximise, if that is not the provisional V's.
     evaluator : callable or None
         From the problem on that support to an `Evaluator` that is quicker than the default.
+    absolute : bool
+        Whether the coordinates give V's size too, so that no scale is profiled out.
     as_lme4 : bool
         Whether ML has the scale ``ssr / n``, and BIC under REML counts n rows. In nlme's ``gls``
         both have ``n - p``.
@@ -91,6 +93,7 @@ class Space:
     support: Described | None = None
     evaluator: Callable[[Problem], Evaluator] | None = None
     as_lme4: bool = False
+    absolute: bool = False
 
 
 @singledispatch

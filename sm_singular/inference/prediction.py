@@ -20,7 +20,7 @@ from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.covariance import Covariance, naming_faults
 from ..inputs.description import Described
 from ..inputs.joint import described_variables, joint_rows
-from ..inputs.new_covariance import read_covariance, read_cross
+from ..inputs.new_covariance import extended, read_covariance, read_cross
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.precision import Precision
 from ..inputs.rows import MismatchError, Rows
@@ -189,6 +189,7 @@ def new_errors(
     sample: Sample, rows: Rows, given: Covariance, V_cross: Values, in_sample: bool
 ) -> tuple[Floats, Ties | None]:
     """Return the variances of some rows, and their ties if any is correlated with an old one."""
+    sample = sample if in_sample else extended(sample, rows, given)
     model = sample.description
     if model is not None and model._correlates and V_cross is None and not in_sample and rows.n:
         if given.value is None:

@@ -16,14 +16,14 @@ until `fit` replaces them; see ``estimation/space.py``.
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, ClassVar, Generic, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Variable
+from ..aliases import CovarianceLike, Variable
 from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError
@@ -114,6 +114,11 @@ class Description(Specification, Generic[Arranged]):
     def _after(self: D, rows: Rows) -> D:
         """Return the description for the rows that follow these, missing ones included."""
         return self._with(**{k: v._after(rows) for k, v in self._parts().items()})
+
+    def _extended(self: D, own: "Described", bind: Callable[[CovarianceLike, str], Form]) -> D:
+        """Return the description with the matrices that `own` has for new rows, read by `bind`."""
+        parts = self._parts().items()
+        return self._with(**{k: v._extended(own._settings[k], bind) for k, v in parts})
 
     def _memory(self) -> int | None:
         """Return how many of the last rows can bear on later ones, if V is one series."""

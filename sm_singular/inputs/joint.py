@@ -60,7 +60,7 @@ def joint_rows(sample: Sample, new: RowVariables) -> Joint:
         return Joint(model, np.arange(0), new.take(np.arange(0)), new)
     new = new.like(_last(sample))
     ids = _of_groups(sample, new)
-    old = _stored(sample, ids) if len(ids) else new.take(ids)
+    old = stored_variables(sample, ids) if len(ids) else new.take(ids)
     others = sample.row_index.ids_of(ORIGIN, UNKNOWN)
     if len(ids) and not len(others):
         others = ids[sample.row_index.only(ids).tag(ORIGIN) != DESCRIBED]
@@ -83,7 +83,7 @@ def last_rows(sample: Sample, rows: Rows, given: Covariance) -> Joint | None:
     if new is None:
         return None
     ids = sample.row_index.ids_at(np.arange(sample.table.n - count, sample.table.n))
-    old = _stored(sample, ids)
+    old = stored_variables(sample, ids)
     return Joint(model, ids, old, model._following(old, new.like(old)))
 
 
@@ -164,7 +164,7 @@ def _groups(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | Non
     return None
 
 
-def _stored(sample: Sample, ids: Ints) -> RowVariables:
+def stored_variables(sample: Sample, ids: Ints) -> RowVariables:
     """Return the variables of the old rows with these ascending serial numbers."""
     own = sample.row_index.only(ids)
     tags = {name: own.tag(name) for name in own.pages[0].tags if name != LABEL}
@@ -174,7 +174,7 @@ def _stored(sample: Sample, ids: Ints) -> RowVariables:
 
 
 def _last(sample: Sample) -> RowVariables:
-    return _stored(sample, sample.row_index.pages[-1].ids[-1:])
+    return stored_variables(sample, sample.row_index.pages[-1].ids[-1:])
 
 
 def _of_groups(sample: Sample, new: RowVariables) -> Ints:
@@ -184,5 +184,5 @@ def _of_groups(sample: Sample, new: RowVariables) -> Ints:
     first, *others = new.columns["groups"]
     ids = sample.row_index.matching(tag_of("groups"), pd.Index(first.unique().tolist()))[0]
     if others and len(ids):
-        ids = ids[among(_stored(sample, ids).columns["groups"], new.columns["groups"])]
+        ids = ids[among(stored_variables(sample, ids).columns["groups"], new.columns["groups"])]
     return ids

@@ -32,20 +32,21 @@ def levels_for(
     source: Source,
     variables: RowVariables,
     rows: Rows,
+    role: str = "by",
 ) -> pd.Index:
-    """Return the levels of "by" that the `size` entries of a parameter stand for, in turn.
+    """Return the levels of `role` that the `size` entries of a parameter stand for, in turn.
 
     Without `labels`, they are the sorted levels: those of a categorical type, or else those
     in the rows as given, or else those in the rows that are fitted.
     """
-    present = variables.column("by").unique()
+    present = variables.column(role).unique()
     if labels is not None and not (is_default(labels) and not present.isin(labels).all()):
         return parsed_like(labels, present)
     candidates = [present]
     if size is not None:
         for stage, _ in reversed(list(rows.stages())):
             try:
-                candidates.insert(0, read_column(source, replace(rows, kept=stage), "by"))
+                candidates.insert(0, read_column(source, replace(rows, kept=stage), role))
             except MismatchError:
                 break
         if isinstance(present, pd.CategoricalIndex) and len(present.categories) == size:
@@ -56,22 +57,23 @@ def levels_for(
             return levels
     assert size is not None
     raise (TooFewLevelsError if len(present) < size else InvalidCovarianceError)(
-        f"{name} is for {size} levels, and by has {len(present)}: {listing(levels)}. Give it an "
-        "entry for each level, in sorted order, or label it by level with pandas."
+        f"{name} is for {size} levels, and {role} has {len(present)}: {listing(levels)}. Give it "
+        "an entry for each level, in sorted order, or label it by level with pandas."
     )
 
 
-def level_codes(levels: pd.Index, variables: RowVariables, name: str) -> Ints:
-    """Return the place of each row's value of "by" among `levels`."""
-    values = variables.column("by")
+def level_codes(levels: pd.Index, variables: RowVariables, name: str, role: str = "by") -> Ints:
+    """Return the place of each row's value of `role` among `levels`."""
+    values = variables.column(role)
     codes, present = pd.factorize(values)
     # As objects, since pandas does not find True among whole numbers, nor 1 among flags.
     codes = levels.astype(object).get_indexer(present.astype(object))[codes]
     unknown = np.flatnonzero(codes < 0)
     if len(unknown):
         raise InvalidCovarianceError(
-            f"by has the level {listing(values[unknown].unique())} at {variables.name(unknown)}, "
-            f"and {name} has only {listing(levels)}. Fit with {name} labelled by all the levels."
+            f"{role} has the level {listing(values[unknown].unique())} at "
+            f"{variables.name(unknown)}, and {name} has only {listing(levels)}. Fit with {name} "
+            "labelled by all the levels."
         )
     return codes
 
@@ -86,5 +88,5 @@ def _sorted(levels: pd.Index, name: str) -> pd.Index:
         return pd.Index(levels.sort_values().tolist(), tupleize_cols=False)
     except TypeError:
         raise InvalidCovarianceError(
-            f"The levels of by ({listing(levels)}) have no order. Label {name} by level."
+            f"The levels ({listing(levels)}) have no order. Label {name} by level."
         ) from None

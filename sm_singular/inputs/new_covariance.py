@@ -1,6 +1,7 @@
 """The covariance of new rows, among themselves and with the old ones."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..aliases import Values
+from ..aliases import CovarianceLike, Values
 from ..core.arrays import Ints
 from ..core.tolerances import ASYMMETRY, entry_noise
 from ..covariance.assembly import of_sparse
@@ -70,6 +71,28 @@ def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any)
         refuse_rival(sample, rows, given)
     tied = found.joint is not None or (found.cross is not None and len(found.cross[0]) > 0)
     return found._replace(tags=own_tags(sample, rows, given, tied))
+
+
+def extended(sample: Sample, rows: Rows, given: Covariance) -> Sample:
+    """Return the sample whose description also has the known matrices of the new `rows`."""
+    model, own = sample.description, given.description
+    if model is None or own is None or sample.default_V is None or not own._continues(model):
+        return sample
+
+    def bind(value: CovarianceLike, name: str) -> Form:
+        try:
+            whole = Covariance(value, name).bind(_all_rows(sample, rows))
+        except MismatchError:
+            return Covariance(value, name).bind(rows)
+        new = np.arange(whole.n) >= sample.table.n
+        if next(whole.ties(new.astype(np.intp)), None) is not None:
+            raise InvalidCovarianceError(
+                f"V's matrix {name} correlates the new rows with the old. Fit all the rows "
+                "afresh, or give the model that matrix as Grouped(the rows' labels, V=matrix)."
+            )
+        return whole.take(new)
+
+    return replace(sample, default_V=replace(sample.default_V, value=model._extended(own, bind)))
 
 
 def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) -> NewCovariance:

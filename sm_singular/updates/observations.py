@@ -15,7 +15,7 @@ from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubt
 from ..inputs.joint import default_after, last_rows
-from ..inputs.new_covariance import NewCovariance, check_whole, read_covariance
+from ..inputs.new_covariance import NewCovariance, check_whole, extended, read_covariance
 from ..inputs.numbers import is_pandas
 from ..inputs.row_index import LABEL
 from ..inputs.rows import Rows, require_rows
@@ -43,7 +43,7 @@ def append_rows(
     cov_kwds: Keywords | None,
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
-    sample, options = step
+    sample, options = extended(step.sample, data.rows, given), step.options
     rows, table = data.rows, sample.table
     sample = replace(sample, left_out=None) if ignore_index else sample.leaving_out(rows)
     ids = np.arange(table.next_id, table.next_id + rows.n)

@@ -1,0 +1,255 @@
+"""``V = B + Z L L' Z'``: errors of covariance B, and random effects ``L u`` with a sparse design Z.
+
+Small components are written out. For a large one, let W whiten B and ``G = W Z L``. Then
+``a' inv(V) a`` is the least ``|W a - G u|^2 + |u|^2``, so the residuals of that penalised least
+squares, one for each row and one for each effect, are a tall map that whitens V.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ..core.limits import check_entries
+from .accuracy import Accuracy
+from .batch import Batch
+from .blockwise import Blockwise
+from .cholesky import connected, row_numbers
+from .direct_sum import factor_part
+from .factor import Correlated, Diagonal, Indicators
+from .factoring import PIECE
+from .interface import Form, Piece
+from .low_rank import FactorModel
+from .penalised import NormalEquations, congruent
+from .sequential import filtered
+from .sparse import Sparse
+from .spectrum import Findings
+
+# Components up to this order are written out, which serves updates and diagnostics best.
+_WRITTEN_ORDER = 32
+
+# Larger ones are factored side by side in at most about this many packs, as each takes a pass.
+_PACKS = 16
+
+# For its innovations, a component beyond this order is filtered, if that takes no more steps.
+_FILTERED_ORDER, _FILTER_WORK = 128, 5e10
+
+
+def mixed(base: Form, design: sparse.csr_matrix, root: sparse.csr_matrix) -> Form:
+    """Return the form, less the effects that reach no row of finite variance."""
+    design = sparse.diags(np.isfinite(base.diagonal()).astype(float), format="csr") @ design
+    root = root.copy()
+    root.eliminate_zeros()
+    used = np.flatnonzero((design.getnnz(axis=0) > 0) & (root.getnnz(axis=1) > 0))
+    if not len(used):
+        return base
+    root = root[used]
+    return Mixed(base, design[:, used], root[:, np.flatnonzero(root.getnnz(axis=0))])
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed(Form):
+    """B, Z and L. Make one with `mixed`; it is quickest with the most numerous effects first."""
+
+    kind = "mixed"
+    base: Form
+    design: sparse.csr_matrix
+    root: sparse.csr_matrix
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return self.base.n
+
+    @property
+    def eps(self) -> float:  # type: ignore[override]
+        return self.base.eps
+
+    def _loadings(self, at: Ints | slice) -> sparse.csr_matrix:
+        return self.design[at] @ self.root
+
+    def diagonal(self) -> Floats:
+        width = int(self.root.getnnz(axis=1).max() * self.design.getnnz(axis=1).max())
+        parts = (self._loadings(at).power(2).sum(axis=1).A1 for at in strips(self.n, width))
+        return self.base.diagonal() + np.concatenate(list(parts))
+
+    def multiply(self, a: Floats) -> Floats:
+        effects = self.root @ (self.root.T @ (self.design.T @ a))
+        return self.base.multiply(a) + self.design @ effects
+
+    def take(self, kept: Flags) -> Form:
+        return self if kept.all() else mixed(self.base.take(kept), self.design[kept], self.root)
+
+    def check(self) -> None:
+        self.base.check()
+
+    def components(self) -> Ints:
+        return self._codes
+
+    @cached_property
+    def _codes(self) -> Ints:
+        """Join B's components, the columns of Z and those of L in one graph."""
+        own, (effects, free) = self.base.components(), self.root.shape
+        i = np.append(own[row_numbers(self.design)] + effects + free, row_numbers(self.root))
+        j = np.append(self.design.indices, self.root.indices + effects)
+        order = effects + free + own.max() + 1
+        codes = connected(sparse.csr_matrix((np.ones(len(i)), (i, j)), (order, order)))
+        return codes[own + effects + free]
+
+    def rows(self, at: Ints) -> Matrix:
+        what, sizes = f"{len(at):,} rows of V are to be written out", np.bincount(self._codes)
+        check_entries(4 * int(sizes[self._codes[at]].sum()), what, "Work with its components")
+        shared = self._loadings(at) @ self.root.T @ self.design.T
+        return sparse.csr_matrix(self.base.rows(at)) + shared
+
+    def submatrices(self, at: Ints) -> Floats:
+        # Each block gets dense loadings on just the effects that it has.
+        loadings, width = self._loadings(at.ravel()), self.root.shape[1]
+        rows = row_numbers(loadings).astype(np.intp)
+        pairs, which = np.unique(
+            rows // at.shape[1] * width + loadings.indices, return_inverse=True
+        )
+        counts = np.bincount(pairs // width, minlength=len(at))
+        own = np.zeros((at.size, counts.max()))
+        own[rows, which - (np.cumsum(counts) - counts)[rows // at.shape[1]]] = loadings.data
+        own = own.reshape(*at.shape, own.shape[1])
+        return self.base.submatrices(at) + own @ own.transpose(0, 2, 1)
+
+    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+        sizes = np.bincount(self._codes)
+        large = sizes > _WRITTEN_ORDER
+        packs = np.where(large, np.cumsum(sizes * large) // max(PIECE, self.n // _PACKS), -1)
+        for pack in np.unique(packs):
+            kept = packs[self._codes] == pack
+            rows, form = np.flatnonzero(kept), self.take(kept)
+            if isinstance(form, Mixed):
+                if pack >= 0 and (factor := MixedFactor.of(form, precision)) is not None:
+                    yield rows, factor
+                    continue
+                form = form._written(pack >= 0)
+            yield from factor_part((rows, form), precision, findings)
+
+    def _written(self, large: bool) -> Form:
+        """Return the same V in a form that decides its own rank."""
+        width = self.root.shape[1]
+        if large and 2 * width * self.n < self.entries() and self.base.entries() == self.n:
+            what = f"V has {width:,} random effects on {self.n:,} rows with no error of their own"
+            check_entries(4 * self.n * width, what, "Give the rows a residual variance")
+            return FactorModel(
+                self._loadings(slice(None)).toarray(), self.base.diagonal(), self.eps
+            )
+        batches = [
+            Batch(rows, matrices[:1] if (matrices == matrices[0]).all() else matrices)
+            for rows, matrices in Blockwise.of_form(self).batches
+        ]
+        return Blockwise(self.n, batches, self.eps)
+
+    def to_state(self) -> State:
+        parts = [(m.data, m.indices, m.indptr, m.shape) for m in (self.design, self.root)]
+        return {"kind": self.kind, "base": self.base.to_state(), "matrices": parts}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Mixed":
+        design, root = (sparse.csr_matrix(part[:3], part[3]) for part in state["matrices"])
+        return cls(Form.from_state(state["base"]), design, root)
+
+
+class MixedFactor(Correlated):
+    """The map ``a -> (W a - G u, u)``, for a definite B. `pieces` make up W."""
+
+    def __init__(self, form: Mixed, pieces: list[Piece]) -> None:
+        self._form, self._pieces, self.variances = form, pieces, form.diagonal()
+        self.order = int(np.bincount(form.components()).max())
+        self.noisy = np.ones(form.n + form.root.shape[1], bool)
+        self.exact = ~self.noisy
+        self._design = self._whitened(form.design)
+
+    @classmethod
+    def of(cls, form: Mixed, precision: Accuracy) -> "MixedFactor | None":
+        """Return the factor, unless B is singular, or may be, or is lost beside the effects."""
+        findings, pieces = Findings(), list[Piece]()
+        if form.base.entries() == form.n and (variances := form.base.diagonal()).min() > 0:
+            pieces.append((np.arange(form.n), Diagonal(variances)))
+        else:
+            pieces += form.base.factor(precision, findings)
+        if findings.doubt or any(not len(at) == f.rank == len(f.noisy) for at, f in pieces):
+            return None
+        factor = cls(form, pieces)
+        equations = NormalEquations.of(congruent(factor._design.T @ factor._design, form.root))
+        if equations is None:
+            return None
+        factor._equations = equations
+        factor.logpdet = equations.logdet + sum(own.logpdet for _, own in pieces)
+        return factor
+
+    _equations: NormalEquations
+
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    def _whitened(self, a: sparse.csr_matrix) -> sparse.csr_matrix:
+        parts = [sparse.csr_matrix(factor.whiten_sparse(a[at])) for at, factor in self._pieces]
+        order = np.argsort(np.concatenate([at for at, _ in self._pieces]), kind="stable")
+        return sparse.vstack(parts, format="csr")[order]
+
+    def _project(self, rows: Floats, penalty: Floats | float) -> Floats:
+        """Take ``G u`` from `rows`, and return the u that fits them and `penalty` best."""
+        root = self._form.root
+        effects = self._equations.solve(root.T @ (self._design.T @ rows) - penalty)
+        rows -= self._design @ (root @ effects)
+        return effects
+
+    def transform(self, a: Floats) -> Floats:
+        mapped = np.empty((len(self.noisy), a.shape[1]))
+        for at, factor in self._pieces:
+            mapped[at] = factor.transform(a[at])
+        mapped[len(a) :] = self._project(mapped[: len(a)], 0.0)
+        return mapped
+
+    def adjoint(self, a: Floats) -> Floats:
+        mapped = a[: self._form.n].copy()
+        self._project(mapped, a[self._form.n :])
+        for at, factor in self._pieces:
+            mapped[at] = factor.adjoint(mapped[at])
+        return mapped
+
+    def spreads(self) -> Floats:
+        # The map mixes all the rows of a component, so none is kept apart from the others.
+        return np.full(len(self.noisy), np.median(self.deviations))
+
+    def is_diagonal(self) -> bool:
+        return False
+
+    def whiten(self, a: Floats) -> Floats:
+        whitened, codes = np.empty(a.shape), self.components()
+        written = np.bincount(codes) <= _FILTERED_ORDER
+        for code in np.flatnonzero(~written):
+            own = self._form.take(kept := codes == code)
+            if isinstance(own, Mixed) and own.base.entries() == own.n:
+                width = own.root.shape[1]
+                if 2 * width < own.n and own.n * width**2 <= _FILTER_WORK:
+                    loadings = own._loadings(slice(None)).toarray()
+                    whitened[kept] = filtered(loadings, own.base.diagonal(), a[kept])[0]
+                    continue
+            written[code] = True
+        if len(rows := np.flatnonzero(written[codes])):
+            blocks = Blockwise.of_form(self._form.take(written[codes]))
+            for at, factor in factor_part((rows, blocks), Accuracy(0.0), Findings()):
+                whitened[at] = factor.whiten(a[at])
+        return whitened
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        size, root = cells.shape[1], self._form.root
+        scales = sparse.diags(self.deviations, format="csc")
+        units = self._whitened(scales[:, cells.ravel()].tocsr()).T.tocsr()
+        for part in strips(len(cells), size * (size + root.shape[1])):
+            at = np.arange(cells.size).reshape(cells.shape)[part]
+            own = units[at.ravel()]
+            shared = self._equations.forward((own @ self._design @ root).toarray().T)
+            shared = shared.T.reshape(*at.shape, -1)
+            products = Sparse(own @ own.T).submatrices(at - at[0, 0])
+            roots = np.linalg.cholesky(products - shared @ shared.transpose(0, 2, 1))
+            yield Indicators(cells[part], roots, roots[..., :0])

@@ -1,0 +1,147 @@
+"""The parts of a sum of variance components on some rows, and the form of that sum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Floats, Ints, Matrix, as_array
+from ..core.linalg import column_norms, invert_upper, positive, triangle
+from ..core.tolerances import STIFF, zero_variance
+from .assembly import of_sparse
+from .blockwise import Blockwise
+from .interface import Form
+from .mixed import mixed
+
+# A matrix with more than this share of nonzero entries is summed as an array.
+_DENSE_SHARE = 1 / 16
+
+
+class RandomTerm(NamedTuple):
+    """Random coefficients of some `columns`, by the groups that `codes` number from 0.
+
+    `root` has a row for each group, whose inner products are the groups' covariances. It is
+    None for uncorrelated groups.
+    """
+
+    codes: Ints
+    columns: Floats
+    root: Floats | None
+
+    @property
+    def count(self) -> int:
+        """The number of groups."""
+        return int(self.codes.max(initial=-1)) + 1
+
+    def design(self) -> sparse.csr_matrix:
+        """Return Z, which has all the groups' first effects, then their second, and so on."""
+        n, k = self.columns.shape
+        at = self.codes[:, None] + self.count * np.arange(k)
+        entries = self.columns.ravel(), at.ravel(), k * np.arange(n + 1)
+        return sparse.csr_matrix(entries, (n, k * self.count))
+
+    def weighted(self) -> Floats:
+        """Return the columns times their groups' standard deviations, over the root of n."""
+        sizes = 1.0 if self.root is None else column_norms(self.root.T)[self.codes, None]
+        return self.columns * sizes / len(self.codes) ** 0.5
+
+    def between(self) -> sparse.csr_matrix:
+        """Return a root of the groups' covariance that is no wider than it is tall."""
+        if self.root is None:
+            return sparse.identity(self.count, format="csr")
+        wide = self.root.shape[1] > self.count
+        return sparse.csr_matrix(triangle(self.root.T).T if wide else self.root)
+
+    def predicted(self, cov: Floats, weighted: Floats) -> Floats:
+        """Return the effects' best linear predictors, given ``inv(V)`` times the residuals."""
+        effects = (self.design().T @ weighted).reshape(-1, self.count).T @ cov
+        return effects if self.root is None else self.root @ (self.root.T @ effects)
+
+
+def root_of(cov: Floats) -> Floats:
+    """Return L with ``L L' = cov``, with zeros for what is no more than rounding."""
+    if len(cov) == 1:
+        return np.sqrt(cov)
+    scales = np.sqrt(cov.diagonal())
+    values, vectors = np.linalg.eigh(cov / np.outer(positive(scales), positive(scales)))
+    return scales[:, None] * vectors * np.sqrt(np.where(values > zero_variance(1), values, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Summands:
+    """The components by name: `random` terms, known matrices, and each row's `own` variance."""
+
+    random: Mapping[str, RandomTerm]
+    forms: Mapping[str, Form]
+    own: Floats
+    eps: float
+
+    @cached_property
+    def _matrices(self) -> dict[str, Matrix]:
+        """The known matrices, and the correlated groups that are hardly fewer than the rows."""
+        n, found = len(self.own), dict[str, Matrix]()
+        for name, form in self.forms.items():
+            dense = form.entries() > _DENSE_SHARE * n**2
+            found[name] = form.dense() if dense else sparse.csr_matrix(form.rows(np.arange(n)))
+        for name, (codes, columns, root) in self.random.items():
+            if root is not None and columns.shape[1] == 1 and n <= 2 * len(root):
+                found[name] = (root @ root.T)[np.ix_(codes, codes)] * (columns * columns.T)
+        return found
+
+    @cached_property
+    def _between(self) -> dict[str, sparse.csr_matrix]:
+        """For the other random terms, in the order that is quickest to eliminate."""
+        terms = [item for item in self.random.items() if item[0] not in self._matrices]
+        terms.sort(key=lambda item: (item[1].root is not None, -item[1].count))
+        return {name: term.between() for name, term in terms}
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `design` and `root` hold all the terms."""
+        return not self._matrices
+
+    @cached_property
+    def design(self) -> sparse.csr_matrix:
+        """Z of all those terms."""
+        return sparse.hstack([self.random[name].design() for name in self._between], format="csr")
+
+    def root(self, covs: Mapping[str, Floats]) -> sparse.csr_matrix:
+        """Return a root of the covariance of the effects in `design`."""
+        parts = [sparse.kron(root_of(covs[k]), own, "coo") for k, own in self._between.items()]
+        return sparse.block_diag(parts, format="csr")
+
+    def basis(self, name: str) -> Floats:
+        """Return B for which a term with the covariance ``B B'`` adds about 1 to each variance.
+
+        The columns times B are orthogonal, unless they are collinear.
+        """
+        if name in self.forms:
+            return np.full((1, 1), (self.forms[name].diagonal().mean() or 1.0) ** -0.5)
+        columns = self.random[name].weighted()
+        lengths = positive(column_norms(columns))
+        upper = triangle(np.vstack([columns / lengths, np.eye(len(lengths)) / STIFF**2]))
+        apart = np.abs(upper.diagonal()).min() > 4 / STIFF**2
+        return (invert_upper(upper) if apart else np.eye(len(upper))) / lengths[:, None]
+
+    def size(self, name: str, cov: Floats) -> float:
+        """Return what a term adds to the variances on average."""
+        if name in self.forms:
+            return float(cov.item() * self.forms[name].diagonal().mean())
+        columns = self.random[name].weighted()
+        return float(np.sum(columns @ cov * columns))
+
+    def form(self, covs: Mapping[str, Floats], residual: float) -> Form:
+        """Return the sum, with the covariance of each term, and a multiple of the identity."""
+        own = self.own + residual
+        parts = [covs[k].item() * matrix for k, matrix in self._matrices.items() if covs[k].any()]
+        base: Form
+        if not parts:
+            base = Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)
+        elif any(isinstance(part, np.ndarray) for part in parts):
+            base = Blockwise.of_dense(sum(map(as_array, parts), np.diag(own)), self.eps)
+        else:
+            base = of_sparse(sum(parts, sparse.diags(own)), self.eps)
+        return mixed(base, self.design, self.root(covs)) if self._between else base

@@ -1,0 +1,50 @@
+"""The best linear unbiased predictors of random effects: ``Cov(u, y) pinv(V) (y - X b)``."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats
+from ..inputs.components import Components
+from ..inputs.joint import stored_variables
+from ..inputs.row_index import DESCRIBED, ORIGIN
+from ..inputs.sample import Sample
+from ..inputs.variances import Product
+
+
+def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]:
+    """Return, for each `Grouped`, a row for each group and a column for each effect."""
+    description, outer = sample.description, []
+    while isinstance(description, Product):
+        outer.append(description)
+        description = description._inner
+    if not isinstance(description, Components):
+        return {}
+    table = sample.table
+    if len(own := np.flatnonzero(sample.row_index.tag(ORIGIN) != DESCRIBED)):
+        raise ValueError(
+            f"The random effects are unknown, since {sample.name_rows(own)} came with a V or "
+            "V_cross of their own. Drop them, or add them without it."
+        )
+    variables = stored_variables(sample, table.ids)
+    weighted = table.adjoint(table.transform(residuals) * table.noisy())
+    for product in outer:
+        variances = product._outer._covariance(variables.part(product._prefix)).diagonal()
+        weighted *= np.sqrt(variances)
+    terms, found = description._arrange(variables).random, {}
+    for key in description._grouped:
+        term, title = terms[f"{key}.cov"], description._title(key)
+        first = np.unique(term.codes, return_index=True)[1]
+        names = description._settings[f"{key}._groups"]
+        labels = [column[first] for column in variables.columns[f"{key}.groups"]]
+        index = pd.MultiIndex.from_arrays(labels, names=names)
+        found[title] = pd.DataFrame(
+            term.predicted(description._parameters[f"{key}.cov"], weighted),
+            index if len(names) > 1 else labels[0].rename(names[0]),
+            description._settings[f"{key}._columns"],
+        )
+        # Labels of mixed types have no order, and stay as they first appear.
+        with suppress(TypeError):
+            found[title] = found[title].sort_index()
+    return found
