@@ -20,7 +20,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.arrays import Floats, Ints, slices
-from ..core.linalg import along_last
 from ..core.tolerances import EPS
 
 # Rows that are filtered at a time, so that they stay in the cache.
@@ -144,28 +143,33 @@ class Filter(NamedTuple):
 
     def _steps(self) -> tuple[Floats, Floats]:
         """Return what ``[y, b]`` of the row before adds to the prediction, and to the new b."""
-        transitions = self.transitions[self.which]
+        transitions = self.transitions.take(self.which, axis=0)
         return transitions[:, 0], transitions[:, 1:] - self.gains[:, :, None] * transitions[:, :1]
 
     def apply(self, a: Floats) -> Floats:
         """Return the innovations of the columns of `a`, with unit variance."""
         result, last = np.empty(a.shape), np.zeros((a.shape[1], self.gains.shape[1]))
         for part in slices(len(a), _STRIP):
-            strip, y = self.take(part), a[part]
+            strip = self.take(part)
             weights, carried = strip._steps()
-            before = a[part.start - 1 :][: len(y)] if part.start else np.vstack([y[:1], y[:-1]])
-            left = np.multiply(before, -weights[:, :1], out=result[part])
-            left += y
+            y = (a[part.start - 1 : part.stop] if part.start else np.vstack([a[:1], a[part]])).T
+            # The recurrence needs each column in one piece, and all else is faster for that too.
+            y = np.ascontiguousarray(y) if last.size else y
+            before = y[:, :-1]
+            left = before * -weights[:, 0]
+            left += y[:, 1:]
             if last.size:
-                added = np.multiply(left[:, None], strip.gains[:, :, None])
-                added += before[:, None] * self.transitions[strip.which, 1:, :1]
-                added[0] += carried[0, :, 1:] @ last.T
-                b = recurrence(carried[:, :, 1:], added.transpose(2, 0, 1))
-                left[0] -= last @ weights[0, 1:]
-                last = b[:, -1].copy()
-                b[:, :-1] *= weights[1:, 1:]
-                left[1:] -= along_last(np.add, b[:, :-1]).T
-            left /= strip.deviations[:, None]
+                added = np.empty((*left.shape, last.shape[1]))
+                for j, own in enumerate(added.transpose(2, 0, 1)):
+                    np.multiply(left, strip.gains[:, j].copy(), out=own)
+                    own += before * self.transitions[strip.which, j + 1, 0]
+                added[:, 0] += last @ carried[0, :, 1:].T
+                b = recurrence(carried[:, :, 1:], added)
+                left[:, 0] -= last @ weights[0, 1:]
+                last = b[:, -1]
+                for j, own in enumerate(b.transpose(2, 0, 1)):
+                    left[:, 1:] -= own[:, :-1] * weights[1:, j + 1].copy()
+            np.divide(left, strip.deviations, out=result[part].T)
         return result
 
     def adjoint(self, a: Floats) -> Floats:
