@@ -6,7 +6,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
 
-from sm_singular.covariance import factoring
+from sm_singular.covariance import factoring, growing
 from sm_singular.inputs import row_index
 from sm_singular.store import tree
 
@@ -22,6 +22,8 @@ def route(request, monkeypatch):
     if request.param == "small pieces":
         monkeypatch.setattr(factoring, "_LONE_ORDER", 1)
         monkeypatch.setattr(factoring, "PIECE", 3)
+        monkeypatch.setattr(growing, "_ROTATED_ORDER", 2)
+        monkeypatch.setattr(growing, "_STRIP", 3)
         monkeypatch.setattr(tree, "_FAN", 2)
         monkeypatch.setattr(tree, "_OPEN_LEAF", 3)
         monkeypatch.setattr(row_index, "_PAGE", 4)

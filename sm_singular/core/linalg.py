@@ -122,9 +122,12 @@ def solve_upper(r: Floats, b: Floats, transpose: bool = False) -> Floats:
     """Solve ``r x = b``, or ``r' x = b``, reading only the upper triangle of `r`."""
     if b.size == 0:
         return np.zeros(b.shape)
+    # BLAS would copy a matrix that is stored by rows, but not its transpose.
+    lower = r.flags.c_contiguous
+    r, trans = r.T if lower else r, int(transpose != lower)
     if b.ndim == 1 or b.shape[1] == 1:
-        return blas.dtrsv(r, b.ravel(), trans=int(transpose)).reshape(b.shape)
-    return blas.dtrsm(1.0, r, b, trans_a=int(transpose))
+        return blas.dtrsv(r, b.ravel(), lower=lower, trans=trans).reshape(b.shape)
+    return blas.dtrsm(1.0, r, b, lower=lower, trans_a=trans)
 
 
 def invert_upper(r: Floats) -> Floats:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix
@@ -16,6 +17,8 @@ from .interface import Factor, Form
 
 # Blocks up to this order map a sparse matrix as one; for larger ones an array is faster.
 _SPARSE_ORDER = 32
+
+T = TypeVar("T", bound=np.generic)
 
 
 class Stack(NamedTuple):
@@ -55,11 +58,15 @@ class Blocks(Correlated):
         self.stack, self.count = stack, count
         self.order = stack.maps.shape[1]
         self._rank = self.order - stack.null.shape[2]
-        self.noisy = np.tile(np.arange(self.order) < self._rank, count)
+        self.noisy = (np.arange(self.order) < self._rank)[None].repeat(count, axis=0).ravel()
         self.exact = ~self.noisy
         self.logpdet = float(stack.logpdets.mean()) * count
 
     @property
+    def rank(self) -> int:
+        return self._rank * self.count
+
+    @cached_property
     def variances(self) -> Floats:  # type: ignore[override]
         own = self.stack.matrices.diagonal(axis1=1, axis2=2)
         return self._each(np.where(own == self.stack.variances, own, 0.0))
@@ -87,8 +94,11 @@ class Blocks(Correlated):
         ]
         return Blocks(Stack(*(np.concatenate(pair) for pair in zip(*spread, strict=True))), count)
 
-    def _each(self, values: Floats) -> Floats:
-        return np.broadcast_to(values, (self.count, values.shape[1])).ravel()
+    def _each(self, values: NDArray[T]) -> NDArray[T]:
+        return (values if len(values) == self.count else values.repeat(self.count, axis=0)).ravel()
+
+    def _each_exact(self, values: NDArray[T]) -> NDArray[T]:
+        return self._each(values[:, None].repeat(self.order - self._rank, axis=1))
 
     def _blocked(self, a: Floats) -> Floats:
         return a.reshape(self.count, self.order, a.shape[1])
@@ -141,11 +151,10 @@ class Blocks(Correlated):
 
     @cached_property
     def exact_lengths(self) -> Floats:
-        return np.repeat(np.broadcast_to(self.stack.units, self.count), self.order - self._rank)
+        return self._each_exact(self.stack.units)
 
     def exact_tiers(self) -> Ints:
-        tiers = noise_tiers(self.stack.units, self.stack.noise)
-        return np.repeat(np.broadcast_to(tiers, self.count), self.order - self._rank)
+        return self._each_exact(noise_tiers(self.stack.units, self.stack.noise))
 
     def in_range(self, a: Floats) -> Floats:
         null = self.stack.null

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, as_array
+from ..core.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
 from ..core.linalg import column_norms, solve_upper
 from ..core.reduced import relative_noise, tiers_of
 from ..core.tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
@@ -40,7 +40,7 @@ class Dense(Correlated):
         self.matrix, self._scales, self.precision = matrix, variances, precision
         own = matrix.diagonal()
         self.variances = np.where(own == variances, own, 0.0) if len(state.dependents) else own
-        self.order = len(variances)
+        self.order, self.singular = len(variances), len(state.dependents) > 0
         self.deviations = np.sqrt(variances)
         self.stiff = _is_stiff(self.deviations)
         self.exact = np.zeros(self.order, bool)
@@ -97,7 +97,10 @@ class Dense(Correlated):
         return rows
 
     def transform(self, a: Floats) -> Floats:
-        noisy, exact = self._split(a / self.deviations[:, None])
+        scaled = a / self.deviations[:, None]
+        if self.in_order:
+            return np.multiply(self.state.upper.forward(scaled), self._signs, order="C")
+        noisy, exact = self._split(scaled)
         return self._placed(noisy, exact * self._units)
 
     def adjoint(self, a: Floats) -> Floats:
@@ -108,15 +111,15 @@ class Dense(Correlated):
         if self.singular or self.in_order:
             return super().whiten(a)
         # statsmodels whitens in the rows' own order, which the elimination has left.
-        upper = lapack.dpotrf(
-            _scaled_copy(self.matrix.dense(), self._scales), overwrite_a=1, clean=0
-        )[0]
+        work = _scaled_copy(self.matrix.dense(), self._scales)
+        upper = lapack.dpotrf(work.T, lower=1, overwrite_a=1, clean=0)[0].T
         return solve_upper(upper, a / self.deviations[:, None], transpose=True)
 
-    @property
+    @cached_property
     def in_order(self) -> bool:
         """Whether the map is the inverse of the unpivoted Cholesky factor."""
-        return not self.singular and bool((np.diff(self.state.pivots) > 0).all())
+        pivots = self.state.pivots
+        return len(pivots) == self.order and not np.count_nonzero(pivots[1:] < pivots[:-1])
 
     def is_triangular(self, times: Ints) -> bool:
         return self.in_order and bool((np.diff(times) > 0).all())
@@ -130,7 +133,7 @@ class Dense(Correlated):
     def maps(self) -> Floats:
         """Return the map, as a stack of one."""
         if self.in_order and self.state.upper.tail.size == 0:
-            inverse = np.triu(lapack.dtrtri(self.state.upper.head)[0]).T
+            inverse = np.tril(lapack.dtrtri(self.state.upper.head.T, lower=1)[0])
             inverse *= self._signs
             inverse /= self.deviations
             return inverse[None]
@@ -145,7 +148,7 @@ class Dense(Correlated):
 
     def spreads(self) -> Floats:
         pivots = self.state.pivots
-        return (np.abs(self.state.upper.diagonal()) * self.deviations[pivots])[np.argsort(pivots)]
+        return (np.abs(self.state.upper.diagonal()) * self.deviations[pivots])[pivots.argsort()]
 
     @cached_property
     def exact_lengths(self) -> Floats:
@@ -294,7 +297,8 @@ def _settled(
 
 
 def _is_stiff(deviations: Floats) -> bool:
-    return bool(deviations.max() > STIFF * deviations.min())
+    low, high = extent(deviations)
+    return high > STIFF * low
 
 
 def _entries(matrix: Symmetric, variances: Floats) -> Entries:
@@ -310,12 +314,11 @@ def _entries(matrix: Symmetric, variances: Floats) -> Entries:
 
 
 def _scaled_copy(matrix: Floats, variances: Floats, work: Floats | None = None) -> Floats:
-    """Return a symmetric matrix on a unit diagonal, in Fortran order, in `work` if given."""
+    """Return the upper triangle of a symmetric matrix on a unit diagonal, in `work` if given."""
     scale = 1.0 / np.sqrt(variances)
     source = matrix.T if matrix.flags.f_contiguous else matrix
-    rows = np.empty(matrix.shape) if work is None else work.T
-    step = _STRIP // len(matrix) + 1
-    for strip in (slice(i, i + step) for i in range(0, len(matrix), step)):
-        np.multiply(source[strip], scale[strip, None], out=rows[strip])
-        rows[strip] *= scale
-    return rows.T
+    rows = np.empty(matrix.shape) if work is None else work
+    for strip in slices(len(matrix), _STRIP // len(matrix) + 1):
+        part = np.multiply(source[strip, strip.start :], scale[strip, None])
+        np.multiply(part, scale[strip.start :], out=rows[strip, strip.start :])
+    return rows

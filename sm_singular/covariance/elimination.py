@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import solve_upper
@@ -63,7 +63,7 @@ class Elimination:
             if np.abs(leak / np.outer(_lengths(self.slopes), sizes)).max() > zero:
                 return None
         schur = (entries(new, new) - border.T @ border) / np.outer(sizes, sizes)
-        step = eliminate(lambda _: schur.copy(order="F"), lambda i, j: schur[np.ix_(i, j)], zero)
+        step = eliminate(lambda _: schur.copy(), lambda i, j: schur[np.ix_(i, j)], zero)
         if step is None:
             return None
         chosen, rest = step.pivots, step.dependents
@@ -99,10 +99,11 @@ def eliminate(
 ) -> Elimination | None:
     """Eliminate a whole matrix.
 
-    `fresh` returns a copy in Fortran order to work in, and may use the array it is given.
+    `fresh` returns a copy of its upper triangle, stored by rows, and may use the array it is given.
+    That is a lower triangle to LAPACK, which factors those faster.
     """
-    work, info = lapack.dpotrf(fresh(None), overwrite_a=1, clean=0)
-    every = np.arange(len(work))
+    work, info = lapack.dpotrf(fresh(None).T, lower=1, overwrite_a=1, clean=0)
+    work, every = work.T, np.arange(len(work))
     # Cholesky often succeeds on a singular matrix, so its success proves nothing.
     if info == 0 and work.diagonal().min() ** 2 > zero:
         whole = _leading(work, len(work))
@@ -118,8 +119,8 @@ def eliminate(
             return resumed
     work, order, rank = fresh(work), every, 0
     if work.diagonal().max() > zero:
-        work, order, rank, _ = lapack.dpstrf(work, tol=zero, overwrite_a=1)
-        order = order.astype(np.intp) - 1
+        work, order, rank, _ = lapack.dpstrf(work.T, tol=zero, lower=1, overwrite_a=1)
+        work, order = work.T, order.astype(np.intp) - 1
     coupling = work[:rank, rank:].copy()
     first = _leading(work, rank)
     top = first.upper
@@ -141,11 +142,11 @@ def _leading(work: Floats, rank: int) -> Elimination:
     """Return the elimination of the first rows, whose factor `work` holds and gives up."""
     n, every = len(work), np.arange(rank)
     if n > rank > _RESUME_SHARE * n:
-        # Closing up the columns where they lie spares the memory of a second factor.
-        flat = work.reshape(-1, order="F")
-        for j in range(1, rank):
-            flat[j * rank : j * rank + j + 1] = flat[j * n : j * n + j + 1]
-        work = flat[: rank * rank].reshape((rank, rank), order="F")
+        # Closing up the rows where they lie spares the memory of a second factor.
+        flat = work.reshape(-1)
+        for i in range(1, rank):
+            flat[i * rank + i : (i + 1) * rank] = flat[i * n + i : i * n + rank]
+        work = flat[: rank * rank].reshape(rank, rank)
     upper = Upper.of(work[:rank, :rank])
     norm = norm_of(lambda x: upper.backward(upper.forward(x)), rank)
     return Elimination(upper, every, every[:0], np.empty((0, rank)), norm)
@@ -157,7 +158,7 @@ def norm_of(operator: Callable[[Floats], Floats], order: int) -> float:
         return 0.0
     # A chirp has a part in every direction, and needs no random state.
     once = operator(np.cos(np.arange(1.0, order + 1) ** 2)[:, None])
-    return float(np.linalg.norm(operator(once / np.linalg.norm(once))))
+    return float(blas.dnrm2(operator(once / blas.dnrm2(once.ravel())).ravel()))
 
 
 def _lengths(slopes: Floats) -> Floats:

@@ -3,18 +3,25 @@
 Each is a head, which old and new results share, and a narrow tail of added columns.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, slices
 from ..core.linalg import solve_upper
 
 # The tail joins the head when it has this share of the columns, which keeps the cost of
 # copying either below that of one triangular solve a step.
 _TAIL_SHARE = 1 / 16
+
+# With this many rows for each that goes, plane rotations are faster than LAPACK's reflections.
+_ROTATED_ORDER = 400
+
+# Rows that are copied at a time, so that the rotations find them in the cache.
+_STRIP = 16
 
 
 def _widened(tail: Floats, border: Floats, corner: Floats) -> Floats:
@@ -25,9 +32,34 @@ def _widened(tail: Floats, border: Floats, corner: Floats) -> Floats:
 def _assembled(head: Floats, tail: Floats) -> Floats:
     if tail.shape[1] == 0:
         return head
-    whole = np.zeros((len(tail),) * 2, order="F")
+    whole = np.zeros((len(tail),) * 2)
     whole[: len(head), : len(head)], whole[:, len(head) :] = head, tail
     return whole
+
+
+def _diagonal(head: Floats, tail: Floats) -> Floats:
+    if tail.size == 0:
+        return head.diagonal()
+    return np.concatenate([head.diagonal(), tail[len(head) :].diagonal()])
+
+
+def _rotated(whole: Floats, kept: Ints, lost: Ints, extra: Floats) -> Floats:
+    """Return the `kept` rows and columns of a triangle, with the rows `extra` rotated in."""
+    order = len(kept)
+    result, edges = np.empty((order, order)), [-1, *lost.tolist(), len(whole)]
+    for strip in slices(order, _STRIP):
+        at = kept[strip].tolist()
+        # Slices copy several times faster than an index does.
+        rows = slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at
+        for before, (edge, end) in enumerate(pairwise(edges)):
+            if (start := max(edge + 1, at[0])) < end:
+                result[strip, start - before : end - before] = whole[rows, start:end]
+        for other in extra:
+            for j, row in enumerate(result[strip], strip.start):
+                if b := other.item(j):
+                    length = math.hypot(a := row.item(j), b)
+                    blas.drot(row, other, a / length, b / length, order - j, j, 1, j, 1, 1, 1)
+    return result
 
 
 @dataclass(frozen=True)
@@ -40,13 +72,12 @@ class Upper:
     @classmethod
     def of(cls, matrix: Floats) -> "Upper":
         """Take over a square array."""
-        return cls(np.asfortranarray(matrix), np.empty((len(matrix), 0)))
+        head = matrix if matrix.flags.f_contiguous else np.ascontiguousarray(matrix)
+        return cls(head, np.empty((len(matrix), 0)))
 
     def diagonal(self) -> Floats:
         """Return the diagonal."""
-        if self.tail.size == 0:
-            return self.head.diagonal()
-        return np.concatenate([self.head.diagonal(), self.tail[len(self.head) :].diagonal()])
+        return _diagonal(self.head, self.tail)
 
     def last_columns(self, count: int) -> Floats:
         """Return the columns that the last `bordered` added."""
@@ -80,17 +111,10 @@ class Upper:
         """Return the factor of ``U'U`` less some rows and columns, by rotations."""
         whole, kept = _assembled(self.head, self.tail), np.flatnonzero(~gone)
         lost = np.flatnonzero(gone)
-        result = np.zeros((len(kept),) * 2, order="F")
-        if len(lost) <= 8:
-            # Slices copy several times faster than an index does.
-            edges = [-1, *lost, len(gone)]
-            runs = [(a + 1, b, a + 1 - i) for i, (a, b) in enumerate(pairwise(edges))]
-            for i, (a, b, row) in enumerate(runs):
-                for c, d, column in runs[i:]:
-                    result[row : row + b - a, column : column + d - c] = whole[a:b, c:d]
-        else:
-            result.T[:] = whole.T[np.ix_(kept, kept)]
         extra = np.where(kept > lost[:, None], whole[np.ix_(lost, kept)], 0.0)
+        if len(kept) >= _ROTATED_ORDER * len(lost):
+            return Upper.of(_rotated(whole, kept, lost, np.ascontiguousarray(extra)))
+        result = whole.T[kept].take(kept, axis=1).T
         if extra.any():
             result = lapack.dtpqrt(0, min(32, len(kept)), result, extra, overwrite_a=1)[0]
         return Upper.of(result)
@@ -122,8 +146,7 @@ class Symmetric:
 
     def diagonal(self) -> Floats:
         """Return the diagonal."""
-        stored = np.concatenate([self.head.diagonal(), self.tail[len(self.head) :].diagonal()])
-        return stored[self.index]
+        return _diagonal(self.head, self.tail)[self.index]
 
     def dense(self) -> Floats:
         """Return the whole matrix, which must not be written to."""

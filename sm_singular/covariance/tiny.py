@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from .accuracy import Accuracy
-from .blocks import Stack, correlations, is_stiff, singular_stack
+from .blocks import Stack, is_stiff, singular_stack
 from .spectrum import plain_above
 
 # With fewer blocks, or larger ones, LAPACK is faster.
@@ -23,7 +23,9 @@ def plain_singular_stack(matrices: Floats, variances: Floats, precision: Accurac
     if count < _MANY_BLOCKS or order > _TINY_ORDER or is_stiff(variances).any():
         return None
     zero = precision.zero(order)
-    left = correlations(matrices, variances).transpose(1, 2, 0).copy()
+    left, scale = matrices.transpose(1, 2, 0).copy(), 1.0 / np.sqrt(variances.T, order="C")
+    left *= scale[:, None]
+    left *= scale
     columns = _cholesky_columns(left, zero)
     discarded = np.sqrt(np.einsum("ijg,ijg->g", left, left))
     most = float(discarded.max())
@@ -55,13 +57,14 @@ def plain_singular_stack(matrices: Floats, variances: Floats, precision: Accurac
 def _cholesky_columns(left: Floats, zero: float) -> list[Floats]:
     """Take pivot columns out of `left`, in place, while every block has a pivot above `zero`."""
     order, _, count = left.shape
-    every, columns = np.arange(count), []
+    every, starts, columns = np.arange(count), count * np.arange(order)[:, None], []
     for _ in range(order):
         diagonal = np.einsum("iig->ig", left)
         size = diagonal.max(axis=0)
         if size.min() <= zero:
             break
-        at = diagonal.argmax(axis=0) * count + every
+        # Like argmax, which is slow along the first axis.
+        at = ((diagonal == size) * starts).max(axis=0) + every
         columns.append(left.reshape(order, -1).take(at, axis=1) / np.sqrt(size))
         left -= columns[-1][:, None] * columns[-1]
     return columns
