@@ -1,11 +1,13 @@
 """`ARMA`."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints
@@ -13,12 +15,15 @@ from ..core.tolerances import SAME_VALUE
 from ..covariance.arma import Autocorrelated, Timeline
 from ..covariance.interface import Form
 from ..covariance.kalman import Process
-from ..errors import InvalidCovarianceError
+from ..errors import InvalidCovarianceError, warn
 from .description import Described, Description
 from .numbers import as_floats
 from .row_variables import RowVariables, read_column
 from .rows import MismatchError, Rows
 from .times import Clock
+
+# If no two dates are closer than this many steps, the step is hardly the one that was meant.
+_FAR_APART = 4
 
 
 class ARMA(Description[tuple[Timeline, str | None]]):
@@ -42,9 +47,9 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     Notes
     -----
-    One step between dates is their greatest common divisor, in months, weekdays, days or
-    time. For irregular dates it is the longest
-    of a day, an hour, a minute and a second that the median gap reaches.
+    One step between dates is their greatest common divisor, in months, half months, weeks,
+    weekdays, days or time; the last trading days of months count as monthly. For irregular dates
+    it is the longest of a day, an hour, a minute and a second that the median gap reaches.
 
     Time and memory are linear in the number of rows.
 
@@ -151,8 +156,33 @@ class ARMA(Description[tuple[Timeline, str | None]]):
     def _learn(self, variables: RowVariables, rows: Rows) -> "ARMA":
         if self._settings["_clock"] is not None:
             return self
-        unit, size, origin, day = Clock.of(variables)
+        clock = Clock.of(variables)
+        if clock.unit != "number" and rows.kept is not None:
+            # V describes the rows as given, so those that are left out still set the step.
+            with suppress(InvalidCovarianceError):
+                variables = self._read_all(rows)
+                clock = Clock.of(variables)
+        if clock.unit != "number" and (self._settings["p"], self._settings["q"]) != (1, 0):
+            gaps = Timeline(variables.codes("groups"), clock.steps(variables)).gaps
+            if _FAR_APART <= (least := gaps[gaps > 0].min()) < np.inf:
+                warn(
+                    f"The dates in time are not regular, so ARMA counts in {clock}, and the "
+                    f"closest two rows are {least:,.0f} steps apart. To choose the step, give "
+                    "time as whole numbers, or as periods from to_period.",
+                    ValueWarning,
+                )
+        unit, size, origin, day = clock
         return self._with(_clock=(unit, size, day), _origin=origin)._after(rows)
+
+    def _read_all(self, rows: Rows) -> RowVariables:
+        """Return the variables of all the rows that have them, whether kept or not."""
+        every = replace(rows, kept=None)
+        columns = {
+            role: tuple(read_column(source, every, role) for source in own)
+            for role, own in self._sources.items()
+        }
+        absent = np.any([column.isna() for own in columns.values() for column in own], axis=0)
+        return RowVariables(rows.given, columns, every.name).take(~absent)
 
     def _start(self, variables: RowVariables) -> "ARMA":
         orders = {"ar": self._settings["p"], "ma": self._settings["q"]}

@@ -227,7 +227,8 @@ def among(groups: Labels, others: Labels) -> Flags:
 def _like(new: pd.Index, old: pd.Index, role: str) -> pd.Index:
     new = parsed_like(new, old) if old.dtype.kind == "M" else new
     _require_alike(new, old, role)
-    return new
+    zoned = getattr(new, "tz", None) and getattr(old, "tz", None)
+    return new.tz_convert(old.tz) if zoned else new
 
 
 def _require_alike(new: pd.Index, old: pd.Index, role: str) -> None:
@@ -246,4 +247,6 @@ def _kind(values: pd.Index) -> str | None:
         return None
     if values.inferred_type in ("integer", "floating", "boolean", "decimal"):
         return "number"
+    if isinstance(values, pd.PeriodIndex):
+        return str(values.dtype)
     return "zoned" if getattr(values, "tz", None) else str(values.inferred_type)

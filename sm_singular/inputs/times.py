@@ -1,5 +1,6 @@
 """Reading numbers and dates as a count of steps."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -18,12 +19,22 @@ _TYPICAL_GAP = 10
 # Fewer dates than this may avoid the weekends by chance.
 _MANY_DATES = 10
 
+# Fewer dates than this may fall in the same week of their months by chance.
+_SEVERAL_DATES = 4
+
+# Weekly dates that holidays move still fall on one weekday at least this often.
+_USUAL_WEEKDAY = 0.75
+
+# The days of the month of twice-monthly dates, with 31 for the last.
+_HALF_MONTHS = ({1, 15}, {1, 16}, {15, 31})
+
 
 class Clock(NamedTuple):
     """How times become steps: as ``(ticks - origin) / size``. The fields are saved.
 
-    The `unit` of the ticks is "number", "period", "month", "weekday", "day" (on the local
-    calendar) or "nanosecond". `day` is the day of the month of monthly dates, with 31 for the last.
+    The `unit` of the ticks is "number", "period", "nanosecond", or one of the local calendar:
+    "month", "half month", "week", "weekday" or "day". `day` is the day of the month of monthly
+    dates, with 31 for the last and 0 if it varies, or the last day of a month's first half.
     """
 
     unit: str
@@ -37,31 +48,44 @@ class Clock(NamedTuple):
         times = _converted(variables)
         if times.dtype.kind in "iuf":
             return cls("number", 1, int(times.min()) if times.dtype.kind != "f" else 0)
-        unit, day = _unit(times)
-        ticks = cls(unit, day=day)._ticks(times)[0]
-        groups = variables.codes("groups")
-        order = np.lexsort((ticks, groups))
-        gaps = np.diff(ticks[order])[np.diff(groups[order]) == 0]
-        gaps = gaps[gaps > 0]
-        size = int(np.gcd.reduce(gaps)) if len(gaps) and unit != "period" else 1
-        if len(gaps) and (typical := np.median(gaps)) > _TYPICAL_GAP * size:
-            sizes = _NANOSECONDS.values() if unit == "nanosecond" else ()
+        clock, groups = _calendar(times), variables.codes("groups")
+        ticks = clock._ticks(times)[0]
+        gaps = _gaps(ticks, groups)
+        if clock.unit == "day" and len(gaps) and gaps.min() > np.gcd.reduce(gaps):
+            for coarser in _loose_calendars(times, groups):
+                own = coarser._ticks(times)[0]
+                if len(apart := _gaps(own, groups)) == len(gaps):
+                    clock, ticks, gaps = coarser, own, apart
+                    break
+        size = int(np.gcd.reduce(gaps)) if len(gaps) else 1
+        if isinstance(times, pd.PeriodIndex):
+            size = int(np.gcd(size, times.freq.n))
+        elif len(gaps) and (typical := np.median(gaps)) > _TYPICAL_GAP * size:
+            sizes = _NANOSECONDS.values() if clock.unit == "nanosecond" else ()
             size = next((each for each in sizes if each <= typical), size)
-        return cls(unit, size, int(ticks.min()), day)
+        return clock._replace(size=size, origin=int(ticks.min()))
 
     def steps(self, variables: RowVariables) -> Floats:
         """Return the variable "time" in steps."""
         times = _converted(variables)
         if (times.dtype.kind in "iuf") != (self.unit == "number"):
             raise InvalidCovarianceError(f"time mixes numbers and dates. Give it in {self}.")
-        ticks, fits = self._ticks(times)
+        (ticks, fits), groups = self._ticks(times), variables.codes("groups")
+        if self.unit not in ("number", "period", "nanosecond"):
+            # Two different times must not pass for one, and so for one error.
+            firsts = pd.Series(times.asi8).groupby([groups, ticks], sort=False).transform("first")
+            fits = fits & (firsts.to_numpy() == times.asi8)
         if not np.all(fits):
             at = np.flatnonzero(~fits)
             raise InvalidCovarianceError(
                 f"time is {variables.label('time', at[0])} at {variables.name(at[:1])}, off the "
                 f"model's calendar, which goes in {self}. Correct it, or give time as numbers."
             )
-        return (ticks - self.origin) / self.size
+        ticks = ticks - self.origin
+        if self.size > 1 and "groups" in variables.columns:
+            # Groups need not be in step with one another, as fiscal years are not.
+            ticks = ticks - (ticks[np.unique(groups, return_index=True)[1]] % self.size)[groups]
+        return ticks / self.size
 
     def _ticks(self, times: pd.Index) -> tuple[Ints, Flags]:
         """Return whole ticks, or the numbers themselves, and which times lie on a tick."""
@@ -75,8 +99,12 @@ class Clock(NamedTuple):
             return naive.as_unit("ns").to_numpy().view(np.int64), every
         days = times.tz_localize(None).to_numpy().astype("M8[D]")
         if self.unit == "month":
-            fits = times.day == np.minimum(self.day, times.days_in_month)
+            fits = times.day == np.minimum(self.day, times.days_in_month) if self.day else every
             return days.astype("M8[M]").view(np.int64), np.asarray(fits)
+        if self.unit == "half month":
+            return 2 * days.astype("M8[M]").view(np.int64) + (times.day > self.day), every
+        if self.unit == "week":
+            return (days - np.datetime64("1970-01-05")).view(np.int64) // 7, every
         if self.unit == "weekday":
             return np.busday_count(np.datetime64("1970-01-01"), days), np.is_busday(days)
         return days.view(np.int64), every
@@ -108,18 +136,44 @@ def _converted(variables: RowVariables) -> pd.Index:
     return pd.Index(variables.numbers("time")[:, 0])
 
 
-def _unit(times: pd.Index) -> tuple[str, int]:
-    """Return the coarsest unit of the calendar on which all the times lie, and `Clock.day`."""
+def _gaps(ticks: Ints, groups: Ints) -> Ints:
+    """Return the gaps between the distinct ticks of each group."""
+    order = np.lexsort((ticks, groups))
+    gaps = np.diff(ticks[order])[np.diff(groups[order]) == 0]
+    return gaps[gaps > 0]
+
+
+def _calendar(times: pd.Index) -> Clock:
+    """Return the coarsest unit of the calendar on which all the times lie."""
     if not isinstance(times, pd.DatetimeIndex):
-        return "period" if isinstance(times, pd.PeriodIndex) else "nanosecond", 0
+        return Clock("period" if isinstance(times, pd.PeriodIndex) else "nanosecond")
     distinct = times.unique().tz_localize(None)
     if (distinct - distinct.normalize()).nunique() > 1:
-        return "nanosecond", 0
+        return Clock("nanosecond")
     day = 31 if distinct.is_month_end.all() else int(distinct.day.max())
     if len(distinct) > 1 and (distinct.day == np.minimum(day, distinct.days_in_month)).all():
-        return "month", day
+        return Clock("month", day=day)
     days = distinct.to_numpy().astype("M8[D]")
     weekdays = np.busday_count(days.min(), days.max()) + 1
     if np.is_busday(days).all() and len(days) >= max(_MANY_DATES, weekdays / 2):
-        return "weekday", 0
-    return "day", 0
+        return Clock("weekday")
+    return Clock("day")
+
+
+def _loose_calendars(times: pd.DatetimeIndex, groups: Ints) -> Iterator[Clock]:
+    """Yield the calendars that may have given dates which lie on none exactly.
+
+    Such are the last trading days of months or weeks, and each group's own day of the month.
+    """
+    days, count = pd.Series(np.where(times.is_month_end, 31, times.day)), times.nunique()
+    if count < _SEVERAL_DATES:
+        return
+    by_group, working = days.groupby(groups), (times.day_of_week < 5).all()
+    first, last = by_group.min(), by_group.max()
+    if ((first == last) | (first >= 28) | (working & (last - first < 7))).all():
+        yield Clock("month")
+    if set(days) in _HALF_MONTHS:
+        yield Clock("half month", day=int(days.min()))
+    usual = np.bincount(times.day_of_week).max() >= _USUAL_WEEKDAY * len(times)
+    if working and usual and count >= _MANY_DATES:
+        yield Clock("week")

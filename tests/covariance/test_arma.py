@@ -171,6 +171,13 @@ WHOLE = np.sort(rng.permutation(60)[:N])
         pd.date_range("2001-03-24", periods=60, freq="h", tz="Europe/Paris"),
         pd.date_range("2001-01-01", periods=60, freq="W").strftime("%Y-%m-%d"),
         pd.bdate_range("2001-01-01", periods=60),
+        pd.date_range("2001", periods=60, freq=pd.offsets.BMonthEnd()),
+        pd.date_range("2001", periods=60, freq=pd.offsets.BQuarterBegin()),
+        pd.date_range("2001", periods=60, freq=pd.offsets.SemiMonthEnd()),
+        pd.date_range("2001", periods=60, freq="WOM-3FRI"),
+        pd.date_range("2001", periods=60, freq="W-FRI")
+        - pd.to_timedelta(np.arange(60) % 9 // 8, "D"),
+        pd.period_range("2001-01", periods=60, freq="2M"),
         pd.period_range("2001Q1", periods=60, freq="Q"),
         pd.timedelta_range("0s", periods=60, freq="250ms"),
         pd.array(pd.date_range("2001", periods=60).date, "date32[pyarrow]"),
@@ -182,6 +189,42 @@ def test_regular_times(dates):
     data = frame(N, t=dates[WHOLE]).set_index("t")
     res = fit(data[:-2], ARMA(ar=[0.6], ma=[0.2], time="t")).add_obs(data[-2:])
     same(res, fit(data, dense([0.6], [0.2], WHOLE)))
+
+
+@pytest.mark.parametrize(
+    ("starts", "step"),
+    [
+        (["2000-12-31", "2001-06-30"], pd.DateOffset(years=1)),
+        (["2001-01-01", "2001-01-04"], pd.DateOffset(weeks=1)),
+        (["2001-01-03", "2001-02-17"], pd.DateOffset(months=1)),
+    ],
+)
+def test_each_group_keeps_its_own_calendar(starts, step):
+    dates = [pd.Timestamp(start) + k * step for start in starts for k in range(10)]
+    data = frame(20, t=dates, g=np.arange(20) // 10)
+    res = fit(data[:-2], ARMA(ar=[-0.6], ma=[0.2], time="t", groups="g")).add_obs(data[-2:])
+    same(res, fit(data, np.kron(np.eye(2), dense([-0.6], [0.2], np.arange(10)))))
+
+
+def test_missing_rows_count_in_finding_the_step():
+    data = frame(30, t=pd.date_range("2001", periods=30, freq="MS"))
+    data.loc[data.index[::2], "y"] = np.nan
+    same(fit(data, ARMA(ar=[0.8], time="t")), fit(data, dense([0.8], [], np.arange(30))))
+
+
+def test_irregular_dates_far_apart_warn():
+    data = frame(5, t=pd.Timestamp("2020") + pd.to_timedelta([0, 20, 53, 70, 111], "D"))
+    with pytest.warns(UserWarning, match="counts in days, and the closest two rows are 17 steps"):
+        fit(data, ARMA(ma=[0.5], time="t"))
+
+
+def test_new_dates_in_another_zone_or_at_another_hour():
+    data = frame(N, t=pd.date_range("2001", periods=N, tz="Asia/Tokyo"))
+    res, new = fit(data[:-2], ARMA(ar=[0.5], time="t")), data[-2:]
+    expected = fit(data, dense([0.5], [], np.arange(N)))
+    same(res.add_obs(new.assign(t=new["t"].dt.tz_convert("UTC"))), expected)
+    with pytest.raises(InvalidCovarianceError, match="goes in days"):
+        res.get_prediction(new.assign(t=new["t"] - pd.Timedelta(hours=12)))
 
 
 def test_irregular_dates_count_in_days():
