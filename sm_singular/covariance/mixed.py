@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, strips
 from ..core.limits import check_entries
+from ..core.tolerances import STIFF
 from .accuracy import Accuracy
 from .batch import Batch
 from .blockwise import Blockwise
@@ -119,7 +120,10 @@ class Mixed(Form):
 
     def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
         sizes = np.bincount(self._codes)
-        large = sizes > _WRITTEN_ORDER
+        # Written out, a sum would lose the digits of a row's own variance if that is small.
+        own = self.base.diagonal()
+        faint = (own > 0) & (own * STIFF**1.5 < self.diagonal())
+        large = (sizes > _WRITTEN_ORDER) | ((sizes > 1) & (np.bincount(self._codes, faint) > 0))
         packs = np.where(large, np.cumsum(sizes * large) // max(PIECE, self.n // _PACKS), -1)
         for pack in np.unique(packs):
             kept = packs[self._codes] == pack
@@ -215,6 +219,14 @@ class MixedFactor(Correlated):
         for at, factor in self._pieces:
             mapped[at] = factor.adjoint(mapped[at])
         return mapped
+
+    def conditioned(self, a: Floats, new: sparse.csr_matrix) -> tuple[Floats, Floats]:
+        """Predict ``new L u`` from each column of `a`, and return the variances that are left."""
+        root, left = self._form.root, np.empty(new.shape[0])
+        for part in strips(len(left), root.shape[1]):
+            hidden = self._equations.forward((new[part] @ root).toarray().T)
+            left[part] = np.einsum("ij,ij->j", hidden, hidden)
+        return new @ (root @ self.transform(a)[len(a) :]), left
 
     def spreads(self) -> Floats:
         # The map mixes all the rows of a component, so none is kept apart from the others.

@@ -44,17 +44,24 @@ class NormalEquations:
     @classmethod
     def of(cls, gram: sparse.csr_matrix) -> "NormalEquations | None":
         """Factor ``I + gram``, unless the identity is all but lost beside `gram`."""
-        if not gram.diagonal().max(initial=0.0) <= STIFF**3:
+        sizes = 1 + gram.diagonal()
+        if not sizes.max(initial=0.0) <= STIFF**4:
             return None
         matrix, steps = gram + sparse.identity(gram.shape[0], format="csr"), []
+        # A pivot that has cancelled further would spoil the determinant.
+        least = sizes / STIFF**3
         while order := matrix.shape[0]:
             rows = row_numbers(matrix)
             size = int(rows[matrix.indices < rows].min(initial=order))
             if size < _LEADING_SHARE * order:
                 small = order <= _FULL_ORDER
                 rest = cholesky_in_order(matrix, np.arange(order)) if small else cholesky(matrix)
-                return None if rest is None else cls(steps, rest)
-            pivots, beside = np.sqrt(matrix.diagonal()[:size]), matrix[:size, size:]
+                lost = rest is None or (rest.pivots**2 < least[-order:]).any()
+                return None if lost else cls(steps, rest)
+            squares = matrix.diagonal()[:size]
+            if (squares < least[-order:][:size]).any():
+                return None
+            pivots, beside = np.sqrt(squares), matrix[:size, size:]
             beside.data /= pivots[row_numbers(beside)]
             steps.append((pivots[:, None], beside))
             matrix = matrix[size:, size:] - beside.T.tocsr() @ beside

@@ -5,22 +5,27 @@ large values in few steps. A covariance has a Cholesky factor, on columns that a
 Only its last pivot is bounded: the others may change sign, so that the search never sticks at one.
 """
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, Matrix
-from ..core.tolerances import STIFF
+from ..core.arrays import Floats
+from ..core.tolerances import PRINTED_MISFIT, STIFF
 from ..covariance.penalised import NormalEquations, congruent
 from ..covariance.summands import Summands
+from ..errors import RankWarning, warn
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported
 from ..inputs.components import Components
 from ..inputs.description import Described
 from .problem import Evaluation, Problem
-from .space import Coordinate, Evaluator, Space, space_of
+from .space import Coordinate, Space, space_of
+
+#: From the terms' covariances to their evaluation, or to None for the general route.
+_Quick = Callable[[Mapping[str, Floats]], Evaluation | None]
 
 # Where V may lose rank at zero, the search stops this far short, and then tries zero itself.
 _NEAR_ZERO = 3e-8
@@ -28,12 +33,17 @@ _NEAR_ZERO = 3e-8
 # A column of a Cholesky factor is zero below this squared length, which the search cannot see.
 _NO_LENGTH = 1e-9
 
-# A variance of e to this power times its unit leaves the residual variance as mere rounding.
-_FAR = 24.0
+# No coordinate goes further, which keeps the variances finite.
+_FAR = 40.0
+
+# If effects this many times the residual variance leave less than the second share of the
+# residuals' sum of squares, that variance may be zero.
+_LARGE, _LITTLE_LEFT = 1e6, 1e-4
 
 _NO_RESIDUAL = (
-    "The random effects fit y all but exactly, which leaves no residual variance to estimate. "
-    "Pass residual=False to Components, or check that groups is not y in another form."
+    "var(Residual) is 0, since y meets the exact relations of the known matrix, and an error of "
+    "each row's own would break them. For heterogeneity that keeps them, as between the "
+    "contrasts of multi-arm trials, give Components its matrix as a term, and residual=False."
 )
 
 
@@ -56,38 +66,45 @@ class _Part(NamedTuple):
         inner = np.linalg.solve(self.basis, np.linalg.solve(self.basis, cov).T)
         lower, failed = lapack.dpotrf(inner + _NO_LENGTH**2 * np.eye(len(cov)), lower=1)
         entries = lower[np.tril_indices(len(cov))] + (np.nan if failed else 0.0)
+        entries[entries**2 < _NO_LENGTH] = 0.0
         return np.append(np.arcsinh(entries[:-1]), np.log1p(entries[-1] ** 2))
 
 
 @space_of.register
 def _components(description: Components, problem: Problem) -> Space:
     arranged, free = description._arrange(problem.variables), description._estimated
-    given = {k: v for k, v in description._parameters.items() if k not in free}
     effects = sum(term.count * term.columns.shape[1] for term in arranged.random.values())
     # The residual variance serves as the scale, unless it may be zero or the scale is taken.
     relative = "residual" in free and not (description._scale_is_known or arranged.forms)
     relative = relative and effects < problem.fit.rank_V
+    quick = _by_cross_products(arranged, problem.data) if relative else lambda _: None
+    known = description._settings["_matrices"].get("known", {"regular": arranged.own.all()})
+    regular = known["regular"] or ("residual" not in free and description._parameters["residual"])
+    support = None
+    if "residual" in free and not regular and problem.whole:
+        if arranged.forms or (relative and _leave_little(description, arranged, problem, quick)):
+            support = _without_residual(description, problem, "form" in known)
+        relative = relative and support is None
     if not problem.whole and not relative:
         raise NotImplementedError(f"{description!r} cannot be estimated inside a product.")
     squares = problem.data[:, -1] ** 2
     unit = 1.0 if relative else float(np.median(squares) or squares.mean() or 1.0)
-    known = description._settings["_matrices"].get("known", {"regular": arranged.own.all()})
-    regular = known["regular"] or bool(given.get("residual"))
 
     parts, coordinates = list[_Part](), list[Coordinate]()
     for key in free[: -1 if relative else None]:
         term, names = arranged.random.get(key), _names(description, key)
-        basis = np.ones((1, 1)) if key == "residual" else arranged.basis(key)
         # A group's mean shows a variance that is smaller by the size of the group.
-        basis = (
-            basis * (unit * min(1.0 if term is None else term.count / len(squares), 0.25)) ** 0.5
-        )
+        share = min(1.0 if term is None else term.count / len(squares), 0.25)
+        basis = np.ones((1, 1)) if key == "residual" else arranged.basis(key)
         name = names[0] if len(basis) == 1 else f"corr({description._title(key[:-4])})"
-        safe = regular or (key != "residual" and "residual" in free)
-        refusal = _NO_RESIDUAL if relative else ""
-        own = [Coordinate(name, -_FAR / 2, _FAR / 2, refusal=refusal)] * (len(names) - 1)
-        own.append(Coordinate(name, 0.0 if safe else _NEAR_ZERO, _FAR, (not safe, False)))
-        parts.append(_Part(key, basis, slice(len(coordinates), len(coordinates) + len(own))))
+        last = Coordinate(name, _NEAR_ZERO, _FAR, (True, False))
+        if regular or (key != "residual" and "residual" in free and support is None):
+            last = Coordinate(name, 0.0, _FAR)
+        elif key == "residual" and support is not None:
+            last = Coordinate(name, 0.0, 0.0)
+        own = [Coordinate(name, -_FAR / 2, _FAR / 2)] * (len(names) - 1) + [last]
+        at_point = slice(len(coordinates), len(coordinates) + len(own))
+        parts.append(_Part(key, basis * (unit * share) ** 0.5, at_point))
         coordinates += own
 
     def values(point: Floats) -> dict[str, Floats]:
@@ -126,16 +143,9 @@ def _components(description: Components, problem: Problem) -> Space:
             size = 1 / (found["residual"].item() or np.nan)
         return np.concatenate([np.empty(0), *(own.locate(found[own.key] * size) for own in parts)])
 
-    def evaluator(problem: Problem) -> Evaluator:
-        def whole(point: Floats) -> Evaluation | None:
-            return problem.evaluate(under(values(point))._form(arranged))
-
-        if not (relative and parts and arranged.is_sparse):
-            return whole
-        design, data = arranged.design, problem.data
-        sums = (design.T @ design).tocsr(), design.T @ data, data.T @ data
-        quick = partial(_by_cross_products, arranged, *sums)
-        return lambda point: quick({**given, **values(point)}) or whole(point)
+    def evaluate(problem: Problem, point: Floats) -> Evaluation | None:
+        own = under(values(point))
+        return (relative and quick(own._parameters)) or problem.evaluate(own._form(arranged))
 
     starts = [
         np.concatenate([[], *(own.locate(size * own.basis @ own.basis.T) for own in parts)])
@@ -143,11 +153,12 @@ def _components(description: Components, problem: Problem) -> Space:
     ]
     return Space(
         coordinates,
-        np.array(starts),
+        np.minimum(starts, [own.high for own in coordinates]),
         at,
         report,
         locate,
-        evaluator=evaluator,
+        support=support,
+        evaluator=lambda problem: partial(evaluate, problem),
         absolute=not relative,
         as_lme4=True,
     )
@@ -162,17 +173,54 @@ def _names(description: Components, key: str) -> list[str]:
     return names + [f"cov({title}: {columns[i]}, {columns[j]})" for i, j in pairs]
 
 
-def _by_cross_products(
-    arranged: Summands, gram: Matrix, sums: Floats, total: Floats, covs: dict[str, Floats]
-) -> Evaluation | None:
+def _leave_little(
+    description: Components, arranged: Summands, problem: Problem, quick: _Quick
+) -> bool:
+    """Say whether the random effects can fit the residuals all but exactly."""
+    bases = {key: arranged.basis(key) for key in description._estimated if key != "residual"}
+    share = {key: arranged.random[key].count / len(problem.data) for key in bases}
+    large = {key: _LARGE * share[key] * basis @ basis.T for key, basis in bases.items()}
+    own = description._with(**large, residual=1.0)
+    found = quick(own._parameters) or problem.evaluate(own._form(arranged))
+    total = np.square(problem.data[:, -1]).sum()
+    return found is None or found.triangle[-1, -1] ** 2 < _LITTLE_LEFT * total
+
+
+def _without_residual(description: Components, problem: Problem, known: bool) -> Described | None:
+    """Return V without its residual, if y meets relations that it then has.
+
+    The likelihood would grow without bound on the way there, so it is taken on that support.
+    """
+    support = description._with(residual=0.0)
+    if len(support._parameters) == 1 and not known:
+        return None
+    smaller = problem.under(support)
+    # The relations of a known matrix are there by design, so y may miss them by its printing.
+    allowed = PRINTED_MISFIT * problem.sample.reduced.moments.std if known else 0.0
+    if smaller.fit.df_resid >= problem.fit.df_resid or smaller.solution.misfit > allowed:
+        return None
+    if known:
+        warn(_NO_RESIDUAL, RankWarning)
+    return support
+
+
+def _by_cross_products(arranged: Summands, data: Floats) -> _Quick:
     """Evaluate ``I + Z L L' Z'`` from Z'Z, Z'A and A'A, at a cost that the rows do not raise."""
-    root = arranged.root(covs)
-    if (equations := NormalEquations.of(congruent(gram, root))) is None:
-        return None
-    explained = equations.forward(root.T @ sums)
-    upper, failed = lapack.dpotrf(total - explained.T @ explained)
-    # The subtraction must leave most digits, above all of the residuals' sum of squares.
-    left = upper.diagonal() ** 2 / total.diagonal()
-    if failed or left.min() * STIFF**2 < 1 or left[-1] * STIFF < 1:
-        return None
-    return Evaluation(upper, equations.logdet)
+    if not (arranged.random and arranged.is_sparse):
+        return lambda _: None
+    design = arranged.design
+    gram, sums, total = (design.T @ design).tocsr(), design.T @ data, data.T @ data
+
+    def evaluate(covs: Mapping[str, Floats]) -> Evaluation | None:
+        root = arranged.root(covs)
+        if (equations := NormalEquations.of(congruent(gram, root))) is None:
+            return None
+        explained = equations.forward(root.T @ sums)
+        upper, failed = lapack.dpotrf(total - explained.T @ explained)
+        # The subtraction must leave most digits, above all of the residuals' sum of squares.
+        left = upper.diagonal() ** 2 / total.diagonal()
+        if failed or left.min() * STIFF**2 < 1 or left[-1] * STIFF < 1:
+            return None
+        return Evaluation(upper, equations.logdet)
+
+    return evaluate

@@ -17,6 +17,7 @@ import pandas as pd
 from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive, triangle
 from ..core.solution import Solution
+from ..core.tolerances import CLEAR
 from ..covariance.accuracy import Accuracy
 from ..covariance.checks import CovarianceFault
 from ..covariance.interface import Factor, Form
@@ -138,7 +139,7 @@ class Problem:
         pieces = [
             (r, f) for r, f in form.factor(Accuracy(None, form.eps), Findings()) if f.singular
         ]
-        sizes = _APART * column_norms(self.data)
+        sizes = max(_APART, CLEAR * form.eps) * column_norms(self.data)
         return any((column_norms(_outside(f, self.data[r])) > sizes).any() for r, f in pieces)
 
     @cached_property

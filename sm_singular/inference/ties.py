@@ -8,6 +8,8 @@ import numpy as np
 from ..core.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ..covariance.interface import Form
 from ..covariance.low_rank import FactorModel
+from ..covariance.mixed import Mixed, MixedFactor
+from ..inputs.components import Components
 from ..inputs.joint import Joint
 from ..inputs.sample import Sample
 from ..store.table import Cross, Table
@@ -52,6 +54,8 @@ class Ties(NamedTuple):
         The description that gives the covariances, or nothing if V_cross does.
     factors : FactorModel or None
         The new rows, if they are tied through factors alone. `strips` then holds the factors.
+    effects : tuple or None
+        All the old rows' factor and the new rows, if they are tied through random effects alone.
     """
 
     variances: Floats
@@ -59,6 +63,7 @@ class Ties(NamedTuple):
     like: Ints
     described: str = ""
     factors: FactorModel | None = None
+    effects: tuple[MixedFactor, Mixed] | None = None
 
 
 def given_ties(table: Table, own: Form, cross: Cross) -> Ties:
@@ -99,11 +104,27 @@ def enlarged_ties(table: Table, whole: Form) -> Ties:
 
 def described_ties(sample: Sample, joint: Joint) -> Ties:
     """Return the ties that a description gives. Each new row is predicted on its own."""
+    if "groups" not in joint.new.columns and isinstance(joint.description, Components):
+        whole = joint.form()
+        if isinstance(whole, Mixed) and (effects := _by_effects(sample.table, whole)):
+            return Ties(effects[1].diagonal(), iter(()), np.arange(joint.new.n), effects=effects)
     codes = joint.new.codes(*joint.new.columns)
     distinct = np.unique(codes, return_index=True)[1]
     variances = joint.description._covariance(joint.new.take(distinct)).diagonal()[codes]
     found = _described_strips(sample, joint, distinct, variances)
     return Ties(variances, found, distinct[codes], repr(joint.description))
+
+
+def _by_effects(table: Table, whole: Mixed) -> tuple[MixedFactor, Mixed] | None:
+    """Part the table's rows from those that follow. Both keep the effects of them all."""
+    is_old = np.arange(whole.n) < table.n
+    if next(whole.base.ties(is_old.astype(np.intp)), None) is not None:
+        return None
+    old, new = (
+        Mixed(whole.base.take(at), whole.design[at], whole.root) for at in (is_old, ~is_old)
+    )
+    factor = MixedFactor.of(old, table.precision)
+    return None if factor is None else (factor, new)
 
 
 def _described_strips(sample: Sample, joint: Joint, at: Ints, variances: Floats) -> Iterator[Strip]:

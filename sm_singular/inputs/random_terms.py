@@ -10,13 +10,13 @@ from scipy import sparse
 from ..aliases import Values
 from ..core.arrays import Floats, Ints, State
 from ..core.limits import check_order
-from ..core.tolerances import EPS
+from ..core.tolerances import PRINTED_EIGENVALUE
 from ..covariance.accuracy import Accuracy
 from ..covariance.batch import DENSE_COPIES
 from ..covariance.blockwise import Blockwise
-from ..covariance.interface import Form
+from ..covariance.interface import Form, Piece
 from ..covariance.spectrum import Findings
-from ..errors import InvalidCovarianceError
+from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..formulas import Design, learn
 from ..formulas.engines import parse_terms_anyhow
 from ..formulas.syntax import references
@@ -33,6 +33,8 @@ _RESPONSE = "response_of_terms"
 
 # A call of anything but these may learn from the rows, as center() does.
 _LEARNS = re.compile(r"(?<![\w.])(?![ICQ]\()\w+\(")
+
+_ADVICE = re.compile(r"pass tol=\S+$")
 
 
 def names_in(terms: str) -> list[str]:
@@ -100,6 +102,17 @@ def labelled_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
     return array.copy() if columns is None else array[:, columns], labels_of(labels, name)
 
 
+def _factored(
+    form: Form, name: str, describe: Callable[[Ints], str], findings: Findings
+) -> list[Piece]:
+    try:
+        with naming_faults(name, describe):
+            return list(form.factor(Accuracy(None, form.eps), findings))
+    except InvalidCovarianceError as error:
+        # The model's tol is for the sum, and does not reach its parts.
+        raise InvalidCovarianceError(_ADVICE.sub("give it more digits.", str(error))) from None
+
+
 def root_of_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
     """Return F, with as many columns as the matrix ``F F'`` has rank, and the matrix's labels."""
     array, labels = labelled_matrix(value, name)
@@ -109,21 +122,28 @@ def root_of_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
         return f"its rows {listing(names[at])}"
 
     form, findings = Blockwise.of_dense(array, precision_of(value)), Findings()
-    with naming_faults(name, describe):
-        pieces = list(form.factor(Accuracy(None, form.eps), findings))
+    pieces = _factored(form, name, describe, findings)
     report_doubt(findings.doubt, describe)
     return np.vstack([factor.transform(array[at])[factor.noisy] for at, factor in pieces]).T, labels
 
 
 def checked_matrix(form: Form, name: str, describe: Callable[[Ints], str]) -> State:
     """Return a known matrix as plain data, unless it is no covariance by itself."""
-    findings = Findings()
-    with naming_faults(name, describe):
-        rank = sum(factor.rank for _, factor in form.factor(Accuracy(None, form.eps), findings))
-    if name != "known" and len(wrong := np.flatnonzero(np.isinf(form.diagonal()))):
+    findings, variances = Findings(), form.diagonal()
+    pieces = _factored(form, name, describe, findings)
+    if name != "known" and len(wrong := np.flatnonzero(np.isinf(variances))):
         raise InvalidCovarianceError(f"{name} is infinite at {describe(wrong)}. Correct it.")
-    regular = rank == np.count_nonzero(np.isfinite(form.diagonal()))
-    # A sum no longer shows how its parts were printed, and that bears on its rank.
-    digits = 0 if regular else findings.rounding.digits
-    eps = max(form.eps, 10.0**-digits if digits else EPS)
+    regular, eps = not (findings.doubt or any(own.singular for _, own in pieces)), form.eps
+    _, digits, decimals, negative = findings.rounding
+    if digits and not regular:
+        # A sum no longer shows how its parts were printed, and that bears on its rank.
+        least = variances[variances > 0].min()
+        eps = max(eps, min(0.5 * 10.0**-decimals / least, PRINTED_EIGENVALUE / 10), 10.0**-digits)
+        eps = max(eps, negative / 4)
+        if findings.doubt:
+            warn(
+                f"{name} is close to singular at {describe(findings.doubt.rows)}, and has so few "
+                "digits that its small eigenvalues are taken for rounding. Give it more digits.",
+                RankWarning,
+            )
     return {"form": form.to_state(), "regular": regular, "eps": eps}

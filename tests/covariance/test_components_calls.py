@@ -64,11 +64,14 @@ CASES = {
 }
 CASES["nested"].data["odd"] = VISITS % 2
 
+# These differ from the others in how V is put together, and not in its factor.
+BRIEF, FEW = ("nested", "tree", "scaled", "matrices"), ("matrices", "prediction", "chain", "saving")
+PAIRS = [(name, call) for name in CASES for call in (FEW if name in BRIEF else CALLS)]
+
 
 # Some of these exact relations are weak, and set a coefficient to its true value of zero.
 @pytest.mark.filterwarnings("ignore:X leaves the column space of V")
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("name", "call"), PAIRS)
 def test_every_call(name, call, monkeypatch):
     # Groups of five and six take the path of large ones.
     monkeypatch.setattr(mixed, "_WRITTEN_ORDER", 4)
