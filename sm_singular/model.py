@@ -1,6 +1,7 @@
 """The model: ``y = X beta + e`` with ``Cov(e) = scale * V``, for any V and any X."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
@@ -234,6 +235,13 @@ class SingularGLS(BaseModel):
         refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t, reml, ddf)
         return self._results(fit_sample(self._sample, options, maxiter, progress))
+
+    @cached_property
+    def _fitted(self) -> SingularGLSResultsWrapper:
+        description = self._sample.description
+        if description is not None and description._is_provisional:
+            return self.fit()
+        return SingularGLSResults._of(self, FitOptions())._wrapped()
 
     def _results(self, fit: Fit) -> SingularGLSResultsWrapper:
         """Return the results of a fit, which have a model of their own if V was estimated."""

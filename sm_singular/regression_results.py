@@ -16,6 +16,7 @@ from .diagnostics.deletion import DeletionDiagnostics, delete
 from .diagnostics.influence import Influence
 from .diagnostics.recursive import Recursive
 from .diagnostics.rolling import Rolling, Span, given_rows
+from .estimation.comparisons import lr_test as lr_test_of_forms
 from .estimation.search import MAXITER, fit_sample
 from .estimators.biased import identifying_restrictions
 from .estimators.biased_results import BiasedResults, ble, blimbe
@@ -303,7 +304,8 @@ class SingularGLSResults(BaseResults):
         Parameters
         ----------
         restricted : results
-            As for `compare_f_test`.
+            As for `compare_f_test`. Where V is estimated, it may have a special case of this V.
+            Under REML it must have the same design.
         large_sample : bool
             Whether to use ``compare_lm_test(restricted, use_lr=True)``, which can be robust.
 
@@ -314,7 +316,9 @@ class SingularGLSResults(BaseResults):
         if large_sample:
             result = self.compare_lm_test(restricted, use_lr=True)
         else:
-            result = comparisons.lr_test(self._fit, self._comparable(restricted))
+            fits = self._fit, self._comparable(restricted)
+            estimated = any(fit.maximum is not None for fit in fits)
+            result = (lr_test_of_forms if estimated else comparisons.lr_test)(*fits)
             comparisons.warn_if_robust("likelihood ratio test", self.cov_type, restricted.cov_type)
         # statsmodels 0.14 gives a plain tuple.
         named = getattr(linear_model, "CompareLRTestResult", None)
@@ -613,7 +617,8 @@ class SingularGLSResults(BaseResults):
             The model itself as ``<none>``, and then a row for each term: its ``df`` and
             ``sum_sq``; the changed model's ``df_resid``, ``ssr``, ``aic`` and ``bic``; the
             partial ``fvalue`` and ``pvalue``; and a ``note``. A change that contradicts the
-            exact rows has infinite statistics.
+            exact rows has infinite statistics. An estimated V is estimated again for each model;
+            the test is then Wald's in the larger one, and under REML the criteria are NaN.
         """
         return selection.drop1(Candidates(self._fit, None, None, {}), terms)
 
@@ -630,7 +635,8 @@ class SingularGLSResults(BaseResults):
 
         Margins enter before their interactions and leave after them. The intercept stays.
         The search can stop at a local minimum: it misses terms that help only together, such
-        as an interaction whose margins are useless alone.
+        as an interaction whose margins are useless alone. An estimated V is estimated again for
+        each model, and must be by ML.
 
         Parameters
         ----------
@@ -652,7 +658,7 @@ class SingularGLSResults(BaseResults):
         """
         space = Candidates(self._fit, scope, data, capture_scope(None, 1))
         terms, path = selection.search(space, str(criterion).lower(), direction, keep)
-        results = self._derived(Fit.of(*space.step(terms)))
+        results = self._derived(space.final(terms))
         results.stepwise_path = path
         return results._wrapped()
 

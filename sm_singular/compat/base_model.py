@@ -73,6 +73,7 @@ class BaseModel(GLS):
         """
         if self.data._removed:
             return None
+        self._require_values("sigma")
         table, rule = self._sample.table, self._sample.default_V
         if table.is_diagonal:
             variances = table.variances()
@@ -89,6 +90,7 @@ class BaseModel(GLS):
     @cached_property
     def weights(self) -> Floats | None:
         """The reciprocal of each row's variance; correlations do not show in it."""
+        self._require_values("weights")
         with np.errstate(divide="ignore"):
             return None if self.data._removed else 1.0 / self._sample.table.variances()
 
@@ -117,6 +119,7 @@ class BaseModel(GLS):
             a singular V, all but ``rank V`` rows are zero: what the exact relations say
             is not in it, so least squares on whitened data is not this model's fit.
         """
+        self._require_values("whiten")
         x, table = as_floats(x, "x"), self._sample.table
         if x.ndim not in (1, 2) or len(x) != table.n:
             raise ValueError(f"x has shape {x.shape}. Give it the model's {table.n:,} rows.")
@@ -136,6 +139,7 @@ class BaseModel(GLS):
         float
             Minus infinity where `params` break an exact relation.
         """
+        self._require_values("loglike")
         reduced, params = self._sample.reduced, self._point(params)
         solution = self._fitted._solution
         matrix, values = solution.structure.restrictions()
@@ -195,7 +199,15 @@ class BaseModel(GLS):
         """The roots of the results' `eigenvals`."""
         return np.sqrt(self._fitted.eigenvals)
 
+    def _require_values(self, what: str) -> None:
+        if (description := self._sample.description) is not None and description._is_provisional:
+            raise ValueError(
+                f"{what} needs values for the free parameters of {description!r}. Use the model "
+                f"of the results, as in fit().model.{what}."
+            )
+
     def _require_regular(self, what: str, instead: str) -> None:
+        self._require_values(what)
         if self._sample.reduced.keys(EXACT):
             raise NotImplementedError(
                 f"{what} would ignore the exact rows of a singular V. {instead}"

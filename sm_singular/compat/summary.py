@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
@@ -14,7 +15,9 @@ from statsmodels.tools.validation import float_like
 
 from ..core.arrays import Floats
 from ..core.tolerances import QR_RESIDUE
+from ..inference import v_params
 from ..inference.fit import Fit
+from ..messages import listing
 from .summary_tables import Summary, Summary2
 
 #: Labels and their values. For None, statsmodels fills in the value.
@@ -71,6 +74,10 @@ class Details(NamedTuple):
         Of the residuals: None for a slim summary, and empty if there are no rows.
     notes : list of str
         Each is one line of plain text.
+    df : list of str or None
+        Each coefficient's degrees of freedom, if it has its own.
+    estimate : Fit or None
+        The fit, if V has estimated parameters.
     """
 
     results: RegressionResults
@@ -78,6 +85,8 @@ class Details(NamedTuple):
     marks: list[str]
     statistics: dict[str, float] | None
     notes: list[str]
+    df: list[str] | None = None
+    estimate: Fit | None = None
 
     @classmethod
     def of(
@@ -91,7 +100,12 @@ class Details(NamedTuple):
         marks = np.select(kinds, [EXACT, NOT_ESTIMABLE], "").tolist()
         notes = _fit_notes(results, fit) + _coefficient_notes(results, marks)
         notes += [] if statistics is None else _residual_notes(fit, statistics)
-        return cls(results, ranks, marks, statistics, notes)
+        if fit.estimate is None:
+            return cls(results, ranks, marks, statistics, notes)
+        ranks["V estimated by:"] = "REML" if fit.options.reml else "ML"
+        own = fit.satterthwaite is not None and fit.use_t
+        df = [f"{value:.1f}" for value in v_params.df_coef(fit)] if own else None
+        return cls(results, ranks, marks, statistics, notes + _estimate_notes(fit, own), df, fit)
 
 
 def first_summary(
@@ -121,8 +135,14 @@ def first_summary(
         # statsmodels' table for this case has one cell, which breaks its LaTeX.
         else SimpleTable([[""] * 6], stubs=[_NO_COLUMNS], txt_fmt=fmt_params)
     )
+    if details.df:
+        table.add_column("df", details.df)
     if any(details.marks):
         table.add_column(_MARK_HEADER, details.marks)
+    if details.estimate is not None:
+        frame = _estimate_table(details.estimate, alpha)
+        cells = [[f"{value:10.4g}" for value in row] for row in frame.to_numpy()]
+        smry.add_table(SimpleTable(cells, list(frame), list(frame.index), txt_fmt=fmt_params))
 
     smallest = results.eigenvals[-1] if len(results.eigenvals) else np.nan
     results.diagn = {"condno": results.condition_number, "mineigval": smallest}
@@ -153,11 +173,15 @@ def second_summary(
 
     if xname:
         table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
+        if details.df:
+            table["df"] = details.df
         if any(details.marks):
             table[_MARK_HEADER.title()] = details.marks
         smry.add_df(table, float_format=fmt)
     else:
         smry.add_array([[_NO_COLUMNS]], align="l")
+    if details.estimate is not None:
+        smry.add_df(_estimate_table(details.estimate, alpha), float_format=fmt)
 
     if statistics := details.statistics:
         rows = {label: f"{statistics[key]:.3f}" for label, key, _ in _DIAGNOSTICS}
@@ -165,6 +189,33 @@ def second_summary(
     for line in _numbered(details.notes):
         smry.add_text(line)
     return smry
+
+
+def _estimate_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return V's parameters, with their intervals unless an update has held them."""
+    table = v_params.values(fit).to_frame("V param")
+    if fit.maximum is not None:
+        table[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = v_params.intervals(fit, alpha)
+    return table
+
+
+def _estimate_notes(fit: Fit, satterthwaite: bool) -> list[str]:
+    assert fit.estimate is not None
+    notes = []
+    if fit.maximum is None:
+        notes.append(
+            "V's parameters were estimated before an update, and are taken as known. refit() "
+            "estimates them again."
+        )
+    if satterthwaite:
+        notes.append("The t and F tests have Satterthwaite's degrees of freedom.")
+    if fit.is_reml:
+        notes.append("The REML likelihood, AIC and BIC compare only fits of the same design.")
+    if names := fit.estimate.on_boundary:
+        notes.append(f"The estimate of {listing(names)} is at a limit.")
+    if not fit.estimate.converged:
+        notes.append("The search for V's parameters has not settled.")
+    return notes
 
 
 def _names(results: RegressionResults, yname: str | None, xname: Names) -> tuple[str, list[str]]:

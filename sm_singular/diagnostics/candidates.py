@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data, Selection, Variable
+from ..core.tolerances import MISFIT_GROWTH
 from ..errors import InconsistentModelError, UnknownLabelError
+from ..estimation.search import fit_sample
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
@@ -118,12 +120,19 @@ class Candidates:
     def fit(self, terms: Terms) -> Fit | None:
         """Fit these terms in silence; None if they leave the constraints contradictory."""
         sample, options = self.step(terms)
-        options = replace(FitOptions(), constraints=options.constraints)
+        estimated = self.first.maximum is not None
+        options = options if estimated else replace(FitOptions(), constraints=options.constraints)
         try:
             solution = solve_quietly(sample, options)
         except InconsistentModelError:
             return None
+        if estimated and solution.misfit <= MISFIT_GROWTH * self.first.solution.misfit:
+            return fit_sample(sample, options)
         return Fit.of(sample, options, solution)
+
+    def final(self, terms: Terms) -> Fit:
+        """Fit the terms that were chosen, with V estimated again if the first fit's was."""
+        return (self.first.updated if self.first.maximum is None else fit_sample)(*self.step(terms))
 
 
 def _factors(step: Step) -> dict[Hashable, frozenset[Hashable]]:

@@ -4,7 +4,7 @@ V is the same for all candidates, so each likelihood is a density in the same ``
 dimensions, and the criteria are comparable as long as y lies on every support. A regressor
 outside ``[X V]`` raises ``rank [X V]`` and gets an exact coefficient: it costs no degree of
 freedom, and it is either useless or indispensable. Without an indispensable one the
-likelihood is zero.
+likelihood is zero. Where V's parameters are free, each candidate has its own estimate of them.
 """
 
 from collections.abc import Hashable
@@ -15,8 +15,12 @@ import pandas as pd
 
 from ..aliases import Selection
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
+from ..estimation.comparisons import DIFFERENT_DESIGNS
+from ..inference.comparisons import lost_columns
 from ..inference.fit import Fit
 from ..inference.measures import info_criterion
+from ..inference.terms import wald_of
+from ..inference.wald import reported
 from ..messages import listing
 from ..updates.record import UpdateRecord
 from .candidates import Candidates, Terms
@@ -30,6 +34,7 @@ CONTRADICTS = "contradicts the exact rows"
 NEEDED = "needed by the exact rows"
 IDLE = "changes no degree of freedom"
 SATURATED = "leaves no degree of freedom"
+NO_CRITERIA = "REML has no criteria for different designs"
 
 
 class Move(NamedTuple):
@@ -53,17 +58,30 @@ class Move(NamedTuple):
         record = UpdateRecord.of("", old, new, None)
         if record.df_num == 0:
             return cls(term, new, 0.0, 0.0, note=IDLE)
+        if old.maximum is not None or new.maximum is not None:
+            return cls._estimated(term, old, new, record.df_num)
         if clean_ssr(old.solution) == clean_ssr(new.solution) == 0:
             return cls(term, new, record.df_num, 0.0)
         sum_sq = max(record.ssr_change * np.sign(record.df_change), 0.0)
         note = "" if new.df_resid else SATURATED
         return cls(term, new, record.df_num, sum_sq, record.fvalue, record.pvalue, note)
 
+    @classmethod
+    def _estimated(cls, term: Hashable, old: Fit, new: Fit, df: float) -> "Move":
+        """Test the change under the larger model's estimate of V."""
+        larger, smaller = sorted((old, new), key=lambda fit: fit.df_resid)
+        test, note = lost_columns(larger, smaller), NO_CRITERIA if larger.is_reml else ""
+        if test.departure.df != df:
+            # The other terms were coded anew, so the columns do not show the hypothesis.
+            return cls(term, new, df, note=note)
+        found = reported(larger, wald_of(larger, test), True, True)
+        return cls(term, new, df, test.departure.ssq, found.fvalue, float(found.pvalue), note)
+
     def score(self, criterion: str) -> float:
         """Return the criterion: infinite without a fit, and NaN without a residual."""
         if self.fit is None:
             return np.inf
-        if self.fit.df_resid == 0:
+        if self.fit.df_resid == 0 or self.fit.is_reml:
             return np.nan
         if criterion == "aicc" and self.fit.df_resid == 1:
             return np.inf
@@ -133,6 +151,8 @@ def search(
     ):
         if value not in allowed:
             raise ValueError(f"{name} is {value!r}. Use one of {listing(allowed)}.")
+    if space.first.is_reml:
+        raise ValueError(f"{DIFFERENT_DESIGNS} to choose the terms.")
     kept = frozenset() if keep is None else space.find(keep, "keep")
     if not kept <= space.start:
         absent = listing(sorted(kept - space.start, key=str))

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.linalg import solve_upper
 from ..errors import InvalidCovarianceError
-from .problem import Evaluation, Problem
+from .problem import Evaluation, Problem, log_volume
 from .space import Evaluator
 
 
@@ -71,4 +71,6 @@ class Likelihood:
         """Return the log-likelihood, with the constants of nlme and lme4."""
         scale = self.problem.solution.ssr / self.size if self.known is None else self.known
         constant = self.size * (np.log(2 * np.pi * scale) + (self.known is None))
-        return -float(deviance + constant + (self.problem.log_volume() if self.reml else 0.0)) / 2
+        if self.reml:
+            constant += log_volume(self.problem.solution, self.problem.units)
+        return -float(deviance + constant) / 2

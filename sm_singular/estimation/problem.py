@@ -147,20 +147,21 @@ class Problem:
         """The largest size in each column of X."""
         return positive(np.array([np.abs(column).max() for column in self.exog.T]))
 
-    def log_volume(self) -> float:
-        """Return what turns ``log |F' pinv(V) F|`` into nlme's ``log |X' inv(V) X|``.
 
-        X there is the first columns that are independent, less the last that exact relations fix.
-        """
-        root, units = self.solution.root, self.units
-        if root.shape[1] < len(root):
-            rows = self.solution.structure.design.row_basis() / units
-            rows /= column_norms(rows.T)[:, None]
-            basis = _first_independent(rows)
-            root = np.linalg.solve(rows[:, basis], rows * units @ root)
-            free = _first_independent(np.linalg.qr(root)[0].T)
-            root = root[free] / units[basis][free, None]
-        return -2 * float(np.linalg.slogdet(root)[1]) if root.size else 0.0
+def log_volume(solution: Solution, units: Floats) -> float:
+    """Return nlme's ``log |X' inv(V) X|``, given the `units` of X's columns.
+
+    X there is the first columns that are independent, less the last that exact relations fix.
+    """
+    root = solution.root
+    if 0 < root.shape[1] < len(root):
+        rows = solution.structure.design.row_basis() / units
+        rows /= column_norms(rows.T)[:, None]
+        basis = _first_independent(rows)
+        root = np.linalg.solve(rows[:, basis], rows * units @ root)
+        free = _first_independent(root.T)
+        root = root[free] / units[basis][free, None]
+    return -2 * float(np.linalg.slogdet(root)[1]) if root.size else 0.0
 
 
 def square_triangle(stack: list[Floats]) -> Floats:
@@ -179,7 +180,7 @@ def _tags(row_index: RowIndex) -> dict[str, pd.Index]:
 
 
 def _first_independent(matrix: Floats) -> Ints:
-    """Return the first columns that span a matrix whose rows are independent and of length one."""
+    """Return the first columns that span a matrix whose rows are independent."""
     left, chosen = np.linalg.qr(matrix.T)[0].T, []
     for j in range(left.shape[1]):
         if (length := np.linalg.norm(left[:, j])) > _APART:

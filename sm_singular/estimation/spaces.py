@@ -5,7 +5,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..core.arrays import Floats, Ints
 from ..core.linalg import triangle
@@ -73,8 +73,23 @@ def _arma(description: ARMA, problem: Problem) -> Space:
         grids[p] = [0.3, -0.7]
     if p:
         grids[0] = [0.5, -0.5, 1.5]
-    tries = 4 if q and problem.variables.n <= _FEW_ROWS else 1
-    return Space(coordinates, np.array(list(product(*grids))), at, report, locate, tries=tries)
+    starts, tries = list(product(*grids)), 3 if q and problem.variables.n <= _FEW_ROWS else 1
+    if q and len(gaps) > 100 * (p + q):
+        ar, ma = _hannan_rissanen(problem.data[timeline.order, -1], p, q)
+        if np.isfinite(guess := locate(description._with(ar=ar, ma=ma))).all():
+            starts.append(tuple(guess))
+    return Space(coordinates, np.array(starts), at, report, locate, tries=tries)
+
+
+def _hannan_rissanen(series: Floats, p: int, q: int) -> tuple[Floats, Floats]:
+    """Regress a series on its past, and on the past innovations of a long autoregression."""
+    series, n, long = series / np.abs(series).max(), len(series), 10 + p + q
+    moments = np.array([series[k:] @ series[: n - k] for k in range(long + 1)])
+    weights = np.append(1.0, -linalg.solve_toeplitz(moments[:-1], moments[1:]))
+    pairs = (series, p), (np.convolve(series, weights)[:n], q)
+    past = [own[long - k : n - k] for own, order in pairs for k in range(1, order + 1)]
+    found = np.linalg.lstsq(np.column_stack(past), series[long:], rcond=None)[0]
+    return found[:p], found[p:]
 
 
 def _from_partial(correlations: Floats) -> Floats:

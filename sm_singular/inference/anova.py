@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..core.arrays import Floats
 from ..core.hypotheses import standardize
-from ..core.linalg import ratio
-from .comparisons import rise_of, warn_if_robust
+from ..core.linalg import column_norms, ratio
+from ..core.tolerances import FUNCTION_NOISE
+from .comparisons import denominator_df, rise_of, warn_if_robust
 from .fit import Fit
 from .terms import Term, term_list, vanishing, wald_of
 from .wald import chi2_pvalue, f_test_of
@@ -23,6 +24,7 @@ class _Drop(NamedTuple):
     possible: bool
     shift: Floats
     wald: float
+    functions: Floats
 
 
 def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
@@ -36,7 +38,9 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
         axes, standard = standardize(fit.solution, functions, fit.solution.estimates(functions))
         robust = test and fit.sandwich is not None and len(functions)
         wald = wald_of(fit, part).statistic if robust else 0.0
-        return _Drop(part.departure.df, part.departure.ssq < np.inf, axes @ standard, wald)
+        return _Drop(
+            part.departure.df, part.departure.ssq < np.inf, axes @ standard, wald, functions
+        )
 
     def without(gone: list[Term]) -> _Drop:
         return dropping(tuple(sorted(j for term in gone for j in term.columns)))
@@ -56,7 +60,7 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
             statistic = float(ratio(ssq, fit.scale))
         else:
             statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
-        lines.append([ssq, df, *_tested(statistic, df, fit.df_inference, test)])
+        lines.append([ssq, df, *_tested(statistic, df, _df_between(fit, inner, outer), test)])
     lines.append([fit.ssr, fit.df_resid, *_tested(np.nan, 0, 0, test)])
     names = [test, f"PR(>{test})"] if test else []
     index = [*(term.name for term in terms), "Residual"]
@@ -75,6 +79,20 @@ def _between(inner: _Drop, outer: _Drop) -> float:
     return float(np.sum((outer.shift - inner.shift) ** 2)) if outer.df > inner.df else 0.0
 
 
+def _df_between(fit: Fit, inner: _Drop, outer: _Drop) -> float:
+    """Return the denominator's df for the part of `outer` that is uncorrelated with `inner`."""
+    if fit.satterthwaite is None or outer.df <= inner.df:
+        return fit.df_inference
+    root, functions = fit.solution.root, outer.functions
+    if inner.df:
+        given = inner.functions / column_norms((inner.functions @ root).T)[:, None]
+        shares = np.linalg.lstsq((given @ root).T, (functions @ root).T, rcond=None)[0]
+        left = functions - shares.T @ given
+        before, after = (column_norms((each @ root).T) for each in (functions, left))
+        functions = left[after > FUNCTION_NOISE * before]
+    return fit.joint_df(functions, outer.df - inner.df)
+
+
 def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.DataFrame:
     """Return the analysis of variance of fits that are each nested in the next."""
     last = fits[-1]
@@ -84,7 +102,12 @@ def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.
         statistic = rise if rise == np.inf else float(ratio(rise, scale or last.scale))
         if scale is None and last.is_void(rise):
             statistic = np.nan
-        tested = _tested(statistic, df, last.df_resid, test)
+        tested = _tested(
+            statistic,
+            df,
+            denominator_df(last, smaller, df) if larger is last else last.df_resid,
+            test,
+        )
         lines.append([larger.df_resid, larger.ssr, df, rise, *tested])
     if test:
         warn_if_robust("comparison of nested fits", fits[0].cov_type, last.cov_type)

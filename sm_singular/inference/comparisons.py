@@ -11,6 +11,7 @@ from .cov_types import FIXED_SCALE, NONROBUST
 from .fit import Fit
 from .nesting import require_nested
 from .sandwich import Scores, residuals_to_weigh
+from .terms import TermTest, vanishing
 from .uncertainty import robust_floor
 from .wald import chi2_pvalue, f_test_of, inverse_form, warn_if_singular
 
@@ -45,7 +46,26 @@ def f_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:
     """Return Rao's F, its p-value and its degrees of freedom."""
     rise, df = _tested_rise(fit, restricted)
     statistic = rise if rise == np.inf else float(ratio(rise, fit.mse_resid))
-    return (*f_test_of(statistic, df, fit.df_resid), df)
+    return (*f_test_of(statistic, df, denominator_df(fit, restricted, df)), df)
+
+
+def lost_columns(fit: Fit, restricted: Fit) -> TermTest:
+    """Return the test of the columns that a nested fit lacks."""
+    kept = set(restricted.sample.names)
+    return vanishing(fit, [j for j, name in enumerate(fit.sample.names) if name not in kept])
+
+
+def denominator_df(fit: Fit, restricted: Fit, df: float) -> float:
+    """Return the df of the F test of a nested fit: Satterthwaite's, where `fit` has them."""
+    if fit.satterthwaite is None or not df:
+        return fit.df_resid
+    functions, found = lost_columns(fit, restricted)
+    if found.df != df:
+        raise ValueError(
+            "V was estimated, and Satterthwaite's degrees of freedom need the hypothesis itself. "
+            "State it to f_test, or fit with ddf='residual'."
+        )
+    return fit.joint_df(functions[found.rows], found.df)
 
 
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:

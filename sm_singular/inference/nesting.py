@@ -11,7 +11,7 @@ from ..messages import listing
 from .fit import Fit
 
 
-def require_nested(full: Fit, restricted: Fit) -> None:
+def require_nested(full: Fit, restricted: Fit, same_V: bool = True) -> None:
     """Refuse unless every mean that `restricted` allows is one that `full` allows."""
     if full.nobs != restricted.nobs:
         raise ValueError(
@@ -19,7 +19,7 @@ def require_nested(full: Fit, restricted: Fit) -> None:
             "to the same rows; missing values may have removed more from one."
         )
     both = _joint_by_name if None in (full.sample.stored, restricted.sample.stored) else _joint
-    joint, p = both(full, restricted), len(full.params)
+    joint, p = both(full, restricted, same_V), len(full.params)
     # The restricted coefficients are `point` plus any combination of the columns of `free`.
     point: Floats = np.zeros(len(restricted.params))
     free: Floats = np.eye(len(point))
@@ -41,7 +41,7 @@ def require_nested(full: Fit, restricted: Fit) -> None:
         )
 
 
-def _joint(full: Fit, restricted: Fit) -> Reduced:
+def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
     """Return the reduced model of both designs side by side, after checking y and V."""
     table, other = full.sample.table, restricted.sample.table
     if table.n != other.n:
@@ -51,6 +51,8 @@ def _joint(full: Fit, restricted: Fit) -> Reduced:
         )
     endog = table.endog()
     _require_same(full, "responses", endog, other.endog(), RESPONSE_NOISE * np.abs(endog))
+    if not same_V:
+        return table.with_columns(other.exog()).reduced
     if table is not other:
         variances = table.variances()
         _require_same(full, "V", variances, other.variances(), ASYMMETRY * variances)
@@ -70,6 +72,12 @@ def _joint(full: Fit, restricted: Fit) -> Reduced:
 def _require_same(full: Fit, what: str, ours: Floats, theirs: Floats, noise: Floats) -> None:
     with np.errstate(invalid="ignore"):
         wrong = (ours != theirs) & ~(np.abs(ours - theirs) < noise)
+    if wrong.any() and what == "V" and full.estimate is not None:
+        raise ValueError(
+            "The fits have different V, since it was estimated, and their sums of squares cannot "
+            "be compared. Test the coefficients by f_test, or use compare_lr_test, with reml=False "
+            "if the designs differ."
+        )
     if wrong.any():
         raise ValueError(
             f"The fits have different {what}, at {full.sample.name_rows(np.flatnonzero(wrong))}. "
@@ -77,7 +85,7 @@ def _require_same(full: Fit, what: str, ours: Floats, theirs: Floats, noise: Flo
         )
 
 
-def _joint_by_name(full: Fit, restricted: Fit) -> Reduced:
+def _joint_by_name(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
     """Stand in for `_joint` without the rows: the restricted columns must be the full model's."""
     names, reduced = full.sample.names, full.sample.reduced
     if absent := [name for name in restricted.sample.names if name not in names]:
@@ -89,7 +97,9 @@ def _joint_by_name(full: Fit, restricted: Fit) -> Reduced:
     parts = [reduced.select(at)]
     if restricted.options.constraints is not None:
         parts.append(constraints(*restricted.options.constraints))
-    if full.rank_V != restricted.rank_V or not same_ssr(restricted, solve(merge(parts)).ssr):
+    same = full.rank_V == restricted.rank_V and same_ssr(restricted, solve(merge(parts)).ssr)
+    moments = reduced.moments, restricted.sample.reduced.moments
+    if not (same if same_V else np.allclose(*moments, rtol=ASYMMETRY, atol=0.0)):
         raise ValueError(
             "The fits have different data or a different V: the full model's columns of the same "
             "names do not give the restricted fit. Fit both to the same y and V."

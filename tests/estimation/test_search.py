@@ -1,0 +1,212 @@
+"""The search: its maximum, singular models reduced by hand, limits and refusals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sm_singular import (
+    ARMA,
+    Exchangeable,
+    InvalidCovarianceError,
+    RankWarning,
+    Spatial,
+    Unstructured,
+    Variances,
+    fit_chunks,
+    glm_singular,
+)
+
+from estimation_cases import FORMS, assert_same, fit, panel, written_llf
+
+DATA = panel()
+each_form = pytest.mark.parametrize("V", FORMS.values(), ids=FORMS)
+each_method = pytest.mark.parametrize("reml", [True, False])
+
+
+@each_form
+@each_method
+def test_llf_is_the_likelihood_at_the_estimate(V, reml):
+    res = fit(DATA.sample(frac=0.9, random_state=1), V, reml=reml)
+    matrix = res.model.sigma if res.model.sigma.ndim == 2 else np.diag(res.model.sigma)
+    assert res.converged
+    assert res.llf == pytest.approx(written_llf(res.model.endog, res.model.exog, matrix, reml))
+
+
+@each_form
+def test_units_order_and_offset_do_not_matter(V):
+    res = fit(DATA, V)
+    other = DATA.assign(y=DATA.y * 1e-9 + 1e-4, x=DATA.x * 1e8, w=DATA.w * 1e3)
+    moved = fit(other.sample(frac=1, random_state=0), V)
+    assert_allclose(moved.tvalues[1:], res.tvalues[1:], rtol=1e-5)
+    assert_allclose(moved.df_coef, res.df_coef, rtol=1e-3)
+    assert moved.f_pvalue == pytest.approx(res.f_pvalue, rel=1e-2, abs=0)
+
+
+@pytest.mark.parametrize("name", ["spatial", "continuous"])
+@pytest.mark.parametrize("unit", [0.01, 1e6])
+def test_the_unit_of_distance_does_not_matter(name, unit):
+    res, scaled = fit(DATA, FORMS[name]), fit(DATA.assign(u=DATA.u * unit), FORMS[name])
+    assert scaled.llf == pytest.approx(res.llf, abs=1e-6)
+    assert_allclose(scaled.bse, res.bse, rtol=1e-5)
+
+
+@each_form
+def test_collinear_columns_change_nothing(V):
+    res = fit(DATA, V, "y ~ x + arm + I(30 * x - arm)", method="uls")
+    assert_same(res, plain := fit(DATA, V))
+    assert res.aic == pytest.approx(plain.aic)
+    assert res.df_coef.iloc[0] == pytest.approx(plain.df_coef.iloc[0], rel=1e-3)
+    assert res.df_coef.iloc[1:].isna().all()
+
+
+@each_form
+def test_constraints_are_a_substitution(V):
+    res = glm_singular("y ~ x + arm + z", DATA, V=V).fit_constrained("x + z = 1")
+    by_hand = fit(DATA, V, "I(y - z) ~ I(x - z) + arm")
+    assert_same(res, by_hand)
+    assert_allclose(res.pvalues[:3], by_hand.pvalues, rtol=1e-3)
+
+
+def test_exact_rows_are_constraints():
+    data = DATA.assign(kind=np.where(DATA.index == 0, "exact", "noisy"))
+    V = Variances("kind", variances={"exact": 0, "noisy": 1}) * FORMS["ar1"]
+    model, first = glm_singular("y ~ x + arm", DATA[1:], V=FORMS["ar1"]), DATA.iloc[0]
+    assert_same(fit(data, V), model.fit_constrained(([1, first.x, first.arm], first.y)))
+
+
+@pytest.mark.parametrize("V", [FORMS["ar1"], Spatial("u", groups="g")], ids=["time", "site"])
+def test_repeated_rows_count_once(V):
+    res, once = fit(pd.concat([DATA, DATA[::5]], ignore_index=True), V), fit(DATA, V)
+    assert_same(res, once, llf=False)
+    assert_allclose(res.pvalues, once.pvalues, rtol=1e-3)
+
+
+def test_repeated_rows_put_the_nugget_at_zero():
+    res = fit(pd.concat([DATA, DATA[::5]], ignore_index=True), FORMS["spatial"])
+    assert res.on_boundary == ["nugget"]
+    assert res.V_params["nugget"] == 0
+    assert_allclose(res.bse, fit(DATA, Spatial("u", groups="g")).bse, rtol=1e-5)
+
+
+def shares():
+    return DATA.assign(
+        y=DATA.y - DATA.groupby("g").y.transform("mean") + 0.25,
+        p=DATA.groupby("g").x.transform("first"),
+    )
+
+
+@each_method
+@pytest.mark.parametrize("formula", ["y ~ 0 + C(t) + C(t):p", "y ~ 0 + C(t) + C(t):p + x"])
+def test_shares_that_add_up(reml, formula):
+    data, V = shares(), FORMS["unstructured"]
+    res = fit(data, V, formula, reml=reml)
+    # The sum of the errors is zero only if x has no effect.
+    by_hand = fit(data[data.t < 3], V, "y ~ 0 + C(t) + C(t):p", reml=reml)
+    assert res.rank_V == 72
+    assert_allclose(res.V_params[by_hand.V_params.index], by_hand.V_params, rtol=1e-5)
+    assert_allclose(res.bse[by_hand.bse.index], by_hand.bse, rtol=1e-5)
+    assert_allclose(res.df_coef[by_hand.bse.index], by_hand.df_coef, rtol=1e-3)
+
+
+def test_shares_with_missing_rows():
+    data, V, formula = shares(), FORMS["unstructured"], "y ~ 0 + C(t)"
+    data = data[(data.t > 0) | (data.g % 3 > 0)]
+    res, by_hand = fit(data, V, formula), fit(data[data.t > 0], V, formula)
+    assert_allclose(res.params[1:], by_hand.params, rtol=1e-6)
+    assert res.llf == pytest.approx(by_hand.llf - 16 * np.log(4) / 2)
+
+
+def test_rounded_shares_ask_for_tol():
+    data, V = shares().round({"y": 5}), FORMS["unstructured"]
+    with pytest.warns(RankWarning, match="tol="):
+        assert fit(data, V, "y ~ 0 + C(t)").rank_V == 96
+
+
+def test_rho_at_its_lower_limit():
+    res = fit(shares(), FORMS["exchangeable"], "y ~ C(t)")
+    assert (res.V_params["rho"], res.on_boundary, res.rank_V) == (-1 / 3, ["rho"], 72)
+    assert_allclose(res.bse, fit(shares(), Exchangeable("g", -1 / 3), "y ~ C(t)").bse)
+    assert_allclose(res.V_params_conf_int(), [[-1 / 3, np.nan]])
+    assert "at a limit" in str(res.summary())
+
+
+def test_rho_of_one():
+    res = fit(DATA.assign(y=DATA.groupby("g").y.transform("mean") + DATA.x), FORMS["exchangeable"])
+    assert (res.V_params["rho"], res.on_boundary, res.df_resid) == (1, ["rho"], 22)
+    assert res.params["x"] == pytest.approx(1, abs=1e-12)
+
+
+def test_a_variance_of_zero():
+    data = DATA.assign(y=DATA.y.where(DATA.t > 0, 1 + 2 * DATA.x))
+    res = fit(data, FORMS["variances"], "y ~ x")
+    assert (res.V_params["var(0)"], res.on_boundary) == (0, ["var(0)"])
+    squares = ((data.y - 1 - 2 * data.x) ** 2).groupby(data.t).mean()
+    assert_allclose(res.V_params, squares, rtol=1e-6)
+
+
+def test_a_moving_average_root_on_the_circle():
+    noise = np.diff(np.random.default_rng(1).normal(size=61))
+    res = fit(pd.DataFrame({"y": noise}), ARMA(0, 1), "y ~ 1", reml=False)
+    assert (res.V_params["ma1"], res.on_boundary, res.converged) == (-1, ["ma1"], True)
+
+
+@pytest.mark.parametrize(
+    ("V", "formula", "names"),
+    [
+        (Exchangeable(np.arange(96)), "y ~ x", "rho"),
+        (Exchangeable("g"), "y ~ x + C(g)", "rho"),
+        (ARMA(1, groups=np.arange(96)), "y ~ x", "ar1"),
+        (Spatial("t", nugget=None, groups=np.arange(96) // 2), "y ~ x", "range.*nugget"),
+        (Unstructured("t", np.arange(96) // 2), "y ~ x", r"cov\(0, 2\)"),
+    ],
+)
+def test_parameters_that_are_not_identified(V, formula, names):
+    with pytest.warns(ConvergenceWarning, match=f"cannot identify '{names}"):
+        res = fit(DATA, V, formula)
+    assert res.V_params_conf_int().isna().any(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("rows", "V", "formula", "reml", "text"),
+    [
+        (16, FORMS["unstructured"], "y ~ C(t)", True, "too few groups"),
+        (15, FORMS["unstructured"], "y ~ 1", True, "too few groups"),
+        (96, FORMS["exchangeable"], "y ~ C(g)", False, "too few groups"),
+        (3, ARMA(2), "y ~ 1", True, "too few groups or rows"),
+        (96, FORMS["ar1"], "I(2 * x) ~ x", True, "fit is perfect"),
+    ],
+)
+def test_too_little_data(rows, V, formula, reml, text):
+    with pytest.raises(ValueError, match=text):
+        fit(DATA[:rows], V, formula, reml=reml)
+
+
+def test_a_null_space_that_moves_is_refused():
+    with pytest.raises(ValueError, match="relations change"):
+        fit(shares(), Variances("t") * Exchangeable("g", -1 / 3), "y ~ C(t)")
+
+
+def test_a_search_that_has_not_settled():
+    with pytest.warns(ConvergenceWarning, match="not settled after 1 step"):
+        res = fit(DATA, FORMS["spatial"], maxiter=1)
+    assert res.converged is False
+    assert_same(res.refit(), fit(DATA, FORMS["spatial"]))
+
+
+def test_progress(capsys):
+    pytest.importorskip("tqdm")
+    fit(DATA, FORMS["ar1"], progress=True)
+    assert "evaluations" in capsys.readouterr().err
+
+
+def test_chunks_refuse_free_parameters():
+    with pytest.raises(InvalidCovarianceError, match=r"no value for rho.*in memory"):
+        fit_chunks("y ~ x", [DATA], V=FORMS["exchangeable"])
+
+
+@pytest.mark.parametrize("options", [{"reml": "ML"}, {"ddf": "kenward"}, {"maxiter": 0}])
+def test_bad_options(options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))} is"):
+        fit(DATA, FORMS["ar1"], **options)
