@@ -12,7 +12,7 @@ from ..core.arrays import Flags, Floats
 from ..core.linalg import solve_upper
 from ..inference.estimated import Sensitivity
 from .likelihood import Likelihood
-from .newton import FLAT, Minimum
+from .newton import FLAT, Minimum, curvatures
 from .space import Space
 
 # A value moves with a flat direction if it changes by this share of its change in all.
@@ -53,10 +53,9 @@ def uncertainty_at(
         ends = zip(measured(point + up * shift), measured(point - down * shift), strict=True)
         jacobian[:, k], slopes[k] = ((a - b) / (up + down) for a, b in ends)
 
-    units = steps[at] / minimum.rise**0.5
-    curvatures, axes = np.linalg.eigh(minimum.hessian[np.ix_(at, at)] * np.outer(units, units))
-    firm, axes = curvatures > FLAT, axes * units[:, None]
-    root = axes[:, firm] * np.sqrt(2 / curvatures[firm])
+    sizes, axes = curvatures(minimum.hessian, inside)
+    firm = sizes > FLAT
+    root = axes[:, firm] * np.sqrt(2 / sizes[firm])
     changes = np.abs(jacobian @ axes)
     flat = changes[:, ~firm].sum(axis=1) > _MOVES * changes.sum(axis=1)
     of_scale = 2 / likelihood.size if likelihood.known is None else 0.0

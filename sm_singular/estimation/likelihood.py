@@ -65,7 +65,7 @@ class Likelihood:
         unit[-1, -1] = 1.0
         inverse, weights = solve_upper(unit, np.eye(len(unit))), np.full(len(unit), 1.0 * self.reml)
         weights[-1] = 1 / self.scale(found)
-        return found.gradient(inverse * weights @ inverse.T)
+        return found.gradient(inverse * np.sqrt(weights))
 
     def llf(self, deviance: float) -> float:
         """Return the log-likelihood, with the constants of nlme and lme4."""

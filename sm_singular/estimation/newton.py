@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Flags, Floats
 
 #: A gain in deviance below this does not count. It is a thousandth of a standard error.
 NEGLIGIBLE_GAIN = 1e-6
 
-#: With each coordinate in units of its own standard error, a lesser curvature is none.
-FLAT = 1e-5
+#: In the `curvatures` of a Hessian, this much is none: the standard error is a hundred times that
+#: of any one coordinate alone, or a hundred times a large change.
+FLAT = 1e-4
 
 # Differences stay within these lengths, and a step within the last.
 _SHORTEST, _FIRST, _LONGEST, _REACH = 1e-7, 1e-3, 0.05, 1.0
@@ -31,8 +32,6 @@ class Minimum(NamedTuple):
     point, value, hessian
     steps : ndarray
         The differences that suit each coordinate.
-    rise : float
-        About what such a difference adds to the value, in a coordinate that is not flat.
     settled : bool
     iterations : int
     """
@@ -41,7 +40,6 @@ class Minimum(NamedTuple):
     value: float
     hessian: Floats
     steps: Floats
-    rise: float
     settled: bool
     iterations: int
 
@@ -63,8 +61,10 @@ class Objective:
         centre[moving] = np.clip(point, self.low + steps, self.high - steps)[moving]
         slope, hessian = np.zeros(len(point)), np.zeros(shifts.shape)
         if (exact := self.gradient) is not None:
+            # One difference loses fewer digits than two, so it can be shorter.
             for i in moving:
-                hessian[i] = (exact(centre + shifts[i]) - exact(centre - shifts[i])) / 2 / steps[i]
+                ends = exact(centre + shifts[i] / 100), exact(centre - shifts[i] / 100)
+                hessian[i] = (ends[0] - ends[1]) * 50 / steps[i]
             return exact(point), (hessian + hessian.T) / 2
         middle = value if (centre == point).all() else self.value(centre)
         for i in moving:
@@ -75,7 +75,7 @@ class Objective:
             both = self.value(centre + shift) + self.value(centre - shift) - 2 * middle
             hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
         hessian /= np.outer(steps, steps)
-        return slope / steps + hessian @ (point - centre), hessian
+        return slope / steps + hessian[:, moving] @ (point[moving] - centre[moving]), hessian
 
     def descend(self, point: Floats, value: float, step: Floats) -> tuple[Floats, float]:
         """Return the first point along a step that is lower, or else the same one."""
@@ -92,10 +92,11 @@ class Objective:
 def minimize(objective: Objective, start: Floats, value: float, maxiter: int) -> Minimum:
     """Search from a start that has a finite `value`."""
     low, high, point = objective.low, objective.high, start
-    # The rounding of the deviance grows with the number of observations.
+    # A difference is to add `rise`, well above the rounding of the deviance, which grows with the size.
     rise = least_rise = max(1e-6, 1e-8 * objective.size)
-    longest = np.where(low < high, np.minimum(_LONGEST, (high - low) / 4), _LONGEST)
+    longest = np.fmin(min(_LONGEST, 3 * rise**0.5), (high - low) / 4)
     steps, hessian = np.minimum(_FIRST, longest), np.zeros((len(start),) * 2)
+    repeated = False
     for iteration in range(1, maxiter + 1):
         slope, found = objective.derivatives(point, value, steps)
         if not (np.isfinite(slope).all() and np.isfinite(found).all()):
@@ -107,7 +108,8 @@ def minimize(objective: Objective, start: Floats, value: float, maxiter: int) ->
         steps = np.sqrt(rise / np.maximum(np.abs(hessian.diagonal()), rise / longest**2))
         steps = np.maximum(steps, _SHORTEST)
         held = ((point <= low) & (slope > 0)) | ((point >= high) & (slope < 0)) | (low == high)
-        step, gain, downhill, weakest = _newton(slope, hessian, steps, rise, ~held)
+        step, gain, downhill = _newton(slope, hessian, steps / rise**0.5, ~held)
+        weakest = curvatures(hessian, ~held)[0].min(initial=1.0)
         suited = (np.abs(np.log(steps / used)) < 3)[low < high].all()
         # On a ridge or a plateau, a small gain says little until it is very small.
         enough = NEGLIGIBLE_GAIN * (1.0 if weakest > 1e-2 else 1e-3)
@@ -123,32 +125,46 @@ def minimize(objective: Objective, start: Floats, value: float, maxiter: int) ->
             ways = (objective.descend(point, value, sign * downhill) for sign in (1, -1))
             away = min(ways, key=lambda way: way[1])
             trial, lower = away if away[1] < value - NEGLIGIBLE_GAIN else (trial, lower)
-        if lower < value:
-            point, value = trial, lower
-        elif suited and gain < 100 * NEGLIGIBLE_GAIN:
-            return Minimum(point, value, hessian, steps, rise, True, iteration)
-        elif suited:
+        moved, point, value = lower < value - 1e-3 * NEGLIGIBLE_GAIN, trial, lower
+        # A slope that is left makes a bent ridge look curved, so that is measured once more.
+        again, repeated = weakest < 1e-2 and gain > 1e-14 and not repeated, not moved
+        if moved or again:
+            continue
+        if suited and gain < 100 * NEGLIGIBLE_GAIN:
+            return Minimum(point, value, hessian, steps, True, iteration)
+        if suited:
             # An ill-conditioned V has more rounding, and needs longer differences.
             if rise > 1e3 * least_rise:
                 break
             rise, steps = 100 * rise, np.minimum(10 * steps, longest)
-    return Minimum(point, value, hessian, steps, rise, False, iteration)
+    return Minimum(point, value, hessian, steps, False, iteration)
+
+
+def curvatures(hessian: Floats, free: Flags) -> tuple[Floats, Floats]:
+    """Return the eigenvalues in the `free` coordinates, on a diagonal of at most one, and axes."""
+    hessian = hessian[np.ix_(free, free)]
+    units = np.maximum(hessian.diagonal(), 1.0) ** -0.5
+    values, axes = np.linalg.eigh(hessian * np.outer(units, units))
+    return values, axes * units[:, None]
 
 
 def _newton(
-    slope: Floats, hessian: Floats, steps: Floats, rise: float, free: np.ndarray
-) -> tuple[Floats, float, Floats | None, float]:
-    """Return the step, its gain, any direction of negative curvature, and the least curvature."""
-    units = steps[free] / rise**0.5
+    slope: Floats, hessian: Floats, units: Floats, free: Flags
+) -> tuple[Floats, float, Floats | None]:
+    """Return the step, its gain, and any direction of negative curvature."""
+    units = units[free]
     values, axes = np.linalg.eigh(hessian[np.ix_(free, free)] * np.outer(units, units))
     directions = np.zeros((len(slope), len(values)))
     directions[free] = axes * units[:, None]
-    along, reach = slope @ directions, _REACH / np.abs(directions).max(axis=0, initial=0.0)
-    lengths = np.clip(-along / np.maximum(np.abs(values), FLAT / 10), -reach, reach)
-    step, weakest = directions @ lengths, float(values.min(initial=1.0))
-    downhill = directions[:, 0] * reach[0] if weakest < -FLAT else None
-    step /= max(np.abs(step).max(initial=0.0) / _REACH, 1.0)
-    return step, float(-along @ lengths) / 2, downhill, weakest
+    along, sizes = slope @ directions, np.maximum(np.abs(values), FLAT / 100)
+    step, damping = directions @ (-along / sizes), np.abs(slope[free]).max(initial=0.0) / 64
+    # Levenberg's damping shortens a step most where the curvature says least.
+    while np.abs(step).max(initial=0.0) > _REACH:
+        matrix = np.diag(sizes) + damping * directions.T @ directions
+        step, damping = directions @ np.linalg.solve(matrix, -along), 2 * damping
+    bent = values.min(initial=0.0) < -FLAT
+    downhill = directions[:, 0] / np.abs(directions[:, 0]).max() * _REACH if bent else None
+    return step, float(-slope @ step) / 2, downhill
 
 
 def _extended(
@@ -156,7 +172,9 @@ def _extended(
 ) -> tuple[Floats, float]:
     """Go further along a step that gained more than it promised, as on the way to a limit."""
     for _ in range(2 if promising else 0):
-        trial = np.clip(2 * point - start, objective.low, objective.high)
+        trial = np.where(point == start, point, 2 * point - start).clip(
+            objective.low, objective.high
+        )
         if not (found := objective.value(trial)) < value:
             break
         point, value = trial, found

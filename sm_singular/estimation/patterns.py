@@ -81,7 +81,8 @@ def evaluate_blocks(
         derivatives = []
         for own, lower, rows in zip(patterns, lowers, whitened, strict=True):
             inner = own.counts[:, None, None] * np.eye(lower.shape[1])
-            squares = rows @ weights @ rows.transpose(0, 2, 1)
+            weighted = rows @ weights
+            squares = weighted @ weighted.transpose(0, 2, 1)
             if len(inner) == 1:
                 inner -= squares.sum(axis=0)
             else:

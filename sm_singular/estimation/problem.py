@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
         Square and upper triangular, with ``R'R = [F r]' pinv(V) [F r]``.
     logpdet : float
     gradient : callable or None
-        From a symmetric M to the gradient of ``logpdet + trace(M R'R)`` in the coordinates.
+        From a matrix K to the gradient of ``logpdet + trace(K' R'R K)`` in the coordinates.
     """
 
     triangle: Floats

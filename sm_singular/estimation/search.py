@@ -139,7 +139,7 @@ class _Search:
             minimum = minimize(self._objective(likelihood, start), start, value, self.maxiter)
         point, value = minimum.point, minimum.value
         for i, bound in enumerate(np.where(point > start, self.high, self.low)):
-            distance = abs(bound - point[i])
+            distance = 0.0 if bound == point[i] else abs(bound - point[i])
             near = distance < 0.01 or abs(minimum.hessian[i, i]) < 0.01 < abs(point[i] - start[i])
             if near and 0 < distance < np.inf:
                 trial = np.where(np.arange(len(point)) == i, bound, point)
@@ -152,8 +152,9 @@ class _Search:
 
     def _limits(self, point: Floats) -> Floats:
         """Return the point with the limits that its bounds stand for."""
-        point = np.where(self.closed[:, 0] & (point <= self.low), -np.inf, point)
-        return np.where(self.closed[:, 1] & (point >= self.high), np.inf, point)
+        closed = self.closed.T & np.isfinite(point)
+        below, above = closed[0] & (point <= self.low), closed[1] & (point >= self.high)
+        return np.select([below, above], [-np.inf, np.inf], point)
 
     def _under(self, point: Floats, scale: float = 1.0) -> Problem:
         description: Described = self.space.at(point, scale)._settled()

@@ -277,7 +277,7 @@ def _by_level(codes: Ints, first: Floats, moving: np.ndarray, problem: Problem) 
         whitened = rows / np.sqrt(variances)[owners, None]
 
         def gradient(weights: Floats) -> Floats:
-            return (counts - np.bincount(owners, (whitened @ weights * whitened).sum(1)))[moving]
+            return (counts - np.bincount(owners, np.square(whitened @ weights).sum(axis=1)))[moving]
 
         heavy_first = whitened[np.argsort(variances[owners], kind="stable")]
         return Evaluation(square_triangle([heavy_first]), counts @ np.log(variances), gradient)

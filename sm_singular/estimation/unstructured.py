@@ -187,7 +187,9 @@ def _relations(problem: Problem, grouping: Grouping) -> Iterator[BlockEstimate]:
             left = values if columns is summed else values - axes @ (axes.T @ values)
             residuals = Residuals(left, sizes, np.ones(left.shape, bool))
             start = BlockEstimate.unrestricted(order)
-            yield start.with_relations(residuals, sample.settings.tol or 0.0)
+            # Without a tol, an eigenvalue too small to be factored without doubt is rounding.
+            tol = sample.settings.tol
+            yield start.with_relations(residuals, start.floor if tol is None else tol)
 
 
 def _evaluator(block: _Block, grouping: Grouping, problem: Problem) -> Evaluator:

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_singular import (
     ARMA,
     Exchangeable,
+    InconsistencyWarning,
     InvalidCovarianceError,
     RankWarning,
     Spatial,
@@ -119,9 +120,14 @@ def test_shares_with_missing_rows():
 
 
 def test_rounded_shares_ask_for_tol():
-    data, V = shares().round({"y": 5}), FORMS["unstructured"]
+    V, formula = FORMS["unstructured"], "y ~ 0 + C(t)"
+    exact, coarse = fit(shares(), V, formula), shares().round({"y": 3})
     with pytest.warns(RankWarning, match="tol="):
-        assert fit(data, V, "y ~ 0 + C(t)").rank_V == 96
+        assert fit(coarse, V, formula).rank_V == 96
+    for data, tol in ((coarse, 1e-5), (shares().round({"y": 6}), None)):
+        with pytest.warns(InconsistencyWarning):
+            res = glm_singular(formula, data, V=V, tol=tol).fit()
+        assert res.llf == pytest.approx(exact.llf, abs=0.02)
 
 
 def test_rho_at_its_lower_limit():
@@ -143,7 +149,7 @@ def test_a_variance_of_zero():
     res = fit(data, FORMS["variances"], "y ~ x")
     assert (res.V_params["var(0)"], res.on_boundary) == (0, ["var(0)"])
     squares = ((data.y - 1 - 2 * data.x) ** 2).groupby(data.t).mean()
-    assert_allclose(res.V_params, squares, rtol=1e-6)
+    assert_allclose(res.V_params, squares, rtol=1e-6, atol=1e-20)
 
 
 def test_a_moving_average_root_on_the_circle():
