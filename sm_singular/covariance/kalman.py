@@ -252,6 +252,7 @@ def _predictions(transitions: Floats, noises: Floats, which: Ints) -> Floats:
     starts = np.zeros((len(runs) + 1, size - 1, size - 1))
     columns, at = np.empty((*runs.shape, size)), np.arange(len(runs))
     loadings = np.ascontiguousarray(transitions[:, :, 1:])
+    steady = len(runs) == 1 and (which[1:] == which[-1]).all()
     while len(at):
         error = starts[at]
         for i, gaps in enumerate(runs[at].T):
@@ -259,7 +260,10 @@ def _predictions(transitions: Floats, noises: Floats, which: Ints) -> Floats:
             predicted = loading @ error @ loading.transpose(0, 2, 1) + noises[gaps]
             columns[at, i] = first = predicted[:, 0]
             gains = first[:, 1:] / first[:, :1]
-            error = predicted[:, 1:, 1:] - gains[:, :, None] * first[:, None, 1:]
+            error, before = predicted[:, 1:, 1:] - gains[:, :, None] * first[:, None, 1:], error
+            if steady and i % 4 == 3 and np.abs(error - before).max() <= EPS * first[0, 0]:
+                columns[0, i:] = first
+                break
         moved = np.abs(error - starts[at + 1]).max(axis=(1, 2)) > 16 * EPS * first[:, 0]
         starts[at + 1] = error
         at = at[moved & (at + 1 < len(runs))] + 1

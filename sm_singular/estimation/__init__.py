@@ -1,4 +1,4 @@
 """The estimation of V's free parameters by REML or ML. Start at `space.py` and `search.py`."""
 
 # Importing these registers their descriptions with `space_of`.
-from . import components, spaces, unstructured  # noqa: F401
+from . import components, correlations, unstructured, variances  # noqa: F401

@@ -92,7 +92,7 @@ class Objective:
 def minimize(objective: Objective, start: Floats, value: float, maxiter: int) -> Minimum:
     """Search from a start that has a finite `value`."""
     low, high, point = objective.low, objective.high, start
-    # A difference is to add `rise`, well above the rounding of the deviance, which grows with the size.
+    # A difference is to add `rise`, well above the deviance's rounding, which grows with its size.
     rise = least_rise = max(1e-6, 1e-8 * objective.size)
     longest = np.fmin(min(_LONGEST, 3 * rise**0.5), (high - low) / 4)
     steps, hessian = np.minimum(_FIRST, longest), np.zeros((len(start),) * 2)

@@ -205,7 +205,17 @@ class _Search:
         at_bounds += [entry.name for entry in reported if entry.value == entry.low]
         errors[[entry.name in at_bounds for entry in reported]] = np.nan
         unidentified = [entry.name for entry, own in zip(reported, flat, strict=True) if own]
-        if not minimum.settled:
+        problem = self._under(limit, scale / divisor)
+        lost = likelihood.problem.fit.rank_V - problem.sample.reduced.rank_V
+        if lost and not np.isinf(limit).any():
+            minimum = minimum._replace(settled=False)
+            warn(
+                "The search has run to values at which V is singular to within tol, so they are no "
+                "maximum, and llf is not that of the V which is fitted. Add a nugget, or give the "
+                "model a smaller tol.",
+                ConvergenceWarning,
+            )
+        elif not minimum.settled:
             warn(
                 f"The search for V's parameters has not settled after {minimum.iterations} "
                 f"step{'s' * (minimum.iterations > 1)}, and the results are those of its last "
@@ -231,7 +241,7 @@ class _Search:
             float(likelihood.problem.fit.rank_V) if space.as_lme4 else likelihood.size,
             sensitivity,
         )
-        return self._under(limit, scale / divisor), estimate
+        return problem, estimate
 
 
 def _require_residuals(problem: Problem, known: float | None) -> None:

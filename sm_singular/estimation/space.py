@@ -100,3 +100,9 @@ class Space:
 def space_of(description: Described, problem: Problem) -> Space:
     """Return the space of the parameters that are named in ``description._estimated``."""
     raise NotImplementedError(f"The parameters of {description!r} cannot be estimated. Give them.")
+
+
+def quiet_log(values: Floats | float) -> Floats:
+    """Return the logarithm, which is minus infinity for a parameter at zero."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)

@@ -83,7 +83,11 @@ def _unstructured(description: Unstructured, problem: Problem) -> Space:
     refusal = _TOO_FEW.format(**counts)
     root, support = _settle(description, problem, grouping, refusal)
     block, pairs = _Block(root), list(zip(*np.triu_indices(len(levels), 1), strict=True))
-    coordinates = [Coordinate("block", -_COLLAPSE, _COLLAPSE, refusal=refusal)] * (block.rank - 1)
+    deviation = Coordinate("block", -_COLLAPSE, _COLLAPSE, refusal=refusal)
+    if counts["complete"] >= len(levels) + problem.fit.n_free:
+        # So many groups meet no relation by accident, and the start may have been poor.
+        deviation = Coordinate("block", -3 * _COLLAPSE, 3 * _COLLAPSE)
+    coordinates = [deviation] * (block.rank - 1)
     coordinates += [Coordinate("block")] * len(block.below[0])
 
     def report(point: Floats, scale: float) -> list[Reported]:

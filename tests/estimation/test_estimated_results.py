@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from sm_singular import ARMA, Exchangeable, Variances, anova_lm, glm_singular
-
-from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 
 DATA = panel()
 AR1, RHO = FORMS["ar1"], FORMS["exchangeable"]

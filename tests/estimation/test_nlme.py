@@ -5,7 +5,6 @@ The degrees of freedom are those of lmerTest 3.1.3 (Kuznetsova, Brockhoff and Ch
 
 from functools import cache
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 

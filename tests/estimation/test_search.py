@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -18,8 +19,6 @@ from sm_singular import (
     fit_chunks,
     glm_singular,
 )
-
-from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 
 DATA = panel()
 each_form = pytest.mark.parametrize("V", FORMS.values(), ids=FORMS)
@@ -68,6 +67,20 @@ def test_constraints_are_a_substitution(V):
     by_hand = fit(DATA, V, "I(y - z) ~ I(x - z) + arm")
     assert_same(res, by_hand)
     assert_allclose(res.pvalues[:3], by_hand.pvalues, rtol=1e-3)
+
+
+def test_many_variances_have_the_gradient_of_few(monkeypatch):
+    data, V = panel(12, 10), Variances("g") * FORMS["ar1"]
+    res = fit(data, V)
+    monkeypatch.setattr("sm_singular.estimation.variances._FEW_LEVELS", 99)
+    assert_same(res, by_differences := fit(data, V))
+    assert_allclose(res.df_coef, by_differences.df_coef, rtol=1e-3)
+
+
+def test_levels_of_very_different_size():
+    data = DATA.assign(y=1 + DATA.x + (DATA.y - 1 - DATA.x) * 0.01**DATA.t)
+    res = fit(data, FORMS["unstructured"], "y ~ x")
+    assert_allclose(res.V_params[:4] * 1e4 ** np.arange(4), 1, atol=0.3)
 
 
 def test_exact_rows_are_constraints():

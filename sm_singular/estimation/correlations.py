@@ -1,37 +1,23 @@
-"""The free parameters of `ARMA`, `Exchangeable`, `Spatial`, `Variances` and their products."""
+"""The free parameters of `ARMA`, `Exchangeable` and `Spatial`."""
 
-from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy import linalg, special
 
-from ..core.arrays import Floats, Ints
-from ..core.linalg import triangle
+from ..core.arrays import Floats
 from ..inference.estimated import Reported
 from ..inputs.arma import ARMA, partial_correlations
 from ..inputs.correlations import Exchangeable, Spatial, spacing
 from ..inputs.description import Described
-from ..inputs.variances import Product, Variances
-from .problem import Evaluation, Problem, square_triangle
-from .space import Coordinate, Evaluator, Space, space_of
+from .problem import Problem
+from .space import Coordinate, Space, quiet_log, space_of
 
 # At this bound a correlation is within 3e-8 of its limit, and V still has a plain rank.
 _NEAR_ONE = 9.0
 
-# A variance is searched down to this logarithm of its start, where it is the start's rounding.
-_NEAR_ZERO = 45.0
-
 # Up to this many rows, a likelihood with several maxima is searched from several starts.
 _FEW_ROWS = 2000
-
-_BOTH = (True, True)
-
-
-def _log(values: Floats | float) -> Floats:
-    with np.errstate(divide="ignore"):
-        return np.log(values)
 
 
 @space_of.register
@@ -121,7 +107,7 @@ def _decay(description: ARMA, gaps: Floats) -> Space:
         np.array([[0.0], [-2.0], [2.0]]),
         lambda point, scale: description._with(ar=ar(point)),
         lambda point, scale: [Reported("ar1", ar(point)[0], 0.0, 1.0)],
-        lambda other: _log(-_log(np.abs(other._parameters["ar"])) * usual),
+        lambda other: quiet_log(-quiet_log(np.abs(other._parameters["ar"])) * usual),
     )
 
 
@@ -138,11 +124,11 @@ def _exchangeable(description: Exchangeable, problem: Problem) -> Space:
 
     def locate(other: Described) -> Floats:
         value = other._parameters["rho"]
-        return np.array([_log(max(1 + others * value, 0.0)) - _log(1 - value)]) / 2
+        return np.array([quiet_log(max(1 + others * value, 0.0)) - quiet_log(1 - value)]) / 2
 
     high = _NEAR_ONE + np.log(others) / 2
     return Space(
-        [Coordinate("rho", -_NEAR_ONE, high, _BOTH)],
+        [Coordinate("rho", -_NEAR_ONE, high, (True, True))],
         np.array([[0.0], [1.0], [2.5]]),
         at,
         lambda point, _: [Reported("rho", at(point, 1.0)._parameters["rho"], -1 / others, 1.0)],
@@ -181,7 +167,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
         if "nugget" in free:
             own = found["nugget"]
             odds = 0.0 if floor and own <= nugget.low else np.exp(own) - floor
-            found["nugget"] = float(special.expit(_log(odds * step(found["range"]))))
+            found["nugget"] = float(special.expit(quiet_log(odds * step(found["range"]))))
         return {name: found[name] for name in free}
 
     def report(point: Floats, scale: float) -> list[Reported]:
@@ -191,7 +177,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
     def locate(other: Described) -> Floats:
         reach, odds = other._parameters["range"], np.exp(special.logit(other._parameters["nugget"]))
         own = {"range": reach / extent, "nugget": odds / step(reach) + floor}
-        return _log(np.array([own[name] for name in free]))
+        return quiet_log(np.array([own[name] for name in free]))
 
     return Space(
         [known[name][0] for name in free],
@@ -201,124 +187,3 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
         locate,
         tries=3 if bumpy else 1,
     )
-
-
-@space_of.register
-def _variances(description: Variances, problem: Problem) -> Space:
-    """The coordinates are the logarithms of the variances over their starts, and then the power."""
-    free, (codes, sizes, _) = description._estimated, description._arrange(problem.variables)
-    coordinates, starts, sized = [], [], "variances" in free
-    names: list[str] = []
-    if sized:
-        assert codes is not None
-        levels, counts = description._settings["_levels"], np.bincount(codes)
-        names = [f"var({level})" for level in levels]
-        squares = np.bincount(codes, problem.data[:, -1] ** 2)
-        # The level that holds the scale must be one whose variance is not zero.
-        moving = np.arange(len(levels)) != np.argmax(squares)
-        first = squares / counts / (squares / counts)[~moving]
-        first = np.where(first > np.exp(-_NEAR_ZERO), first, 1.0)
-        bounds = -_NEAR_ZERO, _NEAR_ZERO, (True, False)
-        coordinates = [Coordinate(names[i], *bounds) for i in np.flatnonzero(moving)]
-        starts = [[0.0]] * len(coordinates)
-    if "power" in free:
-        assert sizes is not None
-        logs = np.log(sizes[sizes > 0]) if sizes.any() else np.zeros(1)
-        spread = float(logs.std()) if np.ptp(logs) > 1e-12 else 1.0
-        reach = min(150 / max(np.abs(logs).max(), 1e-3), _NEAR_ZERO / max(np.ptp(logs), 1e-3))
-        # A covariate of zero makes its row exact at any positive power.
-        low = -reach * spread if sizes.all() else 1e-3 * spread
-        coordinates.append(Coordinate("power", low, reach * spread))
-        starts.append([0.0, spread] if sizes.all() else [spread / 2])
-
-    def values(point: Floats, scale: float) -> dict[str, Floats]:
-        found = {}
-        if sized:
-            found["variances"] = first * scale
-            found["variances"][moving] *= np.exp(point[: len(names) - 1])
-        return found | ({"power": float(point[-1] / spread)} if "power" in free else {})
-
-    def report(point: Floats, scale: float) -> list[Reported]:
-        found = values(point, scale)
-        own = [Reported(*pair, 0.0) for pair in zip(names, found.get("variances", ()), strict=True)]
-        return own + ([Reported("power", found["power"])] if "power" in free else [])
-
-    def locate(other: Described) -> Floats:
-        point = np.empty(0)
-        if sized:
-            at = other._settings["_levels"].get_indexer(levels)
-            ratios = _log(other._parameters["variances"][at] / first)
-            with np.errstate(invalid="ignore"):
-                point = ratios[moving] - ratios[~moving]
-        return np.append(point, other._parameters["power"] * spread) if "power" in free else point
-
-    plain = sized and sizes is None
-    return Space(
-        coordinates,
-        np.array(list(product(*starts))),
-        lambda point, scale: description._with(**values(point, scale)),
-        report,
-        locate,
-        sized,
-        evaluator=partial(_by_level, codes, first, moving) if plain else None,
-    )
-
-
-def _by_level(codes: Ints, first: Floats, moving: np.ndarray, problem: Problem) -> Evaluator:
-    """Reduce the rows of each level once."""
-    counts = np.bincount(codes)
-    parts = np.split(problem.data[np.argsort(codes, kind="stable")], np.cumsum(counts)[:-1])
-    parts = [triangle(rows) for rows in parts]
-    rows, owners = np.vstack(parts), np.repeat(np.arange(len(parts)), [len(a) for a in parts])
-
-    def evaluate(point: Floats) -> Evaluation:
-        variances = first.copy()
-        variances[moving] *= np.exp(point)
-        whitened = rows / np.sqrt(variances)[owners, None]
-
-        def gradient(weights: Floats) -> Floats:
-            return (counts - np.bincount(owners, np.square(whitened @ weights).sum(axis=1)))[moving]
-
-        heavy_first = whitened[np.argsort(variances[owners], kind="stable")]
-        return Evaluation(square_triangle([heavy_first]), counts @ np.log(variances), gradient)
-
-    return evaluate
-
-
-@space_of.register
-def _product(description: Product, problem: Problem) -> Space:
-    """The coordinates of the variances come first. The first part that can takes up the scale."""
-    variables, inner = problem.variables, replace(problem, whole=False)
-    outer = replace(inner, variables=variables.part(description._prefix))
-    vars(inner)["data"] = vars(outer)["data"] = problem.data
-    left, right = _of_part(description._outer, outer), _of_part(description._inner, inner)
-    cut = len(left.coordinates)
-
-    def arguments(point: Floats, scale: float) -> list[tuple[Space, Floats, float]]:
-        return [(left, point[:cut], scale), (right, point[cut:], 1.0 if left.sized else scale)]
-
-    def at(point: Floats, scale: float) -> Described:
-        return Product(*(space.at(*own) for space, *own in arguments(point, scale)))
-
-    def report(point: Floats, scale: float) -> list[Reported]:
-        ours, theirs = (space.report(*own) for space, *own in arguments(point, scale))
-        taken = {entry.name for entry in theirs}
-        return [e._replace(name=f"outer {e.name}") if e.name in taken else e for e in ours] + theirs
-
-    return Space(
-        left.coordinates + right.coordinates,
-        np.array([np.append(a, b) for a in left.starts for b in right.starts]),
-        at,
-        report,
-        lambda other: np.append(
-            left.locate(other._settings["outer"]), right.locate(other._settings["inner"])
-        ),
-        left.sized or right.sized,
-        right.tries,
-    )
-
-
-def _of_part(description: Described, problem: Problem) -> Space:
-    if description._estimated:
-        return space_of(description, problem)
-    return Space([], np.empty((1, 0)), lambda *_: description, lambda *_: [], lambda _: np.empty(0))
