@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
 from ..core.tolerances import EPS
 from . import factoring
 from .accuracy import Accuracy
 from .direct_sum import factor_part
-from .factor import Correlated
+from .factor import Correlated, Indicators
 from .interface import Factor, Form, Piece
 from .kalman import Filter, Process, recurrence, transitions_over
 from .pairwise import Grouping, Pairwise
@@ -23,6 +23,9 @@ _WRITTEN_ORDER = 32
 
 # The backward pass for the inverse's diagonal holds the fourth power of the state's size a row.
 _SMALL_STATE = 4
+
+# The rows whose indicators are filtered together.
+_NEARBY_ROWS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +202,31 @@ class Filtered(Correlated):
         return bool(((np.diff(times) > 0) | (np.diff(self.components()) > 0)).all())
 
     def inverse_diagonal(self, rows: Ints) -> Floats:
-        if self._form.process.size > _SMALL_STATE:
-            return super().inverse_diagonal(rows)
-        return self._filter.inverse_diagonal()[rows]
+        if self._form.process.size <= _SMALL_STATE:
+            return self._filter.inverse_diagonal()[rows]
+        squares = np.empty(len(self.noisy))
+        for cells, mapped, _ in self._nearby(rows[:, None]):
+            squares[cells[:, 0]] = np.einsum("ijk,ijk->i", mapped, mapped)
+        return squares[rows]
+
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        return super().indicators(cells) if cells.shape[1] == 1 else self._nearby(cells)
+
+    def _nearby(self, cells: Ints) -> Iterator[Indicators]:
+        """Yield the indicators in just the rows that they reach before the filter forgets them."""
+        n, size = len(self.noisy), cells.shape[1]
+        cells, reach = cells[np.argsort(cells.min(axis=1))], 2 * self._form.process.size
+        for run in slices(len(cells), _NEARBY_ROWS // size):
+            # The row before the first is zero, and so starts the filter at rest.
+            start, last = max(cells[run].min() - 1, 0), cells[run].max()
+            while last + reach < n and not self._filter.take(slice(last + 1, n)).forgets(reach):
+                reach *= 2
+            own = self._filter.take(slice(start, last + reach + 2))
+            for part in strips(len(cells[run]), size * len(own.which)):
+                rows = cells[run][part]
+                mapped = own.apply(unit_vectors(len(own.which), rows.ravel() - start))
+                mapped = mapped.T.reshape(*rows.shape, -1)
+                yield Indicators(rows, mapped, mapped[..., :0])
 
     def select(self, kept: Flags) -> Factor:
         return Filtered(self._form.take(kept), self._filter.take(np.flatnonzero(kept)))

@@ -115,10 +115,13 @@ class EquicorrelatedFactor(Correlated):
     With c a group's deviations from its mean, row k of the map is
     ``scales[k] * (c[k] - weights[k] * sum(c[:k])) + on_mean[k] * mean``. For a definite group
     that is the inverse Cholesky factor, in a form in which a large mean cancels nowhere.
+    A singular group's noisy rows are orthogonal to its exact ones, unless it is to be `triangular`.
     """
 
-    def __init__(self, count: int, order: int, rho: float) -> None:
-        self.count, self.order, self.rho = count, order, rho
+    orthogonal = True
+
+    def __init__(self, count: int, order: int, rho: float, triangular: bool = False) -> None:
+        self.count, self.order, self.rho, self._triangular = count, order, rho, triangular
         k, lowest = np.arange(order + 1.0), rho == -1 / (order - 1)
         self._eigenvalues = 1 - rho, 0.0 if lowest else 1 + (order - 1) * rho
         weights, on_mean, exact = np.zeros(order), np.zeros(order), np.zeros(order, bool)
@@ -126,16 +129,17 @@ class EquicorrelatedFactor(Correlated):
             # Helmert's contrasts, which are orthonormal.
             scales = np.sqrt(k[:-1] / k[1:])
             weights[1:], on_mean[0], exact[1:] = 1 / k[1:-1], 1.0, True
+            scales[0] = float(triangular)
         else:
             # The eigenvalue on the mean of the first k rows.
             leading = (order - k) / (order - 1) if lowest else 1 + (k - 1) * rho
             exact[-1], weights[1:] = lowest, rho / leading[1:-1]
             innovations = (1 - rho) * leading[1:] / leading[:-1]
             scales = np.where(exact, np.inf, innovations) ** -0.5
+            if triangular or not lowest:
+                on_mean = scales * (1 - rho) / leading[:-1]
             if lowest:
                 on_mean[-1] = order**0.5
-            else:
-                on_mean = scales * (1 - rho) / leading[:-1]
         self._scales, self._weights, self._on_mean = (
             a[:, None] for a in (scales, weights, on_mean)
         )
@@ -158,7 +162,12 @@ class EquicorrelatedFactor(Correlated):
         return False
 
     def is_triangular(self, times: Ints) -> bool:
-        return not self.singular and bool((np.diff(times.reshape(-1, self.order)) > 0).all())
+        in_turn = (np.diff(times.reshape(-1, self.order)) > 0).all()
+        return bool(in_turn and (self._triangular or not self.singular))
+
+    def reordered(self, times: Ints) -> Factor | None:
+        factor = EquicorrelatedFactor(self.count, self.order, self.rho, triangular=True)
+        return factor if factor.is_triangular(times) else None
 
     def _blocked(self, a: Floats) -> Floats:
         return a.reshape(self.count, self.order, a.shape[1])

@@ -134,8 +134,8 @@ class Diagonal(Factor):
 class Correlated(Factor):
     """The base of every factor whose rows are correlated. Their variances are positive."""
 
-    #: Whether it is one component, whose exact rows are orthogonal on a unit diagonal, and
-    #: `indicators` gives their true lengths there.
+    #: Whether its exact rows are orthogonal on a unit diagonal, and `indicators` gives their
+    #: true lengths there.
     orthogonal = False
 
     #: If `improper`, the length up to which the noisy part of a unit vector is zero.

@@ -20,6 +20,8 @@ class Repeated(Correlated):
     Without it each repeat is compared with its first row, which makes the map triangular.
     """
 
+    orthogonal = True
+
     def __init__(self, form: Form, inner: Correlated, first: Flags, by_mean: bool = True) -> None:
         self._form, self.inner, self.by_mean = form, inner, by_mean
         self.variances, self.noisy, self.exact = np.ones(form.n), first, ~first

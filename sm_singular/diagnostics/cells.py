@@ -61,7 +61,7 @@ def cells_of(factor: Factor, codes: Ints) -> Iterator[IndicatorBasis]:
             if factor.orthogonal and factor.singular:
                 rotation, lengths = ascending_directions(indicators.exact)
                 outward = rotation * (~noisy / positive(lengths))[:, :, None]
-                outward *= deviations[rows][:, None, :]
+                outward = outward * deviations[rows][:, None, :]
             yield IndicatorBasis(rows, directions, np.broadcast_to(noisy, rows.shape), outward)
 
 

@@ -187,7 +187,7 @@ WHOLE = np.sort(rng.permutation(60)[:N])
 )
 def test_regular_times(dates):
     data = frame(N, t=dates[WHOLE]).set_index("t")
-    res = fit(data[:-2], ARMA(ar=[0.6], ma=[0.2], time="t")).add_obs(data[-2:])
+    res = fit(data.iloc[:-2], ARMA(ar=[0.6], ma=[0.2], time="t")).add_obs(data.iloc[-2:])
     same(res, fit(data, dense([0.6], [0.2], WHOLE)))
 
 
@@ -225,6 +225,20 @@ def test_new_dates_in_another_zone_or_at_another_hour():
     same(res.add_obs(new.assign(t=new["t"].dt.tz_convert("UTC"))), expected)
     with pytest.raises(InvalidCovarianceError, match="goes in days"):
         res.get_prediction(new.assign(t=new["t"] - pd.Timedelta(hours=12)))
+
+
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize(
+    ("ar", "ma"), [([0.7], []), ([0.5, 0.2], [0.3]), ([0, 0, 0, 0, 0.6], []), ([0.5], [-1.0])]
+)
+def test_influence_filters_only_the_nearby_rows(ar, ma, size, monkeypatch):
+    time = np.delete(np.arange(303), [7, 129, 200])
+    data, groups = frame(300, t=time), np.arange(300) // size
+    theirs = fit(data, dense(ar, ma, time)).get_influence(groups)
+    monkeypatch.delattr(arma.Correlated, "columns")
+    ours = fit(data, ARMA(ar=ar, ma=ma, time="t")).get_influence(groups)
+    assert_allclose(ours.params_not_obsi, theirs.params_not_obsi, atol=1e-10)
+    assert_allclose(ours.cooks_distance[0], theirs.cooks_distance[0], rtol=1e-7)
 
 
 def test_irregular_dates_count_in_days():

@@ -219,3 +219,25 @@ def test_a_spatial_group_past_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr(options, "max_dense_order", 11)
     with pytest.raises(MemoryError, match=r"largest group has order 12.*smaller groups"):
         SingularGLS(SCALES, np.ones(12), Spatial(np.arange(12), range=1))
+
+
+@pytest.mark.parametrize("rho", [-1 / 39, 1.0])
+@pytest.mark.parametrize("power", [0.0, 0.5])
+def test_diagnostics_of_large_singular_groups(rho, power, monkeypatch):
+    rng, groups = np.random.default_rng(3), np.tile(np.arange(5), 40)
+    sizes, X = rng.uniform(1, 2, 200), rng.standard_normal((200, 3))
+    X[:, 0], X[:, 1] = 1.0, rng.standard_normal(5)[groups]
+    V = around(sizes ** (2 * power), exchangeable(rho, groups))
+    y = X.sum(axis=1) + V @ rng.standard_normal(200)
+
+    def diagnostics(V):
+        res = SingularGLS(y, X, V).fit()
+        recursive, rows, pairs = res.get_recursive(), res.get_influence(), np.arange(200) // 10
+        deleted = rows.params_not_obsi, res.get_influence(pairs).params_not_obsi
+        return recursive.resid_recursive, recursive.params, rows.resid_press, *deleted
+
+    expected, described = diagnostics(V), Exchangeable(groups, rho)
+    monkeypatch.setattr(options, "max_dense_order", 39)
+    found = diagnostics(Variances(power_of=sizes, power=power) * described if power else described)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-8)
