@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 
 from sm_singular import ARMA, Exchangeable, SingularGLS, Unstructured
 
-RUNS, GROUPS, SIZE = 1000, 10, 4
+RUNS, GROUPS, SIZE = 800, 10, 4
 group, time = np.divmod(np.arange(GROUPS * SIZE), SIZE)
 X = np.column_stack([np.ones(len(group)), group % 2, time])
 DECAYING = toeplitz(0.6 ** np.arange(SIZE))

@@ -5,6 +5,7 @@ The degrees of freedom are those of lmerTest 3.1.3 (Kuznetsova, Brockhoff and Ch
 
 from functools import cache
 
+import numpy as np  # noqa: F401 (for the formulas)
 import pytest
 from numpy.testing import assert_allclose
 
