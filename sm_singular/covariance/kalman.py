@@ -148,7 +148,8 @@ class Filter(NamedTuple):
 
     def apply(self, a: Floats) -> Floats:
         """Return the innovations of the columns of `a`, with unit variance."""
-        result, last = np.empty(a.shape), np.zeros((a.shape[1], self.gains.shape[1]))
+        result = np.empty(a.shape)
+        last: Floats = np.zeros((a.shape[1], self.gains.shape[1]))
         for part in slices(len(a), _STRIP):
             strip = self.take(part)
             weights, carried = strip._steps()

@@ -54,7 +54,8 @@ def grown(leaf: Leaf, old: Ints, ids: Ints, data: Floats, form: Autocorrelated) 
 
     Returns None unless the leaf is one series, `old` ends it, and no earlier row has a bearing.
     """
-    start, added = leaf, (ids[:0], data[:0], np.empty(0))
+    added: tuple[Ints, Floats, Floats] = ids[:0], data[:0], np.empty(0)
+    start = leaf
     if isinstance(leaf, GrownLeaf):
         start, added = leaf.start, leaf.added
     if not isinstance(start.factor, Filtered) or start.factor.order < len(start.ids):
@@ -68,8 +69,8 @@ def grown(leaf: Leaf, old: Ints, ids: Ints, data: Floats, form: Autocorrelated) 
     if factor is None:
         return None
     step = Leaf.of(np.append(old, ids), np.vstack([rows, data]), factor)
-    new = ids, data, form.timeline.times[count:]
-    ids, data, times = (np.concatenate(pair) for pair in zip(added, new, strict=True))
+    ids, data = np.append(added[0], ids), np.vstack([added[1], data])
+    times = np.append(added[2], form.timeline.times[count:])
     assert start.reduced.evidence is not None
     # Merged step by step, the evidence would be a chain as long as the number of steps.
     evidence = Deferred.merge(
