@@ -9,9 +9,11 @@ from ..inference.fit import Fit
 from ..inference.nesting import require_nested
 from ..inference.wald import chi2_pvalue
 from ..inputs.arma import ARMA
+from ..inputs.components import Components
 from ..inputs.correlations import Exchangeable, Spatial
 from ..inputs.description import Described
 from ..inputs.variances import Product
+from .components import has_terms_of
 from .newton import NEGLIGIBLE_GAIN
 from .problem import log_volume
 
@@ -102,6 +104,8 @@ def _may_nest(full: Fit, restricted: Fit) -> bool:
     outer, inner = _correlation(outer), _correlation(inner)
     if not inner._correlates or (not inner._estimated and _is_diagonal(restricted)):
         return True
+    if isinstance(outer, Components) and isinstance(inner, Components):
+        return has_terms_of(full.sample, outer, restricted.sample, inner)
     if isinstance(outer, ARMA) and isinstance(inner, ARMA):
         return all(inner._settings[order] <= outer._settings[order] for order in "pq")
     if isinstance(outer, Spatial) and isinstance(inner, Spatial):

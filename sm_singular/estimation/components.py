@@ -13,7 +13,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.arrays import Floats
-from ..core.tolerances import PRINTED_MISFIT, STIFF
+from ..core.linalg import column_norms, positive
+from ..core.tolerances import FAINT_STRENGTH, PRINTED_MISFIT, STIFF
 from ..covariance.penalised import NormalEquations, congruent
 from ..covariance.summands import Summands
 from ..errors import RankWarning, warn
@@ -21,6 +22,8 @@ from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported
 from ..inputs.components import Components
 from ..inputs.description import Described
+from ..inputs.joint import stored_variables
+from ..inputs.sample import Sample
 from .problem import Evaluation, Problem
 from .space import Coordinate, Space, space_of
 
@@ -162,6 +165,29 @@ def _components(description: Components, problem: Problem) -> Space:
         absolute=not relative,
         as_lme4=True,
     )
+
+
+def has_terms_of(full: Sample, outer: Components, restricted: Sample, inner: Components) -> bool:
+    """Say whether nothing shows that `outer` lacks the groups or columns of a term of `inner`."""
+    if full.stored is None or restricted.stored is None:
+        return True
+    ours, theirs = (
+        description._arrange(stored_variables(sample, sample.table.ids))
+        for sample, description in ((full, outer), (restricted, inner))
+    )
+    if ours.forms.keys() - {"known.cov"}:
+        return True
+    for key, term in theirs.random.items():
+        same = [
+            own.columns for own in ours.random.values() if np.array_equal(own.codes, term.codes)
+        ]
+        span = np.hstack([np.zeros((len(term.codes), 1)), *same])
+        span /= positive(column_norms(span))
+        left = term.columns - span @ np.linalg.lstsq(span, term.columns, rcond=None)[0]
+        outside = column_norms(left) > FAINT_STRENGTH * column_norms(term.columns)
+        if outside.any() and key in inner._estimated:
+            return False
+    return True
 
 
 def _names(description: Components, key: str) -> list[str]:

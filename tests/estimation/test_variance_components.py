@@ -132,6 +132,16 @@ def test_prediction_adds_the_effects_of_old_groups(V):
     assert_allclose(res.get_prediction(new).predicted_mean, expected)
 
 
+def test_likelihood_ratios_need_the_same_groups():
+    slopes, intercepts = fit(Grouped("g", "x")), fit(Grouped("g"))
+    statistic, _, df = slopes.compare_lr_test(intercepts)
+    assert_allclose([statistic, df], [2 * (slopes.llf - intercepts.llf), 2])
+    other = fit(Grouped("pair"), FRAME.assign(pair=np.arange(100) % 50))
+    assert other.llf < slopes.llf
+    with pytest.raises(ValueError, match="no special case"):
+        slopes.compare_lr_test(other)
+
+
 def test_chunks_of_nested_groups():
     V = Components(Grouped("g", "x", cov=np.eye(2)), Grouped(["g", "h"], cov=2), residual=1)
     res, whole = fit_chunks("y ~ x", [FRAME[:33], FRAME[33:]], V=V), fit(V)
