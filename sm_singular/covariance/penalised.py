@@ -47,7 +47,8 @@ class NormalEquations:
         sizes = 1 + gram.diagonal()
         if not sizes.max(initial=0.0) <= STIFF**4:
             return None
-        matrix, steps = gram + sparse.identity(gram.shape[0], format="csr"), []
+        matrix = gram + sparse.identity(gram.shape[0], format="csr")
+        steps: list[tuple[Floats, sparse.csr_matrix]] = []
         # A pivot that has cancelled further would spoil the determinant.
         least = sizes / STIFF**3
         while order := matrix.shape[0]:

@@ -32,16 +32,16 @@ class RandomTerm(NamedTuple):
     root: Floats | None
 
     @property
-    def count(self) -> int:
+    def n_groups(self) -> int:
         """The number of groups."""
         return int(self.codes.max(initial=-1)) + 1
 
     def design(self) -> sparse.csr_matrix:
         """Return Z, which has all the groups' first effects, then their second, and so on."""
         n, k = self.columns.shape
-        at = self.codes[:, None] + self.count * np.arange(k)
+        at = self.codes[:, None] + self.n_groups * np.arange(k)
         entries = self.columns.ravel(), at.ravel(), k * np.arange(n + 1)
-        return sparse.csr_matrix(entries, (n, k * self.count))
+        return sparse.csr_matrix(entries, (n, k * self.n_groups))
 
     def weighted(self) -> Floats:
         """Return the columns times their groups' standard deviations, over the root of n."""
@@ -51,13 +51,13 @@ class RandomTerm(NamedTuple):
     def between(self) -> sparse.csr_matrix:
         """Return a root of the groups' covariance that is no wider than it is tall."""
         if self.root is None:
-            return sparse.identity(self.count, format="csr")
-        wide = self.root.shape[1] > self.count
+            return sparse.identity(self.n_groups, format="csr")
+        wide = self.root.shape[1] > self.n_groups
         return sparse.csr_matrix(triangle(self.root.T).T if wide else self.root)
 
     def predicted(self, cov: Floats, weighted: Floats) -> Floats:
         """Return the effects' best linear predictors, given ``inv(V)`` times the residuals."""
-        effects = (self.design().T @ weighted).reshape(-1, self.count).T @ cov
+        effects = (self.design().T @ weighted).reshape(-1, self.n_groups).T @ cov
         return effects if self.root is None else self.root @ (self.root.T @ effects)
 
 
@@ -95,7 +95,7 @@ class Summands:
     def _between(self) -> dict[str, sparse.csr_matrix]:
         """For the other random terms, in the order that is quickest to eliminate."""
         terms = [item for item in self.random.items() if item[0] not in self._matrices]
-        terms.sort(key=lambda item: (item[1].root is not None, -item[1].count))
+        terms.sort(key=lambda item: (item[1].root is not None, -item[1].n_groups))
         return {name: term.between() for name, term in terms}
 
     @property

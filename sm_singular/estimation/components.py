@@ -76,7 +76,7 @@ class _Part(NamedTuple):
 @space_of.register
 def _components(description: Components, problem: Problem) -> Space:
     arranged, free = description._arrange(problem.variables), description._estimated
-    effects = sum(term.count * term.columns.shape[1] for term in arranged.random.values())
+    effects = sum(term.n_groups * term.columns.shape[1] for term in arranged.random.values())
     # The residual variance serves as the scale, unless it may be zero or the scale is taken.
     relative = "residual" in free and not (description._scale_is_known or arranged.forms)
     relative = relative and effects < problem.fit.rank_V
@@ -97,7 +97,7 @@ def _components(description: Components, problem: Problem) -> Space:
     for key in free[: -1 if relative else None]:
         term, names = arranged.random.get(key), _names(description, key)
         # A group's mean shows a variance that is smaller by the size of the group.
-        share = min(1.0 if term is None else term.count / len(squares), 0.25)
+        share = min(1.0 if term is None else term.n_groups / len(squares), 0.25)
         basis = np.ones((1, 1)) if key == "residual" else arranged.basis(key)
         name = names[0] if len(basis) == 1 else f"corr({description._title(key[:-4])})"
         last = Coordinate(name, _NEAR_ZERO, _FAR, (True, False))
@@ -204,7 +204,7 @@ def _leave_little(
 ) -> bool:
     """Say whether the random effects can fit the residuals all but exactly."""
     bases = {key: arranged.basis(key) for key in description._estimated if key != "residual"}
-    share = {key: arranged.random[key].count / len(problem.data) for key in bases}
+    share = {key: arranged.random[key].n_groups / len(problem.data) for key in bases}
     large = {key: _LARGE * share[key] * basis @ basis.T for key, basis in bases.items()}
     own = description._with(**large, residual=1.0)
     found = quick(own._parameters) or problem.evaluate(own._form(arranged))

@@ -87,11 +87,11 @@ class _OldRows:
 def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Conditional:
     """Condition new `rows` on the old rows that they are tied to, a strip at a time."""
     if ties.effects is not None:
-        (factor, new), exog = ties.effects, sample.table.exog()
+        (of_old, new), exog = ties.effects, sample.table.exog()
         data = np.column_stack(
             [exog @ solution.root, sample.table.endog() - exog @ solution.params]
         )
-        moved, hidden = factor.conditioned(data, new.design)
+        moved, hidden = of_old.conditioned(data, new.design)
         return Conditional(moved[:, -1], moved[:, :-1], new.base.diagonal() + hidden)
     precision, old = sample.table.precision, _OldRows(sample.table, solution)
     if ties.factors is not None:
