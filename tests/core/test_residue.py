@@ -131,6 +131,13 @@ def test_updates_chunks_and_saving(relation_tol):
             assert_allclose(res.params, fresh.params, rtol=1e-9)
 
 
+@ignoring_doubts
+@pytest.mark.parametrize("data", [printed("%.2f"), DEMEANED.astype(dict.fromkeys(COLUMNS, "f4"))])
+def test_a_dask_frame(data, method):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
+    assert_within_estimator(glm_singular(FORMULA, frame, V=CENTRING).fit(method), 1e-4)
+
+
 def test_printed_rows_come_to_whole_numbers_and_go_again():
     rng = np.random.default_rng(0)
     V = np.eye(3) - 1 / 3

@@ -69,6 +69,18 @@ def test_a_printed_centring_matrix(n):
     assert_allclose(res.centered_tss, y @ y, rtol=1e-4)
 
 
+def test_one_indefinite_block_shows_that_the_definite_ones_were_printed_too():
+    rng = np.random.default_rng(0)
+    roots = rng.standard_normal((12, 4, 8))
+    roots -= roots.mean(axis=1, keepdims=True)
+    V = (roots @ roots.transpose(0, 2, 1) / 20).round(3)
+    lowest = np.linalg.eigvalsh(V)[:, 0]
+    assert lowest.min() < -1e-5 < 1e-5 < lowest.max()
+    y, x = (roots @ rng.standard_normal((2, 12, 8, 1))).reshape(2, -1)
+    with pytest.warns(RankWarning):
+        assert SingularGLS(y, x, BlockDiagonal(V)).fit().rank_V == 36
+
+
 def test_printed_blocks_warn_once():
     parts = [singular(seed, 4, 1) for seed in range(3000)]
     y, X, V = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -52,6 +52,7 @@ DOUBTFUL = [
     (DAYS.date, "12 dates"),
     (DAYS.to_period("D"), "12 dates"),
     *((DAYS.strftime(f), "12 dates") for f in ("%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y")),
+    (with_level("\uff2e\uff39", "NY"), "differ only"),
 ]
 
 
