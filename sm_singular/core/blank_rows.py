@@ -13,7 +13,7 @@ from .arrays import Flags, Floats
 from .augmented import ENDOG, EXOG, ONES
 from .linalg import column_norms
 from .reduced import CANCELLED, FIXED, Reduced
-from .tolerances import EPS, FAINT_STRENGTH, GAP, WEAK_SIZE
+from .tolerances import EPS, EPS32, FAINT_STRENGTH, GAP, WEAK_SIZE
 
 
 def blank_entries(reduced: Reduced, rows: Floats) -> Flags:
@@ -28,7 +28,8 @@ def blank_entries(reduced: Reduced, rows: Floats) -> Flags:
     left = left / evidence.sizes[ONES] * (evidence.rows / evidence.exact_rows) ** 0.5
     projected = (left < WEAK_SIZE * sizes) & ~evidence.digits.whole
     projected[ONES] = False
-    limit = np.minimum(GAP**2 * np.maximum(left, EPS * sizes), FAINT_STRENGTH * sizes)
+    least = np.where(evidence.digits.single, EPS32, EPS) * sizes
+    limit = np.minimum(GAP**2 * np.maximum(left, least), FAINT_STRENGTH * sizes)
     entries = np.abs(rows)
     small = projected & (entries <= limit)
     # What is far smaller than any rounding of these columns is in units of its own.

@@ -67,7 +67,7 @@ def settle(reduced: Reduced) -> Structure:
         return analyse(reduced)
     structure = analyse(without_blank_rows(reduced))
     if structure.reduced is not reduced:
-        structure = replace(structure, residue=np.zeros((len(reduced.keys(EXACT)), 1)))
+        structure = replace(structure, residue=0.0 * reduced.noise_of(reduced.keys(EXACT)))
     if structure.exact.rank and reduced.keys((CANCELLED,)):
         structure = _without_residue(structure)
     if reduced.relation_tol is None and (doubts := _doubtful_columns(structure)):

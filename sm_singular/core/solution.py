@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats
-from .augmented import EXOG, ONES
+from .augmented import ENDOG, EXOG, ONES
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import DESIGN, Reduced
@@ -61,6 +61,17 @@ class Solution:
     def df_resid(self) -> int:
         """``rank [X V] - rank X``."""
         return self.structure.df_resid
+
+    @property
+    def excused(self) -> float:
+        """How far y may miss a smaller model by the rounding that this one left out of X."""
+        structure = self.structure
+        if structure.residue is None:
+            return 0.0
+        on_basis = np.abs(structure.design.row_basis() @ self.params)
+        bounds = structure.residue[:, structure.basis] @ on_basis + structure.residue[:, ENDOG]
+        # Once for the part of y that the rounding explains, and once for what it leaves.
+        return 2 * float(column_norms(bounds))
 
     @cached_property
     def cov(self) -> Floats:
