@@ -16,7 +16,8 @@ USE_STRUCTURE = "Give V as variances, as a BlockDiagonal, or as a sparse matrix 
 def check_total(orders: Ints) -> None:
     """Refuse blocks of these orders if together they cannot be held as dense matrices."""
     what = f"V has {len(orders):,} blocks of order up to {orders.max(initial=0):,}"
-    check_entries(DENSE_COPIES * int(np.square(orders, dtype=float).sum()), what, USE_STRUCTURE)
+    instead = "Use smaller blocks, or join a list of sparse ones with scipy.sparse.block_diag"
+    check_entries(DENSE_COPIES * int(np.square(orders, dtype=float).sum()), what, instead)
 
 
 def check_linked(order: int) -> None:
