@@ -20,6 +20,7 @@ LAYERS = [
     "aliases",
     "errors",
     "messages",
+    "display",
     "conversion",
     "formulas",
     "inputs",

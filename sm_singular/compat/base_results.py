@@ -17,6 +17,7 @@ from ..core.hypotheses import departure
 from ..core.limits import MatrixTooLargeError
 from ..core.linalg import ratio
 from ..core.solution import Solution
+from ..display import Displayed, Overview
 from ..inference import measures, terms, uncertainty, wald
 from ..inference.cov_types import NONROBUST
 from ..inference.fit import Fit
@@ -26,6 +27,7 @@ from ..updates.record import UpdateRecord
 from .base_model import BaseModel
 from .hooks import called_by_anova_lm
 from .inspection import make_inspectable
+from .publishing import overview, register_with_stargazer
 from .summary import Details, first_summary, residual_statistics, second_summary
 from .summary_tables import Summary, Summary2
 
@@ -41,7 +43,7 @@ def _from_fit(name: str) -> cached_property:
 
 
 @make_inspectable
-class BaseResults(RegressionResults):
+class BaseResults(Displayed, RegressionResults):
     """A `Fit` with the members of statsmodels' results.
 
     statsmodels' constructor is never run: it would whiten all the rows.
@@ -610,6 +612,9 @@ class BaseResults(RegressionResults):
             self._summary_details(slim=False), yname, xname, title, alpha, float_format
         )
 
+    def _overview(self) -> Overview:
+        return overview(self, self._fit)
+
     def _summary_details(self, slim: bool) -> Details:
         """Return the ranks, marks and notes of both summaries. Subclasses add to them."""
         return Details.of(self, self._fit, None if slim else self._residual_statistics)
@@ -628,7 +633,7 @@ class BaseResults(RegressionResults):
         return residual_statistics(self._fit, self.resid, noisy)
 
 
-class BaseWrapper(RegressionResultsWrapper):
+class BaseWrapper(Displayed, RegressionResultsWrapper):
     """Results with the data's labels on whatever has rows or columns.
 
     statsmodels' wrapper binds `cov_params` and `conf_int` to its own results class, and would
@@ -649,6 +654,15 @@ class BaseWrapper(RegressionResultsWrapper):
         fit = self._results._fit
         at = range(len(fit.names)) if cols is None else uncertainty.positions_of(fit, cols)
         return fit.with_labels(self._results.conf_int(alpha, cols), [fit.names[j] for j in at])
+
+    def _overview(self) -> Overview:
+        return self._results._overview()
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # Stargazer reads this just before it looks for a translator, however late it is imported.
+        register_with_stargazer(BaseWrapper)
+        return type(self)
 
     def __getstate__(self) -> State:
         return {"_results": self._results}

@@ -9,6 +9,7 @@ from ..aliases import Labelled, Selection
 from ..core.arrays import Flags, Floats, Ints
 from ..core.hypotheses import estimable_part
 from ..core.linalg import ratio
+from ..display import Displayed, Overview
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
 from ..inputs.rows import require_rows
@@ -18,7 +19,7 @@ from .subject import FittedRows, columns_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DeletionDiagnostics:
+class DeletionDiagnostics(Displayed):
     """What the deletion of some rows does to a fit.
 
     Attributes
@@ -69,12 +70,11 @@ class DeletionDiagnostics:
     releases_exact: bool
     changes_nothing: bool
 
-    def __repr__(self) -> str:
-        flags = "".join(f", {name}" for name in FLAGS if getattr(self, name))
-        return (
-            f"<without {listing(self.rows)}: F({self.df_num:g}, {self.df_denom:g})="
-            f"{self.fvalue:.4g}, p={self.pvalue:.4g}, Cook's D={self.cooks_distance:.4g}{flags}>"
-        )
+    def _overview(self) -> Overview:
+        values = {f"F({self.df_num:g}, {self.df_denom:g})": self.fvalue, "p": self.pvalue}
+        flags = {name: True for name in FLAGS if getattr(self, name)}
+        values |= {"Cook's D": self.cooks_distance, **flags}
+        return Overview(f"without {listing(self.rows)}", values)
 
 
 FLAGS = ("lowers_rank", "releases_exact", "changes_nothing")

@@ -16,6 +16,7 @@ from ..core.arrays import Flags, Floats
 from ..core.augmented import EXOG
 from ..core.linalg import ratio, triangle
 from ..core.tolerances import COLUMN_NOISE
+from ..display import Displayed, Overview
 from ..messages import listing, suggestion
 from . import influence_plots
 from .axes import Axes, Figure, plain
@@ -26,7 +27,7 @@ from .refit import warn_of_doubt
 from .subject import FittedRows, Units
 
 
-class Influence:
+class Influence(Displayed):
     """What the deletion of each row, or of each group, does to a fit.
 
     As in statsmodels' ``OLSInfluence``, the measures are arrays, and `summary_frame`
@@ -61,6 +62,12 @@ class Influence:
             warn_of_doubt(f"any one of {listing(self.labels[self._effects.doubtful])}")
         if self.flagged.any():
             redirect_influence_plots(Influence)
+
+    def _overview(self) -> Overview:
+        flags = {name: count for name, count in self.flags.sum().items() if count}
+        table = self.summary_frame()[["cooks_d", "hat_diag", "student_resid"]]
+        largest = table.sort_values("cooks_d", ascending=False).head()
+        return Overview(f"The most influential of {self._units}", flags, largest)
 
     def __repr__(self) -> str:
         flags = "".join(f", {count:,} {name}" for name, count in self.flags.sum().items() if count)

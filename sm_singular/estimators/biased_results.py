@@ -6,6 +6,7 @@ import pandas as pd
 from ..aliases import Labelled, Values
 from ..core.arrays import Floats
 from ..core.tolerances import FUNCTION_NOISE
+from ..display import Displayed, Overview
 from ..errors import InconsistencyWarning, warn
 from ..inference.fit import Fit
 from ..inference.uncertainty import full_cov
@@ -16,7 +17,7 @@ from .biased import LinearEstimate, best_linear, minimum_bias, semidefinite_root
 _TITLES = {"ble": "Best linear estimate", "blimbe": "Best linear minimum-bias estimate"}
 
 
-class BiasedResults:
+class BiasedResults(Displayed):
     """A linear estimate of all the coefficients that need not be unbiased.
 
     Attributes
@@ -39,10 +40,14 @@ class BiasedResults:
             self._cov = self._shrinkage @ full_cov(fit) @ self._shrinkage.T
         self.params = self._labelled(estimate.params)
 
-    def __repr__(self) -> str:
+    def _overview(self) -> Overview:
         columns = {"params": np.asarray(self.params), "bse": np.asarray(self.bse)}
-        table = pd.DataFrame(columns, self._names).to_string(float_format="{:.6g}".format)
-        return f"{_TITLES[self.kind]} (bse leaves out the bias)\n{table}"
+        title = f"{_TITLES[self.kind]} (bse leaves out the bias)"
+        return Overview(title, {}, pd.DataFrame(columns, self._names))
+
+    def __repr__(self) -> str:
+        shown = self._overview()
+        return f"{shown.title}\n{pd.DataFrame(shown.table).to_string(float_format='{:.6g}'.format)}"
 
     def _labelled(self, values: Floats) -> Labelled:
         if not self._has_labels:

@@ -29,6 +29,7 @@ from ..core.augmented import EXOG
 from ..core.solution import Solution
 from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.blockwise import Blockwise
+from ..display import Displayed, Overview
 from ..errors import InvalidCovarianceError, NotEstimableError
 from ..inference.fit import Fit
 from ..inputs.covariance import naming_faults, report_doubt
@@ -40,7 +41,7 @@ from ..messages import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DesignPoint:
+class DesignPoint(Displayed):
     """The best row for one more observation.
 
     Attributes
@@ -54,6 +55,10 @@ class DesignPoint:
     exog: Labelled
     variance_before: float
     variance_after: float
+
+    def _overview(self) -> Overview:
+        values = {"variance_before": self.variance_before, "variance_after": self.variance_after}
+        return Overview("Best next row", values, pd.DataFrame({"exog": self.exog}))
 
     def __repr__(self) -> str:
         return (

@@ -11,8 +11,11 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 
+import numpy as np
 from statsmodels.iolib.table import Cell, SimpleTable
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from ..display import Displayed, Overview
 
 # No replacement uses math mode, since SimpleTable turns every "$$" into a space.
 _LATEX = str.maketrans(
@@ -128,7 +131,7 @@ class TextTable(SimpleTable):
         )
 
 
-class Contrast(ContrastResults):
+class Contrast(Displayed, ContrastResults):
     """statsmodels' results of a test, with the text of their table escaped in every format."""
 
     def summary(
@@ -138,5 +141,23 @@ class Contrast(ContrastResults):
         found = super().summary(xname, alpha, title)
         return TextTable.of(found) if isinstance(found, SimpleTable) else found
 
+    def _overview(self) -> Overview:
+        if self.effect is not None:
+            return Overview("Test of each constraint", {}, self.summary_frame())
+        statistic, p = float(np.squeeze(self.statistic)), float(self.pvalue)
+        if self.distribution == "F":
+            values = {"F": statistic, "df": self.df_num, "df_denom": self.df_denom}
+            return Overview("F test", {**values, "p": p})
+        return Overview("Wald test", {"chi2": statistic, "df": self.df_denom, "p": p})
+
     def __repr__(self) -> str:
         return f"{ContrastResults}\n{self}"
+
+
+class TermTests(Displayed, WaldTestResults):
+    """statsmodels' results of `wald_test_terms`, which show as a table in a notebook."""
+
+    def _overview(self) -> Overview:
+        return Overview("Wald tests of the terms", {}, self.summary_frame())
+
+    __repr__ = WaldTestResults.__str__

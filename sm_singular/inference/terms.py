@@ -16,6 +16,7 @@ from ..formulas import Design
 from ..inputs.sample import Sample
 from ..messages import listing, suggestion
 from .fit import Fit
+from .tables import TermTests
 from .wald import Wald, reported, require_level, t_test, wald_statistic, wald_test, warn_if_singular
 
 
@@ -94,7 +95,7 @@ def wald_test_terms(
     )
     if fit.use_t:
         table["df_denom"] = [test.df_denom for test in tests]
-    result = WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
+    result = TermTests(None, "F" if fit.use_t else "chi2", None, table=table)
     result.temp = constraints
     return result
 

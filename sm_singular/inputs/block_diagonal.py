@@ -12,6 +12,7 @@ from ..core.limits import check_order
 from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE, check_total
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .labels import is_default
@@ -45,7 +46,7 @@ class BlockDiagonal(Specification):
     --------
     >>> from sm_singular import BlockDiagonal
     >>> BlockDiagonal([[1, -1], [-1, 1]], groups="year")
-    BlockDiagonal(one shared block of order 2, groups='year')
+    BlockDiagonal(blocks=one shared of order 2, groups='year')
     """
 
     def __init__(self, blocks: Any, groups: Any = None) -> None:
@@ -80,15 +81,14 @@ class BlockDiagonal(Specification):
         self._matrices = array.reshape(-1, *array.shape[-2:])
         self._orders = np.full(len(self._matrices), array.shape[-1])
 
-    def __repr__(self) -> str:
-        shared = self._shared is not None
-        what = (
-            f"one shared block of order {self._orders[0]}"
-            if shared
-            else f"{len(self._orders)} blocks"
-        )
-        groups = self.groups if self.groups is None or isinstance(self.groups, str) else "..."
-        return f"BlockDiagonal({what}, groups={groups!r})"
+    def _overview(self) -> Overview:
+        groups = self.groups
+        named = repr(groups) if groups is None or isinstance(groups, str) else "..."
+        if self._shared is None:
+            return Overview("BlockDiagonal", {"blocks": len(self._orders), "groups": named})
+        block = self.blocks if isinstance(self.blocks, pd.DataFrame) else pd.DataFrame(self._shared)
+        blocks = f"one shared of order {len(block)}"
+        return Overview("BlockDiagonal", {"blocks": blocks, "groups": named}, block)
 
     def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         """Return the covariance of the largest set of rows that fits, and the kept ones in it."""

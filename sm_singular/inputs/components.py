@@ -18,6 +18,7 @@ from ..core.tolerances import EPS
 from ..covariance.direct_sum import direct_sum, rearranged
 from ..covariance.interface import Form
 from ..covariance.summands import RandomTerm, Summands
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .covariance import Covariance
@@ -349,6 +350,20 @@ class Components(Description[Summands]):
             values[name] = unit if name == "residual" else unit * root @ root.T
         return self._with(**values)
 
+    def _arguments(self) -> list[str]:
+        return ["variances", "known", "residual"]
+
+    def _argument(self, name: str) -> object:
+        if name == "variances":
+            covs = (self._argument(f"{key}.cov") for key in self._settings["_terms"])
+            return [cov if cov is None or np.size(cov) > 1 else float(np.sum(cov)) for cov in covs]
+        return self._given[name] if name in self._given else super()._argument(name)
+
+    def _overview(self) -> Overview:
+        terms = {key: self._shown(key, None) for key in self._settings["_terms"]}
+        values = {"variances": self._argument("variances"), "residual": self._argument("residual")}
+        return Overview(repr(self), {**terms, **values})
+
     def __repr__(self) -> str:
         unknown = self._estimated if self._is_provisional else []
         values = {k: None if k in unknown else v for k, v in self._parameters.items()}
@@ -418,6 +433,14 @@ class Grouped(Components):
         vars(self)["_parameters"] = {"term1.cov": None, "residual": None}
         if cov is not None:
             self._fix("term1", cov)
+
+    def _arguments(self) -> list[str]:
+        return ["groups", "terms", "cov"]
+
+    def __getattr__(self, name: str) -> object:
+        if name in self._arguments():
+            return self._argument(f"term1.{name}")
+        return super().__getattr__(name)
 
 
 def _is_vector(value: CovarianceLike) -> bool:

@@ -26,6 +26,7 @@ import pandas as pd
 from ..aliases import CovarianceLike, Variable
 from ..core.arrays import Ints
 from ..covariance.interface import Form
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from .row_variables import RowVariables, Source, resolved, sources_of
 from .rows import Rows
@@ -39,7 +40,8 @@ D = TypeVar("D", bound="Description[Any]")
 class Description(Specification, Generic[Arranged]):
     """An immutable covariance that variables of the rows and a few parameters determine.
 
-    Rows that differ in the variable "groups" are uncorrelated.
+    Rows that differ in the variable "groups" are uncorrelated. Users read the parameters,
+    settings and variables back as attributes.
 
     Parameters
     ----------
@@ -57,6 +59,7 @@ class Description(Specification, Generic[Arranged]):
     _kinds: ClassVar[dict[str, type["Description[Any]"]]] = {}
 
     _sources: dict[str, tuple[Source, ...]]
+    _unused: tuple[str, ...] = ()
     _parameters: dict[str, Any]
     _settings: dict[str, Any]
 
@@ -73,6 +76,7 @@ class Description(Specification, Generic[Arranged]):
     ) -> None:
         vars(self).update(
             _sources={k: sources_of(v, k) for k, v in variables.items() if v is not None},
+            _unused=tuple(k for k, v in variables.items() if v is None),
             _parameters=copy.deepcopy(dict(parameters)),
             _settings=copy.deepcopy(dict(settings or {})),
         )
@@ -238,7 +242,40 @@ class Description(Specification, Generic[Arranged]):
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"{type(self).__name__} cannot be changed. Make a new one.")
 
-    def __repr__(self) -> str:
+    def __getattr__(self, name: str) -> object:
+        """Return a copy of the parameter, setting or variable that has this name."""
+        if not name.startswith("_"):
+            # The correlation of a product comes last, and has the say in a name that both have.
+            for part in reversed(self._parts().values()):
+                if name in part._arguments():
+                    return getattr(part, name)
+            if name in self._arguments():
+                return self._argument(name)
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._arguments()]
+
+    def _arguments(self) -> list[str]:
+        names = [*self._parameters, *self._settings, *self._sources, *self._unused]
+        inner = [name for part in self._parts().values() for name in part._arguments()]
+        return [name for name in names + inner if name.isidentifier() and name[0] != "_"]
+
+    def _argument(self, name: str) -> object:
+        if name in self._sources:
+            own = [None if source is ... else copy.copy(source) for source in self._sources[name]]
+            return own if len(own) > 1 else own[0]
+        value = copy.deepcopy({**self._settings, **self._parameters}.get(name))
+        levels = self._settings.get("_labels")
+        if levels is None or not isinstance(value, np.ndarray):
+            return value
+        return (
+            pd.DataFrame(value, levels, levels)
+            if value.ndim == 2
+            else pd.Series(value, levels, name=name)
+        )
+
+    def _overview(self) -> Overview:
         shown = {}
         for role, own in self._sources.items():
             names = [source for source in own if isinstance(source, str)]
@@ -250,7 +287,9 @@ class Description(Specification, Generic[Arranged]):
             if not name.startswith("_"):
                 small = np.ndim(value) < 2 and np.size(value) < 7
                 shown[name] = repr(np.asarray(value).tolist()) if small else "..."
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+        arrays = (self._argument(name) for name in self._parameters if name not in unknown)
+        tables = (pd.DataFrame(a) for a in arrays if np.ndim(a) == 2 or isinstance(a, pd.Series))
+        return Overview(type(self).__name__, shown, next(tables, None))
 
 
 #: A description of any kind.

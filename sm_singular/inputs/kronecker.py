@@ -11,6 +11,7 @@ from ..conversion import from_polars, native
 from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..covariance.kronecker import Separable
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .covariance import Covariance, naming_faults, square_axes, variances_if_diagonal
@@ -71,7 +72,7 @@ class Kronecker(Specification):
     Examples
     --------
     >>> Kronecker([[2.0, 1.0], [1.0, 2.0]], np.eye(3))
-    Kronecker(2 by 2, 3 by 3)
+    Kronecker(A=2 by 2, B=3 by 3)
     """
 
     _enlarges = True
@@ -80,8 +81,9 @@ class Kronecker(Specification):
         self.A, self.B = A, B
         self._axes = _axis(A, "A", 0), _axis(B, "B", 1)
 
-    def __repr__(self) -> str:
-        return f"Kronecker({', '.join(f'{a.form.n:,} by {a.form.n:,}' for a in self._axes)})"
+    def _overview(self) -> Overview:
+        first, second = (f"{axis.form.n} by {axis.form.n}" for axis in self._axes)
+        return Overview("Kronecker", {"A": first, "B": second})
 
     def _size(self) -> int | None:
         first, second = self._axes

@@ -9,6 +9,7 @@ from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.tolerances import entry_noise
 from ..covariance.interface import Form
 from ..covariance.low_rank import FactorModel
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from .covariance import Covariance
 from .labels import parsed_like
@@ -37,7 +38,7 @@ class LowRank(Specification):
     Examples
     --------
     >>> LowRank([[1.0, 0.0], [1.0, 2.0], [1.0, 1.0]], 0.5)
-    LowRank(3 rows, 2 factors, variances=0.5)
+    LowRank(rows=3, factors=2, variances=0.5)
     """
 
     _enlarges = True
@@ -52,10 +53,10 @@ class LowRank(Specification):
             )
         self._loadings = loadings[:, None] if loadings.ndim == 1 else loadings
 
-    def __repr__(self) -> str:
+    def _overview(self) -> Overview:
         (n, k), own = self._loadings.shape, self.variances
-        shown = f", variances={own!r}" if isinstance(own, (str, int, float)) else ""
-        return f"LowRank({n:,} rows, {k:,} factor{'s' * (k != 1)}{shown})"
+        shown = repr(own) if isinstance(own, str) else own if np.isscalar(own) else "..."
+        return Overview("LowRank", {"rows": n, "factors": k, "variances": shown})
 
     def _size(self) -> int | None:
         labelled = is_pandas(self.F) or is_pandas(self.variances) or isinstance(self.variances, str)

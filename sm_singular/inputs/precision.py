@@ -13,6 +13,7 @@ from ..covariance.cholesky import row_numbers, submatrix
 from ..covariance.interface import Form
 from ..covariance.inverse import of_precision
 from ..covariance.sparse_rank import evened
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import name_rows
 from .covariance import Covariance, square_axes
@@ -78,8 +79,8 @@ class Precision(Specification):
         self._matrix.eliminate_zeros()
         self._check()
 
-    def __repr__(self) -> str:
-        return f"Precision(<order {self._matrix.shape[0]:,}, {self._matrix.nnz:,} entries>)"
+    def _overview(self) -> Overview:
+        return Overview("Precision", {"order": self._matrix.shape[0], "entries": self._matrix.nnz})
 
     def _check(self) -> None:
         matrix, own = self._matrix, self._matrix.diagonal()

@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 
 from ..core.arrays import Ints
 from ..covariance.interface import Form
+from ..display import Displayed
 from .rows import Rows
 
 
-class Specification(ABC):
+class Specification(Displayed, ABC):
     """A covariance that has not yet met the data."""
 
     #: Whether one that covers the old rows and the new is kept whole, for its structure.
@@ -24,3 +25,7 @@ class Specification(ABC):
     @abstractmethod
     def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         """Return a form that covers the kept rows, and where they stand in it, unless in place."""
+
+    def __repr__(self) -> str:
+        shown = self._overview()
+        return f"{shown.title}({shown.listed()})"

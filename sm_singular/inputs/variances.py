@@ -12,6 +12,7 @@ from ..core.arrays import Floats, Ints
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..covariance.scaled import scaled
+from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import listing
 from .covariance import Covariance
@@ -231,8 +232,11 @@ class Product(Description[tuple[_Spread, object]]):
 
     __rmul__ = __mul__
 
+    def _overview(self) -> Overview:
+        return _Around(self._outer, self._inner)._overview()
+
     def __repr__(self) -> str:
-        return f"{self._outer!r} * {self._inner!r}"
+        return repr(_Around(self._outer, self._inner))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -246,6 +250,9 @@ class _Around(Specification):
         variances = self.outer._bind(rows)[0].diagonal()
         return scaled(Covariance(self.inner).bind(rows), variances), None
 
-    def __repr__(self) -> str:
+    def _overview(self) -> Overview:
         inner = repr(self.inner) if isinstance(self.inner, Specification) else "..."
-        return f"{self.outer!r} * {inner}"
+        return Overview("Variances around V", {"Variances": repr(self.outer), "V": inner})
+
+    def __repr__(self) -> str:
+        return " * ".join(map(str, self._overview().values.values()))

@@ -12,6 +12,7 @@ from scipy import sparse, stats
 from ..aliases import Labelled
 from ..core.arrays import Floats, State
 from ..core.limits import check_order
+from ..display import Displayed, Overview
 from ..errors import RowsUnavailableError
 from ..inference.fit import Fit
 from ..inputs.plain import index_from, index_state
@@ -33,7 +34,7 @@ class ZeroFunction(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class UpdateRecord:
+class UpdateRecord(Displayed):
     """What one update did, after Jammalamadaka and Sengupta (1999).
 
     Attributes
@@ -132,8 +133,6 @@ class UpdateRecord:
         cov[np.isnan(values)] = cov[:, np.isnan(values)] = np.nan
         return cov if labels is None else pd.DataFrame(cov, labels, labels)
 
-    def __repr__(self) -> str:
-        return (
-            f"<{self.kind}: ssr_change={self.ssr_change:.6g}, df_change={self.df_change:g}, "
-            f"F={self.fvalue:.4g}, p={self.pvalue:.4g}>"
-        )
+    def _overview(self) -> Overview:
+        changes = {"ssr_change": f"{self.ssr_change:.6g}", "df_change": self.df_change}
+        return Overview(self.kind, {**changes, "F": self.fvalue, "p": self.pvalue})

@@ -137,7 +137,7 @@ def test_labels_place_the_rows():
     assert_same(fit(some.reset_index(), named), expected)
     by_year = PANEL.sort_index(level="year")
     assert_same(fit(by_year, Kronecker(A, B.to_numpy())), fit(PANEL, DENSE))
-    assert repr(named) == "Kronecker(4 by 4, 6 by 6)"
+    assert repr(named) == "Kronecker(A=4 by 4, B=6 by 6)"
 
 
 def test_new_rows_keep_the_structure(monkeypatch):
