@@ -1,7 +1,7 @@
 """statsmodels' ``model.data``, with everything that has n rows built on request."""
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -88,6 +88,12 @@ class LabelledData(ArrayData, PandasData):
     def orig_exog(self) -> Labelled:
         return None if self._removed else pd.DataFrame(self.exog, self.row_labels, self.xnames)
 
+    def attach_columns(self, result: Floats) -> Labelled:
+        names = self.param_names
+        if result.ndim == 1 and type(names) is list and set(map(type, names)) == {str}:
+            return pd.Series(result, _text_index(tuple(names)).copy(deep=True))
+        return super().attach_columns(result)
+
     def attach_rows(self, result: Floats | None) -> pd.Series | None:
         return None if result is None else pd.Series(result, self.row_labels)
 
@@ -111,6 +117,12 @@ class FormulaData(LabelledData):
     def frame(self) -> pd.DataFrame | None:
         frame = None if self._removed else self._sample.row_index.frame
         return None if frame is None else frame.copy()
+
+
+@lru_cache(maxsize=16)
+def _text_index(names: tuple[str, ...]) -> pd.Index:
+    # pandas takes longer to infer the type of some names than an update takes to solve.
+    return pd.Index(list(names))
 
 
 def model_data(sample: Sample) -> ArrayData:

@@ -138,7 +138,7 @@ class _Scaled:
     def __init__(self, tiers: Sequence[Floats], noise: Floats, weights: Floats) -> None:
         self.weights = weights
         self.units = positive(column_norms(noise * weights[:, None]))
-        rows = np.vstack([tier * weight for tier, weight in zip(tiers, weights, strict=True)])
+        rows = np.concatenate([tier * weight for tier, weight in zip(tiers, weights, strict=True)])
         self.r = r = triangle(rows / self.units)
         self.rank, self.weakest = len(r), 0.0
         if len(r) == r.shape[1]:
@@ -169,6 +169,9 @@ def _level_by_overlap(noise: Floats) -> Floats:
     gives the same balance however rows and columns were scaled.
     """
     weights, units = np.ones(len(noise)), np.zeros(noise.shape[1])
+    if noise.item(noise.argmin()) > 0:
+        # All the tiers have all the columns, so the walk has one step.
+        return 1.0 / np.maximum.reduce(noise / noise[0], axis=1)
     filled = np.count_nonzero(noise, axis=1)
     waiting = filled > 0
     while waiting.any():

@@ -56,13 +56,24 @@ def triangle(a: Floats) -> Floats:
     m, q = a.shape
     if m < 2 or q == 0:
         return a[:q].copy()
+    if m <= q and not a.item(m - 1, 0) and _is_upper(a):
+        return a.copy()
     if m * q <= _UNBLOCKED:
         top = lapack.dgeqrf(a)[0][:q]
     elif m > 1.5 * (step := max(_PANEL // q, 16 * q)):
         return triangle(np.vstack([triangle(a[i : i + step]) for i in range(0, m, step)]))
     else:
-        top = lapack.dgeqrt(min(m, q, 8 if q < 64 else 32), a)[0][:q]
-    return np.where(_above_diagonal(*top.shape), top, 0.0) if q < 64 else np.triu(top)
+        top = lapack.dgeqrt(min(m, q, 8 if q < 64 else 32), a.copy("F"), overwrite_a=1)[0][:q]
+    return _upper_part(top)
+
+
+def _upper_part(a: Floats) -> Floats:
+    return np.where(_below_diagonal(*a.shape), 0.0, a) if a.size < _UNBLOCKED else np.triu(a)
+
+
+def _is_upper(a: Floats) -> bool:
+    below = a[_below_diagonal(*a.shape)] if a.size < _UNBLOCKED else np.tril(a, -1)
+    return not np.count_nonzero(below)
 
 
 def triangles(stack: Floats) -> Floats:
@@ -71,8 +82,8 @@ def triangles(stack: Floats) -> Floats:
 
 
 @lru_cache(maxsize=64)
-def _above_diagonal(rows: int, columns: int) -> Flags:
-    return ~np.tri(rows, columns, -1, dtype=bool)
+def _below_diagonal(rows: int, columns: int) -> Flags:
+    return np.tri(rows, columns, -1, dtype=bool)
 
 
 def pivoted_triangle(a: Floats, extra: int = 0) -> tuple[Floats, Ints]:
@@ -84,10 +95,10 @@ def pivoted_triangle(a: Floats, extra: int = 0) -> tuple[Floats, Ints]:
     if min(len(a), k) == 0:
         return a.copy(), np.arange(k)
     packed, order, tau, _, _ = lapack.dgeqp3(a[:, :k], lwork=64 * (k + 1))
-    r = np.triu(packed)
+    r = _upper_part(packed)
     if extra:
         rest = lapack.dormqr("L", "T", packed[:, : len(tau)], tau, a[:, k:], 64 * extra)[0]
-        r = np.hstack([r, rest])
+        r = np.concatenate([r, rest], axis=1)
     return r, order.astype(np.intp) - 1
 
 
@@ -159,12 +170,12 @@ def least_squares(tiers: Sequence[Floats], sizes: Sequence[Floats]) -> LeastSqua
     else:
         r, order, ssr = _graded_triangle(tiers, sizes)
     top = r[:h, :h]
-    if len(r) < h or not top.diagonal().all():
+    if len(r) < h or np.count_nonzero(top.diagonal()) < h:
         raise np.linalg.LinAlgError(
             "X is too close to collinear, under this V, to be fitted in double precision; "
             "centre the regressors or drop one"
         )
-    back = np.argsort(order)
+    back = order.argsort()
     return LeastSquares(
         solve_upper(top, r[:h, h])[back],
         invert_upper(top)[back],

@@ -15,6 +15,7 @@ compressed less the offset, and that column is kept beside each triangle.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -273,10 +274,12 @@ def constraints(matrix: Floats, values: Floats) -> Reduced:
     return Reduced(matrix.shape[1], compress(by_tier(CONSTRAINT, rows, own_tiers(matrix))))
 
 
+@lru_cache(maxsize=16)
 def relative_noise(width: int) -> Floats:
     """Return the relative error allowed in each column of ``[X 1 y]``."""
     noise = np.full(width, COLUMN_NOISE)
     noise[ENDOG] = RESPONSE_NOISE
+    noise.flags.writeable = False
     return noise
 
 
@@ -304,11 +307,14 @@ def own_tiers(rows: Floats) -> Ints:
 
 def by_tier(kind: str, rows: Floats, tiers: Ints) -> Iterator[tuple[Key, Floats]]:
     """Yield the rows of each tier under its key."""
-    if len(tiers) and tiers.argmin() == tiers.argmax():
-        yield (kind, int(tiers[0])), rows
-    else:
-        for tier in np.unique(tiers):
-            yield (kind, int(tier)), rows.compress(tiers == tier, axis=0)
+    if len(tiers) == 0:
+        return
+    low, high = map(int, extent(tiers))
+    if low == high:
+        yield (kind, low), rows
+        return
+    for tier in (low + np.flatnonzero(np.bincount(tiers - low))).tolist():
+        yield (kind, tier), rows.compress(tiers == tier, axis=0)
 
 
 def compress(stacks: Iterable[tuple[Key, Floats]]) -> dict[Key, Floats]:

@@ -110,7 +110,9 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     """Solve a reduced model by ``"ipm"``, or by ``"uls"`` with the matrix `u`."""
 
     def run(structure: Structure) -> Estimate:
-        computed = structure.as_computed() if np.any(structure.exact.removed) else structure
+        computed = (
+            structure.as_computed() if np.count_nonzero(structure.exact.removed) else structure
+        )
         return solve_uls(computed, u) if method == "uls" else solve_ipm(computed)
 
     # Where X holds a constant, an offset in y moves the coefficients and nothing else.
@@ -143,7 +145,7 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     printed = PRINTED_MISFIT * reduced.moments.std * max(reduced.nobs - reduced.rank_V, 1) ** 0.5
     unsure = structure.residual * (min(1.0, printed / misfit) if misfit else 1.0)
     exact, root = structure.exact, estimate.root
-    if offset or structure.cleared or np.any(exact.removed):
+    if offset or structure.cleared or np.count_nonzero(exact.removed):
         # The relations that are reported are those that the estimate meets.
         anchor = np.zeros(len(level))
         anchor[exact.pivots] = exact.row_basis() @ (estimate.params + offset * level)

@@ -134,7 +134,7 @@ class Structure:
 
     def noisy_tiers(self) -> list[Floats]:
         """Return the noisy rows ``[W z]`` on the basis, by tier."""
-        at = np.append(self.basis, ENDOG)
+        at = np.concatenate([self.basis, [ENDOG]])
         tiers = [self.reduced.triangles[key][:, at] for key in self.reduced.keys(NOISY)]
         return tiers or [np.empty((0, len(at)))]
 
@@ -252,9 +252,9 @@ def analyse(reduced: Reduced, design: Echelon | None = None) -> Structure:
     anchor, sensitivity = np.zeros((2, design.rank))
     residual = 0.0
     if keys:
-        stack = np.vstack([rows * w for rows, w in zip(tiers, exact.weights, strict=True)])
+        stack = np.concatenate([rows * w for rows, w in zip(tiers, exact.weights, strict=True)])
         exact = _with_needed_slopes(exact, stack[:, :-1], design.units[basis])
-        stack = stack[:, np.append(exact.pivots, -1)]
+        stack = stack[:, np.concatenate([exact.pivots, [-1]])]
         fit = _fit([stack])
         # Rows with no column in common cannot be levelled, and QR lets a large c spill into
         # the small ones. One step of refinement takes that out again.
@@ -271,7 +271,7 @@ def _with_needed_slopes(exact: Echelon, rows: Floats, units: Floats) -> Echelon:
     Those that the rounding of the arithmetic explains are gone for good, those too large to
     call zero are put back, and the rest stay `removed`.
     """
-    if not np.any(exact.removed):
+    if not np.count_nonzero(exact.removed):
         return exact
     one = units[exact.free] / units[:, None]
     miss, terms = column_norms(rows @ exact.removed), np.abs(exact.null)
@@ -285,7 +285,8 @@ def _with_needed_slopes(exact: Echelon, rows: Floats, units: Floats) -> Echelon:
 def _exact_tiers(reduced: Reduced, keys: list[Key], basis: Ints) -> tuple[list[Floats], Floats]:
     """Return the exact rows ``[C c]`` by tier, less C where it is all noise."""
     noise = reduced.noise_of(keys)[:, basis]
-    tiers = [reduced.triangles[key][:, np.append(basis, ENDOG)] for key in keys]
+    at = np.concatenate([basis, [ENDOG]])
+    tiers = [reduced.triangles[key][:, at] for key in keys]
     for rows, bound in zip(tiers, noise, strict=True):
         if (column_norms(rows[:, :-1]) <= bound).all():
             rows[:, :-1] = 0.0

@@ -187,8 +187,9 @@ def _were_single(entries: set[float]) -> bool:
 
     def is_long(value: float) -> bool:
         # A number that is short, in binary or in decimal, is a float32 by chance.
-        digits = 13 if value == float(np.float32(value)) else 8
-        return math.frexp(value)[0] * 2**21 % 1 != 0 and _digits(value, EPS)[0] >= digits
+        if math.frexp(value)[0] * 2**21 % 1 == 0:
+            return False
+        return _digits(value, EPS)[0] >= (13 if value == float(np.float32(value)) else 8)
 
     return any(map(is_long, entries)) and all(map(is_single, entries))
 
@@ -253,6 +254,8 @@ def _departure(matrices: Floats) -> float:
     spread = np.sqrt(square / order - (trace / order) ** 2)
     high = trace / order + spread * np.sqrt((order - rank) / rank)
     low = (trace / order - spread * np.sqrt(rank / (order - rank))) / high
+    if (np.abs(low) > PLAIN_ANGLE).all():
+        return 0.0
 
     def times(x: Floats) -> Floats:
         return matrices @ x / high[:, None, None]

@@ -62,6 +62,8 @@ def _check_variances(batch: Batch, variances: Floats) -> Flags:
             "Correct it, or set it to 0 if the row is exact.",
             batch.rows[variances < 0],
         )
+    if batch.rows.shape[1] == 1:
+        return usual
     block, at = np.nonzero(~usual)
     which = block % len(batch.matrices)
     others = np.abs(batch.matrices[which, at]) + np.abs(batch.matrices[which, :, at])

@@ -1,7 +1,7 @@
 """One factor of a formula: what it learns from the first rows, and its value on any rows."""
 
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -20,6 +20,10 @@ from .syntax import Spelling
 from .variables import LABELLED
 
 _PATSY_FACTOR = type(patsy.builtins.C([]))
+
+# From this many columns, and up to this many rows, a frame is best converted as a whole.
+_MANY_COLUMNS = 6
+_FEW_ROWS = 256
 
 
 class Numbers(NamedTuple):
@@ -193,6 +197,30 @@ class TermFactor:
             return pd.DataFrame(np.where(value.missing, np.nan, value.matrix).T, frame.index)
         distinct = pd.Series([*value.distinct, None], dtype=object)
         return distinct.take(value.codes).set_axis(frame.index)
+
+
+def plain_columns(factors: Sequence[TermFactor], frame: pd.DataFrame) -> dict[TermFactor, Numbers]:
+    """Read at once the factors that are numeric columns of a short frame.
+
+    On few rows, making a Series of each column would be most of the work.
+    """
+    factors = [f for f in factors if f.expression.column is not None and f.levels is None]
+    if len(factors) < _MANY_COLUMNS or len(frame) > _FEW_ROWS or not frame.columns.is_unique:
+        return {}
+    places = {
+        name: j
+        for j, (name, dtype) in enumerate(
+            zip(frame.columns.tolist(), frame.dtypes.to_numpy(), strict=True)
+        )
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+    }
+    factors = [factor for factor in factors if factor.expression.column in places]
+    at = [places[factor.expression.column] for factor in factors]
+    if len(places) == frame.shape[1]:
+        matrix = frame.to_numpy(float).T[at]
+    else:
+        matrix = frame.take(at, axis=1).to_numpy(float).T
+    return dict(zip(factors, map(Numbers, matrix[:, None], np.isnan(matrix)), strict=True))
 
 
 class PendingFactor(NamedTuple):

@@ -22,7 +22,7 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.limits import check_columns, check_entries
 from ..messages import listing
 from .engines.base import Computed, Engine, Subterm, Term
-from .factors import Numbers, TermFactor
+from .factors import Numbers, TermFactor, plain_columns
 from .levels import FEWER_COLUMNS, Labels, Levels
 
 INTERCEPT = "Intercept"
@@ -293,8 +293,11 @@ def evaluate_factors(
     factors: Mapping[str, TermFactor], response: TermFactor | None, frame: pd.DataFrame
 ) -> Evaluated:
     """Evaluate factors that have already learned."""
-    values = {code: factor.evaluate(frame) for code, factor in factors.items()}
-    return collect(values, None if response is None else response.evaluate(frame), frame.index)
+    every = [*factors.values(), *([] if response is None else [response])]
+    plain = plain_columns(every, frame)
+    found = [plain.get(factor) or factor.evaluate(frame) for factor in every]
+    values = dict(zip(factors, found, strict=False))
+    return collect(values, None if response is None else found[-1], frame.index)
 
 
 def locate_levels(levelled: Mapping[str, Levels], rows: Evaluated) -> dict[str, Ints]:

@@ -48,6 +48,8 @@ class Covariance:
     @classmethod
     def of(cls, V: Any = None, sigma: Any = None, weights: Any = None) -> "Covariance":
         """Return whichever of the three was given."""
+        if sigma is None and weights is None:
+            return cls(V)
         given = {
             k: v for k, v in {"V": V, "sigma": sigma, "weights": weights}.items() if v is not None
         }
@@ -56,7 +58,7 @@ class Covariance:
                 f"{' and '.join(given)} were given together. Give only one: sigma is another "
                 "name for V, and weights is 1 / V."
             )
-        return next((cls(value, name) for name, value in given.items()), cls())
+        return cls(sigma, "sigma") if weights is None else cls(weights, "weights")
 
     def meet(self, rows: Rows) -> "Covariance":
         """Return the covariance of just these rows; a description reads its variables."""

@@ -292,3 +292,19 @@ def test_random_chains(seed):
             assert_formula_spans(design, data)
         else:
             assert_is_fresh(design, design.formula, data)
+
+
+@pytest.mark.parametrize("other", [0.5, "text"])
+def test_new_rows_of_many_plain_columns(other):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((12, 8)), columns=list("abcdefgy"))
+    data = data.assign(b=np.arange(12), c=data.c.astype(np.float32), d=data.d.astype("Float64"))
+    data = data.assign(unused=other).iloc[:, ::-1]
+    new = data.iloc[9:].assign(e=[1.0, np.nan, 2.0])
+    new = new.astype({"d": float}) if other == 0.5 else new
+    design = fit("y ~ a + b + c + d + e + f + g + a:b", data.iloc[:9])[0]
+    encoded = design.with_rows(new)[1]
+    expected = np.column_stack([np.ones(3), new[list("abcdefg")].astype(float), new.a * new.b])
+    assert encoded.missing.tolist() == [False, True, False]
+    np.testing.assert_array_equal(encoded.exog[::2], expected[::2])
+    np.testing.assert_array_equal(encoded.endog[::2], new.y.iloc[::2])
