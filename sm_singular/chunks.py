@@ -23,6 +23,7 @@ def fit_chunks(
     *,
     sigma: CovarianceLike = None,
     weights: Variable = None,
+    absorb: Variable = None,
     missing: str = "drop",
     hasconst: bool | None = None,
     tol: float | None = None,
@@ -60,6 +61,8 @@ def fit_chunks(
         As for `SingularGLS.fit`. `cov_type` is "nonrobust" or "fixed scale".
     constraints : str, array_like or tuple, optional
         As for `SingularGLS.fit_constrained`.
+    absorb : str, optional
+        The column of one factor whose effects are absorbed. Memory then grows with its levels.
     progress : bool
         Whether to show a tqdm bar for each pass; needs the extra ``progress``.
 
@@ -96,7 +99,7 @@ def fit_chunks(
     else:
         source = Partitions(chunks)
     scope = capture_scope(eval_env, 1)
-    model = SingularGLS._of(stream(formula, source, scope, covariance, settings, drop_cols))
+    model = SingularGLS._of(stream(formula, source, scope, covariance, settings, drop_cols, absorb))
     options: State = {"U": U, "cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
     if constraints is None:
         return model.fit(method, **options)

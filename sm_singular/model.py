@@ -13,6 +13,7 @@ from .formulas import capture_scope, gather
 from .inference.cov_types import Keywords
 from .inference.fit import Fit
 from .inference.options import FitOptions
+from .inputs.absorbing import RowLevels
 from .inputs.arrays import column_names, default_names, read_arrays
 from .inputs.covariance import Covariance
 from .inputs.formula_data import formula_sample, read_formula
@@ -26,6 +27,7 @@ from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 
 _KEYWORDS = (
     "V",
+    "absorb",
     "sigma",
     "weights",
     "missing",
@@ -66,6 +68,10 @@ class SingularGLS(BaseModel):
         Another name for `V`.
     weights : optional
         The reciprocals of the variances.
+    absorb : optional
+        Factors whose fixed effects belong to the model, but get no coefficients: a label for each
+        row, a column of such labels for each factor, or the names of levels of the index. The
+        results are those of the model with all their dummies; see `absorbed_effects`.
     missing : {"none", "drop", "raise"}
         "drop" leaves out rows with NaN; the others refuse them.
     hasconst : bool, optional
@@ -101,6 +107,7 @@ class SingularGLS(BaseModel):
         *,
         sigma: CovarianceLike = None,
         weights: Variable = None,
+        absorb: Variable = None,
         missing: str = "none",
         hasconst: bool | None = None,
         tol: float | None = None,
@@ -111,12 +118,14 @@ class SingularGLS(BaseModel):
         refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
         covariance = _to_estimate(Covariance.of(V, sigma, weights))
-        data = read_arrays(endog, exog, missing)
+        data, levels = read_arrays(endog, exog, missing), None
+        if absorb is not None:
+            data, levels = RowLevels.of(data.rows, absorb).complete(data, missing)
         data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
         endog_name = (column_names(endog) or ["y"])[0]
         eps = precision_of(endog)
-        self._adopt(Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps))
+        self._adopt(Sample.of(data, covariance, settings, endog_name, names, None, eps, levels))
 
     @classmethod
     def from_formula(
@@ -129,6 +138,7 @@ class SingularGLS(BaseModel):
         V: CovarianceLike = None,
         sigma: CovarianceLike = None,
         weights: Variable = None,
+        absorb: Variable = None,
         missing: str = "drop",
         hasconst: bool | None = None,
         tol: float | None = None,
@@ -152,6 +162,8 @@ class SingularGLS(BaseModel):
         V, sigma, weights : optional
             As for `SingularGLS`, or the name of a column. V describes the rows as given;
             one for just the rows that survive `subset` and `missing` is accepted too.
+        absorb : optional
+            As for `SingularGLS`, or the names of columns. The effects replace the intercept.
         missing, hasconst, tol, relation_tol, on_inconsistent : optional
             As for `SingularGLS`, but rows with NaN are dropped by default.
         eval_env : int or dict, optional
@@ -171,10 +183,10 @@ class SingularGLS(BaseModel):
             if subset is not None:
                 raise ValueError("subset needs data in memory. Filter the Dask frame itself.")
             source = Partitions(data)
-            return cls._of(stream(formula, source, scope, covariance, settings, drop_cols))
+            return cls._of(stream(formula, source, scope, covariance, settings, drop_cols, absorb))
         frame = gather(formula, data, scope)
         design, kept = read_formula(formula, frame, scope, subset, missing, drop_cols)
-        return cls._of(formula_sample(design, kept, _to_estimate(covariance), settings))
+        return cls._of(formula_sample(design, kept, _to_estimate(covariance), settings, absorb))
 
     def fit(
         self,
@@ -327,6 +339,7 @@ class SingularGLS(BaseModel):
         options = FitOptions.of(self._sample, **fit_kw)
         if constraints is not None:
             options = options.with_constraints(constraints, self._sample.names)
+        self._sample.refuse_absorbed("iterative_fit")
         fit, history = feasible_fit(self._sample, options, maxiter, rtol)
         results = SingularGLSResults(self._of(fit.sample), fit)
         results.history = history

@@ -26,6 +26,7 @@ from .inference.fit import Fit
 from .inference.options import FitOptions
 from .inference.sandwich import Sandwich
 from .inputs import plain
+from .inputs.plain_factors import factors_state, with_saved_factors
 from .inputs.row_index import GROUP, LABEL, RowIndex
 from .inputs.rows import Rows
 from .inputs.sample import Sample, Settings
@@ -65,6 +66,7 @@ def model_state(model: BaseModel) -> State:
         and (origin.given, plain.index_state(origin.labels), origin.chosen, origin.kept),
         "endog_eps": sample.endog_eps,
         "streamed": sample.streamed,
+        "factors": factors_state(sample),
         "left_out": None if sample.stored is None else plain.index_state(sample.left_out),
     }
 
@@ -90,7 +92,7 @@ def restore_model(model: BaseModel, state: State) -> None:
     )
     if is_first_format and sample.design is not None and sample.stored is not None:
         sample = replace(sample, design=sample.design.retested(sample.row_index.frame))
-    model._adopt(sample)
+    model._adopt(with_saved_factors(sample, state.get("factors")))
     model.data.ynames, model.data.xnames = state["shown_names"]
 
 

@@ -1,5 +1,6 @@
 """The results of `SingularGLS`. Each method documents a function of the `Fit`, and calls it."""
 
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +12,9 @@ from .aliases import CovarianceLike, Data, Hypothesis, Labelled, Selection, Valu
 from .compat.base_results import BaseResults, BaseWrapper
 from .core.arrays import Floats, State
 from .diagnostics import selection
+from .diagnostics.absorbed import deletion_of, influence_of
 from .diagnostics.candidates import Candidates
-from .diagnostics.deletion import DeletionDiagnostics, delete
+from .diagnostics.deletion import DeletionDiagnostics
 from .diagnostics.influence import Influence
 from .diagnostics.recursive import Recursive
 from .diagnostics.rolling import Rolling, Span, given_rows
@@ -25,7 +27,7 @@ from .estimators.design_point import DesignPoint, optimal_design_point
 from .estimators.groups import slot_labels
 from .estimators.sufficiency import sufficient_statistic
 from .formulas import capture_scope
-from .inference import comparisons, prediction, uncertainty, v_params
+from .inference import comparisons, measures, prediction, uncertainty, v_params, with_effects
 from .inference.cov_types import HC_TYPES, Keywords
 from .inference.fit import Fit
 from .inference.matrices import IPMMatrices, ULSMatrices
@@ -88,11 +90,13 @@ class SingularGLSResults(BaseResults):
     @cached_property
     def ipm(self) -> IPMMatrices:
         """Rao's C1 to C4, each built on request."""
+        self._sample.refuse_absorbed("ipm")
         return IPMMatrices(self._fit)
 
     @cached_property
     def uls(self) -> ULSMatrices:
         """Rao's U and M, each built on request."""
+        self._sample.refuse_absorbed("uls")
         return ULSMatrices(self._fit)
 
     @cached_property
@@ -101,6 +105,7 @@ class SingularGLSResults(BaseResults):
 
         An intercept that has no degree of freedom has zero. Any other such column is refused.
         """
+        self._sample.refuse_absorbed("effects")
         return effects(self._fit)
 
     cov_HC0, HC0_se = _hc_members("HC0")
@@ -127,7 +132,12 @@ class SingularGLSResults(BaseResults):
     # Predictions.
 
     def predict(
-        self, exog: Data = None, transform: bool = True, *, V_cross: Values = None
+        self,
+        exog: Data = None,
+        transform: bool = True,
+        *,
+        V_cross: Values = None,
+        absorb: Variable = None,
     ) -> Labelled:
         """Return the estimated mean of some rows, or their best linear unbiased predictor.
 
@@ -140,12 +150,16 @@ class SingularGLSResults(BaseResults):
         V_cross : array_like, optional
             The covariance of the new rows with the old, as in `get_prediction`. Without it
             the result is the mean, also where V is described by columns.
+        absorb : optional
+            The rows' levels of the absorbed factors, unless their columns hold them.
 
         Returns
         -------
         ndarray or Series
             NaN for a row with missing values, and, with a warning, for one that is not estimable.
         """
+        if self._sample.absorbs(absorb):
+            return with_effects.predict(self._fit, exog, transform, V_cross, absorb)
         return prediction.predict(self._fit, exog, transform, V_cross)
 
     def get_prediction(
@@ -158,6 +172,7 @@ class SingularGLSResults(BaseResults):
         V: CovarianceLike = None,
         V_cross: Values = None,
         sigma: CovarianceLike = None,
+        absorb: Variable = None,
         pred_kwds: object = None,
     ) -> Prediction:
         """Return predictions with their errors and intervals.
@@ -166,7 +181,7 @@ class SingularGLSResults(BaseResults):
 
         Parameters
         ----------
-        exog, transform
+        exog, transform, absorb
             As for `predict`.
         weights : array_like, optional
             The reciprocals of the new rows' variances.
@@ -204,9 +219,19 @@ class SingularGLSResults(BaseResults):
         if np.shape(weights) == (1,):
             weights = np.asarray(weights)[0]
         given = Covariance.of(V, sigma, weights)
-        return prediction.get_prediction(
-            self._fit, exog, bool(transform), row_labels, given, V_cross
-        )
+        arguments = self._fit, exog, bool(transform), row_labels, given, V_cross
+        if self._sample.absorbs(absorb):
+            return with_effects.get_prediction(*arguments, absorb)
+        return prediction.get_prediction(*arguments)
+
+    @cached_property
+    def absorbed_effects(self) -> dict[Hashable, pd.Series]:
+        """The effects of each absorbed factor, by level; empty without `absorb`.
+
+        They are one solution of many. The factor with the most levels carries the mean, and a
+        level whose dummy depends on the others has an effect of zero.
+        """
+        return measures.absorbed_effects(self._fit)
 
     # The estimate of V.
 
@@ -381,6 +406,7 @@ class SingularGLSResults(BaseResults):
         weights: Variable = None,
         ignore_index: bool = False,
         cov_kwds: Keywords | None = None,
+        absorb: Variable = None,
     ) -> "SingularGLSResultsWrapper":
         """Return the results with more observations.
 
@@ -405,6 +431,8 @@ class SingularGLSResults(BaseResults):
         cov_kwds : dict, optional
             The ``groups`` or ``time`` of the new rows, for a robust covariance that does
             not take them from a column.
+        absorb : optional
+            The new rows' levels of the absorbed factors, unless their columns hold them.
 
         Returns
         -------
@@ -412,7 +440,9 @@ class SingularGLSResults(BaseResults):
             Its `last_update` holds Chow's predictive test of the new rows.
         """
         given = Covariance.of(V, sigma, weights)
-        update = apply.add_obs(self._fit, endog, exog, given, V_cross, ignore_index, cov_kwds)
+        update = apply.add_obs(
+            self._fit, endog, exog, given, V_cross, ignore_index, cov_kwds, absorb
+        )
         return self._derived(*update)._wrapped()
 
     def drop_obs(
@@ -499,7 +529,7 @@ class SingularGLSResults(BaseResults):
         -------
         DeletionDiagnostics
         """
-        return delete(self._fit, rows, positions, params)
+        return deletion_of(self._fit, rows, positions, params)
 
     def get_influence(self, groups: Variable = None) -> Influence:
         """Measure what each row, or each group of rows, does to the fit.
@@ -514,7 +544,7 @@ class SingularGLSResults(BaseResults):
         Influence
             With the members of statsmodels' ``OLSInfluence``.
         """
-        return Influence(self, groups)
+        return influence_of(self, groups)
 
     def outlier_test(
         self,
@@ -549,7 +579,7 @@ class SingularGLSResults(BaseResults):
             The studentized residual, its p-value and the corrected one. A row that holds no
             degree of freedom has NaN, and does not count as a test.
         """
-        return Influence(self, groups).outlier_test(method, alpha, labels, order, cutoff)
+        return influence_of(self, groups).outlier_test(method, alpha, labels, order, cutoff)
 
     def get_recursive(self, groups: Variable = None) -> Recursive:
         """Return the recursive residuals, the coefficients' path and the CUSUMs.
@@ -563,6 +593,7 @@ class SingularGLSResults(BaseResults):
         -------
         Recursive
         """
+        self._sample.refuse_absorbed("get_recursive")
         return Recursive(self, groups)
 
     def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
@@ -686,6 +717,7 @@ class SingularGLSResults(BaseResults):
         InconsistencyWarning
             If no coefficients in the range of a singular W meet the exact rows.
         """
+        self._sample.refuse_absorbed("ble")
         return ble(self._fit, W)
 
     def blimbe(self, M: Values = None) -> BiasedResults:
@@ -710,6 +742,7 @@ class SingularGLSResults(BaseResults):
         InconsistencyWarning
             If no coefficients in the range of a singular M meet the exact rows.
         """
+        self._sample.refuse_absorbed("blimbe")
         return blimbe(self._fit, M)
 
     def identifying_restrictions(self) -> Labelled:
@@ -754,6 +787,7 @@ class SingularGLSResults(BaseResults):
         InvalidCovarianceError
             If no error can have that variance and those covariances.
         """
+        self._sample.refuse_absorbed("optimal_design_point")
         return optimal_design_point(self._fit, p, alpha, V, V_cross)
 
     def orthogonal_decomposition(self) -> pd.DataFrame:
@@ -773,6 +807,7 @@ class SingularGLSResults(BaseResults):
         first columns alone cannot meet the exact rows, their fit is that of
         ``on_inconsistent="project"``; the table's ``attrs["inconsistent"]`` names them.
         """
+        self._sample.refuse_absorbed("orthogonal_decomposition")
         return orthogonal_decomposition(self._fit)
 
     def sufficient_statistic(self) -> Labelled:
@@ -785,6 +820,7 @@ class SingularGLSResults(BaseResults):
             estimates the model of those columns, so they times ``T @ y`` is the BLUE of
             ``X beta``. T takes no account of constraints, and stays sufficient under them.
         """
+        self._sample.refuse_absorbed("sufficient_statistic")
         return sufficient_statistic(self._sample)
 
     @property

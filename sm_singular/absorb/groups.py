@@ -12,18 +12,22 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.augmented import EXOG
-from ..core.reduced import CANCELLED, Reduced, merge
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ..core.linalg import column_norms, triangle
+from ..core.reduced import CANCELLED, SCALED, WHITENED, Reduced, merge, relative_noise, tiers_of
 from ..core.residue import settle
 from ..core.solution import Solution
 from ..core.structure import Cause, Doubt
-from ..core.tolerances import RESIDUE_MARGIN
+from ..core.tolerances import QR_RESIDUE, RESIDUE_MARGIN, TIER_BITS
 from ..store.table import Table
 from ..store.tree import Node, grow
 from . import recovery
 from .elimination import Eliminated, Ranks, eliminate_groups
+from .regression import Regression
+from .swept import Swept, stored_rows, swept_table
 from .whitening import TiedRows, whiten_groups
 
 # Rows in a leaf, unless one group has more. A change to a group eliminates this many again.
@@ -102,6 +106,11 @@ class AbsorbedGroups:
         """Eliminate the groups of all the table's rows."""
         leaves = list(_leaves(table, members, None, inside))
         return cls(grow(None, leaves), Ranks().plus(*(leaf.ranks for leaf in leaves)), inside)
+
+    @property
+    def reduced(self) -> Reduced:
+        """What the groups leave for the coefficients of the table's stored columns."""
+        return self.root.reduced
 
     def settled(
         self, table: Table, relation_tol: float | None
@@ -194,6 +203,41 @@ class AbsorbedGroups:
             )
         return GroupEffects(every, values, variances)
 
+    def swept(self, table: Table) -> Swept:
+        """Return the regression on the absorbed columns, which stand group after group."""
+        members, left = self.members(), stored_rows(table)
+        every, codes = np.unique(members.groups, return_inverse=True)
+        q, count = members.columns.shape[1], len(every)
+        coefficients, (roots, nulls) = (
+            np.empty((count, q, left.shape[1])),
+            np.empty((2, count, q, q)),
+        )
+        for numbers, batch in _batches(table, members, self.inside):
+            at, rows, design = np.searchsorted(every, numbers), left[batch.at], batch.design
+            own, found = members.columns[batch.at], -batch.noisy.substitution[:, :, q:]
+            rows[:, :, ENDOG] -= batch.offset
+            terms = np.abs(rows) + np.abs(own) @ np.abs(found)
+            rows -= own @ found
+            # The weight of a precise row would magnify its rounding.
+            rows *= np.abs(rows) > QR_RESIDUE * terms
+            for each in (rows, found):
+                each[:, :, ENDOG] += batch.offset * each[:, :, ONES]
+            left[batch.at], coefficients[at], roots[at] = rows, found, batch.noisy.root
+            null = design.substitution[:, :, :q]
+            nulls[at] = null * (np.abs(null) > design.error()[:, :, :q])
+        basis = _block_columns(roots)
+        # The roots have made the free combinations orthonormal.
+        free = Regression(sparse.identity(basis.shape[1], format="csr"), basis.shape[1])
+        return Swept(
+            swept_table(table, left),
+            by_group(codes, members.columns, count),
+            _block_columns(nulls),
+            coefficients.reshape(count * q, -1),
+            basis,
+            free,
+            self.ranks,
+        )
+
     def terms(self, effects: GroupEffects) -> Floats:
         """Return what each absorbed column adds to the mean of each row."""
         members = self.members()
@@ -210,14 +254,70 @@ class AbsorbedGroups:
         return values
 
 
+def by_group(codes: Ints, columns: Floats, count: int) -> sparse.csr_matrix:
+    """Return rows that have their `columns` in the place of their group, among `count` groups."""
+    n, q = columns.shape
+    at = (codes[:, None] * q + np.arange(q)).ravel()
+    return sparse.csr_matrix((columns.flatten(), at, np.arange(n + 1) * q), (n, count * q))
+
+
+def _block_columns(blocks: Floats) -> sparse.csr_matrix:
+    """Return the block diagonal matrix of square `blocks`, less its columns of zeros."""
+    (count, q, _), used = blocks.shape, np.flatnonzero(blocks.any(axis=1))
+    whole = sparse.bsr_matrix((blocks, np.arange(count), np.arange(count + 1)), (count * q,) * 2)
+    return sparse.csr_matrix(whole)[:, used]
+
+
+def _cut(members: Members) -> list[Ints]:
+    """Return the positions of about a leaf's worth of whole groups at a time."""
+    n = len(members.groups)
+    # Sorting one key is several times faster than a stable argsort.
+    groups, order = np.divmod(np.sort(members.groups.astype(np.int64) * n + np.arange(n)), n)
+    cuts = np.unique(np.searchsorted(groups, groups[::_LEAF]))
+    return [order[start:stop] for start, stop in pairwise([*cuts, n])]
+
+
+def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
+    """Return the leaves of groups that have just a mean, in uncorrelated rows of like weight.
+
+    This is the commonest case by far, and needs no batches. Any other gives None.
+    """
+    if members.columns.shape[1] != 1 or (members.columns != 1).any():
+        return None
+    n, width = len(members.rows), table.root.reduced.p + AFTER_EXOG
+    data, deviations = np.empty((n, width)), np.empty(n)
+    every = ((leaf, slice(None)) for leaf in table.root.leaves())
+    for leaf, marked in every if n == table.n else table.root.find(members.rows):
+        if leaf.factor.order > 1 or not leaf.factor.noisy[marked].all():
+            return None
+        ids = leaf.ids[marked]
+        at = ids if n == table.next_id else np.searchsorted(members.rows, ids)
+        data[at], deviations[at] = leaf.data[marked], leaf.factor.deviations[marked]
+    if deviations.max() > deviations.min() * 2.0**TIER_BITS:
+        return None
+    leaves, tier = [], int(tiers_of(deviations)[0])
+    for at in _cut(members):
+        own, rows, scales = members.take(at), data.take(at, axis=0), 1.0 / deviations[at]
+        starts = np.flatnonzero(np.diff(own.groups, prepend=-1))
+        sizes, weights = np.diff(starts, append=len(at)), np.square(scales / scales.max())
+        noise = column_norms(rows * scales[:, None]) * relative_noise(width)
+        # Less its first row, a group has no offset, and a constant column is exactly zero.
+        rows -= rows[starts].repeat(sizes, axis=0)
+        weights /= np.add.reduceat(weights, starts).repeat(sizes)
+        means = sparse.csr_matrix((weights, np.arange(len(at)), np.append(starts, len(at)))) @ rows
+        rows -= means.repeat(sizes, axis=0)
+        top = triangle(rows * scales[:, None])
+        triangles, df = {(SCALED, tier): top, (WHITENED, tier): top}, len(at) - len(starts)
+        reduced = Reduced(width - AFTER_EXOG, triangles, {(SCALED, tier): noise}, df)
+        leaves.append(_leaf(own, [reduced], Ranks(len(starts))))
+    return leaves
+
+
 def _runs(
     table: Table, members: Members, inside: tuple[int, ...]
 ) -> Iterator[tuple[Ints, list[Eliminated]]]:
     """Yield the positions of about a leaf's worth of whole groups, and their elimination."""
-    order = np.argsort(members.groups, kind="stable")
-    groups = members.groups[order]
-    cuts = np.unique(np.searchsorted(groups, groups[::_LEAF]))
-    runs = [order[start:stop] for start, stop in pairwise([*cuts, len(order)])]
+    runs = _cut(members)
     rows = whiten_groups(table, *members, runs)
     if inside:
         # A row of variance zero is never residue.
@@ -237,6 +337,9 @@ def _batches(
 def _leaves(
     table: Table, members: Members, old: AbsorbedGroups | None, inside: tuple[int, ...]
 ) -> Iterator[GroupLeaf]:
+    if plain := _demeaned(table, members):
+        yield from plain
+        return
     try:
         for at, batches in _runs(table, members, inside):
             ranks = Ranks().plus(*(batch.ranks for batch in batches))

@@ -63,11 +63,11 @@ def estimates(
         left, weights, error = _reduce(batch.exact, columns, at, own, shared)
     basis = structure.basis
     known = ~np.asarray((left * batch.design.pivots[at, None, :]).any(axis=2))
-    known[known] = _spans(structure.exact, weights[known][:, basis], error[known][:, basis])
+    known[known] = spans(structure.exact, weights[known][:, basis], error[known][:, basis])
     result[known] = 0.0
 
     left, weights, error = _reduce(batch.design, columns, at, own, shared)
-    result[left.any(axis=2) | ~_spans(structure.design, weights, error)] = np.nan
+    result[left.any(axis=2) | ~spans(structure.design, weights, error)] = np.nan
     x = _coefficients(batch, columns, solution)[at]
     return np.einsum("gfj,gj->gf", own, x) + shared @ solution.params, result
 
@@ -83,5 +83,6 @@ def _reduce(
     return left, shared + product[:, :, q + columns], error[:, :, q + columns]
 
 
-def _spans(form: Echelon, functions: Floats, error: Floats) -> Flags:
+def spans(form: Echelon, functions: Floats, error: Floats) -> Flags:
+    """Say which `functions` lie in a row space, given the `error` of their entries."""
     return np.asarray((np.abs(form.apply(functions)[0]) <= error @ np.abs(form.null)).all(axis=-1))

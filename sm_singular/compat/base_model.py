@@ -140,6 +140,7 @@ class BaseModel(GLS):
             Minus infinity where `params` break an exact relation.
         """
         self._require_values("loglike")
+        self._sample.refuse_absorbed("loglike")
         reduced, params = self._sample.reduced, self._point(params)
         solution = self._fitted._solution
         matrix, values = solution.structure.restrictions()
@@ -207,6 +208,8 @@ class BaseModel(GLS):
             )
 
     def _require_regular(self, what: str, instead: str) -> None:
+        if what != "cholsigmainv":
+            self._sample.refuse_absorbed(what)
         self._require_values(what)
         if self._sample.reduced.keys(EXACT):
             raise NotImplementedError(
@@ -273,4 +276,7 @@ class BaseModel(GLS):
 
     def _get_init_kwds(self) -> dict[str, object]:
         settings = dict(vars(self._sample.settings))
+        if (factors := self._sample.factors) is not None:
+            self._sample.table  # noqa: B018
+            settings["absorb"] = [np.asarray(column) for column in factors.columns]
         return {**settings, "missing": "none", "V": self.sigma}

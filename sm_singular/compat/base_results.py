@@ -205,6 +205,14 @@ class BaseResults(Displayed, RegressionResults):
         return 1 - ratio(self.ssr, self._fit.tss)
 
     @cached_property
+    def rsquared_within(self) -> float:
+        """The share of what the absorbed effects leave that X explains; without any, `rsquared`."""
+        if self._sample.absorbed is None:
+            return self.rsquared
+        total = measures.within_tss(self._fit)
+        return 1 - ratio(self.ssr, total) if total > self._fit.rounding else np.nan
+
+    @cached_property
     def rsquared_adj(self) -> float:
         """`rsquared` with both sums of squares over their degrees of freedom."""
         return 1 - ratio(self.mse_resid, self.mse_total)

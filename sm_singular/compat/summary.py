@@ -95,10 +95,13 @@ class Details(NamedTuple):
         """Describe a fit and its results."""
         counts = {"X": fit.rank_exog, "V": fit.rank_V, "[X V]": fit.rank_joint}
         ranks = {f"Rank of {name}:": str(count) for name, count in counts.items()}
-        structure = fit.solution.structure
+        structure, factors = fit.solution.structure, fit.sample.factors
         kinds = [structure.known, ~structure.estimable]
         marks = np.select(kinds, [EXACT, NOT_ESTIMABLE], "").tolist()
         notes = _fit_notes(results, fit) + _coefficient_notes(results, marks)
+        if factors is not None:
+            ranks["Within R-squared:"] = f"{results.rsquared_within:#8.3f}"
+            notes.append(_absorbed_note(fit, factors.names, NOT_ESTIMABLE in marks))
         notes += [] if statistics is None else _residual_notes(fit, statistics)
         if fit.estimate is None:
             return cls(results, ranks, marks, statistics, notes)
@@ -303,6 +306,15 @@ def _fit_notes(results: RegressionResults, fit: Fit) -> list[str]:
             "the projected data."
         )
     return notes
+
+
+def _absorbed_note(fit: Fit, names: Sequence[object], spanned: bool) -> str:
+    rank = fit.rank_exog - fit.solution.structure.design.rank
+    note = (
+        f"The effects of {', '.join(map(str, names))} are absorbed, with rank {rank:,}. The "
+        "ranks, the degrees of freedom, R² and F count them."
+    )
+    return note + " A regressor that they span is not estimable." * spanned
 
 
 def _coefficient_notes(results: RegressionResults, marks: list[str]) -> list[str]:

@@ -14,9 +14,11 @@ cancel, the unit goes to `projection` if its component has many such, and else t
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
+from ..absorb.swept import Swept, left_free
 from ..core.arrays import Flags, Floats, Ints, rows_by_size
-from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
+from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..covariance.factor import Correlated
 from ..store.table import Piece
 from .cells import cells_of
@@ -34,7 +36,7 @@ _CHUNK = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """What each deletion does; all but the last three have an entry for each unit.
+    """What each deletion does; all but the last four have an entry for each unit.
 
     Attributes
     ----------
@@ -53,6 +55,8 @@ class Effects:
     lowers_rank, releases_exact, doubtful : ndarray of bool
     predicted : ndarray
         The predicted residual of each row when its unit is deleted.
+    unpredictable : ndarray of bool
+        The rows where that has no meaning, since an absorbed effect goes with the unit.
     hat : ndarray
         The diagonal of ``X C3``.
     refitted : dict
@@ -72,14 +76,21 @@ class Effects:
     releases_exact: Flags
     doubtful: Flags
     predicted: Floats
+    unpredictable: Flags
     hat: Floats
     refitted: dict[int, Floats]
+
+
+class NeedsDummies(Exception):
+    """Some deletions have no closed form, and a refit would overlook the absorbed columns."""
 
 
 def effects_of(subject: FittedRows, codes: Ints) -> Effects:
     """Delete in turn the rows that have each code."""
     deletions = _Deletions(subject, codes)
     deletions.in_closed_form()
+    if subject.swept is not None and deletions.pending.any():
+        raise NeedsDummies
     for piece in subject.table.pieces():
         deletions.by_projection(piece)
     deletions.by_refits()
@@ -111,6 +122,7 @@ class _Deletions:
             releases_exact=np.zeros(count, bool),
             doubtful=np.zeros(count, bool),
             predicted=np.zeros(len(codes)),
+            unpredictable=np.zeros(len(codes), bool),
             hat=self.geometry.hat_diagonal(),
             refitted={},
         )
@@ -142,14 +154,26 @@ class _Deletions:
         self.pending |= np.bincount(self.codes, reach) > 0.5
         out.df[:] = np.bincount(self.codes, noisy)
 
-        coefficients = np.empty(len(features))
+        coefficients, swept = np.empty(len(features)), subject.swept
+        if swept is not None:
+            indicators, lost = _as_matrix(found, len(features)), np.zeros(len(features))
+            pulls = indicators @ swept.dual
+            out.hat[:] += swept.leverages
         for all_rows in rows_by_size(self.codes):
             step = max(_CHUNK // (all_rows.shape[1] * features.shape[1]), 1)
+            step = step if swept is None else max(step // all_rows.shape[1], 1)
             for start in range(0, len(all_rows), step):
                 rows = all_rows[start : start + step]
-                coefficients[rows] = self._solve(self.codes[rows[:, 0]], features[rows])
+                if swept is None:
+                    coefficients[rows] = self._solve(self.codes[rows[:, 0]], features[rows])
+                else:
+                    solved = self._solve_swept(swept, rows, features[rows], pulls)
+                    coefficients[rows], lost[rows] = solved
         for rows, directions in found:
             out.predicted[rows] = np.einsum("ij,ijk->ik", coefficients[rows], directions)
+        if swept is not None:
+            sizes = abs(indicators.T) @ np.ones(len(lost))
+            out.unpredictable[:] = np.abs(indicators.T @ lost) > FUNCTION_NOISE**0.5 * sizes
         saturated = out.df == subject.solution.df_resid
         out.ssr[:] = np.where(saturated, 0.0, subject.ssr - out.ssr_change)
         self.pending |= ~saturated & (out.ssr < NEAR_ONE * subject.ssr)
@@ -168,6 +192,26 @@ class _Deletions:
             return None
         least = (weights[factor.exact] * factor.exact_lengths).min()
         return factor.adjoint(basis * weights[:, None]) / least
+
+    def _solve_swept(
+        self, swept: Swept, rows: Ints, features: Floats, pulls: sparse.csr_matrix
+    ) -> tuple[Floats, Floats]:
+        """As `_solve`, on what the absorbed columns leave of the indicators; add their share."""
+        out, units = self.effects, self.codes[rows[:, 0]]
+        turn, shares = left_free(swept.free.covariances(pulls[rows.ravel()], rows.shape[1]))
+        features, lost = turn @ features, np.sum(shares == 0, axis=1)
+        g, taken = self._solve(units, features), 1.0 - shares
+        out.df[units] -= lost
+        out.lowers_rank[units] = lost > 0
+        out.rank_deleted[units] += swept.ranks.design - lost
+        out.distance[units] += np.sum(g**2 * taken / np.where(shares > 0, shares, np.nan), axis=1)
+        out.distance_deleted[units] += np.sum(features[:, :, -1] ** 2 * taken, axis=1)
+        with np.errstate(divide="ignore"):
+            out.log_growth[units] -= np.log(shares).sum(axis=1)
+        # One combination of the directions that are lost reaches all the rows that any does.
+        probe = np.random.default_rng(0).uniform(1, 2, rows.shape[1]) * (lost > 0)[:, None]
+        kept = shares * np.einsum("ijk,ik->ij", turn, probe)
+        return np.einsum("ij,ijk->ik", g, turn), probe - np.einsum("ij,ijk->ik", kept, turn)
 
     def _solve(self, units: Ints, features: Floats) -> Floats:
         """Record the effects of units with ``features = [F u]``, and return g."""
@@ -246,6 +290,13 @@ class _Deletions:
             out.distance[unit] = refit.distance(functions)[0]
             out.distance_deleted[unit], out.rank_deleted[unit] = refit.distance_deleted(functions)
             out.predicted[at], out.refitted[int(unit)] = refit.predicted(), refit.params
+
+
+def _as_matrix(cells: list[tuple[Ints, Floats]], n: int) -> sparse.csr_matrix:
+    """Return the directions of all the cells, each in the row whose place it takes."""
+    parts = [np.broadcast_arrays(own, rows[:, :, None], rows[:, None, :]) for rows, own in cells]
+    values, i, j = (np.concatenate([a.ravel() for a in each]) for each in zip(*parts, strict=True))
+    return sparse.csr_matrix((values, (i, j)), (n, n))
 
 
 _COPIED = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..absorb.swept import Swept
 from ..aliases import Selection, Variable
 from ..conversion import from_polars, native
 from ..core.arrays import Floats, Ints
@@ -32,11 +33,13 @@ class FittedRows:
     table: Table
     constraints: tuple[Floats, Floats] | None
     solution: Solution
+    #: The absorbed columns, if there are any. They have been swept out of `table`.
+    swept: Swept | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "FittedRows":
         """Return what was fitted, which lacks the misfit of y and the residue in X."""
-        table, solution = fit.sample.table, fit.solution
+        table, solution = fit.sample.within, fit.solution
         structure = solution.structure
         if (
             solution.misfit
@@ -45,9 +48,10 @@ class FittedRows:
             or structure.exact.single
         ):
             table = _as_fitted(table, solution)
+        swept = None if fit.sample.absorbed is None else fit.sample.swept
         if fit.options.method != "ipm":
             solution = solve(solution.reduced)
-        return cls(table, fit.options.constraints, solution)
+        return cls(table, fit.options.constraints, solution, swept)
 
     def solve(self, reduced: Reduced) -> Solution:
         """Solve other rows under the same constraints."""

@@ -115,8 +115,12 @@ class Problem:
     def data(self) -> Floats:
         """``[F r]``, moved on to V's column space if rounding has left it outside."""
         solution = self.solution
-        residuals = self.endog - solution.offset - self.exog @ solution.centred
-        data = np.column_stack([self.exog @ solution.root, residuals])
+        exog, endog = self.exog, self.endog
+        if self.sample.absorbed is not None:
+            exog, endog = self.sample.within.exog(), self.sample.within.endog()
+        data = np.column_stack(
+            [exog @ solution.root, endog - solution.offset - exog @ solution.centred]
+        )
         for rows, _, factor in self.sample.table.pieces():
             if factor.singular:
                 data[rows] -= _outside(factor, data[rows])
@@ -126,6 +130,8 @@ class Problem:
         """Factor V and whiten the data; None if V is invalid or has another rank."""
         rank, logpdet, stack = 0, 0.0, []
         try:
+            if self.sample.absorbed is not None:
+                return self._evaluate_absorbed(form)
             for rows, factor in form.factor(Accuracy(None, form.eps), Findings()):
                 mapped = factor.transform(self.data.take(rows, axis=0))
                 stack.append(triangle(mapped if factor.noisy.all() else mapped[factor.noisy]))
@@ -133,6 +139,16 @@ class Problem:
         except (CovarianceFault, np.linalg.LinAlgError):
             return None
         return Evaluation(square_triangle(stack), logpdet) if rank == self.fit.rank_V else None
+
+    def _evaluate_absorbed(self, form: Form) -> Evaluation | None:
+        """Take out the absorbed effects too; the restricted likelihood counts their information."""
+        table = Table.of(self.data[:, :-1], self.data[:, -1], form)
+        if table.reduced.rank_V != self.fit.rank_V:
+            return None
+        left, logdet = self.sample.swept.under(table, self.data)
+        return Evaluation(
+            square_triangle([left]), table.reduced.logpdet + logdet * self.options.reml
+        )
 
     def leaves_support(self, form: Form) -> bool:
         """Say whether the data lie outside the column space of another V of the same rank."""

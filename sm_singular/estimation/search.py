@@ -87,7 +87,10 @@ class _Search:
         if problem.fit.rank_V < problem.fit.nobs:
             self._require_one_support()
         own = space.evaluator
-        evaluator = own(problem) if own else default_evaluator(problem, space, self.arranged)
+        if problem.sample.absorbed is not None:
+            evaluator = by_form(problem, space, self.arranged)
+        else:
+            evaluator = own(problem) if own else default_evaluator(problem, space, self.arranged)
         likelihood = Likelihood(problem, evaluator, self.options.reml, self.known, self.tick)
         minimum = self._best(likelihood)
         while (smaller := self._on_smaller_support(likelihood, minimum)) is not None:
@@ -206,7 +209,7 @@ class _Search:
         errors[[entry.name in at_bounds for entry in reported]] = np.nan
         unidentified = [entry.name for entry, own in zip(reported, flat, strict=True) if own]
         problem = self._under(limit, scale / divisor)
-        lost = likelihood.problem.fit.rank_V - problem.sample.reduced.rank_V
+        lost = likelihood.problem.fit.rank_V - problem.sample.table.reduced.rank_V
         if lost and not np.isinf(limit).any():
             minimum = minimum._replace(settled=False)
             warn(

@@ -15,7 +15,7 @@ from .dtypes import is_number, plain_scalar
 from .engines.base import Coding, Engine
 from .expression import Wrapped, require
 
-FEWER_COLUMNS = "Use fewer terms, or factors with fewer levels"
+FEWER_COLUMNS = "Use fewer terms or fewer levels, or move a factor from the formula to absorb="
 CONTRAST_MODULES = ("patsy.contrasts", "formulaic.transforms.contrasts")
 
 # The attributes by which the engines' contrasts single out a level.

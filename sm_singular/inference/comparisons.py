@@ -85,6 +85,7 @@ def lm_test(fit: Fit, restricted: Fit, demean: bool, use_lr: bool) -> tuple[floa
         fixed = fit.cov_type == FIXED_SCALE
         statistic = float(ratio(rise, fit.scale if fixed else restricted.ssr / fit.rank_V))
     else:
+        fit.sample.refuse_absorbed("The robust score test")
         parts = Scores(fit.sample, fit.solution, *fit.options.covariance)
         table = restricted.sample.table
         scores = parts.dual * residuals_to_weigh(table, restricted.params)[:, None]

@@ -47,10 +47,7 @@ def solve_quietly(sample: Sample, options: FitOptions) -> Solution:
 
 
 def _report_with_rows(sample: Sample, solution: Solution, constrained: bool) -> None:
-    absorbed = None
-    if sample.absorbed is not None:
-        absorbed = sample.groups.terms(sample.groups.effects(sample.table, solution)).sum(axis=1)
-    sizes = np.abs(sample.table.correction(solution.params, absorbed))
+    sizes = np.abs(sample.within.correction(solution.params))
     worst = float(sizes.max())
     where = sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst))
     _report(sample, worst, where, constrained, solution.params)

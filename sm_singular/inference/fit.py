@@ -285,7 +285,7 @@ class Fit:
         reduced, constant = self.sample.reduced, self.sample.constant
         design = design_echelon(reduced, np.arange(reduced.p))
         rows = design.row_basis()
-        if constant is None:
+        if constant is None or not len(rows):
             return rows
         level = rows @ constant
         j = np.argmax(np.abs(level) * design.units[design.pivots])
@@ -294,9 +294,15 @@ class Fit:
     @cached_property
     def overall(self) -> HypothesisFit:
         """The departure from the hypothesis that the `slopes` vanish, with any absorbed ones."""
-        if self.sample.absorbed is not None:
-            return self.sample.absorbed.overall(self.solution, self.sample.k_constant)
-        return departure(self.solution, self.slopes, np.zeros(len(self.slopes)))
+        own, absorbed = (
+            departure(self.solution, self.slopes, np.zeros(len(self.slopes))),
+            self.sample.absorbed,
+        )
+        if absorbed is None:
+            return own
+        whole = absorbed.overall(self.solution, self.sample.k_constant)
+        contradicts = self.options.constraints is not None and own.ssq == np.inf
+        return whole._replace(ssq=np.inf) if contradicts else whole
 
     @property
     def df_model(self) -> float:

@@ -1,11 +1,15 @@
 """Fitted values, residuals, information criteria and eigenvalues."""
 
+from collections.abc import Hashable
+
 import numpy as np
+import pandas as pd
 from statsmodels.tools import eval_measures
 
 from ..core.arrays import Floats
-from ..core.augmented import EXOG
-from ..core.linalg import ratio
+from ..core.augmented import ENDOG, EXOG
+from ..core.linalg import column_norms, ratio
+from ..core.reduced import NOISY
 from ..store.table import Piece
 from .fit import Fit
 from .sandwich import residuals_to_weigh
@@ -13,6 +17,8 @@ from .sandwich import residuals_to_weigh
 
 def fitted_values(fit: Fit) -> Floats:
     """Return the estimated means; NaN for a row of weight zero that is not estimable."""
+    if fit.sample.factors is not None:
+        return _with_effects(fit)
     if fit.sample.absorbed is not None:
         return fit.sample.groups.fitted(fit.sample.table, fit.solution, fit.effects)
     structure, params = fit.solution.structure, fit.solution.params
@@ -26,9 +32,39 @@ def fitted_values(fit: Fit) -> Floats:
     return fit.sample.table.collect(each)
 
 
+def _with_effects(fit: Fit) -> Floats:
+    table, swept = fit.sample.table, fit.sample.swept
+    values = table.endog() - residuals_to_weigh(swept.table, fit.params)
+    if table.reduced.nobs < table.n:
+        out = table.variances() == np.inf
+        values[out] = swept.means(fit.solution, swept.design[out], table.exog()[out])[0]
+    return values
+
+
+def absorbed_effects(fit: Fit) -> dict[Hashable, pd.Series]:
+    """Return the effects by factor; NaN for a level whose rows all have weight zero."""
+    factors = fit.sample.factors
+    if factors is None:
+        return {}
+    swept, dummies = fit.sample.swept, factors.dummies
+    seen = swept.design.T @ (swept.table.variances() < np.inf) > 0
+    values = np.where(seen, swept.effects(fit.solution), np.nan)
+    return {
+        name: pd.Series(values[dummies.owners == j], labels.rename(name), name=name)
+        for j, (name, labels) in enumerate(zip(factors.names, factors.labels, strict=True))
+    }
+
+
+def within_tss(fit: Fit) -> float:
+    """Return the sum of squares that the absorbed columns alone leave of y."""
+    return float(column_norms(fit.sample.reduced.rows(NOISY)[:, ENDOG]) ** 2)
+
+
 def whitened_residuals(fit: Fit) -> Floats:
     """Return the residuals of the noisy rows, with zeros in place of the others."""
     sample = fit.sample
+    if sample.factors is not None:
+        return sample.table.whiten(residuals_to_weigh(sample.within, fit.params))
     absorbed = None if sample.absorbed is None else sample.groups.terms(fit.effects)
     return sample.table.whiten(residuals_to_weigh(sample.table, fit.params, absorbed))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..absorb.dummies import is_nested
 from ..core.arrays import Floats
 from ..core.reduced import Reduced, constraints, merge
 from ..core.solution import solve
@@ -33,7 +34,7 @@ def require_nested(full: Fit, restricted: Fit, same_V: bool = True) -> None:
         matrix, values = full.options.constraints
         rows = np.column_stack([matrix, np.zeros((len(matrix), free.shape[1])), values])
         joint = merge([joint, constraints(rows, np.zeros(len(rows)))])
-    if design_echelon(joint, np.arange(joint.p)).rank > full.rank_exog:
+    if design_echelon(joint, np.arange(joint.p)).rank > full.solution.structure.design.rank:
         larger = restricted.df_resid < full.df_resid
         raise ValueError(
             "The restricted model is not nested in the full one: it allows means that the full "
@@ -52,7 +53,7 @@ def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
     endog = table.endog()
     _require_same(full, "responses", endog, other.endog(), RESPONSE_NOISE * np.abs(endog))
     if not same_V:
-        return table.with_columns(other.exog()).reduced
+        return _side_by_side(full, restricted)
     if table is not other:
         variances = table.variances()
         _require_same(full, "V", variances, other.variances(), ASYMMETRY * variances)
@@ -66,7 +67,22 @@ def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
             f"The fits give V different ranks, {restricted.rank_V} and {full.rank_V}. Fit both "
             "with the same tol."
         )
-    return table.with_columns(other.exog()).reduced
+    return _side_by_side(full, restricted)
+
+
+def _side_by_side(full: Fit, restricted: Fit) -> Reduced:
+    """Return the model with the columns of both fits, less the full one's absorbed effects."""
+    sample, theirs = full.sample, restricted.sample.factors
+    own = [] if sample.factors is None else sample.factors.dummies.codes
+    for levels in () if theirs is None else theirs.dummies.codes:
+        if not any(is_nested(finer, levels) for finer in own):
+            raise ValueError(
+                "The restricted model absorbs a factor that the full one does not, so they cannot "
+                "be compared. Absorb that factor, or a finer one, in the full model too."
+            )
+    return sample.changed(
+        sample.table.with_columns(restricted.sample.table.exog()), sample.row_index
+    ).reduced
 
 
 def _require_same(full: Fit, what: str, ours: Floats, theirs: Floats, noise: Floats) -> None:

@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..absorb.dummies import is_nested
+from ..absorb.swept import left_free
 from ..core.arrays import Flags, Floats, Ints, rows_by_size
 from ..core.augmented import EXOG
 from ..core.linalg import clean_product, precise_rows, ratio
@@ -83,7 +85,7 @@ class Scores:
 
     def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Keywords):
         self.sample, self.name, self.keywords = sample, name, keywords
-        table, self.root = sample.table, solution.root
+        table, self.root = sample.within, solution.root
         if not name.startswith("cluster") and not table.is_diagonal:
             raise ValueError(
                 f"cov_type={name!r} needs a diagonal V: under a correlated V it would depend on "
@@ -98,19 +100,21 @@ class Scores:
         self.dual, variances = table.collect(each), table.variances()
         self.resid = residuals_to_weigh(table, solution.params)
         self.random = (variances > 0) & (variances < np.inf)
-        self.n, self.df = solution.reduced.rank_V, solution.df_resid or np.nan
+        self.n, self.df = sample.table.reduced.rank_V, solution.df_resid or np.nan
 
     @cached_property
     def design(self) -> Floats:
         """A."""
-        return self.sample.table.collect(lambda piece: piece.data[:, EXOG] @ self.root)
+        return self.sample.within.collect(lambda piece: piece.data[:, EXOG] @ self.root)
 
     def sandwich(self) -> Sandwich:
         """Return the covariance, with its corrections for a small sample."""
         if self.name in HC_TYPES:
             factors, unit = self.inflation()
             scores = self.dual * (self.resid * np.sqrt(np.where(unit, 0.0, factors)))[:, None]
-            blind = self.dual[unit]
+            # A row that absorbed effects fit by themselves has no part in the estimate.
+            own = np.einsum("ij,ij->i", self.design[unit], self.dual[unit]) if unit.any() else 0.0
+            blind = self.dual[unit][np.broadcast_to(own > FUNCTION_NOISE**2, unit.sum())]
             return Sandwich(scores.T @ scores, blind / np.linalg.norm(blind, axis=1)[:, None])
         if self.name in JACKKNIVES:
             middle, counts = self._jackknife()
@@ -119,6 +123,18 @@ class Scores:
             middle, counts = self.spread(scores, self.keywords["use_correction"])
         return Sandwich(middle, np.empty((0, len(middle))), counts)
 
+    def variances(self, weights: Floats) -> Floats:
+        """Return the variances of the sums of the errors under each column of `weights`."""
+        if self.name in JACKKNIVES:
+            return np.full(weights.shape[1], np.nan)
+        if self.name not in HC_TYPES:
+            scores = weights * self.resid[:, None]
+            return self.spread(scores, self.keywords["use_correction"])[0].diagonal()
+        factors, unit = self.inflation()
+        parts = np.where(self.random, self.sample.table.variances(), 0.0)[:, None] * weights**2
+        blind = parts[unit].sum(axis=0) > FUNCTION_NOISE**2 * parts.sum(axis=0)
+        return np.where(blind, np.nan, (self.resid**2 * np.where(unit, 0.0, factors)) @ weights**2)
+
     def inflation(self) -> tuple[Floats, Flags]:
         """Return an HC type's factor on each squared residual, and where it is undefined."""
         power = {"HC2": 1, "HC3": 2}.get(self.name)
@@ -126,6 +142,7 @@ class Scores:
             factor = self.n / self.df if self.name == "HC1" else self.df / self.df
             return np.full(len(self.resid), factor), np.zeros(len(self.resid), bool)
         room = 1.0 - np.einsum("ij,ij->i", self.design, self.dual)
+        room -= 0.0 if self.sample.absorbed is None else self.sample.swept.leverages
         unit = room <= FUNCTION_NOISE
         return np.where(unit, np.nan, room) ** -power, unit
 
@@ -136,7 +153,7 @@ class Scores:
         if self.name in HC_TYPES:
             return scores.T @ scores, ()
         if self.name.startswith("cluster"):
-            return self._clustered(scores, correction and "cluster")
+            return self._clustered(scores, correction)
         counts: tuple[int, ...] = ()
         panels, clusters = None, 0
         if self.name == "HAC":
@@ -208,7 +225,9 @@ class Scores:
     def _clustered(self, scores: Floats, correction: bool | str) -> tuple[Floats, tuple[int, ...]]:
         def one_way(codes: Ints) -> Floats:
             sums = _sums(scores, codes)
-            return sums.T @ sums * self._factor(correction, self._count(codes))
+            if correction == "fixest":
+                return sums.T @ sums * self._fixest_factor(ways)
+            return sums.T @ sums * self._factor(correction and "cluster", self._count(codes))
 
         ways = self._ways()
         middle = np.sum([one_way(codes) for codes in ways], axis=0)
@@ -216,14 +235,25 @@ class Scores:
             middle -= one_way(pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0])
         return middle, tuple(map(self._count, ways))
 
+    def _fixest_factor(self, ways: list[Ints]) -> float:
+        """Count the fewest clusters, and no effects that lie within the clusters."""
+        count, clusters = self.root.shape[1], min(map(self._count, ways))
+        if self.sample.factors is None:
+            return self._factor("cluster", clusters)
+        for levels in self.sample.factors.dummies.codes:
+            nested = any(is_nested(levels[self.random], way[self.random]) for way in ways)
+            count += 0 if nested else self._count(levels) - 1
+        return clusters / (clusters - 1) * (self.n - 1) / (max(self.n - count - 1, 0) or np.nan)
+
     def _jackknife(self) -> tuple[Floats, tuple[int, ...]]:
         """Leave out each cluster's errors in turn; the exact relations stay."""
         codes, k = self._ways()[0], self.design.shape[1]
-        parts = []
+        parts, shared = [], self._shared_effects(codes)
         for rows in rows_by_size(codes):
             rows = rows[self.random[rows].any(axis=1)]
             step = max(_BATCH // max(k * max(k, rows.shape[1]), 1), 1)
-            parts += [self._shifts(rows[i : i + step]) for i in range(0, len(rows), step)]
+            step = step if shared is None else max(step // rows.shape[1], 1)
+            parts += [self._shifts(rows[i : i + step], shared) for i in range(0, len(rows), step)]
         shifts = np.vstack(parts)
         count = len(shifts)
         if self.name == "cluster-jk":
@@ -231,9 +261,30 @@ class Scores:
         factor = (count - 1) / count if self.keywords["use_correction"] else 1.0
         return shifts.T @ shifts * factor, (count,)
 
-    def _shifts(self, rows: Ints) -> Floats:
-        dual = self.dual[rows].transpose(0, 2, 1)
-        own = dual @ self.design[rows]
+    def _shared_effects(self, codes: Ints) -> tuple[sparse.csr_matrix, Floats] | None:
+        """Return the whitened absorbed columns and the rows' weights, unless clusters hold them."""
+        if self.sample.absorbed is None:
+            return None
+        columns = self.sample.swept.design @ self.sample.swept.basis
+        i, j = columns.nonzero()
+        if is_nested(j, codes[i]):
+            return None
+        if not self.sample.table.is_diagonal:
+            raise ValueError(
+                f"cov_type={self.name!r} needs a diagonal V where absorbed effects are shared by "
+                "several clusters. Use cov_type='cluster'."
+            )
+        weights = self.sample.table.transform(self.random * 1.0)
+        return sparse.diags(weights) @ columns, weights
+
+    def _shifts(self, rows: Ints, shared: tuple[sparse.csr_matrix, Floats] | None) -> Floats:
+        dual, design, resid = self.dual[rows], self.design[rows], self.resid[rows][:, :, None]
+        if shared is not None:
+            leverages = self.sample.swept.free.covariances(shared[0][rows.ravel()], rows.shape[1])
+            turn = left_free(leverages)[0] * shared[1][rows][:, None, :]
+            dual, design, resid = turn @ design, turn @ design, turn @ resid
+        dual = dual.transpose(0, 2, 1)
+        own = dual @ design
         # The traces of all clusters sum to k, so few can come near an eigenvalue of one.
         heavy = np.flatnonzero(np.trace(own, axis1=1, axis2=2) > 0.5)
         lost = heavy[np.linalg.eigvalsh(own[heavy]).max(axis=1, initial=0.0) >= 1 - FUNCTION_NOISE]
@@ -244,7 +295,7 @@ class Scores:
                 "are not estimable. Use cov_type='cluster'."
             )
         room = np.eye(own.shape[1]) - own
-        return np.linalg.solve(room, dual @ self.resid[rows][:, :, None])[:, :, 0]
+        return np.linalg.solve(room, dual @ resid)[:, :, 0]
 
     # Series in time. A row with no error keeps its place, with a score of zero.
 

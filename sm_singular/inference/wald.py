@@ -238,7 +238,8 @@ def overall_test(fit: Fit) -> tuple[float, float]:
         # The sum is a difference, so in a perfect fit it is rounding with both its terms.
         ssq = fit.overall.ssq
         statistic = np.nan if fit.is_void(ssq) else float(ratio(ssq, fit.scale))
-        statistic = np.inf if ssq == np.inf else statistic
+        # A robust test would need the robust covariance of all the absorbed coefficients.
+        statistic = np.inf if ssq == np.inf else statistic if fit.sandwich is None else np.nan
     elif fit.sample.k_constant and fit.sample.constant is None and not fit.sample.free_constant:
         # hasconst=True without a constant in X: no hypothesis on params expresses the test.
         plain = fit.sandwich is None and fit.solution.structure.exact.rank == 0

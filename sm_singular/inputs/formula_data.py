@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
-from ..aliases import Selection
+from ..aliases import Selection, Variable
+from ..core.arrays import Flags, Floats, Ints
 from ..core.tolerances import EPS
 from ..formulas import Design, learn
+from .absorbing import RowLevels
 from .arrays import Observations, surviving
 from .covariance import Covariance
 from .numbers import precision_of
@@ -37,9 +40,42 @@ def read_formula(
 
 
 def formula_sample(
-    design: Design, data: Observations, covariance: Covariance, settings: Settings
+    design: Design,
+    data: Observations,
+    covariance: Covariance,
+    settings: Settings,
+    absorb: Variable = None,
 ) -> Sample:
-    """Return the sample of what `read_formula` has read."""
+    """Return the sample of what `read_formula` has read, with any factors to `absorb`."""
+    levels = None
+    if absorb is not None:
+        counted = data.rows.positions
+        data, levels = RowLevels.of(data.rows, absorb).complete(data, settings.missing)
+        data.rows.require_some()
+        design, exog = without_intercept(*released(design, data.exog, counted, data.rows))
+        data = data._replace(exog=exog)
     name, frame = design.endog_name, data.rows.frame
     eps = precision_of(frame[name]) if frame is not None and name in frame else EPS
-    return Sample.of(data, covariance, settings, name, design.column_names, design, eps)
+    return Sample.of(data, covariance, settings, name, design.column_names, design, eps, levels)
+
+
+def without_intercept(design: Design, columns: Floats) -> tuple[Design, Floats]:
+    """Take the intercept, which absorbed effects span, out; the factors keep their coding."""
+    at = list(design.terms.get("Intercept", []))
+    return design.without(at), columns[:, 1:] if at == [0] else np.delete(columns, at, axis=1)
+
+
+def released(design: Design, values: Floats, counted: Ints, rows: Rows) -> tuple[Design, Floats]:
+    """Return a design, and its `values` on the kept rows, less the levels of lost rows.
+
+    The design has `counted` some rows, and another part of the model may lack a few.
+    """
+    if len(counted) == rows.n or not design.has_levels:
+        return design, values
+    assert rows.frame is not None
+    kept = rows.positions
+    lost: Flags = ~np.isin(counted, kept)
+    smaller = design.without_rows(rows.frame.take(counted[lost]))
+    if smaller.sources(design) == list(range(values.shape[1])):
+        return smaller, values
+    return smaller, smaller.encode(rows.frame.take(kept)).exog

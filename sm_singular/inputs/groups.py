@@ -23,21 +23,21 @@ from .rows import Rows
 _LOOKUP = threading.Lock()
 
 
-def read_groups(rows: Rows, groups: Variable) -> pd.Index:
+def read_groups(rows: Rows, groups: Variable, name: str = "groups") -> pd.Index:
     """Return the group of each kept row, from labels or the name of a column or a level."""
     if groups is None:
         raise ValueError("groups is missing. Give the step that each row belongs to.")
     if isinstance(groups, str):
-        groups = rows.column(groups, "groups")
+        groups = rows.column(groups, name)
     groups = groups.to_numpy() if is_polars(groups) else native(groups)
     if isinstance(groups, (pd.DataFrame, np.ndarray)) and groups.shape[1:] == (1,):
         groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else groups[:, 0]
     if not pd.api.types.is_list_like(groups) or getattr(groups, "ndim", 1) != 1:
-        raise ValueError("groups must have one label for each row, in one column.")
+        raise ValueError(f"{name} must have one label for each row, in one column.")
     if np.ma.isMaskedArray(groups):
         groups = pd.Series(groups).array
     labels = pd.Index(groups, tupleize_cols=False)
-    return labels[rows.match(groups, len(labels), "groups")]
+    return labels[rows.match(groups, len(labels), name)]
 
 
 @dataclass(frozen=True, eq=False)

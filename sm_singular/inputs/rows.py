@@ -56,6 +56,11 @@ class Rows:
         return self.given if self.kept is None else len(self.kept)
 
     @property
+    def positions(self) -> Ints:
+        """The positions of the kept rows among those given."""
+        return np.arange(self.given) if self.kept is None else self.kept
+
+    @property
     def kept_labels(self) -> pd.Index | None:
         """The labels of the rows that are kept."""
         return self.labels if self.labels is None or self.kept is None else self.labels[self.kept]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..absorb.absorbed import Absorbed
 from ..absorb.groups import AbsorbedGroups
+from ..absorb.swept import Swept
 from ..aliases import Label, Labelled, Selection, Variable
 from ..conversion import is_polars, native
 from ..core.arrays import Floats, Ints, State, extent
@@ -21,6 +22,7 @@ from ..errors import RowsUnavailableError, UnknownLabelError
 from ..formulas import Design
 from ..messages import listing, name_rows
 from ..store.table import Table
+from .absorbing import AbsorbedFactors, RowLevels
 from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubt
 from .description import Described
@@ -98,6 +100,8 @@ class Sample:
         The plain data that a fit in chunks keeps in place of the rows.
     absorbed : Absorbed or None
         Columns of the model that are not in X. `reduced` is what their elimination has left.
+    factors : AbsorbedFactors or None
+        Those of ``absorb=``, whose dummies are the absorbed columns.
     """
 
     reduced: Reduced
@@ -114,6 +118,7 @@ class Sample:
     streamed: State | None = None
     left_out: pd.Index | None = None
     absorbed: Absorbed | None = None
+    factors: AbsorbedFactors | None = None
 
     def __post_init__(self) -> None:
         # Whoever solves the reduced model, or a part of it, then follows the setting.
@@ -130,8 +135,9 @@ class Sample:
         names: list[Label],
         design: Design | None = None,
         endog_eps: float = EPS,
+        levels: RowLevels | None = None,
     ) -> "Sample":
-        """Factor V and reduce the rows."""
+        """Factor V and reduce the rows, less the effects of any `levels`."""
         endog, exog, rows = data
         covariance = covariance.meet(rows)
         form = covariance.bind(rows)
@@ -143,10 +149,11 @@ class Sample:
         warn_of_total(data, design, [endog_name, *names], form.multiply)
         default_V = covariance.for_new_rows()
         tags = {} if covariance.variables is None else covariance.variables.tags()
+        tags |= {} if levels is None else levels.tags()
         row_index = index_rows(
             np.arange(rows.n), rows, rows.kept_labels, default_V, covariance.places(rows), tags
         )
-        return cls(
+        sample = cls(
             table.reduced,
             endog_name,
             names,
@@ -159,29 +166,49 @@ class Sample:
             endog_eps=endog_eps,
             left_out=rows.missing_labels,
         )
+        if levels is None:
+            return sample
+        return sample.with_factors(AbsorbedFactors(*levels[:2]).of_rows(table, row_index))
 
-    def changed(self, table: Table, row_index: RowIndex, **changes: Any) -> "Sample":
-        """Return the sample with other rows or columns, from which nothing is absorbed yet."""
+    def changed(
+        self, table: Table, row_index: RowIndex, gone: Ints | None = None, **changes: Any
+    ) -> "Sample":
+        """Return the sample with other rows, columns or V; `gone` are any rows that it has lost.
+
+        Its `factors` are absorbed again, but no other columns.
+        """
         stored = table, row_index
-        return replace(self, reduced=table.reduced, stored=stored, absorbed=None, **changes)
+        new = replace(self, reduced=table.reduced, stored=stored, absorbed=None, **changes)
+        if self.factors is None:
+            return new
+        return new.with_factors(self.factors.of_rows(table, row_index, self.table, gone))
 
-    def absorbing(self, groups: AbsorbedGroups) -> "Sample":
-        """Return the sample whose model also has the `groups` that were made from its table."""
+    def with_factors(self, factors: AbsorbedFactors) -> "Sample":
+        """Return the sample whose model also has the `factors` that were taken from its table."""
+        assert factors.eliminated is not None
+        return replace(self, factors=factors).absorbing(factors.eliminated)
+
+    def absorbing(self, columns: AbsorbedGroups | Swept) -> "Sample":
+        """Return the sample whose model also has the `columns` that were taken from its table."""
         baseline = self.table.reduced.select(np.arange(0))
         evidence = self.table.reduced.evidence
         reduced = replace(
-            groups.root.reduced.select(self.table.columns),
+            columns.reduced.select(self.table.columns),
             moments=baseline.moments,
             evidence=evidence and evidence.after_elimination(),
         )
         baseline = replace(baseline, evidence=None)
-        return replace(self, reduced=reduced, absorbed=Absorbed(groups.ranks, baseline, groups))
+        groups = columns if isinstance(columns, AbsorbedGroups) else None
+        return replace(self, reduced=reduced, absorbed=Absorbed(columns.ranks, baseline, groups))
 
     def without_rows(self) -> "Sample":
         """Return the sample less all that has an entry for each row."""
         absorbed = self.absorbed and replace(self.absorbed, groups=None)
         reduced = self.reduced.without_rows()
-        return replace(self, reduced=reduced, stored=None, origin=None, absorbed=absorbed)
+        factors = self.factors and self.factors.without_rows()
+        return replace(
+            self, reduced=reduced, stored=None, origin=None, absorbed=absorbed, factors=factors
+        )
 
     def leaving_out(self, rows: Rows) -> "Sample":
         """Return the sample that also knows the labels of the missing ones among new `rows`."""
@@ -216,6 +243,38 @@ class Sample:
         assert self.absorbed is not None
         assert self.absorbed.groups is not None
         return self.absorbed.groups
+
+    @cached_property
+    def swept(self) -> Swept:
+        """The regression of the rows on the absorbed columns, of a sample that has some."""
+        if self.factors is None:
+            return self.groups.swept(self.table).with_columns(self.table.columns)
+        if self.stored is None and self.factors.summary is not None:
+            return self.factors.swept(self.factors.summary)
+        known, table = self.factors.eliminated, self.table
+        swept = known if isinstance(known, Swept) else self.factors.swept(table)
+        return swept.with_columns(table.columns)
+
+    @property
+    def within(self) -> Table:
+        """The table less its regression on any absorbed columns."""
+        table = self.table
+        return table if self.absorbed is None else self.swept.table
+
+    def absorbs(self, absorb: Variable) -> AbsorbedFactors | None:
+        """Return any absorbed factors, and refuse the argument `absorb` if there are none."""
+        if self.factors is None and absorb is not None:
+            raise TypeError("This model absorbs no factors. Leave absorb out.")
+        return self.factors
+
+    def refuse_absorbed(self, what: str) -> None:
+        """Refuse something that would take X for the whole design."""
+        if self.factors is not None:
+            raise NotImplementedError(
+                f"{what} is not available with absorb=: it would overlook the absorbed effects. "
+                f"For a problem of modest size, put the dummies of {listing(self.factors.names)} "
+                "among the regressors."
+            )
 
     @property
     def description(self) -> Described | None:

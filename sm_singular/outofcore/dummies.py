@@ -68,7 +68,7 @@ def encode_cells(
 
     def make_columns() -> Floats:
         check_design(
-            n, len(cells), "The design of this chunk", "Use smaller chunks or fewer levels"
+            n, len(cells), "The design of this chunk", "Use smaller chunks, or absorb= for a factor"
         )
         columns = np.zeros((len(cells), n))
         with np.errstate(invalid="ignore", over="ignore"):

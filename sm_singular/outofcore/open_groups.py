@@ -111,7 +111,7 @@ class OpenGroups(NamedTuple):
         )
 
     def reduced(
-        self, title: str, tol: float | None, noun: str, last: bool = False
+        self, title: str, tol: float | None, noun: str, last: bool, absorb: str | None
     ) -> tuple[ReducedRows, "OpenGroups"]:
         """Reduce the groups that cannot go on, or all if these are the `last`; return the rest."""
         nothing, n = ReducedRows.none(self.exog.shape[1]), len(self.endog)
@@ -139,7 +139,9 @@ class OpenGroups(NamedTuple):
                 return places(whole.frame.index[kept[at]], origins)
 
             form = learnt._covariance(learnt._read(rows))
-            totals = ReducedRows.of(whole.exog[kept], whole.endog[kept], form, title, tol, name)
+            levels = None if absorb is None else pd.Index(whole.frame[absorb])[kept]
+            data = whole.exog[kept], whole.endog[kept]
+            totals = ReducedRows.of(*data, form, title, tol, name, levels)
         first = np.unique(codes, return_index=True)[1]
         closed = joined(self.closed, tuple(column[first[~waiting[first]]] for column in groups))
         return totals, self.take(waiting)._replace(closed=closed, learnt=learnt)

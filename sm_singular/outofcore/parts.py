@@ -15,7 +15,8 @@ from ..core.arrays import Floats, Ints
 from ..core.tolerances import EPS, EPS32
 from ..formulas import as_frame
 from ..formulas.matrix import term_name
-from ..inputs.arrays import surviving
+from ..inputs.absorbing import RowLevels
+from ..inputs.arrays import Observations, surviving
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.covariance import Covariance
 from ..inputs.numbers import precision_of
@@ -41,6 +42,13 @@ class Plan:
     rule: Covariance
     settings: Settings
     noun: str
+    #: The column of a factor to absorb.
+    absorb: str | None = None
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether V correlates the rows of a group, which then wait for each other."""
+        return self.rule.is_shared or self.rule.description is not None
 
     @property
     def order(self) -> int:
@@ -104,6 +112,9 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
     """Reduce the chunk of this number, which `start` rows precede."""
     with naming_chunk(plan.noun, number):
         frame = as_frame(chunk)
+        if plan.absorb is not None and plan.settings.missing == "drop" and not plan.is_grouped:
+            absent = Rows(len(frame), frame.index, frame).column(plan.absorb, "absorb").isna()
+            frame = frame[~absent.to_numpy()] if absent.any() else frame
         if len(frame) == 0:
             return Part()
 
@@ -134,7 +145,11 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
             return replace(part, totals=totals, held=held)
         kept = np.arange(len(frame)) if rows.kept is None else rows.kept
         form, tol = plan.rule.bind(rows), plan.settings.tol
-        totals = ReducedRows.of(x, y, form, plan.rule.name, tol, lambda at: name(kept[at]))
+        levels = None
+        if plan.absorb is not None:
+            found = RowLevels.of(rows, plan.absorb).complete(Observations(y, x, rows), "raise")[1]
+            levels = found.columns[0].rename(plan.absorb)
+        totals = ReducedRows.of(x, y, form, plan.rule.name, tol, lambda at: name(kept[at]), levels)
         last_row = LastRow.of(rows, summary.schema.kinds).described(rows)
         if rows.n and not 0 < form.diagonal()[-1] < np.inf:
             last_row = replace(last_row, columns={})
@@ -162,7 +177,7 @@ def finished(plan: Plan, part: Part) -> Part:
 
 def closing(plan: Plan, held: OpenGroups, last: bool = False) -> tuple[ReducedRows, OpenGroups]:
     """Reduce the groups of a described V that have ended, and return the other rows."""
-    return held.reduced(plan.rule.name, plan.settings.tol, plan.noun, last)
+    return held.reduced(plan.rule.name, plan.settings.tol, plan.noun, last, plan.absorb)
 
 
 def _is_growing(rows: int, cells: int) -> bool:
@@ -247,6 +262,7 @@ def _complete(grouped: GroupedRows, plan: Plan) -> tuple[ReducedRows, GroupedRow
         rule.name,
         plan.settings.tol,
         lambda at: whole.names(kept[at], plan.noun),
+        None if plan.absorb is None else whole.groups[kept].rename(plan.absorb),
     )
     if plan.rule.group_column is not None:
         totals = replace(totals, closed=remembered(None, whole.groups[:: plan.order]))

@@ -9,7 +9,7 @@ import pandas as pd
 from ..core.arrays import Floats, Ints, State
 from ..core.augmented import EXOG, EXOG_ONES
 from ..core.linalg import column_norms
-from ..core.reduced import TOTAL, Reduced, merge
+from ..core.reduced import TOTAL, Moments, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
@@ -20,6 +20,7 @@ from ..inputs.row_variables import Labels
 from ..inputs.sample import Sample
 from ..store.table import Table
 from .groups import remembered
+from .level_means import LevelMeans
 from .misfits import Misfits
 from .places import rows_at
 
@@ -45,6 +46,8 @@ class ReducedRows:
     closed: pd.Index | None = None
     doubt: tuple[RankDecision, str] | None = None
     groups: Labels = ()
+    #: Of an absorbed factor. `reduced` and `misfits` are then what its levels leave.
+    means: LevelMeans | None = None
 
     @classmethod
     def none(cls, p: int) -> "ReducedRows":
@@ -60,6 +63,7 @@ class ReducedRows:
         title: str,
         tol: float | None,
         name: Callable[[Ints], list[str]],
+        levels: pd.Index | None = None,
     ) -> "ReducedRows":
         """Reduce some rows; `title` is the user's name for V, and `name` gives the rows' own."""
         if len(endog) == 0:
@@ -71,7 +75,12 @@ class ReducedRows:
         with naming_faults(title, describe):
             table = Table.of(exog, endog, form, tol)
         doubt = None if table.doubt is None else (table.doubt, describe(table.doubt.rows))
-        return cls(table.reduced.without_rows(), Misfits.of(table, name), None, doubt)
+        reduced, means = table.reduced.without_rows(), None
+        if levels is not None:
+            means, swept = LevelMeans.of(table, levels)
+            evidence, table = reduced.evidence and reduced.evidence.after_elimination(), swept.table
+            reduced = replace(swept.reduced, evidence=evidence).without_rows()
+        return cls(reduced, Misfits.of(table, name), None, doubt, means=means)
 
     @classmethod
     def of_sample(cls, sample: Sample) -> "ReducedRows":
@@ -79,26 +88,38 @@ class ReducedRows:
         closed = None if sample.streamed is None else index_from(sample.streamed["closed"])
         known = closed_groups(sample)
         groups = () if known is None else known.columns["groups"]
-        return cls(sample.reduced, Misfits.of_sample(sample), closed, groups=groups)
+        return cls(
+            sample.reduced,
+            Misfits.of_sample(sample),
+            closed,
+            None,
+            groups,
+            LevelMeans.of_sample(sample),
+        )
 
     def fields(self) -> State:
         """Return the fields of a `Sample` that hold the totals, as they are saved."""
         streamed: State = {"misfits": self.misfits.to_state(), "closed": index_state(self.closed)}
         if self.groups:
             streamed["groups"] = [index_state(column) for column in self.groups]
-        return {"reduced": self.reduced, "streamed": streamed}
+        absorbed = {} if self.means is None else self.means.fields()
+        return {"reduced": self.reduced, "streamed": streamed, **absorbed}
 
     def merged(self, later: "ReducedRows") -> "ReducedRows":
         """Return the totals with some later rows, in the same columns."""
         doubt = self.doubt or later.doubt
         if self.doubt and later.doubt:
             doubt = self.doubt[0].merged(later.doubt[0]), self.doubt[1]
-        return ReducedRows(
-            merge([self.reduced, later.reduced]),
-            self.misfits.merged(later.misfits),
-            remembered(self.closed, later.closed),
-            doubt,
-        )
+        parts, misfits = [self.reduced, later.reduced], self.misfits.merged(later.misfits)
+        means = self.means or later.means
+        if self.means and later.means:
+            means, between = self.means.merged(later.means)
+            if between is not None:
+                parts.append(replace(between.reduced, moments=Moments()))
+                name = "a level's mean over several chunks"
+                misfits = misfits.merged(Misfits.of(between.table, lambda at: [name] * len(at)))
+        closed = remembered(self.closed, later.closed)
+        return ReducedRows(merge(parts), misfits, closed, doubt, means=means)
 
     def recoded(self, coding: Floats) -> "ReducedRows":
         """Return the totals of the design ``[X 1] @ coding``."""
@@ -107,7 +128,8 @@ class ReducedRows:
             reduced = self.reduced.select(sources)
         else:
             reduced = _cleanly_recoded(self.reduced, coding)
-        return replace(self, reduced=reduced, misfits=self.misfits.recoded(coding))
+        means = self.means and self.means.recoded(coding)
+        return replace(self, reduced=reduced, misfits=self.misfits.recoded(coding), means=means)
 
     def report_doubt(self) -> None:
         """Warn if the rank of any block had to be judged."""

@@ -6,8 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from ..aliases import Variable
 from ..errors import InvalidCovarianceError
+from ..inputs.absorbing import factor_list
 from ..inputs.covariance import Covariance
+from ..inputs.formula_data import without_intercept
 from ..inputs.rows import MismatchError, refuse_empty, require_rows
 from ..inputs.sample import STREAMED, Sample, Settings
 from ..inputs.unintended_factors import warn_of_factors
@@ -37,9 +40,11 @@ def stream(
     covariance: Covariance,
     settings: Settings,
     drop_cols: Iterable[str] | None = None,
+    absorb: Variable = None,
 ) -> Sample:
     """Return the sample, without rows, of a formula on all the chunks of a source."""
     plan = Plan(ParsedFormula.of(formula, scope), _rule(covariance), settings, source.noun)
+    plan = plan if absorb is None else _absorbing(plan, absorb)
     plan, part = _read_until_learned(source, plan)
     require_rows(part.given, "The data are empty")
     part = _completed(part, plan)
@@ -51,6 +56,8 @@ def stream(
     require_rows(part.totals.reduced.nobs, lost)
     refuse_misspelt(part.summary)
     design, coding = part.summary.design(plan.parsed, part.cells, drop_cols)
+    if absorb is not None:
+        design, coding = without_intercept(design, coding)
     totals = part.totals.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
     totals.report_doubt()
     warn_of_factors(design, totals.reduced.nobs)
@@ -66,6 +73,22 @@ def stream(
         endog_eps=part.endog_eps,
         **totals.fields(),
     )
+
+
+def _absorbing(plan: Plan, absorb: Variable) -> Plan:
+    names, rule = factor_list(absorb), plan.rule
+    if len(names) != 1 or not isinstance(names[0], str):
+        raise ValueError(
+            "Data that come in chunks can absorb one factor, given as the name of a column. Put "
+            "any others in the formula, as C(name), or fit the data in memory."
+        )
+    groups = [rule.group_column] if rule.description is None else rule.description._groups or ()
+    if plan.is_grouped and names[0] not in groups:
+        raise InvalidCovarianceError(
+            f"In chunks, a V with groups or a description must have {names[0]!r}, the absorbed "
+            "factor, among its groups. Give variances as a column, or fit the data in memory."
+        )
+    return replace(plan, absorb=names[0])
 
 
 def _rule(covariance: Covariance) -> Covariance:

@@ -188,16 +188,14 @@ class Table:
         """Return the noisy rows of `a`, with zeros in place of the others."""
         return _by_columns(a, lambda b: self.collect(lambda p: p.factor.whiten(b[p.positions])))
 
-    def correction(self, params: Floats, absorbed: Floats | None = None) -> Floats:
-        """Return what must come off y for ``X @ params + absorbed`` to meet the exact rows."""
+    def correction(self, params: Floats) -> Floats:
+        """Return what must come off y for ``X @ params`` to meet the exact rows."""
 
         def each(piece: Piece) -> Floats:
-            positions, data, factor = piece
+            _, data, factor = piece
             if not factor.singular:
                 return np.zeros(len(data))
             residuals = data[:, ENDOG:] - data[:, EXOG] @ params[:, None]
-            if absorbed is not None:
-                residuals -= absorbed[positions, None]
             return factor.correction(factor.transform(residuals) * factor.exact[:, None])[:, 0]
 
         return self.collect(each)

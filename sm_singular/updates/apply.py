@@ -8,7 +8,7 @@ from ..inference.cov_types import Keywords
 from ..inference.fit import Fit
 from ..inputs.covariance import Covariance
 from . import zero_functions
-from .observations import append_rows, drop_rows, read_rows
+from .observations import append_rows, drop_rows, read_levels, read_rows
 from .record import UpdateRecord, ZeroFunction
 from .regressors import add_columns, drop_columns
 from .step import Step
@@ -23,13 +23,15 @@ def add_obs(
     V_cross: Values,
     ignore_index: bool,
     cov_kwds: Keywords | None,
+    absorb: Variable = None,
 ) -> tuple[Fit, UpdateRecord]:
     """Add rows whose covariance is `given`."""
     if fit.sample.stored is None:
-        merged = add_streamed(_step(fit), endog, exog, given, V_cross)
+        merged = add_streamed(_step(fit), endog, exog, given, V_cross, absorb)
         return _refitted(fit, "add_obs", merged, None)
     step, data = read_rows(_step(fit), endog, exog, ignore_index)
-    step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds)
+    step, data, tags = read_levels(step, data, absorb)
+    step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds, tags)
     recoded = before.names != fit.sample.names or before.reduced is not fit.sample.reduced
     source = partial(
         zero_functions.of_added_rows, before, None if recoded else fit.solution, step, ids

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Data, Values
+from ..aliases import Data, Values, Variable
 from ..core.arrays import Ints
 from ..formulas import as_frame
 from ..inference.cov_types import Keywords
 from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubt
+from ..inputs.formula_data import released
 from ..inputs.joint import default_after, last_rows
 from ..inputs.new_covariance import NewCovariance, check_whole, extended, read_covariance
 from ..inputs.numbers import is_pandas
@@ -34,6 +35,20 @@ def read_rows(
     return _from_frame(step, endog, exog, ignore_index)
 
 
+def read_levels(
+    step: Step, data: Observations, absorb: Variable
+) -> tuple[Step, Observations, dict[str, pd.Index]]:
+    """Read the new rows' levels of the absorbed factors as tags, and keep those that have all."""
+    sample, counted = step.sample, data.rows.positions
+    if (factors := sample.absorbs(absorb)) is None:
+        return step, data, {}
+    data, levels = factors.read_new(data.rows, absorb).complete(data, sample.settings.missing)
+    if sample.design is not None:
+        design, exog = released(sample.design, data.exog, counted, data.rows)
+        step, data = redesigned(step, design), data._replace(exog=exog)
+    return step, data, levels.tags()
+
+
 def append_rows(
     step: Step,
     data: Observations,
@@ -41,6 +56,7 @@ def append_rows(
     V_cross: Values,
     ignore_index: bool,
     cov_kwds: Keywords | None,
+    levels: Mapping[str, pd.Index] | None = None,
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
     sample, options = extended(step.sample, data.rows, given), step.options
@@ -64,8 +80,9 @@ def append_rows(
     if labels is not None and not ignore_index:
         # Only here, so that V and groups do not read an index that lacks their name.
         labels = labels.set_names(sample.row_index.pages[-1].tags[LABEL].names)
+    tags = {**covariance.tags, **(levels or {})}
     row_index = sample.row_index.extended(
-        index_rows(ids, rows, labels, sample.default_V, covariance.places, covariance.tags)
+        index_rows(ids, rows, labels, sample.default_V, covariance.places, tags)
     )
     if ignore_index and sample.labelled:
         row_index = row_index.renumbered()
@@ -86,7 +103,7 @@ def append_rows(
     if covariance.cross is None and covariance.joint is None:
         names = [sample.endog_name, *sample.names]
         warn_of_total(data, sample.design, names, covariance.form.multiply)
-    return Step(changed, _with_new_groups(options, rows, cov_kwds or {})), sample, ids
+    return Step(changed, with_new_groups(options, rows, cov_kwds or {})), sample, ids
 
 
 def drop_rows(step: Step, ids: Ints) -> Step:
@@ -104,11 +121,8 @@ def drop_rows(step: Step, ids: Ints) -> Step:
         smaller = table.without(ids)
     require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
     report_doubt(smaller.doubt, describe)
-    for key in ROW_KEYWORDS:
-        if (values := options.cov_kwds.get(key)) is not None:
-            left = np.delete(values, table.positions(ids), axis=0)
-            options = replace(options, cov_kwds={**options.cov_kwds, key: left})
-    step = Step(sample.changed(smaller, row_index.without(ids), origin=None), options)
+    options = without_groups(options, table.positions(ids)) if options.cov_kwds else options
+    step = Step(sample.changed(smaller, row_index.without(ids), ids, origin=None), options)
     if sample.design is not None and sample.design.has_levels:
         # A constrained column that left with its level would count as zero in the constraints.
         keep: list[str] = []
@@ -194,7 +208,7 @@ def _new_labels(
     )
 
 
-def _with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOptions:
+def with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOptions:
     """Extend the clusters, and the like, of a robust covariance to the new rows."""
     if not (given or options.cov_kwds):
         return options
@@ -220,3 +234,12 @@ def _with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOpt
         kind = object if new.dtype.kind != keywords[key].dtype.kind else None
         keywords[key] = np.concatenate([keywords[key], new], dtype=kind)
     return replace(options, cov_kwds=keywords) if needed else options
+
+
+def without_groups(options: FitOptions, positions: Ints) -> FitOptions:
+    """Take the rows at these `positions` out of a robust covariance's clusters, and the like."""
+    for key in ROW_KEYWORDS:
+        if (values := options.cov_kwds.get(key)) is not None:
+            left = np.delete(values, positions, axis=0)
+            options = replace(options, cov_kwds={**options.cov_kwds, key: left})
+    return options

@@ -120,8 +120,8 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
             before, after = (c.to_numpy(object, na_value=None) for c in (old, column))
             if (before != after).any():
                 raise ValueError(
-                    f"V or cov_kwds uses other values under the name {name!r}. Rename the new "
-                    "column."
+                    f"V, absorb or cov_kwds uses other values under the name {name!r}. Rename "
+                    "the new column."
                 )
         frame[name] = column.array
     return step._replace(sample=sample.changed(sample.table, sample.row_index.with_frame(frame)))
@@ -132,5 +132,7 @@ def _read_from_new_rows(step: Step) -> list[str]:
     rule = step.sample.default_V
     own = [] if rule is None else [rule.value, rule.group_column]
     own += [] if step.sample.description is None else step.sample.description._names()
+    factors = step.sample.factors
+    own += factors.names if factors is not None and factors.named else []
     clusters = [name for names in step.options.cov_columns.values() for name in names]
     return [name for name in (*own, *clusters) if isinstance(name, str)]

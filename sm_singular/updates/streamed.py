@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..aliases import Values
+from ..aliases import Values, Variable
 from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inputs.arrays import Observations
@@ -17,19 +17,21 @@ from ..inputs.total_row import warn_of_total
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
 from ..outofcore.reduced_rows import ReducedRows
-from .observations import read_rows
+from .observations import read_levels, read_rows
 from .step import Step
 
 
 def add_streamed(
-    step: Step, endog: Values, exog: Values, given: Covariance, V_cross: Values
+    step: Step, endog: Values, exog: Values, given: Covariance, V_cross: Values, absorb: Variable
 ) -> Step:
     """Merge new rows, which are uncorrelated with the old ones, into the reduced model."""
     if V_cross is not None:
         raise _needs_old_rows(
             step.sample, "V_cross", "Leave it out if the new rows are uncorrelated"
         )
-    step, (endog, exog, rows) = read_rows(step, endog, exog, False)
+    if step.sample.factors is not None and step.sample.factors.summary is None:
+        raise _needs_old_rows(step.sample, "add_obs with absorb", "Add the new rows together")
+    step, (endog, exog, rows), tags = read_levels(*read_rows(step, endog, exog, False), absorb)
     sample = step.sample
     if rows.given == 0:
         return step
@@ -54,7 +56,8 @@ def add_streamed(
 
     covariance = read_covariance(sample, rows, given, None)
     form = covariance.form
-    added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name)
+    levels = next(iter(tags.values())).rename(sample.factors.names[0]) if sample.factors else None
+    added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name, levels)
     added.report_doubt()
     names = [sample.endog_name, *sample.names]
     warn_of_total(Observations(endog, exog, rows), sample.design, names, form.multiply)

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints
+from ..absorb.groups import AbsorbedGroups, by_group
+from ..absorb.swept import mapped, times_inverse
+from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
 from ..core.ipm import estimator_maps
 from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.structure import design_echelon
+from ..covariance.blockwise import Blockwise
 from ..covariance.inverse import conditionals
 from ..inference.consistency import solve_quietly
 from ..inputs.sample import Sample
@@ -25,16 +28,18 @@ from .step import Step
 def of_added_rows(old: Sample, solution: Solution | None, new: Step, ids: Ints) -> ZeroFunction:
     """Return w of (4). `solution` is None if `old` was coded anew for the new rows."""
     solution = solution or solve_quietly(old, new.options)
-    return _of_rows(old.table, new.sample, ids, solution, 1.0)
+    return _of_rows(old.table, new.sample, ids, solution, 1.0, old)
 
 
 def of_dropped_rows(old: Sample, solution: Solution, ids: Ints) -> ZeroFunction:
     """Return r of Lemma 2.11."""
-    return _of_rows(old.table.without(ids) if len(ids) else old.table, old, ids, solution, -1.0)
+    return _of_rows(
+        old.table.without(ids) if len(ids) else old.table, old, ids, solution, -1.0, old
+    )
 
 
 def _of_rows(
-    small: Table, large: Sample, ids: Ints, solution: Solution, sign: float
+    small: Table, large: Sample, ids: Ints, solution: Solution, sign: float, fitted: Sample
 ) -> ZeroFunction:
     """Return what neither the estimate nor the errors of `small` explain of the rows `ids`."""
     if len(ids) == 0:
@@ -57,8 +62,29 @@ def _of_rows(
     rows, schur = given - predicted, covariance[:, own] - explained
     exog = rows[:, EXOG]
     values = rows[:, ENDOG] - exog @ solution.params
-    values[free | ~solution.structure.is_estimable(given[:, EXOG])] = np.nan
-    return ZeroFunction(values, large.row_index.only(ids).labels, exog @ solution.root, sign, schur)
+    lost, root = ~solution.structure.is_estimable(given[:, EXOG]), exog @ solution.root
+    if fitted.absorbed is not None:
+        swept, (columns, known) = fitted.swept, _absorbed_columns(large, fitted)
+        lost = np.isnan(swept.means(solution, columns[own], given[:, EXOG])[0]) | ~known[own]
+        left = columns[own]
+        if (cross := covariance[:, ~own]).nnz:
+            left = left - cross @ mapped(small, columns[~own], times_inverse, square=True)
+        values -= left @ swept.effects(solution)
+        loadings = (exog - left @ swept.slopes) @ solution.root
+        root = np.hstack([loadings, swept.root(left @ swept.basis)])
+    values[free | lost] = np.nan
+    return ZeroFunction(values, large.row_index.only(ids).labels, root, sign, schur)
+
+
+def _absorbed_columns(large: Sample, fitted: Sample) -> tuple[sparse.csr_matrix, Flags]:
+    """Return the absorbed columns of `fitted` in the rows of `large`, and where it has them all."""
+    if large.factors is not None and fitted.factors is not None:
+        dummies, known = fitted.factors.dummies_of(large.factors.columns)
+        return dummies.matrix, known
+    members, numbers = large.groups.members(), np.unique(fitted.groups.members().groups)
+    known = np.isin(members.groups, numbers)
+    codes = np.searchsorted(numbers, members.groups) * known
+    return by_group(codes, members.columns, len(numbers)), known | ~members.columns.any(axis=1)
 
 
 def _regressed(table: Table, cross: sparse.csr_matrix) -> tuple[Floats, sparse.csr_matrix]:
@@ -81,11 +107,11 @@ def _regressed(table: Table, cross: sparse.csr_matrix) -> tuple[Floats, sparse.c
 
 def of_added_columns(old: Step, solution: Solution, new: Sample) -> ZeroFunction:
     """Return t of (6), which is ``X_j' C1 y`` with the C1 of the smaller model."""
-    table, constraints = old.sample.table, old.options.constraints
+    table, constraints = old.sample.within, old.options.constraints
     columns = [j for j, name in enumerate(new.names) if name not in old.sample.names]
     noisy, exact = table.noisy(), table.exact()
     design = table.transform(table.exog())
-    added = table.transform(new.table.select(np.array(columns, np.intp)).exog())
+    added = table.transform(new.within.select(np.array(columns, np.intp)).exog())
     on_exact, added_exact = design[exact], added[exact]
     if constraints is not None:
         imposed = constraints[0]
@@ -102,8 +128,24 @@ def of_dropped_columns(old: Sample, solution: Solution, new: Sample) -> ZeroFunc
     """Return v of Lemma 3.1: the old fit less its projection on the columns that stay."""
     # Rows of weight 0 are no part of the model, and their fitted values may not be estimable.
     live = np.isfinite(old.table.variances())[:, None]
-    fitted = (old.table.exog() * live) @ np.column_stack([solution.params, solution.root])
+    before, after = _less_absorbed(old, live), _less_absorbed(new, live)
+    fitted = (before * live) @ np.column_stack([solution.params, solution.root])
     pivots = design_echelon(new.reduced, np.arange(new.reduced.p)).pivots
-    basis = np.linalg.qr(new.table.exog()[:, pivots] * live)[0] * live
+    basis = np.linalg.qr(after[:, pivots] * live)[0] * live
     fitted -= basis @ (basis.T @ fitted)
     return ZeroFunction(fitted[:, 0], new.row_index.labels, fitted[:, 1:])
+
+
+def _less_absorbed(sample: Sample, live: Flags) -> Floats:
+    """Return X less its orthogonal projection on any absorbed columns, over the `live` rows."""
+    exog = sample.table.exog()
+    if sample.absorbed is None:
+        return exog
+    form = Blockwise.of_variances(np.where(live[:, 0], 1.0, np.inf))
+    table = Table.of(exog, np.zeros(len(exog)), form)
+    if sample.factors is not None:
+        return sample.factors.swept(table).table.exog()
+    members = sample.groups.members()
+    groups = np.unique(members.groups, return_inverse=True)[1]
+    members = members._replace(rows=table.ids, groups=groups)
+    return AbsorbedGroups.of(table, members).swept(table).table.exog()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..aliases import CovarianceLike, Data, Selection, Values, Variable
+from ..aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from ..compat.base_model import BaseModel
 from ..conversion import native
 from ..core.arrays import Floats, Ints, State
@@ -16,7 +16,7 @@ from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
 from ..inputs.arrays import column_names, default_names, read_arrays
 from ..inputs.covariance import Covariance
-from ..inputs.formula_data import formula_sample, read_formula
+from ..inputs.formula_data import formula_sample, read_formula, released
 from ..inputs.groups import read_groups
 from ..inputs.numbers import is_pandas, precision_of
 from ..inputs.sample import Sample, Settings
@@ -167,11 +167,11 @@ class PartiallyVariantGLS(BaseModel):
             frame[name] = column.array
         design, kept = read_formula(formula, frame, scope, subset, missing)
         own, values, learnt = reading.learn_varying(terms, design, kept.rows, scope)
-        labels, counted = read_groups(kept.rows, groups), reading.kept_positions(kept.rows)
+        labels, counted = read_groups(kept.rows, groups), kept.rows.positions
         kept, values, labels = reading.complete(kept, values, labels, own.column_names, missing)
         kept.rows.require_some()
-        own, values = reading.released(own, values, learnt, kept.rows)
-        design, exog = reading.released(design, kept.exog, counted, kept.rows)
+        own, values = released(own, values, learnt, kept.rows)
+        design, exog = released(design, kept.exog, counted, kept.rows)
         sample = formula_sample(design, kept._replace(exog=exog), covariance, settings)
         warn_of_factors(own, kept.rows.n, design)
         columns = VaryingColumns(own.column_names, own, groups if isinstance(groups, str) else None)
@@ -207,9 +207,8 @@ class PartiallyVariantGLS(BaseModel):
             How the constant coefficients are solved for, once the others are eliminated.
         U : float or array_like, optional
             As for `SingularGLS.fit`, with a row for each constant coefficient.
-        cov_type : {"nonrobust", "fixed scale"}
-        cov_kwds : dict, optional
-            The ``scale`` of "fixed scale".
+        cov_type, cov_kwds : optional
+            As for `SingularGLS.fit`. A robust covariance is that of the stacked design.
         use_t : bool, optional
             Whether inference uses the t and F distributions.
 
@@ -224,6 +223,29 @@ class PartiallyVariantGLS(BaseModel):
         """
         refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
+        return PartiallyVariantGLSResults._of(self, options)._wrapped()
+
+    def fit_constrained(
+        self, constraints: Hypothesis, **fit_kw: object
+    ) -> PartiallyVariantGLSResultsWrapper:
+        """Fit the model under exact restrictions on the constant coefficients.
+
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            As for `SingularGLS.fit_constrained`. They last through the updates.
+        **fit_kw
+            The options of `fit`.
+
+        Returns
+        -------
+        PartiallyVariantGLSResults
+        """
+        refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
+        given: State = fit_kw
+        options = FitOptions.of(self._sample, **given).with_constraints(
+            constraints, self.exog_names
+        )
         return PartiallyVariantGLSResults._of(self, options)._wrapped()
 
     @property

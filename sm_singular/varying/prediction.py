@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..absorb.groups import by_group
 from ..aliases import Values, Variable
 from ..core.arrays import Floats
 from ..errors import warn
 from ..inference.fit import Fit
 from ..inference.prediction import Prediction, as_prediction, new_design, new_errors
+from ..inference.with_effects import Estimated
 from ..inputs.covariance import Covariance
 from ..inputs.rows import Rows
 from .reading import read_new
@@ -20,8 +22,18 @@ from .steps import Steps
 Means = tuple[Rows, Floats, Floats]
 
 
-def means(fit: Fit, steps: Steps, exog: Values, exog_varying: Values, groups: Variable) -> Means:
-    """Estimate the means of new rows or, with no arguments, of the model's own."""
+def means(
+    fit: Fit,
+    steps: Steps,
+    exog: Values,
+    exog_varying: Values,
+    groups: Variable,
+    robust: bool = False,
+) -> Means:
+    """Estimate the means of new rows or, with no arguments, of the model's own.
+
+    Their variances follow a robust covariance only if that is asked for, since it takes long.
+    """
     sample, index = fit.sample, steps.index
     if exog is not None:
         constant, rows = new_design(sample, exog, transform=True)
@@ -39,6 +51,10 @@ def means(fit: Fit, steps: Steps, exog: Values, exog_varying: Values, groups: Va
     values[at], variances[at] = sample.groups.means(
         sample.table, fit.solution, numbers[at], varying[at], constant[at]
     )
+    variances = fit.scaled(variances)
+    if robust and fit.sandwich is not None:
+        own = by_group(index.codes(numbers[at]), varying[at], steps.count)
+        variances[at] = Estimated.of(fit, own, constant[at]).variances(fit)
     if len(undefined := np.flatnonzero(whole & np.isnan(values))):
         warn(
             f"The mean of {rows.name(undefined)} is not estimable, and is NaN: the model has "
@@ -60,4 +76,4 @@ def with_errors(
             f"PartiallyVariantGLS. Give V for the new rows alone, and no V_cross. {STACKED}"
         )
     at = slice(None) if rows.kept is None else rows.kept
-    return as_prediction(fit, rows, (values[at], *map(fit.scaled, (of_mean[at], variances))))
+    return as_prediction(fit, rows, (values[at], of_mean[at], fit.scaled(variances)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Values, Variable
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..errors import MissingValueError
 from ..formulas import Design, learn
 from ..inputs.arrays import Observations, as_design, empty_columns, read_regressors
@@ -78,14 +78,9 @@ def complete(
     empty = empty_columns(varying, names, rows) if lost.all() else ()
     if groups.isna().all():
         empty += (groups.name or "groups",)
-    rows = replace(rows, kept=kept_positions(rows)[~lost], empty=rows.empty or empty)
+    rows = replace(rows, kept=rows.positions[~lost], empty=rows.empty or empty)
     data = Observations(data.endog[~lost], data.exog[~lost], rows)
     return data, varying[~lost], groups[~lost]
-
-
-def kept_positions(rows: Rows) -> Ints:
-    """Return where the kept rows stand among those given."""
-    return np.arange(rows.given) if rows.kept is None else rows.kept
 
 
 def learn_varying(
@@ -100,21 +95,5 @@ def learn_varying(
     frame = rows.frame if rows.chosen is None else rows.frame.take(rows.chosen)
     design, encoded = learn(f"{response}~ {terms}", frame, scope)
     chosen = np.arange(rows.given) if rows.chosen is None else rows.chosen
-    kept = slice(None) if rows.n == len(chosen) else np.isin(chosen, kept_positions(rows))
+    kept = slice(None) if rows.n == len(chosen) else np.isin(chosen, rows.positions)
     return design, encoded.exog[kept], chosen[~encoded.missing]
-
-
-def released(design: Design, values: Floats, counted: Ints, rows: Rows) -> tuple[Design, Floats]:
-    """Return a design, and its `values` on the kept rows, less the levels of lost rows.
-
-    The design has `counted` some rows, and another part of the model may lack a few.
-    """
-    if len(counted) == rows.n or not design.has_levels:
-        return design, values
-    assert rows.frame is not None
-    kept = kept_positions(rows)
-    lost: Flags = ~np.isin(counted, kept)
-    smaller = design.without_rows(rows.frame.take(counted[lost]))
-    if smaller.sources(design) == list(range(values.shape[1])):
-        return smaller, values
-    return smaller, smaller.encode(rows.frame.take(kept)).exog

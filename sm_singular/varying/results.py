@@ -1,37 +1,41 @@
 """The results of `PartiallyVariantGLS`, with the four updates."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
-from ..compat.base_model import BaseModel
 from ..compat.base_results import BaseResults, BaseWrapper
 from ..compat.summary import Details
-from ..core.arrays import State
-from ..core.solution import Solution
+from ..core.arrays import Ints, State
+from ..diagnostics.absorbed import influence_of
+from ..diagnostics.influence import Influence
 from ..formulas import capture_scope
-from ..inference.cov_types import FIXED_SCALE, NONROBUST
+from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
 from ..inference.prediction import Prediction
+from ..inference.with_effects import Estimated
 from ..inputs.covariance import Covariance
 from ..persistence import copied_results, restore_results, results_state
-from ..updates.record import UpdateRecord, ZeroFunction
+from ..updates.observations import with_new_groups, without_groups
+from ..updates.record import UpdateRecord
 from . import prediction, updates
 from .refusals import STACKED, serving
 from .saving import Estimates
 from .steps import Steps
+from .zero_functions import zero_function
 
 # The inherited members that are right as they stand, given those of this package.
 _SERVED = """
     aic bic bse centered_tss condition_number conf_int conf_int_simultaneous cov_params df_model
     eigenvals ess estimable f_pvalue f_test fittedvalues fvalue info_criteria initialize
     is_estimable k_constant llf load mse_model mse_resid mse_total natural_restrictions nobs
-    normalized_cov_params pvalues resid resid_pearson restricted_ssr rsquared rsquared_adj save
-    scale ssr summary summary2 t_test t_test_pairwise tvalues uncentered_tss use_t wald_test
-    wald_test_terms wresid
+    normalized_cov_params pvalues resid resid_pearson restricted_ssr rsquared rsquared_adj
+    rsquared_within save scale ssr summary summary2 t_test t_test_pairwise tvalues uncentered_tss
+    use_t wald_test wald_test_terms wresid
 """
 
 _COMPARE = "The last_update of add_regressors or drop_regressors holds the partial F test."
@@ -41,19 +45,7 @@ _INSTEAD = {
     "compare_lm_test": _COMPARE,
     **dict.fromkeys(("ipm", "uls", "het_scale"), STACKED),
     "effects": "wald_test_terms tests each constant term.",
-    "get_influence": "The last_update of drop_obs holds the outlier test of some rows.",
 }
-
-
-class StepUpdateRecord(UpdateRecord):
-    """An `UpdateRecord` that has the test of the update, and no linear zero function."""
-
-    @cached_property
-    def _function(self) -> ZeroFunction:
-        raise NotImplementedError(
-            "lzf is not available for PartiallyVariantGLS: it is defined on the stacked design, "
-            f"which is never formed. fvalue and pvalue test the update. {STACKED}"
-        )
 
 
 @serving(_SERVED.split(), _INSTEAD)
@@ -76,19 +68,6 @@ class PartiallyVariantGLSResults(BaseResults):
     last_update : UpdateRecord or None
         The update that led to these results.
     """
-
-    @classmethod
-    def _of(
-        cls, model: BaseModel, options: FitOptions, solution: Solution | None = None
-    ) -> "PartiallyVariantGLSResults":
-        name = options.covariance[0]
-        if name not in (NONROBUST, FIXED_SCALE):
-            raise NotImplementedError(
-                f"cov_type={name!r} is not available for PartiallyVariantGLS: it gives no "
-                f"covariance for a step's own coefficients. Use {NONROBUST!r} or {FIXED_SCALE!r}. "
-                + STACKED
-            )
-        return super()._of(model, options, solution)
 
     @property
     def _steps(self) -> Steps:
@@ -116,8 +95,7 @@ class PartiallyVariantGLSResults(BaseResults):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "fixed scale"}
-        use_t, **kwargs
+        cov_type, use_t, **kwargs
             As for `SingularGLSResults.get_robustcov_results`.
 
         Returns
@@ -144,7 +122,13 @@ class PartiallyVariantGLSResults(BaseResults):
     @cached_property
     def varying_bse(self) -> Labelled:
         """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact."""
-        return self._by_step(np.sqrt(self._fit.scaled(self._estimates.variances)))
+        fit = self._fit
+        if fit.sandwich is None:
+            return self._by_step(np.sqrt(fit.scaled(self._estimates.variances)))
+        count = len(fit.sample.swept.coefficients)
+        own = sparse.identity(count, format="csr")
+        variances = Estimated.of(fit, own, np.zeros((count, len(fit.params)))).variances(fit)
+        return self._by_step(np.sqrt(variances).reshape(self._steps.count, -1)[self.model._order])
 
     @cached_property
     def varying_estimable(self) -> Labelled:
@@ -204,7 +188,7 @@ class PartiallyVariantGLSResults(BaseResults):
         PredictionResults
             With NaN as in `predict`.
         """
-        found = prediction.means(self._fit, self._steps, exog, exog_varying, groups)
+        found = prediction.means(self._fit, self._steps, exog, exog_varying, groups, robust=True)
         given = Covariance.of(V, sigma, weights)
         return prediction.with_errors(self._fit, found, given, V_cross, exog is None)
 
@@ -222,6 +206,7 @@ class PartiallyVariantGLSResults(BaseResults):
         sigma: CovarianceLike = None,
         weights: Variable = None,
         ignore_index: bool = False,
+        cov_kwds: Keywords | None = None,
     ) -> BaseWrapper:
         """Return the results with more steps, or with more rows in old steps.
 
@@ -236,7 +221,7 @@ class PartiallyVariantGLSResults(BaseResults):
         groups : array_like or label, optional
             The step of each new row, or one for all. For a formula model, text names a
             column, and the default is the model's own.
-        V, V_cross, sigma, weights, ignore_index : optional
+        V, V_cross, sigma, weights, ignore_index, cov_kwds : optional
             As for `SingularGLSResults.add_obs`. A new row may be correlated only with rows of
             its own step.
 
@@ -246,8 +231,9 @@ class PartiallyVariantGLSResults(BaseResults):
             Its `last_update` holds Chow's predictive test of the new rows.
         """
         new, given = (endog, exog, exog_varying, groups), Covariance.of(V, sigma, weights)
-        steps = updates.with_rows(self._steps, new, given, V_cross, ignore_index)
-        return self._updated("add_obs", steps)
+        steps, rows = updates.with_rows(self._steps, new, given, V_cross, ignore_index)
+        options = with_new_groups(self._fit.options, rows, cov_kwds or {}) if rows.n else None
+        return self._updated("add_obs", steps, options)
 
     def drop_obs(self, rows: Selection = None, *, positions: Selection = None) -> BaseWrapper:
         """Return the results without some observations. A step goes with its last row.
@@ -263,7 +249,8 @@ class PartiallyVariantGLSResults(BaseResults):
             Its `last_update` holds the outlier test of those rows.
         """
         ids = self._sample.find_rows(rows, positions)
-        return self._updated("drop_obs", updates.without_rows(self._steps, ids))
+        options = without_groups(self._fit.options, self._sample.table.positions(ids))
+        return self._updated("drop_obs", updates.without_rows(self._steps, ids), options, ids)
 
     def add_regressors(
         self, new: Variable, data: Data = None, *, varying: bool = False
@@ -307,14 +294,55 @@ class PartiallyVariantGLSResults(BaseResults):
         steps = updates.without_regressors(self._steps, which, varying)
         return self._updated("drop_regressors", steps)
 
-    def _updated(self, kind: str, steps: Steps) -> BaseWrapper:
+    def _updated(
+        self, kind: str, steps: Steps, options: FitOptions | None = None, gone: Ints | None = None
+    ) -> BaseWrapper:
         before = {name: j for j, name in enumerate(self._sample.names)}
-        options = self._fit.options.with_columns(
+        options = (options or self._fit.options).with_columns(
             [before.pop(name, None) for name in steps.sample.names]
         )
         results = self._of(self.model._from(steps), options)
-        results.last_update = StepUpdateRecord.of(kind, self._fit, results._fit, None)
+        source = None
+        if steps.stored is not None:
+            fit = self._fit
+            source = partial(
+                zero_function, kind, self._steps, fit.solution, fit.options, steps, gone
+            )
+        results.last_update = UpdateRecord.of(kind, self._fit, results._fit, source)
         return results._wrapped()
+
+    # Diagnostics.
+
+    def get_influence(self, groups: Variable = None) -> Influence:
+        """Return the influence of each row or group, as in the fit of the stacked design.
+
+        Parameters
+        ----------
+        groups : optional
+            As for `SingularGLSResults.get_influence`.
+
+        Returns
+        -------
+        Influence
+            Its ``dfbeta`` and ``dfbetas`` cover the constant coefficients.
+        """
+        return influence_of(self, groups)
+
+    def outlier_test(
+        self, method: str = "bonf", alpha: float = 0.05, *, groups: Variable = None
+    ) -> Labelled:
+        """Test each row or group as an outlier.
+
+        Parameters
+        ----------
+        method, alpha, groups : optional
+            As for `SingularGLSResults.outlier_test`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
+        return influence_of(self, groups).outlier_test(method, alpha)
 
     def remove_data(self) -> None:
         """Forget the rows, keeping all that does not need them, and the steps' estimates.
@@ -347,8 +375,6 @@ class PartiallyVariantGLSResults(BaseResults):
 
     def __setstate__(self, state: State) -> None:
         restore_results(self, state)
-        if self.last_update is not None:
-            self.last_update = StepUpdateRecord.from_state(state["last_update"])
         if (kept := state["varying"]["estimates"]) is not None:
             self._estimates = Estimates.from_state(kept)
 

@@ -15,13 +15,15 @@ from ..errors import UnknownLabelError
 from ..formulas import Design
 from ..inference.options import FitOptions
 from ..inputs.covariance import Covariance
+from ..inputs.formula_data import released
 from ..inputs.numbers import is_pandas
+from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 from ..store.table import Table
 from ..updates.observations import append_rows, drop_rows, read_rows
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step, redesigned
-from .reading import complete, kept_positions, read_new, released
+from .reading import complete, read_new
 from .steps import INTERCEPT, Steps, VaryingColumns
 
 
@@ -31,12 +33,12 @@ def with_rows(
     given: Covariance,
     V_cross: Values,
     ignore_index: bool,
-) -> Steps:
+) -> tuple[Steps, Rows]:
     """Add rows whose covariance is `given`; `new` is endog, exog, exog_varying and groups."""
     endog, exog, exog_varying, groups = new
     steps.index  # noqa: B018
     update, data = read_rows(_constant(steps), endog, exog, ignore_index)
-    counted = kept_positions(data.rows)
+    counted = data.rows.positions
     # Labels that were made up for the rows mean nothing to the other arguments.
     labelled = is_pandas(endog) or is_pandas(exog)
     rows = data.rows if labelled else replace(data.rows, labels=None)
@@ -45,7 +47,8 @@ def with_rows(
     whole = ~np.isnan(varying).any(axis=1)
     data, varying, labels = complete(data, varying, labels, names, steps.whole.settings.missing)
     if data.rows.n == 0:
-        return steps if ignore_index else replace(steps, whole=steps.whole.leaving_out(data.rows))
+        whole_sample = steps.whole if ignore_index else steps.whole.leaving_out(data.rows)
+        return replace(steps, whole=whole_sample), data.rows
     if design is not None and update.sample.design is not None:
         design, varying = released(design, varying, counted[whole], data.rows)
         constant, values = released(update.sample.design, data.exog, counted, data.rows)
@@ -57,7 +60,7 @@ def with_rows(
     index, numbers = steps.index.extended(ids, labels)
     with index.naming_ties():
         groups = steps.whole.groups.with_rows(update.sample.table, Members(ids, numbers, varying))
-    return Steps.joining(update.sample, _columns(steps.columns, design), index, groups)
+    return Steps.joining(update.sample, _columns(steps.columns, design), index, groups), data.rows
 
 
 def without_rows(steps: Steps, ids: Ints) -> Steps:

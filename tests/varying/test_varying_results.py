@@ -136,12 +136,8 @@ def test_members_that_would_overlook_the_varying_part_refuse():
         lambda: res.ipm,
         lambda: res.compare_f_test(res),
         lambda: res.get_prediction(V_cross=0.01 * np.eye(30)),
-        lambda: res.get_influence(),
-        lambda: res.get_robustcov_results("HC1"),
-        lambda: res.model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(30)}),
         lambda: res.model.pinv_wexog,
         lambda: res.model.wexog,
-        lambda: res.model.fit_constrained([1, 0, 0]),
         lambda: res.model.loglike(res.params),
         lambda: res.model.fit_regularized(),
     ):
@@ -154,6 +150,7 @@ def test_every_attribute_equals_the_stacked_one_or_refuses():
     case.A[:, 0] = 1
     res, whole = fit(case), fit_stacked(case)
     of_the_constant_part = {"eigenvals", "condition_number", "natural_restrictions", "model"}
+    of_the_constant_part.add("rsquared_within")
     compared = []
     for name in set(dir(res)) & set(dir(whole)) - of_the_constant_part:
         try:

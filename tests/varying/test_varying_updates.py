@@ -79,8 +79,7 @@ def test_the_record_of_an_update_is_that_of_the_stacked_fit():
         for name in ("ssr_change", "df_change", "fvalue", "pvalue"):
             assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-9)
     assert res.last_update is None
-    with pytest.raises(NotImplementedError, match="fvalue and pvalue"):
-        ours.lzf  # noqa: B018
+    assert_allclose(ours.lzf, theirs.lzf, atol=1e-9)
 
 
 def test_a_shared_block_or_the_whole_V_serves_new_steps():
@@ -122,13 +121,13 @@ def test_a_new_step_touches_no_old_row(monkeypatch):
     rng = np.random.default_rng(0)
     y, B, A = rng.normal(size=20_000), rng.normal(size=(20_000, 2)), np.ones(20_000)
     res = PartiallyVariantGLS(y, B, A, rng.integers(0, 5000, 20_000)).fit()
-    sizes, whiten = [], absorbed_groups.whiten_groups
+    sizes, eliminate = [], absorbed_groups._leaves
 
-    def counted(table, ids, *rest):
-        sizes.append(len(ids))
-        return whiten(table, ids, *rest)
+    def counted(table, members, *rest):
+        sizes.append(len(members.rows))
+        return eliminate(table, members, *rest)
 
-    monkeypatch.setattr(absorbed_groups, "whiten_groups", counted)
+    monkeypatch.setattr(absorbed_groups, "_leaves", counted)
     for step in range(5000, 5003):
         res = res.add_obs(y[:4], B[:4], A[:4], step)
         assert np.isfinite(res.bse).all()

@@ -1,0 +1,135 @@
+"""Deletion diagnostics of a model with absorbed columns, equal to those with their dummies.
+
+`effects` has closed forms for them on the swept rows. What those do not settle, such as exact
+rows that fix an effect, is worked out with the absorbed columns written out.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..aliases import Selection, Variable
+from ..compat.base_model import BaseModel
+from ..compat.base_results import BaseResults
+from ..core.arrays import Floats
+from ..core.limits import check_design
+from ..core.linalg import triangle
+from ..inference.consistency import solve_quietly
+from ..inference.fit import Fit
+from ..inference.measures import fitted_values
+from ..inference.options import FitOptions
+from ..inference.with_effects import Estimated
+from .deletion import DeletionDiagnostics, delete
+from .effects import NeedsDummies
+from .influence import Influence
+from .subject import columns_of
+
+
+def influence_of(results: BaseResults, groups: Variable) -> Influence:
+    """Return the influence of each row or group, whether or not columns are absorbed."""
+    if (absorbed := results._sample.absorbed) is None:
+        return Influence(results, groups)
+    if not absorbed.ranks.exact:
+        try:
+            return SweptInfluence(results, groups)
+        except NeedsDummies:
+            pass
+    return DummyInfluence(results, groups)
+
+
+def deletion_of(
+    fit: Fit, rows: Selection, positions: Selection, params: Selection
+) -> DeletionDiagnostics:
+    """As `delete`, whether or not columns are absorbed."""
+    if fit.sample.absorbed is None:
+        return delete(fit, rows, positions, params)
+    whole, p = with_dummies(fit), len(fit.params)
+    found = delete(
+        whole, rows, positions, None if params is None else columns_of(fit.sample, params)
+    )
+    values, estimable = np.asarray(found.params)[:p], np.asarray(found.estimable)[:p]
+    values = np.where(estimable, values, fit.params + values - whole.params[:p])
+    labelled = {"params": values, "estimable": estimable}
+    return replace(found, **{key: fit.with_labels(a, "params") for key, a in labelled.items()})
+
+
+def with_dummies(fit: Fit) -> Fit:
+    """Return the same fit with the absorbed columns after those of X."""
+    sample, p = fit.sample, len(fit.params)
+    columns = sample.swept.design
+    what = "These deletions need the absorbed columns written out. The design with them"
+    check_design(sample.table.n, p + columns.shape[1], what, "Use drop_obs and its last_update", 8)
+    names = [*sample.names, *(f"absorbed {j}" for j in range(columns.shape[1]))]
+    table = sample.table.with_columns(columns.toarray())
+    whole = replace(sample, factors=None).changed(table, sample.row_index, names=names, design=None)
+    options = FitOptions(constraints=fit.options.constraints)
+    options = options.with_columns([*range(p), *[None] * columns.shape[1]])
+    return Fit.of(whole, options, solve_quietly(whole, options))
+
+
+class DummyInfluence(Influence):
+    """The influence in the model with dummies, less their coefficients."""
+
+    def __init__(self, results: BaseResults, groups: Variable) -> None:
+        whole, p = with_dummies(results._fit), len(results.params)
+        inner = Influence(BaseResults(BaseModel._of(whole.sample), whole), groups)
+        # These read the whole design, so they are worked out before it is cut.
+        for name in ("resid", "resid_press", "influence"):
+            getattr(inner, name)
+        cut = {name: getattr(inner, name)[:, :p] for name in ("exog", "dfbeta", "dfbetas")}
+        vars(self).update(vars(inner), **cut, results=results)
+        self.params_not_obsi = results._fit.params - self.dfbeta
+
+
+class SweptInfluence(Influence):
+    """The influence on all coefficients, the absorbed ones among them, from the swept rows."""
+
+    def __init__(self, results: BaseResults, groups: Variable) -> None:
+        super().__init__(results, groups)
+        self._fit, self._swept = results._fit, results._sample.swept
+        self.k_vars = self._fit.n_free
+
+    @cached_property
+    def resid(self) -> Floats:
+        return self.endog - fitted_values(self._fit)
+
+    @cached_property
+    def _fit_variances(self) -> Floats:
+        plain = replace(self._fit, sandwich=None, scale=1.0)
+        return Estimated.of(plain, self._swept.design, self.exog).variances(plain)
+
+    @cached_property
+    def _moved(self) -> Floats:
+        """The change in each row's mean when its unit is deleted."""
+        swept, effects, codes = self._swept, self._effects, self._units.codes
+        entries = effects.predicted, (codes, np.arange(len(codes)))
+        pulls = sparse.csr_matrix(entries) @ swept.dual
+        own = swept.free.paired(swept.design @ swept.basis, pulls[codes])
+        return own + np.einsum("ij,ij->i", swept.table.exog(), effects.change[codes])
+
+    @cached_property
+    def resid_press(self) -> Floats:
+        effects, left_out = self._effects, np.isinf(self._variances)
+        press = np.where(effects.unpredictable, np.nan, effects.predicted)
+        if left_out.any():
+            lost = effects.lowers_rank[self._units.codes]
+            press[left_out] = np.where(lost, np.nan, self.resid + self._moved)[left_out]
+        return press
+
+    @cached_property
+    def influence(self) -> Floats:
+        return np.where(np.isnan(self.resid_press), np.nan, self._moved)
+
+    @cached_property
+    def det_cov_params_not_obsi(self) -> Floats:
+        """The determinant for the coefficients of X and independent absorbed columns."""
+        logs = 2 * np.log(np.abs(triangle(self._subject.solution.root).diagonal())).sum()
+        with np.errstate(all="ignore"):
+            logs += self.k_vars * np.log(self.scale) - self._swept.logdet
+            return (
+                self.cov_ratio * np.exp(logs)
+                if self._fit.sample.factors
+                else self.cov_ratio * np.nan
+            )

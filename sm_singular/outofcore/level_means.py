@@ -1,0 +1,89 @@
+"""One absorbed factor in chunks.
+
+All that some rows say of a level's effect is one row: their mean, with the variance of that. The
+rest goes to the reduced model. Where a level comes again, its two means are swept like any rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..absorb.absorbed import Absorbed
+from ..absorb.dummies import Dummies
+from ..absorb.elimination import Ranks
+from ..absorb.factors import sweep
+from ..absorb.swept import Swept
+from ..core.arrays import Floats, State
+from ..core.augmented import ENDOG, EXOG
+from ..core.reduced import Reduced, merge
+from ..covariance.blockwise import Blockwise
+from ..errors import InvalidCovarianceError
+from ..inputs.absorbing import AbsorbedFactors
+from ..inputs.sample import Sample
+from ..messages import listing
+from ..store.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class LevelMeans:
+    """A row for each level, and the model of y and V alone. The labels' name is the factor's."""
+
+    labels: pd.Index
+    exog: Floats
+    endog: Floats
+    variances: Floats
+    baseline: Reduced
+
+    @classmethod
+    def of(cls, table: Table, levels: pd.Index) -> tuple["LevelMeans", Swept]:
+        """Return the means of a table's rows, which have these `levels`, and what they leave."""
+        codes, labels = levels.factorize()
+        labels = pd.Index(np.asarray(labels)) if labels.dtype == "category" else labels
+        for pairs in () if table.is_diagonal else table.form().ties(codes):
+            raise InvalidCovarianceError(
+                f"V correlates the levels {listing(levels[pairs[0]])}, which cannot be absorbed "
+                "without the rows. Give V groups that lie within the levels, or fit in memory."
+            )
+        swept = sweep(table, Dummies([codes], [len(labels)]))
+        variances = swept.variances(sparse.identity(len(labels), format="csr"))
+        variances[swept.null.getnnz(axis=1) > 0] = np.inf
+        baseline = replace(table.reduced.select(np.arange(0)), evidence=None)
+        rows = swept.coefficients[:, EXOG], swept.coefficients[:, ENDOG]
+        return cls(labels.rename(levels.name), *rows, variances, baseline), swept
+
+    @classmethod
+    def of_sample(cls, sample: Sample) -> "LevelMeans | None":
+        """Return the means that a sample without rows has kept, if any."""
+        factors = sample.factors
+        if factors is None or factors.summary is None or sample.absorbed is None:
+            return None
+        table, labels = factors.summary, factors.columns[0].rename(factors.names[0])
+        return cls(labels, table.exog(), table.endog(), table.variances(), sample.absorbed.baseline)
+
+    def fields(self) -> State:
+        """Return the fields of a `Sample` that stand for these means."""
+        ranks = Ranks(int(np.sum(self.variances < np.inf)), int(np.sum(self.variances == 0)))
+        factors = AbsorbedFactors.of_means(self.labels, self.exog, self.endog, self.variances)
+        return {"factors": factors, "absorbed": Absorbed(ranks, self.baseline, None)}
+
+    def recoded(self, coding: Floats) -> "LevelMeans":
+        """Return the means of the design ``[X 1] @ coding``."""
+        return replace(self, exog=self.exog @ coding[:-1] + coding[-1])
+
+    def merged(self, later: "LevelMeans") -> tuple["LevelMeans", Swept | None]:
+        """Return the means of both sets of rows, and what lies between those of one level."""
+        at = self.labels.get_indexer(later.labels)
+        again, parts = at >= 0, ("exog", "endog", "variances")
+        pairs = [(getattr(self, name), getattr(later, name)) for name in parts]
+        whole, between = [np.concatenate([old, new[~again]]) for old, new in pairs], None
+        if again.any():
+            exog, endog, variances = (np.concatenate([a[at[again]], b[again]]) for a, b in pairs)
+            table = Table.of(exog, endog, Blockwise.of_variances(variances))
+            means, between = LevelMeans.of(table, pd.Index(np.tile(at[again], 2)))
+            for values, name in zip(whole, parts, strict=True):
+                values[at[again]] = getattr(means, name)
+        labels = self.labels if again.all() else self.labels.append(later.labels[~again])
+        baseline = merge([self.baseline, later.baseline])
+        return LevelMeans(labels, whole[0], whole[1], whole[2], baseline), between
