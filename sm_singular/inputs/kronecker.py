@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values
 from ..conversion import from_polars, native
@@ -12,7 +13,7 @@ from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..covariance.kronecker import Separable
 from ..display import Overview
-from ..errors import InvalidCovarianceError
+from ..errors import InvalidCovarianceError, warn
 from ..messages import listing
 from .covariance import Covariance, naming_faults, square_axes, variances_if_diagonal
 from .labels import is_default, parsed_like
@@ -49,6 +50,29 @@ class _Axis(NamedTuple):
                 f"in {self.name}. Give each once, or pass {self.name} as a plain array."
             )
         return labels.get_indexer(keys)
+
+    def warn_if_misplaced(self, places: Ints, rows: Rows) -> None:
+        """Warn if the factor went by position, and the data hold its labels in another order."""
+        if self.labels is None or not self.labels.is_unique or self.keys(rows) is not None:
+            return
+        names = [] if rows.frame is None else list(rows.frame.columns)
+        against = []
+        for name in names + ([] if rows.labels is None else list(rows.labels.names)):
+            if (found := rows.find(name)) is None or found.ndim > 1:
+                continue
+            keys = pd.Index(native(found))[slice(None) if rows.kept is None else rows.kept]
+            if keys[:1].isin(self.labels).all() and ((own := self.places(keys)) >= 0).all():
+                if np.array_equal(own, places):
+                    return
+                if len(np.unique(own)) == len(np.unique(places)):
+                    against.append(name)
+        if against:
+            warn(
+                f"{self.name} was matched to the rows by position, but {against[0]!r} holds its "
+                f"labels in another order. To match by label, pass {self.name}.rename_axis("
+                f"{against[0]!r}); to confirm the positions, pass {self.name}.to_numpy().",
+                ValueWarning,
+            )
 
 
 class Kronecker(Specification):
@@ -108,8 +132,11 @@ class Kronecker(Specification):
             at = rows.locate(first.form.n * second.form.n, None, repr(self))
             Covariance().refuse_repeats(at, rows)
             i, j = np.divmod(np.arange(rows.n) if at is None else at, second.form.n)
-            return Separable(first.form, second.form, i, j), None
-        if len(again := np.flatnonzero(pd.Index(i * second.form.n + j).duplicated(keep=False))):
+        for axis, places in zip(self._axes, (i, j), strict=True):
+            axis.warn_if_misplaced(places, rows)
+        cells = pd.Index(i * second.form.n + j)
+        if not cells.is_unique:
+            again = np.flatnonzero(cells.duplicated(keep=False))
             raise InvalidCovarianceError(
                 f"A and B have one cell for each pair of labels, but {rows.name(again)} repeat a "
                 "pair. Keep one row for each, or pass A and B as plain arrays to go by position."
@@ -128,6 +155,8 @@ def _axis(value: Values, name: str, level: int) -> _Axis:
     labels = native(value.index) if is_pandas(value) else None
     if isinstance(value, pd.DataFrame) and value.shape[0] == value.shape[1]:
         labels = native(square_axes(value, name)[0])
+        if labels.nlevels == 1 and labels.name is None:
+            labels = labels.rename(value.columns.name)
     if labels is not None and is_default(labels) and labels.name is None:
         labels = None
     rows = Rows(max(value.shape) if 1 in value.shape else value.shape[0], labels)

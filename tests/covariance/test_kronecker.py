@@ -140,6 +140,19 @@ def test_labels_place_the_rows():
     assert repr(named) == "Kronecker(A=4 by 4, B=6 by 6)"
 
 
+def test_labels_that_position_contradicts():
+    flat, expected = PANEL.reset_index(), fit(PANEL, DENSE)
+    assert_same(fit(flat, Kronecker(A, B)), expected)
+    by_year = flat.sort_values("year", kind="stable")
+    with pytest.warns(UserWarning, match=r"by position.*rename_axis\('(firm|year)'\)"):
+        fit(by_year, Kronecker(A, B))
+    with pytest.warns(UserWarning, match=r"B.rename_axis\('year'\)"):
+        fit(flat[::-1], Kronecker(A.rename_axis("firm"), B))
+    named = Kronecker(A.rename_axis(columns="firm"), B.rename_axis(columns="year"))
+    assert_same(fit(flat, named), expected)
+    assert_allclose(fit(by_year, named).params, expected.params)
+
+
 def test_new_rows_keep_the_structure(monkeypatch):
     by_year, expected = PANEL.sort_index(level="year"), fit(PANEL, DENSE)
     gaps = PANEL.assign(y=PANEL["y"].mask(np.arange(24) == 2))
