@@ -55,8 +55,11 @@ def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
     if not same_V:
         return _side_by_side(full, restricted)
     if table is not other:
-        variances = table.variances()
-        _require_same(full, "V", variances, other.variances(), ASYMMETRY * variances)
+        variances, others = table.variances(), other.variances()
+        if not np.allclose(variances, others, rtol=ASYMMETRY, atol=0):
+            # Those of a Precision only stand in for V's diagonal, which is costly.
+            variances, others = table.true_variances(), other.true_variances()
+        _require_same(full, "V", variances, others, ASYMMETRY * variances)
         scale = np.where((variances > 0) & (variances < np.inf), variances, 1.0) ** -0.5
         # One product with a vector that has a part in every direction shows any difference.
         probe = (np.random.default_rng(0).standard_normal(table.n) * scale)[:, None]

@@ -281,3 +281,13 @@ def test_what_is_no_precision(place, value, text):
     Q.loc[place] = value
     with pytest.raises(InvalidCovarianceError, match=text):
         SingularGLS(pd.Series(np.arange(4.0), labels), np.ones(4), Precision(Q))
+
+
+def test_comparing_with_a_fit_under_the_inverse_written_out():
+    y, X = np.sin(np.arange(54.0)), np.vander(np.linspace(0, 1, 54), 3)
+    V = np.linalg.inv(DEFINITE.toarray())
+    full, small = SingularGLS(y, X, Precision(DEFINITE)).fit(), SingularGLS(y, X[:, 1:], V).fit()
+    assert_allclose(full.compare_f_test(small), SingularGLS(y, X, V).fit().compare_f_test(small))
+    for other in (Precision(DEFINITE + sparse.eye(54)), Precision(gram(differences(54).T))):
+        with pytest.raises(ValueError, match="different V"):
+            SingularGLS(y, X, other).fit().compare_f_test(small)
