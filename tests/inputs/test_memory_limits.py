@@ -40,7 +40,7 @@ def with_blocks(join):
         (lambda: SingularGLS(Y, X).fit().add_regressors(WIDE), "100,000 columns"),
         (lambda: PartiallyVariantGLS(Y, WIDE, X, GROUPS), "exog has 20 rows"),
         (lambda: PartiallyVariantGLS(Y, X, WIDE, GROUPS), "exog_varying has 20 rows"),
-        (lambda: with_blocks(BlockDiagonal), "10 blocks of order up to 7,000.*block_diag"),
+        (lambda: with_blocks(BlockDiagonal), "10 blocks of order up to 7,000(?=.*block_diag)"),
     ],
 )
 def test_what_cannot_be_held_is_refused(call, text, monkeypatch):
