@@ -320,9 +320,11 @@ def _runs(
     runs = _cut(members)
     rows = whiten_groups(table, *members, runs)
     if inside:
-        # A row of variance zero is never residue.
         cells = np.ix_(rows.exact & (rows.deviations > 0), inside)
         rows.exact_noise[cells] += RESIDUE_MARGIN * np.abs(rows.mapped[cells])
+        # These columns are in no relation, so the rows of variance zero are blank in them.
+        cells = np.ix_(rows.exact & (rows.deviations == 0), inside)
+        rows.scaled[cells] = rows.mapped[cells] = 0.0
     for at in runs:
         yield at, list(eliminate_groups(rows, at, members.groups[at], members.columns.shape[1]))
 

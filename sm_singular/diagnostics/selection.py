@@ -110,7 +110,7 @@ def _misses_more(first: Fit, second: Fit) -> bool:
     # Printed data miss every support a little, and any regressor takes up some of that.
     exact_rows = max(first.nobs - first.rank_V, 1)
     printed = PRINTED_MISFIT * first.sample.reduced.moments.std * exact_rows**0.5
-    return misfit > (other + printed if other else 0.0)
+    return misfit > (other + printed if other else second.solution.excused)
 
 
 def _moves(space: Candidates, terms: Terms, fit: Fit, changing: list[Hashable]) -> list[Move]:

@@ -21,7 +21,7 @@ def rise_of(fit: Fit, restricted: Fit) -> tuple[float, float]:
     require_nested(fit, restricted)
     df = restricted.df_resid - fit.df_resid
     allowed = MISFIT_GROWTH * misfit_leeway(fit.solution) * fit.solution.misfit
-    if restricted.solution.misfit > allowed:
+    if restricted.solution.misfit > max(allowed, fit.solution.excused):
         return np.inf, df
     return max(float(restricted.ssr - fit.ssr), 0.0) if df else 0.0, df
 

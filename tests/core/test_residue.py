@@ -271,3 +271,40 @@ def test_a_row_of_variance_zero_in_small_units_holds_beside_residuals(unit):
     _, y, X, V = residuals_with_lone_rows(0)
     X[3], y[3] = unit * np.array([0.7, -0.3]), unit * 0.1
     assert_allclose(SingularGLS(y, X, V).fit().params @ [0.7, -0.3], 0.1, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::sm_singular.InconsistencyWarning")
+@ignoring_doubts
+@pytest.mark.parametrize("form", ["%.3f", "%.6g"])
+def test_a_smaller_model_of_printed_data_contradicts_no_exact_row(form):
+    for seed in range(10):
+        rng, count = np.random.default_rng(seed), 1 + seed % 3
+        values = rng.standard_normal((count, 12, 4))
+        values[:, :, 0] += 3 * values[:, :, 1]
+        data = pd.DataFrame((values - values.mean(1, keepdims=True)).reshape(-1, 4))
+        data.columns = list("yabc")
+        text = data.to_csv(index=False, float_format=form)
+        V = BlockDiagonal(np.eye(12) - 1 / 12)
+        full, small = (
+            glm_singular(formula, pd.read_csv(io.StringIO(text)), V=V).fit()
+            for formula in ("y ~ 0 + a + b", "y ~ 0 + b")
+        )
+        data["g"] = np.repeat(np.arange(count), 12)
+        expected = smf.ols("y ~ a + b + C(g)", data).fit().tvalues["a"] ** 2
+        added = small.add1("a + c").fvalue
+        found = full.compare_f_test(small)[0], full.drop1().fvalue["a"], added["a"]
+        assert_allclose(found, expected, rtol=0.01)
+        assert np.isfinite(added["c"])
+
+
+@ignoring_doubts
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+def test_rounding_in_a_group_of_one_row_fixes_no_varying_coefficient(dtype, rtol):
+    for seed in range(8):
+        dummies, y, X, V = residuals_with_lone_rows(seed, dtype)
+        late, given = np.arange(len(y)) >= 13, dummies.model.exog
+        expected = sm.OLS(dummies.model.endog, np.column_stack([given, given[:, 1] * late])).fit()
+        res = PartiallyVariantGLS(y, X[:, :1], X[:, 1:], late.astype(int), V=V).fit()
+        assert res.df_resid == expected.df_resid
+        assert_allclose(res.params, expected.params[0], rtol=rtol)
+        assert_allclose(res.bse, expected.bse[0], rtol=rtol)
