@@ -27,6 +27,7 @@ from .inputs.precision import Precision
 from .inputs.variances import Variances
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
+from .system import SingularSUR, SingularSURResults, SingularSURResultsWrapper
 from .varying import (
     PartiallyVariantGLS,
     PartiallyVariantGLSResults,
@@ -62,6 +63,9 @@ __all__ = [
     "SingularGLS",
     "SingularGLSResults",
     "SingularGLSResultsWrapper",
+    "SingularSUR",
+    "SingularSURResults",
+    "SingularSURResultsWrapper",
     "Spatial",
     "Unstructured",
     "Variances",

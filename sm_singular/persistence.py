@@ -19,7 +19,7 @@ from .core.arrays import State
 from .core.reduced import Reduced
 from .covariance.accuracy import Rounding
 from .covariance.interface import Form
-from .formulas import Design
+from .formulas.system import design_from
 from .inference.consistency import solve_quietly
 from .inference.estimated import VEstimate
 from .inference.fit import Fit
@@ -82,7 +82,7 @@ def restore_model(model: BaseModel, state: State) -> None:
         state["labelled"],
         settings,
         plain.covariance_from(state["rule"]),
-        None if state["design"] is None else Design.from_state(state["design"]),
+        None if state["design"] is None else design_from(state["design"]),
         None if state["rows"] is None else _rows_from(state["rows"], settings),
         state["absence"],
         origin and Rows(origin[0], plain.index_from(origin[1]), None, *origin[2:]),

@@ -37,6 +37,7 @@ LAYERS = [
     "model",
     "chunks",
     "varying",
+    "system",
     "__init__",
     "__main__",
 ]

@@ -126,7 +126,7 @@ class Evidence:
     @classmethod
     def of_singular(cls, data: Floats, deviations: Floats, outside: Floats) -> "Evidence":
         """Read the rows of singular blocks, given their exact rows at unit length."""
-        digits = Digits(*_binary_digits(data), *_decimal_digits(data))
+        digits = Digits(*_binary_digits(data), *decimal_digits(data))
         digits.largest[:] = np.abs(data).max(axis=0)
         sizes = column_norms(data / deviations[:, None])
         plain = np.abs(outside) > CARRIED * sizes / len(data) ** 0.5
@@ -247,7 +247,7 @@ def _lowest_bit(patterns: Ints) -> Ints:
     return np.asarray(significands & -significands)
 
 
-def _decimal_digits(data: Floats) -> Floats:
+def decimal_digits(data: Floats) -> Floats:
     """Return the last two fields of `Digits`."""
     found = np.full((2, data.shape[1]), np.inf)
     for j in np.flatnonzero((_printed(data[:_HEAD])[1] < np.inf).all(axis=0)):

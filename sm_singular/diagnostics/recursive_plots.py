@@ -83,7 +83,7 @@ def _band(ax: Axes, x: np.ndarray, low: Floats, high: Floats, color: str) -> Non
     ax.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
     ax.dataLim.set(limits)
     ends = np.nanquantile(low, _CLIPPED), np.nanquantile(high, 1 - _CLIPPED)
-    ax.update_datalim([(0, end) for end in ends], updatex=False)
+    ax.update_datalim(np.column_stack([np.zeros(2), ends]), updatex=False)
 
 
 def _marker(labels: pd.Index) -> str:

@@ -19,9 +19,16 @@ from .shared_block import BlockEstimate
 
 
 def feasible_fit(
-    sample: Sample, options: FitOptions, maxiter: int, rtol: float
+    sample: Sample,
+    options: FitOptions,
+    maxiter: int,
+    rtol: float,
+    call: str | None = "iterative_fit",
 ) -> tuple[Fit, State]:
-    """Estimate the shared block; return the fit under it, and the history of the iterations."""
+    """Estimate the shared block; return the fit under it, and the history of the iterations.
+
+    `call` is named in the warning that the block has not settled; None gives no such warning.
+    """
     if not isinstance(maxiter, Integral) or maxiter < 1:
         raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
     if not (isinstance(rtol, Real) and 0 <= rtol < np.inf):
@@ -32,9 +39,9 @@ def feasible_fit(
     history["params"].append(fit.params.copy())
     if sample.settings.tol is None:
         _report_near_relation(sample, groups, block)
-    if not history["converged"]:
+    if call and not history["converged"]:
         warn(
-            f"iterative_fit did not converge in {maxiter} iteration{'s' * (maxiter > 1)}: the "
+            f"{call} did not converge in {maxiter} iteration{'s' * (maxiter > 1)}: the "
             f"block last moved by {history['change'][-1]:.2g}, and rtol is {rtol:.2g}. The "
             "results are those of the last block. Raise maxiter or rtol.",
             ConvergenceWarning,

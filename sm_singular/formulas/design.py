@@ -174,6 +174,10 @@ class Design:
         """The right-hand side as a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
         return engine_spec(self._layout)
 
+    def engine_term(self, name: str) -> Computed:
+        """Return a term as `spec` has it."""
+        return self.spec.terms[list(self.terms).index(name)]
+
     @property
     def _all_factors(self) -> list[TermFactor]:
         return [self._response, *self._layout.factors.values()]

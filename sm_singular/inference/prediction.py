@@ -161,14 +161,20 @@ def new_design(sample: Sample, exog: Data, transform: bool) -> tuple[Floats, Row
     """Return the design of all the new rows, and their labels."""
     frame = None
     if transform and sample.design is not None:
-        if isinstance(exog, pd.Series) and exog.name not in sample.design.variables:
-            exog = pd.DataFrame([exog.to_dict()], [0 if exog.name is None else exog.name])
-        exog = frame = as_frame(exog)
+        exog = frame = new_frame(sample, exog)
         design = sample.design.encode(frame).exog
     else:
         exog = as_design(exog, sample.names, sample.labelled)
         design = as_floats(exog, "exog").reshape(len(exog), len(sample.names))
     return design, Rows(len(design), exog.index if is_pandas(exog) else None, frame)
+
+
+def new_frame(sample: Sample, data: Data) -> pd.DataFrame:
+    """Return new data for a formula. A Series is one row, unless it is named as a variable."""
+    assert sample.design is not None
+    if isinstance(data, pd.Series) and data.name not in sample.design.variables:
+        data = pd.DataFrame([data.to_dict()], [0 if data.name is None else data.name])
+    return as_frame(data)
 
 
 def _means(fit: Fit, design: Floats, rows: Rows) -> Floats:

@@ -134,7 +134,7 @@ def t_test_pairwise(
     return MultiCompResult(
         result_frame=frame,
         contrasts=contrasts,
-        term=design.spec.terms[term_list(fit).index(term)],
+        term=design.engine_term(term_name),
         contrast_labels=labels,
         term_encoding_matrix=coding,
     )

@@ -63,7 +63,8 @@ def warn_of_factors(design: Design | None, nobs: int, old: Design | None = None)
             continue
         found, known = _finding(levels, nobs), earlier and _finding(earlier, nobs)
         if found and not (known and found.keys <= known.keys):
-            warn(f"{code!r} {found.text}; or, if that is meant, write C({code}).", ValueWarning)
+            own = levels.code
+            warn(f"{own!r} {found.text}; or, if that is meant, write C({own}).", ValueWarning)
 
 
 def _finding(levels: Levels, nobs: int) -> _Finding | None:

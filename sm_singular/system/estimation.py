@@ -1,0 +1,202 @@
+"""The estimate of a system's block, and the measures of fit that differ from one equation's."""
+
+from dataclasses import fields, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Labelled, Values
+from ..core.arrays import Floats
+from ..core.echelon import echelon
+from ..core.evidence import decimal_digits
+from ..core.linalg import column_norms, positive
+from ..core.solution import Solution, solve
+from ..core.structure import design_echelon
+from ..core.tolerances import EPS, EPS32, FUNCTION_NOISE, PLAIN_SIZE, RESPONSE_NOISE, WEAK_SIZE
+from ..covariance.blockwise import Blockwise
+from ..estimators.groups import Groups
+from ..inference.estimated import Reported, Sensitivity, VEstimate
+from ..inference.fit import Axis, Fit
+from ..inference.options import symmetric_argument
+from ..inputs.covariance import naming_faults
+from ..inputs.numbers import precision_of
+from ..messages import listing
+from ..store.table import Table
+from .stacking import SystemSample
+
+
+def under_block(sample: SystemSample, block: Floats, eps: float = EPS) -> SystemSample:
+    """Return the sample with another block."""
+    return SystemSample.like(Groups(sample).sample(block, eps))
+
+
+def started(sample: SystemSample, start: Values = None) -> SystemSample:
+    """Return the sample under the block of the first step: by default, that of least squares."""
+    names = sample.equations
+    if start is None:
+        sums = _exact_sums(sample)
+        block = np.eye(len(names)) - sums @ np.linalg.pinv(sums)
+        return under_block(sample, (block + block.T) / 2)
+    block, eps = symmetric_argument(start, list(names), "start"), precision_of(start)
+    block = block * np.eye(len(names)) if np.ndim(block) == 0 else block
+    with naming_faults("start", lambda at: f"the equations {listing(names[i] for i in at)}"):
+        Table.of(block, block[0], Blockwise.of_dense(block, eps), sample.settings.tol)
+    return under_block(sample, block, eps)
+
+
+def _exact_sums(sample: SystemSample) -> Floats:
+    """Return a column of zeros and ones for each set of responses that add up, but for rounding.
+
+    Their total is a constant, or another regressor that all their equations have. The iteration
+    would reach such a relation only in the limit, and would take the rounding for one more error.
+    """
+    groups, m = Groups(sample), len(sample.equations)
+    complete = groups.present.all(axis=1)
+    endog, exog = (groups.spread(each)[complete] for each in (groups.endog, sample.table.exog()))
+    if len(endog) <= m:
+        return np.empty((m, 0))
+    designs = [exog[:, i, sample.design.owners == i] for i in range(m)]
+    largest = positive(np.abs(endog).max(axis=0))
+    steps = largest * np.where(
+        (endog.astype(np.float32) == endog).all(axis=0), EPS32, RESPONSE_NOISE
+    )
+    if sample.settings.tol is None:
+        printed = 10.0 ** (np.floor(np.log10(largest)) + 1 - decimal_digits(endog)[1])
+        # A last digit that is a good part of the total is a count or a code, and not rounding.
+        if printed.max() < WEAK_SIZE * largest.sum():
+            steps = np.maximum(steps, printed)
+    noise = steps * len(endog) ** 0.5
+
+    def adds_up(chosen: Floats) -> bool:
+        common = _common([design for design, used in zip(designs, chosen, strict=True) if used])
+        left = _less(common, endog)
+        if not len(endog) - common.shape[1] >= chosen.sum() > 1:
+            return False
+        missed, by_chance = column_norms(left @ chosen), column_norms(column_norms(left) * chosen)
+        # A few misprints do not undo a constant total. The fit then names their rows.
+        total = np.median(endog @ chosen)
+        constant = sample.settings.tol is None and (common[:, :1] == 1).all(axis=0).any()
+        constant = constant and np.median(np.abs(endog @ chosen - total)) <= steps @ chosen
+        # Shares are known by their total, however coarse their digits are beside their errors.
+        if constant and np.isclose(total, [1, 100], rtol=EPS32, atol=0).any():
+            return True
+        return bool((constant or missed <= noise @ chosen) and missed <= PLAIN_SIZE * by_chance)
+
+    candidates = [np.ones(m)]
+    for left in (_less(_common(designs), endog), endog - endog.mean(axis=0)):
+        candidates += list(1.0 * (np.rint(echelon([left], noise[None]).null.T) > 0))
+    found = [chosen for chosen in np.unique(candidates, axis=0) if chosen.any() and adds_up(chosen)]
+    return np.reshape(found, (len(found), m)).T
+
+
+def _common(designs: list[Floats]) -> Floats:
+    """Return those of a constant and the first design's columns that all the designs span."""
+    columns = np.column_stack([np.ones(len(designs[0])), designs[0]])
+    for design in designs:
+        inside = column_norms(_less(design, columns)) <= FUNCTION_NOISE * column_norms(columns)
+        columns = columns[:, inside]
+    return columns
+
+
+def _less(design: Floats, a: Floats) -> Floats:
+    """Return the residuals of least squares."""
+    design = design / positive(column_norms(design))
+    return a - design @ np.linalg.lstsq(design, a, rcond=None)[0] if design.size else a
+
+
+def with_estimate(fit: Fit, converged: bool, iterations: int) -> Fit:
+    """Return the fit that reports its block as V's parameters, with Wishart's standard errors."""
+    sample, groups = SystemSample.like(fit.sample), Groups(fit.sample)
+    block, names, present = groups.start, sample.equations, 1.0 * groups.present
+    i, j = np.triu_indices(len(names))
+    reported = [
+        Reported(f"var({names[a]})", block[a, a], 0.0)
+        if a == b
+        else Reported(f"cov({names[a]}, {names[b]})", block[a, b])
+        for a, b in zip(i, j, strict=True)
+    ]
+    together = (present.T @ present)[i, j]
+    errors = np.sqrt((block[i, i] * block[j, j] + block[i, j] ** 2) / together)
+    rank, root = groups.start_rank(), fit.solution.root
+    estimate = VEstimate(
+        reported,
+        errors,
+        on_boundary=[
+            f"var({name})" for name, v in zip(names, block.diagonal(), strict=True) if not v
+        ],
+        converged=converged,
+        iterations=iterations,
+        llf=fit.llf,
+        count=rank * (rank + 1) // 2,
+        divisor=fit.df_resid,
+        size=fit.rank_V,
+        # As is usual for a system, its tests take the block as known.
+        sensitivity=Sensitivity(root, np.empty((0, 0, 0)), 0.0, np.ones(len(root))),
+    )
+    return replace(fit, estimate=estimate)
+
+
+class SystemFit(Fit):
+    """A fit whose baseline has a constant for each equation, as in McElroy's R-squared."""
+
+    sample: SystemSample
+
+    @classmethod
+    def like(cls, fit: Fit) -> "SystemFit":
+        """Return the fit of a system as one of this class."""
+        return cls(**{field.name: getattr(fit, field.name) for field in fields(fit)})
+
+    def with_labels(self, values: np.ndarray, index: Axis, columns: Axis = None) -> Labelled:
+        if isinstance(index, str) and index == "rows" and values.ndim == 1:
+            return self.sample.widened(values)
+        return super().with_labels(values, index, columns)
+
+    def _axis(self, axis: Axis) -> pd.Index | Axis:
+        cells = isinstance(axis, str) and axis == "rows"
+        return self.sample.cell_labels() if cells else super()._axis(axis)
+
+    @cached_property
+    def _constants(self) -> Floats:
+        """The coefficients of each equation's constant, if they all have one."""
+        constant, owners = self.sample.constant, self.sample.design.owners
+        if constant is None:
+            return np.empty((0, len(owners)))
+        return constant * (owners == np.unique(owners[constant != 0])[:, None])
+
+    @cached_property
+    def _means(self) -> Solution:
+        coding = np.vstack([self._constants.T, np.zeros(len(self._constants))])
+        return solve(self.sample.reduced.recode(coding))
+
+    @property
+    def centered_tss(self) -> float:
+        """The least sum of squares about a constant for each equation."""
+        if not len(self._constants):
+            raise ValueError(
+                "centered_tss needs a constant in every equation. Use uncentered_tss, or add them."
+            )
+        return np.float64(self._means.ssr)
+
+    @property
+    def mse_total(self) -> float:
+        """The total sum of squares over its degrees of freedom."""
+        df = self._means.df_resid if self.sample.k_constant else self.rank_V
+        return self.tss / df if df > 0 else np.nan
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Estimable functions that all vanish just when each equation's fit is a constant."""
+        design = design_echelon(self.sample.reduced, np.arange(len(self.params)))
+        rows, units = design.row_basis(), design.units[design.pivots]
+        for constant in self._constants:
+            level = rows @ constant
+            j = np.argmax(np.abs(level) * units)
+            rows = np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
+            units = np.delete(units, j)
+        return rows
+
+    @property
+    def df_model(self) -> float:
+        """The degrees of freedom of the overall F test."""
+        return float(self.overall.df)

@@ -1,0 +1,346 @@
+"""The results of a system: those of its stacked cells, which take and give wide rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from types import MethodType
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import RegressionResults
+
+from ..aliases import Data, Labelled, Values, Variable
+from ..compat.base_model import BaseModel
+from ..compat.summary import Details
+from ..diagnostics.influence import Influence
+from ..diagnostics.recursive import Recursive
+from ..diagnostics.rolling import Rolling, Span, given_rows
+from ..estimators.feasible import feasible_fit
+from ..formulas import capture_scope, gather_more
+from ..formulas.system import TermsByEquation, stacked
+from ..inference import comparisons, prediction
+from ..inference.consistency import solve_quietly
+from ..inference.cov_types import Keywords
+from ..inference.fit import Fit
+from ..inference.options import FitOptions, row_keyword_array, row_keyword_parts
+from ..inference.wald import chi2_pvalue
+from ..inputs.covariance import Covariance
+from ..inputs.rows import Rows
+from ..messages import listing
+from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
+from ..updates import apply
+from ..updates.observations import _new_labels, _own_frame
+from ..updates.record import UpdateRecord
+from .estimation import SystemFit, under_block, with_estimate
+from .stacking import SystemSample, with_equations
+
+#: With absent cells the iteration is the EM algorithm, which takes many steps.
+MAXITER, RTOL = 1000, 1e-10
+
+
+def _holding_block(method: Callable[..., object]) -> property:
+    """Run an inherited method with the block as known. No frame hides the caller's variables."""
+    return property(lambda self: MethodType(method, self._holding()), doc=method.__doc__)
+
+
+class SingularSURResults(SingularGLSResults):
+    """The fit of a `SingularSUR` system.
+
+    Arguments with an entry for each row are for the wide rows. `resid`, `wresid`, `fittedvalues`
+    and `predict` have a column for each equation. `nobs`, the ranks and the degrees of freedom
+    count cells, one for each equation of each row. `rsquared` is McElroy's, and `fvalue` tests
+    that each equation's mean is constant. The updates and diagnostics hold `block`.
+    """
+
+    def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
+        super().__init__(model, SystemFit.like(fit), last_update)
+
+    @classmethod
+    def _estimated(
+        cls, model: BaseModel, sample: SystemSample, options: FitOptions, maxiter: int, rtol: float
+    ) -> "SingularSURResultsWrapper":
+        """Estimate the block, starting from that of `sample`."""
+        fit, history = feasible_fit(sample, options, maxiter, rtol, None if maxiter == 1 else "fit")
+        fit = with_estimate(fit, history["converged"], history["iterations"])
+        results = cls(model._of(fit.sample), fit)
+        results.history = {**history, "labels": sample.equations}
+        return results._wrapped()
+
+    @property
+    def _sample(self) -> SystemSample:
+        assert isinstance(self._held.sample, SystemSample)
+        return self._held.sample
+
+    def _holding(self) -> "SingularSURResults":
+        """Return the same results with the block taken as known."""
+        estimate = self._fit.estimate
+        return type(self)(self.model, replace(self._fit, estimate=estimate and estimate.held()))
+
+    def _wrapped(self) -> "SingularSURResultsWrapper":
+        return SingularSURResultsWrapper(self)
+
+    @property
+    def block(self) -> pd.DataFrame:
+        """The estimated covariance of a row's errors, singular where the responses add up."""
+        rule, names = self._sample.default_V, self._sample.equations
+        assert rule is not None
+        return pd.DataFrame(rule.block.copy(), names, names)
+
+    def refit(  # type: ignore[override]
+        self, maxiter: int = MAXITER, rtol: float = RTOL
+    ) -> "SingularSURResultsWrapper":
+        """Estimate the block again on the present rows and columns, starting from `block`.
+
+        Parameters
+        ----------
+        maxiter, rtol : optional
+            As for `SingularSUR.fit`.
+
+        Returns
+        -------
+        SingularSURResults
+            With the same options and constraints, and the exact relations of `block`.
+        """
+        return self._estimated(self.model, self._sample, self._fit.options, maxiter, rtol)
+
+    # Predictions.
+
+    def predict(self, exog: Data = None, transform: bool = True, **others: object) -> Labelled:
+        """Return the estimated means, with a column for each equation.
+
+        Parameters
+        ----------
+        exog : DataFrame or mapping, optional
+            Wide rows. By default the model's own, as in `fittedvalues`.
+        transform : bool
+            False takes `exog` as rows of the stacked design, and gives a value for each.
+
+        Returns
+        -------
+        DataFrame
+            NaN where an equation lacks a value, and, with a warning, where it is not estimable.
+        """
+        _refuse_covariance(others)
+        if exog is None:
+            return self._sample.widened(super().predict())
+        if not transform:
+            return super().predict(exog, False)
+        names, frame = self._sample.equations, prediction.new_frame(self._sample, exog)
+        means = np.asarray(super().predict(stacked(frame, len(names))))
+        return pd.DataFrame(means.reshape(-1, len(names)), frame.index, names)
+
+    def get_prediction(  # type: ignore[override]
+        self, exog: Data = None, **others: object
+    ) -> prediction.Prediction:
+        """Return predictions with their errors and intervals, one for each equation of each row.
+
+        Parameters
+        ----------
+        exog : DataFrame or mapping, optional
+            Wide rows. By default the model's own.
+
+        Returns
+        -------
+        PredictionResults
+            Its ``summary_frame()`` has the equation as the last level of its index.
+        """
+        _refuse_covariance(others)
+        if exog is None:
+            return super().get_prediction(row_labels=self._sample.cell_labels())
+        names, frame = self._sample.equations, prediction.new_frame(self._sample, exog)
+        cells = stacked(frame, len(names))
+        labels = with_equations(cells.index, np.tile(names, len(frame)))
+        return super().get_prediction(cells, row_labels=labels)
+
+    # Tests between nested fits.
+
+    def _comparable(self, results: RegressionResults) -> Fit:
+        """Return the fit of another system under this one's block."""
+        other = getattr(results, "_results", results)
+        if not isinstance(other, SingularSURResults):
+            raise TypeError(f"A system cannot be compared with a {type(other).__name__}.")
+        if other._sample.equations != self._sample.equations:
+            raise ValueError(
+                f"The systems have the equations {listing(other._sample.equations)} and "
+                f"{listing(self._sample.equations)}. Give both the same ones, in the same order."
+            )
+        eps, options = self._sample.table.precision.eps, other._fit.options
+        sample = under_block(other._sample, self.block.to_numpy(), eps)
+        return Fit.of(sample, options, solve_quietly(sample, options))
+
+    def compare_lr_test(
+        self, restricted: RegressionResults, large_sample: bool = False
+    ) -> tuple[float, float, float]:
+        """Test a nested system against this one, by the ratio of their likelihoods.
+
+        Each likelihood has its own block, if both fits have converged and neither was updated.
+        Otherwise both have this one's, as in `compare_f_test`.
+
+        Parameters
+        ----------
+        restricted : SingularSURResults
+            A fit of the same responses, with fewer columns or more constraints.
+        large_sample : bool
+            Whether to use ``compare_lm_test(restricted, use_lr=True)``, which can be robust.
+
+        Returns
+        -------
+        statistic, pvalue, df_diff : float
+        """
+        result = SingularGLSResults.compare_lr_test(self._holding(), restricted, large_sample)
+        maxima = (each._fit.maximum and each.converged for each in (self, restricted))
+        if large_sample or not all(maxima) or not np.isfinite(result[0]):
+            return result
+        if restricted.rank_V != self.rank_V:
+            raise ValueError(
+                "The two blocks have different ranks, so their likelihoods cannot be compared. "
+                "Use compare_f_test, which holds this fit's block."
+            )
+        statistic = max(2 * (self.llf - restricted.llf), 0.0)
+        values = statistic, chi2_pvalue(statistic, result[2]), result[2]
+        return result._make(values) if hasattr(result, "_make") else values
+
+    def compare_lm_test(
+        self, restricted: RegressionResults, demean: bool = True, use_lr: bool = False
+    ) -> tuple[float, float, float]:
+        """As `SingularGLSResults.compare_lm_test`, under the block of the `restricted` fit."""
+        self._comparable(restricted)
+        return comparisons.lm_test(restricted._comparable(self), restricted._fit, demean, use_lr)
+
+    # Updates.
+
+    def add_obs(  # type: ignore[override]
+        self,
+        endog: Data,
+        *,
+        ignore_index: bool = False,
+        cov_kwds: Keywords | None = None,
+        **others: object,
+    ) -> "SingularSURResultsWrapper":
+        """Return the results with more wide rows, which get the same `block`.
+
+        Parameters
+        ----------
+        endog : DataFrame, Series or mapping
+            The new rows, with the responses and the regressors.
+        ignore_index, cov_kwds : optional
+            As for `SingularGLSResults.add_obs`.
+
+        Returns
+        -------
+        SingularSURResults
+        """
+        _refuse_covariance(others)
+        old, m = self._sample, len(self._sample.equations)
+        old = old.renumbered() if ignore_index else old
+        frame, labels = _own_frame(endog, old.wide)
+        labels = None if ignore_index else labels
+        frame.index = _new_labels(old.wide, labels, len(frame), ignore_index)
+        rows, keywords = Rows(len(frame), frame.index, frame), dict(cov_kwds or {})
+        for key, value in keywords.items():
+            parts = [
+                rows.align(p, f"cov_kwds[{key!r}]") for p in row_keyword_parts(value, lambda: rows)
+            ]
+            keywords[key] = row_keyword_array(parts).repeat(m, axis=0)
+        before, cells = replace(self._fit, sample=old), stacked(frame, m)
+        fit, record = apply.add_obs(before, cells, None, Covariance(), None, False, keywords)
+        new = SystemSample.like(fit.sample)
+        if ignore_index:
+            new = new.renumbered()
+        elif (lost := new.left_out) is not None:
+            # A wide row is left out only if all of its cells are.
+            new = replace(new, left_out=lost[~lost.isin(new.row_index.labels)].unique())
+        return SingularSURResults(self.model._of(new), replace(fit, sample=new), record)._wrapped()
+
+    def add_regressors(self, new: Variable, data: Data = None) -> SingularGLSResultsWrapper:
+        """Return the results with more regressors.
+
+        Parameters
+        ----------
+        new : str, dict, array_like, Series or DataFrame
+            Terms or columns for every equation, or a dict from some equations to their terms.
+        data : DataFrame or mapping, optional
+            Where to look up the terms' variables, before the model's own data.
+
+        Returns
+        -------
+        SingularSURResults
+        """
+        if isinstance(new, dict) and new and all(isinstance(each, str) for each in new.values()):
+            new = TermsByEquation(new)
+        scope = capture_scope(None, 1)
+        if isinstance(new, str) and data is None:
+            # The caller's arrays have an entry for each wide row.
+            data = gather_more(new, self._sample.wide.row_index.frame, None, scope)
+        update = apply.add_regressors(self._fit, new, data, scope)
+        return self._derived(*update)._wrapped()
+
+    # Diagnostics. One cell of responses that add up tells nothing, so the unit is the wide row.
+
+    def _or_rows(self, groups: Variable) -> Variable:
+        if groups is not None:
+            return groups
+        labels = self._sample.wide.row_index.labels
+        if not labels.is_unique:
+            return np.arange(len(labels))
+        return labels.to_flat_index().to_series(index=labels)
+
+    def get_influence(self, groups: Variable = None) -> Influence:
+        """As `SingularGLSResults.get_influence`; by default, for each wide row."""
+        return super().get_influence(self._or_rows(groups))
+
+    def outlier_test(self, *args: Values, groups: Variable = None, **kwargs: Values) -> Labelled:
+        """As `SingularGLSResults.outlier_test`; by default, for each wide row."""
+        return super().outlier_test(*args, groups=self._or_rows(groups), **kwargs)
+
+    def get_recursive(self, groups: Variable = None) -> Recursive:
+        """As `SingularGLSResults.get_recursive`; by default, a wide row enters at each step."""
+        return super().get_recursive(self._or_rows(groups))
+
+    def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
+        """As `SingularGLSResults.get_rolling`; `window` counts wide rows, and `min_nobs` cells."""
+        labels, places = given_rows(self._sample.wide)
+        return Rolling(self._fit, window, min_nobs, (labels, places[self._sample.cells[0]]))
+
+    add1 = _holding_block(SingularGLSResults.add1)  # type: ignore[assignment]
+    drop1 = _holding_block(SingularGLSResults.drop1)  # type: ignore[assignment]
+    stepwise = _holding_block(SingularGLSResults.stepwise)  # type: ignore[assignment]
+
+    def orthogonal_decomposition(self) -> NoReturn:
+        """Refuse: the first columns alone would fit one equation and leave the others at zero."""
+        raise NotImplementedError(
+            "orthogonal_decomposition splits the R-squared about one constant, and a system has "
+            "one for each equation. Use sm_singular.anova_lm for sequential sums of squares."
+        )
+
+    # The summary.
+
+    @cached_property
+    def _residual_statistics(self) -> dict[str, float]:
+        statistics = dict(super()._residual_statistics)
+        if np.isfinite(statistics.get("dw", np.nan)):
+            # Neighbours in time are those of one equation.
+            changes = self._sample.widened(self.wresid).diff()
+            statistics["dw"] = float(np.nansum(changes**2) / np.sum(self.wresid**2))
+        return statistics
+
+    def _summary_details(self, slim: bool) -> Details:
+        details = super()._summary_details(slim)
+        note = (
+            f"The system has the equations {listing(self._sample.equations)}. Each equation of "
+            "each row counts as an observation, and R² is McElroy's."
+        )
+        return details._replace(notes=[*details.notes, note])
+
+
+class SingularSURResultsWrapper(SingularGLSResultsWrapper):
+    """`SingularSURResults` with the data's labels, and a column for each equation."""
+
+
+def _refuse_covariance(keywords: dict[str, object]) -> None:
+    if given := [key for key, value in keywords.items() if value is not None]:
+        raise TypeError(
+            f"A system takes no {listing(given)} here: new rows come as one wide frame, have the "
+            "covariance `block`, and are uncorrelated with the old ones. Leave it out."
+        )

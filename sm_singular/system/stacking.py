@@ -1,0 +1,158 @@
+"""The sample of a system: a row for each *cell*, that is, each equation of each wide row.
+
+A cell carries the label of its wide row. That row is its group in the shared block, and its
+equation is its slot.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Data, Labelled, Selection, Variable
+from ..compat.model_data import FormulaData
+from ..core.arrays import Floats, Ints
+from ..core.limits import check_design
+from ..covariance.blockwise import Blockwise
+from ..formulas import gather
+from ..formulas.levels import FEWER_COLUMNS
+from ..formulas.system import EQUATION, SystemDesign, stacked
+from ..inputs.arrays import Observations
+from ..inputs.block_diagonal import BlockDiagonal
+from ..inputs.covariance import Covariance
+from ..inputs.formula_data import read_formula
+from ..inputs.numbers import is_pandas, precision_of
+from ..inputs.row_index import GROUP, LABEL, SLOT, RowIndex
+from ..inputs.rows import Rows, subset_positions
+from ..inputs.sample import Sample, Settings
+from ..inputs.total_row import warn_of_total
+from ..store.table import Table
+
+
+class SystemSample(Sample):
+    """A stacked sample whose arguments are matched to the wide rows, as is its `origin`."""
+
+    design: SystemDesign
+
+    @classmethod
+    def like(cls, sample: Sample) -> "SystemSample":
+        """Return a stacked sample as one of this class."""
+        return cls(**{field.name: getattr(sample, field.name) for field in fields(sample)})
+
+    @property
+    def equations(self) -> list[str]:
+        """The equations' names."""
+        return list(self.design.equations)
+
+    @cached_property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The position of each cell's wide row, and the number of its equation."""
+        return pd.factorize(self.row_index.tag(GROUP))[0], np.asarray(self.row_index.tag(SLOT))
+
+    @cached_property
+    def wide(self) -> Sample:
+        """The wide rows' labels and frame, as a sample with no numbers."""
+        first = np.flatnonzero(np.diff(self.cells[0], prepend=-1))
+        n, frame = len(first), self.row_index.frame.take(first).drop(columns=EQUATION)
+        table = Table.of(np.empty((n, 0)), np.zeros(n), Blockwise.of_variances(np.ones(n)))
+        stored = table, RowIndex.of(np.arange(n), {LABEL: frame.index}, frame, (LABEL,))
+        blank = Sample(table.reduced, None, [], True, self.settings, None, stored=stored)
+        return replace(blank, origin=self.origin, left_out=self.left_out)
+
+    def align(self, values: Variable, name: str) -> Labelled:
+        if isinstance(values, str):
+            return super().align(values, name)
+        if isinstance(values, pd.Series) and values.index.equals(self.row_index.labels):
+            return values
+        values = self.wide.align(values, name)
+        return values.iloc[self.cells[0]] if is_pandas(values) else values[self.cells[0]]
+
+    def name_rows(self, positions: Ints) -> str:
+        return self.wide.name_rows(np.unique(self.cells[0][positions]))
+
+    def find_rows(self, rows: Selection = None, positions: Selection = None) -> Ints:
+        return self.table.ids[np.isin(self.cells[0], self.wide.find_rows(rows, positions))]
+
+    def cell_labels(self) -> pd.MultiIndex:
+        """Return each cell's label and equation."""
+        return with_equations(self.row_index.labels, np.array(self.equations)[self.cells[1]])
+
+    def widened(self, values: Floats) -> pd.DataFrame:
+        """Return the cells' values with a column for each equation, and NaN for absent cells."""
+        table = np.full((self.wide.table.n, len(self.equations)), np.nan)
+        table[self.cells] = values
+        return pd.DataFrame(table, self.wide.row_index.labels.copy(), self.equations)
+
+    def renumbered(self) -> "SystemSample":
+        """Return the sample whose wide rows have the labels 0, 1, 2, ..."""
+        rows = self.row_index
+        tags = {name: rows.tag(name) for name in (GROUP, SLOT)} | {LABEL: pd.Index(self.cells[0])}
+        stored = self.table, RowIndex.of(self.table.ids, tags, rows.frame, (LABEL, GROUP))
+        return replace(self, stored=stored, origin=None, left_out=None)
+
+
+class SystemData(FormulaData):
+    """The data of a system, which give a column to each equation."""
+
+    _sample: SystemSample
+
+    def attach_rows(self, result: Floats | None) -> pd.DataFrame | None:
+        return None if result is None else self._sample.widened(result)
+
+    @cached_property
+    def row_labels(self) -> pd.Index | None:
+        return None if self._removed else self._sample.cell_labels()
+
+    @cached_property
+    def frame(self) -> pd.DataFrame | None:
+        return None if self._removed else self._sample.wide.row_index.frame.copy()
+
+
+def with_equations(labels: pd.Index, equations: np.ndarray) -> pd.MultiIndex:
+    """Return the labels with a last level for the equation."""
+    levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, equations], names=[*labels.names, "equation"])
+
+
+def read_system(
+    formulas: Mapping[str, str],
+    data: Data,
+    scope: Mapping[str, object],
+    subset: Selection,
+    settings: Settings,
+) -> SystemSample:
+    """Learn each formula on the wide rows, and stack the cells under the identity."""
+    texts = [*formulas, *formulas.values()] if isinstance(formulas, Mapping) else []
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise TypeError(
+            f"formula is {formulas!r}. Give a dict from each equation's name to its formula, such "
+            "as {'k': 'sk ~ pk + pl', 'l': 'sl ~ pk + pl'}."
+        )
+    for formula in formulas.values():
+        data = gather(formula, data, scope)
+    chosen = np.arange(len(data)) if subset is None else subset_positions(data, subset)
+    frame, m = data.take(chosen), len(formulas)
+    read = {k: read_formula(f, frame, scope, None, settings.missing) for k, f in formulas.items()}
+    design = SystemDesign({name: own for name, (own, _) in read.items()})
+    present = np.zeros((len(frame), m), bool)
+    for i, (_, part) in enumerate(read.values()):
+        present[slice(None) if part.rows.kept is None else part.rows.kept, i] = True
+    kept = np.flatnonzero(present)
+    check_design(len(kept), len(design.owners), "The stacked design", FEWER_COLUMNS)
+    endog, exog = np.empty(len(kept)), np.zeros((len(kept), len(design.owners)))
+    for i, (_, part) in enumerate(read.values()):
+        endog[kept % m == i] = part.endog
+        exog[np.ix_(kept % m == i, design.owners == i)] = part.exog
+    first, part = next(iter(read.values()))
+    warn_of_total(part, first, [], lambda a: a)
+
+    long = stacked(frame, m)
+    cells = Observations(endog, exog, Rows(len(long), long.index, long, None, kept))
+    responses = [own.endog_name for own in design.equations.values() if own.endog_name in frame]
+    covariance, names = Covariance(BlockDiagonal(np.eye(m))), design.column_names
+    eps = precision_of(frame[responses])
+    sample = Sample.of(cells, covariance, settings, design.endog_name, names, design, eps)
+    origin = Rows(len(data), data.index, None, chosen, chosen[present.any(axis=1)])
+    return SystemSample.like(replace(sample, origin=origin, left_out=origin.missing_labels))
