@@ -7,7 +7,7 @@ import numpy as np
 import statsmodels.api as sm
 from scipy.linalg import toeplitz
 
-from sm_singular import Kronecker, LowRank, SingularGLS
+from sm_singular import ARMA, Kronecker, LowRank, SingularGLS
 
 from timing import best_time, compare, peak_memory, report
 
@@ -25,6 +25,8 @@ def kronecker(n):
 
 # The name, V for n rows, the speed against GLSAR, and whether influence is to be linear.
 FORMS = [
+    ("AR(1)", lambda n: ARMA(ar=[0.5]), 4, True),
+    ("ARMA(2, 1)", lambda n: ARMA(ar=[0.5, 0.2], ma=[0.3]), 2.5, False),
     ("LowRank of rank 10", low_rank, 2, True),
     ("Kronecker of orders 1,000 and 1,000", kronecker, 1, False),
 ]
@@ -44,6 +46,9 @@ def main():
     X[:, 0] = 1.0
     y = X.sum(axis=1) + rng.standard_normal(N)
     peer = best_time(lambda: sm.GLSAR(y, X, rho=0.5).fit().bse, 2)
+    series = SingularGLS(y[:-1], X[:-1], ARMA(ar=[0.5])).fit()
+    time = best_time(lambda: series.add_obs(y[-1:], X[-1:]).bse, 20)
+    compare("add_obs at the end of an AR(1) series, against GLSAR", time, peer, 500)
     for name, make, at_least, linear_influence in FORMS:
         sizes = [(y[:n], X[:n], make(n)) for n in (N, N // 10)]
         large, small = (fitting(*size) for size in sizes)
