@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Labelled, Selection
 from ..core.arrays import Floats, Ints
+from ..display import Displayed, Overview
 from ..errors import RankWarning, warn
 from ..inference.fit import Fit
 from ..inference.wald import require_level
@@ -27,7 +28,7 @@ from .window_rows import count
 Span: TypeAlias = int | str | timedelta | np.timedelta64 | pd.DateOffset
 
 
-class Rolling:
+class Rolling(Displayed):
     """The fit of the window that ends at each row, with NaN where there is none.
 
     Attributes
@@ -45,10 +46,6 @@ class Rolling:
     def __init__(
         self, fit: Fit, window: Span, min_nobs: int | None, places: tuple[pd.Index, Ints]
     ) -> None:
-        if fit.sample.absorbed is not None:
-            raise NotImplementedError(
-                "get_rolling does not absorb effects anew in each window. Put them in the design."
-            )
         if min_nobs is not None and not _is_count(min_nobs):
             raise ValueError(f"min_nobs is {min_nobs!r}. Give a whole number from 1 up, or None.")
         self._fit, self.window, (self.labels, place) = fit, window, places
@@ -82,8 +79,10 @@ class Rolling:
         self.ssr, self.df_resid = by_row(fits.ssr), by_row(fits.df_resid)
         self.nobs = fit.with_labels(nobs.astype(float), self.labels)
 
-    def __repr__(self) -> str:
-        return f"<Rolling fit of {len(self.labels):,} rows, window={self.window!r}>"
+    def _overview(self) -> Overview:
+        fitted = int(np.isfinite(self.ssr).sum())
+        values = {"window": str(self.window), "windows fitted": fitted}
+        return Overview(f"Rolling fit of {len(self.labels):,} rows", values)
 
     def plot(
         self,

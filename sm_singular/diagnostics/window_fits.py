@@ -21,6 +21,7 @@ from ..inference.cov_types import FIXED_SCALE
 from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS
 from ..inference.uncertainty import standard_errors
+from ..inputs.row_index import RowIndex
 from ..store.table import Table
 from .subject import with_residual
 from .window_rows import WindowRows, count
@@ -51,8 +52,9 @@ class WindowFits:
         self.doubtful = np.zeros(len(starts), bool)
         self._rows = rows = WindowRows(table)
         self._middles, self._batched = rows.split(starts, ends)
-        # A robust covariance needs each window's residuals.
-        self._batched &= fit.sandwich is None
+        # A robust covariance and absorbed effects need each window's own rows.
+        self._needs_rows = fit.sandwich is not None or fit.sample.factors is not None
+        self._batched &= not self._needs_rows
         self._nobs = count(table.variances() < np.inf, starts, ends)
         before = np.append(0, np.cumsum(rows.fixed))
         # Two windows have the same exact rows just if they have the same number here.
@@ -99,8 +101,10 @@ class WindowFits:
         }
         options = replace(options, method="ipm", U=None, cov_kwds=keywords)
         row_index = sample.row_index
-        if self._fit.sandwich is not None:
-            row_index = row_index.only(sample.table.ids[rows])
+        if self._needs_rows:
+            own = row_index.only(sample.table.ids[rows])
+            row_index = RowIndex.of(table.ids, {k: own.tag(k) for k in own.pages[0].tags}, None, ())
+            sample = replace(sample, factors=sample.factors and replace(sample.factors, index=None))
         sample = sample.changed(table, row_index)
         solution = solve_quietly(sample, options)
         fit = replace(self._fit, solution=solution)

@@ -117,6 +117,28 @@ def test_clusters_follow_their_rows():
     assert np.isnan(rolling.bse[:3]).all()
 
 
+@pytest.mark.parametrize("factors", [["g"], ["g", "h"]])
+def test_effects_are_absorbed_in_each_window(factors):
+    y, X, _ = data()
+    frame = pd.DataFrame({"y": y, "x": X[:, 1], "g": STEPS // 5, "h": STEPS % 3})[:30]
+    rolling = glm_singular("y ~ x", frame, absorb=factors).fit().drop_obs(0).get_rolling(WIDTH)
+    for end in (17, 23, 29):
+        formula = "y ~ x" + "".join(f" + C({name})" for name in factors)
+        peer = sm.OLS.from_formula(formula, frame.loc[end - WIDTH + 1 : end]).fit()
+        found = rolling.params["x"][end], rolling.bse["x"][end], rolling.df_resid[end]
+        assert_allclose(found, [peer.params["x"], peer.bse["x"], peer.df_resid])
+    assert "13" in repr(rolling)
+
+
+def test_estimated_parameters_of_V_are_held():
+    y, X, _ = data()
+    res = SingularGLS(y, X, ARMA(1, 0)).fit()
+    peer = sm.GLS(
+        y[-WIDTH:], X[-WIDTH:], ar1(STEPS, 0 * STEPS, res.V_params["ar1"])[:WIDTH, :WIDTH]
+    )
+    assert_allclose(res.get_rolling(WIDTH).bse[-1], peer.fit().bse)
+
+
 @pytest.mark.parametrize("V", [None, ARMA(ar=[0.7])])
 def test_an_outlier_leaves_no_trace(V):
     y, X, _ = data()
