@@ -30,7 +30,7 @@ from ..inputs.rows import Rows
 from ..messages import listing
 from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from ..updates import apply
-from ..updates.observations import _new_labels, _own_frame
+from ..updates.observations import labelled_frame
 from ..updates.record import UpdateRecord
 from .estimation import SystemFit, under_block, with_estimate
 from .stacking import SystemSample, with_equations
@@ -234,9 +234,9 @@ class SingularSURResults(SingularGLSResults):
         _refuse_covariance(others)
         old, m = self._sample, len(self._sample.equations)
         old = old.renumbered() if ignore_index else old
-        frame, labels = _own_frame(endog, old.wide)
-        labels = None if ignore_index else labels
-        frame.index = _new_labels(old.wide, labels, len(frame), ignore_index)
+        frame = labelled_frame(endog, old.wide, ignore_index)
+        if ignore_index:
+            frame.index = pd.RangeIndex(len(frame)) + old.wide.table.n
         rows, keywords = Rows(len(frame), frame.index, frame), dict(cov_kwds or {})
         for key, value in keywords.items():
             parts = [

@@ -156,8 +156,7 @@ def _from_frame(
             "This model has a formula, so add_obs takes one DataFrame of new rows, with V and "
             "V_cross as keywords."
         )
-    frame, labels = _own_frame(data, sample)
-    frame.index = _new_labels(sample, labels, len(frame), ignore_index)
+    frame = labelled_frame(data, sample, ignore_index)
     design, encoded = sample.design.with_rows(frame)
     assert encoded.endog is not None
     rows = Rows(len(frame), frame.index, frame)
@@ -166,6 +165,13 @@ def _from_frame(
         encoded.endog, encoded.exog, rows, titles, design.column_names, sample.settings.missing
     )
     return redesigned(step, design), kept
+
+
+def labelled_frame(data: Data, sample: Sample, ignore_index: bool) -> pd.DataFrame:
+    """Return a copy of new rows as a frame, with the labels that they get."""
+    frame, labels = _own_frame(data, sample)
+    frame.index = _new_labels(sample, labels, len(frame), ignore_index)
+    return frame
 
 
 def _own_frame(data: Data, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None]:
