@@ -47,7 +47,7 @@ def stream(
     plan = plan if absorb is None else _absorbing(plan, absorb)
     plan, part = _read_until_learned(source, plan)
     require_rows(part.given, "The data are empty")
-    part = _completed(part, plan)
+    plan, part = _completed(plan, part)
     assert part.totals is not None
     lost = "Every row is missing or has an infinite variance (weight 0)"
     schema = part.summary.schema
@@ -137,16 +137,17 @@ def _read_until_learned(source: Source, plan: Plan) -> tuple[Plan, Part]:
             )
 
 
-def _completed(part: Part, plan: Plan) -> Part:
+def _completed(plan: Plan, part: Part) -> tuple[Plan, Part]:
     """Reduce the rows that are still held, unless they lack part of a shared block."""
     if part.held is None:
-        return part
+        return plan, part
     if isinstance(part.held, OpenGroups):
         assert part.totals is not None
         last, held = closing(plan, part.held, last=True)
-        return replace(
-            part, totals=replace(part.totals.merged(last), groups=held.closed), held=None
-        )
+        totals = replace(part.totals.merged(last), groups=held.closed)
+        # New rows must meet the levels and the steps in time that these have settled.
+        rule = replace(plan.rule, value=held.learnt or plan.rule.value)
+        return replace(plan, rule=rule), replace(part, totals=totals, held=None)
     if plan.rule.group_column is not None:
         raise wrong_size(part.held, 0, plan.order, plan.noun)
     raise MismatchError(

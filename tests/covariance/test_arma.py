@@ -252,6 +252,14 @@ def test_times_that_differ_by_rounding_are_equal():
     assert SingularGLS(time, time, ARMA(ar=[0.8], time=time)).fit().rank_V == N + 1
 
 
+def test_new_groups_after_a_fit_in_chunks_keep_its_step():
+    dates = pd.date_range("2001", periods=20, freq="MS")
+    data = frame(200, g=np.arange(200) // 10, t=dates[np.r_[np.arange(190) % 10, 0:20:2]])
+    V = ARMA(ar=[0.6], time="t", groups="g")
+    ours = fit_chunks("y ~ x", [data[:105], data[105:190]], V=V).add_obs(data[190:])
+    assert_allclose(ours.bse, fit(data, V).bse)
+
+
 def test_groups_in_chunks():
     data, V = frame(3000, g=np.arange(3000) // 70), ARMA(ar=[0.6], ma=[0.3], groups="g")
     data.loc[::13, "y"] = np.nan
