@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.linalg import solve_upper
+from ..covariance.checks import CovarianceFault
 from ..errors import InvalidCovarianceError
 from .problem import Evaluation, Problem, log_volume
 from .space import Evaluator
@@ -37,7 +38,7 @@ class Likelihood:
         try:
             with np.errstate(all="ignore"):
                 found = self.evaluator(point)
-        except InvalidCovarianceError:
+        except (InvalidCovarianceError, CovarianceFault, np.linalg.LinAlgError):
             return None
         return found if found and np.isfinite(found.logpdet + found.triangle.sum()) else None
 
