@@ -153,7 +153,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
     nugget = Coordinate("nugget", np.log(floor or 1e-9), 2 * _NEAR_ONE, (not floor, True))
     known = {
         "range": (Coordinate("range", lowest, np.log(1e3), far=np.log(10)), ranges),
-        "nugget": (nugget, [-2.0, 0.5]),
+        "nugget": (nugget, np.array([-2.0, 0.5])),
     }
 
     def step(reach: float) -> float:

@@ -48,7 +48,7 @@ def uncertainty_at(
     values = reported(point, scale)
     jacobian, slopes = np.empty((len(values), len(at))), np.empty((len(at), *top.shape))
     for k, i in enumerate(at):
-        own, shift = space.coordinates[i], np.eye(1, len(point), i)[0]
+        own, shift = space.coordinates[i], np.eye(1, len(point), int(i))[0]
         up, down = min(steps[i], own.high - point[i]), min(steps[i], point[i] - own.low)
         ends = zip(measured(point + up * shift), measured(point - down * shift), strict=True)
         jacobian[:, k], slopes[k] = ((a - b) / (up + down) for a, b in ends)

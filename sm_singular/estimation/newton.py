@@ -95,7 +95,8 @@ def minimize(objective: Objective, start: Floats, value: float, maxiter: int) ->
     # A difference is to add `rise`, well above the deviance's rounding, which grows with its size.
     rise = least_rise = max(1e-6, 1e-8 * objective.size)
     longest = np.fmin(min(_LONGEST, 3 * rise**0.5), np.where(low < high, high - low, np.inf) / 4)
-    steps, hessian = np.minimum(_FIRST, longest), np.zeros((len(start),) * 2)
+    steps = np.minimum(_FIRST, longest)
+    hessian: Floats = np.zeros((len(start), len(start)))
     repeated = False
     for iteration in range(1, maxiter + 1):
         slope, found = objective.derivatives(point, value, steps)

@@ -128,7 +128,9 @@ def _settle(
     values, order = _spread(grouping, problem.data[:, -1]), present.shape[1]
     for found in _relations(problem, grouping) if problem.whole else ():
         if 0 < found.rank < order:
-            root = found.spread @ _start(values[:, found.slots], present[:, found.slots], refusal)
+            root: Floats = found.spread @ _start(
+                values[:, found.slots], present[:, found.slots], refusal
+            )
             support = description._with(block=root @ root.T)
             # The coefficients may be unable to meet a relation that their columns could.
             spread = problem.sample.reduced.moments.std * len(present) ** 0.5
@@ -215,7 +217,7 @@ def _evaluator(block: _Block, grouping: Grouping, problem: Problem) -> Evaluator
     def evaluate(point: Floats) -> Evaluation | None:
         def chain(derivatives: list[Floats]) -> Floats:
             total = np.bincount(every, np.concatenate([a.ravel() for a in derivatives]), order**2)
-            return block.gradient(point, total.reshape(order, order))
+            return block.gradient(point, total.astype(float).reshape(order, order))
 
         entries = block.at(point, 1.0).ravel()
         blocks = [entries[at] + null for at, null in zip(cells, fill, strict=True)]

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from ..aliases import Values
 from ..core.arrays import Floats, Ints
 from ..core.linalg import triangle
 from ..covariance.accuracy import Accuracy
@@ -27,11 +28,11 @@ _FEW_LEVELS = 8
 @space_of.register
 def _variances(description: Variances, problem: Problem) -> Space:
     """The coordinates are the logarithms of the variances over their starts, and then the power."""
-    free, (codes, sizes, _) = description._estimated, description._arrange(problem.variables)
+    free, (given, sizes, _) = description._estimated, description._arrange(problem.variables)
+    codes = np.zeros(0, np.intp) if given is None else given
     coordinates, starts, sized = [], [], "variances" in free
     names: list[str] = []
     if sized:
-        assert codes is not None
         levels, counts = description._settings["_levels"], np.bincount(codes)
         names = [f"var({level})" for level in levels]
         squares = np.bincount(codes, problem.data[:, -1] ** 2)
@@ -52,7 +53,7 @@ def _variances(description: Variances, problem: Problem) -> Space:
         coordinates.append(Coordinate("power", low, reach * spread))
         starts.append([0.0, spread] if sizes.all() else [spread / 2])
 
-    def values(point: Floats, scale: float) -> dict[str, Floats]:
+    def values(point: Floats, scale: float) -> dict[str, Values]:
         found = {}
         if sized:
             found["variances"] = first * scale
@@ -101,7 +102,9 @@ def _by_level(codes: Ints, first: Floats, moving: np.ndarray, problem: Problem) 
             return (counts - np.bincount(owners, np.square(whitened @ weights).sum(axis=1)))[moving]
 
         heavy_first = whitened[np.argsort(variances[owners], kind="stable")]
-        return Evaluation(square_triangle([heavy_first]), counts @ np.log(variances), gradient)
+        return Evaluation(
+            square_triangle([heavy_first]), float(counts @ np.log(variances)), gradient
+        )
 
     return evaluate
 
@@ -116,14 +119,13 @@ def _product(description: Product, problem: Problem) -> Space:
     cut, regular = len(left.coordinates), problem.fit.rank_V == variables.n
     many = cut > _FEW_LEVELS and "power_of" not in description._outer._sources
 
-    def arguments(point: Floats, scale: float) -> list[tuple[Space, Floats, float]]:
-        return [(left, point[:cut], scale), (right, point[cut:], 1.0 if left.sized else scale)]
-
     def at(point: Floats, scale: float) -> Described:
-        return Product(*(space.at(*own) for space, *own in arguments(point, scale)))
+        inner = right.at(point[cut:], 1.0 if left.sized else scale)
+        return description._with(outer=left.at(point[:cut], scale), inner=inner)
 
     def report(point: Floats, scale: float) -> list[Reported]:
-        ours, theirs = (space.report(*own) for space, *own in arguments(point, scale))
+        ours = left.report(point[:cut], scale)
+        theirs = right.report(point[cut:], 1.0 if left.sized else scale)
         taken = {entry.name for entry in theirs}
         return [e._replace(name=f"outer {e.name}") if e.name in taken else e for e in ours] + theirs
 
@@ -144,7 +146,8 @@ def _product(description: Product, problem: Problem) -> Space:
 def _around(description: Product, left: Space, right: Space, problem: Problem) -> Evaluator:
     """Evaluate with a gradient, which for all the variances together takes one more pass."""
     (codes, _, _), arranged = description._arrange(problem.variables)
-    cut, counts = len(left.coordinates), np.bincount(codes)
+    assert codes is not None
+    cut, counts = len(left.coordinates), np.bincount(codes).astype(float)
 
     def variances(point: Floats) -> Floats:
         return left.at(point, 1.0)._parameters["variances"]
@@ -171,10 +174,11 @@ def _around(description: Product, left: Space, right: Space, problem: Problem) -
                 shares[at] = (rows[at] * factor.adjoint(factor.transform(rows[at]))).sum(axis=1)
             shifts = 1e-4 * np.eye(len(inner))
             slopes = [(squares(inner + h, rows) - squares(inner - h, rows)) / 2e-4 for h in shifts]
-            return np.append((counts - np.bincount(codes, shares))[moving], slopes)
+            return np.append((counts - np.bincount(codes, shares))[moving], np.array(slopes))
 
         top = square_triangle([factor.transform(data[at]) for at, factor in factors])
-        return Evaluation(top, counts @ np.log(own) + sum(f.logpdet for _, f in factors), gradient)
+        logpdet = float(counts @ np.log(own)) + sum(factor.logpdet for _, factor in factors)
+        return Evaluation(top, logpdet, gradient)
 
     return evaluate
 
