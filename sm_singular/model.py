@@ -1,6 +1,5 @@
 """The model: ``y = X beta + e`` with ``Cov(e) = scale * V``, for any V and any X."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +16,7 @@ from .inputs.absorbing import RowLevels
 from .inputs.arrays import column_names, default_names, read_arrays
 from .inputs.covariance import Covariance
 from .inputs.formula_data import formula_sample, read_formula
+from .inputs.given import to_estimate
 from .inputs.numbers import precision_of
 from .inputs.sample import Sample, Settings
 from .messages import refuse_keywords
@@ -36,17 +36,8 @@ _KEYWORDS = (
     "on_inconsistent",
     "relation_tol",
 )
-_FIT_KEYWORDS = (
-    "method",
-    "U",
-    "cov_type",
-    "cov_kwds",
-    "use_t",
-    "reml",
-    "ddf",
-    "maxiter",
-    "progress",
-)
+_SOLVING_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
+_FIT_KEYWORDS = (*_SOLVING_KEYWORDS, "reml", "ddf", "maxiter", "progress")
 
 
 class SingularGLS(BaseModel):
@@ -117,7 +108,7 @@ class SingularGLS(BaseModel):
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
-        covariance = _to_estimate(Covariance.of(V, sigma, weights))
+        covariance = to_estimate(Covariance.of(V, sigma, weights))
         data, levels = read_arrays(endog, exog, missing), None
         if absorb is not None:
             data, levels = RowLevels.of(data.rows, absorb).complete(data, missing)
@@ -186,7 +177,7 @@ class SingularGLS(BaseModel):
             return cls._of(stream(formula, source, scope, covariance, settings, drop_cols, absorb))
         frame = gather(formula, data, scope)
         design, kept = read_formula(formula, frame, scope, subset, missing, drop_cols)
-        return cls._of(formula_sample(design, kept, _to_estimate(covariance), settings, absorb))
+        return cls._of(formula_sample(design, kept, to_estimate(covariance), settings, absorb))
 
     def fit(
         self,
@@ -334,7 +325,7 @@ class SingularGLS(BaseModel):
             or is regular though y has the same sum in every group.
         """
         refuse_keywords(
-            fit_kw, ("maxiter", "rtol", "constraints", *_FIT_KEYWORDS[:5]), "iterative_fit"
+            fit_kw, ("maxiter", "rtol", "constraints", *_SOLVING_KEYWORDS), "iterative_fit"
         )
         options = FitOptions.of(self._sample, **fit_kw)
         if constraints is not None:
@@ -356,8 +347,3 @@ class SingularGLS(BaseModel):
         return self._of(self._sample)
 
     __copy__ = __deepcopy__
-
-
-def _to_estimate(covariance: Covariance) -> Covariance:
-    own = covariance.description
-    return covariance if own is None else replace(covariance, value=own._to_estimate())

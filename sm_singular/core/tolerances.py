@@ -203,6 +203,16 @@ RECURSION_DRIFT = 1e-5
 #: The accepted chance that the rounding of printed data is taken for a contradiction.
 FALSE_CONTRADICTION = 1e-3
 
+#: A gain in deviance below this does not count. It is a thousandth of a standard error.
+NEGLIGIBLE_GAIN = 1e-6
+
+#: A deviance with this curvature is flat: the standard error is a hundred times that of any one
+#: coordinate alone, or a hundred times a large change.
+FLAT = 1e-4
+
+#: In the estimation of V, a column at this angle from a span is outside it.
+OUTSIDE_SPAN = 1e-7
+
 
 def zero_variance(order: int, eps: float = EPS) -> float:
     """Return the default `tol` for a block of V whose entries have precision `eps`.

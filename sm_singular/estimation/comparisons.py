@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.linalg import positive
-from ..core.tolerances import ASYMMETRY
+from ..core.tolerances import ASYMMETRY, NEGLIGIBLE_GAIN
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.fit import Fit
 from ..inference.nesting import require_nested
@@ -14,7 +14,6 @@ from ..inputs.correlations import Exchangeable, Spatial
 from ..inputs.description import Described
 from ..inputs.variances import Product
 from .components import has_terms_of
-from .newton import NEGLIGIBLE_GAIN
 from .problem import log_volume
 
 DIFFERENT_DESIGNS = (

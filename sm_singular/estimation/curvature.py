@@ -10,9 +10,10 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..core.linalg import solve_upper
+from ..core.tolerances import FLAT
 from ..inference.estimated import Sensitivity
 from .likelihood import Likelihood
-from .newton import FLAT, Minimum, curvatures
+from .newton import Minimum, curvatures
 from .space import Space
 
 # A value moves with a flat direction if it changes by this share of its change in all.

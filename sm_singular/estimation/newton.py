@@ -12,13 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-
-#: A gain in deviance below this does not count. It is a thousandth of a standard error.
-NEGLIGIBLE_GAIN = 1e-6
-
-#: In the `curvatures` of a Hessian, this much is none: the standard error is a hundred times that
-#: of any one coordinate alone, or a hundred times a large change.
-FLAT = 1e-4
+from ..core.tolerances import FLAT, NEGLIGIBLE_GAIN
 
 # Differences stay within these lengths, and a step within the last.
 _SHORTEST, _FIRST, _LONGEST, _REACH = 1e-7, 1e-3, 0.05, 1.0

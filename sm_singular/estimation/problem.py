@@ -17,7 +17,7 @@ import pandas as pd
 from ..core.arrays import Floats, Ints
 from ..core.linalg import column_norms, positive, triangle
 from ..core.solution import Solution
-from ..core.tolerances import CLEAR
+from ..core.tolerances import CLEAR, OUTSIDE_SPAN
 from ..covariance.accuracy import Accuracy
 from ..covariance.checks import CovarianceFault
 from ..covariance.interface import Factor, Form
@@ -32,9 +32,6 @@ from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN, RowIndex
 from ..inputs.row_variables import RowVariables, tag_of
 from ..inputs.sample import Sample
 from ..store.table import Table
-
-# A column that is this far, in angle, from a span is outside it.
-_APART = 1e-7
 
 
 class Evaluation(NamedTuple):
@@ -155,7 +152,7 @@ class Problem:
         pieces = [
             (r, f) for r, f in form.factor(Accuracy(None, form.eps), Findings()) if f.singular
         ]
-        sizes = max(_APART, CLEAR * form.eps) * column_norms(self.data)
+        sizes = max(OUTSIDE_SPAN, CLEAR * form.eps) * column_norms(self.data)
         return any((column_norms(_outside(f, self.data[r])) > sizes).any() for r, f in pieces)
 
     @cached_property
@@ -199,7 +196,7 @@ def _first_independent(matrix: Floats) -> Ints:
     """Return the first columns that span a matrix whose rows are independent."""
     left, chosen = np.linalg.qr(matrix.T)[0].T, []
     for j in range(left.shape[1]):
-        if (length := np.linalg.norm(left[:, j])) > _APART:
+        if (length := np.linalg.norm(left[:, j])) > OUTSIDE_SPAN:
             axis = left[:, j] / length
             left[:, j:] -= np.outer(axis, axis @ left[:, j:])
             chosen.append(j)

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.arrays import Floats
+from ..core.tolerances import NEGLIGIBLE_GAIN
 from ..errors import warn
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import VEstimate
@@ -20,7 +21,7 @@ from ..messages import listing, progress_bar
 from .curvature import uncertainty_at
 from .evaluators import by_form, default_evaluator
 from .likelihood import Likelihood
-from .newton import NEGLIGIBLE_GAIN, Minimum, Objective, minimize
+from .newton import Minimum, Objective, minimize
 from .problem import Problem
 from .space import Space, space_of
 

@@ -283,10 +283,10 @@ class Description(Specification, Generic[Arranged]):
             shown[role] = repr(names if len(names) > 1 else names[0]) if named else "..."
         unknown = self._estimated if self._is_provisional else []
         for name, value in {**self._settings, **self._parameters}.items():
-            value = None if name in unknown else value
             if not name.startswith("_"):
                 small = np.ndim(value) < 2 and np.size(value) < 7
                 shown[name] = repr(np.asarray(value).tolist()) if small else "..."
+        shown |= {name: "None" for name in unknown if name in shown}
         arrays = (self._argument(name) for name in self._parameters if name not in unknown)
         tables = (pd.DataFrame(a) for a in arrays if np.ndim(a) == 2 or isinstance(a, pd.Series))
         return Overview(type(self).__name__, shown, next(tables, None))

@@ -132,6 +132,17 @@ def test_saved_results_keep_the_estimate(V):
         pd.testing.assert_frame_equal(twin.V_params_conf_int(), res.V_params_conf_int())
 
 
+def test_variances_around_a_known_matrix():
+    matrix, described = np.kron(np.eye(24), 0.5 + 0.5 * np.eye(4)), Exchangeable("g", 0.5)
+    res = fit(DATA, Variances("t") * matrix)
+    assert_same(res, fit(DATA, Variances("t") * described))
+    matrix[:] = 0.0
+    fewer = pickle.loads(pickle.dumps(res.drop_obs([1, 5])))
+    assert_same(fewer.refit(), fit(DATA.drop([1, 5]), Variances("t") * described))
+    with pytest.raises(ValueError, match="V is missing"):
+        fewer.add_obs(DATA.loc[[1]])
+
+
 def test_refit_forgets_a_level_that_has_gone():
     V = FORMS["unstructured"]
     assert_same(fit(DATA, V).drop_obs(DATA.t == 1).refit(), fit(DATA[DATA.t != 1], V))
