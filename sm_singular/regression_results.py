@@ -6,16 +6,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from statsmodels.regression import linear_model
-from statsmodels.regression.linear_model import WLS, RegressionResults
+from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
 
 from .aliases import CovarianceLike, Data, Hypothesis, Labelled, Selection, Values, Variable
 from .compat.base_results import BaseResults, BaseWrapper
 from .core.arrays import Floats, State
-from .diagnostics import selection
+from .diagnostics import misspecification, residual_plots, selection, whitened
 from .diagnostics.absorbed import deletion_of, influence_of
+from .diagnostics.axes import Axes, Figure
 from .diagnostics.candidates import Candidates
 from .diagnostics.deletion import DeletionDiagnostics
 from .diagnostics.influence import Influence
+from .diagnostics.misspecification import SpecificationTest
 from .diagnostics.recursive import Recursive
 from .diagnostics.rolling import Rolling, Span, given_rows
 from .estimation.comparisons import lr_test as lr_test_of_forms
@@ -692,6 +694,122 @@ class SingularGLSResults(BaseResults):
         results = self._derived(space.final(terms))
         results.stepwise_path = path
         return results._wrapped()
+
+    # Checks of the model. They take V as given, like the diagnostics.
+
+    def as_ols(self) -> RegressionResultsWrapper:
+        """Return statsmodels' OLS results on independent errors, for statsmodels' own tests.
+
+        Each of the `rank_V` rows is an observation less what the earlier ones say of its error,
+        and has that observation's label. Where V has `time`, the rows are sorted by group and time.
+
+        Returns
+        -------
+        RegressionResultsWrapper
+            With the same `ssr` and `df_resid`. Its columns are those of X, less one for each
+            exact relation and each dependence among them.
+        """
+        return whitened.as_ols(self._fit)
+
+    def test_reset(self, power: int = 3) -> SpecificationTest:
+        """Test the form of the mean, by Ramsey's RESET.
+
+        Powers of the fitted values are added to the model, under V. The part of them that the
+        exact rows would rule out is left out, so that powers of shares can be tested too.
+
+        Parameters
+        ----------
+        power : int
+            The highest power, 2 or more.
+
+        Returns
+        -------
+        SpecificationTest
+            An F test, which is exact for normal errors. For V = I it is statsmodels'
+            ``linear_reset(res, power, use_f=True)``.
+        """
+        return misspecification.reset(self._fit, power)
+
+    def test_serial_correlation(
+        self, lags: int = 1, *, time: Variable = None, groups: Variable = None
+    ) -> SpecificationTest:
+        """Test for serial correlation beyond that in V, after Breusch and Godfrey.
+
+        The residuals of `as_ols` are regressed on its columns and on their own earlier values.
+
+        Parameters
+        ----------
+        lags : int
+            How many earlier residuals of the same group. Gaps in time are passed over.
+        time, groups : array_like or str, optional
+            The order of the rows, and the series to which each belongs. By default they are
+            those by which V is described. Otherwise the rows are one series, as they stand.
+
+        Returns
+        -------
+        SpecificationTest
+            For V = I it is the F test of statsmodels' ``acorr_breusch_godfrey(res, lags)``.
+        """
+        return misspecification.serial_correlation(self._fit, lags, time, groups)
+
+    def test_heteroskedasticity(self, exog: Variable = None) -> SpecificationTest:
+        """Test for variances that differ from those in V, after Breusch and Pagan.
+
+        The squared residuals of `as_ols` are regressed on a constant and `exog`.
+
+        Parameters
+        ----------
+        exog : array_like, str or list of str, optional
+            What the variance may depend on: values for each row, or names of columns. A column
+            of labels stands for its dummies. By default it is X.
+
+        Returns
+        -------
+        SpecificationTest
+            Koenker's chi-squared test, which does not assume normal errors. For V = I it is the
+            LM test of statsmodels' ``het_breuschpagan(res.resid, exog)``.
+        """
+        return misspecification.heteroskedasticity(self._fit, exog)
+
+    def plot_diagnostics(
+        self, fig: Figure | None = None, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Plot the residuals of `as_ols`, over the root of the scale, in four panels.
+
+        They show the residuals against the fitted values, a normal Q-Q plot, and the influence
+        of the rows. The last is the autocorrelation where V has `time`, the variogram where it
+        has `coords`, and otherwise the residuals' size against the fitted values.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            An empty figure to draw in.
+        figsize : tuple, optional
+            The size of a new one, in inches.
+
+        Returns
+        -------
+        Figure
+        """
+        return residual_plots.plot_diagnostics(self, fig, figsize)
+
+    def plot_partregress(self, column: Selection, ax: Axes | None = None) -> Figure:
+        """Plot y against one column, both whitened and less their fit on the other columns.
+
+        The line through the points has the column's coefficient for its slope, and leaves the
+        residuals of `as_ols`.
+
+        Parameters
+        ----------
+        column : str or int
+            The name or position of a coefficient that is estimable, and not known exactly.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return residual_plots.plot_partregress(self._fit, column, ax)
 
     # Other estimators.
 

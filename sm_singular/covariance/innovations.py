@@ -29,6 +29,9 @@ from .low_rank import LowRankFactor
 from .sequential import filtered, first_independent
 from .spectrum import Findings
 
+# Components of up to this many rows are soon made dense, however many there are.
+_SMALL_ORDER = 256
+
 
 class Ordered(NamedTuple):
     """The innovations of some of a factor's rows.
@@ -75,6 +78,14 @@ def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> 
         for at, piece in blocks.factor(precision, Findings()):
             for part in in_order(piece, data[at], times[at], precision):
                 yield part._replace(at=at[part.at])
+
+
+def orders_cheaply(factor: Factor, times: Ints) -> bool:
+    """Say whether `in_order` needs no large dense matrix that the factor does not hold."""
+    if isinstance(factor, (LowRankFactor, Blocks, Dense)) or factor.is_triangular(times):
+        return True
+    small = np.bincount(factor.components()).max() <= _SMALL_ORDER
+    return small or factor.reordered(times) is not None
 
 
 def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:

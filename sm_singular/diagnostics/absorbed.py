@@ -55,12 +55,16 @@ def deletion_of(
     return replace(found, **{key: fit.with_labels(a, "params") for key, a in labelled.items()})
 
 
-def with_dummies(fit: Fit) -> Fit:
-    """Return the same fit with the absorbed columns after those of X."""
+def with_dummies(
+    fit: Fit, who: str = "These deletions need", instead: str = "Use drop_obs and its last_update"
+) -> Fit:
+    """Return the same fit with any absorbed columns after those of X."""
+    if fit.sample.absorbed is None:
+        return fit
     sample, p = fit.sample, len(fit.params)
     columns = sample.swept.design
-    what = "These deletions need the absorbed columns written out. The design with them"
-    check_design(sample.table.n, p + columns.shape[1], what, "Use drop_obs and its last_update", 8)
+    what = f"{who} the absorbed columns written out. The design with them"
+    check_design(sample.table.n, p + columns.shape[1], what, instead, 8)
     names = [*sample.names, *(f"absorbed {j}" for j in range(columns.shape[1]))]
     table = sample.table.with_columns(columns.toarray())
     whole = replace(sample, factors=None).changed(table, sample.row_index, names=names, design=None)

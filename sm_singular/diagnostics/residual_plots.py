@@ -1,0 +1,130 @@
+"""Plots of the whitened residuals, which are independent and of one variance if V is right."""
+
+import numpy as np
+from scipy import stats
+
+from ..aliases import Selection
+from ..compat.base_results import BaseResults
+from ..core.arrays import Floats
+from ..core.linalg import ratio
+from ..errors import NotEstimableError
+from ..inference.fit import Fit
+from ..inference.measures import fitted_values
+from .absorbed import influence_of
+from .axes import Axes, Figure, figure_and_axes, plain, pyplot
+from .subject import columns_of
+from .whitened import WhitenedFit
+
+_RESIDUAL = "Whitened residual"
+_GUIDE = {"color": "0.4", "linewidth": 1}
+
+# The most lags of an autocorrelation, and the most bins and pairs of rows in a variogram.
+_LAGS, _BINS, _PAIRS = 20, 12, 2_000_000
+
+# More points than this are drawn small, and as one image.
+_CROWD = 2000
+
+
+def plot_diagnostics(results: BaseResults, fig: Figure | None, figsize: object) -> Figure:
+    """Draw the four panels."""
+    fit = results._fit
+    rows = WhitenedFit(fit)
+    if not rows.subject.ssr:
+        raise ValueError("The fit is perfect, so there are no residuals to plot.")
+    resid, fitted = rows.resid / np.sqrt(rows.subject.scale), fitted_values(fit)[rows.at]
+    influence = influence_of(results, None)
+    if fig is None:
+        fig = pyplot().figure(figsize=figsize or (10, 7.5), layout="constrained")
+    first, second, third, last = (fig.add_subplot(2, 2, place) for place in range(1, 5))
+
+    _points(first, fitted, resid)
+    first.axhline(0, **_GUIDE)
+    first.set(xlabel="Fitted value", ylabel=_RESIDUAL, title="Residuals against fitted values")
+
+    _points(second, stats.norm.ppf((np.arange(len(resid)) + 0.5) / len(resid)), np.sort(resid))
+    second.axline((0, 0), slope=1, **_GUIDE)
+    second.set(xlabel="Normal quantile", ylabel=_RESIDUAL, title="Normal Q-Q")
+
+    influence.plot_influence(size=24, plot_alpha=0.6, ax=third)
+
+    if rows.arrangement.coords is not None:
+        _variogram(last, rows, resid, rows.arrangement.coords[rows.at])
+    elif rows.arrangement.time is not None:
+        _autocorrelation(last, rows, resid)
+    else:
+        _points(last, fitted, np.sqrt(np.abs(resid)))
+        last.set(xlabel="Fitted value", ylabel="Root of |whitened residual|")
+        last.set_title("Scale-location")
+    return fig
+
+
+def _points(ax: Axes, x: Floats, y: Floats) -> None:
+    crowded = len(x) > _CROWD
+    ax.plot(x, y, "o", markersize=1.5 if crowded else 4, alpha=0.6, rasterized=crowded)
+
+
+def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats) -> None:
+    """Draw the autocorrelations within series, and the band that holds 95% of those of noise."""
+    longest = np.bincount(rows.arrangement.groups[rows.at]).max()
+    lags = np.arange(1, min(_LAGS, longest - 1, max(len(resid) // 4, 1)) + 1)
+    pairs = [rows.pairs(lag) for lag in lags]
+    values = [resid[later] @ resid[earlier] / (resid @ resid) for later, earlier in pairs]
+    band = stats.norm.isf(0.025) * np.sqrt([len(later) for later, _ in pairs]) / len(resid)
+    ax.bar(lags, 2 * band, 1.0, -band, color="0.9")
+    ax.vlines(lags, 0, values)
+    ax.plot(lags, values, "o", markersize=4)
+    ax.axhline(0, **_GUIDE)
+    ax.use_sticky_edges = False
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(xlabel="Lag", ylabel="Autocorrelation", title="Autocorrelation of whitened residuals")
+
+
+def _variogram(ax: Axes, rows: WhitenedFit, resid: Floats, coords: Floats) -> None:
+    """Draw half the mean squared difference of the pairs in a group, by their distance."""
+    lags = np.arange(1, np.bincount(rows.arrangement.groups[rows.at]).max())
+    step = 1 + len(lags) * len(resid) // (2 * _PAIRS)
+    i, j = np.hstack([np.empty((2, 0), np.intp), *(rows.pairs(lag) for lag in lags[::step])])
+    if len(i):
+        distances = np.linalg.norm(coords[i] - coords[j], axis=1)
+        # The farthest pairs join a few outlying sites, and say little.
+        edges = np.linspace(0, np.quantile(distances, 0.75), _BINS + 1)
+        counts, spans, halves = (
+            np.histogram(distances, edges, weights=weights)[0]
+            for weights in (None, distances, (resid[i] - resid[j]) ** 2 / 2)
+        )
+        seen = counts > 0
+        ax.plot(spans[seen] / counts[seen], halves[seen] / counts[seen], "o-", markersize=4)
+    ax.axhline(1, **_GUIDE)
+    ax.set(xlim=(0, None), ylim=(0, max(1.5, ax.get_ylim()[1])))
+    ax.set(xlabel="Distance", ylabel="Semivariance", title="Variogram of whitened residuals")
+
+
+def plot_partregress(fit: Fit, column: Selection, ax: Axes | None) -> Figure:
+    """Plot what the other columns leave of y against what they leave of one column."""
+    j, *others = columns_of(fit.sample, column)
+    if others:
+        raise ValueError(
+            f"{column!r} stands for {len(others) + 1} columns. Name one, such as {fit.names[j]!r}."
+        )
+    name, structure = fit.names[j], fit.solution.structure
+    if not structure.estimable[j]:
+        raise NotEstimableError(
+            f"The coefficient of {name!r} is not estimable: the other columns leave nothing of "
+            "it to plot. Drop those with which it is collinear."
+        )
+    if structure.known[j]:
+        raise ValueError(
+            f"The exact rows or constraints fix the coefficient of {name!r}, so the other rows "
+            "have no bearing on it. Choose another column."
+        )
+    rows = WhitenedFit(fit)
+    # The estimate weighs the rows by ``basis @ root[j]``, which is x over its sum of squares.
+    root, slope = rows.subject.solution.root[j], fit.params[j]
+    x = rows.basis @ ratio(root, root @ root)
+    figure, ax = figure_and_axes(ax)
+    _points(ax, x, slope * x + rows.resid)
+    ends = np.array([x.min(), x.max()])
+    ax.plot(ends, slope * ends, color="black", linewidth=1)
+    ax.set(xlabel=f"e({plain(name)} | X)", ylabel=f"e({plain(fit.sample.endog_name)} | X)")
+    ax.set_title(f"Partial regression plot, slope {slope:.4g}")
+    return figure

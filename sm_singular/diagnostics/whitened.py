@@ -1,0 +1,209 @@
+"""A fit as a regression on independent rows, each of which belongs to one observation.
+
+Many maps whiten V, and most mix the observations beyond recognition. The one used here takes
+from each row what the earlier rows say of its error. A row that they determine drops out. So
+the rows that are left can be set against their own time, fitted value and regressors.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import OLS, RegressionResultsWrapper
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+from ..aliases import Variable
+from ..core.arrays import Flags, Floats, Ints
+from ..core.linalg import clean_product, column_norms, precise_rows
+from ..core.tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
+from ..covariance.accuracy import Accuracy
+from ..covariance.innovations import in_order, orders_cheaply
+from ..covariance.interface import Factor
+from ..errors import RankWarning, warn
+from ..inference.fit import Fit
+from ..inputs.row_index import ORIGIN, UNKNOWN
+from ..inputs.row_variables import RowVariables
+from ..inputs.sample import Sample
+from ..inputs.times import Clock
+from .absorbed import with_dummies
+from .subject import FittedRows, Units, with_residual
+
+SMALLER = "Check the model on the rows of fewer levels"
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """The series to which the rows belong, and their order.
+
+    Attributes
+    ----------
+    groups : ndarray
+        The series of each row, from 0.
+    time : ndarray or None
+        Numbers that order the rows; None leaves them as they stand.
+    coords : ndarray or None
+    """
+
+    groups: Ints
+    time: Floats | None
+    coords: Floats | None
+
+    @classmethod
+    def of(cls, sample: Sample, time: Variable = None, groups: Variable = None) -> "Arrangement":
+        """Read `time` and `groups`, or else the variables by which V is described."""
+        own, steps = _variables(sample), None
+        if time is not None:
+            given = {"time": (pd.Index(_per_row(sample, time)),)}
+            timed = RowVariables(own.n, given, sample.name_rows)
+            steps = Clock.of(timed).steps(timed)
+        elif "time" in own.columns:
+            steps = Clock.of(own).steps(own)
+        elif {"by", "groups"} <= own.columns.keys():
+            steps = pd.factorize(own.column("by"), sort=True)[0]
+        codes = own.codes("groups") if groups is None else Units.of(sample, groups).codes
+        return cls(codes, steps, own.numbers("coords") if "coords" in own.columns else None)
+
+    @property
+    def arrivals(self) -> Ints:
+        """The place of each row in time, from 0. At equal times the series take turns."""
+        if self.time is None:
+            return np.arange(len(self.groups))
+        return np.argsort(np.lexsort((self.groups, self.time)))
+
+
+def _variables(sample: Sample) -> RowVariables:
+    """Return the variables of a described V, or none unless all the rows have them."""
+    index = sample.row_index
+    known = index.has(ORIGIN) and not (index.tag(ORIGIN) == UNKNOWN).any()
+    tags = {name: index.tag(name) for name in index.pages[0].tags} if known else {}
+    return RowVariables.of_tags(sample.table.n, tags, sample.name_rows)
+
+
+def _per_row(sample: Sample, time: Variable) -> pd.Series:
+    if not isinstance(time, (str, pd.Series)):
+        if np.ndim(time) != 1:
+            raise ValueError("time must be a column's name, or a number or date for each row.")
+        time = pd.Series(time).iloc[sample.align(np.arange(len(time)), "time")]
+    else:
+        time = pd.Series(sample.align(time, "time"))
+    if time.hasnans:
+        where = sample.name_rows(np.flatnonzero(time.isna()))
+        raise ValueError(f"time is missing at {where}. Give every row a time.")
+    return time
+
+
+class WhitenedFit:
+    """The `rank_V` independent rows of a fit, in the order of the data or of their series.
+
+    Any absorbed effects are swept out of the columns, and have none of their own.
+
+    Attributes
+    ----------
+    at : ndarray
+        The position in the data of each row's observation.
+    exog : ndarray
+        The whitened X on the coefficients that the exact relations leave free.
+    basis : ndarray
+        The whitened ``X @ root``: orthonormal columns with the same span.
+    resid : ndarray
+        Their squares sum to `ssr`.
+    """
+
+    def __init__(self, fit: Fit, time: Variable = None, groups: Variable = None) -> None:
+        self.subject = subject = FittedRows.of(fit)
+        self.arrangement = arrangement = Arrangement.of(fit.sample, time, groups)
+        table, solution = subject.table, subject.solution
+        structure, arrivals = solution.structure, arrangement.arrivals
+        free = np.zeros((len(solution.params), structure.n_free))
+        free[structure.basis] = structure.exact.null
+        columns = with_residual(np.hstack([free, solution.root]), solution.params)
+        precise = precise_rows(np.sqrt(table.variances()))
+        rows, noisy = np.empty((table.n, columns.shape[1])), np.empty(table.n, bool)
+        for at, data, factor in table.pieces():
+            product = clean_product(data, columns, precise[at])
+            rows[at], noisy[at] = _innovations(factor, product, arrivals[at], table.precision)
+        self.at = np.flatnonzero(noisy)
+        if arrangement.time is not None:
+            self.at = self.at[np.lexsort((arrivals[self.at], arrangement.groups[self.at]))]
+        self.exog, self.basis, resid = np.split(rows[self.at], [free.shape[1], -1], axis=1)
+        # Orthogonality restores what rounding took from the heavy rows.
+        resid = resid - self.basis @ (self.basis.T @ resid)
+        self.resid = resid[:, 0] * (subject.ssr > 0)
+
+    @cached_property
+    def _by_series(self) -> tuple[Ints, Ints]:
+        groups = self.arrangement.groups[self.at]
+        order = np.argsort(groups, kind="stable")
+        return order, groups[order]
+
+    def pairs(self, lag: int) -> tuple[Ints, Ints]:
+        """Return the rows that have another `lag` places earlier in their series, and those."""
+        order, groups = self._by_series
+        within = groups[lag:] == groups[:-lag]
+        return order[lag:][within], order[:-lag][within]
+
+
+def inside(factor: Factor, a: Floats) -> Floats:
+    """Return `a` less the least change that clears its exact rows."""
+    if not factor.singular:
+        return a
+    return a - factor.correction(factor.transform(a) * factor.exact[:, None])
+
+
+def _innovations(
+    factor: Factor, a: Floats, arrivals: Ints, precision: Accuracy
+) -> tuple[Floats, Flags]:
+    """Whiten some columns in the order of arrival, and say which rows have an error.
+
+    Where that order would take a large dense matrix or lose digits, the factor's own serves.
+    """
+    a = inside(factor, a)
+    if orders_cheaply(factor, arrivals):
+        rows, noisy = np.empty(a.shape), np.empty(len(a), bool)
+        for part in in_order(factor, a, arrivals, precision):
+            rows[part.at], noisy[part.at] = part.rows, ~part.exact & np.isfinite(part.spreads)
+        found, lengths = column_norms(rows[noisy]), column_norms(factor.transform(a)[factor.noisy])
+        if noisy.sum() == factor.rank and np.allclose(found, lengths, FUNCTION_NOISE, 0.0):
+            return rows, noisy
+    return factor.whiten(a), factor.noisy[: len(a)]
+
+
+def as_ols(fit: Fit) -> RegressionResultsWrapper:
+    """Return statsmodels' least squares fit of the independent rows."""
+    fit = with_dummies(fit, "as_ols needs", SMALLER)
+    rows = WhitenedFit(fit)
+    solution, count = rows.subject.solution, len(rows.at)
+    if count == 0:
+        raise ValueError("Every row is exact, so there are no errors to fit by least squares.")
+    structure = solution.structure
+    on_basis = (structure.design.row_basis() @ solution.params)[structure.exact.free]
+    columns = structure.basis[structure.exact.free]
+    endog, order = rows.exog @ on_basis + rows.resid, np.argsort(columns)
+    exog = rows.exog[:, order]
+    # The pseudo-inverse would take a column in small units for zero.
+    sizes = column_norms(exog)
+    by_units = sizes.max(initial=0.0) > WELL_SCALED * sizes.min(initial=np.inf)
+    if fit.sample.labelled:
+        labels = fit.sample.row_index.labels[rows.at]
+        endog = pd.Series(endog, labels, name=fit.sample.endog_name)
+        exog = pd.DataFrame(exog, labels, [fit.names[j] for j in columns[order]])
+    # With no free coefficient, one column of zeros stands for the design.
+    model = OLS(endog, exog if len(columns) else np.zeros(count))
+    model.df_resid, model.df_model = fit.df_resid, float(len(columns) - model.k_constant)
+    with warnings.catch_warnings():
+        # statsmodels would warn of a rank that it judges in the columns' units.
+        warnings.simplefilter("ignore", ModelWarning)
+        try:
+            twin = model.fit("qr" if by_units else "pinv")
+        except np.linalg.LinAlgError:
+            twin = model.fit()
+    if rows.subject.ssr and not abs(twin.ssr - fit.ssr) <= RECURSION_DRIFT * fit.ssr:
+        warn(
+            f"Least squares on the whitened rows gives an ssr of {twin.ssr:.6g}, and the fit has "
+            f"{fit.ssr:.6g}: the rows differ too much in size for statsmodels' OLS. Centre y, or "
+            "give the nearly exact rows a variance of 0.",
+            RankWarning,
+        )
+    return twin
