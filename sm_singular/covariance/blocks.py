@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix
 from ..core.linalg import along_last
-from ..core.reduced import relative_noise, tiers_of
+from ..core.reduced import CANCELLED, Key, by_tier, relative_noise, tiers_of
 from ..core.tolerances import STIFF
 from .factor import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
 from .interface import Factor, Form
@@ -163,17 +163,33 @@ class Blocks(Correlated):
     def range_error(self) -> Floats:
         return self.stack.noise / along_last(np.minimum, self.stack.values)
 
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+    def _noise_weights(self) -> tuple[Floats, Floats]:
+        """Return what a row's squares add to its block's squared noise: as given, and mapped."""
         # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
-        stack = self.stack
-        weights = 1.0 / stack.variances
-        own = (weights[:, None, :] @ self._blocked(data) ** 2)[:, 0]
-        weights = stack.noise[:, None] ** 2 / stack.values
-        turned = (weights[:, None, :] @ self._blocked(transformed)[:, : self._rank] ** 2)[:, 0]
-        bound = np.sqrt(own * relative_noise(data.shape[1]) ** 2 + turned) * stack.units[:, None]
-        return (
-            bound if self._rank + 1 == self.order else np.repeat(bound, self.order - self._rank, 0)
-        )
+        turned = np.zeros(self.stack.variances.shape)
+        turned[:, : self._rank] = self.stack.noise[:, None] ** 2 / self.stack.values
+        return 1.0 / self.stack.variances, turned
+
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        given, mapped = self._noise_weights()
+        own = (given[:, None] @ self._blocked(data) ** 2)[:, 0]
+        noisy = self._blocked(transformed)[:, : self._rank]
+        turned = (mapped[:, None, : self._rank] @ noisy**2)[:, 0]
+        bound = np.sqrt(own * relative_noise(data.shape[1]) ** 2 + turned)
+        return np.repeat(bound * self.stack.units[:, None], self.order - self._rank, axis=0)
+
+    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
+        if not self.singular:
+            return {}
+        # The lengths of the columns of `exact_noise`, by sums over all of a tier's rows at once.
+        units, found = self.stack.units, {}
+        tiers, (given, mapped) = noise_tiers(units, self.stack.noise), self._noise_weights()
+        for key, at in by_tier(CANCELLED, np.arange(len(units)), tiers):
+            top, shares = units[at].max(), np.zeros((len(units), 1))
+            shares[at, 0] = (units[at] / top) ** 2 * (self.order - self._rank)
+            own = self._each(given * shares) @ data**2 * relative_noise(data.shape[1]) ** 2
+            found[key] = top * np.sqrt(own + self._each(mapped * shares) @ transformed**2)
+        return found
 
     def correction(self, residuals: Floats) -> Floats:
         scale = self.stack.variances / self.stack.units[:, None] ** 2

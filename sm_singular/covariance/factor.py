@@ -59,6 +59,7 @@ class Diagonal(Factor):
         self.variances = variances
         self._low, self._high = extent(variances)
         self._all_noisy = self._low > 0 and self._high < np.inf
+        self._tier = common_tier(self._low**0.5, self._high**0.5) if self._all_noisy else None
 
     @cached_property
     def exact(self) -> Flags:  # type: ignore[override]
@@ -86,9 +87,11 @@ class Diagonal(Factor):
         )
 
     def transform(self, a: Floats) -> Floats:
-        if self._low == self._high > 0:
-            return a * (1.0 / math.sqrt(self._low))
-        return a * self._weights()[:, None]
+        weights = (
+            1.0 / math.sqrt(self._low) if self._low == self._high > 0 else self._weights()[:, None]
+        )
+        # The rows of one tier go straight to a QR, which works by columns.
+        return np.multiply(a, weights, order="K" if self._tier is None else "F")
 
     adjoint = transform
 
@@ -115,9 +118,8 @@ class Diagonal(Factor):
         return np.abs(data[self.exact]) * relative_noise(data.shape[1])
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        tier = common_tier(math.sqrt(self._low), math.sqrt(self._high)) if self._all_noisy else None
-        if tier is not None:
-            yield (kinds.WEIGHTED, tier), transformed
+        if self._tier is not None:
+            yield (kinds.WEIGHTED, self._tier), transformed
             return
         noisy = transformed.compress(self.noisy, axis=0)
         yield from by_tier(kinds.WEIGHTED, noisy, tiers_of(self.spreads()))
@@ -160,14 +162,16 @@ class Correlated(Factor):
         return error[self.components()] if len(error) > 1 else error.repeat(len(self.variances))
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        deviations, noisy = self.deviations, np.flatnonzero(self.noisy)
+        deviations, noisy = self.deviations, self.noisy.nonzero()[0]
         design, plain = self.less_free(data), len(noisy) == len(transformed)
         yield from _in_strips(
-            kinds.SCALED, lambda at: design[at] / deviations[at, None], tiers_of(deviations)
+            kinds.SCALED,
+            lambda at: np.divide(design[at], deviations[at, None], order="F"),
+            tiers_of(deviations),
         )
         yield from _in_strips(
             kinds.WHITENED,
-            lambda at: transformed[at if plain else noisy[at]],
+            lambda at: transformed[at] if plain else _rows_at(transformed, noisy[at]),
             tiers_of(self.spreads()),
         )
         totals = transformed[:, ONES_ENDOG]
@@ -236,6 +240,11 @@ class Correlated(Factor):
         plain = exact <= self.null_error()[rows]
         noisy[plain] = np.sqrt(self.inverse_diagonal(rows[plain]))
         yield Indicators(cells, noisy[:, None, None], exact[:, None, None])
+
+
+def _rows_at(a: Floats, at: Ints) -> Floats:
+    # take is faster, but would first copy all of an array that is not stored by rows.
+    return a.take(at, axis=0) if a.flags.c_contiguous else a[at]
 
 
 def _in_strips(

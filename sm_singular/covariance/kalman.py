@@ -23,7 +23,10 @@ from ..core.arrays import Floats, Ints, slices
 from ..core.tolerances import EPS
 
 # Rows that are filtered at a time, so that they stay in the cache.
-_STRIP = 2048
+_STRIP = 4096
+
+# Once the gains have settled, runs of this many rows share one matrix.
+_STEADY_RUN = 16
 
 # A filter that takes more rows than this to forget is run over all of them again.
 _LONG_MEMORY = 10_000
@@ -148,30 +151,56 @@ class Filter(NamedTuple):
 
     def apply(self, a: Floats) -> Floats:
         """Return the innovations of the columns of `a`, with unit variance."""
-        result = np.empty(a.shape)
-        last: Floats = np.zeros((a.shape[1], self.gains.shape[1]))
+        result, size = np.empty(a.shape), self.gains.shape[1]
+        last: Floats = np.zeros((a.shape[1], size))
+        maps: dict[tuple[float, ...], Floats] = {}
         for part in slices(len(a), _STRIP):
             strip = self.take(part)
-            weights, carried = strip._steps()
-            y = (a[part.start - 1 : part.stop] if part.start else np.vstack([a[:1], a[part]])).T
-            # The recurrence needs each column in one piece, and all else is faster for that too.
-            y = np.ascontiguousarray(y) if last.size else y
-            before = y[:, :-1]
-            left = before * -weights[:, 0]
-            left += y[:, 1:]
-            if last.size:
-                added = np.empty((*left.shape, last.shape[1]))
-                for j, own in enumerate(added.transpose(2, 0, 1)):
-                    np.multiply(left, strip.gains[:, j].copy(), out=own)
-                    own += before * self.transitions[strip.which, j + 1, 0]
-                added[:, 0] += last @ carried[0, :, 1:].T
-                b = recurrence(carried[:, :, 1:], added)
-                left[:, 0] -= last @ weights[0, 1:]
-                last = b[:, -1]
-                for j, own in enumerate(b.transpose(2, 0, 1)):
-                    left[:, 1:] -= own[:, :-1] * weights[1:, j + 1].copy()
-            np.divide(left, strip.deviations, out=result[part].T)
+            y = a[part.start - 1 : part.stop] if part.start else np.vstack([a[:1], a[part]])
+            if (key := strip._steady()) is None:
+                innovations, last = strip._run(y.T, last)
+                result[part] = innovations.T
+                continue
+            if key not in maps:
+                units = np.eye(size + 1 + _STEADY_RUN)
+                run = strip.take(slice(_STEADY_RUN))._run(units[:, size:], units[:, :size])
+                maps[key] = np.hstack(run).T.copy()
+            last = _repeated(maps[key], y, last, result[part])
         return result
+
+    def _run(self, y: Floats, last: Floats) -> tuple[Floats, Floats]:
+        """Return the innovations and the last b of each series, given its b before these rows.
+
+        The series are the rows of `y`, and start one observation early.
+        """
+        weights, carried = self._steps()
+        # The recurrence needs each series in one piece, and all else is faster for that too.
+        y = np.ascontiguousarray(y) if last.size else y
+        before = y[:, :-1]
+        left = before * -weights[:, 0]
+        left += y[:, 1:]
+        if last.size:
+            added = np.empty((*left.shape, last.shape[1]))
+            for j, own in enumerate(added.transpose(2, 0, 1)):
+                np.multiply(left, self.gains[:, j].copy(), out=own)
+                own += before * self.transitions[self.which, j + 1, 0]
+            added[:, 0] += last @ carried[0, :, 1:].T
+            b = recurrence(carried[:, :, 1:], added)
+            left[:, 0] -= last @ weights[0, 1:]
+            last = b[:, -1]
+            for j, own in enumerate(b.transpose(2, 0, 1)):
+                left[:, 1:] -= own[:, :-1] * weights[1:, j + 1].copy()
+        left /= self.deviations
+        return left, last
+
+    def _steady(self) -> tuple[float, ...] | None:
+        """Return the step that all rows share, if they make a full strip and have a state."""
+        if len(self.which) < _STRIP or len(self.which) % _STEADY_RUN or not self.gains.size:
+            return None
+        parts = self.which[:, None], self.deviations[:, None], self.gains
+        if any(np.count_nonzero(part[1:] != part[:-1]) for part in parts):
+            return None
+        return tuple(np.concatenate([part[0] for part in parts]).tolist())
 
     def adjoint(self, a: Floats) -> Floats:
         """Apply the transpose of `apply`."""
@@ -233,6 +262,23 @@ def recurrence(steps: Floats, added: Floats, backward: bool = False) -> Floats:
     if count:
         right = lapack.dtbtrs(band.reshape(n * size, -1).T, right, "L", trans, "U")[0]
     return right.T.reshape(added.shape)
+
+
+def _repeated(run: Floats, y: Floats, last: Floats, out: Floats) -> Floats:
+    """Filter a steady strip into `out` by matrix products, and return its last b.
+
+    `run` maps b, the observation before and `_STEADY_RUN` more to their innovations and next b.
+    """
+    size, length = last.shape[1], _STEADY_RUN
+    runs, before = y[1:].reshape(-1, length, y.shape[1]), y[:-1:length, None]
+    steps = run[length:, :size]
+    added = run[length:, size + 1 :] @ runs + run[length:, size, None] * before
+    added[0] += steps @ last.T
+    b = recurrence(np.broadcast_to(steps, (len(runs), size, size)), added.transpose(2, 0, 1))
+    starts = np.concatenate([last[:, None], b[:, :-1]], axis=1).transpose(1, 2, 0)
+    out = np.matmul(run[:length, size + 1 :], runs, out=out.reshape(runs.shape))
+    out += run[:length, : size + 1] @ np.concatenate([starts, before], axis=1)
+    return b[:, -1]
 
 
 def _of_next(a: Floats) -> Floats:

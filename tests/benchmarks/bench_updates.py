@@ -13,7 +13,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from statsmodels.regression.rolling import RollingOLS
 
-from sm_singular import SingularGLS
+from sm_singular import ARMA, SingularGLS
 
 from bench_fit import P, design, rng
 from timing import best_time, compare, report
@@ -31,7 +31,7 @@ def four_updates(title, res, peer, targets, y, x, **covariance):
         lambda: res.drop_regressors(3).bse,
     )
     for name, update, target in zip(NAMES, updates, targets, strict=True):
-        compare(f"{title}: {name}", best_time(update, 5), peer, target)
+        compare(f"{title}: {name}", best_time(update, 20), peer, target)
     middle = best_time(lambda: res.drop_obs(n // 2).bse, 5)
     compare(f"{title}: drop_obs, a middle row", middle, peer, targets[1])
 
@@ -41,7 +41,7 @@ def diagonal(n=1_000_000):
     y = X.sum(axis=1) + rng.standard_normal(n + 1)
     peer = best_time(lambda: sm.WLS(y[:n], X[:n], 1 / variances).fit().bse)
     res = SingularGLS(y[:n], X[:n], variances).fit()
-    four_updates("diagonal V, against WLS", res, peer, (500, 200, 4, 200), y[n:], X[n:], V=1.0)
+    four_updates("diagonal V, against WLS", res, peer, (5000, 200, 4, 200), y[n:], X[n:], V=1.0)
 
 
 def dense(n=4000):
@@ -50,7 +50,7 @@ def dense(n=4000):
     old = V[:n, :n].copy()
     peer = best_time(lambda: sm.GLS(y[:n], X[:n], old).fit().bse)
     res, new = SingularGLS(y[:n], X[:n], old).fit(), {"V": V[n:, n:], "V_cross": V[n:, :n]}
-    four_updates("dense V, against GLS", res, peer, (30, 5, 30, 200), y[n:], X[n:], **new)
+    four_updates("dense V, against GLS", res, peer, (30, 30, 30, 200), y[n:], X[n:], **new)
 
 
 def formula(n=1_000_000):
@@ -66,7 +66,27 @@ def formula(n=1_000_000):
     compare(
         f"{title}: drop_obs", best_time(lambda: res.drop_obs(old.index[n // 2]).bse, 1), peer, 100
     )
-    compare(f"{title}: add_obs", best_time(lambda: res.add_obs(new).bse, 1), peer, 100)
+    compare(f"{title}: add_obs, first call", best_time(lambda: res.add_obs(new).bse, 1), peer, 100)
+    compare(f"{title}: add_obs", best_time(lambda: res.add_obs(new).bse, 20), peer, 1500)
+
+
+def small(n=200):
+    X = design(n + 1, 5)
+    y = X.sum(axis=1) + rng.standard_normal(n + 1)
+    res, peer = SingularGLS(y[:n], X[:n]).fit(), best_time(lambda: sm.OLS(y, X).fit().bse, 1000)
+    for name, update, target in (
+        ("add_obs", lambda: res.add_obs(y[n:], X[n:]).bse, 1.5),
+        ("drop_obs", lambda: res.drop_obs(0).bse, 1),
+    ):
+        compare(f"n = 200, p = 5, against OLS: {name}", best_time(update, 1000), peer, target)
+
+
+def series(n=1_000_000):
+    X = design(n + 1)
+    y = X.sum(axis=1) + rng.standard_normal(n + 1)
+    res = SingularGLS(y[:n], X[:n], ARMA(ar=[0.5])).fit()
+    took = best_time(lambda: res.add_obs(y[n:], X[n:]).bse, 20)
+    report("AR(1), n = 1,000,000: ms of add_obs at the end", 1e3 * took, at_most=3)
 
 
 def rolling(steps=10_000, width=1000):
@@ -126,5 +146,5 @@ def growing(count=100_000):
 
 
 if __name__ == "__main__":
-    for part in (diagonal, dense, formula, rolling, windows, growing):
+    for part in (small, diagonal, dense, formula, series, rolling, windows, growing):
         part()

@@ -154,3 +154,19 @@ def test_a_free_direction_acts_as_a_column_that_is_not_shown():
     assert res.estimable.tolist() == [False, True, True]
     assert (res.nobs, res.df_resid) == (N, peer.df_resid)
     assert_allclose([res.params[1:], res.bse[1:]], [peer.params[1:], peer.bse[1:]])
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_noise_of_blocks_is_the_length_of_their_rows_noise(shared):
+    rng = np.random.default_rng(0)
+    F = rng.standard_normal((70, 4, 2)) * 10.0 ** rng.integers(-6, 6, (70, 1, 1))
+    V = F @ F.transpose(0, 2, 1)
+    X = rng.standard_normal((280, 3))
+    table = SingularGLS(X.sum(axis=1), X, BlockDiagonal(V[0] if shared else V))._sample.table
+    for _, data, factor in table.pieces():
+        mapped = factor.transform(data)
+        found, expected = factor.noise(data, mapped), Correlated.noise(factor, data, mapped)
+        assert found.keys() == expected.keys()
+        assert len(found) > (not shared)
+        for key, lengths in expected.items():
+            np.testing.assert_allclose(found[key], lengths, rtol=1e-13)
