@@ -41,9 +41,13 @@ class Dummies:
     @cached_property
     def matrix(self) -> sparse.csr_matrix:
         """The dummies, factor after factor."""
-        columns = np.column_stack(self.codes) + (np.cumsum(self.sizes) - self.sizes)
-        starts = np.arange(0, columns.size + 1, len(self.sizes))
-        shape = len(columns), sum(self.sizes)
+        shape = len(self.codes[0]), sum(self.sizes)
+        # SciPy would copy wider indices into narrow ones.
+        kind = np.int32 if shape[0] * len(self.sizes) < 2**31 else np.int64
+        columns = np.empty((shape[0], len(self.sizes)), kind)
+        for j, codes in enumerate(self.codes):
+            columns[:, j] = codes + sum(self.sizes[:j])
+        starts = np.arange(0, columns.size + 1, len(self.sizes), dtype=kind)
         return sparse.csr_matrix((np.ones(columns.size), columns.ravel(), starts), shape)
 
     def relations(self, live: Flags) -> tuple[Flags, sparse.csr_matrix]:

@@ -16,7 +16,7 @@ from ..core.echelon import echelon
 from ..core.limits import check_entries
 from ..core.linalg import column_norms, positive, precise_rows, triangle
 from ..core.reduced import offset_of
-from ..core.tolerances import CLEAR, COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
+from ..core.tolerances import CLEAR, COLUMN_NOISE, EPS, FUNCTION_NOISE, QR_RESIDUE
 from ..covariance.interface import Factor
 from ..store.table import Table
 from .dummies import Dummies, unit_columns
@@ -44,7 +44,8 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
     spreads = np.concatenate(
         [np.empty(0), *(leaf.factor.spreads() for leaf in table.root.leaves())]
     )
-    regression = Regression(sparse.csr_matrix(rows), lead, bool(precise_rows(spreads).any()))
+    stiff = bool(precise_rows(spreads).any())
+    regression = Regression(sparse.csr_matrix(rows), lead, stiff)
 
     left, transform = stored_rows(table), _quick_transform(table)
     fitted = left if live.all() else left[live]
@@ -59,16 +60,17 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
         if fixing is not None:
             coefficients += (step := columns @ fixing.solve(transform(left)[exact])[0])
             left -= dummies.matrix @ step
-        step, moved = regression.solve(whitened := transform(left))
+        step, moved = regression.solve(whitened := transform(left), EPS * least)
         if before is not None:
             scale = least + column_norms(whitened if noisy.all() else whitened[noisy])
+            # The next pass would move less by the factor by which this one does.
+            error = moved * np.minimum(moved / positive(before), 1.0)
+            if not stiff and (moved <= QR_RESIDUE * scale).all():
+                break
         coefficients += (step := basis @ step)
         left -= dummies.matrix @ step
-        if before is not None:
-            # The next pass would move less by the factor by which this one did.
-            error = moved * np.minimum(moved / positive(before), 1.0)
-            if (error <= QR_RESIDUE * scale).all():
-                break
+        if before is not None and (error <= QR_RESIDUE * scale).all():
+            break
         before = moved
     # A column that the dummies span must leave nothing: its rounding could outweigh light rows.
     spanned = column_norms(left if live.all() else left[live]) <= COLUMN_NOISE * sizes
@@ -108,8 +110,7 @@ def _lead_first(rows: sparse.csr_matrix, dummies: Dummies, kept: Flags) -> tuple
     """Order the `kept` columns, and count the first: a factor whose levels V leaves apart."""
     for factor in dummies.largest_first:
         own = kept & (dummies.owners == factor)
-        counts = np.append(0, np.cumsum(own[rows.indices]))[rows.indptr]
-        if np.diff(counts).max() <= 1:
+        if rows is dummies.matrix or rows[:, own].getnnz(axis=1).max() <= 1:
             return np.append(np.flatnonzero(own), np.flatnonzero(kept & ~own)), int(own.sum())
     return np.flatnonzero(kept), 0
 

@@ -268,13 +268,22 @@ def _block_columns(blocks: Floats) -> sparse.csr_matrix:
     return sparse.csr_matrix(whole)[:, used]
 
 
-def _cut(members: Members) -> list[Ints]:
-    """Return the positions of about a leaf's worth of whole groups at a time."""
-    n = len(members.groups)
-    # Sorting one key is several times faster than a stable argsort.
-    groups, order = np.divmod(np.sort(members.groups.astype(np.int64) * n + np.arange(n)), n)
-    cuts = np.unique(np.searchsorted(groups, groups[::_LEAF]))
-    return [order[start:stop] for start, stop in pairwise([*cuts, n])]
+def _by_number(groups: Ints) -> tuple[Ints, Ints, list[slice]]:
+    """Return the rows group after group, where each group starts and the last ends, and runs.
+
+    A run holds about a leaf's worth of whole groups.
+    """
+    n, low = len(groups), groups.min()
+    if groups.max() - low <= n:
+        # Transposing a sparse matrix sorts by counting, several times faster than comparing.
+        sort = sparse.csr_matrix((np.ones(n, bool), groups - low, np.arange(n + 1))).tocsc()
+        order, starts = sort.indices, np.append(sort.indptr[:-1][np.diff(sort.indptr) > 0], n)
+    else:
+        order = np.argsort(groups, kind="stable")
+        starts = np.append(np.flatnonzero(np.diff(groups[order], prepend=-1)), n)
+    cuts = np.unique(np.searchsorted(starts, np.arange(0, n, _LEAF), side="right") - 1)
+    runs = [slice(*ends) for ends in pairwise([*cuts, len(starts) - 1])]
+    return order.astype(np.intp), starts, runs
 
 
 def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
@@ -285,39 +294,59 @@ def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
     if members.columns.shape[1] != 1 or (members.columns != 1).any():
         return None
     n, width = len(members.rows), table.root.reduced.p + AFTER_EXOG
-    data, deviations = np.empty((n, width)), np.empty(n)
     every = ((leaf, slice(None)) for leaf in table.root.leaves())
-    for leaf, marked in every if n == table.n else table.root.find(members.rows):
-        if leaf.factor.order > 1 or not leaf.factor.noisy[marked].all():
-            return None
-        ids = leaf.ids[marked]
-        at = ids if n == table.next_id else np.searchsorted(members.rows, ids)
-        data[at], deviations[at] = leaf.data[marked], leaf.factor.deviations[marked]
-    if deviations.max() > deviations.min() * 2.0**TIER_BITS:
+    found = list(every if n == table.n else table.root.find(members.rows))
+    if any(leaf.factor.order > 1 or not leaf.factor.noisy[own].all() for leaf, own in found):
         return None
-    leaves, tier = [], int(tiers_of(deviations)[0])
-    for at in _cut(members):
-        own, rows, scales = members.take(at), data.take(at, axis=0), 1.0 / deviations[at]
-        starts = np.flatnonzero(np.diff(own.groups, prepend=-1))
-        sizes, weights = np.diff(starts, append=len(at)), np.square(scales / scales.max())
-        noise = column_norms(rows * scales[:, None]) * relative_noise(width)
+    deviations = [leaf.factor.deviations[own] for leaf, own in found]
+    ends = np.array([min(map(np.min, deviations)), max(map(np.max, deviations))])
+    if ends[1] > ends[0] * 2.0**TIER_BITS:
+        return None
+    order, starts, runs = _by_number(members.groups)
+    data, scales, place = np.empty((n, width)), np.ones(n), np.empty(n, np.intp)
+    place[order], equal = np.arange(n), ends[0] == ends[1]
+    for (leaf, own), sizes in zip(found, deviations, strict=True):
+        ids = leaf.ids[own]
+        at = place[ids if n == table.next_id else np.searchsorted(members.rows, ids)]
+        _as_records(data)[at] = _as_records(np.ascontiguousarray(leaf.data[own]))
+        if not equal:
+            scales[at] = ends[0] / sizes
+    leaves, tier = [], int(tiers_of(ends)[0])
+    for run in runs:
+        at, edges = slice(starts[run.start], starts[run.stop]), starts[run.start : run.stop + 1]
+        rows, first, sizes, own = data[at], edges[:-1] - at.start, np.diff(edges), order[at]
+        lengths = column_norms(rows if equal else rows * scales[at, None]) / ends[0]
         # Less its first row, a group has no offset, and a constant column is exactly zero.
-        rows -= rows[starts].repeat(sizes, axis=0)
-        weights /= np.add.reduceat(weights, starts).repeat(sizes)
-        means = sparse.csr_matrix((weights, np.arange(len(at)), np.append(starts, len(at)))) @ rows
-        rows -= means.repeat(sizes, axis=0)
-        top = triangle(rows * scales[:, None])
-        triangles, df = {(SCALED, tier): top, (WHITENED, tier): top}, len(at) - len(starts)
-        reduced = Reduced(width - AFTER_EXOG, triangles, {(SCALED, tier): noise}, df)
-        leaves.append(_leaf(own, [reduced], Ranks(len(starts))))
+        rows -= rows[first].repeat(sizes, axis=0)
+        weights = np.square(scales[at])
+        sums = (
+            sparse.csr_matrix(
+                (weights, np.arange(len(own)), edges - at.start), (len(first), len(own))
+            )
+            @ rows
+        )
+        rows -= (sums / np.add.reduceat(weights, first)[:, None]).repeat(sizes, axis=0)
+        top = triangle(rows if equal else rows * scales[at, None]) / ends[0]
+        triangles = {(SCALED, tier): top, (WHITENED, tier): top}
+        noise = {(SCALED, tier): lengths * relative_noise(width)}
+        reduced = Reduced(width - AFTER_EXOG, triangles, noise, len(own) - len(first))
+        ids = own if n == table.next_id else members.rows[own]
+        whole = Members(ids, members.groups[own[first]].repeat(sizes), np.ones((len(own), 1)))
+        leaves.append(_leaf(whole, [reduced], Ranks(len(first))))
     return leaves
+
+
+def _as_records(rows: Floats) -> np.ndarray:
+    """View each row as one item, which NumPy scatters several times faster."""
+    return rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
 
 
 def _runs(
     table: Table, members: Members, inside: tuple[int, ...]
 ) -> Iterator[tuple[Ints, list[Eliminated]]]:
     """Yield the positions of about a leaf's worth of whole groups, and their elimination."""
-    runs = _cut(members)
+    order, starts, cuts = _by_number(members.groups)
+    runs = [order[starts[run.start] : starts[run.stop]] for run in cuts]
     rows = whiten_groups(table, *members, runs)
     if inside:
         cells = np.ix_(rows.exact & (rows.deviations > 0), inside)

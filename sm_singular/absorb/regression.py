@@ -10,17 +10,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints, strips
+from ..core.arrays import Floats, Ints, slices, strips
 from ..core.limits import MatrixTooLargeError, check_order
 from ..core.linalg import graded_qr, positive, solve_upper
 from ..core.tolerances import EPS
 from ..covariance.cholesky import Cholesky, band_order, cholesky, cholesky_in_order, row_numbers
 
-# A Schur complement up to this order is factored at once.
-_SMALL = 64
+# Cross products with fewer than one entry in this many are sparse.
+_SPARSE = 16
+
+# A Schur complement up to this order is factored at once, if they are sparse and if they are not.
+_SMALL = (64, 256)
 
 # Iterations before the Schur complement is factored, and then if it is too large for that.
-_ITERATIONS = (200, 5000)
+_ITERATIONS = (300, 5000)
 
 # Rows of very different weight go to a QR, if it has no more entries than this.
 _DENSE = 30_000_000
@@ -36,18 +39,22 @@ class Regression:
         self.matrix, self.lead = matrix, lead
         first, rest = matrix[:, :lead], matrix[:, lead:]
         self._squares = np.bincount(first.indices, first.data**2, lead).astype(float)
-        self._cross, self._own = sparse.csr_matrix(first.T) @ rest, sparse.csr_matrix(rest.T) @ rest
+        self._cross, self._own = _products(first, rest), _products(rest, rest)
         self.slopes = self._cross.copy()
         self.slopes.data /= self._squares[row_numbers(self.slopes)]
         self._is_dense = stiff and 0 < rest.shape[0] * rest.shape[1] <= _DENSE
-        self._is_direct = rest.shape[1] <= _SMALL
+        self._is_full = lead * rest.shape[1] <= _SPARSE * self._cross.nnz
+        self._is_direct = rest.shape[1] <= _SMALL[self._is_full]
 
     def remainder(self) -> sparse.csr_matrix:
         """Return what the first columns leave of the others."""
         return self.matrix[:, self.lead :] - self.matrix[:, : self.lead] @ self.slopes
 
-    def solve(self, a: Floats) -> tuple[Floats, Floats]:
-        """Return the coefficients for each column of `a`, and the length of its fit."""
+    def solve(self, a: Floats, floor: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Return the coefficients for each column of `a`, and the length of its fit.
+
+        Iterations stop where what is left to fit is shorter than `floor`.
+        """
         pulls = self.matrix.T @ a
         first = pulls[: self.lead] / self._squares[:, None]
         if self._is_dense:
@@ -56,7 +63,7 @@ class Regression:
                 np.argsort(order)
             ]
         else:
-            rest = self._solve_schur(pulls[self.lead :] - self._cross.T @ first)
+            rest = self._solve_schur(pulls[self.lead :] - self._cross.T @ first, floor)
         found = np.vstack([first - self.slopes @ rest, rest])
         return found, np.sqrt(np.abs(np.einsum("ij,ij->j", found, pulls)))
 
@@ -71,25 +78,25 @@ class Regression:
             rest = self._factor.solve(rest)
         return np.vstack([first - self.slopes @ rest, rest])
 
-    def _solve_schur(self, b: Floats) -> Floats:
+    def _solve_schur(self, b: Floats, floor: Floats | float) -> Floats:
         if not self._is_direct:
-            found, settled = self._iterate(b, _ITERATIONS[0])
+            found, settled = self._iterate(b, _ITERATIONS[0], floor)
             if settled:
                 return found
             try:
                 self._factor  # noqa: B018
             except MatrixTooLargeError:
-                return self._iterate(b, _ITERATIONS[1])[0]
+                # Where it is this slow, a short residual may hide a long error.
+                return self._iterate(b, _ITERATIONS[1], 0.0)[0]
             self._is_direct = True
         return self._factor.solve(b) if len(b) else b
 
-    def _iterate(self, b: Floats, limit: int) -> tuple[Floats, bool]:
-        """Run conjugate gradients to half the digits, and say whether they got there."""
-        explained = np.bincount(self._cross.indices, self._cross.data * self.slopes.data, len(b))
-        diagonal = positive(self._own.diagonal() - explained)[:, None]
+    def _iterate(self, b: Floats, limit: int, floor: Floats | float) -> tuple[Floats, bool]:
+        """Run conjugate gradients to the last digits, and say whether they got there."""
+        diagonal = self._diagonal
         found, left, direction = np.zeros(b.shape), b.copy(), b / diagonal
         size = np.einsum("ij,ij->j", left, direction)
-        goal = size * EPS
+        goal = np.maximum(size * EPS**2, np.square(floor))
         for _ in range(limit):
             if not (going := size > goal).any():
                 return found, True
@@ -102,12 +109,25 @@ class Regression:
         return found, False
 
     @cached_property
+    def _diagonal(self) -> Floats:
+        explained = self._cross.data * self.slopes.data
+        sums = np.bincount(self._cross.indices, explained, self._own.shape[0])
+        return positive(self._own.diagonal() - sums)[:, None]
+
+    @cached_property
     def _qr(self) -> tuple[Floats, Floats, Ints]:
         return graded_qr(self.remainder().toarray())
 
     @cached_property
     def _factor(self) -> Cholesky:
-        schur = sparse.csr_matrix(self._own - self._cross.T @ self.slopes)
+        if self._is_full and self._is_direct:
+            parts = (
+                self.slopes[at].toarray() * np.sqrt(self._squares[at, None])
+                for at in slices(self.lead, 2048)
+            )
+            schur = sparse.csr_matrix(self._own.toarray() - sum(part.T @ part for part in parts))
+        else:
+            schur = sparse.csr_matrix(self._own - self._cross.T @ self.slopes)
         factor = None
         if (schur.diagonal() > 0).all():
             factor = cholesky_in_order(schur, band_order(schur)) or cholesky(schur)
@@ -165,3 +185,17 @@ class Regression:
             (a, c), (b, d) = self.loadings(first[part]), self.loadings(second[part])
             found[part] = np.asarray(a.multiply(b).sum(axis=1))[:, 0] + np.einsum("ij,ij->i", c, d)
         return found
+
+
+def _products(a: sparse.csr_matrix, b: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Return ``a' b``. Where no row of `a` has two entries, that is only a matter of sorting."""
+    if a.nnz == 0 or np.diff(a.indptr).max() > 1:
+        return sparse.csr_matrix(a.T) @ b
+    shape = a.shape[1], b.shape[1]
+    if a is b:
+        return sparse.diags(np.bincount(a.indices, a.data**2, shape[0]), format="csr")
+    if a.nnz < a.shape[0]:
+        b = b[np.diff(a.indptr) > 0]
+    counts = np.diff(b.indptr)
+    entries = a.data.repeat(counts) * b.data, (a.indices.repeat(counts), b.indices)
+    return sparse.csr_matrix(entries, shape)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.augmented import ENDOG
+from ..core.augmented import AFTER_EXOG, ENDOG
 from ..core.limits import check_entries
 from ..core.linalg import positive
 from ..core.reduced import CANCELLED, FIXED, TOTAL, Key, Reduced, compress, relative_noise
@@ -166,6 +166,8 @@ def mapped(
     """
     if all(leaf.factor.order == 1 for leaf in table.root.leaves()):
         weights = table.collect(lambda piece: apply(piece.factor, np.ones((len(piece.data), 1))))
+        if (weights == 1).all():
+            return design
         scaled = design.copy()
         scaled.data *= np.repeat(weights[:, 0], np.diff(design.indptr))
         scaled.eliminate_zeros()
@@ -203,7 +205,7 @@ def swept_table(table: Table, left: Floats, error: Floats | float = 0.0) -> Tabl
         )
     leaves = []
     for leaf in table.root.leaves():
-        data, factor, before = left.take(table.positions(leaf.ids), 0), leaf.factor, leaf.reduced
+        data, factor, before = left[_places(table, leaf)], leaf.factor, leaf.reduced
         keys = [key for key in before.triangles if key[0] not in (FIXED, TOTAL)]
         noise = dict(zip(keys, before.noise_of(keys), strict=True))
         stacks: dict[Key, Floats] = {
@@ -231,4 +233,13 @@ def _live(leaf: Leaf) -> Flags:
 
 def stored_rows(table: Table) -> Floats:
     """Return a copy of all the stored columns ``[X 1 y]``."""
-    return replace(table, columns=np.arange(table.root.reduced.p)).collect(lambda piece: piece.data)
+    whole = np.empty((table.n, table.root.reduced.p + AFTER_EXOG))
+    for leaf in table.root.leaves():
+        whole[_places(table, leaf)] = leaf.data
+    return whole
+
+
+def _places(table: Table, leaf: Leaf) -> Ints | slice:
+    """Return where a leaf's rows stand; as a slice if possible, which spares copies."""
+    at = table.positions(leaf.ids)
+    return slice(at[0], at[-1] + 1) if (np.diff(at) == 1).all() else at

@@ -28,7 +28,8 @@ def column_norms(a: Floats) -> Floats:
     if a.ndim == 2 and a.size > _FEW_ENTRIES:
         # Squares are many times faster, and serve unless they leave the range of floats.
         squares = np.einsum("ij,ij->j", a, a)
-        if ((squares < np.inf) & (squares > _TINY_SQUARE)).all():
+        safe = (squares < np.inf) & (squares > _TINY_SQUARE)
+        if safe.all() or not any(a[:, j].any() for j in np.flatnonzero(~safe)):
             return np.sqrt(squares)
     return np.hypot.reduce(a, axis=0, initial=0.0)
 
