@@ -427,8 +427,8 @@ class Grouped(Components):
         elif "~" in terms or "|" in terms:
             raise TypeError(f"terms is {terms!r}. For (1 + x | g), write Grouped('g', '1 + x').")
         root, labels = (None, None) if V is None else root_of_matrix(V, "Grouped's V")
-        own = {"terms": terms.strip() if isinstance(terms, str) else None, "_root": root}
-        own |= {"_labels": labels, "_eps": None if V is None else precision_of(V)}
+        own: dict[str, object] = {"terms": terms.strip() if isinstance(terms, str) else None}
+        own |= {"_root": root, "_labels": labels, "_eps": None if V is None else precision_of(V)}
         self._settings.update({f"term1.{k}": v for k, v in own.items()}, _terms=["term1"])
         vars(self)["_parameters"] = {"term1.cov": None, "residual": None}
         if cov is not None:
