@@ -30,7 +30,6 @@ def overview(results: RegressionResults, fit: Fit) -> Overview:
     if fit.cov_type != NONROBUST:
         values["cov_type"] = fit.cov_type
     if fit.estimate is not None:
-        values["V"] = type(fit.sample.description).__name__
         values["converged"] = fit.estimate.converged
     letter = "t" if fit.use_t else "z"
     columns = {"coef": results.params, "std err": results.bse, letter: results.tvalues}

@@ -10,7 +10,6 @@ from ..core.linalg import ratio
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
 from ..inference.measures import fitted_values
-from .absorbed import influence_of
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
 from .subject import columns_of
 from .whitened import WhitenedFit
@@ -32,7 +31,7 @@ def plot_diagnostics(results: BaseResults, fig: Figure | None, figsize: object) 
     if not rows.subject.ssr:
         raise ValueError("The fit is perfect, so there are no residuals to plot.")
     resid, fitted = rows.resid / np.sqrt(rows.subject.scale), fitted_values(fit)[rows.at]
-    influence = influence_of(results, None)
+    influence = results.get_influence()
     if fig is None:
         fig = pyplot().figure(figsize=figsize or (10, 7.5), layout="constrained")
     first, second, third, last = (fig.add_subplot(2, 2, place) for place in range(1, 5))

@@ -22,6 +22,7 @@ from ..covariance.accuracy import Accuracy
 from ..covariance.innovations import in_order, orders_cheaply
 from ..covariance.interface import Factor
 from ..errors import RankWarning, warn
+from ..formulas.system import EQUATION
 from ..inference.fit import Fit
 from ..inputs.row_index import ORIGIN, UNKNOWN
 from ..inputs.row_variables import RowVariables
@@ -63,6 +64,9 @@ class Arrangement:
         elif {"by", "groups"} <= own.columns.keys():
             steps = pd.factorize(own.column("by"), sort=True)[0]
         codes = own.codes("groups") if groups is None else Units.of(sample, groups).codes
+        if (equations := sample.rows().find(EQUATION)) is not None:
+            # In a system, each equation is a series of its own.
+            codes = codes * (equations.max() + 1) + equations.to_numpy()
         return cls(codes, steps, own.numbers("coords") if "coords" in own.columns else None)
 
     @property

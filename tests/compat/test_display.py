@@ -44,6 +44,7 @@ RESULTS = {
     "estimated": lambda: fit(V=ss.ARMA(1)),
     "mixed": lambda: fit(V=ss.Grouped("g")),
     "absorbed": lambda: smf.glm_singular("y ~ x + z", DATA, V="v", absorb="g").fit(),
+    "system": lambda: ss.SingularSUR.from_formula({"a": "y ~ x", "b": "z ~ x"}, DATA).fit(),
     "chunks": lambda: ss.fit_chunks("y ~ x + z", [DATA[:25], DATA[25:]], V="v"),
     "saved": lambda: pickle.loads(pickle.dumps(fit())),
     "emptied": emptied,
@@ -63,7 +64,7 @@ def cells(shown):
 @pytest.mark.parametrize("kind", RESULTS)
 def test_every_kind_of_results_shows_itself_and_enters_tables(kind):
     res = RESULTS[kind]()
-    x = res.model.exog_names.index("x1" if kind == "arrays" else "x")
+    x = res.model.exog_names.index({"arrays": "x1", "system": "a_x"}.get(kind, "x"))
     slope, error = np.asarray(res.params)[x], np.asarray(res.bse)[x]
     assert f"df_resid={res.df_resid:.0f}" in repr(res) and len(repr(res)) < 140
     assert {f"{slope:.4g}", f"{error:.4g}"} <= set(cells(res))

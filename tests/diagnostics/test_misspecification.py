@@ -25,6 +25,7 @@ from sm_singular import (
     Precision,
     RowsUnavailableError,
     SingularGLS,
+    SingularSUR,
     Spatial,
     Unstructured,
     options,
@@ -313,3 +314,12 @@ def test_absorbed_effects_act_as_their_dummies(V):
 def test_a_dummy_for_each_short_series_gets_a_warning():
     with pytest.warns(UserWarning, match="rejects too often"):
         fit(data=DATA.assign(g=np.arange(N) // 3), formula="y ~ C(g)").test_serial_correlation()
+
+
+def test_the_lags_of_a_system_stay_within_its_equations():
+    data = DATA.assign(rest=1 - DATA.y - DATA.w)
+    res = SingularSUR.from_formula({k: f"{k} ~ x" for k in ("y", "w", "rest")}, data).fit()
+    stacked = SingularGLS(res.model.endog, res.model.exog, np.kron(np.eye(N), res.block)).fit()
+    expected = stacked.test_serial_correlation(groups=np.arange(3 * N) % 3)
+    assert_allclose(res.test_serial_correlation().pvalue, expected.pvalue)
+    assert len(res.plot_diagnostics().axes) == 4
