@@ -356,7 +356,7 @@ class Components(Description[Summands]):
     def _argument(self, name: str) -> object:
         if name == "variances":
             covs = (self._argument(f"{key}.cov") for key in self._settings["_terms"])
-            return [cov if cov is None or np.size(cov) > 1 else float(np.sum(cov)) for cov in covs]
+            return [c.item() if isinstance(c, np.ndarray) and c.size == 1 else c for c in covs]
         return self._given[name] if name in self._given else super()._argument(name)
 
     def _overview(self) -> Overview:
