@@ -199,7 +199,8 @@ class SingularSURResults(SingularGLSResults):
             )
         statistic = max(2 * (self.llf - restricted.llf), 0.0)
         values = statistic, chi2_pvalue(statistic, result[2]), result[2]
-        return result._make(values) if hasattr(result, "_make") else values
+        kind: type = type(result)
+        return values if kind is tuple else kind(*values)
 
     def compare_lm_test(
         self, restricted: RegressionResults, demean: bool = True, use_lr: bool = False

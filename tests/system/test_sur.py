@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import optimize, stats
 from scipy.linalg import block_diag
+from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_singular import InconsistencyWarning, SingularGLS, SingularSUR
@@ -259,6 +260,17 @@ def test_predictions_and_tests(data):
     assert "b_g[T.q]" not in chosen.params
     assert_series_equal(chosen.V_params, res.V_params)
     assert all(text in str(res.summary()) for text in ("a_x", "McElroy", "cov(a, b)"))
+
+
+def test_serial_correlation_runs_along_each_equation(data):
+    res = SingularSUR.from_formula(FREE, data).fit()
+    whitened, plain = res.wresid, res.as_ols()
+    lagged = whitened.shift(fill_value=0.0).to_numpy().ravel()
+    wider = OLS(np.asarray(plain.resid), np.column_stack([plain.model.exog, lagged])).fit()
+    for options in ({}, {"time": np.arange(N)}):
+        assert_allclose(res.test_serial_correlation(**options).statistic, wider.tvalues[-1] ** 2)
+    assert res.test_heteroskedasticity(data["w"]).df == 1
+    assert 0 < res.test_reset().pvalue < 1
 
 
 def test_saving_keeps_the_system(data):
