@@ -293,6 +293,13 @@ class Design:
         counts = {code: self._counts[code] for code in layout.levelled}
         return Design(self._response, layout, counts, None)
 
+    def absorbing(self) -> "Design":
+        """Return the design whose intercept has given way to absorbed effects."""
+        if () not in self._layout.terms:
+            return self
+        layout = replace(self._layout, absorbing=True).without_terms([()])
+        return Design(self._response, layout, self._counts, self._written)
+
     def sources(self, old: "Design") -> list[int | None]:
         """Return for each column the position of an equal one in an earlier design, or None."""
         return match_columns(self._layout, old._layout)

@@ -192,7 +192,7 @@ def write_terms(layout: ColumnLayout) -> str:
                 pieces += [_write_column(layout, block.parts(j)) for j in range(len(block.names))]
         elif term:
             pieces.append(":".join(layout.factors[code].spelling.source for code in term))
-    has_intercept = () in layout.terms
+    has_intercept = layout.absorbing or () in layout.terms
     if not pieces:
         return "1" if has_intercept else "0"
     return " + ".join(pieces) + ("" if has_intercept else " - 1")

@@ -60,6 +60,8 @@ class ColumnLayout:
         The fixed coding of some terms.
     dropped : dict
         The names of the columns that each pinned term has lost.
+    absorbing : bool
+        Whether absorbed effects stand for the intercept, so that terms are coded as beside one.
     """
 
     engine: Engine
@@ -67,6 +69,7 @@ class ColumnLayout:
     factors: Mapping[str, TermFactor]
     pinned: Mapping[Term, list[Subterm]] = field(default_factory=dict)
     dropped: Mapping[Term, frozenset[str]] = field(default_factory=dict)
+    absorbing: bool = False
 
     def __post_init__(self) -> None:
         for names in (self.names, [term_name(term) for term in self.terms]):
@@ -222,6 +225,7 @@ class ColumnLayout:
             {code: self.factors[code] for term in terms for code in term},
             {term: coding for term, coding in pinned.items() if term not in gone},
             {term: names for term, names in dropped.items() if term not in gone},
+            self.absorbing,
         )
 
     def _order(self, terms: Sequence[Term]) -> list[Term]:
@@ -233,7 +237,9 @@ class ColumnLayout:
         spanning = {code for code, factor in self.factors.items() if factor.spans_intercept}
         if not spanning:
             return {term: [tuple((code, False) for code in term)] for term in terms}
-        return dict(zip(terms, self.engine.subterms(terms, spanning), strict=True))
+        implied: list[Term] = [()] if self.absorbing and () not in terms else []
+        codings = list(self.engine.subterms(implied + terms, spanning))
+        return dict(zip(terms, codings[len(implied) :], strict=True))
 
     def _block(self, subterm: Subterm, start: int, dropped: Collection[str]) -> SubtermColumns:
         # Both engines let the first factor vary fastest.

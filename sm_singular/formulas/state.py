@@ -36,7 +36,7 @@ _FACTOR_KEYS = (
 )
 _EXPRESSION_KEYS = ("variables", "kinds", "categories", "mode")
 _LEVELS_KEYS = ("code", "values", "origin", "is_wrapped", "contrast", "left_out")
-_LAYOUT_KEYS = ("terms", "pinned", "dropped")
+_LAYOUT_KEYS = ("terms", "pinned", "dropped", "absorbing")
 
 
 def save_factor(factor: TermFactor) -> State:

@@ -62,7 +62,7 @@ def formula_sample(
 def without_intercept(design: Design, columns: Floats) -> tuple[Design, Floats]:
     """Take the intercept, which absorbed effects span, out; the factors keep their coding."""
     at = list(design.terms.get("Intercept", []))
-    return design.without(at), columns[:, 1:] if at == [0] else np.delete(columns, at, axis=1)
+    return design.absorbing(), columns[:, 1:] if at == [0] else np.delete(columns, at, axis=1)
 
 
 def released(design: Design, values: Floats, counted: Ints, rows: Rows) -> tuple[Design, Floats]:

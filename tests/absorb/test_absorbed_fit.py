@@ -136,6 +136,19 @@ def test_an_update_of_one_factor_leaves_the_other_groups(monkeypatch):
     assert_same_fit(new, both(data, ["firm"])[1], rows=False)
 
 
+def test_factors_in_the_formula_keep_a_reference_level():
+    data = panel().dropna()
+    pair = both(data[data.job > 0], ["firm"])
+    for update in (
+        lambda fit: fit.add_regressors("C(job)"),
+        lambda fit: pickle.loads(pickle.dumps(fit)).add_obs(data[data.job == 0]),
+        lambda fit: fit.drop_regressors("w").drop_obs(data.job == 0),
+    ):
+        pair = [update(each) for each in pair]
+        assert pair[0].estimable.all()
+        assert_same_fit(*pair)
+
+
 def test_missing_levels_and_arrays():
     data = panel().dropna()
     data["g"] = np.where(data.job == 0, "a", "b")
