@@ -1,20 +1,18 @@
 """The README's example: ``python -m sm_singular``."""
 
-import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from . import BlockDiagonal
+from . import ARMA
 
 
 def main() -> None:
-    """Fit Grunfeld's investment panel within firms, and then add the last firm."""
+    """Fit Grunfeld's panel with firm effects and AR(1) errors, and then add its last year."""
     data = sm.datasets.grunfeld.load_pandas().data
-    columns = ["invest", "value", "capital"]
-    data[columns] -= data.groupby("firm")[columns].transform("mean")
-    V = BlockDiagonal(np.eye(20) - 1 / 20, groups="firm")
-    res = smf.glm_singular("invest ~ 0 + value + capital", data[:200], V=V).fit()
-    res = res.add_obs(data[200:])
+    past, latest = data[data.year < 1954], data[data.year == 1954]
+    V = ARMA(1, time="year", groups="firm")
+    res = smf.glm_singular("invest ~ value + capital", past, V=V, absorb="firm").fit()
+    res = res.add_obs(latest)
     print(res.summary(slim=True))
 
 

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import sm_singular
+from sm_singular.__main__ import main
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
@@ -39,6 +40,12 @@ def test_page(page, capsys, monkeypatch, tmp_path):
         if expected:
             assert lines(printed) == lines(expected)
     plt.close("all")
+
+
+def test_the_command_runs_the_example_of_the_readme(capsys):
+    _, expected = EXAMPLE.findall((ROOT / "README.md").read_text("utf-8"))[0]
+    main()
+    assert lines(capsys.readouterr().out) == lines(expected)
 
 
 def test_docstrings():
