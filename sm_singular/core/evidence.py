@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints, State
+from .arrays import Flags, Floats, Ints, State, extent
 from .linalg import column_norms, triangle
 from .tolerances import CARRIED, EPS, EPS32, PRINTED_DIGITS
 
@@ -120,7 +120,7 @@ class Evidence:
     def of_regular(cls, data: Floats) -> "Evidence":
         """Read rows ``[X 1 y]`` that take part in no cancelling of errors."""
         none = np.zeros(data.shape[1])
-        digits = Digits(*np.vstack([_binary_digits(data), none, none]))
+        digits = Digits(*_binary_digits(data), *np.zeros((2, len(none))))
         return cls(digits, 0, 0, none, np.empty((0, len(none))), none, none, none)
 
     @classmethod
@@ -228,10 +228,17 @@ class Deferred:
 def _binary_digits(data: Floats) -> Floats:
     """Return the first four fields of `Digits`."""
     found = np.zeros((4, data.shape[1]))
-    patterns = np.bitwise_or.reduce(data.view(np.int64), axis=0)
-    found[0] = 53 - np.log2(_lowest_bit(patterns))
-    for j in np.flatnonzero(found[0] <= 2 * _SINGLE_BITS):
+    found[0] = 53
+    # A column that uses its last bit in the first rows can need no more.
+    head = np.bitwise_or.reduce(data[:_HEAD].view(np.int64), axis=0).tolist()
+    for j in (j for j, pattern in enumerate(head) if not pattern & 1):
         values = np.abs(data[:, j])
+        if len(values) and extent(values) == (1.0, 1.0):
+            found[0, j] = found[2, j] = 1.0
+            continue
+        found[0, j] = 53 - np.log2(_lowest_bit(np.bitwise_or.reduce(values.view(np.int64))))
+        if found[0, j] > 2 * _SINGLE_BITS:
+            continue
         found[2, j] = values.max(initial=0.0)
         if len(broken := values[values != np.rint(values)]):
             last = np.spacing(broken) * _lowest_bit(broken.view(np.int64))

@@ -104,7 +104,7 @@ class Structure:
     @property
     def df_resid(self) -> int:
         """The residual degrees of freedom."""
-        return self.rank_joint - self.design.rank
+        return self.reduced.rank_V + len(self.exact.pivots) - len(self.design.pivots)
 
     @cached_property
     def estimable(self) -> Flags:

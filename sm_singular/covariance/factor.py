@@ -70,6 +70,10 @@ class Diagonal(Factor):
         return ~self.exact & (self.variances < np.inf)
 
     @property
+    def singular(self) -> bool:  # type: ignore[override]
+        return self._low == 0
+
+    @property
     def rank(self) -> int:
         return len(self.variances) if self._all_noisy else super().rank
 

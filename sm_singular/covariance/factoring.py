@@ -52,15 +52,16 @@ def factor_batches(
 def _pieces(batch: Batch, precision: Accuracy, verdicts: list[Verdict]) -> Iterator[Piece]:
     """Yield the pieces of a batch, and add to `verdicts`."""
     count, order = batch.rows.shape
-    step = max(PIECE // order, 1) if order <= _BATCH_ORDER else 1
-    if order > 1 and len(batch.matrices) > step:
-        parts = [batch.pick(part) for part in slices(count, step)]
-    else:
-        parts = _connected(batch, precision) if order > 1 and len(batch.matrices) == 1 else [batch]
-    if len(parts) > 1 or parts[0] is not batch:
-        for part in parts:
-            yield from _pieces(part, precision, verdicts)
-        return
+    if order > 1:
+        step = max(PIECE // order, 1) if order <= _BATCH_ORDER else 1
+        if len(batch.matrices) > step:
+            parts = [batch.pick(part) for part in slices(count, step)]
+        else:
+            parts = _connected(batch, precision) if len(batch.matrices) == 1 else [batch]
+        if len(parts) > 1 or parts[0] is not batch:
+            for part in parts:
+                yield from _pieces(part, precision, verdicts)
+            return
     for part, variances in checked(batch, precision):
         if part.rows.shape[1] == 1:
             rows, diagonal = part.rows[:, 0], part.diagonals()[:, 0]

@@ -207,10 +207,11 @@ class Design:
     def with_rows(self, frame: Data) -> tuple["Design", Encoded]:
         """Return the design with more rows, and those rows encoded with their response.
 
-        New levels add columns. Stateful transforms keep what they have learned.
+        New levels add columns. Stateful transforms keep what they have learned. A DataFrame
+        must have been through `as_frame`.
         """
         _refuse_dependent(self.row_dependent, "added")
-        old, frame = self._layout, as_frame(frame)
+        old, frame = self._layout, frame if isinstance(frame, pd.DataFrame) else as_frame(frame)
         rows = evaluate_factors(old.factors, self._response, frame)
         _refuse_dependent(self._dependent(frame, rows), "added")
         joined = {}

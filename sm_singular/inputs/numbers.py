@@ -30,6 +30,8 @@ def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) ->
     """Return `value` as a float64 array, which may be the caller's own; NA becomes NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    if isinstance(value, float):
+        return np.array(value, np.float64)
     value = from_polars(value)
     if isinstance(value, pd.DataFrame):
         if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in set(value.dtypes)):

@@ -59,7 +59,7 @@ class Misfits:
     @classmethod
     def of(cls, table: Table, name: Callable[[Ints], list[str]]) -> "Misfits":
         """Choose among the rows of a table, which `name` knows by position."""
-        found = [_vectors(piece) for piece in table.pieces() if piece.factor.exact.any()]
+        found = [_vectors(piece) for piece in table.pieces() if piece.factor.singular]
         misfits = cls.none(table.reduced.p)
         if not found:
             return misfits
