@@ -11,11 +11,12 @@ from ..errors import NotEstimableError
 from ..inference.fit import Fit
 from ..inference.measures import fitted_values
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
+from .influence_plots import Style
 from .subject import columns_of
 from .whitened import WhitenedFit
 
 _RESIDUAL = "Whitened residual"
-_GUIDE = {"color": "0.4", "linewidth": 1}
+_GUIDE: Style = {"color": "0.4", "linewidth": 1}
 
 # The most lags of an autocorrelation, and the most bins and pairs of rows in a variogram.
 _LAGS, _BINS, _PAIRS = 20, 12, 2_000_000

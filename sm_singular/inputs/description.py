@@ -288,7 +288,11 @@ class Description(Specification, Generic[Arranged]):
                 shown[name] = repr(np.asarray(value).tolist()) if small else "..."
         shown |= {name: "None" for name in unknown if name in shown}
         arrays = (self._argument(name) for name in self._parameters if name not in unknown)
-        tables = (pd.DataFrame(a) for a in arrays if np.ndim(a) == 2 or isinstance(a, pd.Series))
+        tables = (
+            pd.DataFrame(a)
+            for a in arrays
+            if getattr(a, "ndim", 0) == 2 or isinstance(a, pd.Series)
+        )
         return Overview(type(self).__name__, shown, next(tables, None))
 
 
