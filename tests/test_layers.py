@@ -122,3 +122,13 @@ def test_importing_loads_no_extra():
         [sys.executable, "-c", code], cwd=SOURCE.parent, capture_output=True, text=True, check=True
     )
     assert found.stdout.strip() == "set()"
+
+
+def test_only_the_forms_know_of_blocks():
+    private = {"blocks", "dense", "tiny", "elimination", "growing"}
+    for path, layer, name in imports():
+        if layer != "covariance":
+            assert name.removeprefix("sm_singular.covariance.") not in private, path.name
+            assert not re.search(r"\bBatch\b|\.batches\b|\.maps\(", path.read_text("utf-8")), (
+                path.name
+            )

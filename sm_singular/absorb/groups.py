@@ -22,6 +22,7 @@ from ..core.residue import settle
 from ..core.solution import Solution
 from ..core.structure import Cause, Doubt
 from ..core.tolerances import QR_RESIDUE, RESIDUE_MARGIN, TIER_BITS
+from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import Node, grow
 from . import recovery
@@ -295,6 +296,7 @@ def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
         return None
     n, width = len(members.rows), table.root.reduced.p + AFTER_EXOG
     every = ((leaf, slice(None)) for leaf in table.root.leaves())
+    found: list[tuple[Leaf, Flags | slice]]
     found = list(every if n == table.n else table.root.find(members.rows))
     if any(leaf.factor.order > 1 or not leaf.factor.noisy[own].all() for leaf, own in found):
         return None
@@ -349,7 +351,7 @@ def _runs(
     runs = [order[starts[run.start] : starts[run.stop]] for run in cuts]
     rows = whiten_groups(table, *members, runs)
     if inside:
-        cells = np.ix_(rows.exact & (rows.deviations > 0), inside)
+        cells = np.ix_(rows.exact & (rows.deviations > 0), np.array(inside))
         rows.exact_noise[cells] += RESIDUE_MARGIN * np.abs(rows.mapped[cells])
         # These columns are in no relation, so the rows of variance zero are blank in them.
         cells = np.ix_(rows.exact & (rows.deviations == 0), inside)

@@ -16,7 +16,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -40,6 +40,7 @@ EXACT = (FIXED, CONSTRAINT, CANCELLED)
 DESIGN = (WEIGHTED, FIXED, CONSTRAINT, SCALED)
 
 Key = tuple[str, int]
+Numbers = TypeVar("Numbers", Floats, Ints)
 
 
 class Moments(NamedTuple):
@@ -305,7 +306,7 @@ def own_tiers(rows: Floats) -> Ints:
     return np.rint(exponents / TIER_BITS).astype(np.intp)
 
 
-def by_tier(kind: str, rows: Floats, tiers: Ints) -> Iterator[tuple[Key, Floats]]:
+def by_tier(kind: str, rows: Numbers, tiers: Ints) -> Iterator[tuple[Key, Numbers]]:
     """Yield the rows of each tier under its key."""
     if len(tiers) == 0:
         return

@@ -20,7 +20,7 @@ from ..absorb.groups import AbsorbedGroups, Members, TiedGroups
 from ..absorb.swept import Swept
 from ..aliases import Variable
 from ..conversion import from_polars, is_polars
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..covariance.blockwise import Blockwise
 from ..errors import InvalidCovarianceError, MissingValueError, warn
 from ..messages import listing
@@ -190,7 +190,7 @@ class AbsorbedFactors:
     def dummies_of(self, columns: Sequence[pd.Index]) -> tuple[Dummies, Flags]:
         """Return the dummies of other rows, and which of those have only known levels."""
         codes = np.array([a.get_indexer(b) for a, b in zip(self.labels, columns, strict=True)])
-        return Dummies(list(np.maximum(codes, 0)), self.dummies.sizes), (codes >= 0).all(axis=0)
+        return Dummies(list(np.maximum(codes, 0)), self.dummies.sizes), ~any_in_rows(codes.T < 0)
 
     def swept(self, table: Table) -> Swept:
         """Sweep the factors out of a table with these rows."""

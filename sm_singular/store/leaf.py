@@ -65,7 +65,8 @@ class Leaf:
             Moments.of(fitted),
             evidence=_evidence(data, factor, kept),
         ).plus(offset)
-        return cls(ids, data, factor, reduced, kept, *map(int, extent(ids)))
+        low, high = extent(ids)
+        return cls(ids, data, factor, reduced, kept, int(low), int(high))
 
     def appended(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
         """Return the leaf with more rows, given the `factor` of them all."""
