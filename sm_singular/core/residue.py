@@ -431,7 +431,7 @@ def _doubtful_columns(structure: Structure) -> tuple[Doubt, ...]:
             # A product with a projector leaves more bits. It is fixed so as to explain nothing.
             basis, level = structure.basis, RESPONSE_NOISE * moments.std
             idle = np.abs(structure.anchor) * digits.largest[basis] < level
-            residue[basis] |= idle & (structure.known & (sizes < anywhere))[basis]
+            residue[basis] |= idle & (structure.known & (sizes > 0) & (sizes < anywhere))[basis]
         # Where no column has been through any arithmetic, these are whole numbers in small units.
         if residue.any() and digits.computed:
             doubts.append(Doubt(Cause.COLUMN, np.flatnonzero(residue)))

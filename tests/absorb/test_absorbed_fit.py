@@ -49,6 +49,12 @@ def test_equals_the_oracle(count, least):
     close(ours.ssr, true.ssr)
 
 
+def test_a_column_in_small_units_that_exact_rows_fix_is_no_rounding():
+    data = panel().dropna()
+    data["x"] *= 1e-5
+    assert_same_fit(*both(data, ["firm"], "exact", "y ~ x"))
+
+
 def test_the_rank_is_the_true_one():
     rng = np.random.default_rng(0)
     for _ in range(60):
