@@ -131,6 +131,12 @@ class Components(Description[Summands]):
             )
         elif known is not None:
             given["known"] = known
+        for part in given.values():
+            if isinstance(part, Description) and (free := part._free()):
+                raise InvalidCovarianceError(
+                    f"{part!r} has no value for {' and '.join(free)}, and Components cannot "
+                    "estimate the parameters inside its parts. Give each a value."
+                )
         if given:
             self._sources["matrices"] = (...,)
             vars(self)["_given"] = given

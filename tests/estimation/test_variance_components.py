@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 
 from sm_singular import (
+    ARMA,
     BlockDiagonal,
     Components,
     Grouped,
@@ -274,6 +275,8 @@ def test_memory_is_linear_in_the_rows(second):
         (lambda: Components(-np.eye(100)), "term1.*negative"),
         (lambda: Components(known=-np.ones(100)), "known is negative at rows 0, 1"),
         (lambda: Components(known=np.eye(100) - SAME / 2), "known.*not positive semidefinite"),
+        (lambda: Components(Grouped("g"), ARMA(1)), "for ar, and Components cannot estimate"),
+        (lambda: Components(known=ARMA(1)), "for ar, and Components cannot estimate"),
         (lambda: Grouped("g", "1 + x | g"), r"write Grouped\('g', '1 \+ x'\)"),
         (lambda: Grouped("g", "age"), "terms names the column 'age'"),
         (lambda: Grouped("g", "I(x - x.mean())"), "depends on the other rows"),
