@@ -298,21 +298,21 @@ def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
     every = ((leaf, slice(None)) for leaf in table.root.leaves())
     found: list[tuple[Leaf, Flags | slice]]
     found = list(every if n == table.n else table.root.find(members.rows))
-    if any(leaf.factor.order > 1 or not leaf.factor.noisy[own].all() for leaf, own in found):
+    if any(leaf.factor.order > 1 or not leaf.factor.noisy[marked].all() for leaf, marked in found):
         return None
-    deviations = [leaf.factor.deviations[own] for leaf, own in found]
+    deviations = [leaf.factor.deviations[marked] for leaf, marked in found]
     ends = np.array([min(map(np.min, deviations)), max(map(np.max, deviations))])
     if ends[1] > ends[0] * 2.0**TIER_BITS:
         return None
     order, starts, runs = _by_number(members.groups)
     data, scales, place = np.empty((n, width)), np.ones(n), np.empty(n, np.intp)
     place[order], equal = np.arange(n), ends[0] == ends[1]
-    for (leaf, own), sizes in zip(found, deviations, strict=True):
-        ids = leaf.ids[own]
-        at = place[ids if n == table.next_id else np.searchsorted(members.rows, ids)]
-        _as_records(data)[at] = _as_records(np.ascontiguousarray(leaf.data[own]))
+    for (leaf, marked), sizes in zip(found, deviations, strict=True):
+        ids = leaf.ids[marked]
+        places = place[ids if n == table.next_id else np.searchsorted(members.rows, ids)]
+        _as_records(data)[places] = _as_records(np.ascontiguousarray(leaf.data[marked]))
         if not equal:
-            scales[at] = ends[0] / sizes
+            scales[places] = ends[0] / sizes
     leaves, tier = [], int(tiers_of(ends)[0])
     for run in runs:
         at, edges = slice(starts[run.start], starts[run.stop]), starts[run.start : run.stop + 1]
