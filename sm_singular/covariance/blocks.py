@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix
 from ..core.linalg import along_last
-from ..core.reduced import CANCELLED, Key, by_tier, relative_noise, tiers_of
+from ..core.reduced import CANCELLED, Key, relative_noise, tiers_of
 from ..core.tolerances import STIFF
 from .factor import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
 from .interface import Factor, Form
@@ -184,11 +184,14 @@ class Blocks(Correlated):
         # The lengths of the columns of `exact_noise`, by sums over all of a tier's rows at once.
         units, found = self.stack.units, {}
         tiers, (given, mapped) = noise_tiers(units, self.stack.noise), self._noise_weights()
-        for key, at in by_tier(CANCELLED, np.arange(len(units)), tiers):
-            top, shares = units[at].max(), np.zeros((len(units), 1))
-            shares[at, 0] = (units[at] / top) ** 2 * (self.order - self._rank)
+        for tier in sorted(set(tiers.tolist())):
+            inside = np.where(tiers == tier, units, 0.0)[:, None]
+            top = inside.max()
+            shares = (inside / top) ** 2 * (self.order - self._rank)
             own = self._each(given * shares) @ data**2 * relative_noise(data.shape[1]) ** 2
-            found[key] = top * np.sqrt(own + self._each(mapped * shares) @ transformed**2)
+            found[CANCELLED, tier] = top * np.sqrt(
+                own + self._each(mapped * shares) @ transformed**2
+            )
         return found
 
     def correction(self, residuals: Floats) -> Floats:
