@@ -17,9 +17,7 @@ from sm_singular import (
     glm_singular,
 )
 
-from shared_data import DATA, needs_data
-
-pytestmark = needs_data
+from shared_data import DATA, needs_data, r_data
 
 
 def read_json(path):
@@ -56,8 +54,20 @@ def share_design(regressors, log_prices, own_name, price_name):
     return pd.DataFrame(columns)
 
 
+# Estimates and standard errors in Greene, Econometric Analysis, 7th edition, Example 10.3, as
+# quoted in the tests of the R package nlsur.
+GREENE = {
+    "bk": (0.05682, 0.00131), "bl": (0.25355, 0.001987), "be": (0.04383, 0.00105),
+    "bm": (0.64580, 0.00299), "dkk": (0.02987, 0.00575), "dkl": (0.0000221, 0.00367),
+    "dke": (-0.00820, 0.00406), "dkm": (-0.02169, 0.00963), "dll": (0.07488, 0.00639),
+    "dle": (-0.00321, 0.00275), "dlm": (-0.07169, 0.00941), "dee": (0.02938, 0.00741),
+    "dem": (-0.01797, 0.01075), "dmm": (0.11134, 0.02239),
+}  # fmt: skip
+
+
 def berndt_wood():
-    data = pd.read_csv(DATA / "shares/berndt_wood_aer.csv")
+    """Berndt and Wood's (1975) US manufacturing, from Kleiber and Zeileis' package AER."""
+    data = r_data("AER", "ManufactCosts")
     inputs = ["capital", "labor", "energy", "materials"]
     X = share_design(
         {"b": np.ones(len(data))},
@@ -65,11 +75,12 @@ def berndt_wood():
         lambda kind, i: kind + "klem"[i],
         lambda i, j: "d" + "klem"[i] + "klem"[j],
     )
-    published = pd.read_csv(DATA / "shares/berndt_wood_published.csv", index_col=0)
+    published = pd.DataFrame(GREENE, ["estimate", "se"]).T
     return data[[f"{name}cost" for name in inputs]].to_numpy(), X, 25, published
 
 
 def blanciforti():
+    """Blanciforti, Green and King's (1986) US food, as Henningsen's micEconAids fits it."""
     data = pd.read_csv(DATA / "shares/blanciforti86_food.csv")
     shares, log_prices = data.filter(like="wFood").to_numpy(), np.log(data.filter(like="pFood"))
     real_spending = np.log(data["xFood"]) - (shares * log_prices).sum(axis=1)
@@ -81,6 +92,10 @@ def blanciforti():
     )
     published = pd.read_csv(DATA / "shares/blanciforti86_published.csv", index_col=0)
     return shares, X, 27, published.loc[X.columns]
+
+
+SYSTEMS = [berndt_wood, pytest.param(blanciforti, marks=needs_data)]
+DECIMALS = {berndt_wood: 5, blanciforti: 7}
 
 
 def adding_up(shares):
@@ -104,39 +119,63 @@ SHARE_FORMS = {
 
 
 @pytest.mark.parametrize("form", SHARE_FORMS)
-@pytest.mark.parametrize(("system", "decimals"), [(berndt_wood, 5), (blanciforti, 7)])
-def test_all_four_share_equations(system, decimals, form, method):
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_all_four_share_equations(system, form, method):
     shares, X, divisor, published = system()
     V = SHARE_FORMS[form](share_covariance(shares, X, divisor, method), len(shares))
     res = SingularGLS(adding_up(shares).ravel(), X, V).fit(method)
     free = {berndt_wood: 9, blanciforti: 12}[system]
     assert (res.rank_V, res.df_resid) == (3 * len(shares), 3 * len(shares) - free)
     assert len(res.natural_restrictions[1]) == X.shape[1] - free
-    assert_printed(res.params[published.index], published["estimate"], decimals)
+    assert_printed(res.params[published.index], published["estimate"], DECIMALS[system])
     # Some of Greene's standard errors are cut off and not rounded.
     slack = 1e-5 if system is berndt_wood else 5e-8
     assert_allclose(known_errors(res)[published.index], published["se"], rtol=0, atol=slack)
 
 
+def effect_of_totals(X, block):
+    """Return the matrix that takes each year's total, less one, to the change in the estimates.
+
+    The published fits take the whole of that excess off the last share. We take it evenly off all
+    four, but for the part that the regressors explain, which is consistent with the model.
+    Both are fitted by the same linear estimator, here from Rao's bordered matrix.
+    """
+    years, design = len(X) // 4, X.to_numpy()
+    totals = design.reshape(years, 4, -1).sum(axis=1)
+    unexplained = np.eye(years) - totals @ np.linalg.pinv(totals, 1e-12)
+    change = np.kron(np.eye(years), np.eye(4)[:, 3:]) - np.kron(unexplained, np.full((4, 1), 0.25))
+    V = np.kron(np.eye(years), block / block.trace())
+    bordered = np.block([[V, design], [design.T, np.zeros((X.shape[1],) * 2)]])
+    estimator = np.linalg.pinv(bordered, 1e-12)[len(X) :, : len(X)]
+    return pd.DataFrame(estimator @ change, X.columns)
+
+
 @pytest.mark.parametrize("form", SHARE_FORMS)
-@pytest.mark.parametrize(("system", "nearness"), [(berndt_wood, 0.05), (blanciforti, 0.6)])
-def test_shares_as_printed(system, nearness, form, method):
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_shares_as_printed(system, form, method):
     shares, X, divisor, published = system()
-    V = SHARE_FORMS[form](share_covariance(shares, X, divisor, method), len(shares))
+    block = share_covariance(shares, X, divisor, method)
+    V = SHARE_FORMS[form](block, len(shares))
     with pytest.warns(InconsistencyWarning, match="nearest consistent data"):
         res = SingularGLS(shares.ravel(), X, V).fit(method)
-    # The part of the rounding that the regressors explain stays in the data, and moves the
-    # estimates by `nearness` standard errors: more for three decimals than for five.
-    misfit = shares.sum(axis=1)
-    totals = X.to_numpy().reshape(len(shares), 4, -1).sum(axis=1)
-    misfit -= totals @ np.linalg.lstsq(totals, misfit, rcond=None)[0]
-    projected = SingularGLS((shares - misfit[:, None] / 4).ravel(), X, V).fit(method)
-    assert_allclose(res.params, projected.params, rtol=0, atol=1e-10)
-    shift = (res.params - published["estimate"]) / published["se"]
-    assert shift.abs().max(skipna=False) < nearness
+    shift = effect_of_totals(X, block) @ (shares.sum(axis=1) - 1)
+    assert_printed((res.params - shift)[published.index], published["estimate"], DECIMALS[system])
     assert_allclose(known_errors(res)[published.index], published["se"], rtol=0.005)
     with pytest.raises(InconsistentModelError):
         SingularGLS(shares.ravel(), X, V, on_inconsistent="raise").fit(method)
+
+
+@needs_data
+def test_three_decimals_explain_the_shift_of_the_food_shares():
+    shares, X, divisor, published = blanciforti()
+    block = share_covariance(shares, X, divisor, "ipm")
+    with pytest.warns(InconsistencyWarning):
+        res = SingularGLS(shares.ravel(), X, BlockDiagonal(block)).fit()
+    # A total has four errors of rounding, each uniform over 0.001. They give the shift a standard
+    # deviation of up to 0.76 of an estimate's standard error. The largest shift is 0.56 of one.
+    spread = np.linalg.norm(effect_of_totals(X, block), axis=1) * 0.001 * np.sqrt(4 / 12)
+    shift = (res.params - published["estimate"]).abs()
+    assert (shift < 2 * spread).all()
 
 
 # Geodetic networks. The datum enters as rows of its own.
@@ -155,6 +194,7 @@ def levelling(name):
     return network, given, rows["dh_m"], baselines(network, given.index), variances
 
 
+@needs_data
 @pytest.mark.parametrize(
     ("name", "df", "sigma"),
     [
@@ -188,6 +228,7 @@ def test_levelling(name, df, sigma, method):
     assert set(res.bse.index[res.bse == 0]) == set(fixed)
 
 
+@needs_data
 def test_a_network_without_a_datum_has_only_differences(method):
     network, _, y, X, variances = levelling("niemeier_height_free")
     res = SingularGLS(y, X, variances).fit(method)
@@ -197,6 +238,7 @@ def test_a_network_without_a_datum_has_only_differences(method):
     assert_allclose(res.fittedvalues, X @ heights, rtol=0, atol=1e-5)
 
 
+@needs_data
 def test_gnss(method):
     network = read_json("geodesy/ghilani_gnss.json")
     given, rows, fixed = network["given_xyz_m"], network["observations"], network["datum"]["points"]
@@ -220,6 +262,7 @@ def test_gnss(method):
 # Mass calibration.
 
 
+@needs_data
 @pytest.mark.parametrize("number", range(4))
 def test_nist_weighing_designs(number, method):
     design = read_json("mass/nist_designs.json")[number]
@@ -236,6 +279,7 @@ def test_nist_weighing_designs(number, method):
     assert_printed(known_errors(res)[printed], factors[printed], 4)
 
 
+@needs_data
 def test_msl_weight_set(method):
     rows = pd.read_csv(DATA / "mass/msl_observations.csv", dtype={"plus": str, "minus": str})
     published = pd.read_csv(DATA / "mass/msl_published.csv", dtype={"weight": str})
@@ -276,6 +320,7 @@ def against(placebo, treatments, res):
     return L @ res.params, np.sqrt(np.diag(L @ res.normalized_cov_params @ L.T))
 
 
+@needs_data
 @pytest.mark.parametrize("blocks", [False, True], ids=["dense", "by study"])
 @pytest.mark.parametrize(
     ("name", "key", "ranks", "decimals"),
@@ -294,6 +339,7 @@ def test_heterogeneity(name, key, ranks, decimals, blocks, method):
     assert_printed(res.ssr, published["Q"], decimals)
 
 
+@needs_data
 def test_fixed_effects_of_glucose_lowering_drugs(method):
     pairs, X, V = trials("senn2013")
     published = pd.DataFrame(read_json("nma/published.json")["senn2013_arms"]["fixed_vs_placebo"])
@@ -301,6 +347,7 @@ def test_fixed_effects_of_glucose_lowering_drugs(method):
     assert_printed(against("placebo", published.columns, res), published.loc[["estimate", "se"]], 4)
 
 
+@needs_data
 @pytest.mark.parametrize(
     ("name", "key", "transform"),
     [
@@ -318,6 +365,7 @@ def test_random_effects(name, key, transform, method):
     assert_printed(transform([effect, effect - half, effect + half]), table, 2)
 
 
+@needs_data
 def test_additive_components(method):
     pairs, X, V = trials("baker2009")
     published = read_json("nma/published.json")["baker2009"]
@@ -330,6 +378,7 @@ def test_additive_components(method):
 # Phylogenetic regression.
 
 
+@needs_data
 def test_seed_plants(method):
     traits = pd.read_csv(DATA / "phylo/seedplants_traits.csv", index_col="Code")
     V = pd.read_csv(DATA / "phylo/seedplants_V.csv", index_col="id")

@@ -13,7 +13,6 @@ from sm_singular import BlockDiagonal, SingularGLS
 from shared_data import needs_data
 
 pytestmark = [
-    needs_data,
     pytest.mark.filterwarnings("ignore::sm_singular.RankWarning"),
     pytest.mark.filterwarnings("ignore::sm_singular.InconsistencyWarning"),
 ]
@@ -27,7 +26,7 @@ def held(values, how):
 
 
 @pytest.mark.parametrize("how", ["float64", "float32", "%.8f", "%.6f", "%.5f", "%.6g"])
-@pytest.mark.parametrize("system", [published.berndt_wood, published.blanciforti])
+@pytest.mark.parametrize("system", published.SYSTEMS)
 def test_share_systems(system, how, method):
     shares, X, divisor, answer = system()
     V = BlockDiagonal(published.share_covariance(shares, X, divisor, method))
@@ -39,6 +38,7 @@ def test_share_systems(system, how, method):
     assert_allclose(published.known_errors(res)[answer.index], answer["se"], rtol=0.005)
 
 
+@needs_data
 @pytest.mark.parametrize("how", ["float64", "float32", "%.8f", "%.6f", "%.6g"])
 @pytest.mark.parametrize("name", ["senn2013_arms", "stowe2010", "baker2009"])
 def test_trials(name, how, method):

@@ -51,12 +51,12 @@ def against_the_oracle(method):
 
 def nist():
     for name in test_nist.REGRESSIONS:
-        (header, ipm), (_, uls) = (test_nist.regression(name, m) for m in ("ipm", "uls"))
+        y, X, truth = test_nist.regression(name)
+        ipm, uls = (SingularGLS(y, X).fit(method) for method in ("ipm", "uls"))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            peer = sm.OLS(ipm.model.endog, ipm.model.exog).fit()
-        certified = test_nist.certified(header, r"B\d+")[:, 0]
-        found = (test_nist.digits(res.params, certified) for res in (ipm, uls, peer))
+            peer = sm.OLS(y, X).fit()
+        found = (test_nist.digits(res.params, truth.params) for res in (ipm, uls, peer))
         print("{:<9} IPM {:4.1f}  ULS {:4.1f}  OLS {:4.1f}".format(name, *found))
 
 

@@ -1,7 +1,5 @@
 """statsmodels where V = I, Bingham's identities, and published figures."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +14,7 @@ from statsmodels.stats.diagnostic import recursive_olsresiduals
 from sm_singular import NotEstimableError, RowsUnavailableError, SingularGLS
 from sm_singular.diagnostics.bands import cusum_constant, squares_margin
 
-from shared_data import DATA, needs_data
+from shared_data import r_data
 
 N = 24
 MEMBERS = [
@@ -199,20 +197,21 @@ def test_rows_without_a_test_do_not_spoil_the_correction(data):
     assert_allclose(outliers_influence.outlier_test(res).unadj_p, table.unadj_p.sort_index())
 
 
-@needs_data
-def test_published_deletions():
-    published = json.loads((DATA / "influence" / "published.json").read_text())
-    plant = pd.read_csv(DATA / "influence" / "stackloss.csv", index_col="case")
-    res = SingularGLS(plant.pop("stack.loss"), sm.add_constant(plant)).fit()
-    found, truth = res.deletion_diagnostics([1, 3, 4, 21]), published["stackloss_without_1_3_4_21"]
-    assert_allclose(found.params, truth["coef"], atol=5e-5)
-    assert_allclose(found.scale**0.5, truth["sigma"], atol=5e-3)
-    assert found.df_denom == truth["df"]
-    children = pd.read_csv(DATA / "influence" / "gesell.csv", index_col="Child")
+def test_stack_loss_without_four_days():
+    """Brownlee's (1965) data, and the reweighted fit in the stored tests of R's robustbase."""
+    plant = sm.datasets.stackloss.load_pandas().data.set_axis(range(1, 22))
+    res = SingularGLS(plant.pop("STACKLOSS"), sm.add_constant(plant)).fit()
+    found = res.deletion_diagnostics([1, 3, 4, 21])
+    assert_allclose(found.params, [-37.6525, 0.7977, 0.5773, -0.0671], atol=5e-5)
+    assert_allclose(found.scale**0.5, 1.25, atol=5e-3)
+    assert found.df_denom == 13
+
+
+def test_gesell_scores_without_child_19():
+    """Linde's data in Mickey, Dunn and Clark (1967), and the fit as course exercises quote it."""
+    children = r_data("Stat2Data", "ChildSpeaks")
     influence = smf.glm_singular("Gesell ~ Age", children).fit().get_influence()
-    assert_allclose(
-        influence.params_not_obsi[18], published["gesell_without_19"]["coef"], rtol=5e-7
-    )
+    assert_allclose(influence.params_not_obsi[18], [109.3047, -1.193311], rtol=5e-7)
 
 
 @pytest.mark.parametrize(

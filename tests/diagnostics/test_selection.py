@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 from sm_singular import InconsistencyWarning, SingularGLS
 
-from shared_data import DATA, needs_data
+from shared_data import r_data
 
 N = 36
 V = 0.5 ** np.abs(np.subtract.outer(np.arange(N), np.arange(N)))
@@ -129,9 +129,8 @@ def test_constraints_last_through_the_search(data):
     assert_series_equal(best.params, fresh.params, check_like=True)
 
 
-@needs_data
 def test_hald_cement_reaches_the_best_subset_of_three():
-    cement = pd.read_csv(DATA / "influence" / "hald_cement.csv")
+    cement = r_data("MASS", "cement")  # of Woods, Steinour and Starke (1932)
     best = fit("1", cement, None).stepwise("x1 + x2 + x3 + x4")
     assert list(best.stepwise_path.term) == ["", "x4", "x1", "x2"]
     assert_allclose(best.aic, smf.ols("y ~ x1 + x2 + x4", cement).fit().aic)

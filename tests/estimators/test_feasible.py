@@ -19,7 +19,7 @@ from sm_singular import (
 )
 
 from problems import assert_close
-from shared_data import DATA, needs_data
+from shared_data import r_data
 
 GOODS = ["k", "l", "e", "m"]
 STARTS = {"identity": np.eye(4), "centring": np.eye(4) - 1 / 4}
@@ -130,14 +130,13 @@ def test_the_weights_of_a_slowly_reached_relation_are_not_frozen_early():
     assert (abs(res.params - truth.params) < 1e-4 * truth.bse).all()
 
 
-@needs_data
 @starts
 def test_berndt_wood_equals_linearmodels(start):
     SUR = pytest.importorskip("linearmodels").SUR
-    data = pd.read_csv(DATA / "shares" / "berndt_wood_aer.csv")
-    shares = data.iloc[:, 2:6].to_numpy(copy=True)
+    data = r_data("AER", "ManufactCosts")
+    shares = data.filter(regex=".cost").to_numpy(copy=True)
     shares[:, 3] = 1 - shares[:, :3].sum(axis=1)
-    logs = np.log(data.iloc[:, 6:].to_numpy())
+    logs = np.log(data.filter(like="price").to_numpy())
     model = system(long_form(shares, logs[:, :3] - logs[:, 3:]), start)
     res = model.iterative_fit(constraints=SYMMETRY, cov_type="fixed scale")
     for left_out in range(4):
