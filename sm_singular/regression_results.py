@@ -772,7 +772,11 @@ class SingularGLSResults(BaseResults):
         return misspecification.heteroskedasticity(self._fit, exog)
 
     def plot_diagnostics(
-        self, fig: Figure | None = None, figsize: tuple[float, float] | None = None
+        self,
+        fig: Figure | None = None,
+        figsize: tuple[float, float] | None = None,
+        *,
+        groups: Variable = None,
     ) -> Figure:
         """Plot the residuals of `as_ols`, over the root of the scale, in four panels.
 
@@ -786,12 +790,15 @@ class SingularGLSResults(BaseResults):
             An empty figure to draw in.
         figsize : tuple, optional
             The size of a new one, in inches.
+        groups : array_like or str, optional
+            Show the influence of groups of rows, as in `get_influence`. A row that the others
+            imply, such as one of all the contrasts of a trial, has none of its own.
 
         Returns
         -------
         Figure
         """
-        return residual_plots.plot_diagnostics(self, fig, figsize)
+        return residual_plots.plot_diagnostics(self, fig, figsize, groups)
 
     def plot_partregress(self, column: Selection, ax: Axes | None = None) -> Figure:
         """Plot y against one column, both whitened and less their fit on the other columns.

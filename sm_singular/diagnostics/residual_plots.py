@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from ..aliases import Selection
+from ..aliases import Selection, Variable
 from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.linalg import ratio
@@ -25,14 +25,16 @@ _LAGS, _BINS, _PAIRS = 20, 12, 2_000_000
 _CROWD = 2000
 
 
-def plot_diagnostics(results: BaseResults, fig: Figure | None, figsize: object) -> Figure:
+def plot_diagnostics(
+    results: BaseResults, fig: Figure | None, figsize: object, groups: Variable
+) -> Figure:
     """Draw the four panels."""
     fit = results._fit
     rows = WhitenedFit(fit)
     if not rows.subject.ssr:
         raise ValueError("The fit is perfect, so there are no residuals to plot.")
     resid, fitted = rows.resid / np.sqrt(rows.subject.scale), fitted_values(fit)[rows.at]
-    influence = results.get_influence()
+    influence = results.get_influence(groups)
     if fig is None:
         fig = pyplot().figure(figsize=figsize or (10, 7.5), layout="constrained")
     first, second, third, last = (fig.add_subplot(2, 2, place) for place in range(1, 5))

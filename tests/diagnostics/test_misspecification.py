@@ -300,6 +300,13 @@ def test_the_panels_of_the_diagnostic_plot():
     assert fit().plot_diagnostics().axes[3].get_title() == "Scale-location"
 
 
+def test_the_influence_panel_by_groups():
+    res = fit()
+    circles = res.plot_diagnostics(groups="g").axes[2].collections[0].get_offsets()
+    leverages = smf.ols(res.model.formula, DATA).fit().get_influence().hat_matrix_diag
+    assert_allclose(circles[:, 0], np.bincount(DATA.g, leverages))
+
+
 @pytest.mark.parametrize("V", [LAGS, 1.0 * (np.arange(N) != 7)], ids=["regular", "singular"])
 def test_absorbed_effects_act_as_their_dummies(V):
     res = smf.glm_singular("y ~ x + z", DATA, V=V, absorb="g").fit()
