@@ -76,7 +76,7 @@ def _report(sample: Sample, worst: float, where: str, constrained: bool, params:
     share = worst / moments.std if moments.std else np.inf
     percent = format(100 * share, ".2g" if share < 0.1 else ",.0f")
     text = (
-        f"{sample.endog_name} is inconsistent with the exact relations that V"
+        f"The response {sample.endog_name} is inconsistent with the exact relations that V"
         f"{' and the constraints impose' if constrained else ' imposes'}: it misses them by up to "
         f"{worst:.3g} ({percent}% of its standard deviation), at {where}."
     )
