@@ -254,6 +254,11 @@ class BaseModel(GLS):
             raise NotImplementedError("No weights of rows give the Hessian under a correlated V.")
         return 1.0 / self._sample.table.variances()
 
+    def predict(self, params: Values, exog: Values = None) -> Floats:
+        """Return ``exog @ params``, as GLS does. With ``absorb=``, use the results' `predict`."""
+        self._sample.refuse_absorbed("model.predict, unlike results.predict,")
+        return super().predict(params, exog)
+
     def get_distribution(
         self, params: Values, scale: float, exog: Values = None, dist_class: object = None
     ) -> object:

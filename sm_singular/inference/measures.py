@@ -10,6 +10,7 @@ from ..core.arrays import Floats
 from ..core.augmented import ENDOG, EXOG
 from ..core.linalg import column_norms, ratio
 from ..core.reduced import NOISY
+from ..core.solution import solve
 from ..store.table import Piece
 from .fit import Fit
 from .sandwich import residuals_to_weigh
@@ -56,8 +57,15 @@ def absorbed_effects(fit: Fit) -> dict[Hashable, pd.Series]:
 
 
 def within_tss(fit: Fit) -> float:
-    """Return the sum of squares that the absorbed columns alone leave of y."""
-    return float(column_norms(fit.sample.reduced.rows(NOISY)[:, ENDOG]) ** 2)
+    """Return the sum of squares that the absorbed columns alone leave of y.
+
+    It is NaN where they cannot meet the exact rows without X: what they left would then depend on
+    which of those rows they had met.
+    """
+    reduced = fit.sample.reduced
+    if solve(reduced.select(np.arange(0))).misfit and len(solve(reduced).structure.exact.pivots):
+        return np.nan
+    return float(column_norms(reduced.rows(NOISY)[:, ENDOG]) ** 2)
 
 
 def whitened_residuals(fit: Fit) -> Floats:
