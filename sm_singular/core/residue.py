@@ -30,7 +30,7 @@ from .ipm import solve_ipm
 from .linalg import column_norms, positive, triangle
 from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, FIXED, Reduced
 from .strength import Gauge, best_gauge, ratios
-from .structure import Cause, Doubt, Structure, analyse
+from .structure import Cause, Doubt, Structure, analyse, design_echelon
 from .tolerances import (
     BY_CHANCE,
     CLEAR,
@@ -46,6 +46,7 @@ from .tolerances import (
     RESIDUE_MARGIN,
     RESIDUE_VALUES,
     RESPONSE_NOISE,
+    SINGLE_GAP,
     SINGLE_MISFIT,
     SINGLE_NOISE,
     SINGLE_PLACES,
@@ -410,8 +411,9 @@ def _doubtful_columns(structure: Structure) -> tuple[Doubt, ...]:
     doubts = []
     if design.single:
         digits, involved = reduced.evidence().digits, ~structure.estimable
-        if (involved & ~(digits.from_single | digits.short)[EXOG]).any():
-            doubts.append(Doubt(Cause.COLLINEAR, np.flatnonzero(involved)))
+        columns, double = np.flatnonzero(involved), ~(digits.from_single | digits.short)[EXOG]
+        if double[columns].any() or design_echelon(reduced, columns).weakest < SINGLE_GAP:
+            doubts.append(Doubt(Cause.COLLINEAR, columns))
     if design.rank == 0:
         return tuple(doubts)
     key = reduced.keys(DESIGN)[0]

@@ -32,7 +32,7 @@ class Cause(Enum):
     ZERO = auto()  # weak and kept, though they set a coefficient to zero
     WHOLE = auto()  # weak, but kept since whole numbers are exact
     COLUMN = auto()  # a column looks like nothing but residue
-    COLLINEAR = auto()  # float64 columns are collinear with others to float32's precision
+    COLLINEAR = auto()  # columns are collinear to float32's precision, but not plainly so
 
 
 class Doubt(NamedTuple):

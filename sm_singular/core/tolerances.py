@@ -41,6 +41,10 @@ NEGLIGIBLE_SLOPE = 1e-3
 #: leaves on average, which covers a few operations in that type.
 SINGLE_NOISE = 2 * EPS32
 
+#: Float32 columns are plainly collinear if their other singular values are this many times the
+#: noise. Below that they vary so little about their means that a square looks like a line.
+SINGLE_GAP = 10 / SINGLE_NOISE**0.5
+
 #: An exact relation of less strength is rounding beyond doubt. Float32 leaves about 3e-7, and
 #: so does a mean of 1e9 standard deviations that was subtracted in float64.
 FAINT_STRENGTH = 1e-6

@@ -308,3 +308,21 @@ def test_rounding_in_a_group_of_one_row_fixes_no_varying_coefficient(dtype, rtol
         assert res.df_resid == expected.df_resid
         assert_allclose(res.params, expected.params[0], rtol=rtol)
         assert_allclose(res.bse, expected.bse[0], rtol=rtol)
+
+
+@pytest.mark.parametrize(("spread", "rank"), [(0.1, 5), (0.02, 3), (0.001, 3)])
+def test_a_surface_that_float32_flattens_is_reported(spread, rank):
+    rng = np.random.default_rng(0)
+    places = (np.array([45, -122]) + rng.uniform(-spread, spread, (200, 2))).astype(np.float32)
+    data = pd.DataFrame(places, columns=["lat", "lon"]).assign(y=rng.normal(size=200))
+    formula = "y ~ lat * lon + I(lat ** 2) + I(lon ** 2)"
+    with pytest.warns(RankWarning, match="'lon'.*single precision.*relation_tol=0"):
+        assert glm_singular(formula, data).fit().rank_exog == rank
+    assert glm_singular(formula, data, relation_tol=0).fit().rank_exog == 6
+
+
+def test_plain_collinearity_in_float32_is_silent_beside_a_large_offset():
+    rng = np.random.default_rng(0)
+    columns = [np.ones(50), rng.dirichlet([5, 5, 5], 50), rng.uniform(45, 45.1, 50)]
+    X = np.column_stack(columns).astype(np.float32)
+    assert SingularGLS(rng.normal(size=50), X).fit().rank_exog == 4
