@@ -57,11 +57,13 @@ def uncertainty_at(
     sizes, axes = curvatures(minimum.hessian, inside)
     firm = sizes > FLAT
     root = axes[:, firm] * np.sqrt(2 / sizes[firm])
-    changes = np.abs(jacobian @ axes)
-    flat = changes[:, ~firm].sum(axis=1) > _MOVES * changes.sum(axis=1)
     of_scale = 2 / likelihood.size if likelihood.known is None else 0.0
-    with_scale = (reported(point, scale * 1.0001) - reported(point, scale / 1.0001)) / 2e-4
+    with_scale = (reported(point, scale * 1.0001) - reported(point, scale * 0.9999)) / 2e-4
     errors = np.hypot.reduce(np.column_stack([jacobian @ root, with_scale * of_scale**0.5]), axis=1)
+    # The scale's error counts too: a value that only the scale moves has changes of mere rounding.
+    changes = np.abs(jacobian @ axes)
+    total = changes.sum(axis=1) + np.abs(with_scale) * of_scale**0.5
+    flat = changes[:, ~firm].sum(axis=1) > _MOVES * total
     problem = likelihood.problem
     cov_root = solve_upper(top, problem.solution.root.T, True).T
     sensitivity = Sensitivity(cov_root, np.tensordot(root.T, slopes, 1), of_scale, problem.units)

@@ -153,6 +153,8 @@ def _settle(
 
 def _start(values: Floats, present: np.ndarray, refusal: str) -> Floats:
     """Return the root of the residuals' covariance, with their correlations shrunk if need be."""
+    if len(present) < present.sum(axis=1).max():
+        raise ValueError(refusal)
     lengths = column_norms(values)
     lengths = np.where(lengths > COLUMN_NOISE * lengths.max(), lengths, lengths.max())
     correlations = (values / lengths).T @ (values / lengths)

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_singular import (
     ARMA,
     Exchangeable,
+    Grouped,
     InconsistencyWarning,
     InvalidCovarianceError,
     RankWarning,
@@ -200,6 +201,22 @@ def test_parameters_that_are_not_identified(V, formula, names):
 def test_too_little_data(rows, V, formula, reml, text):
     with pytest.raises(ValueError, match=text):
         fit(DATA[:rows], V, formula, reml=reml)
+
+
+def test_fewer_groups_than_levels_are_refused_before_the_search():
+    gapped = panel(groups=6, size=8).drop([3, 12])
+    with pytest.raises(ValueError, match="too few groups to estimate the block"):
+        fit(gapped, FORMS["unstructured"], "y ~ 1", maxiter=1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_residual_variance_is_identified_though_the_groups_are_absorbed(seed):
+    data = panel(seed=seed)[3:]
+    with pytest.warns(ConvergenceWarning, match=r"cannot identify 'var\(g\)':"):
+        res = glm_singular("y ~ x", data, V=Grouped("g"), absorb="g").fit()
+    within = glm_singular("y ~ x + C(g)", data).fit()
+    ends = within.scale * np.exp(1.959964 * np.sqrt(2 / within.df_resid) * np.array([-1, 1]))
+    assert_allclose(res.V_params_conf_int().loc["var(Residual)"], ends, rtol=1e-5)
 
 
 def test_a_null_space_that_moves_is_refused():
