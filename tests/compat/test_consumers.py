@@ -1,7 +1,5 @@
 """statsmodels' functions that take results, and what docs/from-gls.md says to use instead."""
 
-import re
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -38,15 +36,6 @@ either_V = pytest.mark.parametrize("V", [CORRELATED, SINGULAR], ids=["correlated
 def close_figures():
     yield
     pyplot.close("all")
-
-
-@pytest.fixture(scope="module")
-def page():
-    """Return the functions that the page defines."""
-    text = (Path(__file__).parents[2] / "docs" / "from-gls.md").read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)), names)
-    return SimpleNamespace(**names)
 
 
 def fit(V, formula="y ~ a + b"):
@@ -202,8 +191,8 @@ def test_all_are_right_for_the_identity(name):
 
 
 @either_V
-def test_the_twin_is_the_same_fit(V, page):
-    twin, truth = page.as_ols(fit(V)), reference(V)
+def test_the_twin_is_the_same_fit(V):
+    twin, truth = fit(V).as_ols(), reference(V)
     assert (twin.nobs, twin.df_resid) == (np.linalg.matrix_rank(V), truth.df)
     assert_allclose(twin.ssr, truth.ssr)
 
@@ -212,21 +201,23 @@ def test_the_twin_is_the_same_fit(V, page):
     "name", ["linear_harvey_collier", "linear_rainbow", "acorr_breusch_godfrey", "breaks_hansen"]
 )
 @either_V
-def test_diagnostics_of_the_twin(V, name, page):
+def test_diagnostics_of_the_twin(V, name):
     y, design, noise = Y, X, V
     if V is SINGULAR:
         # The exact first row fixes the intercept, given the slopes.
         y, design, noise = Y[1:] - Y[0], X[1:, 1:] - X[0, 1:], V[1:, 1:]
     whiten = np.linalg.inv(np.linalg.cholesky(noise))
     expected = WITH_ONE_FIT[name](sm.OLS(whiten @ y, whiten @ design).fit())
-    assert_allclose(WITH_ONE_FIT[name](page.as_ols(fit(V))), expected)
+    assert_allclose(WITH_ONE_FIT[name](fit(V).as_ols()), expected)
 
 
-def test_plots_and_cox_test_of_the_twin(page):
-    twin, other = page.as_ols(fit(CORRELATED)), page.as_ols(fit(CORRELATED, "y ~ a + c"))
+def test_plots_and_cox_test_of_the_twin():
+    twin, other = fit(CORRELATED).as_ols(), fit(CORRELATED, "y ~ a + c").as_ols()
     coefficient = reference(CORRELATED).params[1]
     assert_allclose(slope(plots.plot_partregress_grid(twin).axes[1].lines[1]), coefficient)
     assert_allclose(slope(plots.plot_regress_exog(twin, 1).axes[2].lines[1]), coefficient)
+    # This one indexes params by position, which fails for any OLS fit of pandas data.
+    twin = SingularGLS(Y, X, CORRELATED).fit().as_ols()
     x, y = plots.plot_added_variable(twin, 1).axes[0].lines[0].get_data()
     assert_allclose(x @ y / (x @ x), coefficient)
     assert len(plots.plot_ceres_residuals(twin, 1).axes[0].lines[0].get_ydata()) == N
@@ -238,18 +229,18 @@ def test_plots_and_cox_test_of_the_twin(page):
 
 
 @either_V
-def test_specification_tests_as_updates(V, page):
+def test_specification_tests_as_updates(V):
     res, other, fitted = fit(V), fit(V, "y ~ a + c"), reference(V).fitted
-    assert_allclose(page.reset(res)[0], added_f(V, X, fitted[:, None] ** [2, 3]))
+    assert_allclose(res.test_reset().statistic, added_f(V, X, fitted[:, None] ** [2, 3]))
     j_test = other.add_regressors(res.fittedvalues).last_update
     assert_allclose(j_test.fvalue, added_f(V, other.model.exog, fitted))
     assert_allclose(res.add_regressors("c").last_update.fvalue, added_f(V, X, DATA["c"]))
 
 
-def test_the_updates_are_statsmodels_tests_for_the_identity(page):
+def test_the_updates_are_statsmodels_tests_for_the_identity():
     res, other = fit(None), fit(None, "y ~ a + c")
     assert_allclose(
-        page.reset(res)[1], diagnostic.linear_reset(sm.OLS(Y, X).fit(), use_f=True).pvalue
+        res.test_reset().pvalue, diagnostic.linear_reset(sm.OLS(Y, X).fit(), use_f=True).pvalue
     )
     j_test = other.add_regressors(res.fittedvalues).last_update
     assert_allclose(j_test.pvalue, diagnostic.compare_j(res, other)[1])
