@@ -251,9 +251,10 @@ def _like(new: pd.Index, old: pd.Index, name: Hashable) -> pd.Index:
     """Return new levels in the type of the `old`, where one level could otherwise become two."""
     new = parsed_like(new, old) if isinstance(old, pd.DatetimeIndex) and old.tz is None else new
     kinds = [pd.Index(np.asarray(each[:64].dropna())).inferred_type for each in (new, old)]
-    if "string" in kinds and {"integer", "floating"} & {*kinds} and new.notna().any():
+    others = {"integer", "floating", "datetime64", "datetime", "date"}
+    if "string" in kinds and others & {*kinds} and new.notna().any():
         raise ValueError(
             f"The levels of {name!r} are {listing(old[:3])} in the model and {listing(new[:3])} in "
-            "the new rows: text is never equal to a number. Give both the same type."
+            "the new rows: text is never equal to a number or a date. Give both the same type."
         )
     return new

@@ -8,12 +8,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..absorb.groups import TiedGroups
 from ..aliases import Variable
 from ..conversion import is_polars, native
 from ..core.arrays import Ints
-from ..errors import InvalidCovarianceError
+from ..errors import InvalidCovarianceError, warn
 from ..messages import listing
 from .labels import parsed_like
 from .row_index import LABEL, RowIndex
@@ -37,7 +38,28 @@ def read_groups(rows: Rows, groups: Variable, name: str = "groups") -> pd.Index:
     if np.ma.isMaskedArray(groups):
         groups = pd.Series(groups).array
     labels = pd.Index(groups, tupleize_cols=False)
-    return labels[rows.match(groups, len(labels), name)]
+    labels = labels[rows.match(groups, len(labels), name)]
+    warn_of_two_types(labels, name)
+    return labels
+
+
+def warn_of_two_types(labels: pd.Index, name: str) -> None:
+    """Warn where a label occurs as text and as a number or date, as it may in a CSV file."""
+    labels = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
+    if labels.dtype != object or not labels.inferred_type.startswith("mixed"):
+        return
+    labels = labels.dropna().unique()
+    is_text = np.array([isinstance(label, str) for label in labels], bool)
+    text, others = labels[is_text], pd.Index(list(labels[~is_text]), tupleize_cols=False)
+    twice = text.isin(others.astype(str))
+    if pd.api.types.is_numeric_dtype(others):
+        twice |= pd.to_numeric(text, errors="coerce").isin(others)
+    if twice.any():
+        warn(
+            f"{name} has {listing(text[twice])} both as text and as a number or date, and these "
+            "count as different levels. If they are the same, give all the labels one type.",
+            ValueWarning,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +113,10 @@ class GroupIndex:
         known = self._some_labels
         # A date would otherwise start one group as text, and another as a date.
         naive = isinstance(known, pd.DatetimeIndex) and known.tz is None
-        return parsed_like(labels, known) if naive else labels
+        labels = parsed_like(labels, known) if naive else labels
+        if labels.inferred_type != known.inferred_type:
+            warn_of_two_types(self.labels.astype(object).append(labels.astype(object)), "groups")
+        return labels
 
     @property
     def _some_labels(self) -> pd.Index:

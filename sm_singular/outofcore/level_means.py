@@ -21,6 +21,7 @@ from ..core.reduced import Reduced, merge
 from ..covariance.blockwise import Blockwise
 from ..errors import InvalidCovarianceError
 from ..inputs.absorbing import AbsorbedFactors
+from ..inputs.groups import warn_of_two_types
 from ..inputs.sample import Sample
 from ..messages import listing
 from ..store.table import Table
@@ -64,6 +65,7 @@ class LevelMeans:
 
     def fields(self) -> State:
         """Return the fields of a `Sample` that stand for these means."""
+        warn_of_two_types(self.labels, "absorb")
         ranks = Ranks(int(np.sum(self.variances < np.inf)), int(np.sum(self.variances == 0)))
         factors = AbsorbedFactors.of_means(self.labels, self.exog, self.endog, self.variances)
         return {"factors": factors, "absorbed": Absorbed(ranks, self.baseline, None)}
