@@ -65,7 +65,7 @@ class ArrayData(ModelData):
         origin = self._sample.origin
         if origin is None or origin.kept is None:
             return []
-        chosen = np.arange(origin.given) if origin.chosen is None else origin.chosen
+        chosen = origin.chosen_positions
         return np.flatnonzero(~np.isin(chosen, origin.kept)).tolist()
 
     @property

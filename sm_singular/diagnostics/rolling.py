@@ -122,7 +122,7 @@ def given_rows(sample: Sample) -> tuple[pd.Index, Ints]:
     """Return the labels of the rows as given, and the place among them of each row in the fit."""
     n, origin, labels = sample.table.n, sample.origin, sample.row_index.labels
     if origin is not None and origin.kept is not None:
-        chosen = np.arange(origin.given) if origin.chosen is None else origin.chosen
+        chosen = origin.chosen_positions
         labels = pd.RangeIndex(origin.given) if origin.labels is None else origin.labels
         return labels[chosen], np.flatnonzero(np.isin(chosen, origin.kept))
     if labels is None:

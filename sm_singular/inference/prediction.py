@@ -250,9 +250,8 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
         return variances
     told = np.ones(rows.n, bool)
     if column is not None and not shared:
-        kept = np.arange(rows.given) if rows.kept is None else rows.kept
-        told = rows.column(column, rule.name).notna().to_numpy()[kept]
-        rows = replace(rows, kept=kept[told])
+        told = rows.column(column, rule.name).notna().to_numpy()[rows.indexer]
+        rows = replace(rows, kept=rows.positions[told])
     try:
         variances[told] = _checked(rule.bind(rows), rule.name, rows).diagonal()
     except MismatchError:

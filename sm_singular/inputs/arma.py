@@ -94,7 +94,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             places = pd.Series(codes).groupby(codes).cumcount().to_numpy()
         if self._settings["_waiting"] is not None:
             places = places + np.array([len(own) for own in self._skipped(rows, keys)])[codes]
-        time = pd.Index(places if rows.kept is None else places[rows.kept])
+        time = pd.Index(places[rows.indexer])
         return replace(variables, columns={**variables.columns, "time": (time,)})
 
     def _given(self, rows: Rows) -> tuple[Rows, Ints, list[Hashable]]:
@@ -128,14 +128,13 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         if "time" in self._sources or (rows.kept is None and not waiting):
             return self
         rows, codes, keys = self._given(rows)
-        every = np.arange(rows.given)
-        kept, last = every if rows.kept is None else rows.kept, np.full(len(keys), -1)
+        kept, last = rows.positions, np.full(len(keys), -1)
         np.maximum.at(last, codes[kept], kept)
         own = [
             [] if at >= 0 else list(old)
             for at, old in zip(last, self._skipped(rows, keys), strict=True)
         ]
-        chosen = every if rows.chosen is None else np.unique(rows.chosen)
+        chosen = np.arange(rows.given) if rows.chosen is None else np.unique(rows.chosen)
         late = chosen[chosen > last[codes[chosen]]]
         labels = [None] * len(late) if rows.labels is None else rows.labels[late].tolist()
         for code, label in zip(codes[late], labels, strict=True):

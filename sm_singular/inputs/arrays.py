@@ -91,7 +91,7 @@ def surviving(
     lost = rows_with_nan({titles[0]: endog, titles[1]: exog}, rows.kept_labels, names, missing)
     if lost is None:
         return Observations(endog, exog, rows)
-    kept = np.flatnonzero(~lost) if rows.kept is None else rows.kept[~lost]
+    kept = rows.positions[~lost]
     empty: tuple[Hashable, ...] = ()
     if len(kept) == 0:
         empty = empty_columns(endog[:, None], titles[:1], rows) + empty_columns(exog, names, rows)
@@ -100,8 +100,7 @@ def surviving(
 
 def empty_columns(values: Floats, names: Names | None, rows: Rows) -> tuple[Hashable, ...]:
     """Return the columns of `values` that are all NaN or, for a formula, such variables in them."""
-    if rows.frame is not None:
-        frame = rows.frame if rows.kept is None else rows.frame.take(rows.kept)
+    if (frame := rows.kept_frame) is not None:
         return tuple(_used(frame.columns[frame.isna().all()], names or ()))
     empty = np.flatnonzero(np.isnan(values).all(axis=0)).tolist()
     return tuple(names[j] if names else j for j in empty)
@@ -119,7 +118,7 @@ def _refuse_missing_variables(endog: Floats, rows: Rows, terms: Names) -> None:
     assert rows.frame is not None
     blank = np.flatnonzero(np.isnan(endog))
     if len(blank):
-        absent = rows.frame.iloc[blank if rows.kept is None else rows.kept[blank]].isna().any()
+        absent = rows.frame.iloc[rows.positions[blank]].isna().any()
         used = _used(absent.index[absent], terms)
         column = f", in column {listing(used)}" if used else ""
         raise MissingValueError(

@@ -60,7 +60,7 @@ class _Axis(NamedTuple):
         for name in names + ([] if rows.labels is None else list(rows.labels.names)):
             if (found := rows.find(name)) is None or found.ndim > 1:
                 continue
-            keys = pd.Index(native(found))[slice(None) if rows.kept is None else rows.kept]
+            keys = pd.Index(native(found))[rows.indexer]
             if keys[:1].isin(self.labels).all() and ((own := self.places(keys)) >= 0).all():
                 if np.array_equal(own, places):
                     return
@@ -121,7 +121,7 @@ class Kronecker(Specification):
     def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         first, second = self._axes
         i, j = (_by_label(axis, rows) for axis in self._axes)
-        kept = slice(None) if rows.kept is None else rows.kept
+        kept = rows.indexer
         if i is not None and j is not None:
             i, j = i[kept], j[kept]
         elif i is not None:
@@ -178,7 +178,7 @@ def _by_label(axis: _Axis, rows: Rows) -> Ints | None:
     """Return the place in a factor of each row as given, or None if labels do not tell."""
     if (keys := axis.keys(rows)) is None:
         return None
-    places, kept = axis.places(keys), slice(None) if rows.kept is None else rows.kept
+    places, kept = axis.places(keys), rows.indexer
     if (absent := places[kept] < 0).any():
         assert axis.labels is not None
         raise MismatchError(
@@ -191,7 +191,7 @@ def _by_label(axis: _Axis, rows: Rows) -> Ints | None:
 
 def _in_order(places: Ints, labelled: _Axis, other: _Axis, rows: Rows) -> Ints:
     """Return the kept rows' places in the `other` factor: their order within each label."""
-    wanted = places if rows.kept is None else places[rows.kept]
+    wanted = places[rows.indexer]
     for stage, at in rows.stages():
         own = pd.Series(places if stage is None else places[stage])
         sizes = np.bincount(own[own >= 0], minlength=labelled.form.n)[wanted]

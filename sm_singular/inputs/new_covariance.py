@@ -264,7 +264,7 @@ def _bind_enlarged(sample: Sample, rows: Rows, given: Covariance) -> Form:
             isinstance(given.value, Specification) and given.value._size() == size + rows.given
         ):
             raise
-        kept = np.append(old, size + (np.arange(rows.given) if rows.kept is None else rows.kept))
+        kept = np.append(old, size + rows.positions)
         return given.bind(Rows(size + rows.given, kept=kept))
 
 
@@ -328,7 +328,7 @@ def _rejoining(
     slots = np.empty(rows.given, np.intp)
     slots[np.argsort(codes, kind="stable")] = np.nonzero(members < 0)[1]
     members[codes, slots] = len(old) + np.arange(rows.given)
-    kept = np.arange(rows.given) if rows.kept is None else rows.kept
+    kept = rows.positions
     codes, slots = codes[kept], slots[kept]
     places = np.repeat(np.arange(rows.n), len(block)), members[codes].ravel()
     matrix = sparse.csr_matrix((block[slots].ravel(), places), shape=(rows.n, members.size))

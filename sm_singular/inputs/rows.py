@@ -61,6 +61,21 @@ class Rows:
         return np.arange(self.given) if self.kept is None else self.kept
 
     @property
+    def chosen_positions(self) -> Ints:
+        """The positions of the rows that survive `subset`."""
+        return np.arange(self.given) if self.chosen is None else self.chosen
+
+    @property
+    def indexer(self) -> Ints | slice:
+        """The index that takes the kept rows from those given, with no copy if all are kept."""
+        return slice(None) if self.kept is None else self.kept
+
+    @property
+    def kept_frame(self) -> pd.DataFrame | None:
+        """The rows of `frame` that are kept."""
+        return self.frame if self.frame is None or self.kept is None else self.frame.take(self.kept)
+
+    @property
     def kept_labels(self) -> pd.Index | None:
         """The labels of the rows that are kept."""
         return self.labels if self.labels is None or self.kept is None else self.labels[self.kept]
@@ -186,10 +201,9 @@ class Rows:
 
     def _confirms(self, values: pd.Series | pd.DataFrame, at: Ints, positions: Ints) -> bool:
         """Say whether `values` have a column that is the data's own by label, not by position."""
-        kept = slice(None) if self.kept is None else self.kept
         return any(
             (own := self.find(key)) is not None
-            and own.array[kept].equals(column.array[at])
+            and own.array[self.indexer].equals(column.array[at])
             and not _same_entries(column, at, positions, 1)
             for key, column in pd.DataFrame(values).items()
         )

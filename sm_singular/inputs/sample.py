@@ -397,7 +397,7 @@ def index_rows(
     described V.
     """
     tags = dict(variables) if labels is None else {LABEL: labels, **variables}
-    frame = rows.frame if rows.frame is None or rows.kept is None else rows.frame.take(rows.kept)
+    frame = rows.kept_frame
     column = None if default_V is None else default_V.group_column
     if default_V is not None and default_V.is_shared:
         groups, slots = places or (np.arange(len(ids)), np.full(len(ids), -1))

@@ -93,10 +93,9 @@ class LastRow:
     def of(cls, rows: Rows, variables: Iterable[str]) -> "LastRow":
         """Sum the numeric ones of a formula's variables over the kept rows."""
         assert rows.frame is not None
-        kept = slice(None) if rows.kept is None else rows.kept
         columns = {name: fetch(rows.frame, name) for name in sorted(variables) if rows.n}
         numeric = {name: floats(c, name) for name, c in columns.items() if c.dtype.kind in "fiu"}
-        return cls({name: _Column.of(values[kept]) for name, values in numeric.items()})
+        return cls({name: _Column.of(values[rows.indexer]) for name, values in numeric.items()})
 
     def described(self, rows: Rows) -> "LastRow":
         """Return it with the name and the text of the last of `rows`."""

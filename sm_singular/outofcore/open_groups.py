@@ -132,7 +132,7 @@ class OpenGroups(NamedTuple):
                 if last:
                     raise
                 return nothing, self
-            kept = np.arange(rows.given) if rows.kept is None else rows.kept
+            kept = rows.positions
 
             def name(at: Ints) -> list[str]:
                 origins = [f"{noun} {number}" for number in whole.chunks[kept[at]]]

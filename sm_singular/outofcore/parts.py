@@ -143,7 +143,7 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
             grouped = _grouped_rows(exog, endog, rows, plan, number, start)
             totals, held = _complete(grouped, plan)
             return replace(part, totals=totals, held=held)
-        kept = np.arange(len(frame)) if rows.kept is None else rows.kept
+        kept = rows.positions
         form, tol = plan.rule.bind(rows), plan.settings.tol
         levels = None
         if plan.absorb is not None:

@@ -138,7 +138,7 @@ def read_system(
     design = SystemDesign({name: own for name, (own, _) in read.items()})
     present = np.zeros((len(frame), m), bool)
     for i, (_, part) in enumerate(read.values()):
-        present[slice(None) if part.rows.kept is None else part.rows.kept, i] = True
+        present[part.rows.indexer, i] = True
     kept = np.flatnonzero(present)
     check_design(len(kept), len(design.owners), "The stacked design", FEWER_COLUMNS)
     endog, exog = np.empty(len(kept)), np.zeros((len(kept), len(design.owners)))

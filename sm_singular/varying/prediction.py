@@ -75,5 +75,5 @@ def with_errors(
             "Predicting rows that are correlated with the old ones is not available for "
             f"PartiallyVariantGLS. Give V for the new rows alone, and no V_cross. {STACKED}"
         )
-    at = slice(None) if rows.kept is None else rows.kept
+    at = rows.indexer
     return as_prediction(fit, rows, (values[at], of_mean[at], fit.scaled(variances)))

@@ -46,8 +46,7 @@ def read_new(
     elif exog_varying is not None:
         raise TypeError("This model has a formula, so exog_varying comes from the frame of rows.")
     else:
-        assert rows.frame is not None
-        frame = rows.frame if rows.kept is None else rows.frame.take(rows.kept)
+        frame = rows.kept_frame
         design, encoded = design.with_rows(frame) if admit else (design, design.encode(frame))
         varying = encoded.exog
     return design, varying, steps.index.read_new(rows, column if groups is None else groups)
@@ -94,6 +93,6 @@ def learn_varying(
     response = constant.without(list(constant.terms)).formula.rpartition("~")[0]
     frame = rows.frame if rows.chosen is None else rows.frame.take(rows.chosen)
     design, encoded = learn(f"{response}~ {terms}", frame, scope)
-    chosen = np.arange(rows.given) if rows.chosen is None else rows.chosen
+    chosen = rows.chosen_positions
     kept = slice(None) if rows.n == len(chosen) else np.isin(chosen, rows.positions)
     return design, encoded.exog[kept], chosen[~encoded.missing]
