@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..core.arrays import Flags, Ints
+from ..core.arrays import Flags, Ints, unit_columns
 from ..core.limits import check_order
 from ..core.linalg import solve_upper
 from ..core.tolerances import FUNCTION_NOISE, zero_variance
@@ -79,11 +79,6 @@ def is_nested(inner: Ints, outer: Ints) -> bool:
     some = np.empty(inner.max(initial=0) + 1, outer.dtype)
     some[inner] = outer
     return bool((some[inner] == outer).all())
-
-
-def unit_columns(n: int, at: Ints) -> sparse.csr_matrix:
-    """Return the columns `at` of the sparse identity of order n."""
-    return sparse.csr_matrix((np.ones(len(at)), (at, np.arange(len(at)))), (n, len(at)))
 
 
 def _cancelled(

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, unit_columns
 from ..core.augmented import AFTER_EXOG, ENDOG
 from ..core.echelon import echelon
 from ..core.limits import check_entries
@@ -19,7 +19,7 @@ from ..core.reduced import offset_of
 from ..core.tolerances import CLEAR, COLUMN_NOISE, EPS, FUNCTION_NOISE, QR_RESIDUE
 from ..covariance.interface import Factor
 from ..store.table import Table
-from .dummies import Dummies, unit_columns
+from .dummies import Dummies
 from .elimination import Ranks
 from .regression import Regression
 from .swept import Swept, mapped, stored_rows, swept_table

@@ -52,6 +52,22 @@ def unit_vectors(n: int, at: Ints) -> Floats:
     return columns
 
 
+def unit_columns(n: int, at: Ints) -> sparse.csr_matrix:
+    """Return the columns `at` of the sparse identity of order n."""
+    return sparse.csr_matrix((np.ones(len(at)), (at, np.arange(len(at)))), (n, len(at)))
+
+
+def generic_weights(n: int) -> Floats:
+    """Return positive weights in no simple ratio, which have a part in every direction."""
+    return np.cos(np.arange(n) ** 2.0) + 2.0
+
+
+def group_sums(a: Floats, codes: Ints) -> Floats:
+    """Return the sum of the rows that have each code."""
+    n = len(codes)
+    return np.asarray(sparse.csc_matrix((np.ones(n), codes, np.arange(n + 1))) @ a)
+
+
 def rows_by_size(codes: Ints) -> Iterator[Ints]:
     """Yield, for each size of group, the rows of such groups as (groups, size)."""
     sizes = np.bincount(codes)

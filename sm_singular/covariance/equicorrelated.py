@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, slices
+from ..core.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
 from ..core.limits import check_order
 from ..core.reduced import relative_noise
 from ..core.tolerances import EPS
@@ -52,8 +51,7 @@ class Equicorrelated(Form):
         return np.ones(self.n)
 
     def multiply(self, a: Floats) -> Floats:
-        members = sparse.csr_matrix((np.ones(self.n), self.groups, np.arange(self.n + 1)))
-        return (1 - self.rho) * a + self.rho * (members.T @ a)[self.groups]
+        return (1 - self.rho) * a + self.rho * group_sums(a, self.groups)[self.groups]
 
     def take(self, kept: Flags) -> Form:
         return replace(self, groups=self._pairwise.grouping.take(kept).groups)

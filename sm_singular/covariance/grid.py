@@ -16,7 +16,7 @@ from scipy.linalg import blas, lapack
 
 from ..core.arrays import Floats, Ints, strips
 from ..core.limits import check_entries, check_order
-from ..core.linalg import column_norms, solve_upper
+from ..core.linalg import column_norms, positive, solve_upper
 from ..core.reduced import relative_noise
 from ..core.tolerances import (
     COLUMN_NOISE,
@@ -83,7 +83,7 @@ class Side(NamedTuple):
         n = sum(len(rows) for rows, _ in pieces)
         maps, deviations, exact = np.zeros((n, n)), np.empty(n), np.empty(n, bool)
         for rows, factor in pieces:
-            deviations[rows] = np.where(factor.deviations > 0, factor.deviations, 1.0)
+            deviations[rows] = positive(factor.deviations)
             maps[np.ix_(rows, rows)] = factor.transform(np.diag(deviations[rows]))
             exact[rows] = factor.exact
         spaces, noisy = Spaces.of(maps[exact]), maps[~exact]

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..absorb.swept import Swept, left_free
-from ..core.arrays import Flags, Floats, Ints, rows_by_size
+from ..core.arrays import Flags, Floats, Ints, rows_by_size, slices
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..covariance.factor import Correlated
 from ..store.table import Piece
@@ -160,10 +160,10 @@ class _Deletions:
             pulls = indicators @ swept.dual
             out.hat[:] += swept.leverages
         for all_rows in rows_by_size(self.codes):
-            step = max(_CHUNK // (all_rows.shape[1] * features.shape[1]), 1)
-            step = step if swept is None else max(step // all_rows.shape[1], 1)
-            for start in range(0, len(all_rows), step):
-                rows = all_rows[start : start + step]
+            step = _CHUNK // (all_rows.shape[1] * features.shape[1])
+            step = step if swept is None else step // all_rows.shape[1]
+            for part in slices(len(all_rows), step):
+                rows = all_rows[part]
                 if swept is None:
                     coefficients[rows] = self._solve(self.codes[rows[:, 0]], features[rows])
                 else:
@@ -255,9 +255,8 @@ class _Deletions:
             component = ComponentDeletions(self.geometry, selected, outputs)
             for rows in rows_by_size(codes):
                 rows = rows[inside[codes[rows[:, 0]]]]
-                step = max(_CHUNK // (rows.shape[1] * len(outputs)), 1)
-                for start in range(0, len(rows), step):
-                    for places, values in component.delete(rows[start : start + step]):
+                for part in slices(len(rows), _CHUNK // (rows.shape[1] * len(outputs))):
+                    for places, values in component.delete(rows[part]):
                         self._record(positions[places], values)
 
     def _record(self, rows: Ints, values: dict[str, Floats]) -> None:

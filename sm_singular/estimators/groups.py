@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, generic_weights
 from ..core.echelon import echelon
 from ..core.linalg import column_norms, positive
 from ..core.solution import Solution
@@ -113,8 +113,7 @@ class Groups:
         structure = solution.structure
         exog, free = exog[:, :, structure.basis] / structure.units, structure.exact.null
         free = free * structure.units[:, None]
-        # Any weights will do that stand in no simple ratio.
-        weights = np.cos(np.arange(len(self.start)) ** 2.0) + 2.0
+        weights = generic_weights(len(self.start))
         weights /= positive(np.abs(exog).max(axis=(0, 2), initial=0.0))
         noise = FUNCTION_NOISE * column_norms(weights @ np.abs(exog) @ np.abs(free))
         return echelon([weights @ exog @ free], noise[None]).rank if len(exog) else 0

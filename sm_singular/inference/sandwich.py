@@ -19,7 +19,7 @@ from scipy import sparse
 
 from ..absorb.dummies import is_nested
 from ..absorb.swept import left_free
-from ..core.arrays import Flags, Floats, Ints, rows_by_size
+from ..core.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
 from ..core.augmented import EXOG
 from ..core.linalg import clean_product, precise_rows, ratio
 from ..core.solution import Solution
@@ -165,7 +165,7 @@ class Scores:
         else:
             periods = self._periods()
             sizes = np.bincount(periods[self.random], minlength=1)
-            scores, counts = _sums(scores, periods), (int(sizes.max()),)
+            scores, counts = group_sums(scores, periods), (int(sizes.max()),)
             clusters = int(np.count_nonzero(sizes))
         return self._long_run(scores, panels) * self._factor(correction, clusters), counts
 
@@ -224,7 +224,7 @@ class Scores:
 
     def _clustered(self, scores: Floats, correction: bool | str) -> tuple[Floats, tuple[int, ...]]:
         def one_way(codes: Ints) -> Floats:
-            sums = _sums(scores, codes)
+            sums = group_sums(scores, codes)
             if correction == "fixest":
                 return sums.T @ sums * self._fixest_factor(ways)
             return sums.T @ sums * self._factor(correction and "cluster", self._count(codes))
@@ -251,9 +251,9 @@ class Scores:
         parts, shared = [], self._shared_effects(codes)
         for rows in rows_by_size(codes):
             rows = rows[self.random[rows].any(axis=1)]
-            step = max(_BATCH // max(k * max(k, rows.shape[1]), 1), 1)
-            step = step if shared is None else max(step // rows.shape[1], 1)
-            parts += [self._shifts(rows[i : i + step], shared) for i in range(0, len(rows), step)]
+            step = _BATCH // max(k * max(k, rows.shape[1]), 1)
+            step = step if shared is None else step // rows.shape[1]
+            parts += [self._shifts(rows[part], shared) for part in slices(len(rows), step)]
         shifts = np.vstack(parts)
         count = len(shifts)
         if self.name == "cluster-jk":
@@ -331,8 +331,3 @@ class Scores:
             cross = later.T @ scores[:-lag]
             middle += weights[lag] * (cross + cross.T)
         return middle
-
-
-def _sums(scores: Floats, codes: Ints) -> Floats:
-    n = len(codes)
-    return np.asarray(sparse.csc_matrix((np.ones(n), codes, np.arange(n + 1))) @ scores)

@@ -10,7 +10,7 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values, Variable
-from ..core.arrays import Floats, strips
+from ..core.arrays import Floats, strips, unit_columns
 from ..core.limits import check_entries
 from ..errors import warn
 from ..inputs.covariance import Covariance
@@ -132,9 +132,7 @@ def _conditioned(fit: Fit, found: Estimated, rows: Rows, ties: Ties) -> tuple[Es
     given = condition(within, fit.solution, rows, ties._replace(strips=passing()))
     at, explained = np.concatenate(places), sparse.vstack(parts, "csr")
     size = rows.n if ties.factors is None else len(at)
-    explained = (
-        sparse.csr_matrix((np.ones(len(at)), (at, range(len(at)))), (size, len(at))) @ explained
-    )
+    explained = unit_columns(size, at) @ explained
     if ties.factors is not None:
         explained = sparse.csr_matrix(ties.factors.loadings) @ explained
     own = found.own - explained[ties.like]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import CovarianceLike, Values
-from ..core.arrays import Ints
+from ..core.arrays import Ints, generic_weights
 from ..core.tolerances import ASYMMETRY, entry_noise
 from ..covariance.assembly import of_sparse
 from ..covariance.interface import Form
@@ -165,7 +165,7 @@ def check_whole(whole: Form, table: Table, sample: Sample, name: str) -> None:
     usual = (variances > 0) & (variances < np.inf)
     scale = np.where(usual, variances, 1.0) ** -0.5
     # One product with a vector that has a part in every direction shows any difference.
-    probe = (np.cos(np.arange(table.n) ** 2.0) + 2.0) * scale
+    probe = generic_weights(table.n) * scale
     gap = (whole.multiply(probe[:, None]) - table.form().multiply(probe[:, None]))[:, 0] * scale
     allowed = max(ASYMMETRY, entry_noise(1, table.precision.eps)) * table.n**0.5
     wrong = ~(np.abs(gap) <= allowed) | (np.isinf(whole.diagonal()) != np.isinf(variances))
@@ -182,7 +182,7 @@ def _check_marginal(whole: Form, sample: Sample, name: str) -> None:
     table = sample.table
     variances = table.variances()
     scale = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, 1.0))
-    probe = ((np.cos(np.arange(table.n) ** 2.0) + 2.0) * scale)[:, None]
+    probe = (generic_weights(table.n) * scale)[:, None]
     gap = table.adjoint(table.transform(probe) * table.noisy()[:, None])
     size, exact = np.abs(gap[:, 0] * scale).max(initial=1.0), np.zeros(table.n, bool)
     with naming_faults(name, sample.name_rows):
