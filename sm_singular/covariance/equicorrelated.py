@@ -6,18 +6,16 @@ contrasts. So the rank is known, and where either is zero those directions are e
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
 from ..core.limits import check_order
 from ..core.reduced import relative_noise
-from ..core.tolerances import EPS
 from .accuracy import Accuracy
 from .batch import Batch
 from .checks import CovarianceFault
-from .factor import Correlated, Indicators, noise_tiers
+from .factor import Indicators, Orthonormal
 from .factoring import PIECE, factor_batches
 from .interface import Factor, Form, Piece
 from .pairwise import Grouping, Pairwise
@@ -107,7 +105,7 @@ class Equicorrelated(Form):
         return cls(state["groups"], state["rho"], state["slack"])
 
 
-class EquicorrelatedFactor(Correlated):
+class EquicorrelatedFactor(Orthonormal):
     """`count` adjacent groups of one order.
 
     With c a group's deviations from its mean, row k of the map is
@@ -115,8 +113,6 @@ class EquicorrelatedFactor(Correlated):
     that is the inverse Cholesky factor, in a form in which a large mean cancels nowhere.
     A singular group's noisy rows are orthogonal to its exact ones, unless it is to be `triangular`.
     """
-
-    orthogonal = True
 
     def __init__(self, count: int, order: int, rho: float, triangular: bool = False) -> None:
         self.count, self.order, self.rho, self._triangular = count, order, rho, triangular
@@ -213,16 +209,6 @@ class EquicorrelatedFactor(Correlated):
         blocks = self._blocked(data)
         sizes = np.sqrt(np.einsum("ijk,ijk->ik", blocks, blocks) / nullity)
         return np.repeat(sizes * relative_noise(data.shape[1]), nullity, axis=0)
-
-    def exact_tiers(self) -> Ints:
-        return noise_tiers(np.ones(1), np.full(1, EPS)).repeat(np.count_nonzero(self.exact))
-
-    def correction(self, residuals: Floats) -> Floats:
-        return self.adjoint(residuals)
-
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return np.ones(np.count_nonzero(self.exact))
 
     def _root(self, size: int, contrasts: float, mean: float) -> Floats:
         """Return the root of a corner of the matrix that has these two eigenvalues."""

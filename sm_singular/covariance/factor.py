@@ -246,6 +246,22 @@ class Correlated(Factor):
         yield Indicators(cells, noisy[:, None, None], exact[:, None, None])
 
 
+class Orthonormal(Correlated):
+    """A factor of unit variances whose exact rows are orthonormal, and known in closed form."""
+
+    orthogonal = True
+
+    def exact_tiers(self) -> Ints:
+        return noise_tiers(np.ones(1), np.full(1, EPS)).repeat(np.count_nonzero(self.exact))
+
+    def correction(self, residuals: Floats) -> Floats:
+        return self.adjoint(residuals)
+
+    @cached_property
+    def exact_lengths(self) -> Floats:
+        return np.ones(np.count_nonzero(self.exact))
+
+
 def _rows_at(a: Floats, at: Ints) -> Floats:
     # take is faster, but would first copy all of an array that is not stored by rows.
     return a.take(at, axis=0) if a.flags.c_contiguous else a[at]

@@ -1,26 +1,22 @@
 """Rows that repeat one error, as at equal times: their mean is noisy, and their contrasts exact."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.reduced import relative_noise
-from ..core.tolerances import EPS
-from .factor import Correlated, Indicators, noise_tiers
+from .factor import Correlated, Indicators, Orthonormal
 from .interface import Factor, Form
 
 
-class Repeated(Correlated):
+class Repeated(Orthonormal):
     """The factor of `form`, in which each row that is not `first` has the error of the one before.
 
     `inner` is the factor of the first rows, which have unit variances. With `by_mean` the
     exact rows are orthonormal, and a y that misses them is projected by least squares.
     Without it each repeat is compared with its first row, which makes the map triangular.
     """
-
-    orthogonal = True
 
     def __init__(self, form: Form, inner: Correlated, first: Flags, by_mean: bool = True) -> None:
         self._form, self.inner, self.by_mean = form, inner, by_mean
@@ -73,16 +69,6 @@ class Repeated(Correlated):
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         sizes = np.maximum.reduceat(np.abs(data), self._starts)
         return sizes[self._sites[self.exact]] * relative_noise(data.shape[1])
-
-    def exact_tiers(self) -> Ints:
-        return noise_tiers(np.ones(1), np.full(1, EPS)).repeat(np.count_nonzero(self.exact))
-
-    def correction(self, residuals: Floats) -> Floats:
-        return self.adjoint(residuals)
-
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return np.ones(np.count_nonzero(self.exact))
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
         if cells.shape[1] > 1:
