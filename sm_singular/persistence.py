@@ -170,7 +170,7 @@ def _from_format_1(state: State) -> State:
 
 def _rows_state(sample: Sample) -> State:
     table, row_index = sample.table, sample.row_index
-    tags = {name: row_index.tag(name) for name in row_index.pages[0].tags}
+    tags = row_index.tags()
     named = sample.default_V is not None and sample.default_V.group_column is not None
     if GROUP in tags and not named:
         # Serial numbers start again on loading, and unnamed groups must stay below them.

@@ -17,6 +17,7 @@ from ..estimation.search import fit_sample
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
+from ..inputs.columns import as_list
 from ..messages import listing, suggestion
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step
@@ -80,7 +81,7 @@ class Candidates:
     def find(self, terms: Selection, what: str) -> Terms:
         """Return the terms that the argument `what` names."""
         found, design = set(), self.largest.sample.design
-        for term in terms if pd.api.types.is_list_like(terms) else [terms]:
+        for term in as_list(terms):
             if term in self.factors:
                 found.add(term)
                 continue

@@ -19,7 +19,7 @@ from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.solution import Solution, solve
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
 from ..inference.fit import Fit
-from ..inputs.columns import column_positions, marked_columns
+from ..inputs.columns import as_list, column_positions, marked_columns
 from ..inputs.sample import Sample
 from ..store.leaf import Leaf
 from ..store.table import Table
@@ -133,7 +133,7 @@ def columns_of(sample: Sample, params: Selection) -> list[int]:
     terms = {} if sample.design is None else sample.design.terms
     if isinstance(params, slice):
         params = pd.Series(sample.names, sample.names)[params]
-    wanted = list(params) if pd.api.types.is_list_like(params) else [params]
+    wanted = as_list(params)
     marked = marked_columns(params if isinstance(params, pd.Series) else wanted, sample.names)
     if marked is None:
         marked = [j for w in wanted for j in terms.get(w) or column_positions(w, sample.names)]

@@ -85,7 +85,7 @@ class Groups:
         sample, column = self._sample, self._rule.group_column
         table, row_index = self.table(block, eps, sample.settings.tol), sample.row_index
         if sample.table.next_id != table.n:
-            tags = {name: row_index.tag(name) for name in row_index.pages[0].tags}
+            tags = row_index.tags()
             if column is None:
                 # Serial numbers start again, and unnamed groups must stay below them.
                 tags[GROUP] = pd.Index(self._codes)

@@ -25,9 +25,14 @@ def column_positions(item: Hashable, names: Names) -> list[int]:
     )
 
 
+def as_list(which: Selection) -> list[Selection]:
+    """Return the items of a selection, which may be a single one."""
+    return list(which) if pd.api.types.is_list_like(which) else [which]
+
+
 def marked_columns(which: Selection, names: Names) -> list[int] | None:
     """Return the columns that a mask marks, by label if it has labels; None if it is no mask."""
-    flags = list(which) if pd.api.types.is_list_like(which) else [which]
+    flags = as_list(which)
     if not flags or not all(isinstance(flag, (bool, np.bool_)) for flag in flags):
         return None
     if len(flags) != len(names):

@@ -2,8 +2,6 @@
 
 import math
 import re
-from decimal import Decimal
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -16,6 +14,7 @@ from ..core.arrays import Flags, Floats, any_in_rows
 from ..core.limits import check_entries
 from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
+from ..formulas.dtypes import is_number
 from ..messages import least_numeric, listing, name_rows
 
 _FEW_NUMBERS = 10_000
@@ -77,7 +76,7 @@ def _from_objects(
     array: NDArray[np.object_], name: str, labels: pd.Index | None, error: type[ValueError]
 ) -> Floats:
     absent = np.asarray(pd.isna(array))
-    numeric = np.vectorize(lambda v: isinstance(v, (Real, Decimal, np.bool_)), otypes=[bool])
+    numeric = np.vectorize(is_number, otypes=[bool])
     wrong = ~(absent | numeric(array))
     if not wrong.any():
         return np.where(absent, np.nan, array).astype(np.float64)

@@ -149,6 +149,10 @@ class RowIndex:
         first, *rest = (page.tags[name] for page in self.pages)
         return first.append(rest) if rest else first
 
+    def tags(self) -> dict[str, pd.Index]:
+        """Return every tag of all the rows."""
+        return {name: self.tag(name) for name in self.pages[0].tags}
+
     @cached_property
     def labels(self) -> Any:
         """The row labels, or None for unlabelled data."""

@@ -20,10 +20,9 @@ def places(labels: pd.Index, origins: Sequence[str]) -> list[str]:
     return [Place(f"{listing([label])} ({at})") for label, at in zip(labels, origins, strict=True)]
 
 
-def rows_at(names: Sequence[str], total: int | None = None) -> str:
-    """Return "row 17 (chunk 2)", or a list of the first few of `total` rows."""
-    total = len(names) if total is None else total
-    return f"row{'s' * (total != 1)} {listing(map(Place, names), total)}"
+def rows_at(names: Sequence[str]) -> str:
+    """Return "row 17 (chunk 2)", or a list of the first few rows."""
+    return f"row{'s' * (len(names) != 1)} {listing(map(Place, names))}"
 
 
 @contextmanager

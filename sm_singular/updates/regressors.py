@@ -10,7 +10,7 @@ from ..aliases import Data, Selection, Variable
 from ..conversion import is_polars
 from ..formulas import gather_more
 from ..inputs.arrays import column_names, default_names, read_regressors
-from ..inputs.columns import column_positions, marked_columns
+from ..inputs.columns import as_list, column_positions, marked_columns
 from ..inputs.numbers import is_pandas
 from ..inputs.sample import Sample
 from ..messages import listing
@@ -67,7 +67,7 @@ def drop_columns(step: Step, which: Selection) -> Step:
     names = sample.names
     which = list(which) if isinstance(which, Iterator) else which
     marked = marked_columns(which, names)
-    wanted = list(which) if pd.api.types.is_list_like(which) else [which]
+    wanted = as_list(which)
     if sample.design is not None:
         items: list[Any] = wanted if marked is None else marked
         items = [i if isinstance(i, str) else column_positions(i, names)[0] for i in items]

@@ -14,6 +14,7 @@ from ..covariance.blockwise import Blockwise
 from ..errors import UnknownLabelError
 from ..formulas import Design
 from ..inference.options import FitOptions
+from ..inputs.columns import as_list
 from ..inputs.covariance import Covariance
 from ..inputs.formula_data import released
 from ..inputs.numbers import is_pandas
@@ -101,7 +102,7 @@ def without_regressors(steps: Steps, which: Selection, varying: bool) -> Steps:
 
 def names_varying(steps: Steps, which: Selection) -> bool:
     """Say whether `which` names nothing but varying columns or terms."""
-    wanted = list(which) if pd.api.types.is_list_like(which) else [which]
+    wanted = as_list(which)
     constant, varying = (
         {*part.names, *(part.design.terms if part.design else ())}
         for part in (steps.sample, steps.columns)
