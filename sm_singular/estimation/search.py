@@ -144,9 +144,12 @@ class _Search:
         point, value = minimum.point, minimum.value
         for i, bound in enumerate(np.where(point > start, self.high, self.low)):
             distance = 0.0 if bound == point[i] else abs(bound - point[i])
-            near = distance < 0.01 or abs(minimum.hessian[i, i]) < 0.01 < abs(point[i] - start[i])
+            own, near = np.arange(len(point)) == i, distance < 0.01
+            if not near and abs(minimum.hessian[i, i]) < 0.01 < abs(point[i] - start[i]):
+                # Rounding also moves a coordinate that has no effect, and that leads nowhere.
+                near = likelihood.deviance(np.where(own, start, point)) > value + NEGLIGIBLE_GAIN
             if near and 0 < distance < np.inf:
-                trial = np.where(np.arange(len(point)) == i, bound, point)
+                trial = np.where(own, bound, point)
                 if (found := likelihood.deviance(trial)) <= value + NEGLIGIBLE_GAIN:
                     point, value = trial, found
         return minimum._replace(point=point, value=value)

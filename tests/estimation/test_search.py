@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_singular import (
     ARMA,
+    Components,
     Exchangeable,
     Grouped,
     InconsistencyWarning,
@@ -217,6 +218,19 @@ def test_the_residual_variance_is_identified_though_the_groups_are_absorbed(seed
     within = glm_singular("y ~ x + C(g)", data).fit()
     ends = within.scale * np.exp(1.959964 * np.sqrt(2 / within.df_resid) * np.array([-1, 1]))
     assert_allclose(res.V_params_conf_int().loc["var(Residual)"], ends, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("V", "name"),
+    [(Components(Grouped("g"), Grouped("arm")), "arm"), (Grouped("g", "1 + zero"), "g: zero")],
+)
+def test_a_variance_with_no_effect_is_not_put_on_a_bound(V, name, seed):
+    data = panel(seed=seed)[3:].assign(zero=0.0)
+    with pytest.warns(ConvergenceWarning, match=rf"cannot identify 'var\({name}\)'"):
+        res = fit(data, V)
+    assert not res.on_boundary
+    assert abs(res.llf - fit(data, Grouped("g")).llf) < 1e-6
 
 
 def test_a_null_space_that_moves_is_refused():
