@@ -171,16 +171,14 @@ class Autocorrelated(Form):
 class Filtered(Correlated):
     """The innovations of rows in order of group and time, less the first `given` rows."""
 
+    form: Autocorrelated
+
     def __init__(self, form: Autocorrelated, own: Filter, given: int = 0) -> None:
-        self._form, self._filter = form, own
+        self.form, self._filter = form, own
         self.noisy, self.exact = np.arange(form.n) >= given, np.zeros(form.n, bool)
         self.variances = np.where(self.noisy, 1.0, np.inf)
         self.order = int(np.bincount(form.components()).max())
         self.logpdet = 2 * float(np.log(own.deviations[given:]).sum())
-
-    @property
-    def form(self) -> Autocorrelated:
-        return self._form
 
     @cached_property
     def deviations(self) -> Floats:
@@ -202,7 +200,7 @@ class Filtered(Correlated):
         return bool(((np.diff(times) > 0) | (np.diff(self.components()) > 0)).all())
 
     def inverse_diagonal(self, rows: Ints) -> Floats:
-        if self._form.process.size <= _SMALL_STATE:
+        if self.form.process.size <= _SMALL_STATE:
             return self._filter.inverse_diagonal()[rows]
         squares = np.empty(len(self.noisy))
         for cells, mapped, _ in self._nearby(rows[:, None]):
@@ -215,7 +213,7 @@ class Filtered(Correlated):
     def _nearby(self, cells: Ints) -> Iterator[Indicators]:
         """Yield the indicators in just the rows that they reach before the filter forgets them."""
         n, size = len(self.noisy), cells.shape[1]
-        cells, reach = cells[np.argsort(cells.min(axis=1))], 2 * self._form.process.size
+        cells, reach = cells[np.argsort(cells.min(axis=1))], 2 * self.form.process.size
         for run in slices(len(cells), _NEARBY_ROWS // size):
             # The row before the first is zero, and so starts the filter at rest.
             start, last = max(cells[run].min() - 1, 0), cells[run].max()
@@ -229,4 +227,4 @@ class Filtered(Correlated):
                 yield Indicators(rows, mapped, mapped[..., :0])
 
     def select(self, kept: Flags) -> Factor:
-        return Filtered(self._form.take(kept), self._filter.take(np.flatnonzero(kept)))
+        return Filtered(self.form.take(kept), self._filter.take(np.flatnonzero(kept)))

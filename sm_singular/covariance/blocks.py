@@ -121,7 +121,7 @@ class Blocks(Correlated):
         return self.stack.maps
 
     @property
-    def form(self) -> Form:
+    def form(self) -> Form:  # type: ignore[override]
         return batched_form(self.stack.matrices, self.count)
 
     def components(self) -> Ints:

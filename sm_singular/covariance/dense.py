@@ -140,7 +140,7 @@ class Dense(Correlated):
         return self.transform(np.eye(self.order))[None]
 
     @property
-    def form(self) -> Form:
+    def form(self) -> Form:  # type: ignore[override]
         return batched_form(self.matrix.dense()[None], 1)
 
     def components(self) -> Ints:

@@ -143,7 +143,7 @@ class EquicorrelatedFactor(Orthonormal):
         self.logpdet = count * float((order - 1) * contrasts + mean)
 
     @property
-    def form(self) -> Form:
+    def form(self) -> Form:  # type: ignore[override]
         return Equicorrelated(self.components(), self.rho)
 
     def components(self) -> Ints:

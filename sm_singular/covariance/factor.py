@@ -100,7 +100,7 @@ class Diagonal(Factor):
     adjoint = transform
 
     @property
-    def form(self) -> Form:
+    def form(self) -> Form:  # type: ignore[override]
         return batched_form(self.variances[:, None, None], len(self.variances))
 
     def spreads(self) -> Floats:

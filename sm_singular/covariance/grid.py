@@ -159,7 +159,7 @@ class Grid(Correlated):
     orthogonal = True
 
     def __init__(self, form: Form, first: Side, i: Ints, second: Side, j: Ints) -> None:
-        self._form, self.first, self.second, self.order = form, first, second, form.n
+        self.form, self.first, self.second, self.order = form, first, second, form.n
         self.shape = len(first.deviations), len(second.deviations)
         self.variances, self.cells = form.diagonal(), i * self.shape[1] + j
         self.deviations = first.deviations[i] * second.deviations[j]
@@ -318,10 +318,6 @@ class Grid(Correlated):
 
         return self._in_strips(a, self.order, each)
 
-    @property
-    def form(self) -> Form:
-        return self._form
-
     def components(self) -> Ints:
         return np.zeros(self.order, np.intp)
 
@@ -342,7 +338,7 @@ class Grid(Correlated):
     def whiten(self, a: Floats) -> Floats:
         n, free = self.order, len(self._upper)
         if not self.singular and n <= _CHOLESKY_ORDER and not self.is_triangular(np.arange(n)):
-            scaled = self._form.dense() / np.outer(self.deviations, self.deviations)
+            scaled = self.form.dense() / np.outer(self.deviations, self.deviations)
             upper, info = lapack.dpotrf(scaled)
             if not info:
                 return solve_upper(upper, a / self.deviations[:, None], transpose=True)

@@ -134,6 +134,8 @@ class Factor(ABC):
 
     Attributes
     ----------
+    form : Form
+        The covariance that was factored, whose arrays must not be written to.
     variances : ndarray
         Of the n rows. One of infinite variance is no part of the fit.
     noisy, exact : ndarray of bool
@@ -148,6 +150,7 @@ class Factor(ABC):
         Whether rows of finite `variances` share free directions, and so have no covariances.
     """
 
+    form: Form
     variances: Floats
     noisy: Flags
     exact: Flags
@@ -155,11 +158,6 @@ class Factor(ABC):
     order: int
     costly = False
     improper = False
-
-    @property
-    @abstractmethod
-    def form(self) -> Form:
-        """The covariance that was factored, whose arrays must not be written to."""
 
     @abstractmethod
     def transform(self, a: Floats) -> Floats:

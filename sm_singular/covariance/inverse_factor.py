@@ -28,7 +28,7 @@ class InverseFactor(Correlated):
     """
 
     def __init__(self, form: Form, judged: Judged, shown: Ints, inner: Semidefinite) -> None:
-        self._form, self.judged, self._parts, self._inner = form, judged, judged.parts, inner
+        self.form, self.judged, self._parts, self._inner = form, judged, judged.parts, inner
         self._shown, self._hidden = shown, np.delete(np.arange(judged.parts.n), shown)
         self.order, self.deviations = len(shown), 1.0 / judged.roots[shown]
         self.variances, self.improper = self.deviations**2, judged.parts.nullity > 0
@@ -49,12 +49,8 @@ class InverseFactor(Correlated):
             place[late], place[early] = place[early], place[late]
         return place
 
-    @property
-    def form(self) -> Form:
-        return self._form
-
     def true_variances(self) -> Floats:
-        return self._form.diagonal()
+        return self.form.diagonal()
 
     @cached_property
     def _free(self) -> tuple[NullSpace, float]:
@@ -175,7 +171,7 @@ class InverseFactor(Correlated):
         matrix, order = submatrix(parts.matrix, np.flatnonzero(pivots)), order[pivots[order]]
         if factor := cholesky_in_order(matrix, np.cumsum(pivots)[order] - 1):
             judged = self.judged._replace(parts=Semidefinite(parts.matrix, pivots, factor))
-            return _InOrder(self._form, judged, self._shown, self._inner)
+            return _InOrder(self.form, judged, self._shown, self._inner)
         if self.improper:
             raise MatrixTooLargeError(
                 f"In the order of its {self.order:,} rows, the factor of this singular Precision "

@@ -120,8 +120,10 @@ class LowRankFactor(Correlated):
     doubt : RankDecision or None
     """
 
+    form: FactorModel
+
     def __init__(self, form: FactorModel, tol: float | None) -> None:
-        self._form, self.order, self.variances = form, form.n, form.diagonal()
+        self.form, self.order, self.variances = form, form.n, form.diagonal()
         loadings, k = form.loadings, form.loadings.shape[1]
         # No sum was formed, so neither V's order nor its type limits how small a variance can be.
         zero = zero_variance(1) if tol is None else max(tol, COLUMN_NOISE**2)
@@ -152,7 +154,7 @@ class LowRankFactor(Correlated):
 
     def _reveal(self, tol: float | None) -> Floats:
         """Factor the `bare` rows, and return a basis of the factors that they leave hidden."""
-        loadings, deviations = self._form.loadings[self.bare], self.deviations[self.bare]
+        loadings, deviations = self.form.loadings[self.bare], self.deviations[self.bare]
         (m, k), unit = loadings.shape, loadings / deviations[:, None]
         roots, turn = np.linalg.svd(triangle(unit))[1:] if m else (np.empty(0), np.eye(k))
         values, zero = roots**2, Accuracy(tol).zero(m)
@@ -164,7 +166,7 @@ class LowRankFactor(Correlated):
             sizes = values[rank:].max(initial=0.0), *values[[rank - 1, clear, clear - 1]]
             self.doubt = RankDecision(self.bare, rank, *map(float, sizes))
         left = np.abs(unit @ turn[rank:].T).max(initial=0.0)
-        self.error = entry_noise(k, self._form.eps) + NULL_SPACE_MARGIN * float(left)
+        self.error = entry_noise(k, self.form.eps) + NULL_SPACE_MARGIN * float(left)
         self._angle = self.error * m**0.5 / float(roots[:rank].min(initial=np.inf))
 
         # As in `Dense`, the exact rows are orthonormal on a unit diagonal, unless that is stiff.
@@ -178,10 +180,6 @@ class LowRankFactor(Correlated):
         self.revealed = turn[:rank].T[:, self._split.order]
         return turn[rank:].T
 
-    @property
-    def form(self) -> FactorModel:
-        return self._form
-
     def components(self) -> Ints:
         return np.zeros(self.order, np.intp)
 
@@ -190,7 +188,7 @@ class LowRankFactor(Correlated):
         bare = split.forward(a[self.bare] / self._scales[:, None])
         factors = bare[split.pivots] = solve_upper(split.upper, bare[split.pivots])
         if len(self.bare):
-            mapped = subtract_product(a.copy(), self._form.loadings, self.revealed @ factors)
+            mapped = subtract_product(a.copy(), self.form.loadings, self.revealed @ factors)
             mapped *= self._weights[:, None]
         else:
             mapped = a * self._weights[:, None]
@@ -205,13 +203,13 @@ class LowRankFactor(Correlated):
         self._gather.backward(mapped)
         mapped *= self._weights[:, None]
         if len(self.bare):
-            factors = bare[split.pivots] - self.revealed.T @ (self._form.loadings.T @ mapped)
+            factors = bare[split.pivots] - self.revealed.T @ (self.form.loadings.T @ mapped)
             bare[split.pivots] = solve_upper(split.upper, factors, transpose=True)
             mapped[self.bare] = split.backward(bare) / self._scales[:, None]
         return mapped
 
     def whiten(self, a: Floats) -> Floats:
-        return super().whiten(a) if self.singular else filtered(self._form.loadings, self.own, a)[0]
+        return super().whiten(a) if self.singular else filtered(self.form.loadings, self.own, a)[0]
 
     def spreads(self) -> Floats:
         spreads, pivots = np.sqrt(self.own), self._gather.pivots
@@ -259,7 +257,7 @@ class LowRankFactor(Correlated):
             triangle(np.vstack([gather.upper, np.eye(len(gather.upper))]))
         )
         shared = gather.spanned(np.hstack([np.zeros((len(top), rank)), top]))
-        unit = self._form.loadings[self.bare] @ self.revealed / self.deviations[self.bare, None]
+        unit = self.form.loadings[self.bare] @ self.revealed / self.deviations[self.bare, None]
         shared[self.bare, :rank] = Reflector.of(unit).spanned(np.eye(rank))
         return shared
 

@@ -163,8 +163,10 @@ class Mixed(Form):
 class MixedFactor(Correlated):
     """The map ``a -> (W a - G u, u)``, for a definite B. `pieces` make up W."""
 
+    form: Mixed
+
     def __init__(self, form: Mixed, pieces: list[Piece]) -> None:
-        self._form, self._pieces, self.variances = form, pieces, form.diagonal()
+        self.form, self._pieces, self.variances = form, pieces, form.diagonal()
         self.order = int(np.bincount(form.components()).max())
         self.noisy = np.ones(form.n + form.root.shape[1], bool)
         self.exact = ~self.noisy
@@ -190,10 +192,6 @@ class MixedFactor(Correlated):
 
     _equations: NormalEquations
 
-    @property
-    def form(self) -> Form:
-        return self._form
-
     def _whitened(self, a: sparse.csr_matrix) -> sparse.csr_matrix:
         parts = [sparse.csr_matrix(factor.whiten_sparse(a[at])) for at, factor in self._pieces]
         order = np.argsort(np.concatenate([at for at, _ in self._pieces]), kind="stable")
@@ -201,7 +199,7 @@ class MixedFactor(Correlated):
 
     def _project(self, rows: Floats, penalty: Floats | float) -> Floats:
         """Take ``G u`` from `rows`, and return the u that fits them and `penalty` best."""
-        root = self._form.root
+        root = self.form.root
         effects = self._equations.solve(root.T @ (self._design.T @ rows) - penalty)
         rows -= self._design @ (root @ effects)
         return effects
@@ -214,15 +212,15 @@ class MixedFactor(Correlated):
         return mapped
 
     def adjoint(self, a: Floats) -> Floats:
-        mapped = a[: self._form.n].copy()
-        self._project(mapped, a[self._form.n :])
+        mapped = a[: self.form.n].copy()
+        self._project(mapped, a[self.form.n :])
         for at, factor in self._pieces:
             mapped[at] = factor.adjoint(mapped[at])
         return mapped
 
     def conditioned(self, a: Floats, new: sparse.csr_matrix) -> tuple[Floats, Floats]:
         """Predict ``new L u`` from each column of `a`, and return the variances that are left."""
-        root, left = self._form.root, np.empty(new.shape[0])
+        root, left = self.form.root, np.empty(new.shape[0])
         for part in strips(len(left), root.shape[1]):
             hidden = self._equations.forward((new[part] @ root).toarray().T)
             left[part] = np.einsum("ij,ij->j", hidden, hidden)
@@ -239,7 +237,7 @@ class MixedFactor(Correlated):
         whitened, codes = np.empty(a.shape), self.components()
         written = np.bincount(codes) <= _FILTERED_ORDER
         for code in np.flatnonzero(~written):
-            own = self._form.take(kept := codes == code)
+            own = self.form.take(kept := codes == code)
             if isinstance(own, Mixed) and own.base.entries() == own.n:
                 width = own.root.shape[1]
                 if 2 * width < own.n and own.n * width**2 <= _FILTER_WORK:
@@ -248,13 +246,13 @@ class MixedFactor(Correlated):
                     continue
             written[code] = True
         if len(rows := np.flatnonzero(written[codes])):
-            blocks = Blockwise.of_form(self._form.take(written[codes]))
+            blocks = Blockwise.of_form(self.form.take(written[codes]))
             for at, factor in factor_part((rows, blocks), Accuracy(0.0), Findings()):
                 whitened[at] = factor.whiten(a[at])
         return whitened
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
-        size, root = cells.shape[1], self._form.root
+        size, root = cells.shape[1], self.form.root
         scales = sparse.diags(self.deviations, format="csc")
         units = self._whitened(scales[:, cells.ravel()].tocsr()).T.tocsr()
         for part in strips(len(cells), size * (size + root.shape[1])):

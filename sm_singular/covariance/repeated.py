@@ -19,16 +19,12 @@ class Repeated(Orthonormal):
     """
 
     def __init__(self, form: Form, inner: Correlated, first: Flags, by_mean: bool = True) -> None:
-        self._form, self.inner, self.by_mean = form, inner, by_mean
+        self.form, self.inner, self.by_mean = form, inner, by_mean
         self.variances, self.noisy, self.exact = np.ones(form.n), first, ~first
         self._starts, self._sites = np.flatnonzero(first), np.cumsum(first) - 1
         self._counts = np.diff(self._starts, append=form.n)[:, None]
         self.order = int(np.bincount(self.components()).max())
         self.logpdet = inner.logpdet + float(np.log(self._counts).sum())
-
-    @property
-    def form(self) -> Form:
-        return self._form
 
     def components(self) -> Ints:
         return self.inner.components()[self._sites]
@@ -84,5 +80,5 @@ class Repeated(Orthonormal):
         return not self.by_mean and bool(in_turn.all())
 
     def reordered(self, times: Ints) -> Factor | None:
-        factor = Repeated(self._form, self.inner, self.noisy, by_mean=False)
+        factor = Repeated(self.form, self.inner, self.noisy, by_mean=False)
         return factor if factor.is_triangular(times) else None

@@ -111,7 +111,7 @@ class ScaledFactor(Correlated):
         self.variances = inner.variances * scales**2
 
     @property
-    def form(self) -> Form:
+    def form(self) -> Form:  # type: ignore[override]
         return Scaled(self.inner.form, self.scales)
 
     @cached_property

@@ -211,9 +211,11 @@ class SparseFactor(Correlated):
     `order` is that of the elimination, if it was prescribed.
     """
 
+    form: Sparse
+
     def __init__(self, form: Sparse, judged: Judged, order: Ints | None = None) -> None:
         self._prescribed = order
-        self._form, self._judged, self._parts, self.order = form, judged, judged.parts, form.n
+        self.form, self._judged, self._parts, self.order = form, judged, judged.parts, form.n
         self.variances, self.deviations = form.diagonal(), judged.roots
         self.noisy, self.exact = self._parts.pivots, ~self._parts.pivots
         self.costly = self.singular or self._parts.cholesky.order is not None
@@ -230,10 +232,6 @@ class SparseFactor(Correlated):
         if spread(self.deviations) == 1:
             return self._parts.null
         return self._parts.null_space(self._unit / self.deviations)
-
-    @property
-    def form(self) -> Form:
-        return self._form
 
     def components(self) -> Ints:
         return np.zeros(self.order, np.intp) if self.singular else super().components()
@@ -278,7 +276,7 @@ class SparseFactor(Correlated):
         if self.singular or (factor := cholesky_in_order(matrix, order)) is None:
             return None
         parts = Semidefinite(matrix, self.noisy, factor)
-        return SparseFactor(self._form, self._judged._replace(parts=parts), order)
+        return SparseFactor(self.form, self._judged._replace(parts=parts), order)
 
     @cached_property
     def _whitener(self) -> Factor | None:
