@@ -256,6 +256,10 @@ class Factor(ABC):
         """
         return residuals[: len(self.variances)]
 
+    def outside(self, a: Floats) -> Floats:
+        """Return the `correction` of some columns: their part outside V's column space."""
+        return self.correction(self.transform(a) * self.exact[:, None])
+
     # Short cuts for updates. Without them, the rows concerned are factored again.
 
     def select(self, kept: Flags) -> "Factor | None":

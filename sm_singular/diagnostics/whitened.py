@@ -151,9 +151,7 @@ class WhitenedFit:
 
 def inside(factor: Factor, a: Floats) -> Floats:
     """Return `a` less the least change that clears its exact rows."""
-    if not factor.singular:
-        return a
-    return a - factor.correction(factor.transform(a) * factor.exact[:, None])
+    return a - factor.outside(a) if factor.singular else a
 
 
 def _innovations(

@@ -20,7 +20,7 @@ from ..core.solution import Solution
 from ..core.tolerances import CLEAR, OUTSIDE_SPAN
 from ..covariance.accuracy import Accuracy
 from ..covariance.checks import CovarianceFault
-from ..covariance.interface import Factor, Form
+from ..covariance.interface import Form
 from ..covariance.spectrum import Findings
 from ..errors import InvalidCovarianceError
 from ..inference.consistency import solve_quietly
@@ -120,7 +120,7 @@ class Problem:
         )
         for rows, _, factor in self.sample.table.pieces():
             if factor.singular:
-                data[rows] -= _outside(factor, data[rows])
+                data[rows] -= factor.outside(data[rows])
         return data
 
     def evaluate(self, form: Form) -> Evaluation | None:
@@ -153,7 +153,7 @@ class Problem:
             (r, f) for r, f in form.factor(Accuracy(None, form.eps), Findings()) if f.singular
         ]
         sizes = max(OUTSIDE_SPAN, CLEAR * form.eps) * column_norms(self.data)
-        return any((column_norms(_outside(f, self.data[r])) > sizes).any() for r, f in pieces)
+        return any((column_norms(f.outside(self.data[r])) > sizes).any() for r, f in pieces)
 
     @cached_property
     def units(self) -> Floats:
@@ -182,10 +182,6 @@ def square_triangle(stack: list[Floats]) -> Floats:
     width = stack[0].shape[1]
     top = triangle(np.vstack(stack))
     return top if len(top) == width else np.vstack([top, np.zeros((width - len(top), width))])
-
-
-def _outside(factor: Factor, data: Floats) -> Floats:
-    return factor.correction(factor.transform(data) * factor.exact[:, None])
 
 
 def _tags(row_index: RowIndex) -> dict[str, pd.Index]:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, generic_weights
 from ..core.linalg import column_norms, positive
 from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
 from ..covariance.pairwise import Grouping
@@ -179,8 +179,7 @@ def _relations(problem: Problem, grouping: Grouping) -> Iterator[BlockEstimate]:
     sizes = np.abs(problem.endog) * max(4 * sample.endog_eps / COLUMN_NOISE, 1.0)
     sizes += np.abs(problem.exog) @ np.abs(problem.solution.params)
     sizes, design = _spread(grouping, sizes)[complete], data[:, :, :-1]
-    # Any weights will do that stand in no simple ratio.
-    summed = (np.cos(np.arange(order) ** 2.0) + 2.0) @ design
+    summed = generic_weights(order) @ design
     trials = [
         (data[:, :, -1], design.reshape(count, -1)),
         (_spread(grouping, problem.endog)[complete], np.ones((count, 1))),

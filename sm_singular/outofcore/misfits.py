@@ -148,4 +148,4 @@ def _vectors(piece: Piece) -> tuple[Ints, Floats]:
     positions, data, factor = piece
     if factor.order == 1:
         return positions[factor.exact], data[factor.exact]
-    return positions, factor.correction(factor.transform(data) * factor.exact[:, None])
+    return positions, factor.outside(data)

@@ -196,7 +196,7 @@ class Table:
             if not factor.singular:
                 return np.zeros(len(data))
             residuals = data[:, ENDOG:] - data[:, EXOG] @ params[:, None]
-            return factor.correction(factor.transform(residuals) * factor.exact[:, None])[:, 0]
+            return factor.outside(residuals)[:, 0]
 
         return self.collect(each)
 
