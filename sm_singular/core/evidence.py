@@ -13,7 +13,7 @@ import numpy as np
 
 from .arrays import Flags, Floats, Ints, State, extent
 from .linalg import column_norms, triangle
-from .tolerances import CARRIED, EPS, EPS32, PRINTED_DIGITS
+from .tolerances import CARRIED, EPS32, PARSING_ERROR, PRINTED_DIGITS
 
 # The significant bits of a float32, and the decimal digits that it is sure to keep.
 _SINGLE_BITS, _SINGLE_DIGITS = 24, 6
@@ -272,9 +272,8 @@ def _printed(values: Floats) -> tuple[Floats, Floats]:
     with np.errstate(all="ignore"):
         exponents = np.floor(np.log10(np.where(sizes > 0, sizes, 1.0)))
         scaled = sizes * 10.0 ** (most - 1 - exponents)
-        # Parsers and changes of unit miss the nearest float by a few of its last places.
         digits = np.rint(scaled)
-        found = np.abs(scaled - digits) <= 8 * EPS * scaled
+        found = np.abs(scaled - digits) <= PARSING_ERROR * scaled
         if not found.all():
             short = np.round(scaled, _SINGLE_DIGITS - most)
             single = (sizes.astype(np.float32) == sizes) & (

@@ -117,6 +117,15 @@ ULS_LOSS = 1e5
 #: A misfit up to this share of y's standard deviation looks like printed rounding.
 PRINTED_MISFIT = 0.01
 
+#: How far a total may be from the sum of its printed parts, relative to its size.
+PRINTED_TOTAL = 2e-3
+
+#: A sum that agrees to this many digits is no coincidence, unless the numbers are round.
+COMPUTED_TOTAL = 1e-10
+
+#: Parsers and changes of unit miss the nearest float by a few of its last places.
+PARSING_ERROR = 8 * EPS
+
 #: V[i, j] and V[j, i] may differ by this much on a unit diagonal, as after an inverse.
 ASYMMETRY = 1e-8
 
@@ -213,6 +222,21 @@ NEGLIGIBLE_GAIN = 1e-6
 #: A deviance with this curvature is flat: the standard error is a hundred times that of any one
 #: coordinate alone, or a hundred times a large change.
 FLAT = 1e-4
+
+#: A value moves with a flat direction if it changes by this share of its change in all.
+FLAT_SHARE = 1e-2
+
+#: Below this curvature the search is on a ridge, where any gain above the second counts.
+RIDGE, RIDGE_GAIN = 1e-2, 1e-14
+
+#: Where V may lose rank at zero, the search stops this far short, and then tries zero itself.
+SHORT_OF_ZERO = 3e-8
+
+#: A column of a Cholesky factor is zero below this squared length, which the search cannot see.
+ZERO_COLUMN = 1e-9
+
+#: A covariate of the variances whose logarithms span no more than this is constant.
+CONSTANT_COVARIATE = 1e-12
 
 #: In the estimation of V, a column at this angle from a span is outside it.
 OUTSIDE_SPAN = 1e-7

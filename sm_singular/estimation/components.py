@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from ..core.arrays import Floats
 from ..core.linalg import column_norms, positive
-from ..core.tolerances import FAINT_STRENGTH, PRINTED_MISFIT, STIFF
+from ..core.tolerances import FAINT_STRENGTH, PRINTED_MISFIT, SHORT_OF_ZERO, STIFF, ZERO_COLUMN
 from ..covariance.penalised import NormalEquations, congruent
 from ..covariance.summands import Summands
 from ..errors import RankWarning, warn
@@ -29,12 +29,6 @@ from .space import Coordinate, Space, space_of
 
 #: From the terms' covariances to their evaluation, or to None for the general route.
 _Quick = Callable[[Mapping[str, Floats]], Evaluation | None]
-
-# Where V may lose rank at zero, the search stops this far short, and then tries zero itself.
-_NEAR_ZERO = 3e-8
-
-# A column of a Cholesky factor is zero below this squared length, which the search cannot see.
-_NO_LENGTH = 1e-9
 
 # No coordinate goes further, which keeps the variances finite.
 _FAR = 40.0
@@ -61,15 +55,15 @@ class _Part(NamedTuple):
         own, lower = point[self.at], np.zeros(self.basis.shape)
         last = np.expm1(max(own[-1], 0.0)) ** 0.5
         lower[np.tril_indices(len(lower))] = np.append(np.sinh(own[:-1]), last)
-        lower[:, :-1] *= np.square(lower[:, :-1]).sum(axis=0) > _NO_LENGTH
+        lower[:, :-1] *= np.square(lower[:, :-1]).sum(axis=0) > ZERO_COLUMN
         root = self.basis @ lower
         return root @ root.T
 
     def locate(self, cov: Floats) -> Floats:
         inner = np.linalg.solve(self.basis, np.linalg.solve(self.basis, cov).T)
-        lower, failed = lapack.dpotrf(inner + _NO_LENGTH**2 * np.eye(len(cov)), lower=1)
+        lower, failed = lapack.dpotrf(inner + ZERO_COLUMN**2 * np.eye(len(cov)), lower=1)
         entries = lower[np.tril_indices(len(cov))] + (np.nan if failed else 0.0)
-        entries[entries**2 < _NO_LENGTH] = 0.0
+        entries[entries**2 < ZERO_COLUMN] = 0.0
         return np.append(np.arcsinh(entries[:-1]), np.log1p(entries[-1] ** 2))
 
 
@@ -100,7 +94,7 @@ def _components(description: Components, problem: Problem) -> Space:
         share = min(1.0 if term is None else term.n_groups / len(squares), 0.25)
         basis = np.ones((1, 1)) if key == "residual" else arranged.basis(key)
         name = names[0] if len(basis) == 1 else f"corr({description._title(key[:-4])})"
-        last = Coordinate(name, _NEAR_ZERO, _FAR, (True, False))
+        last = Coordinate(name, SHORT_OF_ZERO, _FAR, (True, False))
         if regular or (key != "residual" and "residual" in free and support is None):
             last = Coordinate(name, 0.0, _FAR)
         elif key == "residual" and support is not None:

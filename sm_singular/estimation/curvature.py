@@ -10,14 +10,11 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..core.linalg import solve_upper
-from ..core.tolerances import FLAT
+from ..core.tolerances import FLAT, FLAT_SHARE
 from ..inference.estimated import Sensitivity
 from .likelihood import Likelihood
 from .newton import Minimum, curvatures
 from .space import Space
-
-# A value moves with a flat direction if it changes by this share of its change in all.
-_MOVES = 1e-2
 
 
 class Uncertainty(NamedTuple):
@@ -63,7 +60,7 @@ def uncertainty_at(
     # The scale's error counts too: a value that only the scale moves has changes of mere rounding.
     changes = np.abs(jacobian @ axes)
     total = changes.sum(axis=1) + np.abs(with_scale) * of_scale**0.5
-    flat = changes[:, ~firm].sum(axis=1) > _MOVES * total
+    flat = changes[:, ~firm].sum(axis=1) > FLAT_SHARE * total
     problem = likelihood.problem
     cov_root = solve_upper(top, problem.solution.root.T, True).T
     sensitivity = Sensitivity(cov_root, np.tensordot(root.T, slopes, 1), of_scale, problem.units)

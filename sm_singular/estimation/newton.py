@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..core.tolerances import FLAT, NEGLIGIBLE_GAIN
+from ..core.tolerances import FLAT, NEGLIGIBLE_GAIN, RIDGE, RIDGE_GAIN
 
 # Differences stay within these lengths, and a step within the last.
 _SHORTEST, _FIRST, _LONGEST, _REACH = 1e-7, 1e-3, 0.05, 1.0
@@ -107,7 +107,7 @@ def minimize(objective: Objective, start: Floats, value: float, maxiter: int) ->
         weakest = curvatures(hessian, ~held)[0].min(initial=1.0)
         suited = (np.abs(np.log(steps / used)) < 3)[low < high].all()
         # On a ridge or a plateau, a small gain says little until it is very small.
-        enough = NEGLIGIBLE_GAIN * (1.0 if weakest > 1e-2 else 1e-3)
+        enough = NEGLIGIBLE_GAIN * (1.0 if weakest > RIDGE else 1e-3)
         if gain < enough:
             last = np.clip(point + step, low, high)
             if (lower := objective.value(last)) <= value + 1e-3 * NEGLIGIBLE_GAIN:
@@ -122,7 +122,7 @@ def minimize(objective: Objective, start: Floats, value: float, maxiter: int) ->
             trial, lower = away if away[1] < value - NEGLIGIBLE_GAIN else (trial, lower)
         moved, point, value = lower < value - 1e-3 * NEGLIGIBLE_GAIN, trial, lower
         # A slope that is left makes a bent ridge look curved, so that is measured once more.
-        again, repeated = weakest < 1e-2 and gain > 1e-14 and not repeated, not moved
+        again, repeated = weakest < RIDGE and gain > RIDGE_GAIN and not repeated, not moved
         if moved or again:
             continue
         if suited and gain < 100 * NEGLIGIBLE_GAIN:

@@ -9,6 +9,7 @@ import numpy as np
 from ..aliases import Values
 from ..core.arrays import Floats, Ints
 from ..core.linalg import triangle
+from ..core.tolerances import CONSTANT_COVARIATE
 from ..covariance.accuracy import Accuracy
 from ..covariance.interface import Piece
 from ..covariance.spectrum import Findings
@@ -46,7 +47,7 @@ def _variances(description: Variances, problem: Problem) -> Space:
     if "power" in free:
         assert sizes is not None
         logs = np.log(sizes[sizes > 0]) if sizes.any() else np.zeros(1)
-        spread = float(logs.std()) if np.ptp(logs) > 1e-12 else 1.0
+        spread = float(logs.std()) if np.ptp(logs) > CONSTANT_COVARIATE else 1.0
         reach = min(150 / max(np.abs(logs).max(), 1e-3), _NEAR_ZERO / max(np.ptp(logs), 1e-3))
         # A covariate of zero makes its row exact at any positive power.
         low = -reach * spread if sizes.all() else 1e-3 * spread

@@ -9,18 +9,13 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Floats
+from ..core.tolerances import COMPUTED_TOTAL, PRINTED_TOTAL
 from ..errors import warn
 from ..formulas import Design
 from ..formulas.dtypes import fetch, floats
 from ..messages import listing
 from .arrays import Observations
 from .rows import Rows
-
-# How far a total may be from the sum of its printed parts, relative to its size.
-_PRINTED = 2e-3
-
-# A sum that agrees to this many digits is no coincidence, unless the numbers are round.
-_COMPUTED = 1e-10
 
 _CAPTION = re.compile(
     r"\W*((grand|sub)\W?)?(total\w{0,2}|totaal|sum|summe|suma|somme|all|overall|(ins)?gesamt"
@@ -54,14 +49,14 @@ class _Column(NamedTuple):
             max(self.high, self.last, later.high),
         )
 
-    def agrees(self, tolerance: float = _PRINTED) -> bool:
+    def agrees(self, tolerance: float = PRINTED_TOTAL) -> bool:
         """Whether the last value is the sum, and not merely a copy of the only other one."""
         close = abs(self.total - self.last) < tolerance * abs(self.last)
         return close and self.before >= 2 and self.last not in (self.low, self.high)
 
     def evidence(self) -> float:
         """1 if the agreement can hardly be chance, 1/2 if it takes a second column, else 0."""
-        if self.agrees(_COMPUTED) and round(self.last, 2) != self.last:
+        if self.agrees(COMPUTED_TOTAL) and round(self.last, 2) != self.last:
             return 1.0
         # Numbers of both signs often sum to one of their own size.
         if not self.agrees() or self.low < 0 < self.high or self.before < 3:
