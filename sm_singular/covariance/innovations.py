@@ -17,6 +17,7 @@ from ..core.tolerances import (
     DOUBT,
     FUNCTION_NOISE,
     NULL_SPACE_LIMIT,
+    PLAIN_ANGLE,
     PRINTED_MISFIT,
     zero_variance,
 )
@@ -86,6 +87,46 @@ def orders_cheaply(factor: Factor, times: Ints) -> bool:
         return True
     small = np.bincount(factor.components()).max() <= _SMALL_ORDER
     return small or factor.reordered(times) is not None
+
+
+def has_fading_rank(factor: Factor) -> bool:
+    """Say whether V is dense, with eigenvalues that fade so that its null space is only rough."""
+    dense = isinstance(factor, (Blocks, Dense)) and factor.singular
+    return dense and bool(np.all(factor.range_error() >= PRINTED_MISFIT))
+
+
+def outside_columns(factor: Factor, columns: Floats) -> Floats:
+    """Return the combinations of independent `columns` that plainly leave V's column space."""
+    deviations = factor.deviations[:, None]
+    null = np.linalg.qr(factor.transform(np.diag(factor.deviations))[factor.exact].T)[0]
+    basis = np.linalg.qr(columns / deviations)[0]
+    _, sines, turn = np.linalg.svd(null.T @ basis, full_matrices=False)
+    return deviations * (basis @ turn[sines > PLAIN_ANGLE].T)
+
+
+def with_columns_inside(factor: Factor, data: Floats, times: Ints, columns: Floats) -> Ordered:
+    """Return the innovations of one dense block under ``V + G G'``, where G spans `columns`.
+
+    These are the columns of X that the exact rows fix. If the block is the whole model, adding
+    them to V changes no estimate and no residual of any first rows (Rao's unified theory). But
+    it leaves no exact relation, so none has to be read off a rough null vector.
+    """
+    at, deviations = np.argsort(times), factor.deviations[:, None]
+    maps = factor.transform(np.diag(factor.deviations))
+    lengths = np.linalg.norm(maps, axis=1)
+    root = (np.linalg.inv(maps / lengths[:, None]) / lengths)[:, factor.noisy]
+    exact_rows = (maps / lengths[:, None])[factor.exact] / deviations.T
+    basis, upper = np.linalg.qr(exact_rows @ columns)
+    added, along = columns @ invert_upper(upper), basis.T @ (exact_rows @ data)
+    root = np.hstack([added / deviations, root])[at]
+    coordinates = np.vstack([along, factor.transform(data - added @ along)[factor.noisy]])
+
+    exact = _adding_no_rank(np.linalg.pinv(root, 0.0))
+    rows, spreads, rank = np.zeros(data.shape), np.zeros(len(data)), np.count_nonzero(~exact)
+    both = triangle(np.hstack([root[~exact].T, coordinates]))[:rank]
+    rows[~exact] = both[:, rank:] * np.sign(both.diagonal())[:, None]
+    spreads[~exact] = np.abs(both.diagonal()) * deviations[at[~exact], 0]
+    return Ordered(at, rows, exact, spreads, rows[exact])
 
 
 def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:

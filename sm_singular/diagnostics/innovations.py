@@ -1,13 +1,26 @@
-"""The innovations of all the rows of a fit, in the order in which they arrive."""
+"""The innovations of all the rows of a fit, in the order in which they arrive.
+
+An innovation may hold a huge multiple of an earlier row that is almost exact. That
+would swamp every column in which the row has an entry. So the columns are first combined
+until each such row has a single entry, and none in y. The recursive residuals stay the same.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
-from ..core.tolerances import COLUMN_NOISE
-from ..covariance.innovations import in_order
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ..core.linalg import clean_product, precise_rows
+from ..core.structure import Structure
+from ..core.tolerances import COLUMN_NOISE, STIFF
+from ..covariance.innovations import (
+    Ordered,
+    has_fading_rank,
+    in_order,
+    outside_columns,
+    with_columns_inside,
+)
 from ..covariance.interface import Factor
 from .subject import FittedRows, with_residual
 
@@ -26,6 +39,8 @@ class Innovations(NamedTuple):
         The standard deviation that was divided out of a noisy row.
     noise : ndarray
         A bound on the error of each entry of the exact rows, and of those only.
+    change : ndarray or None
+        What ``[X 1 y]`` was multiplied by to give the columns of all these, if anything.
     """
 
     rows: Floats
@@ -34,25 +49,31 @@ class Innovations(NamedTuple):
     exact: Flags
     spreads: Floats
     noise: Floats
+    change: Floats | None
 
 
 def innovations(subject: FittedRows, times: Ints) -> Innovations:
     """Return the innovations of rows that arrive at these `times`, from 0."""
-    p = len(subject.solution.params)
+    p, structure = len(subject.solution.params), subject.solution.structure
     matrix, values = subject.constraints or (np.empty((0, p)), np.empty(0))
     first = len(matrix)
     n = first + len(times)
     rows, exog, spreads = np.empty((n, p + AFTER_EXOG)), np.empty((n, p)), np.ones(n)
     noisy, exact = np.zeros(n, bool), np.arange(n) < first
-    rows[:first], exog[:first] = np.column_stack([matrix, np.zeros(first), values]), matrix
+    change = _isolating(_almost_exact(subject), structure)
+    rows[:first] = _changed(np.column_stack([matrix, np.zeros(first), values]), change)
+    exog[:first] = rows[:first, :p]
     bounds: list[tuple[Ints, Floats]]
     bounds = [(np.arange(first), COLUMN_NOISE * np.abs(rows[:first]))]
     for positions, data, factor in subject.table.pieces():
         places = first + times[positions]
-        exog[places] = data[:, :p]
-        for part in in_order(
-            factor, _as_fitted(subject, factor, data), places, subject.table.precision
-        ):
+        exog[places] = _changed(data, change)[:, :p]
+        alone = factor.order == n and change is None
+        parts = _with_rough_columns(subject, factor, data, places) if alone else []
+        if not parts:
+            fitted = _changed(_as_fitted(structure, subject.solution.params, factor, data), change)
+            parts = list(in_order(factor, fitted, places, subject.table.precision))
+        for part in parts:
             at = places[part.at]
             rows[at], exact[at], spreads[at] = part.rows, part.exact, part.spreads
             noisy[at] = ~part.exact & np.isfinite(part.spreads)
@@ -60,10 +81,60 @@ def innovations(subject: FittedRows, times: Ints) -> Innovations:
                 exog[at] = part.informative[:, :p]
             bounds.append((at[part.exact], part.noise))
     at, noise = (np.concatenate(part) for part in zip(*bounds, strict=True))
-    return Innovations(rows, exog, noisy, exact, spreads, noise[np.argsort(at, kind="stable")])
+    noise = noise[np.argsort(at, kind="stable")]
+    return Innovations(rows, exog, noisy, exact, spreads, noise, change)
 
 
-def _as_fitted(subject: FittedRows, factor: Factor, data: Floats) -> Floats:
+def _changed(rows: Floats, change: Floats | None) -> Floats:
+    return rows if change is None else clean_product(rows, change, np.ones(len(rows), bool))
+
+
+def _almost_exact(subject: FittedRows) -> Floats:
+    """Return ``[X 1 y]`` in the correlated rows of tiny variance, the least first.
+
+    Combining columns can itself cancel digits, so it is kept for where half would be lost.
+    """
+    rows, spreads = [np.empty((0, len(subject.solution.params) + AFTER_EXOG))], [np.empty(0)]
+    for _, data, factor in subject.table.pieces():
+        if factor.order > 1:
+            own = np.sqrt(factor.variances)
+            tiny = precise_rows(own) & (own > 0)
+            if np.any(own[tiny] * STIFF**2 < own.max(where=own < np.inf, initial=0.0)):
+                rows.append(data[tiny])
+                spreads.append(own[tiny])
+    return np.vstack(rows)[np.argsort(np.concatenate(spreads), kind="stable")]
+
+
+def _isolating(rows: Floats, structure: Structure) -> Floats | None:
+    """Return the column operations that leave one entry in each of the first independent rows."""
+    change, left, units = None, structure.basis, structure.design.units
+    while (live := rows[:, left].any(axis=1)).any():
+        rows = rows[live]
+        at = np.argmax(np.abs(rows[0, left]) / units[left])
+        j, left, step = left[at], np.delete(left, at), np.eye(rows.shape[1])
+        step[j] = -rows[0] / rows[0, j]
+        step[j, j], step[j, ONES] = 1.0, 0.0
+        rows, change = _changed(rows[1:], step), step if change is None else _changed(change, step)
+    return change
+
+
+def _with_rough_columns(
+    subject: FittedRows, factor: Factor, data: Floats, times: Ints
+) -> list[Ordered]:
+    """Return the innovations of the whole model, if X leaves a V whose eigenvalues fade."""
+    if not has_fading_rank(factor):
+        return []
+    structure = subject.solution.structure.as_computed()
+    columns = outside_columns(factor, data[:, structure.basis])
+    # The fit may have put a relation down to the error of V's null space. To clear it would
+    # mix later rows of X into the earlier, so it stays, and adds a residual that the fit lacks.
+    if columns.shape[1] <= structure.exact.rank:
+        columns = data[:, structure.basis[structure.exact.pivots]]
+        data = _as_fitted(structure, subject.solution.params, factor, data)
+    return [with_columns_inside(factor, data, times, columns)] if columns.size else []
+
+
+def _as_fitted(structure: Structure, params: Floats, factor: Factor, data: Floats) -> Floats:
     """Return ``[X 1 y]`` less the part of its exact rows that the fit took for error.
 
     An innovation may hold a large multiple of the exact rows. Where V's eigenvalues fade,
@@ -71,7 +142,6 @@ def _as_fitted(subject: FittedRows, factor: Factor, data: Floats) -> Floats:
     """
     if factor.order == 1 or not factor.singular:
         return data
-    structure, params = subject.solution.structure, subject.solution.params
     free = np.zeros((len(params), structure.n_free))
     free[structure.basis] = structure.exact.null
     left = factor.transform(data @ with_residual(free, params)) * factor.exact[:, None]

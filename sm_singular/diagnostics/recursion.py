@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core import reduced as kinds
 from ..core.arrays import Flags, Floats, Ints, any_in_rows
-from ..core.augmented import AFTER_EXOG, ENDOG, ONES
+from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.echelon import echelon
 from ..core.ipm import solve_ipm
 from ..core.linalg import (
@@ -28,7 +28,7 @@ from ..core.linalg import (
 )
 from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
 from ..core.structure import analyse
-from ..core.tolerances import COLUMN_NOISE, RUN_GROWTH
+from ..core.tolerances import COLUMN_NOISE, QR_RESIDUE, RUN_GROWTH
 from .innovations import Innovations
 from .subject import FittedRows, with_residual
 
@@ -65,7 +65,7 @@ def recurse(subject: FittedRows, rows: Innovations) -> RecursiveEstimates:
             noisy = noisy[:length]
             resid, steps = _run(a[:length] * noisy[:, None], r[:length] * noisy)
             path.resid[run] = np.where(noisy, resid, np.nan)
-            path.params[run] = state.shortest(state.params) + steps @ state.shortest(state.root).T
+            path.params[run] = state.estimate() + steps @ state.shortest(state.root).T
             path.estimable[run] = state.estimable
         elif new_column[0].any():
             state.add_column(new_column[0], bool(rows.exact[start]))
@@ -74,7 +74,7 @@ def recurse(subject: FittedRows, rows: Innovations) -> RecursiveEstimates:
             state.relations += int(new_relation[0])
         state.absorb(run, exact=not length)
         start, reach = run.stop, min(4 * length, _RUN // (p + 1)) + _CHUNK
-        path.params[start - 1] = state.shortest(state.params)
+        path.params[start - 1] = state.estimate()
         path.estimable[start - 1] = state.estimable
     return path
 
@@ -113,6 +113,9 @@ class _RunningFit:
         self.subject, self.rows, self.whole = subject, rows, subject.solution.structure
         p = rows.exog.shape[1]
         self.units = self.whole.design.units / COLUMN_NOISE
+        # The user's coefficients are ``offset + directions @ b``, for those b of `rows`.
+        change = np.eye(p + AFTER_EXOG) if rows.change is None else rows.change
+        self.directions, self.offset = change[EXOG, EXOG], -change[EXOG, ENDOG]
         self.tiers = np.zeros(len(rows.noisy), np.intp)
         self.tiers[rows.noisy] = tiers_of(rows.spreads[rows.noisy])
         self.exact_before = np.concatenate([[0], np.cumsum(rows.exact)])
@@ -159,7 +162,10 @@ class _RunningFit:
     def add_column(self, gaps: Floats, exact: bool) -> None:
         """Make a pivot of the open column in which the next row departs the most."""
         j = self.open[np.argmax(gaps)]
-        slopes = self.slopes[:, j] * self.units[j] / self.units[self.pivots]
+        # A slope that is only rounding could bring in a column that is huge once whitened.
+        terms = np.abs(self.slopes[:, j]) * column_norms(self.design)[self.pivots]
+        slopes = self.slopes[:, j] * (terms > QR_RESIDUE * terms.sum())
+        slopes *= self.units[j] / self.units[self.pivots]
         # The rows so far were fitted as if it were dependent, so it is made exactly so.
         triangles = dict(self.reduced.triangles)
         for key in self.reduced.keys(kinds.NOISY):
@@ -193,7 +199,11 @@ class _RunningFit:
         rows = top[:, np.argsort(order)]
         self.slopes, self.inverse = solve_upper(top[:, :rank], rows), invert_upper(top[:, :rank])
         noise = COLUMN_NOISE * column_norms(self.design) * self.units
-        null = echelon([rows * self.units] * (rank > 0), noise[None], np.ones(p), rank).null
+        rows = rows * self.units
+        if self.rows.change is not None:
+            back = np.linalg.inv(self.directions)
+            rows, noise = rows @ back, noise @ np.abs(back)
+        null = echelon([rows] * (rank > 0), noise[None], np.ones(p), rank).null
         self.null, self.null_upper, self.estimable = null, triangle(null), ~any_in_rows(null)
 
     def _solve(self) -> None:
@@ -205,8 +215,11 @@ class _RunningFit:
         self.params, self.root, _ = solve_ipm(structure)
         self.free, self.relations = structure.exact, structure.exact.rank
 
-    def shortest(self, on_pivots: Floats) -> Floats:
-        """Map coefficients of the pivots to the shortest ones with the same fit."""
-        full = np.zeros((self.reduced.p, *on_pivots.shape[1:]))
-        full[self.pivots], upper = on_pivots, self.null_upper
+    def estimate(self) -> Floats:
+        """Return the solution of least norm."""
+        return self.shortest(self.params, self.offset)
+
+    def shortest(self, on_pivots: Floats, offset: Floats | float = 0.0) -> Floats:
+        """Map coefficients of the pivots to the user's shortest ones with the same fit."""
+        full, upper = offset + self.directions[:, self.pivots] @ on_pivots, self.null_upper
         return full - self.null @ solve_upper(upper, solve_upper(upper, self.null.T @ full, True))

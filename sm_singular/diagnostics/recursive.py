@@ -78,11 +78,11 @@ class Recursive:
         ssr, df = subject.ssr, subject.solution.df_resid
         if self._df[-1] != df or not abs(self._ssr[-1] - ssr) <= RECURSION_DRIFT * ssr:
             warn(
-                f"The recursive residuals are not accurate: {self._df[-1]:g} of them have the sum "
-                f"of squares {self._ssr[-1]:.6g}, where the fit has {df} and {ssr:.6g}. In this "
-                "order the early rows leave the rank of X or V in doubt, an almost exact row is "
-                "correlated with later ones, or the residuals are near the rounding of y. Centre "
-                "the data, give such a row the variance zero, or take the rows in another order.",
+                f"The recursive residuals may not be accurate: {self._df[-1]:g} of them have the "
+                f"sum of squares {self._ssr[-1]:.6g}, where the fit has {df} and {ssr:.6g}. The "
+                "rank of X, V or [X V] is in doubt, in all the rows or in the first ones, or the "
+                "residuals are near the rounding of y. Centre the data, add a small nugget to a "
+                "smooth kernel, or take the rows in another order.",
                 RankWarning,
             )
 

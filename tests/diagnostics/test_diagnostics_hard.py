@@ -62,16 +62,23 @@ def test_almost_exact_rows(tiny, correlated):
     assert_same(found.fvalue, [truth.fvalue for truth in truths], 1e-7)
     assert_allclose(found.hat_matrix_diag.sum(), 3)
     assert_allclose(found.cooks_distance[0], [truth.cooks for truth in truths], 1e-6, 1e-8)
-    if not correlated or tiny > 2.0**-20:
-        prefixes = [subfit(y, X, V, np.arange(i + 1)).ssr for i in range(7)]
-        assert_same(res.get_recursive().ssr, prefixes)
+    prefixes = [subfit(y, X, V, np.arange(i + 1)).ssr for i in range(7)]
+    assert_same(res.get_recursive().ssr, prefixes)
 
 
-def test_a_recursion_that_loses_its_digits_says_so():
-    deviations = np.array([1, 2.0**-50, 1, 1, 1, 1, 1])
-    res = SingularGLS(*regression(7), ar1(7) * np.outer(deviations, deviations)).fit()
-    with pytest.warns(RankWarning, match="not accurate"):
-        res.get_recursive()
+@pytest.mark.parametrize("powers", [{0: 50}, {1: 50}, {5: 20, 2: 60}, {1: 30, 4: 45, 6: 80}])
+@pytest.mark.parametrize("collinear", [False, True])
+def test_recursion_past_almost_exact_rows_that_later_ones_are_correlated_with(powers, collinear):
+    y, X = (np.round(8 * part) for part in regression(8, 4))
+    if collinear:
+        X[:4, 1], X[:, 3] = 0.0, X[:, 0] + 2 * X[:, 2]
+    deviations = 2.0 ** -np.array([powers.get(i, 0) for i in range(8)])
+    V = ar1(8) * np.outer(deviations, deviations)
+    found = SingularGLS(y, X, V).fit().get_recursive()
+    truths = [subfit(y, X, V, np.arange(i + 1)) for i in range(8)]
+    assert_same(found.ssr, [truth.ssr for truth in truths], 1e-11)
+    assert_same(found.params, [truth.params for truth in truths], 1e-11)
+    assert_array_equal(found.estimable, [truth.estimable for truth in truths])
 
 
 def test_a_wild_response_leaves_no_trace_in_its_own_deletion_or_in_earlier_steps():
