@@ -7,7 +7,7 @@ from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variab
 from .compat.base_model import BaseModel
 from .core.arrays import State
 from .estimation.search import MAXITER, fit_sample
-from .estimators.feasible import feasible_fit
+from .estimators.feasible import RTOL, feasible_fit
 from .formulas import capture_scope, gather
 from .inference.cov_types import Keywords
 from .inference.fit import Fit
@@ -279,7 +279,7 @@ class SingularGLS(BaseModel):
     def iterative_fit(
         self,
         maxiter: int = 100,
-        rtol: float = 1e-10,
+        rtol: float = RTOL,
         *,
         constraints: Hypothesis = None,
         **fit_kw: Any,

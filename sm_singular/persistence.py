@@ -43,7 +43,7 @@ _OPTIONS = (
 _SANDWICH = ("middle", "blind", "counts")
 
 # Attributes of the results that the constructor does not derive; all are plain data.
-_EXTRAS = ("_use_t", "_residual_statistics", "history")
+_EXTRAS = ("_use_t", "_residual_statistics", "history", "_holds_estimated_block")
 
 
 def model_state(model: BaseModel) -> State:

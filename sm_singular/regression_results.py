@@ -26,6 +26,7 @@ from .estimators.biased import identifying_restrictions
 from .estimators.biased_results import BiasedResults, ble, blimbe
 from .estimators.decomposition import orthogonal_decomposition
 from .estimators.design_point import DesignPoint, optimal_design_point
+from .estimators.feasible import RTOL, feasible_fit
 from .estimators.groups import slot_labels
 from .estimators.sufficiency import sufficient_statistic
 from .formulas import capture_scope
@@ -86,6 +87,9 @@ class SingularGLSResults(BaseResults):
 
     #: What `iterative_fit` went through, as plain data; None for any other fit.
     history: State | None = None
+
+    # Whether these results hold a block that `iterative_fit` estimated before an update.
+    _holds_estimated_block = False
 
     # Rao's matrices, and the members of statsmodels that need the whole design.
 
@@ -284,6 +288,8 @@ class SingularGLSResults(BaseResults):
     def refit(self, maxiter: int = MAXITER, progress: bool = False) -> "SingularGLSResultsWrapper":
         """Estimate V again on the present rows and columns, starting from `V_params`.
 
+        After `iterative_fit` it iterates again, starting from `block`.
+
         Parameters
         ----------
         maxiter, progress : optional
@@ -294,8 +300,13 @@ class SingularGLSResults(BaseResults):
         SingularGLSResults
             With the same options and constraints. For a known V they equal these.
         """
-        fit = fit_sample(self._sample, self._fit.options, maxiter, progress)
-        return self._derived(fit)._wrapped()
+        if not (self.history or self._holds_estimated_block):
+            fit = fit_sample(self._sample, self._fit.options, maxiter, progress)
+            return self._derived(fit)._wrapped()
+        fit, history = feasible_fit(self._sample, self._fit.options, maxiter, RTOL)
+        results = self._derived(fit)
+        results.history = history
+        return results._wrapped()
 
     # Tests between nested fits.
 
@@ -975,7 +986,10 @@ class SingularGLSResults(BaseResults):
 
     def _derived(self, fit: Fit, record: UpdateRecord | None = None) -> "SingularGLSResults":
         """Return the results of another fit, with a model of its own."""
-        return type(self)(type(self.model)._of(fit.sample), fit, record)
+        results = type(self)(type(self.model)._of(fit.sample), fit, record)
+        if self.history or self._holds_estimated_block:
+            results._holds_estimated_block = True
+        return results
 
     def _wrapped(self) -> "SingularGLSResultsWrapper":
         return SingularGLSResultsWrapper(self)

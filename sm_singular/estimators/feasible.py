@@ -17,6 +17,9 @@ from ..inputs.sample import Sample
 from .groups import Groups, slot_labels
 from .shared_block import BlockEstimate
 
+#: By default, the block has settled when it moves by no more than this.
+RTOL = 1e-10
+
 
 def feasible_fit(
     sample: Sample,
@@ -108,10 +111,13 @@ def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
 def _report_near_relation(sample: Sample, groups: Groups, block: BlockEstimate) -> None:
     """Warn if the block is regular where the data meet a relation, or nearly so."""
     matrix, spread = block.matrix, sample.reduced.moments.std
-    sums = groups.spread(groups.endog)[groups.present.all(axis=1)].sum(axis=1)
+    values = groups.spread(groups.endog)[groups.present.all(axis=1)]
+    sums = values.sum(axis=1)
     regular, missed = block.rank == len(matrix) > 1, np.abs(sums - sums.mean()).max()
     total = f"{sample.endog_name} sums to {sums.mean():.4g} in each group"
-    if regular and len(sums) > len(matrix) and missed <= FUNCTION_NOISE * spread:
+    # An offset in one slot widens the spread of y, but not that within the slots.
+    constant = missed <= min(FUNCTION_NOISE * spread, PRINTED_MISFIT * values.std(axis=0).max())
+    if regular and len(sums) > len(matrix) and constant:
         warn(
             f"{total}, but the residuals do not sum to zero, so the estimated block is regular "
             "and df_resid is too large. Start from a singular block such as np.eye(m) - 1 / m for "

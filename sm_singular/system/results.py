@@ -16,7 +16,7 @@ from ..compat.summary import Details
 from ..diagnostics.influence import Influence
 from ..diagnostics.recursive import Recursive
 from ..diagnostics.rolling import Rolling, Span, given_rows
-from ..estimators.feasible import feasible_fit
+from ..estimators.feasible import RTOL, feasible_fit
 from ..formulas import capture_scope, gather_more
 from ..formulas.system import TermsByEquation, stacked
 from ..inference import comparisons, prediction
@@ -36,7 +36,7 @@ from .estimation import SystemFit, under_block, with_estimate
 from .stacking import SystemSample, with_equations
 
 #: With absent cells the iteration is the EM algorithm, which takes many steps.
-MAXITER, RTOL = 1000, 1e-10
+MAXITER = 1000
 
 
 def _holding_block(method: Callable[..., object]) -> property:

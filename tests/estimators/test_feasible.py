@@ -231,6 +231,27 @@ def test_absent_shares(start):
     assert_close(more.params, other.params, 1e-9)
 
 
+def test_refit_estimates_the_block_again_after_updates_and_saving():
+    frame = long_form(*simulated())
+    truth = system(frame, np.eye(4)).iterative_fit(constraints=SYMMETRY)
+    held = system(frame[:80], np.eye(4)).iterative_fit(constraints=SYMMETRY).add_obs(frame[80:])
+    assert not np.allclose(held.block, truth.block, rtol=1e-2, atol=0)
+    for res in (held, pickle.loads(pickle.dumps(held))):
+        again = res.refit()
+        assert again.converged
+        assert_allclose(again.block, truth.block, rtol=1e-6)
+        assert_close(again.params, truth.params, 1e-8)
+    known = system(frame, STARTS["centring"]).fit().drop_obs([0, 1, 2, 3]).refit()
+    assert_allclose(known.block, STARTS["centring"])
+
+
+def test_an_offset_in_one_response_is_not_taken_for_a_constant_sum():
+    values, prices = np.random.default_rng(0).normal(0, 0.05, (30, 4)), simulated()[1]
+    plain = system(long_form(values, prices), np.eye(4)).iterative_fit()
+    moved = system(long_form(values + 1e9 * np.eye(4)[0], prices), np.eye(4)).iterative_fit()
+    assert_allclose(moved.block, plain.block, atol=1e-7)
+
+
 @pytest.mark.parametrize("digits", [3, 4, 6])
 def test_printed_shares_are_never_fitted_in_silence(digits):
     shares, prices = simulated()
