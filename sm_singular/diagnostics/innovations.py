@@ -94,7 +94,8 @@ def _almost_exact(subject: FittedRows) -> Floats:
 
     Combining columns can itself cancel digits, so it is kept for where half would be lost.
     """
-    rows, spreads = [np.empty((0, len(subject.solution.params) + AFTER_EXOG))], [np.empty(0)]
+    rows: list[Floats] = [np.empty((0, len(subject.solution.params) + AFTER_EXOG))]
+    spreads: list[Floats] = [np.empty(0)]
     for _, data, factor in subject.table.pieces():
         if factor.order > 1:
             own = np.sqrt(factor.variances)
@@ -107,7 +108,8 @@ def _almost_exact(subject: FittedRows) -> Floats:
 
 def _isolating(rows: Floats, structure: Structure) -> Floats | None:
     """Return the column operations that leave one entry in each of the first independent rows."""
-    change, left, units = None, structure.basis, structure.design.units
+    change: Floats | None = None
+    left, units = structure.basis, structure.design.units
     while (live := rows[:, left].any(axis=1)).any():
         rows = rows[live]
         at = np.argmax(np.abs(rows[0, left]) / units[left])
