@@ -93,8 +93,8 @@ def _without_residue(given: Structure) -> Structure:
     evidence = reduced.evidence()
     if evidence.exact_rows == 0:
         return given
-    inquiry = _Inquiry(given, evidence, free, count)
-    return inquiry.judged() if reduced.relation_tol is None else inquiry.cut(reduced.relation_tol)
+    decision = _ResidueDecision(given, evidence, free, count)
+    return decision.judged() if reduced.relation_tol is None else decision.cut(reduced.relation_tol)
 
 
 def _plainly_strong(structure: Structure) -> bool:
@@ -135,7 +135,7 @@ def _faint_columns(structure: Structure, gauge: Gauge, directions: Floats) -> Fl
     return faint
 
 
-class _Inquiry:
+class _ResidueDecision:
     """The judgement of a model that has `count` relations along the `free` directions."""
 
     def __init__(self, given: Structure, evidence: Evidence, free: Floats, count: int) -> None:

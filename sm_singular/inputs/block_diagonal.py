@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints, rows_by_size
 from ..core.limits import check_order
 from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE, check_total
@@ -49,7 +50,7 @@ class BlockDiagonal(Specification):
     BlockDiagonal(blocks=one shared of order 2, groups='year')
     """
 
-    def __init__(self, blocks: Any, groups: Any = None) -> None:
+    def __init__(self, blocks: Values, groups: Variable = None) -> None:
         if isinstance(blocks, (Iterator, ValuesView)):
             blocks = list(blocks)
         elif isinstance(blocks, pd.Series) and blocks.index.is_unique:
@@ -116,7 +117,7 @@ class BlockDiagonal(Specification):
         found = own.get_indexer(labels)
         return found if (found >= 0).all() else None
 
-    def _by_label(self, view: Rows, groups: Any) -> Ints | None:
+    def _by_label(self, view: Rows, groups: Variable) -> Ints | None:
         """Return `_places` if each block has the labels of the rows of one group."""
         found = self._places(view) if self._shared is None else None
         if found is None or not np.array_equal(np.sort(found), np.arange(self._orders.sum())):
@@ -139,7 +140,7 @@ class BlockDiagonal(Specification):
                 "rows like the block, or pass the block as a plain array to match it by position."
             )
 
-    def _groups_of(self, view: Rows) -> Any:
+    def _groups_of(self, view: Rows) -> Variable:
         if self.groups is None:
             return None
         groups = view.align(self.groups, "groups")
@@ -150,7 +151,7 @@ class BlockDiagonal(Specification):
             raise MismatchError(f"groups has NaN at {view.name(absent)}. Give each row a group.")
         return groups
 
-    def _on(self, size: int, groups: Any) -> Form:
+    def _on(self, size: int, groups: Variable) -> Form:
         if groups is None:
             which = self._consecutive(size)
             codes = np.repeat(np.arange(len(which)), self._orders[which])
@@ -207,7 +208,7 @@ class BlockDiagonal(Specification):
         return np.arange(len(names))
 
 
-def _labels_of(blocks: Any) -> Any:
+def _labels_of(blocks: Values) -> Any:
     """Return the labels of all the blocks in turn, if they are frames and none is repeated."""
     listed = isinstance(blocks, (list, tuple)) and len(blocks) > 0
     if not (listed and all(isinstance(block, pd.DataFrame) for block in blocks)):
@@ -216,18 +217,18 @@ def _labels_of(blocks: Any) -> Any:
     return labels if labels.is_unique and not (len(blocks) == 1 and is_default(labels)) else None
 
 
-def _is_matrix(items: Any) -> bool:
+def _is_matrix(items: Values) -> bool:
     return len(items) > 0 and all(np.ndim(row) == 1 for row in items)
 
 
-def _converted(blocks: Any, name: str) -> Floats:
+def _converted(blocks: Values, name: str) -> Floats:
     shape = getattr(blocks, "shape", ())
     if len(shape) > 1:
         check_order(min(shape[-2:]), "A block of V", USE_STRUCTURE, DENSE_COPIES)
     return as_floats(blocks, name, InvalidCovarianceError)
 
 
-def _square(matrix: Any, name: str) -> Floats:
+def _square(matrix: Values, name: str) -> Floats:
     array = np.atleast_2d(_converted(matrix, name))
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise InvalidCovarianceError(f"{name} has shape {array.shape}. Make it a square matrix.")

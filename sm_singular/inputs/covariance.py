@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from ..aliases import CovarianceLike, Values, Variable
 from ..conversion import native
 from ..core.arrays import Floats, Ints, rows_by_size
 from ..core.limits import check_order
@@ -40,13 +40,15 @@ class Covariance:
     has read from the rows, in `meet`.
     """
 
-    value: Any = None
+    value: CovarianceLike = None
     name: str = "V"
     scattered: bool = False
     variables: RowVariables | None = None
 
     @classmethod
-    def of(cls, V: Any = None, sigma: Any = None, weights: Any = None) -> "Covariance":
+    def of(
+        cls, V: CovarianceLike = None, sigma: CovarianceLike = None, weights: Variable = None
+    ) -> "Covariance":
         """Return whichever of the three was given."""
         if sigma is None and weights is None:
             return cls(V)
@@ -102,7 +104,7 @@ class Covariance:
         rows.warn_if_ambiguous(value, at, name)
         return self._variances(array if at is None else array[at], rows)
 
-    def _dense(self, matrix: Any, rows: Rows) -> Form:
+    def _dense(self, matrix: Values, rows: Rows) -> Form:
         """Match and cut the matrix before converting it, since it may be very large."""
         self._require_square(matrix)
         index, columns = square_axes(matrix, self.name) if is_pandas(matrix) else (None, None)
@@ -131,7 +133,7 @@ class Covariance:
         with np.errstate(divide="ignore"):
             return Blockwise.of_variances(1.0 / np.abs(values))
 
-    def _sparse(self, matrix: Any, rows: Rows) -> Form:
+    def _sparse(self, matrix: Values, rows: Rows) -> Form:
         self._require_square(matrix)
         eps = precision_of(matrix)
         matrix = as_sparse_floats(matrix, self.name, InvalidCovarianceError)
@@ -149,7 +151,7 @@ class Covariance:
                     f"copies are correlated. Give {self.name} for the rows of the subset."
                 )
 
-    def _require_square(self, matrix: Any) -> None:
+    def _require_square(self, matrix: Values) -> None:
         shape = matrix.shape
         if self.name == "weights":
             raise InvalidCovarianceError(f"weights has shape {shape}. Pass a matrix as V.")
@@ -270,7 +272,7 @@ def variances_if_diagonal(matrix: Floats) -> Floats:
     return matrix
 
 
-def _is_matrix(value: Any) -> bool:
+def _is_matrix(value: object) -> bool:
     """Say whether `value` is an array that is more than one row or column."""
     return (
         isinstance(value, np.ndarray)

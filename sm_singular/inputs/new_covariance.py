@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,9 @@ class NewCovariance(NamedTuple):
     tags: Mapping[str, pd.Index] = MappingProxyType({})
 
 
-def read_covariance(sample: Sample, rows: Rows, given: Covariance, V_cross: Any) -> NewCovariance:
+def read_covariance(
+    sample: Sample, rows: Rows, given: Covariance, V_cross: Values
+) -> NewCovariance:
     """Read the arguments `V` and `V_cross` for new `rows`; what is sparse stays so."""
     new = described_variables(sample, rows, given)
     if new is not None and V_cross is None:
@@ -129,7 +131,7 @@ def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) ->
     return NewCovariance(whole.take(new), cross, whole)
 
 
-def read_cross(sample: Sample, rows: Rows, value: Any) -> Cross:
+def read_cross(sample: Sample, rows: Rows, value: Values) -> Cross:
     """Return the old rows that `V_cross` ties the new ones to, and those covariances."""
     n, index, columns = sample.table.n, None, None
     if isinstance(value, pd.Series) and (rows.given == 1 or len(value) != rows.given):
@@ -201,7 +203,7 @@ def _check_marginal(whole: Form, sample: Sample, name: str) -> None:
         )
 
 
-def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> Cross:
+def _tied_rows(sample: Sample, matrix: Values, rows: Rows) -> Cross:
     """Return the old rows in whose columns `matrix` has an entry, and those columns."""
     tied, values = _used_columns(matrix)
     if not np.isfinite(values.data if sparse.issparse(values) else values).all():
@@ -222,7 +224,7 @@ def _tied_rows(sample: Sample, matrix: Any, rows: Rows) -> Cross:
     return ids, values
 
 
-def _used_columns(matrix: Any) -> tuple[Ints, Any]:
+def _used_columns(matrix: sparse.csr_matrix) -> tuple[Ints, sparse.csr_matrix]:
     if sparse.issparse(matrix):
         used = np.unique(matrix.indices[matrix.data != 0]).astype(np.intp)
     else:
@@ -230,7 +232,7 @@ def _used_columns(matrix: Any) -> tuple[Ints, Any]:
     return used, matrix[:, used]
 
 
-def _covers_old_rows(sample: Sample, rows: Rows, value: Any) -> bool:
+def _covers_old_rows(sample: Sample, rows: Rows, value: CovarianceLike) -> bool:
     """Say whether a labelled V is the enlarged one, though it may match the new labels too."""
     if isinstance(value, Specification) and value._enlarges:
         return sample.stored is not None and value._reaches(sample.rows())
