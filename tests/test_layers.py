@@ -1,6 +1,7 @@
 """Imports run one way, and importing the package loads no extra."""
 
 import ast
+import functools
 import graphlib
 import importlib.util
 import re
@@ -43,12 +44,17 @@ LAYERS = [
 ]
 
 
+@functools.cache
+def parsed(path):
+    return ast.parse(path.read_text("utf-8"))
+
+
 def imports():
     """Yield each file, its layer, and the full name of each module that it imports."""
     for path in SOURCE.rglob("*.py"):
         parts = path.relative_to(SOURCE).with_suffix("").parts
         package = ".".join(["sm_singular", *parts[:-1]])
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in ast.walk(parsed(path)):
             if isinstance(node, ast.Import):
                 yield from ((path, parts[0], alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
@@ -74,7 +80,7 @@ def module_imports():
     for module, path in paths.items():
         package = module if path.stem == "__init__" else module.rpartition(".")[0]
         graph[module] = found = set()
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in ast.walk(parsed(path)):
             if isinstance(node, ast.Import):
                 found.update(alias.name for alias in node.names if alias.name in paths)
             elif isinstance(node, ast.ImportFrom):
@@ -96,7 +102,7 @@ def test_no_import_circle():
 
 def definitions(kind):
     """Return all the classes or all the functions of the package."""
-    trees = (ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py"))
+    trees = (parsed(path) for path in SOURCE.rglob("*.py"))
     return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
 
 
@@ -126,9 +132,8 @@ def test_importing_loads_no_extra():
 
 def test_only_the_forms_know_of_blocks():
     private = {"blocks", "dense", "tiny", "elimination", "growing"}
-    for path, layer, name in imports():
-        if layer != "covariance":
-            assert name.removeprefix("sm_singular.covariance.") not in private, path.name
-            assert not re.search(r"\bBatch\b|\.batches\b|\.maps\(", path.read_text("utf-8")), (
-                path.name
-            )
+    outside = [(path, name) for path, layer, name in imports() if layer != "covariance"]
+    for path, name in outside:
+        assert name.removeprefix("sm_singular.covariance.") not in private, path.name
+    for path in dict(outside):
+        assert not re.search(r"\bBatch\b|\.batches\b|\.maps\(", path.read_text("utf-8")), path.name

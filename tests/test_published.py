@@ -289,7 +289,9 @@ def test_msl_weight_set(method):
 
     assert (res.rank_exog, res.df_resid) == (65, 33)
     assert_printed(res.params / 1e6, published["mass_g"], 9)
-    assert_printed(res.resid, rows["published_residual_ug"], 3)
+    # Two residuals are ties, 7.8645, and differences of masses whose last bit is worth 2e-6.
+    last_bit = np.spacing(res.params.max())
+    assert_allclose(res.resid, rows["published_residual_ug"], rtol=0, atol=0.0005 + last_bit)
     # All but the standards carry a further 0.03 parts per million.
     further = 0.03 * published["mass_g"] * (published["set"] != "Standard")
     assert_printed(np.hypot(known_errors(res).to_numpy(), further), published["u_ug"], 3)
