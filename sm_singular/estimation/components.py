@@ -37,6 +37,9 @@ _FAR = 40.0
 # residuals' sum of squares, that variance may be zero.
 _LARGE, _LITTLE_LEFT = 1e6, 1e-4
 
+# So few rows, if their precisions differ, may give a variance two maxima. They get a finer grid.
+_FEW_ROWS = 100
+
 _NO_RESIDUAL = (
     "var(Residual) is 0, since y meets the exact relations of the known matrix, and an error of "
     "each row's own would break them. For heterogeneity that keeps them, as between the "
@@ -144,9 +147,13 @@ def _components(description: Components, problem: Problem) -> Space:
         own = under(values(point))
         return (relative and quick(own._parameters)) or problem.evaluate(own._form(arranged))
 
+    sizes = [0.3, 3.0, 30.0]
+    # Where V loses rank at zero, the likelihood may have a pole there, which is no place to start.
+    if len(squares) <= _FEW_ROWS and all(own.low == 0 for own in coordinates):
+        sizes += [0.0, *np.geomspace(0.05, 5e3, 16)]
     starts = [
         np.concatenate([[], *(own.locate(size * own.basis @ own.basis.T) for own in parts)])
-        for size in (0.3, 3.0, 30.0)
+        for size in sizes
     ]
     return Space(
         coordinates,

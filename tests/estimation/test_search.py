@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tsa.arima_process import arma_acf
 
 from sm_singular import (
     ARMA,
@@ -15,6 +17,7 @@ from sm_singular import (
     InconsistencyWarning,
     InvalidCovarianceError,
     RankWarning,
+    SingularGLS,
     Spatial,
     Unstructured,
     Variances,
@@ -231,6 +234,39 @@ def test_a_variance_with_no_effect_is_not_put_on_a_bound(V, name, seed):
         res = fit(data, V)
     assert not res.on_boundary
     assert abs(res.llf - fit(data, Grouped("g")).llf) < 1e-6
+
+
+def test_the_higher_of_two_maxima_of_an_arma_likelihood_is_found():
+    y, ones = np.random.default_rng(1).normal(size=40), np.ones((40, 1))
+    res = SingularGLS(y, ones, ARMA(1, 1)).fit()
+    best = max(
+        written_llf(y, ones, toeplitz(arma_acf([1, -ar], [1, ma], 40)), reml=True)
+        for ar in np.linspace(-0.95, 0.95, 20)
+        for ma in np.linspace(-1, 1, 5)
+    )
+    assert best - 1e-6 < res.llf < best + 0.05
+
+
+@pytest.mark.parametrize("seed", [3898, 4312, 5198])
+def test_the_higher_of_two_maxima_of_a_meta_analysis_is_found(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(4, 12)
+    known = np.exp(rng.normal(-2, 1.5, n))
+    y = rng.normal(size=n) * np.sqrt(known + 0.1 * rng.standard_t(2, n) ** 2)
+    weights = 1 / (known + np.append(0.0, np.geomspace(1e-4, 100, 2000))[:, None])
+    resid = y - (weights @ y / weights.sum(axis=1))[:, None]
+    best = (np.log(weights / (2 * np.pi)) - weights * resid**2).sum(axis=1).max() / 2
+    res = SingularGLS(y, np.ones(n), Components(known=known)).fit(reml=False)
+    assert abs(res.llf - best) < 1e-4
+
+
+def test_the_pole_of_an_exact_row_is_no_start():
+    rng = np.random.default_rng(0)
+    known = np.append(0.0, rng.uniform(1, 4, 11))
+    y = rng.normal(size=12) * np.sqrt(known + 2)
+    res = SingularGLS(y, np.ones(12), Components(known=known)).fit(reml=False)
+    weights = 1 / (known + res.V_params.iloc[0])
+    assert_allclose(np.sum((weights * res.resid) ** 2), weights.sum(), rtol=1e-4)
 
 
 def test_a_null_space_that_moves_is_refused():
