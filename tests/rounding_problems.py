@@ -83,7 +83,7 @@ def _contrasts(rng):
 def _generic(rng):
     """Any X, in full or in hundredths, so that every exact relation is real."""
     F = oracle.exact(rng.integers(-3, 4, (10, rng.integers(5, 10))))
-    F[~F.any(axis=1), 0] = Fraction(1)
+    F[(F == 0).all(axis=1), 0] = Fraction(1)
     X = _draw(rng, 10, rng.integers(1, 4), denominator=int(rng.choice([100, 997])))
     return _finish(rng, np.column_stack([oracle.exact(np.ones(10, int)), X]), F @ F.T)
 

@@ -200,7 +200,10 @@ def test_variances_around_a_matrix_or_blocks():
     rng, block = np.random.default_rng(8), exchangeable(0.5, np.zeros(3))
     outer, R = Variances(power_of=SCALES, power=1), np.kron(np.eye(4), block)
     y, X = rng.standard_normal(12), rng.standard_normal((12, 2))
-    for V in (outer * R, R * outer, pd.DataFrame(R) * outer, BlockDiagonal(block) * outer):
+    # Before 2.1, pandas leaves no product with a frame on the left to the other operand.
+    frame = pd.DataFrame(R)
+    framed = frame * outer if hasattr(frame, "__pandas_priority__") else outer * frame
+    for V in (outer * R, R * outer, framed, BlockDiagonal(block) * outer):
         assert_allclose(SingularGLS(y, X, V).sigma, around(SCALES**2, R))
 
 
