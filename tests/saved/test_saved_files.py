@@ -14,8 +14,26 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
+from scipy import sparse
 
-from sm_singular import BlockDiagonal, PartiallyVariantGLS, SingularGLS, fit_chunks
+import sm_singular
+from sm_singular import (
+    ARMA,
+    BlockDiagonal,
+    Components,
+    Exchangeable,
+    Grouped,
+    Kronecker,
+    LowRank,
+    PartiallyVariantGLS,
+    Precision,
+    SingularGLS,
+    SingularSUR,
+    Spatial,
+    Unstructured,
+    Variances,
+    fit_chunks,
+)
 from sm_singular.persistence import FORMAT
 
 HERE = Path(__file__).parent
@@ -62,9 +80,65 @@ CASES = {
     ),
 }
 
+FIRST_FORMAT = list(CASES)
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("version", [1])
+PANEL = DATA.assign(slot=ROW % 4, day=pd.date_range("2001", periods=48, freq="MS"))
+PANEL = PANEL.assign(y=PANEL["y"] + np.cos(ROW // 4 * 5.0))
+BAND = sparse.diags([0.4, 1.0, 0.4], [-1, 0, 1], shape=(600, 600), format="csr")
+
+
+def described(V, **options):
+    return (
+        lambda: smf.glm_singular("y ~ x", PANEL[:44], V=V, **options).fit(),
+        lambda res: res.add_obs(PANEL[44:]),
+    )
+
+
+def structured(V, n=44):
+    rows = np.arange(n)
+    data = pd.DataFrame({"y": np.sin(rows**3), "x": np.cos(rows**2)})
+    return lambda: smf.glm_singular("y ~ x", data, V=V).fit().drop_obs(7), lambda res: res.drop_obs(
+        3
+    )
+
+
+def demeaned():
+    data = OLD[["y", "x"]] - OLD.groupby("unit")[["y", "x"]].transform("mean")
+    V = BlockDiagonal(np.eye(4) - 0.25)
+    return smf.glm_singular("y ~ 0 + x", data.astype("float32"), V=V, relation_tol=1e-4).fit()
+
+
+CASES |= {
+    "residue": (demeaned, lambda res: res.drop_obs(OLD.index[:4])),
+    "arma": described(Variances("g") * ARMA(1, time="day")),
+    "exchangeable": described(Exchangeable("unit")),
+    "one group": structured(Exchangeable(np.zeros(44), 0.3)),
+    "unstructured": described(Unstructured("slot", "unit", np.eye(4) + 0.5)),
+    "spatial": described(Spatial(["x", "z"], range=0.5, nugget=0.1)),
+    "components": described(Components(Grouped("unit"), Grouped("g"))),
+    "absorbed": described(None, absorb=["unit", "g"]),
+    "sparse": structured(BAND, 600),
+    "precision": structured(Precision(BAND[:44, :44])),
+    "low rank": structured(LowRank(DENSE[:, 1:3], 1.0)),
+    "kronecker": structured(Kronecker(DENSE[1:12, 1:12], np.eye(4) + 0.5)),
+    "system": (
+        lambda: SingularSUR.from_formula({"a": "y ~ x", "b": "z ~ v"}, OLD).fit(),
+        with_new_rows,
+    ),
+    "described chunks": (
+        lambda: fit_chunks("y ~ x", [OLD[:9], OLD[9:]], V=ARMA(ar=[0.5], groups="unit")),
+        with_new_rows,
+    ),
+    "absorbed chunks": (
+        lambda: fit_chunks("y ~ x", [OLD[:9], OLD[9:]], absorb="unit"),
+        with_new_rows,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("version", "case"), [(1, case) for case in FIRST_FORMAT] + [(2, case) for case in CASES]
+)
 def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         # The files were made with patsy, which names some columns its own way.
@@ -83,6 +157,20 @@ def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
             theirs.cov_type,
         )
     assert "Rank of V" in str(loaded.summary())
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_saved_file_names_only_public_classes(version):
+    class Strict(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("sm_singular"):
+                assert name in sm_singular.__all__
+            else:
+                assert module.partition(".")[0] in ("builtins", "numpy"), (module, name)
+            return super().find_class(module, name)
+
+    with (HERE / f"format-{version}.pickle").open("rb") as file:
+        assert set(Strict(file).load()) >= set(FIRST_FORMAT)
 
 
 if __name__ == "__main__":
