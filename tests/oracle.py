@@ -3,6 +3,8 @@
 It shares no code and no method with the package.
 """
 
+import copy
+import functools
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -63,7 +65,14 @@ def pinv_symmetric(a):
 
 def fit(y, X, V):
     """Solve the model exactly. Floats stand in the result, and fractions in `.exact`."""
-    y, X, V = exact(y), exact(X), exact(V)
+    # Each problem comes again for the other method and for each route.
+    parts = ((np.shape(a), tuple(np.ravel(a).tolist())) for a in (y, X, V))
+    return copy.deepcopy(_fit(*parts))
+
+
+@functools.lru_cache(maxsize=2048)
+def _fit(*parts):
+    y, X, V = (np.array([*map(Fraction, a)], object).reshape(shape) for shape, a in parts)
     n, p = X.shape
     inverse = ginverse(np.block([[V, X], [X.T, exact(np.zeros((p, p), dtype=int))]]))
     projector = row_projector(X)
