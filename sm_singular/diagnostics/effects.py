@@ -33,6 +33,9 @@ _MANY = 16
 # The numbers that are worked on at a time.
 _CHUNK = 500_000
 
+# The same where each strip takes a solve with a large factor, which is slow for narrow ones.
+_SOLVED = 8_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Effects:
@@ -255,7 +258,7 @@ class _Deletions:
             component = ComponentDeletions(self.geometry, selected, outputs)
             for rows in rows_by_size(codes):
                 rows = rows[inside[codes[rows[:, 0]]]]
-                for part in slices(len(rows), _CHUNK // (rows.shape[1] * len(outputs))):
+                for part in slices(len(rows), _SOLVED // (rows.shape[1] * len(outputs))):
                     for places, values in component.delete(rows[part]):
                         self._record(positions[places], values)
 
