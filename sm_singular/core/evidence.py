@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints, State, extent
+from .arrays import Flags, Floats, Ints, State
 from .linalg import column_norms, triangle
 from .tolerances import CARRIED, EPS32, PARSING_ERROR, PRINTED_DIGITS
 
@@ -232,10 +232,10 @@ def _binary_digits(data: Floats) -> Floats:
     # A column that uses its last bit in the first rows can need no more.
     head = np.bitwise_or.reduce(data[:_HEAD].view(np.int64), axis=0).tolist()
     for j in (j for j, pattern in enumerate(head) if not pattern & 1):
-        values = np.abs(data[:, j])
-        if len(values) and extent(values) == (1.0, 1.0):
+        if len(data) and (data[:, j] == 1.0).all():
             found[0, j] = found[2, j] = 1.0
             continue
+        values = np.abs(data[:, j])
         found[0, j] = 53 - np.log2(_lowest_bit(np.bitwise_or.reduce(values.view(np.int64))))
         if found[0, j] > 2 * _SINGLE_BITS:
             continue
