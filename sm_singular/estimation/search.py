@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -13,7 +12,7 @@ from ..errors import warn
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
-from ..inference.options import FitOptions
+from ..inference.options import FitOptions, check_maxiter
 from ..inputs.covariance import report_doubt
 from ..inputs.description import Described
 from ..inputs.sample import Sample
@@ -39,8 +38,7 @@ def fit_sample(
 
     Where they have been estimated before, the search starts from those values.
     """
-    if not isinstance(maxiter, Integral) or maxiter < 1:
-        raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
+    check_maxiter(maxiter)
     if sample.description is None or not sample.description._estimated:
         return Fit.of(sample, options)
     with progress_bar(progress, None, " evaluations") as bar:

@@ -1,7 +1,7 @@
 """Feasible GLS with one block that all groups share."""
 
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -12,7 +12,7 @@ from ..core.tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
 from ..errors import RankWarning, warn
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
-from ..inference.options import FitOptions
+from ..inference.options import FitOptions, check_maxiter
 from ..inputs.sample import Sample
 from .groups import Groups, slot_labels
 from .shared_block import BlockEstimate
@@ -32,8 +32,7 @@ def feasible_fit(
 
     `call` is named in the warning that the block has not settled; None gives no such warning.
     """
-    if not isinstance(maxiter, Integral) or maxiter < 1:
-        raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")
+    check_maxiter(maxiter)
     if not (isinstance(rtol, Real) and 0 <= rtol < np.inf):
         raise ValueError(f"rtol is {rtol!r}. Give a finite number that is not negative.")
     groups = Groups(sample)

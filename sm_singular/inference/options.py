@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -188,3 +189,9 @@ def row_keyword_array(parts: Sequence[Values]) -> np.ndarray:
 def _is_column(values: Values, sample: Sample) -> bool:
     own = sample.rows().find(values.name) if isinstance(values, pd.Series) else None
     return own is not None and values.array.equals(own.array)
+
+
+def check_maxiter(maxiter: int) -> None:
+    """Refuse a limit on iterations that is no positive whole number."""
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ValueError(f"maxiter is {maxiter!r}. Give a whole number from 1 up.")

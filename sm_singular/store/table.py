@@ -313,7 +313,7 @@ class _Edit:
         self.findings = Findings()
 
     def applied(self, table: Table, change: int) -> Table:
-        root = self._planted(table.root)
+        root = self._changed_tree(table.root)
         next_id = table.next_id + max(change, 0)
         precision = self.precision.with_rounding(self.findings.rounding)
         known = table.precision.rounding
@@ -327,7 +327,7 @@ class _Edit:
             root, self.findings = grow(None, list(starmap(Leaf.of, again.added))), again.findings
         return Table(root, table.columns, table.n + change, next_id, precision, self.findings.doubt)
 
-    def _planted(self, root: Node[Leaf]) -> Node[Leaf]:
+    def _changed_tree(self, root: Node[Leaf]) -> Node[Leaf]:
         """Return the tree after the change. Few new rows join a leaf that has room."""
         leaves = []
         for ids, data, factor in self.added:
