@@ -1,6 +1,6 @@
 """The array types that the package passes around, and small tools for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,9 @@ State: TypeAlias = dict[str, Any]
 
 # The numbers that are worked on at a time, where all at once would take too much memory.
 _STRIP = 2_000_000
+
+#: The rows that are worked on at a time, few enough to stay in the cache.
+STRIP_ROWS = 4096
 
 
 def any_in_rows(a: NDArray[Any]) -> Flags:
@@ -43,6 +46,22 @@ def slices(count: int, step: int) -> Iterator[slice]:
 def strips(count: int, size: int) -> Iterator[slice]:
     """Cut `count` items, of `size` numbers each, into runs that take little memory."""
     return slices(count, _STRIP // max(size, 1))
+
+
+def assembled(parts: Iterable[Floats], like: Floats) -> Floats:
+    """Return the array, shaped and stored as `like`, whose rows come in `parts`."""
+    whole, end = np.empty_like(like, float), 0
+    for rows in parts:
+        whole[end : (end := end + len(rows))] = rows
+    return whole
+
+
+def by_columns(a: Floats) -> Floats:
+    """Return a copy that is stored by columns; a strip stays in the cache while it is turned."""
+    copy = np.empty(a.shape, order="F")
+    for at in slices(len(a), STRIP_ROWS):
+        copy[at] = a[at]
+    return copy
 
 
 def unit_vectors(n: int, at: Ints) -> Floats:

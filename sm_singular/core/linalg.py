@@ -52,7 +52,7 @@ def positive(scales: Floats) -> Floats:
     return np.where(scales > 0, scales, 1.0)
 
 
-def triangle(a: Floats) -> Floats:
+def triangle(a: Floats, overwrite: bool = False) -> Floats:
     """Return R of ``a = QR``, with no more rows than `a` has rows or columns."""
     m, q = a.shape
     if m < 2 or q == 0:
@@ -60,12 +60,14 @@ def triangle(a: Floats) -> Floats:
     if m <= q and not a.item(m - 1, 0) and _is_upper(a):
         return a.copy()
     if m * q <= _UNBLOCKED:
-        top = lapack.dgeqrf(a)[0][:q]
-    elif m > 1.5 * (step := max(_PANEL // q, 16 * q)):
+        return _upper_part(lapack.dgeqrf(a)[0][:q])
+    if m < 4 * q:
+        return _upper_part(lapack.dgeqrt(min(m, q, 8 if q < 64 else 32), a.copy("F"), 1)[0][:q])
+    if m > 1.5 * (step := max(_PANEL // q, 16 * q)):
         return triangle(np.vstack([triangle(a[i : i + step]) for i in range(0, m, step)]))
-    else:
-        top = lapack.dgeqrt(min(m, q, 8 if q < 64 else 32), a.copy("F"), overwrite_a=1)[0][:q]
-    return _upper_part(top)
+    # Reflecting the rows into an empty triangle is up to twice as fast as LAPACK's plain QR.
+    panel, own = min(q, 6 if q < 64 else 12), a if overwrite else a.copy("F")
+    return lapack.dtpqrt(0, panel, np.zeros((q, q), order="F"), own, 1, 1)[0]
 
 
 def _upper_part(a: Floats) -> Floats:
@@ -128,6 +130,21 @@ def widened_triangle(r: Floats, rows: Floats, new: slice) -> Floats:
     result[: len(r), old] = r
     result[: len(r), new], result[len(r) :, new] = -r @ combination[old], triangle(left)
     return result
+
+
+def product(a: Floats, b: Floats, onto: Floats | None = None, times: float = 1.0) -> Floats:
+    """Return ``onto + times * a @ b`` for matrices; `onto` may be overwritten.
+
+    NumPy and SciPy each bring their own BLAS threads, which spin after a call and so slow the
+    other's. Large products that alternate with LAPACK go through SciPy's.
+    """
+    if a.size == 0 or b.size == 0:
+        return np.zeros((len(a), b.shape[1])) if onto is None else onto
+    if onto is not None and not onto.flags.f_contiguous and onto.flags.c_contiguous:
+        return product(b.T, a.T, onto.T, times).T
+    turn_a, turn_b = (abs(m.strides[0]) > abs(m.strides[1]) for m in (a, b))
+    a, b = a.T if turn_a else a, b.T if turn_b else b
+    return blas.dgemm(times, a, b, float(onto is not None), onto, turn_a, turn_b, 1)
 
 
 def solve_upper(r: Floats, b: Floats, transpose: bool = False) -> Floats:

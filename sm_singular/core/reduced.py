@@ -19,6 +19,7 @@ from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg import blas
 
 from .arrays import Floats, Ints, State, extent
 from .augmented import AFTER_EXOG, ENDOG, EXOG_ONES, ONES, ONES_ENDOG
@@ -57,7 +58,7 @@ class Moments(NamedTuple):
             return cls()
         mean = float(np.add.reduce(y)) / len(y)
         centred = y - mean
-        return cls(len(y), mean, float(centred.dot(centred)))
+        return cls(len(y), mean, blas.ddot(centred, centred))
 
     def merge(self, other: "Moments") -> "Moments":
         """Return the moments of both samples together."""

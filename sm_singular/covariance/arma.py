@@ -15,6 +15,7 @@ from .factor import Correlated, Indicators
 from .interface import Factor, Form, Piece
 from .kalman import Filter, Process, recurrence, transitions_over
 from .pairwise import Grouping, Pairwise
+from .reflector import log_squares
 from .repeated import Repeated
 from .spectrum import Findings
 
@@ -42,18 +43,25 @@ class Timeline:
         return Timeline((np.cumsum(np.bincount(groups) > 0) - 1)[groups], self.times[rows])
 
     @cached_property
+    def in_order(self) -> bool:
+        """Whether the rows come by group, and then by time."""
+        groups, times = self.groups, self.times
+        later = (groups[1:] == groups[:-1]) & (times[1:] >= times[:-1])
+        return bool((later | (groups[1:] > groups[:-1])).all())
+
+    @cached_property
     def order(self) -> Ints:
         """The rows by group, and then by time."""
-        later, apart = np.diff(self.times) >= 0, np.diff(self.groups)
-        if ((apart > 0) | ((apart == 0) & later)).all():
-            return np.arange(len(self.times))
-        return np.lexsort((self.times, self.groups))
+        return (
+            np.arange(len(self.times)) if self.in_order else np.lexsort((self.times, self.groups))
+        )
 
     @cached_property
     def gaps(self) -> Floats:
         """In that order, the time since the row before; infinite for a group's first."""
-        gaps = np.diff(self.times[self.order], prepend=0.0)
-        gaps[np.diff(self.groups[self.order], prepend=-1) > 0] = np.inf
+        at = slice(None) if self.in_order else self.order
+        groups, times, gaps = self.groups[at], self.times[at], np.full(len(self.times), np.inf)
+        np.subtract(times[1:], times[:-1], out=gaps[1:], where=groups[1:] == groups[:-1])
         return gaps
 
     @cached_property
@@ -66,7 +74,10 @@ class Timeline:
     @cached_property
     def by_length(self) -> list[tuple[Ints, "Timeline", bool]]:
         """The rows of the short groups, and of the long ones (True), with their timelines."""
-        long = (np.bincount(self.groups) > _WRITTEN_ORDER)[self.groups]
+        long = np.bincount(self.groups) > _WRITTEN_ORDER
+        if self.in_order and len(long) and long.all():
+            return [(self.order, self, True)]
+        long = long[self.groups]
         parts = (np.flatnonzero(~long), False), (self.order[long[self.order]], True)
         return [(rows, self.take(rows), kind) for rows, kind in parts if len(rows)]
 
@@ -130,11 +141,11 @@ class Autocorrelated(Form):
         first = gaps > 0
         if (close := np.flatnonzero(first & (gaps < 1))).size:
             first[close] = 1 - self.process.correlations(gaps[close]) > precision.zero(2)
-        whole = Filter.of(self.process, gaps[first])
-        starts, before = np.flatnonzero(gaps == np.inf), np.append(0, np.cumsum(first))
+        whole = Filter.of(self.process, gaps if first.all() else gaps[first])
+        starts, done = np.flatnonzero(gaps == np.inf), 0
         starts = starts[np.diff(starts // factoring.PIECE, prepend=-1) > 0]
-        for start, end in zip(starts, [*starts[1:], self.n], strict=True):
-            part, own = slice(start, end), whole.take(slice(before[start], before[end]))
+        for part in map(slice, starts, [*starts[1:], self.n]):
+            own = whole.take(slice(done, done := done + np.count_nonzero(first[part])))
             form = self if len(starts) == 1 else replace(self, timeline=self.timeline.take(part))
             if first[part].all():
                 yield part, Filtered(form, own)
@@ -174,24 +185,25 @@ class Filtered(Correlated):
     form: Autocorrelated
 
     def __init__(self, form: Autocorrelated, own: Filter, given: int = 0) -> None:
-        self.form, self._filter = form, own
-        self.noisy, self.exact = np.arange(form.n) >= given, np.zeros(form.n, bool)
-        self.variances = np.where(self.noisy, 1.0, np.inf)
+        self.form, self._filter, self._given = form, own, given
+        self.noisy, self.exact = np.ones(form.n, bool), np.zeros(form.n, bool)
+        self.noisy[:given] = False
+        self.deviations = np.ones(form.n)
+        self.variances = np.where(self.noisy, 1.0, np.inf) if given else self.deviations
         self.order = int(np.bincount(form.components()).max())
-        self.logpdet = 2 * float(np.log(own.deviations[given:]).sum())
-
-    @cached_property
-    def deviations(self) -> Floats:
-        return np.ones(len(self.noisy))
+        self.logpdet = log_squares(self.spreads())
 
     def transform(self, a: Floats) -> Floats:
         return self._filter.apply(a)
+
+    def strips(self, a: Floats) -> Iterator[Floats] | None:
+        return None if self._given else self._filter.strips(a)
 
     def adjoint(self, a: Floats) -> Floats:
         return self._filter.adjoint(a)
 
     def spreads(self) -> Floats:
-        return self._filter.deviations[self.noisy]
+        return self._filter.deviations[self._given :]
 
     def is_diagonal(self) -> bool:
         return not (self._filter.transitions[:, 0].any() and (self.spreads() != 1).any())

@@ -15,8 +15,11 @@ _SPARSE_SHARE = 1 / 16
 
 
 def of_sparse(matrix: Matrix, eps: float = EPS) -> Form:
-    """Return the form of a sparse V: dense blocks if all its connected blocks are small."""
-    matrix = sparse.csr_matrix(matrix, dtype=np.float64, copy=True)
+    """Return the form of a sparse V: dense blocks if all its connected blocks are small.
+
+    It takes over `matrix`.
+    """
+    matrix = sparse.csr_matrix(matrix, dtype=np.float64)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     form = Sparse(matrix, eps)

@@ -128,6 +128,8 @@ class Blockwise(Form):
 
     def dense(self) -> Floats:
         check_order(self.n, "V as one dense matrix", "Work with its blocks")
+        if [batch.rows.shape for batch in self.batches] == [(1, self.n)]:
+            return self.batches[0].matrices[0].copy()
         matrix = np.zeros((self.n, self.n))
         for rows, matrices in self.batches:
             matrix[rows[:, :, None], rows[:, None, :]] = matrices

@@ -1,7 +1,7 @@
 """The Cholesky factor of a sparse definite matrix: as a band, in full, or from SuperLU."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,10 @@ class Cholesky(ABC):
         """Solve ``L x = a / scales``, with no further copy of a large `a`."""
         return in_column_strips(lambda b: self.forward(b / scales[:, None]), a, len(a))
 
+    def strips(self, a: Floats, scales: Floats) -> Iterator[Floats] | None:
+        """Yield the rows of `whiten` some at a time, if they come in their own order."""
+        return None
+
     def backward(self, a: Floats) -> Floats:
         """Solve ``L' x = a``."""
         return self._restored(self._backward(self._sorted(a))) if a.size else a.copy()
@@ -106,35 +110,50 @@ class Cholesky(ABC):
 
 
 class _Band(Cholesky):
-    def __init__(self, order: Ints | None, bands: Floats) -> None:
-        self._pivots = bands[0].copy()[:, None]
-        super().__init__(order, self._pivots[:, 0])
-        # A unit diagonal keeps the divisions out of the recurrence.
-        self._bands = np.divide(bands, self._pivots.T, out=bands)
+    def __init__(self, order: Ints | None, lower: Floats) -> None:
+        pivots, width = lower[0].copy(), len(lower)
+        super().__init__(order, pivots)
+        # LAPACK solves fastest with L' as an upper band. A unit diagonal keeps the divisions out
+        # of the recurrence.
+        self._pivots, self._bands = pivots[:, None], lower
+        for lag in range((width + 1) // 2):
+            near, far = lower[lag] / pivots, lower[width - 1 - lag] / pivots
+            lower[width - 1 - lag], lower[lag] = np.roll(near, lag), np.roll(far, width - 1 - lag)
 
     def _forward(self, a: Floats) -> Floats:
-        return lapack.dtbtrs(self._bands, a, uplo="L", diag="U")[0] / self._pivots
+        return lapack.dtbtrs(self._bands, a, trans="T", diag="U")[0] / self._pivots
 
     def _backward(self, a: Floats) -> Floats:
-        return lapack.dtbtrs(self._bands, a / self._pivots, uplo="L", trans="T", diag="U")[0]
+        return lapack.dtbtrs(self._bands, a / self._pivots, diag="U")[0]
 
     def whiten(self, a: Floats, scales: Floats) -> Floats:
+        solved = np.empty_like(a, float)
+        for at, rows in self._solved(a, scales):
+            solved[at] = rows
+        return solved
+
+    def strips(self, a: Floats, scales: Floats) -> Iterator[Floats] | None:
+        return (rows for _, rows in self._solved(a, scales)) if self.order is None else None
+
+    def _solved(self, a: Floats, scales: Floats) -> Iterator[tuple[slice | Ints, Floats]]:
         """Solve for a strip of rows at a time, headed by the solved rows that it depends on."""
-        solved, known, width = np.empty(a.shape), a[:0], len(self._bands)
+        known, width = a[:0], len(self._bands)
         for part in slices(len(a) if a.size else 0, max(_STRIP // max(a.shape[1], 1), 8 * width)):
             at, head = part if self.order is None else self.order[part], len(known)
             bands = self._bands[:, part.start - head : part.stop].copy("F")
-            bands[:, :head] *= np.add.outer(range(width), range(head)) >= head
+            bands[:, :head] = 0.0
             rows = np.empty((bands.shape[1], a.shape[1]), order="F")
-            rows[:head], rows[head:] = known, a[at] / scales[at, None]
-            rows = lapack.dtbtrs(bands, rows, uplo="L", diag="U", overwrite_b=1)[0]
-            solved[at], known = rows[head:] / self._pivots[part], rows[-width:]
-        return solved
+            rows[:head] = known
+            np.divide(a[at], scales[at, None], out=rows[head:])
+            rows = lapack.dtbtrs(bands, rows, trans="T", diag="U", overwrite_b=1)[0]
+            known = rows[-width:]
+            yield at, rows[head:] / self._pivots[part]
 
     @cached_property
     def _lower(self) -> Matrix:
         width, n = self._bands.shape
-        return sparse.dia_matrix((self._bands * self._pivots.T, -np.arange(width)), (n, n)).tocsr()
+        unit = sparse.dia_matrix((self._bands, np.arange(width)[::-1]), (n, n))
+        return (unit.T @ sparse.diags(self._pivots[:, 0])).tocsr()
 
     def _inverse_diagonal(self) -> Floats:
         return inverse_diagonal(sparse.csc_matrix(self._lower))
@@ -211,6 +230,8 @@ def submatrix(matrix: sparse.csr_matrix, at: Ints | None) -> sparse.csr_matrix:
 
 def connected(matrix: sparse.csr_matrix) -> Ints:
     """Number the connected blocks of a matrix."""
+    if matrix.shape[0] > 1 and matrix.diagonal(1).all():
+        return np.zeros(matrix.shape[0], np.intp)
     return connected_components(matrix, directed=False)[1].astype(np.intp)
 
 
@@ -277,7 +298,9 @@ def cholesky_in_order(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None
 
 
 def _width(matrix: sparse.csr_matrix) -> int:
-    return int((row_numbers(matrix) - matrix.indices).max(initial=0)) + 1
+    below = row_numbers(matrix)
+    below -= matrix.indices
+    return int(below.max(initial=0)) + 1
 
 
 def _is_narrow(matrix: sparse.csr_matrix) -> bool:
@@ -297,9 +320,13 @@ def _within_band(ordered: sparse.csr_matrix, order: Ints | None) -> Cholesky | N
     if 0 < n < 3 * width:
         upper, info = lapack.dpotrf(ordered.toarray().T, overwrite_a=1)
         return None if info else _Full(order, upper)
-    below, bands = row_numbers(ordered) - ordered.indices, np.zeros((width, n), order="F")
-    lower = below >= 0
-    bands[below[lower], ordered.indices[lower]] = ordered.data[lower]
+    # A symmetric matrix's rows, from the diagonal on, are the columns of its lower band.
+    rows, flat = row_numbers(ordered), np.zeros(n * width + 1)
+    place = np.multiply(rows, width - 1, dtype=np.intp)
+    place += ordered.indices
+    np.putmask(place, ordered.indices < rows, n * width)
+    flat[place] = ordered.data
+    bands = flat[:-1].reshape(n, width).T
     bands, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1) if n else (bands, 0)
     return None if info or np.isnan(bands[0]).any() else _Band(order, bands)
 

@@ -1,7 +1,7 @@
 """The factor of uncorrelated rows, and what all the factors of correlated rows share."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,15 +9,22 @@ import numpy as np
 from scipy import sparse
 
 from ..core import reduced as kinds
-from ..core.arrays import Flags, Floats, Ints, Matrix, extent, slices, strips, unit_vectors
+from ..core.arrays import (
+    STRIP_ROWS,
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    extent,
+    slices,
+    strips,
+    unit_vectors,
+)
 from ..core.augmented import EXOG, ONES_ENDOG
 from ..core.linalg import along_last, column_norms, triangle
 from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
 from .interface import Factor, Form
-
-# The rows of one large factor that are copied at a time, few enough to stay in the cache.
-_STRIP_ROWS = 4096
 
 
 class Indicators(NamedTuple):
@@ -151,6 +158,13 @@ class Correlated(Factor):
         """Project the columns of `a` on V's column space, in the user's units."""
         return a
 
+    def strips(self, a: Floats) -> Iterator[Floats] | None:
+        """Yield `transform` some rows at a time, as new arrays, if all are noisy and that is cheap.
+
+        Many rows are then reduced with no second copy of them.
+        """
+        return None
+
     def less_free(self, a: Floats) -> Floats:
         """Return `a` less its part in the free directions; `a` itself if there are none."""
         return a
@@ -166,30 +180,38 @@ class Correlated(Factor):
         return error[self.components()] if len(error) > 1 else error.repeat(len(self.variances))
 
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        deviations, noisy = self.deviations, self.noisy.nonzero()[0]
-        design, plain = self.less_free(data), len(noisy) == len(transformed)
-        yield from _in_strips(
-            kinds.SCALED,
-            lambda at: np.divide(design[at], deviations[at, None], order="F"),
-            tiers_of(deviations),
+        rows = self.noisy.nonzero()[0]
+        parts, plain = slices(len(rows), STRIP_ROWS), len(rows) == len(transformed)
+        noisy = (
+            transformed[at].copy("F") if plain else _rows_at(transformed, rows[at]) for at in parts
         )
-        yield from _in_strips(
-            kinds.WHITENED,
-            lambda at: transformed[at] if plain else _rows_at(transformed, noisy[at]),
-            tiers_of(self.spreads()),
+        yield from self.stacks_in_strips(data, noisy)
+        if not self.singular:
+            return
+        yield from by_tier(
+            kinds.CANCELLED, _rows_at(transformed, self.exact.nonzero()[0]), self.exact_tiers()
         )
-        totals = transformed[:, ONES_ENDOG]
-        if self.singular:
-            yield from by_tier(
-                kinds.CANCELLED, transformed.compress(self.exact, axis=0), self.exact_tiers()
-            )
-            inside = self.in_range(data[:, ONES_ENDOG])
-            # The constant often lies in the null space, and then only rounding is left.
-            components = self.components()
-            left = np.bincount(components, np.abs(inside[:, 0]) > self.null_error())
-            inside[left[components] == 0, 0] = 0.0
-            totals = self.transform(inside)
-        yield (kinds.TOTAL, 0), totals if plain else totals.compress(self.noisy, axis=0)
+        inside = self.in_range(data[:, ONES_ENDOG])
+        # The constant often lies in the null space, and then only rounding is left.
+        components = self.components()
+        left = np.bincount(components, np.abs(inside[:, 0]) > self.null_error())
+        inside[left[components] == 0, 0] = 0.0
+        yield (kinds.TOTAL, 0), self.transform(inside).compress(self.noisy, axis=0)
+
+    def stacks_in_strips(
+        self, data: Floats, noisy: Iterable[Floats]
+    ) -> Iterator[tuple[Key, Floats]]:
+        """Yield the `stacks` that take only the `noisy` rows, which are all of a definite V's."""
+        deviations, design = self.deviations[:, None], self.less_free(data)
+        scaled = (
+            np.divide(design[at], deviations[at], order="F") for at in slices(len(data), STRIP_ROWS)
+        )
+        yield from _in_tiers(kinds.SCALED, scaled, self.deviations)
+        whitened = _in_tiers(kinds.WHITENED, noisy, self.spreads())
+        yield from whitened
+        if not self.singular:
+            totals = [rows[:, ONES_ENDOG] for _, rows in whitened]
+            yield (kinds.TOTAL, 0), np.concatenate(totals or [data[:0, ONES_ENDOG]])
 
     def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
         bounds: list[tuple[Key, Floats]] = []
@@ -267,18 +289,21 @@ def _rows_at(a: Floats, at: Ints) -> Floats:
     return a.take(at, axis=0) if a.flags.c_contiguous else a[at]
 
 
-def _in_strips(
-    kind: str, rows: Callable[[slice], Floats], tiers: Ints
-) -> Iterator[tuple[Key, Floats]]:
-    """Yield the rows of each tier. Many are made and compressed a strip at a time."""
-    if len(tiers) <= _STRIP_ROWS:
-        yield from by_tier(kind, rows(slice(None)), tiers)
-        return
+def _in_tiers(kind: str, parts: Iterable[Floats], sizes: Floats) -> list[tuple[Key, Floats]]:
+    """Return rows in the tiers of their `sizes`. Many are compressed, which overwrites `parts`."""
+    if len(sizes) == 0:
+        return []
+    tier, end = common_tier(*extent(sizes)), 0
+    tiers = tiers_of(sizes) if tier is None else np.arange(0)
     found: dict[Key, list[Floats]] = {}
-    for at in slices(len(tiers), _STRIP_ROWS):
-        for key, own in by_tier(kind, rows(at), tiers[at]):
-            found.setdefault(key, []).append(triangle(own))
-    yield from ((key, np.vstack(parts)) for key, parts in found.items())
+    for rows in parts:
+        at = slice(end, end := end + len(rows))
+        own = list(by_tier(kind, rows, tiers[at])) if tier is None else [((kind, tier), rows)]
+        if len(rows) == len(sizes):
+            return own
+        for key, stack in own:
+            found.setdefault(key, []).append(triangle(stack, overwrite=True))
+    return [(key, np.vstack(stacks)) for key, stacks in found.items()]
 
 
 def noise_tiers(units: Floats, noise: Floats) -> Ints:

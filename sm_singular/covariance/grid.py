@@ -84,10 +84,11 @@ class Side(NamedTuple):
         maps, deviations, exact = np.zeros((n, n)), np.empty(n), np.empty(n, bool)
         for rows, factor in pieces:
             deviations[rows] = positive(factor.deviations)
-            maps[np.ix_(rows, rows)] = factor.transform(np.diag(deviations[rows]))
+            maps[np.ix_(rows, rows)] = factor.transform(np.diag(deviations[rows]).T)
             exact[rows] = factor.exact
         spaces, noisy = Spaces.of(maps[exact]), maps[~exact]
-        noisy -= noisy @ spaces.null.T @ spaces.null
+        if exact.any():
+            noisy -= noisy @ spaces.null.T @ spaces.null
         error = max((np.max(f.range_error()) for _, f in pieces if f.singular), default=0.0)
         triangular = not (exact.any() or np.triu(noisy, 1).any())
         logpdet = sum(factor.logpdet for _, factor in pieces)
@@ -96,7 +97,9 @@ class Side(NamedTuple):
     def times(self, a: Floats, transpose: bool) -> Floats:
         """Return ``a @ noisy.T``, or ``a @ noisy``, where `a` may be overwritten."""
         flat = a.reshape(-1, a.shape[-1])
-        if self.triangular:
+        if self.triangular and flat.flags.f_contiguous:
+            flat = blas.dtrmm(1.0, self.noisy.T, flat, side=1, trans_a=transpose, overwrite_b=1)
+        elif self.triangular:
             flat = blas.dtrmm(1.0, self.noisy.T, flat.T, trans_a=not transpose, overwrite_b=1).T
         else:
             flat = flat @ (self.noisy if transpose else self.noisy.T)
@@ -172,6 +175,7 @@ class Grid(Correlated):
         leading = (full[1:] <= full[:-1]).all() and (full[:, 1:] <= full[:, :-1]).all()
         self._leading = bool(first.triangular and second.triangular and leading)
         self.gaps = np.nonzero(~full & (not self._leading))
+        self._in_order = full.size == form.n and bool((self.cells[1:] > self.cells[:-1]).all())
 
     def close_gaps(self, precision: Accuracy) -> bool:
         """Prepare to fill the empty cells, and say whether that can be done accurately."""
@@ -267,6 +271,9 @@ class Grid(Correlated):
         return self.first.times(half.swapaxes(1, 2), transpose).swapaxes(1, 2)
 
     def _grids(self, a: Floats, cells: Ints, shape: tuple[int, int]) -> Floats:
+        """Return each column as a grid, which may share the memory of `a`."""
+        if len(cells) == shape[0] * shape[1] and self._in_order:
+            return a.T.reshape(-1, *shape)
         grids = np.zeros((a.shape[1], shape[0] * shape[1]))
         grids[:, cells] = a.T
         return grids.reshape(-1, *shape)
@@ -283,7 +290,7 @@ class Grid(Correlated):
         return grids
 
     def _in_strips(self, a: Floats, height: int, each: Callable[[Floats], Floats]) -> Floats:
-        found = np.empty((height, a.shape[1]))
+        found = np.empty((height, a.shape[1]), order="F")
         # A strip is held in about four copies.
         for part in strips(a.shape[1], 4 * self.shape[0] * self.shape[1]):
             found[:, part] = each(a[:, part])
@@ -292,7 +299,8 @@ class Grid(Correlated):
     def transform(self, a: Floats) -> Floats:
         def each(part: Floats) -> Floats:
             grids = self._filled(part)
-            noisy = self._whitened(grids).reshape(len(grids), -1)[:, self._outputs].T
+            noisy = self._whitened(grids).reshape(len(grids), -1)
+            noisy = (noisy if self._in_order else noisy[:, self._outputs]).T
             if not self.singular:
                 return noisy
             exact = self._lost.forward(self.relations.of(grids))[self._kept]

@@ -12,6 +12,7 @@ The gains do not depend on the data. Given them, b solves a banded triangular sy
 LAPACK does in one call. For AR(1), b is empty and the innovation is ``y[i] - rho**t y[i - 1]``.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,11 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, Ints, slices
+from ..core.arrays import STRIP_ROWS, Floats, Ints, assembled, slices
 from ..core.tolerances import EPS
-
-# Rows that are filtered at a time, so that they stay in the cache.
-_STRIP = 4096
 
 # Once the gains have settled, runs of this many rows share one matrix.
 _STEADY_RUN = 16
@@ -123,21 +121,24 @@ class Filter(NamedTuple):
         """Work out the gains of rows with these positive gaps before them."""
         transitions, noises, which = transitions_over(process, gaps)
         if process.size == 1:
-            return cls(transitions, which, np.empty((len(gaps), 0)), np.sqrt(noises[which, 0, 0]))
+            return cls(
+                transitions, which, np.empty((len(gaps), 0)), np.sqrt(noises[:, 0, 0])[which]
+            )
         first = np.flatnonzero(gaps == np.inf)
-        columns = None
         if len(transitions) == 2:
             # With one step throughout, only the distance from a group's start matters.
-            since = np.arange(len(gaps)) - np.repeat(first, np.diff(first, append=len(gaps)))
+            since = np.arange(len(gaps))
+            since -= np.repeat(first, np.diff(first, append=len(gaps)))
             length = min(int(since.max()) + 1, 4 * _RUN)
             start = _predictions(transitions, noises, np.eye(1, length, dtype=np.intp)[0])
             if (
                 length > since.max()
                 or np.abs(start[-_RUN:] - start[-1]).max() <= EPS * start[-1, 0]
             ):
-                columns = start[np.minimum(since, length - 1)]
-        if columns is None:
-            columns = _predictions(transitions, noises, which)
+                gains, deviations = start[:, 1:] / start[:, :1], np.sqrt(start[:, 0])
+                own = (part.take(since, axis=0, mode="clip") for part in (gains, deviations))
+                return cls(transitions, which, *own)
+        columns = _predictions(transitions, noises, which)
         return cls(transitions, which, columns[:, 1:] / columns[:, :1], np.sqrt(columns[:, 0]))
 
     def take(self, rows: slice | Ints) -> "Filter":
@@ -151,22 +152,25 @@ class Filter(NamedTuple):
 
     def apply(self, a: Floats) -> Floats:
         """Return the innovations of the columns of `a`, with unit variance."""
-        result, size = np.empty(a.shape), self.gains.shape[1]
+        return assembled(self.strips(a), a)
+
+    def strips(self, a: Floats) -> Iterator[Floats]:
+        """Yield those innovations some rows at a time."""
+        size = self.gains.shape[1]
         last: Floats = np.zeros((a.shape[1], size))
         maps: dict[tuple[float, ...], Floats] = {}
-        for part in slices(len(a), _STRIP):
+        for part in slices(len(a), STRIP_ROWS):
             strip = self.take(part)
             y = a[part.start - 1 : part.stop] if part.start else np.vstack([a[:1], a[part]])
             if (key := strip._steady()) is None:
                 innovations, last = strip._run(y.T, last)
-                result[part] = innovations.T
-                continue
-            if key not in maps:
-                units = np.eye(size + 1 + _STEADY_RUN)
-                run = strip.take(slice(_STEADY_RUN))._run(units[:, size:], units[:, :size])
-                maps[key] = np.hstack(run).T.copy()
-            last = _repeated(maps[key], y, last, result[part])
-        return result
+            else:
+                if key not in maps:
+                    units = np.eye(size + 1 + _STEADY_RUN)
+                    run = strip.take(slice(_STEADY_RUN))._run(units[:, size:], units[:, :size])
+                    maps[key] = np.hstack(run)
+                innovations, last = _repeated(maps[key], y.T, last)
+            yield innovations.T
 
     def _run(self, y: Floats, last: Floats) -> tuple[Floats, Floats]:
         """Return the innovations and the last b of each series, given its b before these rows.
@@ -195,7 +199,7 @@ class Filter(NamedTuple):
 
     def _steady(self) -> tuple[float, ...] | None:
         """Return the step that all rows share, if they make a full strip and have a state."""
-        if len(self.which) < _STRIP or len(self.which) % _STEADY_RUN or not self.gains.size:
+        if len(self.which) < STRIP_ROWS or len(self.which) % _STEADY_RUN or not self.gains.size:
             return None
         parts = self.which[:, None], self.deviations[:, None], self.gains
         if any(np.count_nonzero(part[1:] != part[:-1]) for part in parts):
@@ -264,21 +268,23 @@ def recurrence(steps: Floats, added: Floats, backward: bool = False) -> Floats:
     return right.T.reshape(added.shape)
 
 
-def _repeated(run: Floats, y: Floats, last: Floats, out: Floats) -> Floats:
-    """Filter a steady strip into `out` by matrix products, and return its last b.
+def _repeated(run: Floats, y: Floats, last: Floats) -> tuple[Floats, Floats]:
+    """Do as `Filter._run` for a steady strip, by matrix products.
 
-    `run` maps b, the observation before and `_STEADY_RUN` more to their innovations and next b.
+    The rows of `run` are what b, the observation before and `_STEADY_RUN` more add to their
+    innovations and to the next b.
     """
-    size, length = last.shape[1], _STEADY_RUN
-    runs, before = y[1:].reshape(-1, length, y.shape[1]), y[:-1:length, None]
-    steps = run[length:, :size]
-    added = run[length:, size + 1 :] @ runs + run[length:, size, None] * before
-    added[0] += steps @ last.T
-    b = recurrence(np.broadcast_to(steps, (len(runs), size, size)), added.transpose(2, 0, 1))
-    starts = np.concatenate([last[:, None], b[:, :-1]], axis=1).transpose(1, 2, 0)
-    out = np.matmul(run[:length, size + 1 :], runs, out=out.reshape(runs.shape))
-    out += run[:length, : size + 1] @ np.concatenate([starts, before], axis=1)
-    return b[:, -1]
+    (count, size), length = last.shape, _STEADY_RUN
+    inputs = np.zeros((count, y.shape[1] // length, len(run)))
+    inputs[..., size], inputs[..., size + 1 :] = (
+        y[:, :-1:length],
+        y[:, 1:].reshape(count, -1, length),
+    )
+    inputs[:, 0, :size] = last
+    steps = np.broadcast_to(run[:size, length:].T, (inputs.shape[1], size, size))
+    b = recurrence(steps, inputs @ run[:, length:])
+    inputs[:, 1:, :size] = b[:, :-1]
+    return (inputs @ run[:, :length]).reshape(count, -1), b[:, -1]
 
 
 def _of_next(a: Floats) -> Floats:

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import Flags, Floats, Ints, State, strips
-from ..core.linalg import column_norms, invert_upper, solve_upper, triangle
+from ..core.arrays import STRIP_ROWS, Flags, Floats, Ints, State, by_columns, slices, strips
+from ..core.linalg import column_norms, invert_upper, product, solve_upper, triangle
 from ..core.reduced import relative_noise
 from ..core.tolerances import (
     COLUMN_NOISE,
@@ -57,7 +57,8 @@ class FactorModel(Form):
         return subtract_product(own * a, self.loadings, -(self.loadings.T @ a))
 
     def take(self, kept: Flags) -> "FactorModel":
-        return replace(self, loadings=self.loadings[kept], own=self.own[kept])
+        loadings = by_columns(self.loadings if kept.all() else self.loadings[kept])
+        return replace(self, loadings=loadings, own=self.own[kept])
 
     def rows(self, at: Ints) -> Floats:
         rows = self.loadings[at] @ self.loadings.T
@@ -71,9 +72,9 @@ class FactorModel(Form):
         return matrices
 
     def components(self) -> Ints:
-        used = self.loadings != 0
-        if used.all(axis=0).any():
+        if any(column.all() for column in self.loadings.T):
             return np.zeros(self.n, np.intp)
+        used = self.loadings != 0
         codes, tied = np.arange(self.n) + used.shape[1], used.any(axis=1)
         if tied.any():
             used = used[tied].astype(np.float32)
@@ -132,7 +133,7 @@ class LowRankFactor(Correlated):
         hidden = self._reveal(tol)
 
         self._weights = np.zeros(form.n)
-        self._weights[rest] = self.own[rest] ** -0.5
+        self._weights[rest] = 1.0 / np.sqrt(self.own[rest])
         spread = loadings[rest] @ hidden if len(self.bare) else loadings
         spread = spread * self._weights[rest, None]
         if len(rest) < spread.shape[1]:
@@ -196,6 +197,25 @@ class LowRankFactor(Correlated):
         mapped[pivots] = solve_upper(self._upper, mapped[pivots], transpose=True)
         mapped[self.bare] = bare
         return mapped
+
+    def strips(self, a: Floats) -> Iterator[Floats] | None:
+        return None if len(self.bare) or len(a) <= STRIP_ROWS else self._strips(a)
+
+    def _strips(self, a: Floats) -> Iterator[Floats]:
+        """Do as `transform` where every row has an error of its own, in two passes."""
+        gather, weights = self._gather, self._weights[:, None]
+        vectors, pivots, parts = gather.vectors, gather.pivots, list(slices(len(a), STRIP_ROWS))
+        inner = np.zeros((len(pivots), a.shape[1]))
+        for at in parts:
+            inner += product((vectors[at] * weights[at]).T, a[at])
+        inner = gather.weights.T @ inner
+        top = a[pivots] * weights[pivots] - vectors[pivots] @ inner
+        top = solve_upper(self._upper, top, transpose=True)
+        for at in parts:
+            mapped = product(vectors[at], inner, a[at] * weights[at], -1.0)
+            inside = (pivots >= at.start) & (pivots < at.stop)
+            mapped[pivots[inside] - at.start] = top[inside]
+            yield mapped
 
     def adjoint(self, a: Floats) -> Floats:
         split, pivots, mapped, bare = self._split, self._gather.pivots, a.copy(), a[self.bare]

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, Ints, slices
-from ..core.linalg import pivoted_triangle, triangle
-
-#: The rows that are worked on at a time, few enough to stay in the cache.
-STRIP_ROWS = 4096
+from ..core.arrays import STRIP_ROWS, Floats, Ints, slices
+from ..core.linalg import pivoted_triangle, product, triangle
 
 
 class Reflector(NamedTuple):
@@ -31,20 +28,21 @@ class Reflector(NamedTuple):
         Pivoting both ways keeps each row's error in proportion to its own size (Powell and
         Reid), so that heavy rows do not swamp light ones.
         """
-        m, k = matrix.shape
+        k = matrix.shape[1]
         if k == 0:
             return cls(matrix, np.empty((0, 0)), np.arange(0), np.empty((0, 0)), np.arange(0))
         order = pivoted_triangle(triangle(matrix))[1]
-        work, at = np.asfortranarray(matrix[:, order]), np.arange(m)
-        for i, j in enumerate(lapack.dgetrf(work)[1]):
-            at[[i, j]] = at[[j, i]]
-        moved = np.flatnonzero(at != np.arange(m))
-        work[moved] = work[at[moved]]
+        work = matrix.T[order].T
+        pivots = _pivot_rows(work)
+        # The pivots come to the top, and the other rows that stood there take their places.
+        source = np.append(pivots, np.setdiff1d(np.arange(k), pivots))
+        target = np.append(np.arange(k), pivots[pivots >= k])
+        work[target] = work[source]
         vectors, weights, _ = lapack.dgeqrt(k, work, overwrite_a=1)
         upper = np.triu(vectors[:k])
         vectors[:k] = np.tril(vectors[:k], -1) + np.eye(k)
-        vectors[at[moved]] = vectors[moved]
-        return cls(vectors, np.triu(weights), at[:k].copy(), upper, order)
+        vectors[source] = vectors[target]
+        return cls(vectors, np.triu(weights), pivots, upper, order)
 
     def among(self, rows: Ints, n: int) -> "Reflector":
         """Return the map of n rows that acts on these ascending `rows` alone."""
@@ -56,11 +54,11 @@ class Reflector(NamedTuple):
 
     def forward(self, a: Floats) -> Floats:
         """Overwrite `a` with ``H' a``, and return it."""
-        return subtract_product(a, self.vectors, self.weights.T @ (self.vectors.T @ a))
+        return subtract_product(a, self.vectors, self.weights.T @ product(self.vectors.T, a))
 
     def backward(self, a: Floats) -> Floats:
         """Overwrite `a` with ``H a``, and return it."""
-        return subtract_product(a, self.vectors, self.weights @ (self.vectors.T @ a))
+        return subtract_product(a, self.vectors, self.weights @ product(self.vectors.T, a))
 
     def spanned(self, top: Floats) -> Floats:
         """Return H times the matrix that has `top` in the `pivots` rows and zeros elsewhere."""
@@ -80,6 +78,17 @@ class Reflector(NamedTuple):
         return log_squares(self.upper.diagonal())
 
 
+def _pivot_rows(a: Floats) -> Ints:
+    """Return the rows that Gaussian elimination picks; of many, among those that strips pick."""
+    if len(a) > (step := max(STRIP_ROWS, 4 * a.shape[1])):
+        at = np.concatenate([part.start + _pivot_rows(a[part]) for part in slices(len(a), step)])
+        return at[_pivot_rows(a[at])]
+    rows, swaps = np.arange(len(a)), lapack.dgetrf(a)[1].tolist()
+    for i, j in enumerate(swaps):
+        rows[i], rows[j] = rows[j], rows[i]
+    return rows[: len(swaps)]
+
+
 def log_squares(values: Floats) -> float:
     """Return the logarithm of the squared product of `values`."""
     return 2 * float(np.log(np.abs(values)).sum())
@@ -87,6 +96,6 @@ def log_squares(values: Floats) -> float:
 
 def subtract_product(a: Floats, tall: Floats, small: Floats) -> Floats:
     """Take ``tall @ small`` from `a` in place, with no temporary of that size, and return it."""
-    for at in slices(len(a) if len(small) else 0, STRIP_ROWS):
-        a[at] -= tall[at] @ small
+    if (less := product(tall, small, a, -1.0)) is not a and not np.may_share_memory(less, a):
+        a[:] = less
     return a

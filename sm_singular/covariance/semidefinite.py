@@ -156,7 +156,8 @@ class Semidefinite:
         if not self.pivots.any():
             return np.inf
         # Gershgorin's bound serves where it is beyond all suspicion.
-        bound = 2.0 - np.add.reduceat(np.abs(self.matrix.data), self.matrix.indptr[:-1]).max()
+        entries = np.abs(self.matrix.data), self.matrix.indices, self.matrix.indptr
+        bound = 2.0 - (sparse.csr_matrix(entries, self.matrix.shape) @ np.ones(self.n)).max()
         return bound if bound > COARSE_EIGENVALUE[0] else 1.0 / _norm(self.solve, self.n)
 
     @cached_property

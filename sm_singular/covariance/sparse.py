@@ -177,7 +177,7 @@ class Sparse(Form):
                 return None
         ratio = spread(variances) ** 0.5
         try:
-            judged = judge_sparse(self.matrix, precision)
+            judged = judge_sparse(self.matrix, precision, symmetric=bool(usual))
         except CovarianceFault:
             # A row of mere rounding errors may have any correlations.
             if room and ratio > STIFF:
@@ -247,6 +247,9 @@ class SparseFactor(Correlated):
             return parts.placed(noisy, parts.null.products(scaled) * self._unit)
 
         return in_column_strips(apply, a, self.order)
+
+    def strips(self, a: Floats) -> Iterator[Floats] | None:
+        return None if self.singular else self._parts.cholesky.strips(a, self.deviations)
 
     def _gathered(self, a: Floats) -> Floats:
         """Apply the transpose of the noisy rows, on a unit diagonal."""

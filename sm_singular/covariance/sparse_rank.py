@@ -76,10 +76,13 @@ def pairs_at(matrix: sparse.csr_matrix, entries: Ints) -> Batch:
 def on_unit_diagonal(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     """Scale a matrix so that equal variances add no rounding error."""
     diagonal = matrix.diagonal()
-    own = diagonal.repeat(np.diff(matrix.indptr))
-    data = np.sqrt(own / diagonal[matrix.indices])
-    data *= matrix.data
-    data /= own
+    if len(diagonal) and (diagonal == diagonal[0]).all():
+        data = matrix.data / diagonal[0]
+    else:
+        own, data = diagonal.repeat(np.diff(matrix.indptr)), diagonal[matrix.indices]
+        np.sqrt(np.divide(own, data, out=data), out=data)
+        data *= matrix.data
+        data /= own
     return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -102,9 +105,11 @@ def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
     return (matrix + matrix.T) / 2, sizes[worst], np.sort([gaps.row[worst], gaps.col[worst]])
 
 
-def judge_sparse(matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V") -> Judged:
-    """Factor a finite and nearly symmetric matrix with a positive diagonal."""
-    matrix, asymmetry, _ = evened(matrix)
+def judge_sparse(
+    matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V", symmetric: bool = False
+) -> Judged:
+    """Factor a finite matrix with a positive diagonal, which is `symmetric` or nearly so."""
+    matrix, asymmetry = (matrix, 0.0) if symmetric else evened(matrix)[:2]
     if precision.eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / precision.eps:
         # Small whole numbers lose nothing in single precision.
         precision = precision._replace(eps=EPS)

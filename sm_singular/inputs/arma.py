@@ -94,7 +94,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             places = pd.Series(codes).groupby(codes).cumcount().to_numpy()
         if self._settings["_waiting"] is not None:
             places = places + np.array([len(own) for own in self._skipped(rows, keys)])[codes]
-        time = pd.Index(places[rows.indexer])
+        time = pd.Index(places[rows.indexer], copy=False)
         return replace(variables, columns={**variables.columns, "time": (time,)})
 
     def _given(self, rows: Rows) -> tuple[Rows, Ints, list[Hashable]]:
@@ -196,7 +196,8 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         """Return the timeline, and the text that names a fractional time if there is one."""
         times, fraction = self._clock.steps(variables), None
         whole = np.rint(times)
-        at = np.flatnonzero(np.abs(times - whole) > SAME_VALUE)[:1]
+        at = np.flatnonzero(times != whole)
+        at = at[np.abs(times[at] - whole[at]) > SAME_VALUE][:1]
         if len(at):
             fraction = f"time is {variables.label('time', at[0])} at {variables.name(at)}"
             if self._clock.unit != "number":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import blas
 
 from ..aliases import Names, Values
 from ..conversion import from_polars
@@ -17,7 +18,8 @@ from ..errors import MissingValueError
 from ..formulas.dtypes import is_number
 from ..messages import least_numeric, listing, name_rows
 
-_FEW_NUMBERS = 10_000
+# BLAS counts in 32 bits.
+_BLAS_LENGTH = 2**31 - 1
 
 
 def is_pandas(value: object) -> bool:
@@ -109,9 +111,9 @@ def precision_of(value: Values) -> float:
 
 
 def is_finite(array: Floats) -> bool:
-    """Say whether all is finite. Of many numbers the sum tells, which may overflow to a no."""
-    if array.size < _FEW_NUMBERS:
-        return np.count_nonzero(np.isfinite(array)) == array.size
+    """Say whether all is finite. The sum of the sizes tells, which may overflow to a no."""
+    if array.flags.forc and 0 < array.size <= _BLAS_LENGTH:
+        return math.isfinite(blas.dasum(array.ravel("K")))
     with np.errstate(all="ignore"):
         return math.isfinite(array.sum())
 

@@ -124,7 +124,7 @@ def _converted(variables: RowVariables) -> pd.Index:
     if isinstance(times, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)):
         return times
     if times.dtype.kind in "iu":
-        return pd.Index(times.to_numpy(np.int64))
+        return pd.Index(times.to_numpy(np.int64), copy=False)
     if times.dtype.kind != "f":
         listed = pd.Index(times.tolist())
         if isinstance(listed, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)):

@@ -52,14 +52,20 @@ class Leaf:
         variances = factor.variances
         fitted = endog if variances.item(variances.argmax()) < np.inf else endog[variances < np.inf]
         offset = offset_of(fitted)
-        transformed = _lower(offset, data, factor, transformed)
-        triangles = compress(factor.stacks(data, transformed))
-        _restore(offset, data, endog, factor, transformed)
+        _lower(offset, data, factor, transformed)
+        if isinstance(factor, Correlated) and (strips := factor.strips(data)) is not None:
+            triangles, noise = compress(factor.stacks_in_strips(data, strips)), {}
+            _restore(offset, data, endog, factor, None)
+        else:
+            transformed = factor.transform(data) if transformed is None else transformed
+            triangles = compress(factor.stacks(data, transformed))
+            _restore(offset, data, endog, factor, transformed)
+            noise = factor.noise(data, transformed)
         kept = transformed if factor.costly else None
         reduced = Reduced(
             data.shape[1] - AFTER_EXOG,
             triangles,
-            factor.noise(data, transformed),
+            noise,
             factor.rank,
             factor.logpdet,
             Moments.of(fitted),
@@ -107,7 +113,8 @@ class Leaf:
         offset = self.reduced.offset
         before, added = self.reduced.select(old).less(offset), slice(len(old), ONES)
         triangles = {}
-        transformed = _lower(offset, data, factor, transformed)
+        _lower(offset, data, factor, transformed)
+        transformed = factor.transform(data) if transformed is None else transformed
         for key, rows in factor.stacks(data, transformed):
             # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
             if self.joined or key[0] in (FIXED, TOTAL):
@@ -138,27 +145,21 @@ def _read_evidence(data: Floats, factor: Factor, transformed: Floats | None) -> 
     return Evidence.of_singular(rows, deviations, exact / factor.exact_lengths[:, None])
 
 
-def _lower(offset: float, data: Floats, factor: Factor, transformed: Floats | None) -> Floats:
-    """Take `offset` from y in a leaf that is being made, and return the factor's map of that.
-
-    Working in place spares copies.
-    """
+def _lower(offset: float, data: Floats, factor: Factor, transformed: Floats | None) -> None:
+    """Take `offset` from y in a leaf that is being made. Working in place spares copies."""
     if offset:
         data[:, ENDOG] -= offset
-    if transformed is None:
-        return factor.transform(data)
-    if offset:
-        transformed[:, ENDOG:] = factor.transform(data[:, ENDOG:])
-    return transformed
+        if transformed is not None:
+            transformed[:, ENDOG:] = factor.transform(data[:, ENDOG:])
 
 
 def _restore(
-    offset: float, data: Floats, endog: Floats, factor: Factor, transformed: Floats
+    offset: float, data: Floats, endog: Floats, factor: Factor, transformed: Floats | None
 ) -> None:
     """Undo `_lower`: y is `endog` again, in the map too if that is of further use."""
     if offset:
         data[:, ENDOG] = endog
-        if factor.singular or factor.costly:
+        if transformed is not None and (factor.singular or factor.costly):
             transformed[:, ENDOG] += offset * transformed[:, ONES]
 
 

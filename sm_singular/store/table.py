@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix
+from ..core.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.limits import check_order
 from ..core.reduced import Reduced
@@ -85,7 +85,7 @@ class Table:
         n, p = exog.shape
         slabs = _Slabs(n, p + AFTER_EXOG)
         leaves = [
-            Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(len(rows))), factor)
+            Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(factor)), factor)
             for rows, factor in form.factor(precision, findings)
         ]
         precision = precision.with_rounding(findings.rounding)
@@ -225,7 +225,7 @@ class Table:
         live = np.sort(self.columns)
         slabs = _Slabs(self.n, len(live) + new.shape[1] + AFTER_EXOG)
         leaves = [
-            leaf.with_columns(live, new[self.positions(leaf.ids)], slabs.take(len(leaf.ids)))
+            leaf.with_columns(live, new[self.positions(leaf.ids)], slabs.take(leaf.factor))
             for leaf in self.root.leaves()
         ]
         added = len(live) + np.arange(new.shape[1])
@@ -291,16 +291,18 @@ class _Slabs:
     """Room for the data of many leaves, cut from a few large arrays.
 
     NumPy asks for huge pages only for large arrays, and small pages cost a quarter of a fit.
+    A leaf of one long component is stored by columns, along which its factor works.
     """
 
     def __init__(self, rows: int, width: int) -> None:
         self._left, self._slab = rows, np.empty((0, width))
 
-    def take(self, rows: int) -> Floats:
+    def take(self, factor: Factor) -> Floats:
+        rows, width = len(factor.variances), self._slab.shape[1]
         if len(self._slab) < rows:
-            self._slab = np.empty((max(rows, min(self._left, _SLAB)), self._slab.shape[1]))
+            self._slab = np.empty((max(rows, min(self._left, _SLAB)), width))
         room, self._slab, self._left = self._slab[:rows], self._slab[rows:], self._left - rows
-        return room
+        return room.reshape(width, rows).T if factor.order > PIECE else room
 
 
 class _Edit:
@@ -425,5 +427,8 @@ def _augmented(exog: Floats, endog: Floats, rows: Ints, data: Floats) -> Floats:
     """Fill `data` with some rows of ``[X 1 y]``."""
     adjacent = rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     at = slice(rows[0], rows[-1] + 1) if adjacent else rows
-    data[:, EXOG], data[:, ONES], data[:, ENDOG] = exog[at], 1.0, endog[at]
+    data[:, ONES], data[:, ENDOG] = 1.0, endog[at]
+    # A strip stays in the cache while it is turned from rows to columns.
+    for part in slices(len(rows), STRIP_ROWS):
+        data[part, EXOG] = exog[at][part] if adjacent else exog[rows[part]]
     return data

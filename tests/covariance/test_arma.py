@@ -100,7 +100,7 @@ def test_rational_arithmetic(written, method, monkeypatch):
     ("ar", "ma"), [([0.9, -0.2], [0.5]), ([0.3], [-0.99]), ([0, 0, 0, 0, 0.8], [2.0])]
 )
 def test_long_unsorted_series(ar, ma, gaps, monkeypatch):
-    monkeypatch.setattr(kalman, "_STRIP", 100)
+    monkeypatch.setattr(kalman, "STRIP_ROWS", 100)
     time = rng.permutation(500 if gaps else 400)[:400]
     data = frame(400, t=time)
     ours, theirs = fit(data, ARMA(ar=ar, ma=ma, time="t")), fit(data, dense(ar, ma, time))

@@ -12,7 +12,7 @@ from sm_singular.covariance import kalman
     ("ar", "ma"), [([0.5, 0.2], [0.3]), ([], [-0.8]), ([0.9], [0.4, -0.3, 0.2]), ([0.3, 0.6], [])]
 )
 def test_it_is_the_inverse_cholesky_factor(ar, ma, monkeypatch):
-    monkeypatch.setattr(kalman, "_STRIP", 48)
+    monkeypatch.setattr(kalman, "STRIP_ROWS", 48)
     steady, repeated = [], kalman._repeated
     monkeypatch.setattr(kalman, "_repeated", lambda *args: steady.append(1) or repeated(*args))
     process, gaps = kalman.Process(np.array(ar), np.array(ma)), np.ones(700)
