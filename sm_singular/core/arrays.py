@@ -18,8 +18,9 @@ State: TypeAlias = dict[str, Any]
 # The numbers that are worked on at a time, where all at once would take too much memory.
 _STRIP = 2_000_000
 
-#: The rows that are worked on at a time, few enough to stay in the cache.
-STRIP_ROWS = 4096
+#: The rows that are worked on at a time, few enough to stay in the cache. Columns whose length
+#: is a power of two would compete for the same places in it.
+STRIP_ROWS = 16 * 257
 
 
 def any_in_rows(a: NDArray[Any]) -> Flags:

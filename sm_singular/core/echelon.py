@@ -12,16 +12,16 @@ exact, which is what lets a coefficient be called estimable or known.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import Flags, Floats, Ints, any_in_rows
+from .immutable import immutable
 from .linalg import column_norms, invert_upper, pivoted_triangle, positive, solve_upper, triangle
 from .tolerances import CLEAR, FUNCTION_NOISE, PIVOT_GROWTH, WELL_SCALED
 
 
-@dataclass(frozen=True)
+@immutable
 class Echelon:
     """Independent columns of a matrix, and how the others depend on them.
 

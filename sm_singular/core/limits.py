@@ -56,7 +56,8 @@ def check_design(
     The `copies` are by default the design itself and the one that the model stores.
     """
     entries = int(columns) * (copies * int(rows) + _SQUARE_COPIES * int(columns))
-    check_entries(entries, f"{what} has {rows:,} rows and {columns:,} columns", instead)
+    if options.max_memory is not None or entries >= _ALWAYS_FITS:
+        check_entries(entries, f"{what} has {rows:,} rows and {columns:,} columns", instead)
 
 
 def check_columns(columns: int, what: str, instead: str) -> None:

@@ -75,8 +75,9 @@ def _upper_part(a: Floats) -> Floats:
 
 
 def _is_upper(a: Floats) -> bool:
-    below = a[_below_diagonal(*a.shape)] if a.size < _UNBLOCKED else np.tril(a, -1)
-    return not np.count_nonzero(below)
+    if a.size < _UNBLOCKED:
+        return not blas.dasum(a[_below_diagonal(*a.shape)])
+    return not np.tril(a, -1).any()
 
 
 def triangles(stack: Floats) -> Floats:

@@ -14,7 +14,7 @@ compressed less the offset, and that column is kept beside each triangle.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +24,7 @@ from scipy.linalg import blas
 from .arrays import Floats, Ints, State, extent
 from .augmented import AFTER_EXOG, ENDOG, EXOG_ONES, ONES, ONES_ENDOG
 from .evidence import Deferred, Evidence
+from .immutable import immutable, replaced
 from .linalg import column_norms, triangle
 from .tolerances import COLUMN_NOISE, OFFSET_SPREAD, RESPONSE_NOISE, TIER_BITS
 
@@ -56,6 +57,8 @@ class Moments(NamedTuple):
         """Return the moments of `y`."""
         if len(y) == 0:
             return cls()
+        if len(y) == 1:
+            return cls(1, y.item())
         mean = float(np.add.reduce(y)) / len(y)
         centred = y - mean
         return cls(len(y), mean, blas.ddot(centred, centred))
@@ -75,7 +78,7 @@ class Moments(NamedTuple):
         return (self.squares / max(self.n - 1, 1)) ** 0.5
 
 
-@dataclass(frozen=True)
+@immutable
 class Reduced:
     """A linearly sufficient summary of ``(y, X, V)`` that also carries the residual.
 
@@ -147,17 +150,17 @@ class Reduced:
             start = self.centred[key] if self.offset else rows[:, ENDOG]
             rows[:, ENDOG] = start + (self.offset - offset) * rows[:, ONES]
         noise = {**self.noise, **{key: self.noise_of([key])[0] for key in self.keys(EXACT)}}
-        return replace(self, triangles=triangles, noise=noise, offset=0.0, centred={})
+        return replaced(self, triangles=triangles, noise=noise, offset=0.0, centred={})
 
     def plus(self, offset: float) -> "Reduced":
         """Return the model of y, given this one of ``y - offset`` with y's noise and moments."""
         if not offset:
             return self
-        triangles = {key: rows.copy() for key, rows in self.triangles.items()}
-        centred = {key: rows[:, ENDOG].copy() for key, rows in triangles.items()}
-        for rows in triangles.values():
-            rows[:, ENDOG] += offset * rows[:, ONES]
-        return replace(self, triangles=triangles, offset=offset, centred=centred)
+        triangles, centred = {}, {}
+        for key, rows in self.triangles.items():
+            triangles[key], centred[key] = rows.copy(), rows[:, ENDOG].copy()
+            triangles[key][:, ENDOG] = centred[key] + offset * rows[:, ONES]
+        return replaced(self, triangles=triangles, offset=offset, centred=centred)
 
     def totals(self) -> Floats:
         """Return a 2 by 2 triangle T with ``T'T = [1 y]' pinv(V) [1 y]``."""
@@ -173,7 +176,7 @@ class Reduced:
         triangles = {k: t if k[0] == TOTAL else t[:, at] for k, t in self.triangles.items()}
         noise = {key: bound[at] for key, bound in self.noise.items()}
         evidence = self.evidence and self.evidence.select(at, self.p + AFTER_EXOG)
-        return replace(self, p=len(columns), triangles=triangles, noise=noise, evidence=evidence)
+        return replaced(self, p=len(columns), triangles=triangles, noise=noise, evidence=evidence)
 
     def recode(self, coding: Floats) -> "Reduced":
         """Return the model whose design is ``[X 1] @ coding``."""
@@ -185,7 +188,7 @@ class Reduced:
         keys = [key for key in self.triangles if key[0] != TOTAL]
         noise = dict(zip(keys, self.noise_of(keys) @ np.abs(full), strict=True))
         evidence = self.evidence and self.evidence.recode(full)
-        return replace(self, p=p, triangles=triangles, noise=noise, evidence=evidence)
+        return replaced(self, p=p, triangles=triangles, noise=noise, evidence=evidence)
 
     def without_rows(self) -> "Reduced":
         """Return the model itself, once it has read all that it may need from the rows."""
@@ -258,8 +261,10 @@ def offset_of(y: Floats) -> float:
     It is the entry nearest to zero, so that none grows. A mean would let one outlier of low
     weight round all the others away.
     """
-    if len(y) == 0 or (y[0] > 0) != (y[-1] > 0):
+    if len(y) == 0 or (y.item(0) > 0) != (y.item(-1) > 0):
         return 0.0
+    if len(y) == 1:
+        return y.item()
     offset = _nearest_zero(*extent(y))
     limit = offset * (1.0 + OFFSET_SPREAD)
     near = offset and np.count_nonzero(y < limit if offset > 0 else y > limit)
@@ -319,6 +324,6 @@ def by_tier(kind: str, rows: Numbers, tiers: Ints) -> Iterator[tuple[Key, Number
         yield (kind, tier), rows.compress(tiers == tier, axis=0)
 
 
-def compress(stacks: Iterable[tuple[Key, Floats]]) -> dict[Key, Floats]:
+def compress(stacks: Iterable[tuple[Key, Floats]], overwrite: bool = False) -> dict[Key, Floats]:
     """Return the triangle of each stack of rows."""
-    return {key: triangle(rows) for key, rows in stacks}
+    return {key: triangle(rows, overwrite) for key, rows in stacks}

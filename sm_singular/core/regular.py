@@ -5,6 +5,7 @@ even in single precision. `settle` would find nothing to decide, and the inverse
 matrix is that of ordinary least squares.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from .arrays import Floats
 from .augmented import ENDOG, ONES
 from .echelon import Echelon, echelon
 from .ipm import Estimate
-from .linalg import column_norms, triangle
+from .linalg import triangle
 from .reduced import SCALED, TOTAL, WEIGHTED, WHITENED, Reduced
 from .structure import Structure
 from .tolerances import COLUMN_NOISE, ORDINARY_LENGTH, RESIDUE_VALUES, SINGLE_NOISE
@@ -34,22 +35,22 @@ def solve_regular(reduced: Reduced) -> tuple[Structure, Estimate] | None:
         design, noisy = triangle(tiers[SCALED]), triangle(tiers[WHITENED])
     else:
         return None
-    lengths = column_norms(design)
-    sizes = lengths.tolist()
-    least = max(RESIDUE_VALUES[0] * sizes[ONES], 1 / ORDINARY_LENGTH)
-    if not (least < min(sizes[:p]) and max(sizes[:p]) < ORDINARY_LENGTH):
+    # BLAS overflows in silence, and such a model fails these tests.
+    squares = blas.dsyrk(1.0, design.T).diagonal()
+    sizes = squares.tolist()
+    least = max(RESIDUE_VALUES[0] ** 2 * sizes[ONES], ORDINARY_LENGTH**-2)
+    if not (least < min(sizes[:p]) and max(sizes[:p]) < ORDINARY_LENGTH**2):
         return None
     inverse = _inverse(design, p)
     root = inverse if noisy is design else _inverse(noisy, p)
     if inverse is None or root is None:
         return None
     # As in `echelon`, this bounds the inverse of the least singular value on unit columns.
-    with np.errstate(over="ignore"):
-        condition = blas.dnrm2((inverse * lengths[:p, None]).ravel("K"))
+    condition = math.sqrt(blas.ddot(blas.dsyrk(1.0, inverse).diagonal(), squares[:p]))
     if not condition * SINGLE_NOISE < 1:
         return None
     exact, none, one, zeros = (_kept_parts if p <= _FEW_COLUMNS else _parts)(p)
-    units, weakest = lengths[:p] * COLUMN_NOISE, 1 / (condition * COLUMN_NOISE)
+    units, weakest = np.sqrt(squares[:p]) * COLUMN_NOISE, 1 / (condition * COLUMN_NOISE)
     form = Echelon(exact.free, exact.pivots, none, none, one, units, 0.0, weakest)
     params, left = blas.dtrsv(noisy[:p, :p], noisy[:p, ENDOG]), noisy[p:, ENDOG]
     structure = Structure(reduced, form, exact, zeros, zeros, 0.0)

@@ -1,12 +1,13 @@
 """From a reduced model to its solution, by either method."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .arrays import Floats
 from .augmented import ENDOG, EXOG, ONES
+from .immutable import immutable
 from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import DESIGN, Reduced
@@ -17,7 +18,7 @@ from .tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from .uls import solve_uls
 
 
-@dataclass(frozen=True)
+@immutable
 class Solution:
     """The best linear unbiased estimate of a reduced model.
 

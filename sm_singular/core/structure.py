@@ -8,7 +8,7 @@ into C put the same into c, so the solvers use the slope as computed: without it
 would fail by that slope times its coefficient.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +18,7 @@ import numpy as np
 from .arrays import Flags, Floats, Ints, any_in_rows
 from .augmented import ENDOG
 from .echelon import Echelon, echelon
+from .immutable import immutable
 from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
 from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
 from .tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE, SINGLE_NOISE
@@ -44,7 +45,7 @@ class Doubt(NamedTuple):
     weakest: float = 0.0
 
 
-@dataclass(frozen=True)
+@immutable
 class Structure:
     """The ranks of a reduced model, and the solutions of its exact rows.
 

@@ -208,11 +208,12 @@ def _computed_error(matrices: Floats, eps: float) -> float:
 
 def _is_plain(matrix: Floats) -> bool:
     """Say from two rows whether a matrix is symmetric, and clearly no projector."""
-    order, trace, factors = len(matrix), matrix.trace(), []
+    order, trace, factors = len(matrix), sum(matrix.diagonal().tolist()), []
     for i in (0, order // 2):
-        if CLEAR * order * matrix[i, i] < trace or matrix[i].tolist() != matrix[:, i].tolist():
+        row, own = matrix[i], matrix.item(i, i)
+        if not CLEAR * order * own >= trace > 0 or row.tobytes() != matrix[:, i].tobytes():
             return False
-        factors.append(matrix[i] @ matrix[i] / matrix[i, i])
+        factors.append(row.dot(row) / own)
     low, high = sorted(factors)
     rank = trace / high
     return bool(high > 1.1 * low or rank > order - 0.5 or (rank < order / 3 and low > 1.1))

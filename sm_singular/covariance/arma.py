@@ -145,7 +145,7 @@ class Autocorrelated(Form):
         starts, done = np.flatnonzero(gaps == np.inf), 0
         starts = starts[np.diff(starts // factoring.PIECE, prepend=-1) > 0]
         for part in map(slice, starts, [*starts[1:], self.n]):
-            own = whole.take(slice(done, done := done + np.count_nonzero(first[part])))
+            own = whole.take(slice(done, done := done + int(np.count_nonzero(first[part]))))
             form = self if len(starts) == 1 else replace(self, timeline=self.timeline.take(part))
             if first[part].all():
                 yield part, Filtered(form, own)

@@ -5,23 +5,27 @@ and the others fall back on it.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
+from ..core.immutable import immutable
 from ..core.limits import check_order
 from ..core.tolerances import EPS
 from .accuracy import Accuracy
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from .checks import checked
-from .factoring import factor_batches
+from .factoring import factor_batches, uncorrelated
 from .interface import Form, Piece
 from .spectrum import Findings
 
+_FEW_ROWS = 64
 
-@dataclass(frozen=True, eq=False)
+
+@immutable
 class Blockwise(Form):
     """A block diagonal covariance, whose blocks may interleave."""
 
@@ -99,7 +103,16 @@ class Blockwise(Form):
         return product
 
     def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
-        return iter(factor_batches(self.batches, precision, findings))
+        if self._uncorrelated is None:
+            return iter(factor_batches(self.batches, precision, findings))
+        findings.add(None, precision.rounding)
+        return iter(self._uncorrelated)
+
+    @cached_property
+    def _uncorrelated(self) -> list[Piece] | None:
+        """The pieces of a diagonal V, on which no tolerance has a bearing."""
+        diagonal = len(self.batches) == 1 and self.batches[0].rows.shape[1] == 1
+        return uncorrelated(self.batches[0]) if diagonal else None
 
     def check(self) -> None:
         precision = Accuracy(None, self.eps).with_evidence(self.batches)
@@ -142,3 +155,15 @@ class Blockwise(Form):
     @classmethod
     def from_state(cls, state: State) -> "Blockwise":
         return cls(state["n"], [Batch(*batch) for batch in state["batches"]], state["eps"])
+
+
+def multiple_of_identity(variance: float, n: int) -> Blockwise:
+    """Return that V. For few rows it is kept, with its factor, since updates ask for it again."""
+    return (_kept_multiple if n <= _FEW_ROWS else _multiple)(variance, n)
+
+
+def _multiple(variance: float, n: int) -> Blockwise:
+    return Blockwise.of_variances(np.full(n, variance, float))
+
+
+_kept_multiple = lru_cache(maxsize=16)(_multiple)

@@ -1,18 +1,18 @@
 """What makes a matrix no covariance. Faults name rows by number, for others to label."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, extent
+from ..core.arrays import Flags, Floats, Ints, extent, slices
 from ..core.tolerances import ASYMMETRY, CLEAR, entry_noise
 from .accuracy import Accuracy
 from .batch import Batch
 from .zero_rows import scaling_variances
 
 # Tiles of this order and their mirror images fit the cache together.
-_TILE = 128
+_TILE = 200
 
 
 class CovarianceFault(ValueError):
@@ -23,13 +23,23 @@ class CovarianceFault(ValueError):
         self.text, self.rows = text, np.unique(rows)
 
 
-@contextmanager
-def renumbering(numbers: Ints) -> Iterator[None]:
+class Restating:
+    """A context that raises another error in place of a fault; far faster than a generator."""
+
+    def __init__(self, restate: Callable[[CovarianceFault], Exception]) -> None:
+        self._restate = restate
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, CovarianceFault):
+            raise self._restate(error) from None
+
+
+def renumbering(numbers: Ints) -> Restating:
     """Restate a fault with other numbers for its rows."""
-    try:
-        yield
-    except CovarianceFault as fault:
-        raise CovarianceFault(fault.text, numbers[fault.rows]) from None
+    return Restating(lambda fault: CovarianceFault(fault.text, numbers[fault.rows]))
 
 
 def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]:
@@ -39,7 +49,7 @@ def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]
     """
     variances = scaling_variances(batch.matrices, precision)
     low, high = extent(variances)
-    usual = None if low > 0 and high < np.inf else _check_variances(batch, variances)
+    usual = None if low > 0 and high < np.inf else check_variances(batch, variances)
     if batch.rows.shape[1] == 1:
         yield batch, variances
     elif usual is None:
@@ -50,7 +60,7 @@ def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]
             yield from checked(part, precision)
 
 
-def _check_variances(batch: Batch, variances: Floats) -> Flags:
+def check_variances(batch: Batch, variances: Floats) -> Flags:
     """Check the diagonal, and return which rows have a positive, finite variance."""
     usual = np.broadcast_to((variances > 0) & (variances < np.inf), batch.rows.shape)
     variances = np.broadcast_to(variances, batch.rows.shape)
@@ -85,19 +95,17 @@ def _check_variances(batch: Batch, variances: Floats) -> Flags:
 def _symmetric(batch: Batch, variances: Floats, precision: Accuracy) -> Batch:
     """Check the covariances of blocks with usual variances, and even out rounding."""
     matrices, order = batch.matrices, batch.rows.shape[1]
-    scale = 1.0 / np.sqrt(variances)
     allowed = max(ASYMMETRY, entry_noise(order, precision.eps), CLEAR * precision.rounding.error)
     uneven = False
-    for i in range(0, order, _TILE):
-        for j in range(i, order, _TILE):
-            a, b = slice(i, i + _TILE), slice(j, j + _TILE)
-            with np.errstate(invalid="ignore"):
-                gap = matrices[:, a, b] - matrices[:, b, a].transpose(0, 2, 1)
+    with np.errstate(invalid="ignore"):
+        for a, b in combinations_with_replacement(slices(order, _TILE), 2):
+            gap = matrices[:, a, b] - matrices[:, b, a].transpose(0, 2, 1)
             if gap.any():
-                gap = np.abs(gap) * scale[:, a, None] * scale[:, None, b]
+                roots = np.sqrt(variances)
+                gap = np.abs(gap) / roots[:, a, None] / roots[:, None, b]
                 if not gap.max() <= allowed:
                     block, row, column = np.unravel_index(np.argmax(gap), gap.shape)
-                    at = [i + int(row), j + int(column)]
+                    at = [a.start + int(row), b.start + int(column)]
                     raise _uneven(matrices[block][at, at[::-1]], batch.rows[block, at])
                 uneven = True
     return Batch(batch.rows, (matrices + matrices.transpose(0, 2, 1)) / 2) if uneven else batch

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
-from ..core.linalg import column_norms, solve_upper
+from ..core.linalg import column_norms, product, solve_upper
 from ..core.reduced import relative_noise, tiers_of
 from ..core.tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
 from .accuracy import Accuracy
@@ -62,7 +62,7 @@ class Dense(Correlated):
         """The triangle that makes the null vectors orthonormal, where that is done."""
         if self.stiff or not self.singular:
             return None
-        gram = self.state.slopes @ self.state.slopes.T
+        gram = product(self.state.slopes, self.state.slopes.T)
         gram[np.diag_indices_from(gram)] += 1.0
         return lapack.dpotrf(gram.T, overwrite_a=1, clean=0)[0]
 
@@ -76,10 +76,10 @@ class Dense(Correlated):
     def _split(self, scaled: Floats) -> tuple[Floats, Floats]:
         state, gram = self.state, self._gram
         on_pivots = scaled[state.pivots]
-        exact: Floats = scaled[state.dependents] - state.slopes @ on_pivots
+        exact: Floats = scaled[state.dependents] - product(state.slopes, on_pivots)
         if gram is not None:
             exact = solve_upper(gram, exact, transpose=True)
-            on_pivots += state.slopes.T @ solve_upper(gram, exact)
+            on_pivots += product(state.slopes.T, solve_upper(gram, exact))
         return state.upper.forward(on_pivots) * self._signs, exact
 
     def _gather(self, noisy: Floats, exact: Floats | float) -> Floats:
@@ -87,9 +87,9 @@ class Dense(Correlated):
         on_pivots = state.upper.backward(noisy * self._signs)
         on_rest: Floats = np.zeros((len(state.dependents), noisy.shape[1])) + exact
         if gram is not None:
-            on_rest += solve_upper(gram, state.slopes @ on_pivots, transpose=True)
+            on_rest += solve_upper(gram, product(state.slopes, on_pivots), transpose=True)
             on_rest = solve_upper(gram, on_rest)
-        return self._placed(on_pivots - state.slopes.T @ on_rest, on_rest)
+        return self._placed(on_pivots - product(state.slopes.T, on_rest), on_rest)
 
     def _placed(self, on_pivots: Floats, on_rest: Floats) -> Floats:
         rows = np.empty((self.order, on_pivots.shape[1]))
@@ -132,8 +132,8 @@ class Dense(Correlated):
 
     def maps(self) -> Floats:
         """Return the map, as a stack of one."""
-        if self.in_order and self.state.upper.tail.size == 0:
-            inverse = np.tril(lapack.dtrtri(self.state.upper.head.T, lower=1)[0])
+        if self.in_order:
+            inverse = np.tril(lapack.dtrtri(self.state.upper.whole().T, lower=1)[0])
             inverse *= self._signs
             inverse /= self.deviations
             return inverse[None]
@@ -182,7 +182,7 @@ class Dense(Correlated):
 
     def in_range(self, a: Floats) -> Floats:
         basis, of_null, _ = self._range
-        part = basis @ (basis.T @ a)
+        part = product(basis, product(basis.T, a))
         return a - part if of_null else part
 
     def range_error(self) -> float:

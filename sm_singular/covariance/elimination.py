@@ -9,13 +9,14 @@ Each step returns None where the rank is not plain. The eigenvalues then decide.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import solve_upper
+from ..core.immutable import immutable
+from ..core.linalg import product, solve_upper
 from ..core.tolerances import DOUBT, RESUME_CONDITION
 from .growing import Upper
 
@@ -28,7 +29,7 @@ _RESUME_SHARE = 0.85
 _BACK_OFF = 20
 
 
-@dataclass(frozen=True)
+@immutable
 class Elimination:
     """The state of the elimination, on a unit diagonal.
 
@@ -59,17 +60,17 @@ class Elimination:
         # A Schur complement is judged against the terms that cancelled in it.
         sizes = np.sqrt(1.0 + np.sum(slopes**2, axis=0))
         if len(self.dependents):
-            leak = entries(self.dependents, new) - self.slopes @ cross
+            leak = entries(self.dependents, new) - product(self.slopes, cross)
             if np.abs(leak / np.outer(_lengths(self.slopes), sizes)).max() > zero:
                 return None
-        schur = (entries(new, new) - border.T @ border) / np.outer(sizes, sizes)
+        schur = (entries(new, new) - product(border.T, border)) / np.outer(sizes, sizes)
         step = eliminate(lambda _: schur.copy(), lambda i, j: schur[np.ix_(i, j)], zero)
         if step is None:
             return None
         chosen, rest = step.pivots, step.dependents
         corner = np.triu(step.upper.head) * sizes[chosen]
         on_new = step.slopes * sizes[rest, None] / sizes[chosen]
-        on_old = slopes[:, rest].T - on_new @ slopes[:, chosen].T
+        on_old = slopes[:, rest].T - product(on_new, slopes[:, chosen].T)
         growth = np.vstack([slopes[:, chosen], np.eye(len(chosen))]).T
         return Elimination(
             self.upper.bordered(border[:, chosen], corner),
@@ -128,11 +129,11 @@ def eliminate(
     slopes = top.backward(coupling).T
     # dpstrf stops quietly on an indefinite matrix, so look at what it left.
     left = entries(order[rank:], order[rank:])
-    left -= coupling.T @ coupling
+    left -= product(coupling.T, coupling)
     lengths = _lengths(slopes)
     left /= lengths
     left /= lengths[:, None]
-    if rank == len(every) or not np.linalg.norm(left) <= zero:
+    if rank == len(every) or not blas.dnrm2(left.ravel()) <= zero:
         return None
     discarded = max(left.max(), -left.min())
     return Elimination(top, order[:rank], order[rank:], slopes, first.inverse_norm, discarded)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 
 from ..core import reduced as kinds
 from ..core.arrays import (
@@ -101,8 +102,7 @@ class Diagonal(Factor):
         weights = (
             1.0 / math.sqrt(self._low) if self._low == self._high > 0 else self._weights()[:, None]
         )
-        # The rows of one tier go straight to a QR, which works by columns.
-        return np.multiply(a, weights, order="K" if self._tier is None else "F")
+        return a * weights
 
     adjoint = transform
 
@@ -138,6 +138,16 @@ class Diagonal(Factor):
             fixed = data[self.exact]
             yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, EXOG]))
 
+    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
+        if self._tier is None:
+            return None
+        # A QR works by columns.
+        if self._low == self._high == 1:
+            rows = data.copy("F")
+        else:
+            rows = np.multiply(data, self._weights()[:, None], order="F")
+        return iter([((kinds.WEIGHTED, self._tier), rows)])
+
     def join(self, other: Factor) -> Factor | None:
         if isinstance(other, Diagonal):
             return Diagonal(np.concatenate([self.variances, other.variances]))
@@ -159,10 +169,7 @@ class Correlated(Factor):
         return a
 
     def strips(self, a: Floats) -> Iterator[Floats] | None:
-        """Yield `transform` some rows at a time, as new arrays, if all are noisy and that is cheap.
-
-        Many rows are then reduced with no second copy of them.
-        """
+        """Yield `transform` some rows at a time, as new arrays, if all are noisy and it can."""
         return None
 
     def less_free(self, a: Floats) -> Floats:
@@ -185,7 +192,7 @@ class Correlated(Factor):
         noisy = (
             transformed[at].copy("F") if plain else _rows_at(transformed, rows[at]) for at in parts
         )
-        yield from self.stacks_in_strips(data, noisy)
+        yield from self._noisy_stacks(data, noisy)
         if not self.singular:
             return
         yield from by_tier(
@@ -198,9 +205,11 @@ class Correlated(Factor):
         inside[left[components] == 0, 0] = 0.0
         yield (kinds.TOTAL, 0), self.transform(inside).compress(self.noisy, axis=0)
 
-    def stacks_in_strips(
-        self, data: Floats, noisy: Iterable[Floats]
-    ) -> Iterator[tuple[Key, Floats]]:
+    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
+        noisy = self.strips(data)
+        return None if noisy is None else self._noisy_stacks(data, noisy)
+
+    def _noisy_stacks(self, data: Floats, noisy: Iterable[Floats]) -> Iterator[tuple[Key, Floats]]:
         """Yield the `stacks` that take only the `noisy` rows, which are all of a definite V's."""
         deviations, design = self.deviations[:, None], self.less_free(data)
         scaled = (
@@ -208,10 +217,11 @@ class Correlated(Factor):
         )
         yield from _in_tiers(kinds.SCALED, scaled, self.deviations)
         whitened = _in_tiers(kinds.WHITENED, noisy, self.spreads())
-        yield from whitened
         if not self.singular:
+            # Copied now, since whoever takes the whitened rows may overwrite them.
             totals = [rows[:, ONES_ENDOG] for _, rows in whitened]
             yield (kinds.TOTAL, 0), np.concatenate(totals or [data[:0, ONES_ENDOG]])
+        yield from whitened
 
     def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
         bounds: list[tuple[Key, Floats]] = []
@@ -318,7 +328,12 @@ def null_space_terms(exact_rows: Floats) -> tuple[Floats, Floats]:
         return (exact_rows / lengths[:, :, None]).transpose(0, 2, 1), 2 * np.log(lengths[:, 0])
     columns = exact_rows.transpose(0, 2, 1)
     heavy_first = np.argsort(-np.abs(columns).max(axis=2, initial=0.0), axis=1)[:, :, None]
-    q, r = np.linalg.qr(np.take_along_axis(columns, heavy_first, axis=1))
+    ordered = np.take_along_axis(columns, heavy_first, axis=1)
+    if len(ordered) == 1 and ordered.size:
+        # One large matrix goes through SciPy, for the reason that `product` gives.
+        q, r = (part[None] for part in qr(ordered[0], mode="economic", check_finite=False))
+    else:
+        q, r = np.linalg.qr(ordered)
     basis = np.empty_like(q)
     np.put_along_axis(basis, heavy_first, q, axis=1)
     return basis, 2 * np.log(np.abs(r.diagonal(axis1=1, axis2=2))).sum(axis=1)

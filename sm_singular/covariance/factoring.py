@@ -9,7 +9,7 @@ from ..core.limits import check_order
 from .accuracy import Accuracy, Rounding
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
-from .checks import checked
+from .checks import check_variances, checked
 from .dense import dense_factor
 from .factor import Diagonal
 from .interface import Factor, Piece
@@ -52,27 +52,35 @@ def factor_batches(
 def _pieces(batch: Batch, precision: Accuracy, verdicts: list[Verdict]) -> Iterator[Piece]:
     """Yield the pieces of a batch, and add to `verdicts`."""
     count, order = batch.rows.shape
-    if order > 1:
-        step = max(PIECE // order, 1) if order <= _BATCH_ORDER else 1
-        if len(batch.matrices) > step:
-            parts = [batch.pick(part) for part in slices(count, step)]
-        else:
-            parts = _connected(batch, precision) if len(batch.matrices) == 1 else [batch]
-        if len(parts) > 1 or parts[0] is not batch:
-            for part in parts:
-                yield from _pieces(part, precision, verdicts)
-            return
+    if order == 1:
+        yield from uncorrelated(batch)
+        return
+    step = max(PIECE // order, 1) if order <= _BATCH_ORDER else 1
+    if len(batch.matrices) > step:
+        parts = [batch.pick(part) for part in slices(count, step)]
+    else:
+        parts = _connected(batch, precision) if len(batch.matrices) == 1 else [batch]
+    if len(parts) > 1 or parts[0] is not batch:
+        for part in parts:
+            yield from _pieces(part, precision, verdicts)
+        return
     for part, variances in checked(batch, precision):
-        if part.rows.shape[1] == 1:
-            rows, diagonal = part.rows[:, 0], part.diagonals()[:, 0]
-            for some in slices(len(rows), PIECE):
-                yield rows[some], Diagonal(diagonal[some].copy())
-        elif part.rows.shape != batch.rows.shape:
+        if part.rows.shape != batch.rows.shape:
             yield from _pieces(part, precision, verdicts)
         elif (factor := _plain_factor(part, variances, precision)) is not None:
             yield part.rows.ravel(), factor
         else:
             yield from _by_eigenvalues(part, variances, precision, verdicts)
+
+
+def uncorrelated(batch: Batch) -> list[Piece]:
+    """Return the pieces of blocks of order one."""
+    rows, variances = batch.rows[:, 0], batch.diagonals()[:, 0]
+    if not variances.item(variances.argmin()) >= 0:
+        check_variances(batch, variances[:, None])
+    if len(rows) <= PIECE:
+        return [(rows, Diagonal(variances.copy()))]
+    return [(rows[at], Diagonal(variances[at].copy())) for at in slices(len(rows), PIECE)]
 
 
 def _connected(batch: Batch, precision: Accuracy) -> list[Batch]:

@@ -1,17 +1,20 @@
 """Large square matrices that gain and lose rows without being copied each time.
 
-Each is a head, which old and new results share, and a narrow tail of added columns.
+Each is a head, which old and new results share, and a narrow tail of added columns. The first
+few rows that go stay in the head, and are passed over.
 """
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..core.arrays import Flags, Floats, Ints, slices
-from ..core.linalg import solve_upper
+from ..core.immutable import immutable
+from ..core.linalg import product, solve_upper
+from ..core.tolerances import GAP_GROWTH
 
 # The tail joins the head when it has this share of the columns, which keeps the cost of
 # copying either below that of one triangular solve a step.
@@ -19,6 +22,9 @@ _TAIL_SHARE = 1 / 16
 
 # With this many rows for each that goes, plane rotations are faster than LAPACK's reflections.
 _ROTATED_ORDER = 400
+
+# The most rows that a triangle passes over; each adds some passes over the data to a solve.
+_MOST_GAPS = 8
 
 # Rows that are copied at a time, so that the rotations find them in the cache.
 _STRIP = 16
@@ -37,10 +43,8 @@ def _assembled(head: Floats, tail: Floats) -> Floats:
     return whole
 
 
-def _diagonal(head: Floats, tail: Floats) -> Floats:
-    if tail.size == 0:
-        return head.diagonal()
-    return np.concatenate([head.diagonal(), tail[len(head) :].diagonal()])
+def _diagonal(leading: Floats, tail: Floats) -> Floats:
+    return np.concatenate([leading, tail[len(leading) :].diagonal()]) if tail.size else leading
 
 
 def _rotated(whole: Floats, kept: Ints, lost: Ints, extra: Floats) -> Floats:
@@ -62,12 +66,60 @@ def _rotated(whole: Floats, kept: Ints, lost: Ints, extra: Floats) -> Floats:
     return result
 
 
-@dataclass(frozen=True)
+def _less(whole: Floats, gone: Flags) -> Floats:
+    """Return the triangle of ``whole' whole`` less some rows and columns, by rotations."""
+    kept, lost = np.flatnonzero(~gone), np.flatnonzero(gone)
+    extra = np.where(kept > lost[:, None], whole[np.ix_(lost, kept)], 0.0)
+    if len(kept) >= _ROTATED_ORDER * len(lost):
+        return _rotated(whole, kept, lost, np.ascontiguousarray(extra))
+    result = whole.T[kept].take(kept, axis=1).T
+    if extra.any():
+        result = lapack.dtpqrt(0, min(32, len(kept)), result, extra, overwrite_a=1)[0]
+    return result
+
+
+class Gap(NamedTuple):
+    """A row that has gone from ``U'U`` and not from U.
+
+    Its value is a free direction, whose image under ``inv(U')`` is `column` from the row `at` on.
+    Recursive residuals on that column are what the smaller factor would give.
+    """
+
+    at: int
+    column: Floats
+    squares: Floats
+
+    @property
+    def growth(self) -> Floats:
+        """How much the diagonal of each later row grows."""
+        return np.sqrt(self.squares[1:] / self.squares[:-1])
+
+    def closed(self, x: Floats) -> Floats:
+        """Take the gap out of a solution of the larger system."""
+        later, column = x[self.at :], self.column
+        slopes = np.cumsum(column[:-1] * later[:-1], axis=0) / self.squares[:-1]
+        return np.concatenate([x[: self.at], (later[1:] - column[1:] * slopes) / self.growth])
+
+    def opened(self, b: Floats) -> Floats:
+        """Apply the transpose of `closed`."""
+        whole, column = np.insert(b, self.at, 0.0, axis=0), self.column
+        later = whole[self.at :]
+        later[1:] /= self.growth
+        slopes = np.cumsum((column[1:] * later[1:] / self.squares[:-1])[::-1], axis=0)[::-1]
+        later[:-1] -= column[:-1] * slopes
+        return whole
+
+
+@immutable
 class Upper:
-    """An upper triangular matrix; what lies below its diagonal is never read."""
+    """An upper triangular matrix; what lies below its diagonal is never read.
+
+    Its leading part is `head` less the `gaps`, each numbered as the earlier ones left the rows.
+    """
 
     head: Floats
     tail: Floats
+    gaps: tuple[Gap, ...] = ()
 
     @classmethod
     def of(cls, matrix: Floats) -> "Upper":
@@ -77,50 +129,79 @@ class Upper:
 
     def diagonal(self) -> Floats:
         """Return the diagonal."""
-        return _diagonal(self.head, self.tail)
+        leading = self.head.diagonal()
+        for gap in self.gaps:
+            leading = np.append(leading[: gap.at], leading[gap.at + 1 :] * gap.growth[:, 0])
+        return _diagonal(leading, self.tail)
+
+    def whole(self) -> Floats:
+        """Return the matrix, which must not be written to."""
+        if not self.gaps:
+            return _assembled(self.head, self.tail)
+        head = _less(self.head, self._absent())
+        # Rotations choose signs of their own, and the tail was solved for under these.
+        for i in np.flatnonzero(head.diagonal() * self.diagonal()[: len(head)] < 0):
+            head[i, i:] *= -1.0
+        return _assembled(head, self.tail)
+
+    def _absent(self) -> Flags:
+        absent = np.zeros(len(self.head), bool)
+        for gap in self.gaps:
+            absent[np.flatnonzero(~absent)[gap.at]] = True
+        return absent
 
     def last_columns(self, count: int) -> Floats:
         """Return the columns that the last `bordered` added."""
         return (self.tail if self.tail.size else self.head)[:, -count:]
 
     def forward(self, b: Floats) -> Floats:
-        """Solve ``U' x = b``."""
-        h = len(self.head)
-        top = solve_upper(self.head, b[:h], transpose=True)
+        """Solve ``U' x = b`` for a matrix b."""
+        h = len(self.head) - len(self.gaps)
+        top = b[:h]
+        for gap in reversed(self.gaps):
+            top = np.insert(top, gap.at, 0.0, axis=0)
+        top = solve_upper(self.head, top, transpose=True)
+        for gap in self.gaps:
+            top = gap.closed(top)
         if len(b) == h:
             return top
-        rest = solve_upper(self.tail[h:], b[h:] - self.tail[:h].T @ top, transpose=True)
-        return np.concatenate([top, rest])
+        rest = b[h:] - product(self.tail[:h].T, top)
+        return np.concatenate([top, solve_upper(self.tail[h:], rest, transpose=True)])
 
     def backward(self, b: Floats) -> Floats:
-        """Solve ``U x = b``."""
-        h = len(self.head)
-        if len(b) == h:
-            return solve_upper(self.head, b)
-        rest = solve_upper(self.tail[h:], b[h:])
-        return np.concatenate([solve_upper(self.head, b[:h] - self.tail[:h] @ rest), rest])
+        """Solve ``U x = b`` for a matrix b."""
+        h, rest = len(self.head) - len(self.gaps), None
+        if len(b) > h:
+            rest = solve_upper(self.tail[h:], b[h:])
+            b = b[:h] - product(self.tail[:h], rest)
+        for gap in reversed(self.gaps):
+            b = gap.opened(b)
+        top = solve_upper(self.head, b)
+        top = top[~self._absent()] if self.gaps else top
+        return top if rest is None else np.concatenate([top, rest])
 
     def bordered(self, border: Floats, corner: Floats) -> "Upper":
         """Return ``[[U, border], [0, corner]]``."""
-        tail = _widened(self.tail, border, corner)
-        if tail.shape[1] > _TAIL_SHARE * len(tail):
-            return Upper.of(_assembled(self.head, tail))
-        return Upper(self.head, tail)
+        larger = Upper(self.head, _widened(self.tail, border, corner), self.gaps)
+        wide = larger.tail.shape[1] > _TAIL_SHARE * len(larger.tail)
+        return Upper.of(larger.whole()) if wide else larger
 
     def without(self, gone: Flags) -> "Upper":
-        """Return the factor of ``U'U`` less some rows and columns, by rotations."""
-        whole, kept = _assembled(self.head, self.tail), np.flatnonzero(~gone)
+        """Return the factor of ``U'U`` less some rows and columns."""
+        if self.tail.size:
+            return Upper.of(_less(self.whole(), gone))
         lost = np.flatnonzero(gone)
-        extra = np.where(kept > lost[:, None], whole[np.ix_(lost, kept)], 0.0)
-        if len(kept) >= _ROTATED_ORDER * len(lost):
-            return Upper.of(_rotated(whole, kept, lost, np.ascontiguousarray(extra)))
-        result = whole.T[kept].take(kept, axis=1).T
-        if extra.any():
-            result = lapack.dtpqrt(0, min(32, len(kept)), result, extra, overwrite_a=1)[0]
-        return Upper.of(result)
+        if len(lost) == 1 and len(gone) > _ROTATED_ORDER and len(self.gaps) < _MOST_GAPS:
+            column = self.forward(gone[:, None] * 1.0)[lost[0] :]
+            gaps = *self.gaps, Gap(int(lost[0]), column, np.cumsum(column**2, axis=0))
+            if math.prod(gap.squares.item(-1) for gap in gaps) <= GAP_GROWTH**2:
+                return Upper(self.head, self.tail[1:], gaps)
+        absent = self._absent()
+        absent[np.flatnonzero(~absent)[lost]] = True
+        return Upper.of(_less(self.head, absent))
 
 
-@dataclass(frozen=True)
+@immutable
 class Symmetric:
     """A symmetric matrix; `index` lists the stored rows that are still in it."""
 
@@ -146,7 +227,7 @@ class Symmetric:
 
     def diagonal(self) -> Floats:
         """Return the diagonal."""
-        return _diagonal(self.head, self.tail)[self.index]
+        return _diagonal(self.head.diagonal(), self.tail)[self.index]
 
     def dense(self) -> Floats:
         """Return the whole matrix, which must not be written to."""

@@ -175,6 +175,10 @@ class Factor(ABC):
     def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
         """Yield the rows that the reduced model compresses, by kind and tier."""
 
+    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
+        """Yield the `stacks`, as new arrays, if they are all that `transform` is needed for."""
+        return None
+
     @cached_property
     def deviations(self) -> Floats:
         """What scales the rows: the roots of `variances`, but see `scaling_variances`."""

@@ -205,11 +205,11 @@ class LowRankFactor(Correlated):
         """Do as `transform` where every row has an error of its own, in two passes."""
         gather, weights = self._gather, self._weights[:, None]
         vectors, pivots, parts = gather.vectors, gather.pivots, list(slices(len(a), STRIP_ROWS))
-        inner = np.zeros((len(pivots), a.shape[1]))
+        inner: Floats = np.zeros((len(pivots), a.shape[1]))
         for at in parts:
             inner += product((vectors[at] * weights[at]).T, a[at])
         inner = gather.weights.T @ inner
-        top = a[pivots] * weights[pivots] - vectors[pivots] @ inner
+        top: Floats = a[pivots] * weights[pivots] - vectors[pivots] @ inner
         top = solve_upper(self._upper, top, transpose=True)
         for at in parts:
             mapped = product(vectors[at], inner, a[at] * weights[at], -1.0)

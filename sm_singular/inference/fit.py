@@ -1,7 +1,7 @@
 """A solved model, of which inference, updates, diagnostics and estimators are functions."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ from ..absorb.groups import GroupEffects
 from ..aliases import Hypothesis, Labelled
 from ..core.arrays import Flags, Floats
 from ..core.hypotheses import HypothesisFit, departure
+from ..core.immutable import immutable
 from ..core.linalg import column_norms
 from ..core.reduced import Reduced
 from ..core.solution import Solution
@@ -28,6 +29,8 @@ from .sandwich import Sandwich, Scores
 
 Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
 
+_NONE_ABSORBED = Ranks()
+
 
 def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
     """Return the normal log density on V's column space, at the best scale."""
@@ -38,7 +41,7 @@ def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
         return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class Fit:
     """A sample, solved under some options.
 
@@ -139,11 +142,11 @@ class Fit:
     @property
     def df_resid(self) -> float:
         """``rank [X V] - rank X``."""
-        return float(self.solution.df_resid)
+        return float(self.solution.structure.df_resid)
 
     @property
     def _absorbed(self) -> Ranks:
-        return Ranks() if self.sample.absorbed is None else self.sample.absorbed.ranks
+        return _NONE_ABSORBED if self.sample.absorbed is None else self.sample.absorbed.ranks
 
     @property
     def rank_exog(self) -> int:

@@ -1,7 +1,7 @@
 """The options of a fit, which last through its updates."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from numbers import Integral
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..aliases import Hypothesis, Values, Variable
 from ..core.arrays import Floats
+from ..core.immutable import immutable
 from ..core.tolerances import ASYMMETRY
 from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
@@ -26,7 +27,7 @@ _DDF = ("satterthwaite", "residual")
 ROW_KEYWORDS = ("groups", "time")
 
 
-@dataclass(frozen=True)
+@immutable
 class FitOptions:
     """What `fit` was told, checked and copied.
 

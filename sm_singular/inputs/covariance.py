@@ -1,8 +1,7 @@
 """From any V that a user gives to the `Form` of the rows that are fitted."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import field, replace
 from numbers import Real
 
 import numpy as np
@@ -12,11 +11,12 @@ from scipy import sparse, stats
 from ..aliases import CovarianceLike, Values, Variable
 from ..conversion import native
 from ..core.arrays import Floats, Ints, rows_by_size
+from ..core.immutable import immutable
 from ..core.limits import check_order
 from ..covariance.assembly import of_sparse
 from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE
-from ..covariance.blockwise import Blockwise
-from ..covariance.checks import CovarianceFault
+from ..covariance.blockwise import Blockwise, multiple_of_identity
+from ..covariance.checks import CovarianceFault, Restating
 from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
@@ -31,19 +31,28 @@ from .rows import MismatchError, Rows
 from .specification import Specification
 
 
-@dataclass(frozen=True)
+@immutable
 class Covariance:
     """V as the user gave it, under the name ``V``, ``sigma`` or ``weights``.
 
     `scattered` marks a shared block whose groups were not adjacent and have no column,
     so that the groups of new rows cannot be told. `variables` are those that a description
-    has read from the rows, in `meet`.
+    has read from the rows, in `meet`. `description` is V if variables of the rows describe it,
+    and `is_shared` says whether V is one block that all groups share.
     """
 
     value: CovarianceLike = None
     name: str = "V"
     scattered: bool = False
     variables: RowVariables | None = None
+    description: Described | None = field(init=False)
+    is_shared: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        value, is_object = self.value, isinstance(self.value, Specification)
+        described = is_object and isinstance(value, Description) and self.name != "weights"
+        shared = is_object and isinstance(value, BlockDiagonal) and value._shared is not None
+        vars(self).update(description=value if described else None, is_shared=shared)
 
     @classmethod
     def of(
@@ -51,7 +60,7 @@ class Covariance:
     ) -> "Covariance":
         """Return whichever of the three was given."""
         if sigma is None and weights is None:
-            return cls(V)
+            return _NOT_GIVEN if V is None else cls(V)
         given = {
             k: v for k, v in {"V": V, "sigma": sigma, "weights": weights}.items() if v is not None
         }
@@ -72,8 +81,8 @@ class Covariance:
     def bind(self, rows: Rows) -> Form:
         """Return the covariance of the kept rows. It may share the caller's arrays."""
         value, name = self.value, self.name
-        if value is None:
-            return Blockwise.of_variances(np.ones(rows.n))
+        if value is None or (isinstance(value, float) and value > 0 and name != "weights"):
+            return multiple_of_identity(value or 1.0, rows.n)
         if self.variables is not None:
             return value._covariance(self.variables)
         if isinstance(value, str):
@@ -196,20 +205,9 @@ class Covariance:
         return groups if at is None else pd.factorize(groups)[0], slots
 
     @property
-    def description(self) -> Described | None:
-        """V, if it is described by variables of the rows."""
-        described = isinstance(self.value, Description) and self.name != "weights"
-        return self.value if described else None
-
-    @property
     def block(self) -> Floats:
         """The block that all groups share, if `is_shared`."""
         return self.value._shared
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether V is one block that all groups share."""
-        return isinstance(self.value, BlockDiagonal) and self.value._shared is not None
 
     @property
     def group_column(self) -> str | None:
@@ -218,14 +216,17 @@ class Covariance:
         return self.value.groups if named else None
 
 
-@contextmanager
-def naming_faults(name: str, describe: Callable[[Ints], str]) -> Iterator[None]:
+_NOT_GIVEN = Covariance()
+
+
+def naming_faults(name: str, describe: Callable[[Ints], str]) -> Restating:
     """Restate a fault of V with the user's name for it and for its rows."""
-    try:
-        yield
-    except CovarianceFault as fault:
+
+    def restate(fault: CovarianceFault) -> Exception:
         text = fault.text if name == "V" else f"{name}: {fault.text}"
-        raise InvalidCovarianceError(text.replace("{rows}", describe(fault.rows))) from None
+        return InvalidCovarianceError(text.replace("{rows}", describe(fault.rows)))
+
+    return Restating(restate)
 
 
 def report_doubt(doubt: RankDecision | None, describe: Callable[[Ints], str]) -> None:

@@ -117,8 +117,6 @@ def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
 
 def own_tags(sample: Sample, rows: Rows, given: Covariance, tied: bool) -> dict[str, pd.Index]:
     """Return the tags of new rows whose covariance is not that of the model's description."""
-    if sample.description is None:
-        return {}
     groups = None if tied else _groups(sample, rows, given)
     known = {} if groups is None else groups.tags(APART)
     if sample.stored is None:

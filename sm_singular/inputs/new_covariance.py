@@ -59,12 +59,14 @@ def read_covariance(
     sample: Sample, rows: Rows, given: Covariance, V_cross: Values
 ) -> NewCovariance:
     """Read the arguments `V` and `V_cross` for new `rows`; what is sparse stays so."""
+    if sample.description is None:
+        return _as_given(sample, rows, given, V_cross)
     new = described_variables(sample, rows, given)
     if new is not None and V_cross is None:
         joint = joint_rows(sample, new)
         old = joint.ids if len(joint.ids) else None
         return NewCovariance(joint.form(), joint=old, tags=joint.new.tags())
-    if new is not None and sample.description is not None:
+    if new is not None:
         form = sample.description._covariance(new)
         found = NewCovariance(form, read_cross(sample, rows, V_cross))
     else:

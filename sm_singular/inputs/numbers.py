@@ -18,13 +18,15 @@ from ..errors import MissingValueError
 from ..formulas.dtypes import is_number
 from ..messages import least_numeric, listing, name_rows
 
+_PANDAS = pd.Series, pd.DataFrame
+
 # BLAS counts in 32 bits.
 _BLAS_LENGTH = 2**31 - 1
 
 
 def is_pandas(value: object) -> bool:
     """Say whether `value` is a Series or a DataFrame."""
-    return isinstance(value, (pd.Series, pd.DataFrame))
+    return isinstance(value, _PANDAS)
 
 
 def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) -> Floats:

@@ -7,7 +7,7 @@ one copies a page at most.
 
 import threading
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Ints
+from ..core.immutable import immutable
 from ..store.tree import among
 
 # The tags that rows may carry. They are written into saved results.
@@ -35,7 +36,7 @@ FEW_LABELS = 64
 _LOOKUP = threading.Lock()
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class Page:
     """Adjacent rows: serial numbers, tags, and their positions `at` in `frame`."""
 
@@ -55,7 +56,7 @@ class Page:
         return int(self.tags[LABEL].max())
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class RowIndex:
     """The rows of a fit, in the user's order."""
 

@@ -8,7 +8,6 @@ either way goes by label, with a warning if that makes a difference.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..aliases import Labelled, Selection, Values, Variable
 from ..conversion import from_polars, native
 from ..core.arrays import Ints
+from ..core.immutable import immutable
 from ..errors import InvalidCovarianceError, UnknownLabelError, warn
 from ..messages import listing, name_rows, suggestion
 from .labels import is_default, parsed_like
@@ -27,7 +27,7 @@ class MismatchError(InvalidCovarianceError):
     """An argument has the wrong size or the wrong labels for the rows."""
 
 
-@dataclass(frozen=True)
+@immutable
 class Rows:
     """The rows as given, and which of them are fitted.
 

@@ -1,7 +1,7 @@
 """A model's data, names and settings, in one immutable object that its results share."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,6 +15,7 @@ from ..absorb.swept import Swept
 from ..aliases import Label, Labelled, Selection, Variable
 from ..conversion import is_polars, native
 from ..core.arrays import Floats, Ints, State, extent
+from ..core.immutable import immutable, replaced
 from ..core.reduced import Reduced
 from ..core.structure import constant_combination
 from ..core.tolerances import EPS
@@ -38,8 +39,10 @@ from .unintended_factors import warn_of_factors
 REMOVED = "remove_data() has removed them"
 STREAMED = "they were fitted in chunks"
 
+_GROUPS = tag_of("groups")
 
-@dataclass(frozen=True)
+
+@immutable
 class Settings:
     """The options of a model, as `SingularGLS` documents them."""
 
@@ -69,7 +72,7 @@ class Settings:
             )
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class Sample:
     """The data of a model, with their names and settings.
 
@@ -123,7 +126,7 @@ class Sample:
     def __post_init__(self) -> None:
         # Whoever solves the reduced model, or a part of it, then follows the setting.
         if self.reduced.relation_tol != (tol := self.settings.relation_tol):
-            object.__setattr__(self, "reduced", replace(self.reduced, relation_tol=tol))
+            vars(self)["reduced"] = replaced(self.reduced, relation_tol=tol)
 
     @classmethod
     def of(
@@ -178,7 +181,7 @@ class Sample:
         Its `factors` are absorbed again, but no other columns.
         """
         stored = table, row_index
-        new = replace(self, reduced=table.reduced, stored=stored, absorbed=None, **changes)
+        new = replaced(self, reduced=table.reduced, stored=stored, absorbed=None, **changes)
         if self.factors is None:
             return new
         return new.with_factors(self.factors.of_rows(table, row_index, self.table, gone))
@@ -324,9 +327,11 @@ class Sample:
         """Return the ascending serial numbers of rows given as `drop_obs` takes them."""
         if (rows is None) == (positions is None):
             raise TypeError("Give either rows or positions.")
-        wanted = native(rows if positions is None else positions)
-        wanted = wanted.to_numpy() if is_polars(wanted) else wanted
+        wanted = rows if positions is None else positions
         by_label = positions is None and self.labelled
+        if type(wanted) is int and not by_label:
+            return self._by_position([wanted])
+        wanted = wanted.to_numpy() if is_polars(wanted) else native(wanted)
         if isinstance(wanted, slice):
             labels = self.row_index.labels
             wanted = (
@@ -397,9 +402,9 @@ def index_rows(
     described V.
     """
     tags = dict(variables) if labels is None else {LABEL: labels, **variables}
-    frame = rows.kept_frame
-    column = None if default_V is None else default_V.group_column
+    column = None
     if default_V is not None and default_V.is_shared:
+        column = default_V.group_column
         groups, slots = places or (np.arange(len(ids)), np.full(len(ids), -1))
         named = rows.find(column)
         if named is not None and rows.kept is not None:
@@ -407,4 +412,4 @@ def index_rows(
         # Serial numbers keep unnamed groups apart from those of other steps.
         tags[GROUP] = pd.Index(ids[0] + groups if named is None else named)
         tags[SLOT] = pd.Index(slots)
-    return RowIndex.of(ids, tags, frame, (LABEL, tag_of("groups") if column is None else GROUP))
+    return RowIndex.of(ids, tags, rows.kept_frame, (LABEL, _GROUPS if column is None else GROUP))

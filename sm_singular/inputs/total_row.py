@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Floats
+from ..core.immutable import immutable
 from ..core.tolerances import COMPUTED_TOTAL, PRINTED_TOTAL
 from ..errors import warn
 from ..formulas import Design
@@ -66,7 +67,7 @@ class _Column(NamedTuple):
         return 1.0 if stands_out and self.before >= 5 else 0.5
 
 
-@dataclass(frozen=True)
+@immutable
 class LastRow:
     """The last of some rows beside the sums of the others. Those of chunks can be merged.
 

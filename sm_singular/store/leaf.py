@@ -1,6 +1,6 @@
 """A piece of the data with its factor of V and its reduced model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,13 +8,14 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints, extent
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES, ONES_ENDOG
 from ..core.evidence import Deferred, Evidence
+from ..core.immutable import immutable
 from ..core.linalg import triangle, widened_triangle
 from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class Leaf:
     """Rows that are uncorrelated with all others.
 
@@ -53,8 +54,8 @@ class Leaf:
         fitted = endog if variances.item(variances.argmax()) < np.inf else endog[variances < np.inf]
         offset = offset_of(fitted)
         _lower(offset, data, factor, transformed)
-        if isinstance(factor, Correlated) and (strips := factor.strips(data)) is not None:
-            triangles, noise = compress(factor.stacks_in_strips(data, strips)), {}
+        if (stacks := factor.stacks_as_mapped(data)) is not None:
+            triangles, noise = compress(stacks, overwrite=True), {}
             _restore(offset, data, endog, factor, None)
         else:
             transformed = factor.transform(data) if transformed is None else transformed

@@ -5,7 +5,7 @@ column stays in the leaves, hidden, until new columns make it worth a pass over 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice, starmap
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from scipy import sparse
 
 from ..core.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ..core.immutable import immutable
 from ..core.limits import check_order
 from ..core.reduced import Reduced
 from ..covariance.accuracy import Accuracy, Rounding
@@ -46,7 +47,7 @@ class Piece(NamedTuple):
     factor: Factor
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class Table:
     """An immutable ``(y, X, V)``. Methods that change it return a new table.
 
@@ -283,7 +284,11 @@ class Table:
 
     def _new_rows(self, exog: Floats, endog: Floats) -> tuple[Ints, Floats]:
         data = np.zeros((len(endog), self.root.reduced.p + AFTER_EXOG))
-        data[:, self.columns], data[:, ONES], data[:, ENDOG] = exog, 1.0, endog
+        data[:, EXOG if self._plain else self.columns], data[:, ONES], data[:, ENDOG] = (
+            exog,
+            1.0,
+            endog,
+        )
         return np.arange(self.next_id, self.next_id + len(endog)), data
 
 

@@ -5,12 +5,12 @@ subtracted, so errors do not build up, and a row that has gone leaves no trace.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from ..core.arrays import Flags, Ints
+from ..core.immutable import immutable
 from ..core.reduced import Reduced, merge
 
 # Children of a node: more make a merge dearer, and fewer make the path longer.
@@ -35,7 +35,7 @@ class TreeLeaf(Protocol):
     def reduced(self) -> Reduced: ...
 
 
-@dataclass(frozen=True, eq=False)
+@immutable
 class Node(Generic[L]):
     """Leaves (at height 1) or nodes, with the range of the serial numbers in them.
 

@@ -39,9 +39,10 @@ def read_levels(
     step: Step, data: Observations, absorb: Variable
 ) -> tuple[Step, Observations, dict[str, pd.Index]]:
     """Read the new rows' levels of the absorbed factors as tags, and keep those that have all."""
-    sample, counted = step.sample, data.rows.positions
+    sample = step.sample
     if (factors := sample.absorbs(absorb)) is None:
         return step, data, {}
+    counted = data.rows.positions
     data, levels = factors.read_new(data.rows, absorb).complete(data, sample.settings.missing)
     if sample.design is not None:
         design, exog = released(sample.design, data.exog, counted, data.rows)
@@ -59,18 +60,21 @@ def append_rows(
     levels: Mapping[str, pd.Index] | None = None,
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
-    sample, options = extended(step.sample, data.rows, given), step.options
-    rows, table = data.rows, sample.table
+    (sample, options), rows = step, data.rows
+    described, count, default_V = sample.description is not None, rows.n, sample.default_V
+    if described:
+        sample = extended(sample, rows, given)
+        default_V = default_after(sample, rows, given)
+    table = sample.table
     sample = replace(sample, left_out=None) if ignore_index else sample.leaving_out(rows)
-    ids = np.arange(table.next_id, table.next_id + rows.n)
-    default_V = default_after(sample, rows, given)
-    if rows.n == 0:
+    ids = np.arange(table.next_id, table.next_id + count)
+    if count == 0:
         same = replace(sample, default_V=default_V)
         if ignore_index and sample.labelled:
             same = same.changed(table, sample.row_index.renumbered(), origin=None)
         return Step(same, options), sample, ids
 
-    last = last_rows(sample, rows, given) if V_cross is None else None
+    last = last_rows(sample, rows, given) if described and V_cross is None else None
     larger = last and table.continued(data.exog, data.endog, form := last.form(), last.ids)
     if last and larger:
         covariance = NewCovariance(form, joint=last.ids, tags=last.new.tags())

@@ -65,14 +65,14 @@ class UpdateRecord(Displayed):
         cls, kind: str, old: Fit, new: Fit, source: Callable[[], ZeroFunction] | None
     ) -> "UpdateRecord":
         """Compare the fits before and after a step."""
-        ssr_change, df_change = float(new.ssr - old.ssr), new.df_resid - old.df_resid
-        free = old if df_change > 0 else new
-        fvalue = np.nan
-        if df_change and free.df_resid:
-            rise = max(ssr_change / df_change, 0.0)
-            scale = float(free.mse_resid)
+        before, after = old.solution, new.solution
+        ssr_change, df_change = float(after.ssr - before.ssr), new.df_resid - old.df_resid
+        free = before if df_change > 0 else after
+        fvalue, df = np.nan, float(free.df_resid)
+        if df_change and df:
+            rise, scale = max(ssr_change / df_change, 0.0), float(free.ssr) / df
             fvalue = rise / scale if scale else rise * np.inf
-        return cls(kind, ssr_change, df_change, fvalue, abs(df_change), free.df_resid, source)
+        return cls(kind, ssr_change, df_change, fvalue, abs(df_change), df, source)
 
     def without_rows(self) -> "UpdateRecord":
         """Return the record less its linear zero function."""
