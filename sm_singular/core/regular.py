@@ -11,14 +11,20 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .arrays import Floats
-from .augmented import ENDOG, ONES
+from .arrays import STRIP_ROWS, Floats, slices
+from .augmented import ENDOG, EXOG, ONES
 from .echelon import Echelon, echelon
 from .ipm import Estimate
-from .linalg import triangle
+from .linalg import invert_upper, triangle
 from .reduced import SCALED, TOTAL, WEIGHTED, WHITENED, Reduced
 from .structure import Structure
-from .tolerances import COLUMN_NOISE, ORDINARY_LENGTH, RESIDUE_VALUES, SINGLE_NOISE
+from .tolerances import (
+    COLUMN_NOISE,
+    CROSS_PRODUCT_CONDITION,
+    ORDINARY_LENGTH,
+    RESIDUE_VALUES,
+    SINGLE_NOISE,
+)
 
 # Up to this many columns, the parts that depend on their number alone are kept.
 _FEW_COLUMNS = 64
@@ -55,6 +61,31 @@ def solve_regular(reduced: Reduced) -> tuple[Structure, Estimate] | None:
     params, left = blas.dtrsv(noisy[:p, :p], noisy[:p, ENDOG]), noisy[p:, ENDOG]
     structure = Structure(reduced, form, exact, zeros, zeros, 0.0)
     return structure, Estimate(params, root, float(left.dot(left)))
+
+
+def plain_design(data: Floats, deviations: Floats) -> Floats | None:
+    """Return the triangle of ``[X 1 y] / deviations`` from cross products, or None in any doubt.
+
+    It serves for rank X alone, at under half the cost of a QR. The columns must be plainly
+    independent, but for a column of ones in X, so that every combination keeps its length.
+    """
+    q, gram = data.shape[1], np.zeros((data.shape[1],) * 2, order="F")
+    for at in slices(len(data), STRIP_ROWS):
+        rows = np.divide(data[at], deviations[at, None], order="F")
+        gram = blas.dsyrk(1.0, rows, 1.0, gram, trans=1, overwrite_c=1)
+    alike = np.flatnonzero(data[0, EXOG] == data[0, ONES])
+    ones = next((j for j in alike if np.array_equal(data[:, j], data[:, ONES])), None)
+    own = np.arange(q) if ones is None else np.delete(np.arange(q), ONES)
+    lengths = np.sqrt(gram.diagonal()[own])
+    if not ((lengths > 1 / ORDINARY_LENGTH) & (lengths < ORDINARY_LENGTH)).all():
+        return None
+    upper, info = lapack.dpotrf(gram[np.ix_(own, own)] / np.outer(lengths, lengths))
+    if info or not blas.dnrm2(invert_upper(upper).ravel("K")) < CROSS_PRODUCT_CONDITION:
+        return None
+    r = np.zeros((q, q))
+    r[np.ix_(own, own)] = upper * lengths
+    r[:, ONES] = r[:, ONES if ones is None else ones]
+    return r
 
 
 def _inverse(r: Floats, p: int) -> Floats | None:

@@ -97,6 +97,10 @@ OFFSET_SPREAD = 1 / 64
 #: their inverses, comes near the ends of the range of floats.
 ORDINARY_LENGTH = 1e60
 
+#: Below this condition of unit columns, their cross products give the length of every combination
+#: to six digits or more. No decision on a rank or a relation turns on the seventh.
+CROSS_PRODUCT_CONDITION = 1e4
+
 #: A value this many times its noise is beyond doubt.
 CLEAR = 100.0
 

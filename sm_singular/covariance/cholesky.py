@@ -110,15 +110,11 @@ class Cholesky(ABC):
 
 
 class _Band(Cholesky):
-    def __init__(self, order: Ints | None, lower: Floats) -> None:
-        pivots, width = lower[0].copy(), len(lower)
+    """`bands` is L' on a unit diagonal, as an upper band: with that LAPACK solves for L fastest."""
+
+    def __init__(self, order: Ints | None, pivots: Floats, bands: Floats) -> None:
         super().__init__(order, pivots)
-        # LAPACK solves fastest with L' as an upper band. A unit diagonal keeps the divisions out
-        # of the recurrence.
-        self._pivots, self._bands = pivots[:, None], lower
-        for lag in range((width + 1) // 2):
-            near, far = lower[lag] / pivots, lower[width - 1 - lag] / pivots
-            lower[width - 1 - lag], lower[lag] = np.roll(near, lag), np.roll(far, width - 1 - lag)
+        self._pivots, self._bands = pivots[:, None], bands
 
     def _forward(self, a: Floats) -> Floats:
         return lapack.dtbtrs(self._bands, a, trans="T", diag="U")[0] / self._pivots
@@ -298,9 +294,10 @@ def cholesky_in_order(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None
 
 
 def _width(matrix: sparse.csr_matrix) -> int:
-    below = row_numbers(matrix)
-    below -= matrix.indices
-    return int(below.max(initial=0)) + 1
+    if matrix.nnz and matrix.has_sorted_indices:
+        firsts = matrix.indices.take(matrix.indptr[:-1], mode="clip")
+        return int((np.arange(len(firsts), dtype=firsts.dtype) - firsts).max(initial=0)) + 1
+    return int((row_numbers(matrix) - matrix.indices).max(initial=0)) + 1
 
 
 def _is_narrow(matrix: sparse.csr_matrix) -> bool:
@@ -320,6 +317,12 @@ def _within_band(ordered: sparse.csr_matrix, order: Ints | None) -> Cholesky | N
     if 0 < n < 3 * width:
         upper, info = lapack.dpotrf(ordered.toarray().T, overwrite_a=1)
         return None if info else _Full(order, upper)
+    if width == 2:
+        # LAPACK's routine for one subdiagonal is four times as fast as that for any band.
+        squares, slopes, info = lapack.dpttrf(ordered.diagonal(), ordered.diagonal(-1), 1, 1)
+        bands = np.ones((2, n), order="F")
+        bands[0, 1:] = slopes
+        return None if info or np.isnan(squares).any() else _Band(order, np.sqrt(squares), bands)
     # A symmetric matrix's rows, from the diagonal on, are the columns of its lower band.
     rows, flat = row_numbers(ordered), np.zeros(n * width + 1)
     place = np.multiply(rows, width - 1, dtype=np.intp)
@@ -328,7 +331,12 @@ def _within_band(ordered: sparse.csr_matrix, order: Ints | None) -> Cholesky | N
     flat[place] = ordered.data
     bands = flat[:-1].reshape(n, width).T
     bands, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1) if n else (bands, 0)
-    return None if info or np.isnan(bands[0]).any() else _Band(order, bands)
+    if info or np.isnan(pivots := bands[0].copy()).any():
+        return None
+    for lag in range((width + 1) // 2):
+        near, far = bands[lag] / pivots, bands[width - 1 - lag] / pivots
+        bands[width - 1 - lag], bands[lag] = np.roll(near, lag), np.roll(far, width - 1 - lag)
+    return _Band(order, pivots, bands)
 
 
 def _hubs(matrix: sparse.csr_matrix) -> Flags:

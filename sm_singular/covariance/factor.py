@@ -24,6 +24,7 @@ from ..core.arrays import (
 from ..core.augmented import EXOG, ONES_ENDOG
 from ..core.linalg import along_last, column_norms, triangle
 from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
+from ..core.regular import plain_design
 from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
 from .interface import Factor, Form
 
@@ -211,11 +212,14 @@ class Correlated(Factor):
 
     def _noisy_stacks(self, data: Floats, noisy: Iterable[Floats]) -> Iterator[tuple[Key, Floats]]:
         """Yield the `stacks` that take only the `noisy` rows, which are all of a definite V's."""
-        deviations, design = self.deviations[:, None], self.less_free(data)
-        scaled = (
-            np.divide(design[at], deviations[at], order="F") for at in slices(len(data), STRIP_ROWS)
-        )
-        yield from _in_tiers(kinds.SCALED, scaled, self.deviations)
+        deviations, design = self.deviations, self.less_free(data)
+        tier = common_tier(*extent(deviations)) if len(data) > STRIP_ROWS else None
+        if tier is not None and (plain := plain_design(design, deviations)) is not None:
+            yield (kinds.SCALED, tier), plain
+        else:
+            parts = slices(len(data), STRIP_ROWS)
+            scaled = (np.divide(design[at], deviations[at, None], order="F") for at in parts)
+            yield from _in_tiers(kinds.SCALED, scaled, deviations)
         whitened = _in_tiers(kinds.WHITENED, noisy, self.spreads())
         if not self.singular:
             # Copied now, since whoever takes the whitened rows may overwrite them.

@@ -91,7 +91,8 @@ def _pivot_rows(a: Floats) -> Ints:
 
 def log_squares(values: Floats) -> float:
     """Return the logarithm of the squared product of `values`."""
-    return 2 * float(np.log(np.abs(values)).sum())
+    sizes = np.abs(values)
+    return 2 * float(np.log(sizes, out=sizes).sum())
 
 
 def subtract_product(a: Floats, tall: Floats, small: Floats) -> Floats:

@@ -72,7 +72,8 @@ class RowIndex:
     ) -> "RowIndex":
         """Index rows for lookup by the tags `searched`. `frame` is kept, so it must be a copy."""
         own = {k: t if isinstance(t, pd.RangeIndex) else t.copy(deep=True) for k, t in tags.items()}
-        whole = Page(ids, own, frame, np.arange(len(ids)))
+        first = len(ids) and ids[-1] == len(ids) - 1
+        whole = Page(ids, own, frame, ids if first else np.arange(len(ids)))
         if len(ids) <= _PAGE:
             return cls((whole,))
         pages = tuple(whole.take(slice(i, i + _PAGE)) for i in range(0, len(ids), _PAGE))

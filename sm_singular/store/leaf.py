@@ -49,10 +49,11 @@ class Leaf:
         cls, ids: Ints, data: Floats, factor: Factor, transformed: Floats | None = None
     ) -> "Leaf":
         """Reduce some rows, taking over `data` and `transformed`."""
-        endog = data[:, ENDOG].copy()
+        endog = np.ascontiguousarray(data[:, ENDOG])
         variances = factor.variances
         fitted = endog if variances.item(variances.argmax()) < np.inf else endog[variances < np.inf]
-        offset = offset_of(fitted)
+        offset, moments = offset_of(fitted), Moments.of(fitted)
+        endog = endog.copy() if offset else endog
         _lower(offset, data, factor, transformed)
         if (stacks := factor.stacks_as_mapped(data)) is not None:
             triangles, noise = compress(stacks, overwrite=True), {}
@@ -69,7 +70,7 @@ class Leaf:
             noise,
             factor.rank,
             factor.logpdet,
-            Moments.of(fitted),
+            moments,
             evidence=_evidence(data, factor, kept),
         ).plus(offset)
         low, high = extent(ids)

@@ -38,7 +38,7 @@ def fitting(y, X, V):
 
 def influence_time(y, X, V):
     res = SingularGLS(y, X, V).fit()
-    return best_time(lambda: res.get_influence().cooks_distance, 1)
+    return best_time(lambda: res.get_influence().cooks_distance)
 
 
 def main():

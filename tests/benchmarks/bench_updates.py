@@ -31,7 +31,12 @@ def four_updates(title, res, peer, targets, y, x, **covariance):
         lambda: res.drop_regressors(3).bse,
     )
     for name, update, target in zip(NAMES, updates, targets, strict=True):
-        compare(f"{title}: {name}", best_time(update, 20), peer, target)
+        compare(
+            f"{title}: {name}",
+            best_time(update, 20 if name == "add_regressors" else 100),
+            peer,
+            target,
+        )
     middle = best_time(lambda: res.drop_obs(n // 2).bse, 5)
     compare(f"{title}: drop_obs, a middle row", middle, peer, targets[1])
 

@@ -1,6 +1,7 @@
 """Components of several strips, which are stored by columns and reduced as they are mapped."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -102,7 +103,28 @@ def test_the_fit_is_that_of_the_whitened_rows(name, level):
     wider = res.add_regressors(X[:, 3])
     assert_is_whitened_fit(wider, y, X, whiten, logdet, level)
     assert_is_whitened_fit(pickle.loads(pickle.dumps(wider)), y, X, whiten, logdet, level)
-    assert SingularGLS(y, np.column_stack([X, X @ [3, 0.1, 0, 0.7]]), V).fit().rank_exog == 4
+
+
+@pytest.mark.parametrize("name", ["series", "band", "factors"])
+def test_the_rank_of_x_is_that_of_uncorrelated_rows(name):
+    rng = np.random.default_rng(3)
+    V, z, noise = FORMS[name](rng)[0], rng.normal(5, 1, (N, 2)), rng.standard_normal(N)
+    ones, late, shares = np.ones(N), np.arange(N) > N - 9, rng.dirichlet([3, 2, 4], N)
+    for columns, rank, constant in [
+        ([*z.T, ones], 3, 1),
+        ([*z.T], 2, 0),
+        ([1 - late, *z.T], 3, 0),
+        ([1 - late, late, *z.T], 4, 1),
+        ([ones, ones, *z.T], 3, 1),
+        ([ones, *z.T, z @ [3, 0.1] + 0.7], 3, 1),
+        ([ones, *z.T, z @ [3, 0.1] + 1e-9 * noise], 4, 1),
+        ([ones, *z.T * 1e-170], 3, 1),
+        ([ones, *shares.astype(np.float32).T], 3, 1),
+    ]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            res = SingularGLS(rng.standard_normal(N), np.column_stack(columns), V).fit()
+        assert (res.rank_exog, res.k_constant) == (rank, constant)
 
 
 def test_the_heavy_rows_lead_the_reflections_from_any_strip():
