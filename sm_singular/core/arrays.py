@@ -18,8 +18,8 @@ State: TypeAlias = dict[str, Any]
 # The numbers that are worked on at a time, where all at once would take too much memory.
 _STRIP = 2_000_000
 
-#: The rows that are worked on at a time, few enough to stay in the cache. Columns whose length
-#: is a power of two would compete for the same places in it.
+#: The rows that are worked on at a time, few enough to stay in the cache. It is not 4,096, at
+#: which length NumPy's buffered arithmetic in place is much slower.
 STRIP_ROWS = 16 * 257
 
 

@@ -31,8 +31,8 @@ TIER_BITS = 8
 STIFF = 2.0**12
 
 #: Passing over dropped rows in a dense factor can magnify rounding by the inverse of their standard
-#: deviations given the other rows. Past this, which costs under a digit, the factor is rewritten.
-GAP_GROWTH = 8.0
+#: deviations given the other rows. Past this, which costs some two bits, the factor is rewritten.
+GAP_GROWTH = 4.0
 
 #: A pivot is exchanged when that shrinks a multiplier by more than this factor.
 PIVOT_GROWTH = 64.0

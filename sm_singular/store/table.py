@@ -284,11 +284,8 @@ class Table:
 
     def _new_rows(self, exog: Floats, endog: Floats) -> tuple[Ints, Floats]:
         data = np.zeros((len(endog), self.root.reduced.p + AFTER_EXOG))
-        data[:, EXOG if self._plain else self.columns], data[:, ONES], data[:, ENDOG] = (
-            exog,
-            1.0,
-            endog,
-        )
+        data[:, EXOG if self._plain else self.columns] = exog
+        data[:, ONES], data[:, ENDOG] = 1.0, endog
         return np.arange(self.next_id, self.next_id + len(endog)), data
 
 

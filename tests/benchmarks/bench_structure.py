@@ -47,7 +47,7 @@ def main():
     y = X.sum(axis=1) + rng.standard_normal(N)
     peer = best_time(lambda: sm.GLSAR(y, X, rho=0.5).fit().bse, 2)
     series = SingularGLS(y[:-1], X[:-1], ARMA(ar=[0.5])).fit()
-    time = best_time(lambda: series.add_obs(y[-1:], X[-1:]).bse, 20)
+    time = best_time(lambda: series.add_obs(y[-1:], X[-1:]).bse, 100)
     compare("add_obs at the end of an AR(1) series, against GLSAR", time, peer, 500)
     for name, make, at_least, linear_influence in FORMS:
         sizes = [(y[:n], X[:n], make(n)) for n in (N, N // 10)]
