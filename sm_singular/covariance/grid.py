@@ -84,7 +84,9 @@ class Side(NamedTuple):
         maps, deviations, exact = np.zeros((n, n)), np.empty(n), np.empty(n, bool)
         for rows, factor in pieces:
             deviations[rows] = positive(factor.deviations)
-            maps[np.ix_(rows, rows)] = factor.transform(np.diag(deviations[rows]).T)
+            whole = len(rows) == n and (rows[1:] > rows[:-1]).all()
+            at = ... if whole else np.ix_(rows, rows)
+            maps[at] = factor.transform(np.diag(deviations[rows]).T)
             exact[rows] = factor.exact
         spaces, noisy = Spaces.of(maps[exact]), maps[~exact]
         if exact.any():
@@ -265,9 +267,9 @@ class Grid(Correlated):
         cells = self.gaps[0] * self.shape[1] + self.gaps[1]
         return self._whitened(self._grids(self._fill(coordinates), cells, self.shape))
 
-    def _whitened(self, grids: Floats, transpose: bool = False) -> Floats:
+    def _whitened(self, grids: Floats, transpose: bool = False, overwrite: bool = False) -> Floats:
         """Map grids by both sides' noisy rows, or by their transposes."""
-        half = self.second.times(grids.copy(), transpose)
+        half = self.second.times(grids if overwrite else grids.copy(), transpose)
         return self.first.times(half.swapaxes(1, 2), transpose).swapaxes(1, 2)
 
     def _grids(self, a: Floats, cells: Ints, shape: tuple[int, int]) -> Floats:
@@ -299,7 +301,7 @@ class Grid(Correlated):
     def transform(self, a: Floats) -> Floats:
         def each(part: Floats) -> Floats:
             grids = self._filled(part)
-            noisy = self._whitened(grids).reshape(len(grids), -1)
+            noisy = self._whitened(grids, overwrite=not self.singular).reshape(len(grids), -1)
             noisy = (noisy if self._in_order else noisy[:, self._outputs]).T
             if not self.singular:
                 return noisy
