@@ -231,10 +231,15 @@ def connected(matrix: sparse.csr_matrix) -> Ints:
     return connected_components(matrix, directed=False)[1].astype(np.intp)
 
 
+def column_strips(count: int, height: int) -> Iterator[slice]:
+    """Cut `count` columns into runs so narrow that the copies on the way are small."""
+    return slices(count, max(_STRIP // height, 2))
+
+
 def in_column_strips(apply: Callable[[Floats], Floats], a: Floats, height: int) -> Floats:
-    """Map a few columns at a time to `height` rows, so that the copies on the way are small."""
+    """Map a few columns at a time to `height` rows."""
     mapped = np.empty((height, a.shape[1]), order="F")
-    for part in slices(a.shape[1], max(_STRIP // height, 2)):
+    for part in column_strips(a.shape[1], height):
         mapped[:, part] = apply(a[:, part])
     return mapped
 

@@ -12,7 +12,7 @@ from ..core.limits import MatrixTooLargeError, check_entries
 from ..core.linalg import column_norms
 from ..core.reduced import Key, by_tier, relative_noise, tiers_of
 from ..core.tolerances import COLUMN_NOISE
-from .cholesky import cholesky_in_order, connected, in_column_strips, submatrix
+from .cholesky import cholesky_in_order, column_strips, connected, in_column_strips, submatrix
 from .factor import Correlated
 from .innovations import last_independent
 from .interface import Factor, Form
@@ -128,7 +128,7 @@ class InverseFactor(Correlated):
     def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
         found: dict[Key, list[Floats]] = {}
         relative, tiers = relative_noise(data.shape[1]), tiers_of(self.deviations)
-        for part in strips(data.shape[1], self.order) if self.improper else ():
+        for part in column_strips(data.shape[1], self.order) if self.improper else ():
             for key, rows in by_tier(
                 kinds.SCALED, self._rounding(data[:, part], relative[part]), tiers
             ):

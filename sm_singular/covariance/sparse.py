@@ -16,7 +16,14 @@ from .accuracy import Accuracy
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from .blockwise import Blockwise
 from .checks import CovarianceFault, renumbering
-from .cholesky import cholesky_in_order, connected, in_column_strips, row_numbers, submatrix
+from .cholesky import (
+    cholesky_in_order,
+    column_strips,
+    connected,
+    in_column_strips,
+    row_numbers,
+    submatrix,
+)
 from .direct_sum import factor_part
 from .factor import Correlated, Indicators, noise_tiers
 from .factoring import PIECE
@@ -315,7 +322,7 @@ class SparseFactor(Correlated):
 
     def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
         bound = np.empty(data.shape[1])
-        for part in strips(len(bound), self.order):
+        for part in column_strips(len(bound), self.order):
             own = column_norms(data[:, part] / self.deviations[:, None])
             # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
             turned = self._judged.error * column_norms(self._gathered(transformed[:, part]))

@@ -47,11 +47,15 @@ def lattice(side=500):
     definite, (y, X) = laplacian + 0.1 * sparse.eye(side**2), draw(side**2)
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     peer = best_time(lambda: splu(definite, "MMD_AT_PLUS_A", **options), 2)
+    lu = splu(definite, "MMD_AT_PLUS_A", **options)
+    factor = peak_memory(lambda: (lu.L, lu.U))
     for kind, matrix, at_most in ("definite", definite, 2), ("singular", laplacian, 5):
         for name, V in ("V", matrix), ("Precision", Precision(matrix)):
             ours = best_time(fitting(y, X, V), 2)
             work = f"{kind} {name} on a {side} by {side} lattice: time over SuperLU's"
             report(work, ours / peer, at_most=at_most, detail=f"{ours:.3g} s, peer {peer:.3g} s")
+            beside = (peak_memory(fitting(y, X, V)) - factor) / X.nbytes
+            report("    extra memory beside L and U, in copies of X", beside, at_most=4)
 
 
 def blocks(count=50, order=14_000):
