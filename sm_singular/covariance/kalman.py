@@ -209,10 +209,10 @@ class Filter(NamedTuple):
     def adjoint(self, a: Floats) -> Floats:
         """Apply the transpose of `apply`."""
         weights, carried = self._steps()
-        scaled = a / self.deviations[:, None]
-        result = scaled - _of_next(weights[:, :1] * scaled)
+        result = a / self.deviations[:, None]
+        added = -_of_next(weights[:, 1:, None] * result[:, None]).transpose(2, 0, 1)
+        result[:-1] -= weights[1:, :1] * result[1:]
         if self.gains.size:
-            added = -_of_next(weights[:, 1:, None] * scaled[:, None]).transpose(2, 0, 1)
             b = recurrence(carried[:, :, 1:], added, backward=True)
             result += np.einsum("kij,ij->ik", b, self.gains)
             result += _of_next(np.einsum("kij,ij->ik", b, carried[:, :, 0]))
