@@ -135,3 +135,14 @@ def test_the_heavy_rows_lead_the_reflections_from_any_strip():
     assert reflector.pivots.tolist() == heavy
     back = reflector.spanned(reflector.upper) - matrix[:, reflector.order]
     assert (np.abs(back).max(axis=1) < 1e-13 * np.abs(matrix).max(axis=1)).all()
+
+
+@pytest.mark.parametrize("rank", [5, 6])
+def test_a_grid_reads_its_exact_rows_before_they_are_overwritten(rank):
+    rng = np.random.default_rng(4)
+    F, (y, a, b) = rng.standard_normal((6, rank)), rng.standard_normal((3, 600, 1))
+    V = Kronecker(F @ F.T, toeplitz(0.8 ** np.arange(100)))
+    res = SingularGLS((F @ y.reshape(6, -1)[:rank]).ravel(), np.ones(600), V).fit()
+    factor = next(res._sample.table.pieces()).factor
+    assert np.count_nonzero(factor.exact) == 100 * (6 - rank)
+    assert_allclose(b.T @ factor.transform(a), factor.adjoint(b).T @ a, rtol=1e-11)
