@@ -166,9 +166,11 @@ class _RunningFit:
         terms = np.abs(self.slopes[:, j]) * column_norms(self.design)[self.pivots]
         slopes = self.slopes[:, j] * (terms > QR_RESIDUE * terms.sum())
         slopes *= self.units[j] / self.units[self.pivots]
-        # The rows so far were fitted as if it were dependent, so it is made exactly so.
-        triangles = dict(self.reduced.triangles)
-        for key in self.reduced.keys(kinds.NOISY):
+        # Residuals so far took it for dependent, so it is made exactly so. If there are none,
+        # the rows stay as the fit had them.
+        triangles, keys = dict(self.reduced.triangles), list(self.reduced.keys(kinds.NOISY))
+        spare = sum(len(triangles[key]) for key in keys) + self.relations > len(self.pivots)
+        for key in keys if spare else ():
             triangles[key] = rows = triangles[key].copy()
             rows[:, j] = rows[:, self.pivots] @ slopes
         self.reduced = replace(self.reduced, triangles=triangles)

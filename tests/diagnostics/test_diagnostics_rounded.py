@@ -28,8 +28,8 @@ def test_recursion_under_a_kernel_with_no_nugget(n, scale, shuffled):
     res = quiet_fit(y, X, V)
     found = res.get_recursive()
     assert found.df_resid[-1] == res.df_resid
-    assert_allclose(found.ssr[-1], res.ssr, rtol=1e-6)
-    assert_allclose(found.params[-1], res.params, atol=1e-5)
+    assert_allclose(found.ssr[-1], res.ssr, rtol=1e-9)
+    assert_allclose(found.params[-1], res.params, atol=1e-8)
     # The first rows are well conditioned. Later refits choose their own rank, as the fit did.
     assert_allclose(found.ssr[2], quiet_fit(y[:3], X[:3], V[:3, :3]).ssr, rtol=0.05)
     for k in (n // 4, n // 2, 3 * n // 4):
