@@ -210,6 +210,7 @@ class Filter(NamedTuple):
         """Apply the transpose of `apply`."""
         weights, carried = self._steps()
         result = a / self.deviations[:, None]
+        # Read before the next line overwrites it; empty if there is no state.
         added = -_of_next(weights[:, 1:, None] * result[:, None]).transpose(2, 0, 1)
         result[:-1] -= weights[1:, :1] * result[1:]
         if self.gains.size:

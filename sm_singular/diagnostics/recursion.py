@@ -162,19 +162,22 @@ class _RunningFit:
     def add_column(self, gaps: Floats, exact: bool) -> None:
         """Make a pivot of the open column in which the next row departs the most."""
         j = self.open[np.argmax(gaps)]
+        # Rows that have no residuals yet stay as the fit had them.
+        if len(self.reduced.rows(kinds.NOISY)) + self.relations > len(self.pivots):
+            self._make_dependent(j)
+        self.pivots, self.relations = np.append(self.pivots, j), self.relations + exact
+
+    def _make_dependent(self, j: int) -> None:
+        """Make a column depend exactly on the pivots, as the residuals so far took it to."""
         # A slope that is only rounding could bring in a column that is huge once whitened.
         terms = np.abs(self.slopes[:, j]) * column_norms(self.design)[self.pivots]
         slopes = self.slopes[:, j] * (terms > QR_RESIDUE * terms.sum())
         slopes *= self.units[j] / self.units[self.pivots]
-        # Residuals so far took it for dependent, so it is made exactly so. If there are none,
-        # the rows stay as the fit had them.
-        triangles, keys = dict(self.reduced.triangles), list(self.reduced.keys(kinds.NOISY))
-        spare = sum(len(triangles[key]) for key in keys) + self.relations > len(self.pivots)
-        for key in keys if spare else ():
+        triangles = dict(self.reduced.triangles)
+        for key in self.reduced.keys(kinds.NOISY):
             triangles[key] = rows = triangles[key].copy()
             rows[:, j] = rows[:, self.pivots] @ slopes
         self.reduced = replace(self.reduced, triangles=triangles)
-        self.pivots, self.relations = np.append(self.pivots, j), self.relations + exact
 
     def absorb(self, span: slice, exact: bool) -> None:
         """Take in more rows, and solve anew. Exact rows count only if they tell something new."""
