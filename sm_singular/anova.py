@@ -1,13 +1,10 @@
 """`anova_lm`: the analysis of variance of one fit, or of nested fits."""
 
-from numbers import Real
-
-import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
 from .inference.anova import table_of_fits, table_of_terms
-from .inference.cov_types import HC_TYPES
+from .inference.cov_types import HC_TYPES, read_scale
 from .messages import listing
 from .regression_results import SingularGLSResults
 
@@ -47,6 +44,12 @@ def anova_lm(
     DataFrame
         A line with no degree of freedom has a statistic of NaN. `sum_sq` is infinite where
         exact relations rule out the smaller of the two models, and NaN where they rule out both.
+        Where V was estimated, a last column ``df_denom`` has the denominator's df of each F.
+
+    Warns
+    -----
+    InvalidTestWarning
+        If a test of type 3 depends on the reference level of another factor.
     """
     fits = [getattr(each, "_results", each) for each in results]
     ours = [fit for fit in fits if isinstance(fit, SingularGLSResults)]
@@ -59,8 +62,7 @@ def anova_lm(
     if len(fits) > 1:
         if _TYPES[typ] != 1 or robust is not None:
             raise ValueError("typ and robust belong to the table of one fit. Leave them out.")
-        if scale is not None and not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
-            raise ValueError(f"scale is {scale!r}. Give a positive number.")
+        scale = None if scale is None else read_scale(scale)
         return table_of_fits([ours[0]._comparable(fit) for fit in fits], test, scale)
     if scale is not None:
         raise ValueError("scale belongs to several fits. For one, use cov_type='fixed scale'.")

@@ -4,14 +4,17 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data
 from ..core.arrays import Flags, Floats, Ints, State
 from ..core.limits import check_design
+from ..core.tolerances import FUNCTION_NOISE
 from ..errors import warn
 from ..messages import listing, name_rows
 from .dtypes import check_not_disguised, fetch, kind_of
@@ -163,6 +166,44 @@ class Design:
         levels, blocks = self._layout.levelled[name], self._layout.blocks[name,]
         parts = [levels.coding(b.subterm[0][1]).matrix[b.picks[0]] for b in blocks]
         return list(levels.values), np.vstack(parts).T
+
+    def references(self, name: str) -> list[str]:
+        """Return the factors on whose reference levels the meaning of a term's columns depends.
+
+        A new reference adds a constant to a factor's columns, unless they sum to zero. So it
+        moves part of each product with them into the product of the other factors.
+        """
+        layout = self._layout
+        found: list[str] = []
+        term = next(term for term in layout.blocks if term_name(term) == name)
+        others = [b for other, own in layout.blocks.items() if other != term for b in own]
+        for own, other in product(layout.blocks[term], others):
+            mine, theirs = dict(own.subterm), dict(other.subterm)
+            # A factor that is coded in full spans the constant, so the product is there without it.
+            needed = [c for c in mine if mine[c] or c not in layout.levelled]
+            extra = [c for c in theirs if c not in mine]
+            if set(needed) <= set(theirs) and set(extra) <= set(layout.levelled):
+                contrasted = [c for c in extra if theirs[c]]
+                if not any(_sums_to_zero(layout.levelled[c]) for c in contrasted):
+                    found += contrasted
+        return found
+
+    def against_first_levels(self, name: str) -> Floats:
+        """Return the map from a term's coefficients to differences from its factors' first levels.
+
+        Only a complete set of contrasts that sum to zero is mapped.
+        """
+        layout, parts = self._layout, []
+        for block in next(own for term, own in layout.blocks.items() if term_name(term) == name):
+            part = np.ones((len(block.names),) * 2)
+            for (code, reduced), picks in zip(block.subterm, block.picks, strict=True):
+                own, levels = np.eye(layout.factors[code].width(reduced)), layout.levelled.get(code)
+                if levels is not None and reduced and block.is_whole and _sums_to_zero(levels):
+                    rows = levels.coding(True).matrix.T
+                    own = rows[1:] - rows[0] if len(rows) == len(own) + 1 else own
+                part *= own[np.ix_(picks, picks)]
+            parts.append(part)
+        return block_diag(*parts)
 
     @property
     def has_levels(self) -> bool:
@@ -412,6 +453,12 @@ def _without_left_out(layout: ColumnLayout, rows: Evaluated) -> Evaluated:
             )
             rows = rows._replace(missing=rows.missing | lost)
     return rows
+
+
+def _sums_to_zero(levels: Levels) -> bool:
+    """Say whether each of a factor's contrasts does."""
+    matrix = levels.coding(True).matrix
+    return bool((np.abs(matrix.sum(axis=1)) <= FUNCTION_NOISE * np.abs(matrix).sum(axis=1)).all())
 
 
 def _refuse_dependent(codes: list[str], verb: str) -> None:

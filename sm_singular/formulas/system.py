@@ -126,6 +126,12 @@ class SystemDesign(Design):
     def coding(self, name: str) -> tuple[list[object], Floats]:
         return Design.coding(*self._owner(name))
 
+    def references(self, name: str) -> list[str]:
+        return Design.references(*self._owner(name))
+
+    def against_first_levels(self, name: str) -> Floats:
+        return Design.against_first_levels(*self._owner(name))
+
     def engine_term(self, name: str) -> Computed:
         return Design.engine_term(*self._owner(name))
 

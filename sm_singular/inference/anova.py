@@ -13,7 +13,7 @@ from ..core.linalg import column_norms, ratio
 from ..core.tolerances import FUNCTION_NOISE
 from .comparisons import denominator_df, rise_of, warn_if_robust
 from .fit import Fit
-from .terms import Term, term_list, vanishing, wald_of
+from .terms import Term, term_list, vanishing, wald_of, warn_of_references
 from .wald import chi2_pvalue, f_test_of
 
 
@@ -30,6 +30,8 @@ class _Drop(NamedTuple):
 def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
     """Return the analysis of variance of type 1, 2 or 3."""
     terms = [term for term in term_list(fit) if term.factors or typ == 3]
+    if typ == 3:
+        warn_of_references(fit, terms)
 
     @cache
     def dropping(columns: tuple[int, ...]) -> _Drop:
@@ -45,7 +47,7 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
     def without(gone: list[Term]) -> _Drop:
         return dropping(tuple(sorted(j for term in gone for j in term.columns)))
 
-    lines = []
+    lines, denominators = [], []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if typ == 1 else []
         if typ == 2:
@@ -60,15 +62,24 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
             statistic = float(ratio(ssq, fit.scale))
         else:
             statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
-        lines.append([ssq, df, *_tested(statistic, df, _df_between(fit, inner, outer), test)])
+        df_denom = _df_of_type_3(fit, term, outer) if typ == 3 else _df_between(fit, inner, outer)
+        lines.append([ssq, df, *_tested(statistic, df, df_denom, test)])
+        denominators.append(df_denom if df else np.nan)
     lines.append([fit.ssr, fit.df_resid, *_tested(np.nan, 0, 0, test)])
     names = [test, f"PR(>{test})"] if test else []
     index = [*(term.name for term in terms), "Residual"]
     table = pd.DataFrame(lines, index, ["sum_sq", "df", *names], dtype=float)
     if typ == 1:
         table["mean_sq"] = table["sum_sq"] / table["df"]
-        return table[["df", "sum_sq", "mean_sq", *names]]
-    return table
+        table = table[["df", "sum_sq", "mean_sq", *names]]
+    return _with_df_denom(table, fit, test, [*denominators, np.nan])
+
+
+def _with_df_denom(
+    table: pd.DataFrame, fit: Fit, test: str | None, denominators: list[float]
+) -> pd.DataFrame:
+    """Show the df of the F tests where V was estimated; last, so that no other column moves."""
+    return table.assign(df_denom=denominators) if test == "F" and fit.estimate else table
 
 
 def _between(inner: _Drop, outer: _Drop) -> float:
@@ -77,6 +88,15 @@ def _between(inner: _Drop, outer: _Drop) -> float:
         return np.inf if inner.possible else np.nan
     # Subtracting the vectors loses half the digits that subtracting their squares would.
     return float(np.sum((outer.shift - inner.shift) ** 2)) if outer.df > inner.df else 0.0
+
+
+def _df_of_type_3(fit: Fit, term: Term, drop: _Drop) -> float:
+    """Return the denominator's df for the hypothesis as lmerTest writes it, whatever the coding."""
+    functions, design = drop.functions, fit.sample.design
+    if fit.satterthwaite is not None and design is not None and drop.df == len(term.columns):
+        functions = np.zeros(functions.shape)
+        functions[:, term.columns] = design.against_first_levels(str(term.name))
+    return fit.joint_df(functions, drop.df)
 
 
 def _df_between(fit: Fit, inner: _Drop, outer: _Drop) -> float:
@@ -97,22 +117,21 @@ def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.
     """Return the analysis of variance of fits that are each nested in the next."""
     last = fits[-1]
     lines = [[fits[0].df_resid, fits[0].ssr, 0.0, np.nan, *_tested(np.nan, 0, 0, test)]]
+    denominators = [np.nan]
     for smaller, larger in pairwise(fits):
         rise, df = rise_of(larger, smaller)
         statistic = rise if rise == np.inf else float(ratio(rise, scale or last.scale))
         if scale is None and last.is_void(rise):
             statistic = np.nan
-        tested = _tested(
-            statistic,
-            df,
-            denominator_df(last, smaller, df) if larger is last else last.df_resid,
-            test,
-        )
+        df_denom = denominator_df(last, smaller, df) if larger is last else last.df_resid
+        tested = _tested(statistic, df, df_denom, test)
         lines.append([larger.df_resid, larger.ssr, df, rise, *tested])
+        denominators.append(df_denom if df else np.nan)
     if test:
         warn_if_robust("comparison of nested fits", fits[0].cov_type, last.cov_type)
     names = [test, f"Pr(>{test})"] if test else []
-    return pd.DataFrame(lines, columns=["df_resid", "ssr", "df_diff", "ss_diff", *names])
+    table = pd.DataFrame(lines, columns=["df_resid", "ssr", "df_diff", "ss_diff", *names])
+    return _with_df_denom(table, last, test, denominators)
 
 
 def _tested(statistic: float, df: float, df_denom: float, test: str | None) -> tuple[float, ...]:

@@ -7,13 +7,17 @@ from ..core.hypotheses import misfit_leeway
 from ..core.linalg import ratio
 from ..core.tolerances import MISFIT_GROWTH
 from ..errors import warn
+from ..formulas.system import SystemDesign
 from .cov_types import FIXED_SCALE, NONROBUST
 from .fit import Fit
 from .nesting import require_nested
 from .sandwich import Scores, residuals_to_weigh
 from .terms import TermTest, vanishing
 from .uncertainty import robust_floor
-from .wald import chi2_pvalue, f_test_of, inverse_form, warn_if_singular
+from .wald import chi2_pvalue, f_test_of, inverse_form, joint_df, warn_if_singular
+
+#: The cure for a test of terms that ignores `cov_type`.
+BY_WALD = "Use wald_test, wald_test_terms or anova_lm of one fit, which follow cov_type"
 
 
 def rise_of(fit: Fit, restricted: Fit) -> tuple[float, float]:
@@ -42,9 +46,26 @@ def warn_if_robust(test: str, *cov_types: str) -> None:
         )
 
 
+def fixed_scale(fit: Fit) -> float | None:
+    """Return the scale that the user has fixed. A system's 1 is its default, and is not known."""
+    by_default = isinstance(fit.sample.design, SystemDesign) and fit.scale == 1
+    return fit.scale if fit.cov_type == FIXED_SCALE and not by_default else None
+
+
+def warn_if_fixed_scale(fit: Fit, who: str, instead: str) -> None:
+    """Warn that a call estimates the scale, if the user has fixed it."""
+    if fixed_scale(fit) is not None:
+        warn(
+            f"The fit has a fixed scale of {fit.scale:g}, but {who} estimates the scale from the "
+            f"residuals. {instead}.",
+            InvalidTestWarning,
+        )
+
+
 def f_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:
     """Return Rao's F, its p-value and its degrees of freedom."""
     rise, df = _tested_rise(fit, restricted)
+    warn_if_fixed_scale(fit, "compare_f_test", BY_WALD)
     statistic = rise if rise == np.inf else float(ratio(rise, fit.mse_resid))
     return (*f_test_of(statistic, df, denominator_df(fit, restricted, df)), df)
 
@@ -65,12 +86,13 @@ def denominator_df(fit: Fit, restricted: Fit, df: float) -> float:
             "V was estimated, and Satterthwaite's degrees of freedom need the hypothesis itself. "
             "State it to f_test, or fit with ddf='residual'."
         )
-    return fit.joint_df(functions[found.rows], found.df)
+    return joint_df(fit, functions, found.df)
 
 
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:
     """Return the likelihood ratio statistic, its p-value and its degrees of freedom."""
     rise, df = _tested_rise(fit, restricted)
+    warn_if_fixed_scale(fit, "compare_lr_test", BY_WALD)
     share = ratio(rise, fit.ssr if fit.df_resid else np.nan)
     statistic = rise if rise == np.inf else float(fit.rank_V * np.log1p(share))
     return statistic, chi2_pvalue(statistic, df), df

@@ -62,9 +62,7 @@ def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
     keywords = _KEYWORDS[name] | keywords
     description = _DESCRIPTIONS[name]
     if name == FIXED_SCALE:
-        scale = keywords["scale"]
-        if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
-            raise ValueError(f"cov_kwds['scale'] is {scale!r}. Give a positive number.")
+        read_scale(keywords["scale"], "cov_kwds['scale']")
     elif "maxlags" in keywords:
         if "maxlags" not in given:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{'maxlags': ...}}.")
@@ -72,6 +70,13 @@ def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
         correction = "with" if keywords["use_correction"] else "without"
         description = description.format(maxlags=keywords["maxlags"], correction=correction)
     return name, keywords | {"description": description}
+
+
+def read_scale(scale: object, name: str = "scale") -> float:
+    """Return a known scale, and refuse anything that cannot be one."""
+    if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+        raise ValueError(f"{name} is {scale!r}. Give a positive number.")
+    return float(scale)
 
 
 def _read_lags(name: str, keywords: dict[str, Any]) -> None:

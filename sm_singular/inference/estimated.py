@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
+from scipy.linalg import lapack
 
 from ..core.arrays import Floats, State
-from ..core.linalg import positive
+from ..core.linalg import column_norms, pivoted_triangle, positive
+from ..core.tolerances import COLUMN_NOISE
+
+# Degrees of freedom that symmetry makes equal differ by this share, as they come from differences.
+_SAME_DF = 1e-5
 
 
 class Reported(NamedTuple):
@@ -32,7 +37,7 @@ class Sensitivity(NamedTuple):
     of_scale : float
         The variance that the scale adds to the logarithm of every variance.
     units : ndarray
-        Of the columns of X.
+        Of the columns of X. Only the format of saved results needs them.
     """
 
     root: Floats
@@ -45,8 +50,7 @@ class Sensitivity(NamedTuple):
         return self._along(functions @ self.root)
 
     def _along(self, loadings: Floats) -> Floats:
-        loadings = loadings / positive(np.abs(loadings).max(axis=1, initial=0.0))[:, None]
-        loadings /= positive(np.linalg.norm(loadings, axis=1))[:, None]
+        loadings = _unit_rows(loadings)
         variances = np.full(len(loadings), self.of_scale)
         for slope in self.slopes:
             variances += np.einsum("ij,ij->i", loadings @ slope, loadings) ** 2
@@ -56,15 +60,33 @@ class Sensitivity(NamedTuple):
     def joint_df(self, functions: Floats, rank: int) -> float:
         """Return the denominator's df for functions of some rank, by Fai and Cornelius's rule.
 
-        The rule depends on each function's size, which is taken in the units of X's columns.
+        As in lmerTest, it combines those of the principal axes of the functions' covariance, and
+        so depends on the size of each function.
         """
-        sizes = positive(np.abs(functions / self.units).max(axis=1))
-        axes = np.linalg.svd(functions / sizes[:, None] @ self.root, full_matrices=False)[2]
-        each = self._along(axes[:rank])
-        if rank == 1 or each.min() <= 2:
-            return float(each.min())
-        with np.errstate(divide="ignore"):
-            return float(2 + 1 / np.mean(1 / (each - 2)))
+        each = self._along(_principal_axes(functions @ self.root, rank))
+        if each.max() <= (1 + _SAME_DF) * each.min():
+            return float(each.mean())
+        if each.min() <= 2:
+            return 2.0
+        return float(2 + 1 / np.mean(1 / (each - 2)))
+
+
+def _unit_rows(rows: Floats) -> Floats:
+    rows = rows / positive(np.abs(rows).max(axis=1, initial=0.0))[:, None]
+    return rows / positive(np.linalg.norm(rows, axis=1))[:, None]
+
+
+def _principal_axes(rows: Floats, rank: int) -> Floats:
+    """Return the right singular vectors of rows of some rank, however much their sizes differ."""
+    sizes = column_norms(rows.T)
+    chosen = pivoted_triangle(_unit_rows(rows).T)[1][:rank]
+    span = np.linalg.qr(rows[chosen[np.argsort(-sizes[chosen])]].T)[0]
+    within = rows @ span
+    # The rounding of a large, redundant row would outweigh the small ones.
+    within[np.abs(within) <= COLUMN_NOISE * sizes[:, None]] = 0.0
+    # Jacobi's method keeps the axes of small rows, such as that of a slope per nanosecond.
+    turn = lapack.dgejsv(within, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)[2]
+    return (span @ turn).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +109,8 @@ class VEstimate:
         What divides `ssr` to give the scale, and the number of observations in BIC.
     sensitivity : Sensitivity or None
         None once an update has changed the data, so that the values are merely held.
+    unidentified : int
+        How many of `count` the likelihood does not depend on.
     """
 
     reported: list[Reported]
@@ -99,6 +123,7 @@ class VEstimate:
     divisor: float
     size: float
     sensitivity: Sensitivity | None
+    unidentified: int = 0
 
     @property
     def is_held(self) -> bool:
@@ -138,6 +163,7 @@ class VEstimate:
             "count": self.count,
             "divisor": self.divisor,
             "size": self.size,
+            "unidentified": self.unidentified,
             "sensitivity": own
             and {
                 "root": own.root,

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..aliases import Hypothesis, Values
 from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
-from ..errors import NotEstimableError, UnknownLabelError
+from ..errors import NotEstimableError, UnknownLabelError, warn
 from ..formulas import Design
 from ..inputs.sample import Sample
 from ..messages import listing, suggestion
@@ -65,6 +66,23 @@ def wald_of(fit: Fit, test: TermTest) -> Wald:
     return warn_if_singular(wald_statistic(fit, test.functions, zeros, test.departure))
 
 
+def warn_of_references(fit: Fit, terms: list[Term]) -> None:
+    """Warn if the test of any of these terms, after all others, depends on a reference level."""
+    design = fit.sample.design
+    if design is None:
+        return
+    # Everyone knows that the intercept is the mean at the reference levels.
+    found = {term.name: design.references(str(term.name)) for term in terms if term.factors}
+    if factors := list(dict.fromkeys(code for codes in found.values() for code in codes)):
+        warn(
+            f"The tests of {listing(name for name in found if found[name])} hold only at the "
+            f"reference level of {listing(factors)}, and would change with it. To average over "
+            "the levels, give each such factor contrasts that sum to zero, as in C(name, Sum); "
+            "or use anova_lm with typ=2.",
+            InvalidTestWarning,
+        )
+
+
 def wald_test_terms(
     fit: Fit,
     skip_single: bool,
@@ -74,7 +92,8 @@ def wald_test_terms(
 ) -> WaldTestResults:
     """Tabulate a test of each term, each combination of terms and each further hypothesis."""
     terms = term_list(fit)
-    chosen = [(t.name, t.columns) for t in terms if not (skip_single and len(t.columns) == 1)]
+    shown = [term for term in terms if not (skip_single and len(term.columns) == 1)]
+    chosen = [(term.name, term.columns) for term in shown]
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
         columns = [j for term in terms if text in str(term.name) for j in term.columns]
         if not columns:
@@ -83,6 +102,7 @@ def wald_test_terms(
                 f"{listing(term.name for term in terms)}."
             )
         chosen.append((text, columns))
+    warn_of_references(fit, shown)
     parts = [(name, vanishing(fit, columns)) for name, columns in chosen]
     extra = list(extra_constraints or ())
     tests = [reported(fit, wald_of(fit, part), None, scalar) for _, part in parts]

@@ -45,7 +45,14 @@ def f_test_of(statistic: float, df: float, df_denom: float) -> tuple[float, floa
     if statistic == np.inf:
         return np.inf, 0.0
     fvalue = statistic / df if df else np.nan
-    return fvalue, float(stats.f.sf(fvalue, df, df_denom))
+    return fvalue, float(f_tail(fvalue, df, df_denom))
+
+
+def f_tail(fvalue: Floats | float, df: np.ndarray | float, df_denom: np.ndarray | float) -> Floats:
+    """Return the upper tail of F. A known scale has infinite df, for which SciPy gives NaN."""
+    if np.isinf(df_denom).all():
+        return stats.chi2.sf(fvalue * df, df)
+    return stats.f.sf(fvalue, df, df_denom)
 
 
 def chi2_pvalue(statistic: float, df: float) -> float:
@@ -163,11 +170,18 @@ def t_test(
 # Several functions at once.
 
 
+def joint_df(fit: Fit, functions: Floats, rank: int) -> float:
+    """Return the denominator's df for a hypothesis as it was written, redundant rows included."""
+    if fit.satterthwaite is None:
+        return fit.df_inference
+    return fit.joint_df(functions[~fit.solution.structure.is_known(functions)], rank)
+
+
 def wald_statistic(
     fit: Fit, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Values = None
 ) -> Wald:
     """Return the statistic of estimable functions whose departure is `found`."""
-    df_denom = fit.joint_df(functions[found.rows], found.df)
+    df_denom = joint_df(fit, functions, found.df)
     return _statistic(fit, functions, values, found, cov_p)._replace(df_denom=df_denom)
 
 
@@ -228,7 +242,7 @@ def wald_test(
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
     statistic = float(gap @ inverse.reshape(len(gap), -1) @ gap)
-    return Wald(statistic, found.df, False, fit.joint_df(functions[found.rows], found.df))
+    return Wald(statistic, found.df, False, joint_df(fit, functions, found.df))
 
 
 def overall_test(fit: Fit) -> tuple[float, float]:
@@ -256,8 +270,9 @@ def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
     functions = estimable_functions(fit, L)[0]
     estimates = fit.solution.estimates(functions)
     df = departure(fit.solution, functions, estimates).df
-    if fit.use_t:
-        bound = df * stats.f.isf(alpha, df, fit.joint_df(functions, df))
+    df_denom = joint_df(fit, functions, df)
+    if fit.use_t and df_denom != np.inf:
+        bound = df * stats.f.isf(alpha, df, df_denom)
     else:
         bound = stats.chi2.isf(alpha, df)
     ends = interval(estimates, np.sqrt(variances_of(fit, functions)), np.sqrt(bound))

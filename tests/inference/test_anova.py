@@ -135,6 +135,7 @@ def test_robust_score_tests(options):
 
 
 @pytest.mark.parametrize("typ", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore:.*reference level")
 def test_regular_tables_equal_statsmodels(typ):
     V = correlated(36)
     res, gls = fit(FORMULA, V=V), sm.GLS.from_formula(FORMULA, DATA, sigma=V)
@@ -173,6 +174,7 @@ def by_refits(res, V, typ):
 
 @pytest.mark.parametrize("typ", [1, 2, 3])
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ C(a, Sum) * C(b, Sum)", "y ~ x + a + I(2 * x)"])
+@pytest.mark.filterwarnings("ignore:.*reference level")
 def test_collinear_tables_equal_refits_or_are_refused(formula, typ):
     V = np.append(0, EMPTY_CELL["v"][1:])
     res = fit(formula, EMPTY_CELL, V=V)
@@ -185,6 +187,7 @@ def test_collinear_tables_equal_refits_or_are_refused(formula, typ):
 
 
 @pytest.mark.parametrize("typ", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore:.*reference level")
 def test_exact_relations_in_statsmodels_tables(typ):
     # Centred errors fix the mean, and leave every other column its degree of freedom.
     V = np.eye(36) - 1 / 36

@@ -116,6 +116,7 @@ def test_a_constant_that_is_only_claimed():
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+@pytest.mark.filterwarnings("ignore:.*reference level")
 def test_extreme_units_keep_every_restriction(cov_type):
     data = frame()
     fits = [
@@ -200,6 +201,7 @@ def test_exact_relations_decide_without_residual_df():
     same(res.conf_int(), [[2, 2], [np.nan, np.nan]])
 
 
+@pytest.mark.filterwarnings("ignore:.*reference level")
 def test_terms_with_an_empty_cell_test_what_they_can():
     data = frame().query("not (a == 'r' and b == 'v')")
     res, additive = (glm_singular(f, data, V="v").fit() for f in ("y ~ a * b", "y ~ a + b"))
