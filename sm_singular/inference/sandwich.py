@@ -28,6 +28,7 @@ from ..inputs.sample import Sample
 from ..messages import listing
 from ..store.table import Piece, Table
 from .cov_types import HC_TYPES, JACKKNIVES, Keywords
+from .lags import warn_of_gaps, warn_of_units
 
 # The jackknife solves for this many numbers at a time.
 _BATCH = 1_000_000
@@ -121,6 +122,8 @@ class Scores:
         else:
             scores = self.dual * self.resid[:, None]
             middle, counts = self.spread(scores, self.keywords["use_correction"])
+            if self.keywords.get("time") is not None:
+                self._check_lags()
         return Sandwich(middle, np.empty((0, len(middle))), counts)
 
     def variances(self, weights: Floats) -> Floats:
@@ -311,17 +314,37 @@ class Scores:
         order = np.lexsort((time, panels))
         return order, panels[order]
 
+    @property
+    def _time_counts_periods(self) -> bool:
+        """As in statsmodels, small whole numbers count periods, so that a gap stays one."""
+        time = self.keywords["time"]
+        return time.dtype.kind in "iu" and time.min() >= 0 and time.max() <= 2 * len(time)
+
     def _periods(self) -> Ints:
-        codes, time = self._codes("time", sort=True), self.keywords["time"]
-        # As in statsmodels, small whole numbers count periods, so that a gap stays one.
-        counted = time.dtype.kind in "iu" and time.min() >= 0 and time.max() <= 2 * len(time)
-        return time.astype(np.intp) if counted else codes
+        codes = self._codes("time", sort=True)
+        return self.keywords["time"].astype(np.intp) if self._time_counts_periods else codes
+
+    def _lags(self, length: int) -> int:
+        lags = self.keywords["maxlags"]
+        return int(4 * (length / 100) ** (2 / 9)) if lags is None else lags  # Newey and West's rule
+
+    def _check_lags(self) -> None:
+        """Warn where the lags, which are statsmodels', are not steps of time."""
+        if self.keywords["maxlags"] == 0:
+            return
+        codes, times = pd.factorize(self.keywords["time"], sort=True)
+        if self.name == "hac-panel":
+            order, panels = self._panels()
+            codes, within = codes[order], np.diff(panels) == 0
+            warn_of_gaps(self.name, times, codes[:-1][within], codes[1:][within])
+        elif self._time_counts_periods:
+            first, last = int(times[0]), int(times[-1])
+            warn_of_units(times, self._lags(last + 1), self._lags(last + 1 - first))
+        else:
+            warn_of_gaps(self.name, times, np.arange(len(times) - 1), np.arange(1, len(times)))
 
     def _long_run(self, scores: Floats, panels: Ints | None) -> Floats:
-        lags = self.keywords["maxlags"]
-        if lags is None:
-            length = len(scores) if panels is None else np.bincount(panels).max()
-            lags = int(4 * (length / 100) ** (2 / 9))  # Newey and West's rule
+        lags = self._lags(len(scores) if panels is None else np.bincount(panels).max())
         weights = self.keywords["weights_func"](lags)
         middle = weights[0] * (scores.T @ scores)
         for lag in range(1, min(lags, len(scores) - 1) + 1):
