@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 from statsmodels.regression.linear_model import GLS, RegressionResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import CovarianceLike, Values
 from ..core.arrays import Floats
@@ -13,6 +14,8 @@ from ..core.augmented import ENDOG, EXOG
 from ..core.hypotheses import gap_noise
 from ..core.limits import options
 from ..core.reduced import EXACT, NOISY
+from ..core.tolerances import FUNCTION_NOISE
+from ..errors import warn
 from ..inference.fit import concentrated_loglike
 from ..inputs.numbers import as_floats
 from ..inputs.sample import Sample
@@ -260,11 +263,47 @@ class BaseModel(GLS):
         return super().predict(params, exog)
 
     def get_distribution(
-        self, params: Values, scale: float, exog: Values = None, dist_class: object = None
+        self, params: Values, scale: Values, exog: Values = None, dist_class: object = None
     ) -> object:
-        """Return independent distributions around the fit, as GLS does, for a regular V."""
+        """Return the distribution of each row on its own, for a regular V.
+
+        Parameters
+        ----------
+        params : array_like
+        scale : float or array_like
+            The factor of V; or the variance of each row, which then replaces V.
+        exog : array_like, optional
+            Rows of the design, by default the model's own. Other rows take the variance that all
+            the model's rows share. If there is none, they take `scale`, with a warning.
+        dist_class : callable, optional
+            It is given the means as ``loc``, and the standard deviations as ``scale``.
+
+        Returns
+        -------
+        frozen distribution
+            By default normal. Its draws are independent, also where V correlates the rows.
+        """
         self._require_regular("get_distribution", "Use results.get_prediction.")
-        return super().get_distribution(params, scale, exog, dist_class)
+        variances = scale if np.ndim(scale) else scale * self._variances_of(exog)
+        return super().get_distribution(params, variances, exog, dist_class)
+
+    def _variances_of(self, exog: Values) -> Floats | float:
+        """Return V's diagonal for some rows of the design, as one number if it is constant."""
+        rule = self._sample.default_V
+        if rule is not None and rule.value is None and self._sample.stored is None:
+            return 1.0
+        if exog is None or self._sample.stored is not None:
+            variances = self._sample.table.true_variances()
+            if np.allclose(variances, variances[0], FUNCTION_NOISE, 0.0):
+                return float(variances[0])
+            if exog is None or np.array_equal(exog, self.exog):
+                return variances
+        warn(
+            "V does not say what variances the rows of exog have, so get_distribution takes "
+            "scale for them. Give scale as a variance for each row, or use get_prediction.",
+            ValueWarning,
+        )
+        return 1.0
 
     def fit_regularized(self, *args: object, **kwargs: object) -> RegressionResults:
         """Return GLS's elastic net fit, for a regular V."""

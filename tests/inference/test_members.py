@@ -222,6 +222,10 @@ def test_every_member_of_the_model(case):
             with pytest.raises(NotImplementedError, match="OLSInfluence"):
                 read(ours)
             same(np.asarray(ours.fit().ipm.C3), theirs.pinv_wexog @ theirs.whiten(np.eye(N)))
+        elif name == "get_distribution" and case.peer != "OLS":  # statsmodels' ignores V
+            root = theirs.whiten(np.eye(N))
+            variances = 2.0 * np.linalg.inv(root.T @ root).diagonal()
+            same(read(ours), theirs.get_distribution(POINT, variances).cdf(1.0))
         elif name == "hessian_factor" and case.peer == "GLS":
             with pytest.raises(NotImplementedError, match="correlated V"):
                 read(ours)
