@@ -522,7 +522,12 @@ class SingularGLSResults(BaseResults):
     # Diagnostics, and the choice of terms.
 
     def deletion_diagnostics(
-        self, rows: Selection = None, params: Selection = None, *, positions: Selection = None
+        self,
+        rows: Selection = None,
+        params: Selection = None,
+        *,
+        positions: Selection = None,
+        scale: float | None = None,
     ) -> DeletionDiagnostics:
         """Measure what some rows, taken together, do to the fit.
 
@@ -537,27 +542,33 @@ class SingularGLSResults(BaseResults):
             positions. Only their estimable combinations count.
         positions : int, array_like or slice, optional
             Positions, whether or not there is an index.
+        scale : float, optional
+            A known scale, as in `get_influence`.
 
         Returns
         -------
         DeletionDiagnostics
         """
-        return deletion_of(self._fit, rows, positions, params)
+        return deletion_of(self._fit, rows, positions, params, scale)
 
-    def get_influence(self, groups: Variable = None) -> Influence:
+    def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
         """Measure what each row, or each group of rows, does to the fit.
 
         Parameters
         ----------
         groups : array_like or str, optional
             A label for each row, or a column's name. They need not follow V's blocks.
+        scale : float, optional
+            The known factor of V in the errors' covariance. It replaces the estimates of the full
+            and the deleted fits, so that a studentized residual is normal (Baarda's w) and a
+            group's test is chi-squared. Leaving it out warns under ``cov_type="fixed scale"``.
 
         Returns
         -------
         Influence
             With the members of statsmodels' ``OLSInfluence``.
         """
-        return influence_of(self, groups)
+        return influence_of(self, groups, scale)
 
     def outlier_test(
         self,
@@ -568,6 +579,7 @@ class SingularGLSResults(BaseResults):
         cutoff: float | None = None,
         *,
         groups: Variable = None,
+        scale: float | None = None,
     ) -> Labelled:
         """Test each row for a shift in its mean, correcting for the number of tests.
 
@@ -585,6 +597,8 @@ class SingularGLSResults(BaseResults):
             Keeps only the rows whose corrected p-value is below it.
         groups : array_like or str, optional
             Tests whole groups, each by its F statistic, whose root stands for the residual.
+        scale : float, optional
+            A known scale, as in `get_influence`.
 
         Returns
         -------
@@ -592,7 +606,8 @@ class SingularGLSResults(BaseResults):
             The studentized residual, its p-value and the corrected one. A row that holds no
             degree of freedom has NaN, and does not count as a test.
         """
-        return influence_of(self, groups).outlier_test(method, alpha, labels, order, cutoff)
+        influence = influence_of(self, groups, scale, "outlier_test")
+        return influence.outlier_test(method, alpha, labels, order, cutoff)
 
     def get_recursive(self, groups: Variable = None) -> Recursive:
         """Return the recursive residuals, the coefficients' path and the CUSUMs.
@@ -663,6 +678,11 @@ class SingularGLSResults(BaseResults):
             partial ``fvalue`` and ``pvalue``; and a ``note``. A change that contradicts the
             exact rows has infinite statistics. An estimated V is estimated again for each model;
             the test is then Wald's in the larger one, and under REML the criteria are NaN.
+
+        Warns
+        -----
+        InvalidTestWarning
+            If the table ignores a robust `cov_type` or a fixed scale; as do `add1` and `stepwise`.
         """
         return selection.drop1(Candidates(self._fit, None, None, {}), terms)
 
@@ -793,7 +813,9 @@ class SingularGLSResults(BaseResults):
 
         They show the residuals against the fitted values, a normal Q-Q plot, and the influence
         of the rows. The last is the autocorrelation where V has `time`, the variogram where it
-        has `coords`, and otherwise the residuals' size against the fitted values.
+        has `coords`, and otherwise the residuals' size against the fitted values. The guides,
+        the band and the variogram allow for what the fit takes from the residuals. A fixed scale
+        serves in all four panels.
 
         Parameters
         ----------

@@ -16,7 +16,9 @@ from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.limits import check_design
 from ..core.linalg import triangle
+from ..inference.comparisons import warn_if_fixed_scale
 from ..inference.consistency import solve_quietly
+from ..inference.cov_types import read_scale
 from ..inference.fit import Fit
 from ..inference.measures import fitted_values
 from ..inference.options import FitOptions
@@ -27,27 +29,39 @@ from .influence import Influence
 from .subject import columns_of
 
 
-def influence_of(results: BaseResults, groups: Variable) -> Influence:
+def _known_scale(fit: Fit, scale: float | None, call: str) -> float | None:
+    """Check the `scale` of a call, and warn of its absence where the user has fixed one."""
+    if scale is not None:
+        return read_scale(scale)
+    warn_if_fixed_scale(fit, call, f"To take it as known, call {call} with scale={fit.scale:g}")
+    return None
+
+
+def influence_of(
+    results: BaseResults, groups: Variable, scale: float | None, call: str = "get_influence"
+) -> Influence:
     """Return the influence of each row or group, whether or not columns are absorbed."""
+    scale = _known_scale(results._fit, scale, call)
     if (absorbed := results._sample.absorbed) is None:
-        return Influence(results, groups)
+        return Influence(results, groups, scale)
     if not absorbed.ranks.exact:
         try:
-            return SweptInfluence(results, groups)
+            return SweptInfluence(results, groups, scale)
         except NeedsDummies:
             pass
-    return DummyInfluence(results, groups)
+    return DummyInfluence(results, groups, scale)
 
 
 def deletion_of(
-    fit: Fit, rows: Selection, positions: Selection, params: Selection
+    fit: Fit, rows: Selection, positions: Selection, params: Selection, scale: float | None
 ) -> DeletionDiagnostics:
     """As `delete`, whether or not columns are absorbed."""
+    scale = _known_scale(fit, scale, "deletion_diagnostics")
     if fit.sample.absorbed is None:
-        return delete(fit, rows, positions, params)
+        return delete(fit, rows, positions, params, scale)
     whole, p = with_dummies(fit), len(fit.params)
     found = delete(
-        whole, rows, positions, None if params is None else columns_of(fit.sample, params)
+        whole, rows, positions, None if params is None else columns_of(fit.sample, params), scale
     )
     values, estimable = np.asarray(found.params)[:p], np.asarray(found.estimable)[:p]
     values = np.where(estimable, values, fit.params + values - whole.params[:p])
@@ -76,9 +90,9 @@ def with_dummies(
 class DummyInfluence(Influence):
     """The influence in the model with dummies, less their coefficients."""
 
-    def __init__(self, results: BaseResults, groups: Variable) -> None:
+    def __init__(self, results: BaseResults, groups: Variable, scale: float | None) -> None:
         whole, p = with_dummies(results._fit), len(results.params)
-        inner = Influence(BaseResults(BaseModel._of(whole.sample), whole), groups)
+        inner = Influence(BaseResults(BaseModel._of(whole.sample), whole), groups, scale)
         # These read the whole design, so they are worked out before it is cut.
         for name in ("resid", "resid_press", "influence"):
             getattr(inner, name)
@@ -90,8 +104,8 @@ class DummyInfluence(Influence):
 class SweptInfluence(Influence):
     """The influence on all coefficients, the absorbed ones among them, from the swept rows."""
 
-    def __init__(self, results: BaseResults, groups: Variable) -> None:
-        super().__init__(results, groups)
+    def __init__(self, results: BaseResults, groups: Variable, scale: float | None) -> None:
+        super().__init__(results, groups, scale)
         self._fit, self._swept = results._fit, results._sample.swept
         self.k_vars = self._fit.n_free
 

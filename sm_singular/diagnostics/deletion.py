@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from ..aliases import Labelled, Selection
 from ..core.arrays import Flags, Floats, Ints
@@ -12,6 +11,7 @@ from ..core.linalg import ratio
 from ..display import Displayed, Overview
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
+from ..inference.wald import f_tail
 from ..inputs.rows import require_rows
 from ..messages import listing
 from .refit import Refit, warn_of_doubt
@@ -34,14 +34,16 @@ class DeletionDiagnostics(Displayed):
         y less its best linear unbiased prediction from the other rows, which uses
         their correlation. It is NaN where those cannot estimate the row's mean.
     ssr, scale : float
-        The residual sum of squares and mean square without the rows.
+        The residual sum of squares and mean square without the rows. A known scale takes the
+        place of this mean square and of the full fit's.
     tsquared : float
         Bingham's (2.33): the fall in `ssr` per degree of freedom, over the full fit's scale.
     fvalue, pvalue : float
         His (2.32), the same over `scale`. It is an F statistic for rows that were chosen
         before the data were seen.
     df_num, df_denom : float
-        The residual degrees of freedom that go with the rows, and those that stay.
+        The residual degrees of freedom that go with the rows, and those that stay. Under a
+        known scale `df_denom` is infinite, and ``df_num * fvalue`` is chi-squared.
     cooks_distance : float
         ``d' C4^- d / (scale * rank C4)`` for the change d in the coefficients, with the
         full fit's C4 and scale. It is infinite if d moves an exactly known function, and
@@ -93,9 +95,9 @@ def cooks(
 
 
 def delete(
-    fit: Fit, rows: Selection, positions: Selection, params: Selection
+    fit: Fit, rows: Selection, positions: Selection, params: Selection, known: float | None
 ) -> DeletionDiagnostics:
-    """Return the diagnostics for rows given as `drop_obs` takes them."""
+    """Return the diagnostics for rows given as `drop_obs` takes them, at any `known` scale."""
     sample, subject = fit.sample, FittedRows.of(fit)
     ids = sample.find_rows(rows, positions)
     if len(ids) == 0:
@@ -109,7 +111,10 @@ def delete(
         warn_of_doubt(sample.name_rows(at))
     labels = sample.row_index.only(ids).labels
     df, left = refit.df, refit.solution.df_resid
-    scale = refit.ssr / left if left else np.nan
+    full, scale = subject.scale, refit.ssr / left if left else np.nan
+    df_denom = float(left)
+    if known is not None:
+        full, scale, df_denom = known, known, np.inf
     mean_square = refit.ssr_change / df if df else np.nan
     fvalue = float(ratio(mean_square, scale))
     return DeletionDiagnostics(
@@ -119,13 +124,13 @@ def delete(
         fit.with_labels(refit.predicted(), labels),
         refit.ssr,
         scale,
-        float(ratio(mean_square, subject.scale)),
+        float(ratio(mean_square, full)),
         fvalue,
-        float(stats.f.sf(fvalue, df, left)),
+        float(f_tail(fvalue, df, df_denom)),
         float(df),
-        float(left),
-        float(cooks(*refit.distance(functions), df, subject.scale)),
-        float(cooks(*refit.distance_deleted(functions), df, subject.scale)),
+        df_denom,
+        float(cooks(*refit.distance(functions), df, full)),
+        float(cooks(*refit.distance_deleted(functions), df, full)),
         refit.lowers_rank,
         refit.releases_exact,
         df == 0 and not refit.lowers_rank,

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 
@@ -17,6 +16,7 @@ from ..core.augmented import EXOG
 from ..core.linalg import ratio, triangle
 from ..core.tolerances import COLUMN_NOISE
 from ..display import Displayed, Overview
+from ..inference.wald import f_tail
 from ..messages import listing, suggestion
 from . import influence_plots
 from .axes import Axes, Figure, plain
@@ -41,12 +41,15 @@ class Influence(Displayed):
     nobs, k_vars : int
         The number of rows in the fit, and the rank of C4.
     scale : float
-        The residual mean square.
+        The residual mean square, or the known scale, which then serves each deleted fit too.
     df_num, df_denom : ndarray
-        The residual degrees of freedom that go with each unit, and those that stay.
+        The residual degrees of freedom that go with each unit, and those that stay. Under a
+        known scale `df_denom` is infinite, and ``df_num * fvalue`` is chi-squared.
     """
 
-    def __init__(self, results: BaseResults, groups: Variable = None) -> None:
+    def __init__(
+        self, results: BaseResults, groups: Variable = None, scale: float | None = None
+    ) -> None:
         self.results, self._subject = results, FittedRows.of(results._fit)
         self._table, self._units = results._sample.table, Units.of(results._sample, groups)
         if len(self._units.labels) < 2:
@@ -54,10 +57,12 @@ class Influence(Displayed):
             raise ValueError(f"There is one {kind}, and no fit without it. Give at least two.")
         self._effects = effects_of(self._subject, self._units.codes)
         self._structure = self._subject.solution.structure
-        self.labels, self.scale = self._units.labels, self._subject.scale
+        self.labels = self._units.labels
+        self.scale = self._subject.scale if scale is None else scale
+        self._df_scale = self._structure.df_resid if scale is None else np.inf
         self.nobs, self.k_vars = int(results.nobs), self._structure.n_free
         self.df_num = self._effects.df.copy()
-        self.df_denom = self._structure.df_resid - self.df_num
+        self.df_denom = self._df_scale - self.df_num
         if self._effects.doubtful.any():
             warn_of_doubt(f"any one of {listing(self.labels[self._effects.doubtful])}")
         if self.flagged.any():
@@ -204,7 +209,9 @@ class Influence(Displayed):
 
     @cached_property
     def sigma2_not_obsi(self) -> Floats:
-        """The residual mean square without each unit."""
+        """The residual mean square without each unit, or the known scale."""
+        if self._df_scale == np.inf:
+            return np.full(len(self.labels), self.scale)
         return ratio(self._effects.ssr, np.where(self.df_denom > 0, self.df_denom, np.nan))
 
     @cached_property
@@ -224,7 +231,7 @@ class Influence(Displayed):
     @cached_property
     def pvalue(self) -> Floats:
         """The p-value of `fvalue`, not corrected for the number of units."""
-        return stats.f.sf(self.fvalue, self.df_num, self.df_denom)
+        return f_tail(self.fvalue, self.df_num, self.df_denom)
 
     def get_resid_studentized_external(self, sigma: Values = None) -> Floats:
         """Return the predicted residuals over their standard deviations.
@@ -265,7 +272,7 @@ class Influence(Displayed):
     @cached_property
     def cooks_distance(self) -> tuple[Floats, Floats]:
         """Cook's distance, and the tail of the F distribution at it."""
-        return self._cooks, stats.f.sf(self._cooks, max(self.k_vars, 1), self._structure.df_resid)
+        return self._cooks, f_tail(self._cooks, max(self.k_vars, 1), self._df_scale)
 
     @cached_property
     def cooks_distance_deleted(self) -> Floats:

@@ -1,19 +1,27 @@
-"""Plots of the whitened residuals, which are independent and of one variance if V is right."""
+"""Plots of the whitened residuals.
+
+If V is right the whitened errors are independent and of one variance, but their residuals have the
+covariance ``I - B B'``, for the orthonormal columns B of the design. The panels allow for that.
+"""
 
 import numpy as np
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Selection, Variable
 from ..compat.base_results import BaseResults
 from ..core.arrays import Floats
 from ..core.linalg import ratio
-from ..errors import NotEstimableError
+from ..core.tolerances import FUNCTION_NOISE
+from ..errors import NotEstimableError, warn
+from ..inference.comparisons import fixed_scale
 from ..inference.fit import Fit
 from ..inference.measures import fitted_values
+from .absorbed import with_dummies
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
 from .influence_plots import Style
 from .subject import columns_of
-from .whitened import WhitenedFit
+from .whitened import SMALLER, WhitenedFit
 
 _RESIDUAL = "Whitened residual"
 _GUIDE: Style = {"color": "0.4", "linewidth": 1}
@@ -24,6 +32,9 @@ _LAGS, _BINS, _PAIRS = 20, 12, 2_000_000
 # More points than this are drawn small, and as one image.
 _CROWD = 2000
 
+# The most entries of absorbed columns that are written out for the last panel.
+_DUMMIES = 5_000_000
+
 
 def plot_diagnostics(
     results: BaseResults, fig: Figure | None, figsize: object, groups: Variable
@@ -33,8 +44,9 @@ def plot_diagnostics(
     rows = WhitenedFit(fit)
     if not rows.subject.ssr:
         raise ValueError("The fit is perfect, so there are no residuals to plot.")
-    resid, fitted = rows.resid / np.sqrt(rows.subject.scale), fitted_values(fit)[rows.at]
-    influence = results.get_influence(groups)
+    known = fixed_scale(fit)
+    resid, fitted = rows.resid / np.sqrt(known or rows.subject.scale), fitted_values(fit)[rows.at]
+    influence = results.get_influence(groups, scale=known)
     if fig is None:
         fig = pyplot().figure(figsize=figsize or (10, 7.5), layout="constrained")
     first, second, third, last = (fig.add_subplot(2, 2, place) for place in range(1, 5))
@@ -44,15 +56,15 @@ def plot_diagnostics(
     first.set(xlabel="Fitted value", ylabel=_RESIDUAL, title="Residuals against fitted values")
 
     _points(second, stats.norm.ppf((np.arange(len(resid)) + 0.5) / len(resid)), np.sort(resid))
-    second.axline((0, 0), slope=1, **_GUIDE)
+    second.axline((0, 0), slope=np.sqrt(fit.df_resid / len(resid)), **_GUIDE)
     second.set(xlabel="Normal quantile", ylabel=_RESIDUAL, title="Normal Q-Q")
 
     influence.plot_influence(size=24, plot_alpha=0.6, ax=third)
 
     if rows.arrangement.coords is not None:
-        _variogram(last, rows, resid, rows.arrangement.coords[rows.at])
+        _variogram(last, rows, resid, _basis(fit, rows), rows.arrangement.coords[rows.at])
     elif rows.arrangement.time is not None:
-        _autocorrelation(last, rows, resid)
+        _autocorrelation(last, rows, resid, _basis(fit, rows))
     else:
         _points(last, fitted, np.sqrt(np.abs(resid)))
         last.set(xlabel="Fitted value", ylabel="Root of |whitened residual|")
@@ -60,19 +72,34 @@ def plot_diagnostics(
     return fig
 
 
+def _basis(fit: Fit, rows: WhitenedFit) -> Floats:
+    """Return B, with any absorbed columns."""
+    if fit.sample.absorbed is None:
+        return rows.basis
+    if len(rows.at) * fit.n_free <= _DUMMIES:
+        return WhitenedFit(with_dummies(fit, "plot_diagnostics needs", SMALLER)).basis
+    warn(
+        "The absorbed effects are too many for the last panel to allow for them, so it shows the "
+        f"correlation that fitting them leaves in the residuals, even if V is right. {SMALLER}.",
+        ValueWarning,
+    )
+    return rows.basis
+
+
 def _points(ax: Axes, x: Floats, y: Floats) -> None:
     crowded = len(x) > _CROWD
     ax.plot(x, y, "o", markersize=1.5 if crowded else 4, alpha=0.6, rasterized=crowded)
 
 
-def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats) -> None:
+def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats, basis: Floats) -> None:
     """Draw the autocorrelations within series, and the band that holds 95% of those of noise."""
     longest = np.bincount(rows.arrangement.groups[rows.at]).max()
     lags = np.arange(1, min(_LAGS, longest - 1, max(len(resid) // 4, 1)) + 1)
     pairs = [rows.pairs(lag) for lag in lags]
     values = [resid[later] @ resid[earlier] / (resid @ resid) for later, earlier in pairs]
     band = stats.norm.isf(0.025) * np.sqrt([len(later) for later, _ in pairs]) / len(resid)
-    ax.bar(lags, 2 * band, 1.0, -band, color="0.9")
+    shared = np.array([np.vdot(basis[later], basis[earlier]) for later, earlier in pairs])
+    ax.bar(lags, 2 * band, 1.0, -shared / rows.subject.solution.df_resid - band, color="0.9")
     ax.vlines(lags, 0, values)
     ax.plot(lags, values, "o", markersize=4)
     ax.axhline(0, **_GUIDE)
@@ -81,21 +108,23 @@ def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats) -> None:
     ax.set(xlabel="Lag", ylabel="Autocorrelation", title="Autocorrelation of whitened residuals")
 
 
-def _variogram(ax: Axes, rows: WhitenedFit, resid: Floats, coords: Floats) -> None:
-    """Draw half the mean squared difference of the pairs in a group, by their distance."""
+def _variogram(ax: Axes, rows: WhitenedFit, resid: Floats, basis: Floats, coords: Floats) -> None:
+    """Draw the squared differences of the pairs in a group, over their expectation, by distance."""
     lags = np.arange(1, np.bincount(rows.arrangement.groups[rows.at]).max())
     step = 1 + len(lags) * len(resid) // (2 * _PAIRS)
-    i, j = np.hstack([np.empty((2, 0), np.intp), *(rows.pairs(lag) for lag in lags[::step])])
-    if len(i):
+    pairs = [rows.pairs(lag) for lag in lags[::step]]
+    if pairs:
+        i, j = np.hstack(pairs)
+        expected = 2 - np.hstack([np.sum((basis[a] - basis[b]) ** 2, axis=1) for a, b in pairs])
         distances = np.linalg.norm(coords[i] - coords[j], axis=1)
         # The farthest pairs join a few outlying sites, and say little.
         edges = np.linspace(0, np.quantile(distances, 0.75), _BINS + 1)
-        counts, spans, halves = (
+        counts, spans, squares, due = (
             np.histogram(distances, edges, weights=weights)[0]
-            for weights in (None, distances, (resid[i] - resid[j]) ** 2 / 2)
+            for weights in (None, distances, (resid[i] - resid[j]) ** 2, expected)
         )
-        seen = counts > 0
-        ax.plot(spans[seen] / counts[seen], halves[seen] / counts[seen], "o-", markersize=4)
+        seen = due > FUNCTION_NOISE * counts
+        ax.plot(spans[seen] / counts[seen], squares[seen] / due[seen], "o-", markersize=4)
     ax.axhline(1, **_GUIDE)
     ax.set(xlim=(0, None), ylim=(0, max(1.5, ax.get_ylim()[1])))
     ax.set(xlabel="Distance", ylabel="Semivariance", title="Variogram of whitened residuals")

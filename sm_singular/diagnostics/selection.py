@@ -8,15 +8,18 @@ likelihood is zero. Where V's parameters are free, each candidate has its own es
 """
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..aliases import Selection
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
+from ..errors import warn
 from ..estimation.comparisons import DIFFERENT_DESIGNS
-from ..inference.comparisons import lost_columns
+from ..inference.comparisons import BY_WALD, lost_columns, warn_if_fixed_scale
 from ..inference.fit import Fit
 from ..inference.measures import info_criterion
 from ..inference.terms import wald_of
@@ -81,12 +84,14 @@ class Move(NamedTuple):
         """Return the criterion: infinite without a fit, and NaN without a residual."""
         if self.fit is None:
             return np.inf
-        if self.fit.df_resid == 0 or self.fit.is_reml:
+        if self.fit.df_resid == 0 or _estimated_by_reml(self.fit):
             return np.nan
         if criterion == "aicc" and self.fit.df_resid == 1:
             return np.inf
         perfect = clean_ssr(self.fit.solution) == 0
-        return -np.inf if perfect else float(info_criterion(self.fit, criterion))
+        # A known V has the full likelihood too, which alone compares different designs.
+        full = replace(self.fit, options=replace(self.fit.options, reml=False))
+        return -np.inf if perfect else float(info_criterion(full, criterion))
 
     def row(self, criteria: tuple[str, ...]) -> dict[str, object]:
         """Return the move as a row of a table."""
@@ -100,6 +105,10 @@ class Move(NamedTuple):
             "pvalue": self.pvalue,
             "note": self.note,
         }
+
+
+def _estimated_by_reml(fit: Fit) -> bool:
+    return fit.maximum is not None and fit.is_reml
 
 
 def _misses_more(first: Fit, second: Fit) -> bool:
@@ -124,18 +133,31 @@ def add1(space: Candidates) -> pd.DataFrame:
             f"terms holds nothing but what the model has: {listing(space.factors)}. Give at "
             "least one new term."
         )
-    return _table(space, new)
+    return _table(space, new, "add1")
 
 
 def drop1(space: Candidates, terms: Selection) -> pd.DataFrame:
     """Return the table of dropping each of `terms` alone; by default, of all that may go."""
     if terms is None:
-        return _table(space, space.droppable(space.start))
+        return _table(space, space.droppable(space.start), "drop1")
     wanted = space.find(terms, "terms")
-    return _table(space, [term for term in space.factors if term in wanted])
+    return _table(space, [term for term in space.factors if term in wanted], "drop1")
 
 
-def _table(space: Candidates, changing: list[Hashable]) -> pd.DataFrame:
+def _warn_of_cov_type(fit: Fit, call: str) -> None:
+    """Say what a call ignores of the fit's `cov_type`. Fits that estimate V again do have it."""
+    if fit.sandwich is not None:
+        what = "tests and criteria" if fit.maximum is None else "sums of squares and criteria"
+        warn(
+            f"The {what} of {call} assume V, and ignore cov_type={fit.cov_type!r}. {BY_WALD}.",
+            InvalidTestWarning,
+        )
+    elif fit.maximum is None:
+        warn_if_fixed_scale(fit, call, BY_WALD)
+
+
+def _table(space: Candidates, changing: list[Hashable], call: str) -> pd.DataFrame:
+    _warn_of_cov_type(space.first, call)
     moves = [Move(NONE, space.first), *_moves(space, space.start, space.first, changing)]
     index = pd.Index([move.term for move in moves], dtype=object, name="term")
     return pd.DataFrame([move.row(CRITERIA[:2]) for move in moves], index)
@@ -151,7 +173,7 @@ def search(
     ):
         if value not in allowed:
             raise ValueError(f"{name} is {value!r}. Use one of {listing(allowed)}.")
-    if space.first.is_reml:
+    if _estimated_by_reml(space.first):
         raise ValueError(f"{DIFFERENT_DESIGNS} to choose the terms.")
     kept = frozenset() if keep is None else space.find(keep, "keep")
     if not kept <= space.start:
@@ -163,6 +185,7 @@ def search(
             "The model has no residual degree of freedom, so it has no criterion to improve. "
             "Start from fewer terms, and give the others as the scope."
         )
+    _warn_of_cov_type(space.first, "stepwise")
     terms, seen, steps = space.start, {space.start}, [("start", last)]
     while True:
         assert last.fit is not None

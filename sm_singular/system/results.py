@@ -287,9 +287,9 @@ class SingularSURResults(SingularGLSResults):
             return np.arange(len(labels))
         return labels.to_flat_index().to_series(index=labels)
 
-    def get_influence(self, groups: Variable = None) -> Influence:
+    def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
         """As `SingularGLSResults.get_influence`; by default, for each wide row."""
-        return super().get_influence(self._or_rows(groups))
+        return super().get_influence(self._or_rows(groups), scale=scale)
 
     def outlier_test(self, *args: Values, groups: Variable = None, **kwargs: Values) -> Labelled:
         """As `SingularGLSResults.outlier_test`; by default, for each wide row."""

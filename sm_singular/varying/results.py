@@ -313,12 +313,12 @@ class PartiallyVariantGLSResults(BaseResults):
 
     # Diagnostics.
 
-    def get_influence(self, groups: Variable = None) -> Influence:
+    def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
         """Return the influence of each row or group, as in the fit of the stacked design.
 
         Parameters
         ----------
-        groups : optional
+        groups, scale : optional
             As for `SingularGLSResults.get_influence`.
 
         Returns
@@ -326,23 +326,28 @@ class PartiallyVariantGLSResults(BaseResults):
         Influence
             Its ``dfbeta`` and ``dfbetas`` cover the constant coefficients.
         """
-        return influence_of(self, groups)
+        return influence_of(self, groups, scale)
 
     def outlier_test(
-        self, method: str = "bonf", alpha: float = 0.05, *, groups: Variable = None
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        *,
+        groups: Variable = None,
+        scale: float | None = None,
     ) -> Labelled:
         """Test each row or group as an outlier.
 
         Parameters
         ----------
-        method, alpha, groups : optional
+        method, alpha, groups, scale : optional
             As for `SingularGLSResults.outlier_test`.
 
         Returns
         -------
         DataFrame or ndarray
         """
-        return influence_of(self, groups).outlier_test(method, alpha)
+        return influence_of(self, groups, scale, "outlier_test").outlier_test(method, alpha)
 
     def remove_data(self) -> None:
         """Forget the rows, keeping all that does not need them, and the steps' estimates.
