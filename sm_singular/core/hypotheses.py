@@ -21,6 +21,7 @@ from .tolerances import (
     FUNCTION_NOISE,
     MISFIT_GROWTH,
     PRINTED_MISFIT,
+    RESPONSE_NOISE,
 )
 
 
@@ -126,10 +127,12 @@ def _plain_rank(solution: Solution, functions: Floats) -> int:
 
 def _own_noise(solution: Solution, functions: Floats, values: Floats) -> Floats:
     """Return the noise of a gap, were the exact rows free of error."""
-    sizes = np.abs(solution.params)
+    terms = np.abs(functions * solution.params).max(axis=1, initial=0.0)
+    noise = RESPONSE_NOISE * np.maximum(terms, np.abs(values))
     if solution.misfit:  # projecting leaves this trace of the misfit on the constraints
-        sizes[solution.structure.basis] += solution.exact_error
-    return FUNCTION_NOISE * (np.abs(functions) @ sizes + np.abs(values))
+        trace = np.abs(functions[:, solution.structure.basis]) @ solution.exact_error
+        noise += FUNCTION_NOISE * trace
+    return noise
 
 
 def _imposed(solution: Solution) -> Echelon | None:

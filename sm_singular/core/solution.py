@@ -133,6 +133,8 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
         level = structure.design.row_basis() @ constant
     estimate = run(structure)
     slack, misfit = structure.slack(estimate.params + offset * level), 0.0
+    # Otherwise each further fixed point would blur the coordinates of all the others.
+    blur = structure.slack(estimate.params + offset * level, as_written=True)
     # Residue is shared out like a misfit, so that it bends no constraint.
     if structure.residual > slack or structure.cleared:
         structure, misfit = structure.projected(estimate.params)
@@ -161,7 +163,7 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
         structure.least_norm(root),
         estimate.ssr if structure.df_resid else 0.0,
         misfit,
-        structure.sensitivity * max(slack, unsure),
+        structure.sensitivity * max(blur, unsure),
         centred,
         offset,
         constant,

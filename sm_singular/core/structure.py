@@ -158,12 +158,16 @@ class Structure:
         form = design_echelon(self.reduced, np.arange(p), np.ones(p))
         return form.null, form.free, triangle(form.null)
 
-    def slack(self, coefficients: Floats) -> float:
-        """Return how much of `residual` rounding explains, given the fit on the basis."""
+    def slack(self, coefficients: Floats, as_written: bool = False) -> float:
+        """Return how much of `residual` rounding explains, given the fit on the basis.
+
+        With `as_written`, the values of constraints and of rows of variance zero have no error.
+        """
         if not (keys := self.reduced.keys(EXACT)):
             return 0.0
         noise = self.reduced.noise_of(keys) + (0.0 if self.residue is None else self.residue)
-        bound = noise[:, self.basis] @ np.abs(coefficients) + noise[:, -1]
+        rounded = [key[0] == CANCELLED or not as_written for key in keys]
+        bound = noise[:, self.basis] @ np.abs(coefficients) + noise[:, -1] * rounded
         return float(column_norms(bound * self.exact.weights))
 
     def as_computed(self) -> "Structure":
