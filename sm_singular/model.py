@@ -187,7 +187,7 @@ class SingularGLS(BaseModel):
         cov_type: str = "nonrobust",
         cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        reml: bool = True,
+        reml: bool | None = None,
         ddf: str = "satterthwaite",
         maxiter: int = MAXITER,
         progress: bool = False,
@@ -210,8 +210,9 @@ class SingularGLS(BaseModel):
             The options of `cov_type`. ``groups`` may be the name of a column.
         use_t : bool, optional
             Whether inference uses the t and F distributions.
-        reml : bool
-            Whether V's parameters are estimated by REML, or else by ML.
+        reml : bool, optional
+            Whether `llf` is the restricted likelihood, by which V's parameters are then estimated.
+            By default it is so just where V has parameters to estimate.
         ddf : {"satterthwaite", "residual"}
             The denominator's degrees of freedom, where V is estimated.
         maxiter : int
@@ -234,6 +235,8 @@ class SingularGLS(BaseModel):
         -----
         ConvergenceWarning
             If the search has not settled, or the data cannot identify some of V's parameters.
+        RankWarning
+            If V is singular by accident, as at a repeated time, and that changes the fit.
         """
         refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t, reml, ddf)

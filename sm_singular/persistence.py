@@ -33,7 +33,7 @@ from .inputs.sample import Sample, Settings
 from .store.table import Table
 from .updates.record import UpdateRecord
 
-FORMAT = 2
+FORMAT = 3
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = (
@@ -43,7 +43,7 @@ _OPTIONS = (
 _SANDWICH = ("middle", "blind", "counts")
 
 # Attributes of the results that the constructor does not derive; all are plain data.
-_EXTRAS = ("_use_t", "_residual_statistics", "history", "_holds_estimated_block")
+_EXTRAS = ("_use_t", "_residual_statistics", "_llf", "history", "_holds_estimated_block")
 
 
 def model_state(model: BaseModel) -> State:
@@ -149,7 +149,9 @@ def current(state: State) -> State:
             f"These results were saved in format {state['format']}, and this version of "
             f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
         )
-    return _from_format_1(state) if state["format"] == 1 else state
+    for convert in (_from_format_1, _from_format_2)[state["format"] - 1 :]:
+        state = convert(state)
+    return state
 
 
 def _from_format_1(state: State) -> State:
@@ -166,6 +168,26 @@ def _from_format_1(state: State) -> State:
     if "options" in state:
         state = {**state, "estimate": None}
     return {**state, "format": 2}
+
+
+def _from_format_2(state: State) -> State:
+    """Convert any state of format 2, in which ``reml=True`` was the default."""
+    if "options" in state:
+        reml = state["options"].get("reml", True)
+        state = {**state, "options": {**state["options"], "reml": None if reml else False}}
+    if state.get("estimate") and (own := state["estimate"]["sensitivity"]):
+        own = {key: value for key, value in own.items() if key != "units"}
+        state = {**state, "estimate": {**state["estimate"], "sensitivity": own}}
+    if state.get("rule") and "description" in state["rule"]:
+        description = _with_repeats(state["rule"]["description"])
+        state = {**state, "rule": {**state["rule"], "description": description}}
+    return {**state, "format": 3}
+
+
+def _with_repeats(description: State) -> State:
+    added = {"repeats": None} if description["kind"] in ("arma", "spatial") else {}
+    parts = {name: _with_repeats(part) for name, part in description["parts"].items()}
+    return {**description, "settings": description["settings"] | added, "parts": parts}
 
 
 def _rows_state(sample: Sample) -> State:

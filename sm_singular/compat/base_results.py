@@ -9,6 +9,7 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tools.validation import bool_like
 
 from ..aliases import Hypothesis, Labelled, Selection, Values
@@ -18,6 +19,7 @@ from ..core.limits import MatrixTooLargeError
 from ..core.linalg import ratio
 from ..core.solution import Solution
 from ..display import Displayed, Overview
+from ..errors import warn
 from ..inference import measures, terms, uncertainty, wald
 from ..inference.cov_types import NONROBUST
 from ..inference.fit import Fit
@@ -28,7 +30,7 @@ from .base_model import BaseModel
 from .hooks import called_by_anova_lm
 from .inspection import make_inspectable
 from .publishing import overview, register_with_stargazer
-from .summary import Details, first_summary, residual_statistics, second_summary
+from .summary import HELD_LIKELIHOOD, Details, first_summary, residual_statistics, second_summary
 from .summary_tables import Summary, Summary2
 
 R = TypeVar("R", bound="BaseResults")
@@ -123,6 +125,9 @@ class BaseResults(Displayed, RegressionResults):
         Other results of the same model keep theirs.
         """
         self._residual_statistics  # noqa: B018
+        if self._held.is_reml:
+            # It needs the rows of any absorbed effects.
+            self._llf  # noqa: B018
         self._held = self._held.without_rows()
         self.model = type(self.model)._of(self._sample)
         self.cov_kwds = {k: None if k in ROW_KEYWORDS else v for k, v in self.cov_kwds.items()}
@@ -192,7 +197,36 @@ class BaseResults(Displayed, RegressionResults):
     mse_resid = _from_fit("mse_resid")
     mse_total = _from_fit("mse_total")
     df_model = _from_fit("df_model")
-    llf = _from_fit("llf")
+
+    @cached_property
+    def _llf(self) -> float:
+        return self._fit.llf
+
+    @property
+    def llf(self) -> float:
+        """The normal log-likelihood on V's column space, with its pseudo-determinant.
+
+        It is the restricted one under ``reml=True``, and by default where V is estimated.
+        """
+        if self._held.holds_reml_estimate:
+            kind = "the restricted" if self._held.is_reml else "the full"
+            warn(
+                f"{HELD_LIKELIHOOD} are those of {kind} likelihood with V taken as known, and do "
+                "not compare with those of the REML fit before the update. refit() estimates V "
+                "again; to compare different regressors, fit with reml=False.",
+                ValueWarning,
+            )
+        return self._llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; see `info_criteria`."""
+        return self.info_criteria("aic")
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion; see `info_criteria`."""
+        return self.info_criteria("bic")
 
     @property
     def k_constant(self) -> int:
@@ -234,9 +268,10 @@ class BaseResults(Displayed, RegressionResults):
         Returns
         -------
         float
-            The sample size in it is `rank_V`.
+            The sample size in it is `rank_V`. Where V is estimated, or `llf` is restricted, the
+            criteria are those of nlme and lme4, and count V's parameters and the scale.
         """
-        return measures.info_criterion(self._fit, crit, dk_params)
+        return measures.info_criterion(self._fit, crit, dk_params, self.llf)
 
     @cached_property
     def eigenvals(self) -> Floats:

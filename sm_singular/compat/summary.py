@@ -1,7 +1,8 @@
 """The two summaries, in statsmodels' layout, with this package's ranks, marks and notes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ _NOT_SLIM = (
     "Df Residuals:",
     "Df Model:",
     "Scale:",
+    "Likelihood:",
     "Log-Likelihood:",
     "AIC:",
     "BIC:",
@@ -49,6 +51,9 @@ _MARK_HEADER = "note"
 _NO_COLUMNS = "No Model Parameters"
 EXACT = "exact"
 NOT_ESTIMABLE = "not estimable"
+
+#: How the warning begins that results give for the likelihood of an updated REML fit.
+HELD_LIKELIHOOD = "After an update, llf, aic and bic"
 
 # The names that statsmodels gives the statistics in ``results.diagn``.
 _STATISTICS = ("jb", "jbpv", "skew", "kurtosis", "omni", "omnipv", "dw")
@@ -74,6 +79,8 @@ class Details(NamedTuple):
         Of the residuals: None for a slim summary, and empty if there are no rows.
     notes : list of str
         Each is one line of plain text.
+    likelihood : str
+        Which one `llf` is.
     df : list of str or None
         Each coefficient's degrees of freedom, if it has its own.
     estimate : Fit or None
@@ -85,6 +92,7 @@ class Details(NamedTuple):
     marks: list[str]
     statistics: dict[str, float] | None
     notes: list[str]
+    likelihood: str
     df: list[str] | None = None
     estimate: Fit | None = None
 
@@ -103,12 +111,25 @@ class Details(NamedTuple):
             ranks["Within R-squared:"] = f"{results.rsquared_within:#8.3f}"
             notes.append(_absorbed_note(fit, factors.names, NOT_ESTIMABLE in marks))
         notes += [] if statistics is None else _residual_notes(fit, statistics)
+        if fit.is_reml:
+            notes.append("The REML likelihood, AIC and BIC compare only fits of the same design.")
+        likelihood = "REML" if fit.is_reml else "ML"
         if fit.estimate is None:
-            return cls(results, ranks, marks, statistics, notes)
-        ranks["V estimated by:"] = "REML" if fit.options.reml else "ML"
+            return cls(results, ranks, marks, statistics, notes, likelihood)
+        likelihood += ", V held" * fit.estimate.is_held
+        ranks["V estimated by:"] = "REML" if fit.options.by_reml else "ML"
         own = fit.satterthwaite is not None and fit.use_t
         df = [f"{value:.1f}" for value in v_params.df_coef(fit)] if own else None
-        return cls(results, ranks, marks, statistics, notes + _estimate_notes(fit, own), df, fit)
+        notes += _estimate_notes(fit, own)
+        return cls(results, ranks, marks, statistics, notes, likelihood, df, fit)
+
+
+@contextmanager
+def _likelihood_labelled() -> Iterator[None]:
+    """Read the likelihood without its warning, for a table that says which it is."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", HELD_LIKELIHOOD)
+        yield
 
 
 def first_summary(
@@ -126,7 +147,9 @@ def first_summary(
         sides = [_rows(side, max(len(left), len(right))) for side in (left, right)]
         smry.add_table(summary.summary_top(results, title, *sides, yname=yname, xname=xname))
 
-    left, right = _left(results), {**_right(results), **details.ranks}
+    left = {**_left(results), "Likelihood:": details.likelihood}
+    with _likelihood_labelled():
+        right = {**_right(results), **details.ranks}
     if details.statistics is None:
         left = {label: left[label] for label in left if label not in _NOT_SLIM}
         right = {label: right[label] for label in right if label not in _NOT_SLIM}
@@ -170,7 +193,9 @@ def second_summary(
     smry.add_title(None if title is None else str(title), results)
 
     named = {"Dependent Variable:": yname, "Method:": results.method.upper()}
-    smry.add_dict({**summary2.summary_model(results), **named, **details.ranks})
+    with _likelihood_labelled():
+        header = summary2.summary_model(results)
+    smry.add_dict({**header, **named, "Likelihood:": details.likelihood, **details.ranks})
     # statsmodels writes all the tables in the format of the first.
     smry.settings[0]["float_format"] = fmt
 
@@ -212,8 +237,8 @@ def _estimate_notes(fit: Fit, satterthwaite: bool) -> list[str]:
         )
     if satterthwaite:
         notes.append("The t and F tests have Satterthwaite's degrees of freedom.")
-    if fit.is_reml:
-        notes.append("The REML likelihood, AIC and BIC compare only fits of the same design.")
+    if fit.sample.description is not None:
+        notes += fit.sample.description._notes()
     if names := fit.estimate.on_boundary:
         notes.append(f"The estimate of {listing(names)} is at a limit.")
     if not fit.estimate.converged:
@@ -255,7 +280,7 @@ def _right(results: RegressionResults) -> Header:
         f"Adj. R-squared{kind}:": f"{results.rsquared_adj:#8.3f}",
         "F-statistic:": f"{results.fvalue:#8.4g}",
         "Prob (F-statistic):": f"{results.f_pvalue:#6.3g}",
-        "Log-Likelihood:": None,
+        "Log-Likelihood:": f"{results.llf:#8.5g}",
         "AIC:": f"{results.aic:#8.4g}",
         "BIC:": f"{results.bic:#8.4g}",
     }

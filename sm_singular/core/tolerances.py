@@ -11,12 +11,13 @@ EPS32 = float(np.finfo(np.float32).eps)
 #: some hundreds after demeaning; NIST's Filip, which has full rank, stands at 6e-10.
 COLUMN_NOISE = 1024 * EPS
 
-#: Relative error allowed in y where it must meet an exact relation. Looser than
-#: COLUMN_NOISE, since a false alarm costs more here and y is often a difference.
+#: Relative error allowed in y, or in the value of a hypothesis, where it must meet an exact
+#: relation. Looser than COLUMN_NOISE, since a false alarm costs more here and y is often a
+#: difference. It is half a millimetre in a geocentric coordinate.
 RESPONSE_NOISE = 1e-10
 
 #: Relative error allowed in a function of the coefficients that a user wrote down,
-#: when it is held against a null space or an exact relation.
+#: when it is held against a null space or the span of the exact relations.
 FUNCTION_NOISE = 1e-9
 
 #: What an orthogonal transformation leaves of a row that depends on the others.
@@ -124,6 +125,10 @@ ULS_LOSS = 1e5
 
 #: A misfit up to this share of y's standard deviation looks like printed rounding.
 PRINTED_MISFIT = 0.01
+
+#: Rounding in X excuses no row that misses the nearest exact relations by more than this share of
+#: y's standard deviation. Numbers printed in steps of a quarter of it miss by less.
+ROUNDED_MISFIT = 0.125
 
 #: How far a total may be from the sum of its printed parts, relative to its size.
 PRINTED_TOTAL = 2e-3
@@ -240,8 +245,19 @@ RIDGE, RIDGE_GAIN = 1e-2, 1e-14
 #: Where V may lose rank at zero, the search stops this far short, and then tries zero itself.
 SHORT_OF_ZERO = 3e-8
 
+#: The search for an exchangeable correlation stops this far short of 1, where floating point
+#: still holds three digits of the difference.
+NEAR_EQUAL = 3e-13
+
 #: A column of a Cholesky factor is zero below this squared length, which the search cannot see.
 ZERO_COLUMN = 1e-9
+
+#: A time this close to a whole number of steps lies on one, as a year plus a twelfth does.
+ON_STEP = 1e-6
+
+#: A family of V holds a matrix that it meets to the first share, which a parameter on its way to
+#: a limit needs. It does not if it misses by the second, which is less than one row in 600 does.
+SAME_COVARIANCE, OTHER_COVARIANCE = 1e-5, 1e-3
 
 #: A covariate of the variances whose logarithms span no more than this is constant.
 CONSTANT_COVARIATE = 1e-12

@@ -12,6 +12,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
 from ..core.limits import check_order
 from ..core.reduced import relative_noise
+from ..core.tolerances import STIFF
 from .accuracy import Accuracy
 from .batch import Batch
 from .checks import CovarianceFault
@@ -44,6 +45,11 @@ class Equicorrelated(Form):
     @property
     def _pairwise(self) -> Pairwise:
         return Pairwise(Grouping(self.groups, self.groups), lambda i, j: np.full(1, self.rho), 1.0)
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether the contrasts' variance would lose its digits in a matrix that is written out."""
+        return 0 < (1 - self.rho) * STIFF**1.5 < 1
 
     def diagonal(self) -> Floats:
         return np.ones(self.n)
@@ -90,7 +96,7 @@ class Equicorrelated(Form):
         batches = []
         for rows in rows_by_size(self.components()):
             order, rho = rows.shape[1], self._rho_for(rows, precision)
-            if order <= _WRITTEN_ORDER:
+            if order <= _WRITTEN_ORDER and not self.is_stiff:
                 batches.append(Batch(rows, np.where(np.eye(order), 1.0, rho)[None]))
                 continue
             for part in slices(len(rows), PIECE // order):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..core.arrays import Floats, Ints, Matrix, as_array
 from ..core.linalg import column_norms, invert_upper, positive, triangle
-from ..core.tolerances import STIFF, zero_variance
+from ..core.tolerances import COLUMN_NOISE, zero_variance
 from .assembly import of_sparse
 from .blockwise import Blockwise
 from .interface import Form
@@ -122,8 +122,8 @@ class Summands:
             return np.full((1, 1), (self.forms[name].diagonal().mean() or 1.0) ** -0.5)
         columns = self.random[name].weighted()
         lengths = positive(column_norms(columns))
-        upper = triangle(np.vstack([columns / lengths, np.eye(len(lengths)) / STIFF**2]))
-        apart = np.abs(upper.diagonal()).min() > 4 / STIFF**2
+        upper = triangle(np.vstack([columns / lengths, np.zeros((len(lengths), len(lengths)))]))
+        apart = np.abs(upper.diagonal()).min() > COLUMN_NOISE
         return (invert_upper(upper) if apart else np.eye(len(upper))) / lengths[:, None]
 
     def size(self, name: str, cov: Floats) -> float:

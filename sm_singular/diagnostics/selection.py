@@ -19,7 +19,7 @@ from ..aliases import Selection
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
 from ..errors import warn
 from ..estimation.comparisons import DIFFERENT_DESIGNS
-from ..inference.comparisons import BY_WALD, lost_columns, warn_if_fixed_scale
+from ..inference.comparisons import BY_WALD, lost_columns, warn_if_fixed_scale, warn_if_restricted
 from ..inference.fit import Fit
 from ..inference.measures import info_criterion
 from ..inference.terms import wald_of
@@ -144,8 +144,9 @@ def drop1(space: Candidates, terms: Selection) -> pd.DataFrame:
     return _table(space, [term for term in space.factors if term in wanted], "drop1")
 
 
-def _warn_of_cov_type(fit: Fit, call: str) -> None:
-    """Say what a call ignores of the fit's `cov_type`. Fits that estimate V again do have it."""
+def _warn_of_options(fit: Fit, call: str) -> None:
+    """Say what a call ignores of the fit's options. Fits that estimate V again do have them."""
+    warn_if_restricted(fit, call)
     if fit.sandwich is not None:
         what = "tests and criteria" if fit.maximum is None else "sums of squares and criteria"
         warn(
@@ -157,7 +158,7 @@ def _warn_of_cov_type(fit: Fit, call: str) -> None:
 
 
 def _table(space: Candidates, changing: list[Hashable], call: str) -> pd.DataFrame:
-    _warn_of_cov_type(space.first, call)
+    _warn_of_options(space.first, call)
     moves = [Move(NONE, space.first), *_moves(space, space.start, space.first, changing)]
     index = pd.Index([move.term for move in moves], dtype=object, name="term")
     return pd.DataFrame([move.row(CRITERIA[:2]) for move in moves], index)
@@ -185,7 +186,7 @@ def search(
             "The model has no residual degree of freedom, so it has no criterion to improve. "
             "Start from fewer terms, and give the others as the scope."
         )
-    _warn_of_cov_type(space.first, "stepwise")
+    _warn_of_options(space.first, "stepwise")
     terms, seen, steps = space.start, {space.start}, [("start", last)]
     while True:
         assert last.fit is not None

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.arrays import Floats
-from ..core.linalg import column_norms, positive
-from ..core.tolerances import FAINT_STRENGTH, PRINTED_MISFIT, SHORT_OF_ZERO, STIFF, ZERO_COLUMN
+from ..core.linalg import solve_upper
+from ..core.reduced import CANCELLED
+from ..core.tolerances import PRINTED_MISFIT, SHORT_OF_ZERO, STIFF, ZERO_COLUMN
 from ..covariance.penalised import NormalEquations, congruent
 from ..covariance.summands import Summands
 from ..errors import RankWarning, warn
@@ -22,8 +23,6 @@ from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported
 from ..inputs.components import Components
 from ..inputs.description import Described
-from ..inputs.joint import stored_variables
-from ..inputs.sample import Sample
 from .problem import Evaluation, Problem
 from .space import Coordinate, Space, space_of
 
@@ -99,9 +98,9 @@ def _components(description: Components, problem: Problem) -> Space:
         name = names[0] if len(basis) == 1 else f"corr({description._title(key[:-4])})"
         last = Coordinate(name, SHORT_OF_ZERO, _FAR, (True, False))
         if regular or (key != "residual" and "residual" in free and support is None):
-            last = Coordinate(name, 0.0, _FAR)
+            last = Coordinate(name, 0.0, _FAR, attained=True)
         elif key == "residual" and support is not None:
-            last = Coordinate(name, 0.0, 0.0)
+            last = Coordinate(name, 0.0, 0.0, attained=True)
         own = [Coordinate(name, -_FAR / 2, _FAR / 2)] * (len(names) - 1) + [last]
         at_point = slice(len(coordinates), len(coordinates) + len(own))
         parts.append(_Part(key, basis * (unit * share) ** 0.5, at_point))
@@ -127,17 +126,21 @@ def _components(description: Components, problem: Problem) -> Space:
     def report(point: Floats, scale: float) -> list[Reported]:
         entries, found = [], values(point)
         for key in free:
-            cov, names = found[key] * scale, _names(description, key)
+            basis, names = description._basis(key[:-4]), _names(description, key)
+            cov = basis @ found[key] @ basis.T * scale
             entries += [Reported(*pair, 0.0) for pair in zip(names, cov.diagonal(), strict=False)]
             above = cov[np.triu_indices(len(cov), 1)]
             entries += [Reported(*pair) for pair in zip(names[len(cov) :], above, strict=True)]
         return entries
 
     def locate(other: Described) -> Floats:
-        found = {key: np.atleast_2d(other._parameters[key]) for key in free}
-        size = 1.0
+        assert isinstance(other, Components)
+        found, size = {}, 1.0
+        for key in free:
+            turn = solve_upper(description._basis(key[:-4]), other._basis(key[:-4]))
+            found[key] = turn @ np.atleast_2d(other._parameters[key]) @ turn.T
         if not (relative or description._scale_is_known):
-            held = problem.evaluate(other._form(arranged))
+            held = problem.evaluate(other._covariance(problem.variables))
             size = held.triangle[-1, -1] ** 2 / problem.fit.df_resid if held else 1.0
         elif relative:
             size = 1 / (found["residual"].item() or np.nan)
@@ -166,29 +169,6 @@ def _components(description: Components, problem: Problem) -> Space:
         absolute=not relative,
         as_lme4=True,
     )
-
-
-def has_terms_of(full: Sample, outer: Components, restricted: Sample, inner: Components) -> bool:
-    """Say whether nothing shows that `outer` lacks the groups or columns of a term of `inner`."""
-    if full.stored is None or restricted.stored is None:
-        return True
-    ours, theirs = (
-        description._arrange(stored_variables(sample, sample.table.ids))
-        for sample, description in ((full, outer), (restricted, inner))
-    )
-    if ours.forms.keys() - {"known.cov"}:
-        return True
-    for key, term in theirs.random.items():
-        same = [
-            own.columns for own in ours.random.values() if np.array_equal(own.codes, term.codes)
-        ]
-        span = np.hstack([np.zeros((len(term.codes), 1)), *same])
-        span /= positive(column_norms(span))
-        left = term.columns - span @ np.linalg.lstsq(span, term.columns, rcond=None)[0]
-        outside = column_norms(left) > FAINT_STRENGTH * column_norms(term.columns)
-        if outside.any() and key in inner._estimated:
-            return False
-    return True
 
 
 def _names(description: Components, key: str) -> list[str]:
@@ -222,6 +202,9 @@ def _without_residual(description: Components, problem: Problem, known: bool) ->
     if len(support._parameters) == 1 and not known:
         return None
     smaller = problem.under(support)
+    if not smaller.sample.table.reduced.keys([CANCELLED]):
+        # A known variance of 0 is no relation between rows, whether in a column or in a matrix.
+        return None
     # The relations of a known matrix are there by design, so y may miss them by its printing.
     allowed = PRINTED_MISFIT * problem.sample.reduced.moments.std if known else 0.0
     if smaller.fit.df_resid >= problem.fit.df_resid or smaller.solution.misfit > allowed:

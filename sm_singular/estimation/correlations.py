@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..core.arrays import Floats
+from ..core.tolerances import NEAR_EQUAL
 from ..inference.estimated import Reported
 from ..inputs.arma import ARMA, partial_correlations
 from ..inputs.correlations import Exchangeable, Spatial, spacing
@@ -28,12 +29,17 @@ def _arma(description: ARMA, problem: Problem) -> Space:
     timeline, fraction = description._arrange(problem.variables)
     gaps = timeline.gaps[(timeline.gaps > 0) & (timeline.gaps < np.inf)]
     first_order = (p, orders["q"]) == (1, 0) and len(gaps)
+    lag = 1.0
     if first_order and (fraction or np.median(gaps) > 4 or not (gaps % 2).any()):
-        return _decay(description, gaps)
+        # Only an odd gap, such as a week of days, shows a sign, and only if most rows have it.
+        lag = float(np.median(gaps))
+        if fraction or lag % 2 != 1 or np.mean(gaps == lag) <= 0.5:
+            return _decay(description, gaps)
     names = [f"ar{i + 1}" for i in range(p)] + [f"ma{i + 1}" for i in range(q)]
 
     def values(point: Floats) -> tuple[Floats, Floats]:
-        return _from_partial(np.tanh(point[:p])), -_from_partial(-np.tanh(point[p:]))
+        partial = _signed_power(np.tanh(point[:p]), 1 / lag)
+        return _from_partial(partial), -_from_partial(-np.tanh(point[p:]))
 
     def at(point: Floats, scale: float) -> Described:
         pairs = zip(("ar", "ma"), values(point), strict=True)
@@ -42,13 +48,15 @@ def _arma(description: ARMA, problem: Problem) -> Space:
     def report(point: Floats, scale: float) -> list[Reported]:
         # Only the last coefficient of each polynomial is itself a correlation.
         limits = [(-1.0, 1.0) if i + 1 in (p, p + q) else () for i in range(p + q)]
-        entries = zip(names, np.concatenate(values(point)), limits, strict=True)
+        found = [_as_reported(description, value) for value in np.concatenate(values(point))]
+        entries = zip(names, found, limits, strict=True)
         return [Reported(name, value, *ends) for name, value, ends in entries]
 
     def locate(other: Described) -> Floats:
         ar, ma = other._parameters["ar"][:p], other._parameters["ma"][:q]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.arctanh(np.append(partial_correlations(ar), -partial_correlations(-ma)))
+            partial = _signed_power(partial_correlations(ar), lag)
+            return np.arctanh(np.append(partial, -partial_correlations(-ma)))
 
     # An AR root on the unit circle is no stationary process, so that bound stands for itself.
     coordinates = [
@@ -65,6 +73,16 @@ def _arma(description: ARMA, problem: Problem) -> Space:
         if np.isfinite(guess := locate(description._with(ar=ar, ma=ma))).all():
             starts.append(tuple(guess))
     return Space(coordinates, np.array(starts), at, report, locate, tries=tries)
+
+
+def _signed_power(values: Floats, power: float) -> Floats:
+    return np.copysign(np.abs(values) ** power, values)
+
+
+def _as_reported(description: ARMA, coefficient: float) -> float:
+    """Return a coefficient per unit of time, or else per step."""
+    per_unit = description._per_unit(coefficient)
+    return coefficient if per_unit is None else per_unit
 
 
 def _hannan_rissanen(series: Floats, p: int, q: int) -> tuple[Floats, Floats]:
@@ -106,7 +124,7 @@ def _decay(description: ARMA, gaps: Floats) -> Space:
         [own],
         np.array([[0.0], [-2.0], [2.0]]),
         lambda point, scale: description._with(ar=ar(point)),
-        lambda point, scale: [Reported("ar1", ar(point)[0], 0.0, 1.0)],
+        lambda point, scale: [Reported("ar1", _as_reported(description, ar(point)[0]), 0.0, 1.0)],
         lambda other: quiet_log(-quiet_log(np.abs(other._parameters["ar"])) * usual),
     )
 
@@ -126,7 +144,7 @@ def _exchangeable(description: Exchangeable, problem: Problem) -> Space:
         value = other._parameters["rho"]
         return np.array([quiet_log(max(1 + others * value, 0.0)) - quiet_log(1 - value)]) / 2
 
-    high = _NEAR_ONE + np.log(others) / 2
+    high = np.log((others + 1) / NEAR_EQUAL) / 2
     return Space(
         [Coordinate("rho", -_NEAR_ONE, high, (True, True))],
         np.array([[0.0], [1.0], [2.5]]),
@@ -151,6 +169,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
         ranges = np.append(np.log(least / extent), ranges)
     lowest = np.log(least / extent / (1 if bumpy else 40))
     nugget = Coordinate("nugget", np.log(floor or 1e-9), 2 * _NEAR_ONE, (not floor, True))
+    nugget = nugget._replace(attained=bool(floor))
     known = {
         "range": (Coordinate("range", lowest, np.log(1e3), far=np.log(10)), ranges),
         "nugget": (nugget, np.array([-2.0, 0.5])),

@@ -18,10 +18,23 @@ from .space import Space
 
 
 class Uncertainty(NamedTuple):
-    """The standard errors of the reported values, which of them are flat, and `Sensitivity`."""
+    """What the curvature says of the estimate.
+
+    Attributes
+    ----------
+    errors, flat : ndarray
+        The standard errors of the reported values, and whether a flat direction moves them.
+    arbitrary : ndarray
+        Whether one moves each coefficient's standard error.
+    n_flat : int
+        The number of such directions.
+    sensitivity : Sensitivity
+    """
 
     errors: Floats
     flat: Flags
+    arbitrary: Flags
+    n_flat: int
     sensitivity: Sensitivity
 
 
@@ -61,7 +74,12 @@ def uncertainty_at(
     changes = np.abs(jacobian @ axes)
     total = changes.sum(axis=1) + np.abs(with_scale) * of_scale**0.5
     flat = changes[:, ~firm].sum(axis=1) > FLAT_SHARE * total
-    problem = likelihood.problem
-    cov_root = solve_upper(top, problem.solution.root.T, True).T
-    sensitivity = Sensitivity(cov_root, np.tensordot(root.T, slopes, 1), of_scale, problem.units)
-    return Uncertainty(np.where(flat, np.nan, errors), flat, sensitivity)
+    solution = likelihood.problem.solution
+    cov_root = solve_upper(top, solution.root.T, True).T
+    sensitivity = Sensitivity(cov_root, np.tensordot(root.T, slopes, 1), of_scale)
+    # A variance that changes by the share s along the flat directions has 2 / s**2 df from them.
+    along_flat = Sensitivity(cov_root, np.tensordot(axes[:, ~firm].T, slopes, 1), 0.0)
+    arbitrary = along_flat.df(np.eye(len(cov_root))) < 2 / FLAT_SHARE**2
+    arbitrary &= solution.structure.estimable
+    errors[flat] = np.nan
+    return Uncertainty(errors, flat, arbitrary, int(np.sum(~firm)), sensitivity)

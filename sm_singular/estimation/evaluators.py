@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..core.arrays import Floats
+from ..covariance.equicorrelated import Equicorrelated
+from ..covariance.interface import Form
 from ..covariance.pairwise import Pairwise
 from ..covariance.scaled import Scaled
 from .patterns import SMALL_ORDER, evaluate_blocks, reduce_groups
@@ -21,9 +23,7 @@ def default_evaluator(problem: Problem, space: Space, arranged: object) -> Evalu
     Two groups have the same pattern if their rows agree in all the other variables.
     """
     description, variables = space.at(space.starts[0], 1.0), problem.variables
-    form, groups = description._form(arranged), variables.codes("groups")
-    while isinstance(form, Scaled):
-        form = form.inner
+    form, groups = _correlation(description._form(arranged)), variables.codes("groups")
     written = isinstance(form, Pairwise) or np.bincount(groups).max() <= SMALL_ORDER
     if not (written and description._correlates and problem.fit.rank_V == variables.n):
         return by_form(problem, space, arranged)
@@ -35,6 +35,12 @@ def default_evaluator(problem: Problem, space: Space, arranged: object) -> Evalu
 
     def evaluate(point: Floats) -> Evaluation | None:
         form = space.at(point, 1.0)._form(few)
+        if isinstance(inner := _correlation(form), Equicorrelated) and inner.is_stiff:
+            return by_form(problem, space, arranged)(point)
         return evaluate_blocks(patterns, [form.submatrices(place[own.rows]) for own in patterns])
 
     return evaluate
+
+
+def _correlation(form: Form) -> Form:
+    return _correlation(form.inner) if isinstance(form, Scaled) else form

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.linalg import solve_upper
+from ..core.volume import log_volume
 from ..covariance.checks import CovarianceFault
 from ..errors import InvalidCovarianceError
-from .problem import Evaluation, Problem, log_volume
+from .problem import Evaluation, Problem
 from .space import Evaluator
 
 
@@ -73,5 +74,5 @@ class Likelihood:
         scale = self.problem.solution.ssr / self.size if self.known is None else self.known
         constant = self.size * (np.log(2 * np.pi * scale) + (self.known is None))
         if self.reml:
-            constant += log_volume(self.problem.solution, self.problem.units)
+            constant += log_volume(self.problem.solution)
         return -float(deviance + constant) / 2

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
-from ..core.linalg import column_norms, positive, triangle
+from ..core.arrays import Floats
+from ..core.linalg import column_norms, triangle
 from ..core.solution import Solution
 from ..core.tolerances import CLEAR, OUTSIDE_SPAN
 from ..covariance.accuracy import Accuracy
@@ -144,7 +144,7 @@ class Problem:
             return None
         left, logdet = self.sample.swept.under(table, self.data)
         return Evaluation(
-            square_triangle([left]), table.reduced.logpdet + logdet * self.options.reml
+            square_triangle([left]), table.reduced.logpdet + logdet * self.options.by_reml
         )
 
     def leaves_support(self, form: Form) -> bool:
@@ -154,27 +154,6 @@ class Problem:
         ]
         sizes = max(OUTSIDE_SPAN, CLEAR * form.eps) * column_norms(self.data)
         return any((column_norms(f.outside(self.data[r])) > sizes).any() for r, f in pieces)
-
-    @cached_property
-    def units(self) -> Floats:
-        """The largest size in each column of X."""
-        return positive(np.array([np.abs(column).max() for column in self.exog.T]))
-
-
-def log_volume(solution: Solution, units: Floats) -> float:
-    """Return nlme's ``log |X' inv(V) X|``, given the `units` of X's columns.
-
-    X there is the first columns that are independent, less the last that exact relations fix.
-    """
-    root = solution.root
-    if 0 < root.shape[1] < len(root):
-        rows = solution.structure.design.row_basis() / units
-        rows /= column_norms(rows.T)[:, None]
-        basis = _first_independent(rows)
-        root = np.linalg.solve(rows[:, basis], rows * units @ root)
-        free = _first_independent(root.T)
-        root = root[free] / units[basis][free, None]
-    return -2 * float(np.linalg.slogdet(root)[1]) if root.size else 0.0
 
 
 def square_triangle(stack: list[Floats]) -> Floats:
@@ -186,14 +165,3 @@ def square_triangle(stack: list[Floats]) -> Floats:
 
 def _tags(row_index: RowIndex) -> dict[str, pd.Index]:
     return {name: row_index.tag(name) for name in row_index.pages[0].tags}
-
-
-def _first_independent(matrix: Floats) -> Ints:
-    """Return the first columns that span a matrix whose rows are independent."""
-    left, chosen = np.linalg.qr(matrix.T)[0].T, []
-    for j in range(left.shape[1]):
-        if (length := np.linalg.norm(left[:, j])) > OUTSIDE_SPAN:
-            axis = left[:, j] / length
-            left[:, j:] -= np.outer(axis, axis @ left[:, j:])
-            chosen.append(j)
-    return np.array(chosen, np.intp)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -43,16 +44,20 @@ def fit_sample(
         return Fit.of(sample, options)
     with progress_bar(progress, None, " evaluations") as bar:
         tick = (lambda: None) if bar is None else bar.update
-        problem, estimate = _Search(sample, options, maxiter, tick).run()
+        problem, estimate = Search(sample, options, maxiter, tick).run()
     report_doubt(problem.sample.table.doubt, sample.name_rows)
     return Fit.of(problem.sample, options, estimate=estimate)
 
 
-class _Search:
+class Search:
     """One search. Its problem and bounds change where a parameter's limit shrinks the support."""
 
     def __init__(
-        self, sample: Sample, options: FitOptions, maxiter: int, tick: Callable[[], object]
+        self,
+        sample: Sample,
+        options: FitOptions,
+        maxiter: int = MAXITER,
+        tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.options, self.maxiter, self.tick = options, maxiter, tick
         problem, description = Problem.of(sample, options), sample.description
@@ -65,6 +70,7 @@ class _Search:
         self.given = keywords["scale"] if name == FIXED_SCALE else None
         self.given = 1.0 if description._scale_is_known else self.given
         _require_residuals(problem, self.given)
+        self.description = description
         self.space = space = space_of(description, problem)
         # A V that takes up the scale has no use for a given one, unless it has a known part.
         self.known = None if space.sized and not description._scale_is_known else self.given
@@ -90,7 +96,7 @@ class _Search:
             evaluator = by_form(problem, space, self.arranged)
         else:
             evaluator = own(problem) if own else default_evaluator(problem, space, self.arranged)
-        likelihood = Likelihood(problem, evaluator, self.options.reml, self.known, self.tick)
+        likelihood = Likelihood(problem, evaluator, self.options.by_reml, self.known, self.tick)
         minimum = self._best(likelihood)
         while (smaller := self._on_smaller_support(likelihood, minimum)) is not None:
             likelihood, minimum = smaller
@@ -189,7 +195,7 @@ class _Search:
                     likelihood, problem=problem, evaluator=by_form(problem, space, self.arranged)
                 )
                 return likelihood, self._from(likelihood, limit, likelihood.deviance(limit))
-            elif problem.fit.rank_V < before.rank_V and not self.options.reml:
+            elif problem.fit.rank_V < before.rank_V and not self.options.by_reml:
                 names = [own.name for own, r in zip(space.coordinates, reached, strict=True) if r]
                 raise ValueError(
                     f"There are too few groups or rows to estimate {listing(names)} by ML: the "
@@ -198,6 +204,20 @@ class _Search:
                 )
         return None
 
+    def _cut_short(self, likelihood: Likelihood, minimum: Minimum) -> list[str]:
+        """Name the coordinates that a bound has kept from a much higher likelihood."""
+        point, names = minimum.point, []
+        stopped = ~self._inside(point) & np.isfinite(self._limits(point))
+        for i in np.flatnonzero(stopped):
+            own, back = self.space.coordinates[i], point.copy()
+            is_low = point[i] <= own.low
+            if is_low and own.attained:
+                continue
+            back[i] += 1.0 if is_low else -1.0
+            if likelihood.deviance(self._clipped(back)) > minimum.value + _FAR_COST:
+                names.append(own.name)
+        return names
+
     def _concluded(self, likelihood: Likelihood, minimum: Minimum) -> tuple[Problem, VEstimate]:
         space, inside, limit = self.space, self._inside(minimum.point), self._limits(minimum.point)
         centre, divisor = likelihood.evaluate(minimum.point), self.given or 1.0
@@ -205,11 +225,12 @@ class _Search:
         scale = likelihood.scale(centre)
         reported = space.report(limit, scale)
         with np.errstate(invalid="ignore"):
-            errors, flat, sensitivity = uncertainty_at(likelihood, space, minimum, inside)
+            uncertainty = uncertainty_at(likelihood, space, minimum, inside)
+        errors = uncertainty.errors
         at_bounds = [own.name for own, ok in zip(space.coordinates, inside, strict=True) if not ok]
         at_bounds += [entry.name for entry in reported if entry.value == entry.low]
         errors[[entry.name in at_bounds for entry in reported]] = np.nan
-        unidentified = [entry.name for entry, own in zip(reported, flat, strict=True) if own]
+        unidentified = [entry.name for entry in compress(reported, uncertainty.flat)]
         problem = self._under(limit, scale / divisor)
         lost = likelihood.problem.fit.rank_V - problem.sample.table.reduced.rank_V
         if lost and not np.isinf(limit).any():
@@ -220,6 +241,15 @@ class _Search:
                 "model a smaller tol.",
                 ConvergenceWarning,
             )
+        elif cut_short := self._cut_short(likelihood, minimum):
+            minimum = minimum._replace(settled=False)
+            warn(
+                f"The search has stopped where {listing(cut_short)} can hardly be told from its "
+                "limit, though the likelihood still rises steeply, so the standard errors may be "
+                "far off. If the groups differ vastly more than their rows, give them fixed "
+                "effects by absorb=.",
+                ConvergenceWarning,
+            )
         elif not minimum.settled:
             warn(
                 f"The search for V's parameters has not settled after {minimum.iterations} "
@@ -228,10 +258,13 @@ class _Search:
                 ConvergenceWarning,
             )
         elif unidentified:
+            arbitrary = "those in V_params are arbitrary"
+            if names := list(compress(problem.sample.names, uncertainty.arbitrary)):
+                arbitrary += f", and so are the standard errors and tests of {listing(names)}"
             warn(
                 f"The data cannot identify {listing(unidentified)}: other values have the same "
-                "likelihood, so those in V_params are arbitrary. There may be too few groups or "
-                "rows in a group, or X may hold the same effects. Give values, or simplify V.",
+                f"likelihood, so {arbitrary}. There may be too few groups or rows in a group, or "
+                "X may hold the same effects. Give values, or simplify V.",
                 ConvergenceWarning,
             )
         estimate = VEstimate(
@@ -244,7 +277,8 @@ class _Search:
             len(space.coordinates) + (self.known is None),
             likelihood.size if space.as_lme4 else likelihood.problem.fit.df_resid,
             float(likelihood.problem.fit.rank_V) if space.as_lme4 else likelihood.size,
-            sensitivity,
+            uncertainty.sensitivity,
+            uncertainty.n_flat,
         )
         return problem, estimate
 

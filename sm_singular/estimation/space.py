@@ -43,6 +43,9 @@ class Coordinate(NamedTuple):
         If a bound is no answer, the text of the error.
     far : float
         A maximum beyond this yields to one that is not, unless it is much the higher.
+    attained : bool
+        Whether the parameter's range itself ends at `low`, as a variance's does at 0. Any other
+        bound is only where the search stops.
     """
 
     name: str
@@ -51,6 +54,7 @@ class Coordinate(NamedTuple):
     closed: tuple[bool, bool] = (False, False)
     refusal: str = ""
     far: float = np.inf
+    attained: bool = False
 
 
 @dataclass(frozen=True, eq=False)

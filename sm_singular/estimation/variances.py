@@ -51,7 +51,7 @@ def _variances(description: Variances, problem: Problem) -> Space:
         reach = min(150 / max(np.abs(logs).max(), 1e-3), _NEAR_ZERO / max(np.ptp(logs), 1e-3))
         # A covariate of zero makes its row exact at any positive power.
         low = -reach * spread if sizes.all() else 1e-3 * spread
-        coordinates.append(Coordinate("power", low, reach * spread))
+        coordinates.append(Coordinate("power", low, reach * spread, attained=not sizes.all()))
         starts.append([0.0, spread] if sizes.all() else [spread / 2])
 
     def values(point: Floats, scale: float) -> dict[str, Values]:

@@ -62,6 +62,16 @@ def warn_if_fixed_scale(fit: Fit, who: str, instead: str) -> None:
         )
 
 
+def warn_if_restricted(fit: Fit, who: str) -> None:
+    """Warn that a call compares full likelihoods, if a V that is taken as known has the other."""
+    if fit.is_reml and fit.maximum is None:
+        warn(
+            f"The fit's llf is a restricted likelihood, which cannot compare designs, so {who} "
+            "takes the full one. Leave out reml=True to have that in llf and aic too.",
+            InvalidTestWarning,
+        )
+
+
 def f_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:
     """Return Rao's F, its p-value and its degrees of freedom."""
     rise, df = _tested_rise(fit, restricted)
@@ -93,6 +103,7 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:
     """Return the likelihood ratio statistic, its p-value and its degrees of freedom."""
     rise, df = _tested_rise(fit, restricted)
     warn_if_fixed_scale(fit, "compare_lr_test", BY_WALD)
+    warn_if_restricted(fit, "compare_lr_test")
     share = ratio(rise, fit.ssr if fit.df_resid else np.nan)
     statistic = rise if rise == np.inf else float(fit.rank_V * np.log1p(share))
     return statistic, chi2_pvalue(statistic, df), df

@@ -1,16 +1,19 @@
 """Solving a sample, and what to say when y contradicts the exact relations."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.reduced import constraints, merge
 from ..core.residue import stored_rounding
 from ..core.solution import Solution, solve
-from ..core.tolerances import NULL_SPACE_MARGIN, PRINTED_MISFIT
+from ..core.tolerances import NULL_SPACE_MARGIN, PRINTED_MISFIT, ROUNDED_MISFIT
 from ..errors import InconsistencyWarning, InconsistentModelError, warn
 from ..inputs.sample import Sample
 from ..outofcore.misfits import Misfits
 from ..outofcore.places import rows_at
+from .accidents import likely_causes, report_accidents
 from .doubts import report_rounding
 from .options import FitOptions
 
@@ -22,13 +25,16 @@ _SHOWN = 5
 def solve_sample(sample: Sample, options: FitOptions) -> Solution:
     """Solve the model under its constraints, and apply `on_inconsistent`."""
     solution = solve_quietly(sample, options)
-    report_rounding(solution.structure.doubts, sample.names)
+    constrained = options.constraints is not None
     if solution.misfit:
-        constrained = options.constraints is not None
-        if sample.stored is None:
-            _report_without_rows(sample, solution.params, constrained)
-        else:
-            _report_with_rows(sample, solution, constrained)
+        _report(sample, solution.params, constrained)
+    elif solution.excused > (allowed := ROUNDED_MISFIT * sample.reduced.moments.std):
+        # Rounding in X moves the relations, but cannot cause what y misses of the nearest ones.
+        believed = solve(replace(solution.reduced, relation_tol=0.0))
+        if believed.misfit > allowed:
+            _report(sample, believed.params, constrained, allowed)
+    report_accidents(sample, solution)
+    report_rounding(solution.structure.doubts, sample.names)
     return solution
 
 
@@ -46,14 +52,14 @@ def solve_quietly(sample: Sample, options: FitOptions) -> Solution:
     return solve(reduced, options.method, options.u_matrix(reduced.p))
 
 
-def _report_with_rows(sample: Sample, solution: Solution, constrained: bool) -> None:
-    sizes = np.abs(sample.within.correction(solution.params))
+def _worst_with_rows(sample: Sample, params: Floats) -> tuple[float, str]:
+    """Return the largest change that any y needs, and the rows that need much."""
+    sizes = np.abs(sample.within.correction(params))
     worst = float(sizes.max())
-    where = sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst))
-    _report(sample, worst, where, constrained, solution.params)
+    return worst, sample.name_rows(np.flatnonzero(sizes >= _NAMED * worst))
 
 
-def _report_without_rows(sample: Sample, params: Floats, constrained: bool) -> None:
+def _worst_without_rows(sample: Sample, params: Floats) -> tuple[float, str]:
     misfits = Misfits.of_sample(sample)
     sizes, typical, further = misfits.sizes(params)
     worst = max(float(sizes.max(initial=0.0)), typical)
@@ -65,13 +71,15 @@ def _report_without_rows(sample: Sample, params: Floats, constrained: bool) -> N
     if worst <= PRINTED_MISFIT * sample.reduced.moments.std < further:
         # Only the rows could show that the misfit is spread thinly enough to pass.
         worst, where = further, f"worst, in rows that cannot be checked: {sample.absence}"
-    _report(sample, worst, where, constrained, params)
+    return worst, where
 
 
-def _report(sample: Sample, worst: float, where: str, constrained: bool, params: Floats) -> None:
+def _report(sample: Sample, params: Floats, constrained: bool, allowed: float = 0.0) -> None:
+    measure = _worst_without_rows if sample.stored is None else _worst_with_rows
+    worst, where = measure(sample, params)
     moments, policy = sample.reduced.moments, sample.settings.on_inconsistent
     by_type = NULL_SPACE_MARGIN * sample.endog_eps * (abs(moments.mean) + moments.std)
-    if worst <= by_type or worst <= stored_rounding(sample.reduced, params):
+    if worst <= max(by_type, allowed) or worst <= stored_rounding(sample.reduced, params):
         return
     share = worst / moments.std if moments.std else np.inf
     percent = format(100 * share, ".2g" if share < 0.1 else ",.0f")
@@ -80,6 +88,8 @@ def _report(sample: Sample, worst: float, where: str, constrained: bool, params:
         f"{' and the constraints impose' if constrained else ' imposes'}: it misses them by up to "
         f"{worst:.3g} ({percent}% of its standard deviation), at {where}."
     )
+    if causes := likely_causes(sample):
+        text += f" {causes}"
     ways = "correct the data, give those rows a variance, or add the regressor that is missing"
     if policy == "raise" or (policy == "auto" and share > PRINTED_MISFIT):
         raise InconsistentModelError(

@@ -36,14 +36,11 @@ class Sensitivity(NamedTuple):
         by ``root @ S @ root.T``.
     of_scale : float
         The variance that the scale adds to the logarithm of every variance.
-    units : ndarray
-        Of the columns of X. Only the format of saved results needs them.
     """
 
     root: Floats
     slopes: Floats
     of_scale: float
-    units: Floats
 
     def df(self, functions: Floats) -> Floats:
         """Return Satterthwaite's degrees of freedom for each function."""
@@ -165,12 +162,7 @@ class VEstimate:
             "size": self.size,
             "unidentified": self.unidentified,
             "sensitivity": own
-            and {
-                "root": own.root,
-                "slopes": own.slopes,
-                "of_scale": own.of_scale,
-                "units": own.units,
-            },
+            and {"root": own.root, "slopes": own.slopes, "of_scale": own.of_scale},
         }
 
     @classmethod

@@ -19,6 +19,7 @@ from ..core.reduced import Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..core.tolerances import QR_RESIDUE
+from ..core.volume import log_volume
 from ..inputs.sample import Sample
 from .consistency import solve_sample
 from .constraints import parse_constraints
@@ -183,7 +184,12 @@ class Fit:
     @property
     def is_reml(self) -> bool:
         """Whether `llf` is a restricted likelihood."""
-        return self.maximum is not None and self.options.reml
+        return bool(self.options.reml) if self.maximum is None else self.options.by_reml
+
+    @property
+    def holds_reml_estimate(self) -> bool:
+        """Whether V was estimated by REML before an update."""
+        return self.estimate is not None and self.estimate.is_held and self.options.by_reml
 
     @property
     def satterthwaite(self) -> Sensitivity | None:
@@ -251,15 +257,35 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        """The normal log-likelihood on V's column space, with its pseudo-determinant.
-
-        Where V was estimated, it is the likelihood that was maximised: by default the restricted.
-        """
+        """The normal log-likelihood on V's column space; the restricted one if `is_reml`."""
         if self.maximum is not None:
             return self.maximum.llf
+        if self.is_reml:
+            return self.loglike(reml=True)
         if self.sample.description is not None and self.sample.description._scale_is_known:
             return -float(self.rank_V * np.log(2 * np.pi) + self.baseline.logpdet + self.ssr) / 2
         return concentrated_loglike(self.baseline, self.ssr)
+
+    @property
+    def scale_is_known(self) -> bool:
+        """Whether V, or else `cov_type`, gives the scale."""
+        description = self.sample.description
+        by_V = description is not None and description._scale_is_known
+        return by_V or self.cov_type == FIXED_SCALE
+
+    def loglike(self, reml: bool) -> float:
+        """Return the full or the restricted likelihood of V as it stands, as the search has it."""
+        size = self.df_resid if reml else self.rank_V
+        deviance = self.baseline.logpdet
+        if self.scale_is_known:
+            deviance += size * np.log(2 * np.pi * self.scale) + self.ssr / self.scale
+        elif size:
+            with np.errstate(divide="ignore"):
+                deviance += size * (np.log(2 * np.pi * self.ssr / size) + 1)
+        if reml:
+            deviance += log_volume(self.solution)
+            deviance += 0.0 if self.sample.absorbed is None else self.sample.swept.logdet
+        return -float(deviance) / 2
 
     @cached_property
     def rounding(self) -> float:

@@ -77,16 +77,22 @@ def whitened_residuals(fit: Fit) -> Floats:
     return sample.table.whiten(residuals_to_weigh(sample.table, fit.params, absorbed))
 
 
-def info_criterion(fit: Fit, crit: str, dk_params: int = 0) -> float:
-    """Return an information criterion that counts the free coefficients and `dk_params`."""
+def info_criterion(fit: Fit, crit: str, dk_params: int = 0, llf: float | None = None) -> float:
+    """Return an information criterion that counts the free coefficients and `dk_params`.
+
+    The caller may have the fit's `llf` already.
+    """
     name = str(crit).lower()
     if name not in ("aic", "bic", "aicc", "hqic"):
         raise ValueError(f"crit is {crit!r}. Use 'aic', 'bic', 'aicc' or 'hqic'.")
     count, size = np.float64(fit.n_free + dk_params), np.float64(fit.rank_V)
     if fit.maximum is not None:
         count, size = count + fit.maximum.count, np.float64(fit.maximum.size)
+    elif fit.is_reml:
+        # As in nlme, so that the criteria compare with those of an estimated V.
+        count, size = count + (not fit.scale_is_known), np.float64(fit.df_resid)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return getattr(eval_measures, name)(fit.llf, size, count)
+        return getattr(eval_measures, name)(fit.llf if llf is None else llf, size, count)
 
 
 def eigenvalues(fit: Fit) -> Floats:

@@ -43,9 +43,10 @@ class FitOptions:
     use_t : bool or None
     constraints : tuple of ndarray, or None
         R and c.
-    reml : bool
+    reml : bool or None
+        None is REML where V is estimated, and ML where it is not.
     ddf : str
-        Both matter only where V has free parameters.
+        It matters only where V has free parameters.
     """
 
     method: str = "ipm"
@@ -55,7 +56,7 @@ class FitOptions:
     cov_columns: Mapping[str, list[str]] = field(default_factory=dict)
     use_t: bool | None = None
     constraints: tuple[Floats, Floats] | None = None
-    reml: bool = True
+    reml: bool | None = None
     ddf: str = "satterthwaite"
 
     @classmethod
@@ -67,7 +68,7 @@ class FitOptions:
         cov_type: str = "nonrobust",
         cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        reml: bool = True,
+        reml: bool | None = None,
         ddf: str = "satterthwaite",
     ) -> "FitOptions":
         """Check the arguments of `fit`."""
@@ -78,12 +79,13 @@ class FitOptions:
             )
         if U is not None and name != "uls":
             raise ValueError("U belongs to method='uls'. Pass that too, or leave U out.")
-        if not isinstance(reml, (bool, np.bool_)):
-            raise ValueError(f"reml is {reml!r}. Use True for REML, or False for ML.")
+        if not (reml is None or isinstance(reml, (bool, np.bool_))):
+            raise ValueError(f"reml is {reml!r}. Use True for REML, False for ML, or None.")
+        reml = None if reml is None else bool(reml)
         if (rule := str(ddf).lower()) not in _DDF:
             raise ValueError(f"ddf is {ddf!r}. Use {listing(_DDF)}.{suggestion(rule, _DDF)}")
         u = None if U is None else symmetric_argument(U, sample.names, "U")
-        options = cls(_METHODS[name], u, cov_type, use_t=use_t, reml=bool(reml), ddf=rule)
+        options = cls(_METHODS[name], u, cov_type, use_t=use_t, reml=reml, ddf=rule)
         return options.with_cov(sample, cov_type, cov_kwds, use_t) if cov_kwds else options
 
     def with_cov(
@@ -106,6 +108,11 @@ class FitOptions:
         """Return the options with exact restrictions on the coefficients of these names."""
         matrix, values = parse_constraints(hypothesis, [str(name) for name in names])
         return replace(self, constraints=(np.array(matrix), np.array(values)))
+
+    @property
+    def by_reml(self) -> bool:
+        """Whether V's free parameters are estimated by REML."""
+        return self.reml is not False
 
     @cached_property
     def covariance(self) -> tuple[str, Keywords]:

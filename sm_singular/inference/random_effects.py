@@ -39,8 +39,9 @@ def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]
         names = description._settings[f"{key}._groups"]
         labels = [column[first] for column in variables.columns[f"{key}.groups"]]
         index = pd.MultiIndex.from_arrays(labels, names=names)
+        effects = term.predicted(description._parameters[f"{key}.cov"], weighted)
         found[title] = pd.DataFrame(
-            term.predicted(description._parameters[f"{key}.cov"], weighted),
+            effects @ description._basis(key).T,
             index if len(names) > 1 else labels[0].rename(names[0]),
             description._settings[f"{key}._columns"],
         )

@@ -11,11 +11,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints
-from ..core.tolerances import SAME_VALUE
+from ..core.tolerances import ON_STEP, SAME_VALUE
 from ..covariance.arma import Autocorrelated, Timeline
 from ..covariance.interface import Form
 from ..covariance.kalman import Process
 from ..errors import InvalidCovarianceError, warn
+from .accident import Accident, checked_repeats
 from .description import Described, Description
 from .numbers import as_floats
 from .row_variables import RowVariables, read_column
@@ -44,12 +45,19 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         a gap and new rows come after the old. Rows of equal time have the same error.
     groups : str, list of str or array_like, optional
         Each group is a series of its own.
+    repeats : {None, "exact"}
+        Rows of equal time make V singular. Where that fixes a function of the coefficients,
+        None gives a `RankWarning`, and "exact" says that it is meant.
 
     Notes
     -----
     One step between dates is their greatest common divisor, in months, half months, weeks,
     weekdays, days or time; the last trading days of months count as monthly. For irregular dates
     it is the longest of a day, an hour, a minute and a second that the median gap reaches.
+
+    Given coefficients are per unit of a numeric `time`. If all are estimated, the process moves in
+    the longest step that the times share, such as 5 years or a twelfth. `V_params` then has AR(1)
+    per unit where that exists, and all else per step.
 
     Time and memory are linear in the number of rows.
 
@@ -71,6 +79,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         ma: Values = None,
         time: Variable = None,
         groups: Variable = None,
+        repeats: str | None = None,
     ) -> None:
         if all(value is None for value in (p, q, ar, ma)):
             raise TypeError("ARMA needs orders, as in ARMA(1, 1), or values, as in ARMA(ar=[0.7]).")
@@ -82,7 +91,8 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             )
         learnt = dict.fromkeys(["_clock", "_origin", "_waiting"])
         variables = {"time": time, "groups": groups}
-        super().__init__(variables, {"ar": ar, "ma": ma}, {"p": p, "q": q, **learnt})
+        settings = {"p": p, "q": q, "repeats": checked_repeats(repeats), **learnt}
+        super().__init__(variables, {"ar": ar, "ma": ma}, settings)
 
     def _read(self, rows: Rows) -> RowVariables:
         variables = super()._read(rows)
@@ -156,12 +166,16 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         if self._settings["_clock"] is not None:
             return self
         clock = Clock.of(variables)
-        if clock.unit != "number" and rows.kept is not None:
+        dated = clock.unit != "number"
+        by_steps = not dated and "time" in self._sources and self._is_all_estimated
+        if (dated or (by_steps and not self._is_first_order)) and rows.kept is not None:
             # V describes the rows as given, so those that are left out still set the step.
             with suppress(InvalidCovarianceError):
                 variables = self._read_all(rows)
                 clock = Clock.of(variables)
-        if clock.unit != "number" and (self._settings["p"], self._settings["q"]) != (1, 0):
+        if by_steps:
+            clock = clock.in_common_steps(variables)
+        if dated and not self._is_first_order:
             gaps = Timeline(variables.codes("groups"), clock.steps(variables)).gaps
             if _FAR_APART <= (least := gaps[gaps > 0].min()) < np.inf:
                 warn(
@@ -170,8 +184,34 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                     "time as whole numbers, or as periods from to_period.",
                     ValueWarning,
                 )
-        unit, size, origin, day = clock
-        return self._with(_clock=(unit, size, day), _origin=origin)._after(rows)
+        return self._on(clock)._after(rows)
+
+    def _on(self, clock: Clock) -> "ARMA":
+        return self._with(_clock=(clock.unit, clock.size, clock.day), _origin=clock.origin)
+
+    @property
+    def _is_first_order(self) -> bool:
+        return (self._settings["p"], self._settings["q"]) == (1, 0)
+
+    @property
+    def _is_all_estimated(self) -> bool:
+        """Whether no coefficient was given, and so none is bound to the unit of time."""
+        given = [own for name, own in self._parameters.items() if name not in self._estimated]
+        return bool(self._estimated) and not any(len(own) for own in given)
+
+    @property
+    def _step(self) -> float:
+        """The units of time in one step of the process; 1 for dates, whose unit is their step."""
+        clock = self._settings["_clock"]
+        return clock[1] if clock is not None and clock[0] == "number" else 1
+
+    def _per_unit(self, ar: float) -> float | None:
+        """Return the AR(1) coefficient of one unit of time, if there is one, from a step's."""
+        if not self._is_first_order or (ar < 0 and self._step % 2 != 1):
+            return None
+        size = abs(ar) ** (1 / self._step)
+        # In floating point it must still tell the step's.
+        return float(np.copysign(size, ar)) if abs(size**self._step - abs(ar)) < ON_STEP else None
 
     def _read_all(self, rows: Rows) -> RowVariables:
         """Return the variables of all the rows that have them, whether kept or not."""
@@ -185,7 +225,11 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     def _start(self, variables: RowVariables) -> "ARMA":
         orders = {"ar": self._settings["p"], "ma": self._settings["q"]}
-        return self._with(**{name: np.zeros(orders[name]) for name in self._estimated})
+        own = self._with(**{name: np.zeros(orders[name]) for name in self._estimated})
+        if self._step != 1 and (self._clock.steps(variables) % 1).any():
+            # Rows have been added between the steps.
+            return own._on(self._clock.in_common_steps(variables))
+        return own
 
     @property
     def _clock(self) -> Clock:
@@ -200,9 +244,9 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         at = at[np.abs(times[at] - whole[at]) > SAME_VALUE][:1]
         if len(at):
             fraction = f"time is {variables.label('time', at[0])} at {variables.name(at)}"
-            if self._clock.unit != "number":
+            if self._clock.unit != "number" or self._step != 1:
                 fraction += f", between the model's {self._clock}"
-            if (self._settings["p"], self._settings["q"]) != (1, 0):
+            if not self._is_first_order:
                 raise InvalidCovarianceError(
                     f"{fraction}, and {self!r} needs whole steps. Give time as whole numbers or "
                     "regular dates, or use AR(1), which takes any times."
@@ -212,11 +256,23 @@ class ARMA(Description[tuple[Timeline, str | None]]):
     def _form(self, arranged: tuple[Timeline, str | None]) -> Form:
         (timeline, fraction), ar = arranged, self._parameters["ar"]
         if fraction and ar[0] < 0:
-            raise InvalidCovarianceError(
-                f"{fraction}, and a negative ar, {ar[0]:g}, has no fractional power. Give time in "
-                "whole steps."
-            )
+            per_unit, units = self._per_unit(ar[0]), timeline.times * self._step
+            if per_unit is None or np.abs(units - np.rint(units)).max() > ON_STEP:
+                raise InvalidCovarianceError(
+                    f"{fraction}, and a negative ar, {ar[0]:g}, has no fractional power. Give time "
+                    "in whole steps."
+                )
+            ar, timeline = np.array([per_unit]), replace(timeline, times=np.rint(units))
         return Autocorrelated(Process(ar, self._parameters["ma"]), timeline)
+
+    def _accidents(self) -> list[Accident]:
+        if self._settings["repeats"]:
+            return []
+        series = "add what tells the series apart to groups"
+        if self._groups is None:
+            series = "name the series by groups= if there are several"
+        cure = f"Correct the times, or {series}. If it is meant, give ARMA repeats='exact'."
+        return [Accident("rows of one series have the same time, and so the same error", cure)]
 
     def _memory(self) -> int | None:
         if self._groups is not None:
@@ -225,12 +281,24 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     def _continues(self, model: Described) -> bool:
         # Where time starts makes no difference to a stationary process.
-        return Description._continues(self._with(_origin=None, _waiting=None), model)
+        own = self._with(_origin=None, _waiting=None)
+        if isinstance(model, ARMA) and model._step != 1 and model._is_first_order:
+            # The user knows the coefficient as V_params has it.
+            ar, given = model._parameters["ar"], own._parameters["ar"]
+            if given is not None and given.tolist() == [model._per_unit(ar[0])]:
+                own = own._with(ar=ar)
+        return Description._continues(own, model)
+
+    def _notes(self) -> list[str]:
+        ar = self._parameters["ar"]
+        if self._step == 1 or (len(ar) and self._per_unit(ar[0]) is not None):
+            return []
+        return [f"The coefficients of ARMA count time in {self._clock}."]
 
     def __repr__(self) -> str:
         text = super().__repr__()
         dated = self._settings["_clock"] is not None and self._clock.unit != "number"
-        return f"{text} in {self._clock}" if dated else text
+        return f"{text} in {self._clock}" if dated or self._step != 1 else text
 
 
 def partial_correlations(ar: Floats) -> Floats:

@@ -2,6 +2,10 @@
 
 One flat description holds all the terms. What belongs to the second has the prefix "term2.".
 Known matrices are kept whole, and the variable "matrices" says where each row stands in them.
+
+A term's columns may be replaced by any basis of their span, if its covariance is unstructured. Raw
+dates beside an intercept are all but collinear, so an estimated term is held in an orthonormal
+basis: its columns are times "_basis", and "cov" is that of the effects of those columns.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +18,7 @@ import pandas as pd
 
 from ..aliases import CovarianceLike, Values, Variable
 from ..core.arrays import Floats
+from ..core.reduced import CANCELLED, FIXED
 from ..core.tolerances import EPS
 from ..covariance.direct_sum import direct_sum, rearranged
 from ..covariance.interface import Form
@@ -21,6 +26,7 @@ from ..covariance.summands import RandomTerm, Summands
 from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import listing
+from .accident import Accident
 from .covariance import Covariance
 from .description import Described, Description, number_in, required
 from .labels import is_default
@@ -43,7 +49,7 @@ from .specification import Specification
 _VARIANCE = "a variance of 0 or more"
 
 # What the first rows decide, and other rows need not agree with.
-_LEARNT = ("_design", "_title", "_groups", "_shared", "_matrices", "_size")
+_LEARNT = ("_design", "_title", "_groups", "_shared", "_matrices", "_size", "_basis")
 
 
 class Components(Description[Summands]):
@@ -314,6 +320,8 @@ class Components(Description[Summands]):
         for key in self._grouped:
             own, root = variables.part(key), self._settings[f"{key}._root"]
             columns = own.numbers("terms") if "terms" in own.columns else np.ones((own.n, 1))
+            if (basis := self._settings.get(f"{key}._basis")) is not None:
+                columns = columns @ basis
             if root is not None:
                 at = level_codes(self._settings[f"{key}._levels"], own, "Grouped's V", "groups")
                 root, eps = root[pd.unique(at)], max(eps, self._settings[f"{key}._eps"])
@@ -343,8 +351,23 @@ class Components(Description[Summands]):
         covs = {**self._parameters, "known.cov": np.ones((1, 1))}
         return arranged.form(covs, self._parameters["residual"])
 
+    def _basis(self, key: str) -> Floats:
+        """Return the matrix that turns a term's effects into those of the user's columns."""
+        basis = self._settings.get(f"{key}._basis")
+        return np.eye(len(self._settings.get(f"{key}._columns", [1]))) if basis is None else basis
+
+    def _orthonormalised(self, variables: RowVariables) -> "Components":
+        """Return the description with a new basis for each estimated term of several columns."""
+        free = [key for key in self._grouped if f"{key}.cov" in self._estimated]
+        wide = [key for key in free if len(self._basis(key)) > 1]
+        if not wide:
+            return self
+        raw = self._with(**{f"{key}._basis": None for key in wide})._arrange(variables)
+        return self._with(**{f"{key}._basis": raw.basis(f"{key}.cov") for key in wide})
+
     def _start(self, variables: RowVariables) -> "Components":
-        arranged = self._arrange(variables)
+        started = self._orthonormalised(variables)
+        arranged = started._arrange(variables)
         fixed = {k: v for k, v in self._parameters.items() if k not in self._estimated}
         sizes = [arranged.own + (fixed.get("residual") or 0.0)]
         sizes += [arranged.forms["known.cov"].diagonal()] if "known.cov" in arranged.forms else []
@@ -354,7 +377,34 @@ class Components(Description[Summands]):
         for name in self._estimated:
             root = np.ones((1, 1)) if name == "residual" else arranged.basis(name)
             values[name] = unit if name == "residual" else unit * root @ root.T
-        return self._with(**values)
+        return started._with(**values)
+
+    def _accidents(self) -> list[Accident]:
+        if self._parameters["residual"]:
+            return []
+        matrices = self._settings["_matrices"]
+        if self._has_known:
+            cause = "known is 0 there, and so is all the variance that is added to it"
+            cure = (
+                "Give those rows a positive sampling variance, as by a continuity correction, or "
+                "leave them out. If they are exact, pass the variances as V itself."
+            )
+            return [Accident(cause, cure, FIXED)]
+        if "residual" in self._estimated:
+            cause = "var(Residual) is estimated as 0"
+            cure = "Look for repeated rows, or give residual a value: False if 0 is meant."
+            kinds = (CANCELLED, FIXED)
+            return [Accident(cause, cure, kind, may_recur=True, at_limit=True) for kind in kinds]
+        cure = "Give each row an error of its own by residual=True."
+        if not all(self._parameters[name].any() for name in self._estimated):
+            cause = "there is no residual, and the variance of a term is estimated as 0"
+            return [Accident(cause, f"{cure} If 0 is meant, give it in variances.", may_recur=True)]
+        roots = [self._settings[f"{key}._root"] for key in self._grouped]
+        if not matrices and any(root is not None and len(root) == root.shape[1] for root in roots):
+            cause = "there is no residual, so rows of one group have the same error"
+            cure = f"{cure} If it is meant, pass the rows' covariance as a matrix."
+            return [Accident(cause, cure, may_recur=True)]
+        return []
 
     def _arguments(self) -> list[str]:
         return ["variances", "known", "residual"]

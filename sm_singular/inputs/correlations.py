@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints
+from ..core.reduced import CANCELLED, FIXED
 from ..core.tolerances import EPS, EPS32, PRINTED_DIGITS
 from ..covariance.blockwise import Blockwise
 from ..covariance.equicorrelated import Equicorrelated
@@ -17,6 +18,7 @@ from ..covariance.interface import Form
 from ..covariance.pairwise import Grouping, Pairwise
 from ..errors import InvalidCovarianceError
 from ..messages import listing, suggestion
+from .accident import Accident, checked_repeats
 from .covariance import naming_faults, square_axes
 from .description import Description, number_in, required
 from .levels import labels_of, level_codes, levels_for, present_levels
@@ -74,6 +76,16 @@ class Exchangeable(Description[Ints]):
 
     def _start(self, variables: RowVariables) -> "Exchangeable":
         return self._with(rho=0.0)
+
+    def _accidents(self) -> list[Accident]:
+        if not self._estimated:
+            return []
+        rho = self._parameters["rho"]
+        errors = "a group's errors are equal" if rho > 0 else "the largest groups' errors sum to 0"
+        cause = f"rho is estimated at its limit of {rho:.6g}, where {errors}"
+        cure = "Use Grouped, whose correlation is never negative. " if rho < 0 else ""
+        cure += "Look for repeated rows. If the limit is meant, give it as rho."
+        return [Accident(cause, cure, may_recur=True, at_limit=True)]
 
     def _arrange(self, variables: RowVariables) -> Ints:
         return variables.codes("groups")
@@ -138,6 +150,18 @@ class Unstructured(Description[Grouping]):
         levels = present_levels(self._settings["_levels"], variables, "block")
         return self._with(block=np.eye(len(levels)), _levels=levels)
 
+    def _accidents(self) -> list[Accident]:
+        if not self._estimated:
+            return []
+        cause = "the block of Unstructured is estimated as singular"
+        cure = (
+            "If each group also has a fixed effect, as from absorb=, the data show only the "
+            "covariance of contrasts between levels: leave those effects out, or use a V with "
+            "fewer parameters. If the singular block is meant, give it as block."
+        )
+        kinds = (CANCELLED, FIXED)
+        return [Accident(cause, cure, kind, may_recur=True) for kind in kinds]
+
     def _arrange(self, variables: RowVariables) -> Grouping:
         levels = self._settings["_levels"]
         grouping = Grouping(variables.codes("groups"), level_codes(levels, variables, "block"))
@@ -175,6 +199,9 @@ class Spatial(Description[tuple[Grouping, Floats]]):
         the same site have the same error, which makes V singular. None estimates it.
     groups : str, list of str or array_like, optional
         Rows of different groups are uncorrelated.
+    repeats : {None, "exact"}
+        Where rows at one site and no nugget fix a function of the coefficients, None gives a
+        `RankWarning`, and "exact" says that it is meant.
 
     Notes
     -----
@@ -197,6 +224,7 @@ class Spatial(Description[tuple[Grouping, Floats]]):
         range: float | None = None,
         nugget: float | None = 0.0,
         groups: Variable = None,
+        repeats: str | None = None,
     ) -> None:
         if not isinstance(kernel, str) or kernel not in KERNELS:
             raise InvalidCovarianceError(
@@ -208,7 +236,19 @@ class Spatial(Description[tuple[Grouping, Floats]]):
             "nugget": number_in(nugget, "nugget", 0, 1, "a share of the variance, from 0 to 1"),
         }
         variables = {"coords": required(coords, "coords"), "groups": groups}
-        super().__init__(variables, parameters, {"kernel": kernel})
+        settings = {"kernel": kernel, "repeats": checked_repeats(repeats)}
+        super().__init__(variables, parameters, settings)
+
+    def _accidents(self) -> list[Accident]:
+        if self._settings["repeats"] or self._parameters["nugget"]:
+            return []
+        cause = "rows at one site, or at sites that the kernel cannot tell apart, have one error"
+        cure = "Correct the coordinates, name separate fields by groups=, or"
+        meant = "If it is meant, give Spatial repeats='exact'."
+        if "nugget" in self._estimated:
+            cause = f"the nugget is estimated as 0, and {cause}"
+            return [Accident(cause, f"{cure} drop repeated rows. {meant}", at_limit=True)]
+        return [Accident(cause, f"{cure} estimate a nugget by nugget=None. {meant}")]
 
     def _start(self, variables: RowVariables) -> "Spatial":
         values = {"range": spacing(self._arrange(variables)[1])[0] / 2, "nugget": 0.5}

@@ -28,6 +28,7 @@ from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from .accident import Accident
 from .row_variables import RowVariables, Source, resolved, sources_of
 from .rows import Rows
 from .specification import Specification
@@ -135,6 +136,14 @@ class Description(Specification, Generic[Arranged]):
     def _start(self: D, variables: RowVariables) -> D:
         """Return provisional values for the `_estimated` parameters, at which V has most rank."""
         return self
+
+    def _accidents(self) -> list[Accident]:
+        """Return the ways in which V, at its present values, may be singular unasked."""
+        return [each for part in self._parts().values() for each in part._accidents()]
+
+    def _notes(self) -> list[str]:
+        """Return what a summary must say for the estimates to be read rightly."""
+        return [each for part in self._parts().values() for each in part._notes()]
 
     @property
     def _scale_is_known(self) -> bool:
@@ -283,7 +292,8 @@ class Description(Specification, Generic[Arranged]):
             shown[role] = repr(names if len(names) > 1 else names[0]) if named else "..."
         unknown = self._estimated if self._is_provisional else []
         for name, value in {**self._settings, **self._parameters}.items():
-            if not name.startswith("_"):
+            is_unset = value is None and name in self._settings
+            if not (name.startswith("_") or is_unset):
                 small = np.ndim(value) < 2 and np.size(value) < 7
                 shown[name] = repr(np.asarray(value).tolist()) if small else "..."
         shown |= {name: "None" for name in unknown if name in shown}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.tolerances import ON_STEP
 from ..errors import InvalidCovarianceError
 from .row_variables import RowVariables
 
@@ -15,6 +16,9 @@ _NANOSECONDS = {"day": 86_400 * 10**9, "hour": 3_600 * 10**9, "minute": 60 * 10*
 
 # Dates are regular, with gaps, if most of them lie within this many steps of the one before.
 _TYPICAL_GAP = 10
+
+# Fractional times are regular if at least this share of their gaps are one step.
+_SINGLE_STEPS = 0.25
 
 # Fewer dates than this may avoid the weekends by chance.
 _MANY_DATES = 10
@@ -38,8 +42,8 @@ class Clock(NamedTuple):
     """
 
     unit: str
-    size: int = 1
-    origin: int = 0
+    size: float = 1
+    origin: float = 0
     day: int = 0
 
     @classmethod
@@ -65,6 +69,23 @@ class Clock(NamedTuple):
             size = next((each for each in sizes if each <= typical), size)
         return clock._replace(size=size, origin=int(ticks.min()))
 
+    def in_common_steps(self, variables: RowVariables) -> "Clock":
+        """Return the clock of numbers in the longest step that they share, if they have one."""
+        times = self._ticks(_converted(variables))[0]
+        if not len(gaps := _gaps(times, variables.codes("groups"))):
+            return self
+        if times.dtype.kind != "f":
+            return self._replace(size=int(np.gcd.reduce(gaps)), origin=int(times.min()))
+        counts = np.rint(gaps / gaps.min())
+        sizes = [gaps.sum() / counts.sum()] if np.mean(counts == 1) >= _SINGLE_STEPS else []
+        if gaps.min() + ON_STEP >= 1 and gaps.max() < 2**53:
+            sizes.insert(0, np.gcd.reduce(np.rint(gaps).astype(np.int64)))
+        for size in sizes:
+            clock = self._replace(size=float(size), origin=float(times.min()))
+            if not (clock.steps(variables) % 1).any():
+                return clock
+        return self._replace(size=1, origin=0)
+
     def steps(self, variables: RowVariables) -> Floats:
         """Return the variable "time" in steps."""
         times = _converted(variables)
@@ -81,11 +102,16 @@ class Clock(NamedTuple):
                 f"time is {variables.label('time', at[0])} at {variables.name(at[:1])}, off the "
                 f"model's calendar, which goes in {self}. Correct it, or give time as numbers."
             )
-        ticks = ticks - self.origin
-        if self.size > 1 and "groups" in variables.columns:
+        since = ticks - self.origin
+        inexact = isinstance(self.size, float)
+        if (inexact or self.size > 1) and "groups" in variables.columns:
             # Groups need not be in step with one another, as fiscal years are not.
-            ticks = ticks - (ticks[np.unique(groups, return_index=True)[1]] % self.size)[groups]
-        return ticks / self.size
+            since = since - (since[np.unique(groups, return_index=True)[1]] % self.size)[groups]
+        steps = since / self.size
+        if inexact:
+            whole = np.rint(steps)
+            steps = np.where(np.abs(steps - whole) <= ON_STEP, whole, steps)
+        return steps
 
     def _ticks(self, times: pd.Index) -> tuple[Ints, Flags]:
         """Return whole ticks, or the numbers themselves, and which times lie on a tick."""
@@ -112,8 +138,9 @@ class Clock(NamedTuple):
     def __str__(self) -> str:
         if self.unit == "nanosecond":
             return f"steps of {pd.Timedelta(self.size)}"
-        plain = self.unit == "number" or self.size == 1
-        return f"{self.unit}s" if plain else f"steps of {self.size} {self.unit}s"
+        if self.size == 1:
+            return f"{self.unit}s"
+        return f"steps of {self.size:.10g}" + f" {self.unit}s" * (self.unit != "number")
 
 
 def _converted(variables: RowVariables) -> pd.Index:

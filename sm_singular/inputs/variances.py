@@ -9,12 +9,14 @@ import pandas as pd
 
 from ..aliases import CovarianceLike, Values, Variable
 from ..core.arrays import Floats, Ints
+from ..core.reduced import FIXED
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..covariance.scaled import scaled
 from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..messages import listing
+from .accident import Accident
 from .covariance import Covariance
 from .description import Described, Description, number_in
 from .levels import labels_of, level_codes, levels_for, present_levels
@@ -102,6 +104,21 @@ class Variances(Description[_Spread]):
         if "power" in self._estimated:
             own = own._with(power=0.0 if variables.numbers("power_of").all() else 0.5)
         return own
+
+    def _accidents(self) -> list[Accident]:
+        if "variances" in self._estimated and not self._parameters["variances"].all():
+            levels = self._settings["_levels"][self._parameters["variances"] == 0]
+            cause = (
+                f"the variance of level{'s' * (len(levels) > 1)} {listing(levels)} is estimated "
+                "as 0, as happens with one row or tied values"
+            )
+            cure = "Merge such a level with another. If 0 is meant, give it in variances."
+            return [Accident(cause, cure, FIXED)]
+        if "power" in self._estimated and not np.any(self._parameters.get("variances") == 0):
+            cause = "power_of is 0 there, which makes the variance 0 at any positive power"
+            cure = "Shift power_of away from 0. If such rows are exact, give the power."
+            return [Accident(cause, cure, FIXED)]
+        return []
 
     def _arrange(self, variables: RowVariables) -> _Spread:
         levels, sizes = None, None

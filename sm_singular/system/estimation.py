@@ -132,7 +132,7 @@ def with_estimate(fit: Fit, converged: bool, iterations: int) -> Fit:
         divisor=fit.df_resid,
         size=fit.rank_V,
         # As is usual for a system, its tests take the block as known.
-        sensitivity=Sensitivity(root, np.empty((0, 0, 0)), 0.0, np.ones(len(root))),
+        sensitivity=Sensitivity(root, np.empty((0, 0, 0)), 0.0),
     )
     return replace(fit, estimate=estimate)
 

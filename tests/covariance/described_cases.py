@@ -63,7 +63,10 @@ CASES = {
     ),
     "scaled one": described(around(abs(SIZES) ** 3, exchangeable(1)), POWER * Exchangeable("g", 1)),
     "scaled sites twice": described(
-        around(abs(SIZES) ** 3, spatial(TWICE)), POWER * Spatial(XY, range=3), TWICE, False
+        around(abs(SIZES) ** 3, spatial(TWICE)),
+        POWER * Spatial(XY, range=3, repeats="exact"),
+        TWICE,
+        False,
     ),
     "zero variances": described(
         around(OF_ARM * (SIZES**2), exchangeable(0.4)),

@@ -41,7 +41,7 @@ def dense(ar, ma, time, groups=0):
 
 
 def series(ar, ma, time, named=True):
-    V = ARMA(ar=ar, ma=ma, time="t" if named else None)
+    V = ARMA(ar=ar, ma=ma, time="t" if named else None, repeats="exact")
     found = case(dense(ar, ma, time), lambda _: V, 0, True, t=time)
     return found._replace(data=found.data.eval("y = y - x + z"))
 
@@ -92,7 +92,8 @@ def test_rational_arithmetic(written, method, monkeypatch):
     X = np.c_[np.ones(8), rng.integers(-4, 5, (8, 2))]
     y = X @ [1, 2, 3] + rng.integers(-3, 4, 10)[time]
     V = np.array([[Fraction(1, 2) ** abs(int(s - t)) for s in time] for t in time])
-    assert_matches(SingularGLS(y, X, ARMA(ar=0.5, time=time)).fit(method), oracle.fit(y, X, V))
+    res = SingularGLS(y, X, ARMA(ar=0.5, time=time, repeats="exact")).fit(method)
+    assert_matches(res, oracle.fit(y, X, V))
 
 
 @pytest.mark.parametrize("gaps", [False, True])

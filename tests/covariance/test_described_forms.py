@@ -64,7 +64,9 @@ def test_unstructured_and_repeated_sites_against_the_oracle(method, route):
     exact = (root @ root.T)[np.ix_(LEVELS, LEVELS)] * (GROUPS[:, None] == GROUPS)
     assert_oracle(Unstructured(LEVELS, GROUPS, root @ root.T), oracle.exact(exact), method)
     u = np.minimum(oracle.exact(abs(SCALES[:, None] - SCALES)) / 4, Fraction(1))
-    assert_oracle(Spatial(SCALES, "spherical", range=4), 1 - 3 * u / 2 + u**3 / 2, method)
+    assert_oracle(
+        Spatial(SCALES, "spherical", range=4, repeats="exact"), 1 - 3 * u / 2 + u**3 / 2, method
+    )
 
 
 def test_scales_far_apart_lose_nothing(method):
@@ -213,7 +215,7 @@ def test_variances_around_repeated_times_need_no_basis_of_their_relations(monkey
     y = x + sizes * rng.standard_normal(100)[times]
     expected = SingularGLS(y, x, around(sizes**2, 0.6 ** abs(times[:, None] - times))).fit()
     monkeypatch.setattr(options, "max_memory", 8 * 200 * 50)
-    V = Variances(power_of=sizes, power=1) * ARMA(ar=[0.6], time=times)
+    V = Variances(power_of=sizes, power=1) * ARMA(ar=[0.6], time=times, repeats="exact")
     found = SingularGLS(y, x, V).fit()
     assert_allclose([found.llf, found.rsquared], [expected.llf, expected.rsquared])
 

@@ -111,7 +111,6 @@ def test_selection_says_what_it_ignores(name):
         with pytest.warns(InvalidTestWarning, match=text) as caught:
             pd.testing.assert_frame_equal(call(model.fit(**options)), call(model.fit()))
         assert len(caught) == 1
-    pd.testing.assert_frame_equal(call(model.fit(reml=True)), call(model.fit()))
     mixed = glm_singular("y ~ x + z", DATA.assign(y=DATA.y + DATA.g), V=Grouped("g"))
     with pytest.warns(InvalidTestWarning, match="sums of squares and criteria") as caught:
         call(mixed.fit(reml=False, **clusters))

@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import ARMA, Exchangeable, Variances, anova_lm, glm_singular
 
@@ -112,11 +113,16 @@ def test_updates_hold_the_estimate(step, rows, formula):
     new = step(res)
     fresh = fit(rows, ARMA(ar=res.V_params.to_numpy(), time="t", groups="g"), formula)
     pd.testing.assert_series_equal(new.V_params, res.V_params)
-    for name in ("params", "bse", "pvalues", "llf", "aic", "df_coef"):
+    for name in ("params", "bse", "pvalues", "df_coef"):
         assert_allclose(getattr(new, name), getattr(fresh, name), rtol=1e-9)
     with pytest.raises(ValueError, match="refit"):
         new.V_params_conf_int()
-    assert "before an update" in str(new.summary())
+    for summary in (new.summary(), new.summary2()):
+        assert "before an update" in str(summary)
+        assert "ML, V held" in str(summary)
+    for name in ("llf", "aic", "bic"):
+        with pytest.warns(ValueWarning, match=r"refit\(\)"):
+            assert_allclose(getattr(new, name), getattr(fresh, name), rtol=1e-9)
     assert_same(new.refit(), fit(rows, AR1, formula))
 
 

@@ -46,7 +46,8 @@ def test_units_order_and_offset_do_not_matter(V):
     moved = fit(other.sample(frac=1, random_state=0), V)
     assert_allclose(moved.tvalues[1:], res.tvalues[1:], rtol=1e-5)
     assert_allclose(moved.df_coef, res.df_coef, rtol=1e-3)
-    assert moved.f_pvalue == pytest.approx(res.f_pvalue, rel=1e-2, abs=0)
+    # Not its p-value: the df of a joint test depend on X's units, as lmerTest's do.
+    assert moved.fvalue == pytest.approx(res.fvalue, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["spatial", "continuous"])
@@ -164,7 +165,8 @@ def test_rho_of_one():
 
 def test_a_variance_of_zero():
     data = DATA.assign(y=DATA.y.where(DATA.t > 0, 1 + 2 * DATA.x))
-    res = fit(data, FORMS["variances"], "y ~ x")
+    with pytest.warns(RankWarning, match="level 0 is estimated as 0"):
+        res = fit(data, FORMS["variances"], "y ~ x")
     assert (res.V_params["var(0)"], res.on_boundary) == (0, ["var(0)"])
     squares = ((data.y - 1 - 2 * data.x) ** 2).groupby(data.t).mean()
     assert_allclose(res.V_params, squares, rtol=1e-6, atol=1e-20)

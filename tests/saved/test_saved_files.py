@@ -136,9 +136,31 @@ CASES |= {
 }
 
 
-@pytest.mark.parametrize(
-    ("version", "case"), [(1, case) for case in FIRST_FORMAT] + [(2, case) for case in CASES]
-)
+SECOND_FORMAT = list(CASES)
+
+PANEL = PANEL.assign(serial=45_000 + 7 * PANEL["slot"], year=1950 + 5 * ROW)
+TWICE = PANEL.assign(year=PANEL["year"].replace(1955, 1950))
+
+CASES |= {
+    "raw slopes": described(Grouped("unit", "1 + serial")),
+    "steps": described(ARMA(2, time="year")),
+    "repeats": (
+        lambda: smf.glm_singular(
+            "y ~ x", TWICE[:44], V=ARMA(ar=[0.9], time="year", repeats="exact")
+        ).fit(),
+        lambda res: res.add_obs(TWICE[44:]),
+    ),
+    "restricted": (
+        lambda: smf.glm_singular("y ~ x", OLD, absorb="unit").fit(reml=True),
+        with_new_rows,
+    ),
+}
+
+SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: list(CASES)}
+
+
+@pytest.mark.filterwarnings("ignore:After an update, llf")
+@pytest.mark.parametrize(("version", "case"), [(v, case) for v in SAVED for case in SAVED[v]])
 def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         # The files were made with patsy, which names some columns its own way.

@@ -1,0 +1,46 @@
+"""How a described V may turn singular though the user never said so."""
+
+from typing import NamedTuple
+
+from ..core.reduced import CANCELLED
+from ..errors import InvalidCovarianceError
+
+#: What `repeats` says where rows at one time or site are meant to have one error.
+EXACT_REPEATS = "exact"
+
+
+class Accident(NamedTuple):
+    """A possible cause of exact rows. ``inference/accidents.py`` judges whether it matters.
+
+    Attributes
+    ----------
+    cause : str
+        A clause that follows "because".
+    cure : str
+        Sentences with both ways out: to mend it, and to say that it is meant.
+    kind : str
+        Of the exact rows that it makes, as in the reduced model.
+    may_recur : bool
+        Whether a relation that holds in many groups is meant, as that of shares is.
+    at_limit : bool
+        Whether such rows draw an estimate to its limit, and so change the fit though they fix no
+        coefficient.
+    """
+
+    cause: str
+    cure: str
+    kind: str = CANCELLED
+    may_recur: bool = False
+    at_limit: bool = False
+
+
+def checked_repeats(repeats: object) -> str | None:
+    """Return the argument `repeats`, if it is one of its two values."""
+    if repeats is None:
+        return None
+    if isinstance(repeats, str) and repeats == EXACT_REPEATS:
+        return EXACT_REPEATS
+    raise InvalidCovarianceError(
+        f"repeats is {repeats!r}. Give {EXACT_REPEATS!r} if rows at one time or site are meant to "
+        "have one error, or else None."
+    )
