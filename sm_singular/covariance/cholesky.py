@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, spilu, splu
+from scipy.sparse.linalg import spilu
 
 from ..core.arrays import Flags, Floats, Ints, Matrix, slices
 from ..core.limits import MatrixTooLargeError, check_entries, options
 from ..core.linalg import solve_upper
-from .fill import count_fill, inverse_diagonal, postorder
+from .fill import count_fill, inverse_diagonal, is_well_mixed, postorder
+from .superlu import SparseLU
 
 # A band is used if it holds at most this many numbers for each entry of the matrix, or is small.
 _BAND_WASTE = 8
@@ -26,6 +27,9 @@ _MOST_FILL = 2**30
 # Minimum degree seldom leaves this many times less fill than the best of the quicker orders.
 _BETTER_ORDER = 3
 
+# The same for a graph without small separators, in which the order matters little.
+_BETTER_IF_MIXED = 1.25
+
 # The entries of a factor in a prescribed order that is cheap enough to make on request.
 _AFFORDABLE = 30_000_000
 
@@ -33,7 +37,7 @@ _AFFORDABLE = 30_000_000
 _STRIP = 100_000
 
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-_INSTEAD = "Give a matrix with fewer ties between distant rows"
+_INSTEAD = "Give a matrix with fewer ties between distant rows, or fewer crossed levels"
 
 
 class Cholesky(ABC):
@@ -181,9 +185,9 @@ class _Full(Cholesky):
 class _Scattered(Cholesky):
     """SuperLU solves only with both triangles, so one is undone by a product."""
 
-    def __init__(self, order: Ints | None, lu: SuperLU, matrix: sparse.csr_matrix) -> None:
-        self._lu, self._matrix, self._inner = lu, matrix, np.argsort(lu.perm_c)
-        self._upper, roots = lu.U, np.sqrt(lu.U.diagonal())
+    def __init__(self, order: Ints | None, lu: SparseLU, matrix: sparse.csr_matrix) -> None:
+        self._lu, self._matrix, self._inner = lu, matrix, np.argsort(lu.factor.perm_c)
+        self._upper, roots = lu.factor.U, np.sqrt(lu.factor.U.diagonal())
         self._upper.data /= roots[self._upper.indices]
         super().__init__(self._inner if order is None else order[self._inner], roots)
 
@@ -192,7 +196,8 @@ class _Scattered(Cholesky):
         return self._upper.T
 
     def _solve(self, a: Floats) -> Floats:
-        return self._lu.solve(a.take(self._lu.perm_c, axis=0))[self._inner]
+        lu = self._lu.factor
+        return lu.solve(a.take(lu.perm_c, axis=0))[self._inner]
 
     def _forward(self, a: Floats) -> Floats:
         return self._upper @ self._solve(a)
@@ -209,14 +214,14 @@ class _Graded(_Scattered):
     """A factor in a chosen order, whose rows must not take on the rounding of later ones."""
 
     @cached_property
-    def _triangle(self) -> SuperLU:
-        return splu(sparse.csc_matrix(self._lower), "NATURAL", **_SYMMETRIC)
+    def _triangle(self) -> SparseLU:
+        return SparseLU(sparse.csc_matrix(self._lower), "NATURAL", **_SYMMETRIC)
 
     def _forward(self, a: Floats) -> Floats:
-        return self._triangle.solve(a)
+        return self._triangle.factor.solve(a)
 
     def _backward(self, a: Floats) -> Floats:
-        return self._triangle.solve(a, "T")
+        return self._triangle.factor.solve(a, "T")
 
 
 def submatrix(matrix: sparse.csr_matrix, at: Ints | None) -> sparse.csr_matrix:
@@ -278,8 +283,13 @@ def cholesky(matrix: sparse.csr_matrix, tiers: Ints | None = None) -> Cholesky |
         _check_fill(n, envelope)
     except MatrixTooLargeError:
         # Minimum degree takes minutes on a graph that fills in, so quicker orders are tried first.
-        quick = (_least_degree(matrix, "COLAMD"), np.argsort(np.diff(matrix.indptr), kind="stable"))
-        _check_fill(n, min(count_fill(submatrix(matrix, each)) for each in quick) // _BETTER_ORDER)
+        by_degree = submatrix(matrix, np.argsort(np.diff(matrix.indptr), kind="stable"))
+        fill = count_fill(by_degree)
+        if is_well_mixed(by_degree):
+            _check_fill(n, int(fill / _BETTER_IF_MIXED))
+        else:
+            fill = min(fill, count_fill(submatrix(matrix, _least_degree(matrix, "COLAMD"))))
+            _check_fill(n, fill // _BETTER_ORDER)
         return _counted(matrix, _least_degree(matrix))
     if _hubs(matrix).any():
         return _counted(matrix, _least_degree(matrix))
@@ -372,11 +382,12 @@ def _counted(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None:
 def _superlu(ordered: sparse.csr_matrix, order: Ints | None, ordering: str) -> Cholesky | None:
     try:
         # Narrow panels suit the small supernodes of a graph.
-        lu = splu(ordered.tocsc(), ordering, relax=1, panel_size=4, **_SYMMETRIC)
+        lu = SparseLU(ordered.tocsc(), ordering, relax=1, panel_size=4, **_SYMMETRIC)
     except RuntimeError as error:
         if "singular" in str(error):
             return None
         raise
     # With no pivoting, the LU of a symmetric matrix is its LDL'.
-    definite = np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all()
+    unpivoted = np.array_equal(lu.factor.perm_r, lu.factor.perm_c)
+    definite = unpivoted and (lu.factor.U.diagonal() > 0).all()
     return (_Scattered if order is None else _Graded)(order, lu, ordered) if definite else None

@@ -10,6 +10,9 @@ from ..core.arrays import Floats, Ints
 # Columns of the factor that are taken together, to spread Python's overhead.
 _PANEL = 64
 
+# A walk of this many steps is mixed if its chances differ from their limit by this in all.
+_WALK, _MIXED = 12, 0.2
+
 
 def postorder(matrix: sparse.spmatrix) -> tuple[Ints, Ints]:
     """Return each row's place in a postorder of the elimination tree, and its depth there."""
@@ -50,6 +53,21 @@ def count_fill(matrix: sparse.spmatrix) -> int:
         count -= int((np.minimum(least[start[own]], least[stop[own] - step]) - 1).sum())
         least = np.minimum(least[:-step], least[step:])
     return count
+
+
+def is_well_mixed(matrix: sparse.csr_matrix) -> bool:
+    """Say whether a short random walk ends almost anywhere, so that no few rows part the graph.
+
+    The rows must come by degree. The last tenth is left out, since a few hubs mix any graph.
+    """
+    n = matrix.shape[0] * 9 // 10
+    graph = matrix[:n, :n]
+    graph.data = np.ones(graph.nnz)
+    degrees = np.maximum(np.diff(graph.indptr), 1)
+    chances = np.eye(1, n, int(degrees.argmax()))[0]
+    for _ in range(_WALK):
+        chances = graph @ (chances / degrees)
+    return bool(np.abs(chances - degrees / degrees.sum()).sum() < _MIXED)
 
 
 def inverse_diagonal(lower: sparse.csc_matrix) -> Floats:

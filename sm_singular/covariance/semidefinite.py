@@ -15,7 +15,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, qr
-from scipy.sparse.linalg import splu
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.limits import check_entries
@@ -23,6 +22,7 @@ from ..core.linalg import pivoted_triangle
 from ..core.tolerances import COARSE_EIGENVALUE
 from .cholesky import Cholesky, band_order, cholesky, submatrix
 from .factor import null_space_terms
+from .superlu import SparseLU
 
 # The vectors of inverse iteration, at first and at most, and its steps.
 _BLOCK = (4, 256)
@@ -221,8 +221,8 @@ class _Implicit(NullSpace):
         # Weights as small as the constraints' least singular value keep their condition unsquared.
         self._weight = parts.lowest_of_pivots / np.median(scale[scale > 0]) ** 2
         system = sparse.bmat([[sparse.diags(self._weight * scale**2), rows.T], [rows, None]])
-        self._lu = splu(system.tocsc())
-        self.logdet = float(np.log(np.abs(self._lu.U.diagonal())).sum())
+        self._lu = SparseLU(system.tocsc())
+        self.logdet = float(np.log(np.abs(self._lu.factor.U.diagonal())).sum())
         self.logdet -= 2 * parts.cholesky.logdet + parts.nullity * np.log(self._weight)
 
     @cached_property
@@ -231,9 +231,9 @@ class _Implicit(NullSpace):
         return np.linalg.norm(sketch, axis=1, keepdims=True)
 
     def project(self, a: Floats) -> Floats:
-        right = np.zeros((self._lu.shape[0], a.shape[1]), order="F")
+        right = np.zeros((self._lu.factor.shape[0], a.shape[1]), order="F")
         right[: len(a)] = self._weight * self._scale * a
-        return self._scale * self._lu.solve(right)[: len(a)]
+        return self._scale * self._lu.factor.solve(right)[: len(a)]
 
     def products(self, a: Floats) -> Floats:
         return self._parts.null_products(self._scale * a) / self._lengths
