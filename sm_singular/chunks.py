@@ -61,8 +61,9 @@ def fit_chunks(
         As for `SingularGLS.fit`. `cov_type` is "nonrobust" or "fixed scale".
     constraints : str, array_like or tuple, optional
         As for `SingularGLS.fit_constrained`.
-    absorb : str, optional
-        The column of one factor whose effects are absorbed. Memory then grows with its levels.
+    absorb : str or list, optional
+        The column of one factor whose effects are absorbed, or ``[["region", "year"]]`` for the
+        combinations of several. Memory then grows with its levels.
     progress : bool
         Whether to show a tqdm bar for each pass; needs the extra ``progress``.
 

@@ -12,7 +12,7 @@ from .formulas import capture_scope, gather
 from .inference.cov_types import Keywords
 from .inference.fit import Fit
 from .inference.options import FitOptions
-from .inputs.absorbing import RowLevels
+from .inputs.absorbed_levels import RowLevels
 from .inputs.arrays import column_names, default_names, read_arrays
 from .inputs.covariance import Covariance
 from .inputs.formula_data import formula_sample, read_formula
@@ -61,8 +61,9 @@ class SingularGLS(BaseModel):
         The reciprocals of the variances.
     absorb : optional
         Factors whose fixed effects belong to the model, but get no coefficients: a label for each
-        row, a column of such labels for each factor, or the names of levels of the index. The
-        results are those of the model with all their dummies; see `absorbed_effects`.
+        row, a column of such labels for each factor, or the names of levels of the index. An
+        inner list, as in ``["state", ["region", "year"]]``, is one factor of their combinations.
+        The results are those of the model with all their dummies; see `absorbed_effects`.
     missing : {"none", "drop", "raise"}
         "drop" leaves out rows with NaN; the others refuse them.
     hasconst : bool, optional

@@ -21,6 +21,7 @@ from .covariance.accuracy import Rounding
 from .covariance.interface import Form
 from .formulas.system import design_from
 from .inference.consistency import solve_quietly
+from .inference.cov_types import unknown_words
 from .inference.estimated import VEstimate
 from .inference.fit import Fit
 from .inference.options import FitOptions
@@ -174,10 +175,17 @@ def _from_format_2(state: State) -> State:
     """Convert any state of format 2, in which ``reml=True`` was the default."""
     if "options" in state:
         reml = state["options"].get("reml", True)
-        state = {**state, "options": {**state["options"], "reml": None if reml else False}}
+        options = {**state["options"], "reml": None if reml else False}
+        # Such a correction was taken as True, and is now refused.
+        misspelt = unknown_words(str(options["cov_type"]), options["cov_kwds"])
+        options["cov_kwds"] = {**options["cov_kwds"], **dict.fromkeys(misspelt, True)}
+        state = {**state, "options": options}
     if state.get("estimate") and (own := state["estimate"]["sensitivity"]):
         own = {key: value for key, value in own.items() if key != "units"}
         state = {**state, "estimate": {**state["estimate"], "sensitivity": own}}
+    if factors := state.get("factors"):
+        sources = tuple((name,) for name in factors["names"]) if factors["named"] else None
+        state = {**state, "factors": {**factors, "sources": sources}}
     if state.get("rule") and "description" in state["rule"]:
         description = _with_repeats(state["rule"]["description"])
         state = {**state, "rule": {**state["rule"], "description": description}}

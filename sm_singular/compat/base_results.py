@@ -27,6 +27,7 @@ from ..inference.options import ROW_KEYWORDS, FitOptions
 from ..inputs.sample import Sample
 from ..updates.record import UpdateRecord
 from .base_model import BaseModel
+from .files import Saved
 from .hooks import called_by_anova_lm
 from .inspection import make_inspectable
 from .publishing import overview, register_with_stargazer
@@ -45,7 +46,7 @@ def _from_fit(name: str) -> cached_property:
 
 
 @make_inspectable
-class BaseResults(Displayed, RegressionResults):
+class BaseResults(Saved, Displayed, RegressionResults):
     """A `Fit` with the members of statsmodels' results.
 
     statsmodels' constructor is never run: it would whiten all the rows.
@@ -676,7 +677,7 @@ class BaseResults(Displayed, RegressionResults):
         return residual_statistics(self._fit, self.resid, noisy)
 
 
-class BaseWrapper(Displayed, RegressionResultsWrapper):
+class BaseWrapper(Saved, Displayed, RegressionResultsWrapper):
     """Results with the data's labels on whatever has rows or columns.
 
     statsmodels' wrapper binds `cov_params` and `conf_int` to its own results class, and would

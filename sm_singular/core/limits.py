@@ -7,6 +7,9 @@ from dataclasses import dataclass
 # A fit holds at least this many square matrices with a row for each column of X.
 _SQUARE_COPIES = 5
 
+# The search for V's parameters holds this many with a row for each of those.
+_HESSIAN_COPIES = 8
+
 # Where the system does not say how much memory it has, assume a large workstation.
 _ASSUMED_MEMORY = 128e9
 
@@ -63,6 +66,12 @@ def check_design(
 def check_columns(columns: int, what: str, instead: str) -> None:
     """Refuse a number of columns that could not be fitted on any rows. `what` is a clause."""
     check_entries(_SQUARE_COPIES * columns**2, what, instead)
+
+
+def check_parameters(count: int) -> None:
+    """Refuse more free parameters of V than the search can hold second derivatives for."""
+    instead = "Use fewer levels, give the values, or take a form with fewer, such as ARMA"
+    check_entries(_HESSIAN_COPIES * count**2, f"V has {count:,} parameters to estimate", instead)
 
 
 def check_entries(entries: int, what: str, instead: str) -> None:

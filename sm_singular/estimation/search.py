@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.arrays import Floats
+from ..core.limits import check_parameters
 from ..core.tolerances import NEGLIGIBLE_GAIN
 from ..errors import warn
 from ..inference.cov_types import FIXED_SCALE
@@ -17,6 +18,7 @@ from ..inference.options import FitOptions, check_maxiter
 from ..inputs.covariance import report_doubt
 from ..inputs.description import Described
 from ..inputs.sample import Sample
+from ..inputs.unintended_factors import costly_factor
 from ..messages import listing, progress_bar
 from .curvature import uncertainty_at
 from .evaluators import by_form, default_evaluator
@@ -72,6 +74,7 @@ class Search:
         _require_residuals(problem, self.given)
         self.description = description
         self.space = space = space_of(description, problem)
+        check_parameters(len(space.coordinates))
         # A V that takes up the scale has no use for a given one, unless it has a known part.
         self.known = None if space.sized and not description._scale_is_known else self.given
         self.known = 1.0 if space.absolute else self.known
@@ -289,6 +292,7 @@ def _require_residuals(problem: Problem, known: float | None) -> None:
         raise ValueError(
             "V's parameters cannot be estimated: the fit is perfect, so there are no residuals "
             "to identify them. Fit fewer regressors or more rows, or give the parameters."
+            + costly_factor(problem.sample.design, fit.nobs)
         )
 
 
@@ -299,4 +303,5 @@ def _require_rows(problem: Problem, space: Space, known: float | None) -> None:
             f"There are too few groups or rows to identify V: it has {count} parameters"
             f"{', with the scale' * (known is None)}, and the fit has {df:.0f} residual degrees "
             "of freedom. Give V fewer free parameters."
+            + costly_factor(problem.sample.design, problem.fit.nobs)
         )

@@ -14,6 +14,7 @@ from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions, check_maxiter
 from ..inputs.sample import Sample
+from ..inputs.unintended_factors import costly_factor
 from .groups import Groups, slot_labels
 from .shared_block import BlockEstimate
 
@@ -103,7 +104,7 @@ def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
         f"needs {rank + absorbed}, since the coefficients use up {absorbed}. With fewer, the "
         "estimate is singular by accident and would invent exact relations. Add groups, fit "
         "fewer equations or regressors, or start from a singular block that states the "
-        "relations which do hold."
+        "relations which do hold." + costly_factor(groups.design, int(groups.present.sum()))
     )
 
 

@@ -44,6 +44,7 @@ class Groups:
                 "V=BlockDiagonal(np.eye(rows in a group), groups=...)."
             )
         self._sample, self._rule, self.start = sample, rule, rule.block
+        self.design = sample.design
         if np.isinf(self.start).any():
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this one has an infinite variance. Leave those rows out."

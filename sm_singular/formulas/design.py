@@ -17,6 +17,7 @@ from ..core.limits import check_design
 from ..core.tolerances import FUNCTION_NOISE
 from ..errors import warn
 from ..messages import listing, name_rows
+from .bars import explaining_bars
 from .dtypes import check_not_disguised, fetch, kind_of
 from .editing import find, find_columns, match_columns, new_terms, parse_additions, write_terms
 from .engines import current_engine, engine_for
@@ -68,9 +69,10 @@ def learn(
             "responses one at a time, or stack them in one column."
         )
     spellings = {spelling.code: spelling for term in right for spelling in term}
-    pending = {
-        code: new_factor(engine, s, frame, scope, False, trainer) for code, s in spellings.items()
-    }
+    with explaining_bars(formula):
+        pending = {
+            c: new_factor(engine, s, frame, scope, False, trainer) for c, s in spellings.items()
+        }
     rows = collect(
         {code: each.value for code, each in pending.items()}, response.value, frame.index
     )
@@ -299,7 +301,8 @@ class Design:
 
         `frame` has all the current rows, with the variables from `gather_more`.
         """
-        return self._extended(parse_additions(self._layout, terms), frame, scope, False)
+        with explaining_bars(terms):
+            return self._extended(parse_additions(self._layout, terms), frame, scope, False)
 
     def with_columns(self, names: Iterable[str], frame: pd.DataFrame) -> "Design":
         """Add numeric columns of `frame`, which has all the current rows, each as a term.

@@ -7,6 +7,7 @@ what cannot be saved or found again comes back as `Unavailable`, and fails only 
 import datetime
 import importlib
 import pickle
+import re
 import sys
 import uuid
 import weakref
@@ -99,6 +100,9 @@ def _load(saved: State, keys: Iterable[str]) -> State:
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, datetime.date, datetime.timedelta)
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
+# pandas 2.2 renamed these frequencies, and pandas 3 refuses the old names.
+_RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+
 # Values that cannot be saved are still found by a copy made in the same process.
 _ALIVE: "weakref.WeakValueDictionary[str, object]" = weakref.WeakValueDictionary()
 
@@ -166,7 +170,7 @@ def _unpack(packed: object) -> Computed:
         case ("interval", left, right, closed):
             return pd.Interval(_unpack(left), _unpack(right), closed)
         case ("period", ordinal, frequency):
-            return pd.Period(ordinal=ordinal, freq=frequency)
+            return pd.Period(ordinal=ordinal, freq=period_frequency(frequency))
         case ("import", module, path):
             return _follow(importlib.import_module(module), path)
         case ("object", kind, attributes):
@@ -180,6 +184,13 @@ def _unpack(packed: object) -> Computed:
                 raise LookupError("a lambda or a local definition cannot be saved")
             return alive
     return _CONTAINERS[packed[0]](_unpack(item) for item in packed[1])
+
+
+def period_frequency(saved: str) -> str:
+    """Return a saved frequency of periods under the name that this version of pandas has."""
+    if pd.offsets.Hour().freqstr == "H":
+        return re.sub(r"^(\d*)Y\b", r"\1A", saved)
+    return re.sub(r"^(\d*)([AHTSLUN])\b", lambda found: found[1] + _RENAMED[found[2]], saved)
 
 
 def _follow(module: object, path: str) -> object:

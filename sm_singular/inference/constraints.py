@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 import patsy
 from patsy.constraint import linear_constraint
+from scipy import sparse
 
 from ..aliases import Hypothesis, Selection, Values
 from ..core.arrays import Floats
 from ..messages import listing, suggestion
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+# The signs of an inequality, but not within a name such as I(x > 0) or age[T.<30].
+_INEQUALITY = re.compile(r"^[^([]*[<>\u2264\u2265\u2260]|^[^([]*!$")
 
 
 def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -24,8 +28,8 @@ def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Fl
     ----------
     constraints : str, list of str, dict, array_like or tuple
         Equations such as ``"a = b, 2 * c = 1"``, in which a name may be put in backticks; a dict
-        of values by name or position; the matrix R; or the pair ``(R, q)``. A DataFrame or Series
-        that is labelled with the names is matched by label.
+        of values by name or position; the matrix R, which may be sparse; or the pair ``(R, q)``.
+        A DataFrame or Series that is labelled with the names is matched by label.
     names : sequence of str
         The names of the coefficients.
 
@@ -74,7 +78,7 @@ def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Fl
 
 def _finite(values: Values, what: str) -> Floats:
     try:
-        array = np.asarray(values)
+        array = values.toarray() if sparse.issparse(values) else np.asarray(values)
         converted = None if array.dtype.kind == "c" else array.astype(float)
     except (TypeError, ValueError):
         converted = None
@@ -120,6 +124,12 @@ def _from_string(text: str, names: list[str]) -> tuple[Floats, Floats]:
             raise ValueError(
                 f"In the constraint {text!r}, {found[0]} could be a number or a coefficient. Write "
                 f"`{found[0]}` for the coefficient, or spell the number another way."
+            )
+        if found["unknown"] and _INEQUALITY.search(found[0]):
+            raise ValueError(
+                f"{text!r} is an inequality, and constraints and hypotheses must be equations. "
+                "To impose one bound, fit without it, and constrain with '=' if the estimate "
+                "violates it. For a one-sided test, use the sign of the t statistic under '='."
             )
         name = found[0] if found["quoted"] is None else found["quoted"]
         pieces.append(found["other"] or f"b{_position(name, names)}_")

@@ -1,5 +1,6 @@
 """Reading `cov_type` and `cov_kwds` as statsmodels spells them."""
 
+import re
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ JACKKNIVES = ("cluster-jk", "cluster-crv3")
 Keywords: TypeAlias = Mapping[str, Any]
 
 _CLUSTER = {"groups": None, "use_correction": True, "df_correction": None}
+_CORRECTIONS = ("hac", "c", "clu", "cluster")
 _LAGS = {"maxlags": None, "weights_func": "bartlett"}
 
 # The keywords of each type, with their defaults.
@@ -51,15 +53,22 @@ def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
     """Return the type's own name, and all its keywords with a description."""
     name = _SPELLINGS.get(str(cov_type).lower())
     if name is None:
+        hint = suggestion(cov_type, _KEYWORDS)
+        if re.match(r"cr\w?\d|cl\w*[-_ ]?(cr|hc)", str(cov_type).lower()):
+            # The nearest spelling would be an HC type, which overlooks the clusters.
+            hint = " For clusters, CR1 is 'cluster' and CR3 is 'cluster-crv3', each with groups."
         raise ValueError(
-            f"cov_type is {cov_type!r}.{suggestion(cov_type, _KEYWORDS)} Use one of "
-            f"{', '.join(map(repr, _KEYWORDS))}."
+            f"cov_type is {cov_type!r}.{hint} Use one of {', '.join(map(repr, _KEYWORDS))}."
         )
     keywords = dict(given)
     if "kernel" in keywords and "maxlags" in _KEYWORDS[name]:
         keywords["weights_func"] = keywords.pop("kernel")
     refuse_keywords(keywords, _KEYWORDS[name], f"cov_type={name!r}")
     keywords = _KEYWORDS[name] | keywords
+    for key in unknown_words(name, keywords):
+        words = ", 'fixest'" * (name == "cluster") + ", 'hac', 'cluster'" * name.startswith("hac")
+        more = words * (key == "use_correction")
+        raise ValueError(f"cov_kwds[{key!r}] is {keywords[key]!r}. Use True{more} or False.")
     description = _DESCRIPTIONS[name]
     if name == FIXED_SCALE:
         read_scale(keywords["scale"], "cov_kwds['scale']")
@@ -79,6 +88,15 @@ def read_scale(scale: object, name: str = "scale") -> float:
     return float(scale)
 
 
+def unknown_words(cov_type: str, keywords: Keywords) -> list[str]:
+    """Return the corrections that are given as a text which means nothing, and would be true."""
+    words = (*_CORRECTIONS, "fixest") if cov_type.lower() == "cluster" else _CORRECTIONS
+    allowed = {"use_correction": ("", *words), "df_correction": ()}
+    return [
+        k for k, own in allowed.items() if isinstance(v := keywords.get(k), str) and v not in own
+    ]
+
+
 def _read_lags(name: str, keywords: dict[str, Any]) -> None:
     lags, kernel, correction = (keywords[key] for key in (*_LAGS, "use_correction"))
     if lags is not None and not (isinstance(lags, Integral) and int(lags) >= 0):
@@ -87,7 +105,7 @@ def _read_lags(name: str, keywords: dict[str, Any]) -> None:
         if kernel not in kernel_dict:
             raise ValueError(f"The kernel is {kernel!r}. Use {listing(kernel_dict)} or a function.")
         keywords["weights_func"] = kernel_dict[kernel]
-    if name != "HAC" and correction and correction not in ("hac", "c", "clu", "cluster"):
+    if name != "HAC" and correction and correction not in _CORRECTIONS:
         raise ValueError(
             f"cov_kwds['use_correction'] is {correction!r}. Use 'hac', 'cluster' or False."
         )

@@ -20,6 +20,7 @@ from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..core.tolerances import QR_RESIDUE
 from ..core.volume import log_volume
+from ..inputs.misread_times import titled
 from ..inputs.sample import Sample
 from .consistency import solve_sample
 from .constraints import parse_constraints
@@ -58,6 +59,8 @@ class Fit:
         degrees of freedom. They follow from the above, but statsmodels lets users assign them.
     estimate : VEstimate or None
         Of V's free parameters, if it has any.
+    told : frozenset
+        The doubts about a HAC's lags that have been warned of, and that updates do not repeat.
     """
 
     sample: Sample
@@ -69,6 +72,7 @@ class Fit:
     use_t: bool
     df_inference: float
     estimate: VEstimate | None = None
+    told: frozenset[str] = frozenset()
 
     @staticmethod
     def of(
@@ -77,6 +81,7 @@ class Fit:
         solution: Solution | None = None,
         sandwich: Sandwich | None = None,
         estimate: VEstimate | None = None,
+        told: frozenset[str] = frozenset(),
     ) -> "Fit":
         """Fit a sample. A `solution` or a `sandwich` that is given is not computed again."""
         solution = solution or solve_sample(sample, options)
@@ -87,16 +92,20 @@ class Fit:
         scale = 1.0 if known else solution.ssr / (divisor or np.nan)
         scale = keywords["scale"] if name == FIXED_SCALE else scale
         if name not in (NONROBUST, FIXED_SCALE):
-            sandwich = sandwich or Scores(sample, solution, name, keywords).sandwich()
+            if sandwich is None:
+                scores = Scores(sample, solution, name, keywords)
+                title = titled("cov_kwds['time']", options.cov_columns.get("time", [None])[0])
+                sandwich, told = scores.sandwich(), told | scores.check_lags(title, told)
             if sandwich.counts and keywords["df_correction"] is not False:
                 df = min(sandwich.counts) - 1
         use_t = name == NONROBUST if options.use_t is None else options.use_t
         names, scale = sample.names, np.float64(scale)
-        return Fit(sample, options, solution, sandwich, names, scale, use_t, df, estimate)
+        return Fit(sample, options, solution, sandwich, names, scale, use_t, df, estimate, told)
 
     def updated(self, sample: Sample, options: FitOptions) -> "Fit":
         """Fit other rows or columns, with any estimate of V held as if it were known."""
-        return Fit.of(sample, options, estimate=self.estimate and self.estimate.held())
+        estimate = self.estimate and self.estimate.held()
+        return Fit.of(sample, options, estimate=estimate, told=self.told)
 
     def without_rows(self) -> "Fit":
         """Return the fit less all that has an entry for each row."""

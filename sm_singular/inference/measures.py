@@ -51,8 +51,8 @@ def absorbed_effects(fit: Fit) -> dict[Hashable, pd.Series]:
     seen = swept.design.T @ (swept.table.variances() < np.inf) > 0
     values = np.where(seen, swept.effects(fit.solution), np.nan)
     return {
-        name: pd.Series(values[dummies.owners == j], labels.rename(name), name=name)
-        for j, (name, labels) in enumerate(zip(factors.names, factors.labels, strict=True))
+        name: pd.Series(values[dummies.owners == j], factors.shown_labels(j), name=name)
+        for j, name in enumerate(factors.names)
     }
 
 

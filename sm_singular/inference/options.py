@@ -16,6 +16,7 @@ from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
+from ..inputs.spellings import Spellings, warn_of_spellings
 from ..messages import listing, suggestion
 from .constraints import parse_constraints
 from .cov_types import Keywords, read_cov_type
@@ -101,6 +102,8 @@ class FitOptions:
                 keywords[key] = row_keyword_array(aligned)
                 if all(_is_column(part, sample) for part in aligned):
                     columns[key] = [part.name for part in aligned]
+        if (groups := keywords.get("groups")) is not None:
+            warn_of_clusters(groups, columns.get("groups"), groups[:0])
         use_t = inner if use_t is None else use_t
         return replace(self, cov_type=cov_type, cov_kwds=keywords, cov_columns=columns, use_t=use_t)
 
@@ -192,6 +195,13 @@ def row_keyword_array(parts: Sequence[Values]) -> np.ndarray:
     if len(parts) == 1:
         return np.array(parts[0])
     return np.column_stack([np.asarray(part, dtype=object) for part in parts])
+
+
+def warn_of_clusters(new: np.ndarray, names: Sequence[str] | None, old: np.ndarray) -> None:
+    """Warn of a cluster in two spellings, among `new` rows or with the `old` ones."""
+    for j, (own, before) in enumerate(zip(np.atleast_2d(new.T), np.atleast_2d(old.T), strict=True)):
+        title = "cov_kwds['groups']" if names is None else repr(names[j])
+        warn_of_spellings(own, title, map(Spellings.of, [before]))
 
 
 def _is_column(values: Values, sample: Sample) -> bool:

@@ -201,6 +201,7 @@ def new_errors(
         if given.value is None:
             _require_variables(model._names(), rows)
         if (new := described_variables(sample, rows, given)) is not None:
+            sample.warn_of_spellings(new.tags())
             joint = joint_rows(sample, new)
             ties = described_ties(sample, joint)
             return ties.variances, ties if len(joint.ids) else None

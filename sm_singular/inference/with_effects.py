@@ -100,6 +100,7 @@ def _means(fit: Fit, exog: Data, transform: bool, absorb: Variable) -> tuple[Est
     else:
         design, rows = new_design(sample, exog, transform)
         levels = factors.read_new(rows, absorb)
+        sample.warn_of_spellings(levels.tags())
         whole = np.isfinite(design).all(axis=1) & ~levels.absent
         dummies, known = factors.dummies_of([column[whole] for column in levels.columns])
         design, own = design[whole], dummies.matrix

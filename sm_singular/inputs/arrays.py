@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..aliases import Label, Labelled, Names, Values
 from ..conversion import from_polars, is_polars, native
 from ..core.arrays import Floats
-from ..core.limits import check_design
+from ..core.limits import MatrixTooLargeError, check_columns, check_design, check_order
 from ..errors import MissingValueError, UnknownLabelError, warn
 from ..messages import listing
 from .labels import is_default
@@ -64,7 +65,10 @@ def read_regressors(values: Values, name: str) -> Floats:
     if len(values.shape) == 2:
         # The caller's array may be mapped from a file, so only the model's copy is counted.
         instead = "Use fewer columns"
-        if values.shape[0] > values.shape[1]:
+        with suppress(MatrixTooLargeError):
+            # Chunks help only if the square matrices of the columns can be held.
+            check_order(values.shape[1], name, instead)
+            check_columns(values.shape[1], name, instead)
             instead += ", fit the rows with fit_chunks"
         check_design(values.shape[0], values.shape[1], name, instead, copies=1)
     return as_floats(values, name)

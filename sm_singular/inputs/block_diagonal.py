@@ -20,6 +20,7 @@ from .labels import is_default
 from .numbers import as_floats, precision_of
 from .rows import MismatchError, Rows
 from .specification import Specification
+from .spellings import Spellings, described
 
 
 class BlockDiagonal(Specification):
@@ -161,11 +162,13 @@ class BlockDiagonal(Specification):
             counts = np.bincount(codes)
             wrong = np.flatnonzero(counts != self._orders[which])
             if len(wrong):
+                alike = Spellings.of(pd.Index(names)).alike()
                 raise MismatchError(
                     f"V has the wrong size for group {listing(names[wrong[:1]])}: the group has "
                     f"{counts[wrong[0]]} rows, and its block has order "
                     f"{self._orders[which[wrong[0]]]}. Keep absent rows in the data as NaN, with "
                     "missing='drop', or give each group its own block."
+                    + (f" Also, groups {described(alike)}." if alike else "")
                 )
         return Blockwise.of_groups(codes, self._matrices, which, self._eps)
 

@@ -8,6 +8,8 @@ dates beside an intercept are all but collinear, so an estimated term is held in
 basis: its columns are times "_basis", and "cov" is that of the effects of those columns.
 """
 
+import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -18,6 +20,7 @@ import pandas as pd
 
 from ..aliases import CovarianceLike, Values, Variable
 from ..core.arrays import Floats
+from ..core.limits import check_parameters
 from ..core.reduced import CANCELLED, FIXED
 from ..core.tolerances import EPS
 from ..covariance.direct_sum import direct_sum, rearranged
@@ -45,6 +48,7 @@ from .random_terms import (
 from .row_variables import RowVariables, Source, sources_of
 from .rows import Rows
 from .specification import Specification
+from .unintended_factors import warn_of_factors
 
 _VARIANCE = "a variance of 0 or more"
 
@@ -145,7 +149,7 @@ class Components(Description[Summands]):
                 )
         if given:
             self._sources["matrices"] = (...,)
-            vars(self)["_given"] = given
+            vars(self)["_given"] = copy.deepcopy(given)
 
     def _fix(self, key: str, cov: Values) -> None:
         if isinstance(cov, Real):
@@ -255,6 +259,7 @@ class Components(Description[Summands]):
         names = ["Intercept"]
         if key in self._formulas:
             design = learn_terms(self._formulas[key], rows)
+            warn_of_factors(design, rows.n)
             names, found[f"{key}._design"] = design.column_names, design.to_state()
         elif f"{key}.terms" in self._sources:
             names = [_name_of(s, f"x{j + 1}") for j, s in enumerate(self._sources[f"{key}.terms"])]
@@ -362,6 +367,7 @@ class Components(Description[Summands]):
         wide = [key for key in free if len(self._basis(key)) > 1]
         if not wide:
             return self
+        check_parameters(sum(math.comb(len(self._basis(key)) + 1, 2) for key in free))
         raw = self._with(**{f"{key}._basis": None for key in wide})._arrange(variables)
         return self._with(**{f"{key}._basis": raw.basis(f"{key}.cov") for key in wide})
 
@@ -413,7 +419,7 @@ class Components(Description[Summands]):
         if name == "variances":
             covs = (self._argument(f"{key}.cov") for key in self._settings["_terms"])
             return [c.item() if isinstance(c, np.ndarray) and c.size == 1 else c for c in covs]
-        return self._given[name] if name in self._given else super()._argument(name)
+        return copy.deepcopy(self._given[name]) if name in self._given else super()._argument(name)
 
     def _overview(self) -> Overview:
         terms = {key: self._shown(key, None) for key in self._settings["_terms"]}

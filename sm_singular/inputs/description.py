@@ -29,7 +29,7 @@ from ..covariance.interface import Form
 from ..display import Overview
 from ..errors import InvalidCovarianceError
 from .accident import Accident
-from .row_variables import RowVariables, Source, resolved, sources_of
+from .row_variables import RowVariables, Source, resolved, sources_of, tag_of
 from .rows import Rows
 from .specification import Specification
 
@@ -235,6 +235,16 @@ class Description(Specification, Generic[Arranged]):
     def _names(self) -> list[str]:
         """Return the columns and index levels that the description reads."""
         return [s for own in self._sources.values() for s in own if isinstance(s, str)]
+
+    def _titles(self, prefix: str = "") -> dict[str, str]:
+        """Return what messages call each column of the variables, by its tag."""
+        return {
+            tag_of(prefix + key, j): repr(source)
+            if isinstance(source, str)
+            else key.rpartition(".")[2]
+            for key, own in self._sources.items()
+            for j, source in enumerate(own)
+        }
 
     def _continues(self, model: "Described") -> bool:
         """Say whether this is a model's description, with at most other values for its variables.

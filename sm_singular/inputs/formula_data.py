@@ -9,7 +9,7 @@ from ..aliases import Selection, Variable
 from ..core.arrays import Flags, Floats, Ints
 from ..core.tolerances import EPS
 from ..formulas import Design, learn
-from .absorbing import RowLevels
+from .absorbed_levels import RowLevels
 from .arrays import Observations, surviving
 from .covariance import Covariance
 from .numbers import precision_of

@@ -19,6 +19,7 @@ from ..messages import listing
 from .labels import parsed_like
 from .row_index import LABEL, RowIndex
 from .rows import Rows
+from .spellings import warn_of_spellings
 
 # pandas builds an index's hash table on first use, and not safely across threads.
 _LOOKUP = threading.Lock()
@@ -72,7 +73,7 @@ class GroupIndex:
     def of(cls, ids: Ints, groups: pd.Index) -> tuple["GroupIndex", Ints]:
         """Index the `groups` of the rows `ids`, and return each row's group number too."""
         codes, labels = groups.factorize()
-        numbers = ids[_first_rows(codes)]
+        numbers = ids[first_rows(codes)]
         return cls(_entries(numbers, labels.set_names(groups.names))), numbers[codes]
 
     def extended(self, ids: Ints, groups: pd.Index) -> tuple["GroupIndex", Ints]:
@@ -81,7 +82,7 @@ class GroupIndex:
         numbers = self.find(labels)
         if not (fresh := numbers < 0).any():
             return self, numbers[codes]
-        numbers[fresh] = ids[_first_rows(codes)][fresh]
+        numbers[fresh] = ids[first_rows(codes)][fresh]
         new = _entries(numbers[fresh], labels[fresh].set_names(self._some_labels.names))
         return GroupIndex(self.entries.extended(new)), numbers[codes]
 
@@ -114,6 +115,7 @@ class GroupIndex:
         # A date would otherwise start one group as text, and another as a date.
         naive = isinstance(known, pd.DatetimeIndex) and known.tz is None
         labels = parsed_like(labels, known) if naive else labels
+        warn_of_spellings(labels, "groups", self.entries.spellings(LABEL))
         if labels.inferred_type != known.inferred_type:
             warn_of_two_types(self.labels.astype(object).append(labels.astype(object)), "groups")
         return labels
@@ -159,6 +161,6 @@ def _entries(numbers: Ints, labels: pd.Index) -> RowIndex:
     return RowIndex.of(numbers, {LABEL: labels}, None, [LABEL])
 
 
-def _first_rows(codes: Ints) -> Ints:
+def first_rows(codes: Ints) -> Ints:
     """Return where each code first appears, for codes numbered in that order."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))

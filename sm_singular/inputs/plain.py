@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..core.arrays import State
+from ..formulas.state import period_frequency
 from .block_diagonal import BlockDiagonal
 from .covariance import Covariance
 from .description import Described, Description
@@ -178,7 +179,7 @@ def _values_from(state: State) -> NDArray[np.generic] | pd.api.extensions.Extens
     if kind == "zoned":
         return pd.DatetimeIndex(data, tz="UTC").tz_convert(state["zone"]).array
     if kind == "periods":
-        return pd.arrays.PeriodArray(data, dtype=pd.PeriodDtype(state["freq"]))
+        return pd.arrays.PeriodArray(data, dtype=pd.PeriodDtype(period_frequency(state["freq"])))
     if kind == "intervals":
         return pd.arrays.IntervalArray.from_arrays(*map(index_from, data), closed=state["closed"])
     # Where the type cannot be rebuilt, as without pyarrow, the values stand without it.

@@ -20,7 +20,7 @@ def factors_state(sample: Sample) -> State | None:
         means = index_state(factors.columns[0]), table.exog(), table.endog(), table.variances()
     return {
         "names": list(factors.names),
-        "named": factors.named,
+        "sources": factors.sources,
         "ranks": {"design": absorbed.ranks.design, "exact": absorbed.ranks.exact},
         "baseline": absorbed.baseline.to_state(),
         "means": means,
@@ -31,10 +31,12 @@ def with_saved_factors(sample: Sample, state: State | None) -> Sample:
     """Return a loaded sample with the factors of `factors_state`."""
     if state is None:
         return sample
-    factors, means = AbsorbedFactors(tuple(state["names"]), state["named"]), state["means"]
+    factors, means = AbsorbedFactors(tuple(state["names"]), state["sources"]), state["means"]
     if sample.stored is not None:
         factors = factors.of_rows(*sample.stored)
     elif means is not None:
-        factors = AbsorbedFactors.of_means(index_from(means[0]), *means[1:])
+        factors = AbsorbedFactors.of_means(
+            index_from(means[0]).rename(state["sources"][0]), *means[1:]
+        )
     absorbed = Absorbed(Ranks(**state["ranks"]), Reduced.from_state(state["baseline"]), None)
     return replace(sample, factors=factors, absorbed=absorbed)

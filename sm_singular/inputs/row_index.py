@@ -6,7 +6,7 @@ one copies a page at most.
 """
 
 import threading
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ import pandas as pd
 from ..core.arrays import Flags, Ints
 from ..core.immutable import immutable
 from ..store.tree import among
+from .spellings import Spellings
 
 # The tags that rows may carry. They are written into saved results.
 LABEL = "label"
@@ -54,6 +55,11 @@ class Page:
     def last_label(self) -> int:
         """The greatest label, where the labels are whole numbers."""
         return int(self.tags[LABEL].max())
+
+    @cached_property
+    def spellings(self) -> dict[str, Spellings]:
+        """Those of each tag that has been asked for."""
+        return {}
 
 
 @immutable
@@ -116,6 +122,13 @@ class RowIndex:
         ids = np.concatenate([np.arange(0), *found])
         places = np.repeat(np.arange(len(found)), [len(each) for each in found])
         return np.sort(ids), places[np.argsort(ids)]
+
+    def spellings(self, tag: str) -> Iterator[Spellings]:
+        """Yield those of a tag. A page keeps its own, so that updates read the rows only once."""
+        for page in self.pages:
+            if tag not in page.spellings:
+                page.spellings[tag] = Spellings.of(page.tags[tag])
+            yield page.spellings[tag]
 
     def only(self, ids: Ints) -> "RowIndex":
         """Return the row index of the rows with these ascending serial numbers."""

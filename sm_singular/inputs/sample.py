@@ -23,7 +23,8 @@ from ..errors import RowsUnavailableError, UnknownLabelError
 from ..formulas import Design
 from ..messages import listing, name_rows
 from ..store.table import Table
-from .absorbing import AbsorbedFactors, RowLevels
+from .absorbed_levels import RowLevels
+from .absorbing import AbsorbedFactors
 from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubt
 from .description import Described
@@ -32,6 +33,7 @@ from .numbers import is_pandas
 from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex, has_label
 from .row_variables import tag_of
 from .rows import Rows, require_rows
+from .spellings import warn_of_spellings
 from .total_row import warn_of_total
 from .unintended_factors import warn_of_factors
 
@@ -169,9 +171,19 @@ class Sample:
             endog_eps=endog_eps,
             left_out=rows.missing_labels,
         )
-        if levels is None:
-            return sample
-        return sample.with_factors(AbsorbedFactors(*levels[:2]).of_rows(table, row_index))
+        if levels is not None:
+            sample = sample.with_factors(AbsorbedFactors(*levels[:2]).of_rows(table, row_index))
+        sample.warn_of_spellings(tags, among_old=False)
+        return sample
+
+    def warn_of_spellings(self, tags: Mapping[str, pd.Index], among_old: bool = True) -> None:
+        """Warn of a group or level in two spellings, in the `tags` of some rows or the old ones."""
+        titles = {} if self.description is None else self.description._titles()
+        titles |= {} if self.factors is None else self.factors.titles()
+        for tag, title in titles.items():
+            if tag in tags:
+                old = self.row_index.spellings(tag) if among_old and self.stored else ()
+                warn_of_spellings(tags[tag], title, old)
 
     def changed(
         self, table: Table, row_index: RowIndex, gone: Ints | None = None, **changes: Any

@@ -5,7 +5,6 @@ Only the levels are read, so the cost does not grow with the number of rows.
 
 import datetime
 import re
-import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from ..errors import warn
 from ..formulas import Design
 from ..formulas.levels import Levels
 from ..messages import listing
+from .spellings import Spellings, described
 
 # A few doses such as "10 mg" and "20 mg" are a usual factor; from this many they are not.
 _MANY_LEVELS = 6
@@ -29,9 +29,9 @@ _MOST = 0.75
 _SIGN, _CURRENCY = r"[-+\u2212\u2013]?", r"[$€£¥₹₩₽]|(?:USD|EUR|GBP|CHF|R\$|US\$)"
 _QUANTITY = re.compile(
     rf"\(?(?P<before>{_SIGN}(?:{_CURRENCY})? ?{_SIGN})"
-    r"(?P<number>\d+(?:[ '\u2019,.]\d{3})*(?:[.,]\d+)?|[.,]\d+)"
-    # Without a space, only a known unit is told from a label such as 12A or 3rd.
-    r"(?P<unit> ?[%‰$€£¥°]\w?| [^\W\d][\w/.^]*"
+    r"(?P<number>\d+(?:[ '\u2019,.]\d{3})*(?:[.,]\d+)?|[.,]\d+)(?:[eE][-+]\d+)?"
+    # Without a space, only a long or known unit is told from a label such as 12A or 3rd.
+    r"(?P<unit> ?[%‰$€£¥°]\w?| (?:sq\.? |cu\.? |fl\.? |per )?[^\W\d][\w/.^]*|[a-z][^\W\d]{2,}|ha"
     r"|[kmcµμn]?[gm]\d?|[mdc][lL]|[kM]|ms|s|min|h|lbs?|oz|ft|in|mph|km/h|k?Wh?|[kMG]?Hz|[kMG]B)?\)?"
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -67,7 +67,18 @@ def warn_of_factors(design: Design | None, nobs: int, old: Design | None = None)
             warn(f"{own!r} {found.text}; or, if that is meant, write C({own}).", ValueWarning)
 
 
-def _finding(levels: Levels, nobs: int) -> _Finding | None:
+def costly_factor(design: Design | None, nobs: float) -> str:
+    """Return a sentence, for an error of too few rows, on a factor that may have used them up."""
+    for levels in ({} if design is None else design.levels).values():
+        found = None if levels.is_wrapped else _finding(levels, nobs)
+        if found is not None:
+            return f" {levels.code!r} {found.text}."
+        if 2 * len(levels.values) > nobs:
+            return f" {levels.code!r} has {len(levels.values):,} levels, each with a dummy."
+    return ""
+
+
+def _finding(levels: Levels, nobs: float) -> _Finding | None:
     # A categorical dtype, or a computed term, says that the user wants a factor.
     is_column = levels.code.startswith("Q(") or not re.search(r"\w\(|\.dt\.", levels.code)
     found = None
@@ -77,40 +88,8 @@ def _finding(levels: Levels, nobs: int) -> _Finding | None:
 
 
 def _spellings(values: tuple[object, ...]) -> _Finding | None:
-    alike: dict[str, list[str]] = {}
-    for value in values:
-        if isinstance(value, str):
-            alike.setdefault(_normal_form(value), []).append(value)
-    groups = [group for group in alike.values() if len(group) > 1 and not _are_genotypes(group)]
-    if not groups:
-        return None
-    # Two Unicode forms of one word look the same until they are escaped.
-    same = len({unicodedata.normalize("NFKC", value) for value in groups[0]}) < len(groups[0])
-    shown = ", ".join(map(ascii, groups[0][:4])) if same else listing(groups[0])
-    more = f", and {len(groups) - 1:,} more such sets" if len(groups) > 1 else ""
-    return _Finding(
-        frozenset(value for group in groups for value in group),
-        f"has levels that differ only in case, spacing, a final stop or Unicode form ({shown}"
-        f"{more}), and each is fitted as a level of its own. Spell them alike, as with "
-        ".str.normalize('NFKC').str.strip().str.rstrip('.').str.lower()",
-    )
-
-
-def _are_genotypes(group: list[str]) -> bool:
-    """Say whether the spellings are such as AA, Aa and aa, in which the case is the meaning."""
-    letter = group[0][:1].upper()
-    pairs = {letter * 2, letter + letter.lower(), letter.lower() * 2}
-    return letter + letter.lower() in group and set(group) <= pairs
-
-
-def _normal_form(text: str) -> str:
-    if not text.isascii():
-        # The category Cf holds invisible characters, such as a zero-width space.
-        text = unicodedata.normalize("NFKC", text)
-        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
-    # A space between digits separates two numbers: "1 12" is not "11 2".
-    text = re.sub(r"(?<!\d) | (?!\d)", "", " ".join(text.split()))
-    return text.casefold().removesuffix(".") or text
+    sets = Spellings.of(values).alike()
+    return _Finding(frozenset().union(*sets), described(sets)) if sets else None
 
 
 def _dates(values: tuple[object, ...]) -> _Finding | None:
@@ -129,7 +108,7 @@ def _dates(values: tuple[object, ...]) -> _Finding | None:
     )
 
 
-def _numbers(values: tuple[object, ...], nobs: int) -> _Finding | None:
+def _numbers(values: tuple[object, ...], nobs: float) -> _Finding | None:
     if len(values) < _MANY_LEVELS and 2 * len(values) <= nobs:
         return None
     texts = {v: " ".join(v.split()) for v in values if isinstance(v, str)}

@@ -244,6 +244,9 @@ class Product(Description[tuple[_Spread, object]]):
     def _names(self) -> list[str]:
         return self._outer._names() + self._inner._names()
 
+    def _titles(self, prefix: str = "") -> dict[str, str]:
+        return self._inner._titles(prefix) | self._outer._titles(f"{prefix}{self._prefix}.")
+
     def __mul__(self, other: CovarianceLike) -> Specification:
         return self._outer * (self._inner * other)
 

@@ -29,7 +29,7 @@ from ..store.table import Table
 
 @dataclass(frozen=True, eq=False)
 class LevelMeans:
-    """A row for each level, and the model of y and V alone. The labels' name is the factor's."""
+    """A row for each level, and the model of y and V alone. Its columns name the labels."""
 
     labels: pd.Index
     exog: Floats
@@ -60,7 +60,7 @@ class LevelMeans:
         factors = sample.factors
         if factors is None or factors.summary is None or sample.absorbed is None:
             return None
-        table, labels = factors.summary, factors.columns[0].rename(factors.names[0])
+        table, labels = factors.summary, factors.columns[0].rename((factors.sources or ())[0])
         return cls(labels, table.exog(), table.endog(), table.variances(), sample.absorbed.baseline)
 
     def fields(self) -> State:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
 from ..errors import InvalidCovarianceError
+from ..inputs.absorbed_levels import Columns, RowLevels
 from ..inputs.description import Described
 from ..inputs.levels import TooFewLevelsError
 from ..inputs.row_index import join_frames
@@ -111,7 +112,7 @@ class OpenGroups(NamedTuple):
         )
 
     def reduced(
-        self, title: str, tol: float | None, noun: str, last: bool, absorb: str | None
+        self, title: str, tol: float | None, noun: str, last: bool, absorb: Columns | None
     ) -> tuple[ReducedRows, "OpenGroups"]:
         """Reduce the groups that cannot go on, or all if these are the `last`; return the rest."""
         nothing, n = ReducedRows.none(self.exog.shape[1]), len(self.endog)
@@ -139,7 +140,7 @@ class OpenGroups(NamedTuple):
                 return places(whole.frame.index[kept[at]], origins)
 
             form = learnt._covariance(learnt._read(rows))
-            levels = None if absorb is None else pd.Index(whole.frame[absorb])[kept]
+            levels = absorb and RowLevels.in_columns(rows, [absorb]).columns[0].rename(absorb)
             data = whole.exog[kept], whole.endog[kept]
             totals = ReducedRows.of(*data, form, title, tol, name, levels)
         first = np.unique(codes, return_index=True)[1]

@@ -70,9 +70,9 @@ class Partitions:
         for column in () if plan.rule.description is None else plan.rule.description._names():
             Rows(0, blank.index, blank).column(column, plan.rule.name)
             used.add(column)
-        if plan.absorb is not None:
-            Rows(0, blank.index, blank).column(plan.absorb, "absorb")
-            used.add(plan.absorb)
+        for column in plan.absorb or ():
+            Rows(0, blank.index, blank).column(column, "absorb")
+            used.add(column)
         return self.frame[[name for name in blank.columns if name in used]]
 
     def _name_unreadable(self, partitions: list[Data]) -> None:

@@ -15,7 +15,7 @@ from ..core.arrays import Floats, Ints
 from ..core.tolerances import EPS, EPS32
 from ..formulas import as_frame
 from ..formulas.matrix import term_name
-from ..inputs.absorbing import RowLevels
+from ..inputs.absorbed_levels import Columns, RowLevels
 from ..inputs.arrays import Observations, surviving
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.covariance import Covariance
@@ -42,8 +42,8 @@ class Plan:
     rule: Covariance
     settings: Settings
     noun: str
-    #: The column of a factor to absorb.
-    absorb: str | None = None
+    #: The columns of a factor to absorb.
+    absorb: Columns | None = None
 
     @property
     def is_grouped(self) -> bool:
@@ -113,8 +113,10 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
     with naming_chunk(plan.noun, number):
         frame = as_frame(chunk)
         if plan.absorb is not None and plan.settings.missing == "drop" and not plan.is_grouped:
-            absent = Rows(len(frame), frame.index, frame).column(plan.absorb, "absorb").isna()
-            frame = frame[~absent.to_numpy()] if absent.any() else frame
+            absent = RowLevels.in_columns(
+                Rows(len(frame), frame.index, frame), [plan.absorb]
+            ).absent
+            frame = frame[~absent] if absent.any() else frame
         if len(frame) == 0:
             return Part()
 
@@ -147,7 +149,8 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
         form, tol = plan.rule.bind(rows), plan.settings.tol
         levels = None
         if plan.absorb is not None:
-            found = RowLevels.of(rows, plan.absorb).complete(Observations(y, x, rows), "raise")[1]
+            found = RowLevels.in_columns(rows, [plan.absorb])
+            found.complete(Observations(y, x, rows), "raise")
             levels = found.columns[0].rename(plan.absorb)
         totals = ReducedRows.of(x, y, form, plan.rule.name, tol, lambda at: name(kept[at]), levels)
         last_row = LastRow.of(rows, summary.schema.kinds).described(rows)

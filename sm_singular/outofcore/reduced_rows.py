@@ -13,11 +13,14 @@ from ..core.reduced import TOTAL, Moments, Reduced, merge
 from ..core.tolerances import COLUMN_NOISE
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
+from ..inputs.absorbed_levels import name_of
 from ..inputs.covariance import naming_faults, report_doubt
+from ..inputs.description import Described
 from ..inputs.joint import closed_groups
 from ..inputs.plain import index_from, index_state
 from ..inputs.row_variables import Labels
 from ..inputs.sample import Sample
+from ..inputs.spellings import Spellings, warn_of_spellings
 from ..store.table import Table
 from .groups import remembered
 from .level_means import LevelMeans
@@ -130,6 +133,25 @@ class ReducedRows:
             reduced = _cleanly_recoded(self.reduced, coding)
         means = self.means and self.means.recoded(coding)
         return replace(self, reduced=reduced, misfits=self.misfits.recoded(coding), means=means)
+
+    def warn_of_spellings(
+        self, description: Described | None, old: "ReducedRows | None" = None
+    ) -> None:
+        """Warn of a group or an absorbed level in two spellings, unless the `old` rows had both."""
+        before = {} if old is None else old._labels(description)
+        for name, labels in self._labels(description).items():
+            warn_of_spellings(labels, repr(name), [Spellings.of(before.get(name, ()))])
+
+    def _labels(self, description: Described | None) -> dict[object, pd.Index]:
+        names = () if description is None else description._groups or ()
+        labels = {
+            name: own
+            for name, own in zip(names, self.groups, strict=False)
+            if isinstance(name, str)
+        }
+        return labels | (
+            {} if self.means is None else {name_of(self.means.labels.name): self.means.labels}
+        )
 
     def report_doubt(self) -> None:
         """Warn if the rank of any block had to be judged."""

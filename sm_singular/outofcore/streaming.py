@@ -8,7 +8,8 @@ import numpy as np
 
 from ..aliases import Variable
 from ..errors import InvalidCovarianceError
-from ..inputs.absorbing import factor_list
+from ..formulas.bars import explaining_bars
+from ..inputs.absorbed_levels import Interaction, factor_list, name_of
 from ..inputs.covariance import Covariance
 from ..inputs.formula_data import without_intercept
 from ..inputs.rows import MismatchError, refuse_empty, require_rows
@@ -45,7 +46,8 @@ def stream(
     """Return the sample, without rows, of a formula on all the chunks of a source."""
     plan = Plan(ParsedFormula.of(formula, scope), _rule(covariance), settings, source.noun)
     plan = plan if absorb is None else _absorbing(plan, absorb)
-    plan, part = _read_until_learned(source, plan)
+    with explaining_bars(formula, fitted=False):
+        plan, part = _read_until_learned(source, plan)
     require_rows(part.given, "The data are empty")
     plan, part = _completed(plan, part)
     assert part.totals is not None
@@ -60,6 +62,7 @@ def stream(
         design, coding = without_intercept(design, coding)
     totals = part.totals.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
     totals.report_doubt()
+    totals.warn_of_spellings(plan.rule.description)
     warn_of_factors(design, totals.reduced.nobs)
     part.last_row.warn(design)
     return Sample(
@@ -76,19 +79,24 @@ def stream(
 
 
 def _absorbing(plan: Plan, absorb: Variable) -> Plan:
-    names, rule = factor_list(absorb), plan.rule
-    if len(names) != 1 or not isinstance(names[0], str):
+    factors, rule = factor_list(absorb), plan.rule
+    names = tuple(
+        n for each in factors for n in (each if isinstance(each, Interaction) else [each])
+    )
+    if len(factors) != 1 or not all(isinstance(name, str) for name in names):
         raise ValueError(
-            "Data that come in chunks can absorb one factor, given as the name of a column. Put "
-            "any others in the formula, as C(name), or fit the data in memory."
+            "Data that come in chunks can absorb one factor, given as the name of a column or as "
+            "an inner list of names. Put any others in the formula, as C(name), or fit the data "
+            "in memory."
         )
     groups = [rule.group_column] if rule.description is None else rule.description._groups or ()
-    if plan.is_grouped and names[0] not in groups:
+    if plan.is_grouped and not all(name in groups for name in names):
         raise InvalidCovarianceError(
-            f"In chunks, a V with groups or a description must have {names[0]!r}, the absorbed "
-            "factor, among its groups. Give variances as a column, or fit the data in memory."
+            f"In chunks, a V with groups or a description must have {name_of(names)!r}, the "
+            "absorbed factor, among its groups. Give variances as a column, or fit the data in "
+            "memory."
         )
-    return replace(plan, absorb=names[0])
+    return replace(plan, absorb=names)
 
 
 def _rule(covariance: Covariance) -> Covariance:

@@ -14,6 +14,7 @@ from ..formulas import Design
 from ..inference.doubts import report_rounding
 from ..inputs.groups import GroupIndex
 from ..inputs.sample import Sample
+from ..inputs.spellings import warn_of_spellings
 
 INTERCEPT = "Intercept"
 
@@ -53,6 +54,9 @@ class Steps:
         """Eliminate the `varying` columns of all the rows, whose steps have these `labels`."""
         ids = sample.table.ids
         index, numbers = GroupIndex.of(ids, labels)
+        warn_of_spellings(
+            index.labels, "groups" if columns.groups is None else repr(columns.groups)
+        )
         with index.naming_ties():
             groups = AbsorbedGroups.of(sample.table, Members(ids, numbers, varying))
         return cls.joining(sample, columns, index, groups)

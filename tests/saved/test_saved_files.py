@@ -150,6 +150,7 @@ CASES |= {
         ).fit(),
         lambda res: res.add_obs(TWICE[44:]),
     ),
+    "interacted": described(None, absorb=["unit", ["g", "slot"]]),
     "restricted": (
         lambda: smf.glm_singular("y ~ x", OLD, absorb="unit").fit(reml=True),
         with_new_rows,

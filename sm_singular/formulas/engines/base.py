@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from ...core.arrays import Floats, State
 from ...core.limits import MatrixTooLargeError, options
+from ..bars import explaining_bars
 from ..syntax import Spelling
 
 #: The codes of a term's factors; none for the intercept.
@@ -61,12 +62,13 @@ class Engine(ABC):
     def _checked_parse(self, formula: str) -> tuple[Parsed, Parsed]:
         if not isinstance(formula, str):
             raise TypeError(f"formula must be a string; got {type(formula).__name__}.")
-        try:
-            return _parsed(self, formula, options.max_memory)
-        except MatrixTooLargeError:
-            raise
-        except Exception as error:
-            raise ValueError(f"The formula cannot be read: {error}") from error
+        with explaining_bars(formula, fitted=False):
+            try:
+                return _parsed(self, formula, options.max_memory)
+            except MatrixTooLargeError:
+                raise
+            except Exception as error:
+                raise ValueError(f"The formula cannot be read: {error}") from error
 
     def order(self, terms: Sequence[Term], categorical: Collection[str]) -> list[Term]:
         """Sort terms as their columns are: grouped by numeric factors, then by degree."""

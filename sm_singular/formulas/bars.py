@@ -1,0 +1,82 @@
+"""The bars of lme4's ``(1 | g)`` and fixest's ``y ~ x | g``, which patsy reads as an OR."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..errors import warn
+
+# Quoted text, a bracket that begins Python code, any other bracket, or a bar.
+_TOKEN = re.compile(
+    r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)"""
+    r"|(?P<code>(?<=[\w\])])\s*\(|[\[{])|(?P<group>\()|(?P<close>[)\]}])|(?P<bar>\|+)"
+)
+_OR = "For a logical OR, write I(a | b)."
+
+
+@contextmanager
+def explaining_bars(formula: str, fitted: bool = True) -> Iterator[None]:
+    """Say what a bar outside Python code was meant for, in any error or else in a warning."""
+    advice = _advice(formula) if "|" in formula else None
+    try:
+        yield
+    except ValueError as error:
+        if advice is None or _OR in str(error):
+            raise
+        raise ValueError(f"A formula here takes no '|'. {advice}\n{error}") from error
+    if advice is not None and fitted:
+        warn(f"The '|' in {formula!r} is fitted as a bitwise OR. {advice}", ValueWarning)
+
+
+def _advice(formula: str) -> str | None:
+    random: list[str] = []
+    fixed = None
+    # For each open bracket: whether it lies in Python code, where it ends, and its first bar.
+    brackets: list[tuple[bool, int, re.Match[str] | None]] = []
+    for token in _TOKEN.finditer(formula):
+        in_code, start, bar = brackets[-1] if brackets else (False, 0, None)
+        if token.lastgroup in ("code", "group"):
+            brackets.append((in_code or token.lastgroup == "code", token.end(), None))
+        elif token.lastgroup == "close" and brackets:
+            brackets.pop()
+            if bar is not None:
+                sides = formula[start : bar.start()], formula[bar.end() : token.start()]
+                random += _grouped(*sides, independent=len(bar[0]) > 1)
+        elif token.lastgroup == "bar" and not in_code:
+            if brackets:
+                brackets[-1] = False, start, bar or token
+            elif fixed is None:
+                fixed = formula[token.end() :].partition("|")[0]
+    cures = []
+    if random:
+        V = random[0] if len(random) == 1 else f"Components({', '.join(random)})"
+        cures.append(f"For random effects as in lme4, leave those terms out and pass V={V}.")
+    if fixed is not None:
+        factors = [_columns(term.split("^")) for term in fixed.split("+")]
+        absorb = factors[0] if len(factors) == 1 and isinstance(factors[0], str) else factors
+        cures.append(
+            f"For fixed effects as in fixest, end the formula there and pass absorb={absorb!r}."
+        )
+    return " ".join([*cures, _OR]) if cures else None
+
+
+def _grouped(terms: str, groups: str, independent: bool) -> list[str]:
+    """Return the code of each `Grouped` that stands for ``(terms | groups)``."""
+    own = [" ".join(terms.split())]
+    if independent:
+        parts = [part.strip() for part in terms.split("+")]
+        own = ["1"] * ("0" not in parts) + [f"0 + {p}" for p in parts if p not in ("0", "1")]
+    nested = groups.split("/")
+    levels = [_columns(":".join(nested[: j + 1]).split(":")) for j in range(len(nested))]
+    return [
+        f"Grouped({level!r})" if each == "1" else f"Grouped({level!r}, {each!r})"
+        for level in levels
+        for each in own
+    ]
+
+
+def _columns(names: list[str]) -> str | list[str]:
+    names = [re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", name.strip()).strip("`") for name in names]
+    return names if len(names) > 1 else names[0]
