@@ -11,7 +11,13 @@ from ..aliases import Data, Values, Variable
 from ..core.arrays import Ints
 from ..formulas import as_frame
 from ..inference.cov_types import Keywords
-from ..inference.options import ROW_KEYWORDS, FitOptions, row_keyword_array, row_keyword_parts
+from ..inference.options import (
+    ROW_KEYWORDS,
+    FitOptions,
+    row_keyword_array,
+    row_keyword_parts,
+    warn_of_clusters,
+)
 from ..inputs.arrays import Observations, as_design, read_arrays, surviving
 from ..inputs.covariance import Covariance, naming_faults, report_doubt
 from ..inputs.formula_data import released
@@ -85,6 +91,7 @@ def append_rows(
         # Only here, so that V and groups do not read an index that lacks their name.
         labels = labels.set_names(sample.row_index.pages[-1].tags[LABEL].names)
     tags = {**covariance.tags, **(levels or {})}
+    sample.warn_of_spellings(tags)
     row_index = sample.row_index.extended(
         index_rows(ids, rows, labels, sample.default_V, covariance.places, tags)
     )
@@ -241,6 +248,8 @@ def with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOpti
                 f"cov_kwds[{key!r}] has {theirs} column{'s' * int(theirs != 1)} for the new "
                 f"rows, and {ours} for the old. Give the new rows the same ways of grouping."
             )
+        if key == "groups":
+            warn_of_clusters(new, options.cov_columns.get(key), keywords[key])
         kind = object if new.dtype.kind != keywords[key].dtype.kind else None
         keywords[key] = np.concatenate([keywords[key], new], dtype=kind)
     return replace(options, cov_kwds=keywords) if needed else options

@@ -133,6 +133,6 @@ def _read_from_new_rows(step: Step) -> list[str]:
     own = [] if rule is None else [rule.value, rule.group_column]
     own += [] if step.sample.description is None else step.sample.description._names()
     factors = step.sample.factors
-    own += factors.names if factors is not None and factors.named else []
+    own += [name for columns in (factors and factors.sources) or () for name in columns]
     clusters = [name for names in step.options.cov_columns.values() for name in names]
     return [name for name in (*own, *clusters) if isinstance(name, str)]

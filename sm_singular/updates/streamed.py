@@ -56,7 +56,7 @@ def add_streamed(
 
     covariance = read_covariance(sample, rows, given, None)
     form = covariance.form
-    levels = next(iter(tags.values())).rename(sample.factors.names[0]) if sample.factors else None
+    levels = before.means and next(iter(tags.values())).rename(before.means.labels.name)
     added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name, levels)
     added.report_doubt()
     names = [sample.endog_name, *sample.names]
@@ -66,6 +66,7 @@ def add_streamed(
     if before.groups and "groups" in new.columns:
         first = np.unique(new.codes("groups"), return_index=True)[1]
         tally = replace(tally, groups=joined(before.groups, new.take(first).columns["groups"]))
+    tally.warn_of_spellings(sample.description, before)
     return Step(replace(sample, **tally.fields()), step.options)
 
 
