@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS, RegressionResultsWrapper
-from statsmodels.tools.sm_exceptions import ModelWarning
+from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
 
 from ..aliases import Variable
+from ..conversion import from_polars
 from ..core.arrays import Flags, Floats, Ints
 from ..core.linalg import clean_product, column_norms, precise_rows
 from ..core.tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
@@ -24,6 +25,7 @@ from ..covariance.interface import Factor
 from ..errors import RankWarning, warn
 from ..formulas.system import EQUATION
 from ..inference.fit import Fit
+from ..inputs.misread_times import SWAPPED, are_swapped, distinct_times, titled
 from ..inputs.row_index import ORIGIN, UNKNOWN
 from ..inputs.row_variables import RowVariables
 from ..inputs.sample import Sample
@@ -56,9 +58,12 @@ class Arrangement:
         """Read `time` and `groups`, or else the variables by which V is described."""
         own, steps = _variables(sample), None
         if time is not None:
-            given = {"time": (pd.Index(_per_row(sample, time)),)}
-            timed = RowVariables(own.n, given, sample.name_rows)
+            given = pd.Index(_per_row(sample, time))
+            timed = RowVariables(own.n, {"time": (given,)}, sample.name_rows)
             steps = Clock.of(timed).steps(timed)
+            # Only the order counts here, which numbers such as 202101 have right.
+            if are_swapped(distinct_times(given)):
+                warn(f"{titled('time', given.name)} {SWAPPED}", ValueWarning)
         elif "time" in own.columns:
             steps = Clock.of(own).steps(own)
         elif {"by", "groups"} <= own.columns.keys():
@@ -89,7 +94,7 @@ def _per_row(sample: Sample, time: Variable) -> pd.Series:
     if not isinstance(time, (str, pd.Series)):
         if np.ndim(time) != 1:
             raise ValueError("time must be a column's name, or a number or date for each row.")
-        time = pd.Series(time).iloc[sample.align(np.arange(len(time)), "time")]
+        time = pd.Series(from_polars(time)).iloc[sample.align(np.arange(len(time)), "time")]
     else:
         time = pd.Series(sample.align(time, "time"))
     if time.hasnans:

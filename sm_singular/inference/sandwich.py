@@ -10,6 +10,7 @@ the same sum under every g-inverse and every order of the rows. Single correlate
 such meaning, which is why the other types need a diagonal V.
 """
 
+from collections.abc import Set
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ from ..inputs.sample import Sample
 from ..messages import listing
 from ..store.table import Piece, Table
 from .cov_types import HC_TYPES, JACKKNIVES, Keywords
-from .lags import warn_of_gaps, warn_of_units
+from .lags import warn_of_gaps, warn_of_order, warn_of_units
 
 # The jackknife solves for this many numbers at a time.
 _BATCH = 1_000_000
@@ -122,8 +123,6 @@ class Scores:
         else:
             scores = self.dual * self.resid[:, None]
             middle, counts = self.spread(scores, self.keywords["use_correction"])
-            if self.keywords.get("time") is not None:
-                self._check_lags()
         return Sandwich(middle, np.empty((0, len(middle))), counts)
 
     def variances(self, weights: Floats) -> Floats:
@@ -328,20 +327,22 @@ class Scores:
         lags = self.keywords["maxlags"]
         return int(4 * (length / 100) ** (2 / 9)) if lags is None else lags  # Newey and West's rule
 
-    def _check_lags(self) -> None:
-        """Warn where the lags, which are statsmodels', are not steps of time."""
-        if self.keywords["maxlags"] == 0:
-            return
+    def check_lags(self, title: str, told: Set[str]) -> set[str]:
+        """Warn where the lags, which are statsmodels', are not steps of time; return the causes."""
+        if self.keywords.get("time") is None or self.keywords["maxlags"] == 0:
+            return set()
+        if causes := warn_of_order(self.keywords["time"], title, told):
+            return causes
         codes, times = pd.factorize(self.keywords["time"], sort=True)
         if self.name == "hac-panel":
             order, panels = self._panels()
             codes, within = codes[order], np.diff(panels) == 0
-            warn_of_gaps(self.name, times, codes[:-1][within], codes[1:][within])
-        elif self._time_counts_periods:
+            return warn_of_gaps(self.name, times, codes[:-1][within], codes[1:][within], told)
+        if self._time_counts_periods:
             first, last = int(times[0]), int(times[-1])
-            warn_of_units(times, self._lags(last + 1), self._lags(last + 1 - first))
-        else:
-            warn_of_gaps(self.name, times, np.arange(len(times) - 1), np.arange(1, len(times)))
+            return warn_of_units(times, self._lags(last + 1), self._lags(last + 1 - first), told)
+        places = np.arange(len(times))
+        return warn_of_gaps(self.name, times, places[:-1], places[1:], told)
 
     def _long_run(self, scores: Floats, panels: Ints | None) -> Floats:
         lags = self._lags(len(scores) if panels is None else np.bincount(panels).max())

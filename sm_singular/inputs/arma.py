@@ -17,7 +17,9 @@ from ..covariance.interface import Form
 from ..covariance.kalman import Process
 from ..errors import InvalidCovarianceError, warn
 from .accident import Accident, checked_repeats
+from .dates import in_steps, step_names
 from .description import Described, Description
+from .misread_times import distinct_times, may_be_misread, titled, warn_of_misreading
 from .numbers import as_floats
 from .row_variables import RowVariables, read_column
 from .rows import MismatchError, Rows
@@ -41,6 +43,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         The coefficients. Those that are not given are estimated.
     time : str or array_like, optional
         Whole numbers or regular dates, with gaps allowed; for AR(1), any numbers or dates.
+        The labels of an ordered categorical are consecutive steps, the unused ones included.
         By default it is the order of each group's rows as given, so that a missing row leaves
         a gap and new rows come after the old. Rows of equal time have the same error.
     groups : str, list of str or array_like, optional
@@ -58,6 +61,8 @@ class ARMA(Description[tuple[Timeline, str | None]]):
     Given coefficients are per unit of a numeric `time`. If all are estimated, the process moves in
     the longest step that the times share, such as 5 years or a twelfth. `V_params` then has AR(1)
     per unit where that exists, and all else per step.
+
+    Numbers such as 202101, and dates whose day and month seem swapped, give a warning.
 
     Time and memory are linear in the number of rows.
 
@@ -97,7 +102,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
     def _read(self, rows: Rows) -> RowVariables:
         variables = super()._read(rows)
         if "time" in self._sources:
-            return variables
+            return self._counted(variables)
         rows, codes, keys = self._given(rows)
         places = np.arange(rows.given)
         if len(keys) > 1:
@@ -106,6 +111,34 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             places = places + np.array([len(own) for own in self._skipped(rows, keys)])[codes]
         time = pd.Index(places[rows.indexer], copy=False)
         return replace(variables, columns={**variables.columns, "time": (time,)})
+
+    def _step_names(self, times: pd.Index) -> list[str]:
+        """Return the ordered categories that are the steps, if the model's time has such."""
+        known = self._settings.get("_steps", [])
+        return step_names(times, known) if known or self._settings["_clock"] is None else []
+
+    def _counted(self, variables: RowVariables) -> RowVariables:
+        """Return the variables with ordered categories of time as their numbers."""
+        if not (names := self._step_names(times := variables.column("time"))):
+            return variables
+        return replace(variables, columns={**variables.columns, "time": (in_steps(times, names),)})
+
+    def _having_seen(self, rows: Rows) -> "ARMA":
+        """Warn, once for a model, of misread times, and keep what later rows need of these."""
+        source, suspects = self._sources["time"][0], self._settings.get("_suspects")
+        column = read_column(source, rows, "time")
+        if names := self._step_names(column):
+            return self._with(_steps=names)
+        if self._settings.get("_warned") or not len(times := distinct_times(column)):
+            return self
+        if suspects is not None:
+            times = suspects.append(times).unique()
+        name = source if isinstance(source, str) else getattr(source, "name", None)
+        if warn_of_misreading(times, column.dtype, titled("time", name)):
+            return self._with(_warned=True)
+        if may_be_misread(times):
+            return self._with(_suspects=times)
+        return self if suspects is None else self._with(_suspects=None)
 
     def _given(self, rows: Rows) -> tuple[Rows, Ints, list[Hashable]]:
         """Return the rows whose groups are known, missing ones too, their codes and the groups."""
@@ -135,7 +168,9 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     def _after(self, rows: Rows) -> "ARMA":
         waiting = self._settings["_waiting"]
-        if "time" in self._sources or (rows.kept is None and not waiting):
+        if "time" in self._sources:
+            return self._having_seen(rows)
+        if rows.kept is None and not waiting:
             return self
         rows, codes, keys = self._given(rows)
         kept, last = rows.positions, np.full(len(keys), -1)
@@ -184,10 +219,11 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                     "time as whole numbers, or as periods from to_period.",
                     ValueWarning,
                 )
-        return self._on(clock)._after(rows)
+        return self._after(rows)._on(clock)
 
     def _on(self, clock: Clock) -> "ARMA":
-        return self._with(_clock=(clock.unit, clock.size, clock.day), _origin=clock.origin)
+        shift = (clock.shift,) if clock.shift else ()
+        return self._with(_clock=(clock.unit, clock.size, clock.day, *shift), _origin=clock.origin)
 
     @property
     def _is_first_order(self) -> bool:
@@ -221,7 +257,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             for role, own in self._sources.items()
         }
         absent = np.any([column.isna() for own in columns.values() for column in own], axis=0)
-        return RowVariables(rows.given, columns, every.name).take(~absent)
+        return self._counted(RowVariables(rows.given, columns, every.name).take(~absent))
 
     def _start(self, variables: RowVariables) -> "ARMA":
         orders = {"ar": self._settings["p"], "ma": self._settings["q"]}
@@ -233,8 +269,8 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     @property
     def _clock(self) -> Clock:
-        unit, size, day = self._settings["_clock"]
-        return Clock(unit, size, self._settings["_origin"], day)
+        unit, size, *calendar = self._settings["_clock"]
+        return Clock(unit, size, self._settings["_origin"], *calendar)
 
     def _arrange(self, variables: RowVariables) -> tuple[Timeline, str | None]:
         """Return the timeline, and the text that names a fractional time if there is one."""
@@ -281,7 +317,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     def _continues(self, model: Described) -> bool:
         # Where time starts makes no difference to a stationary process.
-        own = self._with(_origin=None, _waiting=None)
+        own = self._with(_origin=None, _waiting=None, _suspects=None, _warned=None)
         if isinstance(model, ARMA) and model._step != 1 and model._is_first_order:
             # The user knows the coefficient as V_params has it.
             ar, given = model._parameters["ar"], own._parameters["ar"]

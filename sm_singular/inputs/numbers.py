@@ -15,7 +15,7 @@ from ..core.arrays import Flags, Floats, any_in_rows
 from ..core.limits import check_entries
 from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
-from ..formulas.dtypes import is_number
+from ..formulas.dtypes import advice_on_dates, is_number
 from ..messages import least_numeric, listing, name_rows
 
 _PANDAS = pd.Series, pd.DataFrame
@@ -72,8 +72,9 @@ def as_sparse_floats(
     matrix = sparse.csr_matrix(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix, copy=True)
     # Duplicates are summed in their own type, in which True + True is True.
     matrix.sum_duplicates()
-    matrix.data = as_floats(matrix.data, name, error)
-    return matrix
+    # Made from its parts, it gets indices of 32 bits where they suffice, as SciPy 1.11 needs.
+    parts = as_floats(matrix.data, name, error), matrix.indices, matrix.indptr
+    return sparse.csr_matrix(parts, matrix.shape)
 
 
 def _from_objects(
@@ -99,6 +100,8 @@ def _from_objects(
     )
     if joined := re.search(r"\d([;\t|])", first):
         mend = f"Its file seems to have another separator: pass sep={joined[1]!r} to pd.read_csv."
+    if advice := advice_on_dates(array[wrong]):
+        mend = f"{advice} Then convert them to numbers, such as days."
     raise error(f"{name} holds text where numbers belong: {first!r}{where}. {mend}")
 
 

@@ -1,7 +1,6 @@
 """Reading numbers and dates as a count of steps."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,24 @@ import pandas as pd
 from ..core.arrays import Flags, Floats, Ints
 from ..core.tolerances import ON_STEP
 from ..errors import InvalidCovarianceError
+from ..formulas.dtypes import advice_on_dates
+from ..messages import listing
+from .dates import DATED, as_dates, step_names
 from .row_variables import RowVariables
 
-_NANOSECONDS = {"day": 86_400 * 10**9, "hour": 3_600 * 10**9, "minute": 60 * 10**9, "second": 10**9}
+_DAY, _HOUR = 86_400, 3_600
+
+# The ticks of clock time in a second.
+_PER_SECOND = {"nanosecond": 10**9, "microsecond": 10**6}
+
+# The units of the local calendar, from the coarsest.
+_CALENDAR = ("month", "half month", "week", "weekday", "day")
+
+# Summer time moves the hour at most this often in a year: twice, and twice more around Ramadan.
+_CLOCK_CHANGES = 4
+
+# The hour of UTC at which the next day begins in the most eastern zone.
+_FIRST_MIDNIGHT = 10
 
 # Dates are regular, with gaps, if most of them lie within this many steps of the one before.
 _TYPICAL_GAP = 10
@@ -36,15 +50,17 @@ _HALF_MONTHS = ({1, 15}, {1, 16}, {15, 31})
 class Clock(NamedTuple):
     """How times become steps: as ``(ticks - origin) / size``. The fields are saved.
 
-    The `unit` of the ticks is "number", "period", "nanosecond", or one of the local calendar:
-    "month", "half month", "week", "weekday" or "day". `day` is the day of the month of monthly
-    dates, with 31 for the last and 0 if it varies, or the last day of a month's first half.
+    The `unit` of the ticks is "number", "period", "nanosecond", "microsecond", or one of the local
+    calendar: "month", "half month", "week", "weekday" or "day". `day` is the day of the month of
+    monthly dates, with 31 for the last and 0 if it varies, or the last day of a month's first half.
+    A time falls on its date once `shift` seconds are added.
     """
 
     unit: str
     size: float = 1
     origin: float = 0
     day: int = 0
+    shift: int = 0
 
     @classmethod
     def of(cls, variables: RowVariables) -> "Clock":
@@ -52,21 +68,22 @@ class Clock(NamedTuple):
         times = _converted(variables)
         if times.dtype.kind in "iuf":
             return cls("number", 1, int(times.min()) if times.dtype.kind != "f" else 0)
-        clock, groups = _calendar(times), variables.codes("groups")
-        ticks = clock._ticks(times)[0]
-        gaps = _gaps(ticks, groups)
-        if clock.unit == "day" and len(gaps) and gaps.min() > np.gcd.reduce(gaps):
-            for coarser in _loose_calendars(times, groups):
-                own = coarser._ticks(times)[0]
-                if len(apart := _gaps(own, groups)) == len(gaps):
-                    clock, ticks, gaps = coarser, own, apart
-                    break
+        groups = variables.codes("groups")
+        if isinstance(times, pd.DatetimeIndex) and (shifts := _shifts(times)):
+            readings = [_on_calendar(times, groups, shift) for shift in shifts]
+            clock, ticks, gaps = min(readings, key=lambda each: _CALENDAR.index(each[0].unit))
+        else:
+            times = _converted(variables, local=False)
+            clock = cls("period" if isinstance(times, pd.PeriodIndex) else "nanosecond")
+            clock = clock._reaching(times)
+            ticks = clock._ticks(times)[0]
+            gaps = _gaps(ticks, groups)
         size = int(np.gcd.reduce(gaps)) if len(gaps) else 1
         if isinstance(times, pd.PeriodIndex):
             size = int(np.gcd(size, times.freq.n))
         elif len(gaps) and (typical := np.median(gaps)) > _TYPICAL_GAP * size:
-            sizes = _NANOSECONDS.values() if clock.unit == "nanosecond" else ()
-            size = next((each for each in sizes if each <= typical), size)
+            sizes = [seconds * _PER_SECOND.get(clock.unit, 0) for seconds in (_DAY, _HOUR, 60, 1)]
+            size = next((each for each in sizes if 0 < each <= typical), size)
         return clock._replace(size=size, origin=int(ticks.min()))
 
     def in_common_steps(self, variables: RowVariables) -> "Clock":
@@ -88,11 +105,13 @@ class Clock(NamedTuple):
 
     def steps(self, variables: RowVariables) -> Floats:
         """Return the variable "time" in steps."""
-        times = _converted(variables)
+        times = _converted(variables, local=self.unit in _CALENDAR)
         if (times.dtype.kind in "iuf") != (self.unit == "number"):
             raise InvalidCovarianceError(f"time mixes numbers and dates. Give it in {self}.")
+        if (coarser := self._reaching(times)) != self:
+            return coarser.steps(variables)
         (ticks, fits), groups = self._ticks(times), variables.codes("groups")
-        if self.unit not in ("number", "period", "nanosecond"):
+        if self.unit in _CALENDAR:
             # Two different times must not pass for one, and so for one error.
             firsts = pd.Series(times.asi8).groupby([groups, ticks], sort=False).transform("first")
             fits = fits & (firsts.to_numpy() == times.asi8)
@@ -113,6 +132,17 @@ class Clock(NamedTuple):
             steps = np.where(np.abs(steps - whole) <= ON_STEP, whole, steps)
         return steps
 
+    def _reaching(self, times: pd.Index) -> "Clock":
+        """Return the clock in microseconds where nanoseconds overflow, after 292 years."""
+        if self.unit != "nanosecond" or not len(times):
+            return self
+        tick = pd.Timedelta(1, times.unit).value
+        ends = 0, self.origin, int(times.asi8.min()) * tick, int(times.asi8.max()) * tick
+        if max(ends) - min(ends) < 2**63:
+            return self
+        size = self.size // 1000 if self.size % 1000 == 0 else self.size / 1000
+        return Clock("microsecond", size, self.origin // 1000)
+
     def _ticks(self, times: pd.Index) -> tuple[Ints, Flags]:
         """Return whole ticks, or the numbers themselves, and which times lie on a tick."""
         every = np.ones(len(times), bool)
@@ -120,10 +150,10 @@ class Clock(NamedTuple):
             return times.to_numpy(np.float64 if times.dtype.kind == "f" else np.int64), every
         if self.unit == "period":
             return np.asarray(times.astype(np.int64)), every
-        if self.unit == "nanosecond":
-            naive = times.tz_convert(None) if getattr(times, "tz", None) else times
-            return naive.as_unit("ns").to_numpy().view(np.int64), every
-        days = times.tz_localize(None).to_numpy().astype("M8[D]")
+        if self.unit in _PER_SECOND:
+            return times.as_unit("ns" if self.unit == "nanosecond" else "us").asi8, every
+        times = _shifted(times, self.shift)
+        days = times.to_numpy().astype("M8[D]")
         if self.unit == "month":
             fits = times.day == np.minimum(self.day, times.days_in_month) if self.day else every
             return days.astype("M8[M]").view(np.int64), np.asarray(fits)
@@ -136,30 +166,28 @@ class Clock(NamedTuple):
         return days.view(np.int64), every
 
     def __str__(self) -> str:
-        if self.unit == "nanosecond":
-            return f"steps of {pd.Timedelta(self.size)}"
+        if self.unit in _PER_SECOND:
+            return f"steps of {pd.Timedelta(self.size, self.unit)}"
         if self.size == 1:
             return f"{self.unit}s"
         return f"steps of {self.size:.10g}" + f" {self.unit}s" * (self.unit != "number")
 
 
-def _converted(variables: RowVariables) -> pd.Index:
+def _converted(variables: RowVariables, local: bool = True) -> pd.Index:
     """Return the variable "time" as NumPy's numbers, or as pandas' dates, periods or durations."""
-    times = variables.column("time")
-    if isinstance(times, pd.CategoricalIndex):
-        times = times.categories[times.codes]
-    if isinstance(times, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)):
+    given = variables.column("time")
+    times = pd.Index(given.codes) if step_names(given) else as_dates(given, local)
+    if isinstance(times, DATED):
         return times
     if times.dtype.kind in "iu":
         return pd.Index(times.to_numpy(np.int64), copy=False)
-    if times.dtype.kind != "f":
-        listed = pd.Index(times.tolist())
-        if isinstance(listed, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)):
-            return listed
-        dashed = listed.inferred_type == "string" and "-" in listed[0][1:]
-        if dashed or listed.inferred_type == "date":
-            with suppress(ValueError):
-                return pd.to_datetime(listed, format="ISO8601")
+    if times.inferred_type == "string":
+        advice = advice_on_dates(distinct := times.unique())
+        if advice or np.isnan(pd.to_numeric(distinct.str.replace(",", "."), "coerce")).all():
+            raise InvalidCovarianceError(
+                f"time holds text: {listing(distinct)}. {advice or 'Give it numbers or dates.'} "
+                "Or give an ordered pd.Categorical, whose categories are consecutive steps."
+            )
     return pd.Index(variables.numbers("time")[:, 0])
 
 
@@ -170,13 +198,52 @@ def _gaps(ticks: Ints, groups: Ints) -> Ints:
     return gaps[gaps > 0]
 
 
-def _calendar(times: pd.Index) -> Clock:
-    """Return the coarsest unit of the calendar on which all the times lie."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return Clock("period" if isinstance(times, pd.PeriodIndex) else "nanosecond")
-    distinct = times.unique().tz_localize(None)
-    if (distinct - distinct.normalize()).nunique() > 1:
-        return Clock("nanosecond")
+def _shifts(times: pd.DatetimeIndex) -> list[int]:
+    """Return the seconds that may bring the times onto their dates; none for clock times.
+
+    Dates have one time of day, except that summer time may move it by an hour: in UTC, or where
+    it skips midnight. The date at home may then also be the next one.
+    """
+    distinct, in_utc = times.unique().sort_values(), str(times.tz) == "UTC"
+    wall = distinct.tz_localize(None)
+    of_day = wall - wall.normalize()
+    hours = of_day[0] / pd.Timedelta(hours=1)
+    moves = (((of_day - of_day[0]) / pd.Timedelta(hours=1)).to_numpy() + 12) % 24 - 12
+    if not (moves.any() or in_utc):
+        return [0]
+    by_summer_time = (
+        np.isin(np.abs(moves), [0, 0.5, 1]).all()
+        and np.ptp(moves) <= 1
+        and np.count_nonzero(np.diff(moves)) <= _CLOCK_CHANGES * wall.year.nunique()
+        and (np.diff(distinct.as_unit("s").asi8) >= _DAY - _HOUR).all()
+    )
+    if not by_summer_time:
+        return []
+    # An hour's move, also that of a later row, must not cross midnight.
+    shift = _HOUR if hours < 1 else -_HOUR if hours >= 23 else 0
+    return [shift, shift + _DAY] if hours >= _FIRST_MIDNIGHT else [shift]
+
+
+def _shifted(times: pd.DatetimeIndex, shift: int) -> pd.DatetimeIndex:
+    return times.tz_localize(None) + np.timedelta64(shift, "s")
+
+
+def _on_calendar(times: pd.DatetimeIndex, groups: Ints, shift: int) -> tuple[Clock, Ints, Ints]:
+    """Return the coarsest calendar of some dates, their ticks on it, and the gaps."""
+    dates = _shifted(times, shift)
+    clock = _calendar(dates.unique())
+    ticks = clock._ticks(dates)[0]
+    gaps = _gaps(ticks, groups)
+    if clock.unit == "day" and len(gaps) and gaps.min() > np.gcd.reduce(gaps):
+        for coarser in _loose_calendars(dates, groups):
+            own = coarser._ticks(dates)[0]
+            if len(apart := _gaps(own, groups)) == len(gaps):
+                return coarser._replace(shift=shift), own, apart
+    return clock._replace(shift=shift), ticks, gaps
+
+
+def _calendar(distinct: pd.DatetimeIndex) -> Clock:
+    """Return the coarsest unit of the calendar on which all the dates lie."""
     day = 31 if distinct.is_month_end.all() else int(distinct.day.max())
     if len(distinct) > 1 and (distinct.day == np.minimum(day, distinct.days_in_month)).all():
         return Clock("month", day=day)
