@@ -7,6 +7,9 @@ import pandas as pd
 
 from .aliases import Values
 
+# Beyond this, neighbouring integers have the same float64.
+_EXACT_INTEGERS = 2**53
+
 
 def is_polars(value: object) -> bool:
     """Say whether `value` is a polars Series or DataFrame, without importing polars."""
@@ -18,12 +21,36 @@ def from_polars(value: Values) -> Values:
     """Return a polars object as a pandas one with a default index, and anything else as it is."""
     if not is_polars(value):
         return value
-    # Through NumPy, since to_pandas needs pyarrow.
     if len(value.shape) == 1:
-        return pd.Series(value.to_numpy(), name=value.name or None, copy=False)
-    frame = pd.DataFrame({column.name: column.to_numpy() for column in value.get_columns()})
+        return pd.Series(polars_array(value), name=value.name or None, copy=False)
+    frame = pd.DataFrame({column.name: polars_array(column) for column in value.get_columns()})
     unnamed = value.columns == [f"column_{j}" for j in range(value.width)]
     return frame.set_axis(pd.RangeIndex(value.width), axis=1) if unnamed else frame
+
+
+def polars_array(value: Values) -> Values:
+    """Return a polars object as an array of NumPy's or pandas', and anything else as it is.
+
+    This goes through NumPy, since ``to_pandas`` needs pyarrow and rounds large integers.
+    """
+    if not is_polars(value):
+        return value
+    if len(value.shape) == 2:
+        return from_polars(value).to_numpy()
+    polars, dtype = sys.modules["polars"], value.dtype
+    if dtype == polars.Enum:
+        codes = value.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+        return pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True)
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.DatetimeIndex(value.to_numpy(), tz="UTC").tz_convert(zone).array
+    if dtype.is_nested() or str(dtype).endswith("Int128"):
+        return pd.Series(value.to_list(), dtype=object).to_numpy()
+    if dtype.is_integer() and value.null_count():
+        whole = value.fill_null(0).to_numpy()
+        if max(-int(whole.min()), int(whole.max())) > _EXACT_INTEGERS:
+            return pd.arrays.IntegerArray(whole, value.is_null().to_numpy(), copy=True)
+        value = value.cast(polars.Float64)
+    return value.to_numpy()
 
 
 def native(value: Values) -> Values:

@@ -16,7 +16,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from ..aliases import Data, Values
-from ..conversion import native
+from ..conversion import from_polars, is_polars, native, polars_array
 from ..messages import listing, name_rows
 from .engines import current_engine, parse_terms_anyhow
 from .syntax import Reference, Spelling, references
@@ -42,6 +42,8 @@ def as_frame(data: Data) -> pd.DataFrame:
             )
     if isinstance(data, pd.Series):
         return native(data.to_frame())
+    if is_polars(data):
+        return _from_polars(data if len(data.shape) == 2 else data.to_frame())
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: np.atleast_1d(data[name]) for name in data.dtype.names}
     if isinstance(data, Mapping):
@@ -137,7 +139,17 @@ def _aligned(name: str, value: Values, index: pd.Index) -> Values:
     return value.iloc[positions]
 
 
+def _from_polars(data: Data) -> pd.DataFrame:
+    frame = from_polars(data).set_axis(data.columns, axis=1)
+    for name, dtype in data.schema.items():
+        if dtype == sys.modules["polars"].Categorical:
+            # As in to_pandas, the first level to appear is the reference.
+            frame[name] = pd.Categorical.from_codes(*pd.factorize(frame[name]))
+    return frame
+
+
 def _from_mapping(data: Mapping[str, Values]) -> pd.DataFrame:
+    data = {name: polars_array(value) for name, value in data.items()}
     counts = {name: row_count(value) for name, value in data.items()}
     rows = next((count for count in counts.values() if count is not None), 1)
     index = common_index(data.values(), rows)

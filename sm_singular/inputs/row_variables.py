@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Variable
+from ..conversion import from_polars, is_polars
 from ..core.arrays import Flags, Floats, Ints
 from ..errors import InvalidCovarianceError
 from ..messages import listing
@@ -29,6 +30,9 @@ def sources_of(value: Variable, role: str) -> tuple[Source, ...]:
     """Return a copy of each column of a variable as the user gave it."""
     if isinstance(value, str):
         return (value,)
+    if is_polars(value):
+        # Having no labels, it goes by position.
+        return tuple(pd.Index(own).rename(None) for own in sources_of(from_polars(value), role))
     if isinstance(value, pd.Series):
         return (value.copy(),)
     if isinstance(value, pd.DataFrame):
@@ -37,7 +41,8 @@ def sources_of(value: Variable, role: str) -> tuple[Source, ...]:
         return tuple(value.get_level_values(j) for j in range(value.nlevels))
     if isinstance(value, (list, tuple)) and value:
         named = all(isinstance(item, str) for item in value)
-        if len(set(value)) == len(value) if named else isinstance(value[0], pd.Series):
+        are_series = isinstance(value[0], pd.Series) or is_polars(value[0])
+        if len(set(value)) == len(value) if named else are_series:
             return tuple(column for item in value for column in sources_of(item, role))
         listed = pd.api.types.is_list_like(value[0])
         columns = [column for _, column in pd.DataFrame(value).items()] if listed else [list(value)]

@@ -14,7 +14,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Labelled, Selection, Values, Variable
-from ..conversion import from_polars, native
+from ..conversion import native, polars_array
 from ..core.arrays import Ints
 from ..core.immutable import immutable
 from ..errors import InvalidCovarianceError, UnknownLabelError, warn
@@ -236,8 +236,10 @@ class Rows:
         """Return the kept rows of a column name, an array or a pandas object."""
         if isinstance(values, str):
             values = self.column(values, name)
-        if not is_pandas(values):
-            values = values if np.ma.isMaskedArray(values) else np.asarray(from_polars(values))
+        values = values.array if isinstance(values, pd.CategoricalIndex) else polars_array(values)
+        # In NumPy, categories would lose their order, and large integers beside NA their digits.
+        if not (is_pandas(values) or isinstance(values, pd.api.extensions.ExtensionArray)):
+            values = values if np.ma.isMaskedArray(values) else np.asarray(values)
             if values.ndim == 0:
                 raise ValueError(f"{name} must have an entry for each row, not be one value.")
         values = native(values)
