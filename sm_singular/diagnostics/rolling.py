@@ -1,5 +1,6 @@
 """The fit in a window that slides along the rows."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
@@ -17,6 +18,7 @@ from ..display import Displayed, Overview
 from ..errors import RankWarning, warn
 from ..inference.fit import Fit
 from ..inference.wald import require_level
+from ..inputs.dates import as_dates
 from ..inputs.sample import Sample
 from ..messages import listing, name_rows
 from . import recursive_plots
@@ -25,7 +27,11 @@ from .subject import columns_of
 from .window_fits import WindowFits
 from .window_rows import count
 
-Span: TypeAlias = int | str | timedelta | np.timedelta64 | pd.DateOffset
+Span: TypeAlias = int | str | timedelta | np.timedelta64 | pd.offsets.BaseOffset
+
+# Months, as a frequency and in ISO 8601, which pd.Timedelta takes for milliseconds and minutes.
+_MONTHS = re.compile(r"M[Ss]\b|^P[^T]*M")
+_CURE = "Give months as pd.DateOffset(months=3), minutes as '3min' and milliseconds as '3ms'."
 
 
 class Rolling(Displayed):
@@ -150,24 +156,39 @@ def _first_rows(labels: pd.Index, window: Span) -> Ints:
     """Return the first row of the window that ends at each; negative if it is not yet full."""
     if _is_count(window):
         return np.arange(len(labels)) + 1 - int(window)  # type: ignore[arg-type]
-    span = window if isinstance(window, pd.DateOffset) else pd.NaT
-    if isinstance(window, (str, timedelta, np.timedelta64)) and not str(window).isdigit():
+    span = window if isinstance(window, pd.offsets.BaseOffset) else pd.NaT
+    if isinstance(window, str) and _MONTHS.search(window):
+        raise ValueError(f"window is {window!r}, and months have no fixed length. {_CURE}")
+    is_duration = isinstance(window, (str, timedelta, np.timedelta64, pd.offsets.Tick))
+    if is_duration and not str(window).isdigit():
         with suppress(ValueError):
             span = pd.Timedelta(window)
-    times = None if span is pd.NaT else _times(labels, window)
-    if times is None or not (times - span < times).all():
-        raise ValueError(
-            f"window is {window!r}. Give a whole number of rows from 1 up, or a positive span such "
-            "as '90D' or pd.DateOffset(months=3)."
-        )
-    return times.searchsorted(times - span, side="right")
+    if span is not pd.NaT:
+        times = _times(labels, window)
+        if isinstance(span, pd.Timedelta):
+            # In whole ticks of the index, which may be coarser than the span's.
+            ends, length = times.asi8, -(-span // pd.Timedelta(1, times.unit))
+            starts = np.maximum(ends, np.iinfo(np.int64).min + abs(length)) - length
+        else:
+            # On the wall clock, since summer time may skip or repeat the start.
+            wall = times.tz_localize(None)
+            ends, starts = wall.to_numpy(), (wall - span).to_numpy()
+        if (starts < ends).all():
+            firsts = np.maximum.accumulate(ends).searchsorted(starts, side="right")
+            if re.fullmatch(r"\d+ ?m", str(window)) and (ends[firsts] == ends).all():
+                warn(f"window={window!r} means minutes, less than any gap. {_CURE}", ValueWarning)
+            return firsts
+    raise ValueError(
+        f"window is {window!r}. Give a whole number of rows from 1 up, or a positive span such "
+        "as '90D' or pd.DateOffset(months=3)."
+    )
 
 
 def _times(labels: pd.Index, window: Span) -> pd.Index:
     """Return the index, or its one level of dates, which must not fall."""
     levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
     levels = [each.to_timestamp() if isinstance(each, pd.PeriodIndex) else each for each in levels]
-    levels = [each for each in levels if each.dtype.kind in "Mm"]
+    levels = [as_dates(each) for each in levels if each.dtype.kind in "Mm"]
     if len(levels) != 1:
         raise ValueError(
             f"window={window!r} needs an index of dates, or one with a single level of dates, and "
