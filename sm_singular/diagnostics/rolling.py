@@ -171,7 +171,7 @@ def _first_rows(labels: pd.Index, window: Span) -> Ints:
             starts = np.maximum(ends, np.iinfo(np.int64).min + abs(length)) - length
         else:
             # On the wall clock, since summer time may skip or repeat the start.
-            wall = times.tz_localize(None)
+            wall = times.tz_localize(None) if getattr(times, "tz", None) else times
             ends, starts = wall.to_numpy(), (wall - span).to_numpy()
         if (starts < ends).all():
             firsts = np.maximum.accumulate(ends).searchsorted(starts, side="right")

@@ -183,9 +183,11 @@ def check_not_disguised(name: str, index: pd.Index, codes: Ints, values: Sequenc
         suspect += [j for j in written if _DECIMAL_MARK.search(values[j])]
         problem = "holds numbers written as text"
     if suspect:
+        mend = "Convert it, with pd.to_numeric or the decimal= of pd.read_csv"
+        mend = advice_on_dates(values).rstrip(".") or mend
         suspect = np.array(text)[least_numeric(values[j] for j in text)].tolist()
         raise ValueError(
             f"{name!r} {problem} ({listing([values[j] for j in suspect[:3]])}) in "
-            f"{name_rows(index, np.isin(codes, suspect))}. Convert it, with pd.to_numeric or the "
-            f"decimal= of pd.read_csv; or, if these are categories, write C({name})."
+            f"{name_rows(index, np.isin(codes, suspect))}. {mend}; or, if these are categories, "
+            f"write C({name})."
         )

@@ -19,7 +19,7 @@ from ..inputs.arrays import as_design
 from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.covariance import Covariance, naming_faults
 from ..inputs.description import Described
-from ..inputs.joint import described_variables, joint_rows
+from ..inputs.joint import default_after, described_variables, joint_rows
 from ..inputs.new_covariance import extended, read_covariance, read_cross
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.precision import Precision
@@ -202,6 +202,7 @@ def new_errors(
             _require_variables(model._names(), rows)
         if (new := described_variables(sample, rows, given)) is not None:
             sample.warn_of_spellings(new.tags())
+            default_after(sample, rows, given)  # for its warning of misread times
             joint = joint_rows(sample, new)
             ties = described_ties(sample, joint)
             return ties.variances, ties if len(joint.ids) else None

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..absorb.groups import TiedGroups
 from ..aliases import Variable
-from ..conversion import is_polars, native
+from ..conversion import native, polars_array
 from ..core.arrays import Ints
 from ..errors import InvalidCovarianceError, warn
 from ..messages import listing
@@ -31,7 +31,7 @@ def read_groups(rows: Rows, groups: Variable, name: str = "groups") -> pd.Index:
         raise ValueError("groups is missing. Give the step that each row belongs to.")
     if isinstance(groups, str):
         groups = rows.column(groups, name)
-    groups = groups.to_numpy() if is_polars(groups) else native(groups)
+    groups = native(polars_array(groups))
     if isinstance(groups, (pd.DataFrame, np.ndarray)) and groups.shape[1:] == (1,):
         groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else groups[:, 0]
     if not pd.api.types.is_list_like(groups) or getattr(groups, "ndim", 1) != 1:

@@ -29,6 +29,10 @@ def test_months_are_not_taken_for_less_than_an_hour(span):
         rolling(DAYS, span)
 
 
+def test_days_of_a_duration():
+    assert rolling(DAYS - DAYS[0], pd.offsets.Day(5)).nobs.max() == 5
+
+
 def test_m_warns_only_where_minutes_make_no_sense():
     with pytest.warns(ValueWarning, match="means minutes"):
         rolling(DAYS, "3m")

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
 
-from sm_singular import ARMA, SingularGLS, Variances, fit_chunks, glm_singular
+from sm_singular import ARMA, PartiallyVariantGLS, SingularGLS, Variances, fit_chunks, glm_singular
 
 pl = pytest.importorskip("polars")
 
@@ -67,6 +67,15 @@ def test_large_ids_beside_a_null_stay_apart(named):
     assert_allclose(found.bse, wanted.bse)
     found = fit(None, data).get_robustcov_results("cluster", groups=ids)
     assert_allclose(found.bse, fit(None, plain).get_robustcov_results("cluster", groups="id").bse)
+
+
+def test_steps_with_large_ids_stay_apart():
+    y = np.r_[np.nan, Y[1:]]
+    found, wanted = (
+        PartiallyVariantGLS(y, X, np.ones(N), steps, missing="drop").fit()
+        for steps in (IDS, STEPS // 3)
+    )
+    assert_allclose(found.bse, wanted.bse)
 
 
 @pytest.mark.parametrize("pack", [list, pl.DataFrame])

@@ -112,6 +112,7 @@ def test_chunks_warn_too():
 def test_the_update_that_brings_the_first_false_gap_warns(times, V):
     data = frame(times).assign(k=lambda d: d.index % 2)
     results = reloaded(fit(data[:11], V).add_obs(data[11:12]))
+    only_warning(lambda: results.get_prediction(data[12:13]), "false gap")
     results = only_warning(lambda: results.add_obs(data[12:13]), "false gap")[0]
     results.add_obs(data[13:])
 
@@ -255,6 +256,12 @@ def test_dates_as_text_are_sent_to_to_datetime(texts, advice):
     for call in (lambda: fit(data), lambda: SingularGLS(data.y, data[["x", "t"]])):
         with pytest.raises(ValueError, match=advice):
             call()
+
+
+@pytest.mark.parametrize("formula", ["y ~ t", "t ~ x"])
+def test_dates_that_look_like_numbers_in_a_formula(formula):
+    with pytest.raises(ValueError, match=r"pd\.to_datetime"):
+        glm_singular(formula, frame(DAYS.strftime("%Y.%m.%d")))
 
 
 def test_other_text_is_not():
