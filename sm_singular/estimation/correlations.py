@@ -4,9 +4,11 @@ from itertools import product
 
 import numpy as np
 from scipy import linalg, special
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Floats
 from ..core.tolerances import NEAR_EQUAL
+from ..errors import warn
 from ..inference.estimated import Reported
 from ..inputs.arma import ARMA, partial_correlations
 from ..inputs.correlations import Exchangeable, Spatial, spacing
@@ -16,6 +18,9 @@ from .space import Coordinate, Space, quiet_log, space_of
 
 # At this bound a correlation is within 3e-8 of its limit, and V still has a plain rank.
 _NEAR_ONE = 9.0
+
+# Months that are printed as years with two decimals have gaps within this share of the usual.
+_PRINTED_STEP = 0.15
 
 # Up to this many rows, a likelihood with several maxima is searched from several starts.
 _FEW_ROWS = 2000
@@ -34,6 +39,7 @@ def _arma(description: ARMA, problem: Problem) -> Space:
         # Only an odd gap, such as a week of days, shows a sign, and only if most rows have it.
         lag = float(np.median(gaps))
         if fraction or lag % 2 != 1 or np.mean(gaps == lag) <= 0.5:
+            _warn_of_lost_sign(problem.data[timeline.order, -1], timeline.gaps)
             return _decay(description, gaps)
     names = [f"ar{i + 1}" for i in range(p)] + [f"ma{i + 1}" for i in range(q)]
 
@@ -48,7 +54,10 @@ def _arma(description: ARMA, problem: Problem) -> Space:
     def report(point: Floats, scale: float) -> list[Reported]:
         # Only the last coefficient of each polynomial is itself a correlation.
         limits = [(-1.0, 1.0) if i + 1 in (p, p + q) else () for i in range(p + q)]
-        found = [_as_reported(description, value) for value in np.concatenate(values(point))]
+        found = np.concatenate(values(point))
+        if first_order:
+            step = 1 if description._per_unit(found[0]) is None else description._step
+            return [Reported("ar1", np.tanh(point[0]), -1.0, 1.0, lag * step)]
         entries = zip(names, found, limits, strict=True)
         return [Reported(name, value, *ends) for name, value, ends in entries]
 
@@ -60,7 +69,8 @@ def _arma(description: ARMA, problem: Problem) -> Space:
 
     # An AR root on the unit circle is no stationary process, so that bound stands for itself.
     coordinates = [
-        Coordinate(name, -_NEAR_ONE, _NEAR_ONE, (i >= p, i >= p)) for i, name in enumerate(names)
+        Coordinate(name, -_NEAR_ONE, _NEAR_ONE, (i >= p, i >= p), may_vanish=p + q > 1)
+        for i, name in enumerate(names)
     ]
     grids = [[0.0]] * (p + q)
     if q:
@@ -73,6 +83,23 @@ def _arma(description: ARMA, problem: Problem) -> Space:
         if np.isfinite(guess := locate(description._with(ar=ar, ma=ma))).all():
             starts.append(tuple(guess))
     return Space(coordinates, np.array(starts), at, report, locate, tries=tries)
+
+
+def _warn_of_lost_sign(residuals: Floats, gaps: Floats) -> None:
+    """Warn of a negative correlation on times that are regular but for their printed digits."""
+    steps = gaps / np.median(gaps[(gaps > 0) & (gaps < np.inf)])
+    within, next_to = steps[steps < np.inf], np.flatnonzero(np.abs(steps - 1) < _PRINTED_STEP)
+    if len(next_to) < len(within) / 2 or (within == np.rint(within)).all():
+        return
+    after, before = residuals[next_to], residuals[next_to - 1]
+    correlation = after @ before / (np.linalg.norm(after) * np.linalg.norm(before) or 1.0)
+    if correlation < -3 / len(next_to) ** 0.5:
+        warn(
+            f"The residuals of adjacent times have the correlation {correlation:.2f}, and ar1 "
+            "cannot be negative, since the times are only nearly regular. Give time as whole "
+            "numbers of steps, such as (12 * years).round() for months.",
+            ValueWarning,
+        )
 
 
 def _signed_power(values: Floats, power: float) -> Floats:
@@ -199,7 +226,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
         return quiet_log(np.array([own[name] for name in free]))
 
     return Space(
-        [known[name][0] for name in free],
+        [known[name][0]._replace(may_vanish=True) for name in free],
         np.array(list(product(*(known[name][1] for name in free)))),
         lambda point, scale: description._with(**values(point)),
         report,

@@ -27,7 +27,7 @@ class Uncertainty(NamedTuple):
     arbitrary : ndarray
         Whether one moves each coefficient's standard error.
     n_flat : int
-        The number of such directions.
+        The number of such directions, less those that are flat only at this point.
     sensitivity : Sensitivity
     """
 
@@ -82,4 +82,9 @@ def uncertainty_at(
     arbitrary = along_flat.df(np.eye(len(cov_root))) < 2 / FLAT_SHARE**2
     arbitrary &= solution.structure.estimable
     errors[flat] = np.nan
-    return Uncertainty(errors, flat, arbitrary, int(np.sum(~firm)), sensitivity)
+    squares, vanishing = (
+        axes[:, ~firm] ** 2,
+        np.array([space.coordinates[i].may_vanish for i in at], bool),
+    )
+    n_flat = np.sum(squares[vanishing].sum(axis=0) < squares.sum(axis=0) / 2)
+    return Uncertainty(errors, flat, arbitrary, int(n_flat), sensitivity)

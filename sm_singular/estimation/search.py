@@ -260,12 +260,13 @@ class Search:
                 "values. Raise maxiter, or give V fewer free parameters.",
                 ConvergenceWarning,
             )
-        elif unidentified:
+        elif unidentified or uncertainty.arbitrary.any():
             arbitrary = "those in V_params are arbitrary"
             if names := list(compress(problem.sample.names, uncertainty.arbitrary)):
                 arbitrary += f", and so are the standard errors and tests of {listing(names)}"
+            which = listing(unidentified) or "some of V's parameters"
             warn(
-                f"The data cannot identify {listing(unidentified)}: other values have the same "
+                f"The data cannot identify {which}: other values have the same "
                 f"likelihood, so {arbitrary}. There may be too few groups or rows in a group, or "
                 "X may hold the same effects. Give values, or simplify V.",
                 ConvergenceWarning,

@@ -46,6 +46,9 @@ class Coordinate(NamedTuple):
     attained : bool
         Whether the parameter's range itself ends at `low`, as a variance's does at 0. Any other
         bound is only where the search stops.
+    may_vanish : bool
+        Whether it has no effect at some values of the others, as a nugget under a range of 0. It
+        then still counts as a parameter.
     """
 
     name: str
@@ -55,6 +58,7 @@ class Coordinate(NamedTuple):
     refusal: str = ""
     far: float = np.inf
     attained: bool = False
+    may_vanish: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ def report_accidents(sample: Sample, solution: Solution) -> None:
         if not (fixes or accident.at_limit):
             continue
         needs_consent = fixes and not accident.may_recur
-        if not needs_consent and _is_confirmed(sample, solution):
+        if not needs_consent and _is_confirmed(sample, solution, accident.ids):
             continue
         if finding := _finding(sample, accident):
             effect = _effect(sample, solution) if fixes else "So few rows should not decide that."
@@ -54,11 +54,13 @@ def _whole(sample: Sample) -> Reduced:
 
 
 def _suspected(sample: Sample) -> list[Accident]:
-    """Return the description's accidents whose kind of exact row the sample has."""
+    """Return the accidents whose kind of exact row the sample has."""
     whole = _whole(sample)
-    if sample.description is None or whole.rank_V == whole.nobs:
+    if whole.rank_V == whole.nobs:
         return []
-    return [each for each in sample.description._accidents() if whole.keys([each.kind])]
+    own = [] if sample.description is None else sample.description._accidents()
+    added = () if sample.stored is None else sample.accidents
+    return [each for each in (*own, *added) if whole.keys([each.kind])]
 
 
 def _fixes_coefficients(sample: Sample, solution: Solution, kind: str) -> bool:
@@ -82,7 +84,7 @@ def _rank(reduced: Reduced, basis: Ints, kinds: Sequence[str]) -> int:
     return echelon(tiers, reduced.noise_of(keys)[:, basis]).rank
 
 
-def _is_confirmed(sample: Sample, solution: Solution) -> bool:
+def _is_confirmed(sample: Sample, solution: Solution, ids: Ints | None) -> bool:
     """Say whether y meets more exact rows than the coefficients and chance explain."""
     whole, structure = _whole(sample), solution.structure
     fixed = structure.exact.rank - _rank(solution.reduced, structure.basis, [CONSTRAINT])
@@ -92,11 +94,11 @@ def _is_confirmed(sample: Sample, solution: Solution) -> bool:
     if_widespread, if_rare = _CONFIRMING
     if spare >= if_rare or spare < if_widespread:
         return spare >= if_rare
-    return sample.stored is None or _involved(sample, CANCELLED).mean() > 0.5
+    return sample.stored is None or _involved(sample, CANCELLED, ids).mean() > 0.5
 
 
-def _involved(sample: Sample, kind: str) -> Flags:
-    """Flag the rows of the description that have a part in the exact rows of one kind."""
+def _involved(sample: Sample, kind: str, ids: Ints | None) -> Flags:
+    """Flag the description's rows, or else those with `ids`, that are in exact rows of a kind."""
 
     def each(piece: Piece) -> Flags:
         factor = piece.factor
@@ -107,6 +109,8 @@ def _involved(sample: Sample, kind: str) -> Flags:
         probe = generic_weights(len(piece.data)) * factor.deviations
         return np.abs(factor.outside(probe[:, None])[:, 0]) > OUTSIDE_SPAN * probe
 
+    if ids is not None:
+        return sample.table.collect(each) & np.isin(sample.table.ids, ids)
     return sample.table.collect(each) & np.asarray(sample.row_index.tag(ORIGIN) == DESCRIBED)
 
 
@@ -118,7 +122,7 @@ def _finding(sample: Sample, accident: Accident) -> str | None:
         sizes = np.abs(misfits.rows)
         named = np.flatnonzero((sizes > OUTSIDE_SPAN * sizes.max(axis=0, initial=0.0)).any(axis=1))
         where = rows_at([misfits.names[i] for i in named]) if len(named) else "rows that are gone"
-    elif (involved := _involved(sample, accident.kind)).any():
+    elif (involved := _involved(sample, accident.kind, accident.ids)).any():
         where = sample.name_rows(np.flatnonzero(involved))
     else:
         return None

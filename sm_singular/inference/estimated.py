@@ -16,12 +16,22 @@ _SAME_DF = 1e-5
 
 
 class Reported(NamedTuple):
-    """An entry of `V_params`, and the limits that its interval must keep within."""
+    """An entry of `V_params`, and the limits that its interval must keep within.
+
+    `value` is a correlation over some `units` of time, of which users see that over one. Only
+    the first is nearly normal, so its interval is the one that is made.
+    """
 
     name: str
     value: float
     low: float = -np.inf
     high: float = np.inf
+    units: float = 1.0
+
+    def shown(self, values: Floats) -> Floats:
+        """Return values per unit. Only an odd number of units has a negative correlation."""
+        values = values if self.units % 2 == 1 else np.maximum(values, 0.0)
+        return np.copysign(np.abs(values) ** (1 / self.units), values)
 
 
 class Sensitivity(NamedTuple):
@@ -134,7 +144,8 @@ class VEstimate:
     def intervals(self, alpha: float) -> Floats:
         """Return Wald's intervals, made on a scale on which each value has no limits."""
         ends, reach = np.empty((len(self.errors), 2)), stats.norm.isf(alpha / 2) * np.array([-1, 1])
-        for row, (_, value, low, high), error in zip(ends, self.reported, self.errors, strict=True):
+        for row, entry, error in zip(ends, self.reported, self.errors, strict=True):
+            value, low, high = entry.value, entry.low, entry.high
             with np.errstate(all="ignore"):
                 above, below = np.float64(value - low), np.float64(high - value)
                 if np.isinf(low):
@@ -144,7 +155,7 @@ class VEstimate:
                 else:
                     odds = np.log(above / below) + reach * error * (1 / above + 1 / below)
                     row[:] = low + (high - low) * special.expit(odds)
-            row[:] = np.where([above <= 0, below <= 0], value, row)
+            row[:] = entry.shown(np.where([above <= 0, below <= 0], value, row))
         return ends
 
     def to_state(self) -> State:

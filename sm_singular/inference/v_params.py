@@ -12,7 +12,9 @@ def values(fit: Fit) -> pd.Series:
     """Return the estimated parameters."""
     reported = [] if fit.estimate is None else fit.estimate.reported
     names = pd.Index([entry.name for entry in reported], dtype=object)
-    return pd.Series([entry.value for entry in reported], names, dtype=float)
+    return pd.Series(
+        [entry.shown(np.array(entry.value))[()] for entry in reported], names, dtype=float
+    )
 
 
 def intervals(fit: Fit, alpha: float) -> pd.DataFrame:

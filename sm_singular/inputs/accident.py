@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..core.arrays import Ints
 from ..core.reduced import CANCELLED
 from ..errors import InvalidCovarianceError
 
@@ -25,6 +26,8 @@ class Accident(NamedTuple):
     at_limit : bool
         Whether such rows draw an estimate to its limit, and so change the fit though they fix no
         coefficient.
+    ids : ndarray or None
+        The serial numbers of rows that came with a description of their own, if it is theirs.
     """
 
     cause: str
@@ -32,6 +35,7 @@ class Accident(NamedTuple):
     kind: str = CANCELLED
     may_recur: bool = False
     at_limit: bool = False
+    ids: Ints | None = None
 
 
 def checked_repeats(repeats: object) -> str | None:

@@ -53,7 +53,7 @@ from .unintended_factors import warn_of_factors
 _VARIANCE = "a variance of 0 or more"
 
 # What the first rows decide, and other rows need not agree with.
-_LEARNT = ("_design", "_title", "_groups", "_shared", "_matrices", "_size", "_basis")
+_LEARNT = ("_design", "_title", "_groups", "_shared", "_matrices", "_size", "_basis", "_repeats")
 
 
 class Components(Description[Summands]):
@@ -235,9 +235,14 @@ class Components(Description[Summands]):
             return self
         found: dict[str, object] = {"_shared": self._shared(), "_size": rows.n}
         given = self._given.items()
-        found["_matrices"] = {
-            k: checked_matrix(Covariance(v, k).bind(rows), k, rows.name) for k, v in given
-        }
+        matrices = {k: checked_matrix(Covariance(v, k).bind(rows), k, rows.name) for k, v in given}
+        found["_matrices"] = matrices
+        found["_repeats"] = [
+            tuple(accident)
+            for name, part in given
+            if isinstance(part, Description) and not matrices[name]["regular"]
+            for accident in part._accidents()
+        ]
         titles: list[str] = []
         for key in self._grouped:
             sources = self._sources[f"{key}.groups"]
@@ -386,16 +391,22 @@ class Components(Description[Summands]):
         return started._with(**values)
 
     def _accidents(self) -> list[Accident]:
-        if self._parameters["residual"]:
+        matrices = self._settings.get("_matrices", {})
+        if self._parameters["residual"] or (self._given and not matrices):
             return []
-        matrices = self._settings["_matrices"]
+        if repeats := self._settings.get("_repeats"):
+            return [Accident(*each) for each in repeats]
         if self._has_known:
-            cause = "known is 0 there, and so is all the variance that is added to it"
+            cause = "known is 0 there, and the other terms give those rows no error of their own"
             cure = (
                 "Give those rows a positive sampling variance, as by a continuity correction, or "
                 "leave them out. If they are exact, pass the variances as V itself."
             )
-            return [Accident(cause, cure, FIXED)]
+            # Two such rows that share their effects have an exact difference.
+            known = matrices.get("known")
+            has_zeros = known is None or not Form.from_state(known["form"]).diagonal().all()
+            shared = [Accident(cause, cure, may_recur=True)] if has_zeros else []
+            return [Accident(cause, cure, FIXED), *shared]
         if "residual" in self._estimated:
             cause = "var(Residual) is estimated as 0"
             cure = "Look for repeated rows, or give residual a value: False if 0 is meant."

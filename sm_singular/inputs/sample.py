@@ -25,6 +25,7 @@ from ..messages import listing, name_rows
 from ..store.table import Table
 from .absorbed_levels import RowLevels
 from .absorbing import AbsorbedFactors
+from .accident import Accident
 from .arrays import Observations
 from .covariance import Covariance, naming_faults, report_doubt
 from .description import Described
@@ -107,6 +108,8 @@ class Sample:
         Columns of the model that are not in X. `reduced` is what their elimination has left.
     factors : AbsorbedFactors or None
         Those of ``absorb=``, whose dummies are the absorbed columns.
+    accidents : tuple of Accident
+        Those of new rows that came with a description of their own. They are not saved.
     """
 
     reduced: Reduced
@@ -124,6 +127,7 @@ class Sample:
     left_out: pd.Index | None = None
     absorbed: Absorbed | None = None
     factors: AbsorbedFactors | None = None
+    accidents: tuple[Accident, ...] = ()
 
     def __post_init__(self) -> None:
         # Whoever solves the reduced model, or a part of it, then follows the setting.

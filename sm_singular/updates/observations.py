@@ -24,7 +24,7 @@ from ..inputs.formula_data import released
 from ..inputs.joint import default_after, last_rows
 from ..inputs.new_covariance import NewCovariance, check_whole, extended, read_covariance
 from ..inputs.numbers import is_pandas
-from ..inputs.row_index import LABEL
+from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN
 from ..inputs.rows import Rows, require_rows
 from ..inputs.sample import Sample, index_rows
 from ..inputs.total_row import warn_of_total
@@ -108,6 +108,10 @@ def append_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
+    is_singular = larger.reduced.rank_V < table.reduced.rank_V + count
+    if is_singular and given.description is not None and DESCRIBED not in tags.get(ORIGIN, ()):
+        own = [each._replace(ids=ids) for each in given.description._accidents()]
+        changed = replace(changed, accidents=(*sample.accidents, *own))
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
     report_doubt(larger.doubt, describe)

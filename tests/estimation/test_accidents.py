@@ -193,3 +193,32 @@ def test_a_slip_is_warned_of_or_hardly_matters(name):
         doubted, outcome = ordinary.slip_outcome(name, seed)
         assert not doubted
         assert outcome != "silently wrong"
+
+
+@pytest.mark.parametrize("term", [GIVEN, Spatial("year", range=5.0, groups="firm")])
+def test_a_repeat_in_a_term_of_components(term):
+    for V in (
+        Components(Grouped("firm"), term, residual=False),
+        Components(Grouped("firm"), known=term, residual=False),
+    ):
+        fit(GRUNFELD, V, INVESTMENT)
+        with pytest.warns(RankWarning, match="rows 24, 25,"):
+            fit(TYPED_TWICE, V, INVESTMENT)
+
+
+@pytest.mark.parametrize("V", [None, ARMA(ar=[0.5], time="year", groups="firm")])
+def test_a_repeat_among_new_rows_that_have_their_own_description(V):
+    res = fit(GRUNFELD[40:], V, INVESTMENT)
+    res.add_obs(GRUNFELD[:40], V=GIVEN)
+    with pytest.warns(RankWarning, match="rows 24, 25, .* same time"):
+        res.add_obs(TYPED_TWICE[:40], V=GIVEN)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_two_sampling_variances_of_zero_in_one_study(as_matrix):
+    row = np.arange(24)
+    data = pd.DataFrame({"study": row // 2, "x": np.cos(row**2), "vi": (row > 1) / (9 + row)})
+    data["y"] = (row > 1) * (data.x + np.sin(data.study) + np.sin(row**3) / 5)
+    known = np.diag(data.vi) if as_matrix else "vi"
+    with pytest.warns(RankWarning, match="rows 0, 1, because known is 0"):
+        fit(data, Components(Grouped("study"), known=known, residual=False), "y ~ x")

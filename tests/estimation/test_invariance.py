@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from estimation_cases import fit, panel
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from sm_singular import (
     ARMA,
@@ -124,3 +124,30 @@ def test_groups_that_differ_far_more_than_their_rows(ratio, size):
 def test_a_search_that_a_bound_cuts_short_says_so(V, ratio):
     with pytest.warns(ConvergenceWarning, match="still rises steeply"):
         assert fit(far_apart(ratio, 5), V).converged is False
+
+
+@pytest.mark.parametrize("step", [5, 7])
+def test_the_interval_of_ar1_is_that_of_a_step_in_another_unit(step):
+    data = pd.DataFrame({"y": np.random.default_rng(3).normal(size=100), "t": np.arange(100)})
+    V = ARMA(1, time="t")
+    one, many = (glm_singular("y ~ 1", data.assign(t=k * data.t), V=V).fit() for k in (1, step))
+    low, high = one.V_params_conf_int().iloc[0]
+    assert low < 0 < high
+    assert_allclose(many.V_params_conf_int() ** step, [[low, high]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 6])
+def test_a_negative_correlation_on_printed_months_is_not_lost_in_silence(decimals):
+    noise, V = np.random.default_rng(0).normal(size=121), ARMA(1, time="t")
+    data = pd.DataFrame({"t": (2000 + np.arange(120) / 12).round(decimals)})
+    glm_singular("y ~ 1", data.assign(y=noise[1:] + noise[:-1]), V=V).fit()
+    with pytest.warns(ValueWarning, match="cannot be negative"):
+        glm_singular("y ~ 1", data.assign(y=noise[1:] - noise[:-1]), V=V).fit()
+
+
+@pytest.mark.parametrize("origin", [0, 2000, 45_000])
+def test_arbitrary_standard_errors_are_named_at_any_origin(origin):
+    g, t = np.divmod(np.arange(120), 10)
+    data = pd.DataFrame({"g": g, "t": t + origin, "y": np.sin(g) * t + np.sin(np.arange(120) ** 3)})
+    with pytest.warns(ConvergenceWarning, match="so are the standard errors"):
+        glm_singular("y ~ C(g) + t", data, V=Grouped("g", "1 + t")).fit()

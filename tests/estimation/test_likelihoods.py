@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from estimation_cases import FORMS, fit, panel, written_llf
 from numpy.testing import assert_allclose
@@ -152,3 +153,11 @@ def test_parameters_that_are_not_identified_are_not_counted():
     )
     with pytest.warns(ConvergenceWarning, match="V_params are arbitrary\\. There"):
         glm_singular("y ~ x", DATA, V=Grouped("g"), absorb="g").fit()
+
+
+def test_a_parameter_that_has_no_effect_only_at_the_estimate_still_counts():
+    g, k = np.divmod(np.arange(60), 6)
+    data = pd.DataFrame({"y": np.random.default_rng(38).normal(size=60), "g": g, "k": k})
+    with pytest.warns(ConvergenceWarning):
+        full = glm_singular("y ~ k", data, V=ARMA(1, 1, time="k", groups="g")).fit()
+    assert full.compare_lr_test(glm_singular("y ~ k", data).fit())[2] == 2
