@@ -39,7 +39,7 @@ FORMAT = 3
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = (
     *("method", "U", "cov_type", "cov_kwds", "cov_columns", "use_t", "constraints"),
-    *("reml", "ddf"),
+    *("reml", "ddf", "time_steps"),
 )
 _SANDWICH = ("middle", "blind", "counts")
 

@@ -12,6 +12,7 @@ from ..aliases import Hypothesis, Values, Variable
 from ..core.arrays import Floats
 from ..core.immutable import immutable
 from ..core.tolerances import ASYMMETRY
+from ..inputs.dates import in_steps, step_names
 from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import Rows
@@ -41,6 +42,8 @@ class FitOptions:
         Its ROW_KEYWORDS are arrays that match the present rows.
     cov_columns : mapping
         For each of those, the columns of the data that it came from, if it did.
+    time_steps : sequence of str
+        The ordered categories of a time that came with such. `cov_kwds` has their numbers.
     use_t : bool or None
     constraints : tuple of ndarray, or None
         R and c.
@@ -59,6 +62,7 @@ class FitOptions:
     constraints: tuple[Floats, Floats] | None = None
     reml: bool | None = None
     ddf: str = "satterthwaite"
+    time_steps: Sequence[str] = ()
 
     @classmethod
     def of(
@@ -93,19 +97,22 @@ class FitOptions:
         self, sample: Sample, cov_type: str, cov_kwds: Keywords | None, use_t: bool | None
     ) -> "FitOptions":
         """Return the options with another type of covariance."""
-        keywords, columns = dict(cov_kwds or {}), {}
+        keywords, columns, steps = dict(cov_kwds or {}), {}, list[str]()
         inner = keywords.pop("use_t", None)
         for key in ROW_KEYWORDS:
             if keywords.get(key) is not None:
                 parts = row_keyword_parts(keywords[key], sample.rows)
                 aligned = [sample.align(part, f"cov_kwds[{key!r}]") for part in parts]
                 keywords[key] = row_keyword_array(aligned)
+                if key == "time" and isinstance(aligned[0].dtype, pd.CategoricalDtype):
+                    keywords[key], steps = counted_time(aligned, ())
                 if all(_is_column(part, sample) for part in aligned):
                     columns[key] = [part.name for part in aligned]
         if (groups := keywords.get("groups")) is not None:
             warn_of_clusters(groups, columns.get("groups"), groups[:0])
         use_t = inner if use_t is None else use_t
-        return replace(self, cov_type=cov_type, cov_kwds=keywords, cov_columns=columns, use_t=use_t)
+        own = replace(self, cov_kwds=keywords, cov_columns=columns, time_steps=steps)
+        return replace(own, cov_type=cov_type, use_t=use_t)
 
     def with_constraints(self, hypothesis: Hypothesis, names: Sequence[Hashable]) -> "FitOptions":
         """Return the options with exact restrictions on the coefficients of these names."""
@@ -195,6 +202,13 @@ def row_keyword_array(parts: Sequence[Values]) -> np.ndarray:
     if len(parts) == 1:
         return np.array(parts[0])
     return np.column_stack([np.asarray(part, dtype=object) for part in parts])
+
+
+def counted_time(parts: Sequence[Values], known: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Return a time with its ordered categories, which go on from `known` ones, as numbers."""
+    if len(parts) > 1 or not (steps := step_names(times := pd.Index(parts[0]), known)):
+        return row_keyword_array(parts), list(known)
+    return np.array(in_steps(times, steps, "cov_kwds['time']")), steps
 
 
 def warn_of_clusters(new: np.ndarray, names: Sequence[str] | None, old: np.ndarray) -> None:

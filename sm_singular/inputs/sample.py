@@ -13,7 +13,7 @@ from ..absorb.absorbed import Absorbed
 from ..absorb.groups import AbsorbedGroups
 from ..absorb.swept import Swept
 from ..aliases import Label, Labelled, Selection, Variable
-from ..conversion import is_polars, native
+from ..conversion import native, polars_array
 from ..core.arrays import Floats, Ints, State, extent
 from ..core.immutable import immutable, replaced
 from ..core.reduced import Reduced
@@ -347,7 +347,7 @@ class Sample:
         by_label = positions is None and self.labelled
         if type(wanted) is int and not by_label:
             return self._by_position([wanted])
-        wanted = wanted.to_numpy() if is_polars(wanted) else native(wanted)
+        wanted = native(polars_array(wanted))
         if isinstance(wanted, slice):
             labels = self.row_index.labels
             wanted = (

@@ -14,6 +14,7 @@ from ..inference.cov_types import Keywords
 from ..inference.options import (
     ROW_KEYWORDS,
     FitOptions,
+    counted_time,
     row_keyword_array,
     row_keyword_parts,
     warn_of_clusters,
@@ -245,7 +246,11 @@ def with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOpti
                 f"cov_type={options.cov_type!r} needs the {key} of the new rows. Pass "
                 f"cov_kwds={{{key!r}: ...}} to add_obs, or name a column when fitting."
             )
-        new = row_keyword_array([rows.align(part, f"cov_kwds[{key!r}]") for part in parts])
+        aligned = [rows.align(part, f"cov_kwds[{key!r}]") for part in parts]
+        new = row_keyword_array(aligned)
+        if key == "time" and options.time_steps:
+            new, steps = counted_time(aligned, options.time_steps)
+            options = replace(options, time_steps=steps)
         if new.shape[1:] != keywords[key].shape[1:]:
             theirs, ours = (np.prod(each.shape[1:], dtype=int) for each in (new, keywords[key]))
             raise ValueError(

@@ -39,9 +39,9 @@ def test_m_warns_only_where_minutes_make_no_sense():
     assert rolling(pd.date_range("2020", periods=N, freq="min"), "3m").nobs.max() == 3
 
 
-@pytest.mark.parametrize("start", ["2020-03-27", "2020-10-23"])
+@pytest.mark.parametrize("start", ["2020-03-28 23:00", "2020-10-24 23:00"])
 def test_a_day_across_summer_time(start):
-    index = pd.date_range(start, periods=N, freq="60min", tz="Europe/Paris")
+    index = pd.date_range(start, periods=N, freq="25min", tz="Europe/Paris")
     wall, day = index.tz_localize(None), pd.Timedelta(days=1)
     check(index, pd.DateOffset(days=1), wall, wall - day)
     check(index, pd.offsets.Hour(24), index, index - day)

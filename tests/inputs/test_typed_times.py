@@ -161,6 +161,7 @@ CLEAN = {
     "New Year": days_where(lambda d: d.day_of_year == 1),
     "early January": days_where(lambda d: d.day_of_year <= 10),
     "January": days_where(lambda d: d.month == 1),
+    "the 2nd or 3rd": days_where(lambda d: d.day_of_year == 2 + (d.year == 2014)),
     "first Sundays": days_where(lambda d: (d.day_of_year <= 7) & (d.day_of_week == 6)),
     "a month's first days": days_where(lambda d: d.day <= 3),
     "the 1st and 10th": days_where(lambda d: d.day.isin([1, 10])),
@@ -338,3 +339,14 @@ def test_a_hac_update_names_just_its_own_gap():
     data = frame(1950 + GAPPED)
     results = only_warning(lambda: hac(data[:10]), "from '1952 to 1954',")[0]
     only_warning(lambda: results.add_obs(data[10:20]), "from '1966 to 1969',")
+
+
+def test_hac_counts_ordered_categories():
+    data, wanted = frame(ordered(GAPPED)), hac(frame(GAPPED))
+    same(hac(data.sample(frac=1, random_state=0)), wanted)
+    same(reloaded(hac(data[:50])).add_obs(data[50:].astype({"t": str})), wanted)
+    results = hac(data[:20].assign(t=ordered(GAPPED[:20], 30))).add_obs(data[20:40])
+    same(results.add_obs(data[40:].astype({"t": str})), wanted)
+    keywords = {"time": ordered(GAPPED), "maxlags": 3}
+    same(fit(data, None).get_robustcov_results("hac-groupsum", **keywords), wanted)
+    same(hac(frame(ordered(STEPS)), "hac-panel"), hac(frame(STEPS), "hac-panel"))
