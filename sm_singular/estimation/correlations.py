@@ -142,7 +142,8 @@ def _decay(description: ARMA, gaps: Floats) -> Space:
         "cannot be told from 0 or 1 in floating point. Rescale time so that the gaps are near 1."
     )
     cramped = low > -8 or high < 2
-    own = Coordinate("ar1", low, high, (False, True), refusal if cramped else "")
+    # The upper bound stands for 0 only if it leaves the closest rows uncorrelated.
+    own = Coordinate("ar1", low, high, (False, high > fastest - 1), refusal if cramped else "")
 
     def ar(point: Floats) -> Floats:
         return np.exp(-np.exp(point) / usual)

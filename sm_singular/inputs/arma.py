@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints
-from ..core.tolerances import ON_STEP, SAME_VALUE
+from ..core.tolerances import EPS, ON_STEP, SAME_VALUE
 from ..covariance.arma import Autocorrelated, Timeline
 from ..covariance.interface import Form
 from ..covariance.kalman import Process
@@ -27,6 +27,9 @@ from .times import Clock
 
 # If no two dates are closer than this many steps, the step is hardly the one that was meant.
 _FAR_APART = 4
+
+# In floating point, a coefficient per step can give any correlation over gaps of these many steps.
+_HELD_GAPS = 0.1, 1e5
 
 
 class ARMA(Description[tuple[Timeline, str | None]]):
@@ -209,7 +212,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                 variables = self._read_all(rows)
                 clock = Clock.of(variables)
         if by_steps:
-            clock = clock.in_common_steps(variables)
+            clock = self._in_steps(clock, variables)
         if dated and not self._is_first_order:
             gaps = Timeline(variables.codes("groups"), clock.steps(variables)).gaps
             if _FAR_APART <= (least := gaps[gaps > 0].min()) < np.inf:
@@ -220,6 +223,18 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                     ValueWarning,
                 )
         return self._after(rows)._on(clock)
+
+    def _in_steps(self, clock: Clock, variables: RowVariables) -> Clock:
+        """Return a clock of numbers in steps that do not depend on their unit."""
+        clock = clock.in_common_steps(variables)
+        if not self._is_first_order:
+            return clock
+        gaps = Timeline(variables.codes("groups"), clock.steps(variables)).gaps
+        gaps, (least, most) = gaps[(gaps > 0) & (gaps < np.inf)], _HELD_GAPS
+        if not len(gaps) or (gaps.min() >= least and np.median(gaps) <= most):
+            return clock
+        shortest = max(gaps.min(), 10 * np.median(gaps) / most)
+        return clock._replace(size=float(10 ** np.floor(np.log10(shortest * clock.size))))
 
     def _on(self, clock: Clock) -> "ARMA":
         shift = (clock.shift,) if clock.shift else ()
@@ -264,7 +279,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         own = self._with(**{name: np.zeros(orders[name]) for name in self._estimated})
         if self._step != 1 and (self._clock.steps(variables) % 1).any():
             # Rows have been added between the steps.
-            return own._on(self._clock.in_common_steps(variables))
+            return own._on(self._in_steps(self._clock, variables))
         return own
 
     @property
@@ -321,7 +336,8 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         if isinstance(model, ARMA) and model._step != 1 and model._is_first_order:
             # The user knows the coefficient as V_params has it.
             ar, given = model._parameters["ar"], own._parameters["ar"]
-            if given is not None and given.tolist() == [model._per_unit(ar[0])]:
+            known = model._per_unit(ar[0])
+            if given is not None and known is not None and np.allclose(given, known, 4 * EPS, 0):
                 own = own._with(ar=ar)
         return Description._continues(own, model)
 

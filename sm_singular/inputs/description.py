@@ -237,12 +237,13 @@ class Description(Specification, Generic[Arranged]):
         return [s for own in self._sources.values() for s in own if isinstance(s, str)]
 
     def _titles(self, prefix: str = "") -> dict[str, str]:
-        """Return what messages call each column of the variables, by its tag."""
+        """Return what messages call each column of groups or levels, by its tag."""
         return {
             tag_of(prefix + key, j): repr(source)
             if isinstance(source, str)
             else key.rpartition(".")[2]
             for key, own in self._sources.items()
+            if key != "time"
             for j, source in enumerate(own)
         }
 

@@ -151,3 +151,16 @@ def test_arbitrary_standard_errors_are_named_at_any_origin(origin):
     data = pd.DataFrame({"g": g, "t": t + origin, "y": np.sin(g) * t + np.sin(np.arange(120) ** 3)})
     with pytest.warns(ConvergenceWarning, match="so are the standard errors"):
         glm_singular("y ~ C(g) + t", data, V=Grouped("g", "1 + t")).fit()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_white_noise_on_irregular_times_in_any_unit(seed):
+    rng = np.random.default_rng(seed)
+    hours = np.cumsum(rng.exponential(240, 80).round() + 1)
+    data = pd.DataFrame({"x": rng.normal(size=80), "y": rng.normal(size=80)})
+    units = hours, hours / 24, 2000 + hours / 8766, (1.7e9 + 3600.001 * hours).round() * 1e9 + hours
+    first, *others = (
+        glm_singular("y ~ x", data.assign(t=t), V=ARMA(1, time="t")).fit() for t in units
+    )
+    for res in others:
+        assert_allclose([res.llf, *res.bse], [first.llf, *first.bse], rtol=1e-4)
