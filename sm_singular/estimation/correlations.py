@@ -19,6 +19,9 @@ from .space import Coordinate, Space, quiet_log, space_of
 # At this bound a correlation is within 3e-8 of its limit, and V still has a plain rank.
 _NEAR_ONE = 9.0
 
+# This share of the gaps must be multiples of the usual one. Of months in days, 7 in 12 are.
+_ON_LAG = 0.8
+
 # Months that are printed as years with two decimals have gaps within this share of the usual.
 _PRINTED_STEP = 0.15
 
@@ -36,9 +39,9 @@ def _arma(description: ARMA, problem: Problem) -> Space:
     first_order = (p, orders["q"]) == (1, 0) and len(gaps)
     lag = 1.0
     if first_order and (fraction or np.median(gaps) > 4 or not (gaps % 2).any()):
-        # Only an odd gap, such as a week of days, shows a sign, and only if most rows have it.
+        # Only an odd gap, such as a week of days, shows a sign, and only if most rows keep to it.
         lag = float(np.median(gaps))
-        if fraction or lag % 2 != 1 or np.mean(gaps == lag) <= 0.5:
+        if fraction or lag % 2 != 1 or np.mean(gaps % lag == 0) < _ON_LAG:
             _warn_of_lost_sign(problem.data[timeline.order, -1], timeline.gaps)
             return _decay(description, gaps)
     names = [f"ar{i + 1}" for i in range(p)] + [f"ma{i + 1}" for i in range(q)]
@@ -86,7 +89,7 @@ def _arma(description: ARMA, problem: Problem) -> Space:
 
 
 def _warn_of_lost_sign(residuals: Floats, gaps: Floats) -> None:
-    """Warn of a negative correlation on times that are regular but for their printed digits."""
+    """Warn of a negative correlation on times that are only nearly regular."""
     steps = gaps / np.median(gaps[(gaps > 0) & (gaps < np.inf)])
     within, next_to = steps[steps < np.inf], np.flatnonzero(np.abs(steps - 1) < _PRINTED_STEP)
     if len(next_to) < len(within) / 2 or (within == np.rint(within)).all():
@@ -97,7 +100,7 @@ def _warn_of_lost_sign(residuals: Floats, gaps: Floats) -> None:
         warn(
             f"The residuals of adjacent times have the correlation {correlation:.2f}, and ar1 "
             "cannot be negative, since the times are only nearly regular. Give time as whole "
-            "numbers of steps, such as (12 * years).round() for months.",
+            "numbers of steps, or as dates.",
             ValueWarning,
         )
 

@@ -80,7 +80,9 @@ class RowLevels(NamedTuple):
                 f"absorb has NaN at {rows.name(np.flatnonzero(lost))}, in {listing(names)}. Give "
                 "each row a level, or pass missing='drop' to leave those rows out."
             )
-        rows = replace(rows, kept=rows.positions[~lost])
+        pairs = zip(self.names, self.columns, strict=True)
+        empty = tuple(name for name, own in pairs if own.isna().all())
+        rows = replace(rows, kept=rows.positions[~lost], empty=empty)
         levels = self._replace(columns=[column[~lost] for column in self.columns])
         return Observations(data.endog[~lost], data.exog[~lost], rows), levels
 

@@ -213,11 +213,11 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                 clock = Clock.of(variables)
         if by_steps:
             clock = self._in_steps(clock, variables)
-        if dated and not self._is_first_order:
+        if (dated or by_steps) and not self._is_first_order:
             gaps = Timeline(variables.codes("groups"), clock.steps(variables)).gaps
             if _FAR_APART <= (least := gaps[gaps > 0].min()) < np.inf:
                 warn(
-                    f"The dates in time are not regular, so ARMA counts in {clock}, and the "
+                    f"The values of time are not regular, so ARMA counts in {clock}, and the "
                     f"closest two rows are {least:,.0f} steps apart. To choose the step, give "
                     "time as whole numbers, or as periods from to_period.",
                     ValueWarning,

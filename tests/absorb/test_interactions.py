@@ -94,6 +94,8 @@ def test_new_rows_of_a_model_of_arrays():
 
 
 def test_errors_name_the_part():
+    with pytest.raises(ValueError, match="'region:year'"):
+        glm_singular("y ~ x", DATA.assign(year=np.nan), absorb=ABSORB)
     with pytest.raises(ValueError, match=r"'yaer'.*Did you mean 'year'"):
         glm_singular("y ~ x", DATA, absorb=["state", ["region", "yaer"]])
     res = glm_singular("y ~ x", DATA[:-1], absorb=ABSORB).fit()

@@ -136,10 +136,16 @@ def test_the_interval_of_ar1_is_that_of_a_step_in_another_unit(step):
     assert_allclose(many.V_params_conf_int() ** step, [[low, high]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("decimals", [2, 3, 6])
-def test_a_negative_correlation_on_printed_months_is_not_lost_in_silence(decimals):
+@pytest.mark.parametrize(
+    "months",
+    [
+        *((2000 + np.arange(120) / 12).round(decimals) for decimals in (2, 3, 6)),
+        np.arange("2000-01", "2010-01", dtype="M8[M]").astype("M8[D]").astype(int) + 25_569,
+    ],
+)
+def test_a_negative_correlation_on_nearly_regular_months_is_not_lost_in_silence(months):
     noise, V = np.random.default_rng(0).normal(size=121), ARMA(1, time="t")
-    data = pd.DataFrame({"t": (2000 + np.arange(120) / 12).round(decimals)})
+    data = pd.DataFrame({"t": months})
     glm_singular("y ~ 1", data.assign(y=noise[1:] + noise[:-1]), V=V).fit()
     with pytest.warns(ValueWarning, match="cannot be negative"):
         glm_singular("y ~ 1", data.assign(y=noise[1:] - noise[:-1]), V=V).fit()
@@ -164,3 +170,9 @@ def test_white_noise_on_irregular_times_in_any_unit(seed):
     )
     for res in others:
         assert_allclose([res.llf, *res.bse], [first.llf, *first.bse], rtol=1e-4)
+
+
+def test_a_higher_order_on_months_in_excel_days_warns():
+    days = np.arange("2000-01", "2005-01", dtype="M8[M]").astype("M8[D]").astype(int) + 25_569
+    with pytest.warns(ValueWarning, match="28 steps apart"):
+        glm_singular("y ~ 1", {"y": np.sin(days), "t": days}, V=ARMA(2, time="t"))
