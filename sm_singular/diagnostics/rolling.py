@@ -31,6 +31,7 @@ Span: TypeAlias = int | str | timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
 # Months, as a frequency and in ISO 8601, which pd.Timedelta takes for milliseconds and minutes.
 _MONTHS = re.compile(r"M[Ss]\b|^P[^T]*M")
+_ELAPSED = {"hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds"}
 _CURE = "Give months as pd.DateOffset(months=3), minutes as '3min' and milliseconds as '3ms'."
 
 
@@ -163,6 +164,8 @@ def _first_rows(labels: pd.Index, window: Span) -> Ints:
     if is_duration and not str(window).isdigit():
         with suppress(ValueError):
             span = pd.Timedelta(window)
+    if type(span) is pd.DateOffset and span.kwds and span.kwds.keys() <= _ELAPSED:
+        span = span.n * pd.Timedelta(**span.kwds)
     if span is not pd.NaT:
         times = _times(labels, window)
         if isinstance(span, pd.Timedelta):

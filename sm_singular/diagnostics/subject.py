@@ -21,6 +21,7 @@ from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
 from ..inference.fit import Fit
 from ..inputs.columns import as_list, column_positions, marked_columns
 from ..inputs.sample import Sample
+from ..inputs.spellings import warn_of_spellings
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow
@@ -186,4 +187,5 @@ class Units(NamedTuple):
         if (codes < 0).any():
             where = sample.name_rows(np.flatnonzero(codes < 0))
             raise ValueError(f"groups is missing at {where}. Give every row a group.")
+        warn_of_spellings(pd.Index(labels), repr(groups) if isinstance(groups, str) else "groups")
         return cls(codes.astype(np.intp), pd.Index(labels, name=values.name), True)

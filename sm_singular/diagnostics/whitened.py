@@ -25,6 +25,7 @@ from ..covariance.interface import Factor
 from ..errors import RankWarning, warn
 from ..formulas.system import EQUATION
 from ..inference.fit import Fit
+from ..inputs.dates import step_names, warn_of_alphabet
 from ..inputs.misread_times import SWAPPED, are_swapped, distinct_times, titled
 from ..inputs.row_index import ORIGIN, UNKNOWN
 from ..inputs.row_variables import RowVariables
@@ -61,6 +62,7 @@ class Arrangement:
             given = pd.Index(_per_row(sample, time))
             timed = RowVariables(own.n, {"time": (given,)}, sample.name_rows)
             steps = Clock.of(timed).steps(timed)
+            warn_of_alphabet(step_names(given), titled("time", given.name))
             # Only the order counts here, which numbers such as 202101 have right.
             if are_swapped(distinct_times(given)):
                 warn(f"{titled('time', given.name)} {SWAPPED}", ValueWarning)

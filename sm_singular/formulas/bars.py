@@ -48,26 +48,38 @@ def _advice(formula: str) -> str | None:
             if brackets:
                 brackets[-1] = False, start, bar or token
             elif fixed is None:
-                fixed = formula[token.end() :].partition("|")[0]
+                fixed = formula[token.end() :]
     cures = []
     if random:
         V = random[0] if len(random) == 1 else f"Components({', '.join(random)})"
         cures.append(f"For random effects as in lme4, leave those terms out and pass V={V}.")
     if fixed is not None:
-        factors = [_columns(term.split("^")) for term in fixed.split("+")]
-        absorb = factors[0] if len(factors) == 1 and isinstance(factors[0], str) else factors
-        cures.append(
-            f"For fixed effects as in fixest, end the formula there and pass absorb={absorb!r}."
-        )
+        cures += _absorbed(fixed)
     return " ".join([*cures, _OR]) if cures else None
+
+
+def _absorbed(parts: str) -> list[str]:
+    """Return the cure for what follows the first bar of fixest or felm."""
+    effects, _, rest = parts.partition("|")
+    effects, rest = ("0", parts) if "~" in effects else (effects.strip(), rest)
+    factors = [_columns(term.partition("[")[0].split("^")) for term in effects.split("+")]
+    absorb = factors[0] if len(factors) == 1 and isinstance(factors[0], str) else factors
+    fixed = f"For fixed effects as in fixest, end the formula there and pass absorb={absorb!r}."
+    cures = {
+        fixed: absorb != "0",
+        "Write a slope for each level, g[x], as the term C(g):x.": "[" in effects,
+        "Instruments are not supported.": "~" in rest,
+        "Give clusters to fit, with cov_type='cluster'.": "|" in rest,
+    }
+    return [cure for cure, applies in cures.items() if applies] or ["Leave it out."]
 
 
 def _grouped(terms: str, groups: str, independent: bool) -> list[str]:
     """Return the code of each `Grouped` that stands for ``(terms | groups)``."""
     own = [" ".join(terms.split())]
     if independent:
-        parts = [part.strip() for part in terms.split("+")]
-        own = ["1"] * ("0" not in parts) + [f"0 + {p}" for p in parts if p not in ("0", "1")]
+        parts = [part.strip() for part in re.sub(r"- *1\b", "+ 0", terms).split("+")]
+        own = ["1"] * ("0" not in parts) + [f"0 + {p}" for p in parts if p not in ("", "0", "1")]
     nested = groups.split("/")
     levels = [_columns(":".join(nested[: j + 1]).split(":")) for j in range(len(nested))]
     return [

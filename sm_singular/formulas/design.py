@@ -153,7 +153,7 @@ class Design:
         layout = self._layout
         present = {frozenset(layout.factors[c].spelling.python for c in t) for t in layout.terms}
         return [
-            ":".join(factor.source for factor in term) or "1"
+            ":".join(f"({f.source})" if "|" in f.source else f.source for f in term) or "1"
             for term in layout.engine.parse_terms(terms)
             if frozenset(factor.python for factor in term) not in present
         ]

@@ -49,7 +49,7 @@ def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Fl
             raise ValueError(f"Constraints must be all strings or all numbers; got {constraints}.")
         parsed = [_from_string(text, names) for text in constraints]
         left, right = (np.concatenate(side) for side in zip(*parsed, strict=True))
-    elif isinstance(constraints, Mapping):
+    elif isinstance(constraints, Mapping) and not sparse.issparse(constraints):
         left = np.eye(len(names))[[_position(key, names) for key in constraints]]
         right = list(constraints.values())
     elif isinstance(constraints, tuple):

@@ -12,7 +12,7 @@ from ..aliases import Hypothesis, Values, Variable
 from ..core.arrays import Floats
 from ..core.immutable import immutable
 from ..core.tolerances import ASYMMETRY
-from ..inputs.dates import in_steps, step_names
+from ..inputs.dates import in_steps, step_names, warn_of_alphabet
 from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import Rows
@@ -106,6 +106,7 @@ class FitOptions:
                 keywords[key] = row_keyword_array(aligned)
                 if key == "time" and isinstance(aligned[0].dtype, pd.CategoricalDtype):
                     keywords[key], steps = counted_time(aligned, ())
+                    warn_of_alphabet(steps, "cov_kwds['time']")
                 if all(_is_column(part, sample) for part in aligned):
                     columns[key] = [part.name for part in aligned]
         if (groups := keywords.get("groups")) is not None:

@@ -1,7 +1,9 @@
 """The argument ``absorb=``, read as each row's levels."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 from ..aliases import Label, Variable
 from ..conversion import from_polars, is_polars
 from ..core.arrays import Flags
-from ..errors import MissingValueError
+from ..errors import MissingValueError, UnknownLabelError
 from ..messages import listing
 from .arrays import Observations
 from .groups import first_rows, read_groups
@@ -40,6 +42,9 @@ class RowLevels(NamedTuple):
     def of(cls, rows: Rows, absorb: Variable) -> "RowLevels":
         """Read the argument `absorb` for the kept rows."""
         factors = factor_list(from_polars(absorb) if is_polars(absorb) else absorb, rows)
+        for name in (each for each in factors if isinstance(each, str) and rows.find(each) is None):
+            if _lists_variables(inner := re.split(r" ?[:^#*] ?", name), rows):
+                raise UnknownLabelError(f"absorb names no column {name!r}. Write [{inner}].")
         parts = [each if isinstance(each, Interaction) else (each,) for each in factors]
         given = [
             tuple(p if isinstance(p, str) else getattr(p, "name", None) for p in own)
@@ -104,9 +109,14 @@ def _combined(parts: Sequence[pd.Index]) -> pd.Index:
     present = tuple(part[whole] for part in parts)
     codes = RowVariables(len(present[0]), {"groups": present}, str).codes("groups")
     first, labels = first_rows(codes), np.full(len(whole), None, object)
-    tuples = zip(*(part[first].tolist() for part in present), strict=True)
+    tuples = zip(*(_stamped(part[first]) for part in present), strict=True)
     labels[whole] = np.fromiter(tuples, object, len(first))[codes]
     return pd.Index(labels, dtype=object, tupleize_cols=False)
+
+
+def _stamped(labels: pd.Index) -> list[Label]:
+    """Return the labels with dates as Timestamps, since in a tuple the two would differ."""
+    return [pd.Timestamp(label) if isinstance(label, date) else label for label in labels]
 
 
 def factor_list(absorb: Variable, rows: Rows | None = None) -> list[Variable]:
@@ -156,7 +166,7 @@ def tag_of(number: int) -> str:
     return f"absorb:{number}"
 
 
-def _parts(labels: pd.Index) -> list[pd.Index]:
+def parts_of(labels: pd.Index) -> list[pd.Index]:
     """Undo `_combined`, or return nothing if the labels are not tuples of one length."""
     sizes = {len(label) if isinstance(label, tuple) else 0 for label in labels.dropna()}
     places = range(sizes.pop() if len(sizes) == 1 else 0)
@@ -171,14 +181,16 @@ def _parts(labels: pd.Index) -> list[pd.Index]:
 
 def like(new: pd.Index, old: pd.Index, name: Hashable) -> pd.Index:
     """Return new levels in the type of the `old`, where one level could otherwise become two."""
-    if (places := _parts(old[:64])) and new.notna().any():
-        if len(parts := _parts(new)) != len(places):
+    if (places := parts_of(old[:64])) and new.notna().any():
+        if len(parts := parts_of(new)) != len(places):
             raise ValueError(
                 f"The levels of {name!r} are combinations such as {listing(old[:1])}, and the new "
                 f"rows have {listing(new[:1])}. Give them as an inner list, as in the fit."
             )
         return _combined([like(*pair, name) for pair in zip(parts, places, strict=True)])
     new = parsed_like(new, old) if isinstance(old, pd.DatetimeIndex) and old.tz is None else new
+    if isinstance(new, pd.DatetimeIndex) and old.inferred_type == "date" and new.is_normalized:
+        new = pd.Index(new.date)
     kinds = [pd.Index(np.asarray(each[:64].dropna())).inferred_type for each in (new, old)]
     others = {"integer", "floating", "datetime64", "datetime", "date"}
     if "string" in kinds and others & {*kinds} and new.notna().any():

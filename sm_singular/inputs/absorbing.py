@@ -91,6 +91,10 @@ class AbsorbedFactors:
                 f"absorb has {len(new.names)} factors for the new rows, and the model absorbs "
                 f"{listing(self.names)}. Give each of them."
             )
+        own = {frozenset(str(name).split(":")): name for name in self.names}
+        for name in set(new.names).difference(self.names):
+            if (fitted := own.get(frozenset(str(name).split(":")))) and ":" in str(name):
+                raise ValueError(f"absorb has {name!r} for the model's {fitted!r}. Keep its order.")
         order = [new.names.index(n) for n in self.names] if {*new.names} == {*self.names} else None
         columns = new.columns if order is None else [new.columns[j] for j in order]
         if self.rows is not None:

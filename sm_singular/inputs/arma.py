@@ -17,7 +17,7 @@ from ..covariance.interface import Form
 from ..covariance.kalman import Process
 from ..errors import InvalidCovarianceError, warn
 from .accident import Accident, checked_repeats
-from .dates import in_steps, step_names
+from .dates import in_steps, step_names, warn_of_alphabet
 from .description import Described, Description
 from .misread_times import distinct_times, may_be_misread, titled, warn_of_misreading
 from .numbers import as_floats
@@ -130,13 +130,15 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         """Warn, once for a model, of misread times, and keep what later rows need of these."""
         source, suspects = self._sources["time"][0], self._settings.get("_suspects")
         column = read_column(source, rows, "time")
+        name = source if isinstance(source, str) else getattr(source, "name", None)
         if names := self._step_names(column):
+            if "_steps" not in self._settings:
+                warn_of_alphabet(names, titled("time", name))
             return self._with(_steps=names)
         if self._settings.get("_warned") or not len(times := distinct_times(column)):
             return self
         if suspects is not None:
             times = suspects.append(times).unique()
-        name = source if isinstance(source, str) else getattr(source, "name", None)
         if warn_of_misreading(times, column.dtype, titled("time", name)):
             return self._with(_warned=True)
         if may_be_misread(times):

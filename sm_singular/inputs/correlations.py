@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from ..aliases import Values, Variable
 from ..core.arrays import Floats, Ints
+from ..core.limits import check_entries
 from ..core.reduced import CANCELLED, FIXED
 from ..core.tolerances import EPS, EPS32, PRINTED_DIGITS
 from ..covariance.blockwise import Blockwise
@@ -148,6 +149,9 @@ class Unstructured(Description[Grouping]):
 
     def _start(self, variables: RowVariables) -> "Unstructured":
         levels = present_levels(self._settings["_levels"], variables, "block")
+        # At any rank, each entry of the block has a derivative in a parameter for each level.
+        what = f"Unstructured has a block of {len(levels):,} levels to estimate"
+        check_entries(len(levels) ** 3 // 2, what, "Use fewer levels, or ARMA or Spatial for times")
         return self._with(block=np.eye(len(levels)), _levels=levels)
 
     def _accidents(self) -> list[Accident]:

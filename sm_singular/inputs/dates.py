@@ -6,8 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..errors import InvalidCovarianceError
+from ..errors import InvalidCovarianceError, warn
+from ..formulas.dtypes import advice_on_dates
 from ..messages import listing
 
 DATED = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
@@ -69,6 +71,23 @@ def step_names(times: pd.Index, known: Sequence[str] = ()) -> list[str]:
         return []
     names = times.categories.astype(str).tolist()
     return names if names[: len(known)] == list(known) else list(known)
+
+
+def warn_of_alphabet(names: Sequence[str], title: str) -> None:
+    """Warn of steps that are in the order of the alphabet, though they spell another."""
+    if list(names) != sorted(names):
+        return
+    orders = [pd.Index([re.sub(r"\d+", lambda number: number[0].zfill(20), n) for n in names])]
+    texts = [f"{name} 2000" if name.isalpha() else name for name in names]
+    if advice_on_dates(texts) and not re.match(r"\d{4}.?[\dQ]", texts[0]):
+        read = (pd.to_datetime(texts, "coerce", first, format="mixed") for first in (False, True))
+        orders = [dates for dates in read if not dates.hasnans] or orders
+    if not any(order.is_monotonic_increasing for order in orders):
+        warn(
+            f"{title} has its ordered categories in the order of the alphabet ({listing(names)}), "
+            "and counts them so. Give pd.Categorical its categories= in the order of time.",
+            ValueWarning,
+        )
 
 
 def in_steps(times: pd.Index, names: Sequence[str], title: str = "time") -> pd.Index:

@@ -1,5 +1,6 @@
 """Times that are not what they seem: 202101 for a month, or a day that was taken for the month."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..core.arrays import Floats, Ints
+from ..core.tolerances import ON_STEP
 from ..errors import warn
 from ..messages import listing
 from .dates import are_values, as_dates
@@ -41,11 +43,14 @@ class _Code(NamedTuple):
     format: str
     text: str = "t"
     padded: Callable[[Ints], Ints] = np.asarray
+    #: The limits of the first four digits.
+    years: tuple[int, int] = _YEARS
 
 
 _CODES = (
     _Code(5, "quarters", "%Y%m", "(10 * t - t % 10 * 7)", lambda t: 10 * t - t % 10 * 7),
     _Code(6, "months", "%Y%m"),
+    _Code(6, "months and days", "%Y%m%d", "(t + 2e7)", lambda t: t + 2 * 10**7, (1000, 4000)),
     _Code(6, "weeks", "%G%V%u", "(10 * t + 1)", lambda t: 10 * t + 1),
     _Code(6, "weeks", "%Y%W%w", "(10 * t + 1)", lambda t: 10 * t + 1),
     _Code(7, "days", "%Y%j"),
@@ -78,7 +83,8 @@ def _decoded(times: pd.Index) -> tuple[_Code, pd.DatetimeIndex] | None:
         return None
     ends = times.min(), times.max()
     for code in _CODES:
-        if all(_YEARS[0] <= end / 10 ** (code.digits - 4) < _YEARS[1] for end in map(float, ends)):
+        first, last = code.years
+        if all(first <= end / 10 ** (code.digits - 4) < last for end in map(float, ends)):
             # Most numbers that are no dates show it among the first few.
             for some in (times[:100], times):
                 text = code.padded(some.to_numpy(np.int64)).astype(str)
@@ -145,36 +151,60 @@ def titled(argument: str, column: object) -> str:
 
 def may_be_misread(times: pd.Index) -> bool:
     """Say whether further rows may show that distinct times are misread, as 202201 after 202112."""
-    return _in_one_month(times) or _decoded(times) is not None
+    return _in_one_month(times) or _decoded(_without_point(times)[0]) is not None
 
 
 def warn_of_misreading(times: pd.Index, dtype: object, title: str) -> bool:
     """Warn of false gaps in the distinct times of a column, and say whether there are any."""
-    if times.dtype.kind in "iuf" and (found := written_dates(times := times.sort_values())):
-        code, dates = found
-        at = np.argmax(np.diff(times.to_numpy(np.int64)) / np.diff(steps_of(dates)).clip(1))
-        fault = (
-            f"seems to hold years with their {code.meaning}, but counts as numbers, with a false "
-            f"gap from {int(times[at])} to {int(times[at + 1])}. Convert such a column t with "
-            f"pd.to_datetime({code.text}.astype('int64').astype(str), format={code.format!r}); "
-            "or, if the gaps are meant, subtract its least value."
-        )
-    elif are_swapped(times):
-        fault = SWAPPED
-    elif _has_uneven_categories(dtype):
-        fault = (
-            "has ordered categories that are numbers or dates, so their values count, and these "
-            "are not consecutive steps. Give its .cat.codes to make them so; or, if the gaps are "
-            "meant, give the plain values."
-        )
+    if times.dtype.kind in "iuf":
+        fault = _as_numbers(times.sort_values()) or _as_categories(dtype)
     else:
-        return False
-    warn(f"{title} {fault}", ValueWarning)
-    return True
+        fault = SWAPPED if are_swapped(times) else _as_categories(dtype)
+    if fault:
+        warn(f"{title} {fault}", ValueWarning)
+    return bool(fault)
 
 
-def _has_uneven_categories(dtype: object) -> bool:
+def _without_point(times: pd.Index) -> tuple[pd.Index, str]:
+    """Return 2021.1 or 2021.01 as a whole number, with the code that makes it one."""
+    if times.dtype.kind == "f" and _YEARS[0] <= times.min() and times.max() < _YEARS[1]:
+        for scale in (10, 100):
+            if np.allclose(whole := np.rint(scale * times), scale * times, 0, ON_STEP):
+                return whole, f"({scale} * t).round()"
+    return times, "t"
+
+
+def _as_numbers(given: pd.Index) -> str | None:
+    """Describe the false gaps of sorted numbers that spell dates."""
+    times, whole = _without_point(given)
+    if (found := written_dates(times)) is None:
+        return None
+    (code, dates), numbers = found, times.to_numpy(np.int64)
+    meaning, gaps = code.meaning, np.diff(steps_of(dates))
+    cure = f"pd.to_datetime({code.text}.astype('int64').astype(str), format={code.format!r})"
+    base = 10 ** (code.digits - 4)
+    if (count := (numbers % base).max()) <= {5: 3, 6: 4}.get(code.digits, 0):
+        # Half years are not the first two quarters, nor are quarters the first four months.
+        meaning = "periods"
+        cure = f"{count} * (t // {base}) + t % {base}, if a year has {count} of them"
+    at = np.argmax(np.diff(numbers) / gaps.clip(1))
+    cure = re.sub(r"\bt\b", whole, cure)
+    return (
+        f"seems to hold years with their {meaning}, but counts as numbers, with a false gap from "
+        f"{given[at]:.15g} to {given[at + 1]:.15g}. Convert such a column t with {cure}; or, if "
+        "the gaps are meant, subtract its least value."
+    )
+
+
+def _as_categories(dtype: object) -> str | None:
+    """Describe the gaps of ordered categories that count by their values."""
     if not isinstance(dtype, pd.CategoricalDtype) or not dtype.ordered:
-        return False
+        return None
     values = as_dates(dtype.categories)
-    return are_values(values) and bool((np.diff(steps_of(values)) != 1).any())
+    if not are_values(values) or (np.diff(steps_of(values)) == 1).all():
+        return None
+    return (
+        "has ordered categories that are numbers or dates, so their values count, and these are "
+        "not consecutive steps. Give its .cat.codes to make them so; or, if the gaps are meant, "
+        "give the plain values."
+    )

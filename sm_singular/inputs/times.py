@@ -183,10 +183,13 @@ def _converted(variables: RowVariables, local: bool = True) -> pd.Index:
         return pd.Index(times.to_numpy(np.int64), copy=False)
     if times.inferred_type == "string":
         advice = advice_on_dates(distinct := times.unique())
+        if distinct.str.fullmatch(r"(?:19|20)\d\d[01]\d(?:[0-3]\d)?").all():
+            form = "%Y%m%d"[: len(distinct[0]) - 2]
+            advice = f"These are dates: parse them with pd.to_datetime and format={form!r}."
         if advice or np.isnan(pd.to_numeric(distinct.str.replace(",", "."), "coerce")).all():
             raise InvalidCovarianceError(
                 f"time holds text: {listing(distinct)}. {advice or 'Give it numbers or dates.'} "
-                "Or give an ordered pd.Categorical, whose categories are consecutive steps."
+                "Or give an ordered pd.Categorical, with its categories= in the order of time."
             )
     return pd.Index(variables.numbers("time")[:, 0])
 

@@ -20,6 +20,7 @@ from ..core.augmented import ENDOG, EXOG
 from ..core.reduced import Reduced, merge
 from ..covariance.blockwise import Blockwise
 from ..errors import InvalidCovarianceError
+from ..inputs.absorbed_levels import parts_of
 from ..inputs.absorbing import AbsorbedFactors
 from ..inputs.groups import warn_of_two_types
 from ..inputs.sample import Sample
@@ -65,7 +66,8 @@ class LevelMeans:
 
     def fields(self) -> State:
         """Return the fields of a `Sample` that stand for these means."""
-        warn_of_two_types(self.labels, "absorb")
+        for labels in (len(self.labels.name) > 1 and parts_of(self.labels)) or [self.labels]:
+            warn_of_two_types(labels, "absorb")
         ranks = Ranks(int(np.sum(self.variances < np.inf)), int(np.sum(self.variances == 0)))
         factors = AbsorbedFactors.of_means(self.labels, self.exog, self.endog, self.variances)
         return {"factors": factors, "absorbed": Absorbed(ranks, self.baseline, None)}

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import ARMA, SingularGLS, fit_chunks, glm_singular
 
@@ -122,3 +123,28 @@ def test_in_chunks_under_a_described_V():
     options = {"V": ARMA(ar=[0.4], groups=["region", "year"]), "absorb": [["region", "year"]]}
     res = fit_chunks("y ~ x", [data[:70], data[70:]], **options)
     assert_same(res, glm_singular("y ~ x", data, **options).fit())
+
+
+@pytest.mark.parametrize("absorb", ["day", [["region", "day"]]])
+def test_dates_and_timestamps_are_the_same_levels(absorb):
+    dated = DATA.assign(day=DATA.day.dt.date)
+    whole = with_dummies(DATA, "C(year)" if absorb == "day" else "C(cell)")
+    for first, second in ((DATA, dated), (dated, DATA)):
+        res = glm_singular("y ~ x", first[:100], absorb=absorb).fit()
+        assert_same(res.add_obs(second[100:]), whole)
+        if absorb != "day":
+            assert_same(fit_chunks("y ~ x", [first[:100], second[100:]], absorb=absorb), whole)
+
+
+def test_a_part_that_is_text_in_one_chunk():
+    chunks = [DATA[:100], DATA[100:].astype({"year": str})]
+    with pytest.warns(ValueWarning, match="both as text and as a number"):
+        fit_chunks("y ~ x", chunks, absorb=[["region", "year"]])
+
+
+def test_parts_in_another_order_or_joined_in_one_name():
+    res = glm_singular("y ~ x", DATA[:100], absorb=[["state", "year"]]).fit()
+    with pytest.raises(ValueError, match="'year:state' for the model's 'state:year'"):
+        res.add_obs(DATA[100:], absorb=[["year", "state"]])
+    with pytest.raises(ValueError, match=r"Write \[\['region', 'year'\]\]"):
+        glm_singular("y ~ x", DATA, absorb="region:year")

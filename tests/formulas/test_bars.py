@@ -41,6 +41,8 @@ def said(call):
         ("x + (1 | g) + (1 | h)", "V=Components(Grouped('g'), Grouped('h'))."),
         ("x + (1 | g/h)", "V=Components(Grouped('g'), Grouped(['g', 'h']))."),
         ("x + (x || g)", "V=Components(Grouped('g'), Grouped('g', '0 + x'))."),
+        ("x + (-1 + x || g)", "V=Grouped('g', '0 + x')."),
+        ("x | g[x]", "absorb='g'."),
         ("x | g", "absorb='g'."),
         ("x + h | g", "absorb='g'."),
         ("x | name + h", "absorb=['name', 'h']."),
@@ -62,6 +64,7 @@ def test_the_cure_is_named_once_and_works(terms, cure):
     [
         lambda g: fit_chunks(f"y ~ x + (1 | {g})", [DATA[:30], DATA[30:]]),
         lambda g: glm_singular("y ~ x", DATA).fit().add_regressors(f"(1 | {g})"),
+        lambda g: glm_singular("y ~ x", DATA).fit().add1(f"(1 | {g})"),
         lambda g: SingularSUR.from_formula({"one": f"y ~ (1 | {g})", "two": "x ~ h"}, DATA),
     ],
 )
@@ -85,3 +88,12 @@ def test_an_or_in_python_code_is_meant(term, column):
 
 def test_the_or_is_offered():
     assert re.search(r"write I\(a \| b\)", said(lambda: glm_singular("y ~ a | b", DATA)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "part"), [("1 | x ~ h", "Instruments"), ("x | 0 | 0 | g", "cov_type='cluster'")]
+)
+def test_parts_that_are_no_fixed_effects(terms, part):
+    text = said(lambda: glm_singular(f"y ~ {terms}", DATA))
+    assert part in text
+    assert "absorb=" not in text

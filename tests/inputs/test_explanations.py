@@ -25,7 +25,7 @@ ROW = np.arange(60)
 DATA = pd.DataFrame({"y": np.sin(ROW**3), "x": np.cos(ROW**2), "g": ROW // 5, "t": ROW % 5})
 
 
-@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.lil_matrix])
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.dok_array])
 def test_sparse_constraints_and_hypotheses(kind):
     model, R, q = glm_singular("y ~ x + t", DATA), np.array([[0, 1, 1], [1, 0, 0]]), [[1.0], [2]]
     assert_allclose(R @ model.fit_constrained((kind(R), kind(np.array(q)))).params, [1, 2])
@@ -143,3 +143,9 @@ def test_indices_of_64_bits(kind, wrap):
     y = np.sin(np.arange(400) ** 2) + np.cos(np.arange(400) * np.pi)
     found, expected = (SingularGLS(y, np.ones(400), wrap(a)).fit() for a in (wide, V.toarray()))
     assert_allclose(found.llf, expected.llf)
+
+
+def test_a_continuous_time_as_the_levels_of_unstructured(four_gigabytes):
+    t = np.arange(20_000)
+    with pytest.raises(MatrixTooLargeError, match="20,000 levels"):
+        glm_singular("y ~ 1", {"y": np.sin(t), "t": t, "g": t // 4}, V=Unstructured("t", "g"))

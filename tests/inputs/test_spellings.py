@@ -63,6 +63,8 @@ UPDATABLE = {
 }
 WAYS = UPDATABLE | {
     "by": lambda d: model(d, V=Variances("site")),
+    "influence": lambda d: model(d).fit().get_influence(groups="site"),
+    "serial test": lambda d: model(d).fit().test_serial_correlation(groups="site"),
     "categorical": lambda d: model(d.astype({"site": "category"}), absorb="site"),
     "index": lambda d: model(d.set_index("site"), V=SERIES),
     "values": lambda d: SingularGLS(d.y, d.x, Exchangeable(d.site.tolist(), 0.2)),
