@@ -139,6 +139,7 @@ CASES |= {
 SECOND_FORMAT = list(CASES)
 
 PANEL = PANEL.assign(serial=45_000 + 7 * PANEL["slot"], year=1950 + 5 * ROW)
+NAMED = PANEL.assign(step=pd.Categorical(PANEL.index, PANEL.index, ordered=True))
 TWICE = PANEL.assign(year=PANEL["year"].replace(1955, 1950))
 
 CASES |= {
@@ -151,6 +152,10 @@ CASES |= {
         lambda res: res.add_obs(TWICE[44:]),
     ),
     "interacted": described(None, absorb=["unit", ["g", "slot"]]),
+    "ordered steps": (
+        lambda: smf.glm_singular("y ~ x", NAMED[:44], V=ARMA(1, time="step")).fit(),
+        lambda res: res.add_obs(NAMED[44:]),
+    ),
     "restricted": (
         lambda: smf.glm_singular("y ~ x", OLD, absorb="unit").fit(reml=True),
         with_new_rows,
