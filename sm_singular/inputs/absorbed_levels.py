@@ -188,7 +188,8 @@ def like(new: pd.Index, old: pd.Index, name: Hashable) -> pd.Index:
                 f"rows have {listing(new[:1])}. Give them as an inner list, as in the fit."
             )
         return _combined([like(*pair, name) for pair in zip(parts, places, strict=True)])
-    new = parsed_like(new, old) if isinstance(old, pd.DatetimeIndex) and old.tz is None else new
+    if isinstance(old, pd.DatetimeIndex) and old.tz is None:
+        new = pd.DatetimeIndex(new) if new.inferred_type == "date" else parsed_like(new, old)
     if isinstance(new, pd.DatetimeIndex) and old.inferred_type == "date" and new.is_normalized:
         new = pd.Index(new.date)
     kinds = [pd.Index(np.asarray(each[:64].dropna())).inferred_type for each in (new, old)]
