@@ -25,6 +25,9 @@ _SEVERAL = 6
 # Swapping day and month may mend fewer breaks than this by chance.
 _MENDED = 3
 
+# The gaps of regular months or weekdays differ by this many days, which leaves nothing to mend.
+_UNEVEN_DAYS = 3
+
 # Regular dates, some of them missing, fill this share of their span; spells of days do not.
 _FILLED = 0.75
 
@@ -105,11 +108,12 @@ def are_swapped(times: pd.Index) -> bool:
     if not isinstance(times, pd.DatetimeIndex) or len(times) < _MENDED:
         return False
     days = pd.unique(times.tz_localize(None).to_numpy().astype("M8[D]"))
+    apart = np.diff(days).astype(int)
+    if len(days) < _MENDED or (apart.min() > 0 and np.ptp(apart) <= _UNEVEN_DAYS):
+        return False
     years, months = days.astype("M8[Y]").astype("M8[M]"), days.astype("M8[M]")
     day, month = (days - months).astype(int), (months - years).astype(int)
     mended = np.where(day < 12, (years + day).astype("M8[D]") + month, days)
-    if len(days) < _MENDED:
-        return False
     given, meant = (np.diff(steps_of(pd.DatetimeIndex(np.sort(each)))) for each in (days, mended))
     before, after = (np.sum(gaps != _usual(gaps)) for gaps in (given, meant))
     if _far_fewer(_turns(mended), _turns(days)):

@@ -31,7 +31,9 @@ class Spellings(NamedTuple):
     def of(cls, labels: pd.Index | np.ndarray | Sequence[object]) -> "Spellings":
         """Index the texts. Those in tuples are compared only with others in the same place."""
         if isinstance(labels, (pd.Index, np.ndarray)):
-            labels = pd.unique(labels).tolist() if labels.dtype.kind in "OU" else []
+            # An index would first build its own table of all the rows.
+            array = labels.values if isinstance(labels, pd.Index) else labels
+            labels = pd.unique(array).tolist() if labels.dtype.kind in "OU" else []
         are_tuples = all(isinstance(label, tuple) for label in labels)
         keys, texts = list[int](), list[str]()
         for place, values in enumerate(zip(*labels, strict=False) if are_tuples else [labels]):
