@@ -25,8 +25,8 @@ _SEVERAL = 6
 # Swapping day and month may mend fewer breaks than this by chance.
 _MENDED = 3
 
-# The gaps of regular months or weekdays differ by this many days, which leaves nothing to mend.
-_UNEVEN_DAYS = 3
+# Gaps that differ by less than this share, as those of months do, leave nothing to mend.
+_EVEN = 0.125
 
 # Regular dates, some of them missing, fill this share of their span; spells of days do not.
 _FILLED = 0.75
@@ -109,7 +109,7 @@ def are_swapped(times: pd.Index) -> bool:
         return False
     days = pd.unique(times.tz_localize(None).to_numpy().astype("M8[D]"))
     apart = np.diff(days).astype(int)
-    if len(days) < _MENDED or (apart.min() > 0 and np.ptp(apart) <= _UNEVEN_DAYS):
+    if len(days) < _MENDED or np.ptp(apart) < _EVEN * apart.min():
         return False
     years, months = days.astype("M8[Y]").astype("M8[M]"), days.astype("M8[M]")
     day, month = (days - months).astype(int), (months - years).astype(int)
