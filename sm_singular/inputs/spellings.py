@@ -32,7 +32,7 @@ class Spellings(NamedTuple):
         """Index the texts. Those in tuples are compared only with others in the same place."""
         if isinstance(labels, (pd.Index, np.ndarray)):
             # An index would first build its own table of all the rows.
-            array = labels.values if isinstance(labels, pd.Index) else labels
+            array = labels if isinstance(labels, (np.ndarray, pd.MultiIndex)) else labels.array
             labels = pd.unique(array).tolist() if labels.dtype.kind in "OU" else []
         are_tuples = all(isinstance(label, tuple) for label in labels)
         keys, texts = list[int](), list[str]()
