@@ -30,10 +30,10 @@ class Spellings(NamedTuple):
     @classmethod
     def of(cls, labels: pd.Index | np.ndarray | Sequence[object]) -> "Spellings":
         """Index the texts. Those in tuples are compared only with others in the same place."""
+        labels = labels.to_flat_index() if isinstance(labels, pd.Index) else labels
         if isinstance(labels, (pd.Index, np.ndarray)):
             # An index would first build its own table of all the rows.
-            array = labels if isinstance(labels, (np.ndarray, pd.MultiIndex)) else labels.array
-            labels = pd.unique(array).tolist() if labels.dtype.kind in "OU" else []
+            labels = pd.Series(labels).unique().tolist() if labels.dtype.kind in "OU" else []
         are_tuples = all(isinstance(label, tuple) for label in labels)
         keys, texts = list[int](), list[str]()
         for place, values in enumerate(zip(*labels, strict=False) if are_tuples else [labels]):
