@@ -233,6 +233,16 @@ class Table:
         columns = np.concatenate([np.searchsorted(live, self.columns), added])
         return replace(self, root=grow(None, leaves), columns=columns, doubt=None)
 
+    def with_endog(self, endog: Floats) -> "Table":
+        """Return the table with another y, under the same factors."""
+        leaves, slabs = [], _Slabs(self.n, len(self.columns) + AFTER_EXOG)
+        for leaf, piece in zip(self.root.leaves(), self.pieces(), strict=True):
+            data = slabs.take(leaf.factor)
+            data[:], data[:, ENDOG] = piece.data, endog[piece.positions]
+            leaves.append(Leaf.of(leaf.ids, data, leaf.factor))
+        columns = np.arange(len(self.columns))
+        return replace(self, root=grow(None, leaves), columns=columns, doubt=None)
+
     def without(self, ids: Ints) -> "Table":
         """Return the table less the rows with these ascending serial numbers."""
         edit = _Edit(self.precision)
