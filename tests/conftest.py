@@ -10,7 +10,7 @@ import pytest
 
 from sm_singular.covariance import factoring, growing
 from sm_singular.inputs import row_index
-from sm_singular.store import tree
+from sm_singular.store import leaf, tree
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -44,6 +44,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(factoring, "PIECE", 3)
         monkeypatch.setattr(growing, "_ROTATED_ORDER", 2)
         monkeypatch.setattr(growing, "_STRIP", 3)
+        monkeypatch.setattr(leaf, "WIDE", 1)
         monkeypatch.setattr(tree, "_FAN", 2)
         monkeypatch.setattr(tree, "_OPEN_LEAF", 3)
         monkeypatch.setattr(row_index, "_PAGE", 4)

@@ -223,7 +223,7 @@ def swept_table(table: Table, left: Floats, error: Floats | float = 0.0) -> Tabl
             noise[FIXED, 0] = typical * relative_noise(len(typical)) * factor.exact.sum() ** 0.5
         triangles = compress(stacks.items())
         reduced = Reduced(before.p, triangles, noise, before.rank_V, 0.0, before.moments)
-        leaves.append(replace(leaf, data=data, reduced=reduced, transformed=None))
+        leaves.append(Leaf(leaf.ids, data, factor, reduced, None, leaf.low, leaf.high, leaf.joined))
     return replace(table, root=grow(None, leaves))
 
 

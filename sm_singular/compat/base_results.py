@@ -63,7 +63,7 @@ class BaseResults(Saved, Displayed, RegressionResults):
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
         self.model, self._held, self.last_update = model, fit, last_update
         self._cache: dict[str, object] = {}
-        self.params, self.normalized_cov_params = fit.params.copy(), fit.solution.cov.copy()
+        self.params = fit.params.copy()
         self.nobs, self.df_resid, self.ssr = fit.nobs, fit.df_resid, fit.ssr
         self.rank_exog, self.rank_V, self.rank_joint = fit.rank_exog, fit.rank_V, fit.rank_joint
         self.method, self.scale, self.use_t = fit.options.method, fit.scale, fit.use_t
@@ -71,6 +71,11 @@ class BaseResults(Saved, Displayed, RegressionResults):
         self.cov_kwds = dict(keywords)
         if self.cov_type != NONROBUST:
             self._describe_covariance(fit)
+
+    @cached_property
+    def normalized_cov_params(self) -> Floats:
+        """The covariance of `params` without the scale: Rao's C4."""
+        return self._solution.cov.copy()
 
     def _describe_covariance(self, fit: Fit) -> None:
         """Set the attributes that statsmodels gives to results with another `cov_type`."""

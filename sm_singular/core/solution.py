@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Flags, Floats
 from .augmented import ENDOG, EXOG, ONES
 from .immutable import immutable
 from .ipm import Estimate, solve_ipm
@@ -16,6 +17,22 @@ from .residue import settle
 from .structure import Structure, constant_combination
 from .tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from .uls import solve_uls
+
+
+class Counts(NamedTuple):
+    """The sizes of a model, the ranks of X and of its exact rows, and each coefficient's flags."""
+
+    nobs: int
+    rank_V: int
+    design: int
+    exact: int
+    estimable: Flags
+    known: Flags
+
+    @property
+    def df_resid(self) -> int:
+        """``rank [X V] - rank X``."""
+        return self.rank_V + self.exact - self.design
 
 
 @immutable
@@ -58,10 +75,24 @@ class Solution:
         """The model that was solved."""
         return self.structure.reduced
 
+    @cached_property
+    def ranks(self) -> Counts:
+        """What every result needs of `structure`, and an update can carry along without it."""
+        own, p = self.structure, len(self.params)
+        design, exact = own.design.rank, own.exact.rank
+        estimable = own.estimable if design < p else np.ones(p, bool)
+        known = own.known if exact else np.zeros(p, bool)
+        return Counts(own.reduced.nobs, own.reduced.rank_V, design, exact, estimable, known)
+
+    @cached_property
+    def coefficient_variances(self) -> Floats:
+        """The diagonal of `cov`."""
+        return np.einsum("ij,ij->i", self.root, self.root)
+
     @property
     def df_resid(self) -> int:
         """``rank [X V] - rank X``."""
-        return self.structure.df_resid
+        return self.ranks.df_resid
 
     @property
     def excused(self) -> float:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Flags, Floats, Ints, any_in_rows
-from .augmented import ENDOG
+from .augmented import ENDOG, EXOG
 from .echelon import Echelon, echelon
 from .immutable import immutable
 from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
@@ -66,6 +66,8 @@ class Structure:
     residue : ndarray or None
         If rounding in X was taken out of the exact rows, its length in each tier and column.
     doubts : tuple of Doubt
+    exact_root : ndarray or None
+        The inverse of the balanced exact rows' triangle, on their pivots.
     """
 
     reduced: Reduced
@@ -76,6 +78,7 @@ class Structure:
     residual: float
     residue: Floats | None = None
     doubts: tuple[Doubt, ...] = ()
+    exact_root: Floats | None = None
 
     @property
     def cleared(self) -> bool:
@@ -118,6 +121,12 @@ class Structure:
         known = self.estimable.copy()
         known[self.basis] &= ~self.exact.null.any(axis=1)
         return known
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """The length of each column of X in the noisy rows."""
+        tiers = (self.reduced.triangles[key][:, EXOG] for key in self.reduced.keys(NOISY))
+        return column_norms(np.array([column_norms(rows) for rows in tiers]))
 
     def is_estimable(self, functions: Floats) -> Flags:
         """Say for each row l of `functions` whether ``l'beta`` is estimable."""
@@ -255,7 +264,7 @@ def analyse(reduced: Reduced, design: Echelon | None = None) -> Structure:
     needed, matrices = design.rank - reduced.rank_V, [t[:, :-1] for t in tiers]
     exact = _echelon(reduced, keys, basis, matrices, noise, design.units[basis], needed)
     anchor, sensitivity = np.zeros((2, design.rank))
-    residual = 0.0
+    residual, root = 0.0, None
     if keys:
         stack = np.concatenate([rows * w for rows, w in zip(tiers, exact.weights, strict=True)])
         exact = _with_needed_slopes(exact, stack[:, :-1], design.units[basis])
@@ -266,8 +275,8 @@ def analyse(reduced: Reduced, design: Echelon | None = None) -> Structure:
         stack[:, -1] -= stack[:, :-1] @ fit.solution
         anchor[exact.pivots] = fit.solution + _fit([stack]).solution
         sensitivity[exact.pivots] = column_norms(fit.root.T)
-        residual = fit.ssr**0.5
-    return Structure(reduced, design, exact, anchor, sensitivity, residual)
+        residual, root = fit.ssr**0.5, fit.root
+    return Structure(reduced, design, exact, anchor, sensitivity, residual, exact_root=root)
 
 
 def _with_needed_slopes(exact: Echelon, rows: Floats, units: Floats) -> Echelon:

@@ -102,6 +102,23 @@ ORDINARY_LENGTH = 1e60
 #: to six digits or more. No decision on a rank or a relation turns on the seventh.
 CROSS_PRODUCT_CONDITION = 1e4
 
+#: The rounding, in standard errors, that updates may build up before the rows are solved again.
+DRIFT = 2e-9
+
+#: One row of an update may change the information in any direction by at most this factor. A row
+#: that takes a rank with it, or brings one, would do so without limit.
+MOVE_GROWTH = 10.0
+
+#: An update moves a solution only up to this condition of unit columns, which float32's rounding
+#: cannot reach.
+MOVE_CONDITION = 1e5
+
+#: What an update takes for zero, or for a rank, must be clear of the rules by this factor.
+MOVE_MARGIN = 8.0
+
+#: A correction of this relative size changes a sum of squares only in its last four digits.
+SECOND_ORDER = 1e-6
+
 #: A value this many times its noise is beyond doubt.
 CLEAR = 100.0
 

@@ -65,7 +65,7 @@ def _iterate(
     for iteration in range(maxiter):
         if iteration:
             table = groups.table(block.matrix, block.eps)
-            solution = solve_quietly(replace(sample, reduced=table.reduced), options)
+            solution = solve_quietly(replace(sample, summary=table.reduced), options)
         residuals = groups.residuals(table, solution)
         before, block = block, block.with_relations(residuals).refitted(residuals)
         change = block.change_from(blocks[-1])

@@ -321,6 +321,14 @@ class Design:
             parsed.append((Spelling(code, self._layout.engine.written(source), python),))
         return self._extended(parsed, frame, {}, True)
 
+    def with_response(self, name: str, frame: pd.DataFrame) -> "Design":
+        """Return the design whose response is a numeric column of `frame`."""
+        engine, python = self._layout.engine, quote(name)
+        response = new_factor(
+            engine, Spelling(name, engine.written(python), python), frame, {}, True
+        )
+        return replace(self, _response=response.factor, _written=None)
+
     def without(self, which: Iterable[str | int]) -> "Design":
         """Drop terms, which recodes the rest as a fresh fit would, or columns, which does not.
 

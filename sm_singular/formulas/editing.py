@@ -136,6 +136,12 @@ def match_columns(new: ColumnLayout, old: ColumnLayout) -> list[int | None]:
     """
     if new is old:
         return list(range(len(new.names)))
+    if all(old.factors.get(code) is factor for code, factor in new.factors.items()):
+        # Terms that have merely gone leave the others as they were, unless those are coded anew.
+        before = {block.subterm: block for block in old.all_blocks}
+        same = [before.get(block.subterm) for block in new.all_blocks]
+        if all(a and a.picks == b.picks for a, b in zip(same, new.all_blocks, strict=True)):
+            return [block.start + j for block in same if block for j in range(len(block.names))]
     shared = {
         code: [level for level in levels.values if level in old.levelled[code].positions]
         for code, levels in new.levelled.items()

@@ -242,6 +242,10 @@ class ColumnLayout:
         return dict(zip(terms, codings[len(implied) :], strict=True))
 
     def _block(self, subterm: Subterm, start: int, dropped: Collection[str]) -> SubtermColumns:
+        if len(subterm) == 1 and not dropped:
+            columns = self.factors[subterm[0][0]].columns(subterm[0][1])
+            own_names, places = [name for _, name in columns], [j for j, _ in columns]
+            return SubtermColumns(subterm, start, own_names, [places], True)
         # Both engines let the first factor vary fastest.
         choices = [self.factors[code].columns(reduced) for code, reduced in reversed(subterm)]
         names: list[str] = []

@@ -102,16 +102,21 @@ class Fit:
         names, scale = sample.names, np.float64(scale)
         return Fit(sample, options, solution, sandwich, names, scale, use_t, df, estimate, told)
 
-    def updated(self, sample: Sample, options: FitOptions) -> "Fit":
+    def updated(
+        self, sample: Sample, options: FitOptions, solution: Solution | None = None
+    ) -> "Fit":
         """Fit other rows or columns, with any estimate of V held as if it were known."""
         estimate = self.estimate and self.estimate.held()
-        return Fit.of(sample, options, estimate=estimate, told=self.told)
+        return Fit.of(sample, options, solution, estimate=estimate, told=self.told)
 
     def without_rows(self) -> "Fit":
         """Return the fit less all that has an entry for each row."""
         kept = {k: v for k, v in self.options.cov_kwds.items() if k not in ROW_KEYWORDS}
-        sample = self.sample.without_rows()
-        return replace(self, sample=sample, options=replace(self.options, cov_kwds=kept))
+        # A solution that has moved holds the rows, until it is copied.
+        sample, solution = self.sample.without_rows(), replace(self.solution)
+        return replace(
+            self, sample=sample, solution=solution, options=replace(self.options, cov_kwds=kept)
+        )
 
     # The user's names and labels.
 
@@ -147,12 +152,12 @@ class Fit:
     @property
     def nobs(self) -> float:
         """The number of rows, counting constraints."""
-        return float(self.solution.reduced.nobs)
+        return float(self.solution.ranks.nobs)
 
     @property
     def df_resid(self) -> float:
         """``rank [X V] - rank X``."""
-        return float(self.solution.structure.df_resid)
+        return float(self.solution.df_resid)
 
     @property
     def _absorbed(self) -> Ranks:
@@ -161,17 +166,18 @@ class Fit:
     @property
     def rank_exog(self) -> int:
         """The rank of X, with any absorbed columns."""
-        return self.solution.structure.design.rank + self._absorbed.design
+        return self.solution.ranks.design + self._absorbed.design
 
     @property
     def rank_V(self) -> int:
         """The rank of V."""
-        return self.baseline.rank_V
+        absorbed = self.sample.absorbed
+        return (self.solution.ranks if absorbed is None else absorbed.baseline).rank_V
 
     @property
     def rank_joint(self) -> int:
         """The rank of ``[X V]``."""
-        return self.solution.structure.rank_joint + self._absorbed.design
+        return self.solution.ranks.rank_V + self.solution.ranks.exact + self._absorbed.design
 
     @property
     def n_free(self) -> int:

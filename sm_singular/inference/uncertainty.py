@@ -52,14 +52,14 @@ def spread_of(fit: Fit, loadings: Floats, sandwich: Sandwich | None = None) -> F
 
 def standard_errors(fit: Fit) -> Floats:
     """Return the coefficients' standard errors: NaN if not estimable, and 0 if exact."""
-    structure = fit.solution.structure
+    ranks = fit.solution.ranks
     if fit.sandwich is None:
-        errors = np.sqrt(fit.solution.cov.diagonal() * fit.scale)
+        errors = np.sqrt(fit.solution.coefficient_variances * fit.scale)
     else:
         errors = np.sqrt(spread_of(fit, fit.solution.root))
-    if structure.n_free < len(errors):
-        errors[structure.known] = 0.0
-        errors[~structure.estimable] = np.nan
+    if ranks.design - ranks.exact < len(errors):
+        errors[ranks.known] = 0.0
+        errors[~ranks.estimable] = np.nan
     return errors
 
 

@@ -81,7 +81,8 @@ class Sample:
 
     Attributes
     ----------
-    reduced : Reduced
+    summary : Reduced or Table
+        The reduced model, or the table whose it is. Read it through `reduced`.
     endog_name : object
     names : list
         Of the columns of X.
@@ -112,7 +113,7 @@ class Sample:
         Those of new rows that came with a description of their own. They are not saved.
     """
 
-    reduced: Reduced
+    summary: Reduced | Table
     endog_name: Hashable
     names: list[Label]
     labelled: bool
@@ -129,10 +130,13 @@ class Sample:
     factors: AbsorbedFactors | None = None
     accidents: tuple[Accident, ...] = ()
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def reduced(self) -> Reduced:
+        """The reduced model, which a table merges only when it is asked for."""
+        own, tol = self.summary, self.settings.relation_tol
+        own = own.reduced if isinstance(own, Table) else own
         # Whoever solves the reduced model, or a part of it, then follows the setting.
-        if self.reduced.relation_tol != (tol := self.settings.relation_tol):
-            vars(self)["reduced"] = replaced(self.reduced, relation_tol=tol)
+        return own if own.relation_tol == tol else replaced(own, relation_tol=tol)
 
     @classmethod
     def of(
@@ -197,7 +201,7 @@ class Sample:
         Its `factors` are absorbed again, but no other columns.
         """
         stored = table, row_index
-        new = replaced(self, reduced=table.reduced, stored=stored, absorbed=None, **changes)
+        new = replaced(self, summary=table, stored=stored, absorbed=None, **changes)
         if self.factors is None:
             return new
         return new.with_factors(self.factors.of_rows(table, row_index, self.table, gone))
@@ -218,7 +222,7 @@ class Sample:
         )
         baseline = replace(baseline, evidence=None)
         groups = columns if isinstance(columns, AbsorbedGroups) else None
-        return replace(self, reduced=reduced, absorbed=Absorbed(columns.ranks, baseline, groups))
+        return replace(self, summary=reduced, absorbed=Absorbed(columns.ranks, baseline, groups))
 
     def without_rows(self) -> "Sample":
         """Return the sample less all that has an entry for each row."""
@@ -226,7 +230,7 @@ class Sample:
         reduced = self.reduced.without_rows()
         factors = self.factors and self.factors.without_rows()
         return replace(
-            self, reduced=reduced, stored=None, origin=None, absorbed=absorbed, factors=factors
+            self, summary=reduced, stored=None, origin=None, absorbed=absorbed, factors=factors
         )
 
     def leaving_out(self, rows: Rows) -> "Sample":

@@ -106,7 +106,7 @@ class ReducedRows:
         if self.groups:
             streamed["groups"] = [index_state(column) for column in self.groups]
         absorbed = {} if self.means is None else self.means.fields()
-        return {"reduced": self.reduced, "streamed": streamed, **absorbed}
+        return {"summary": self.reduced, "streamed": streamed, **absorbed}
 
     def merged(self, later: "ReducedRows") -> "ReducedRows":
         """Return the totals with some later rows, in the same columns."""

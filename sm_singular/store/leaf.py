@@ -1,7 +1,8 @@
 """A piece of the data with its factor of V and its reduced model."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from ..core.linalg import triangle, widened_triangle
 from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
+
+#: From this many columns, an update moves the solution and reduces no rows until they are needed.
+#: With fewer, solving again takes hardly longer than the checks of a move.
+WIDE = 32
 
 
 @immutable
@@ -76,6 +81,41 @@ class Leaf:
         low, high = extent(ids)
         return cls(ids, data, factor, reduced, kept, int(low), int(high))
 
+    @classmethod
+    def soon(cls, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
+        """As `of`, but wide rows are reduced only on request."""
+        if data.shape[1] - AFTER_EXOG < WIDE or factor.costly:
+            return cls.of(ids, data, factor)
+        return WaitingLeaf(ids, data, None, factor)
+
+    @property
+    def width(self) -> int:
+        """The number of columns of X."""
+        return self.reduced.p
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has `WIDE` columns or more."""
+        return self.width >= WIDE
+
+    def rows(self, marked: Flags) -> Floats:
+        """Return a copy of some rows of `data`."""
+        return self.data.compress(marked, axis=0)
+
+    def _only(self, kept: Flags, factor: Factor) -> "Leaf":
+        if not self.is_wide or factor.costly:
+            return Leaf.of(self.ids[kept], self.rows(kept), factor)
+        stored, at = self._stored
+        at = np.flatnonzero(kept) if at is None else at[kept]
+        # Rows that have gone are held until they outnumber the others.
+        if 2 * len(at) < len(stored):
+            return WaitingLeaf(self.ids[kept], stored[at], None, factor)
+        return WaitingLeaf(self.ids[kept], stored, at, factor)
+
+    @property
+    def _stored(self) -> tuple[Floats, Ints | None]:
+        return self.data, None
+
     def appended(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
         """Return the leaf with more rows, given the `factor` of them all."""
         known = None if self.transformed is None else factor.continued(self.transformed, data)
@@ -86,7 +126,7 @@ class Leaf:
         both = self.factor.join(factor)
         if both is None:
             return None
-        return Leaf.of(np.concatenate([self.ids, ids]), np.concatenate([self.data, data]), both)
+        return Leaf.soon(np.concatenate([self.ids, ids]), np.concatenate([self.data, data]), both)
 
     def correlated_with(self, marked: Flags) -> Flags:
         """Say which rows share a component with a `marked` one."""
@@ -104,33 +144,90 @@ class Leaf:
         factor = self.factor.select(stay) if stay.any() else None
         if factor is None:
             return None, np.ones(len(marked), bool)
-        return Leaf.of(self.ids[stay], self.data.compress(stay, axis=0), factor), ~stay
+        return self._only(stay, factor), ~stay
 
     def with_columns(self, old: Ints, new: Floats, room: Floats) -> "Leaf":
         """Return the leaf whose X is its `old` columns and then the `new` ones, in `room`."""
         data, factor = _spliced(self.data, old, new, room), self.factor
+        before = vars(self).get("reduced")
+        if self.transformed is None and len(old) >= WIDE:
+            widen = before and partial(_widened, before, self.joined, old, factor)
+            return WaitingLeaf(self.ids, data, None, factor, widen)
         transformed = None
         if self.transformed is not None:
             transformed = _spliced(self.transformed, old, factor.transform(new))
-        offset = self.reduced.offset
-        before, added = self.reduced.select(old).less(offset), slice(len(old), ONES)
-        triangles = {}
-        _lower(offset, data, factor, transformed)
-        transformed = factor.transform(data) if transformed is None else transformed
-        for key, rows in factor.stacks(data, transformed):
-            # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
-            if self.joined or key[0] in (FIXED, TOTAL):
-                triangles[key] = triangle(rows)
-            else:
-                triangles[key] = widened_triangle(before.triangles[key], rows, added)
-        _restore(offset, data, self.data[:, ENDOG], factor, transformed)
-        noise = factor.noise(data, transformed)
-        kept = None if self.transformed is None else transformed
-        p, evidence = data.shape[1] - AFTER_EXOG, _evidence(data, factor, kept)
-        reduced = replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence)
-        return replace(
-            self, data=data, reduced=reduced.plus(offset), transformed=kept, joined=False
-        )
+        reduced = _widened(self.reduced, self.joined, old, factor, data, transformed)
+        return Leaf(self.ids, data, factor, reduced, transformed, self.low, self.high)
+
+
+class WaitingLeaf(Leaf):
+    """A leaf that is reduced on request. Its data are the rows `at` of `stored`, or all for None.
+
+    `widen` makes the reduced model of the data from that of fewer columns, if one was at hand.
+    """
+
+    def __init__(
+        self,
+        ids: Ints,
+        stored: Floats,
+        at: Ints | None,
+        factor: Factor,
+        widen: Callable[[Floats], Reduced] | None = None,
+    ) -> None:
+        low, high = map(int, extent(ids))
+        vars(self).update(ids=ids, factor=factor, transformed=None, low=low, high=high)
+        self._source, self._widen = (stored, at), widen
+
+    @property
+    def _stored(self) -> tuple[Floats, Ints | None]:
+        return self._source
+
+    @property
+    def data(self) -> Floats:  # type: ignore[override]
+        stored, at = self._source
+        if at is not None:
+            self._source = (stored := stored[at]), None
+        return stored
+
+    @property
+    def width(self) -> int:
+        return self._source[0].shape[1] - AFTER_EXOG
+
+    def rows(self, marked: Flags) -> Floats:
+        stored, at = self._source
+        return stored[marked if at is None else at[marked]]
+
+    @cached_property
+    def reduced(self) -> Reduced:  # type: ignore[override]
+        # Both ways change y for a moment, and other results may be reading it.
+        data, widen, self._widen = self.data.copy(), self._widen, None
+        found = widen(data) if widen else Leaf.of(self.ids, data, self.factor).reduced
+        return replace(found, evidence=_evidence(self.data, self.factor, None))
+
+
+def _widened(
+    reduced: Reduced,
+    joined: bool,
+    old: Ints,
+    factor: Factor,
+    data: Floats,
+    kept: Floats | None = None,
+) -> Reduced:
+    """Return the reduced model of `data`, given one that has their `old` columns, which lead."""
+    offset, endog, triangles = reduced.offset, data[:, ENDOG].copy(), {}
+    before, added = reduced.select(old).less(offset), slice(len(old), ONES)
+    _lower(offset, data, factor, kept)
+    transformed = factor.transform(data) if kept is None else kept
+    for key, rows in factor.stacks(data, transformed):
+        # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
+        if joined or key[0] in (FIXED, TOTAL):
+            triangles[key] = triangle(rows)
+        else:
+            triangles[key] = widened_triangle(before.triangles[key], rows, added)
+    _restore(offset, data, endog, factor, transformed)
+    noise, evidence = factor.noise(data, transformed), _evidence(data, factor, kept)
+    p = data.shape[1] - AFTER_EXOG
+    return replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence).plus(offset)
 
 
 def _evidence(data: Floats, factor: Factor, transformed: Floats | None) -> Deferred:

@@ -4,6 +4,7 @@ Rows carry serial numbers that never change and ascend in the user's order. A dr
 column stays in the leaves, hidden, until new columns make it worth a pass over them.
 """
 
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -35,6 +36,9 @@ from .tree import Node, grow
 #: those covariances, new rows by such old rows, as an array or a CSR matrix.
 Cross = tuple[Ints, Matrix]
 
+# A solution moves row by row, so more rows than this are sooner reduced and merged.
+_FEW_ROWS = 64
+
 # Rows in a slab, which is freed when the last of its leaves has gone.
 _SLAB = 32 * PIECE
 
@@ -45,6 +49,14 @@ class Piece(NamedTuple):
     positions: Ints
     data: Floats
     factor: Factor
+
+
+class Exchange(NamedTuple):
+    """The whole components, as data and factor, by which a table differs from the tree `before`."""
+
+    before: "weakref.ref[Node[Leaf]]"
+    added: list[tuple[Floats, Factor]]
+    removed: list[tuple[Floats, Factor]]
 
 
 @immutable
@@ -63,6 +75,8 @@ class Table:
     precision : Accuracy
     doubt : RankDecision or None
         The ranks that the step which made this table had to judge.
+    exchange : Exchange or None
+        The last change of rows, if it was by a few small components.
     """
 
     root: Node[Leaf]
@@ -71,6 +85,7 @@ class Table:
     next_id: int
     precision: Accuracy
     doubt: RankDecision | None = None
+    exchange: Exchange | None = None
 
     @classmethod
     def of(
@@ -95,11 +110,17 @@ class Table:
     @cached_property
     def reduced(self) -> Reduced:
         """The reduced model of all the rows."""
-        return self.root.reduced if self._plain else self.root.reduced.select(self.columns)
+        return self.root.reduced if self.is_plain else self.root.reduced.select(self.columns)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the columns of X are the stored ones, in their order."""
+        return self.columns.tolist() == list(range(self.width))
 
     @property
-    def _plain(self) -> bool:
-        return self.columns.tolist() == list(range(self.root.reduced.p))
+    def width(self) -> int:
+        """The number of stored columns."""
+        return self.root.last_leaf().width
 
     # Views with a row for each observation, in the user's order. Each takes a pass.
 
@@ -116,7 +137,7 @@ class Table:
 
     def pieces(self) -> Iterator[Piece]:
         """Yield the uncorrelated pieces, whose data must not be written to."""
-        at = slice(None) if self._plain else np.append(self.columns, [ONES, ENDOG])
+        at = slice(None) if self.is_plain else np.append(self.columns, [ONES, ENDOG])
         for leaf in self.root.leaves():
             yield Piece(self.positions(leaf.ids), leaf.data[:, at], leaf.factor)
 
@@ -249,11 +270,9 @@ class Table:
         for leaf, gone in self.root.find(ids):
             if (factor := leaf.factor.without(gone, self.precision)) is not None:
                 kept = ~gone
-                edit.changes[leaf] = Leaf.of(leaf.ids[kept], leaf.data.compress(kept, 0), factor)
-                continue
-            edit.changes[leaf], released = leaf.release(gone)
-            if (kept := released & ~gone).any():
-                edit.factor(leaf.ids[kept], leaf.factor.form.take(kept), leaf.data[kept])
+                edit.changes[leaf] = Leaf.of(leaf.ids[kept], leaf.rows(kept), factor)
+            elif (kept := edit.release(leaf, gone) & ~gone).any():
+                edit.factor(leaf.ids[kept], leaf.factor.form.take(kept), leaf.rows(kept))
         return edit.applied(self, -len(ids))
 
     def with_rows(
@@ -293,8 +312,8 @@ class Table:
         return None if edit.changes[leaf] is None else edit.applied(self, len(endog))
 
     def _new_rows(self, exog: Floats, endog: Floats) -> tuple[Ints, Floats]:
-        data = np.zeros((len(endog), self.root.reduced.p + AFTER_EXOG))
-        data[:, EXOG if self._plain else self.columns] = exog
+        data = np.zeros((len(endog), self.width + AFTER_EXOG))
+        data[:, EXOG if self.is_plain else self.columns] = exog
         data[:, ONES], data[:, ENDOG] = 1.0, endog
         return np.arange(self.next_id, self.next_id + len(endog)), data
 
@@ -324,9 +343,24 @@ class _Edit:
         self.precision = precision
         self.changes: dict[Leaf, Leaf | None] = {}
         self.added: list[tuple[Ints, Floats, Factor]] = []
+        self.removed: list[tuple[Floats, Factor]] = []
         self.findings = Findings()
 
+    def release(self, leaf: Leaf, marked: Flags) -> Flags:
+        """Take the components that hold `marked` rows out of a leaf, and say which rows went."""
+        self.changes[leaf], went = leaf.release(marked)
+        if leaf.is_wide and np.count_nonzero(went) <= _FEW_ROWS:
+            factor = leaf.factor if went.all() else leaf.factor.select(went)
+            self.removed += [] if factor is None else [(leaf.rows(went), factor)]
+        return went
+
     def applied(self, table: Table, change: int) -> Table:
+        # Each leaf that has changed must have done so by a `release` that was noted.
+        is_known = len(self.removed) == len(self.changes) and self.findings.doubt is None
+        added = [(data, factor) for _, data, factor in self.added]
+        exchange = None
+        if is_known and sum(len(data) for data, _ in added + self.removed) <= _FEW_ROWS:
+            exchange = Exchange(weakref.ref(table.root), added, self.removed)
         root = self._changed_tree(table.root)
         next_id = table.next_id + max(change, 0)
         precision = self.precision.with_rounding(self.findings.rounding)
@@ -339,7 +373,9 @@ class _Edit:
             form = direct_sum((np.searchsorted(ids[order], x.ids), x.factor.form) for x in leaves)
             again.factor(ids[order], form, np.vstack([leaf.data for leaf in leaves])[order])
             root, self.findings = grow(None, list(starmap(Leaf.of, again.added))), again.findings
-        return Table(root, table.columns, table.n + change, next_id, precision, self.findings.doubt)
+            exchange = None
+        n, doubt = table.n + change, self.findings.doubt
+        return Table(root, table.columns, n, next_id, precision, doubt, exchange)
 
     def _changed_tree(self, root: Node[Leaf]) -> Node[Leaf]:
         """Return the tree after the change. Few new rows join a leaf that has room."""
@@ -351,7 +387,7 @@ class _Edit:
                     self.changes[old] = joined
                     break
             else:
-                leaves.append(Leaf.of(ids, data, factor))
+                leaves.append(Leaf.soon(ids, data, factor))
         return grow(root.replaced(self.changes), leaves)
 
     def factor(self, ids: Ints, form: Form, data: Floats) -> None:
@@ -375,10 +411,9 @@ class _Edit:
                     if self._border(leaf, ids[new], form.take(new), whole[new], cross):
                         pending &= ~own
                         continue
-            whole[at] = leaf.data[marked]
-            self.changes[leaf], released = leaf.release(marked)
-            if (others := released & ~marked).any():
-                self.factor(leaf.ids[others], leaf.factor.form.take(others), leaf.data[others])
+            whole[at] = leaf.rows(marked)
+            if (others := self.release(leaf, marked) & ~marked).any():
+                self.factor(leaf.ids[others], leaf.factor.form.take(others), leaf.rows(others))
         if pending.all():
             self.factor(ids, form, whole)
         elif pending.any():
@@ -410,9 +445,9 @@ class _Edit:
                 return
         parts, rows = list[Part](), []
         for leaf, marked in found:
-            self.changes[leaf], own = leaf.release(marked)
+            own = self.release(leaf, marked)
             parts.append((leaf.ids[own], leaf.factor.form.take(own)))
-            rows.append(leaf.data[own])
+            rows.append(leaf.rows(own))
         before = np.concatenate([own for own, _ in parts])
         order = np.argsort(before, kind="stable")
         before = before[order]

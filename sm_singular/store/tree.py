@@ -1,10 +1,11 @@
-"""A tree of leaves, each node holding the merged reduced model below it.
+"""A tree of leaves, each node with the merged reduced model below it.
 
-A change remakes the leaves that it touches and the path above them. Nothing is ever
-subtracted, so errors do not build up, and a row that has gone leaves no trace.
+A change remakes the leaves that it touches and the path above them, and merges that path when it
+is asked for. Nothing is ever subtracted here, so a row that has gone leaves no trace.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -44,8 +45,6 @@ class Node(Generic[L]):
 
     children: tuple["Node[L] | L", ...]
     height: int
-    reduced: Reduced
-    older: Reduced | None
     low: int
     high: int
 
@@ -53,19 +52,26 @@ class Node(Generic[L]):
     def of(
         cls, children: Sequence["Node[L] | L"], height: int, before: "Node[L] | None" = None
     ) -> "Node[L]":
-        """Merge some children, with what serves of the node `before` a change."""
+        """Join some children, with what the node `before` a change has merged of them."""
         children = tuple(children)
-        first, last = children[:-1], children[-1]
-        if not first:
-            return cls(children, height, last.reduced, None, last.low, last.high)
-        if before is not None and first == before.children:
-            older = before.reduced
-        elif before is not None and before.older is not None and first == before.children[:-1]:
-            older = before.older
-        else:
-            older = merge([child.reduced for child in first])
         low, high = min([c.low for c in children]), max([c.high for c in children])
-        return cls(children, height, merge([older, last.reduced]), older, low, high)
+        node, first = cls(children, height, low, high), children[:-1]
+        if before is not None:
+            name = "reduced" if first == before.children else "older"
+            if name in vars(before) and first in (before.children, before.children[:-1]):
+                vars(node)["older"] = vars(before)[name]
+        return node
+
+    @cached_property
+    def older(self) -> Reduced:
+        """The reduced model of all the children but the last."""
+        return merge([child.reduced for child in self.children[:-1]])
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        """The reduced model of all the leaves."""
+        last = self.children[-1].reduced
+        return merge([self.older, last]) if len(self.children) > 1 else last
 
     def leaves(self) -> Iterator[L]:
         """Yield every leaf."""

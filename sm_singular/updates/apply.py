@@ -7,7 +7,7 @@ from ..aliases import Data, Selection, Values, Variable
 from ..inference.cov_types import Keywords
 from ..inference.fit import Fit
 from ..inputs.covariance import Covariance
-from . import zero_functions
+from . import moves, zero_functions
 from .observations import append_rows, drop_rows, read_levels, read_rows
 from .record import UpdateRecord, ZeroFunction
 from .regressors import add_columns, drop_columns
@@ -28,15 +28,15 @@ def add_obs(
     """Add rows whose covariance is `given`."""
     if fit.sample.stored is None:
         merged = add_streamed(_step(fit), endog, exog, given, V_cross, absorb)
-        return _refitted(fit, "add_obs", merged, None)
+        return _refitted(fit, "add_obs", merged, None, moves.change_rows)
     step, data = read_rows(_step(fit), endog, exog, ignore_index)
     step, data, tags = read_levels(step, data, absorb)
     step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds, tags)
-    recoded = before.names != fit.sample.names or before.reduced is not fit.sample.reduced
+    recoded = before.names != fit.sample.names or before.summary is not fit.sample.summary
     source = partial(
         zero_functions.of_added_rows, before, None if recoded else fit.solution, step, ids
     )
-    return _refitted(fit, "add_obs", step, source)
+    return _refitted(fit, "add_obs", step, source, moves.change_rows)
 
 
 def drop_obs(fit: Fit, rows: Selection, positions: Selection) -> tuple[Fit, UpdateRecord]:
@@ -44,7 +44,7 @@ def drop_obs(fit: Fit, rows: Selection, positions: Selection) -> tuple[Fit, Upda
     ids = fit.sample.find_rows(rows, positions)
     step = drop_rows(_step(fit), ids)
     source = partial(zero_functions.of_dropped_rows, fit.sample, fit.solution, ids)
-    return _refitted(fit, "drop_obs", step, source)
+    return _refitted(fit, "drop_obs", step, source, moves.change_rows)
 
 
 def add_regressors(
@@ -53,14 +53,14 @@ def add_regressors(
     """Add columns, or terms whose variables are in `data` or `scope`."""
     step = add_columns(_step(fit), new, data, scope)
     source = partial(zero_functions.of_added_columns, _step(fit), fit.solution, step.sample)
-    return _refitted(fit, "add_regressors", step, source)
+    return _refitted(fit, "add_regressors", step, source, moves.add_columns)
 
 
 def drop_regressors(fit: Fit, which: Selection) -> tuple[Fit, UpdateRecord]:
     """Drop columns or terms."""
     step = drop_columns(_step(fit), which)
     source = partial(zero_functions.of_dropped_columns, fit.sample, fit.solution, step.sample)
-    return _refitted(fit, "drop_regressors", step, source)
+    return _refitted(fit, "drop_regressors", step, source, moves.drop_columns)
 
 
 def _step(fit: Fit) -> Step:
@@ -68,7 +68,7 @@ def _step(fit: Fit) -> Step:
 
 
 def _refitted(
-    old: Fit, kind: str, step: Step, source: Callable[[], ZeroFunction] | None
+    old: Fit, kind: str, step: Step, source: Callable[[], ZeroFunction] | None, change: moves.Change
 ) -> tuple[Fit, UpdateRecord]:
-    new = old.updated(*step)
+    new = old.updated(*step, moves.moved(old, step, change))
     return new, UpdateRecord.of(kind, old, new, None if step.sample.stored is None else source)

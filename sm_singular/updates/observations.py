@@ -109,9 +109,9 @@ def append_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
-    is_singular = larger.reduced.rank_V < table.reduced.rank_V + count
-    if is_singular and given.description is not None and DESCRIBED not in tags.get(ORIGIN, ()):
-        own = [each._replace(ids=ids) for each in given.description._accidents()]
+    apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.description
+    if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + count:
+        own = [each._replace(ids=ids) for each in apart._accidents()]
         changed = replace(changed, accidents=(*sample.accidents, *own))
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)
@@ -135,7 +135,8 @@ def drop_rows(step: Step, ids: Ints) -> Step:
 
     with naming_faults("V", describe):
         smaller = table.without(ids)
-    require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
+    fitted = any(leaf.factor.variances.min() < np.inf for leaf in smaller.root.leaves())
+    require_rows(fitted, "Every row that is left has weight 0")
     report_doubt(smaller.doubt, describe)
     options = without_groups(options, table.positions(ids)) if options.cov_kwds else options
     step = Step(sample.changed(smaller, row_index.without(ids), ids, origin=None), options)

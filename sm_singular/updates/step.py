@@ -31,7 +31,7 @@ def with_columns(
     sample: Sample, sources: Sequence[int | None], new: Floats | None, **changes: Any
 ) -> Sample:
     """Return the sample whose columns are old ones or, for None, the next of `new`."""
-    p = sample.reduced.p
+    p = len(sample.names)
     fresh = iter(range(p, p + len(sources)))
     order = np.array([next(fresh) if source is None else source for source in sources], np.intp)
     if sample.stored is None and new is None:
@@ -47,9 +47,10 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     """
     sample, options = step
     assert sample.design is not None
-    warn_of_factors(design, sample.reduced.nobs, sample.design)
+    nobs = sample.reduced.nobs if sample.stored is None else sample.table.n
+    warn_of_factors(design, nobs, sample.design)
     sources, names = design.sources(sample.design), design.column_names
-    if sources == list(range(sample.reduced.p)) and names == sample.names:
+    if sources == list(range(len(sample.names))) and names == sample.names:
         return Step(replace(sample, design=design), options)
     needed = [j for j, source in enumerate(sources) if source is None]
     new = None

@@ -90,7 +90,7 @@ class Steps:
         design = whole.design.without(whole.design.terms[INTERCEPT])
         stored = whole.stored and (whole.table.select(at), whole.row_index)
         reduced, names = whole.reduced.select(at), design.column_names
-        return replace(whole, reduced=reduced, names=names, design=design, stored=stored)
+        return replace(whole, summary=reduced, names=names, design=design, stored=stored)
 
     @property
     def index(self) -> GroupIndex:

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 from sm_singular import BlockDiagonal, SingularGLS
+from sm_singular.core.moving import MovedSolution
+from sm_singular.core.solution import Solution
 from sm_singular.covariance import factoring
 from sm_singular.covariance.blockwise import Blockwise
+from sm_singular.inference import consistency
 from sm_singular.store import tree
 from sm_singular.store.leaf import Leaf
 
@@ -91,3 +94,25 @@ def test_the_three_updates_that_factor_a_block_again(work):
     res = SingularGLS(Y[:150], X[:150], BlockDiagonal([V, V[:50, :50]])).fit()
     tie = np.full((1, 150), 0.01)
     assert spent(work, lambda: res.add_obs(Y[-1:], X[-1:], V=1.0, V_cross=tie))[0] == 151
+
+
+@pytest.mark.parametrize("V", [None, 1.0 * (np.arange(N) > 2), FORMS["shared block"]])
+def test_updates_of_a_wide_design_factor_and_multiply_no_square_matrix(V, work, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("This takes the cube of the number of columns.")
+
+    wide = rng.standard_normal((N + 4, 40))
+    res = SingularGLS(Y[:N], wide[:N], V).fit()
+    monkeypatch.setattr(consistency, "solve", refuse)
+    for kind in (Solution, MovedSolution):
+        monkeypatch.setattr(kind, "cov", property(refuse))
+    for update in (
+        lambda res: res.add_obs(Y[N:], wide[N:], V=1.0),
+        lambda res: res.drop_obs(501),
+        lambda res: res.add_regressors(rng.standard_normal(N + 3)),
+        lambda res: res.drop_regressors([7]),
+    ):
+        work.clear()
+        res = update(res)
+        assert np.isfinite(res.bse).all()
+        assert (work["reduced"], work["merged"]) == (0, 0)

@@ -45,8 +45,8 @@ class Engine(ABC):
             raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
         if len(left) > 1 or len(left[0]) != 1:
             raise ValueError(
-                f"The formula {formula!r} has several responses. Fit one at a time, or stack "
-                "them in one column; for their sum, write I(a + b)."
+                f"The formula {formula!r} has several responses. Fit one, and pass them all to "
+                "its results' with_endog; for their sum, write I(a + b)."
             )
         return left[0][0], right
 
