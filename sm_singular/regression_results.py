@@ -43,6 +43,7 @@ from .inputs.covariance import Covariance
 from .persistence import copied_results, restore_results, results_state
 from .updates import apply
 from .updates.record import UpdateRecord
+from .updates.responses import Responses, with_endog
 
 
 def _hc_members(name: str) -> tuple[cached_property, cached_property]:
@@ -519,6 +520,29 @@ class SingularGLSResults(BaseResults):
         """
         return self._derived(*apply.drop_regressors(self._fit, which))._wrapped()
 
+    def with_endog(self, endog: Variable) -> "SingularGLSResultsWrapper | Responses":
+        """Return the results for another response, or for many, under the same X, V and options.
+
+        V is not factored again, and any estimate of it is held.
+
+        Parameters
+        ----------
+        endog : array_like, Series, DataFrame, str or list of str
+            Values or columns' names, matched to the rows as V is. No transformation in the
+            formula's response is applied to them.
+
+        Returns
+        -------
+        SingularGLSResults or Responses
+            The latter for a matrix, a frame or a list of names.
+
+        Raises
+        ------
+        InconsistentModelError
+            Naming a response that contradicts the exact relations; see `on_inconsistent`.
+        """
+        return with_endog(self._fit, endog, self._derived)
+
     # Diagnostics, and the choice of terms.
 
     def deletion_diagnostics(
@@ -659,7 +683,7 @@ class SingularGLSResults(BaseResults):
         DataFrame
             As from `drop1`.
         """
-        return selection.add1(Candidates(self._fit, terms, data, capture_scope(None, 1)))
+        return selection.add1(self._fit, terms, data, capture_scope(None, 1))
 
     def drop1(self, terms: Selection = None) -> pd.DataFrame:
         """Tabulate the effect of dropping each term alone.

@@ -18,6 +18,7 @@ from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..inputs.columns import as_list
+from ..inputs.sample import Sample
 from ..messages import listing, suggestion
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step
@@ -49,7 +50,7 @@ class Candidates:
             )
         if scope is None and data is not None:
             raise TypeError("data serves to look up the terms of a scope. Give those too.")
-        if (scope := self._new_part(scope)) is not None:
+        if (scope := new_part(sample, scope)) is not None:
             step = add_columns(step, scope, data, names)
         self.largest = Step(step.sample, FitOptions())
         self.factors = _factors(self.largest)
@@ -59,24 +60,6 @@ class Candidates:
         if sample.design is None and sample.constant is not None:
             columns = np.flatnonzero(sample.constant)
             self.fixed = frozenset(sample.names[j] for j in columns if len(columns) == 1)
-
-    def _new_part(self, scope: Variable) -> Variable:
-        """Return `scope` less what the model already has, or None if that is all of it."""
-        sample = self.first.sample
-        if isinstance(scope, (list, tuple)) and all(isinstance(term, str) for term in scope):
-            scope = " + ".join(scope) or None
-        if isinstance(scope, Mapping):
-            return {name: v for name, v in scope.items() if name not in sample.names} or None
-        if isinstance(scope, pd.DataFrame) and not isinstance(scope.columns, pd.RangeIndex):
-            scope = scope.loc[:, [name not in sample.names for name in scope.columns]]
-            return scope if scope.shape[1] else None
-        if not isinstance(scope, str):
-            return scope
-        if sample.design is None:
-            new = [name for name in map(str.strip, scope.split("+")) if name not in sample.names]
-        else:
-            new = sample.design.lacking(scope)
-        return " + ".join(new) or None
 
     def find(self, terms: Selection, what: str) -> Terms:
         """Return the terms that the argument `what` names."""
@@ -134,6 +117,24 @@ class Candidates:
     def final(self, terms: Terms) -> Fit:
         """Fit the terms that were chosen, with V estimated again if the first fit's was."""
         return (self.first.updated if self.first.maximum is None else fit_sample)(*self.step(terms))
+
+
+def new_part(sample: Sample, scope: Variable) -> Variable:
+    """Return `scope` less what the model already has, or None if that is all of it."""
+    if isinstance(scope, (list, tuple)) and all(isinstance(term, str) for term in scope):
+        scope = " + ".join(scope) or None
+    if isinstance(scope, Mapping):
+        return {name: v for name, v in scope.items() if name not in sample.names} or None
+    if isinstance(scope, pd.DataFrame) and not isinstance(scope.columns, pd.RangeIndex):
+        scope = scope.loc[:, [name not in sample.names for name in scope.columns]]
+        return scope if scope.shape[1] else None
+    if not isinstance(scope, str):
+        return scope
+    if sample.design is None:
+        new = [name for name in map(str.strip, scope.split("+")) if name not in sample.names]
+    else:
+        new = sample.design.lacking(scope)
+    return " + ".join(new) or None
 
 
 def _factors(step: Step) -> dict[Hashable, frozenset[Hashable]]:

@@ -7,7 +7,7 @@ freedom, and it is either useless or indispensable. Without an indispensable one
 likelihood is zero. Where V's parameters are free, each candidate has its own estimate of them.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from ..aliases import Selection
+from ..aliases import Data, Selection, Variable
+from ..core.arrays import slices
 from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
 from ..errors import warn
 from ..estimation.comparisons import DIFFERENT_DESIGNS
@@ -26,7 +27,8 @@ from ..inference.terms import wald_of
 from ..inference.wald import reported
 from ..messages import listing
 from ..updates.record import UpdateRecord
-from .candidates import Candidates, Terms
+from .candidates import Candidates, Terms, new_part
+from .screening import candidate_columns, screen
 from .subject import clean_ssr
 
 CRITERIA = ("aic", "bic", "aicc", "hqic")
@@ -38,6 +40,9 @@ NEEDED = "needed by the exact rows"
 IDLE = "changes no degree of freedom"
 SATURATED = "leaves no degree of freedom"
 NO_CRITERIA = "REML has no criteria for different designs"
+
+# So many doubtful candidates share a pass over the rows. More would slow each one's own fit.
+_BATCH = 32
 
 
 class Move(NamedTuple):
@@ -126,14 +131,32 @@ def _moves(space: Candidates, terms: Terms, fit: Fit, changing: list[Hashable]) 
     return [Move.of(term, fit, space.fit(terms ^ {term})) for term in changing]
 
 
-def add1(space: Candidates) -> pd.DataFrame:
+def add1(fit: Fit, scope: Variable, data: Data, names: Mapping[str, object]) -> pd.DataFrame:
     """Return the table of adding each term of the scope alone."""
+    columns = candidate_columns(fit, new_part(fit.sample, scope)) if data is None else None
+    if columns is not None and columns.shape[1]:
+        return _add_each_column(fit, columns)
+    space = Candidates(fit, scope, data, names)
     if not (new := space.addable(space.start)):
         raise ValueError(
             f"terms holds nothing but what the model has: {listing(space.factors)}. Give at "
             "least one new term."
         )
     return _table(space, new, "add1")
+
+
+def _add_each_column(fit: Fit, columns: pd.DataFrame) -> pd.DataFrame:
+    _warn_of_options(fit, "add1")
+    first = Move(NONE, fit)
+    rows = {NONE: first.row(CRITERIA[:2]), **dict.fromkeys(columns)}
+    rows |= screen(fit, columns, first.score("aic"), first.score("bic")).to_dict("index")
+    doubtful = columns.loc[:, [rows[name] is None for name in columns]]
+    for batch in slices(doubtful.shape[1], _BATCH):
+        space = Candidates(fit, doubtful.iloc[:, batch], None, {})
+        moves = _moves(space, space.start, fit, space.addable(space.start))
+        rows |= {move.term: move.row(CRITERIA[:2]) for move in moves}
+    rows = {term: row for term, row in rows.items() if row is not None}
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), dtype=object, name="term"))
 
 
 def drop1(space: Candidates, terms: Selection) -> pd.DataFrame:

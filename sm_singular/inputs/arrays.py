@@ -36,8 +36,9 @@ def read_arrays(endog: Values, exog: Values, missing: str) -> Observations:
     y, x = as_floats(endog, "endog"), read_regressors(exog, "exog")
     if y.ndim > 1 and y.size != len(y) and not (len(y) == 1 and y.size == len(x)):
         raise ValueError(
-            f"endog has shape {y.shape}, which is several responses. Fit one response at a "
-            "time, or stack them in one column and give their covariance as a BlockDiagonal."
+            f"endog has shape {y.shape}, which is several responses. Fit one, and pass them "
+            "all to its results' with_endog; or stack them in one column and give their "
+            "covariance as a BlockDiagonal."
         )
     y, x = y.ravel(), x.reshape(-1, 1) if x.ndim < 2 else x
     if x.ndim != 2 or len(x) != len(y):

@@ -277,6 +277,13 @@ class SingularSURResults(SingularGLSResults):
         update = apply.add_regressors(self._fit, new, data, scope)
         return self._derived(*update)._wrapped()
 
+    def with_endog(self, endog: Variable) -> NoReturn:
+        """Refuse: a system's responses determine its block and its exact relations."""
+        raise NotImplementedError(
+            "with_endog is not available for a system, whose responses determine its block and "
+            "its exact relations. Fit the system again on data that hold the new responses."
+        )
+
     # Diagnostics. One cell of responses that add up tells nothing, so the unit is the wide row.
 
     def _or_rows(self, groups: Variable) -> Variable:

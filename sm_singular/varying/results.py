@@ -43,7 +43,7 @@ _INSTEAD = {
     "compare_f_test": _COMPARE,
     "compare_lr_test": _COMPARE,
     "compare_lm_test": _COMPARE,
-    **dict.fromkeys(("ipm", "uls", "het_scale"), STACKED),
+    **dict.fromkeys(("ipm", "uls", "het_scale", "with_endog"), STACKED),
     "effects": "wald_test_terms tests each constant term.",
 }
 

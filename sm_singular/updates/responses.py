@@ -1,0 +1,140 @@
+"""Other responses under a fit's X and V."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import RegressionResults
+
+from ..aliases import Labelled, Variable
+from ..core.arrays import Floats
+from ..core.linalg import ratio
+from ..display import Displayed, Overview
+from ..errors import UnknownLabelError
+from ..inference import measures, uncertainty, wald
+from ..inference.fit import Axis, Fit
+from ..inference.many_columns import is_settled, regress
+from ..inputs.arrays import column_names
+from ..inputs.numbers import as_floats, is_pandas, precision_of, rows_with_nan
+from ..inputs.sample import Sample
+from ..messages import listing, suggestion
+
+Derive = Callable[[Fit], RegressionResults]
+
+_TITLE = "The new response"
+
+
+def with_endog(fit: Fit, endog: Variable, derive: Derive) -> "RegressionResults | Responses":
+    """Fit one response or several. `derive` makes results of a fit."""
+    sample = fit.sample
+    if isinstance(endog, list) and endog and all(isinstance(name, str) for name in endog):
+        endog = pd.concat([sample.align(name, _TITLE) for name in endog], axis=1)
+    aligned = sample.align(endog, _TITLE)
+    values = as_floats(aligned, _TITLE)
+    names = column_names(aligned if isinstance(endog, str) else endog)
+    if values.ndim > 2 or values.size == 0:
+        raise ValueError(f"{_TITLE} has shape {values.shape}. Give a column for each response.")
+    mend = "Fill them in, or drop those rows first."
+    rows_with_nan({_TITLE: values}, sample.row_index.labels, names, "raise", mend)
+    eps = precision_of(aligned)
+    if values.ndim == 1:
+        sample = _renamed(sample, values, str(names[0]) if names else "y")
+        return derive(_refitted(fit, sample, values, eps))._wrapped()
+    index = aligned.columns if is_pandas(aligned) else pd.Index(names or range(values.shape[1]))
+    if not index.is_unique:
+        raise ValueError(f"The responses repeat {listing(index[index.duplicated()])}. Rename them.")
+    labelled = sample.labelled or names is not None
+    return Responses(fit, values.copy(), index, labelled, eps, derive)
+
+
+def _refitted(fit: Fit, sample: Sample, endog: Floats, eps: float) -> Fit:
+    changed = sample.changed(sample.table.with_endog(endog), sample.row_index, endog_eps=eps)
+    return fit.updated(changed, fit.options)
+
+
+def _renamed(sample: Sample, endog: Floats, name: str) -> Sample:
+    """Return the sample whose response has this name, and whose formula and data yield `endog`."""
+    if sample.design is None:
+        return replace(sample, endog_name=name)
+    rows, column = sample.rows(), name
+    # Other values keep their name: the terms or V may use them, and new rows would bring them.
+    while (old := rows.find(column)) is not None and not (
+        old.dtype.kind in "fiub" and np.array_equal(as_floats(old, column), endog)
+    ):
+        column += "_new"
+    frame = sample.row_index.frame.copy(deep=False)
+    if column not in frame:
+        frame[column] = endog.copy()
+    design = sample.design.with_response(column, frame)
+    row_index = sample.row_index.with_frame(frame)
+    return sample.changed(sample.table, row_index, endog_name=name, design=design)
+
+
+class Responses(Displayed):
+    """The fits of several responses under one X and V. ``[name]`` gives one's full results.
+
+    Attributes
+    ----------
+    names : Index
+        The responses' labels, or else their positions. Iterating yields them.
+    params, bse, tvalues, pvalues : ndarray or DataFrame
+        A row for each coefficient, and a column for each response.
+    ssr, scale : ndarray or Series
+        One for each response.
+    fittedvalues, resid : ndarray or DataFrame
+        A row for each observation, and a column for each response.
+    """
+
+    def __init__(
+        self, fit: Fit, endog: Floats, names: pd.Index, labelled: bool, eps: float, derive: Derive
+    ) -> None:
+        self.names, self._fit, self._endog = names, fit, endog
+        self._eps, self._derive = eps, derive
+        sample, (n, count), p = fit.sample, endog.shape, len(fit.params)
+        params, bse, tvalues, pvalues = np.empty((4, p, count))
+        ssr, scale = np.empty((2, count))
+        fitted, sure = np.empty((n, count)), np.zeros(count, bool)
+        if fit.sandwich is None and fit.df_resid and is_settled(fit):
+            held = Fit.of(sample, fit.options, fit.solution)
+            params[:], left, sure = regress(fit, endog, np.ones(count, bool))
+            ssr[:] = np.einsum("ij,ij->j", left, left)
+            scale[:] = held.scale if held.scale_is_known else ssr / fit.df_resid
+            bse[:] = np.outer(uncertainty.standard_errors(replace(held, scale=1.0)), np.sqrt(scale))
+            tvalues[:] = ratio(params, bse)
+            pvalues[:] = wald.two_sided(tvalues, held.df_inference, held.use_t)
+            fitted[:] = sample.table.exog() @ params
+            fitted[np.isnan(measures.fitted_values(fit))] = np.nan
+        for j in np.flatnonzero(~sure):
+            own = _refitted(fit, replace(sample, endog_name=str(names[j])), endog[:, j], eps)
+            params[:, j], bse[:, j] = own.params, uncertainty.standard_errors(own)
+            tvalues[:, j] = wald.t_ratios(own, np.eye(p), np.zeros(p), bse[:, j])
+            pvalues[:, j] = wald.two_sided(tvalues[:, j], own.df_inference, own.use_t)
+            ssr[j], scale[j], fitted[:, j] = own.ssr, own.scale, measures.fitted_values(own)
+
+        def table(values: Floats, index: Axis) -> Labelled:
+            return pd.DataFrame(values, index, names) if labelled else values
+
+        self.params, self.bse = table(params, sample.names), table(bse, sample.names)
+        self.tvalues, self.pvalues = table(tvalues, sample.names), table(pvalues, sample.names)
+        self.ssr, self.scale = (pd.Series(v, names) if labelled else v for v in (ssr, scale))
+        rows = sample.row_index.labels
+        self.fittedvalues, self.resid = table(fitted, rows), table(endog - fitted, rows)
+
+    def __getitem__(self, name: Hashable) -> RegressionResults:
+        if not isinstance(at := self.names.get_loc(name) if name in self.names else None, int):
+            raise UnknownLabelError(
+                f"{listing([name])} is none of the responses {listing(self.names)}."
+                f"{suggestion(name, self.names)}"
+            )
+        endog = self._endog[:, at]
+        sample = _renamed(self._fit.sample, endog, str(name))
+        return self._derive(_refitted(self._fit, sample, endog, self._eps))._wrapped()
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.names)
+
+    def _overview(self) -> Overview:
+        params = pd.DataFrame(np.asarray(self.params), self._fit.sample.names, self.names)
+        values = {"nobs": self._fit.nobs, "df_resid": self._fit.df_resid}
+        return Overview(f"Fits of {len(self.names):,} responses", values, params)
