@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sm_singular import BlockDiagonal, Exchangeable, SingularGLS, glm_singular
+from sm_singular import BlockDiagonal, Exchangeable, InconsistencyWarning, SingularGLS, glm_singular
 from sm_singular.core.moving import MovedSolution
 
 P = 36
@@ -216,3 +216,35 @@ def test_a_formula_under_constraints_keeps_every_other_result(V):
     assert_allclose(pickle.loads(pickle.dumps(next(robust))).bse, next(robust).bse)
     res.remove_data()
     assert res.t_test("x").sd == pytest.approx(fresh.t_test("x").sd)
+
+
+@pytest.mark.parametrize("kind", ["collinear", "offset"])
+def test_a_row_that_breaks_a_relation_among_the_columns(kind):
+    y, X, _ = model(kind, np.random.default_rng(6))
+    X[-1, int(kind == "collinear")] += 1e-6
+    res = SingularGLS(y[:-1], X[:-1]).fit().add_obs(y[-1:], X[-1:])
+    fresh = SingularGLS(y, X).fit()
+    assert res.rank_exog == fresh.rank_exog == 60
+    assert_allclose(res.ssr, fresh.ssr, rtol=1e-7)
+
+
+def test_a_new_relation_that_the_old_estimates_happen_to_meet():
+    y, X, V = model("singular block", np.random.default_rng(7))
+    res = SingularGLS(y[:-4], X[:-4], V).fit()
+    X[-1, 9] += 1.0
+    y[-1] += res.params[9]
+    assert res.add_obs(y[-4:], X[-4:]).bse[9] == 0
+
+
+def test_a_column_outside_the_column_space_of_V():
+    y, X, V = model("singular block", np.random.default_rng(8))
+    z = np.random.default_rng(9).normal(size=240)
+    assert_same(SingularGLS(y, X, V).fit().add_regressors(z), SingularGLS(y, np.c_[X, z], V).fit())
+
+
+def test_a_misfit_is_reported_at_each_step():
+    y, X, V = model("singular block", np.random.default_rng(10))
+    with pytest.warns(InconsistencyWarning):
+        res = SingularGLS(y.round(3), X, V).fit()
+    with pytest.warns(InconsistencyWarning):
+        res.drop_regressors(9)
