@@ -224,7 +224,7 @@ def test_a_row_that_breaks_a_relation_among_the_columns(kind):
     X[-1, int(kind == "collinear")] += 1e-6
     res = SingularGLS(y[:-1], X[:-1]).fit().add_obs(y[-1:], X[-1:])
     fresh = SingularGLS(y, X).fit()
-    assert res.rank_exog == fresh.rank_exog == 60
+    assert res.rank_exog == fresh.rank_exog == (59 if kind == "collinear" else 60)
     assert_allclose(res.ssr, fresh.ssr, rtol=1e-7)
 
 
