@@ -19,7 +19,7 @@ from scipy.linalg import blas
 
 from .arrays import Floats, Ints
 from .augmented import ENDOG, EXOG
-from .linalg import column_norms, invert_upper
+from .linalg import column_norms, invert_upper, positive
 from .reduced import CANCELLED, EXACT
 from .solution import Counts, Solution
 from .structure import Structure
@@ -31,6 +31,7 @@ from .tolerances import (
     MOVE_CONDITION,
     MOVE_GROWTH,
     MOVE_MARGIN,
+    PLAIN_SIZE,
     QR_RESIDUE,
     SINGLE_NOISE,
 )
@@ -61,17 +62,21 @@ class SolutionMove:
         At least the length of each whitened column.
     drift : float
         A bound on the rounding since the rows were last solved, in standard errors.
-    exact_root : ndarray or None
-        The length of ``row @ exact_root`` bounds the root of a cancelled row's leverage among
-        the exact rows of that time. `spent` is the sum of those that have gone.
+    exact_root : ndarray
+        The square of ``row @ exact_root`` bounds a cancelled row's leverage among the exact rows
+        of that time. `spent` is the sum of those that have gone.
+    sizes : ndarray
+        `Solution.relation_sizes`, less what new rows may have diluted them. A relation that is
+        not plain is judged by all the rows, y included.
     """
 
     root: Floats
     null: Floats
     lengths: Floats
     drift: float
-    exact_root: Floats | None
+    exact_root: Floats
     spent: float
+    sizes: Floats
 
     def __init__(self, solution: Solution, constrained: bool) -> None:
         require(solution.ssr > 0 and solution.ranks.design > solution.ranks.exact)
@@ -81,6 +86,7 @@ class SolutionMove:
             last = solution.move
             self.null, self.lengths, self.drift = last.null, last.lengths, last.drift
             self.root, self.exact_root, self.spent = last.root, last.exact_root, last.spent
+            self.sizes = last.sizes
         else:
             structure = solution.structure
             weakest = min(structure.design.weakest, structure.exact.weakest)
@@ -90,6 +96,7 @@ class SolutionMove:
             )
             self.null, self.lengths, self.drift = structure.design.null, structure.lengths, 0.0
             self.root, self.exact_root, self.spent = solution.root, _exact_root(structure), 0.0
+            self.sizes = np.array(solution.relation_sizes)
         self.constrained = constrained
         self._growth, self._before, self._is_own = 1.0, self.ssr, False
 
@@ -119,23 +126,31 @@ class SolutionMove:
             self.ssr += sign * error * error / factor
             root = blas.dger(-sign / (size + factor), gain, loadings, a=root, overwrite_a=1)
             self._growth *= factor**sign
-            if sign > 0:
-                self.lengths = np.hypot(self.lengths, design)
+        if sign > 0:
+            before, self.lengths = (
+                self.lengths,
+                np.hypot(self.lengths, column_norms(noisy[:, EXOG])),
+            )
+            if self.sizes[0] < np.inf:
+                self.sizes = self.sizes * np.min(positive(before) / positive(self.lengths))
         self.root, self._is_own = root, True
 
     def cancelled_rows(self, exact: Floats, noise: Floats, sign: int) -> None:
         """Add exact rows that the others imply, or take out some that the others still imply."""
+        design, noise = exact[:, EXOG], noise / MOVE_MARGIN
+        errors, loadings = exact[:, ENDOG] - design @ self.centred, design @ self.exact_root
+        require(loadings.shape[1] == self.ranks.exact)
         if sign > 0:
-            design, noise = exact[:, EXOG], noise / MOVE_MARGIN
             moves = column_norms((design @ self.root).T)
             require((moves <= noise[:, EXOG] @ column_norms(self.root.T)).all())
             allowed = noise[:, EXOG] @ np.abs(self.centred) + noise[:, ENDOG] / CLEAR
-            require((np.abs(exact[:, ENDOG] - design @ self.centred) <= allowed).all())
-        elif self.ranks.exact:
-            if self.exact_root is None:
-                raise Unsafe
-            self.spent += float(np.sum(np.square(exact[:, EXOG] @ self.exact_root)))
+            require((np.abs(errors) <= allowed).all())
+        else:
+            self.spent += float(np.sum(loadings * loadings))
             require(self.spent < 1 - 1 / MOVE_GROWTH)
+        # The rows themselves would share out these errors of rounding, which are left alone here.
+        shift = np.abs(self.exact_root @ (errors @ loadings)) / (1 - self.spent)
+        self.drift += float(self.lengths @ shift) * math.sqrt(self.ranks.df_resid / abs(self.ssr))
 
     def count(self, nobs: int, rank_V: int) -> None:
         """Note a change in the numbers of rows and of noisy rows."""
@@ -149,6 +164,7 @@ class SolutionMove:
         require(old.estimable[j] and not self.constant[j] and len(own) > 1)
         # Exact rows that all but fix a coefficient leave it a variance with few digits.
         require(size * self.lengths[j] * CLEAR > 1)
+        require(self.sizes[0] == np.inf or not self.exact_root[j].any())
         kept = np.arange(len(self.centred)) != j
         root = np.asfortranarray(np.delete(self.root, j, axis=0))
         before, gain = np.einsum("ij,ij->i", root, root), root @ (own / size)
@@ -166,7 +182,9 @@ class SolutionMove:
             a[kept] for a in (self.constant, self.null, self.lengths)
         )
         flags = {"estimable": old.estimable[kept], "known": old.known[kept]}
-        self.ranks, self.exact_root = old._replace(design=old.design - 1, **flags), None
+        self.ranks, self.sizes = old._replace(design=old.design - 1, **flags), self.sizes[[1, 1]]
+        # Without a pivot, the root says nothing of the exact rows.
+        self.exact_root = self.exact_root[kept, : 0 if self.exact_root[j].any() else None]
 
     def with_columns(self, slopes: Floats, residuals: Floats, lengths: Floats) -> None:
         """Add columns, given their `slopes` on X and the triangle of their residuals and y's."""
@@ -180,15 +198,17 @@ class SolutionMove:
         self.centred, self.root = np.append(self.centred - slopes @ added, added), root
         self.ssr = float(residuals[k, k] ** 2)
         self.constant = np.append(self.constant, np.zeros(k))
-        self.null = np.vstack([self.null, np.zeros((k, self.null.shape[1]))])
-        self.lengths, self.exact_root = np.append(self.lengths, lengths), None
+        self.null, self.exact_root = (
+            np.vstack([a, np.zeros((k, a.shape[1]))]) for a in (self.null, self.exact_root)
+        )
+        self.lengths = np.append(self.lengths, lengths)
         flags = np.append(old.estimable, [True] * k), np.append(old.known, [False] * k)
         self.ranks = Counts(old.nobs, old.rank_V, old.design + k, old.exact, *flags)
 
     def reorder(self, order: Ints) -> None:
         """Put the columns in another order."""
         if (order[1:] < order[:-1]).any():
-            for name in ("centred", "root", "constant", "null", "lengths"):
+            for name in ("centred", "root", "constant", "null", "lengths", "exact_root"):
                 setattr(self, name, getattr(self, name)[order])
             old = self.ranks
             self.ranks = old._replace(estimable=old.estimable[order], known=old.known[order])
@@ -196,6 +216,7 @@ class SolutionMove:
     def finished(self, solve: Callable[[], Solution]) -> "MovedSolution":
         """Return the solution after the step; `solve` gives it from the rows."""
         require(self.ssr > 0 and self.ranks.df_resid > 0)
+        require(self.sizes[0] * math.sqrt(1 - self.spent) > PLAIN_SIZE)
         variances = np.einsum("ij,ij->i", self.root, self.root)
         condition = self.lengths @ np.sqrt(variances)
         signal = self.lengths @ np.abs(self.centred) * math.sqrt(self.ranks.df_resid / self.ssr)
@@ -245,14 +266,13 @@ def _vanishes(rows: Floats, vectors: Floats) -> np.bool_:
     ).all()
 
 
-def _exact_root(structure: Structure) -> Floats | None:
-    """Return `Structure.exact_root` for all the columns, and for the heaviest cancelled rows."""
-    if structure.exact_root is None:
-        return None
-    pairs = zip(structure.reduced.keys(EXACT), structure.exact.weights, strict=True)
-    weights = [weight for key, weight in pairs if key[0] == CANCELLED]
-    if not weights:
-        return None
-    root = np.zeros((structure.reduced.p, structure.exact.rank))
-    root[structure.basis[structure.exact.pivots]] = max(weights) * structure.exact_root
+def _exact_root(structure: Structure) -> Floats:
+    """Return `Structure.exact_root` on all the columns, for the heaviest tier of cancelled rows."""
+    reduced, exact = structure.reduced, structure.exact
+    if structure.exact_root is None or not reduced.keys((CANCELLED,)):
+        return np.empty((reduced.p, 0))
+    pairs = zip(reduced.keys(EXACT), exact.weights, strict=True)
+    weight = max(weight for key, weight in pairs if key[0] == CANCELLED)
+    root = np.zeros((reduced.p, exact.rank))
+    root[structure.basis[exact.pivots]] = weight * structure.exact_root
     return root

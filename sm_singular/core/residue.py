@@ -97,6 +97,23 @@ def _without_residue(given: Structure) -> Structure:
     return decision.judged() if reduced.relation_tol is None else decision.cut(reduced.relation_tol)
 
 
+def relation_sizes(structure: Structure) -> tuple[float, float]:
+    """Return the least size of a relation that is open to doubt, and the same on the pivots alone.
+
+    The second holds whatever other columns X has. Both are infinite if there is no such relation.
+    """
+    reduced, exact = structure.reduced, structure.exact
+    if not (exact.rank and reduced.keys((CANCELLED,))) or reduced.relation_tol == 0:
+        return np.inf, np.inf
+    free = _free_of_fixed_rows(structure, np.arange(len(structure.basis)))
+    count = exact.rank - (len(free) - free.shape[1])
+    if count <= 0 or reduced.relation_tol is not None:
+        return (np.inf, np.inf) if count <= 0 else (0.0, 0.0)
+    own = Gauge.in_own_units(reduced, structure.basis, reduced.nobs - reduced.rank_V)
+    on_pivots = own.sizes(free[:, exact.pivots])[0][-1] if count == exact.rank else 0.0
+    return own.sizes(free)[0][count - 1], on_pivots
+
+
 def _plainly_strong(structure: Structure) -> bool:
     """Say, from what is at hand for rows of one tier, that no relation or column is in doubt."""
     reduced, exact = structure.reduced, structure.exact

@@ -13,7 +13,7 @@ from .ipm import Estimate, solve_ipm
 from .linalg import column_norms
 from .reduced import DESIGN, Reduced
 from .regular import solve_regular
-from .residue import settle
+from .residue import relation_sizes, settle
 from .structure import Structure, constant_combination
 from .tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from .uls import solve_uls
@@ -83,6 +83,11 @@ class Solution:
         estimable = own.estimable if design < p else np.ones(p, bool)
         known = own.known if exact else np.zeros(p, bool)
         return Counts(own.reduced.nobs, own.reduced.rank_V, design, exact, estimable, known)
+
+    @cached_property
+    def relation_sizes(self) -> tuple[float, float]:
+        """How plain the exact relations are; see `residue.relation_sizes`."""
+        return relation_sizes(self.structure)
 
     @cached_property
     def coefficient_variances(self) -> Floats:

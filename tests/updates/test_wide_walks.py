@@ -9,7 +9,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sm_singular import BlockDiagonal, Exchangeable, InconsistencyWarning, SingularGLS, glm_singular
+from sm_singular import (
+    BlockDiagonal,
+    Exchangeable,
+    InconsistencyWarning,
+    RankWarning,
+    SingularGLS,
+    glm_singular,
+)
 from sm_singular.core.moving import MovedSolution
 
 P = 36
@@ -248,3 +255,31 @@ def test_a_misfit_is_reported_at_each_step():
         res = SingularGLS(y.round(3), X, V).fit()
     with pytest.warns(InconsistencyWarning):
         res.drop_regressors(9)
+
+
+def test_a_relation_that_is_not_plain_is_judged_anew_at_each_step():
+    rng = np.random.default_rng(11)
+    y, X, V = model("singular block", rng)
+    X = X[:, 1:].copy()
+    X[:12, 0] += np.repeat(0.03 * rng.uniform(0.5, 1.5, 3), 4)
+    X[:, 1] = X[:, 1] / 3 + X[:, 0] - np.repeat(X[:, 0].reshape(-1, 4).mean(axis=1), 4)
+    y = y - y.mean() + X[:, 0] + 3 * X[:, 1]
+    res = SingularGLS(y, X, V).fit()
+    assert res.bse[0] == 0
+    with pytest.warns(RankWarning, match="other observations reject"):
+        found, fresh = res.drop_regressors(1), SingularGLS(y, np.delete(X, 1, axis=1), V).fit()
+    assert fresh.bse[0] > 0
+    assert_same(found, fresh)
+
+
+def test_the_rounding_of_y_in_redundant_exact_rows_counts_as_drift():
+    rng = np.random.default_rng(12)
+    _, X, V = model("singular block", rng)
+    X[:, 1:3] = rng.normal(size=(240, 2))
+    noise = (np.eye(4) - 0.25) @ rng.normal(size=(4, 60))
+    y = 1e10 + X @ rng.normal(size=60) + 1e-3 * noise.T.ravel()
+    found, fresh = (
+        SingularGLS(y, X, V).fit().drop_obs([0, 1, 2, 3]),
+        SingularGLS(y[4:], X[4:], V).fit(),
+    )
+    assert (np.abs(found.params - fresh.params)[3:] < 1e-8 * fresh.bse[3:]).all()
