@@ -39,6 +39,7 @@ def method(request):
 @pytest.fixture(params=["as shipped", "small pieces"])
 def route(request, monkeypatch):
     """Also send small problems down the paths of large ones: triangles, trees and pages."""
+    factoring._lone_block.cache_clear()
     if request.param == "small pieces":
         monkeypatch.setattr(factoring, "_LONE_ORDER", 1)
         monkeypatch.setattr(factoring, "PIECE", 3)

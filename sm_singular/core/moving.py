@@ -240,11 +240,14 @@ class MovedSolution(Solution):
     def __init__(
         self, move: SolutionMove, variances: Floats, solve: Callable[[], Solution]
     ) -> None:
-        self.move, self._solve = move, solve
+        self.move, self._variances, self._solve = move, variances, solve
         params = move.centred + move.offset * move.constant if move.offset else move.centred
         carried = ("centred", "ssr", "offset", "constant", "ranks")
         vars(self).update({name: getattr(move, name) for name in carried})
-        vars(self).update(params=params, misfit=0.0, coefficient_variances=variances)
+        vars(self).update(params=params, misfit=0.0)
+
+    def coefficient_variances(self) -> Floats:
+        return self._variances
 
     @cached_property
     def cov(self) -> Floats:

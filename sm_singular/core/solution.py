@@ -1,7 +1,7 @@
 """From a reduced model to its solution, by either method."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -78,10 +78,10 @@ class Solution:
     @cached_property
     def ranks(self) -> Counts:
         """What every result needs of `structure`, and an update can carry along without it."""
-        own, p = self.structure, len(self.params)
-        design, exact = own.design.rank, own.exact.rank
-        estimable = own.estimable if design < p else np.ones(p, bool)
-        known = own.known if exact else np.zeros(p, bool)
+        own, (estimable, known) = self.structure, _all_and_none(len(self.params))
+        design, exact = len(own.design.pivots), len(own.exact.pivots)
+        if design - exact < len(known):
+            estimable, known = own.estimable, own.known
         return Counts(own.reduced.nobs, own.reduced.rank_V, design, exact, estimable, known)
 
     @cached_property
@@ -89,10 +89,9 @@ class Solution:
         """How plain the exact relations are; see `residue.relation_sizes`."""
         return relation_sizes(self.structure)
 
-    @cached_property
     def coefficient_variances(self) -> Floats:
-        """The diagonal of `cov`."""
-        return np.einsum("ij,ij->i", self.root, self.root)
+        """Return the diagonal of `cov`."""
+        return np.add.reduce(self.root * self.root, axis=1)
 
     @property
     def df_resid(self) -> int:
@@ -129,6 +128,11 @@ class Solution:
         variances[self.structure.is_known(functions)] = 0.0
         variances[~self.structure.is_estimable(functions)] = np.nan
         return variances
+
+
+@lru_cache(maxsize=16)
+def _all_and_none(p: int) -> tuple[Flags, Flags]:
+    return np.broadcast_to(True, p), np.broadcast_to(False, p)
 
 
 def _constant(reduced: Reduced) -> Floats | None:

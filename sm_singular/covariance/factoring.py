@@ -1,6 +1,7 @@
 """From batches of blocks to factors: check each batch, and send it down the right path."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +32,27 @@ def factor_batches(
     batches: Sequence[Batch], precision: Accuracy, findings: Findings
 ) -> list[Piece]:
     """Factor all the blocks, whose ranks are decided together, and add to `findings`."""
+    if len(batches) != 1 or len(batches[0].rows) != 1 or batches[0].rows.size > _LONE_ORDER:
+        return _factor_batches(batches, precision, findings)
+    ((rows,), (matrix,)) = batches[0]
+    pieces, found = _lone_block(
+        rows.astype(np.intp).tobytes(), matrix.astype(float).tobytes(), precision
+    )
+    findings.add(found.doubt, found.rounding)
+    return [(at.copy(), factor) for at, factor in pieces]
+
+
+@lru_cache(maxsize=4)
+def _lone_block(rows: bytes, matrix: bytes, precision: Accuracy) -> tuple[list[Piece], Findings]:
+    """Factor one small block, which comes again with each group that a model of such gains."""
+    at, findings = np.frombuffer(rows, np.intp)[None].copy(), Findings()
+    batch = Batch(at, np.frombuffer(matrix).reshape(1, at.size, at.size).copy())
+    return _factor_batches([batch], precision, findings), findings
+
+
+def _factor_batches(
+    batches: Sequence[Batch], precision: Accuracy, findings: Findings
+) -> list[Piece]:
     for batch in batches:
         order = batch.rows.shape[1]
         check_order(order, "A dense V, or one block of it,", USE_STRUCTURE, DENSE_COPIES)
@@ -44,7 +66,7 @@ def factor_batches(
     shown = Rounding(negative=max(verdict.negative for verdict in verdicts))
     if shown.negative and not precision.rounding.negative:
         # One block has proved V singular and inexact, which bears on all of them.
-        return factor_batches(batches, precision.with_rounding(shown), findings)
+        return _factor_batches(batches, precision.with_rounding(shown), findings)
     findings.add(doubt, precision.rounding.merged(shown))
     return pieces
 

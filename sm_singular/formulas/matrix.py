@@ -97,7 +97,8 @@ class ColumnLayout:
         check_columns(count, f"The design has {count:,} columns", FEWER_COLUMNS)
         blocks: dict[Term, list[SubtermColumns]] = {}
         start = 0
-        for term in self._order(self.terms):
+        # Without pinned terms, the codings have the order already.
+        for term in self._order(self.terms) if self.pinned else codings:
             blocks[term] = []
             for subterm in codings[term]:
                 block = self._block(subterm, start, self.dropped.get(term, ()))

@@ -54,7 +54,7 @@ def standard_errors(fit: Fit) -> Floats:
     """Return the coefficients' standard errors: NaN if not estimable, and 0 if exact."""
     ranks = fit.solution.ranks
     if fit.sandwich is None:
-        errors = np.sqrt(fit.solution.coefficient_variances * fit.scale)
+        errors = np.sqrt(fit.solution.coefficient_variances() * fit.scale)
     else:
         errors = np.sqrt(spread_of(fit, fit.solution.root))
     if ranks.design - ranks.exact < len(errors):

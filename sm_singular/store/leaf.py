@@ -20,6 +20,11 @@ from ..covariance.interface import Factor
 WIDE = 32
 
 
+def is_wide(columns: int) -> bool:
+    """Say whether an update of so many columns moves the solution."""
+    return columns >= WIDE
+
+
 @immutable
 class Leaf:
     """Rows that are uncorrelated with all others.
@@ -84,7 +89,7 @@ class Leaf:
     @classmethod
     def soon(cls, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
         """As `of`, but wide rows are reduced only on request."""
-        if data.shape[1] - AFTER_EXOG < WIDE or factor.costly:
+        if not is_wide(data.shape[1] - AFTER_EXOG) or factor.costly:
             return cls.of(ids, data, factor)
         return WaitingLeaf(ids, data, None, factor)
 
@@ -93,17 +98,12 @@ class Leaf:
         """The number of columns of X."""
         return self.reduced.p
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether it has `WIDE` columns or more."""
-        return self.width >= WIDE
-
     def rows(self, marked: Flags) -> Floats:
         """Return a copy of some rows of `data`."""
         return self.data.compress(marked, axis=0)
 
     def _only(self, kept: Flags, factor: Factor) -> "Leaf":
-        if not self.is_wide or factor.costly:
+        if not is_wide(self.width) or factor.costly:
             return Leaf.of(self.ids[kept], self.rows(kept), factor)
         stored, at = self._stored
         at = np.flatnonzero(kept) if at is None else at[kept]
@@ -150,7 +150,7 @@ class Leaf:
         """Return the leaf whose X is its `old` columns and then the `new` ones, in `room`."""
         data, factor = _spliced(self.data, old, new, room), self.factor
         before = vars(self).get("reduced")
-        if self.transformed is None and len(old) >= WIDE:
+        if self.transformed is None and is_wide(len(old)):
             widen = before and partial(_widened, before, self.joined, old, factor)
             return WaitingLeaf(self.ids, data, None, factor, widen)
         transformed = None

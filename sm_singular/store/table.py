@@ -28,7 +28,7 @@ from ..covariance.direct_sum import Part, direct_sum, pieces_of
 from ..covariance.factoring import PIECE
 from ..covariance.interface import Factor, Form
 from ..covariance.spectrum import Findings, RankDecision
-from .leaf import Leaf
+from .leaf import Leaf, is_wide
 from .series import grown
 from .tree import Node, grow
 
@@ -112,7 +112,7 @@ class Table:
         """The reduced model of all the rows."""
         return self.root.reduced if self.is_plain else self.root.reduced.select(self.columns)
 
-    @cached_property
+    @property
     def is_plain(self) -> bool:
         """Whether the columns of X are the stored ones, in their order."""
         return self.columns.tolist() == list(range(self.width))
@@ -349,18 +349,18 @@ class _Edit:
     def release(self, leaf: Leaf, marked: Flags) -> Flags:
         """Take the components that hold `marked` rows out of a leaf, and say which rows went."""
         self.changes[leaf], went = leaf.release(marked)
-        if leaf.is_wide and np.count_nonzero(went) <= _FEW_ROWS:
+        if is_wide(leaf.width) and np.count_nonzero(went) <= _FEW_ROWS:
             factor = leaf.factor if went.all() else leaf.factor.select(went)
             self.removed += [] if factor is None else [(leaf.rows(went), factor)]
         return went
 
     def applied(self, table: Table, change: int) -> Table:
         # Each leaf that has changed must have done so by a `release` that was noted.
-        is_known = len(self.removed) == len(self.changes) and self.findings.doubt is None
-        added = [(data, factor) for _, data, factor in self.added]
-        exchange = None
-        if is_known and sum(len(data) for data, _ in added + self.removed) <= _FEW_ROWS:
-            exchange = Exchange(weakref.ref(table.root), added, self.removed)
+        is_known, exchange = len(self.removed) == len(self.changes), None
+        if is_known and is_wide(len(table.columns)) and self.findings.doubt is None:
+            added = [(data, factor) for _, data, factor in self.added]
+            if sum(len(data) for data, _ in added + self.removed) <= _FEW_ROWS:
+                exchange = Exchange(weakref.ref(table.root), added, self.removed)
         root = self._changed_tree(table.root)
         next_id = table.next_id + max(change, 0)
         precision = self.precision.with_rounding(self.findings.rounding)

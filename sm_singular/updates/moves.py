@@ -22,7 +22,7 @@ from ..core.tolerances import (
 from ..covariance.interface import Factor
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
-from ..store import leaf
+from ..store.leaf import Leaf, is_wide
 from ..store.table import Table
 from .step import Step
 
@@ -36,7 +36,7 @@ _FEW_COLUMNS = 16
 def moved(fit: Fit, step: Step, change: Change) -> Solution | None:
     """Return the solution of the step, or None if that must be solved from the rows."""
     old, (new, options) = fit.sample, step
-    if old.stored is None or new.absorbed or old.absorbed or len(old.names) < leaf.WIDE:
+    if not is_wide(len(old.names)) or old.stored is None or new.absorbed or old.absorbed:
         return None
     if fit.sandwich is not None:
         # It takes a pass over the rows in any case.
@@ -147,7 +147,7 @@ def add_columns(move: SolutionMove, old: Table, new: Table) -> None:
     move.reorder(np.argsort(np.append(own, p + np.arange(k)))[new.columns])
 
 
-def _meeting_exact_rows(move: SolutionMove, leaves: list[leaf.Leaf], own: Ints, k: int) -> Floats:
+def _meeting_exact_rows(move: SolutionMove, leaves: list[Leaf], own: Ints, k: int) -> Floats:
     """Return slopes on X that meet the exact rows of the new columns, if those change no rank."""
     p, fixed = len(own), []
     for each in (each for each in leaves if each.factor.singular):

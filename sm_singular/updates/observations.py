@@ -92,7 +92,8 @@ def append_rows(
         # Only here, so that V and groups do not read an index that lacks their name.
         labels = labels.set_names(sample.row_index.pages[-1].tags[LABEL].names)
     tags = {**covariance.tags, **(levels or {})}
-    sample.warn_of_spellings(tags)
+    if tags:
+        sample.warn_of_spellings(tags)
     row_index = sample.row_index.extended(
         index_rows(ids, rows, labels, sample.default_V, covariance.places, tags)
     )
@@ -109,7 +110,7 @@ def append_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
-    apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.description
+    apart = given.description and (None if DESCRIBED in tags.get(ORIGIN, ()) else given.description)
     if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + count:
         own = [each._replace(ids=ids) for each in apart._accidents()]
         changed = replace(changed, accidents=(*sample.accidents, *own))
@@ -135,8 +136,8 @@ def drop_rows(step: Step, ids: Ints) -> Step:
 
     with naming_faults("V", describe):
         smaller = table.without(ids)
-    fitted = any(leaf.factor.variances.min() < np.inf for leaf in smaller.root.leaves())
-    require_rows(fitted, "Every row that is left has weight 0")
+    if smaller.root.last_leaf().factor.variances[-1] == np.inf:
+        require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
     report_doubt(smaller.doubt, describe)
     options = without_groups(options, table.positions(ids)) if options.cov_kwds else options
     step = Step(sample.changed(smaller, row_index.without(ids), ids, origin=None), options)

@@ -70,7 +70,8 @@ def measure(model, n, p):
         peer = best_time(lambda: sm.OLS(y, X).fit().bse, 2)
     for name, step, target in zip(STEPS, steps, TARGETS[n, p], strict=True):
         time = best_time(lambda step=step: step(res).bse, 2 * repeat)
-        detail = f"{1e3 * time:.3g} ms, fit {1e3 * ours:.3g} ms, sm.OLS {peer / time:.0f} times"
+        detail = f"{1e3 * time:.3g} ms, fit {1e3 * ours:.3g} ms"
+        detail += f", {peer / time:.0f} times sm.OLS" if model == "plain" else ""
         target = target if model == "plain" else target / 2
         report(f"{model}, {n:,} by {p}: {name}", ours / time, target, detail=detail)
 

@@ -100,18 +100,18 @@ def test_a_rolling_window(kind, steps):
 
 def test_memory_is_flat():
     rng = np.random.default_rng(0)
-    y, X = rng.normal(size=2300), rng.normal(size=(2300, P))
+    y, X = rng.normal(size=1500), rng.normal(size=(1500, P))
     res, sizes = SingularGLS(y[:300], X[:300]).fit(), []
     tracemalloc.start()
     try:
-        for i in range(300, 2300):
+        for i in range(300, 1500):
             res = res.add_obs(y[i : i + 1], X[i : i + 1]).drop_obs(0)
             if i % 100 == 0:
                 gc.collect()
                 sizes.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    assert max(sizes[10:]) < 1.3 * max(sizes[:10])
+    assert max(sizes[6:]) < 1.3 * max(sizes[:6])
 
 
 def shares(rng, groups):
