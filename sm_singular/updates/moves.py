@@ -60,7 +60,7 @@ def moved(fit: Fit, step: Step, change: Change) -> Solution | None:
 
 
 def change_rows(move: SolutionMove, old: Table, new: Table) -> None:
-    """SolutionMove by the whole components that the new table has gained and lost."""
+    """Move by the whole components that the new table has gained and lost."""
     exchange = new.exchange
     require(exchange is not None and exchange.before() is old.root)
     require(np.array_equal(old.columns, new.columns))
@@ -89,7 +89,7 @@ def _require_square(factor: Factor) -> None:
 
 
 def drop_columns(move: SolutionMove, old: Table, new: Table) -> None:
-    """SolutionMove by the columns that the new table hides; the others must keep their order."""
+    """Move by the columns that the new table hides; the others must keep their order."""
     require(new.root is old.root)
     kept = np.zeros(old.width, bool)
     kept[new.columns] = True
