@@ -77,8 +77,8 @@ class Stream:
         ("outliers", 20_000),
         ("ill-conditioned", 20_000),
         ("raw units", 3000),
-        ("levels", 3000),
-        ("exact rows", 3000),
+        ("levels", 20_000),
+        ("exact rows", 20_000),
         ("fading", 3000),
     ],
 )
