@@ -127,10 +127,8 @@ class SolutionMove:
             root = blas.dger(-sign / (size + factor), gain, loadings, a=root, overwrite_a=1)
             self._growth *= factor**sign
         if sign > 0:
-            before, self.lengths = (
-                self.lengths,
-                np.hypot(self.lengths, column_norms(noisy[:, EXOG])),
-            )
+            before = self.lengths
+            self.lengths = np.hypot(before, column_norms(noisy[:, EXOG]))
             if self.sizes[0] < np.inf:
                 self.sizes = self.sizes * np.min(positive(before) / positive(self.lengths))
         self.root, self._is_own = root, True

@@ -82,9 +82,7 @@ def uncertainty_at(
     arbitrary = along_flat.df(np.eye(len(cov_root))) < 2 / FLAT_SHARE**2
     arbitrary &= solution.structure.estimable
     errors[flat] = np.nan
-    squares, vanishing = (
-        axes[:, ~firm] ** 2,
-        np.array([space.coordinates[i].may_vanish for i in at], bool),
-    )
+    squares = axes[:, ~firm] ** 2
+    vanishing = np.array([space.coordinates[i].may_vanish for i in at], bool)
     n_flat = np.sum(squares[vanishing].sum(axis=0) < squares.sum(axis=0) / 2)
     return Uncertainty(errors, flat, arbitrary, int(n_flat), sensitivity)

@@ -110,7 +110,7 @@ def append_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
-    apart = given.description and (None if DESCRIBED in tags.get(ORIGIN, ()) else given.description)
+    apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.description
     if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + count:
         own = [each._replace(ids=ids) for each in apart._accidents()]
         changed = replace(changed, accidents=(*sample.accidents, *own))
