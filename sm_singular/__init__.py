@@ -7,7 +7,6 @@ import statsmodels.formula.api as _smf
 
 from .anova import anova_lm
 from .chunks import fit_chunks
-from .core.limits import MatrixTooLargeError, options
 from .errors import (
     InconsistencyWarning,
     InconsistentModelError,
@@ -25,6 +24,7 @@ from .inputs.kronecker import Kronecker
 from .inputs.low_rank import LowRank
 from .inputs.precision import Precision
 from .inputs.variances import Variances
+from .limits import MatrixTooLargeError, options
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .system import SingularSUR, SingularSURResults, SingularSURResultsWrapper

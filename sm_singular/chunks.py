@@ -1,7 +1,6 @@
 """`fit_chunks`: the fit of data that are read piece by piece."""
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
-from .core.arrays import State
 from .core.reduced import Reduced
 from .errors import RowsUnavailableError
 from .formulas import capture_scope
@@ -9,6 +8,7 @@ from .inference.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .inference.options import FitOptions
 from .inputs.covariance import Covariance
 from .inputs.sample import STREAMED, Sample, Settings
+from .linalg.arrays import State
 from .model import SingularGLS
 from .outofcore.iterables import Chunks
 from .outofcore.partitions import Partitions, is_dask_frame

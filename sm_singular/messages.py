@@ -8,7 +8,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from .core.arrays import Flags, Ints
+from .linalg.arrays import Flags, Ints
 
 _SHOWN = 8
 

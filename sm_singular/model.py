@@ -5,7 +5,6 @@ from typing import Any
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from .compat.base_model import BaseModel
-from .core.arrays import State
 from .estimation.search import MAXITER, fit_sample
 from .estimators.feasible import RTOL, feasible_fit
 from .formulas import capture_scope, gather
@@ -19,6 +18,7 @@ from .inputs.formula_data import formula_sample, read_formula
 from .inputs.given import to_estimate
 from .inputs.numbers import precision_of
 from .inputs.sample import Sample, Settings
+from .linalg.arrays import State
 from .messages import refuse_keywords
 from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import stream

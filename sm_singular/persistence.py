@@ -15,7 +15,6 @@ import pandas as pd
 
 from .compat.base_model import BaseModel
 from .compat.base_results import BaseResults, R
-from .core.arrays import State
 from .core.reduced import Reduced
 from .covariance.accuracy import Rounding
 from .covariance.interface import Form
@@ -31,6 +30,7 @@ from .inputs.plain_factors import factors_state, with_saved_factors
 from .inputs.row_index import GROUP, LABEL, RowIndex
 from .inputs.rows import Rows
 from .inputs.sample import Sample, Settings
+from .linalg.arrays import State
 from .store.table import Table
 from .updates.record import UpdateRecord
 

@@ -10,7 +10,6 @@ from statsmodels.regression.linear_model import WLS, RegressionResults, Regressi
 
 from .aliases import CovarianceLike, Data, Hypothesis, Labelled, Selection, Values, Variable
 from .compat.base_results import BaseResults, BaseWrapper
-from .core.arrays import Floats, State
 from .diagnostics import misspecification, residual_plots, selection, whitened
 from .diagnostics.absorbed import deletion_of, influence_of
 from .diagnostics.axes import Axes, Figure
@@ -40,6 +39,7 @@ from .inference.random_effects import random_effects
 from .inference.sandwich import Sandwich, Scores
 from .inference.terms import effects
 from .inputs.covariance import Covariance
+from .linalg.arrays import Floats, State
 from .persistence import copied_results, restore_results, results_state
 from .updates import apply
 from .updates.record import UpdateRecord

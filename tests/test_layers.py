@@ -13,11 +13,10 @@ from pathlib import Path
 import sm_singular
 
 SOURCE = Path(sm_singular.__file__).parent
+# These know only NumPy and SciPy.
+NUMERICAL = ["tolerances", "limits", "immutable", "linalg", "core", "covariance", "store", "absorb"]
 LAYERS = [
-    "core",
-    "covariance",
-    "store",
-    "absorb",
+    *NUMERICAL,
     "aliases",
     "errors",
     "messages",
@@ -67,7 +66,7 @@ def test_imports_run_one_way():
         top, target, *_ = *name.split("."), "__init__"
         if top == "sm_singular":
             assert LAYERS.index(target) <= LAYERS.index(layer), f"{path.name} imports {name}"
-        elif layer in LAYERS[:4]:
+        elif layer in NUMERICAL:
             assert top in {"numpy", "scipy", *sys.stdlib_module_names}, (
                 f"{path.name} imports {name}"
             )

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..core.augmented import ENDOG
 from ..core.hypotheses import HypothesisFit
-from ..core.linalg import column_norms
 from ..core.reduced import NOISY, Reduced
 from ..core.solution import Solution, solve
-from ..core.tolerances import FUNCTION_NOISE, QR_RESIDUE
+from ..linalg.triangles import column_norms
+from ..tolerances import FUNCTION_NOISE, QR_RESIDUE
 from .elimination import Ranks
 from .groups import AbsorbedGroups
 

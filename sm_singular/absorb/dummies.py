@@ -15,10 +15,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..core.arrays import Flags, Ints, unit_columns
-from ..core.limits import check_order
-from ..core.linalg import solve_upper
-from ..core.tolerances import FUNCTION_NOISE, zero_variance
+from ..limits import check_order
+from ..linalg.arrays import Flags, Ints, unit_columns
+from ..linalg.triangles import solve_upper
+from ..tolerances import FUNCTION_NOISE, zero_variance
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, rows_by_size
 from ..core.augmented import AFTER_EXOG, ENDOG
-from ..core.linalg import positive, triangle
 from ..core.reduced import (
     CANCELLED,
     SCALED,
@@ -35,7 +33,9 @@ from ..core.reduced import (
     relative_noise,
     tiers_of,
 )
-from ..core.tolerances import COLUMN_NOISE, QR_RESIDUE, TIER_BITS
+from ..linalg.arrays import Flags, Floats, Ints, rows_by_size
+from ..linalg.triangles import positive, triangle
+from ..tolerances import COLUMN_NOISE, QR_RESIDUE, TIER_BITS
 from .householder import Stage, eliminate, lengths
 from .whitening import Whitened, unitless_tiers
 

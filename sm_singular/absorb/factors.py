@@ -10,15 +10,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, unit_columns
 from ..core.augmented import AFTER_EXOG, ENDOG
-from ..core.echelon import echelon
-from ..core.limits import check_entries
-from ..core.linalg import column_norms, positive, precise_rows, triangle
 from ..core.reduced import offset_of
-from ..core.tolerances import CLEAR, COLUMN_NOISE, EPS, FUNCTION_NOISE, QR_RESIDUE
 from ..covariance.interface import Factor
+from ..limits import check_entries
+from ..linalg.arrays import Flags, Floats, Ints, unit_columns
+from ..linalg.echelon import echelon
+from ..linalg.triangles import column_norms, positive, precise_rows, triangle
 from ..store.table import Table
+from ..tolerances import CLEAR, COLUMN_NOISE, EPS, FUNCTION_NOISE, QR_RESIDUE
 from .dummies import Dummies
 from .elimination import Ranks
 from .regression import Regression

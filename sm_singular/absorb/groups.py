@@ -14,17 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.linalg import column_norms, triangle
 from ..core.reduced import CANCELLED, SCALED, WHITENED, Reduced, merge, relative_noise, tiers_of
-from ..core.residue import settle
+from ..core.rounding.residue import settle
 from ..core.solution import Solution
 from ..core.structure import Cause, Doubt
-from ..core.tolerances import QR_RESIDUE, RESIDUE_MARGIN, TIER_BITS
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import column_norms, triangle
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import Node, grow
+from ..tolerances import QR_RESIDUE, RESIDUE_MARGIN, TIER_BITS
 from . import recovery
 from .elimination import Eliminated, Ranks, eliminate_groups
 from .regression import Regression

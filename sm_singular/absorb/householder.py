@@ -15,9 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import ENDOG
-from ..core.linalg import positive
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import positive
 
 # Sums of squares within this factor of one have neither overflowed nor lost digits.
 _SAFE_SQUARES = 1e280

@@ -7,12 +7,12 @@ the retired noisy rows that is independent of the estimate of beta.
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import ENDOG, ONES
-from ..core.echelon import Echelon
-from ..core.linalg import positive
 from ..core.solution import Solution
-from ..core.tolerances import FUNCTION_NOISE
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.echelon import Echelon
+from ..linalg.triangles import positive
+from ..tolerances import FUNCTION_NOISE
 from .elimination import Eliminated
 from .householder import Stage, lengths
 

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints, slices, strips
-from ..core.limits import MatrixTooLargeError, check_order
-from ..core.linalg import graded_qr, positive, solve_upper
-from ..core.tolerances import EPS
-from ..covariance.cholesky import Cholesky, band_order, cholesky, cholesky_in_order, row_numbers
+from ..limits import MatrixTooLargeError, check_order
+from ..linalg.arrays import Floats, Ints, slices, strips
+from ..linalg.cholesky import Cholesky, band_order, cholesky, cholesky_in_order, row_numbers
+from ..linalg.triangles import graded_qr, positive, solve_upper
+from ..tolerances import EPS
 
 # Cross products with fewer than one entry in this many are sparse.
 _SPARSE = 16

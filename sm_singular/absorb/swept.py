@@ -14,17 +14,17 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG
-from ..core.limits import check_entries
-from ..core.linalg import positive
 from ..core.reduced import CANCELLED, FIXED, TOTAL, Key, Reduced, compress, relative_noise
 from ..core.solution import Solution
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from ..covariance.interface import Factor
+from ..limits import check_entries
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import positive
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow
+from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from .elimination import Ranks
 from .recovery import spans
 from .regression import Regression

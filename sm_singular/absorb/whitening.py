@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import offset_of, own_tiers
 from ..covariance.assembly import of_sparse
@@ -13,6 +12,7 @@ from ..covariance.blockwise import Blockwise
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
 from ..covariance.spectrum import Findings
+from ..linalg.arrays import Flags, Floats, Ints
 from ..store.leaf import Leaf
 from ..store.table import Table
 

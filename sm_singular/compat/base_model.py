@@ -9,16 +9,16 @@ from statsmodels.regression.linear_model import GLS, RegressionResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import CovarianceLike, Values
-from ..core.arrays import Floats
 from ..core.augmented import ENDOG, EXOG
 from ..core.hypotheses import gap_noise
-from ..core.limits import options
 from ..core.reduced import EXACT, NOISY
-from ..core.tolerances import FUNCTION_NOISE
 from ..errors import warn
 from ..inference.fit import concentrated_loglike
 from ..inputs.numbers import as_floats
 from ..inputs.sample import Sample
+from ..limits import options
+from ..linalg.arrays import Floats
+from ..tolerances import FUNCTION_NOISE
 from .inspection import make_inspectable
 from .model_data import model_data
 

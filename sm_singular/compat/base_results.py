@@ -13,10 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tools.validation import bool_like
 
 from ..aliases import Hypothesis, Labelled, Selection, Values
-from ..core.arrays import Flags, Floats, State
 from ..core.hypotheses import departure
-from ..core.limits import MatrixTooLargeError
-from ..core.linalg import ratio
 from ..core.solution import Solution
 from ..display import Displayed, Overview
 from ..errors import warn
@@ -25,6 +22,9 @@ from ..inference.cov_types import NONROBUST
 from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS, FitOptions
 from ..inputs.sample import Sample
+from ..limits import MatrixTooLargeError
+from ..linalg.arrays import Flags, Floats, State
+from ..linalg.triangles import ratio
 from ..updates.record import UpdateRecord
 from .base_model import BaseModel
 from .files import Saved

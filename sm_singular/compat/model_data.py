@@ -8,9 +8,9 @@ import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
 from ..aliases import Labelled
-from ..core.arrays import Floats
 from ..inference.terms import constant_column
 from ..inputs.sample import REMOVED, Sample
+from ..linalg.arrays import Floats
 from .inspection import make_inspectable
 
 

@@ -14,11 +14,11 @@ from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.stats.stattools import durbin_watson, jarque_bera, omni_normtest
 from statsmodels.tools.validation import float_like
 
-from ..core.arrays import Floats
-from ..core.tolerances import QR_RESIDUE
 from ..inference import v_params
 from ..inference.fit import Fit
+from ..linalg.arrays import Floats
 from ..messages import listing
+from ..tolerances import QR_RESIDUE
 from .summary_tables import Summary, Summary2
 
 #: Labels and their values. For None, statsmodels fills in the value.

@@ -9,13 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .arrays import Flags, Floats, Ints
-from .echelon import Echelon, echelon
-from .linalg import column_norms, pivoted_triangle, positive, solve_upper
-from .reduced import CONSTRAINT, Reduced
-from .solution import Solution
-from .structure import Structure, design_echelon
-from .tolerances import (
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.echelon import Echelon, echelon
+from ..linalg.triangles import column_norms, pivoted_triangle, positive, solve_upper
+from ..tolerances import (
     COLUMN_NOISE,
     FALSE_CONTRADICTION,
     FUNCTION_NOISE,
@@ -23,6 +20,9 @@ from .tolerances import (
     PRINTED_MISFIT,
     RESPONSE_NOISE,
 )
+from .reduced import CONSTRAINT, Reduced
+from .solution import Solution
+from .structure import Structure, design_echelon
 
 
 class HypothesisFit(NamedTuple):

@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
-from .linalg import column_norms, least_squares
+from ..linalg.arrays import Floats
+from ..linalg.triangles import column_norms, least_squares
 from .structure import Structure
 
 

@@ -17,13 +17,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from .arrays import Floats, Ints
-from .augmented import ENDOG, EXOG
-from .linalg import column_norms, invert_upper, positive
-from .reduced import CANCELLED, EXACT
-from .solution import Counts, Solution
-from .structure import Structure
-from .tolerances import (
+from ..linalg.arrays import Floats, Ints
+from ..linalg.triangles import column_norms, invert_upper, positive
+from ..tolerances import (
     CLEAR,
     COLUMN_NOISE,
     DRIFT,
@@ -35,6 +31,10 @@ from .tolerances import (
     QR_RESIDUE,
     SINGLE_NOISE,
 )
+from .augmented import ENDOG, EXOG
+from .reduced import CANCELLED, EXACT
+from .solution import Counts, Solution
+from .structure import Structure
 
 
 class Unsafe(Exception):

@@ -21,12 +21,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.linalg import blas
 
-from .arrays import Floats, Ints, State, extent
+from ..immutable import immutable, replaced
+from ..linalg.arrays import Floats, Ints, State, extent
+from ..linalg.triangles import column_norms, triangle
+from ..tolerances import COLUMN_NOISE, OFFSET_SPREAD, RESPONSE_NOISE, TIER_BITS
 from .augmented import AFTER_EXOG, ENDOG, EXOG_ONES, ONES, ONES_ENDOG
-from .evidence import Deferred, Evidence
-from .immutable import immutable, replaced
-from .linalg import column_norms, triangle
-from .tolerances import COLUMN_NOISE, OFFSET_SPREAD, RESPONSE_NOISE, TIER_BITS
+from .rounding.evidence import Deferred, Evidence
 
 # The kinds of row. They are written into saved results, so the names are fixed.
 WEIGHTED = "weighted"  # an uncorrelated row over its standard deviation

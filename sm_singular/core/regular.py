@@ -11,20 +11,20 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .arrays import STRIP_ROWS, Floats, slices
-from .augmented import ENDOG, EXOG, ONES
-from .echelon import Echelon, echelon
-from .ipm import Estimate
-from .linalg import invert_upper, triangle
-from .reduced import SCALED, TOTAL, WEIGHTED, WHITENED, Reduced
-from .structure import Structure
-from .tolerances import (
+from ..linalg.arrays import STRIP_ROWS, Floats, slices
+from ..linalg.echelon import Echelon, echelon
+from ..linalg.triangles import invert_upper, triangle
+from ..tolerances import (
     COLUMN_NOISE,
     CROSS_PRODUCT_CONDITION,
     ORDINARY_LENGTH,
     RESIDUE_VALUES,
     SINGLE_NOISE,
 )
+from .augmented import ENDOG, EXOG, ONES
+from .ipm import Estimate
+from .reduced import SCALED, TOTAL, WEIGHTED, WHITENED, Reduced
+from .structure import Structure
 
 # Up to this many columns, the parts that depend on their number alone are kept.
 _FEW_COLUMNS = 64

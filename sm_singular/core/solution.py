@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Floats
+from ..immutable import immutable
+from ..linalg.arrays import Flags, Floats
+from ..linalg.triangles import column_norms
+from ..tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from .augmented import ENDOG, EXOG, ONES
-from .immutable import immutable
 from .ipm import Estimate, solve_ipm
-from .linalg import column_norms
 from .reduced import DESIGN, Reduced
 from .regular import solve_regular
-from .residue import relation_sizes, settle
+from .rounding.residue import relation_sizes, settle
 from .structure import Structure, constant_combination
-from .tolerances import COLUMN_NOISE, PRINTED_MISFIT, QR_RESIDUE
 from .uls import solve_uls
 
 

@@ -15,13 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints, any_in_rows
+from ..immutable import immutable
+from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
+from ..linalg.echelon import Echelon, echelon
+from ..linalg.triangles import (
+    LeastSquares,
+    column_norms,
+    least_squares,
+    positive,
+    solve_upper,
+    triangle,
+)
+from ..tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE, SINGLE_NOISE
 from .augmented import ENDOG, EXOG
-from .echelon import Echelon, echelon
-from .immutable import immutable
-from .linalg import LeastSquares, column_norms, least_squares, positive, solve_upper, triangle
 from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
-from .tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE, SINGLE_NOISE
 
 
 class Cause(Enum):

@@ -11,12 +11,12 @@ Subtracting U cancels digits. The package's U is therefore ``G G'`` with ``C G =
 
 import numpy as np
 
-from .arrays import Floats
-from .echelon import row_echelon
+from ..linalg.arrays import Floats
+from ..linalg.echelon import row_echelon
+from ..linalg.triangles import column_norms, invert_upper, least_squares, positive, triangle
+from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, ULS_LOSS, zero_variance
 from .ipm import Estimate
-from .linalg import column_norms, invert_upper, least_squares, positive, triangle
 from .structure import Structure
-from .tolerances import COLUMN_NOISE, FUNCTION_NOISE, ULS_LOSS, zero_variance
 
 _RANK_CONDITION = (
     "U fails Rao's rank condition: rank(V + X U X') is below rank [X V] = {}. "

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .arrays import Floats, Ints
-from .linalg import column_norms
+from ..linalg.arrays import Floats, Ints
+from ..linalg.triangles import column_norms
+from ..tolerances import OUTSIDE_SPAN
 from .solution import Solution
-from .tolerances import OUTSIDE_SPAN
 
 
 def log_volume(solution: Solution) -> float:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, State
-from ..core.tolerances import (
+from ..linalg.arrays import Floats, State
+from ..tolerances import (
     CLEAR,
     COMPUTED_ERROR,
     EPS,

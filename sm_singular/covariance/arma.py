@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
-from ..core.tolerances import EPS
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
+from ..linalg.reflector import log_squares
+from ..tolerances import EPS
 from . import factoring
 from .accuracy import Accuracy
 from .direct_sum import factor_part
@@ -15,7 +16,6 @@ from .factor import Correlated, Indicators
 from .interface import Factor, Form, Piece
 from .kalman import Filter, Process, recurrence, transitions_over
 from .pairwise import Grouping, Pairwise
-from .reflector import log_squares
 from .repeated import Repeated
 from .spectrum import Findings
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Matrix, as_array
-from ..core.tolerances import EPS
+from ..linalg.arrays import Matrix, as_array
+from ..tolerances import EPS
 from .batch import check_linked
 from .blockwise import Blockwise
 from .interface import Form

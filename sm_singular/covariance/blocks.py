@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix
-from ..core.linalg import along_last
 from ..core.reduced import CANCELLED, Key, relative_noise, tiers_of
-from ..core.tolerances import STIFF
+from ..linalg.arrays import Flags, Floats, Ints, Matrix
+from ..linalg.triangles import along_last
+from ..tolerances import STIFF
 from .factor import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
 from .interface import Factor, Form
 

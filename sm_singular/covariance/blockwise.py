@@ -11,10 +11,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
-from ..core.immutable import immutable
-from ..core.limits import check_order
-from ..core.tolerances import EPS
+from ..immutable import immutable
+from ..limits import check_order
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
+from ..tolerances import EPS
 from .accuracy import Accuracy
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from .checks import checked

@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, extent, slices
-from ..core.tolerances import ASYMMETRY, CLEAR, entry_noise
+from ..linalg.arrays import Flags, Floats, Ints, extent, slices
+from ..tolerances import ASYMMETRY, CLEAR, entry_noise
 from .accuracy import Accuracy
 from .batch import Batch
 from .zero_rows import scaling_variances

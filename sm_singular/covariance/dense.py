@@ -6,16 +6,16 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
-from ..core.linalg import column_norms, product, solve_upper
 from ..core.reduced import relative_noise, tiers_of
-from ..core.tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
+from ..linalg.growing import Symmetric, Upper
+from ..linalg.semidefinite_cholesky import Elimination, Entries, eliminate, norm_of
+from ..linalg.triangles import column_norms, product, solve_upper
+from ..tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
 from .accuracy import Accuracy
 from .batch import Batch, check_linked
 from .checks import checked
-from .elimination import Elimination, Entries, eliminate, norm_of
 from .factor import Correlated, batched_form, noise_tiers, null_space_terms
-from .growing import Symmetric, Upper
 from .interface import Form
 from .spectrum import plain_above
 from .zero_rows import rounding_share

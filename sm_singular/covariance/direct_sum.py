@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State
-from ..core.tolerances import EPS
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State
+from ..tolerances import EPS
 from .accuracy import Accuracy
 from .blockwise import Blockwise
 from .checks import renumbering

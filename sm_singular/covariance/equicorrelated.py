@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
-from ..core.limits import check_order
 from ..core.reduced import relative_noise
-from ..core.tolerances import STIFF
+from ..limits import check_order
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
+from ..tolerances import STIFF
 from .accuracy import Accuracy
 from .batch import Batch
 from .checks import CovarianceFault

@@ -10,7 +10,10 @@ from scipy import sparse
 from scipy.linalg import qr
 
 from ..core import reduced as kinds
-from ..core.arrays import (
+from ..core.augmented import EXOG, ONES_ENDOG
+from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
+from ..core.regular import plain_design
+from ..linalg.arrays import (
     STRIP_ROWS,
     Flags,
     Floats,
@@ -21,11 +24,8 @@ from ..core.arrays import (
     strips,
     unit_vectors,
 )
-from ..core.augmented import EXOG, ONES_ENDOG
-from ..core.linalg import along_last, column_norms, triangle
-from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
-from ..core.regular import plain_design
-from ..core.tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
+from ..linalg.triangles import along_last, column_norms, triangle
+from ..tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
 from .interface import Factor, Form
 
 

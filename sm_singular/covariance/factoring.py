@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..core.arrays import Floats, slices
-from ..core.limits import check_order
+from ..limits import check_order
+from ..linalg.arrays import Floats, slices
 from .accuracy import Accuracy, Rounding
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack

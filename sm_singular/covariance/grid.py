@@ -14,23 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..core.arrays import Floats, Ints, strips
-from ..core.limits import check_entries, check_order
-from ..core.linalg import column_norms, positive, solve_upper
 from ..core.reduced import relative_noise
-from ..core.tolerances import (
-    COLUMN_NOISE,
-    DOUBT,
-    FILL_CONDITION,
-    NEAR_ONE,
-    PLAIN_ANGLE,
-    STIFF,
-)
+from ..limits import check_entries, check_order
+from ..linalg.arrays import Floats, Ints, strips
+from ..linalg.reflector import Reflector, log_squares
+from ..linalg.semidefinite_cholesky import norm_of
+from ..linalg.triangles import column_norms, positive, solve_upper
+from ..tolerances import COLUMN_NOISE, DOUBT, FILL_CONDITION, NEAR_ONE, PLAIN_ANGLE, STIFF
 from .accuracy import Accuracy
-from .elimination import norm_of
 from .factor import Correlated, Indicators, noise_tiers
 from .interface import Form, Piece
-from .reflector import Reflector, log_squares
 from .spectrum import RankDecision
 
 # Up to this order, `whiten` pays for the dense Cholesky factor, which statsmodels would use.

@@ -10,10 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import column_norms, invert_upper, positive, solve_upper, triangle, triangles
 from ..core.reduced import relative_noise
-from ..core.tolerances import (
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import (
+    column_norms,
+    invert_upper,
+    positive,
+    solve_upper,
+    triangle,
+    triangles,
+)
+from ..tolerances import (
     DOUBT,
     FUNCTION_NOISE,
     NULL_SPACE_LIMIT,

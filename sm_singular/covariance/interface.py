@@ -14,11 +14,11 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips, unit_vectors
-from ..core.limits import check_order
-from ..core.linalg import triangle
 from ..core.reduced import Key
-from ..core.tolerances import EPS
+from ..limits import check_order
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips, unit_vectors
+from ..linalg.triangles import triangle
+from ..tolerances import EPS
 from .accuracy import Accuracy
 from .spectrum import Findings
 

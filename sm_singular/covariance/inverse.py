@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, strips
-from ..core.limits import check_order
-from ..core.tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
+from ..limits import check_order
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ..linalg.cholesky import connected, submatrix
+from ..tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
 from .accuracy import Accuracy
 from .blockwise import Blockwise
 from .checks import CovarianceFault
-from .cholesky import connected, submatrix
 from .direct_sum import DirectSum, Part, direct_sum
 from .interface import Form, Piece
 from .inverse_factor import InverseFactor

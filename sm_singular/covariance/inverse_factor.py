@@ -6,13 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from ..core import reduced as kinds
-from ..core.arrays import Floats, Ints, strips
 from ..core.augmented import ONES
-from ..core.limits import MatrixTooLargeError, check_entries
-from ..core.linalg import column_norms
 from ..core.reduced import Key, by_tier, relative_noise, tiers_of
-from ..core.tolerances import COLUMN_NOISE
-from .cholesky import cholesky_in_order, column_strips, connected, in_column_strips, submatrix
+from ..limits import MatrixTooLargeError, check_entries
+from ..linalg.arrays import Floats, Ints, strips
+from ..linalg.cholesky import (
+    cholesky_in_order,
+    column_strips,
+    connected,
+    in_column_strips,
+    submatrix,
+)
+from ..linalg.triangles import column_norms
+from ..tolerances import COLUMN_NOISE
 from .factor import Correlated
 from .innovations import last_independent
 from .interface import Factor, Form

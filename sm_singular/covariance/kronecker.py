@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips
 from .accuracy import Accuracy, Rounding
 from .batch import Batch, check_total, components
 from .blockwise import Blockwise

@@ -13,10 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import STRIP_ROWS, Flags, Floats, Ints, State, by_columns, slices, strips
-from ..core.linalg import column_norms, invert_upper, product, solve_upper, triangle
 from ..core.reduced import relative_noise
-from ..core.tolerances import (
+from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, State, by_columns, slices, strips
+from ..linalg.reflector import Reflector, log_squares, subtract_product
+from ..linalg.triangles import column_norms, invert_upper, product, solve_upper, triangle
+from ..tolerances import (
     COLUMN_NOISE,
     DOUBT,
     EPS,
@@ -31,7 +32,6 @@ from .blockwise import Blockwise
 from .direct_sum import factor_part
 from .factor import Correlated, Indicators, noise_tiers
 from .interface import Form, Piece
-from .reflector import Reflector, log_squares, subtract_product
 from .sequential import filtered
 from .spectrum import Findings, RankDecision
 

@@ -12,19 +12,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, strips
-from ..core.limits import check_entries
-from ..core.tolerances import STIFF
+from ..limits import check_entries
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ..linalg.cholesky import connected, row_numbers
+from ..linalg.penalised import NormalEquations, congruent
+from ..tolerances import STIFF
 from .accuracy import Accuracy
 from .batch import Batch
 from .blockwise import Blockwise
-from .cholesky import connected, row_numbers
 from .direct_sum import factor_part
 from .factor import Correlated, Diagonal, Indicators
 from .factoring import PIECE
 from .interface import Form, Piece
 from .low_rank import FactorModel
-from .penalised import NormalEquations, congruent
 from .sequential import filtered
 from .sparse import Sparse
 from .spectrum import Findings

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
-from ..core.limits import check_entries, check_order
-from ..core.tolerances import EPS
+from ..limits import check_entries, check_order
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
+from ..tolerances import EPS
 from .accuracy import Accuracy
 from .batch import DENSE_COPIES, Batch, check_total
 from .blockwise import Blockwise

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.reduced import relative_noise
+from ..linalg.arrays import Flags, Floats, Ints
 from .factor import Correlated, Indicators, Orthonormal
 from .interface import Factor, Form
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
-from ..core.limits import check_entries
-from ..core.tolerances import STIFF
+from ..limits import check_entries
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
+from ..tolerances import STIFF
 from .accuracy import Accuracy
 from .blockwise import Blockwise
 from .checks import CovarianceFault

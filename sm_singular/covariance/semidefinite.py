@@ -16,13 +16,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, qr
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.limits import check_entries
-from ..core.linalg import pivoted_triangle
-from ..core.tolerances import COARSE_EIGENVALUE
-from .cholesky import Cholesky, band_order, cholesky, submatrix
+from ..limits import check_entries
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.cholesky import Cholesky, band_order, cholesky, submatrix
+from ..linalg.superlu import SparseLU
+from ..linalg.triangles import pivoted_triangle
+from ..tolerances import COARSE_EIGENVALUE
 from .factor import null_space_terms
-from .superlu import SparseLU
 
 # The vectors of inverse iteration, at first and at most, and its steps.
 _BLOCK = (4, 256)

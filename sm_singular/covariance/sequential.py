@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, Ints, slices
-from ..core.linalg import solve_upper
-from ..core.tolerances import zero_variance
+from ..linalg.arrays import Floats, Ints, slices
+from ..linalg.triangles import solve_upper
+from ..tolerances import zero_variance
 
 # The rows of one step: enough to hide Python's overhead, which their square would exceed.
 _STEP = 96

@@ -7,16 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
-from ..core.limits import MatrixTooLargeError, check_order, options
-from ..core.linalg import column_norms
 from ..core.reduced import relative_noise
-from ..core.tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
-from .accuracy import Accuracy
-from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
-from .blockwise import Blockwise
-from .checks import CovarianceFault, renumbering
-from .cholesky import (
+from ..limits import MatrixTooLargeError, check_order, options
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
+from ..linalg.cholesky import (
     cholesky_in_order,
     column_strips,
     connected,
@@ -24,6 +18,12 @@ from .cholesky import (
     row_numbers,
     submatrix,
 )
+from ..linalg.triangles import column_norms
+from ..tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
+from .accuracy import Accuracy
+from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
+from .blockwise import Blockwise
+from .checks import CovarianceFault, renumbering
 from .direct_sum import factor_part
 from .factor import Correlated, Indicators, noise_tiers
 from .factoring import PIECE

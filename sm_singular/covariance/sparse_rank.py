@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints
 from ..core.reduced import tiers_of
-from ..core.tolerances import (
+from ..linalg.arrays import Floats, Ints
+from ..linalg.cholesky import cholesky, connected, row_numbers, submatrix
+from ..tolerances import (
     CLEAR,
     COARSE_EIGENVALUE,
     DOUBT,
@@ -29,7 +30,6 @@ from ..core.tolerances import (
 from .accuracy import Accuracy, Rounding
 from .batch import Batch
 from .checks import CovarianceFault
-from .cholesky import cholesky, connected, row_numbers, submatrix
 from .semidefinite import Semidefinite, shifted
 from .spectrum import RankDecision
 

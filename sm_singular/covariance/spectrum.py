@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import along_last
-from ..core.tolerances import (
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import along_last
+from ..tolerances import (
     CLEAR,
     COARSE_EIGENVALUE,
     DOUBT,

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Floats, Ints, Matrix, as_array
-from ..core.linalg import column_norms, invert_upper, positive, triangle
-from ..core.tolerances import COLUMN_NOISE, zero_variance
+from ..linalg.arrays import Floats, Ints, Matrix, as_array
+from ..linalg.triangles import column_norms, invert_upper, positive, triangle
+from ..tolerances import COLUMN_NOISE, zero_variance
 from .assembly import of_sparse
 from .blockwise import Blockwise
 from .interface import Form

@@ -7,7 +7,7 @@ which lie along the last axis. It serves only where they plainly share one rank.
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..linalg.arrays import Floats
 from .accuracy import Accuracy
 from .blocks import Stack, is_stiff, singular_stack
 from .spectrum import plain_above

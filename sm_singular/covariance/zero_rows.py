@@ -7,9 +7,9 @@ it is then an exact row, whose X and y are judged against the size of the whole 
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, extent
-from ..core.linalg import along_last
-from ..core.tolerances import (
+from ..linalg.arrays import Flags, Floats, extent
+from ..linalg.triangles import along_last
+from ..tolerances import (
     ASYMMETRY,
     CANCELLED_ENTRY,
     CLEAR,

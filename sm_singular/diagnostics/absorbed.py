@@ -13,9 +13,6 @@ from scipy import sparse
 from ..aliases import Selection, Variable
 from ..compat.base_model import BaseModel
 from ..compat.base_results import BaseResults
-from ..core.arrays import Floats
-from ..core.limits import check_design
-from ..core.linalg import triangle
 from ..inference.comparisons import warn_if_fixed_scale
 from ..inference.consistency import solve_quietly
 from ..inference.cov_types import read_scale
@@ -23,6 +20,9 @@ from ..inference.fit import Fit
 from ..inference.measures import fitted_values
 from ..inference.options import FitOptions
 from ..inference.with_effects import Estimated
+from ..limits import check_design
+from ..linalg.arrays import Floats
+from ..linalg.triangles import triangle
 from .deletion import DeletionDiagnostics, delete
 from .effects import NeedsDummies
 from .influence import Influence

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data, Selection, Variable
-from ..core.tolerances import MISFIT_GROWTH
 from ..errors import InconsistentModelError, UnknownLabelError
 from ..estimation.search import fit_sample
 from ..inference.consistency import solve_quietly
@@ -20,6 +19,7 @@ from ..inference.options import FitOptions
 from ..inputs.columns import as_list
 from ..inputs.sample import Sample
 from ..messages import listing, suggestion
+from ..tolerances import MISFIT_GROWTH
 from ..updates.regressors import add_columns, drop_columns
 from ..updates.step import Step
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..aliases import Labelled, Selection
-from ..core.arrays import Flags, Floats, Ints
 from ..core.hypotheses import estimable_part
-from ..core.linalg import ratio
 from ..display import Displayed, Overview
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
 from ..inference.wald import f_tail
 from ..inputs.rows import require_rows
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import ratio
 from ..messages import listing
 from .refit import Refit, warn_of_doubt
 from .subject import FittedRows, columns_of

@@ -17,10 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from ..absorb.swept import Swept, left_free
-from ..core.arrays import Flags, Floats, Ints, rows_by_size, slices
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..covariance.factor import Correlated
+from ..linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
 from ..store.table import Piece
+from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from .cells import cells_of
 from .geometry import FitBases
 from .projection import ComponentDeletions

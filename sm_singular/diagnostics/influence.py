@@ -11,13 +11,13 @@ from statsmodels.stats.multitest import multipletests
 from ..aliases import Labelled, Values, Variable
 from ..compat.base_results import BaseResults
 from ..compat.hooks import redirect_influence_plots
-from ..core.arrays import Flags, Floats
 from ..core.augmented import EXOG
-from ..core.linalg import ratio, triangle
-from ..core.tolerances import COLUMN_NOISE
 from ..display import Displayed, Overview
 from ..inference.wald import f_tail
+from ..linalg.arrays import Flags, Floats
+from ..linalg.triangles import ratio, triangle
 from ..messages import listing, suggestion
+from ..tolerances import COLUMN_NOISE
 from . import influence_plots
 from .axes import Axes, Figure, plain
 from .bands import check_level

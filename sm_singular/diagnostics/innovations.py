@@ -9,11 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.linalg import clean_product, precise_rows
 from ..core.structure import Structure
-from ..core.tolerances import COLUMN_NOISE, STIFF
 from ..covariance.innovations import (
     Ordered,
     has_fading_rank,
@@ -22,6 +19,9 @@ from ..covariance.innovations import (
     with_columns_inside,
 )
 from ..covariance.interface import Factor
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import clean_product, precise_rows
+from ..tolerances import COLUMN_NOISE, STIFF
 from .subject import FittedRows, with_residual
 
 

@@ -12,10 +12,7 @@ from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Variable
-from ..core.arrays import Floats
-from ..core.linalg import column_norms, positive, ratio
 from ..core.solution import Solution, solve
-from ..core.tolerances import FUNCTION_NOISE, QR_RESIDUE
 from ..covariance.blockwise import Blockwise
 from ..display import Displayed, Overview
 from ..errors import warn
@@ -24,7 +21,10 @@ from ..inference.fit import Fit
 from ..inference.measures import fitted_values
 from ..inputs.arrays import read_regressors
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats
+from ..linalg.triangles import column_norms, positive, ratio
 from ..store.table import Table
+from ..tolerances import FUNCTION_NOISE, QR_RESIDUE
 from .absorbed import with_dummies
 from .subject import FittedRows, clean_ssr
 from .whitened import SMALLER, WhitenedFit, inside

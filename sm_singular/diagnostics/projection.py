@@ -13,12 +13,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
 from ..core.augmented import EXOG
-from ..core.linalg import column_norms, triangle, triangles
 from ..core.reduced import NOISY
-from ..core.tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
 from ..covariance.factor import Correlated
+from ..linalg.arrays import Floats, Ints
+from ..linalg.triangles import column_norms, triangle, triangles
+from ..tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
 from .cells import ascending_directions
 from .geometry import FitBases
 

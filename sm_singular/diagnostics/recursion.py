@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import reduced as kinds
-from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.echelon import echelon
 from ..core.ipm import solve_ipm
-from ..core.linalg import (
+from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
+from ..core.structure import analyse
+from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
+from ..linalg.echelon import echelon
+from ..linalg.triangles import (
     clean_product,
     column_norms,
     invert_upper,
@@ -26,9 +28,7 @@ from ..core.linalg import (
     solve_upper,
     triangle,
 )
-from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
-from ..core.structure import analyse
-from ..core.tolerances import COLUMN_NOISE, QR_RESIDUE, RUN_GROWTH
+from ..tolerances import COLUMN_NOISE, QR_RESIDUE, RUN_GROWTH
 from .innovations import Innovations
 from .subject import FittedRows, with_residual
 

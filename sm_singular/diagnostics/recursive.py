@@ -9,10 +9,10 @@ from scipy import stats
 
 from ..aliases import Labelled, Selection, Variable
 from ..compat.base_results import BaseResults
-from ..core.arrays import Floats
-from ..core.linalg import ratio
-from ..core.tolerances import RECURSION_DRIFT
 from ..errors import RankWarning, warn
+from ..linalg.arrays import Floats
+from ..linalg.triangles import ratio
+from ..tolerances import RECURSION_DRIFT
 from . import recursive_plots
 from .axes import Axes, Figure
 from .bands import cusum_constant, squares_margin

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled
-from ..core.arrays import Floats
+from ..linalg.arrays import Floats
 from .axes import Axes, Figure, along, figure_and_axes, plain, pyplot
 
 # Up to this many steps are marked on a line, and up to this many panels stand in a column.

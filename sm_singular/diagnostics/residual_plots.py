@@ -10,13 +10,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Selection, Variable
 from ..compat.base_results import BaseResults
-from ..core.arrays import Floats
-from ..core.linalg import ratio
-from ..core.tolerances import FUNCTION_NOISE
 from ..errors import NotEstimableError, warn
 from ..inference.comparisons import fixed_scale
 from ..inference.fit import Fit
 from ..inference.measures import fitted_values
+from ..linalg.arrays import Floats
+from ..linalg.triangles import ratio
+from ..tolerances import FUNCTION_NOISE
 from .absorbed import with_dummies
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
 from .influence_plots import Style

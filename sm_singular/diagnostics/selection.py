@@ -16,8 +16,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..aliases import Data, Selection, Variable
-from ..core.arrays import slices
-from ..core.tolerances import FUNCTION_NOISE, PRINTED_MISFIT
 from ..errors import warn
 from ..estimation.comparisons import DIFFERENT_DESIGNS
 from ..inference.comparisons import BY_WALD, lost_columns, warn_if_fixed_scale, warn_if_restricted
@@ -25,7 +23,9 @@ from ..inference.fit import Fit
 from ..inference.measures import info_criterion
 from ..inference.terms import wald_of
 from ..inference.wald import reported
+from ..linalg.arrays import slices
 from ..messages import listing
+from ..tolerances import FUNCTION_NOISE, PRINTED_MISFIT
 from ..updates.record import UpdateRecord
 from .candidates import Candidates, Terms, new_part
 from .screening import candidate_columns, screen

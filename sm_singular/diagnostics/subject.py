@@ -11,20 +11,20 @@ import pandas as pd
 from ..absorb.swept import Swept
 from ..aliases import Selection, Variable
 from ..conversion import from_polars, native
-from ..core.arrays import Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.blank_rows import blank_entries
-from ..core.linalg import column_norms, positive
 from ..core.reduced import NOISY, Reduced, constraints, merge
+from ..core.rounding.blank_rows import blank_entries
 from ..core.solution import Solution, solve
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
 from ..inference.fit import Fit
 from ..inputs.columns import as_list, column_positions, marked_columns
 from ..inputs.sample import Sample
 from ..inputs.spellings import warn_of_spellings
+from ..linalg.arrays import Floats, Ints
+from ..linalg.triangles import column_norms, positive
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow
+from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
 
 
 @dataclass(frozen=True, eq=False)

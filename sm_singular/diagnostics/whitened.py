@@ -16,9 +16,6 @@ from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
 
 from ..aliases import Variable
 from ..conversion import from_polars
-from ..core.arrays import Flags, Floats, Ints
-from ..core.linalg import clean_product, column_norms, precise_rows
-from ..core.tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
 from ..covariance.accuracy import Accuracy
 from ..covariance.innovations import in_order, orders_cheaply
 from ..covariance.interface import Factor
@@ -31,6 +28,9 @@ from ..inputs.row_index import ORIGIN, UNKNOWN
 from ..inputs.row_variables import RowVariables
 from ..inputs.sample import Sample
 from ..inputs.times import Clock
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import clean_product, column_norms, precise_rows
+from ..tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
 from .absorbed import with_dummies
 from .subject import FittedRows, Units, with_residual
 

@@ -11,10 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, slices
 from ..core.augmented import ENDOG, EXOG, ONES
-from ..core.ranges import inverted, lengths, range_triangles, take_in, triangulated
-from ..core.tolerances import COLUMN_NOISE, RESUME_CONDITION, SMALL_RESIDUAL
 from ..covariance.interface import Form
 from ..inference.consistency import solve_quietly
 from ..inference.cov_types import FIXED_SCALE
@@ -22,7 +19,10 @@ from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS
 from ..inference.uncertainty import standard_errors
 from ..inputs.row_index import RowIndex
+from ..linalg.arrays import Flags, Floats, Ints, slices
+from ..linalg.row_ranges import inverted, lengths, range_triangles, take_in, triangulated
 from ..store.table import Table
+from ..tolerances import COLUMN_NOISE, RESUME_CONDITION, SMALL_RESIDUAL
 from .subject import with_residual
 from .window_rows import WindowRows, count
 

@@ -3,11 +3,11 @@
 import numpy as np
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from ..core.tolerances import ASYMMETRY, NEGLIGIBLE_GAIN
 from ..errors import warn
 from ..inference.fit import Fit
 from ..inference.nesting import require_nested
 from ..inference.wald import chi2_pvalue
+from ..tolerances import ASYMMETRY, NEGLIGIBLE_GAIN
 from .special_cases import is_special_case
 
 DIFFERENT_DESIGNS = (

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats
-from ..core.linalg import solve_upper
 from ..core.reduced import CANCELLED
-from ..core.tolerances import PRINTED_MISFIT, SHORT_OF_ZERO, STIFF, ZERO_COLUMN
-from ..covariance.penalised import NormalEquations, congruent
 from ..covariance.summands import Summands
 from ..errors import RankWarning, warn
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported
 from ..inputs.components import Components
 from ..inputs.description import Described
+from ..linalg.arrays import Floats
+from ..linalg.penalised import NormalEquations, congruent
+from ..linalg.triangles import solve_upper
+from ..tolerances import PRINTED_MISFIT, SHORT_OF_ZERO, STIFF, ZERO_COLUMN
 from .problem import Evaluation, Problem
 from .space import Coordinate, Space, space_of
 

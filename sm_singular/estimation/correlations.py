@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg, special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..core.arrays import Floats
-from ..core.tolerances import NEAR_EQUAL
 from ..errors import warn
 from ..inference.estimated import Reported
 from ..inputs.arma import ARMA, partial_correlations
 from ..inputs.correlations import Exchangeable, Spatial, spacing
 from ..inputs.description import Described
+from ..linalg.arrays import Floats
+from ..tolerances import NEAR_EQUAL
 from .problem import Problem
 from .space import Coordinate, Space, quiet_log, space_of
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats
-from ..core.linalg import solve_upper
-from ..core.tolerances import FLAT, FLAT_SHARE
 from ..inference.estimated import Sensitivity
+from ..linalg.arrays import Flags, Floats
+from ..linalg.triangles import solve_upper
+from ..tolerances import FLAT, FLAT_SHARE
 from .likelihood import Likelihood
 from .newton import Minimum, curvatures
 from .space import Space

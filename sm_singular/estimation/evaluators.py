@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..core.arrays import Floats
 from ..covariance.equicorrelated import Equicorrelated
 from ..covariance.interface import Form
 from ..covariance.pairwise import Pairwise
 from ..covariance.scaled import Scaled
+from ..linalg.arrays import Floats
 from .patterns import SMALL_ORDER, evaluate_blocks, reduce_groups
 from .problem import Evaluation, Problem
 from .space import Evaluator, Space

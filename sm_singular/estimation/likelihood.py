@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.linalg import solve_upper
 from ..core.volume import log_volume
 from ..covariance.checks import CovarianceFault
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Floats
+from ..linalg.triangles import solve_upper
 from .problem import Evaluation, Problem
 from .space import Evaluator
 

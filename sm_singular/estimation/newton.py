@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats
-from ..core.tolerances import FLAT, NEGLIGIBLE_GAIN, RIDGE, RIDGE_GAIN
+from ..linalg.arrays import Flags, Floats
+from ..tolerances import FLAT, NEGLIGIBLE_GAIN, RIDGE, RIDGE_GAIN
 
 # Differences stay within these lengths, and a step within the last.
 _SHORTEST, _FIRST, _LONGEST, _REACH = 1e-7, 1e-3, 0.05, 1.0

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, Ints, rows_by_size
-from ..core.linalg import triangle
-from ..core.tolerances import zero_variance
+from ..linalg.arrays import Floats, Ints, rows_by_size
+from ..linalg.triangles import triangle
+from ..tolerances import zero_variance
 from .problem import Evaluation, square_triangle
 
 #: Up to this order, blocks are whitened side by side.

@@ -14,10 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
-from ..core.linalg import column_norms, triangle
 from ..core.solution import Solution
-from ..core.tolerances import CLEAR, OUTSIDE_SPAN
 from ..covariance.accuracy import Accuracy
 from ..covariance.checks import CovarianceFault
 from ..covariance.interface import Form
@@ -31,7 +28,10 @@ from ..inputs.description import Described
 from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN, RowIndex
 from ..inputs.row_variables import RowVariables, tag_of
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats
+from ..linalg.triangles import column_norms, triangle
 from ..store.table import Table
+from ..tolerances import CLEAR, OUTSIDE_SPAN
 
 
 class Evaluation(NamedTuple):

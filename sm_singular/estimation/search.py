@@ -7,9 +7,6 @@ from itertools import compress
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..core.arrays import Floats
-from ..core.limits import check_parameters
-from ..core.tolerances import NEGLIGIBLE_GAIN
 from ..errors import warn
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import VEstimate
@@ -19,7 +16,10 @@ from ..inputs.covariance import report_doubt
 from ..inputs.description import Described
 from ..inputs.sample import Sample
 from ..inputs.unintended_factors import costly_factor
+from ..limits import check_parameters
+from ..linalg.arrays import Floats
 from ..messages import listing, progress_bar
+from ..tolerances import NEGLIGIBLE_GAIN
 from .curvature import uncertainty_at
 from .evaluators import by_form, default_evaluator
 from .likelihood import Likelihood

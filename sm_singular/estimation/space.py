@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
 from ..inference.estimated import Reported
 from ..inputs.description import Described
+from ..linalg.arrays import Floats
 from .problem import Evaluation, Problem
 
 #: The evaluation at a point; None where V is invalid, or loses rank.

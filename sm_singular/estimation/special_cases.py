@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from ..core.arrays import Flags, Floats, generic_weights
-from ..core.tolerances import OTHER_COVARIANCE, SAME_COVARIANCE
 from ..covariance.interface import Form
 from ..inference.fit import Fit
+from ..linalg.arrays import Flags, Floats, generic_weights
+from ..tolerances import OTHER_COVARIANCE, SAME_COVARIANCE
 from .search import Search
 
 # Whole components of the smaller V up to the first number of rows, and the second at random.

@@ -11,15 +11,15 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, generic_weights
-from ..core.linalg import column_norms, positive
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
 from ..covariance.pairwise import Grouping
 from ..errors import RankWarning, warn
 from ..estimators.shared_block import BlockEstimate, Residuals
 from ..inference.estimated import Reported
 from ..inputs.correlations import Unstructured
 from ..inputs.description import Described
+from ..linalg.arrays import Floats, generic_weights
+from ..linalg.triangles import column_norms, positive
+from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
 from .patterns import evaluate_blocks, reduce_groups
 from .problem import Evaluation, Problem
 from .space import Coordinate, Evaluator, Space, space_of

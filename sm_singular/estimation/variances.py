@@ -7,15 +7,15 @@ from itertools import product
 import numpy as np
 
 from ..aliases import Values
-from ..core.arrays import Floats, Ints
-from ..core.linalg import triangle
-from ..core.tolerances import CONSTANT_COVARIATE
 from ..covariance.accuracy import Accuracy
 from ..covariance.interface import Piece
 from ..covariance.spectrum import Findings
 from ..inference.estimated import Reported
 from ..inputs.description import Described
 from ..inputs.variances import Product, Variances
+from ..linalg.arrays import Floats, Ints
+from ..linalg.triangles import triangle
+from ..tolerances import CONSTANT_COVARIATE
 from .problem import Evaluation, Problem, square_triangle
 from .space import Coordinate, Evaluator, Space, quiet_log, space_of
 

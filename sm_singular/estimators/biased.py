@@ -17,17 +17,17 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from ..aliases import Values
-from ..core.arrays import Floats
-from ..core.echelon import Echelon, row_echelon
 from ..core.hypotheses import agrees
-from ..core.linalg import column_norms, graded_qr, positive, solve_upper, triangle
 from ..core.reduced import EXACT, Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..core.tolerances import ASYMMETRY, COLUMN_NOISE, STIFF, entry_noise, zero_variance
 from ..inference.options import symmetric_argument
 from ..inputs.numbers import precision_of
+from ..linalg.arrays import Floats
+from ..linalg.echelon import Echelon, row_echelon
+from ..linalg.triangles import column_norms, graded_qr, positive, solve_upper, triangle
 from ..messages import listing
+from ..tolerances import ASYMMETRY, COLUMN_NOISE, STIFF, entry_noise, zero_variance
 
 
 class LinearEstimate(NamedTuple):

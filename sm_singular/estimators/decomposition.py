@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import ENDOG
-from ..core.linalg import ratio, triangle
 from ..core.reduced import EXACT, NOISY, Reduced
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
 from ..inference.fit import Fit
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import ratio, triangle
 
 
 class ColumnFits(NamedTuple):

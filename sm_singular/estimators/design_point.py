@@ -24,10 +24,8 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from ..aliases import Hypothesis, Labelled, Values
-from ..core.arrays import Floats, Ints, as_array
 from ..core.augmented import EXOG
 from ..core.solution import Solution
-from ..core.tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 from ..covariance.blockwise import Blockwise
 from ..display import Displayed, Overview
 from ..errors import InvalidCovarianceError, NotEstimableError
@@ -37,7 +35,9 @@ from ..inputs.new_covariance import read_cross
 from ..inputs.numbers import as_floats
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, Ints, as_array
 from ..messages import listing
+from ..tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,11 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, generic_weights
-from ..core.echelon import echelon
-from ..core.linalg import column_norms, positive
 from ..core.solution import Solution
-from ..core.tolerances import EPS, FUNCTION_NOISE
 from ..covariance.blockwise import Blockwise
 from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
@@ -19,7 +15,11 @@ from ..inputs.block_diagonal import BlockDiagonal
 from ..inputs.new_covariance import check_whole
 from ..inputs.row_index import GROUP, LABEL, SLOT, RowIndex
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, generic_weights
+from ..linalg.echelon import echelon
+from ..linalg.triangles import column_norms, positive
 from ..store.table import Table
+from ..tolerances import EPS, FUNCTION_NOISE
 from .shared_block import Residuals
 
 _NEEDS = "iterative_fit estimates one block that all groups share"

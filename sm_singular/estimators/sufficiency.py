@@ -9,12 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import CovarianceLike, Labelled, Values
-from ..core.arrays import Floats
-from ..core.echelon import echelon
-from ..core.linalg import column_norms, graded_qr, invert_upper, positive
 from ..core.solution import solve
 from ..core.structure import Structure, analyse
-from ..core.tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from ..inference.fit import Fit
 from ..inference.matrices import IPMMatrices
 from ..inference.options import FitOptions
@@ -23,7 +19,11 @@ from ..inputs.covariance import Covariance
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import MismatchError, Rows, require_rows
 from ..inputs.sample import Sample, Settings
+from ..linalg.arrays import Floats
+from ..linalg.echelon import echelon
+from ..linalg.triangles import column_norms, graded_qr, invert_upper, positive
 from ..store.table import Table
+from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from .decomposition import leading_basis
 
 

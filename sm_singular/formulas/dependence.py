@@ -14,8 +14,8 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
-from ..core.tolerances import SAME_SPREAD, SAME_VALUE
+from ..linalg.arrays import Floats, Ints
+from ..tolerances import SAME_SPREAD, SAME_VALUE
 from .dtypes import NUMERIC, factorize, floats, kind_of
 from .syntax import chain_of, parse_code
 

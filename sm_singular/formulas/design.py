@@ -12,11 +12,11 @@ from scipy.linalg import block_diag
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data
-from ..core.arrays import Flags, Floats, Ints, State
-from ..core.limits import check_design
-from ..core.tolerances import FUNCTION_NOISE
 from ..errors import warn
+from ..limits import check_design
+from ..linalg.arrays import Flags, Floats, Ints, State
 from ..messages import listing, name_rows
+from ..tolerances import FUNCTION_NOISE
 from .bars import explaining_bars
 from .dtypes import check_not_disguised, fetch, kind_of
 from .editing import find, find_columns, match_columns, new_terms, parse_additions, write_terms

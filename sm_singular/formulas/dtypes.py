@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Label
-from ..core.arrays import Floats, Ints
+from ..linalg.arrays import Floats, Ints
 from ..messages import WRITTEN_NUMBER, least_numeric, listing, missing_column_hint, name_rows
 
 NUMERIC = ("float", "integer", "boolean")

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Ints, State
+from ..linalg.arrays import Flags, Ints, State
 from ..messages import least_numeric, listing, missing_column_hint, name_rows
 from .dependence import is_elementwise
 from .dtypes import NUMERIC, fetch, floats, holds_numbers, kind_of

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from ..core.arrays import Flags, Floats
+from ..linalg.arrays import Flags, Floats
 from .dependence import depends_on_other_rows, outer_rows
 from .dtypes import NUMERIC, check_not_disguised, factorize, floats, kind_of
 from .engines.base import Computed, Engine

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.limits import check_design
+from ..limits import check_design
+from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing, name_rows
 from .dtypes import is_number, plain_scalar
 from .engines.base import Coding, Engine

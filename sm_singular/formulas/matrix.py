@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.limits import check_columns, check_entries
+from ..limits import check_columns, check_entries
+from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from .engines.base import Computed, Engine, Subterm, Term
 from .factors import Numbers, TermFactor, plain_columns

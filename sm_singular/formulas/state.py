@@ -18,7 +18,7 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import State
+from ..linalg.arrays import State
 from .engines.base import Coding, Computed, Engine
 from .expression import Expression, Unavailable
 from .factors import TermFactor

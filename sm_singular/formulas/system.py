@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data
-from ..core.arrays import Floats, Ints, State
-from ..core.limits import check_design
 from ..errors import UnknownLabelError
+from ..limits import check_design
+from ..linalg.arrays import Floats, Ints, State
 from ..messages import listing, suggestion
 from .design import Design
 from .engines.base import Computed

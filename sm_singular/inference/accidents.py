@@ -9,19 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.arrays import Flags, Ints, generic_weights
-from ..core.echelon import echelon
 from ..core.reduced import CANCELLED, CONSTRAINT, EXACT, FIXED, Reduced
 from ..core.solution import Solution
-from ..core.tolerances import OUTSIDE_SPAN
 from ..errors import RankWarning, warn
 from ..inputs.accident import Accident
 from ..inputs.row_index import DESCRIBED, ORIGIN
 from ..inputs.sample import Sample
+from ..linalg.arrays import Flags, Ints, generic_weights
+from ..linalg.echelon import echelon
 from ..messages import listing
 from ..outofcore.misfits import Misfits
 from ..outofcore.places import rows_at
 from ..store.table import Piece
+from ..tolerances import OUTSIDE_SPAN
 
 # Exact rows that y meets, beyond those that the coefficients can fit, confirm a relation. Coarse
 # data tie by chance, so it takes the first number if most rows share in it, and else the second.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
 from ..core.hypotheses import standardize
-from ..core.linalg import column_norms, ratio
-from ..core.tolerances import FUNCTION_NOISE
+from ..linalg.arrays import Floats
+from ..linalg.triangles import column_norms, ratio
+from ..tolerances import FUNCTION_NOISE
 from .comparisons import denominator_df, rise_of, warn_if_robust
 from .fit import Fit
 from .terms import Term, term_list, vanishing, wald_of, warn_of_references

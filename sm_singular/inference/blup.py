@@ -14,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, as_array
 from ..core.augmented import ENDOG, EXOG
-from ..core.linalg import positive
 from ..core.solution import Solution
-from ..core.tolerances import COLUMN_NOISE, NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from ..covariance.interface import Factor
 from ..covariance.low_rank import FactorModel
 from ..errors import InvalidCovarianceError
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, Ints, as_array
+from ..linalg.triangles import positive
 from ..store.table import Table
+from ..tolerances import COLUMN_NOISE, NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from .ties import Strip, Ties
 
 

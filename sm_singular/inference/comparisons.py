@@ -4,10 +4,10 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..core.hypotheses import misfit_leeway
-from ..core.linalg import ratio
-from ..core.tolerances import MISFIT_GROWTH
 from ..errors import warn
 from ..formulas.system import SystemDesign
+from ..linalg.triangles import ratio
+from ..tolerances import MISFIT_GROWTH
 from .cov_types import FIXED_SCALE, NONROBUST
 from .fit import Fit
 from .nesting import require_nested

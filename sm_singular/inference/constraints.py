@@ -12,7 +12,7 @@ from patsy.constraint import linear_constraint
 from scipy import sparse
 
 from ..aliases import Hypothesis, Selection, Values
-from ..core.arrays import Floats
+from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special, stats
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats, State
-from ..core.linalg import column_norms, pivoted_triangle, positive
-from ..core.tolerances import COLUMN_NOISE
+from ..linalg.arrays import Floats, State
+from ..linalg.triangles import column_norms, pivoted_triangle, positive
+from ..tolerances import COLUMN_NOISE
 
 # Degrees of freedom that symmetry makes equal differ by this share, as they come from differences.
 _SAME_DF = 1e-5

@@ -11,17 +11,17 @@ import pandas as pd
 from ..absorb.elimination import Ranks
 from ..absorb.groups import GroupEffects
 from ..aliases import Hypothesis, Labelled
-from ..core.arrays import Flags, Floats
 from ..core.hypotheses import HypothesisFit, departure
-from ..core.immutable import immutable
-from ..core.linalg import column_norms
 from ..core.reduced import Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..core.tolerances import QR_RESIDUE
 from ..core.volume import log_volume
+from ..immutable import immutable
 from ..inputs.misread_times import titled
 from ..inputs.sample import Sample
+from ..linalg.arrays import Flags, Floats
+from ..linalg.triangles import column_norms
+from ..tolerances import QR_RESIDUE
 from .consistency import solve_sample
 from .constraints import parse_constraints
 from .cov_types import FIXED_SCALE, NONROBUST

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats
 from ..core.augmented import EXOG, ONES
 from ..core.ipm import estimator_maps
-from ..core.linalg import column_norms
 from ..core.reduced import CANCELLED, offset_of
-from ..core.residue import settle
+from ..core.rounding.residue import settle
 from ..core.structure import constant_combination
-from ..core.tolerances import CLEAR, COLUMN_NOISE, PLAIN_SIZE, RESPONSE_NOISE, SMALL_RESIDUAL
+from ..linalg.arrays import Flags, Floats
+from ..linalg.triangles import column_norms
 from ..store.table import Table
+from ..tolerances import CLEAR, COLUMN_NOISE, PLAIN_SIZE, RESPONSE_NOISE, SMALL_RESIDUAL
 from .fit import Fit
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled
-from ..core.arrays import Floats
 from ..core.ipm import estimator_maps
 from ..core.uls import confined_u
+from ..linalg.arrays import Floats
 from .fit import Fit
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools import eval_measures
 
-from ..core.arrays import Floats
 from ..core.augmented import ENDOG, EXOG
-from ..core.linalg import column_norms, ratio
 from ..core.reduced import NOISY
 from ..core.solution import solve
+from ..linalg.arrays import Floats
+from ..linalg.triangles import column_norms, ratio
 from ..store.table import Piece
 from .fit import Fit
 from .sandwich import residuals_to_weigh

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..absorb.dummies import is_nested
-from ..core.arrays import Floats
 from ..core.reduced import Reduced, constraints, merge
 from ..core.solution import solve
 from ..core.structure import design_echelon
-from ..core.tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
+from ..linalg.arrays import Floats
 from ..messages import listing
+from ..tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
 from .fit import Fit
 
 

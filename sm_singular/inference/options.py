@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Hypothesis, Values, Variable
-from ..core.arrays import Floats
-from ..core.immutable import immutable
-from ..core.tolerances import ASYMMETRY
+from ..immutable import immutable
 from ..inputs.dates import in_steps, step_names, warn_of_alphabet
 from ..inputs.labels import is_default
 from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
 from ..inputs.spellings import Spellings, warn_of_spellings
+from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
+from ..tolerances import ASYMMETRY
 from .constraints import parse_constraints
 from .cov_types import Keywords, read_cov_type
 

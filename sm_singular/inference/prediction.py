@@ -9,7 +9,6 @@ from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values
-from ..core.arrays import Floats
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..covariance.inverse import conditionals
@@ -25,6 +24,7 @@ from ..inputs.numbers import as_floats, is_pandas
 from ..inputs.precision import Precision
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats
 from ..messages import listing
 from .blup import condition
 from .fit import Fit

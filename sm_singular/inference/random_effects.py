@@ -5,12 +5,12 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
 from ..inputs.components import Components
 from ..inputs.joint import stored_variables
 from ..inputs.row_index import DESCRIBED, ORIGIN
 from ..inputs.sample import Sample
 from ..inputs.variances import Product
+from ..linalg.arrays import Floats
 
 
 def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]:

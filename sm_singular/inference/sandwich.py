@@ -20,14 +20,14 @@ from scipy import sparse
 
 from ..absorb.dummies import is_nested
 from ..absorb.swept import left_free
-from ..core.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
 from ..core.augmented import EXOG
-from ..core.linalg import clean_product, precise_rows, ratio
 from ..core.solution import Solution
-from ..core.tolerances import FUNCTION_NOISE
 from ..inputs.sample import Sample
+from ..linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
+from ..linalg.triangles import clean_product, precise_rows, ratio
 from ..messages import listing
 from ..store.table import Piece, Table
+from ..tolerances import FUNCTION_NOISE
 from .cov_types import HC_TYPES, JACKKNIVES, Keywords
 from .lags import warn_of_gaps, warn_of_order, warn_of_units
 

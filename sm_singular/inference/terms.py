@@ -10,11 +10,11 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..aliases import Hypothesis, Values
-from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
 from ..errors import NotEstimableError, UnknownLabelError, warn
 from ..formulas import Design
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
 from .fit import Fit
 from .tables import TermTests

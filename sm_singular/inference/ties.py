@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ..covariance.interface import Form
 from ..covariance.low_rank import FactorModel
 from ..covariance.mixed import Mixed, MixedFactor
 from ..inputs.components import Components
 from ..inputs.joint import Joint
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ..store.table import Cross, Table
 
 # A strip is cut as if each new row were tied to at least this many old ones. That leaves some

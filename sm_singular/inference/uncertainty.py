@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Hypothesis, Labelled, Selection, Values
-from ..core.arrays import Floats
-from ..core.tolerances import COLUMN_NOISE
 from ..errors import UnknownLabelError
 from ..inputs.numbers import as_floats
+from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
+from ..tolerances import COLUMN_NOISE
 from .cov_types import FIXED_SCALE, NONROBUST
 from .fit import Axis, Fit
 from .sandwich import Sandwich

@@ -9,13 +9,13 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Hypothesis, Labelled, Values
-from ..core.arrays import Floats
 from ..core.hypotheses import HypothesisFit, agrees, departure, standardize
-from ..core.linalg import ratio
-from ..core.tolerances import zero_variance
 from ..errors import NotEstimableError, warn
 from ..inputs.numbers import as_floats
+from ..linalg.arrays import Floats
+from ..linalg.triangles import ratio
 from ..messages import listing
+from ..tolerances import zero_variance
 from .fit import Fit
 from .tables import Contrast
 from .uncertainty import (

@@ -10,12 +10,12 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values, Variable
-from ..core.arrays import Floats, strips, unit_columns
-from ..core.limits import check_entries
 from ..errors import warn
 from ..inputs.covariance import Covariance
 from ..inputs.precision import Precision
 from ..inputs.rows import Rows
+from ..limits import check_entries
+from ..linalg.arrays import Floats, strips, unit_columns
 from .blup import condition
 from .fit import Fit
 from .prediction import Prediction, as_prediction, new_design, new_errors

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..aliases import Label, Variable
 from ..conversion import from_polars, is_polars
-from ..core.arrays import Flags
 from ..errors import MissingValueError, UnknownLabelError
+from ..linalg.arrays import Flags
 from ..messages import listing
 from .arrays import Observations
 from .groups import first_rows, read_groups

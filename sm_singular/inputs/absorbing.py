@@ -18,9 +18,9 @@ from ..absorb.factors import sweep
 from ..absorb.groups import AbsorbedGroups, Members, TiedGroups
 from ..absorb.swept import Swept
 from ..aliases import Variable
-from ..core.arrays import Flags, Floats, Ints, any_in_rows
 from ..covariance.blockwise import Blockwise
 from ..errors import InvalidCovarianceError, warn
+from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
 from ..messages import listing
 from ..store.table import Table
 from .absorbed_levels import Columns, Interaction, RowLevels, like, name_of, tag_of

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from ..core.arrays import Ints
 from ..core.reduced import CANCELLED
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Ints
 
 #: What `repeats` says where rows at one time or site are meant to have one error.
 EXACT_REPEATS = "exact"

@@ -10,12 +10,12 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
-from ..core.arrays import Floats, Ints
-from ..core.tolerances import EPS, ON_STEP, SAME_VALUE
 from ..covariance.arma import Autocorrelated, Timeline
 from ..covariance.interface import Form
 from ..covariance.kalman import Process
 from ..errors import InvalidCovarianceError, warn
+from ..linalg.arrays import Floats, Ints
+from ..tolerances import EPS, ON_STEP, SAME_VALUE
 from .accident import Accident, checked_repeats
 from .dates import in_steps, step_names, warn_of_alphabet
 from .description import Described, Description

@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Label, Labelled, Names, Values
 from ..conversion import from_polars, is_polars, native
-from ..core.arrays import Floats
-from ..core.limits import MatrixTooLargeError, check_columns, check_design, check_order
 from ..errors import MissingValueError, UnknownLabelError, warn
+from ..limits import MatrixTooLargeError, check_columns, check_design, check_order
+from ..linalg.arrays import Floats
 from ..messages import listing
 from .labels import is_default
 from .numbers import as_floats, is_finite, is_pandas, rows_with_nan

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import Values, Variable
-from ..core.arrays import Floats, Ints, rows_by_size
-from ..core.limits import check_order
 from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE, check_total
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..limits import check_order
+from ..linalg.arrays import Floats, Ints, rows_by_size
 from ..messages import listing
 from .labels import is_default
 from .numbers import as_floats, precision_of

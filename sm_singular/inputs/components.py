@@ -19,16 +19,16 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import CovarianceLike, Values, Variable
-from ..core.arrays import Floats
-from ..core.limits import check_parameters
 from ..core.reduced import CANCELLED, FIXED
-from ..core.tolerances import EPS
 from ..covariance.direct_sum import direct_sum, rearranged
 from ..covariance.interface import Form
 from ..covariance.summands import RandomTerm, Summands
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..limits import check_parameters
+from ..linalg.arrays import Floats
 from ..messages import listing
+from ..tolerances import EPS
 from .accident import Accident
 from .covariance import Covariance
 from .description import Described, Description, number_in, required

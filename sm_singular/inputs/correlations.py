@@ -9,16 +9,16 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from ..aliases import Values, Variable
-from ..core.arrays import Floats, Ints
-from ..core.limits import check_entries
 from ..core.reduced import CANCELLED, FIXED
-from ..core.tolerances import EPS, EPS32, PRINTED_DIGITS
 from ..covariance.blockwise import Blockwise
 from ..covariance.equicorrelated import Equicorrelated
 from ..covariance.interface import Form
 from ..covariance.pairwise import Grouping, Pairwise
 from ..errors import InvalidCovarianceError
+from ..limits import check_entries
+from ..linalg.arrays import Floats, Ints
 from ..messages import listing, suggestion
+from ..tolerances import EPS, EPS32, PRINTED_DIGITS
 from .accident import Accident, checked_repeats
 from .covariance import naming_faults, square_axes
 from .description import Description, number_in, required

@@ -10,9 +10,6 @@ from scipy import sparse, stats
 
 from ..aliases import CovarianceLike, Values, Variable
 from ..conversion import native
-from ..core.arrays import Floats, Ints, rows_by_size
-from ..core.immutable import immutable
-from ..core.limits import check_order
 from ..covariance.assembly import of_sparse
 from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE
 from ..covariance.blockwise import Blockwise, multiple_of_identity
@@ -21,6 +18,9 @@ from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
+from ..immutable import immutable
+from ..limits import check_order
+from ..linalg.arrays import Floats, Ints, rows_by_size
 from ..messages import listing
 from .block_diagonal import BlockDiagonal
 from .description import Described, Description

@@ -24,10 +24,10 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import CovarianceLike, Variable
-from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Ints
 from .accident import Accident
 from .row_variables import RowVariables, Source, resolved, sources_of, tag_of
 from .rows import Rows

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Selection, Variable
-from ..core.arrays import Flags, Floats, Ints
-from ..core.tolerances import EPS
 from ..formulas import Design, learn
+from ..linalg.arrays import Flags, Floats, Ints
+from ..tolerances import EPS
 from .absorbed_levels import RowLevels
 from .arrays import Observations, surviving
 from .covariance import Covariance

@@ -13,8 +13,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..absorb.groups import TiedGroups
 from ..aliases import Variable
 from ..conversion import native, polars_array
-from ..core.arrays import Ints
 from ..errors import InvalidCovarianceError, warn
+from ..linalg.arrays import Ints
 from ..messages import listing
 from .labels import parsed_like
 from .row_index import LABEL, RowIndex

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError, RowsUnavailableError, UnknownLabelError
+from ..linalg.arrays import Ints
 from .covariance import Covariance
 from .description import Described
 from .plain import index_from

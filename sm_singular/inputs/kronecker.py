@@ -9,11 +9,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values
 from ..conversion import from_polars, native
-from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..covariance.kronecker import Separable
 from ..display import Overview
 from ..errors import InvalidCovarianceError, warn
+from ..linalg.arrays import Ints
 from ..messages import listing
 from .covariance import Covariance, naming_faults, square_axes, variances_if_diagonal
 from .labels import is_default, parsed_like

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Ints
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Ints
 from ..messages import listing
 from .labels import is_default, parsed_like
 from .row_variables import RowVariables, Source, read_column

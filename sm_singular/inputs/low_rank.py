@@ -5,12 +5,12 @@ import pandas as pd
 
 from ..aliases import Values, Variable
 from ..conversion import from_polars
-from ..core.arrays import Flags, Floats, Ints, any_in_rows
-from ..core.tolerances import entry_noise
 from ..covariance.interface import Form
 from ..covariance.low_rank import FactorModel
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
+from ..tolerances import entry_noise
 from .covariance import Covariance
 from .labels import parsed_like
 from .numbers import as_floats, is_finite, is_pandas, precision_of

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..core.arrays import Floats, Ints
-from ..core.tolerances import ON_STEP
 from ..errors import warn
+from ..linalg.arrays import Floats, Ints
 from ..messages import listing
+from ..tolerances import ON_STEP
 from .dates import are_values, as_dates
 from .row_variables import RowVariables
 from .times import Clock

@@ -10,15 +10,15 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import CovarianceLike, Values
-from ..core.arrays import Ints, generic_weights
-from ..core.tolerances import ASYMMETRY, entry_noise
 from ..covariance.assembly import of_sparse
 from ..covariance.interface import Form
 from ..covariance.inverse import NO_COVARIANCE
 from ..covariance.spectrum import Findings
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Ints, generic_weights
 from ..messages import listing
 from ..store.table import Cross, Table
+from ..tolerances import ASYMMETRY, entry_noise
 from .covariance import Covariance, naming_faults
 from .joint import described_variables, joint_rows, own_tags, refuse_rival
 from .labels import is_default, parsed_like

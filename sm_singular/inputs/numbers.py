@@ -11,12 +11,12 @@ from scipy.linalg import blas
 
 from ..aliases import Names, Values
 from ..conversion import from_polars
-from ..core.arrays import Flags, Floats, any_in_rows
-from ..core.limits import check_entries
-from ..core.tolerances import EPS, EPS32
 from ..errors import MissingValueError
 from ..formulas.dtypes import advice_on_dates, is_number
+from ..limits import check_entries
+from ..linalg.arrays import Flags, Floats, any_in_rows
 from ..messages import least_numeric, listing, name_rows
+from ..tolerances import EPS, EPS32
 
 _PANDAS = pd.Series, pd.DataFrame
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..core.arrays import State
 from ..formulas.state import period_frequency
+from ..linalg.arrays import State
 from .block_diagonal import BlockDiagonal
 from .covariance import Covariance
 from .description import Described, Description

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from ..absorb.absorbed import Absorbed
 from ..absorb.elimination import Ranks
-from ..core.arrays import State
 from ..core.reduced import Reduced
+from ..linalg.arrays import State
 from .absorbing import AbsorbedFactors
 from .plain import index_from, index_state
 from .sample import Sample

@@ -5,17 +5,17 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import Values
-from ..core.arrays import Ints
-from ..core.limits import check_order
-from ..core.tolerances import ROUNDED_EIGENVALUE
 from ..covariance.batch import DENSE_COPIES
-from ..covariance.cholesky import row_numbers, submatrix
 from ..covariance.interface import Form
 from ..covariance.inverse import of_precision
 from ..covariance.sparse_rank import evened
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..limits import check_order
+from ..linalg.arrays import Ints
+from ..linalg.cholesky import row_numbers, submatrix
 from ..messages import name_rows
+from ..tolerances import ROUNDED_EIGENVALUE
 from .covariance import Covariance, square_axes
 from .labels import is_default
 from .numbers import as_floats, as_sparse_floats, precision_of

@@ -8,9 +8,6 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import Values
-from ..core.arrays import Floats, Ints, State
-from ..core.limits import check_order
-from ..core.tolerances import PRINTED_EIGENVALUE
 from ..covariance.accuracy import Accuracy
 from ..covariance.batch import DENSE_COPIES
 from ..covariance.blockwise import Blockwise
@@ -20,7 +17,10 @@ from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..formulas import Design, learn
 from ..formulas.engines import parse_terms_anyhow
 from ..formulas.syntax import references
+from ..limits import check_order
+from ..linalg.arrays import Floats, Ints, State
 from ..messages import listing
+from ..tolerances import PRINTED_EIGENVALUE
 from .covariance import naming_faults, report_doubt, square_axes
 from .levels import labels_of
 from .numbers import as_floats, precision_of

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Ints
-from ..core.immutable import immutable
+from ..immutable import immutable
+from ..linalg.arrays import Flags, Ints
 from ..store.tree import among
 from .spellings import Spellings
 

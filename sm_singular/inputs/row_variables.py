@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..aliases import Variable
 from ..conversion import from_polars, is_polars
-from ..core.arrays import Flags, Floats, Ints
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from .labels import parsed_like
 from .numbers import as_floats

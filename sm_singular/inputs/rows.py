@@ -15,9 +15,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Labelled, Selection, Values, Variable
 from ..conversion import native, polars_array
-from ..core.arrays import Ints
-from ..core.immutable import immutable
 from ..errors import InvalidCovarianceError, UnknownLabelError, warn
+from ..immutable import immutable
+from ..linalg.arrays import Ints
 from ..messages import listing, name_rows, suggestion
 from .labels import is_default, parsed_like
 from .numbers import is_pandas

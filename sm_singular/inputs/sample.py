@@ -14,15 +14,15 @@ from ..absorb.groups import AbsorbedGroups
 from ..absorb.swept import Swept
 from ..aliases import Label, Labelled, Selection, Variable
 from ..conversion import native, polars_array
-from ..core.arrays import Floats, Ints, State, extent
-from ..core.immutable import immutable, replaced
 from ..core.reduced import Reduced
 from ..core.structure import constant_combination
-from ..core.tolerances import EPS
 from ..errors import RowsUnavailableError, UnknownLabelError
 from ..formulas import Design
+from ..immutable import immutable, replaced
+from ..linalg.arrays import Floats, Ints, State, extent
 from ..messages import listing, name_rows
 from ..store.table import Table
+from ..tolerances import EPS
 from .absorbed_levels import RowLevels
 from .absorbing import AbsorbedFactors
 from .accident import Accident

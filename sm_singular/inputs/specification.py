@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 
-from ..core.arrays import Ints
 from ..covariance.interface import Form
 from ..display import Displayed
+from ..linalg.arrays import Ints
 from .rows import Rows
 
 

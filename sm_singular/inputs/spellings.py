@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..core.arrays import Ints
 from ..errors import warn
+from ..linalg.arrays import Ints
 from ..messages import listing
 
 DIFFER = "differ only in case, spacing, a final stop or Unicode form"

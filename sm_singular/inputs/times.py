@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.tolerances import ON_STEP
 from ..errors import InvalidCovarianceError
 from ..formulas.dtypes import advice_on_dates
+from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
+from ..tolerances import ON_STEP
 from .dates import DATED, as_dates, step_names
 from .row_variables import RowVariables
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..core.arrays import Floats
-from ..core.immutable import immutable
-from ..core.tolerances import COMPUTED_TOTAL, PRINTED_TOTAL
 from ..errors import warn
 from ..formulas import Design
 from ..formulas.dtypes import fetch, floats
+from ..immutable import immutable
+from ..linalg.arrays import Floats
 from ..messages import listing
+from ..tolerances import COMPUTED_TOTAL, PRINTED_TOTAL
 from .arrays import Observations
 from .rows import Rows
 

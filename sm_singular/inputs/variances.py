@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import CovarianceLike, Values, Variable
-from ..core.arrays import Floats, Ints
 from ..core.reduced import FIXED
 from ..covariance.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..covariance.scaled import scaled
 from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 from .accident import Accident
 from .covariance import Covariance

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints, State
 from ..formulas.dependence import extreme_rows
 from ..formulas.design import Design, learn
 from ..formulas.dtypes import fetch, is_number
@@ -27,6 +26,7 @@ from ..formulas.levels import Labels, plain_values
 from ..formulas.matrix import collect, evaluate_factors, locate_levels
 from ..formulas.syntax import Spelling, operand, references, whole_path
 from ..formulas.variables import columns_of
+from ..linalg.arrays import Flags, Floats, Ints, State
 from ..messages import listing
 from .dtypes import Schema, is_empty, united
 from .dummies import Cell, cell_coding, encode_cells

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
 from ..inputs.rows import MismatchError
+from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 from .dtypes import as_text
 from .places import places, rows_at

@@ -15,7 +15,6 @@ from ..absorb.dummies import Dummies
 from ..absorb.elimination import Ranks
 from ..absorb.factors import sweep
 from ..absorb.swept import Swept
-from ..core.arrays import Floats, State
 from ..core.augmented import ENDOG, EXOG
 from ..core.reduced import Reduced, merge
 from ..covariance.blockwise import Blockwise
@@ -24,6 +23,7 @@ from ..inputs.absorbed_levels import parts_of
 from ..inputs.absorbing import AbsorbedFactors
 from ..inputs.groups import warn_of_two_types
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, State
 from ..messages import listing
 from ..store.table import Table
 

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, State
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, EXOG_ONES, ONES_ENDOG
-from ..core.linalg import column_norms, invert_upper, pivoted_triangle, positive, triangle
 from ..core.reduced import CANCELLED, EXACT
 from ..core.solution import solve
-from ..core.tolerances import FUNCTION_NOISE
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, Ints, State
+from ..linalg.triangles import column_norms, invert_upper, pivoted_triangle, positive, triangle
 from ..store.table import Piece, Table
+from ..tolerances import FUNCTION_NOISE
 
 #: Rows kept for their residual, and as many for their leverage. A wide design keeps two for
 #: each column, since that many rows can have a leverage of one half.

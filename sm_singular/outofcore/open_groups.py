@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints
 from ..errors import InvalidCovarianceError
 from ..inputs.absorbed_levels import Columns, RowLevels
 from ..inputs.description import Described
@@ -17,6 +16,7 @@ from ..inputs.levels import TooFewLevelsError
 from ..inputs.row_index import join_frames
 from ..inputs.row_variables import Labels, RowVariables, among, joined, of_one_type
 from ..inputs.rows import Rows
+from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from .places import places
 from .reduced_rows import ReducedRows

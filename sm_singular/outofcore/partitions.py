@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data
-from ..core.limits import options
 from ..inputs.rows import Rows
+from ..limits import options
 from .parts import Part, Plan, merge_parts, reduce_chunk
 from .places import naming_chunk
 

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data
-from ..core.arrays import Floats, Ints
-from ..core.tolerances import EPS, EPS32
 from ..formulas import as_frame
 from ..formulas.matrix import term_name
 from ..inputs.absorbed_levels import Columns, RowLevels
@@ -23,6 +21,8 @@ from ..inputs.numbers import precision_of
 from ..inputs.rows import MismatchError, Rows
 from ..inputs.sample import Settings
 from ..inputs.total_row import LastRow
+from ..linalg.arrays import Floats, Ints
+from ..tolerances import EPS, EPS32
 from .design import DesignSummary, ParsedFormula, summarise_chunk
 from .dtypes import Schema
 from .dummies import Cell, check_cells

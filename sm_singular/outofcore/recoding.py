@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..formulas import Design
 from ..inputs.sample import Sample
+from ..linalg.arrays import Ints
 from ..messages import listing
 from .dummies import recoding
 from .reduced_rows import ReducedRows

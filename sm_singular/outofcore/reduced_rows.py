@@ -6,11 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints, State
 from ..core.augmented import EXOG, EXOG_ONES
-from ..core.linalg import column_norms
 from ..core.reduced import TOTAL, Moments, Reduced, merge
-from ..core.tolerances import COLUMN_NOISE
 from ..covariance.interface import Form
 from ..covariance.spectrum import RankDecision
 from ..inputs.absorbed_levels import name_of
@@ -21,7 +18,10 @@ from ..inputs.plain import index_from, index_state
 from ..inputs.row_variables import Labels
 from ..inputs.sample import Sample
 from ..inputs.spellings import Spellings, warn_of_spellings
+from ..linalg.arrays import Floats, Ints, State
+from ..linalg.triangles import column_norms
 from ..store.table import Table
+from ..tolerances import COLUMN_NOISE
 from .groups import remembered
 from .level_means import LevelMeans
 from .misfits import Misfits

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, extent
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES, ONES_ENDOG
-from ..core.evidence import Deferred, Evidence
-from ..core.immutable import immutable
-from ..core.linalg import triangle, widened_triangle
 from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
+from ..core.rounding.evidence import Deferred, Evidence
 from ..covariance.factor import Correlated
 from ..covariance.interface import Factor
+from ..immutable import immutable
+from ..linalg.arrays import Flags, Floats, Ints, extent
+from ..linalg.triangles import triangle, widened_triangle
 
 #: From this many columns, an update moves the solution and reduces no rows until they are needed.
 #: With fewer, solving again takes hardly longer than the checks of a move.

@@ -9,13 +9,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
-from ..core.evidence import Deferred, Evidence
 from ..core.reduced import Reduced, merge
+from ..core.rounding.evidence import Deferred, Evidence
 from ..covariance.accuracy import Accuracy
 from ..covariance.arma import Autocorrelated, Filtered
 from ..covariance.factoring import PIECE
 from ..covariance.spectrum import Findings
+from ..linalg.arrays import Floats, Ints
 from .leaf import Leaf
 
 # The added rows join the others at this share of them, which keeps copying either cheap.

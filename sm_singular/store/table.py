@@ -15,10 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..core.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.immutable import immutable
-from ..core.limits import check_order
 from ..core.reduced import Reduced
 from ..covariance.accuracy import Accuracy, Rounding
 from ..covariance.arma import Autocorrelated
@@ -28,6 +25,9 @@ from ..covariance.direct_sum import Part, direct_sum, pieces_of
 from ..covariance.factoring import PIECE
 from ..covariance.interface import Factor, Form
 from ..covariance.spectrum import Findings, RankDecision
+from ..immutable import immutable
+from ..limits import check_order
+from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices
 from .leaf import Leaf, is_wide
 from .series import grown
 from .tree import Node, grow

@@ -10,9 +10,9 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..core.arrays import Flags, Ints
-from ..core.immutable import immutable
 from ..core.reduced import Reduced, merge
+from ..immutable import immutable
+from ..linalg.arrays import Flags, Ints
 
 # Children of a node: more make a merge dearer, and fewer make the path longer.
 _FAN = 16

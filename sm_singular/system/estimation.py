@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled, Values
-from ..core.arrays import Floats
-from ..core.echelon import echelon
-from ..core.evidence import decimal_digits
-from ..core.linalg import column_norms, positive
+from ..core.rounding.evidence import decimal_digits
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
-from ..core.tolerances import EPS, EPS32, FUNCTION_NOISE, PLAIN_SIZE, RESPONSE_NOISE, WEAK_SIZE
 from ..covariance.blockwise import Blockwise
 from ..estimators.groups import Groups
 from ..inference.estimated import Reported, Sensitivity, VEstimate
@@ -21,8 +17,12 @@ from ..inference.fit import Axis, Fit
 from ..inference.options import symmetric_argument
 from ..inputs.covariance import naming_faults
 from ..inputs.numbers import precision_of
+from ..linalg.arrays import Floats
+from ..linalg.echelon import echelon
+from ..linalg.triangles import column_norms, positive
 from ..messages import listing
 from ..store.table import Table
+from ..tolerances import EPS, EPS32, FUNCTION_NOISE, PLAIN_SIZE, RESPONSE_NOISE, WEAK_SIZE
 from .stacking import SystemSample
 
 

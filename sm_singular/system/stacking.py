@@ -13,8 +13,6 @@ import pandas as pd
 
 from ..aliases import Data, Labelled, Selection, Variable
 from ..compat.model_data import FormulaData
-from ..core.arrays import Floats, Ints
-from ..core.limits import check_design
 from ..covariance.blockwise import Blockwise
 from ..formulas import gather
 from ..formulas.levels import FEWER_COLUMNS
@@ -28,6 +26,8 @@ from ..inputs.row_index import GROUP, LABEL, SLOT, RowIndex
 from ..inputs.rows import Rows, subset_positions
 from ..inputs.sample import Sample, Settings
 from ..inputs.total_row import warn_of_total
+from ..limits import check_design
+from ..linalg.arrays import Floats, Ints
 from ..store.table import Table
 
 

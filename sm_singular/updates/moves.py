@@ -6,12 +6,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, ONES
-from ..core.linalg import column_norms, triangle
 from ..core.moving import SolutionMove, Unsafe, require
 from ..core.solution import Solution
-from ..core.tolerances import (
+from ..covariance.interface import Factor
+from ..inference.consistency import solve_quietly
+from ..inference.fit import Fit
+from ..linalg.arrays import Floats, Ints
+from ..linalg.triangles import column_norms, triangle
+from ..store.leaf import Leaf, is_wide
+from ..store.table import Table
+from ..tolerances import (
     FUNCTION_NOISE,
     MOVE_CONDITION,
     MOVE_MARGIN,
@@ -19,11 +24,6 @@ from ..core.tolerances import (
     RESIDUE_VALUES,
     SECOND_ORDER,
 )
-from ..covariance.interface import Factor
-from ..inference.consistency import solve_quietly
-from ..inference.fit import Fit
-from ..store.leaf import Leaf, is_wide
-from ..store.table import Table
 from .step import Step
 
 #: Makes the move from one table to the next.

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data, Values, Variable
-from ..core.arrays import Ints
 from ..formulas import as_frame
 from ..inference.cov_types import Keywords
 from ..inference.options import (
@@ -29,6 +28,7 @@ from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN
 from ..inputs.rows import Rows, require_rows
 from ..inputs.sample import Sample, index_rows
 from ..inputs.total_row import warn_of_total
+from ..linalg.arrays import Ints
 from ..messages import listing, refuse_keywords
 from .step import Step, redesigned
 

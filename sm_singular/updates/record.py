@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import sparse, stats
 
 from ..aliases import Labelled
-from ..core.arrays import Floats, State
-from ..core.limits import check_order
 from ..display import Displayed, Overview
 from ..errors import RowsUnavailableError
 from ..inference.fit import Fit
 from ..inputs.plain import index_from, index_state
+from ..limits import check_order
+from ..linalg.arrays import Floats, State
 
 _SAVED = ("kind", "ssr_change", "df_change", "fvalue", "df_num", "df_denom")
 

@@ -8,8 +8,6 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
 from ..aliases import Labelled, Variable
-from ..core.arrays import Floats
-from ..core.linalg import ratio
 from ..display import Displayed, Overview
 from ..errors import UnknownLabelError
 from ..inference import measures, uncertainty, wald
@@ -18,6 +16,8 @@ from ..inference.many_columns import is_settled, regress
 from ..inputs.arrays import column_names
 from ..inputs.numbers import as_floats, is_pandas, precision_of, rows_with_nan
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats
+from ..linalg.triangles import ratio
 from ..messages import listing, suggestion
 
 Derive = Callable[[Fit], RegressionResults]

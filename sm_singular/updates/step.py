@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..core.arrays import Floats
 from ..errors import warn
 from ..formulas import Design
 from ..inference.options import FitOptions
 from ..inputs.numbers import rows_with_nan
 from ..inputs.sample import Sample
 from ..inputs.unintended_factors import warn_of_factors
+from ..linalg.arrays import Floats
 from ..messages import listing
 from ..outofcore.dummies import recoding
 from ..outofcore.recoding import recoded, selected

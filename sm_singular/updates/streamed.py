@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Values, Variable
-from ..core.arrays import Ints
 from ..errors import RowsUnavailableError
 from ..inputs.arrays import Observations
 from ..inputs.covariance import Covariance
@@ -14,6 +13,7 @@ from ..inputs.new_covariance import read_covariance
 from ..inputs.row_variables import RowVariables, joined
 from ..inputs.sample import Sample
 from ..inputs.total_row import warn_of_total
+from ..linalg.arrays import Ints
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
 from ..outofcore.reduced_rows import ReducedRows

@@ -10,16 +10,16 @@ from scipy import sparse
 
 from ..absorb.groups import AbsorbedGroups, by_group
 from ..absorb.swept import mapped, times_inverse
-from ..core.arrays import Flags, Floats, Ints
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
 from ..core.ipm import estimator_maps
-from ..core.linalg import triangle
 from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..covariance.blockwise import Blockwise
 from ..covariance.inverse import conditionals
 from ..inference.consistency import solve_quietly
 from ..inputs.sample import Sample
+from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.triangles import triangle
 from ..store.table import Table
 from .record import ZeroFunction
 from .step import Step

@@ -10,7 +10,6 @@ import pandas as pd
 from ..aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from ..compat.base_model import BaseModel
 from ..conversion import native
-from ..core.arrays import Floats, Ints, State
 from ..formulas import capture_scope, gather, gather_more
 from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
@@ -21,6 +20,7 @@ from ..inputs.groups import read_groups
 from ..inputs.numbers import is_pandas, precision_of
 from ..inputs.sample import Sample, Settings
 from ..inputs.unintended_factors import warn_of_factors
+from ..linalg.arrays import Floats, Ints, State
 from ..messages import refuse_keywords
 from . import reading
 from .refusals import serving

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Values, Variable
-from ..core.arrays import Floats, Ints
 from ..errors import MissingValueError
 from ..formulas import Design, learn
 from ..inputs.arrays import Observations, as_design, empty_columns, read_regressors
 from ..inputs.numbers import rows_with_nan
 from ..inputs.rows import Rows
+from ..linalg.arrays import Floats, Ints
 from .steps import Steps
 
 

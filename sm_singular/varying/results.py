@@ -10,7 +10,6 @@ from scipy import sparse
 from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from ..compat.base_results import BaseResults, BaseWrapper
 from ..compat.summary import Details
-from ..core.arrays import Ints, State
 from ..diagnostics.absorbed import influence_of
 from ..diagnostics.influence import Influence
 from ..formulas import capture_scope
@@ -19,6 +18,7 @@ from ..inference.options import FitOptions
 from ..inference.prediction import Prediction
 from ..inference.with_effects import Estimated
 from ..inputs.covariance import Covariance
+from ..linalg.arrays import Ints, State
 from ..persistence import copied_results, restore_results, results_state
 from ..updates.observations import with_new_groups, without_groups
 from ..updates.record import UpdateRecord

@@ -12,10 +12,10 @@ import pandas as pd
 from ..absorb.absorbed import Absorbed
 from ..absorb.elimination import Ranks
 from ..compat.base_model import BaseModel
-from ..core.arrays import Floats, State
 from ..core.reduced import Reduced
 from ..formulas import Design
 from ..inputs import plain
+from ..linalg.arrays import Floats, State
 from ..persistence import FORMAT, current, model_state, restore_model
 from .steps import Steps, VaryingColumns
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..absorb.groups import AbsorbedGroups, Members
-from ..core.arrays import Floats
 from ..formulas import Design
 from ..inference.doubts import report_rounding
 from ..inputs.groups import GroupIndex
 from ..inputs.sample import Sample
 from ..inputs.spellings import warn_of_spellings
+from ..linalg.arrays import Floats
 
 INTERCEPT = "Intercept"
 

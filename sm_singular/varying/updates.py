@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..absorb.groups import Members
 from ..aliases import Data, Selection, Values, Variable
-from ..core.arrays import Floats, Ints
 from ..covariance.blockwise import Blockwise
 from ..errors import UnknownLabelError
 from ..formulas import Design
@@ -20,6 +19,7 @@ from ..inputs.formula_data import released
 from ..inputs.numbers import is_pandas
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample
+from ..linalg.arrays import Floats, Ints
 from ..store.table import Table
 from ..updates.observations import append_rows, drop_rows, read_rows
 from ..updates.regressors import add_columns, drop_columns

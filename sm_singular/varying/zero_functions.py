@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Ints
-from ..core.limits import check_design
 from ..core.solution import Solution
 from ..inference.consistency import solve_quietly
 from ..inference.options import FitOptions
 from ..inputs.sample import Sample
+from ..limits import check_design
+from ..linalg.arrays import Ints
 from ..updates import zero_functions
 from ..updates.record import ZeroFunction
 from ..updates.step import Step

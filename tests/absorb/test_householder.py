@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sm_singular.absorb.householder import eliminate, lengths
-from sm_singular.core.echelon import echelon, row_echelon
-from sm_singular.core.linalg import column_norms, positive
-from sm_singular.core.tolerances import COLUMN_NOISE
+from sm_singular.linalg.echelon import echelon, row_echelon
+from sm_singular.linalg.triangles import column_norms, positive
+from sm_singular.tolerances import COLUMN_NOISE
 
 import oracle
 

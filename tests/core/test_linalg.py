@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sm_singular.core.linalg import product, triangle
+from sm_singular.linalg.triangles import product, triangle
 
 LAYOUTS = np.ascontiguousarray, np.asfortranarray, lambda a: np.repeat(a, 2, axis=0)[::2]
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from sm_singular.covariance import cholesky, fill, semidefinite
+from sm_singular.covariance import semidefinite
 from sm_singular.covariance import sparse as sparse_form
+from sm_singular.linalg import cholesky, fill
 
 
 def shrink(monkeypatch, written=True):

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sm_singular import SingularGLS
-from sm_singular.covariance import growing
-from sm_singular.covariance.growing import Upper
+from sm_singular.linalg import growing
+from sm_singular.linalg.growing import Upper
 
 pytestmark = pytest.mark.usefixtures("any_order")
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.linalg import cholesky_banded, solve_banded, solve_triangular, toeplitz
 
 from sm_singular import ARMA, Kronecker, LowRank, SingularGLS
-from sm_singular.core.arrays import STRIP_ROWS
-from sm_singular.covariance.reflector import Reflector
+from sm_singular.linalg.arrays import STRIP_ROWS
+from sm_singular.linalg.reflector import Reflector
 
 N = 2 * STRIP_ROWS + 76
 

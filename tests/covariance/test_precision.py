@@ -238,7 +238,7 @@ def test_clusters_of_whole_walks():
 
 def test_the_summary_needs_no_square_map(monkeypatch):
     shrink(monkeypatch)
-    monkeypatch.setattr("sm_singular.covariance.cholesky._AFFORDABLE", 0)
+    monkeypatch.setattr("sm_singular.linalg.cholesky._AFFORDABLE", 0)
     monkeypatch.setattr(options, "max_dense_order", 10)
     rows = DATA[1:]
     res = SingularGLS(

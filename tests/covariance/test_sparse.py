@@ -17,7 +17,7 @@ from sm_singular import (
     options,
 )
 from sm_singular.covariance.blockwise import Blockwise
-from sm_singular.covariance.fill import count_fill
+from sm_singular.linalg.fill import count_fill
 
 import oracle
 from problems import assert_close, assert_matches
@@ -115,7 +115,7 @@ def test_a_long_chain_has_one_null_vector():
 @pytest.mark.parametrize("affordable", [0, 500, 10**6])
 def test_whitening_follows_the_rows_own_order(form, affordable, monkeypatch):
     shrink(monkeypatch)
-    monkeypatch.setattr("sm_singular.covariance.cholesky._AFFORDABLE", affordable)
+    monkeypatch.setattr("sm_singular.linalg.cholesky._AFFORDABLE", affordable)
     (y, X), V = draw(ROOTS[form]), gram(ROOTS[form])
     res, peer = SingularGLS(y, X, V).fit(), sm.GLS(y, X, V.toarray()).fit()
     assert_close(res.wresid, peer.wresid)

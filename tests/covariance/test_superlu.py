@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sm_singular import SingularGLS
-from sm_singular.covariance import superlu
+from sm_singular.linalg import superlu
 
 PATH = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (70, 70))
 V = sparse.kronsum(PATH, PATH) + sparse.eye(70**2)

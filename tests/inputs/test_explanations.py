@@ -19,7 +19,7 @@ from sm_singular import (
     Variances,
     glm_singular,
 )
-from sm_singular.covariance import cholesky
+from sm_singular.linalg import cholesky
 
 ROW = np.arange(60)
 DATA = pd.DataFrame({"y": np.sin(ROW**3), "x": np.cos(ROW**2), "g": ROW // 5, "t": ROW % 5})

@@ -4,7 +4,7 @@ from functools import cache
 
 import statsmodels.formula
 
-from ...core.limits import MatrixTooLargeError
+from ...limits import MatrixTooLargeError
 from .base import Engine, Parsed
 from .patsy import PatsyEngine
 

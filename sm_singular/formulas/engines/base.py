@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-from ...core.arrays import Floats, State
-from ...core.limits import MatrixTooLargeError, options
+from ...limits import MatrixTooLargeError, options
+from ...linalg.arrays import Floats, State
 from ..bars import explaining_bars
 from ..syntax import Spelling
 

@@ -9,7 +9,7 @@ from functools import reduce
 from operator import or_
 from typing import TypeVar
 
-from ...core.limits import MatrixTooLargeError, check_columns
+from ...limits import MatrixTooLargeError, check_columns
 
 Node = TypeVar("Node")
 

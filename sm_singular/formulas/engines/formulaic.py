@@ -17,7 +17,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser import types as parsed
 from formulaic.transforms import TRANSFORMS, contrasts
 
-from ...core.arrays import State
+from ...linalg.arrays import State
 from ..syntax import Spelling, is_call, normalise, quote
 from .base import Coding, Computed, Engine, Parsed, Subterm, Term, Transform
 from .expansion import check_expansion

@@ -15,7 +15,7 @@ from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 from patsy.util import SortAnythingKey
 
-from ...core.arrays import State
+from ...linalg.arrays import State
 from ..syntax import Spelling, normalise
 from .base import Coding, Computed, Engine, Parsed, Subterm, Term
 from .expansion import check_expansion

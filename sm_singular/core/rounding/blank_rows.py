@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Flags, Floats
-from .augmented import ENDOG, EXOG, ONES
-from .linalg import column_norms
-from .reduced import CANCELLED, FIXED, Reduced
-from .tolerances import EPS, EPS32, FAINT_STRENGTH, GAP, WEAK_SIZE
+from ...linalg.arrays import Flags, Floats
+from ...linalg.triangles import column_norms
+from ...tolerances import EPS, EPS32, FAINT_STRENGTH, GAP, WEAK_SIZE
+from ..augmented import ENDOG, EXOG, ONES
+from ..reduced import CANCELLED, FIXED, Reduced
 
 
 def blank_entries(reduced: Reduced, rows: Floats) -> Flags:

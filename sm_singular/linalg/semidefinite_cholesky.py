@@ -14,11 +14,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.immutable import immutable
-from ..core.linalg import product, solve_upper
-from ..core.tolerances import DOUBT, RESUME_CONDITION
+from ..immutable import immutable
+from ..tolerances import DOUBT, RESUME_CONDITION
+from .arrays import Flags, Floats, Ints
 from .growing import Upper
+from .triangles import product, solve_upper
 
 Entries = Callable[[Ints, Ints], Floats]
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints, State
-from .linalg import column_norms, triangle
-from .tolerances import CARRIED, EPS32, PARSING_ERROR, PRINTED_DIGITS
+from ...linalg.arrays import Flags, Floats, Ints, State
+from ...linalg.triangles import column_norms, triangle
+from ...tolerances import CARRIED, EPS32, PARSING_ERROR, PRINTED_DIGITS
 
 # The significant bits of a float32, and the decimal digits that it is sure to keep.
 _SINGLE_BITS, _SINGLE_DIGITS = 24, 6

@@ -10,11 +10,11 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
-from ..core.arrays import Flags, Floats, Ints, Matrix, slices
-from ..core.limits import MatrixTooLargeError, check_entries, options
-from ..core.linalg import solve_upper
+from ..limits import MatrixTooLargeError, check_entries, options
+from .arrays import Flags, Floats, Ints, Matrix, slices
 from .fill import count_fill, inverse_diagonal, is_well_mixed, postorder
 from .superlu import SparseLU
+from .triangles import solve_upper
 
 # A band is used if it holds at most this many numbers for each entry of the matrix, or is small.
 _BAND_WASTE = 8

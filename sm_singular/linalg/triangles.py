@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import blas, lapack, qr
 
+from ..tolerances import CLEAR, EPS, PROJECTION_CONDITION, QR_RESIDUE, STIFF
 from .arrays import Flags, Floats, Ints
-from .tolerances import CLEAR, EPS, PROJECTION_CONDITION, QR_RESIDUE, STIFF
 
 # A panel of this many numbers stays in the cache.
 _PANEL = 100_000

@@ -15,10 +15,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..immutable import immutable
+from ..tolerances import CLEAR, FUNCTION_NOISE, PIVOT_GROWTH, WELL_SCALED
 from .arrays import Flags, Floats, Ints, any_in_rows
-from .immutable import immutable
-from .linalg import column_norms, invert_upper, pivoted_triangle, positive, solve_upper, triangle
-from .tolerances import CLEAR, FUNCTION_NOISE, PIVOT_GROWTH, WELL_SCALED
+from .triangles import column_norms, invert_upper, pivoted_triangle, positive, solve_upper, triangle
 
 
 @immutable

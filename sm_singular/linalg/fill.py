@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from ..core.arrays import Floats, Ints
+from .arrays import Floats, Ints
 
 # Columns of the factor that are taken together, to spread Python's overhead.
 _PANEL = 64

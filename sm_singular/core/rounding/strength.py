@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Floats, Ints
-from .augmented import AFTER_EXOG, ONES
+from ...linalg.arrays import Floats, Ints
+from ...linalg.triangles import column_norms, positive, solve_upper, triangle
+from ...tolerances import COLUMN_NOISE, EPS, UNEVEN_ROWS
+from ..augmented import AFTER_EXOG, ONES
+from ..reduced import CANCELLED, SCALED, WEIGHTED, Reduced
 from .evidence import Evidence
-from .linalg import column_norms, positive, solve_upper, triangle
-from .reduced import CANCELLED, SCALED, WEIGHTED, Reduced
-from .tolerances import COLUMN_NOISE, EPS, UNEVEN_ROWS
 
 
 @dataclass(frozen=True)

@@ -21,17 +21,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtrc
 
-from .arrays import Flags, Floats, Ints, any_in_rows
-from .augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from .blank_rows import without_blank_rows
-from .echelon import echelon
-from .evidence import Evidence
-from .ipm import solve_ipm
-from .linalg import column_norms, positive, triangle
-from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, FIXED, Reduced
-from .strength import Gauge, best_gauge, ratios
-from .structure import Cause, Doubt, Structure, analyse, design_echelon
-from .tolerances import (
+from ...linalg.arrays import Flags, Floats, Ints, any_in_rows
+from ...linalg.echelon import echelon
+from ...linalg.triangles import column_norms, positive, triangle
+from ...tolerances import (
     BY_CHANCE,
     CLEAR,
     COLUMN_NOISE,
@@ -54,6 +47,13 @@ from .tolerances import (
     TIDY_RISE,
     WEAK_SIZE,
 )
+from ..augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ..ipm import solve_ipm
+from ..reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, FIXED, Reduced
+from ..structure import Cause, Doubt, Structure, analyse, design_echelon
+from .blank_rows import without_blank_rows
+from .evidence import Evidence
+from .strength import Gauge, best_gauge, ratios
 
 # A column is named if its part in a direction is this share of the largest.
 _NAMED = 0.1

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..core.arrays import Flags, Floats, Ints, slices
-from ..core.immutable import immutable
-from ..core.linalg import product, solve_upper
-from ..core.tolerances import GAP_GROWTH
+from ..immutable import immutable
+from ..tolerances import GAP_GROWTH
+from .arrays import Flags, Floats, Ints, slices
+from .triangles import product, solve_upper
 
 # The tail joins the head when it has this share of the columns, which keeps the cost of
 # copying either below that of one triangular solve a step.

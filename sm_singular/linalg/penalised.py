@@ -8,8 +8,8 @@ another if the effects are nested or of the same groups. Only crossed ones leave
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Floats, Matrix
-from ..core.tolerances import STIFF
+from ..tolerances import STIFF
+from .arrays import Floats, Matrix
 from .cholesky import Cholesky, cholesky, cholesky_in_order, row_numbers
 
 # A leading diagonal block is worth a step if it has this share of the remaining rows.

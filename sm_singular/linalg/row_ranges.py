@@ -11,7 +11,7 @@ several times that of the arithmetic. Squares of the entries must neither overfl
 import numpy as np
 
 from .arrays import Floats, Ints
-from .linalg import positive
+from .triangles import positive
 
 
 def range_triangles(rows: Floats, starts: Ints, ends: Ints) -> Floats:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import STRIP_ROWS, Floats, Ints, slices
-from ..core.linalg import pivoted_triangle, product, triangle
+from .arrays import STRIP_ROWS, Floats, Ints, slices
+from .triangles import pivoted_triangle, product, triangle
 
 
 class Reflector(NamedTuple):

@@ -1,0 +1,1 @@
+"""Triangles, reflectors and sparse Cholesky factors. Nothing here knows any statistics."""
