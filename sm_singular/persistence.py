@@ -16,8 +16,8 @@ import pandas as pd
 from .compat.base_model import BaseModel
 from .compat.base_results import BaseResults, R
 from .core.reduced import Reduced
-from .covariance.accuracy import Rounding
 from .covariance.interface import Form
+from .covariance.rounding.accuracy import Rounding
 from .formulas.system import design_from
 from .inference.consistency import solve_quietly
 from .inference.cov_types import unknown_words

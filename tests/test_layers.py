@@ -130,7 +130,7 @@ def test_importing_loads_no_extra():
 
 
 def test_only_the_forms_know_of_blocks():
-    private = {"blocks", "dense", "tiny", "elimination", "growing"}
+    private = {"dense.blocks", "dense.large_block", "dense.tiny"}
     outside = [(path, name) for path, layer, name in imports() if layer != "covariance"]
     for path, name in outside:
         assert name.removeprefix("sm_singular.covariance.") not in private, path.name

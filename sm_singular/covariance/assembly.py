@@ -5,10 +5,10 @@ from scipy import sparse
 
 from ..linalg.arrays import Matrix, as_array
 from ..tolerances import EPS
-from .batch import check_linked
-from .blockwise import Blockwise
+from .dense.batch import check_linked
+from .dense.blockwise import Blockwise
 from .interface import Form
-from .sparse import Sparse
+from .sparse.entries import Sparse
 
 # A matrix is handled as sparse if it has at most this share of the entries of a dense one.
 _SPARSE_SHARE = 1 / 16

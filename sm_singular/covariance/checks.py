@@ -7,9 +7,9 @@ import numpy as np
 
 from ..linalg.arrays import Flags, Floats, Ints, extent, slices
 from ..tolerances import ASYMMETRY, CLEAR, entry_noise
-from .accuracy import Accuracy
-from .batch import Batch
-from .zero_rows import scaling_variances
+from .dense.batch import Batch
+from .rounding.accuracy import Accuracy
+from .rounding.zero_rows import scaling_variances
 
 # Tiles of this order and their mirror images fit the cache together.
 _TILE = 200

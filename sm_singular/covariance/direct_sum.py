@@ -8,11 +8,11 @@ from scipy import sparse
 
 from ..linalg.arrays import Flags, Floats, Ints, Matrix, State
 from ..tolerances import EPS
-from .accuracy import Accuracy
-from .blockwise import Blockwise
 from .checks import renumbering
+from .dense.blockwise import Blockwise
 from .interface import Form, Piece
-from .spectrum import Findings
+from .rounding.accuracy import Accuracy
+from .rounding.spectrum import Findings
 
 #: Where the rows of a form stand in a larger one, and that form.
 Part = tuple[Ints, Form]

@@ -28,14 +28,14 @@ from ..tolerances import (
     PRINTED_MISFIT,
     zero_variance,
 )
-from .accuracy import Accuracy
-from .blocks import Blocks
-from .blockwise import Blockwise
-from .dense import Dense
+from .dense.blocks import Blocks
+from .dense.blockwise import Blockwise
+from .dense.large_block import Dense
 from .interface import Factor
-from .low_rank import LowRankFactor
-from .sequential import filtered, first_independent
-from .spectrum import Findings
+from .rounding.accuracy import Accuracy
+from .rounding.spectrum import Findings
+from .structured.factor_model import LowRankFactor
+from .structured.sequential import filtered, first_independent
 
 # Components of up to this many rows are soon made dense, however many there are.
 _SMALL_ORDER = 256

@@ -19,8 +19,8 @@ from ..limits import check_order
 from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips, unit_vectors
 from ..linalg.triangles import triangle
 from ..tolerances import EPS
-from .accuracy import Accuracy
-from .spectrum import Findings
+from .rounding.accuracy import Accuracy
+from .rounding.spectrum import Findings
 
 
 class Form(ABC):

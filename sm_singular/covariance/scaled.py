@@ -10,13 +10,13 @@ from scipy import sparse
 from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
 from ..tolerances import STIFF
-from .accuracy import Accuracy
-from .blockwise import Blockwise
 from .checks import CovarianceFault
+from .dense.blockwise import Blockwise
 from .direct_sum import direct_sum, factor_part
 from .factor import Correlated, Diagonal, Indicators, noise_tiers, null_space_terms
 from .interface import Factor, Form, Piece
-from .spectrum import Findings
+from .rounding.accuracy import Accuracy
+from .rounding.spectrum import Findings
 
 # Up to this order, a component whose scales are stiff is factored as a dense block, which
 # keeps its heavy rows apart. A larger one loses up to STIFF**2 in accuracy before it is too.

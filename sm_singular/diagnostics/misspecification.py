@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Variable
 from ..core.solution import Solution, solve
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..display import Displayed, Overview
 from ..errors import warn
 from ..inference.consistency import solve_quietly

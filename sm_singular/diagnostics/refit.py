@@ -8,7 +8,7 @@ import numpy as np
 from ..core.augmented import ENDOG
 from ..core.hypotheses import HypothesisFit, departure, estimable_part
 from ..core.solution import Solution
-from ..covariance.inverse import Unknowns
+from ..covariance.sparse.inverse import Unknowns
 from ..errors import RankWarning, warn
 from ..linalg.arrays import Flags, Floats, Ints
 from ..store.leaf import Leaf

@@ -16,9 +16,9 @@ from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
 
 from ..aliases import Variable
 from ..conversion import from_polars
-from ..covariance.accuracy import Accuracy
 from ..covariance.innovations import in_order, orders_cheaply
 from ..covariance.interface import Factor
+from ..covariance.rounding.accuracy import Accuracy
 from ..errors import RankWarning, warn
 from ..formulas.system import EQUATION
 from ..inference.fit import Fit

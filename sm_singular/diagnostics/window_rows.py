@@ -9,9 +9,9 @@ over its standard deviation.
 import numpy as np
 
 from ..core.augmented import AFTER_EXOG, ENDOG
-from ..covariance.arma import Autocorrelated
 from ..covariance.interface import Factor, Form
 from ..covariance.scaled import Scaled
+from ..covariance.structured.autocorrelated import Autocorrelated
 from ..linalg.arrays import Flags, Floats, Ints, rows_by_size
 from ..store.table import Table
 from ..tolerances import OFFSET_SPREAD, SMALL_RESIDUAL

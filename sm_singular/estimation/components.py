@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.reduced import CANCELLED
-from ..covariance.summands import Summands
+from ..covariance.structured.summands import Summands
 from ..errors import RankWarning, warn
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..covariance.equicorrelated import Equicorrelated
+from ..covariance.dense.pairwise import Pairwise
 from ..covariance.interface import Form
-from ..covariance.pairwise import Pairwise
 from ..covariance.scaled import Scaled
+from ..covariance.structured.equicorrelated import Equicorrelated
 from ..linalg.arrays import Floats
 from .patterns import SMALL_ORDER, evaluate_blocks, reduce_groups
 from .problem import Evaluation, Problem

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.solution import Solution
-from ..covariance.accuracy import Accuracy
 from ..covariance.checks import CovarianceFault
 from ..covariance.interface import Form
-from ..covariance.spectrum import Findings
+from ..covariance.rounding.accuracy import Accuracy
+from ..covariance.rounding.spectrum import Findings
 from ..errors import InvalidCovarianceError
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit

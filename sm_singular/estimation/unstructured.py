@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..covariance.pairwise import Grouping
+from ..covariance.dense.pairwise import Grouping
 from ..errors import RankWarning, warn
 from ..estimators.shared_block import BlockEstimate, Residuals
 from ..inference.estimated import Reported

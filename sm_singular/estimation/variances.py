@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from ..aliases import Values
-from ..covariance.accuracy import Accuracy
 from ..covariance.interface import Piece
-from ..covariance.spectrum import Findings
+from ..covariance.rounding.accuracy import Accuracy
+from ..covariance.rounding.spectrum import Findings
 from ..inference.estimated import Reported
 from ..inputs.description import Described
 from ..inputs.variances import Product, Variances

@@ -26,7 +26,7 @@ from scipy.optimize import brentq
 from ..aliases import Hypothesis, Labelled, Values
 from ..core.augmented import EXOG
 from ..core.solution import Solution
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..display import Displayed, Overview
 from ..errors import InvalidCovarianceError, NotEstimableError
 from ..inference.fit import Fit

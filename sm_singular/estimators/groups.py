@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.solution import Solution
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError

@@ -17,7 +17,7 @@ import numpy as np
 from ..core.augmented import ENDOG, EXOG
 from ..core.solution import Solution
 from ..covariance.interface import Factor
-from ..covariance.low_rank import FactorModel
+from ..covariance.structured.factor_model import FactorModel
 from ..errors import InvalidCovarianceError
 from ..inputs.rows import Rows
 from ..inputs.sample import Sample

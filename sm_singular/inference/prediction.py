@@ -9,9 +9,9 @@ from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..covariance.interface import Form
-from ..covariance.inverse import conditionals
+from ..covariance.sparse.inverse import conditionals
 from ..errors import UnknownLabelError, warn
 from ..formulas import as_frame
 from ..inputs.arrays import as_design

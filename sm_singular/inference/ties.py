@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..covariance.interface import Form
-from ..covariance.low_rank import FactorModel
-from ..covariance.mixed import Mixed, MixedFactor
+from ..covariance.structured.factor_model import FactorModel
+from ..covariance.structured.mixed import Mixed, MixedFactor
 from ..inputs.components import Components
 from ..inputs.joint import Joint
 from ..inputs.sample import Sample

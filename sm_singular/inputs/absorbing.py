@@ -18,7 +18,7 @@ from ..absorb.factors import sweep
 from ..absorb.groups import AbsorbedGroups, Members, TiedGroups
 from ..absorb.swept import Swept
 from ..aliases import Variable
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..errors import InvalidCovarianceError, warn
 from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
 from ..messages import listing

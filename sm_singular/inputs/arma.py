@@ -10,9 +10,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
-from ..covariance.arma import Autocorrelated, Timeline
 from ..covariance.interface import Form
-from ..covariance.kalman import Process
+from ..covariance.structured.autocorrelated import Autocorrelated, Timeline
+from ..covariance.structured.kalman import Process
 from ..errors import InvalidCovarianceError, warn
 from ..linalg.arrays import Floats, Ints
 from ..tolerances import EPS, ON_STEP, SAME_VALUE

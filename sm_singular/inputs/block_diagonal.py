@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import Values, Variable
-from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE, check_total
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE, check_total
+from ..covariance.dense.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..display import Overview
 from ..errors import InvalidCovarianceError

@@ -22,7 +22,7 @@ from ..aliases import CovarianceLike, Values, Variable
 from ..core.reduced import CANCELLED, FIXED
 from ..covariance.direct_sum import direct_sum, rearranged
 from ..covariance.interface import Form
-from ..covariance.summands import RandomTerm, Summands
+from ..covariance.structured.summands import RandomTerm, Summands
 from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..limits import check_parameters

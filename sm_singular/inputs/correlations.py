@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from ..aliases import Values, Variable
 from ..core.reduced import CANCELLED, FIXED
-from ..covariance.blockwise import Blockwise
-from ..covariance.equicorrelated import Equicorrelated
+from ..covariance.dense.blockwise import Blockwise
+from ..covariance.dense.pairwise import Grouping, Pairwise
 from ..covariance.interface import Form
-from ..covariance.pairwise import Grouping, Pairwise
+from ..covariance.structured.equicorrelated import Equicorrelated
 from ..errors import InvalidCovarianceError
 from ..limits import check_entries
 from ..linalg.arrays import Floats, Ints

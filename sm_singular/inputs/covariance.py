@@ -11,12 +11,12 @@ from scipy import sparse, stats
 from ..aliases import CovarianceLike, Values, Variable
 from ..conversion import native
 from ..covariance.assembly import of_sparse
-from ..covariance.batch import DENSE_COPIES, USE_STRUCTURE
-from ..covariance.blockwise import Blockwise, multiple_of_identity
 from ..covariance.checks import CovarianceFault, Restating
+from ..covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE
+from ..covariance.dense.blockwise import Blockwise, multiple_of_identity
 from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
-from ..covariance.spectrum import RankDecision
+from ..covariance.rounding.spectrum import RankDecision
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..immutable import immutable
 from ..limits import check_order

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..aliases import Values
 from ..conversion import from_polars, native
 from ..covariance.interface import Form
-from ..covariance.kronecker import Separable
+from ..covariance.structured.separable import Separable
 from ..display import Overview
 from ..errors import InvalidCovarianceError, warn
 from ..linalg.arrays import Ints

@@ -6,7 +6,7 @@ import pandas as pd
 from ..aliases import Values, Variable
 from ..conversion import from_polars
 from ..covariance.interface import Form
-from ..covariance.low_rank import FactorModel
+from ..covariance.structured.factor_model import FactorModel
 from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..linalg.arrays import Flags, Floats, Ints, any_in_rows

@@ -12,8 +12,8 @@ from scipy import sparse
 from ..aliases import CovarianceLike, Values
 from ..covariance.assembly import of_sparse
 from ..covariance.interface import Form
-from ..covariance.inverse import NO_COVARIANCE
-from ..covariance.spectrum import Findings
+from ..covariance.rounding.spectrum import Findings
+from ..covariance.sparse.inverse import NO_COVARIANCE
 from ..errors import InvalidCovarianceError
 from ..linalg.arrays import Ints, generic_weights
 from ..messages import listing

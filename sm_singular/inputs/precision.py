@@ -5,10 +5,10 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import Values
-from ..covariance.batch import DENSE_COPIES
+from ..covariance.dense.batch import DENSE_COPIES
 from ..covariance.interface import Form
-from ..covariance.inverse import of_precision
-from ..covariance.sparse_rank import evened
+from ..covariance.rounding.sparse_rank import evened
+from ..covariance.sparse.inverse import of_precision
 from ..display import Overview
 from ..errors import InvalidCovarianceError
 from ..limits import check_order

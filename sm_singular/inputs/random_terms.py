@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import Values
-from ..covariance.accuracy import Accuracy
-from ..covariance.batch import DENSE_COPIES
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.batch import DENSE_COPIES
+from ..covariance.dense.blockwise import Blockwise
 from ..covariance.interface import Form, Piece
-from ..covariance.spectrum import Findings
+from ..covariance.rounding.accuracy import Accuracy
+from ..covariance.rounding.spectrum import Findings
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..formulas import Design, learn
 from ..formulas.engines import parse_terms_anyhow

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..aliases import CovarianceLike, Values, Variable
 from ..core.reduced import FIXED
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..covariance.scaled import scaled
 from ..display import Overview

@@ -17,7 +17,7 @@ from ..absorb.factors import sweep
 from ..absorb.swept import Swept
 from ..core.augmented import ENDOG, EXOG
 from ..core.reduced import Reduced, merge
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..errors import InvalidCovarianceError
 from ..inputs.absorbed_levels import parts_of
 from ..inputs.absorbing import AbsorbedFactors

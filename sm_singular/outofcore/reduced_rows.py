@@ -9,7 +9,7 @@ import pandas as pd
 from ..core.augmented import EXOG, EXOG_ONES
 from ..core.reduced import TOTAL, Moments, Reduced, merge
 from ..covariance.interface import Form
-from ..covariance.spectrum import RankDecision
+from ..covariance.rounding.spectrum import RankDecision
 from ..inputs.absorbed_levels import name_of
 from ..inputs.covariance import naming_faults, report_doubt
 from ..inputs.description import Described

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..core.reduced import Reduced, merge
 from ..core.rounding.evidence import Deferred, Evidence
-from ..covariance.accuracy import Accuracy
-from ..covariance.arma import Autocorrelated, Filtered
-from ..covariance.factoring import PIECE
-from ..covariance.spectrum import Findings
+from ..covariance.dense.factoring import PIECE
+from ..covariance.rounding.accuracy import Accuracy
+from ..covariance.rounding.spectrum import Findings
+from ..covariance.structured.autocorrelated import Autocorrelated, Filtered
 from ..linalg.arrays import Floats, Ints
 from .leaf import Leaf
 

@@ -17,14 +17,14 @@ from scipy import sparse
 
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import Reduced
-from ..covariance.accuracy import Accuracy, Rounding
-from ..covariance.arma import Autocorrelated
 from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
+from ..covariance.dense.factoring import PIECE
 from ..covariance.direct_sum import Part, direct_sum, pieces_of
-from ..covariance.factoring import PIECE
 from ..covariance.interface import Factor, Form
-from ..covariance.spectrum import Findings, RankDecision
+from ..covariance.rounding.accuracy import Accuracy, Rounding
+from ..covariance.rounding.spectrum import Findings, RankDecision
+from ..covariance.structured.autocorrelated import Autocorrelated
 from ..immutable import immutable
 from ..limits import check_order
 from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices

@@ -10,7 +10,7 @@ from ..aliases import Labelled, Values
 from ..core.rounding.evidence import decimal_digits
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..estimators.groups import Groups
 from ..inference.estimated import Reported, Sensitivity, VEstimate
 from ..inference.fit import Axis, Fit

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..aliases import Data, Labelled, Selection, Variable
 from ..compat.model_data import FormulaData
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..formulas import gather
 from ..formulas.levels import FEWER_COLUMNS
 from ..formulas.system import EQUATION, SystemDesign, stacked

@@ -14,8 +14,8 @@ from ..core.augmented import AFTER_EXOG, ENDOG, EXOG
 from ..core.ipm import estimator_maps
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..covariance.blockwise import Blockwise
-from ..covariance.inverse import conditionals
+from ..covariance.dense.blockwise import Blockwise
+from ..covariance.sparse.inverse import conditionals
 from ..inference.consistency import solve_quietly
 from ..inputs.sample import Sample
 from ..linalg.arrays import Flags, Floats, Ints

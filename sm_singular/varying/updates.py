@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..absorb.groups import Members
 from ..aliases import Data, Selection, Values, Variable
-from ..covariance.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise
 from ..errors import UnknownLabelError
 from ..formulas import Design
 from ..inference.options import FitOptions

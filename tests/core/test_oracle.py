@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sm_singular import BlockDiagonal, InconsistentModelError, InvalidCovarianceError, SingularGLS
-from sm_singular.covariance import tiny
-from sm_singular.covariance.accuracy import Accuracy
+from sm_singular.covariance.dense import tiny
+from sm_singular.covariance.rounding.accuracy import Accuracy
 
 import oracle
 from problems import KINDS, assert_close, assert_matches, forms, problem

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from sm_singular.covariance import semidefinite
-from sm_singular.covariance import sparse as sparse_form
+from sm_singular.covariance.sparse import entries as sparse_form
+from sm_singular.covariance.sparse import semidefinite
 from sm_singular.linalg import cholesky, fill
 
 

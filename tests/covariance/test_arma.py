@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.arima_process import arma_acf
 
 from sm_singular import ARMA, InvalidCovarianceError, SingularGLS, Variances, fit_chunks
-from sm_singular.covariance import arma, kalman
+from sm_singular.covariance.structured import autocorrelated as arma
+from sm_singular.covariance.structured import kalman
 from sm_singular.store import series as store_series
 from sm_singular.store.leaf import Leaf
 

@@ -8,7 +8,7 @@ from every_call import CALLS, case, check, matrices
 from scipy import sparse
 
 from sm_singular import Components, Grouped, Variances
-from sm_singular.covariance import mixed
+from sm_singular.covariance.structured import mixed
 
 rng = np.random.default_rng(15)
 EYE, VISIT = np.eye(N), VISITS[:, None] == VISITS

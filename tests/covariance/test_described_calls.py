@@ -5,7 +5,7 @@ import pytest
 from described_cases import CASES, N
 from every_call import CALLS, check, matrices
 
-from sm_singular.covariance import equicorrelated
+from sm_singular.covariance.structured import equicorrelated
 
 # These also stand inside a product, which passes the other calls on to them.
 INSIDE = ("exchangeable", "lowest", "one", "spatial", "variances")

@@ -22,7 +22,9 @@ from sm_singular import (
     Variances,
     options,
 )
-from sm_singular.covariance import dense, equicorrelated, factoring
+from sm_singular.covariance.dense import factoring
+from sm_singular.covariance.dense import large_block as dense
+from sm_singular.covariance.structured import equicorrelated
 from sm_singular.inference import ties
 
 import oracle

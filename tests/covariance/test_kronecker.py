@@ -18,7 +18,7 @@ from sm_singular import (
     SingularGLS,
     options,
 )
-from sm_singular.covariance import grid
+from sm_singular.covariance.structured import grid
 
 import oracle
 

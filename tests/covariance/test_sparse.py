@@ -16,7 +16,7 @@ from sm_singular import (
     SingularGLS,
     options,
 )
-from sm_singular.covariance.blockwise import Blockwise
+from sm_singular.covariance.dense.blockwise import Blockwise
 from sm_singular.linalg.fill import count_fill
 
 import oracle

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_triangular
 
-from sm_singular.covariance import kalman
+from sm_singular.covariance.structured import kalman
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from every_call import CALLS, Side, check
 from numpy.testing import assert_allclose
 from structured_cases import CASES
 
-from sm_singular.covariance.grid import Grid
-from sm_singular.covariance.low_rank import LowRankFactor
+from sm_singular.covariance.structured.factor_model import LowRankFactor
+from sm_singular.covariance.structured.grid import Grid
 
 # The calls that reach a factor in no way of their own are tried on two forms only.
 ALIKE = {"hypotheses", "constrained", "estimators", "drop_regressors", "add_regressors", "saving"}

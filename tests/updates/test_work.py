@@ -8,8 +8,8 @@ import pytest
 from sm_singular import BlockDiagonal, SingularGLS
 from sm_singular.core.moving import MovedSolution
 from sm_singular.core.solution import Solution
-from sm_singular.covariance import factoring
-from sm_singular.covariance.blockwise import Blockwise
+from sm_singular.covariance.dense import factoring
+from sm_singular.covariance.dense.blockwise import Blockwise
 from sm_singular.inference import consistency
 from sm_singular.store import tree
 from sm_singular.store.leaf import Leaf

@@ -7,9 +7,9 @@ it is then an exact row, whose X and y are judged against the size of the whole 
 
 import numpy as np
 
-from ..linalg.arrays import Flags, Floats, extent
-from ..linalg.triangles import along_last
-from ..tolerances import (
+from ...linalg.arrays import Flags, Floats, extent
+from ...linalg.triangles import along_last
+from ...tolerances import (
     ASYMMETRY,
     CANCELLED_ENTRY,
     CLEAR,

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..linalg.arrays import STRIP_ROWS, Floats, Ints, assembled, slices
-from ..tolerances import EPS
+from ...linalg.arrays import STRIP_ROWS, Floats, Ints, assembled, slices
+from ...tolerances import EPS
 
 # Once the gains have settled, runs of this many rows share one matrix.
 _STEADY_RUN = 16

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.reduced import tiers_of
-from ..linalg.arrays import Floats, Ints
-from ..linalg.cholesky import cholesky, connected, row_numbers, submatrix
-from ..tolerances import (
+from ...core.reduced import tiers_of
+from ...linalg.arrays import Floats, Ints
+from ...linalg.cholesky import cholesky, connected, row_numbers, submatrix
+from ...tolerances import (
     CLEAR,
     COARSE_EIGENVALUE,
     DOUBT,
@@ -27,10 +27,10 @@ from ..tolerances import (
     WIDE_GAP,
     zero_variance,
 )
+from ..checks import CovarianceFault
+from ..dense.batch import Batch
+from ..sparse.semidefinite import Semidefinite, shifted
 from .accuracy import Accuracy, Rounding
-from .batch import Batch
-from .checks import CovarianceFault
-from .semidefinite import Semidefinite, shifted
 from .spectrum import RankDecision
 
 # The entries that are read for signs of printing.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, State
-from ..tolerances import (
+from ...linalg.arrays import Floats, State
+from ...tolerances import (
     CLEAR,
     COMPUTED_ERROR,
     EPS,
@@ -26,7 +26,7 @@ from ..tolerances import (
     entry_noise,
     zero_variance,
 )
-from .batch import Batch
+from ..dense.batch import Batch
 
 # Entries to read when looking for the last printed digit, and blocks when looking for error.
 _SAMPLE = 256

@@ -5,25 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core import reduced as kinds
-from ..core.augmented import ONES
-from ..core.reduced import Key, by_tier, relative_noise, tiers_of
-from ..limits import MatrixTooLargeError, check_entries
-from ..linalg.arrays import Floats, Ints, strips
-from ..linalg.cholesky import (
+from ...core import reduced as kinds
+from ...core.augmented import ONES
+from ...core.reduced import Key, by_tier, relative_noise, tiers_of
+from ...limits import MatrixTooLargeError, check_entries
+from ...linalg.arrays import Floats, Ints, strips
+from ...linalg.cholesky import (
     cholesky_in_order,
     column_strips,
     connected,
     in_column_strips,
     submatrix,
 )
-from ..linalg.triangles import column_norms
-from ..tolerances import COLUMN_NOISE
-from .factor import Correlated
-from .innovations import last_independent
-from .interface import Factor, Form
+from ...linalg.triangles import column_norms
+from ...tolerances import COLUMN_NOISE
+from ..factor import Correlated
+from ..innovations import last_independent
+from ..interface import Factor, Form
+from ..rounding.sparse_rank import Judged
 from .semidefinite import NullSpace, Semidefinite
-from .sparse_rank import Judged
 
 
 class InverseFactor(Correlated):

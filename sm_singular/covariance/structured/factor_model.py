@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..core.reduced import relative_noise
-from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, State, by_columns, slices, strips
-from ..linalg.reflector import Reflector, log_squares, subtract_product
-from ..linalg.triangles import column_norms, invert_upper, product, solve_upper, triangle
-from ..tolerances import (
+from ...core.reduced import relative_noise
+from ...linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, State, by_columns, slices, strips
+from ...linalg.reflector import Reflector, log_squares, subtract_product
+from ...linalg.triangles import column_norms, invert_upper, product, solve_upper, triangle
+from ...tolerances import (
     COLUMN_NOISE,
     DOUBT,
     EPS,
@@ -27,13 +27,13 @@ from ..tolerances import (
     entry_noise,
     zero_variance,
 )
-from .accuracy import Accuracy, Rounding
-from .blockwise import Blockwise
-from .direct_sum import factor_part
-from .factor import Correlated, Indicators, noise_tiers
-from .interface import Form, Piece
+from ..dense.blockwise import Blockwise
+from ..direct_sum import factor_part
+from ..factor import Correlated, Indicators, noise_tiers
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy, Rounding
+from ..rounding.spectrum import Findings, RankDecision
 from .sequential import filtered
-from .spectrum import Findings, RankDecision
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.triangles import along_last
-from ..tolerances import (
+from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.triangles import along_last
+from ...tolerances import (
     CLEAR,
     COARSE_EIGENVALUE,
     DOUBT,
@@ -30,9 +30,9 @@ from ..tolerances import (
     entry_noise,
     zero_variance,
 )
+from ..checks import indefinite
+from ..dense.batch import Batch
 from .accuracy import Accuracy, Rounding
-from .batch import Batch
-from .checks import indefinite
 
 
 class RankDecision(NamedTuple):

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.reduced import relative_noise
-from ..limits import MatrixTooLargeError, check_order, options
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
-from ..linalg.cholesky import (
+from ...core.reduced import relative_noise
+from ...limits import MatrixTooLargeError, check_order, options
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
+from ...linalg.cholesky import (
     cholesky_in_order,
     column_strips,
     connected,
@@ -18,19 +18,19 @@ from ..linalg.cholesky import (
     row_numbers,
     submatrix,
 )
-from ..linalg.triangles import column_norms
-from ..tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
-from .accuracy import Accuracy
-from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
-from .blockwise import Blockwise
-from .checks import CovarianceFault, renumbering
-from .direct_sum import factor_part
-from .factor import Correlated, Indicators, noise_tiers
-from .factoring import PIECE
-from .interface import Factor, Form, Piece
+from ...linalg.triangles import column_norms
+from ...tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
+from ..checks import CovarianceFault, renumbering
+from ..dense.batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
+from ..dense.blockwise import Blockwise
+from ..dense.factoring import PIECE
+from ..direct_sum import factor_part
+from ..factor import Correlated, Indicators, noise_tiers
+from ..interface import Factor, Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.sparse_rank import Judged, evened, is_symmetric, judge_sparse, pairs_at, spread
+from ..rounding.spectrum import Findings
 from .semidefinite import NullSpace, Semidefinite
-from .sparse_rank import Judged, evened, is_symmetric, judge_sparse, pairs_at, spread
-from .spectrum import Findings
 
 # Below this order a dense block is as fast as a sparse factor, and its updates are faster.
 _SPARSE_ORDER = 500

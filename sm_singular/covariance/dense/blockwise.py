@@ -11,16 +11,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from ..immutable import immutable
-from ..limits import check_order
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
-from ..tolerances import EPS
-from .accuracy import Accuracy
+from ...immutable import immutable
+from ...limits import check_order
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
+from ...tolerances import EPS
+from ..checks import checked
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import Findings
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
-from .checks import checked
 from .factoring import factor_batches, uncorrelated
-from .interface import Form, Piece
-from .spectrum import Findings
 
 _FEW_ROWS = 64
 

@@ -14,17 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..core.reduced import relative_noise
-from ..limits import check_entries, check_order
-from ..linalg.arrays import Floats, Ints, strips
-from ..linalg.reflector import Reflector, log_squares
-from ..linalg.semidefinite_cholesky import norm_of
-from ..linalg.triangles import column_norms, positive, solve_upper
-from ..tolerances import COLUMN_NOISE, DOUBT, FILL_CONDITION, NEAR_ONE, PLAIN_ANGLE, STIFF
-from .accuracy import Accuracy
-from .factor import Correlated, Indicators, noise_tiers
-from .interface import Form, Piece
-from .spectrum import RankDecision
+from ...core.reduced import relative_noise
+from ...limits import check_entries, check_order
+from ...linalg.arrays import Floats, Ints, strips
+from ...linalg.reflector import Reflector, log_squares
+from ...linalg.semidefinite_cholesky import norm_of
+from ...linalg.triangles import column_norms, positive, solve_upper
+from ...tolerances import COLUMN_NOISE, DOUBT, FILL_CONDITION, NEAR_ONE, PLAIN_ANGLE, STIFF
+from ..factor import Correlated, Indicators, noise_tiers
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import RankDecision
 
 # Up to this order, `whiten` pays for the dense Cholesky factor, which statsmodels would use.
 _CHOLESKY_ORDER = 4000

@@ -6,19 +6,19 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.reduced import relative_noise, tiers_of
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
-from ..linalg.growing import Symmetric, Upper
-from ..linalg.semidefinite_cholesky import Elimination, Entries, eliminate, norm_of
-from ..linalg.triangles import column_norms, product, solve_upper
-from ..tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
-from .accuracy import Accuracy
+from ...core.reduced import relative_noise, tiers_of
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
+from ...linalg.growing import Symmetric, Upper
+from ...linalg.semidefinite_cholesky import Elimination, Entries, eliminate, norm_of
+from ...linalg.triangles import column_norms, product, solve_upper
+from ...tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
+from ..checks import checked
+from ..factor import Correlated, batched_form, noise_tiers, null_space_terms
+from ..interface import Form
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import plain_above
+from ..rounding.zero_rows import rounding_share
 from .batch import Batch, check_linked
-from .checks import checked
-from .factor import Correlated, batched_form, noise_tiers, null_space_terms
-from .interface import Form
-from .spectrum import plain_above
-from .zero_rows import rounding_share
 
 # Numbers scaled at a time, so that the second pass finds them in the cache.
 _STRIP = 32_768

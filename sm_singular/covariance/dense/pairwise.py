@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..limits import check_entries, check_order
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
-from ..tolerances import EPS
-from .accuracy import Accuracy
+from ...limits import check_entries, check_order
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
+from ...tolerances import EPS
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import Findings
 from .batch import DENSE_COPIES, Batch, check_total
 from .blockwise import Blockwise
-from .interface import Form, Piece
-from .spectrum import Findings
 
 # A pattern gets a batch of its own from this many rows. Rarer ones are quicker side by side.
 _SHARED_ROWS = 256

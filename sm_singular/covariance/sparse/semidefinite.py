@@ -16,13 +16,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, qr
 
-from ..limits import check_entries
-from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.cholesky import Cholesky, band_order, cholesky, submatrix
-from ..linalg.superlu import SparseLU
-from ..linalg.triangles import pivoted_triangle
-from ..tolerances import COARSE_EIGENVALUE
-from .factor import null_space_terms
+from ...limits import check_entries
+from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.cholesky import Cholesky, band_order, cholesky, submatrix
+from ...linalg.superlu import SparseLU
+from ...linalg.triangles import pivoted_triangle
+from ...tolerances import COARSE_EIGENVALUE
+from ..factor import null_space_terms
 
 # The vectors of inverse iteration, at first and at most, and its steps.
 _BLOCK = (4, 256)

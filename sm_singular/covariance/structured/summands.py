@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..linalg.arrays import Floats, Ints, Matrix, as_array
-from ..linalg.triangles import column_norms, invert_upper, positive, triangle
-from ..tolerances import COLUMN_NOISE, zero_variance
-from .assembly import of_sparse
-from .blockwise import Blockwise
-from .interface import Form
+from ...linalg.arrays import Floats, Ints, Matrix, as_array
+from ...linalg.triangles import column_norms, invert_upper, positive, triangle
+from ...tolerances import COLUMN_NOISE, zero_variance
+from ..assembly import of_sparse
+from ..dense.blockwise import Blockwise
+from ..interface import Form
 from .mixed import mixed
 
 # A matrix with more than this share of nonzero entries is summed as an array.

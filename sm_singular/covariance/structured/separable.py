@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips
-from .accuracy import Accuracy, Rounding
-from .batch import Batch, check_total, components
-from .blockwise import Blockwise
-from .checks import CovarianceFault
-from .direct_sum import factor_part
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips
+from ..checks import CovarianceFault
+from ..dense.batch import Batch, check_total, components
+from ..dense.blockwise import Blockwise
+from ..direct_sum import factor_part
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy, Rounding
+from ..rounding.spectrum import Findings
+from ..scaled import scaled
 from .grid import Side, grid_factor
-from .interface import Form, Piece
-from .scaled import scaled
-from .spectrum import Findings
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..linalg.arrays import Floats, Ints, slices
-from ..linalg.triangles import solve_upper
-from ..tolerances import zero_variance
+from ...linalg.arrays import Floats, Ints, slices
+from ...linalg.triangles import solve_upper
+from ...tolerances import zero_variance
 
 # The rows of one step: enough to hide Python's overhead, which their square would exceed.
 _STEP = 96

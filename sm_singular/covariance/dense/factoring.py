@@ -5,18 +5,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..limits import check_order
-from ..linalg.arrays import Floats, slices
-from .accuracy import Accuracy, Rounding
+from ...limits import check_order
+from ...linalg.arrays import Floats, slices
+from ..checks import check_variances, checked
+from ..factor import Diagonal
+from ..interface import Factor, Piece
+from ..rounding.accuracy import Accuracy, Rounding
+from ..rounding.spectrum import Findings, Verdict, conclude, judge
+from ..rounding.zero_rows import scaling_variances
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
-from .checks import check_variances, checked
-from .dense import dense_factor
-from .factor import Diagonal
-from .interface import Factor, Piece
-from .spectrum import Findings, Verdict, conclude, judge
+from .large_block import dense_factor
 from .tiny import plain_singular_stack
-from .zero_rows import scaling_variances
 
 #: Rows in one factor, unless a single block has more. Dropping a row recompresses this
 #: many, and a fit pays Python's overhead once for each such piece.

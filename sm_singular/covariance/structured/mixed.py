@@ -12,22 +12,22 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..limits import check_entries
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
-from ..linalg.cholesky import connected, row_numbers
-from ..linalg.penalised import NormalEquations, congruent
-from ..tolerances import STIFF
-from .accuracy import Accuracy
-from .batch import Batch
-from .blockwise import Blockwise
-from .direct_sum import factor_part
-from .factor import Correlated, Diagonal, Indicators
-from .factoring import PIECE
-from .interface import Form, Piece
-from .low_rank import FactorModel
+from ...limits import check_entries
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ...linalg.cholesky import connected, row_numbers
+from ...linalg.penalised import NormalEquations, congruent
+from ...tolerances import STIFF
+from ..dense.batch import Batch
+from ..dense.blockwise import Blockwise
+from ..dense.factoring import PIECE
+from ..direct_sum import factor_part
+from ..factor import Correlated, Diagonal, Indicators
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import Findings
+from ..sparse.entries import Sparse
+from .factor_model import FactorModel
 from .sequential import filtered
-from .sparse import Sparse
-from .spectrum import Findings
 
 # Components up to this order are written out, which serves updates and diagnostics best.
 _WRITTEN_ORDER = 32

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.reduced import relative_noise
-from ..linalg.arrays import Flags, Floats, Ints
-from .factor import Correlated, Indicators, Orthonormal
-from .interface import Factor, Form
+from ...core.reduced import relative_noise
+from ...linalg.arrays import Flags, Floats, Ints
+from ..factor import Correlated, Indicators, Orthonormal
+from ..interface import Factor, Form
 
 
 class Repeated(Orthonormal):

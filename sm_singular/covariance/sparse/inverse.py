@@ -12,20 +12,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..limits import check_order
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
-from ..linalg.cholesky import connected, submatrix
-from ..tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
-from .accuracy import Accuracy
-from .blockwise import Blockwise
-from .checks import CovarianceFault
-from .direct_sum import DirectSum, Part, direct_sum
-from .interface import Form, Piece
+from ...limits import check_order
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
+from ...linalg.cholesky import connected, submatrix
+from ...tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
+from ..checks import CovarianceFault
+from ..dense.blockwise import Blockwise
+from ..direct_sum import DirectSum, Part, direct_sum
+from ..interface import Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.sparse_rank import Judged, judge_sparse
+from ..rounding.spectrum import Findings
+from .entries import matrix_from, matrix_state
 from .inverse_factor import InverseFactor
 from .semidefinite import Semidefinite
-from .sparse import matrix_from, matrix_state
-from .sparse_rank import Judged, judge_sparse
-from .spectrum import Findings
 
 NO_COVARIANCE = (
     "A singular Precision has directions of infinite variance, so its rows have no covariances."

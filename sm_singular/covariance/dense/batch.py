@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..limits import check_entries, check_order
-from ..linalg.arrays import Flags, Floats, Ints, any_in_rows, rows_by_size
+from ...limits import check_entries, check_order
+from ...linalg.arrays import Flags, Floats, Ints, any_in_rows, rows_by_size
 
 #: The working copies of a dense block: the factor, the stored V and a margin.
 DENSE_COPIES = 3

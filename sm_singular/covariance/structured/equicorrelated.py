@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.reduced import relative_noise
-from ..limits import check_order
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
-from ..tolerances import STIFF
-from .accuracy import Accuracy
-from .batch import Batch
-from .checks import CovarianceFault
-from .factor import Indicators, Orthonormal
-from .factoring import PIECE, factor_batches
-from .interface import Factor, Form, Piece
-from .pairwise import Grouping, Pairwise
-from .spectrum import Findings
+from ...core.reduced import relative_noise
+from ...limits import check_order
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
+from ...tolerances import STIFF
+from ..checks import CovarianceFault
+from ..dense.batch import Batch
+from ..dense.factoring import PIECE, factor_batches
+from ..dense.pairwise import Grouping, Pairwise
+from ..factor import Indicators, Orthonormal
+from ..interface import Factor, Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import Findings
 
 # Up to this order, one product with a shared matrix is quicker than running sums.
 _WRITTEN_ORDER = 32

@@ -7,10 +7,10 @@ which lie along the last axis. It serves only where they plainly share one rank.
 
 import numpy as np
 
-from ..linalg.arrays import Floats
-from .accuracy import Accuracy
+from ...linalg.arrays import Floats
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import plain_above
 from .blocks import Stack, is_stiff, singular_stack
-from .spectrum import plain_above
 
 # With fewer blocks, or larger ones, LAPACK is faster.
 _MANY_BLOCKS = 64

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
-from ..linalg.reflector import log_squares
-from ..tolerances import EPS
-from . import factoring
-from .accuracy import Accuracy
-from .direct_sum import factor_part
-from .factor import Correlated, Indicators
-from .interface import Factor, Form, Piece
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
+from ...linalg.reflector import log_squares
+from ...tolerances import EPS
+from ..dense import factoring
+from ..dense.pairwise import Grouping, Pairwise
+from ..direct_sum import factor_part
+from ..factor import Correlated, Indicators
+from ..interface import Factor, Form, Piece
+from ..rounding.accuracy import Accuracy
+from ..rounding.spectrum import Findings
 from .kalman import Filter, Process, recurrence, transitions_over
-from .pairwise import Grouping, Pairwise
 from .repeated import Repeated
-from .spectrum import Findings
 
 # Up to this many rows a group is written out, since groups with the same times share a block.
 _WRITTEN_ORDER = 32

@@ -1,0 +1,1 @@
+"""V as dense blocks, and their factors. Start at `blockwise.py`."""

@@ -1,0 +1,1 @@
+"""The rules that tell V's rank from the rounding of its entries. Start at `spectrum.py`."""

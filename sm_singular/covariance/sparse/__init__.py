@@ -1,0 +1,1 @@
+"""A sparse V, and a V that is given by its inverse."""

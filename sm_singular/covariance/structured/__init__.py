@@ -1,0 +1,1 @@
+"""The forms of V that are never written out: processes, products and random effects."""
