@@ -16,14 +16,14 @@ from .errors import (
     RowsUnavailableError,
 )
 from .estimators.sufficiency import is_linearly_sufficient
-from .inputs.arma import ARMA
-from .inputs.block_diagonal import BlockDiagonal
-from .inputs.components import Components, Grouped
-from .inputs.correlations import Exchangeable, Spatial, Unstructured
-from .inputs.kronecker import Kronecker
-from .inputs.low_rank import LowRank
-from .inputs.precision import Precision
-from .inputs.variances import Variances
+from .families.arma import ARMA
+from .families.components import Components, Grouped
+from .families.correlations import Exchangeable, Spatial, Unstructured
+from .families.fixed.block_diagonal import BlockDiagonal
+from .families.fixed.kronecker import Kronecker
+from .families.fixed.low_rank import LowRank
+from .families.fixed.precision import Precision
+from .families.variances import Variances
 from .limits import MatrixTooLargeError, options
 from .model import SingularGLS
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper

@@ -3,17 +3,17 @@
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from .core.reduced import Reduced
 from .errors import RowsUnavailableError
+from .families.binding import Covariance
 from .formulas import capture_scope
 from .inference.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .inference.options import FitOptions
-from .inputs.covariance import Covariance
-from .inputs.sample import STREAMED, Sample, Settings
 from .linalg.arrays import State
 from .model import SingularGLS
 from .outofcore.iterables import Chunks
 from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import Source, stream
 from .regression_results import SingularGLSResultsWrapper
+from .sample.sample import STREAMED, Sample, Settings
 
 
 def fit_chunks(

@@ -5,25 +5,25 @@ from typing import Any
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from .compat.base_model import BaseModel
+from .data.numbers import precision_of
+from .data.observations import column_names, default_names, read_arrays
 from .estimation.search import MAXITER, fit_sample
 from .estimators.feasible import RTOL, feasible_fit
+from .families.binding import Covariance
+from .families.given import to_estimate
 from .formulas import capture_scope, gather
 from .inference.cov_types import Keywords
 from .inference.fit import Fit
 from .inference.options import FitOptions
-from .inputs.absorbed_levels import RowLevels
-from .inputs.arrays import column_names, default_names, read_arrays
-from .inputs.covariance import Covariance
-from .inputs.formula_data import formula_sample, read_formula
-from .inputs.given import to_estimate
-from .inputs.numbers import precision_of
-from .inputs.sample import Sample, Settings
 from .linalg.arrays import State
 from .messages import refuse_keywords
 from .outofcore.partitions import Partitions, is_dask_frame
 from .outofcore.streaming import stream
-from .persistence import model_state, restore_model
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
+from .sample.absorbed_levels import RowLevels
+from .sample.formula_data import formula_sample, read_formula
+from .sample.sample import Sample, Settings
+from .saving.persistence import model_state, restore_model
 
 _KEYWORDS = (
     "V",

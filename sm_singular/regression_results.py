@@ -28,6 +28,7 @@ from .estimators.design_point import DesignPoint, optimal_design_point
 from .estimators.feasible import RTOL, feasible_fit
 from .estimators.groups import slot_labels
 from .estimators.sufficiency import sufficient_statistic
+from .families.binding import Covariance
 from .formulas import capture_scope
 from .inference import comparisons, measures, prediction, uncertainty, v_params, with_effects
 from .inference.cov_types import HC_TYPES, Keywords
@@ -38,9 +39,8 @@ from .inference.prediction import Prediction
 from .inference.random_effects import random_effects
 from .inference.sandwich import Sandwich, Scores
 from .inference.terms import effects
-from .inputs.covariance import Covariance
 from .linalg.arrays import Floats, State
-from .persistence import copied_results, restore_results, results_state
+from .saving.persistence import copied_results, restore_results, results_state
 from .updates import apply
 from .updates.record import UpdateRecord
 from .updates.responses import Responses, with_endog

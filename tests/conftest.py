@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from sm_singular.covariance.dense import factoring
-from sm_singular.inputs import row_index
 from sm_singular.linalg import growing
+from sm_singular.sample import row_index
 from sm_singular.store import leaf, tree
 
 

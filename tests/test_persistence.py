@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 from sm_singular import BlockDiagonal, RowsUnavailableError, SingularGLS, SingularGLSResults
-from sm_singular.inputs import plain
+from sm_singular.data import plain
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

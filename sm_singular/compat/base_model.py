@@ -12,12 +12,12 @@ from ..aliases import CovarianceLike, Values
 from ..core.augmented import ENDOG, EXOG
 from ..core.hypotheses import gap_noise
 from ..core.reduced import EXACT, NOISY
+from ..data.numbers import as_floats
 from ..errors import warn
 from ..inference.fit import concentrated_loglike
-from ..inputs.numbers import as_floats
-from ..inputs.sample import Sample
 from ..limits import options
 from ..linalg.arrays import Floats
+from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE
 from .inspection import make_inspectable
 from .model_data import model_data

@@ -21,10 +21,10 @@ from ..inference import measures, terms, uncertainty, wald
 from ..inference.cov_types import NONROBUST
 from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS, FitOptions
-from ..inputs.sample import Sample
 from ..limits import MatrixTooLargeError
 from ..linalg.arrays import Flags, Floats, State
 from ..linalg.triangles import ratio
+from ..sample.sample import Sample
 from ..updates.record import UpdateRecord
 from .base_model import BaseModel
 from .files import Saved

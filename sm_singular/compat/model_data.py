@@ -9,8 +9,8 @@ from statsmodels.base.data import ModelData, PandasData
 
 from ..aliases import Labelled
 from ..inference.terms import constant_column
-from ..inputs.sample import REMOVED, Sample
 from ..linalg.arrays import Floats
+from ..sample.sample import REMOVED, Sample
 from .inspection import make_inspectable
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..aliases import Labelled, Selection
 from ..core.hypotheses import estimable_part
+from ..data.rows import require_rows
 from ..display import Displayed, Overview
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
 from ..inference.wald import f_tail
-from ..inputs.rows import require_rows
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import ratio
 from ..messages import listing

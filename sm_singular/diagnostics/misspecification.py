@@ -14,15 +14,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..aliases import Variable
 from ..core.solution import Solution, solve
 from ..covariance.dense.blockwise import Blockwise
+from ..data.observations import read_regressors
 from ..display import Displayed, Overview
 from ..errors import warn
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.measures import fitted_values
-from ..inputs.arrays import read_regressors
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, positive, ratio
+from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import FUNCTION_NOISE, QR_RESIDUE
 from .absorbed import with_dummies

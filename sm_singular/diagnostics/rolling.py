@@ -13,14 +13,14 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Labelled, Selection
+from ..data.dates import as_dates
 from ..display import Displayed, Overview
 from ..errors import RankWarning, warn
 from ..inference.fit import Fit
 from ..inference.wald import require_level
-from ..inputs.dates import as_dates
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing, name_rows
+from ..sample.sample import Sample
 from . import recursive_plots
 from .axes import Axes, Figure
 from .subject import columns_of

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from ..aliases import Variable
+from ..data.observations import column_names, default_names, read_regressors
 from ..formulas.system import SystemDesign
 from ..inference.fit import Fit
 from ..inference.many_columns import is_settled, regress
-from ..inputs.arrays import column_names, default_names, read_regressors
 from ..linalg.arrays import Flags, Floats
 from ..linalg.triangles import column_norms, positive
 from ..tolerances import CLEAR, NEAR_ONE, SINGLE_NOISE

@@ -15,12 +15,12 @@ from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.rounding.blank_rows import blank_entries
 from ..core.solution import Solution, solve
+from ..data.columns import as_list, column_positions, marked_columns
+from ..data.doubtful.spellings import warn_of_spellings
 from ..inference.fit import Fit
-from ..inputs.columns import as_list, column_positions, marked_columns
-from ..inputs.sample import Sample
-from ..inputs.spellings import warn_of_spellings
 from ..linalg.arrays import Floats, Ints
 from ..linalg.triangles import column_norms, positive
+from ..sample.sample import Sample
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow

@@ -19,17 +19,16 @@ from ..conversion import from_polars
 from ..covariance.innovations import in_order, orders_cheaply
 from ..covariance.interface import Factor
 from ..covariance.rounding.accuracy import Accuracy
+from ..data.dates import step_names, warn_of_alphabet
+from ..data.doubtful.misread_times import SWAPPED, are_swapped, distinct_times, titled
+from ..data.row_variables import ORIGIN, UNKNOWN, RowVariables
+from ..data.times import Clock
 from ..errors import RankWarning, warn
 from ..formulas.system import EQUATION
 from ..inference.fit import Fit
-from ..inputs.dates import step_names, warn_of_alphabet
-from ..inputs.misread_times import SWAPPED, are_swapped, distinct_times, titled
-from ..inputs.row_index import ORIGIN, UNKNOWN
-from ..inputs.row_variables import RowVariables
-from ..inputs.sample import Sample
-from ..inputs.times import Clock
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import clean_product, column_norms, precise_rows
+from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
 from .absorbed import with_dummies
 from .subject import FittedRows, Units, with_residual

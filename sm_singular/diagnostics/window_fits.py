@@ -18,9 +18,9 @@ from ..inference.cov_types import FIXED_SCALE
 from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS
 from ..inference.uncertainty import standard_errors
-from ..inputs.row_index import RowIndex
 from ..linalg.arrays import Flags, Floats, Ints, slices
 from ..linalg.row_ranges import inverted, lengths, range_triangles, take_in, triangulated
+from ..sample.row_index import RowIndex
 from ..store.table import Table
 from ..tolerances import COLUMN_NOISE, RESUME_CONDITION, SMALL_RESIDUAL
 from .subject import with_residual

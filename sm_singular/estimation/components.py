@@ -15,10 +15,10 @@ from scipy.linalg import lapack
 from ..core.reduced import CANCELLED
 from ..covariance.structured.summands import Summands
 from ..errors import RankWarning, warn
+from ..families.base import Described
+from ..families.components import Components
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported
-from ..inputs.components import Components
-from ..inputs.description import Described
 from ..linalg.arrays import Floats
 from ..linalg.penalised import NormalEquations, congruent
 from ..linalg.triangles import solve_upper

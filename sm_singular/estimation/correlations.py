@@ -7,10 +7,10 @@ from scipy import linalg, special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..errors import warn
+from ..families.arma import ARMA, partial_correlations
+from ..families.base import Described
+from ..families.correlations import Exchangeable, Spatial, spacing
 from ..inference.estimated import Reported
-from ..inputs.arma import ARMA, partial_correlations
-from ..inputs.correlations import Exchangeable, Spatial, spacing
-from ..inputs.description import Described
 from ..linalg.arrays import Floats
 from ..tolerances import NEAR_EQUAL
 from .problem import Problem

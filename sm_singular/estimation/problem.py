@@ -19,17 +19,17 @@ from ..covariance.checks import CovarianceFault
 from ..covariance.interface import Form
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
+from ..data.row_variables import DESCRIBED, ORIGIN, RowVariables, tag_of
 from ..errors import InvalidCovarianceError
+from ..families.base import Described
+from ..families.binding import naming_faults
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
-from ..inputs.covariance import naming_faults
-from ..inputs.description import Described
-from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN, RowIndex
-from ..inputs.row_variables import RowVariables, tag_of
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, triangle
+from ..sample.row_index import LABEL, RowIndex
+from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import CLEAR, OUTSIDE_SPAN
 

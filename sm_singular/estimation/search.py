@@ -7,18 +7,18 @@ from itertools import compress
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import warn
+from ..families.base import Described
+from ..families.binding import report_doubt
 from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
 from ..inference.options import FitOptions, check_maxiter
-from ..inputs.covariance import report_doubt
-from ..inputs.description import Described
-from ..inputs.sample import Sample
-from ..inputs.unintended_factors import costly_factor
 from ..limits import check_parameters
 from ..linalg.arrays import Floats
 from ..messages import listing, progress_bar
+from ..sample.sample import Sample
 from ..tolerances import NEGLIGIBLE_GAIN
 from .curvature import uncertainty_at
 from .evaluators import by_form, default_evaluator

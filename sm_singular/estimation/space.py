@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..families.base import Described
 from ..inference.estimated import Reported
-from ..inputs.description import Described
 from ..linalg.arrays import Floats
 from .problem import Evaluation, Problem
 

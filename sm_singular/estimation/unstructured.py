@@ -14,9 +14,9 @@ from scipy.linalg import lapack
 from ..covariance.dense.pairwise import Grouping
 from ..errors import RankWarning, warn
 from ..estimators.shared_block import BlockEstimate, Residuals
+from ..families.base import Described
+from ..families.correlations import Unstructured
 from ..inference.estimated import Reported
-from ..inputs.correlations import Unstructured
-from ..inputs.description import Described
 from ..linalg.arrays import Floats, generic_weights
 from ..linalg.triangles import column_norms, positive
 from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT

@@ -10,9 +10,9 @@ from ..aliases import Values
 from ..covariance.interface import Piece
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
+from ..families.base import Described
+from ..families.variances import Product, Variances
 from ..inference.estimated import Reported
-from ..inputs.description import Described
-from ..inputs.variances import Product, Variances
 from ..linalg.arrays import Floats, Ints
 from ..linalg.triangles import triangle
 from ..tolerances import CONSTANT_COVARIATE

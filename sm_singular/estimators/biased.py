@@ -21,8 +21,8 @@ from ..core.hypotheses import agrees
 from ..core.reduced import EXACT, Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
+from ..data.numbers import precision_of
 from ..inference.options import symmetric_argument
-from ..inputs.numbers import precision_of
 from ..linalg.arrays import Floats
 from ..linalg.echelon import Echelon, row_echelon
 from ..linalg.triangles import column_norms, graded_qr, positive, solve_upper, triangle

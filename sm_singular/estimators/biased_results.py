@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled, Values
+from ..data.numbers import as_floats
+from ..data.observations import as_design
 from ..display import Displayed, Overview
 from ..errors import InconsistencyWarning, warn
 from ..inference.fit import Fit
 from ..inference.uncertainty import full_cov
-from ..inputs.arrays import as_design
-from ..inputs.numbers import as_floats
 from ..linalg.arrays import Floats
 from ..tolerances import FUNCTION_NOISE
 from .biased import LinearEstimate, best_linear, minimum_bias, semidefinite_root

@@ -27,16 +27,16 @@ from ..aliases import Hypothesis, Labelled, Values
 from ..core.augmented import EXOG
 from ..core.solution import Solution
 from ..covariance.dense.blockwise import Blockwise
+from ..data.numbers import as_floats
+from ..data.rows import Rows
 from ..display import Displayed, Overview
 from ..errors import InvalidCovarianceError, NotEstimableError
+from ..families.binding import naming_faults, report_doubt
 from ..inference.fit import Fit
-from ..inputs.covariance import naming_faults, report_doubt
-from ..inputs.new_covariance import read_cross
-from ..inputs.numbers import as_floats
-from ..inputs.rows import Rows
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats, Ints, as_array
 from ..messages import listing
+from ..sample.new_covariance import read_cross
+from ..sample.sample import Sample
 from ..tolerances import EPS, FUNCTION_NOISE, PRINTED_EIGENVALUE, STAND_OFF
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.solution import Solution
+from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import RankWarning, warn
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions, check_maxiter
-from ..inputs.sample import Sample
-from ..inputs.unintended_factors import costly_factor
 from ..linalg.arrays import State
+from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
 from .groups import Groups, slot_labels
 from .shared_block import BlockEstimate

@@ -11,13 +11,13 @@ from ..covariance.dense.blockwise import Blockwise
 from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
 from ..errors import InvalidCovarianceError
-from ..inputs.block_diagonal import BlockDiagonal
-from ..inputs.new_covariance import check_whole
-from ..inputs.row_index import GROUP, LABEL, SLOT, RowIndex
-from ..inputs.sample import Sample
+from ..families.fixed.block_diagonal import BlockDiagonal
 from ..linalg.arrays import Floats, generic_weights
 from ..linalg.echelon import echelon
 from ..linalg.triangles import column_norms, positive
+from ..sample.new_covariance import check_whole
+from ..sample.row_index import GROUP, LABEL, SLOT, RowIndex
+from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import EPS, FUNCTION_NOISE
 from .shared_block import Residuals

@@ -11,17 +11,17 @@ import pandas as pd
 from ..aliases import CovarianceLike, Labelled, Values
 from ..core.solution import solve
 from ..core.structure import Structure, analyse
+from ..data.numbers import as_floats, is_pandas
+from ..data.observations import default_names, read_arrays
+from ..data.rows import MismatchError, Rows, require_rows
+from ..families.binding import Covariance
 from ..inference.fit import Fit
 from ..inference.matrices import IPMMatrices
 from ..inference.options import FitOptions
-from ..inputs.arrays import default_names, read_arrays
-from ..inputs.covariance import Covariance
-from ..inputs.numbers import as_floats, is_pandas
-from ..inputs.rows import MismatchError, Rows, require_rows
-from ..inputs.sample import Sample, Settings
 from ..linalg.arrays import Floats
 from ..linalg.echelon import echelon
 from ..linalg.triangles import column_norms, graded_qr, invert_upper, positive
+from ..sample.sample import Sample, Settings
 from ..store.table import Table
 from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE
 from .decomposition import leading_basis

@@ -11,15 +11,15 @@ import numpy as np
 
 from ..core.reduced import CANCELLED, CONSTRAINT, EXACT, FIXED, Reduced
 from ..core.solution import Solution
+from ..data.row_variables import DESCRIBED, ORIGIN
 from ..errors import RankWarning, warn
-from ..inputs.accident import Accident
-from ..inputs.row_index import DESCRIBED, ORIGIN
-from ..inputs.sample import Sample
+from ..families.accident import Accident
 from ..linalg.arrays import Flags, Ints, generic_weights
 from ..linalg.echelon import echelon
 from ..messages import listing
 from ..outofcore.misfits import Misfits
 from ..outofcore.places import rows_at
+from ..sample.sample import Sample
 from ..store.table import Piece
 from ..tolerances import OUTSIDE_SPAN
 

@@ -8,10 +8,10 @@ from ..core.reduced import constraints, merge
 from ..core.rounding.residue import stored_rounding
 from ..core.solution import Solution, solve
 from ..errors import InconsistencyWarning, InconsistentModelError, warn
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats
 from ..outofcore.misfits import Misfits
 from ..outofcore.places import rows_at
+from ..sample.sample import Sample
 from ..tolerances import NULL_SPACE_MARGIN, PRINTED_MISFIT, ROUNDED_MISFIT
 from .accidents import likely_causes, report_accidents
 from .doubts import report_rounding

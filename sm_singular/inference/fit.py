@@ -16,11 +16,11 @@ from ..core.reduced import Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..core.volume import log_volume
+from ..data.doubtful.misread_times import titled
 from ..immutable import immutable
-from ..inputs.misread_times import titled
-from ..inputs.sample import Sample
 from ..linalg.arrays import Flags, Floats
 from ..linalg.triangles import column_norms
+from ..sample.sample import Sample
 from ..tolerances import QR_RESIDUE
 from .consistency import solve_sample
 from .constraints import parse_constraints

@@ -10,9 +10,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..data.doubtful.misread_times import (
+    SWAPPED,
+    are_swapped,
+    distinct_times,
+    steps_of,
+    written_dates,
+)
 from ..errors import warn
 from ..formulas.dtypes import advice_on_dates
-from ..inputs.misread_times import SWAPPED, are_swapped, distinct_times, steps_of, written_dates
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 

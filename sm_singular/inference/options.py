@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Hypothesis, Values, Variable
+from ..data.dates import in_steps, step_names, warn_of_alphabet
+from ..data.doubtful.spellings import Spellings, warn_of_spellings
+from ..data.labels import is_default
+from ..data.numbers import as_floats, is_pandas
+from ..data.rows import Rows
 from ..immutable import immutable
-from ..inputs.dates import in_steps, step_names, warn_of_alphabet
-from ..inputs.labels import is_default
-from ..inputs.numbers import as_floats, is_pandas
-from ..inputs.rows import Rows
-from ..inputs.sample import Sample
-from ..inputs.spellings import Spellings, warn_of_spellings
 from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
+from ..sample.sample import Sample
 from ..tolerances import ASYMMETRY
 from .constraints import parse_constraints
 from .cov_types import Keywords, read_cov_type

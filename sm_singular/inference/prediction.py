@@ -12,20 +12,20 @@ from ..aliases import Data, Labelled, Values
 from ..covariance.dense.blockwise import Blockwise
 from ..covariance.interface import Form
 from ..covariance.sparse.inverse import conditionals
+from ..data.numbers import as_floats, is_pandas
+from ..data.observations import as_design
+from ..data.rows import MismatchError, Rows
 from ..errors import UnknownLabelError, warn
+from ..families.base import Described
+from ..families.binding import Covariance, naming_faults
+from ..families.fixed.block_diagonal import BlockDiagonal
+from ..families.fixed.precision import Precision
 from ..formulas import as_frame
-from ..inputs.arrays import as_design
-from ..inputs.block_diagonal import BlockDiagonal
-from ..inputs.covariance import Covariance, naming_faults
-from ..inputs.description import Described
-from ..inputs.joint import default_after, described_variables, joint_rows
-from ..inputs.new_covariance import extended, read_covariance, read_cross
-from ..inputs.numbers import as_floats, is_pandas
-from ..inputs.precision import Precision
-from ..inputs.rows import MismatchError, Rows
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats
 from ..messages import listing
+from ..sample.joint import default_after, described_variables, joint_rows
+from ..sample.new_covariance import extended, read_covariance, read_cross
+from ..sample.sample import Sample
 from .blup import condition
 from .fit import Fit
 from .ties import Ties, described_ties, enlarged_ties, given_ties

@@ -22,10 +22,10 @@ from ..absorb.dummies import is_nested
 from ..absorb.swept import left_free
 from ..core.augmented import EXOG
 from ..core.solution import Solution
-from ..inputs.sample import Sample
 from ..linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
 from ..linalg.triangles import clean_product, precise_rows, ratio
 from ..messages import listing
+from ..sample.sample import Sample
 from ..store.table import Piece, Table
 from ..tolerances import FUNCTION_NOISE
 from .cov_types import HC_TYPES, JACKKNIVES, Keywords

@@ -13,9 +13,9 @@ from ..aliases import Hypothesis, Values
 from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
 from ..errors import NotEstimableError, UnknownLabelError, warn
 from ..formulas import Design
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
+from ..sample.sample import Sample
 from .fit import Fit
 from .tables import TermTests
 from .wald import Wald, reported, require_level, t_test, wald_statistic, wald_test, warn_if_singular

@@ -8,10 +8,10 @@ import numpy as np
 from ..covariance.interface import Form
 from ..covariance.structured.factor_model import FactorModel
 from ..covariance.structured.mixed import Mixed, MixedFactor
-from ..inputs.components import Components
-from ..inputs.joint import Joint
-from ..inputs.sample import Sample
+from ..families.components import Components
 from ..linalg.arrays import Floats, Ints, Matrix, rows_by_size, strips
+from ..sample.joint import Joint
+from ..sample.sample import Sample
 from ..store.table import Cross, Table
 
 # A strip is cut as if each new row were tied to at least this many old ones. That leaves some

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Hypothesis, Labelled, Selection, Values
+from ..data.numbers import as_floats
 from ..errors import UnknownLabelError
-from ..inputs.numbers import as_floats
 from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
 from ..tolerances import COLUMN_NOISE

@@ -10,8 +10,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Hypothesis, Labelled, Values
 from ..core.hypotheses import HypothesisFit, agrees, departure, standardize
+from ..data.numbers import as_floats
 from ..errors import NotEstimableError, warn
-from ..inputs.numbers import as_floats
 from ..linalg.arrays import Floats
 from ..linalg.triangles import ratio
 from ..messages import listing

@@ -10,10 +10,10 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data, Labelled, Values, Variable
+from ..data.rows import Rows
 from ..errors import warn
-from ..inputs.covariance import Covariance
-from ..inputs.precision import Precision
-from ..inputs.rows import Rows
+from ..families.binding import Covariance
+from ..families.fixed.precision import Precision
 from ..limits import check_entries
 from ..linalg.arrays import Floats, strips, unit_columns
 from .blup import condition

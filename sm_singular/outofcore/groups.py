@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..inputs.rows import MismatchError
+from ..data.rows import MismatchError
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 from .dtypes import as_text

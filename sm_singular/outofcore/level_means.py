@@ -19,12 +19,12 @@ from ..core.augmented import ENDOG, EXOG
 from ..core.reduced import Reduced, merge
 from ..covariance.dense.blockwise import Blockwise
 from ..errors import InvalidCovarianceError
-from ..inputs.absorbed_levels import parts_of
-from ..inputs.absorbing import AbsorbedFactors
-from ..inputs.groups import warn_of_two_types
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats, State
 from ..messages import listing
+from ..sample.absorbed_levels import parts_of
+from ..sample.absorbing import AbsorbedFactors
+from ..sample.row_groups import warn_of_two_types
+from ..sample.sample import Sample
 from ..store.table import Table
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, EXOG_ONES, ONES_ENDOG
 from ..core.reduced import CANCELLED, EXACT
 from ..core.solution import solve
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats, Ints, State
 from ..linalg.triangles import column_norms, invert_upper, pivoted_triangle, positive, triangle
+from ..sample.sample import Sample
 from ..store.table import Piece, Table
 from ..tolerances import FUNCTION_NOISE
 

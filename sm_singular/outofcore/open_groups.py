@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.levels import TooFewLevelsError
+from ..data.row_variables import Labels, RowVariables, among, joined, of_one_type
+from ..data.rows import Rows
 from ..errors import InvalidCovarianceError
-from ..inputs.absorbed_levels import Columns, RowLevels
-from ..inputs.description import Described
-from ..inputs.levels import TooFewLevelsError
-from ..inputs.row_index import join_frames
-from ..inputs.row_variables import Labels, RowVariables, among, joined, of_one_type
-from ..inputs.rows import Rows
+from ..families.base import Described
 from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
+from ..sample.absorbed_levels import Columns, RowLevels
+from ..sample.row_index import join_frames
 from .places import places
 from .reduced_rows import ReducedRows
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data
-from ..inputs.rows import Rows
+from ..data.rows import Rows
 from ..limits import options
 from .parts import Part, Plan, merge_parts, reduce_chunk
 from .places import naming_chunk

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data
+from ..data.doubtful.total_row import LastRow
+from ..data.numbers import precision_of
+from ..data.observations import Observations, surviving
+from ..data.rows import MismatchError, Rows
+from ..families.binding import Covariance
+from ..families.fixed.block_diagonal import BlockDiagonal
 from ..formulas import as_frame
 from ..formulas.matrix import term_name
-from ..inputs.absorbed_levels import Columns, RowLevels
-from ..inputs.arrays import Observations, surviving
-from ..inputs.block_diagonal import BlockDiagonal
-from ..inputs.covariance import Covariance
-from ..inputs.numbers import precision_of
-from ..inputs.rows import MismatchError, Rows
-from ..inputs.sample import Settings
-from ..inputs.total_row import LastRow
 from ..linalg.arrays import Floats, Ints
+from ..sample.absorbed_levels import Columns, RowLevels
+from ..sample.sample import Settings
 from ..tolerances import EPS, EPS32
 from .design import DesignSummary, ParsedFormula, summarise_chunk
 from .dtypes import Schema

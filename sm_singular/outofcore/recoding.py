@@ -6,9 +6,9 @@ import numpy as np
 
 from ..errors import RowsUnavailableError
 from ..formulas import Design
-from ..inputs.sample import Sample
 from ..linalg.arrays import Ints
 from ..messages import listing
+from ..sample.sample import Sample
 from .dummies import recoding
 from .reduced_rows import ReducedRows
 

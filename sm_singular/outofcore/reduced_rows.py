@@ -10,16 +10,16 @@ from ..core.augmented import EXOG, EXOG_ONES
 from ..core.reduced import TOTAL, Moments, Reduced, merge
 from ..covariance.interface import Form
 from ..covariance.rounding.spectrum import RankDecision
-from ..inputs.absorbed_levels import name_of
-from ..inputs.covariance import naming_faults, report_doubt
-from ..inputs.description import Described
-from ..inputs.joint import closed_groups
-from ..inputs.plain import index_from, index_state
-from ..inputs.row_variables import Labels
-from ..inputs.sample import Sample
-from ..inputs.spellings import Spellings, warn_of_spellings
+from ..data.doubtful.spellings import Spellings, warn_of_spellings
+from ..data.plain import index_from, index_state
+from ..data.row_variables import Labels
+from ..families.base import Described
+from ..families.binding import naming_faults, report_doubt
 from ..linalg.arrays import Floats, Ints, State
 from ..linalg.triangles import column_norms
+from ..sample.absorbed_levels import name_of
+from ..sample.joint import closed_groups
+from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import COLUMN_NOISE
 from .groups import remembered

@@ -1,6 +1,6 @@
 """Levels that are probably one level spelt in two ways, in data that nobody sees whole."""
 
-from ..inputs.spellings import DIFFER, Spellings
+from ..data.doubtful.spellings import DIFFER, Spellings
 from .design import DesignSummary
 from .places import rows_at
 

@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from ..aliases import Variable
+from ..data.doubtful.unintended_factors import warn_of_factors
+from ..data.rows import MismatchError, refuse_empty, require_rows
 from ..errors import InvalidCovarianceError
+from ..families.binding import Covariance
 from ..formulas.bars import explaining_bars
-from ..inputs.absorbed_levels import Interaction, factor_list, name_of
-from ..inputs.covariance import Covariance
-from ..inputs.formula_data import without_intercept
-from ..inputs.rows import MismatchError, refuse_empty, require_rows
-from ..inputs.sample import STREAMED, Sample, Settings
-from ..inputs.unintended_factors import warn_of_factors
+from ..sample.absorbed_levels import Interaction, factor_list, name_of
+from ..sample.formula_data import without_intercept
+from ..sample.sample import STREAMED, Sample, Settings
 from .design import ParsedFormula
 from .dtypes import Schema
 from .groups import wrong_size

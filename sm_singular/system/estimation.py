@@ -11,12 +11,12 @@ from ..core.rounding.evidence import decimal_digits
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
+from ..data.numbers import precision_of
 from ..estimators.groups import Groups
+from ..families.binding import naming_faults
 from ..inference.estimated import Reported, Sensitivity, VEstimate
 from ..inference.fit import Axis, Fit
 from ..inference.options import symmetric_argument
-from ..inputs.covariance import naming_faults
-from ..inputs.numbers import precision_of
 from ..linalg.arrays import Floats
 from ..linalg.echelon import echelon
 from ..linalg.triangles import column_norms, positive

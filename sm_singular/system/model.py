@@ -8,9 +8,9 @@ from ..aliases import Data, Hypothesis, Selection, Values
 from ..formulas import capture_scope
 from ..inference.cov_types import FIXED_SCALE, Keywords
 from ..inference.options import FitOptions
-from ..inputs.sample import Sample, Settings
 from ..messages import refuse_keywords
 from ..model import SingularGLS
+from ..sample.sample import Sample, Settings
 from .estimation import started
 from .results import MAXITER, RTOL, SingularSURResults, SingularSURResultsWrapper
 from .stacking import SystemData, SystemSample, read_system

@@ -13,10 +13,12 @@ from statsmodels.regression.linear_model import RegressionResults
 from ..aliases import Data, Labelled, Values, Variable
 from ..compat.base_model import BaseModel
 from ..compat.summary import Details
+from ..data.rows import Rows
 from ..diagnostics.influence import Influence
 from ..diagnostics.recursive import Recursive
 from ..diagnostics.rolling import Rolling, Span, given_rows
 from ..estimators.feasible import RTOL, feasible_fit
+from ..families.binding import Covariance
 from ..formulas import capture_scope, gather_more
 from ..formulas.system import TermsByEquation, stacked
 from ..inference import comparisons, prediction
@@ -25,8 +27,6 @@ from ..inference.cov_types import Keywords
 from ..inference.fit import Fit
 from ..inference.options import FitOptions, row_keyword_array, row_keyword_parts
 from ..inference.wald import chi2_pvalue
-from ..inputs.covariance import Covariance
-from ..inputs.rows import Rows
 from ..messages import listing
 from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from ..updates import apply

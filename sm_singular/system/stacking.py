@@ -14,20 +14,20 @@ import pandas as pd
 from ..aliases import Data, Labelled, Selection, Variable
 from ..compat.model_data import FormulaData
 from ..covariance.dense.blockwise import Blockwise
+from ..data.doubtful.total_row import warn_of_total
+from ..data.numbers import is_pandas, precision_of
+from ..data.observations import Observations
+from ..data.rows import Rows, subset_positions
+from ..families.binding import Covariance
+from ..families.fixed.block_diagonal import BlockDiagonal
 from ..formulas import gather
 from ..formulas.levels import FEWER_COLUMNS
 from ..formulas.system import EQUATION, SystemDesign, stacked
-from ..inputs.arrays import Observations
-from ..inputs.block_diagonal import BlockDiagonal
-from ..inputs.covariance import Covariance
-from ..inputs.formula_data import read_formula
-from ..inputs.numbers import is_pandas, precision_of
-from ..inputs.row_index import GROUP, LABEL, SLOT, RowIndex
-from ..inputs.rows import Rows, subset_positions
-from ..inputs.sample import Sample, Settings
-from ..inputs.total_row import warn_of_total
 from ..limits import check_design
 from ..linalg.arrays import Floats, Ints
+from ..sample.formula_data import read_formula
+from ..sample.row_index import GROUP, LABEL, SLOT, RowIndex
+from ..sample.sample import Sample, Settings
 from ..store.table import Table
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from ..aliases import Data, Selection, Values, Variable
+from ..families.binding import Covariance
 from ..inference.cov_types import Keywords
 from ..inference.fit import Fit
-from ..inputs.covariance import Covariance
 from . import moves, zero_functions
 from .observations import append_rows, drop_rows, read_levels, read_rows
 from .record import UpdateRecord, ZeroFunction

@@ -8,6 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data, Values, Variable
+from ..data.doubtful.total_row import warn_of_total
+from ..data.numbers import is_pandas
+from ..data.observations import Observations, as_design, read_arrays, surviving
+from ..data.row_variables import DESCRIBED, ORIGIN
+from ..data.rows import Rows, require_rows
+from ..families.binding import Covariance, naming_faults, report_doubt
 from ..formulas import as_frame
 from ..inference.cov_types import Keywords
 from ..inference.options import (
@@ -18,18 +24,13 @@ from ..inference.options import (
     row_keyword_parts,
     warn_of_clusters,
 )
-from ..inputs.arrays import Observations, as_design, read_arrays, surviving
-from ..inputs.covariance import Covariance, naming_faults, report_doubt
-from ..inputs.formula_data import released
-from ..inputs.joint import default_after, last_rows
-from ..inputs.new_covariance import NewCovariance, check_whole, extended, read_covariance
-from ..inputs.numbers import is_pandas
-from ..inputs.row_index import DESCRIBED, LABEL, ORIGIN
-from ..inputs.rows import Rows, require_rows
-from ..inputs.sample import Sample, index_rows
-from ..inputs.total_row import warn_of_total
 from ..linalg.arrays import Ints
 from ..messages import listing, refuse_keywords
+from ..sample.formula_data import released
+from ..sample.joint import default_after, last_rows
+from ..sample.new_covariance import NewCovariance, check_whole, extended, read_covariance
+from ..sample.row_index import LABEL
+from ..sample.sample import Sample, index_rows
 from .step import Step, redesigned
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse, stats
 
 from ..aliases import Labelled
+from ..data.plain import index_from, index_state
 from ..display import Displayed, Overview
 from ..errors import RowsUnavailableError
 from ..inference.fit import Fit
-from ..inputs.plain import index_from, index_state
 from ..limits import check_order
 from ..linalg.arrays import Floats, State
 

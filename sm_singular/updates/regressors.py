@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..aliases import Data, Selection, Variable
 from ..conversion import is_polars
+from ..data.columns import as_list, column_positions, marked_columns
+from ..data.numbers import is_pandas
+from ..data.observations import column_names, default_names, read_regressors
 from ..formulas import gather_more
-from ..inputs.arrays import column_names, default_names, read_regressors
-from ..inputs.columns import as_list, column_positions, marked_columns
-from ..inputs.numbers import is_pandas
-from ..inputs.sample import Sample
 from ..messages import listing
+from ..sample.sample import Sample
 from .step import Step, redesigned, require_finite, with_columns
 
 

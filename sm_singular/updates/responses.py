@@ -8,17 +8,17 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
 from ..aliases import Labelled, Variable
+from ..data.numbers import as_floats, is_pandas, precision_of, rows_with_nan
+from ..data.observations import column_names
 from ..display import Displayed, Overview
 from ..errors import UnknownLabelError
 from ..inference import measures, uncertainty, wald
 from ..inference.fit import Axis, Fit
 from ..inference.many_columns import is_settled, regress
-from ..inputs.arrays import column_names
-from ..inputs.numbers import as_floats, is_pandas, precision_of, rows_with_nan
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats
 from ..linalg.triangles import ratio
 from ..messages import listing, suggestion
+from ..sample.sample import Sample
 
 Derive = Callable[[Fit], RegressionResults]
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..data.doubtful.unintended_factors import warn_of_factors
+from ..data.numbers import rows_with_nan
 from ..errors import warn
 from ..formulas import Design
 from ..inference.options import FitOptions
-from ..inputs.numbers import rows_with_nan
-from ..inputs.sample import Sample
-from ..inputs.unintended_factors import warn_of_factors
 from ..linalg.arrays import Floats
 from ..messages import listing
 from ..outofcore.dummies import recoding
 from ..outofcore.recoding import recoded, selected
+from ..sample.sample import Sample
 
 
 class Step(NamedTuple):

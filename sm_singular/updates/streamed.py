@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Values, Variable
+from ..data.doubtful.total_row import warn_of_total
+from ..data.observations import Observations
+from ..data.row_variables import RowVariables, joined
 from ..errors import RowsUnavailableError
-from ..inputs.arrays import Observations
-from ..inputs.covariance import Covariance
-from ..inputs.new_covariance import read_covariance
-from ..inputs.row_variables import RowVariables, joined
-from ..inputs.sample import Sample
-from ..inputs.total_row import warn_of_total
+from ..families.binding import Covariance
 from ..linalg.arrays import Ints
 from ..outofcore.groups import refuse_returning, remembered
 from ..outofcore.places import places
 from ..outofcore.reduced_rows import ReducedRows
+from ..sample.new_covariance import read_covariance
+from ..sample.sample import Sample
 from .observations import read_levels, read_rows
 from .step import Step
 

@@ -17,9 +17,9 @@ from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
 from ..covariance.sparse.inverse import conditionals
 from ..inference.consistency import solve_quietly
-from ..inputs.sample import Sample
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import triangle
+from ..sample.sample import Sample
 from ..store.table import Table
 from .record import ZeroFunction
 from .step import Step

@@ -10,18 +10,18 @@ import pandas as pd
 from ..aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
 from ..compat.base_model import BaseModel
 from ..conversion import native
+from ..data.doubtful.unintended_factors import warn_of_factors
+from ..data.numbers import is_pandas, precision_of
+from ..data.observations import column_names, default_names, read_arrays
+from ..families.binding import Covariance
 from ..formulas import capture_scope, gather, gather_more
 from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
-from ..inputs.arrays import column_names, default_names, read_arrays
-from ..inputs.covariance import Covariance
-from ..inputs.formula_data import formula_sample, read_formula, released
-from ..inputs.groups import read_groups
-from ..inputs.numbers import is_pandas, precision_of
-from ..inputs.sample import Sample, Settings
-from ..inputs.unintended_factors import warn_of_factors
 from ..linalg.arrays import Floats, Ints, State
 from ..messages import refuse_keywords
+from ..sample.formula_data import formula_sample, read_formula, released
+from ..sample.row_groups import read_groups
+from ..sample.sample import Sample, Settings
 from . import reading
 from .refusals import serving
 from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper

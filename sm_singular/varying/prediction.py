@@ -7,12 +7,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..absorb.groups import by_group
 from ..aliases import Values, Variable
+from ..data.rows import Rows
 from ..errors import warn
+from ..families.binding import Covariance
 from ..inference.fit import Fit
 from ..inference.prediction import Prediction, as_prediction, new_design, new_errors
 from ..inference.with_effects import Estimated
-from ..inputs.covariance import Covariance
-from ..inputs.rows import Rows
 from ..linalg.arrays import Floats
 from .reading import read_new
 from .refusals import STACKED

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Values, Variable
+from ..data.numbers import rows_with_nan
+from ..data.observations import Observations, as_design, empty_columns, read_regressors
+from ..data.rows import Rows
 from ..errors import MissingValueError
 from ..formulas import Design, learn
-from ..inputs.arrays import Observations, as_design, empty_columns, read_regressors
-from ..inputs.numbers import rows_with_nan
-from ..inputs.rows import Rows
 from ..linalg.arrays import Floats, Ints
 from .steps import Steps
 

@@ -12,14 +12,14 @@ from ..compat.base_results import BaseResults, BaseWrapper
 from ..compat.summary import Details
 from ..diagnostics.absorbed import influence_of
 from ..diagnostics.influence import Influence
+from ..families.binding import Covariance
 from ..formulas import capture_scope
 from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
 from ..inference.prediction import Prediction
 from ..inference.with_effects import Estimated
-from ..inputs.covariance import Covariance
 from ..linalg.arrays import Ints, State
-from ..persistence import copied_results, restore_results, results_state
+from ..saving.persistence import copied_results, restore_results, results_state
 from ..updates.observations import with_new_groups, without_groups
 from ..updates.record import UpdateRecord
 from . import prediction, updates

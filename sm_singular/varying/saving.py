@@ -13,10 +13,10 @@ from ..absorb.absorbed import Absorbed
 from ..absorb.elimination import Ranks
 from ..compat.base_model import BaseModel
 from ..core.reduced import Reduced
+from ..data import plain
 from ..formulas import Design
-from ..inputs import plain
 from ..linalg.arrays import Floats, State
-from ..persistence import FORMAT, current, model_state, restore_model
+from ..saving.persistence import FORMAT, current, model_state, restore_model
 from .steps import Steps, VaryingColumns
 
 

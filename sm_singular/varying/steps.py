@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..absorb.groups import AbsorbedGroups, Members
+from ..data.doubtful.spellings import warn_of_spellings
 from ..formulas import Design
 from ..inference.doubts import report_rounding
-from ..inputs.groups import GroupIndex
-from ..inputs.sample import Sample
-from ..inputs.spellings import warn_of_spellings
 from ..linalg.arrays import Floats
+from ..sample.row_groups import GroupIndex
+from ..sample.sample import Sample
 
 INTERCEPT = "Intercept"
 

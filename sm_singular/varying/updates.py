@@ -10,16 +10,16 @@ import pandas as pd
 from ..absorb.groups import Members
 from ..aliases import Data, Selection, Values, Variable
 from ..covariance.dense.blockwise import Blockwise
+from ..data.columns import as_list
+from ..data.numbers import is_pandas
+from ..data.rows import Rows
 from ..errors import UnknownLabelError
+from ..families.binding import Covariance
 from ..formulas import Design
 from ..inference.options import FitOptions
-from ..inputs.columns import as_list
-from ..inputs.covariance import Covariance
-from ..inputs.formula_data import released
-from ..inputs.numbers import is_pandas
-from ..inputs.rows import Rows
-from ..inputs.sample import Sample
 from ..linalg.arrays import Floats, Ints
+from ..sample.formula_data import released
+from ..sample.sample import Sample
 from ..store.table import Table
 from ..updates.observations import append_rows, drop_rows, read_rows
 from ..updates.regressors import add_columns, drop_columns

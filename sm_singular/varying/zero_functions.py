@@ -8,9 +8,9 @@ import pandas as pd
 from ..core.solution import Solution
 from ..inference.consistency import solve_quietly
 from ..inference.options import FitOptions
-from ..inputs.sample import Sample
 from ..limits import check_design
 from ..linalg.arrays import Ints
+from ..sample.sample import Sample
 from ..updates import zero_functions
 from ..updates.record import ZeroFunction
 from ..updates.step import Step

@@ -13,7 +13,7 @@ from sm_singular.covariance.dense.blockwise import Blockwise
 from sm_singular.covariance.factor import Correlated
 from sm_singular.covariance.interface import Form
 from sm_singular.covariance.sparse import entries as sparse_form
-from sm_singular.inputs.specification import Specification
+from sm_singular.families.specification import Specification
 
 N = 75
 rng = np.random.default_rng(3)

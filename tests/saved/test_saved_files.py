@@ -34,7 +34,7 @@ from sm_singular import (
     Variances,
     fit_chunks,
 )
-from sm_singular.persistence import FORMAT
+from sm_singular.saving.persistence import FORMAT
 
 HERE = Path(__file__).parent
 ROW = np.arange(48)

@@ -1,0 +1,1 @@
+"""Converting, checking and aligning the rows and columns that users pass."""

@@ -1,0 +1,1 @@
+"""Warnings of data that are probably not what they seem."""

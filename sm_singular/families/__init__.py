@@ -1,0 +1,1 @@
+"""All that users pass as V. Start at `base.py`."""

@@ -1,0 +1,1 @@
+"""The covariances that are given by their entries, and have no parameter."""

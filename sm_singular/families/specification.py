@@ -1,0 +1,31 @@
+"""The base of the classes by which users say what V is without writing it out."""
+
+from abc import ABC, abstractmethod
+
+from ..covariance.interface import Form
+from ..data.rows import Rows
+from ..display import Displayed
+from ..linalg.arrays import Ints
+
+
+class Specification(Displayed, ABC):
+    """A covariance that has not yet met the data."""
+
+    #: Whether one that covers the old rows and the new is kept whole, for its structure.
+    _enlarges = False
+
+    def _size(self) -> int | None:
+        """Return the number of rows, if this `_enlarges` and goes by position alone."""
+        return None
+
+    def _reaches(self, old: Rows) -> bool:
+        """Say whether this has the labels of any `old` rows, and so is the enlarged V."""
+        return False
+
+    @abstractmethod
+    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+        """Return a form that covers the kept rows, and where they stand in it, unless in place."""
+
+    def __repr__(self) -> str:
+        shown = self._overview()
+        return f"{shown.title}({shown.listed()})"

@@ -1,1 +1,0 @@
-"""Converting, checking and aligning what users pass."""

@@ -1,0 +1,1 @@
+"""Results as a versioned state of plain data. Start at `persistence.py`."""
