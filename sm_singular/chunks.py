@@ -1,6 +1,9 @@
 """`fit_chunks`: the fit of data that are read piece by piece."""
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
+from .chunked.iterables import Chunks
+from .chunked.partitions import Partitions, is_dask_frame
+from .chunked.streaming import Source, stream
 from .core.reduced import Reduced
 from .errors import RowsUnavailableError
 from .families.binding import Covariance
@@ -9,9 +12,6 @@ from .inference.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .inference.options import FitOptions
 from .linalg.arrays import State
 from .model import SingularGLS
-from .outofcore.iterables import Chunks
-from .outofcore.partitions import Partitions, is_dask_frame
-from .outofcore.streaming import Source, stream
 from .regression_results import SingularGLSResultsWrapper
 from .sample.sample import STREAMED, Sample, Settings
 

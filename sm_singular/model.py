@@ -4,6 +4,8 @@ from functools import cached_property
 from typing import Any
 
 from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variable
+from .chunked.partitions import Partitions, is_dask_frame
+from .chunked.streaming import stream
 from .compat.base_model import BaseModel
 from .data.numbers import precision_of
 from .data.observations import column_names, default_names, read_arrays
@@ -17,8 +19,6 @@ from .inference.fit import Fit
 from .inference.options import FitOptions
 from .linalg.arrays import State
 from .messages import refuse_keywords
-from .outofcore.partitions import Partitions, is_dask_frame
-from .outofcore.streaming import stream
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .sample.absorbed_levels import RowLevels
 from .sample.formula_data import formula_sample, read_formula

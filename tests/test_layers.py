@@ -26,7 +26,7 @@ LAYERS = [
     "data",
     "families",
     "sample",
-    "outofcore",
+    "chunked",
     "inference",
     "updates",
     "estimators",

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..chunked.misfits import Misfits
+from ..chunked.places import rows_at
 from ..core.reduced import CANCELLED, CONSTRAINT, EXACT, FIXED, Reduced
 from ..core.solution import Solution
 from ..data.row_variables import DESCRIBED, ORIGIN
@@ -17,8 +19,6 @@ from ..families.accident import Accident
 from ..linalg.arrays import Flags, Ints, generic_weights
 from ..linalg.echelon import echelon
 from ..messages import listing
-from ..outofcore.misfits import Misfits
-from ..outofcore.places import rows_at
 from ..sample.sample import Sample
 from ..store.table import Piece
 from ..tolerances import OUTSIDE_SPAN

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..chunked.misfits import Misfits
+from ..chunked.places import rows_at
 from ..core.reduced import constraints, merge
 from ..core.rounding.residue import stored_rounding
 from ..core.solution import Solution, solve
 from ..errors import InconsistencyWarning, InconsistentModelError, warn
 from ..linalg.arrays import Floats
-from ..outofcore.misfits import Misfits
-from ..outofcore.places import rows_at
 from ..sample.sample import Sample
 from ..tolerances import NULL_SPACE_MARGIN, PRINTED_MISFIT, ROUNDED_MISFIT
 from .accidents import likely_causes, report_accidents

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..chunked.design.cells import recoding
+from ..chunked.recoding import recoded, selected
 from ..data.doubtful.unintended_factors import warn_of_factors
 from ..data.numbers import rows_with_nan
 from ..errors import warn
@@ -15,8 +17,6 @@ from ..formulas import Design
 from ..inference.options import FitOptions
 from ..linalg.arrays import Floats
 from ..messages import listing
-from ..outofcore.dummies import recoding
-from ..outofcore.recoding import recoded, selected
 from ..sample.sample import Sample
 
 

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Values, Variable
+from ..chunked.block_groups import refuse_returning, remembered
+from ..chunked.places import places
+from ..chunked.reduced_rows import ReducedRows
 from ..data.doubtful.total_row import warn_of_total
 from ..data.observations import Observations
 from ..data.row_variables import RowVariables, joined
 from ..errors import RowsUnavailableError
 from ..families.binding import Covariance
 from ..linalg.arrays import Ints
-from ..outofcore.groups import refuse_returning, remembered
-from ..outofcore.places import places
-from ..outofcore.reduced_rows import ReducedRows
 from ..sample.new_covariance import read_covariance
 from ..sample.sample import Sample
 from .observations import read_levels, read_rows

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..formulas.dtypes import NUMERIC, factorize, fetch, floats, is_number, kind_of
-from ..messages import listing
+from ...formulas.dtypes import NUMERIC, factorize, fetch, floats, is_number, kind_of
+from ...messages import listing
 
 K = TypeVar("K")
 T = TypeVar("T")

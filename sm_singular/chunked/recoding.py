@@ -9,7 +9,7 @@ from ..formulas import Design
 from ..linalg.arrays import Ints
 from ..messages import listing
 from ..sample.sample import Sample
-from .dummies import recoding
+from .design.cells import recoding
 from .reduced_rows import ReducedRows
 
 

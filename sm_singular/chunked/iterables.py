@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..aliases import Data
 from ..messages import listing, progress_bar
-from .design import DesignSummary
-from .dtypes import Schema
+from .design.learning import DesignSummary
+from .design.schema import Schema
 from .parts import Part, Plan, merge_parts, reduce_chunk
 from .places import naming_chunk
 

@@ -17,7 +17,7 @@ from sm_singular import (
     Variances,
     fit_chunks,
 )
-from sm_singular.outofcore import open_groups
+from sm_singular.chunked import open_groups
 
 rng = np.random.default_rng(4)
 SIZES = [5, 1, 4, 5, 2, 3, 5, 5, 1, 4, 3, 5, 2, 5]

@@ -9,7 +9,7 @@ import pytest
 from chunk_cases import SHARES, assert_same_fit, cut, in_chunks, in_memory, panel
 
 from sm_singular import BlockDiagonal, InconsistencyWarning, InconsistentModelError
-from sm_singular.outofcore import misfits
+from sm_singular.chunked import misfits
 
 
 def exact_rows(n, seed=0, rounding=0.0):

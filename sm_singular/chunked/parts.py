@@ -23,10 +23,10 @@ from ..linalg.arrays import Floats, Ints
 from ..sample.absorbed_levels import Columns, RowLevels
 from ..sample.sample import Settings
 from ..tolerances import EPS, EPS32
-from .design import DesignSummary, ParsedFormula, summarise_chunk
-from .dtypes import Schema
-from .dummies import Cell, check_cells
-from .groups import GroupedRows, refuse_returning, remembered, split
+from .block_groups import GroupedRows, refuse_returning, remembered, split
+from .design.cells import Cell, check_cells
+from .design.learning import DesignSummary, ParsedFormula, summarise_chunk
+from .design.schema import Schema
 from .open_groups import OpenGroups
 from .places import naming_chunk, places
 from .reduced_rows import ReducedRows

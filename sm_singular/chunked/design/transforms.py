@@ -11,11 +11,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.reduced import Moments
-from ..formulas.engines.base import Computed
-from ..formulas.expression import Call, NeedsAllRows
-from ..formulas.variables import LABELLED
-from ..linalg.arrays import Floats, State
+from ...core.reduced import Moments
+from ...formulas.engines.base import Computed
+from ...formulas.expression import Call, NeedsAllRows
+from ...formulas.variables import LABELLED
+from ...linalg.arrays import Floats, State
 
 Key: TypeAlias = tuple[str, str]
 

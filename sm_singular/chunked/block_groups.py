@@ -12,7 +12,7 @@ import pandas as pd
 from ..data.rows import MismatchError
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing
-from .dtypes import as_text
+from .design.schema import as_text
 from .places import places, rows_at
 
 #: This many of the first complete groups are remembered, and as many of the last, so that one

@@ -15,15 +15,15 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..formulas.design import Design
-from ..formulas.engines.base import Computed, Term
-from ..formulas.factors import PendingFactor, TermFactor
-from ..formulas.levels import FEWER_COLUMNS, Labels
-from ..formulas.matrix import ColumnLayout, SubtermColumns, term_name
-from ..limits import check_columns, check_design, check_order
-from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.triangles import pivoted_triangle, solve_upper
-from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE
+from ...formulas.design import Design
+from ...formulas.engines.base import Computed, Term
+from ...formulas.factors import PendingFactor, TermFactor
+from ...formulas.levels import FEWER_COLUMNS, Labels
+from ...formulas.matrix import ColumnLayout, SubtermColumns, term_name
+from ...limits import check_columns, check_design, check_order
+from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.triangles import pivoted_triangle, solve_upper
+from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE
 
 #: A term, and for each of its factors a level or the number of a column.
 Cell: TypeAlias = tuple[Term, tuple[object, ...]]

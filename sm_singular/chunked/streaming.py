@@ -15,12 +15,12 @@ from ..formulas.bars import explaining_bars
 from ..sample.absorbed_levels import Interaction, factor_list, name_of
 from ..sample.formula_data import without_intercept
 from ..sample.sample import STREAMED, Sample, Settings
-from .design import ParsedFormula
-from .dtypes import Schema
-from .groups import wrong_size
+from .block_groups import wrong_size
+from .design.learning import ParsedFormula
+from .design.misspelt import refuse_misspelt
+from .design.schema import Schema
 from .open_groups import OpenGroups
 from .parts import Part, Plan, closing, finished
-from .spellings import refuse_misspelt
 
 
 class Source(Protocol):

@@ -22,7 +22,7 @@ from ..sample.joint import closed_groups
 from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import COLUMN_NOISE
-from .groups import remembered
+from .block_groups import remembered
 from .level_means import LevelMeans
 from .misfits import Misfits
 from .places import rows_at

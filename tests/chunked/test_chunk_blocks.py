@@ -6,7 +6,7 @@ import pytest
 from chunk_cases import SHARES, assert_same_fit, cut, in_chunks, in_memory, panel, through_csv
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError, RankWarning
-from sm_singular.outofcore import groups
+from sm_singular.chunked import block_groups as groups
 
 FORMULA = "y ~ C(eq, Sum) * x"
 BY_UNIT = BlockDiagonal(SHARES, "unit")

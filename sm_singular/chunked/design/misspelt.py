@@ -1,8 +1,8 @@
 """Levels that are probably one level spelt in two ways, in data that nobody sees whole."""
 
-from ..data.doubtful.spellings import DIFFER, Spellings
-from .design import DesignSummary
-from .places import rows_at
+from ...data.doubtful.spellings import DIFFER, Spellings
+from ..places import rows_at
+from .learning import DesignSummary
 
 
 def refuse_misspelt(summary: DesignSummary) -> None:

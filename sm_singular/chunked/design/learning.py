@@ -15,21 +15,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..formulas.dependence import extreme_rows
-from ..formulas.design import Design, learn
-from ..formulas.dtypes import fetch, is_number
-from ..formulas.engines import current_engine
-from ..formulas.engines.base import Engine, Term
-from ..formulas.expression import Expression, NeedsAllRows
-from ..formulas.factors import PendingFactor, new_factor
-from ..formulas.levels import Labels, plain_values
-from ..formulas.matrix import collect, evaluate_factors, locate_levels
-from ..formulas.syntax import Spelling, operand, references, whole_path
-from ..formulas.variables import columns_of
-from ..linalg.arrays import Flags, Floats, Ints, State
-from ..messages import listing
-from .dtypes import Schema, is_empty, united
-from .dummies import Cell, cell_coding, encode_cells
+from ...formulas.dependence import extreme_rows
+from ...formulas.design import Design, learn
+from ...formulas.dtypes import fetch, is_number
+from ...formulas.engines import current_engine
+from ...formulas.engines.base import Engine, Term
+from ...formulas.expression import Expression, NeedsAllRows
+from ...formulas.factors import PendingFactor, new_factor
+from ...formulas.levels import Labels, plain_values
+from ...formulas.matrix import collect, evaluate_factors, locate_levels
+from ...formulas.syntax import Spelling, operand, references, whole_path
+from ...formulas.variables import columns_of
+from ...linalg.arrays import Flags, Floats, Ints, State
+from ...messages import listing
+from .cells import Cell, cell_coding, encode_cells
+from .schema import Schema, is_empty, united
 from .transforms import NOTHING, ChunkTrainer, Key, TransformSummary
 
 # The most rows that are kept for one variable because they were extreme in their own chunk.

@@ -1,0 +1,1 @@
+"""A formula's design, learned from data that come in chunks."""
