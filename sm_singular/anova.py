@@ -3,8 +3,8 @@
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
-from .inference.anova import table_of_fits, table_of_terms
-from .inference.cov_types import HC_TYPES, read_scale
+from .inference.hypotheses.anova_tables import table_of_fits, table_of_terms
+from .inference.robust.cov_types import HC_TYPES, read_scale
 from .messages import listing
 from .regression_results import SingularGLSResults
 

@@ -8,8 +8,8 @@ from .core.reduced import Reduced
 from .errors import RowsUnavailableError
 from .families.binding import Covariance
 from .formulas import capture_scope
-from .inference.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .inference.options import FitOptions
+from .inference.robust.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .linalg.arrays import State
 from .model import SingularGLS
 from .regression_results import SingularGLSResultsWrapper

@@ -14,9 +14,9 @@ from .estimators.feasible import RTOL, feasible_fit
 from .families.binding import Covariance
 from .families.given import to_estimate
 from .formulas import capture_scope, gather
-from .inference.cov_types import Keywords
 from .inference.fit import Fit
 from .inference.options import FitOptions
+from .inference.robust.cov_types import Keywords
 from .linalg.arrays import State
 from .messages import refuse_keywords
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper

@@ -30,15 +30,18 @@ from .estimators.groups import slot_labels
 from .estimators.sufficiency import sufficient_statistic
 from .families.binding import Covariance
 from .formulas import capture_scope
-from .inference import comparisons, measures, prediction, uncertainty, v_params, with_effects
-from .inference.cov_types import HC_TYPES, Keywords
+from .inference import measures, uncertainty, v_params
 from .inference.fit import Fit
+from .inference.hypotheses import comparisons
+from .inference.hypotheses.nesting import same_ssr
+from .inference.hypotheses.terms import effects
 from .inference.matrices import IPMMatrices, ULSMatrices
-from .inference.nesting import same_ssr
-from .inference.prediction import Prediction
-from .inference.random_effects import random_effects
-from .inference.sandwich import Sandwich, Scores
-from .inference.terms import effects
+from .inference.prediction import new_rows as prediction
+from .inference.prediction import with_effects
+from .inference.prediction.new_rows import Prediction
+from .inference.prediction.random_effects import random_effects
+from .inference.robust.cov_types import HC_TYPES, Keywords
+from .inference.robust.sandwich import Sandwich, Scores
 from .linalg.arrays import Floats, State
 from .saving.persistence import copied_results, restore_results, results_state
 from .updates import apply

@@ -97,7 +97,7 @@ def module_name(path):
 
 def test_no_import_circle():
     graph = module_imports()
-    assert "sm_singular.inference.wald" in graph["sm_singular.compat.base_results"]
+    assert "sm_singular.inference.hypotheses.wald" in graph["sm_singular.compat.base_results"]
     graphlib.TopologicalSorter(graph).prepare()
 
 

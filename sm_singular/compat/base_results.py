@@ -17,10 +17,11 @@ from ..core.hypotheses import departure
 from ..core.solution import Solution
 from ..display import Displayed, Overview
 from ..errors import warn
-from ..inference import measures, terms, uncertainty, wald
-from ..inference.cov_types import NONROBUST
+from ..inference import measures, uncertainty
 from ..inference.fit import Fit
+from ..inference.hypotheses import terms, wald
 from ..inference.options import ROW_KEYWORDS, FitOptions
+from ..inference.robust.cov_types import NONROBUST
 from ..limits import MatrixTooLargeError
 from ..linalg.arrays import Flags, Floats, State
 from ..linalg.triangles import ratio

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
 from ..aliases import Labelled
-from ..inference.terms import constant_column
+from ..inference.hypotheses.terms import constant_column
 from ..linalg.arrays import Floats
 from ..sample.sample import REMOVED, Sample
 from .inspection import make_inspectable

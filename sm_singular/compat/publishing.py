@@ -7,8 +7,8 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
 
 from ..display import Overview
-from ..inference.cov_types import NONROBUST
 from ..inference.fit import Fit
+from ..inference.robust.cov_types import NONROBUST
 from .summary import Details
 
 # Stargazer's names for the members that it shows as they are.

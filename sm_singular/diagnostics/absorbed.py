@@ -13,13 +13,13 @@ from scipy import sparse
 from ..aliases import Selection, Variable
 from ..compat.base_model import BaseModel
 from ..compat.base_results import BaseResults
-from ..inference.comparisons import warn_if_fixed_scale
 from ..inference.consistency import solve_quietly
-from ..inference.cov_types import read_scale
 from ..inference.fit import Fit
+from ..inference.hypotheses.comparisons import warn_if_fixed_scale
 from ..inference.measures import fitted_values
 from ..inference.options import FitOptions
-from ..inference.with_effects import Estimated
+from ..inference.prediction.with_effects import Estimated
+from ..inference.robust.cov_types import read_scale
 from ..limits import check_design
 from ..linalg.arrays import Floats
 from ..linalg.triangles import triangle

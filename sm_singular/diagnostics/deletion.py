@@ -10,7 +10,7 @@ from ..data.rows import require_rows
 from ..display import Displayed, Overview
 from ..errors import NotEstimableError
 from ..inference.fit import Fit
-from ..inference.wald import f_tail
+from ..inference.hypotheses.wald import f_tail
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import ratio
 from ..messages import listing

@@ -13,7 +13,7 @@ from ..compat.base_results import BaseResults
 from ..compat.hooks import redirect_influence_plots
 from ..core.augmented import EXOG
 from ..display import Displayed, Overview
-from ..inference.wald import f_tail
+from ..inference.hypotheses.wald import f_tail
 from ..linalg.arrays import Flags, Floats
 from ..linalg.triangles import ratio, triangle
 from ..messages import listing, suggestion

@@ -11,8 +11,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..aliases import Selection, Variable
 from ..compat.base_results import BaseResults
 from ..errors import NotEstimableError, warn
-from ..inference.comparisons import fixed_scale
 from ..inference.fit import Fit
+from ..inference.hypotheses.comparisons import fixed_scale
 from ..inference.measures import fitted_values
 from ..linalg.arrays import Floats
 from ..linalg.triangles import ratio

@@ -17,7 +17,7 @@ from ..data.dates import as_dates
 from ..display import Displayed, Overview
 from ..errors import RankWarning, warn
 from ..inference.fit import Fit
-from ..inference.wald import require_level
+from ..inference.hypotheses.wald import require_level
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing, name_rows
 from ..sample.sample import Sample

@@ -18,11 +18,16 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning
 from ..aliases import Data, Selection, Variable
 from ..errors import warn
 from ..estimation.comparisons import DIFFERENT_DESIGNS
-from ..inference.comparisons import BY_WALD, lost_columns, warn_if_fixed_scale, warn_if_restricted
 from ..inference.fit import Fit
+from ..inference.hypotheses.comparisons import (
+    BY_WALD,
+    lost_columns,
+    warn_if_fixed_scale,
+    warn_if_restricted,
+)
+from ..inference.hypotheses.terms import wald_of
+from ..inference.hypotheses.wald import reported
 from ..inference.measures import info_criterion
-from ..inference.terms import wald_of
-from ..inference.wald import reported
 from ..linalg.arrays import slices
 from ..messages import listing
 from ..tolerances import FUNCTION_NOISE, PRINTED_MISFIT

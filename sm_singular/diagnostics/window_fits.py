@@ -14,9 +14,9 @@ import numpy as np
 from ..core.augmented import ENDOG, EXOG, ONES
 from ..covariance.interface import Form
 from ..inference.consistency import solve_quietly
-from ..inference.cov_types import FIXED_SCALE
 from ..inference.fit import Fit
 from ..inference.options import ROW_KEYWORDS
+from ..inference.robust.cov_types import FIXED_SCALE
 from ..inference.uncertainty import standard_errors
 from ..linalg.arrays import Flags, Floats, Ints, slices
 from ..linalg.row_ranges import inverted, lengths, range_triangles, take_in, triangulated

@@ -5,8 +5,8 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..errors import warn
 from ..inference.fit import Fit
-from ..inference.nesting import require_nested
-from ..inference.wald import chi2_pvalue
+from ..inference.hypotheses.nesting import require_nested
+from ..inference.hypotheses.wald import chi2_pvalue
 from ..tolerances import ASYMMETRY, NEGLIGIBLE_GAIN
 from .special_cases import is_special_case
 

@@ -17,8 +17,8 @@ from ..covariance.structured.summands import Summands
 from ..errors import RankWarning, warn
 from ..families.base import Described
 from ..families.components import Components
-from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import Reported
+from ..inference.robust.cov_types import FIXED_SCALE
 from ..linalg.arrays import Floats
 from ..linalg.penalised import NormalEquations, congruent
 from ..linalg.triangles import solve_upper

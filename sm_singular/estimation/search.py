@@ -11,10 +11,10 @@ from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import warn
 from ..families.base import Described
 from ..families.binding import report_doubt
-from ..inference.cov_types import FIXED_SCALE
 from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
 from ..inference.options import FitOptions, check_maxiter
+from ..inference.robust.cov_types import FIXED_SCALE
 from ..limits import check_parameters
 from ..linalg.arrays import Floats
 from ..messages import listing, progress_bar

@@ -24,10 +24,10 @@ from ..sample.sample import Sample
 from ..tolerances import QR_RESIDUE
 from .consistency import solve_sample
 from .constraints import parse_constraints
-from .cov_types import FIXED_SCALE, NONROBUST
 from .estimated import Sensitivity, VEstimate
 from .options import ROW_KEYWORDS, FitOptions
-from .sandwich import Sandwich, Scores
+from .robust.cov_types import FIXED_SCALE, NONROBUST
+from .robust.sandwich import Sandwich, Scores
 
 Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
 

@@ -13,7 +13,7 @@ from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, ratio
 from ..store.table import Piece
 from .fit import Fit
-from .sandwich import residuals_to_weigh
+from .robust.sandwich import residuals_to_weigh
 
 
 def fitted_values(fit: Fit) -> Floats:

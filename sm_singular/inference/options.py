@@ -20,7 +20,7 @@ from ..messages import listing, suggestion
 from ..sample.sample import Sample
 from ..tolerances import ASYMMETRY
 from .constraints import parse_constraints
-from .cov_types import Keywords, read_cov_type
+from .robust.cov_types import Keywords, read_cov_type
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
 _DDF = ("satterthwaite", "residual")

@@ -9,9 +9,9 @@ from ..errors import UnknownLabelError
 from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
 from ..tolerances import COLUMN_NOISE
-from .cov_types import FIXED_SCALE, NONROBUST
 from .fit import Axis, Fit
-from .sandwich import Sandwich
+from .robust.cov_types import FIXED_SCALE, NONROBUST
+from .robust.sandwich import Sandwich
 
 
 def robust_cov(fit: Fit, sandwich: Sandwich) -> Floats:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..aliases import Labelled
 from .fit import Fit
-from .wald import require_level
+from .hypotheses.wald import require_level
 
 
 def values(fit: Fit) -> pd.Series:

@@ -22,11 +22,11 @@ from ..data import plain
 from ..data.rows import Rows
 from ..formulas.system import design_from
 from ..inference.consistency import solve_quietly
-from ..inference.cov_types import unknown_words
 from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
-from ..inference.sandwich import Sandwich
+from ..inference.robust.cov_types import unknown_words
+from ..inference.robust.sandwich import Sandwich
 from ..linalg.arrays import State
 from ..sample.row_index import GROUP, LABEL, RowIndex
 from ..sample.sample import Sample, Settings

@@ -6,8 +6,8 @@ from typing import NoReturn
 
 from ..aliases import Data, Hypothesis, Selection, Values
 from ..formulas import capture_scope
-from ..inference.cov_types import FIXED_SCALE, Keywords
 from ..inference.options import FitOptions
+from ..inference.robust.cov_types import FIXED_SCALE, Keywords
 from ..messages import refuse_keywords
 from ..model import SingularGLS
 from ..sample.sample import Sample, Settings

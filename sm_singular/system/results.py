@@ -21,12 +21,13 @@ from ..estimators.feasible import RTOL, feasible_fit
 from ..families.binding import Covariance
 from ..formulas import capture_scope, gather_more
 from ..formulas.system import TermsByEquation, stacked
-from ..inference import comparisons, prediction
 from ..inference.consistency import solve_quietly
-from ..inference.cov_types import Keywords
 from ..inference.fit import Fit
+from ..inference.hypotheses import comparisons
+from ..inference.hypotheses.wald import chi2_pvalue
 from ..inference.options import FitOptions, row_keyword_array, row_keyword_parts
-from ..inference.wald import chi2_pvalue
+from ..inference.prediction import new_rows as prediction
+from ..inference.robust.cov_types import Keywords
 from ..messages import listing
 from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from ..updates import apply

@@ -5,8 +5,8 @@ from functools import partial
 
 from ..aliases import Data, Selection, Values, Variable
 from ..families.binding import Covariance
-from ..inference.cov_types import Keywords
 from ..inference.fit import Fit
+from ..inference.robust.cov_types import Keywords
 from . import moves, zero_functions
 from .observations import append_rows, drop_rows, read_levels, read_rows
 from .record import UpdateRecord, ZeroFunction

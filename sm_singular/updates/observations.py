@@ -15,7 +15,6 @@ from ..data.row_variables import DESCRIBED, ORIGIN
 from ..data.rows import Rows, require_rows
 from ..families.binding import Covariance, naming_faults, report_doubt
 from ..formulas import as_frame
-from ..inference.cov_types import Keywords
 from ..inference.options import (
     ROW_KEYWORDS,
     FitOptions,
@@ -24,6 +23,7 @@ from ..inference.options import (
     row_keyword_parts,
     warn_of_clusters,
 )
+from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Ints
 from ..messages import listing, refuse_keywords
 from ..sample.formula_data import released

@@ -12,8 +12,9 @@ from ..data.numbers import as_floats, is_pandas, precision_of, rows_with_nan
 from ..data.observations import column_names
 from ..display import Displayed, Overview
 from ..errors import UnknownLabelError
-from ..inference import measures, uncertainty, wald
+from ..inference import measures, uncertainty
 from ..inference.fit import Axis, Fit
+from ..inference.hypotheses import wald
 from ..inference.many_columns import is_settled, regress
 from ..linalg.arrays import Floats
 from ..linalg.triangles import ratio

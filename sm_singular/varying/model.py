@@ -15,8 +15,8 @@ from ..data.numbers import is_pandas, precision_of
 from ..data.observations import column_names, default_names, read_arrays
 from ..families.binding import Covariance
 from ..formulas import capture_scope, gather, gather_more
-from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
+from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Floats, Ints, State
 from ..messages import refuse_keywords
 from ..sample.formula_data import formula_sample, read_formula, released

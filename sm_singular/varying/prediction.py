@@ -11,8 +11,8 @@ from ..data.rows import Rows
 from ..errors import warn
 from ..families.binding import Covariance
 from ..inference.fit import Fit
-from ..inference.prediction import Prediction, as_prediction, new_design, new_errors
-from ..inference.with_effects import Estimated
+from ..inference.prediction.new_rows import Prediction, as_prediction, new_design, new_errors
+from ..inference.prediction.with_effects import Estimated
 from ..linalg.arrays import Floats
 from .reading import read_new
 from .refusals import STACKED

@@ -14,10 +14,10 @@ from ..diagnostics.absorbed import influence_of
 from ..diagnostics.influence import Influence
 from ..families.binding import Covariance
 from ..formulas import capture_scope
-from ..inference.cov_types import Keywords
 from ..inference.options import FitOptions
-from ..inference.prediction import Prediction
-from ..inference.with_effects import Estimated
+from ..inference.prediction.new_rows import Prediction
+from ..inference.prediction.with_effects import Estimated
+from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Ints, State
 from ..saving.persistence import copied_results, restore_results, results_state
 from ..updates.observations import with_new_groups, without_groups

@@ -25,7 +25,7 @@ from sm_singular import (
 from sm_singular.covariance.dense import factoring
 from sm_singular.covariance.dense import large_block as dense
 from sm_singular.covariance.structured import equicorrelated
-from sm_singular.inference import ties
+from sm_singular.inference.prediction import ties
 
 import oracle
 

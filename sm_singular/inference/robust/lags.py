@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..data.doubtful.misread_times import (
+from ...data.doubtful.misread_times import (
     SWAPPED,
     are_swapped,
     distinct_times,
     steps_of,
     written_dates,
 )
-from ..errors import warn
-from ..formulas.dtypes import advice_on_dates
-from ..linalg.arrays import Floats, Ints
-from ..messages import listing
+from ...errors import warn
+from ...formulas.dtypes import advice_on_dates
+from ...linalg.arrays import Floats, Ints
+from ...messages import listing
 
 # A step may be this many times the shortest and be no gap, as months are in days or decimal years.
 _UNEVEN = 1.25

@@ -5,12 +5,12 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from ..data.row_variables import DESCRIBED, ORIGIN
-from ..families.components import Components
-from ..families.variances import Product
-from ..linalg.arrays import Floats
-from ..sample.joint import stored_variables
-from ..sample.sample import Sample
+from ...data.row_variables import DESCRIBED, ORIGIN
+from ...families.components import Components
+from ...families.variances import Product
+from ...linalg.arrays import Floats
+from ...sample.joint import stored_variables
+from ...sample.sample import Sample
 
 
 def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]:

@@ -3,17 +3,17 @@
 import numpy as np
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from ..core.hypotheses import misfit_leeway
-from ..errors import warn
-from ..formulas.system import SystemDesign
-from ..linalg.triangles import ratio
-from ..tolerances import MISFIT_GROWTH
-from .cov_types import FIXED_SCALE, NONROBUST
-from .fit import Fit
+from ...core.hypotheses import misfit_leeway
+from ...errors import warn
+from ...formulas.system import SystemDesign
+from ...linalg.triangles import ratio
+from ...tolerances import MISFIT_GROWTH
+from ..fit import Fit
+from ..robust.cov_types import FIXED_SCALE, NONROBUST
+from ..robust.sandwich import Scores, residuals_to_weigh
+from ..uncertainty import robust_floor
 from .nesting import require_nested
-from .sandwich import Scores, residuals_to_weigh
 from .terms import TermTest, vanishing
-from .uncertainty import robust_floor
 from .wald import chi2_pvalue, f_test_of, inverse_form, joint_df, warn_if_singular
 
 #: The cure for a test of terms that ignores `cov_type`.

@@ -14,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.augmented import ENDOG, EXOG
-from ..core.solution import Solution
-from ..covariance.interface import Factor
-from ..covariance.structured.factor_model import FactorModel
-from ..data.rows import Rows
-from ..errors import InvalidCovarianceError
-from ..linalg.arrays import Floats, Ints, as_array
-from ..linalg.triangles import positive
-from ..sample.sample import Sample
-from ..store.table import Table
-from ..tolerances import COLUMN_NOISE, NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
+from ...core.augmented import ENDOG, EXOG
+from ...core.solution import Solution
+from ...covariance.interface import Factor
+from ...covariance.structured.factor_model import FactorModel
+from ...data.rows import Rows
+from ...errors import InvalidCovarianceError
+from ...linalg.arrays import Floats, Ints, as_array
+from ...linalg.triangles import positive
+from ...sample.sample import Sample
+from ...store.table import Table
+from ...tolerances import COLUMN_NOISE, NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from .ties import Strip, Ties
 
 

@@ -9,19 +9,19 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..aliases import Data, Labelled, Values, Variable
-from ..data.rows import Rows
-from ..errors import warn
-from ..families.binding import Covariance
-from ..families.fixed.precision import Precision
-from ..limits import check_entries
-from ..linalg.arrays import Floats, strips, unit_columns
+from ...aliases import Data, Labelled, Values, Variable
+from ...data.rows import Rows
+from ...errors import warn
+from ...families.binding import Covariance
+from ...families.fixed.precision import Precision
+from ...limits import check_entries
+from ...linalg.arrays import Floats, strips, unit_columns
+from ..fit import Fit
+from ..robust.sandwich import Scores
+from ..uncertainty import robust_floor
 from .blup import condition
-from .fit import Fit
-from .prediction import Prediction, as_prediction, new_design, new_errors
-from .sandwich import Scores
+from .new_rows import Prediction, as_prediction, new_design, new_errors
 from .ties import Strip, Ties
-from .uncertainty import robust_floor
 
 
 class Estimated(NamedTuple):

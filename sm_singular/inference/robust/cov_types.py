@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.base.covtype import descriptions
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
-from ..messages import listing, refuse_keywords, suggestion
+from ...messages import listing, refuse_keywords, suggestion
 
 NONROBUST, FIXED_SCALE = "nonrobust", "fixed scale"
 HC_TYPES = ("HC0", "HC1", "HC2", "HC3")

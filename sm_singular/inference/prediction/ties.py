@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..covariance.interface import Form
-from ..covariance.structured.factor_model import FactorModel
-from ..covariance.structured.mixed import Mixed, MixedFactor
-from ..families.components import Components
-from ..linalg.arrays import Floats, Ints, Matrix, rows_by_size, strips
-from ..sample.joint import Joint
-from ..sample.sample import Sample
-from ..store.table import Cross, Table
+from ...covariance.interface import Form
+from ...covariance.structured.factor_model import FactorModel
+from ...covariance.structured.mixed import Mixed, MixedFactor
+from ...families.components import Components
+from ...linalg.arrays import Floats, Ints, Matrix, rows_by_size, strips
+from ...sample.joint import Joint
+from ...sample.sample import Sample
+from ...store.table import Cross, Table
 
 # A strip is cut as if each new row were tied to at least this many old ones. That leaves some
 # hundreds of rows: enough for fast products, and few enough that most entries are used.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.hypotheses import standardize
-from ..linalg.arrays import Floats
-from ..linalg.triangles import column_norms, ratio
-from ..tolerances import FUNCTION_NOISE
+from ...core.hypotheses import standardize
+from ...linalg.arrays import Floats
+from ...linalg.triangles import column_norms, ratio
+from ...tolerances import FUNCTION_NOISE
+from ..fit import Fit
 from .comparisons import denominator_df, rise_of, warn_if_robust
-from .fit import Fit
 from .terms import Term, term_list, vanishing, wald_of, warn_of_references
 from .wald import chi2_pvalue, f_test_of
 

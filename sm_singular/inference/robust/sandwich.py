@@ -18,16 +18,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..absorb.dummies import is_nested
-from ..absorb.swept import left_free
-from ..core.augmented import EXOG
-from ..core.solution import Solution
-from ..linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
-from ..linalg.triangles import clean_product, precise_rows, ratio
-from ..messages import listing
-from ..sample.sample import Sample
-from ..store.table import Piece, Table
-from ..tolerances import FUNCTION_NOISE
+from ...absorb.dummies import is_nested
+from ...absorb.swept import left_free
+from ...core.augmented import EXOG
+from ...core.solution import Solution
+from ...linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
+from ...linalg.triangles import clean_product, precise_rows, ratio
+from ...messages import listing
+from ...sample.sample import Sample
+from ...store.table import Piece, Table
+from ...tolerances import FUNCTION_NOISE
 from .cov_types import HC_TYPES, JACKKNIVES, Keywords
 from .lags import warn_of_gaps, warn_of_order, warn_of_units
 

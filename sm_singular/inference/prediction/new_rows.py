@@ -8,29 +8,29 @@ import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..aliases import Data, Labelled, Values
-from ..covariance.dense.blockwise import Blockwise
-from ..covariance.interface import Form
-from ..covariance.sparse.inverse import conditionals
-from ..data.numbers import as_floats, is_pandas
-from ..data.observations import as_design
-from ..data.rows import MismatchError, Rows
-from ..errors import UnknownLabelError, warn
-from ..families.base import Described
-from ..families.binding import Covariance, naming_faults
-from ..families.fixed.block_diagonal import BlockDiagonal
-from ..families.fixed.precision import Precision
-from ..formulas import as_frame
-from ..linalg.arrays import Floats
-from ..messages import listing
-from ..sample.joint import default_after, described_variables, joint_rows
-from ..sample.new_covariance import extended, read_covariance, read_cross
-from ..sample.sample import Sample
+from ...aliases import Data, Labelled, Values
+from ...covariance.dense.blockwise import Blockwise
+from ...covariance.interface import Form
+from ...covariance.sparse.inverse import conditionals
+from ...data.numbers import as_floats, is_pandas
+from ...data.observations import as_design
+from ...data.rows import MismatchError, Rows
+from ...errors import UnknownLabelError, warn
+from ...families.base import Described
+from ...families.binding import Covariance, naming_faults
+from ...families.fixed.block_diagonal import BlockDiagonal
+from ...families.fixed.precision import Precision
+from ...formulas import as_frame
+from ...linalg.arrays import Floats
+from ...messages import listing
+from ...sample.joint import default_after, described_variables, joint_rows
+from ...sample.new_covariance import extended, read_covariance, read_cross
+from ...sample.sample import Sample
+from ..fit import Fit
+from ..hypotheses.wald import interval, require_level
+from ..uncertainty import spread_of, variances_of
 from .blup import condition
-from .fit import Fit
 from .ties import Ties, described_ties, enlarged_ties, given_ties
-from .uncertainty import spread_of, variances_of
-from .wald import interval, require_level
 
 
 class Prediction(PredictionResults):

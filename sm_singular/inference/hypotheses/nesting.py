@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..absorb.dummies import is_nested
-from ..core.reduced import Reduced, constraints, merge
-from ..core.solution import solve
-from ..core.structure import design_echelon
-from ..linalg.arrays import Floats
-from ..messages import listing
-from ..tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
-from .fit import Fit
+from ...absorb.dummies import is_nested
+from ...core.reduced import Reduced, constraints, merge
+from ...core.solution import solve
+from ...core.structure import design_echelon
+from ...linalg.arrays import Floats
+from ...messages import listing
+from ...tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
+from ..fit import Fit
 
 
 def require_nested(full: Fit, restricted: Fit, same_V: bool = True) -> None:

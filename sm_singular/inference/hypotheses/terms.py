@@ -9,15 +9,15 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from ..aliases import Hypothesis, Values
-from ..core.hypotheses import HypothesisFit, departure, estimable_part, standardize
-from ..errors import NotEstimableError, UnknownLabelError, warn
-from ..formulas import Design
-from ..linalg.arrays import Floats
-from ..messages import listing, suggestion
-from ..sample.sample import Sample
-from .fit import Fit
-from .tables import TermTests
+from ...aliases import Hypothesis, Values
+from ...core.hypotheses import HypothesisFit, departure, estimable_part, standardize
+from ...errors import NotEstimableError, UnknownLabelError, warn
+from ...formulas import Design
+from ...linalg.arrays import Floats
+from ...messages import listing, suggestion
+from ...sample.sample import Sample
+from ..fit import Fit
+from ..tables import TermTests
 from .wald import Wald, reported, require_level, t_test, wald_statistic, wald_test, warn_if_singular
 
 

@@ -8,17 +8,17 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..aliases import Hypothesis, Labelled, Values
-from ..core.hypotheses import HypothesisFit, agrees, departure, standardize
-from ..data.numbers import as_floats
-from ..errors import NotEstimableError, warn
-from ..linalg.arrays import Floats
-from ..linalg.triangles import ratio
-from ..messages import listing
-from ..tolerances import zero_variance
-from .fit import Fit
-from .tables import Contrast
-from .uncertainty import (
+from ...aliases import Hypothesis, Labelled, Values
+from ...core.hypotheses import HypothesisFit, agrees, departure, standardize
+from ...data.numbers import as_floats
+from ...errors import NotEstimableError, warn
+from ...linalg.arrays import Floats
+from ...linalg.triangles import ratio
+from ...messages import listing
+from ...tolerances import zero_variance
+from ..fit import Fit
+from ..tables import Contrast
+from ..uncertainty import (
     full_cov,
     function_labels,
     given_cov,

@@ -1,0 +1,1 @@
+"""Predictions of new rows and of random effects. Start at `new_rows.py`."""
