@@ -5,6 +5,7 @@ Importing the package adds ``glm_singular`` to ``statsmodels.formula.api``.
 
 import statsmodels.formula.api as _smf
 
+from .alternatives.sufficiency import is_linearly_sufficient
 from .anova import anova_lm
 from .chunks import fit_chunks
 from .errors import (
@@ -15,7 +16,6 @@ from .errors import (
     RankWarning,
     RowsUnavailableError,
 )
-from .estimators.sufficiency import is_linearly_sufficient
 from .families.arma import ARMA
 from .families.components import Components, Grouped
 from .families.correlations import Exchangeable, Spatial, Unstructured

@@ -9,8 +9,8 @@ from .chunked.streaming import stream
 from .compat.base_model import BaseModel
 from .data.numbers import precision_of
 from .data.observations import column_names, default_names, read_arrays
+from .estimation.em.feasible import RTOL, feasible_fit
 from .estimation.search import MAXITER, fit_sample
-from .estimators.feasible import RTOL, feasible_fit
 from .families.binding import Covariance
 from .families.given import to_estimate
 from .formulas import capture_scope, gather

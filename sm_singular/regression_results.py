@@ -9,6 +9,11 @@ from statsmodels.regression import linear_model
 from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
 
 from .aliases import CovarianceLike, Data, Hypothesis, Labelled, Selection, Values, Variable
+from .alternatives.biased import identifying_restrictions
+from .alternatives.biased_results import BiasedResults, ble, blimbe
+from .alternatives.decomposition import orthogonal_decomposition
+from .alternatives.design_point import DesignPoint, optimal_design_point
+from .alternatives.sufficiency import sufficient_statistic
 from .compat.base_results import BaseResults, BaseWrapper
 from .diagnostics import misspecification, residual_plots, selection, whitened
 from .diagnostics.absorbed import deletion_of, influence_of
@@ -19,15 +24,10 @@ from .diagnostics.influence import Influence
 from .diagnostics.misspecification import SpecificationTest
 from .diagnostics.recursive import Recursive
 from .diagnostics.rolling import Rolling, Span, given_rows
-from .estimation.comparisons import lr_test as lr_test_of_forms
+from .estimation.em.feasible import RTOL, feasible_fit
+from .estimation.em.slots import slot_labels
+from .estimation.likelihood_ratio import lr_test as lr_test_of_forms
 from .estimation.search import MAXITER, fit_sample
-from .estimators.biased import identifying_restrictions
-from .estimators.biased_results import BiasedResults, ble, blimbe
-from .estimators.decomposition import orthogonal_decomposition
-from .estimators.design_point import DesignPoint, optimal_design_point
-from .estimators.feasible import RTOL, feasible_fit
-from .estimators.groups import slot_labels
-from .estimators.sufficiency import sufficient_statistic
 from .families.binding import Covariance
 from .formulas import capture_scope
 from .inference import measures, uncertainty, v_params

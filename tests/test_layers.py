@@ -29,7 +29,7 @@ LAYERS = [
     "chunked",
     "inference",
     "updates",
-    "estimators",
+    "alternatives",
     "estimation",
     "compat",
     "diagnostics",

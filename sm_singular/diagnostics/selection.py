@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from ..aliases import Data, Selection, Variable
 from ..errors import warn
-from ..estimation.comparisons import DIFFERENT_DESIGNS
+from ..estimation.likelihood_ratio import DIFFERENT_DESIGNS
 from ..inference.fit import Fit
 from ..inference.hypotheses.comparisons import (
     BY_WALD,

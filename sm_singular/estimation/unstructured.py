@@ -13,13 +13,13 @@ from scipy.linalg import lapack
 
 from ..covariance.dense.pairwise import Grouping
 from ..errors import RankWarning, warn
-from ..estimators.shared_block import BlockEstimate, Residuals
 from ..families.base import Described
 from ..families.correlations import Unstructured
 from ..inference.estimated import Reported
 from ..linalg.arrays import Floats, generic_weights
 from ..linalg.triangles import column_norms, positive
 from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
+from .em.block_estimate import BlockEstimate, Residuals
 from .patterns import evaluate_blocks, reduce_groups
 from .problem import Evaluation, Problem
 from .space import Coordinate, Evaluator, Space, space_of

@@ -12,7 +12,7 @@ from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
 from ..data.numbers import precision_of
-from ..estimators.groups import Groups
+from ..estimation.em.slots import Groups
 from ..families.binding import naming_faults
 from ..inference.estimated import Reported, Sensitivity, VEstimate
 from ..inference.fit import Axis, Fit

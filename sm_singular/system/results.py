@@ -17,7 +17,7 @@ from ..data.rows import Rows
 from ..diagnostics.influence import Influence
 from ..diagnostics.recursive import Recursive
 from ..diagnostics.rolling import Rolling, Span, given_rows
-from ..estimators.feasible import RTOL, feasible_fit
+from ..estimation.em.feasible import RTOL, feasible_fit
 from ..families.binding import Covariance
 from ..formulas import capture_scope, gather_more
 from ..formulas.system import TermsByEquation, stacked

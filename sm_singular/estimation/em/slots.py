@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.solution import Solution
-from ..covariance.dense.blockwise import Blockwise
-from ..covariance.direct_sum import rearranged
-from ..covariance.interface import Form
-from ..errors import InvalidCovarianceError
-from ..families.fixed.block_diagonal import BlockDiagonal
-from ..linalg.arrays import Floats, generic_weights
-from ..linalg.echelon import echelon
-from ..linalg.triangles import column_norms, positive
-from ..sample.new_covariance import check_whole
-from ..sample.row_index import GROUP, LABEL, SLOT, RowIndex
-from ..sample.sample import Sample
-from ..store.table import Table
-from ..tolerances import EPS, FUNCTION_NOISE
-from .shared_block import Residuals
+from ...core.solution import Solution
+from ...covariance.dense.blockwise import Blockwise
+from ...covariance.direct_sum import rearranged
+from ...covariance.interface import Form
+from ...errors import InvalidCovarianceError
+from ...families.fixed.block_diagonal import BlockDiagonal
+from ...linalg.arrays import Floats, generic_weights
+from ...linalg.echelon import echelon
+from ...linalg.triangles import column_norms, positive
+from ...sample.new_covariance import check_whole
+from ...sample.row_index import GROUP, LABEL, SLOT, RowIndex
+from ...sample.sample import Sample
+from ...store.table import Table
+from ...tolerances import EPS, FUNCTION_NOISE
+from .block_estimate import Residuals
 
 _NEEDS = "iterative_fit estimates one block that all groups share"
 

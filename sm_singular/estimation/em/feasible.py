@@ -6,17 +6,17 @@ from numbers import Real
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..core.solution import Solution
-from ..data.doubtful.unintended_factors import costly_factor
-from ..errors import RankWarning, warn
-from ..inference.consistency import solve_quietly
-from ..inference.fit import Fit
-from ..inference.options import FitOptions, check_maxiter
-from ..linalg.arrays import State
-from ..sample.sample import Sample
-from ..tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
-from .groups import Groups, slot_labels
-from .shared_block import BlockEstimate
+from ...core.solution import Solution
+from ...data.doubtful.unintended_factors import costly_factor
+from ...errors import RankWarning, warn
+from ...inference.consistency import solve_quietly
+from ...inference.fit import Fit
+from ...inference.options import FitOptions, check_maxiter
+from ...linalg.arrays import State
+from ...sample.sample import Sample
+from ...tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
+from .block_estimate import BlockEstimate
+from .slots import Groups, slot_labels
 
 #: By default, the block has settled when it moves by no more than this.
 RTOL = 1e-10

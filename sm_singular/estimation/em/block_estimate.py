@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.echelon import echelon
-from ..linalg.triangles import column_norms, positive
-from ..tolerances import (
+from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.echelon import echelon
+from ...linalg.triangles import column_norms, positive
+from ...tolerances import (
     COLUMN_NOISE,
     DOUBT,
     EPS,
