@@ -15,15 +15,17 @@ from .alternatives.decomposition import orthogonal_decomposition
 from .alternatives.design_point import DesignPoint, optimal_design_point
 from .alternatives.sufficiency import sufficient_statistic
 from .compat.base_results import BaseResults, BaseWrapper
-from .diagnostics import misspecification, residual_plots, selection, whitened
-from .diagnostics.absorbed import deletion_of, influence_of
-from .diagnostics.axes import Axes, Figure
-from .diagnostics.candidates import Candidates
-from .diagnostics.deletion import DeletionDiagnostics
-from .diagnostics.influence import Influence
+from .diagnostics import misspecification, whitened
+from .diagnostics.deletion.bingham import DeletionDiagnostics
+from .diagnostics.deletion.influence import Influence
+from .diagnostics.deletion.within import deletion_of, influence_of
 from .diagnostics.misspecification import SpecificationTest
-from .diagnostics.recursive import Recursive
-from .diagnostics.rolling import Rolling, Span, given_rows
+from .diagnostics.plots import residual_plots
+from .diagnostics.plots.axes import Axes, Figure
+from .diagnostics.recursive.stability import Recursive
+from .diagnostics.rolling.windows import Rolling, Span, given_rows
+from .diagnostics.selection import stepwise as selection
+from .diagnostics.selection.candidates import Candidates
 from .estimation.em.feasible import RTOL, feasible_fit
 from .estimation.em.slots import slot_labels
 from .estimation.likelihood_ratio import lr_test as lr_test_of_forms

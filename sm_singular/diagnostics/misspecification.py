@@ -25,7 +25,7 @@ from ..linalg.triangles import column_norms, positive, ratio
 from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import FUNCTION_NOISE, QR_RESIDUE
-from .absorbed import with_dummies
+from .deletion.within import with_dummies
 from .subject import FittedRows, clean_ssr
 from .whitened import SMALLER, WhitenedFit, inside
 

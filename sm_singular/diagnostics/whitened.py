@@ -30,7 +30,7 @@ from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import clean_product, column_norms, precise_rows
 from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
-from .absorbed import with_dummies
+from .deletion.within import with_dummies
 from .subject import FittedRows, Units, with_residual
 
 SMALLER = "Check the model on the rows of fewer levels"

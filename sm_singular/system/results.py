@@ -14,9 +14,9 @@ from ..aliases import Data, Labelled, Values, Variable
 from ..compat.base_model import BaseModel
 from ..compat.summary import Details
 from ..data.rows import Rows
-from ..diagnostics.influence import Influence
-from ..diagnostics.recursive import Recursive
-from ..diagnostics.rolling import Rolling, Span, given_rows
+from ..diagnostics.deletion.influence import Influence
+from ..diagnostics.recursive.stability import Recursive
+from ..diagnostics.rolling.windows import Rolling, Span, given_rows
 from ..estimation.em.feasible import RTOL, feasible_fit
 from ..families.binding import Covariance
 from ..formulas import capture_scope, gather_more

@@ -10,8 +10,8 @@ from scipy import sparse
 from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from ..compat.base_results import BaseResults, BaseWrapper
 from ..compat.summary import Details
-from ..diagnostics.absorbed import influence_of
-from ..diagnostics.influence import Influence
+from ..diagnostics.deletion.influence import Influence
+from ..diagnostics.deletion.within import influence_of
 from ..families.binding import Covariance
 from ..formulas import capture_scope
 from ..inference.options import FitOptions

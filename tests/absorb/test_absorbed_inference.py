@@ -5,7 +5,7 @@ import pytest
 from absorb_cases import COVARIANCES, FACTORS, FORMULA, SLOPES, both, close, panel
 
 from sm_singular import PartiallyVariantGLS, glm_singular
-from sm_singular.diagnostics.absorbed import SweptInfluence
+from sm_singular.diagnostics.deletion.within import SweptInfluence
 
 ROBUST = [
     *((name, None) for name in ("HC0", "HC1", "HC2", "HC3")),

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sm_singular import InvalidCovarianceError, LowRank, RankWarning, SingularGLS, options
-from sm_singular.diagnostics import effects
-from sm_singular.diagnostics.refit import Refit
+from sm_singular.diagnostics.deletion import effects
+from sm_singular.diagnostics.deletion.refit import Refit
 
 import oracle
 

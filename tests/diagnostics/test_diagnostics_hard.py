@@ -7,7 +7,7 @@ from real_deletions import assert_same, deletion, subfit
 from scipy.linalg import block_diag
 
 from sm_singular import BlockDiagonal, InconsistencyWarning, RankWarning, SingularGLS
-from sm_singular.diagnostics import effects
+from sm_singular.diagnostics.deletion import effects
 
 import oracle
 from shared_data import DATA, needs_data

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
 from sm_singular import ARMA, Grouped, PartiallyVariantGLS, SingularSUR, Spatial, glm_singular
-from sm_singular.diagnostics import residual_plots
+from sm_singular.diagnostics.plots import residual_plots
 
 N, SCALE = 40, 0.37
 DATA = pd.DataFrame(np.random.default_rng(5).normal(size=(N, 4)), columns=list("yxzw"))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from real_deletions import assert_same, deletion, fitted, true_constraint, with_constraints
 
-from sm_singular.diagnostics import effects
+from sm_singular.diagnostics.deletion import effects
 
 import oracle
 from problems import any_form, problem

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from real_deletions import assert_same, fitted, subfit, true_constraint, with_constraints
 
-from sm_singular.diagnostics import recursion
+from sm_singular.diagnostics.recursive import recursion
 
 from problems import any_form, problem
 

@@ -10,7 +10,7 @@ from statsmodels.regression.rolling import RollingOLS
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import ARMA, BlockDiagonal, SingularGLS, Variances, glm_singular
-from sm_singular.diagnostics import window_fits
+from sm_singular.diagnostics.rolling import window_fits
 from sm_singular.linalg.row_ranges import range_triangles
 
 N, WIDTH = 72, 17

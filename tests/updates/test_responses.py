@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_singular as ss
-from sm_singular.diagnostics import selection
-from sm_singular.diagnostics.candidates import Candidates
+from sm_singular.diagnostics.selection import stepwise as selection
+from sm_singular.diagnostics.selection.candidates import Candidates
 from sm_singular.store.table import Table
 
 N = 36

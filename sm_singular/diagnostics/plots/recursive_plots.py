@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..aliases import Labelled
-from ..linalg.arrays import Floats
+from ...aliases import Labelled
+from ...linalg.arrays import Floats
 from .axes import Axes, Figure, along, figure_and_axes, plain, pyplot
 
 # Up to this many steps are marked on a line, and up to this many panels stand in a column.

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.structure import Structure
-from ..covariance.innovations import (
+from ...core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ...core.structure import Structure
+from ...covariance.innovations import (
     Ordered,
     has_fading_rank,
     in_order,
     outside_columns,
     with_columns_inside,
 )
-from ..covariance.interface import Factor
-from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.triangles import clean_product, precise_rows
-from ..tolerances import COLUMN_NOISE, STIFF
-from .subject import FittedRows, with_residual
+from ...covariance.interface import Factor
+from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.triangles import clean_product, precise_rows
+from ...tolerances import COLUMN_NOISE, STIFF
+from ..subject import FittedRows, with_residual
 
 
 class Innovations(NamedTuple):

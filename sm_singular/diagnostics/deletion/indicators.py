@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..covariance.factor import Correlated, Indicators
-from ..covariance.interface import Factor
-from ..linalg.arrays import Flags, Floats, Ints, rows_by_size
-from ..linalg.triangles import positive, triangles
+from ...covariance.factor import Correlated, Indicators
+from ...covariance.interface import Factor
+from ...linalg.arrays import Flags, Floats, Ints, rows_by_size
+from ...linalg.triangles import positive, triangles
 
 
 class IndicatorBasis(NamedTuple):

@@ -13,14 +13,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.augmented import EXOG
-from ..core.reduced import NOISY
-from ..covariance.factor import Correlated
-from ..linalg.arrays import Floats, Ints
-from ..linalg.triangles import column_norms, triangle, triangles
-from ..tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
-from .cells import ascending_directions
+from ...core.augmented import EXOG
+from ...core.reduced import NOISY
+from ...covariance.factor import Correlated
+from ...linalg.arrays import Floats, Ints
+from ...linalg.triangles import column_norms, triangle, triangles
+from ...tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
 from .geometry import FitBases
+from .indicators import ascending_directions
 
 Found = Iterator[tuple[Ints, dict[str, Floats]]]
 

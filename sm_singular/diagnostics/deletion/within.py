@@ -10,23 +10,23 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..aliases import Selection, Variable
-from ..compat.base_model import BaseModel
-from ..compat.base_results import BaseResults
-from ..inference.consistency import solve_quietly
-from ..inference.fit import Fit
-from ..inference.hypotheses.comparisons import warn_if_fixed_scale
-from ..inference.measures import fitted_values
-from ..inference.options import FitOptions
-from ..inference.prediction.with_effects import Estimated
-from ..inference.robust.cov_types import read_scale
-from ..limits import check_design
-from ..linalg.arrays import Floats
-from ..linalg.triangles import triangle
-from .deletion import DeletionDiagnostics, delete
+from ...aliases import Selection, Variable
+from ...compat.base_model import BaseModel
+from ...compat.base_results import BaseResults
+from ...inference.consistency import solve_quietly
+from ...inference.fit import Fit
+from ...inference.hypotheses.comparisons import warn_if_fixed_scale
+from ...inference.measures import fitted_values
+from ...inference.options import FitOptions
+from ...inference.prediction.with_effects import Estimated
+from ...inference.robust.cov_types import read_scale
+from ...limits import check_design
+from ...linalg.arrays import Floats
+from ...linalg.triangles import triangle
+from ..subject import columns_of
+from .bingham import DeletionDiagnostics, delete
 from .effects import NeedsDummies
 from .influence import Influence
-from .subject import columns_of
 
 
 def _known_scale(fit: Fit, scale: float | None, call: str) -> float | None:

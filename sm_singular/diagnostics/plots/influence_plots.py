@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..linalg.arrays import Flags, Floats
-from ..linalg.triangles import ratio
+from ...linalg.arrays import Flags, Floats
+from ...linalg.triangles import ratio
 from .axes import Axes, Figure, along, figure_and_axes, plain
 
 #: More names than this would cover the picture.

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..aliases import Labelled, Selection, Variable
-from ..compat.base_results import BaseResults
-from ..errors import RankWarning, warn
-from ..linalg.arrays import Floats
-from ..linalg.triangles import ratio
-from ..tolerances import RECURSION_DRIFT
-from . import recursive_plots
-from .axes import Axes, Figure
-from .bands import cusum_constant, squares_margin
-from .innovations import innovations
+from ...aliases import Labelled, Selection, Variable
+from ...compat.base_results import BaseResults
+from ...errors import RankWarning, warn
+from ...linalg.arrays import Floats
+from ...linalg.triangles import ratio
+from ...tolerances import RECURSION_DRIFT
+from ..bands import cusum_constant, squares_margin
+from ..plots import recursive_plots
+from ..plots.axes import Axes, Figure
+from ..subject import FittedRows, Units, columns_of
+from .arrivals import innovations
 from .recursion import recurse
-from .subject import FittedRows, Units, columns_of
 
 
 class Recursive:

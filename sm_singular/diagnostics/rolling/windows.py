@@ -12,18 +12,18 @@ import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..aliases import Labelled, Selection
-from ..data.dates import as_dates
-from ..display import Displayed, Overview
-from ..errors import RankWarning, warn
-from ..inference.fit import Fit
-from ..inference.hypotheses.wald import require_level
-from ..linalg.arrays import Floats, Ints
-from ..messages import listing, name_rows
-from ..sample.sample import Sample
-from . import recursive_plots
-from .axes import Axes, Figure
-from .subject import columns_of
+from ...aliases import Labelled, Selection
+from ...data.dates import as_dates
+from ...display import Displayed, Overview
+from ...errors import RankWarning, warn
+from ...inference.fit import Fit
+from ...inference.hypotheses.wald import require_level
+from ...linalg.arrays import Floats, Ints
+from ...messages import listing, name_rows
+from ...sample.sample import Sample
+from ..plots import recursive_plots
+from ..plots.axes import Axes, Figure
+from ..subject import columns_of
 from .window_fits import WindowFits
 from .window_rows import count
 

@@ -10,18 +10,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..aliases import Data, Selection, Variable
-from ..data.columns import as_list
-from ..errors import InconsistentModelError, UnknownLabelError
-from ..estimation.search import fit_sample
-from ..inference.consistency import solve_quietly
-from ..inference.fit import Fit
-from ..inference.options import FitOptions
-from ..messages import listing, suggestion
-from ..sample.sample import Sample
-from ..tolerances import MISFIT_GROWTH
-from ..updates.regressors import add_columns, drop_columns
-from ..updates.step import Step
+from ...aliases import Data, Selection, Variable
+from ...data.columns import as_list
+from ...errors import InconsistentModelError, UnknownLabelError
+from ...estimation.search import fit_sample
+from ...inference.consistency import solve_quietly
+from ...inference.fit import Fit
+from ...inference.options import FitOptions
+from ...messages import listing, suggestion
+from ...sample.sample import Sample
+from ...tolerances import MISFIT_GROWTH
+from ...updates.regressors import add_columns, drop_columns
+from ...updates.step import Step
 
 Terms = frozenset[Hashable]
 

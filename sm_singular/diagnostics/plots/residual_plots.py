@@ -8,20 +8,20 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..aliases import Selection, Variable
-from ..compat.base_results import BaseResults
-from ..errors import NotEstimableError, warn
-from ..inference.fit import Fit
-from ..inference.hypotheses.comparisons import fixed_scale
-from ..inference.measures import fitted_values
-from ..linalg.arrays import Floats
-from ..linalg.triangles import ratio
-from ..tolerances import FUNCTION_NOISE
-from .absorbed import with_dummies
+from ...aliases import Selection, Variable
+from ...compat.base_results import BaseResults
+from ...errors import NotEstimableError, warn
+from ...inference.fit import Fit
+from ...inference.hypotheses.comparisons import fixed_scale
+from ...inference.measures import fitted_values
+from ...linalg.arrays import Floats
+from ...linalg.triangles import ratio
+from ...tolerances import FUNCTION_NOISE
+from ..deletion.within import with_dummies
+from ..subject import columns_of
+from ..whitened import SMALLER, WhitenedFit
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
 from .influence_plots import Style
-from .subject import columns_of
-from .whitened import SMALLER, WhitenedFit
 
 _RESIDUAL = "Whitened residual"
 _GUIDE: Style = {"color": "0.4", "linewidth": 1}

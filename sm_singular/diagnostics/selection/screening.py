@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..aliases import Variable
-from ..data.observations import column_names, default_names, read_regressors
-from ..formulas.system import SystemDesign
-from ..inference.fit import Fit
-from ..inference.many_columns import is_settled, regress
-from ..linalg.arrays import Flags, Floats
-from ..linalg.triangles import column_norms, positive
-from ..tolerances import CLEAR, NEAR_ONE, SINGLE_NOISE
-from ..updates.step import require_finite
+from ...aliases import Variable
+from ...data.observations import column_names, default_names, read_regressors
+from ...formulas.system import SystemDesign
+from ...inference.fit import Fit
+from ...inference.many_columns import is_settled, regress
+from ...linalg.arrays import Flags, Floats
+from ...linalg.triangles import column_norms, positive
+from ...tolerances import CLEAR, NEAR_ONE, SINGLE_NOISE
+from ...updates.step import require_finite
 
 
 def candidate_columns(fit: Fit, scope: Variable) -> pd.DataFrame | None:

@@ -8,13 +8,13 @@ over its standard deviation.
 
 import numpy as np
 
-from ..core.augmented import AFTER_EXOG, ENDOG
-from ..covariance.interface import Factor, Form
-from ..covariance.scaled import Scaled
-from ..covariance.structured.autocorrelated import Autocorrelated
-from ..linalg.arrays import Flags, Floats, Ints, rows_by_size
-from ..store.table import Table
-from ..tolerances import OFFSET_SPREAD, SMALL_RESIDUAL
+from ...core.augmented import AFTER_EXOG, ENDOG
+from ...covariance.interface import Factor, Form
+from ...covariance.scaled import Scaled
+from ...covariance.structured.autocorrelated import Autocorrelated
+from ...linalg.arrays import Flags, Floats, Ints, rows_by_size
+from ...store.table import Table
+from ...tolerances import OFFSET_SPREAD, SMALL_RESIDUAL
 
 # Larger blocks are not written out.
 _ORDER = 256

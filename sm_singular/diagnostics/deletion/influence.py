@@ -8,23 +8,23 @@ import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 
-from ..aliases import Labelled, Values, Variable
-from ..compat.base_results import BaseResults
-from ..compat.hooks import redirect_influence_plots
-from ..core.augmented import EXOG
-from ..display import Displayed, Overview
-from ..inference.hypotheses.wald import f_tail
-from ..linalg.arrays import Flags, Floats
-from ..linalg.triangles import ratio, triangle
-from ..messages import listing, suggestion
-from ..tolerances import COLUMN_NOISE
-from . import influence_plots
-from .axes import Axes, Figure, plain
-from .bands import check_level
-from .deletion import FLAGS, cooks, standardized
+from ...aliases import Labelled, Values, Variable
+from ...compat.base_results import BaseResults
+from ...compat.hooks import redirect_influence_plots
+from ...core.augmented import EXOG
+from ...display import Displayed, Overview
+from ...inference.hypotheses.wald import f_tail
+from ...linalg.arrays import Flags, Floats
+from ...linalg.triangles import ratio, triangle
+from ...messages import listing, suggestion
+from ...tolerances import COLUMN_NOISE
+from ..bands import check_level
+from ..plots import influence_plots
+from ..plots.axes import Axes, Figure, plain
+from ..subject import FittedRows, Units
+from .bingham import FLAGS, cooks, standardized
 from .effects import effects_of
 from .refit import warn_of_doubt
-from .subject import FittedRows, Units
 
 
 class Influence(Displayed):

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import reduced as kinds
-from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
-from ..core.ipm import solve_ipm
-from ..core.reduced import Reduced, by_tier, compress, merge, tiers_of
-from ..core.structure import analyse
-from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
-from ..linalg.echelon import echelon
-from ..linalg.triangles import (
+from ...core import reduced as kinds
+from ...core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
+from ...core.ipm import solve_ipm
+from ...core.reduced import Reduced, by_tier, compress, merge, tiers_of
+from ...core.structure import analyse
+from ...linalg.arrays import Flags, Floats, Ints, any_in_rows
+from ...linalg.echelon import echelon
+from ...linalg.triangles import (
     clean_product,
     column_norms,
     invert_upper,
@@ -28,9 +28,9 @@ from ..linalg.triangles import (
     solve_upper,
     triangle,
 )
-from ..tolerances import COLUMN_NOISE, QR_RESIDUE, RUN_GROWTH
-from .innovations import Innovations
-from .subject import FittedRows, with_residual
+from ...tolerances import COLUMN_NOISE, QR_RESIDUE, RUN_GROWTH
+from ..subject import FittedRows, with_residual
+from .arrivals import Innovations
 
 # The rows in one Cholesky factor, and the most numbers in one run.
 _CHUNK = 32

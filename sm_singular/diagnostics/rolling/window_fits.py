@@ -11,19 +11,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.augmented import ENDOG, EXOG, ONES
-from ..covariance.interface import Form
-from ..inference.consistency import solve_quietly
-from ..inference.fit import Fit
-from ..inference.options import ROW_KEYWORDS
-from ..inference.robust.cov_types import FIXED_SCALE
-from ..inference.uncertainty import standard_errors
-from ..linalg.arrays import Flags, Floats, Ints, slices
-from ..linalg.row_ranges import inverted, lengths, range_triangles, take_in, triangulated
-from ..sample.row_index import RowIndex
-from ..store.table import Table
-from ..tolerances import COLUMN_NOISE, RESUME_CONDITION, SMALL_RESIDUAL
-from .subject import with_residual
+from ...core.augmented import ENDOG, EXOG, ONES
+from ...covariance.interface import Form
+from ...inference.consistency import solve_quietly
+from ...inference.fit import Fit
+from ...inference.options import ROW_KEYWORDS
+from ...inference.robust.cov_types import FIXED_SCALE
+from ...inference.uncertainty import standard_errors
+from ...linalg.arrays import Flags, Floats, Ints, slices
+from ...linalg.row_ranges import inverted, lengths, range_triangles, take_in, triangulated
+from ...sample.row_index import RowIndex
+from ...store.table import Table
+from ...tolerances import COLUMN_NOISE, RESUME_CONDITION, SMALL_RESIDUAL
+from ..subject import with_residual
 from .window_rows import WindowRows, count
 
 # The triangles of one batch of windows hold about this many numbers.

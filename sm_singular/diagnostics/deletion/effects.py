@@ -16,16 +16,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..absorb.swept import Swept, left_free
-from ..covariance.factor import Correlated
-from ..linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
-from ..store.table import Piece
-from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
-from .cells import cells_of
+from ...absorb.swept import Swept, left_free
+from ...covariance.factor import Correlated
+from ...linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
+from ...store.table import Piece
+from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
+from ..subject import FittedRows
 from .geometry import FitBases
+from .indicators import cells_of
 from .projection import ComponentDeletions
 from .refit import Refit
-from .subject import FittedRows
 
 # From this many units in one component, one pass over all the rows is cheaper than refits.
 _MANY = 16

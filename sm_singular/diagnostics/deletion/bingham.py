@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..aliases import Labelled, Selection
-from ..core.hypotheses import estimable_part
-from ..data.rows import require_rows
-from ..display import Displayed, Overview
-from ..errors import NotEstimableError
-from ..inference.fit import Fit
-from ..inference.hypotheses.wald import f_tail
-from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.triangles import ratio
-from ..messages import listing
+from ...aliases import Labelled, Selection
+from ...core.hypotheses import estimable_part
+from ...data.rows import require_rows
+from ...display import Displayed, Overview
+from ...errors import NotEstimableError
+from ...inference.fit import Fit
+from ...inference.hypotheses.wald import f_tail
+from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.triangles import ratio
+from ...messages import listing
+from ..subject import FittedRows, columns_of
 from .refit import Refit, warn_of_doubt
-from .subject import FittedRows, columns_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

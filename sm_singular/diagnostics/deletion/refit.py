@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.augmented import ENDOG
-from ..core.hypotheses import HypothesisFit, departure, estimable_part
-from ..core.solution import Solution
-from ..covariance.sparse.inverse import Unknowns
-from ..errors import RankWarning, warn
-from ..linalg.arrays import Flags, Floats, Ints
-from ..store.leaf import Leaf
-from ..tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
-from .subject import FittedRows, clean_ssr
+from ...core.augmented import ENDOG
+from ...core.hypotheses import HypothesisFit, departure, estimable_part
+from ...core.solution import Solution
+from ...covariance.sparse.inverse import Unknowns
+from ...errors import RankWarning, warn
+from ...linalg.arrays import Flags, Floats, Ints
+from ...store.leaf import Leaf
+from ...tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
+from ..subject import FittedRows, clean_ssr
 
 
 def warn_of_doubt(where: str) -> None:

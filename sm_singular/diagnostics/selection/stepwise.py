@@ -15,26 +15,26 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from ..aliases import Data, Selection, Variable
-from ..errors import warn
-from ..estimation.likelihood_ratio import DIFFERENT_DESIGNS
-from ..inference.fit import Fit
-from ..inference.hypotheses.comparisons import (
+from ...aliases import Data, Selection, Variable
+from ...errors import warn
+from ...estimation.likelihood_ratio import DIFFERENT_DESIGNS
+from ...inference.fit import Fit
+from ...inference.hypotheses.comparisons import (
     BY_WALD,
     lost_columns,
     warn_if_fixed_scale,
     warn_if_restricted,
 )
-from ..inference.hypotheses.terms import wald_of
-from ..inference.hypotheses.wald import reported
-from ..inference.measures import info_criterion
-from ..linalg.arrays import slices
-from ..messages import listing
-from ..tolerances import FUNCTION_NOISE, PRINTED_MISFIT
-from ..updates.record import UpdateRecord
+from ...inference.hypotheses.terms import wald_of
+from ...inference.hypotheses.wald import reported
+from ...inference.measures import info_criterion
+from ...linalg.arrays import slices
+from ...messages import listing
+from ...tolerances import FUNCTION_NOISE, PRINTED_MISFIT
+from ...updates.record import UpdateRecord
+from ..subject import clean_ssr
 from .candidates import Candidates, Terms, new_part
 from .screening import candidate_columns, screen
-from .subject import clean_ssr
 
 CRITERIA = ("aic", "bic", "aicc", "hqic")
 DIRECTIONS = ("both", "backward", "forward")

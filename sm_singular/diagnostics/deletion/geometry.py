@@ -8,13 +8,13 @@ have the orthonormal basis ``Qc``, and moving c by ``Qc s`` moves the estimate b
 
 import numpy as np
 
-from ..core.augmented import EXOG
-from ..core.reduced import NOISY
-from ..linalg.arrays import Floats, Ints
-from ..linalg.triangles import clean_product, column_norms, invert_upper, precise_rows
-from ..store.table import Piece
-from ..tolerances import COLUMN_NOISE, STIFF
-from .subject import FittedRows, with_residual
+from ...core.augmented import EXOG
+from ...core.reduced import NOISY
+from ...linalg.arrays import Floats, Ints
+from ...linalg.triangles import clean_product, column_norms, invert_upper, precise_rows
+from ...store.table import Piece
+from ...tolerances import COLUMN_NOISE, STIFF
+from ..subject import FittedRows, with_residual
 
 # Each pass gains the digits that stiff weights cost the one before.
 _PROJECTIONS = 3

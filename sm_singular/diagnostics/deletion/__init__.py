@@ -1,0 +1,1 @@
+"""What the deletion of rows does to a fit. Start at `influence.py`."""

@@ -1,0 +1,1 @@
+"""Recursive residuals, and the tests of stability. Start at `stability.py`."""

@@ -1,0 +1,1 @@
+"""Fits in a window that slides along the rows. Start at `windows.py`."""

@@ -1,0 +1,1 @@
+"""The choice of regressors. Start at `stepwise.py`."""
