@@ -1,0 +1,154 @@
+"""Each family of V, saved by each format that has families, still loads and goes on.
+
+Never write an existing file again. For a new format, run this file as a script under the
+oldest NumPy that is supported, with the format's number as its argument.
+"""
+
+import functools
+import lzma
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from sm_singular import (
+    ARMA,
+    BlockDiagonal,
+    Components,
+    Exchangeable,
+    Grouped,
+    SingularSUR,
+    Spatial,
+    Unstructured,
+    Variances,
+    fit_chunks,
+)
+
+HERE = Path(__file__).parent
+ROW = np.arange(64)
+UNIT, SLOT = ROW // 4, ROW % 4
+DATA = pd.DataFrame({"x": np.cos(ROW**2), "z": np.sin(ROW), "unit": UNIT, "slot": SLOT})
+DATA = DATA.assign(
+    y=DATA["x"] + np.sin(ROW**3) + np.cos(UNIT * 5.0) + np.sin(UNIT**2) * SLOT / 2,
+    arm=np.array(list("bca"))[ROW % 3],
+    v=0.1 + (ROW % 5) / 10,
+    day=pd.date_range("2001", periods=64, freq="MS"),
+    district=UNIT // 4,
+).set_axis([f"r{i}" for i in ROW])
+# The new rows complete one old unit, and bring another.
+OLD, NEW, UNITS = DATA[:58], DATA[58:], DATA[:56]
+GAPS = DATA.assign(y=DATA["y"].mask(np.isin(ROW, [9, 55, 57])))
+CENTRED = DATA.assign(y=DATA["y"] - (DATA["y"] - DATA["x"]).groupby(DATA["unit"]).transform("mean"))
+BAND = 0.6 ** np.abs(ROW[:, None] - ROW)
+LEVELS = pd.DataFrame(BAND[:4, :4] + np.diag(SLOT[:4]), [3, 1, 2, 0], [3, 1, 2, 0])
+KINSHIP = pd.DataFrame(BAND[:17, :17], range(16, -1, -1), range(16, -1, -1))
+COV = pd.DataFrame([[0.2, 0.1], [0.1, 1.0]], ["slot", "Intercept"], ["slot", "Intercept"])
+BLOCK = np.eye(4) + 0.5
+
+
+def case(V, /, old=OLD, new=NEW, **keywords):
+    """Return a fit, and the keywords by which `new` rows join it."""
+    return lambda: smf.glm_singular("y ~ x", old, V=V).fit(), new, keywords
+
+
+CASES = {
+    "exchangeable": case(Exchangeable("unit")),
+    "printed limit": case(Exchangeable("unit", -0.33333), CENTRED[:58], CENTRED[58:]),
+    "groups as values": case(
+        Exchangeable(OLD["unit"].to_numpy()), V=Exchangeable(NEW["unit"].to_numpy())
+    ),
+    "unstructured": case(Unstructured("slot", "unit")),
+    "labelled block": case(Unstructured("slot", "unit", LEVELS)),
+    "spatial": case(Spatial(["unit", "v"], nugget=None, groups="district")),
+    "arma": case(ARMA(1, 1, groups="district")),
+    "arma on dates": case(ARMA(1, time="day")),
+    "arma with gaps": case(ARMA(1, groups="unit"), GAPS[:58]),
+    "variances": case(Variances("arm", power_of="v")),
+    "two products": case(Variances("arm") * (Variances(power_of="v") * Exchangeable("unit"))),
+    "around a matrix": case(Variances("arm") * BAND[:58, :58], V=1.0),
+    "around effects": case(Variances("arm") * Grouped("unit")),
+    "slopes": case(Grouped("unit", "1 + slot")),
+    "labelled cov": case(Grouped("unit", "1 + slot", cov=COV)),
+    "nested": case(Components(Grouped("district"), Grouped(["district", "unit"]))),
+    "kinship": case(Grouped("unit", V=KINSHIP)),
+    "known column": case(Components(Grouped("unit"), known="v", residual=False)),
+    "known number": case(Components(Grouped("unit"), known=0.1)),
+    "matrices": case(
+        Components(BAND[:58, :58], Grouped("unit"), known=BAND[:58, :58] ** 2 / 10),
+        V=Components(BAND[:6, :6], Grouped("unit"), known=BAND[:6, :6] ** 2 / 10),
+    ),
+    "shared": case(BlockDiagonal(BLOCK), UNITS, DATA[56:]),
+    "shared with gaps": case(BlockDiagonal(BLOCK, "unit"), GAPS[:56], DATA.iloc[[9, 55]]),
+    "scattered": case(BlockDiagonal(BLOCK, ROW[:56] % 14), UNITS, DATA[60:]),
+    "shared in chunks": (
+        lambda: fit_chunks("y ~ x", [UNITS[:9], UNITS[9:]], V=BlockDiagonal(BLOCK, "unit")),
+        DATA[56:],
+        {},
+    ),
+    "effects in chunks": (
+        lambda: fit_chunks(
+            "y ~ x", [UNITS[:9], UNITS[9:]], V=Components(Grouped("unit", cov=1.0), residual=0.5)
+        ),
+        DATA[56:],
+        {},
+    ),
+    "feasible": (
+        lambda: smf.glm_singular("y ~ x", UNITS, V=BlockDiagonal(BLOCK, "unit")).iterative_fit(500),
+        DATA[56:],
+        {},
+    ),
+    "system": (
+        lambda: SingularSUR.from_formula({"a": "y ~ x", "b": "z ~ v"}, GAPS[:58]).fit(),
+        NEW,
+        {},
+    ),
+}
+
+
+@functools.cache
+def saved_in(file):
+    return pickle.loads(lzma.decompress((HERE / file).read_bytes()))
+
+
+def numbers(res):
+    return np.concatenate([res.params, res.bse, res.V_params, [res.df_resid, res.rank_V]])
+
+
+@pytest.mark.filterwarnings("ignore:After an update, llf")
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("file", sorted(path.name for path in HERE.glob("families-*.pickle.xz")))
+def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
+    if hasattr(statsmodels.formula, "options"):
+        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
+    make, new, keywords = CASES[name]
+    loaded, fresh = pickle.loads(saved_in(file)[name]), make()
+    assert list(loaded.V_params.index) == list(fresh.V_params.index)
+    # Two searches agree to about the root of the gain at which they stop.
+    assert_allclose(numbers(loaded), numbers(fresh), rtol=1e-4, atol=1e-6)
+    if name != "system":
+        ours, theirs = (r.get_prediction(new, **keywords).summary_frame() for r in (loaded, fresh))
+        assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)
+    ours, theirs = (res.add_obs(new, **keywords) for res in (loaded, fresh))
+    assert_allclose(numbers(ours), numbers(theirs), rtol=1e-4, atol=1e-6)
+    if name == "around a matrix":
+        ours, theirs = (res.drop_obs("r3") for res in (loaded, fresh))
+    assert_allclose(numbers(ours.refit()), numbers(theirs.refit()), rtol=1e-4, atol=1e-6)
+    if "chunks" not in name and name != "system":
+        assert list(ours.random_effects) == list(theirs.random_effects)
+        for title, effects in ours.random_effects.items():
+            pd.testing.assert_frame_equal(
+                effects, theirs.random_effects[title], check_index_type=False, atol=1e-4
+            )
+
+
+if __name__ == "__main__":
+    # Each is pickled by itself, so that a test loads only its own.
+    saved = {name: pickle.dumps(make(), protocol=4) for name, (make, *_) in CASES.items()}
+    with lzma.open(HERE / f"families-{sys.argv[1]}.pickle.xz", "xb") as file:
+        pickle.dump(saved, file, protocol=4)
