@@ -7,7 +7,7 @@ from .aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Variab
 from .chunked.partitions import Partitions, is_dask_frame
 from .chunked.streaming import stream
 from .compat.base_model import BaseModel
-from .data.numbers import precision_of
+from .data.numbers import epsilon_of
 from .data.observations import column_names, default_names, read_arrays
 from .estimation.em.feasible import RTOL, feasible_fit
 from .estimation.search import MAXITER, fit_sample
@@ -116,7 +116,7 @@ class SingularGLS(BaseModel):
         data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
         endog_name = (column_names(endog) or ["y"])[0]
-        eps = precision_of(endog)
+        eps = epsilon_of(endog)
         self._adopt(Sample.of(data, covariance, settings, endog_name, names, None, eps, levels))
 
     @classmethod
@@ -245,8 +245,8 @@ class SingularGLS(BaseModel):
 
     @cached_property
     def _fitted(self) -> SingularGLSResultsWrapper:
-        description = self._sample.description
-        if description is not None and description._is_provisional:
+        family = self._sample.family
+        if family is not None and family.is_provisional:
             return self.fit()
         return SingularGLSResults._of(self, FitOptions())._wrapped()
 

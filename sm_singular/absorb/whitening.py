@@ -137,5 +137,5 @@ def _pieces(
     # Only zeros join the groups, but the factor's map may still mix their rows.
     own, data = factor.form.take(marked), leaf.data[marked]
     form = Blockwise.of_form(of_sparse(own.rows(np.arange(own.n))))
-    for rows, piece in form.factor(table.precision, Findings()):
+    for rows, piece in form.factor(table.accuracy, Findings()):
         yield at[rows], np.ones(len(rows), bool), data[rows], piece

@@ -21,7 +21,7 @@ from ..core.hypotheses import agrees
 from ..core.reduced import EXACT, Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
-from ..data.numbers import precision_of
+from ..data.numbers import epsilon_of
 from ..inference.options import symmetric_argument
 from ..linalg.arrays import Floats
 from ..linalg.echelon import Echelon, row_echelon
@@ -55,7 +55,7 @@ def semidefinite_root(value: Values, names: list[Hashable], title: str) -> Float
     """Return F, of full column rank, for an argument that must equal ``F F'``."""
     if value is None:
         raise ValueError(f"{title} is missing. Give a number, a diagonal or a semidefinite matrix.")
-    p, eps = len(names), precision_of(value)
+    p, eps = len(names), epsilon_of(value)
     matrix = symmetric_argument(value, names, title)
     matrix = matrix * np.eye(p) if np.ndim(matrix) == 0 else matrix
     diagonal = matrix.diagonal()

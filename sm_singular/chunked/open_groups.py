@@ -13,7 +13,7 @@ from ..data.levels import TooFewLevelsError
 from ..data.row_variables import Labels, RowVariables, among, joined, of_one_type
 from ..data.rows import Rows
 from ..errors import InvalidCovarianceError
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from ..sample.absorbed_levels import Columns, RowLevels
@@ -46,23 +46,23 @@ class OpenGroups(NamedTuple):
     endog: Floats
     frame: pd.DataFrame
     chunks: Ints
-    description: Described
+    family: AnyFamily
     closed: Labels = ()
-    learnt: Described | None = None
+    learnt: AnyFamily | None = None
 
     @classmethod
     def of(
-        cls, exog: Floats, endog: Floats, rows: Rows, description: Described, number: int
+        cls, exog: Floats, endog: Floats, rows: Rows, family: AnyFamily, number: int
     ) -> "OpenGroups":
         """Take all the rows of a chunk, since a missing one may leave a gap in time."""
-        names = description._names()
+        names = family.column_names()
         frame = pd.DataFrame({name: rows.column(name, "V").array for name in names}, rows.labels)
         # This names the rows whose variables are missing, while their chunk is known.
-        description._read(rows)
+        family.read(rows)
         if rows.kept is not None:
             endog = np.where(np.isin(np.arange(rows.given), rows.kept), endog, np.nan)
-        found = cls(exog, endog, frame, np.full(rows.given, number), description)
-        absent = frame[_group_names(description)].isna().any(axis=1).to_numpy()
+        found = cls(exog, endog, frame, np.full(rows.given, number), family)
+        absent = frame[_group_names(family)].isna().any(axis=1).to_numpy()
         return found.take(~absent) if absent.any() else found
 
     def take(self, kept: Flags) -> "OpenGroups":
@@ -73,7 +73,7 @@ class OpenGroups(NamedTuple):
     @property
     def groups(self) -> Labels:
         """Return the group of each row."""
-        return tuple(pd.Index(self.frame[name]) for name in _group_names(self.description))
+        return tuple(pd.Index(self.frame[name]) for name in _group_names(self.family))
 
     def rows(self) -> Rows:
         """Return the rows, of which those that are not missing are kept."""
@@ -94,9 +94,9 @@ class OpenGroups(NamedTuple):
                     "other groups, when its earlier rows have been fitted without the later ones. "
                     "Sort the data so that each group's rows are adjacent, or fit them in memory."
                 )
-        if self.learnt and later.learnt and not self.learnt._continues(later.learnt):
+        if self.learnt and later.learnt and not self.learnt.agrees_with(later.learnt):
             raise InvalidCovarianceError(
-                f"The chunks differ in their levels or steps in time, so {self.description!r} "
+                f"The chunks differ in their levels or steps in time, so {self.family!r} "
                 "would not mean the same in all. Label its parameters by level, and give time as "
                 "whole numbers."
             )
@@ -106,7 +106,7 @@ class OpenGroups(NamedTuple):
             np.concatenate([self.endog, later.endog]),
             join_frames(frames).set_axis(frames[0].index.append([f.index for f in frames[1:]])),
             np.concatenate([self.chunks, later.chunks]),
-            self.description,
+            self.family,
             joined(self.closed, later.closed),
             self.learnt or later.learnt,
         )
@@ -128,7 +128,7 @@ class OpenGroups(NamedTuple):
         rows, totals = whole.rows(), nothing
         if rows.n:
             try:
-                learnt = learnt or self.description._meet(self.rows())[0]
+                learnt = learnt or self.family.applied_to(self.rows())[0]
             except TooFewLevelsError:
                 if last:
                     raise
@@ -139,7 +139,7 @@ class OpenGroups(NamedTuple):
                 origins = [f"{noun} {number}" for number in whole.chunks[kept[at]]]
                 return places(whole.frame.index[kept[at]], origins)
 
-            form = learnt._covariance(learnt._read(rows))
+            form = learnt.covariance(learnt.read(rows))
             levels = absorb and RowLevels.in_columns(rows, [absorb]).columns[0].rename(absorb)
             data = whole.exog[kept], whole.endog[kept]
             totals = ReducedRows.of(*data, form, title, tol, name, levels)
@@ -148,5 +148,5 @@ class OpenGroups(NamedTuple):
         return totals, self.take(waiting)._replace(closed=closed, learnt=learnt)
 
 
-def _group_names(description: Described) -> list[str]:
-    return [name for name in description._groups or () if isinstance(name, str)]
+def _group_names(family: AnyFamily) -> list[str]:
+    return [name for name in family.group_sources or () if isinstance(name, str)]

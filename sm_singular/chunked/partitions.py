@@ -67,7 +67,7 @@ class Partitions:
             name = "groups" if plan.rule.is_shared else plan.rule.name
             Rows(0, blank.index, blank).column(column, name)
             used.add(column)
-        for column in () if plan.rule.description is None else plan.rule.description._names():
+        for column in () if plan.rule.family is None else plan.rule.family.column_names():
             Rows(0, blank.index, blank).column(column, plan.rule.name)
             used.add(column)
         for column in plan.absorb or ():

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..aliases import Data
 from ..data.doubtful.total_row import LastRow
-from ..data.numbers import precision_of
+from ..data.numbers import epsilon_of
 from ..data.observations import Observations, surviving
 from ..data.rows import MismatchError, Rows
 from ..families.binding import Covariance
@@ -48,7 +48,7 @@ class Plan:
     @property
     def is_grouped(self) -> bool:
         """Whether V correlates the rows of a group, which then wait for each other."""
-        return self.rule.is_shared or self.rule.description is not None
+        return self.rule.is_shared or self.rule.family is not None
 
     @property
     def order(self) -> int:
@@ -131,15 +131,15 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
             raw = RawChunk(frame.copy(), plan.parsed.schema, number, start)
             return Part(len(frame), summary, cells, postponed=(raw,))
         exog = make_exog()
-        eps = precision_of(frame[response]) if response in frame else EPS
+        eps = epsilon_of(frame[response]) if response in frame else EPS
         part = Part(len(frame), summary, cells, endog_eps=eps)
         titles, terms = (f"The response {response}", "The design"), [term_name(t) for t, _ in cells]
         rows = Rows(len(frame), frame.index, frame)
         y, x, rows = surviving(
             endog, exog, rows, titles, terms or list(plan.parsed.factors), plan.settings.missing
         )
-        if (description := plan.rule.description) is not None:
-            totals, rest = closing(plan, OpenGroups.of(exog, endog, rows, description, number))
+        if (family := plan.rule.family) is not None:
+            totals, rest = closing(plan, OpenGroups.of(exog, endog, rows, family, number))
             return replace(part, totals=totals, held=rest)
         if plan.rule.is_shared:
             grouped = _grouped_rows(exog, endog, rows, plan, number, start)

@@ -13,7 +13,7 @@ from ..covariance.rounding.spectrum import RankDecision
 from ..data.doubtful.spellings import Spellings, warn_of_spellings
 from ..data.plain import index_from, index_state
 from ..data.row_variables import Labels
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.binding import naming_faults, report_doubt
 from ..linalg.arrays import Floats, Ints, State
 from ..linalg.triangles import column_norms
@@ -134,16 +134,14 @@ class ReducedRows:
         means = self.means and self.means.recoded(coding)
         return replace(self, reduced=reduced, misfits=self.misfits.recoded(coding), means=means)
 
-    def warn_of_spellings(
-        self, description: Described | None, old: "ReducedRows | None" = None
-    ) -> None:
+    def warn_of_spellings(self, family: AnyFamily | None, old: "ReducedRows | None" = None) -> None:
         """Warn of a group or an absorbed level in two spellings, unless the `old` rows had both."""
-        before = {} if old is None else old._labels(description)
-        for name, labels in self._labels(description).items():
+        before = {} if old is None else old._labels(family)
+        for name, labels in self._labels(family).items():
             warn_of_spellings(labels, repr(name), [Spellings.of(before.get(name, ()))])
 
-    def _labels(self, description: Described | None) -> dict[object, pd.Index]:
-        names = () if description is None else description._groups or ()
+    def _labels(self, family: AnyFamily | None) -> dict[object, pd.Index]:
+        names = () if family is None else family.group_sources or ()
         labels = {
             name: own
             for name, own in zip(names, self.groups, strict=False)

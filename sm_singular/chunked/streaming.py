@@ -62,7 +62,7 @@ def stream(
         design, coding = without_intercept(design, coding)
     totals = part.totals.recoded(np.vstack([coding, np.zeros(coding.shape[1])]))
     totals.report_doubt()
-    totals.warn_of_spellings(plan.rule.description)
+    totals.warn_of_spellings(plan.rule.family)
     warn_of_factors(design, totals.reduced.nobs)
     part.last_row.warn(design)
     return Sample(
@@ -89,7 +89,7 @@ def _absorbing(plan: Plan, absorb: Variable) -> Plan:
             "an inner list of names. Put any others in the formula, as C(name), or fit the data "
             "in memory."
         )
-    groups = [rule.group_column] if rule.description is None else rule.description._groups or ()
+    groups = [rule.group_column] if rule.family is None else rule.family.group_sources or ()
     if plan.is_grouped and not all(name in groups for name in names):
         raise InvalidCovarianceError(
             f"In chunks, a V with groups or a description must have {name_of(names)!r}, the "
@@ -101,16 +101,16 @@ def _absorbing(plan: Plan, absorb: Variable) -> Plan:
 
 def _rule(covariance: Covariance) -> Covariance:
     rule = covariance.for_new_rows()
-    if (description := covariance.description) is not None:
-        description._require_fixed()
-        if description._correlates and description._groups is None:
+    if (family := covariance.family) is not None:
+        family.require_values()
+        if family.correlates and family.group_sources is None:
             raise InvalidCovarianceError(
-                f"{description!r} has no groups, so all its rows may be correlated, and none can "
+                f"{family!r} has no groups, so all its rows may be correlated, and none can "
                 "be fitted apart from the rest. Give it groups, or fit the data in memory."
             )
     if (
         rule is None
-        or (description is not None and not description._is_named)
+        or (family is not None and not family.is_named)
         or (rule.is_shared and covariance.value.groups is not rule.value.groups)
     ):
         raise InvalidCovarianceError(

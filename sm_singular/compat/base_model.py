@@ -204,9 +204,9 @@ class BaseModel(GLS):
         return np.sqrt(self._fitted.eigenvals)
 
     def _require_values(self, what: str) -> None:
-        if (description := self._sample.description) is not None and description._is_provisional:
+        if (family := self._sample.family) is not None and family.is_provisional:
             raise ValueError(
-                f"{what} needs values for the free parameters of {description!r}. Use the model "
+                f"{what} needs values for the free parameters of {family!r}. Use the model "
                 f"of the results, as in fit().model.{what}."
             )
 

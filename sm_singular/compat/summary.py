@@ -237,8 +237,8 @@ def _estimate_notes(fit: Fit, satterthwaite: bool) -> list[str]:
         )
     if satterthwaite:
         notes.append("The t and F tests have Satterthwaite's degrees of freedom.")
-    if fit.sample.description is not None:
-        notes += fit.sample.description._notes()
+    if fit.sample.family is not None:
+        notes += fit.sample.family.notes()
     if names := fit.estimate.on_boundary:
         notes.append(f"The estimate of {listing(names)} is at a limit.")
     if not fit.estimate.converged:

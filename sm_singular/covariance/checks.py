@@ -42,22 +42,22 @@ def renumbering(numbers: Ints) -> Restating:
     return Restating(lambda fault: CovarianceFault(fault.text, numbers[fault.rows]))
 
 
-def checked(batch: Batch, precision: Accuracy) -> Iterator[tuple[Batch, Floats]]:
+def checked(batch: Batch, accuracy: Accuracy) -> Iterator[tuple[Batch, Floats]]:
     """Yield the symmetric blocks of a batch, with the variances by which to scale them.
 
     Rows of zero or infinite variance come as blocks of their own.
     """
-    variances = scaling_variances(batch.matrices, precision)
+    variances = scaling_variances(batch.matrices, accuracy)
     low, high = extent(variances)
     usual = None if low > 0 and high < np.inf else check_variances(batch, variances)
     if batch.rows.shape[1] == 1:
         yield batch, variances
     elif usual is None:
-        yield _symmetric(batch, variances, precision), variances
+        yield _symmetric(batch, variances, accuracy), variances
     else:
         alone = Batch(batch.rows[~usual][:, None], batch.diagonals()[~usual][:, None, None])
         for part in (alone, *batch.keep(usual)):
-            yield from checked(part, precision)
+            yield from checked(part, accuracy)
 
 
 def check_variances(batch: Batch, variances: Floats) -> Flags:
@@ -92,10 +92,10 @@ def check_variances(batch: Batch, variances: Floats) -> Flags:
     return usual
 
 
-def _symmetric(batch: Batch, variances: Floats, precision: Accuracy) -> Batch:
+def _symmetric(batch: Batch, variances: Floats, accuracy: Accuracy) -> Batch:
     """Check the covariances of blocks with usual variances, and even out rounding."""
     matrices, order = batch.matrices, batch.rows.shape[1]
-    allowed = max(ASYMMETRY, entry_noise(order, precision.eps), CLEAR * precision.rounding.error)
+    allowed = max(ASYMMETRY, entry_noise(order, accuracy.eps), CLEAR * accuracy.rounding.error)
     uneven = False
     with np.errstate(invalid="ignore"):
         for a, b in combinations_with_replacement(slices(order, _TILE), 2):

@@ -45,16 +45,16 @@ def rearranged(form: Form, at: Ints) -> Form:
     return form if (np.diff(at) > 0).all() else direct_sum([(np.argsort(at), form)])
 
 
-def factor_part(part: Part, precision: Accuracy, findings: Findings) -> list[Piece]:
+def factor_part(part: Part, accuracy: Accuracy, findings: Findings) -> list[Piece]:
     """Factor a form, with the part's own numbers for the rows in pieces, faults and doubts."""
-    return [(part[0][at], factor) for at, factor in pieces_of(part, precision, findings)]
+    return [(part[0][at], factor) for at, factor in pieces_of(part, accuracy, findings)]
 
 
-def pieces_of(part: Part, precision: Accuracy, findings: Findings) -> list[Piece]:
+def pieces_of(part: Part, accuracy: Accuracy, findings: Findings) -> list[Piece]:
     """Do as `factor_part`, but leave the rows of the pieces as positions in the form."""
     (rows, form), own = part, Findings()
     with renumbering(rows):
-        pieces = list(form.factor(precision, own))
+        pieces = list(form.factor(accuracy, own))
     findings.add(own.doubt and own.doubt._replace(rows=rows[own.doubt.rows]), own.rounding)
     return pieces
 
@@ -89,9 +89,9 @@ class DirectSum(Form):
         )
         return direct_sum(parts, self.eps)
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         for part in self.parts:
-            yield from factor_part(part, precision, findings)
+            yield from factor_part(part, accuracy, findings)
 
     def check(self) -> None:
         for rows, form in self.parts:

@@ -67,7 +67,7 @@ class Ordered(NamedTuple):
     informative: Floats | None = None
 
 
-def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> Iterator[Ordered]:
+def in_order(factor: Factor, data: Floats, times: Ints, accuracy: Accuracy) -> Iterator[Ordered]:
     """Yield the innovations of rows that arrive at these `times`."""
     if not factor.is_triangular(times):
         factor = factor.reordered(times) or factor
@@ -83,8 +83,8 @@ def in_order(factor: Factor, data: Floats, times: Ints, precision: Accuracy) -> 
         yield _by_blocks(factor, data, times)
     else:
         blocks = Blockwise.of_form(factor.form, "For rows in this order, a connected block of V")
-        for at, piece in blocks.factor(precision, Findings()):
-            for part in in_order(piece, data[at], times[at], precision):
+        for at, piece in blocks.factor(accuracy, Findings()):
+            for part in in_order(piece, data[at], times[at], accuracy):
                 yield part._replace(at=at[part.at])
 
 

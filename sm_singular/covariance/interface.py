@@ -32,7 +32,7 @@ class Form(ABC):
         The key of the form in saved files.
     n : int
     eps : float
-        The precision in which the entries arrived.
+        The machine epsilon of the type in which the entries arrived.
     """
 
     kind: ClassVar[str]
@@ -57,7 +57,7 @@ class Form(ABC):
         """Return the covariance of the `kept` rows, renumbered."""
 
     @abstractmethod
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[tuple[Ints, "Factor"]]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[tuple[Ints, "Factor"]]:
         """Yield the rows and the factor of each uncorrelated piece.
 
         A rank that is numerically ambiguous is added to `findings`, and a matrix that is no
@@ -72,6 +72,16 @@ class Form(ABC):
     def from_state(cls, state: State) -> "Form":
         """Rebuild a form from `to_state`. Each form overrides this for its own kind."""
         return Form._kinds[state["kind"]].from_state(state)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether each component is factored as a dense matrix, however large it is."""
+        return False
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether `submatrices` would lose digits that `factor` keeps."""
+        return False
 
     def check(self) -> None:  # noqa: B027
         """Raise the faults that show without factoring, such as NaN and asymmetry."""
@@ -274,11 +284,11 @@ class Factor(ABC):
         """Return one factor for these rows and then other, uncorrelated ones."""
         return None
 
-    def without(self, gone: Flags, precision: Accuracy) -> "Factor | None":
+    def without(self, gone: Flags, accuracy: Accuracy) -> "Factor | None":
         """Return the factor less some rows."""
         return None
 
-    def appended(self, cross: Matrix, form: Form, precision: Accuracy) -> "Factor | None":
+    def appended(self, cross: Matrix, form: Form, accuracy: Accuracy) -> "Factor | None":
         """Return the factor with new rows, given their covariances with the old and their own."""
         return None
 

@@ -54,6 +54,14 @@ class Scaled(Form):
     def eps(self) -> float:  # type: ignore[override]
         return self.inner.eps
 
+    @property
+    def is_dense(self) -> bool:
+        return self.inner.is_dense
+
+    @property
+    def is_stiff(self) -> bool:
+        return self.inner.is_stiff
+
     def diagonal(self) -> Floats:
         return self.inner.diagonal() * self.scales**2
 
@@ -78,8 +86,8 @@ class Scaled(Form):
     def submatrices(self, at: Ints) -> Floats:
         return self.inner.submatrices(at) * (self.scales[at][:, :, None] * self.scales[at][:, None])
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
-        for rows, factor in self.inner.factor(precision, findings):
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
+        for rows, factor in self.inner.factor(accuracy, findings):
             scales = self.scales[rows]
             if not isinstance(factor, Correlated):
                 yield rows, Diagonal(factor.variances * scales**2)
@@ -91,7 +99,7 @@ class Scaled(Form):
             else:
                 what = "A connected block of V whose variances lie very far apart"
                 blocks = Blockwise.of_form(Scaled(factor.form, scales), what)
-                yield from factor_part((rows, blocks), precision, findings)
+                yield from factor_part((rows, blocks), accuracy, findings)
 
     def to_state(self) -> State:
         return {"kind": self.kind, "inner": self.inner.to_state(), "scales": self.scales}
@@ -249,14 +257,14 @@ class ScaledFactor(Correlated):
             return None
         return _around(self.inner.join(other.inner), np.append(self.scales, other.scales))
 
-    def without(self, gone: Flags, precision: Accuracy) -> Factor | None:
-        return _around(self.inner.without(gone, precision), self.scales[~gone])
+    def without(self, gone: Flags, accuracy: Accuracy) -> Factor | None:
+        return _around(self.inner.without(gone, accuracy), self.scales[~gone])
 
-    def appended(self, cross: Matrix, form: Form, precision: Accuracy) -> Factor | None:
+    def appended(self, cross: Matrix, form: Form, accuracy: Accuracy) -> Factor | None:
         if not isinstance(form, Scaled):
             return None
         cross = _rescaled(cross, 1 / form.scales, 1 / self.scales)
-        inner = self.inner.appended(cross, form.inner, precision)
+        inner = self.inner.appended(cross, form.inner, accuracy)
         return _around(inner, np.append(self.scales, form.scales))
 
     def continued(self, transformed: Floats, rows: Floats) -> Floats | None:

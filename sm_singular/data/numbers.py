@@ -105,7 +105,7 @@ def _from_objects(
     raise error(f"{name} holds text where numbers belong: {first!r}{where}. {mend}")
 
 
-def precision_of(value: Values) -> float:
+def epsilon_of(value: Values) -> float:
     """Return the machine epsilon of the type in which `value` holds its numbers."""
     value = from_polars(value)
     if isinstance(value, pd.DataFrame):

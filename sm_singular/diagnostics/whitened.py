@@ -133,7 +133,7 @@ class WhitenedFit:
         rows, noisy = np.empty((table.n, columns.shape[1])), np.empty(table.n, bool)
         for at, data, factor in table.pieces():
             product = clean_product(data, columns, precise[at])
-            rows[at], noisy[at] = _innovations(factor, product, arrivals[at], table.precision)
+            rows[at], noisy[at] = _innovations(factor, product, arrivals[at], table.accuracy)
         self.at = np.flatnonzero(noisy)
         if arrangement.time is not None:
             self.at = self.at[np.lexsort((arrivals[self.at], arrangement.groups[self.at]))]
@@ -161,7 +161,7 @@ def inside(factor: Factor, a: Floats) -> Floats:
 
 
 def _innovations(
-    factor: Factor, a: Floats, arrivals: Ints, precision: Accuracy
+    factor: Factor, a: Floats, arrivals: Ints, accuracy: Accuracy
 ) -> tuple[Floats, Flags]:
     """Whiten some columns in the order of arrival, and say which rows have an error.
 
@@ -170,7 +170,7 @@ def _innovations(
     a = inside(factor, a)
     if orders_cheaply(factor, arrivals):
         rows, noisy = np.empty(a.shape), np.empty(len(a), bool)
-        for part in in_order(factor, a, arrivals, precision):
+        for part in in_order(factor, a, arrivals, accuracy):
             rows[part.at], noisy[part.at] = part.rows, ~part.exact & np.isfinite(part.spreads)
         found, lengths = column_norms(rows[noisy]), column_norms(factor.transform(a)[factor.noisy])
         if noisy.sum() == factor.rank and np.allclose(found, lengths, FUNCTION_NOISE, 0.0):

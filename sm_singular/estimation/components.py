@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from ..core.reduced import CANCELLED
 from ..covariance.structured.summands import Summands
 from ..errors import RankWarning, warn
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.components import Components
 from ..inference.estimated import Reported
 from ..inference.robust.cov_types import FIXED_SCALE
@@ -70,32 +70,32 @@ class _Part(NamedTuple):
 
 
 @space_of.register
-def _components(description: Components, problem: Problem) -> Space:
-    arranged, free = description._arrange(problem.variables), description._estimated
+def _components(family: Components, problem: Problem) -> Space:
+    arranged, free = family.arrange(problem.variables), family._estimated
     effects = sum(term.n_groups * term.columns.shape[1] for term in arranged.random.values())
     # The residual variance serves as the scale, unless it may be zero or the scale is taken.
-    relative = "residual" in free and not (description._scale_is_known or arranged.forms)
+    relative = "residual" in free and not (family.scale_is_known or arranged.forms)
     relative = relative and effects < problem.fit.rank_V
     quick = _by_cross_products(arranged, problem.data) if relative else lambda _: None
-    known = description._settings["_matrices"].get("known", {"regular": arranged.own.all()})
-    regular = known["regular"] or ("residual" not in free and description._parameters["residual"])
+    known = family._settings["_matrices"].get("known", {"regular": arranged.own.all()})
+    regular = known["regular"] or ("residual" not in free and family._parameters["residual"])
     support = None
     if "residual" in free and not regular and problem.whole:
-        if arranged.forms or (relative and _leave_little(description, arranged, problem, quick)):
-            support = _without_residual(description, problem, "form" in known)
+        if arranged.forms or (relative and _leave_little(family, arranged, problem, quick)):
+            support = _without_residual(family, problem, "form" in known)
         relative = relative and support is None
     if not problem.whole and not relative:
-        raise NotImplementedError(f"{description!r} cannot be estimated inside a product.")
+        raise NotImplementedError(f"{family!r} cannot be estimated inside a product.")
     squares = problem.data[:, -1] ** 2
     unit = 1.0 if relative else float(np.median(squares) or squares.mean() or 1.0)
 
     parts, coordinates = list[_Part](), list[Coordinate]()
     for key in free[: -1 if relative else None]:
-        term, names = arranged.random.get(key), _names(description, key)
+        term, names = arranged.random.get(key), _names(family, key)
         # A group's mean shows a variance that is smaller by the size of the group.
         share = min(1.0 if term is None else term.n_groups / len(squares), 0.25)
         basis = np.ones((1, 1)) if key == "residual" else arranged.basis(key)
-        name = names[0] if len(basis) == 1 else f"corr({description._title(key[:-4])})"
+        name = names[0] if len(basis) == 1 else f"corr({family._title(key[:-4])})"
         last = Coordinate(name, SHORT_OF_ZERO, _FAR, (True, False))
         if regular or (key != "residual" and "residual" in free and support is None):
             last = Coordinate(name, 0.0, _FAR, attained=True)
@@ -109,38 +109,38 @@ def _components(description: Components, problem: Problem) -> Space:
     def values(point: Floats) -> dict[str, Floats]:
         return {"residual": np.ones((1, 1)), **{part.key: part.cov(point) for part in parts}}
 
-    def under(found: dict[str, Floats], divisor: float = 1.0) -> Described:
+    def under(found: dict[str, Floats], divisor: float = 1.0) -> AnyFamily:
         own = {
             k: found[k].item() / divisor if k == "residual" else found[k] / divisor for k in free
         }
-        return description._with(**own)
+        return family._with(**own)
 
-    def at(point: Floats, scale: float) -> Described:
+    def at(point: Floats, scale: float) -> AnyFamily:
         found = values(point)
         if not relative and problem.options.covariance[0] == FIXED_SCALE:
             return under(found, 1 / scale)
-        if description._scale_is_known or "residual" not in free or not found["residual"].all():
+        if family.scale_is_known or "residual" not in free or not found["residual"].all():
             return under(found)
         return under(found, found["residual"].item())
 
     def report(point: Floats, scale: float) -> list[Reported]:
         entries, found = [], values(point)
         for key in free:
-            basis, names = description._basis(key[:-4]), _names(description, key)
+            basis, names = family._basis(key[:-4]), _names(family, key)
             cov = basis @ found[key] @ basis.T * scale
             entries += [Reported(*pair, 0.0) for pair in zip(names, cov.diagonal(), strict=False)]
             above = cov[np.triu_indices(len(cov), 1)]
             entries += [Reported(*pair) for pair in zip(names[len(cov) :], above, strict=True)]
         return entries
 
-    def locate(other: Described) -> Floats:
+    def locate(other: AnyFamily) -> Floats:
         assert isinstance(other, Components)
         found, size = {}, 1.0
         for key in free:
-            turn = solve_upper(description._basis(key[:-4]), other._basis(key[:-4]))
+            turn = solve_upper(family._basis(key[:-4]), other._basis(key[:-4]))
             found[key] = turn @ np.atleast_2d(other._parameters[key]) @ turn.T
-        if not (relative or description._scale_is_known):
-            held = problem.evaluate(other._covariance(problem.variables))
+        if not (relative or family.scale_is_known):
+            held = problem.evaluate(other.covariance(problem.variables))
             size = held.triangle[-1, -1] ** 2 / problem.fit.df_resid if held else 1.0
         elif relative:
             size = 1 / (found["residual"].item() or np.nan)
@@ -148,7 +148,7 @@ def _components(description: Components, problem: Problem) -> Space:
 
     def evaluate(problem: Problem, point: Floats) -> Evaluation | None:
         own = under(values(point))
-        return (relative and quick(own._parameters)) or problem.evaluate(own._form(arranged))
+        return (relative and quick(own._parameters)) or problem.evaluate(own.form(arranged))
 
     sizes = [0.3, 3.0, 30.0]
     # Where V loses rank at zero, the likelihood may have a pole there, which is no place to start.
@@ -171,34 +171,32 @@ def _components(description: Components, problem: Problem) -> Space:
     )
 
 
-def _names(description: Components, key: str) -> list[str]:
+def _names(family: Components, key: str) -> list[str]:
     """Return the names of a term's variances, and then of its covariances."""
-    title = "Residual" if key == "residual" else description._title(key[:-4])
-    columns = description._settings.get(f"{key[:-4]}._columns", ["Intercept"])
+    title = "Residual" if key == "residual" else family._title(key[:-4])
+    columns = family._settings.get(f"{key[:-4]}._columns", ["Intercept"])
     names = [f"var({title})" if c == "Intercept" else f"var({title}: {c})" for c in columns]
     pairs = zip(*np.triu_indices(len(columns), 1), strict=True)
     return names + [f"cov({title}: {columns[i]}, {columns[j]})" for i, j in pairs]
 
 
-def _leave_little(
-    description: Components, arranged: Summands, problem: Problem, quick: _Quick
-) -> bool:
+def _leave_little(family: Components, arranged: Summands, problem: Problem, quick: _Quick) -> bool:
     """Say whether the random effects can fit the residuals all but exactly."""
-    bases = {key: arranged.basis(key) for key in description._estimated if key != "residual"}
+    bases = {key: arranged.basis(key) for key in family._estimated if key != "residual"}
     share = {key: arranged.random[key].n_groups / len(problem.data) for key in bases}
     large = {key: _LARGE * share[key] * basis @ basis.T for key, basis in bases.items()}
-    own = description._with(**large, residual=1.0)
-    found = quick(own._parameters) or problem.evaluate(own._form(arranged))
+    own = family._with(**large, residual=1.0)
+    found = quick(own._parameters) or problem.evaluate(own.form(arranged))
     total = np.square(problem.data[:, -1]).sum()
     return found is None or found.triangle[-1, -1] ** 2 < _LITTLE_LEFT * total
 
 
-def _without_residual(description: Components, problem: Problem, known: bool) -> Described | None:
+def _without_residual(family: Components, problem: Problem, known: bool) -> AnyFamily | None:
     """Return V without its residual, if y meets relations that it then has.
 
     The likelihood would grow without bound on the way there, so it is taken on that support.
     """
-    support = description._with(residual=0.0)
+    support = family._with(residual=0.0)
     if len(support._parameters) == 1 and not known:
         return None
     smaller = problem.under(support)

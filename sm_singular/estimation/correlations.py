@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..errors import warn
 from ..families.arma import ARMA, partial_correlations
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.correlations import Exchangeable, Spatial, spacing
 from ..inference.estimated import Reported
 from ..linalg.arrays import Floats
@@ -30,11 +30,11 @@ _FEW_ROWS = 2000
 
 
 @space_of.register
-def _arma(description: ARMA, problem: Problem) -> Space:
+def _arma(family: ARMA, problem: Problem) -> Space:
     """The coordinates are partial autocorrelations, which keep the process stationary."""
-    free, orders = description._estimated, description._settings
+    free, orders = family._estimated, family._settings
     p, q = (orders[k] if name in free else 0 for k, name in (("p", "ar"), ("q", "ma")))
-    timeline, fraction = description._arrange(problem.variables)
+    timeline, fraction = family.arrange(problem.variables)
     gaps = timeline.gaps[(timeline.gaps > 0) & (timeline.gaps < np.inf)]
     first_order = (p, orders["q"]) == (1, 0) and len(gaps)
     lag = 1.0
@@ -43,28 +43,28 @@ def _arma(description: ARMA, problem: Problem) -> Space:
         lag = float(np.median(gaps))
         if fraction or lag % 2 != 1 or np.mean(gaps % lag == 0) < _ON_LAG:
             _warn_of_lost_sign(problem.data[timeline.order, -1], timeline.gaps)
-            return _decay(description, gaps)
+            return _decay(family, gaps)
     names = [f"ar{i + 1}" for i in range(p)] + [f"ma{i + 1}" for i in range(q)]
 
     def values(point: Floats) -> tuple[Floats, Floats]:
         partial = _signed_power(np.tanh(point[:p]), 1 / lag)
         return _from_partial(partial), -_from_partial(-np.tanh(point[p:]))
 
-    def at(point: Floats, scale: float) -> Described:
+    def at(point: Floats, scale: float) -> AnyFamily:
         pairs = zip(("ar", "ma"), values(point), strict=True)
-        return description._with(**{name: own for name, own in pairs if name in free})
+        return family._with(**{name: own for name, own in pairs if name in free})
 
     def report(point: Floats, scale: float) -> list[Reported]:
         # Only the last coefficient of each polynomial is itself a correlation.
         limits = [(-1.0, 1.0) if i + 1 in (p, p + q) else () for i in range(p + q)]
         found = np.concatenate(values(point))
         if first_order:
-            step = 1 if description._per_unit(found[0]) is None else description._step
+            step = 1 if family._per_unit(found[0]) is None else family._step
             return [Reported("ar1", np.tanh(point[0]), -1.0, 1.0, lag * step)]
         entries = zip(names, found, limits, strict=True)
         return [Reported(name, value, *ends) for name, value, ends in entries]
 
-    def locate(other: Described) -> Floats:
+    def locate(other: AnyFamily) -> Floats:
         ar, ma = other._parameters["ar"][:p], other._parameters["ma"][:q]
         with np.errstate(divide="ignore", invalid="ignore"):
             partial = _signed_power(partial_correlations(ar), lag)
@@ -83,7 +83,7 @@ def _arma(description: ARMA, problem: Problem) -> Space:
     starts, tries = list(product(*grids)), 3 if q and problem.variables.n <= _FEW_ROWS else 1
     if q and len(gaps) > 100 * (p + q):
         ar, ma = _hannan_rissanen(problem.data[timeline.order, -1], p, q)
-        if np.isfinite(guess := locate(description._with(ar=ar, ma=ma))).all():
+        if np.isfinite(guess := locate(family._with(ar=ar, ma=ma))).all():
             starts.append(tuple(guess))
     return Space(coordinates, np.array(starts), at, report, locate, tries=tries)
 
@@ -109,9 +109,9 @@ def _signed_power(values: Floats, power: float) -> Floats:
     return np.copysign(np.abs(values) ** power, values)
 
 
-def _as_reported(description: ARMA, coefficient: float) -> float:
+def _as_reported(family: ARMA, coefficient: float) -> float:
     """Return a coefficient per unit of time, or else per step."""
-    per_unit = description._per_unit(coefficient)
+    per_unit = family._per_unit(coefficient)
     return coefficient if per_unit is None else per_unit
 
 
@@ -134,7 +134,7 @@ def _from_partial(correlations: Floats) -> Floats:
     return ar
 
 
-def _decay(description: ARMA, gaps: Floats) -> Space:
+def _decay(family: ARMA, gaps: Floats) -> Space:
     """Return AR(1) by the logarithm of its rate of decay over a usual gap, in any unit of time."""
     usual = float(np.median(gaps))
     # Past these bounds the coefficient of one unit of time is 0 or 1 in floating point.
@@ -154,24 +154,24 @@ def _decay(description: ARMA, gaps: Floats) -> Space:
     return Space(
         [own],
         np.array([[0.0], [-2.0], [2.0]]),
-        lambda point, scale: description._with(ar=ar(point)),
-        lambda point, scale: [Reported("ar1", _as_reported(description, ar(point)[0]), 0.0, 1.0)],
+        lambda point, scale: family._with(ar=ar(point)),
+        lambda point, scale: [Reported("ar1", _as_reported(family, ar(point)[0]), 0.0, 1.0)],
         lambda other: quiet_log(-quiet_log(np.abs(other._parameters["ar"])) * usual),
     )
 
 
 @space_of.register
-def _exchangeable(description: Exchangeable, problem: Problem) -> Space:
+def _exchangeable(family: Exchangeable, problem: Problem) -> Space:
     """The coordinate is half the logarithm of the ratio of the largest group's two eigenvalues."""
     others = max(int(np.bincount(problem.variables.codes("groups")).max()) - 1, 1)
 
     def rho(point: Floats) -> float:
         return float(1 - (others + 1) / (np.exp(2 * point[0]) + others))
 
-    def at(point: Floats, scale: float) -> Described:
-        return description._with(rho=-1 / others if point[0] == -np.inf else rho(point))
+    def at(point: Floats, scale: float) -> AnyFamily:
+        return family._with(rho=-1 / others if point[0] == -np.inf else rho(point))
 
-    def locate(other: Described) -> Floats:
+    def locate(other: AnyFamily) -> Floats:
         value = other._parameters["rho"]
         return np.array([quiet_log(max(1 + others * value, 0.0)) - quiet_log(1 - value)]) / 2
 
@@ -186,10 +186,10 @@ def _exchangeable(description: Exchangeable, problem: Problem) -> Space:
 
 
 @space_of.register
-def _spatial(description: Spatial, problem: Problem) -> Space:
+def _spatial(family: Spatial, problem: Problem) -> Space:
     """The coordinates are the logarithms of the range over the extent, and of the nugget's odds."""
-    free, kernel = description._estimated, description._settings["kernel"]
-    grouping, places = description._arrange(problem.variables)
+    free, kernel = family._estimated, family._settings["kernel"]
+    grouping, places = family.arrange(problem.variables)
     least, usual, extent = spacing(places)
     repeats = problem.variables.codes("groups", "coords").max() + 1 < len(grouping.sites)
     # Where V is well conditioned without a nugget, the search can reach zero itself.
@@ -211,7 +211,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
         return -float(np.expm1(-usual / reach)) if floor else 1.0
 
     def values(point: Floats) -> dict[str, float]:
-        found = {**description._parameters, **dict(zip(free, point, strict=True))}
+        found = {**family._parameters, **dict(zip(free, point, strict=True))}
         if "range" in free:
             found["range"] = float(extent * np.exp(found["range"]))
         if "nugget" in free:
@@ -224,7 +224,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
         ends = {"range": np.inf, "nugget": 1.0}
         return [Reported(name, value, 0.0, ends[name]) for name, value in values(point).items()]
 
-    def locate(other: Described) -> Floats:
+    def locate(other: AnyFamily) -> Floats:
         reach, odds = other._parameters["range"], np.exp(special.logit(other._parameters["nugget"]))
         own = {"range": reach / extent, "nugget": odds / step(reach) + floor}
         return quiet_log(np.array([own[name] for name in free]))
@@ -232,7 +232,7 @@ def _spatial(description: Spatial, problem: Problem) -> Space:
     return Space(
         [known[name][0]._replace(may_vanish=True) for name in free],
         np.array(list(product(*(known[name][1] for name in free)))),
-        lambda point, scale: description._with(**values(point)),
+        lambda point, scale: family._with(**values(point)),
         report,
         locate,
         tries=3 if bumpy else 1,

@@ -2,10 +2,6 @@
 
 import numpy as np
 
-from ..covariance.dense.pairwise import Pairwise
-from ..covariance.interface import Form
-from ..covariance.scaled import Scaled
-from ..covariance.structured.equicorrelated import Equicorrelated
 from ..linalg.arrays import Floats
 from .patterns import SMALL_ORDER, evaluate_blocks, reduce_groups
 from .problem import Evaluation, Problem
@@ -14,7 +10,7 @@ from .space import Evaluator, Space
 
 def by_form(problem: Problem, space: Space, arranged: object) -> Evaluator:
     """Factor the whole of V at each point, as a fit would."""
-    return lambda point: problem.evaluate(space.at(point, 1.0)._form(arranged))
+    return lambda point: problem.evaluate(space.at(point, 1.0).form(arranged))
 
 
 def default_evaluator(problem: Problem, space: Space, arranged: object) -> Evaluator:
@@ -22,25 +18,21 @@ def default_evaluator(problem: Problem, space: Space, arranged: object) -> Evalu
 
     Two groups have the same pattern if their rows agree in all the other variables.
     """
-    description, variables = space.at(space.starts[0], 1.0), problem.variables
-    form, groups = _correlation(description._form(arranged)), variables.codes("groups")
-    written = isinstance(form, Pairwise) or np.bincount(groups).max() <= SMALL_ORDER
-    if not (written and description._correlates and problem.fit.rank_V == variables.n):
+    family, variables = space.at(space.starts[0], 1.0), problem.variables
+    form, groups = family.form(arranged), variables.codes("groups")
+    written = form.is_dense or np.bincount(groups).max() <= SMALL_ORDER
+    if not (written and family.correlates and problem.fit.rank_V == variables.n):
         return by_form(problem, space, arranged)
     sites = variables.codes(*(role for role in variables.columns if role != "groups"))
     patterns = reduce_groups(groups, sites, problem.data)
     shown = np.concatenate([own.rows.ravel() for own in patterns])
-    few, place = description._arrange(variables.take(shown)), np.empty(variables.n, np.intp)
+    few, place = family.arrange(variables.take(shown)), np.empty(variables.n, np.intp)
     place[shown] = np.arange(len(shown))
 
     def evaluate(point: Floats) -> Evaluation | None:
-        form = space.at(point, 1.0)._form(few)
-        if isinstance(inner := _correlation(form), Equicorrelated) and inner.is_stiff:
+        form = space.at(point, 1.0).form(few)
+        if form.is_stiff:
             return by_form(problem, space, arranged)(point)
         return evaluate_blocks(patterns, [form.submatrices(place[own.rows]) for own in patterns])
 
     return evaluate
-
-
-def _correlation(form: Form) -> Form:
-    return _correlation(form.inner) if isinstance(form, Scaled) else form

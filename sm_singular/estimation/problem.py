@@ -21,7 +21,7 @@ from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
 from ..data.row_variables import DESCRIBED, ORIGIN, RowVariables, tag_of
 from ..errors import InvalidCovarianceError
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.binding import naming_faults
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
@@ -85,17 +85,17 @@ class Problem:
         variables = RowVariables.of_tags(table.n, tags, sample.name_rows)
         return cls(sample, options, table.exog(), table.endog(), variables)
 
-    def under(self, description: Described, form: Form | None = None) -> "Problem":
+    def under(self, family: AnyFamily, form: Form | None = None) -> "Problem":
         """Return the problem under other values, whose `form` the caller may have made."""
         sample, row_index = self.sample, self.sample.row_index
-        form = description._covariance(self.variables) if form is None else form
+        form = family.covariance(self.variables) if form is None else form
         with naming_faults("V", sample.name_rows):
             table = Table.of(self.exog, self.endog, form, sample.settings.tol)
         if sample.table.next_id != table.n:
             keys = LABEL, tag_of("groups")
             row_index = RowIndex.of(table.ids, _tags(row_index), row_index.frame, keys)
         assert sample.default_V is not None
-        default_V = replace(sample.default_V, value=description)
+        default_V = replace(sample.default_V, value=family)
         return replace(self, sample=sample.changed(table, row_index, default_V=default_V))
 
     @cached_property

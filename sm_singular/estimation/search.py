@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import warn
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.binding import report_doubt
 from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
@@ -42,7 +42,7 @@ def fit_sample(
     Where they have been estimated before, the search starts from those values.
     """
     check_maxiter(maxiter)
-    if sample.description is None or not sample.description._estimated:
+    if sample.family is None or not sample.family._estimated:
         return Fit.of(sample, options)
     with progress_bar(progress, None, " evaluations") as bar:
         tick = (lambda: None) if bar is None else bar.update
@@ -62,24 +62,24 @@ class Search:
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.options, self.maxiter, self.tick = options, maxiter, tick
-        problem, description = Problem.of(sample, options), sample.description
-        assert description is not None
-        previous = None if description._is_provisional else description
+        problem, family = Problem.of(sample, options), sample.family
+        assert family is not None
+        previous = None if family.is_provisional else family
         if previous is not None:
-            description = description._start(problem.variables)
-            problem = problem.under(description)
+            family = family._start(problem.variables)
+            problem = problem.under(family)
         name, keywords = options.covariance
         self.given = keywords["scale"] if name == FIXED_SCALE else None
-        self.given = 1.0 if description._scale_is_known else self.given
+        self.given = 1.0 if family.scale_is_known else self.given
         _require_residuals(problem, self.given)
-        self.description = description
-        self.space = space = space_of(description, problem)
+        self.family = family
+        self.space = space = space_of(family, problem)
         check_parameters(len(space.coordinates))
         # A V that takes up the scale has no use for a given one, unless it has a known part.
-        self.known = None if space.sized and not description._scale_is_known else self.given
+        self.known = None if space.sized and not family.scale_is_known else self.given
         self.known = 1.0 if space.absolute else self.known
         self.problem = problem if space.support is None else problem.under(space.support)
-        self.arranged = space.at(space.starts[0], 1.0)._arrange(problem.variables)
+        self.arranged = space.at(space.starts[0], 1.0).arrange(problem.variables)
         self.low = np.array([own.low for own in space.coordinates], float)
         self.high = np.array([own.high for own in space.coordinates], float)
         self.closed = np.array([own.closed for own in space.coordinates], bool).reshape(-1, 2)
@@ -108,7 +108,7 @@ class Search:
     def _require_one_support(self) -> None:
         start = self.space.starts[0]
         moved = self.space.at(self._clipped(start + 0.3 * np.cos(np.arange(len(start)))), 1.0)
-        if self.problem.leaves_support(moved._form(self.arranged)):
+        if self.problem.leaves_support(moved.form(self.arranged)):
             raise ValueError(
                 "V is singular, and its exact relations change with the parameters to be "
                 "estimated, so their likelihoods cannot be compared. Give the variances, or "
@@ -171,8 +171,8 @@ class Search:
         return np.select([below, above], [-np.inf, np.inf], point)
 
     def _under(self, point: Floats, scale: float = 1.0) -> Problem:
-        description: Described = self.space.at(point, scale)._settled()
-        return self.problem.under(description, description._form(self.arranged))
+        family: AnyFamily = self.space.at(point, scale)._settled()
+        return self.problem.under(family, family.form(self.arranged))
 
     def _on_smaller_support(
         self, likelihood: Likelihood, minimum: Minimum

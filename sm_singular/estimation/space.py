@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..inference.estimated import Reported
 from ..linalg.arrays import Floats
 from .problem import Evaluation, Problem
@@ -93,21 +93,21 @@ class Space:
 
     coordinates: list[Coordinate]
     starts: Floats
-    at: Callable[[Floats, float], Described]
+    at: Callable[[Floats, float], AnyFamily]
     report: Callable[[Floats, float], list[Reported]]
-    locate: Callable[[Described], Floats]
+    locate: Callable[[AnyFamily], Floats]
     sized: bool = False
     tries: int = 1
-    support: Described | None = None
+    support: AnyFamily | None = None
     evaluator: Callable[[Problem], Evaluator] | None = None
     as_lme4: bool = False
     absolute: bool = False
 
 
 @singledispatch
-def space_of(description: Described, problem: Problem) -> Space:
+def space_of(family: AnyFamily, problem: Problem) -> Space:
     """Return the space of the parameters that are named in ``description._estimated``."""
-    raise NotImplementedError(f"The parameters of {description!r} cannot be estimated. Give them.")
+    raise NotImplementedError(f"The parameters of {family!r} cannot be estimated. Give them.")
 
 
 def quiet_log(values: Floats | float) -> Floats:

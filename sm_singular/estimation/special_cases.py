@@ -36,7 +36,7 @@ def is_special_case(full: Fit, restricted: Fit) -> bool | None:
     inner = _typical(restricted)
     kept = _some_rows(inner, rng)
     inner, search = inner.take(kept), _search_of(full)
-    arranged = search.description._arrange(search.problem.variables.take(kept))
+    arranged = search.family.arrange(search.problem.variables.take(kept))
     variances = inner.diagonal()[:, None]
     weights = np.where(variances > 0, variances, np.inf) ** -0.5
     probes = rng.standard_normal((inner.n, _PROBES)) * weights
@@ -49,9 +49,9 @@ def is_special_case(full: Fit, restricted: Fit) -> bool | None:
         return (image * scale - target) / np.linalg.norm(target)
 
     # The provisional values are often the special case itself, though it lie at a limit.
-    if np.linalg.norm(misfit(search.description._form(arranged))) < SAME_COVARIANCE:
+    if np.linalg.norm(misfit(search.family.form(arranged))) < SAME_COVARIANCE:
         return True
-    return _can_vanish(lambda point: misfit(search.space.at(point, 1.0)._form(arranged)), search)
+    return _can_vanish(lambda point: misfit(search.space.at(point, 1.0).form(arranged)), search)
 
 
 def _search_of(fit: Fit) -> Search:
@@ -68,7 +68,7 @@ def _typical(fit: Fit) -> Form:
     search = _search_of(fit)
     # The last starts have the most correlation, and no two parameters may be alike.
     point = np.minimum(search.space.starts.max(axis=0), 0.3) + generic_weights(len(search.low)) / 5
-    return search.space.at(np.clip(point, search.low, search.high), 1.0)._form(search.arranged)
+    return search.space.at(np.clip(point, search.low, search.high), 1.0).form(search.arranged)
 
 
 def _some_rows(form: Form, rng: np.random.Generator) -> Flags:

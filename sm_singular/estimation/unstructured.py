@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from ..covariance.dense.pairwise import Grouping
 from ..errors import RankWarning, warn
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.correlations import Unstructured
 from ..inference.estimated import Reported
 from ..linalg.arrays import Floats, generic_weights
@@ -76,12 +76,12 @@ class _Block:
 
 
 @space_of.register
-def _unstructured(description: Unstructured, problem: Problem) -> Space:
-    levels, grouping = description._settings["_levels"], description._arrange(problem.variables)
+def _unstructured(family: Unstructured, problem: Problem) -> Space:
+    levels, grouping = family._settings["_levels"], family.arrange(problem.variables)
     present = _spread(grouping, np.ones(len(grouping.sites), bool))
     counts = {"groups": len(present), "complete": present.all(axis=1).sum(), "levels": len(levels)}
     refusal = _TOO_FEW.format(**counts)
-    root, support = _settle(description, problem, grouping, refusal)
+    root, support = _settle(family, problem, grouping, refusal)
     block, pairs = _Block(root), list(zip(*np.triu_indices(len(levels), 1), strict=True))
     deviation = Coordinate("block", -_COLLAPSE, _COLLAPSE, refusal=refusal)
     if counts["complete"] >= len(levels) + problem.fit.n_free:
@@ -95,7 +95,7 @@ def _unstructured(description: Unstructured, problem: Problem) -> Space:
         own = [Reported(f"var({level})", matrix[i, i], 0.0) for i, level in enumerate(names)]
         return own + [Reported(f"cov({names[i]}, {names[j]})", matrix[i, j]) for i, j in pairs]
 
-    def locate(other: Described) -> Floats:
+    def locate(other: AnyFamily) -> Floats:
         at = other._settings["_levels"].get_indexer(levels)
         return block.locate(other._parameters["block"][np.ix_(at, at)])
 
@@ -103,7 +103,7 @@ def _unstructured(description: Unstructured, problem: Problem) -> Space:
     return Space(
         coordinates,
         np.zeros((1, len(coordinates))),
-        lambda point, scale: description._with(block=block.at(point, scale)),
+        lambda point, scale: family._with(block=block.at(point, scale)),
         report,
         locate,
         sized=True,
@@ -121,8 +121,8 @@ def _spread(grouping: Grouping, values: np.ndarray) -> np.ndarray:
 
 
 def _settle(
-    description: Unstructured, problem: Problem, grouping: Grouping, refusal: str
-) -> tuple[Floats, Described | None]:
+    family: Unstructured, problem: Problem, grouping: Grouping, refusal: str
+) -> tuple[Floats, AnyFamily | None]:
     """Return the root of the start, and the description under it if that is singular."""
     present = _spread(grouping, np.ones(len(grouping.sites), bool))
     values, order = _spread(grouping, problem.data[:, -1]), present.shape[1]
@@ -131,7 +131,7 @@ def _settle(
             root: Floats = found.spread @ _start(
                 values[:, found.slots], present[:, found.slots], refusal
             )
-            support = description._with(block=root @ root.T)
+            support = family._with(block=root @ root.T)
             # The coefficients may be unable to meet a relation that their columns could.
             spread = problem.sample.reduced.moments.std * len(present) ** 0.5
             if problem.under(support).solution.misfit <= PRINTED_MISFIT * spread:

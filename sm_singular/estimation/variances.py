@@ -10,7 +10,7 @@ from ..aliases import Values
 from ..covariance.interface import Piece
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.variances import Product, Variances
 from ..inference.estimated import Reported
 from ..linalg.arrays import Floats, Ints
@@ -27,14 +27,14 @@ _FEW_LEVELS = 8
 
 
 @space_of.register
-def _variances(description: Variances, problem: Problem) -> Space:
+def _variances(family: Variances, problem: Problem) -> Space:
     """The coordinates are the logarithms of the variances over their starts, and then the power."""
-    free, (given, sizes, _) = description._estimated, description._arrange(problem.variables)
+    free, (given, sizes, _) = family._estimated, family.arrange(problem.variables)
     codes = np.zeros(0, np.intp) if given is None else given
     coordinates, starts, sized = [], [], "variances" in free
     names: list[str] = []
     if sized:
-        levels, counts = description._settings["_levels"], np.bincount(codes)
+        levels, counts = family._settings["_levels"], np.bincount(codes)
         names = [f"var({level})" for level in levels]
         squares = np.bincount(codes, problem.data[:, -1] ** 2)
         # The level that holds the scale must be one whose variance is not zero.
@@ -66,7 +66,7 @@ def _variances(description: Variances, problem: Problem) -> Space:
         own = [Reported(*pair, 0.0) for pair in zip(names, found.get("variances", ()), strict=True)]
         return own + ([Reported("power", found["power"])] if "power" in free else [])
 
-    def locate(other: Described) -> Floats:
+    def locate(other: AnyFamily) -> Floats:
         point = np.empty(0)
         if sized:
             at = other._settings["_levels"].get_indexer(levels)
@@ -79,7 +79,7 @@ def _variances(description: Variances, problem: Problem) -> Space:
     return Space(
         coordinates,
         np.array(list(product(*starts))),
-        lambda point, scale: description._with(**values(point, scale)),
+        lambda point, scale: family._with(**values(point, scale)),
         report,
         locate,
         sized,
@@ -111,18 +111,18 @@ def _by_level(codes: Ints, first: Floats, moving: np.ndarray, problem: Problem) 
 
 
 @space_of.register
-def _product(description: Product, problem: Problem) -> Space:
+def _product(family: Product, problem: Problem) -> Space:
     """The coordinates of the variances come first. The first part that can takes up the scale."""
     variables, inner = problem.variables, replace(problem, whole=False)
-    outer = replace(inner, variables=variables.part(description._prefix))
+    outer = replace(inner, variables=variables.part(family._prefix))
     vars(inner)["data"] = vars(outer)["data"] = problem.data
-    left, right = _of_part(description._outer, outer), _of_part(description._inner, inner)
+    left, right = _of_part(family._outer, outer), _of_part(family._inner, inner)
     cut, regular = len(left.coordinates), problem.fit.rank_V == variables.n
-    many = cut > _FEW_LEVELS and "power_of" not in description._outer._sources
+    many = cut > _FEW_LEVELS and "power_of" not in family._outer._sources
 
-    def at(point: Floats, scale: float) -> Described:
+    def at(point: Floats, scale: float) -> AnyFamily:
         inner = right.at(point[cut:], 1.0 if left.sized else scale)
-        return description._with(outer=left.at(point[:cut], scale), inner=inner)
+        return family._with(outer=left.at(point[:cut], scale), inner=inner)
 
     def report(point: Floats, scale: float) -> list[Reported]:
         ours = left.report(point[:cut], scale)
@@ -140,13 +140,13 @@ def _product(description: Product, problem: Problem) -> Space:
         ),
         left.sized or right.sized,
         right.tries,
-        evaluator=partial(_around, description, left, right) if many and regular else None,
+        evaluator=partial(_around, family, left, right) if many and regular else None,
     )
 
 
-def _around(description: Product, left: Space, right: Space, problem: Problem) -> Evaluator:
+def _around(family: Product, left: Space, right: Space, problem: Problem) -> Evaluator:
     """Evaluate with a gradient, which for all the variances together takes one more pass."""
-    (codes, _, _), arranged = description._arrange(problem.variables)
+    (codes, _, _), arranged = family.arrange(problem.variables)
     assert codes is not None
     cut, counts = len(left.coordinates), np.bincount(codes).astype(float)
 
@@ -157,7 +157,7 @@ def _around(description: Product, left: Space, right: Space, problem: Problem) -
 
     @lru_cache(maxsize=1 + 2 * len(right.coordinates))
     def pieces(*point: float) -> list[Piece]:
-        form = right.at(np.array(point), 1.0)._form(arranged)
+        form = right.at(np.array(point), 1.0).form(arranged)
         return list(form.factor(Accuracy(None, form.eps), Findings()))
 
     def squares(point: Floats, rows: Floats) -> float:
@@ -184,7 +184,7 @@ def _around(description: Product, left: Space, right: Space, problem: Problem) -
     return evaluate
 
 
-def _of_part(description: Described, problem: Problem) -> Space:
-    if description._estimated:
-        return space_of(description, problem)
-    return Space([], np.empty((1, 0)), lambda *_: description, lambda *_: [], lambda _: np.empty(0))
+def _of_part(family: AnyFamily, problem: Problem) -> Space:
+    if family._estimated:
+        return space_of(family, problem)
+    return Space([], np.empty((1, 0)), lambda *_: family, lambda *_: [], lambda _: np.empty(0))

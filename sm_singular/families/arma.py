@@ -23,7 +23,7 @@ from ..errors import InvalidCovarianceError, warn
 from ..linalg.arrays import Floats, Ints
 from ..tolerances import EPS, ON_STEP, SAME_VALUE
 from .accident import Accident, checked_repeats
-from .base import Described, Description
+from .base import AnyFamily, Family
 
 # If no two dates are closer than this many steps, the step is hardly the one that was meant.
 _FAR_APART = 4
@@ -32,7 +32,7 @@ _FAR_APART = 4
 _HELD_GAPS = 0.1, 1e5
 
 
-class ARMA(Description[tuple[Timeline, str | None]]):
+class ARMA(Family[tuple[Timeline, str | None]]):
     """The correlation of a stationary ARMA process, as in nlme's ``corARMA`` and ``corCAR1``.
 
     The errors follow ``e[t] = ar[0] e[t-1] + ... + u[t] + ma[0] u[t-1] + ...``, which has the
@@ -102,8 +102,8 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         settings = {"p": p, "q": q, "repeats": checked_repeats(repeats), **learnt}
         super().__init__(variables, {"ar": ar, "ma": ma}, settings)
 
-    def _read(self, rows: Rows) -> RowVariables:
-        variables = super()._read(rows)
+    def read(self, rows: Rows) -> RowVariables:
+        variables = super().read(rows)
         if "time" in self._sources:
             return self._counted(variables)
         rows, codes, keys = self._given(rows)
@@ -147,7 +147,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
 
     def _given(self, rows: Rows) -> tuple[Rows, Ints, list[Hashable]]:
         """Return the rows whose groups are known, missing ones too, their codes and the groups."""
-        sources = self._groups or ()
+        sources = self.group_sources or ()
         try:
             columns = [read_column(s, replace(rows, kept=None), "groups") for s in sources]
         except MismatchError:
@@ -171,7 +171,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             found.append(labels[: again.index(True)] if any(again) else labels)
         return found
 
-    def _after(self, rows: Rows) -> "ARMA":
+    def learn_more(self, rows: Rows) -> "ARMA":
         waiting = self._settings["_waiting"]
         if "time" in self._sources:
             return self._having_seen(rows)
@@ -194,7 +194,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             _waiting={key: labels for key, labels in waiting.items() if labels} or None
         )
 
-    def _following(self, old: RowVariables, new: RowVariables) -> RowVariables:
+    def place_new(self, old: RowVariables, new: RowVariables) -> RowVariables:
         if "time" in self._sources or not old.n:
             return new
         before, after = np.split(old.followed_by(new).codes("groups"), [old.n])
@@ -202,7 +202,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         np.maximum.at(starts, before, old.column("time").to_numpy() + 1)
         return replace(new, columns={**new.columns, "time": (new.column("time") + starts[after],)})
 
-    def _learn(self, variables: RowVariables, rows: Rows) -> "ARMA":
+    def learn(self, variables: RowVariables, rows: Rows) -> "ARMA":
         if self._settings["_clock"] is not None:
             return self
         clock = Clock.of(variables)
@@ -224,7 +224,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                     "time as whole numbers, or as periods from to_period.",
                     ValueWarning,
                 )
-        return self._after(rows)._on(clock)
+        return self.learn_more(rows)._on(clock)
 
     def _in_steps(self, clock: Clock, variables: RowVariables) -> Clock:
         """Return a clock of numbers in steps that do not depend on their unit."""
@@ -289,7 +289,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
         unit, size, *calendar = self._settings["_clock"]
         return Clock(unit, size, self._settings["_origin"], *calendar)
 
-    def _arrange(self, variables: RowVariables) -> tuple[Timeline, str | None]:
+    def arrange(self, variables: RowVariables) -> tuple[Timeline, str | None]:
         """Return the timeline, and the text that names a fractional time if there is one."""
         times, fraction = self._clock.steps(variables), None
         whole = np.rint(times)
@@ -306,7 +306,7 @@ class ARMA(Description[tuple[Timeline, str | None]]):
                 )
         return Timeline(variables.codes("groups"), times if len(at) else whole), fraction
 
-    def _form(self, arranged: tuple[Timeline, str | None]) -> Form:
+    def form(self, arranged: tuple[Timeline, str | None]) -> Form:
         (timeline, fraction), ar = arranged, self._parameters["ar"]
         if fraction and ar[0] < 0:
             per_unit, units = self._per_unit(ar[0]), timeline.times * self._step
@@ -318,21 +318,21 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             ar, timeline = np.array([per_unit]), replace(timeline, times=np.rint(units))
         return Autocorrelated(Process(ar, self._parameters["ma"]), timeline)
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         if self._settings["repeats"]:
             return []
         series = "add what tells the series apart to groups"
-        if self._groups is None:
+        if self.group_sources is None:
             series = "name the series by groups= if there are several"
         cure = f"Correct the times, or {series}. If it is meant, give ARMA repeats='exact'."
         return [Accident("rows of one series have the same time, and so the same error", cure)]
 
-    def _memory(self) -> int | None:
-        if self._groups is not None:
+    def memory(self) -> int | None:
+        if self.group_sources is not None:
             return None
         return Process(self._parameters["ar"], self._parameters["ma"]).memory()
 
-    def _continues(self, model: Described) -> bool:
+    def agrees_with(self, model: AnyFamily) -> bool:
         # Where time starts makes no difference to a stationary process.
         own = self._with(_origin=None, _waiting=None, _suspects=None, _warned=None)
         if isinstance(model, ARMA) and model._step != 1 and model._is_first_order:
@@ -341,9 +341,9 @@ class ARMA(Description[tuple[Timeline, str | None]]):
             known = model._per_unit(ar[0])
             if given is not None and known is not None and np.allclose(given, known, 4 * EPS, 0):
                 own = own._with(ar=ar)
-        return Description._continues(own, model)
+        return Family.agrees_with(own, model)
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         ar = self._parameters["ar"]
         if self._step == 1 or (len(ar) and self._per_unit(ar[0]) is not None):
             return []

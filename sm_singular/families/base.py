@@ -2,9 +2,9 @@
 
 A description meets the rows in three steps, of which only the last needs its parameters::
 
-    description, variables = description._meet(rows)
-    arranged = description._arrange(variables)
-    form = description._with(rho=0.3)._form(arranged)
+    description, variables = description.applied_to(rows)
+    arranged = description.arrange(variables)
+    form = description._with(rho=0.3).form(arranged)
 
 The form of some rows must not depend on which other rows are present, since new rows are
 described together with just the old ones of their groups. What the data decide, such as the
@@ -35,10 +35,10 @@ from .specification import Specification
 
 #: What a description makes of its variables before it needs its parameters.
 Arranged = TypeVar("Arranged")
-D = TypeVar("D", bound="Description[Any]")
+D = TypeVar("D", bound="Family[Any]")
 
 
-class Description(Specification, Generic[Arranged]):
+class Family(Specification, Generic[Arranged]):
     """An immutable covariance that variables of the rows and a few parameters determine.
 
     Rows that differ in the variable "groups" are uncorrelated. Users read the parameters,
@@ -57,7 +57,7 @@ class Description(Specification, Generic[Arranged]):
 
     #: The key of the class in saved files.
     _kind: ClassVar[str]
-    _kinds: ClassVar[dict[str, type["Description[Any]"]]] = {}
+    _kinds: ClassVar[dict[str, type["Family[Any]"]]] = {}
 
     _sources: dict[str, tuple[Source, ...]]
     _unused: tuple[str, ...] = ()
@@ -67,7 +67,7 @@ class Description(Specification, Generic[Arranged]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "_kind" in vars(cls):
-            Description._kinds[cls._kind] = cls
+            Family._kinds[cls._kind] = cls
 
     def __init__(
         self,
@@ -85,47 +85,47 @@ class Description(Specification, Generic[Arranged]):
     # What each description defines.
 
     @abstractmethod
-    def _arrange(self, variables: RowVariables) -> Arranged:
+    def arrange(self, variables: RowVariables) -> Arranged:
         """Check the variables, and do all the work that the parameters do not change."""
 
     @abstractmethod
-    def _form(self, arranged: Arranged) -> Form:
+    def form(self, arranged: Arranged) -> Form:
         """Return the covariance of the rows, in their own order. No parameter is None."""
 
     # What some of them override.
 
     @property
-    def _correlates(self) -> bool:
+    def correlates(self) -> bool:
         """Whether the rows of one group may be correlated."""
         return True
 
     @property
-    def _groups(self) -> tuple[Source, ...] | None:
+    def group_sources(self) -> tuple[Source, ...] | None:
         """The variable "groups", if there is one."""
         return self._sources.get("groups")
 
-    def _read(self, rows: Rows) -> RowVariables:
+    def read(self, rows: Rows) -> RowVariables:
         """Return the variables of the kept rows. They stay with the rows, derived ones too."""
         return RowVariables.read(self._sources, rows)
 
-    def _learn(self: D, variables: RowVariables, rows: Rows) -> D:
+    def learn(self: D, variables: RowVariables, rows: Rows) -> D:
         """Return the description with settings for what the first rows that it meets decide."""
         return self
 
-    def _following(self, old: RowVariables, new: RowVariables) -> RowVariables:
+    def place_new(self, old: RowVariables, new: RowVariables) -> RowVariables:
         """Return the variables of `new` rows, given the `old` rows of their groups."""
         return new
 
-    def _after(self: D, rows: Rows) -> D:
+    def learn_more(self: D, rows: Rows) -> D:
         """Return the description for the rows that follow these, missing ones included."""
-        return self._with(**{k: v._after(rows) for k, v in self._parts().items()})
+        return self._with(**{k: v.learn_more(rows) for k, v in self._parts().items()})
 
-    def _extended(self: D, own: "Described", bind: Callable[[CovarianceLike, str], Form]) -> D:
+    def with_matrices(self: D, own: "AnyFamily", bind: Callable[[CovarianceLike, str], Form]) -> D:
         """Return the description with the matrices that `own` has for new rows, read by `bind`."""
         parts = self._parts().items()
-        return self._with(**{k: v._extended(own._settings[k], bind) for k, v in parts})
+        return self._with(**{k: v.with_matrices(own._settings[k], bind) for k, v in parts})
 
-    def _memory(self) -> int | None:
+    def memory(self) -> int | None:
         """Return how many of the last rows can bear on later ones, if V is one series."""
         return None
 
@@ -137,18 +137,18 @@ class Description(Specification, Generic[Arranged]):
         """Return provisional values for the `_estimated` parameters, at which V has most rank."""
         return self
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         """Return the ways in which V, at its present values, may be singular unasked."""
-        return [each for part in self._parts().values() for each in part._accidents()]
+        return [each for part in self._parts().values() for each in part.accidents()]
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         """Return what a summary must say for the estimates to be read rightly."""
-        return [each for part in self._parts().values() for each in part._notes()]
+        return [each for part in self._parts().values() for each in part.notes()]
 
     @property
-    def _scale_is_known(self) -> bool:
+    def scale_is_known(self) -> bool:
         """Whether V is the covariance itself, so that the scale is 1."""
-        return any(part._scale_is_known for part in self._parts().values())
+        return any(part.scale_is_known for part in self._parts().values())
 
     # What they share.
 
@@ -166,39 +166,39 @@ class Description(Specification, Generic[Arranged]):
         return self._settings.get("_estimated", []) + inner
 
     @property
-    def _is_provisional(self) -> bool:
+    def is_provisional(self) -> bool:
         """Whether those have not been estimated yet."""
-        inner = (part._is_provisional for part in self._parts().values())
+        inner = (part.is_provisional for part in self._parts().values())
         return self._settings.get("_provisional", False) or any(inner)
 
     def _settled(self: D) -> D:
         """Return the description with its values marked as the estimates."""
         return self._with(_provisional=False, **{k: v._settled() for k, v in self._parts().items()})
 
-    def _meet(self: D, rows: Rows) -> tuple[D, RowVariables]:
+    def applied_to(self: D, rows: Rows) -> tuple[D, RowVariables]:
         """Return the description as these rows settle it, and their variables."""
-        own = self._resolved(rows)
-        variables = own._read(rows)
-        own = own._learn(variables, rows)
-        return own._start(variables) if own._is_provisional else own, variables
+        own = self.resolve(rows)
+        variables = own.read(rows)
+        own = own.learn(variables, rows)
+        return own._start(variables) if own.is_provisional else own, variables
 
-    def _parts(self) -> dict[str, "Described"]:
-        return {k: v for k, v in self._settings.items() if isinstance(v, Description)}
+    def _parts(self) -> dict[str, "AnyFamily"]:
+        return {k: v for k, v in self._settings.items() if isinstance(v, Family)}
 
-    def _inheriting(self: D, model: "Described") -> D:
+    def with_learnt(self: D, model: "AnyFamily") -> D:
         """Return the description with the settings that a model's has learnt."""
-        parts = {k: v._inheriting(model._settings[k]) for k, v in self._parts().items()}
+        parts = {k: v.with_learnt(model._settings[k]) for k, v in self._parts().items()}
         return self._with(**{**model._settings, **parts})
 
-    def _resolved(self: D, rows: Rows) -> D:
+    def resolve(self: D, rows: Rows) -> D:
         return self._changed(_sources={k: resolved(v, rows) for k, v in self._sources.items()})
 
-    def _covariance(self, variables: RowVariables) -> Form:
+    def covariance(self, variables: RowVariables) -> Form:
         """Return the form of the rows that have these variables."""
-        self._require_fixed()
-        return self._form(self._arrange(variables))
+        self.require_values()
+        return self.form(self.arrange(variables))
 
-    def _require_fixed(self) -> None:
+    def require_values(self) -> None:
         if free := self._free():
             raise InvalidCovarianceError(
                 f"{self!r} has no value for {' and '.join(free)}, and V's parameters are "
@@ -206,9 +206,9 @@ class Description(Specification, Generic[Arranged]):
                 "by columns alone. Give each a value."
             )
 
-    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
-        description, variables = self._meet(rows)
-        return description._covariance(variables), None
+    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+        family, variables = self.applied_to(rows)
+        return family.covariance(variables), None
 
     def _with(self: D, **values: object) -> D:
         """Return the description with other values for some parameters or settings."""
@@ -220,7 +220,7 @@ class Description(Specification, Generic[Arranged]):
         vars(twin).update(attributes)
         return twin
 
-    def _without_values(self: D) -> D:
+    def without_columns(self: D) -> D:
         """Return the description less the variables that came as values, not as names."""
         items = self._sources.items()
         return self._changed(
@@ -228,15 +228,15 @@ class Description(Specification, Generic[Arranged]):
         )
 
     @property
-    def _is_named(self) -> bool:
+    def is_named(self) -> bool:
         """Whether every variable is the name of a column or index level."""
         return all(isinstance(s, str) for own in self._sources.values() for s in own)
 
-    def _names(self) -> list[str]:
+    def column_names(self) -> list[str]:
         """Return the columns and index levels that the description reads."""
         return [s for own in self._sources.values() for s in own if isinstance(s, str)]
 
-    def _titles(self, prefix: str = "") -> dict[str, str]:
+    def titles(self, prefix: str = "") -> dict[str, str]:
         """Return what messages call each column of groups or levels, by its tag."""
         return {
             tag_of(prefix + key, j): repr(source)
@@ -247,7 +247,7 @@ class Description(Specification, Generic[Arranged]):
             for j, source in enumerate(own)
         }
 
-    def _continues(self, model: "Described") -> bool:
+    def agrees_with(self, model: "AnyFamily") -> bool:
         """Say whether this is a model's description, with at most other values for its variables.
 
         A parameter or setting that is None here takes the model's value.
@@ -301,7 +301,7 @@ class Description(Specification, Generic[Arranged]):
             names = [source for source in own if isinstance(source, str)]
             named = len(names) == len(own) < 9
             shown[role] = repr(names if len(names) > 1 else names[0]) if named else "..."
-        unknown = self._estimated if self._is_provisional else []
+        unknown = self._estimated if self.is_provisional else []
         for name, value in {**self._settings, **self._parameters}.items():
             is_unset = value is None and name in self._settings
             if not (name.startswith("_") or is_unset):
@@ -318,7 +318,7 @@ class Description(Specification, Generic[Arranged]):
 
 
 #: A description of any kind.
-Described: TypeAlias = Description[Any]
+AnyFamily: TypeAlias = Family[Any]
 
 
 def number_in(value: object, name: str, low: float, high: float, allowed: str) -> float | None:
@@ -340,8 +340,8 @@ def required(variable: Variable, role: str) -> Variable:
 
 
 def _same(ours: object, theirs: object) -> bool:
-    if isinstance(ours, Description):
-        return isinstance(theirs, Description) and ours._continues(theirs)
+    if isinstance(ours, Family):
+        return isinstance(theirs, Family) and ours.agrees_with(theirs)
     if isinstance(ours, pd.Index):
         return ours.equals(theirs)
     return np.array_equal(np.asarray(ours), np.asarray(theirs))

@@ -18,7 +18,7 @@ from ..covariance.direct_sum import rearranged
 from ..covariance.interface import Form
 from ..covariance.rounding.spectrum import RankDecision
 from ..data.labels import is_default, parsed_like
-from ..data.numbers import as_floats, as_sparse_floats, is_pandas, precision_of
+from ..data.numbers import as_floats, as_sparse_floats, epsilon_of, is_pandas
 from ..data.row_variables import RowVariables
 from ..data.rows import MismatchError, Rows
 from ..errors import InvalidCovarianceError, RankWarning, warn
@@ -26,7 +26,7 @@ from ..immutable import immutable
 from ..limits import check_order
 from ..linalg.arrays import Floats, Ints, rows_by_size
 from ..messages import listing
-from .base import Described, Description
+from .base import AnyFamily, Family
 from .fixed.block_diagonal import BlockDiagonal
 from .specification import Specification
 
@@ -37,7 +37,7 @@ class Covariance:
 
     `scattered` marks a shared block whose groups were not adjacent and have no column,
     so that the groups of new rows cannot be told. `variables` are those that a description
-    has read from the rows, in `meet`. `description` is V if variables of the rows describe it,
+    has read from the rows, in `applied_to`. `family` is V if variables of the rows describe it,
     and `is_shared` says whether V is one block that all groups share.
     """
 
@@ -45,14 +45,14 @@ class Covariance:
     name: str = "V"
     scattered: bool = False
     variables: RowVariables | None = None
-    description: Described | None = field(init=False)
+    family: AnyFamily | None = field(init=False)
     is_shared: bool = field(init=False)
 
     def __post_init__(self) -> None:
         value, is_object = self.value, isinstance(self.value, Specification)
-        described = is_object and isinstance(value, Description) and self.name != "weights"
+        described = is_object and isinstance(value, Family) and self.name != "weights"
         shared = is_object and isinstance(value, BlockDiagonal) and value._shared is not None
-        vars(self).update(description=value if described else None, is_shared=shared)
+        vars(self).update(family=value if described else None, is_shared=shared)
 
     @classmethod
     def of(
@@ -71,12 +71,12 @@ class Covariance:
             )
         return cls(sigma, "sigma") if weights is None else cls(weights, "weights")
 
-    def meet(self, rows: Rows) -> "Covariance":
+    def applied_to(self, rows: Rows) -> "Covariance":
         """Return the covariance of just these rows; a description reads its variables."""
-        if self.description is None:
+        if self.family is None:
             return self
-        description, variables = self.description._meet(rows)
-        return replace(self, value=description, variables=variables)
+        family, variables = self.family.applied_to(rows)
+        return replace(self, value=family, variables=variables)
 
     def bind(self, rows: Rows) -> Form:
         """Return the covariance of the kept rows. It may share the caller's arrays."""
@@ -84,7 +84,7 @@ class Covariance:
         if value is None or (isinstance(value, float) and value > 0 and name != "weights"):
             return multiple_of_identity(value or 1.0, rows.n)
         if self.variables is not None:
-            return value._covariance(self.variables)
+            return value.covariance(self.variables)
         if isinstance(value, str):
             value = rows.column(value, name)
         if isinstance(value, stats.Covariance):
@@ -94,7 +94,7 @@ class Covariance:
         if name == "weights" and (isinstance(value, Specification) or sparse.issparse(value)):
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
         if isinstance(value, Specification):
-            form, at = value._bind(rows)
+            form, at = value.bind(rows)
             self.refuse_repeats(at, rows)
             return form if at is None else rearranged(form, at)
         if sparse.issparse(value):
@@ -128,7 +128,7 @@ class Covariance:
         array = as_floats(matrix, self.name, InvalidCovarianceError)
         if is_pandas(given) and columns is None and is_default(index):
             rows.warn_if_ambiguous(given, at, self.name, axes=2)
-        return Blockwise.of_dense(array, precision_of(matrix))
+        return Blockwise.of_dense(array, epsilon_of(matrix))
 
     def _variances(self, values: Floats, rows: Rows) -> Form:
         if self.name != "weights":
@@ -144,7 +144,7 @@ class Covariance:
 
     def _sparse(self, matrix: Values, rows: Rows) -> Form:
         self._require_square(matrix)
-        eps = precision_of(matrix)
+        eps = epsilon_of(matrix)
         matrix = as_sparse_floats(matrix, self.name, InvalidCovarianceError)
         at = rows.locate(matrix.shape[0], None, self.name)
         self.refuse_repeats(at, rows)
@@ -181,12 +181,12 @@ class Covariance:
             return replace(self, value=float(value))
         if value is None or isinstance(value, str):
             return self
-        if self.description is not None:
-            return Covariance(self.description._without_values(), self.name)
+        if self.family is not None:
+            return Covariance(self.family.without_columns(), self.name)
         if not self.is_shared:
             return None
         groups = value.groups if isinstance(value.groups, str) else None
-        block = np.array(value._shared, np.float32 if value._eps > precision_of(None) else float)
+        block = np.array(value._shared, np.float32 if value._eps > epsilon_of(None) else float)
         scattered = groups is None and value.groups is not None
         if scattered:
             codes = pd.factorize(native(np.asarray(value.groups)))[0]
@@ -197,7 +197,7 @@ class Covariance:
         """Return each kept row's group number and its place in a shared block, if V is one."""
         if not self.is_shared:
             return None
-        form, at = self.value._bind(rows)
+        form, at = self.value.bind(rows)
         members = next(rows_by_size(form.components()))
         place = np.empty(form.n, np.intp)
         place[members.ravel()] = np.arange(form.n)

@@ -26,7 +26,7 @@ from ..covariance.structured.summands import RandomTerm, Summands
 from ..data.doubtful.unintended_factors import warn_of_factors
 from ..data.labels import is_default
 from ..data.levels import level_codes, levels_for
-from ..data.numbers import as_floats, precision_of
+from ..data.numbers import as_floats, epsilon_of
 from ..data.row_variables import RowVariables, Source, sources_of
 from ..data.rows import Rows
 from ..display import Overview
@@ -36,7 +36,7 @@ from ..linalg.arrays import Floats
 from ..messages import listing
 from ..tolerances import EPS
 from .accident import Accident
-from .base import Described, Description, number_in, required
+from .base import AnyFamily, Family, number_in, required
 from .binding import Covariance
 from .random_terms import (
     INTERCEPT,
@@ -56,7 +56,7 @@ _VARIANCE = "a variance of 0 or more"
 _LEARNT = ("_design", "_title", "_groups", "_shared", "_matrices", "_size", "_basis", "_repeats")
 
 
-class Components(Description[Summands]):
+class Components(Family[Summands]):
     """Variance components: ``known + sum(theta[i] * terms[i]) + theta0 * I``, with theta >= 0.
 
     Parameters
@@ -142,7 +142,7 @@ class Components(Description[Summands]):
         elif known is not None:
             given["known"] = known
         for part in given.values():
-            if isinstance(part, Description) and (free := part._free()):
+            if isinstance(part, Family) and (free := part._free()):
                 raise InvalidCovarianceError(
                     f"{part!r} has no value for {' and '.join(free)}, and Components cannot "
                     "estimate the parameters inside its parts. Give each a value."
@@ -178,13 +178,13 @@ class Components(Description[Summands]):
         return given or self._settings["known"] is not None
 
     @property
-    def _scale_is_known(self) -> bool:
+    def scale_is_known(self) -> bool:
         free = self._estimated
         fixed = (np.any(value) for name, value in self._parameters.items() if name not in free)
         return self._has_known or (bool(free) and any(fixed))
 
     @property
-    def _correlates(self) -> bool:
+    def correlates(self) -> bool:
         # New rows bring their own known matrices, which tie them to no old row.
         return bool(self._grouped)
 
@@ -200,16 +200,16 @@ class Components(Description[Summands]):
         return [j for j, s in enumerate(first) if all(isinstance(s, str) and s in n for n in names)]
 
     @property
-    def _groups(self) -> tuple[Source, ...] | None:
+    def group_sources(self) -> tuple[Source, ...] | None:
         return tuple(self._sources["term1.groups"][j] for j in self._shared()) or None
 
     @property
-    def _is_named(self) -> bool:
-        return super()._is_named and not any(map(may_learn, self._formulas.values()))
+    def is_named(self) -> bool:
+        return super().is_named and not any(map(may_learn, self._formulas.values()))
 
-    def _names(self) -> list[str]:
+    def column_names(self) -> list[str]:
         inside = [name for terms in self._formulas.values() for name in names_in(terms)]
-        return list(dict.fromkeys(super()._names() + inside))
+        return list(dict.fromkeys(super().column_names() + inside))
 
     def _title(self, key: str) -> str:
         """Return the name of a term in the results."""
@@ -217,7 +217,7 @@ class Components(Description[Summands]):
 
     # Meeting the rows.
 
-    def _read(self, rows: Rows) -> RowVariables:
+    def read(self, rows: Rows) -> RowVariables:
         sources = {k: v for k, v in self._sources.items() if k != "matrices" or not self._given}
         variables = RowVariables.read(sources, rows)
         columns = dict(variables.columns)
@@ -230,7 +230,7 @@ class Components(Description[Summands]):
             columns["groups"] = tuple(columns["term1.groups"][j] for j in shared)
         return replace(variables, columns=columns)
 
-    def _learn(self, variables: RowVariables, rows: Rows) -> "Components":
+    def learn(self, variables: RowVariables, rows: Rows) -> "Components":
         if "_shared" in self._settings:
             return self
         found: dict[str, object] = {"_shared": self._shared(), "_size": rows.n}
@@ -240,8 +240,8 @@ class Components(Description[Summands]):
         found["_repeats"] = [
             tuple(accident)
             for name, part in given
-            if isinstance(part, Description) and not matrices[name]["regular"]
-            for accident in part._accidents()
+            if isinstance(part, Family) and not matrices[name]["regular"]
+            for accident in part.accidents()
         ]
         titles: list[str] = []
         for key in self._grouped:
@@ -284,8 +284,8 @@ class Components(Description[Summands]):
             found[f"{key}.cov"] = cov[np.ix_(at, at)]
         return {**found, f"{key}._columns": names}
 
-    def _extended(
-        self, own: Described, bind: Callable[[CovarianceLike, str], Form]
+    def with_matrices(
+        self, own: AnyFamily, bind: Callable[[CovarianceLike, str], Form]
     ) -> "Components":
         assert isinstance(own, Components)
         matrices = dict(self._settings["_matrices"])
@@ -304,13 +304,13 @@ class Components(Description[Summands]):
             matrices[name] = {"form": both.to_state(), "regular": regular, "eps": eps}
         return self._with(_matrices=matrices)
 
-    def _after(self, rows: Rows) -> "Components":
+    def learn_more(self, rows: Rows) -> "Components":
         return self._with(_size=self._settings["_size"] + rows.n) if self._given else self
 
-    def _without_values(self) -> "Components":
-        return super()._without_values()._changed(_given={})
+    def without_columns(self) -> "Components":
+        return super().without_columns()._changed(_given={})
 
-    def _continues(self, model: Described) -> bool:
+    def agrees_with(self, model: AnyFamily) -> bool:
         if not isinstance(model, Components):
             return False
         if self._given and self._given.keys() != model._settings.get("_matrices", {}).keys():
@@ -321,11 +321,11 @@ class Components(Description[Summands]):
         twin = model._changed(
             _sources=self._sources, _parameters=self._parameters, _settings=settings
         )
-        return Description._continues(twin, model)
+        return Family.agrees_with(twin, model)
 
     # The covariance.
 
-    def _arrange(self, variables: RowVariables) -> Summands:
+    def arrange(self, variables: RowVariables) -> Summands:
         random, forms, eps = dict[str, RandomTerm](), dict[str, Form](), EPS
         for key in self._grouped:
             own, root = variables.part(key), self._settings[f"{key}._root"]
@@ -357,7 +357,7 @@ class Components(Description[Summands]):
             )
         return values
 
-    def _form(self, arranged: Summands) -> Form:
+    def form(self, arranged: Summands) -> Form:
         covs = {**self._parameters, "known.cov": np.ones((1, 1))}
         return arranged.form(covs, self._parameters["residual"])
 
@@ -373,12 +373,12 @@ class Components(Description[Summands]):
         if not wide:
             return self
         check_parameters(sum(math.comb(len(self._basis(key)) + 1, 2) for key in free))
-        raw = self._with(**{f"{key}._basis": None for key in wide})._arrange(variables)
+        raw = self._with(**{f"{key}._basis": None for key in wide}).arrange(variables)
         return self._with(**{f"{key}._basis": raw.basis(f"{key}.cov") for key in wide})
 
     def _start(self, variables: RowVariables) -> "Components":
         started = self._orthonormalised(variables)
-        arranged = started._arrange(variables)
+        arranged = started.arrange(variables)
         fixed = {k: v for k, v in self._parameters.items() if k not in self._estimated}
         sizes = [arranged.own + (fixed.get("residual") or 0.0)]
         sizes += [arranged.forms["known.cov"].diagonal()] if "known.cov" in arranged.forms else []
@@ -390,7 +390,7 @@ class Components(Description[Summands]):
             values[name] = unit if name == "residual" else unit * root @ root.T
         return started._with(**values)
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         matrices = self._settings.get("_matrices", {})
         if self._parameters["residual"] or (self._given and not matrices):
             return []
@@ -438,7 +438,7 @@ class Components(Description[Summands]):
         return Overview(repr(self), {**terms, **values})
 
     def __repr__(self) -> str:
-        unknown = self._estimated if self._is_provisional else []
+        unknown = self._estimated if self.is_provisional else []
         values = {k: None if k in unknown else v for k, v in self._parameters.items()}
         shown = [self._shown(key, values[f"{key}.cov"]) for key in self._settings["_terms"]]
         if isinstance(self, Grouped) and values["residual"] is None:
@@ -501,7 +501,7 @@ class Grouped(Components):
             raise TypeError(f"terms is {terms!r}. For (1 + x | g), write Grouped('g', '1 + x').")
         root, labels = (None, None) if V is None else root_of_matrix(V, "Grouped's V")
         own: dict[str, object] = {"terms": terms.strip() if isinstance(terms, str) else None}
-        own |= {"_root": root, "_labels": labels, "_eps": None if V is None else precision_of(V)}
+        own |= {"_root": root, "_labels": labels, "_eps": None if V is None else epsilon_of(V)}
         self._settings.update({f"term1.{k}": v for k, v in own.items()}, _terms=["term1"])
         vars(self)["_parameters"] = {"term1.cov": None, "residual": None}
         if cov is not None:

@@ -15,7 +15,7 @@ from ..covariance.dense.pairwise import Grouping, Pairwise
 from ..covariance.interface import Form
 from ..covariance.structured.equicorrelated import Equicorrelated
 from ..data.levels import labels_of, level_codes, levels_for, present_levels
-from ..data.numbers import as_floats, precision_of
+from ..data.numbers import as_floats, epsilon_of
 from ..data.row_variables import RowVariables
 from ..data.rows import Rows
 from ..errors import InvalidCovarianceError
@@ -24,7 +24,7 @@ from ..linalg.arrays import Floats, Ints
 from ..messages import listing, suggestion
 from ..tolerances import EPS, EPS32, PRINTED_DIGITS
 from .accident import Accident, checked_repeats
-from .base import Description, number_in, required
+from .base import Family, number_in, required
 from .binding import naming_faults, square_axes
 
 #: Correlations at distances of u ranges.
@@ -40,7 +40,7 @@ KERNELS: dict[str, Callable[[Floats], Floats]] = {
 _FAR = 1000.0
 
 
-class Exchangeable(Description[Ints]):
+class Exchangeable(Family[Ints]):
     """One correlation between any two rows of a group, as in nlme's ``corCompSymm``.
 
     Parameters
@@ -67,7 +67,7 @@ class Exchangeable(Description[Ints]):
     _kind = "exchangeable"
 
     def __init__(self, groups: Variable, rho: float | None = None) -> None:
-        eps, slack = precision_of(rho), None
+        eps, slack = epsilon_of(rho), None
         rho = number_in(rho, "rho", -1 - 4 * eps, 1 + 4 * eps, "a correlation, from -1 to 1")
         if rho is not None:
             _, digits, exponent = Decimal(repr(rho)).normalize().as_tuple()
@@ -78,7 +78,7 @@ class Exchangeable(Description[Ints]):
     def _start(self, variables: RowVariables) -> "Exchangeable":
         return self._with(rho=0.0)
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         if not self._estimated:
             return []
         rho = self._parameters["rho"]
@@ -88,14 +88,14 @@ class Exchangeable(Description[Ints]):
         cure += "Look for repeated rows. If the limit is meant, give it as rho."
         return [Accident(cause, cure, may_recur=True, at_limit=True)]
 
-    def _arrange(self, variables: RowVariables) -> Ints:
+    def arrange(self, variables: RowVariables) -> Ints:
         return variables.codes("groups")
 
-    def _form(self, arranged: Ints) -> Form:
+    def form(self, arranged: Ints) -> Form:
         return Equicorrelated(arranged, self._parameters["rho"], self._settings["_slack"] or 0.0)
 
 
-class Unstructured(Description[Grouping]):
+class Unstructured(Family[Grouping]):
     """Any covariance between the levels of a variable, the same in all groups.
 
     Parameters
@@ -122,7 +122,7 @@ class Unstructured(Description[Grouping]):
     def __init__(self, by: Variable, groups: Variable, block: Values = None) -> None:
         labels = None
         if block is not None:
-            kind = np.float32 if precision_of(block) == EPS32 else np.float64
+            kind = np.float32 if epsilon_of(block) == EPS32 else np.float64
             array = as_floats(block, "block", InvalidCovarianceError)
             if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
                 raise InvalidCovarianceError(
@@ -135,12 +135,12 @@ class Unstructured(Description[Grouping]):
                 array = array if columns is None else array[:, columns]
             names = pd.RangeIndex(len(array)) if labels is None else labels
             with naming_faults("block", lambda at: f"its rows {listing(names[at])}"):
-                Blockwise.of_dense(array, precision_of(block)).check()
+                Blockwise.of_dense(array, epsilon_of(block)).check()
             block = array.astype(kind)
         variables = {"by": required(by, "by"), "groups": required(groups, "groups")}
         super().__init__(variables, {"block": block}, {"_labels": labels, "_levels": None})
 
-    def _learn(self, variables: RowVariables, rows: Rows) -> "Unstructured":
+    def learn(self, variables: RowVariables, rows: Rows) -> "Unstructured":
         if self._settings["_levels"] is not None:
             return self
         block, source = self._parameters["block"], self._sources["by"][0]
@@ -154,7 +154,7 @@ class Unstructured(Description[Grouping]):
         check_entries(len(levels) ** 3 // 2, what, "Use fewer levels, or ARMA or Spatial for times")
         return self._with(block=np.eye(len(levels)), _levels=levels)
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         if not self._estimated:
             return []
         cause = "the block of Unstructured is estimated as singular"
@@ -166,7 +166,7 @@ class Unstructured(Description[Grouping]):
         kinds = (CANCELLED, FIXED)
         return [Accident(cause, cure, kind, may_recur=True) for kind in kinds]
 
-    def _arrange(self, variables: RowVariables) -> Grouping:
+    def arrange(self, variables: RowVariables) -> Grouping:
         levels = self._settings["_levels"]
         grouping = Grouping(variables.codes("groups"), level_codes(levels, variables, "block"))
         keys = pd.Index(grouping.groups * len(levels) + grouping.sites)
@@ -179,13 +179,13 @@ class Unstructured(Description[Grouping]):
             )
         return grouping
 
-    def _form(self, arranged: Grouping) -> Form:
+    def form(self, arranged: Grouping) -> Form:
         block = self._parameters["block"]
         entries = block.astype(np.float64)
-        return Pairwise(arranged, lambda i, j: entries[i, j], None, precision_of(block))
+        return Pairwise(arranged, lambda i, j: entries[i, j], None, epsilon_of(block))
 
 
-class Spatial(Description[tuple[Grouping, Floats]]):
+class Spatial(Family[tuple[Grouping, Floats]]):
     """A correlation that falls with distance: ``(1 - nugget) * kernel(distance / range)``.
 
     Parameters
@@ -243,7 +243,7 @@ class Spatial(Description[tuple[Grouping, Floats]]):
         settings = {"kernel": kernel, "repeats": checked_repeats(repeats)}
         super().__init__(variables, parameters, settings)
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         if self._settings["repeats"] or self._parameters["nugget"]:
             return []
         cause = "rows at one site, or at sites that the kernel cannot tell apart, have one error"
@@ -255,16 +255,16 @@ class Spatial(Description[tuple[Grouping, Floats]]):
         return [Accident(cause, f"{cure} estimate a nugget by nugget=None. {meant}")]
 
     def _start(self, variables: RowVariables) -> "Spatial":
-        values = {"range": spacing(self._arrange(variables)[1])[0] / 2, "nugget": 0.5}
+        values = {"range": spacing(self.arrange(variables)[1])[0] / 2, "nugget": 0.5}
         return self._with(**{name: values[name] for name in self._estimated})
 
-    def _arrange(self, variables: RowVariables) -> tuple[Grouping, Floats]:
+    def arrange(self, variables: RowVariables) -> tuple[Grouping, Floats]:
         coords, sites = variables.numbers("coords"), variables.codes("coords")
         places = np.empty((coords.shape[1], sites.max(initial=-1) + 1))
         places[:, sites] = coords.T
         return Grouping(variables.codes("groups"), sites), places
 
-    def _form(self, arranged: tuple[Grouping, Floats]) -> Form:
+    def form(self, arranged: tuple[Grouping, Floats]) -> Form:
         return Pairwise(arranged[0], partial(self._between, arranged[1]), 1.0, EPS)
 
     def _between(self, places: Floats, i: Ints, j: Ints) -> Floats:

@@ -11,7 +11,7 @@ from ..covariance.interface import Form
 from ..data.row_variables import RowVariables
 from ..data.rows import Rows
 from ..errors import InvalidCovarianceError
-from .base import Description
+from .base import Family
 from .binding import Covariance
 from .variances import Product, _Around
 
@@ -21,11 +21,11 @@ def to_estimate(covariance: Covariance) -> Covariance:
     value = covariance.value
     if isinstance(value, _Around) and value.outer._free():
         covariance = replace(covariance, value=Product(value.outer, GivenMatrix(value.inner)))
-    own = covariance.description
+    own = covariance.family
     return covariance if own is None else replace(covariance, value=own._to_estimate())
 
 
-class GivenMatrix(Description[Form]):
+class GivenMatrix(Family[Form]):
     """Any V of the model's first rows, described by each row's place in it."""
 
     _kind = "given"
@@ -35,10 +35,10 @@ class GivenMatrix(Description[Form]):
         self._settings.update(_value=value, _state=None)
 
     @property
-    def _is_named(self) -> bool:
+    def is_named(self) -> bool:
         return False
 
-    def _read(self, rows: Rows) -> RowVariables:
+    def read(self, rows: Rows) -> RowVariables:
         if self._settings["_state"] is not None:
             raise InvalidCovarianceError(
                 "V is missing: the model's has a matrix, which says nothing of new rows. Pass "
@@ -46,15 +46,15 @@ class GivenMatrix(Description[Form]):
             )
         return RowVariables(rows.n, {"place": (pd.RangeIndex(rows.n),)}, rows.name)
 
-    def _learn(self, variables: RowVariables, rows: Rows) -> "GivenMatrix":
+    def learn(self, variables: RowVariables, rows: Rows) -> "GivenMatrix":
         form = Covariance(self._settings["_value"]).bind(rows)
         return self._with(_value=None, _state=deepcopy(form.to_state()))
 
-    def _arrange(self, variables: RowVariables) -> Form:
+    def arrange(self, variables: RowVariables) -> Form:
         form = Form.from_state(self._settings["_state"])
         return form.take(np.isin(np.arange(form.n), variables.column("place")))
 
-    def _form(self, arranged: Form) -> Form:
+    def form(self, arranged: Form) -> Form:
         return arranged
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from ..covariance.interface import Form, Piece
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
 from ..data.levels import labels_of
-from ..data.numbers import as_floats, precision_of
+from ..data.numbers import as_floats, epsilon_of
 from ..data.rows import Rows
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..formulas import Design, learn
@@ -121,7 +121,7 @@ def root_of_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
     def describe(at: Ints) -> str:
         return f"its rows {listing(names[at])}"
 
-    form, findings = Blockwise.of_dense(array, precision_of(value)), Findings()
+    form, findings = Blockwise.of_dense(array, epsilon_of(value)), Findings()
     pieces = _factored(form, name, describe, findings)
     report_doubt(findings.doubt, describe)
     return np.vstack([factor.transform(array[at])[factor.noisy] for at, factor in pieces]).T, labels

@@ -12,18 +12,18 @@ class Specification(Displayed, ABC):
     """A covariance that has not yet met the data."""
 
     #: Whether one that covers the old rows and the new is kept whole, for its structure.
-    _enlarges = False
+    enlarges = False
 
-    def _size(self) -> int | None:
+    def n_rows(self) -> int | None:
         """Return the number of rows, if this `_enlarges` and goes by position alone."""
         return None
 
-    def _reaches(self, old: Rows) -> bool:
+    def has_labels_of(self, old: Rows) -> bool:
         """Say whether this has the labels of any `old` rows, and so is the enlarged V."""
         return False
 
     @abstractmethod
-    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         """Return a form that covers the kept rows, and where they stand in it, unless in place."""
 
     def __repr__(self) -> str:

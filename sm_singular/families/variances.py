@@ -21,7 +21,7 @@ from ..errors import InvalidCovarianceError
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 from .accident import Accident
-from .base import Described, Description, number_in
+from .base import AnyFamily, Family, number_in
 from .binding import Covariance
 from .specification import Specification
 
@@ -34,7 +34,7 @@ class _Spread(NamedTuple):
     variables: RowVariables
 
 
-class Variances(Description[_Spread]):
+class Variances(Family[_Spread]):
     """Variances that depend on a level or on a covariate, as nlme's ``varIdent`` and ``varPower``.
 
     Multiply it by a correlation, in either order, to give that correlation these variances.
@@ -86,10 +86,10 @@ class Variances(Description[_Spread]):
         super().__init__({"by": by, "power_of": power_of}, parameters, settings)
 
     @property
-    def _correlates(self) -> bool:
+    def correlates(self) -> bool:
         return False
 
-    def _learn(self, variables: RowVariables, rows: Rows) -> "Variances":
+    def learn(self, variables: RowVariables, rows: Rows) -> "Variances":
         if "by" not in self._sources or self._settings["_levels"] is not None:
             return self
         values, source = self._parameters["variances"], self._sources["by"][0]
@@ -105,7 +105,7 @@ class Variances(Description[_Spread]):
             own = own._with(power=0.0 if variables.numbers("power_of").all() else 0.5)
         return own
 
-    def _accidents(self) -> list[Accident]:
+    def accidents(self) -> list[Accident]:
         if "variances" in self._estimated and not self._parameters["variances"].all():
             levels = self._settings["_levels"][self._parameters["variances"] == 0]
             cause = (
@@ -120,7 +120,7 @@ class Variances(Description[_Spread]):
             return [Accident(cause, cure, FIXED)]
         return []
 
-    def _arrange(self, variables: RowVariables) -> _Spread:
+    def arrange(self, variables: RowVariables) -> _Spread:
         levels, sizes = None, None
         if "by" in self._sources:
             levels = level_codes(self._settings["_levels"], variables, "variances")
@@ -145,11 +145,11 @@ class Variances(Description[_Spread]):
                 )
         return values if levels is None else values * self._parameters["variances"][levels]
 
-    def _form(self, arranged: _Spread) -> Form:
+    def form(self, arranged: _Spread) -> Form:
         return Blockwise.of_variances(self._values(arranged))
 
     def __mul__(self, other: CovarianceLike) -> Specification:
-        return Product(self, other) if isinstance(other, Description) else _Around(self, other)
+        return Product(self, other) if isinstance(other, Family) else _Around(self, other)
 
     __rmul__ = __mul__
 
@@ -176,12 +176,12 @@ def _by_level(variances: Values) -> tuple[Floats | None, pd.Index | None]:
     return values, None if labels is None else labels_of(labels, "variances")
 
 
-class Product(Description[tuple[_Spread, object]]):
+class Product(Family[tuple[_Spread, object]]):
     """`Variances` around another description, which has the variables of both."""
 
     _kind = "product"
 
-    def __init__(self, outer: Variances, inner: Described) -> None:
+    def __init__(self, outer: Variances, inner: AnyFamily) -> None:
         super().__init__({}, {})
         self._settings.update(outer=outer, inner=inner)
 
@@ -190,7 +190,7 @@ class Product(Description[tuple[_Spread, object]]):
         return self._settings["outer"]
 
     @property
-    def _inner(self) -> Described:
+    def _inner(self) -> AnyFamily:
         return self._settings["inner"]
 
     @property
@@ -199,53 +199,53 @@ class Product(Description[tuple[_Spread, object]]):
         return f"outer {self._inner._prefix}" if isinstance(self._inner, Product) else "variances"
 
     @property
-    def _correlates(self) -> bool:
-        return self._inner._correlates
+    def correlates(self) -> bool:
+        return self._inner.correlates
 
     @property
-    def _groups(self) -> tuple[Source, ...] | None:
-        return self._inner._groups
+    def group_sources(self) -> tuple[Source, ...] | None:
+        return self._inner.group_sources
 
     @property
-    def _is_named(self) -> bool:
-        return self._outer._is_named and self._inner._is_named
+    def is_named(self) -> bool:
+        return self._outer.is_named and self._inner.is_named
 
-    def _resolved(self, rows: Rows) -> "Product":
-        return Product(self._outer._resolved(rows), self._inner._resolved(rows))
+    def resolve(self, rows: Rows) -> "Product":
+        return Product(self._outer.resolve(rows), self._inner.resolve(rows))
 
-    def _read(self, rows: Rows) -> RowVariables:
-        outer, inner = self._outer._read(rows).columns, self._inner._read(rows)
+    def read(self, rows: Rows) -> RowVariables:
+        outer, inner = self._outer.read(rows).columns, self._inner.read(rows)
         behind = {f"{self._prefix}.{role}": columns for role, columns in outer.items()}
         return replace(inner, columns={**inner.columns, **behind})
 
-    def _learn(self, variables: RowVariables, rows: Rows) -> "Product":
-        outer = self._outer._learn(variables.part(self._prefix), rows)
-        return Product(outer, self._inner._learn(variables, rows))
+    def learn(self, variables: RowVariables, rows: Rows) -> "Product":
+        outer = self._outer.learn(variables.part(self._prefix), rows)
+        return Product(outer, self._inner.learn(variables, rows))
 
     def _start(self, variables: RowVariables) -> "Product":
         outer, inner = self._outer._start(variables.part(self._prefix)), self._inner
         return Product(outer, inner._start(variables) if inner._estimated else inner)
 
-    def _following(self, old: RowVariables, new: RowVariables) -> RowVariables:
-        return replace(new, columns={**new.columns, **self._inner._following(old, new).columns})
+    def place_new(self, old: RowVariables, new: RowVariables) -> RowVariables:
+        return replace(new, columns={**new.columns, **self._inner.place_new(old, new).columns})
 
-    def _arrange(self, variables: RowVariables) -> tuple[_Spread, object]:
-        return self._outer._arrange(variables.part(self._prefix)), self._inner._arrange(variables)
+    def arrange(self, variables: RowVariables) -> tuple[_Spread, object]:
+        return self._outer.arrange(variables.part(self._prefix)), self._inner.arrange(variables)
 
-    def _form(self, arranged: tuple[_Spread, object]) -> Form:
-        return scaled(self._inner._form(arranged[1]), self._outer._values(arranged[0]))
+    def form(self, arranged: tuple[_Spread, object]) -> Form:
+        return scaled(self._inner.form(arranged[1]), self._outer._values(arranged[0]))
 
     def _free(self) -> list[str]:
         return self._outer._free() + self._inner._free()
 
-    def _without_values(self) -> "Product":
-        return Product(self._outer._without_values(), self._inner._without_values())
+    def without_columns(self) -> "Product":
+        return Product(self._outer.without_columns(), self._inner.without_columns())
 
-    def _names(self) -> list[str]:
-        return self._outer._names() + self._inner._names()
+    def column_names(self) -> list[str]:
+        return self._outer.column_names() + self._inner.column_names()
 
-    def _titles(self, prefix: str = "") -> dict[str, str]:
-        return self._inner._titles(prefix) | self._outer._titles(f"{prefix}{self._prefix}.")
+    def titles(self, prefix: str = "") -> dict[str, str]:
+        return self._inner.titles(prefix) | self._outer.titles(f"{prefix}{self._prefix}.")
 
     def __mul__(self, other: CovarianceLike) -> Specification:
         return self._outer * (self._inner * other)
@@ -266,8 +266,8 @@ class _Around(Specification):
     outer: Variances
     inner: CovarianceLike
 
-    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
-        variances = self.outer._bind(rows)[0].diagonal()
+    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+        variances = self.outer.bind(rows)[0].diagonal()
         return scaled(Covariance(self.inner).bind(rows), variances), None
 
     def _overview(self) -> Overview:

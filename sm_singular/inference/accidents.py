@@ -58,7 +58,7 @@ def _suspected(sample: Sample) -> list[Accident]:
     whole = _whole(sample)
     if whole.rank_V == whole.nobs:
         return []
-    own = [] if sample.description is None else sample.description._accidents()
+    own = [] if sample.family is None else sample.family.accidents()
     added = () if sample.stored is None else sample.accidents
     return [each for each in (*own, *added) if whole.keys([each.kind])]
 

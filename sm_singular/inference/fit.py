@@ -88,7 +88,7 @@ class Fit:
         name, keywords = options.covariance
         df: float = float(solution.df_resid)
         divisor = df if estimate is None or estimate.is_held else estimate.divisor
-        known = sample.description is not None and sample.description._scale_is_known
+        known = sample.family is not None and sample.family.scale_is_known
         scale = 1.0 if known else solution.ssr / (divisor or np.nan)
         scale = keywords["scale"] if name == FIXED_SCALE else scale
         if name not in (NONROBUST, FIXED_SCALE):
@@ -277,15 +277,15 @@ class Fit:
             return self.maximum.llf
         if self.is_reml:
             return self.loglike(reml=True)
-        if self.sample.description is not None and self.sample.description._scale_is_known:
+        if self.sample.family is not None and self.sample.family.scale_is_known:
             return -float(self.rank_V * np.log(2 * np.pi) + self.baseline.logpdet + self.ssr) / 2
         return concentrated_loglike(self.baseline, self.ssr)
 
     @property
     def scale_is_known(self) -> bool:
         """Whether V, or else `cov_type`, gives the scale."""
-        description = self.sample.description
-        by_V = description is not None and description._scale_is_known
+        family = self.sample.family
+        by_V = family is not None and family.scale_is_known
         return by_V or self.cov_type == FIXED_SCALE
 
     def loglike(self, reml: bool) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Selection, Variable
-from ..data.numbers import precision_of
+from ..data.numbers import epsilon_of
 from ..data.observations import Observations, surviving
 from ..data.rows import Rows, subset_positions
 from ..families.binding import Covariance
@@ -55,7 +55,7 @@ def formula_sample(
         design, exog = without_intercept(*released(design, data.exog, counted, data.rows))
         data = data._replace(exog=exog)
     name, frame = design.endog_name, data.rows.frame
-    eps = precision_of(frame[name]) if frame is not None and name in frame else EPS
+    eps = epsilon_of(frame[name]) if frame is not None and name in frame else EPS
     return Sample.of(data, covariance, settings, name, design.column_names, design, eps, levels)
 
 

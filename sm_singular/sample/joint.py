@@ -12,7 +12,7 @@ from ..data.plain import index_from
 from ..data.row_variables import APART, DESCRIBED, ORIGIN, UNKNOWN, RowVariables, among, tag_of
 from ..data.rows import MismatchError, Rows
 from ..errors import InvalidCovarianceError, RowsUnavailableError, UnknownLabelError
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.binding import Covariance
 from ..linalg.arrays import Ints
 from .row_index import LABEL
@@ -25,14 +25,14 @@ class Joint(NamedTuple):
     `ids` are the ascending serial numbers of the `old` rows.
     """
 
-    description: Described
+    family: AnyFamily
     ids: Ints
     old: RowVariables
     new: RowVariables
 
     def form(self) -> Form:
         """Return the covariance of the old rows and then the new."""
-        return self.description._covariance(self.old.followed_by(self.new))
+        return self.family.covariance(self.old.followed_by(self.new))
 
 
 def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
@@ -40,11 +40,11 @@ def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVar
 
     It is, unless they come with another V than that description with their own variables.
     """
-    model, own = sample.description, given.description
-    if model is None or not (given.value is None or (own is not None and own._continues(model))):
+    model, own = sample.family, given.family
+    if model is None or not (given.value is None or (own is not None and own.agrees_with(model))):
         return None
     try:
-        return (model if own is None else own._resolved(rows)._inheriting(model))._read(rows)
+        return (model if own is None else own.resolve(rows).with_learnt(model)).read(rows)
     except MismatchError:
         # It may cover the old rows too, and is then read as any enlarged V is.
         return None
@@ -52,11 +52,11 @@ def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVar
 
 def joint_rows(sample: Sample, new: RowVariables) -> Joint:
     """Find the old rows with which the model's description may correlate the `new` ones."""
-    model = sample.description
+    model = sample.family
     assert model is not None
-    if model._correlates and sample.stored is None:
+    if model.correlates and sample.stored is None:
         new = _of_new_groups(sample, new)
-    if not model._correlates or sample.stored is None:
+    if not model.correlates or sample.stored is None:
         return Joint(model, np.arange(0), new.take(np.arange(0)), new)
     new = new.like(_last(sample))
     ids = _of_groups(sample, new)
@@ -70,13 +70,13 @@ def joint_rows(sample: Sample, new: RowVariables) -> Joint:
             f"of their own, so {model!r} does not say how the new rows are correlated with them. "
             "Pass V and V_cross, or fit all the rows afresh."
         )
-    return Joint(model, ids, old, model._following(old, new))
+    return Joint(model, ids, old, model.place_new(old, new))
 
 
 def last_rows(sample: Sample, rows: Rows, given: Covariance) -> Joint | None:
     """Return new rows with just the last old ones, if the model is one series that may end so."""
-    model = sample.description
-    count = None if model is None or sample.stored is None else model._memory()
+    model = sample.family
+    count = None if model is None or sample.stored is None else model.memory()
     if model is None or count is None or sample.table.n <= count:
         return None
     new = described_variables(sample, rows, given)
@@ -84,26 +84,26 @@ def last_rows(sample: Sample, rows: Rows, given: Covariance) -> Joint | None:
         return None
     ids = sample.row_index.ids_at(np.arange(sample.table.n - count, sample.table.n))
     old = stored_variables(sample, ids)
-    return Joint(model, ids, old, model._following(old, new.like(old)))
+    return Joint(model, ids, old, model.place_new(old, new.like(old)))
 
 
 def default_after(sample: Sample, rows: Rows, given: Covariance) -> Covariance | None:
     """Return the model's V for the rows that follow these new ones."""
-    default, model, own = sample.default_V, sample.description, given.description
+    default, model, own = sample.default_V, sample.family, given.family
     if default is None or model is None:
         return default
-    if own is not None and own._continues(model):
+    if own is not None and own.agrees_with(model):
         with suppress(MismatchError):
-            after = own._resolved(rows)._inheriting(model)._after(rows)
-            return replace(default, value=model._inheriting(after))
-    named = given.value is None and model._is_named
-    return replace(default, value=model._after(rows)) if named else default
+            after = own.resolve(rows).with_learnt(model).learn_more(rows)
+            return replace(default, value=model.with_learnt(after))
+    named = given.value is None and model.is_named
+    return replace(default, value=model.learn_more(rows)) if named else default
 
 
 def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
     """Refuse another description for new rows of old groups, which would leave them untied."""
-    model, own = sample.description, given.description
-    if model is None or own is None or not (model._correlates and own._correlates):
+    model, own = sample.family, given.family
+    if model is None or own is None or not (model.correlates and own.correlates):
         return
     new = _groups(sample, rows, given)
     if new is not None and sample.stored is None:
@@ -151,11 +151,11 @@ def _of_new_groups(sample: Sample, new: RowVariables) -> RowVariables:
 
 def _groups(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
     """Return the groups of new rows alone, or None if they have none like the old rows'."""
-    model, own = sample.description, given.description
+    model, own = sample.family, given.family
     old = closed_groups(sample) if sample.stored is None else _last(sample)
-    if model is None or model._groups is None or old is None:
+    if model is None or model.group_sources is None or old is None:
         return None
-    for sources in (model._groups, None if own is None else own._resolved(rows)._groups):
+    for sources in (model.group_sources, None if own is None else own.resolve(rows).group_sources):
         if sources is not None:
             with suppress(UnknownLabelError, ValueError):
                 return RowVariables.read({"groups": sources}, rows).like(old)

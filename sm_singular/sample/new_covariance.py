@@ -59,7 +59,7 @@ def read_covariance(
     sample: Sample, rows: Rows, given: Covariance, V_cross: Values
 ) -> NewCovariance:
     """Read the arguments `V` and `V_cross` for new `rows`; what is sparse stays so."""
-    if sample.description is None:
+    if sample.family is None:
         return _as_given(sample, rows, given, V_cross)
     new = described_variables(sample, rows, given)
     if new is not None and V_cross is None:
@@ -67,7 +67,7 @@ def read_covariance(
         old = joint.ids if len(joint.ids) else None
         return NewCovariance(joint.form(), joint=old, tags=joint.new.tags())
     if new is not None:
-        form = sample.description._covariance(new)
+        form = sample.family.covariance(new)
         found = NewCovariance(form, read_cross(sample, rows, V_cross))
     else:
         found = _as_given(sample, rows, given, V_cross)
@@ -79,8 +79,8 @@ def read_covariance(
 
 def extended(sample: Sample, rows: Rows, given: Covariance) -> Sample:
     """Return the sample whose description also has the known matrices of the new `rows`."""
-    model, own = sample.description, given.description
-    if model is None or own is None or sample.default_V is None or not own._continues(model):
+    model, own = sample.family, given.family
+    if model is None or own is None or sample.default_V is None or not own.agrees_with(model):
         return sample
 
     def bind(value: CovarianceLike, name: str) -> Form:
@@ -96,7 +96,9 @@ def extended(sample: Sample, rows: Rows, given: Covariance) -> Sample:
             )
         return whole.take(new)
 
-    return replace(sample, default_V=replace(sample.default_V, value=model._extended(own, bind)))
+    return replace(
+        sample, default_V=replace(sample.default_V, value=model.with_matrices(own, bind))
+    )
 
 
 def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) -> NewCovariance:
@@ -126,7 +128,7 @@ def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) ->
     if isinstance(given.value, Precision):
         _check_marginal(whole, sample, given.name)
         return NewCovariance(whole, joint=sample.table.ids)
-    if isinstance(given.value, Specification) and given.value._enlarges:
+    if isinstance(given.value, Specification) and given.value.enlarges:
         check_whole(whole.take(~new), sample.table, sample, given.name)
         return NewCovariance(whole, joint=sample.table.ids)
     cross = _tied_rows(sample, whole.rows(np.flatnonzero(new))[:, :n], rows)
@@ -171,7 +173,7 @@ def check_whole(whole: Form, table: Table, sample: Sample, name: str) -> None:
     # One product with a vector that has a part in every direction shows any difference.
     probe = generic_weights(table.n) * scale
     gap = (whole.multiply(probe[:, None]) - table.form().multiply(probe[:, None]))[:, 0] * scale
-    allowed = max(ASYMMETRY, entry_noise(1, table.precision.eps)) * table.n**0.5
+    allowed = max(ASYMMETRY, entry_noise(1, table.accuracy.eps)) * table.n**0.5
     wrong = ~(np.abs(gap) <= allowed) | (np.isinf(whole.diagonal()) != np.isinf(variances))
     if wrong.any():
         raise InvalidCovarianceError(
@@ -191,11 +193,11 @@ def _check_marginal(whole: Form, sample: Sample, name: str) -> None:
     size, exact = np.abs(gap[:, 0] * scale).max(initial=1.0), np.zeros(table.n, bool)
     with naming_faults(name, sample.name_rows):
         for at, factor in whole.take(np.arange(whole.n) < table.n).factor(
-            table.precision, Findings()
+            table.accuracy, Findings()
         ):
             gap[at] -= factor.adjoint(factor.transform(probe[at]) * factor.noisy[:, None])
             exact[at] = factor.variances == 0
-    allowed = max(ASYMMETRY, entry_noise(1, max(whole.eps, table.precision.eps))) * table.n**0.5
+    allowed = max(ASYMMETRY, entry_noise(1, max(whole.eps, table.accuracy.eps))) * table.n**0.5
     wrong = ~(np.abs(gap[:, 0] * scale) <= allowed * size) | (exact != (variances == 0))
     if wrong.any():
         raise InvalidCovarianceError(
@@ -236,8 +238,8 @@ def _used_columns(matrix: sparse.csr_matrix) -> tuple[Ints, sparse.csr_matrix]:
 
 def _covers_old_rows(sample: Sample, rows: Rows, value: CovarianceLike) -> bool:
     """Say whether a labelled V is the enlarged one, though it may match the new labels too."""
-    if isinstance(value, Specification) and value._enlarges:
-        return sample.stored is not None and value._reaches(sample.rows())
+    if isinstance(value, Specification) and value.enlarges:
+        return sample.stored is not None and value.has_labels_of(sample.rows())
     if isinstance(value, Precision) and value._labels is not None:
         value = pd.DataFrame(index=value._labels, columns=range(2))
     if not is_pandas(value) or len(value) <= rows.given or sample.stored is None:
@@ -265,7 +267,7 @@ def _bind_enlarged(sample: Sample, rows: Rows, given: Covariance) -> Form:
         if origin is not None and origin.kept is not None:
             size, old = origin.given, origin.kept
         if not (
-            isinstance(given.value, Specification) and given.value._size() == size + rows.given
+            isinstance(given.value, Specification) and given.value.n_rows() == size + rows.given
         ):
             raise
         kept = np.append(old, size + rows.positions)

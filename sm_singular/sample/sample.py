@@ -26,7 +26,7 @@ from ..data.row_variables import tag_of
 from ..data.rows import Rows, require_rows
 from ..errors import RowsUnavailableError, UnknownLabelError
 from ..families.accident import Accident
-from ..families.base import Described
+from ..families.base import AnyFamily
 from ..families.binding import Covariance, naming_faults, report_doubt
 from ..formulas import Design
 from ..immutable import immutable, replaced
@@ -152,7 +152,7 @@ class Sample:
     ) -> "Sample":
         """Factor V and reduce the rows, less the effects of any `levels`."""
         endog, exog, rows = data
-        covariance = covariance.meet(rows)
+        covariance = covariance.applied_to(rows)
         form = covariance.bind(rows)
         with naming_faults(covariance.name, rows.name):
             table = Table.of(exog, endog, form, settings.tol)
@@ -186,7 +186,7 @@ class Sample:
 
     def warn_of_spellings(self, tags: Mapping[str, pd.Index], among_old: bool = True) -> None:
         """Warn of a group or level in two spellings, in the `tags` of some rows or the old ones."""
-        titles = {} if self.description is None else self.description._titles()
+        titles = {} if self.family is None else self.family.titles()
         titles |= {} if self.factors is None else self.factors.titles()
         for tag, title in titles.items():
             if tag in tags:
@@ -300,9 +300,9 @@ class Sample:
             )
 
     @property
-    def description(self) -> Described | None:
+    def family(self) -> AnyFamily | None:
         """The model's V, if it is described by variables of the rows."""
-        return None if self.default_V is None else self.default_V.description
+        return None if self.default_V is None else self.default_V.family
 
     @cached_property
     def _ones(self) -> Floats | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.plain import index_from, index_state
-from ..families.base import Described, Description
+from ..families.base import AnyFamily, Family
 from ..families.binding import Covariance
 from ..families.fixed.block_diagonal import BlockDiagonal
 from ..linalg.arrays import State
@@ -15,8 +15,8 @@ def covariance_state(covariance: Covariance | None) -> State | None:
     if covariance is None:
         return None
     state = {"name": covariance.name, "scattered": covariance.scattered}
-    if covariance.description is not None:
-        return {**state, "description": _description_state(covariance.description)}
+    if covariance.family is not None:
+        return {**state, "description": _description_state(covariance.family)}
     if covariance.is_shared:
         return {
             **state,
@@ -36,26 +36,26 @@ def covariance_from(state: State | None) -> Covariance | None:
     return Covariance(value, state["name"], state["scattered"])
 
 
-def _description_state(description: Described) -> State:
+def _description_state(family: AnyFamily) -> State:
     """Return a model's description, whose variables are names or else unknown (None)."""
-    sources, settings = description._sources.items(), description._settings.items()
+    sources, settings = family._sources.items(), family._settings.items()
     indexes = {k: index_state(v) for k, v in settings if isinstance(v, pd.Index)}
-    parts = {k: _description_state(v) for k, v in settings if isinstance(v, Description)}
+    parts = {k: _description_state(v) for k, v in settings if isinstance(v, Family)}
     return {
-        "kind": description._kind,
+        "kind": family._kind,
         "variables": {k: [s if isinstance(s, str) else None for s in own] for k, own in sources},
-        "parameters": dict(description._parameters),
+        "parameters": dict(family._parameters),
         "settings": {k: v for k, v in settings if k not in indexes and k not in parts},
         "indexes": indexes,
         "parts": parts,
     }
 
 
-def _description_from(state: State) -> Described:
+def _description_from(state: State) -> AnyFamily:
     sources = state["variables"].items()
     indexes = {k: index_from(v) for k, v in state["indexes"].items()}
     parts = {k: _description_from(v) for k, v in state["parts"].items()}
-    return object.__new__(Description._kinds[state["kind"]])._changed(
+    return object.__new__(Family._kinds[state["kind"]])._changed(
         _sources={k: tuple(... if s is None else s for s in own) for k, own in sources},
         _parameters=state["parameters"],
         _settings=state["settings"] | indexes | parts,

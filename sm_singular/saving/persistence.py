@@ -188,15 +188,15 @@ def _from_format_2(state: State) -> State:
         sources = tuple((name,) for name in factors["names"]) if factors["named"] else None
         state = {**state, "factors": {**factors, "sources": sources}}
     if state.get("rule") and "description" in state["rule"]:
-        description = _with_repeats(state["rule"]["description"])
-        state = {**state, "rule": {**state["rule"], "description": description}}
+        family = _with_repeats(state["rule"]["description"])
+        state = {**state, "rule": {**state["rule"], "description": family}}
     return {**state, "format": 3}
 
 
-def _with_repeats(description: State) -> State:
-    added = {"repeats": None} if description["kind"] in ("arma", "spatial") else {}
-    parts = {name: _with_repeats(part) for name, part in description["parts"].items()}
-    return {**description, "settings": description["settings"] | added, "parts": parts}
+def _with_repeats(family: State) -> State:
+    added = {"repeats": None} if family["kind"] in ("arma", "spatial") else {}
+    parts = {name: _with_repeats(part) for name, part in family["parts"].items()}
+    return {**family, "settings": family["settings"] | added, "parts": parts}
 
 
 def _rows_state(sample: Sample) -> State:
@@ -210,7 +210,7 @@ def _rows_state(sample: Sample) -> State:
         "endog": table.endog(),
         "exog": table.exog(),
         "V": table.form().to_state(),
-        "rounding": table.precision.rounding.to_state(),
+        "rounding": table.accuracy.rounding.to_state(),
         "tags": {name: plain.index_state(tag) for name, tag in tags.items()},
         "frame": plain.frame_state(row_index.frame),
     }

@@ -83,7 +83,7 @@ class Table:
     columns: Ints
     n: int
     next_id: int
-    precision: Accuracy
+    accuracy: Accuracy
     doubt: RankDecision | None = None
     exchange: Exchange | None = None
 
@@ -97,15 +97,15 @@ class Table:
         rounding: Rounding | None = None,
     ) -> "Table":
         """Copy the data, factor V and reduce the rows; `rounding` is what V showed earlier."""
-        precision, findings = Accuracy(tol, form.eps, rounding or Rounding()), Findings()
+        accuracy, findings = Accuracy(tol, form.eps, rounding or Rounding()), Findings()
         n, p = exog.shape
         slabs = _Slabs(n, p + AFTER_EXOG)
         leaves = [
             Leaf.of(rows, _augmented(exog, endog, rows, slabs.take(factor)), factor)
-            for rows, factor in form.factor(precision, findings)
+            for rows, factor in form.factor(accuracy, findings)
         ]
-        precision = precision.with_rounding(findings.rounding)
-        return cls(grow(None, leaves), np.arange(p), n, n, precision, findings.doubt)
+        accuracy = accuracy.with_rounding(findings.rounding)
+        return cls(grow(None, leaves), np.arange(p), n, n, accuracy, findings.doubt)
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -229,7 +229,7 @@ class Table:
     def form(self) -> Form:
         """Return V, whose arrays must not be written to."""
         parts = ((self.positions(leaf.ids), leaf.factor.form) for leaf in self.root.leaves())
-        return direct_sum(parts, self.precision.eps)
+        return direct_sum(parts, self.accuracy.eps)
 
     @property
     def is_diagonal(self) -> bool:
@@ -266,9 +266,9 @@ class Table:
 
     def without(self, ids: Ints) -> "Table":
         """Return the table less the rows with these ascending serial numbers."""
-        edit = _Edit(self.precision)
+        edit = _Edit(self.accuracy)
         for leaf, gone in self.root.find(ids):
-            if (factor := leaf.factor.without(gone, self.precision)) is not None:
+            if (factor := leaf.factor.without(gone, self.accuracy)) is not None:
                 kept = ~gone
                 edit.changes[leaf] = Leaf.of(leaf.ids[kept], leaf.rows(kept), factor)
             elif (kept := edit.release(leaf, gone) & ~gone).any():
@@ -289,8 +289,8 @@ class Table:
         Those serial numbers ascend, and no other old row is correlated with any of `form`.
         """
         ids, data = self._new_rows(exog, endog)
-        precision = self.precision
-        edit = _Edit(precision._replace(eps=form.eps) if form.eps > precision.eps else precision)
+        accuracy = self.accuracy
+        edit = _Edit(accuracy._replace(eps=form.eps) if form.eps > accuracy.eps else accuracy)
         if joint is not None:
             edit.join(self.root, np.append(joint, ids), form, data)
         elif cross is None or len(cross[0]) == 0:
@@ -307,7 +307,7 @@ class Table:
         leaf, *others = islice(self.root.leaves(), 2)
         if others or not isinstance(form, Autocorrelated):
             return None
-        edit = _Edit(self.precision)
+        edit = _Edit(self.accuracy)
         edit.changes[leaf] = grown(leaf, last, *self._new_rows(exog, endog), form)
         return None if edit.changes[leaf] is None else edit.applied(self, len(endog))
 
@@ -339,8 +339,8 @@ class _Slabs:
 class _Edit:
     """The leaves that one change of rows exchanges and adds."""
 
-    def __init__(self, precision: Accuracy) -> None:
-        self.precision = precision
+    def __init__(self, accuracy: Accuracy) -> None:
+        self.accuracy = accuracy
         self.changes: dict[Leaf, Leaf | None] = {}
         self.added: list[tuple[Ints, Floats, Factor]] = []
         self.removed: list[tuple[Floats, Factor]] = []
@@ -363,11 +363,11 @@ class _Edit:
                 exchange = Exchange(weakref.ref(table.root), added, self.removed)
         root = self._changed_tree(table.root)
         next_id = table.next_id + max(change, 0)
-        precision = self.precision.with_rounding(self.findings.rounding)
-        known = table.precision.rounding
-        if known.digits and precision.rounding.negative and not known.negative:
+        accuracy = self.accuracy.with_rounding(self.findings.rounding)
+        known = table.accuracy.rounding
+        if known.digits and accuracy.rounding.negative and not known.negative:
             # The printed V has turned out singular, which bears on its older blocks too.
-            again, leaves = _Edit(precision), list(root.leaves())
+            again, leaves = _Edit(accuracy), list(root.leaves())
             ids = np.concatenate([leaf.ids for leaf in leaves])
             order = np.argsort(ids)
             form = direct_sum((np.searchsorted(ids[order], x.ids), x.factor.form) for x in leaves)
@@ -375,7 +375,7 @@ class _Edit:
             root, self.findings = grow(None, list(starmap(Leaf.of, again.added))), again.findings
             exchange = None
         n, doubt = table.n + change, self.findings.doubt
-        return Table(root, table.columns, n, next_id, precision, doubt, exchange)
+        return Table(root, table.columns, n, next_id, accuracy, doubt, exchange)
 
     def _changed_tree(self, root: Node[Leaf]) -> Node[Leaf]:
         """Return the tree after the change. Few new rows join a leaf that has room."""
@@ -392,7 +392,7 @@ class _Edit:
 
     def factor(self, ids: Ints, form: Form, data: Floats) -> None:
         """Add leaves for rows with these serial numbers, this covariance and these data."""
-        for at, factor in pieces_of((ids, form), self.precision, self.findings):
+        for at, factor in pieces_of((ids, form), self.accuracy, self.findings):
             self.added.append((ids[at], data.take(at, axis=0), factor))
 
     def join(self, root: Node[Leaf], ids: Ints, form: Form, data: Floats) -> None:
@@ -422,7 +422,7 @@ class _Edit:
     def _border(self, leaf: Leaf, ids: Ints, form: Form, data: Floats, cross: Matrix) -> bool:
         """Extend a leaf by new rows, if its factor can be extended."""
         with renumbering(ids):
-            factor = leaf.factor.appended(cross, form, self.precision)
+            factor = leaf.factor.appended(cross, form, self.accuracy)
         if factor is not None:
             self.changes[leaf] = leaf.appended(ids, data, factor)
         return factor is not None

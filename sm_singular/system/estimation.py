@@ -11,7 +11,7 @@ from ..core.rounding.evidence import decimal_digits
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
-from ..data.numbers import precision_of
+from ..data.numbers import epsilon_of
 from ..estimation.em.slots import Groups
 from ..families.binding import naming_faults
 from ..inference.estimated import Reported, Sensitivity, VEstimate
@@ -38,7 +38,7 @@ def started(sample: SystemSample, start: Values = None) -> SystemSample:
         sums = _exact_sums(sample)
         block = np.eye(len(names)) - sums @ np.linalg.pinv(sums)
         return under_block(sample, (block + block.T) / 2)
-    block, eps = symmetric_argument(start, list(names), "start"), precision_of(start)
+    block, eps = symmetric_argument(start, list(names), "start"), epsilon_of(start)
     block = block * np.eye(len(names)) if np.ndim(block) == 0 else block
     with naming_faults("start", lambda at: f"the equations {listing(names[i] for i in at)}"):
         Table.of(block, block[0], Blockwise.of_dense(block, eps), sample.settings.tol)

@@ -166,7 +166,7 @@ class SingularSURResults(SingularGLSResults):
                 f"The systems have the equations {listing(other._sample.equations)} and "
                 f"{listing(self._sample.equations)}. Give both the same ones, in the same order."
             )
-        eps, options = self._sample.table.precision.eps, other._fit.options
+        eps, options = self._sample.table.accuracy.eps, other._fit.options
         sample = under_block(other._sample, self.block.to_numpy(), eps)
         return Fit.of(sample, options, solve_quietly(sample, options))
 

@@ -15,7 +15,7 @@ from ..aliases import Data, Labelled, Selection, Variable
 from ..compat.model_data import FormulaData
 from ..covariance.dense.blockwise import Blockwise
 from ..data.doubtful.total_row import warn_of_total
-from ..data.numbers import is_pandas, precision_of
+from ..data.numbers import epsilon_of, is_pandas
 from ..data.observations import Observations
 from ..data.rows import Rows, subset_positions
 from ..families.binding import Covariance
@@ -152,7 +152,7 @@ def read_system(
     cells = Observations(endog, exog, Rows(len(long), long.index, long, None, kept))
     responses = [own.endog_name for own in design.equations.values() if own.endog_name in frame]
     covariance, names = Covariance(BlockDiagonal(np.eye(m))), design.column_names
-    eps = precision_of(frame[responses])
+    eps = epsilon_of(frame[responses])
     sample = Sample.of(cells, covariance, settings, design.endog_name, names, design, eps)
     origin = Rows(len(data), data.index, None, chosen, chosen[present.any(axis=1)])
     return SystemSample.like(replace(sample, origin=origin, left_out=origin.missing_labels))

@@ -69,7 +69,7 @@ def append_rows(
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
     (sample, options), rows = step, data.rows
-    described, count, default_V = sample.description is not None, rows.n, sample.default_V
+    described, count, default_V = sample.family is not None, rows.n, sample.default_V
     if described:
         sample = extended(sample, rows, given)
         default_V = default_after(sample, rows, given)
@@ -111,9 +111,9 @@ def append_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
-    apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.description
+    apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.family
     if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + count:
-        own = [each._replace(ids=ids) for each in apart._accidents()]
+        own = [each._replace(ids=ids) for each in apart.accidents()]
         changed = replace(changed, accidents=(*sample.accidents, *own))
     if covariance.whole is not None:
         check_whole(covariance.whole, larger, changed, given.name)

@@ -131,7 +131,7 @@ def _read_from_new_rows(step: Step) -> list[str]:
     """Return the columns from which `add_obs` takes variances, groups and clusters."""
     rule = step.sample.default_V
     own = [] if rule is None else [rule.value, rule.group_column]
-    own += [] if step.sample.description is None else step.sample.description._names()
+    own += [] if step.sample.family is None else step.sample.family.column_names()
     factors = step.sample.factors
     own += [name for columns in (factors and factors.sources) or () for name in columns]
     clusters = [name for names in step.options.cov_columns.values() for name in names]

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
 from ..aliases import Labelled, Variable
-from ..data.numbers import as_floats, is_pandas, precision_of, rows_with_nan
+from ..data.numbers import as_floats, epsilon_of, is_pandas, rows_with_nan
 from ..data.observations import column_names
 from ..display import Displayed, Overview
 from ..errors import UnknownLabelError
@@ -38,7 +38,7 @@ def with_endog(fit: Fit, endog: Variable, derive: Derive) -> "RegressionResults 
         raise ValueError(f"{_TITLE} has shape {values.shape}. Give a column for each response.")
     mend = "Fill them in, or drop those rows first."
     rows_with_nan({_TITLE: values}, sample.row_index.labels, names, "raise", mend)
-    eps = precision_of(aligned)
+    eps = epsilon_of(aligned)
     if values.ndim == 1:
         sample = _renamed(sample, values, str(names[0]) if names else "y")
         return derive(_refitted(fit, sample, values, eps))._wrapped()

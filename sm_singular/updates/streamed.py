@@ -66,7 +66,7 @@ def add_streamed(
     if before.groups and "groups" in new.columns:
         first = np.unique(new.codes("groups"), return_index=True)[1]
         tally = replace(tally, groups=joined(before.groups, new.take(first).columns["groups"]))
-    tally.warn_of_spellings(sample.description, before)
+    tally.warn_of_spellings(sample.family, before)
     return Step(replace(sample, **tally.fields()), step.options)
 
 

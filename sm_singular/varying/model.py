@@ -11,7 +11,7 @@ from ..aliases import CovarianceLike, Data, Hypothesis, Selection, Values, Varia
 from ..compat.base_model import BaseModel
 from ..conversion import native
 from ..data.doubtful.unintended_factors import warn_of_factors
-from ..data.numbers import is_pandas, precision_of
+from ..data.numbers import epsilon_of, is_pandas
 from ..data.observations import column_names, default_names, read_arrays
 from ..families.binding import Covariance
 from ..formulas import capture_scope, gather, gather_more
@@ -110,7 +110,7 @@ class PartiallyVariantGLS(BaseModel):
         data, varying, labels = reading.complete(data, varying, labels, given_names, missing)
         data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
-        endog_name, eps = (column_names(endog) or ["y"])[0], precision_of(endog)
+        endog_name, eps = (column_names(endog) or ["y"])[0], epsilon_of(endog)
         sample = Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps)
         taken = [name for name in names if name != "const"]
         level = groups if isinstance(groups, str) else None

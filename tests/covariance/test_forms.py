@@ -36,7 +36,7 @@ class Tall(Form, Specification):
     def __init__(self, matrix):
         self.matrix, self.n = matrix, len(matrix)
 
-    def _bind(self, rows):
+    def bind(self, rows):
         return self, rows.locate(self.n, None, "V")
 
     def diagonal(self):
@@ -48,7 +48,7 @@ class Tall(Form, Specification):
     def take(self, kept):
         return Tall(self.matrix[kept][:, kept])
 
-    def factor(self, precision, findings):
+    def factor(self, accuracy, findings):
         yield np.arange(self.n), TallFactor(self)
 
     def to_state(self):
@@ -82,7 +82,7 @@ class TallFactor(Correlated):
 class FreeLevel(Tall):
     """Independent errors plus a common one of infinite variance."""
 
-    def factor(self, precision, findings):
+    def factor(self, accuracy, findings):
         factor = TallFactor(self)
         factor.map = np.linalg.qr(np.ones((self.n, 1)), mode="complete")[0].T
         factor.noisy, factor.exact = np.arange(self.n) > 0, np.zeros(self.n, bool)

@@ -102,10 +102,10 @@ class Blockwise(Form):
             product[rows] = matrices @ a[rows]
         return product
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         if self._uncorrelated is None:
-            return iter(factor_batches(self.batches, precision, findings))
-        findings.add(None, precision.rounding)
+            return iter(factor_batches(self.batches, accuracy, findings))
+        findings.add(None, accuracy.rounding)
         return iter(self._uncorrelated)
 
     @cached_property
@@ -115,9 +115,9 @@ class Blockwise(Form):
         return uncorrelated(self.batches[0]) if diagonal else None
 
     def check(self) -> None:
-        precision = Accuracy(None, self.eps).with_evidence(self.batches)
+        accuracy = Accuracy(None, self.eps).with_evidence(self.batches)
         for batch in self.batches:
-            list(checked(batch, precision))
+            list(checked(batch, accuracy))
 
     def components(self) -> Ints:
         codes, count = np.empty(self.n, np.intp), 0

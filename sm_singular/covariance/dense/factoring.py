@@ -28,50 +28,48 @@ _LONE_ORDER = 32
 _BATCH_ORDER = 128
 
 
-def factor_batches(
-    batches: Sequence[Batch], precision: Accuracy, findings: Findings
-) -> list[Piece]:
+def factor_batches(batches: Sequence[Batch], accuracy: Accuracy, findings: Findings) -> list[Piece]:
     """Factor all the blocks, whose ranks are decided together, and add to `findings`."""
     if len(batches) != 1 or len(batches[0].rows) != 1 or batches[0].rows.size > _LONE_ORDER:
-        return _factor_batches(batches, precision, findings)
+        return _factor_batches(batches, accuracy, findings)
     ((rows,), (matrix,)) = batches[0]
     pieces, found = _lone_block(
-        rows.astype(np.intp).tobytes(), matrix.astype(float).tobytes(), precision
+        rows.astype(np.intp).tobytes(), matrix.astype(float).tobytes(), accuracy
     )
     findings.add(found.doubt, found.rounding)
     return [(at.copy(), factor) for at, factor in pieces]
 
 
 @lru_cache(maxsize=4)
-def _lone_block(rows: bytes, matrix: bytes, precision: Accuracy) -> tuple[list[Piece], Findings]:
+def _lone_block(rows: bytes, matrix: bytes, accuracy: Accuracy) -> tuple[list[Piece], Findings]:
     """Factor one small block, which comes again with each group that a model of such gains."""
     at, findings = np.frombuffer(rows, np.intp)[None].copy(), Findings()
     batch = Batch(at, np.frombuffer(matrix).reshape(1, at.size, at.size).copy())
-    return _factor_batches([batch], precision, findings), findings
+    return _factor_batches([batch], accuracy, findings), findings
 
 
 def _factor_batches(
-    batches: Sequence[Batch], precision: Accuracy, findings: Findings
+    batches: Sequence[Batch], accuracy: Accuracy, findings: Findings
 ) -> list[Piece]:
     for batch in batches:
         order = batch.rows.shape[1]
         check_order(order, "A dense V, or one block of it,", USE_STRUCTURE, DENSE_COPIES)
-    precision = precision.with_evidence(batches)
+    accuracy = accuracy.with_evidence(batches)
     verdicts: list[Verdict] = []
-    pieces = [piece for batch in batches for piece in _pieces(batch, precision, verdicts)]
+    pieces = [piece for batch in batches for piece in _pieces(batch, accuracy, verdicts)]
     if not verdicts:
-        findings.add(None, precision.rounding)
+        findings.add(None, accuracy.rounding)
         return pieces
     doubt = conclude(verdicts)
     shown = Rounding(negative=max(verdict.negative for verdict in verdicts))
-    if shown.negative and not precision.rounding.negative:
+    if shown.negative and not accuracy.rounding.negative:
         # One block has proved V singular and inexact, which bears on all of them.
-        return _factor_batches(batches, precision.with_rounding(shown), findings)
-    findings.add(doubt, precision.rounding.merged(shown))
+        return _factor_batches(batches, accuracy.with_rounding(shown), findings)
+    findings.add(doubt, accuracy.rounding.merged(shown))
     return pieces
 
 
-def _pieces(batch: Batch, precision: Accuracy, verdicts: list[Verdict]) -> Iterator[Piece]:
+def _pieces(batch: Batch, accuracy: Accuracy, verdicts: list[Verdict]) -> Iterator[Piece]:
     """Yield the pieces of a batch, and add to `verdicts`."""
     count, order = batch.rows.shape
     if order == 1:
@@ -81,18 +79,18 @@ def _pieces(batch: Batch, precision: Accuracy, verdicts: list[Verdict]) -> Itera
     if len(batch.matrices) > step:
         parts = [batch.pick(part) for part in slices(count, step)]
     else:
-        parts = _connected(batch, precision) if len(batch.matrices) == 1 else [batch]
+        parts = _connected(batch, accuracy) if len(batch.matrices) == 1 else [batch]
     if len(parts) > 1 or parts[0] is not batch:
         for part in parts:
-            yield from _pieces(part, precision, verdicts)
+            yield from _pieces(part, accuracy, verdicts)
         return
-    for part, variances in checked(batch, precision):
+    for part, variances in checked(batch, accuracy):
         if part.rows.shape != batch.rows.shape:
-            yield from _pieces(part, precision, verdicts)
-        elif (factor := _plain_factor(part, variances, precision)) is not None:
+            yield from _pieces(part, accuracy, verdicts)
+        elif (factor := _plain_factor(part, variances, accuracy)) is not None:
             yield part.rows.ravel(), factor
         else:
-            yield from _by_eigenvalues(part, variances, precision, verdicts)
+            yield from _by_eigenvalues(part, variances, accuracy, verdicts)
 
 
 def uncorrelated(batch: Batch) -> list[Piece]:
@@ -105,14 +103,14 @@ def uncorrelated(batch: Batch) -> list[Piece]:
     return [(rows[at], Diagonal(variances[at].copy())) for at in slices(len(rows), PIECE)]
 
 
-def _connected(batch: Batch, precision: Accuracy) -> list[Batch]:
+def _connected(batch: Batch, accuracy: Accuracy) -> list[Batch]:
     """Split one matrix into its blocks, unless a row needs the others for its scale."""
     parts = components(batch)
     if parts[0] is not batch:
-        variances = scaling_variances(batch.matrices, precision)
+        variances = scaling_variances(batch.matrices, accuracy)
         lifted = batch.rows[0, variances[0] > batch.matrices[0].diagonal()]
         for part in parts if len(lifted) else ():
-            own = np.broadcast_to(scaling_variances(part.matrices, precision), part.rows.shape)
+            own = np.broadcast_to(scaling_variances(part.matrices, accuracy), part.rows.shape)
             if (np.isin(part.rows, lifted) & (own == part.diagonals())).any():
                 return [batch]
     return parts
@@ -122,27 +120,27 @@ def _is_lone(batch: Batch) -> bool:
     return len(batch.rows) == 1 and batch.rows.size > _LONE_ORDER
 
 
-def _plain_factor(batch: Batch, variances: Floats, precision: Accuracy) -> Factor | None:
+def _plain_factor(batch: Batch, variances: Floats, accuracy: Accuracy) -> Factor | None:
     """Factor by elimination, where that is quicker and leaves no doubt of the rank."""
     if _is_lone(batch):
-        return dense_factor(batch.matrices[0], variances[0], precision)
-    stack = plain_singular_stack(batch.matrices, variances, precision)
+        return dense_factor(batch.matrices[0], variances[0], accuracy)
+    stack = plain_singular_stack(batch.matrices, variances, accuracy)
     return None if stack is None else Blocks(stack, len(batch.rows))
 
 
 def _by_eigenvalues(
-    batch: Batch, variances: Floats, precision: Accuracy, verdicts: list[Verdict]
+    batch: Batch, variances: Floats, accuracy: Accuracy, verdicts: list[Verdict]
 ) -> Iterator[Piece]:
     order = batch.rows.shape[1]
     values, vectors = np.linalg.eigh(correlations(batch.matrices, variances))
-    verdicts.append(verdict := judge(batch, variances, values, precision))
+    verdicts.append(verdict := judge(batch, variances, values, accuracy))
     if verdict.indefinite:
         return
     pending = np.ones(len(values), bool)
     # Eigenvectors mix all rows, which loses the light ones of a stiff block.
     triangular = np.where(verdict.nullity > 0, is_stiff(variances), _is_lone(batch))
     for i in np.flatnonzero(triangular):
-        dense = dense_factor(batch.matrices[i], variances[i], precision, verdict.nullity[i] == 0)
+        dense = dense_factor(batch.matrices[i], variances[i], accuracy, verdict.nullity[i] == 0)
         if dense is not None and dense.exact.sum() == verdict.nullity[i]:
             pending[i] = False
             yield from ((rows, dense) for rows in (batch.rows if batch.shared else batch.rows[[i]]))

@@ -35,9 +35,9 @@ class Dense(Correlated):
     costly = True
 
     def __init__(
-        self, matrix: Symmetric, variances: Floats, state: Elimination, precision: Accuracy
+        self, matrix: Symmetric, variances: Floats, state: Elimination, accuracy: Accuracy
     ) -> None:
-        self.matrix, self._scales, self.precision = matrix, variances, precision
+        self.matrix, self._scales, self.accuracy = matrix, variances, accuracy
         own = matrix.diagonal()
         self.variances = np.where(own == variances, own, 0.0) if len(state.dependents) else own
         self.order, self.singular = len(variances), len(state.dependents) > 0
@@ -55,7 +55,7 @@ class Dense(Correlated):
         self._signs = np.sign(state.upper.diagonal())[:, None]
 
     def _error(self, state: Elimination) -> float:
-        return float(self.precision.noise(self.order, state.discarded))
+        return float(self.accuracy.noise(self.order, state.discarded))
 
     @cached_property
     def _gram(self) -> Floats | None:
@@ -215,42 +215,42 @@ class Dense(Correlated):
         new = solve_upper(columns[known:], left, transpose=True) * self._signs[known:]
         return np.vstack([transformed, new])
 
-    def appended(self, cross: Matrix, form: Form, precision: Accuracy) -> "Dense | None":
+    def appended(self, cross: Matrix, form: Form, accuracy: Accuracy) -> "Dense | None":
         check_linked(self.order + form.n)
         batch = Batch(np.arange(form.n)[None], form.dense()[None])
         variances = np.concatenate([self._scales, form.diagonal()])
         # A variance that may be rounding is judged with the whole block.
-        if not (form.diagonal() > rounding_share(precision) * variances.max()).all():
+        if not (form.diagonal() > rounding_share(accuracy) * variances.max()).all():
             return None
-        corner = next(checked(batch, precision))[0].matrices[0]
+        corner = next(checked(batch, accuracy))[0].matrices[0]
         if np.sqrt(corner.diagonal().max()) > STIFF * self.deviations.min():
             return None
         matrix = self.matrix.bordered(as_array(cross).T, corner)
-        new, zero = np.arange(self.order, len(variances)), precision.zero(len(variances))
+        new, zero = np.arange(self.order, len(variances)), accuracy.zero(len(variances))
         state = self.state.bordered(new, _entries(matrix, variances), zero)
         # The whole block may show an error that explains a new, very small eigenvalue.
         if state and state.inverse_norm > WIDE_GAP**0.5 * max(self.state.inverse_norm, 1.0):
             return None
-        return _settled(matrix, variances, state, precision)
+        return _settled(matrix, variances, state, accuracy)
 
-    def without(self, gone: Flags, precision: Accuracy) -> "Dense | None":
+    def without(self, gone: Flags, accuracy: Accuracy) -> "Dense | None":
         if np.count_nonzero(~gone) < 2:
             return None
         matrix, variances = self.matrix.without(gone), self._scales[~gone]
-        zero = precision.zero(len(variances))
+        zero = accuracy.zero(len(variances))
         state = self.state.without(gone, _entries(matrix, variances), zero)
-        return _settled(matrix, variances, state, precision)
+        return _settled(matrix, variances, state, accuracy)
 
 
 def dense_factor(
-    matrix: Floats, variances: Floats, precision: Accuracy, definite: bool = False
+    matrix: Floats, variances: Floats, accuracy: Accuracy, definite: bool = False
 ) -> Dense | None:
     """Factor a checked block, or return None where its rank is not plain.
 
     With `definite`, the eigenvalues have shown the block to have full rank.
     """
     variances = variances.copy()
-    entries, zero = _entries(Symmetric.of(matrix), variances), precision.zero(len(matrix))
+    entries, zero = _entries(Symmetric.of(matrix), variances), accuracy.zero(len(matrix))
     zero = 0.0 if definite else zero
     state = eliminate(partial(_scaled_copy, matrix, variances), entries, zero)
     if state is None:
@@ -261,8 +261,8 @@ def dense_factor(
             state = graded
     stored = Symmetric.of(matrix.copy())
     if definite:
-        return Dense(stored, variances, state, precision)
-    return _settled(stored, variances, state, precision)
+        return Dense(stored, variances, state, accuracy)
+    return _settled(stored, variances, state, accuracy)
 
 
 def _by_tier(entries: Entries, tiers: Ints, zero: float) -> Elimination | None:
@@ -277,13 +277,13 @@ def _by_tier(entries: Entries, tiers: Ints, zero: float) -> Elimination | None:
 
 
 def _settled(
-    matrix: Symmetric, variances: Floats, state: Elimination | None, precision: Accuracy
+    matrix: Symmetric, variances: Floats, state: Elimination | None, accuracy: Accuracy
 ) -> Dense | None:
     """Return the factor if its smallest eigenvalue is clearly not zero."""
-    if state is None or precision.needs_eigenvalues(len(variances), state.discarded):
+    if state is None or accuracy.needs_eigenvalues(len(variances), state.discarded):
         return None
-    factor = Dense(matrix, variances, state, precision)
-    limit = 1.0 / plain_above(variances, precision)
+    factor = Dense(matrix, variances, state, accuracy)
+    limit = 1.0 / plain_above(variances, accuracy)
     if factor.stiff and factor.singular:
         limit = min(limit, NULL_SPACE_LIMIT / factor._error(state))
     if state.inverse_norm < limit:
@@ -293,7 +293,7 @@ def _settled(
         return None
     if factor.singular:
         return factor
-    return Dense(matrix, variances, replace(state, inverse_norm=norm), precision)
+    return Dense(matrix, variances, replace(state, inverse_norm=norm), accuracy)
 
 
 def _is_stiff(deviations: Floats) -> bool:

@@ -69,6 +69,10 @@ class Pairwise(Form):
     def n(self) -> int:  # type: ignore[override]
         return len(self.grouping.groups)
 
+    @property
+    def is_dense(self) -> bool:
+        return True
+
     def _at(self, i: Ints, j: Ints) -> Floats:
         values = self.between(self.grouping.sites[i], self.grouping.sites[j])
         return values if self.variance is None else np.where(i == j, self.variance, values)
@@ -118,8 +122,8 @@ class Pairwise(Form):
         batches = [Batch(rows, self.submatrices(own)) for (rows, _), own in pairs]
         return Blockwise(self.n, batches, self.eps)
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
-        return self._blocks().factor(precision, findings)
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
+        return self._blocks().factor(accuracy, findings)
 
     def to_state(self) -> State:
         return self._blocks().to_state()

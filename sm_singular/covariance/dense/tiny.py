@@ -17,19 +17,19 @@ _MANY_BLOCKS = 64
 _TINY_ORDER = 8
 
 
-def plain_singular_stack(matrices: Floats, variances: Floats, precision: Accuracy) -> Stack | None:
+def plain_singular_stack(matrices: Floats, variances: Floats, accuracy: Accuracy) -> Stack | None:
     """Factor the blocks, or return None to leave them to their eigenvalues."""
     count, order, _ = matrices.shape
     if count < _MANY_BLOCKS or order > _TINY_ORDER or is_stiff(variances).any():
         return None
-    zero = precision.zero(order)
+    zero = accuracy.zero(order)
     left, scale = matrices.transpose(1, 2, 0).copy(), 1.0 / np.sqrt(variances.T, order="C")
     left *= scale[:, None]
     left *= scale
     columns = _cholesky_columns(left, zero)
     discarded = np.sqrt(np.einsum("ijg,ijg->g", left, left))
     most = float(discarded.max())
-    if len(columns) == order or most > zero or precision.needs_eigenvalues(order, most):
+    if len(columns) == order or most > zero or accuracy.needs_eigenvalues(order, most):
         return None
 
     # With F = Q S, the map inv(S) Q' whitens, and is blind to the null space.
@@ -46,11 +46,11 @@ def plain_singular_stack(matrices: Floats, variances: Floats, precision: Accurac
     for j in reversed(range(rank)):
         q[j] = (q[j] - np.einsum("jg,jig->ig", s[j, j + 1 :], q[j + 1 :])) / s[j, j]
     inverse_values = np.einsum("jig,jig->gj", q, q)
-    if inverse_values.max() * rank * plain_above(variances, precision) > 1:
+    if inverse_values.max() * rank * plain_above(variances, accuracy) > 1:
         return None
     maps = np.concatenate([q, null]).transpose(2, 0, 1)
     logdets = 2 * np.log(np.einsum("jjg->jg", s)).sum(axis=0)
-    noise = precision.noise(order, discarded)
+    noise = accuracy.noise(order, discarded)
     return singular_stack(matrices, variances, maps, 1.0 / inverse_values, logdets, noise)
 
 

@@ -99,11 +99,11 @@ class Accuracy(NamedTuple):
 
     def with_evidence(self, batches: Sequence[Batch]) -> "Accuracy":
         """Return the precision of V with some further blocks in it."""
-        precision = self
+        accuracy = self
         for rows, matrices in batches:
             if rows.shape[1] > 1 and len(rows):
-                precision = precision.with_rounding(_rounding_of(matrices, self.eps))
-        return precision
+                accuracy = accuracy.with_rounding(_rounding_of(matrices, self.eps))
+        return accuracy
 
     def with_rounding(self, rounding: Rounding) -> "Accuracy":
         """Return the precision of a V that has also shown this rounding."""

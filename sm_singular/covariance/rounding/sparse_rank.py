@@ -106,17 +106,17 @@ def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
 
 
 def judge_sparse(
-    matrix: sparse.csr_matrix, precision: Accuracy, name: str = "V", symmetric: bool = False
+    matrix: sparse.csr_matrix, accuracy: Accuracy, name: str = "V", symmetric: bool = False
 ) -> Judged:
     """Factor a finite matrix with a positive diagonal, which is `symmetric` or nearly so."""
     matrix, asymmetry = (matrix, 0.0) if symmetric else evened(matrix)[:2]
-    if precision.eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / precision.eps:
+    if accuracy.eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / accuracy.eps:
         # Small whole numbers lose nothing in single precision.
-        precision = precision._replace(eps=EPS)
+        accuracy = accuracy._replace(eps=EPS)
     width = int(np.diff(matrix.indptr).max(initial=1))
-    zero, usual = precision.zero(width), zero_variance(width, precision.eps)
-    precision = precision.with_rounding(
-        _shown(matrix, precision, asymmetry * (CLEAR * asymmetry > usual))
+    zero, usual = accuracy.zero(width), zero_variance(width, accuracy.eps)
+    accuracy = accuracy.with_rounding(
+        _shown(matrix, accuracy, asymmetry * (CLEAR * asymmetry > usual))
     )
     roots, unit = np.sqrt(matrix.diagonal()), on_unit_diagonal(matrix)
     # Precise rows must not lend their large weights to the others.
@@ -124,11 +124,11 @@ def judge_sparse(
     negative, lowest = max(zero, usual), 0.0
     parts = _as_laplacian(unit, roots, zero) or Semidefinite.of(unit, zero, negative, tiers)
     suspected = 0.0
-    if precision.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
-        suspected = _reach(matrix, roots, precision, width)
+    if accuracy.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
+        suspected = _reach(matrix, roots, accuracy, width)
     if parts is None:
         lowest, negative = _most_negative(unit, negative)
-        if precision.tol is None and lowest <= max(suspected, ROUNDED_EIGENVALUE):
+        if accuracy.tol is None and lowest <= max(suspected, ROUNDED_EIGENVALUE):
             parts = Semidefinite.of(unit, 2 * negative, 2 * negative)
         if parts is None:
             raise CovarianceFault(
@@ -137,14 +137,14 @@ def judge_sparse(
                 f"is rounding, pass tol={2 * negative:.2g}.",
                 np.arange(len(roots)),
             )
-        precision = precision.with_rounding(Rounding(negative=lowest))
+        accuracy = accuracy.with_rounding(Rounding(negative=lowest))
         zero, negative = 2 * negative, 2 * negative
 
     doubt = None
-    if precision.tol is None:
-        plain, digits = parts.nullity, precision.rounding.digits
+    if accuracy.tol is None:
+        plain, digits = parts.nullity, accuracy.rounding.digits
         # Few digits may have been typed, so only a negative eigenvalue proves them rounded.
-        if lowest or precision.rounding.error or digits >= PRINTED_DIGITS[0]:
+        if lowest or accuracy.rounding.error or digits >= PRINTED_DIGITS[0]:
             parts = _at_gap(parts, min(suspected, PRINTED_EIGENVALUE), GAP, negative)
         elif plain:
             suspected = 0.0
@@ -160,11 +160,11 @@ def judge_sparse(
                 kept if near else dropped,
                 np.inf if near else kept,
             )
-    error = float(precision.noise(width, parts.dropped))
+    error = float(accuracy.noise(width, parts.dropped))
     if parts.dropped > usual:
         # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
-        error = max(error, _reach(matrix, roots, precision, width))
-    return Judged(parts, roots, max(negative, 2 * parts.dropped), error, doubt, precision.rounding)
+        error = max(error, _reach(matrix, roots, accuracy, width))
+    return Judged(parts, roots, max(negative, 2 * parts.dropped), error, doubt, accuracy.rounding)
 
 
 def _as_laplacian(unit: sparse.csr_matrix, roots: Floats, zero: float) -> Semidefinite | None:
@@ -179,22 +179,22 @@ def _as_laplacian(unit: sparse.csr_matrix, roots: Floats, zero: float) -> Semide
     return parts if parts and parts.lowest_of_pivots > zero else None
 
 
-def _shown(matrix: sparse.csr_matrix, precision: Accuracy, error: float) -> Rounding:
+def _shown(matrix: sparse.csr_matrix, accuracy: Accuracy, error: float) -> Rounding:
     """Return what a sample of the entries shows of printing and of single precision."""
     entries = np.flatnonzero(row_numbers(matrix) < matrix.indices)
     if len(entries) == 0:
         return Rounding()
     sample = pairs_at(matrix, entries[np.linspace(0, len(entries) - 1, _SAMPLE).astype(np.intp)])
-    found = Accuracy(None, precision.eps).with_evidence([sample]).rounding
+    found = Accuracy(None, accuracy.eps).with_evidence([sample]).rounding
     # Any other error that pairs of rows show would say nothing of the whole matrix.
     return found._replace(error=max(error, EPS32 * (found.error == EPS32)))
 
 
-def _reach(matrix: sparse.csr_matrix, roots: Floats, precision: Accuracy, width: int) -> float:
+def _reach(matrix: sparse.csr_matrix, roots: Floats, accuracy: Accuracy, width: int) -> float:
     """Return how far the errors that the entries show may have moved an eigenvalue."""
-    reach = precision.rounding.error * max(GAP, width**0.5)
-    if precision.rounding.digits and (matrix.data % 1).any():
-        errors = (np.nan_to_num(precision.print_errors(matrix.data)), matrix.indices, matrix.indptr)
+    reach = accuracy.rounding.error * max(GAP, width**0.5)
+    if accuracy.rounding.digits and (matrix.data % 1).any():
+        errors = (np.nan_to_num(accuracy.print_errors(matrix.data)), matrix.indices, matrix.indptr)
         reach += (sparse.csr_matrix(errors, matrix.shape) @ (1.0 / roots) / roots).max()
     return float(min(reach, COARSE_EIGENVALUE[0]))
 

@@ -109,53 +109,53 @@ class Verdict(NamedTuple):
     indefinite: tuple[float, Ints] | None
 
 
-def plain_above(variances: Floats, precision: Accuracy) -> float:
+def plain_above(variances: Floats, accuracy: Accuracy) -> float:
     """Return the eigenvalue above which `judge` would keep any, and with no doubt."""
     order = variances.shape[-1]
-    least = DOUBT * precision.zero(order)
-    if precision.tol is not None:
+    least = DOUBT * accuracy.zero(order)
+    if accuracy.tol is not None:
         return least
     least = max(least, STRAY_EIGENVALUE)
-    if precision.rounding.error:
-        least = max(least, float(_computed_reach(variances, precision).max()))
-    if precision.rounding.digits >= PRINTED_DIGITS[0]:
+    if accuracy.rounding.error:
+        least = max(least, float(_computed_reach(variances, accuracy).max()))
+    if accuracy.rounding.digits >= PRINTED_DIGITS[0]:
         least = max(least, PRINTED_EIGENVALUE)
-    if precision.rounding.digits:
-        step = np.nan_to_num(precision.print_errors(variances) / variances).max()
+    if accuracy.rounding.digits:
+        step = np.nan_to_num(accuracy.print_errors(variances) / variances).max()
         least = max(least, min(order * step, float(_ceiling(step))))
     return least
 
 
-def judge(batch: Batch, variances: Floats, values: Floats, precision: Accuracy) -> Verdict:
+def judge(batch: Batch, variances: Floats, values: Floats, accuracy: Accuracy) -> Verdict:
     """Decide the rank of each matrix from its ascending eigenvalues."""
     count, order = values.shape
-    zero, every = precision.zero(order), np.arange(count)
+    zero, every = accuracy.zero(order), np.arange(count)
     nullity = np.minimum(np.argmax(values > zero, axis=1), order - 1)
     kept = float(values[every, nullity].min())
-    if not any(precision.rounding) and kept > max(
-        plain_above(variances, precision), QUIET_EIGENVALUE
+    if not any(accuracy.rounding) and kept > max(
+        plain_above(variances, accuracy), QUIET_EIGENVALUE
     ):
         dropped = np.maximum(-values[:, 0], values[every, nullity - 1]) * (nullity > 0)
-        if (most := float(dropped.max())) <= zero_variance(order, precision.eps):
+        if (most := float(dropped.max())) <= zero_variance(order, accuracy.eps):
             decision = RankDecision(batch.rows[0, :0], order, most, kept, most, kept)
-            return Verdict(values, nullity, precision.noise(order, dropped), decision, 0.0, None)
-    negative = np.where(-values[:, 0] > zero_variance(order, precision.eps), -values[:, 0], 0.0)
+            return Verdict(values, nullity, accuracy.noise(order, dropped), decision, 0.0, None)
+    negative = np.where(-values[:, 0] > zero_variance(order, accuracy.eps), -values[:, 0], 0.0)
     lowest = negative * (negative > zero)
-    step, budget, binary = _print_error(batch.matrices, variances, values, precision)
+    step, budget, binary = _print_error(batch.matrices, variances, values, accuracy)
     limit: Floats = np.zeros(count)
     suspected, doubtful = nullity, np.zeros(count, bool)
 
-    if precision.tol is None:
+    if accuracy.tol is None:
         plain = nullity
         # Whole numbers were not rounded if V is exactly singular, or if some are small.
         budget[binary & ((nullity > 0) | (step > ROUNDED_EIGENVALUE)) & (lowest == 0)] = 0.0
         if budget.any() or lowest.any():
-            nullity, suspected, limit = _printed(values, lowest, step, budget, precision)
+            nullity, suspected, limit = _printed(values, lowest, step, budget, accuracy)
             nullity = np.maximum(nullity, plain)
             suspected = np.where(binary, nullity, np.maximum(suspected, nullity))
             doubtful = (lowest > 0) | (suspected > plain)
-        if precision.rounding.error or (values[every, nullity] < QUIET_EIGENVALUE).any():
-            reach = _computed_reach(variances, precision)
+        if accuracy.rounding.error or (values[every, nullity] < QUIET_EIGENVALUE).any():
+            reach = _computed_reach(variances, accuracy)
             shown, stray, apart = _computed(values, reach, zero)
             # A larger one may be meant, as in a ridge residual maker, unless one is far smaller.
             top = values[every, shown - 1]
@@ -171,10 +171,10 @@ def judge(batch: Batch, variances: Floats, values: Floats, precision: Accuracy) 
         doubtful |= suspected > nullity
 
     dropped = along_last(np.maximum, np.abs(values) * (np.arange(order) < nullity[:, None]))
-    noise = precision.noise(order, dropped)
+    noise = accuracy.noise(order, dropped)
     # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
     by_digit = np.minimum(NULL_SPACE_MARGIN, order) * step
-    rounded = (dropped > entry_noise(order, precision.eps)) | (precision.rounding.negative > 0)
+    rounded = (dropped > entry_noise(order, accuracy.eps)) | (accuracy.rounding.negative > 0)
     noise = np.where(rounded, np.maximum(noise, by_digit), noise)
 
     first = int(np.argmax(doubtful))
@@ -208,7 +208,7 @@ def conclude(verdicts: Sequence[Verdict]) -> RankDecision | None:
 
 
 def _print_error(
-    matrices: Floats, variances: Floats, values: Floats, precision: Accuracy
+    matrices: Floats, variances: Floats, values: Floats, accuracy: Accuracy
 ) -> tuple[Floats, Floats, Flags]:
     """Return the largest scaled error of an entry, the errors' norm, and a flag.
 
@@ -217,12 +217,12 @@ def _print_error(
     """
     step, budget = np.zeros((2, len(matrices)))
     binary = np.zeros(len(matrices), bool)
-    if precision.rounding.digits and (which := values[:, 0] < COARSE_EIGENVALUE[1]).any():
+    if accuracy.rounding.digits and (which := values[:, 0] < COARSE_EIGENVALUE[1]).any():
         matrices, scale = matrices[which], 1.0 / np.sqrt(variances[which])
-        error = precision.print_errors(matrices) * scale[:, :, None] * scale[:, None, :]
+        error = accuracy.print_errors(matrices) * scale[:, :, None] * scale[:, None, :]
         step[which] = np.nan_to_num(error.max(axis=(1, 2)))
         budget[which] = np.nan_to_num(np.sqrt(np.sum(error**2, axis=(1, 2))))
-        fractions = np.frexp(matrices)[0] * 2.0 ** (24 if precision.eps < 1e-10 else 12)
+        fractions = np.frexp(matrices)[0] * 2.0 ** (24 if accuracy.eps < 1e-10 else 12)
         binary[which] = ((fractions % 1 == 0) | (matrices % 1 == 0)).all(axis=(1, 2))
     return step, budget, binary
 
@@ -233,14 +233,14 @@ def _ceiling(step: Floats) -> Floats:
 
 
 def _printed(
-    values: Floats, lowest: Floats, step: Floats, budget: Floats, precision: Accuracy
+    values: Floats, lowest: Floats, step: Floats, budget: Floats, accuracy: Accuracy
 ) -> tuple[Ints, Ints, Floats]:
     """Count the eigenvalues that are taken for printing error, and those that may be.
 
     Also returns the size that a negative one may have. By the Hoffman-Wielandt inequality,
     the norm of such eigenvalues is at most that of the errors, which is `budget`.
     """
-    _, digits, _, accepted = precision.rounding
+    _, digits, _, accepted = accuracy.rounding
     small, following, low = values[:, :-1], values[:, 1:], lowest[:, None]
     within = np.sqrt(np.cumsum(small**2, axis=1)) <= budget[:, None]
     within &= small <= _ceiling(step)[:, None]
@@ -268,10 +268,10 @@ def _printed(
     return nullity, suspected, np.maximum(limit, max(ROUNDED_EIGENVALUE, 1.01 * accepted))
 
 
-def _computed_reach(variances: Floats, precision: Accuracy) -> Floats:
+def _computed_reach(variances: Floats, accuracy: Accuracy) -> Floats:
     """Return the largest eigenvalue that the error in a computed V explains."""
     spread = np.minimum(variances.max(axis=-1) / variances.min(axis=-1), CLEAR)
-    return np.minimum(GAP * precision.rounding.error * spread, COARSE_EIGENVALUE[0])
+    return np.minimum(GAP * accuracy.rounding.error * spread, COARSE_EIGENVALUE[0])
 
 
 def _computed(values: Floats, reach: Floats, zero: float) -> tuple[Ints, Ints, Ints]:

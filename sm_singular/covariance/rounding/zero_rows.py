@@ -22,17 +22,17 @@ from ...tolerances import (
 from .accuracy import Accuracy
 
 
-def rounding_share(precision: Accuracy) -> float:
+def rounding_share(accuracy: Accuracy) -> float:
     """Return the share of a block's largest variance up to which an entry may be rounding."""
-    return max(STRAY_EIGENVALUE, DOUBT * max(precision.eps, precision.rounding.error))
+    return max(STRAY_EIGENVALUE, DOUBT * max(accuracy.eps, accuracy.rounding.error))
 
 
-def scaling_variances(matrices: Floats, precision: Accuracy) -> Floats:
+def scaling_variances(matrices: Floats, accuracy: Accuracy) -> Floats:
     """Return the variances, with the block's largest in place of those that are rounding."""
     variances = matrices.diagonal(axis1=1, axis2=2)
     if matrices.shape[1] == 1:
         return variances
-    share, (low, high) = rounding_share(precision), extent(variances)
+    share, (low, high) = rounding_share(accuracy), extent(variances)
     if low > share * high:
         return variances
     largest = along_last(np.maximum, np.where(np.isfinite(variances), variances, 0.0))[:, None]
@@ -48,11 +48,11 @@ def scaling_variances(matrices: Floats, precision: Accuracy) -> Floats:
     which = np.flatnonzero(small.any(axis=1))
     if len(which):
         with np.errstate(all="ignore"):
-            small[which] &= _are_rounding(matrices[which], small[which], precision)
+            small[which] &= _are_rounding(matrices[which], small[which], accuracy)
     return np.where(small, largest, variances)
 
 
-def _are_rounding(matrices: Floats, small: Flags, precision: Accuracy) -> Flags:
+def _are_rounding(matrices: Floats, small: Flags, accuracy: Accuracy) -> Flags:
     """Say for each block whether its `small` rows lack the covariances of sound ones."""
     variances = matrices.diagonal(axis1=1, axis2=2)
     rest = ~small & (variances > 0) & (variances < np.inf)
@@ -62,16 +62,16 @@ def _are_rounding(matrices: Floats, small: Flags, precision: Accuracy) -> Flags:
     with_rest = (sizes * rest[:, None, :]).max(axis=2) * small
     uneven = np.abs(unit - unit.transpose(0, 2, 1)).max(axis=2) > RESIDUE_CORRELATION
     impossible = (variances <= 0) | (sizes.max(axis=2) > 1 + RESIDUE_CORRELATION) | uneven
-    weak = with_rest.max(axis=1) <= min(rounding_share(precision) ** 0.5, RESIDUE_CORRELATION)
+    weak = with_rest.max(axis=1) <= min(rounding_share(accuracy) ** 0.5, RESIDUE_CORRELATION)
     found = (impossible & small).any(axis=1) | (weak & with_rest.any(axis=1))
 
     # In a product F F', a row of F that is rounding has ordinary correlations. It is known
     # by its size, far below a rest that is singular without it.
-    share = max(CANCELLED_ENTRY * EPS, DOUBT * precision.rounding.error)
+    share = max(CANCELLED_ENTRY * EPS, DOUBT * accuracy.rounding.error)
     shares = np.sqrt(variances / variances.max(axis=1, keepdims=True))
     apart = np.where(small, shares <= share, shares**2 > CLEAR * share).all(axis=1)
     if len(at := np.flatnonzero(apart & ~found)):
-        zero = max(zero_variance(small.shape[1], precision.eps), CLEAR * precision.rounding.error)
+        zero = max(zero_variance(small.shape[1], accuracy.eps), CLEAR * accuracy.rounding.error)
         inner = unit[at] * (rest[at, :, None] & rest[at, None, :])
         whole, part = (np.sum(np.linalg.eigvalsh(m) > zero, axis=1) for m in (unit[at], inner))
         # A row that is smaller than any rounding would leave must also add nothing to the rank.

@@ -132,7 +132,7 @@ class Sparse(Form):
             batches.append(Batch(rows[None], submatrix(matrix, rows).toarray()[None]))
         Blockwise(self.n, batches, self.eps).check()
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         orders, dense = np.bincount(self._codes), ~self.stays_sparse[self._codes]
         try:
             _check_dense(orders)
@@ -145,7 +145,7 @@ class Sparse(Form):
             form = self if len(rows) == self.n else Sparse(submatrix(self.matrix, rows), self.eps)
             several = len(rows) > orders[self._codes[rows[0]]]
             with renumbering(rows):
-                judged = form._judged(precision, room or several)
+                judged = form._judged(accuracy, room or several)
             if several and (judged is None or judged.parts.nullity):
                 # Exact rows must each belong to one component.
                 for members in rows_by_size(self._codes[rows]):
@@ -160,7 +160,7 @@ class Sparse(Form):
                 findings.add(doubt and doubt._replace(rows=rows), judged.rounding)
                 yield rows, SparseFactor(form, judged)
         if dense.any():
-            yield from factor_part((np.flatnonzero(dense), self.blocks(dense)), precision, findings)
+            yield from factor_part((np.flatnonzero(dense), self.blocks(dense)), accuracy, findings)
 
     def _packs(self, orders: Ints) -> list[Ints]:
         """Return the rows of each large component, and of small ones a piece at a time."""
@@ -174,7 +174,7 @@ class Sparse(Form):
         rows = rows[np.argsort(packs[self._codes[rows]], kind="stable")]
         return np.split(rows, np.flatnonzero(np.diff(packs[self._codes[rows]])) + 1)
 
-    def _judged(self, precision: Accuracy, room: bool) -> Judged | None:
+    def _judged(self, accuracy: Accuracy, room: bool) -> Judged | None:
         """Factor the matrix, or leave it to the dense route, which there may be `room` for."""
         matrix, variances = self.matrix, self.diagonal()
         usual = is_symmetric(matrix) and np.isfinite(matrix.data).all() and variances.min() > 0
@@ -184,7 +184,7 @@ class Sparse(Form):
                 return None
         ratio = spread(variances) ** 0.5
         try:
-            judged = judge_sparse(self.matrix, precision, symmetric=bool(usual))
+            judged = judge_sparse(self.matrix, accuracy, symmetric=bool(usual))
         except CovarianceFault:
             # A row of mere rounding errors may have any correlations.
             if room and ratio > STIFF:
@@ -193,9 +193,9 @@ class Sparse(Form):
         # Projecting on the null space mixes the rows, which costs the light ones this ratio.
         if judged.parts.nullity and ratio > (STIFF if room else STIFF**2):
             return None
-        plain = DOUBT * precision.zero(self.n)
-        plain = plain if precision.tol is not None else max(plain, STRAY_EIGENVALUE)
-        rough = precision.needs_eigenvalues(self.n, judged.parts.dropped)
+        plain = DOUBT * accuracy.zero(self.n)
+        plain = plain if accuracy.tol is not None else max(plain, STRAY_EIGENVALUE)
+        rough = accuracy.needs_eigenvalues(self.n, judged.parts.dropped)
         return None if room and (judged.doubt or rough or judged.parts.lowest <= plain) else judged
 
     def to_state(self) -> State:

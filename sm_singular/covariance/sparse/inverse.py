@@ -125,8 +125,8 @@ class Inverse(Form):
         )
         return Inverse(matrix, shown, self.eps, self.tol)._factor
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
-        factor, rows = replace(self, tol=precision.tol)._factor, np.arange(self.n)
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
+        factor, rows = replace(self, tol=accuracy.tol)._factor, np.arange(self.n)
         if doubt := factor.judged.doubt:
             findings.doubt = findings.doubt or doubt._replace(rows=rows, rank=factor.rank)
         yield rows, factor

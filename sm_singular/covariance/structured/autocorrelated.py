@@ -127,20 +127,20 @@ class Autocorrelated(Form):
     def submatrices(self, at: Ints) -> Floats:
         return self._entries.submatrices(at)
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         for rows, timeline, long in self.timeline.by_length:
             if long:
-                pieces = replace(self, timeline=timeline)._filtered(precision)
+                pieces = replace(self, timeline=timeline)._filtered(accuracy)
                 yield from ((rows[part], factor) for part, factor in pieces)
             else:
-                yield from factor_part((rows, self._pairwise(*timeline.sites)), precision, findings)
+                yield from factor_part((rows, self._pairwise(*timeline.sites)), accuracy, findings)
 
-    def _filtered(self, precision: Accuracy) -> Iterator[tuple[slice, Factor]]:
+    def _filtered(self, accuracy: Accuracy) -> Iterator[tuple[slice, Factor]]:
         """Yield the factors of runs of whole groups, for rows that are in order."""
         gaps = self.timeline.gaps
         first = gaps > 0
         if (close := np.flatnonzero(first & (gaps < 1))).size:
-            first[close] = 1 - self.process.correlations(gaps[close]) > precision.zero(2)
+            first[close] = 1 - self.process.correlations(gaps[close]) > accuracy.zero(2)
         whole = Filter.of(self.process, gaps if first.all() else gaps[first])
         starts, done = np.flatnonzero(gaps == np.inf), 0
         starts = starts[np.diff(starts // factoring.PIECE, prepend=-1) > 0]

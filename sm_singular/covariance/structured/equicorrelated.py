@@ -73,12 +73,12 @@ class Equicorrelated(Form):
         for rows in rows_by_size(self.groups):
             self._rho_for(rows, Accuracy())
 
-    def _rho_for(self, rows: Ints, precision: Accuracy) -> float:
+    def _rho_for(self, rows: Ints, accuracy: Accuracy) -> float:
         """Return the correlation in groups of one size, set to a limit that it stands for."""
-        others, zero = rows.shape[1] - 1, precision.zero(2)
+        others, zero = rows.shape[1] - 1, accuracy.zero(2)
         if others == 0:
             return 0.0
-        inside = self.slack if precision.tol is None else 0.0
+        inside = self.slack if accuracy.tol is None else 0.0
         if 1 - self.rho <= max(zero, inside):
             return 1.0
         on_mean = 1 + others * self.rho
@@ -92,16 +92,16 @@ class Equicorrelated(Form):
             )
         return -1 / others
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         batches = []
         for rows in rows_by_size(self.components()):
-            order, rho = rows.shape[1], self._rho_for(rows, precision)
+            order, rho = rows.shape[1], self._rho_for(rows, accuracy)
             if order <= _WRITTEN_ORDER and not self.is_stiff:
                 batches.append(Batch(rows, np.where(np.eye(order), 1.0, rho)[None]))
                 continue
             for part in slices(len(rows), PIECE // order):
                 yield rows[part].ravel(), EquicorrelatedFactor(len(rows[part]), order, rho)
-        yield from factor_batches(batches, precision, findings)
+        yield from factor_batches(batches, accuracy, findings)
 
     def to_state(self) -> State:
         return {"kind": self.kind, "groups": self.groups, "rho": self.rho, "slack": self.slack}

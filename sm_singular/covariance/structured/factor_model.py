@@ -81,18 +81,18 @@ class FactorModel(Form):
             codes[tied] = connected_components(used.T @ used > 0)[1][used.argmax(axis=1)]
         return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         codes = self.components()
         sizes = np.bincount(codes)
         if len(alone := np.flatnonzero(sizes[codes] == 1)):
             variances = Blockwise.of_variances(self.diagonal()[alone])
-            yield from factor_part((alone, variances), precision, findings)
+            yield from factor_part((alone, variances), accuracy, findings)
         for code in np.flatnonzero(sizes > 1):
             rows = np.flatnonzero(codes == code)
             part = self.take(codes == code)
             if not (used := part.loadings.any(axis=0)).all():
                 part = replace(part, loadings=part.loadings[:, used])
-            factor = LowRankFactor(part, precision.tol)
+            factor = LowRankFactor(part, accuracy.tol)
             if doubt := factor.doubt:
                 findings.add(doubt._replace(rows=rows[doubt.rows]), Rounding())
             yield rows, factor

@@ -137,7 +137,7 @@ class Relations(NamedTuple):
 
 
 def grid_factor(
-    form: Form, first: tuple[Side, Ints], second: tuple[Side, Ints], precision: Accuracy
+    form: Form, first: tuple[Side, Ints], second: tuple[Side, Ints], accuracy: Accuracy
 ) -> "Grid | None":
     """Return the factor of rows at these places in two sides, or None if a dense one is better."""
     sides = first[0], second[0]
@@ -148,7 +148,7 @@ def grid_factor(
     definite = not any(len(side.spaces.null) for side in sides)
     if definite and len(factor.gaps[0]) > form.n:
         return None
-    return factor if factor.close_gaps(precision) else None
+    return factor if factor.close_gaps(accuracy) else None
 
 
 class Grid(Correlated):
@@ -172,14 +172,14 @@ class Grid(Correlated):
         self.gaps = np.nonzero(~full & (not self._leading))
         self._in_order = full.size == form.n and bool((self.cells[1:] > self.cells[:-1]).all())
 
-    def close_gaps(self, precision: Accuracy) -> bool:
+    def close_gaps(self, accuracy: Accuracy) -> bool:
         """Prepare to fill the empty cells, and say whether that can be done accurately."""
         first, second, gaps = self.first, self.second, self.gaps
         count, size = len(gaps[0]), len(first.noisy) * len(second.noisy)
         nullity = self.shape[0] * self.shape[1] - size
         check_order(count, "The system for the empty cells of the Kronecker V", _FILL_IN, 3)
         check_entries(4 * nullity * count, f"The Kronecker V has {count:,} empty cells", _FILL_IN)
-        released = self._release(precision, nullity)
+        released = self._release(accuracy, nullity)
         self.exact = np.zeros(self.order if self._leading else size + len(self._kept), bool)
         self.exact[: len(self._kept)] = True
         self.noisy = ~self.exact
@@ -204,7 +204,7 @@ class Grid(Correlated):
         self.logpdet += log_squares(self._upper.diagonal()) - log_squares(self._gap_deviations)
         return True
 
-    def _release(self, precision: Accuracy, nullity: int) -> int:
+    def _release(self, accuracy: Accuracy, nullity: int) -> int:
         """Find the exact relations that the empty cells take with them, and count them."""
         count = len(self.gaps[0])
         left, roots, right = np.empty((nullity, 0)), np.empty(0), np.empty((0, count))
@@ -212,7 +212,7 @@ class Grid(Correlated):
             left, roots, right = np.linalg.svd(self.relations.at(*self.gaps), full_matrices=False)
         # What a relation has in the empty cells is about the root of the variance that it gains.
         error = min(self.first.error + self.second.error, PLAIN_ANGLE)
-        zero = max(precision._replace(eps=0.0).zero(max(self.shape)), error**2)
+        zero = max(accuracy._replace(eps=0.0).zero(max(self.shape)), error**2)
         values = roots**2
         rank, clear = (int(np.count_nonzero(values > least)) for least in (zero, DOUBT * zero))
         self._zero, self._slack = zero, float(roots[rank:].max(initial=0.0))
@@ -220,7 +220,7 @@ class Grid(Correlated):
         self._lost, self._fixed = Reflector.of(left[:, :rank]), Reflector.of(right[:rank].T)
         self._left, self._right, self._roots = left[:, :rank], right[:rank].T, roots[:rank, None]
         self._kept = np.delete(np.arange(nullity), self._lost.pivots)
-        if clear < rank and precision.tol is None:
+        if clear < rank and accuracy.tol is None:
             rows, above = np.arange(self.order), float(values[:clear].min(initial=1.0))
             sizes = self._slack**2, float(values[rank - 1]), float(values[clear]), above
             self.doubt = RankDecision(rows, self.order - len(self._kept), *sizes)

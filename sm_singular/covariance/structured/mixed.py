@@ -118,7 +118,7 @@ class Mixed(Form):
         own = own.reshape(*at.shape, own.shape[1])
         return self.base.submatrices(at) + own @ own.transpose(0, 2, 1)
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         sizes = np.bincount(self._codes)
         # Written out, a sum would lose the digits of a row's own variance if that is small.
         own = self.base.diagonal()
@@ -129,11 +129,11 @@ class Mixed(Form):
             kept = packs[self._codes] == pack
             rows, form = np.flatnonzero(kept), self.take(kept)
             if isinstance(form, Mixed):
-                if pack >= 0 and (factor := MixedFactor.of(form, precision)) is not None:
+                if pack >= 0 and (factor := MixedFactor.of(form, accuracy)) is not None:
                     yield rows, factor
                     continue
                 form = form._written(pack >= 0)
-            yield from factor_part((rows, form), precision, findings)
+            yield from factor_part((rows, form), accuracy, findings)
 
     def _written(self, large: bool) -> Form:
         """Return the same V in a form that decides its own rank."""
@@ -173,13 +173,13 @@ class MixedFactor(Correlated):
         self._design = self._whitened(form.design)
 
     @classmethod
-    def of(cls, form: Mixed, precision: Accuracy) -> "MixedFactor | None":
+    def of(cls, form: Mixed, accuracy: Accuracy) -> "MixedFactor | None":
         """Return the factor, unless B is singular, or may be, or is lost beside the effects."""
         findings, pieces = Findings(), list[Piece]()
         if form.base.entries() == form.n and (variances := form.base.diagonal()).min() > 0:
             pieces.append((np.arange(form.n), Diagonal(variances)))
         else:
-            pieces += form.base.factor(precision, findings)
+            pieces += form.base.factor(accuracy, findings)
         if findings.doubt or any(not len(at) == f.rank == len(f.noisy) for at, f in pieces):
             return None
         factor = cls(form, pieces)

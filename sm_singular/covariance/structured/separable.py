@@ -78,20 +78,20 @@ class Separable(Form):
             return codes
         return np.unique(codes, return_inverse=True)[1]
 
-    def factor(self, precision: Accuracy, findings: Findings) -> Iterator[Piece]:
+    def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         (down, alone), (across, apart) = _parts(self.first, self.i), _parts(self.second, self.j)
         flipped = Separable(self.second, self.first, self.j, self.i)
         for form, marked in ((self, alone), (flipped, apart & ~alone)):
             if marked.any():
                 part = np.flatnonzero(marked), form.take(marked)._as_blocks()
-                yield from factor_part(part, precision, findings)
+                yield from factor_part(part, accuracy, findings)
         if len(rows := np.flatnonzero(~(alone | apart))) == 0:
             return
         keys = down[rows] * (across.max() + 1) + across[rows]
         order = np.argsort(keys, kind="stable")
         for at in np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1):
             (first, i), (second, j) = _used(self.first, self.i[at]), _used(self.second, self.j[at])
-            yield from Separable(first, second, i, j)._connected(at, precision, findings)
+            yield from Separable(first, second, i, j)._connected(at, accuracy, findings)
 
     def _as_blocks(self) -> Form:
         """Return V where the first factor is diagonal: multiples of parts of the second."""
@@ -110,14 +110,14 @@ class Separable(Form):
         blocks, variances = Blockwise(self.n, batches, self.second.eps), self.first.diagonal()
         return blocks if (variances == 1).all() else scaled(blocks, variances[self.i])
 
-    def _connected(self, rows: Ints, precision: Accuracy, findings: Findings) -> list[Piece]:
+    def _connected(self, rows: Ints, accuracy: Accuracy, findings: Findings) -> list[Piece]:
         """Factor the grid of one component of each factor, whose rows have these numbers."""
-        first = _side("A", self.first, self.i, rows, precision, findings)
-        second = _side("B", self.second, self.j, rows, precision, findings)
-        factor = grid_factor(self, first, second, precision)
+        first = _side("A", self.first, self.i, rows, accuracy, findings)
+        second = _side("B", self.second, self.j, rows, accuracy, findings)
+        factor = grid_factor(self, first, second, accuracy)
         if factor is None:
             blocks = Blockwise.of_form(self, "With these rows, the Kronecker V is dense. It")
-            return factor_part((rows, blocks), precision.with_rounding(findings.rounding), findings)
+            return factor_part((rows, blocks), accuracy.with_rounding(findings.rounding), findings)
         if factor.doubt:
             findings.add(factor.doubt._replace(rows=rows), Rounding())
         return [(rows, factor)]
@@ -133,7 +133,7 @@ class Separable(Form):
 
 
 def _side(
-    name: str, form: Form, at: Ints, rows: Ints, precision: Accuracy, findings: Findings
+    name: str, form: Form, at: Ints, rows: Ints, accuracy: Accuracy, findings: Findings
 ) -> tuple[Side, Ints]:
     """Factor A or B in the order in which the rows reach it, and return their places in that."""
     first_row = np.empty(form.n, np.intp)
@@ -142,7 +142,7 @@ def _side(
     ordered = Blockwise.of_dense(form.dense()[np.ix_(order, order)], form.eps)
     try:
         pieces = factor_part(
-            (rows[first_row[order]], ordered), precision._replace(eps=form.eps), findings
+            (rows[first_row[order]], ordered), accuracy._replace(eps=form.eps), findings
         )
     except CovarianceFault as fault:
         raise CovarianceFault(f"In the factor {name}: {fault.text}", fault.rows) from None

@@ -72,7 +72,7 @@ def innovations(subject: FittedRows, times: Ints) -> Innovations:
         parts = _with_rough_columns(subject, factor, data, places) if alone else []
         if not parts:
             fitted = _changed(_as_fitted(structure, subject.solution.params, factor, data), change)
-            parts = list(in_order(factor, fitted, places, subject.table.precision))
+            parts = list(in_order(factor, fitted, places, subject.table.accuracy))
         for part in parts:
             at = places[part.at]
             rows[at], exact[at], spreads[at] = part.rows, part.exact, part.spreads

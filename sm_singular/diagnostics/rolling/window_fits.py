@@ -91,10 +91,8 @@ class WindowFits:
     def _afresh(self, window: int, form: Form) -> Fit:
         """Fit one window, whose covariance is `form`."""
         sample, options = self._fit.sample, self._fit.options
-        rows, precision = slice(self._starts[window], self._ends[window]), sample.table.precision
-        table = Table.of(
-            self._exog[rows], self._endog[rows], form, precision.tol, precision.rounding
-        )
+        rows, accuracy = slice(self._starts[window], self._ends[window]), sample.table.accuracy
+        table = Table.of(self._exog[rows], self._endog[rows], form, accuracy.tol, accuracy.rounding)
         keywords = {
             key: value[rows] if key in ROW_KEYWORDS and value is not None else value
             for key, value in options.cov_kwds.items()
@@ -137,8 +135,8 @@ class WindowFits:
         served &= residual > SMALL_RESIDUAL * (terms[-1] + (terms[:-1] * np.abs(step)).sum(axis=0))
 
         df = solution.df_resid + self._nobs[windows] - self._nobs[solved]
-        described = fit.sample.description
-        known = fit.cov_type == FIXED_SCALE or (described and described._scale_is_known)
+        described = fit.sample.family
+        known = fit.cov_type == FIXED_SCALE or (described and described.scale_is_known)
         scale = fit.scale if known else residual**2 / df
         bse = lengths(columns[EXOG, :-1] @ inverse.transpose(1, 0, 2)) * np.sqrt(scale)
         bse[structure.known], bse[~structure.estimable] = 0.0, np.nan

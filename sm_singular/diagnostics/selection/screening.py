@@ -50,7 +50,7 @@ def screen(fit: Fit, candidates: pd.DataFrame, aic: float, bic: float) -> pd.Dat
         # A real addition checks that such a column has the values which the formula uses.
         sure &= ~candidates.columns.isin(sample.design.variables)
     gain, df = gain[sure], fit.df_resid - 1
-    known = sample.description is not None and sample.description._scale_is_known
+    known = sample.family is not None and sample.family.scale_is_known
     change = -gain if known else fit.rank_V * np.log1p(-gain / fit.ssr)
     fvalue = df * gain / (fit.ssr - gain)
     table = {

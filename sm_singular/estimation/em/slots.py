@@ -103,10 +103,10 @@ class Groups:
 
     def start_rank(self) -> int:
         """Return the rank of the starting block, as the model judged it."""
-        order, precision = len(self.start), self._sample.table.precision
-        form = Blockwise.of_dense(self.start, precision.eps)
+        order, accuracy = len(self.start), self._sample.table.accuracy
+        form = Blockwise.of_dense(self.start, accuracy.eps)
         ones = np.ones((order, 1))
-        return Table.of(ones, ones[:, 0], form, precision.tol, precision.rounding).reduced.rank_V
+        return Table.of(ones, ones[:, 0], form, accuracy.tol, accuracy.rounding).reduced.rank_V
 
     def absorbed(self, solution: Solution) -> int:
         """Count the complete groups that the coefficients can fit in a sum over the slots."""

@@ -13,7 +13,7 @@ from ...covariance.dense.blockwise import Blockwise
 from ...covariance.interface import Form
 from ...data.doubtful.spellings import Spellings, described
 from ...data.labels import is_default
-from ...data.numbers import as_floats, precision_of
+from ...data.numbers import as_floats, epsilon_of
 from ...data.rows import MismatchError, Rows
 from ...display import Overview
 from ...errors import InvalidCovarianceError
@@ -66,13 +66,13 @@ class BlockDiagonal(Specification):
             names = range(len(items)) if self._keys is None else self._keys
             # Sparse blocks are small until they are converted.
             check_total(np.array([m.shape[0] for m in items if sparse.issparse(m)], np.intp))
-            self._eps = max(map(precision_of, items), default=precision_of(None))
+            self._eps = max(map(epsilon_of, items), default=epsilon_of(None))
             self._matrices = [
                 _square(m, f"Block {k!r} of V") for k, m in zip(names, items, strict=True)
             ]
             self._orders = np.array([len(matrix) for matrix in self._matrices], np.intp)
             return
-        self._eps = precision_of(items)
+        self._eps = epsilon_of(items)
         array = _converted(items, "BlockDiagonal's blocks")
         if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
             raise InvalidCovarianceError(
@@ -92,7 +92,7 @@ class BlockDiagonal(Specification):
         blocks = f"one shared of order {len(block)}"
         return Overview("BlockDiagonal", {"blocks": blocks, "groups": named}, block)
 
-    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         """Return the covariance of the largest set of rows that fits, and the kept ones in it."""
         problems = []
         for stage, at in rows.stages():

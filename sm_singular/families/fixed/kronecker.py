@@ -99,7 +99,7 @@ class Kronecker(Specification):
     Kronecker(A=2 by 2, B=3 by 3)
     """
 
-    _enlarges = True
+    enlarges = True
 
     def __init__(self, A: Values, B: Values) -> None:
         self.A, self.B = A, B
@@ -109,16 +109,16 @@ class Kronecker(Specification):
         first, second = (f"{axis.form.n} by {axis.form.n}" for axis in self._axes)
         return Overview("Kronecker", {"A": first, "B": second})
 
-    def _size(self) -> int | None:
+    def n_rows(self) -> int | None:
         first, second = self._axes
         labelled = first.labels is not None or second.labels is not None
         return None if labelled else first.form.n * second.form.n
 
-    def _reaches(self, old: Rows) -> bool:
+    def has_labels_of(self, old: Rows) -> bool:
         found = [a.places(keys) >= 0 for a in self._axes if (keys := a.keys(old)) is not None]
         return bool(found) and bool(np.all(found, axis=0).any())
 
-    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         first, second = self._axes
         i, j = (_by_label(axis, rows) for axis in self._axes)
         kept = rows.indexer

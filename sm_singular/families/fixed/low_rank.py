@@ -8,7 +8,7 @@ from ...conversion import from_polars
 from ...covariance.interface import Form
 from ...covariance.structured.factor_model import FactorModel
 from ...data.labels import parsed_like
-from ...data.numbers import as_floats, is_finite, is_pandas, precision_of
+from ...data.numbers import as_floats, epsilon_of, is_finite, is_pandas
 from ...data.rows import Rows
 from ...display import Overview
 from ...errors import InvalidCovarianceError
@@ -41,7 +41,7 @@ class LowRank(Specification):
     LowRank(rows=3, factors=2, variances=0.5)
     """
 
-    _enlarges = True
+    enlarges = True
 
     def __init__(self, F: Values, variances: Variable) -> None:
         self.F, self.variances = from_polars(F), from_polars(variances)
@@ -58,11 +58,11 @@ class LowRank(Specification):
         shown = repr(own) if isinstance(own, str) else own if np.isscalar(own) else "..."
         return Overview("LowRank", {"rows": n, "factors": k, "variances": shown})
 
-    def _size(self) -> int | None:
+    def n_rows(self) -> int | None:
         labelled = is_pandas(self.F) or is_pandas(self.variances) or isinstance(self.variances, str)
         return None if labelled else len(self._loadings)
 
-    def _reaches(self, old: Rows) -> bool:
+    def has_labels_of(self, old: Rows) -> bool:
         if (
             not is_pandas(self.F)
             or old.labels is None
@@ -71,7 +71,7 @@ class LowRank(Specification):
             return False
         return bool(parsed_like(self.F.index, old.labels).isin(old.labels).any())
 
-    def _bind(self, rows: Rows) -> tuple[Form, Ints | None]:
+    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         at = rows.match(self.F, len(self._loadings), "F")
         if not isinstance(at, slice) and rows.kept is not None:
             # Rows with one label may share their loadings, but copies of a row are another matter.
@@ -82,10 +82,10 @@ class LowRank(Specification):
         if not is_finite(loadings):
             wrong = any_in_rows(~np.isfinite(loadings))
             _refuse(rows, wrong, "F has NaN or an infinite value", "Give each row its loadings")
-        form = FactorModel(loadings, own, precision_of(self.F))
+        form = FactorModel(loadings, own, epsilon_of(self.F))
         if (own < 0).any():
             # One less the communality may come out just below zero.
-            rounding = entry_noise(1, max(form.eps, precision_of(self.variances)))
+            rounding = entry_noise(1, max(form.eps, epsilon_of(self.variances)))
             wrong = own < -rounding * np.einsum("ij,ij->i", loadings, loadings)
             _refuse(rows, wrong, "variances is negative", "Set it to 0 for no error of its own")
             form = FactorModel(loadings, np.maximum(own, 0.0), form.eps)

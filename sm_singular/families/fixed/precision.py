@@ -10,7 +10,7 @@ from ...covariance.interface import Form
 from ...covariance.rounding.sparse_rank import evened
 from ...covariance.sparse.inverse import of_precision
 from ...data.labels import is_default
-from ...data.numbers import as_floats, as_sparse_floats, precision_of
+from ...data.numbers import as_floats, as_sparse_floats, epsilon_of
 from ...data.rows import Rows
 from ...display import Overview
 from ...errors import InvalidCovarianceError
@@ -66,7 +66,7 @@ class Precision(Specification):
                 "precisions as weights."
             )
         index, columns = square_axes(Q, _NAME) if isinstance(Q, pd.DataFrame) else (None, None)
-        self._eps, self._by_default = precision_of(given), index is not None and is_default(index)
+        self._eps, self._by_default = epsilon_of(given), index is not None and is_default(index)
         self._labels = index if labels is None else _as_labels(labels, shape[0])
         if isinstance(Q, pd.DataFrame) and all(isinstance(t, pd.SparseDtype) for t in Q.dtypes):
             given = Q.sparse.to_coo() if all(t.fill_value == 0 for t in Q.dtypes) else Q
@@ -104,7 +104,7 @@ class Precision(Specification):
     def _fault(self, text: str, rows: Ints) -> InvalidCovarianceError:
         return InvalidCovarianceError(f"Precision {text.format(name_rows(self._labels, rows))}.")
 
-    def _bind(self, rows: Rows) -> tuple[Form, None]:
+    def bind(self, rows: Rows) -> tuple[Form, None]:
         order = self._matrix.shape[0]
         at = rows.locate(order, self._labels, _NAME, repeat=False)
         Covariance(name=_NAME).refuse_repeats(at, rows)

@@ -93,7 +93,7 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
         )
         moved, hidden = of_old.conditioned(data, new.design)
         return Conditional(moved[:, -1], moved[:, :-1], new.base.diagonal() + hidden)
-    precision, old = sample.table.precision, _OldRows(sample.table, solution)
+    accuracy, old = sample.table.accuracy, _OldRows(sample.table, solution)
     if ties.factors is not None:
         return _through_factors(old, next(ties.strips), ties.factors)
     moved, remaining = np.zeros((rows.n, solution.root.shape[1] + 1)), ties.variances.copy()
@@ -118,7 +118,7 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
             gain += size
             if factor.singular:
                 misfit = columns - factor.form.multiply(weights)
-                allowed = ROUNDED_EIGENVALUE + precision.zero(factor.order) ** 0.5
+                allowed = ROUNDED_EIGENVALUE + accuracy.zero(factor.order) ** 0.5
                 i, j = np.nonzero(np.abs(misfit) > allowed * deviations * np.sqrt(size + variances))
                 if len(i):
                     mend = "Each row of V_cross must be a combination of the rows of the model's V."
@@ -129,10 +129,10 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
                         f"{sample.name_rows(np.unique(positions[i]))}",
                         mend,
                     )
-        margin = ROUNDED_EIGENVALUE * ties.variances[at] + precision.zero(order) * gain
+        margin = ROUNDED_EIGENVALUE * ties.variances[at] + accuracy.zero(order) * gain
         _require_semidefinite(left, margin.reshape(strip.at.shape), strip.at, rows, ties)
         own = left.diagonal(axis1=1, axis2=2).ravel()
-        noise = entry_noise(order, precision.eps) * (variances + gain)
+        noise = entry_noise(order, accuracy.eps) * (variances + gain)
         remaining[at] = np.where(own <= noise, 0.0, own)
     return Conditional(moved[ties.like, -1], moved[ties.like, :-1], remaining[ties.like])
 

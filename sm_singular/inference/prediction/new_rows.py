@@ -16,7 +16,7 @@ from ...data.numbers import as_floats, is_pandas
 from ...data.observations import as_design
 from ...data.rows import MismatchError, Rows
 from ...errors import UnknownLabelError, warn
-from ...families.base import Described
+from ...families.base import AnyFamily
 from ...families.binding import Covariance, naming_faults
 from ...families.fixed.block_diagonal import BlockDiagonal
 from ...families.fixed.precision import Precision
@@ -196,10 +196,10 @@ def new_errors(
 ) -> tuple[Floats, Ties | None]:
     """Return the variances of some rows, and their ties if any is correlated with an old one."""
     sample = sample if in_sample else extended(sample, rows, given)
-    model = sample.description
-    if model is not None and model._correlates and V_cross is None and not in_sample and rows.n:
+    model = sample.family
+    if model is not None and model.correlates and V_cross is None and not in_sample and rows.n:
         if given.value is None:
-            _require_variables(model._names(), rows)
+            _require_variables(model.column_names(), rows)
         if (new := described_variables(sample, rows, given)) is not None:
             sample.warn_of_spellings(new.tags())
             default_after(sample, rows, given)  # for its warning of misread times
@@ -208,7 +208,7 @@ def new_errors(
             return ties.variances, ties if len(joint.ids) else None
     if given.value is not None and not in_sample:
         found = read_covariance(sample, rows, given, V_cross)
-        if found.joint is not None and given.description is None:
+        if found.joint is not None and given.family is None:
             ties = enlarged_ties(sample.table, found.form)
             return ties.variances, ties
         own, cross = found[:2]
@@ -238,8 +238,8 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
     rule, variances = sample.default_V, np.full(rows.n, np.nan)
     if rule is None:
         return variances
-    if rule.description is not None:
-        return _as_described(rule.description, rows)
+    if rule.family is not None:
+        return _as_described(rule.family, rows)
     shared = isinstance(rule.value, BlockDiagonal)
     if shared:
         diagonal = rule.block.diagonal()
@@ -262,10 +262,10 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
     return variances
 
 
-def _as_described(description: Described, rows: Rows) -> Floats:
+def _as_described(family: AnyFamily, rows: Rows) -> Floats:
     """Return the variances of new rows, or NaN if they lack the description's variables."""
-    if description._is_named and all(rows.find(name) is not None for name in description._names()):
-        return description._bind(rows)[0].diagonal()
+    if family.is_named and all(rows.find(name) is not None for name in family.column_names()):
+        return family.bind(rows)[0].diagonal()
     return np.full(rows.n, np.nan)
 
 

@@ -15,11 +15,11 @@ from ...sample.sample import Sample
 
 def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]:
     """Return, for each `Grouped`, a row for each group and a column for each effect."""
-    description, outer = sample.description, []
-    while isinstance(description, Product):
-        outer.append(description)
-        description = description._inner
-    if not isinstance(description, Components):
+    family, outer = sample.family, []
+    while isinstance(family, Product):
+        outer.append(family)
+        family = family._inner
+    if not isinstance(family, Components):
         return {}
     table = sample.table
     if len(own := np.flatnonzero(sample.row_index.tag(ORIGIN) != DESCRIBED)):
@@ -30,20 +30,20 @@ def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]
     variables = stored_variables(sample, table.ids)
     weighted = table.adjoint(table.transform(residuals) * table.noisy())
     for product in outer:
-        variances = product._outer._covariance(variables.part(product._prefix)).diagonal()
+        variances = product._outer.covariance(variables.part(product._prefix)).diagonal()
         weighted *= np.sqrt(variances)
-    terms, found = description._arrange(variables).random, {}
-    for key in description._grouped:
-        term, title = terms[f"{key}.cov"], description._title(key)
+    terms, found = family.arrange(variables).random, {}
+    for key in family._grouped:
+        term, title = terms[f"{key}.cov"], family._title(key)
         first = np.unique(term.codes, return_index=True)[1]
-        names = description._settings[f"{key}._groups"]
+        names = family._settings[f"{key}._groups"]
         labels = [column[first] for column in variables.columns[f"{key}.groups"]]
         index = pd.MultiIndex.from_arrays(labels, names=names)
-        effects = term.predicted(description._parameters[f"{key}.cov"], weighted)
+        effects = term.predicted(family._parameters[f"{key}.cov"], weighted)
         found[title] = pd.DataFrame(
-            effects @ description._basis(key).T,
+            effects @ family._basis(key).T,
             index if len(names) > 1 else labels[0].rename(names[0]),
-            description._settings[f"{key}._columns"],
+            family._settings[f"{key}._columns"],
         )
         # Labels of mixed types have no order, and stay as they first appear.
         with suppress(TypeError):

@@ -104,15 +104,15 @@ def enlarged_ties(table: Table, whole: Form) -> Ties:
 
 def described_ties(sample: Sample, joint: Joint) -> Ties:
     """Return the ties that a description gives. Each new row is predicted on its own."""
-    if "groups" not in joint.new.columns and isinstance(joint.description, Components):
+    if "groups" not in joint.new.columns and isinstance(joint.family, Components):
         whole = joint.form()
         if isinstance(whole, Mixed) and (effects := _by_effects(sample.table, whole)):
             return Ties(effects[1].diagonal(), iter(()), np.arange(joint.new.n), effects=effects)
     codes = joint.new.codes(*joint.new.columns)
     distinct = np.unique(codes, return_index=True)[1]
-    variances = joint.description._covariance(joint.new.take(distinct)).diagonal()[codes]
+    variances = joint.family.covariance(joint.new.take(distinct)).diagonal()[codes]
     found = _described_strips(sample, joint, distinct, variances)
-    return Ties(variances, found, distinct[codes], repr(joint.description))
+    return Ties(variances, found, distinct[codes], repr(joint.family))
 
 
 def _by_effects(table: Table, whole: Mixed) -> tuple[MixedFactor, Mixed] | None:
@@ -123,12 +123,12 @@ def _by_effects(table: Table, whole: Mixed) -> tuple[MixedFactor, Mixed] | None:
     old, new = (
         Mixed(whole.base.take(at), whole.design[at], whole.root) for at in (is_old, ~is_old)
     )
-    factor = MixedFactor.of(old, table.precision)
+    factor = MixedFactor.of(old, table.accuracy)
     return None if factor is None else (factor, new)
 
 
 def _described_strips(sample: Sample, joint: Joint, at: Ints, variances: Floats) -> Iterator[Strip]:
-    description, ids, old, new = joint
+    family, ids, old, new = joint
     # The old rows come first, so their groups have the lowest numbers.
     before, after = np.split(old.followed_by(new).codes("groups"), [old.n])
     sizes, members = np.bincount(before), np.argsort(before, kind="stable")
@@ -139,7 +139,7 @@ def _described_strips(sample: Sample, joint: Joint, at: Ints, variances: Floats)
         rows = at[part]
         low, high = after[rows[[0, -1]]]
         own = np.sort(members[ends[low] - sizes[low] : ends[high]])
-        form = description._covariance(old.take(own).followed_by(new.take(rows)))
+        form = family.covariance(old.take(own).followed_by(new.take(rows)))
         cross = form.rows(np.arange(len(own), form.n))[:, : len(own)]
         positions = sample.table.positions(ids[own])
         yield Strip(rows[:, None], variances[rows, None, None], positions, cross)
