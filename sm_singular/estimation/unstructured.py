@@ -5,30 +5,25 @@ than rows if they meet exact relations. ``T = inv(U) exp(diag(z))``, where U is 
 triangular: in these coordinates each level is a regression on those before it.
 """
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..covariance.dense.pairwise import Grouping
-from ..errors import RankWarning, warn
 from ..families.base import AnyFamily
 from ..families.correlations import Unstructured
 from ..inference.estimated import Reported
-from ..linalg.arrays import Floats, generic_weights
+from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, positive
-from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
-from .em.block_estimate import BlockEstimate, Residuals
+from ..tolerances import FUNCTION_NOISE
 from .patterns import evaluate_blocks, reduce_groups
 from .problem import Evaluation, Problem
+from .relations import by_group, starting_root
 from .space import Coordinate, Evaluator, Space, space_of
 
 # A standard deviation that falls by this logarithm from its start is on its way to zero.
 _COLLAPSE = 8.0
-
-# The most regressors, over all levels, that are cleared from the residuals to seek relations.
-_WIDEST = 500
 
 _TOO_FEW = (
     "There are too few groups to estimate the block of Unstructured: {groups:,}, of which "
@@ -78,10 +73,12 @@ class _Block:
 @space_of.register
 def _unstructured(family: Unstructured, problem: Problem) -> Space:
     levels, grouping = family._settings["_levels"], family.arrange(problem.variables)
-    present = _spread(grouping, np.ones(len(grouping.sites), bool))
+    present = by_group(grouping, np.ones(len(grouping.sites), bool))
     counts = {"groups": len(present), "complete": present.all(axis=1).sum(), "levels": len(levels)}
     refusal = _TOO_FEW.format(**counts)
-    root, support = _settle(family, problem, grouping, refusal)
+    under = (lambda block: family._with(block=block)) if problem.whole else None
+    root = starting_root(problem, grouping, "The block of Unstructured", refusal, under)
+    support = family._with(block=root @ root.T) if root.shape[1] < len(root) else None
     block, pairs = _Block(root), list(zip(*np.triu_indices(len(levels), 1), strict=True))
     deviation = Coordinate("block", -_COLLAPSE, _COLLAPSE, refusal=refusal)
     if counts["complete"] >= len(levels) + problem.fit.n_free:
@@ -110,93 +107,6 @@ def _unstructured(family: Unstructured, problem: Problem) -> Space:
         support=support,
         evaluator=partial(_evaluator, block, grouping),
     )
-
-
-def _spread(grouping: Grouping, values: np.ndarray) -> np.ndarray:
-    """Arrange what has an entry for each row as groups by levels, with zeros if absent."""
-    shape = grouping.groups.max() + 1, grouping.sites.max() + 1, *values.shape[1:]
-    table = np.zeros(shape, values.dtype)
-    table[grouping.groups, grouping.sites] = values
-    return table
-
-
-def _settle(
-    family: Unstructured, problem: Problem, grouping: Grouping, refusal: str
-) -> tuple[Floats, AnyFamily | None]:
-    """Return the root of the start, and the description under it if that is singular."""
-    present = _spread(grouping, np.ones(len(grouping.sites), bool))
-    values, order = _spread(grouping, problem.data[:, -1]), present.shape[1]
-    for found in _relations(problem, grouping) if problem.whole else ():
-        if 0 < found.rank < order:
-            root: Floats = found.spread @ _start(
-                values[:, found.slots], present[:, found.slots], refusal
-            )
-            support = family._with(block=root @ root.T)
-            # The coefficients may be unable to meet a relation that their columns could.
-            spread = problem.sample.reduced.moments.std * len(present) ** 0.5
-            if problem.under(support).solution.misfit <= PRINTED_MISFIT * spread:
-                return root, support
-    root = _start(values, present, refusal)
-    complete = values[present.all(axis=1)]
-    if problem.sample.settings.tol is None and len(complete) > 2 * order:
-        weakest = np.linalg.svd(complete / positive(column_norms(complete)), compute_uv=False)[-1]
-        if weakest**2 < PRINTED_EIGENVALUE:
-            warn(
-                "The block of Unstructured is nearly singular: on a unit diagonal the residuals "
-                f"have the eigenvalue {weakest**2:.1e}, which is fitted as a true variance. If it "
-                f"is the rounding of printed data, give the model tol={100 * weakest**2:.0e}. "
-                "Otherwise give it a smaller tol to confirm it.",
-                RankWarning,
-            )
-    return root, None
-
-
-def _start(values: Floats, present: np.ndarray, refusal: str) -> Floats:
-    """Return the root of the residuals' covariance, with their correlations shrunk if need be."""
-    if len(present) < present.sum(axis=1).max():
-        raise ValueError(refusal)
-    lengths = column_norms(values)
-    lengths = np.where(lengths > COLUMN_NOISE * lengths.max(), lengths, lengths.max())
-    correlations = (values / lengths).T @ (values / lengths)
-    if np.linalg.eigvalsh(correlations)[0] < COLUMN_NOISE:
-        if present.all():
-            raise ValueError(refusal)
-        correlations = (correlations + np.eye(len(lengths))) / 2
-    return np.linalg.cholesky(correlations) * (lengths / np.sqrt(present.sum(axis=0)))[:, None]
-
-
-def _relations(problem: Problem, grouping: Grouping) -> Iterator[BlockEstimate]:
-    """Yield the relations between the levels that more complete groups meet than by accident.
-
-    The residuals of one fit miss a relation that needs other coefficients. So it is sought first
-    in what all the levels' regressors together leave, and then in the responses about their means.
-    """
-    complete = _spread(grouping, np.ones(len(grouping.sites), bool)).all(axis=1)
-    data, sample = _spread(grouping, problem.data)[complete], problem.sample
-    count, order = data.shape[:2]
-    if count < order:
-        return
-    sizes = np.abs(problem.endog) * max(4 * sample.endog_eps / COLUMN_NOISE, 1.0)
-    sizes += np.abs(problem.exog) @ np.abs(problem.solution.params)
-    sizes, design = _spread(grouping, sizes)[complete], data[:, :, :-1]
-    summed = generic_weights(order) @ design
-    trials = [
-        (data[:, :, -1], design.reshape(count, -1)),
-        (_spread(grouping, problem.endog)[complete], np.ones((count, 1))),
-        (data[:, :, -1], summed),
-    ]
-    for values, columns in trials:
-        if columns.shape[1] > _WIDEST and columns is not summed:
-            continue
-        axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-        axes = axes[:, lengths > FUNCTION_NOISE * lengths.max(initial=0.0)]
-        if count >= order + axes.shape[1]:
-            left = values if columns is summed else values - axes @ (axes.T @ values)
-            residuals = Residuals(left, sizes, np.ones(left.shape, bool))
-            start = BlockEstimate.unrestricted(order)
-            # Without a tol, an eigenvalue too small to be factored without doubt is rounding.
-            tol = sample.settings.tol
-            yield start.with_relations(residuals, start.floor if tol is None else tol)
 
 
 def _evaluator(block: _Block, grouping: Grouping, problem: Problem) -> Evaluator:
