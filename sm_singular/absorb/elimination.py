@@ -99,7 +99,9 @@ class Eliminated:
         if noisy is design:
             triangles |= {(WHITENED, tier): same for (_, tier), same in triangles.items()}
         else:
-            triangles |= _triangles(WHITENED, noisy, self._tiers(rows.spreads[self.at], noisy.live))
+            triangles |= _triangles(
+                WHITENED, noisy, self._tiers(rows.noisy_deviations[self.at], noisy.live)
+            )
         if exact is not None:
             triangles |= _triangles(CANCELLED, exact, rows.exact_tiers[self.exact_at])
             noise |= _noise(CANCELLED, exact, rows.exact_tiers[self.exact_at])
@@ -122,7 +124,7 @@ def eliminate_groups(rows: Whitened, at: Ints, groups: Ints, q: int) -> Iterator
         batch = at[alike]
         deviations, noisy = rows.deviations[batch], rows.noisy[batch]
         uneven = _is_uneven(deviations, deviations < np.inf) | _is_uneven(
-            rows.spreads[batch], noisy
+            rows.noisy_deviations[batch], noisy
         )
         for by_row in np.unique(uneven):
             yield _eliminated(rows, batch[uneven == by_row], q, bool(by_row))

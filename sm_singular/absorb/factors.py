@@ -41,10 +41,10 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
         pinned, free, lead, fixing = _fixed(rows[exact], noise, lead)
         basis, columns = columns @ free, columns[:, pinned]
         rows = sparse.diags(noisy * 1.0) @ rows @ free
-    spreads = np.concatenate(
-        [np.empty(0), *(leaf.factor.spreads() for leaf in table.root.leaves())]
+    deviations = np.concatenate(
+        [np.empty(0), *(leaf.factor.noisy_deviations() for leaf in table.root.leaves())]
     )
-    stiff = bool(precise_rows(spreads).any())
+    stiff = bool(precise_rows(deviations).any())
     regression = Regression(sparse.csr_matrix(rows), lead, stiff)
 
     left, transform = stored_rows(table), _quick_transform(table)
@@ -55,7 +55,7 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
     if offsets.any():
         left -= offsets
         coefficients[dummies.owners == dummies.largest_first[0]] = offsets
-    least, before = sizes / (spreads.max(initial=0.0) or 1.0), None
+    least, before = sizes / (deviations.max(initial=0.0) or 1.0), None
     for _ in range(_PASSES):
         if fixing is not None:
             coefficients += (step := columns @ fixing.solve(transform(left)[exact])[0])

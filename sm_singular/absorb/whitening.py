@@ -34,7 +34,7 @@ class Whitened:
         The noisy and the exact rows. It is `scaled` itself where V is diagonal.
     noisy, exact : ndarray of bool
         Which rows of `mapped` are which; one of infinite variance is neither.
-    deviations, spreads : ndarray
+    deviations, noisy_deviations : ndarray
         What was divided out of each row of `scaled`, and of each noisy one of `mapped`.
     exact_noise, exact_tiers : ndarray
         For the exact rows, a bound on each entry's error, and the tier.
@@ -47,7 +47,7 @@ class Whitened:
     noisy: Flags
     exact: Flags
     deviations: Floats
-    spreads: Floats
+    noisy_deviations: Floats
     exact_noise: Floats
     exact_tiers: Ints
     offsets: Floats
@@ -67,7 +67,7 @@ def whiten_groups(
     scaled = np.empty(shape)
     mapped = np.empty(shape) if any(factor.order > 1 for *_, factor in pieces) else scaled
     noisy, exact = np.zeros((2, n), bool)
-    deviations, spreads = np.zeros((2, n))
+    deviations, noisy_deviations = np.zeros((2, n))
     noise, tiers = np.zeros(shape), np.zeros(n, np.intp)
     endog, counted, offsets = np.empty(n), np.empty(n, bool), np.zeros(n)
     for at, marked, stored, factor in pieces:
@@ -88,9 +88,9 @@ def whiten_groups(
         deviations[at] = sizes[own]
         if isinstance(factor, Correlated):
             scaled[at] = data[own] / sizes[own, None]
-            spreads[at[noisy[at]]] = factor.spreads()[marked[factor.noisy]]
+            noisy_deviations[at[noisy[at]]] = factor.noisy_deviations()[marked[factor.noisy]]
         else:
-            spreads[at] = sizes[own]
+            noisy_deviations[at] = sizes[own]
             if mapped is not scaled:
                 scaled[at] = result[own]
         if factor.exact.any():
@@ -100,7 +100,9 @@ def whiten_groups(
             result[:, ENDOG] += shift * result[:, ONES]
             noise[where] = factor.exact_noise(data, result)[which]
             tiers[where] = _exact_tiers(factor, data)[which]
-    return Whitened(scaled, mapped, noisy, exact, deviations, spreads, noise, tiers, offsets)
+    return Whitened(
+        scaled, mapped, noisy, exact, deviations, noisy_deviations, noise, tiers, offsets
+    )
 
 
 def unitless_tiers(rows: Floats) -> Ints:

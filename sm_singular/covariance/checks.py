@@ -101,8 +101,8 @@ def _symmetric(batch: Batch, variances: Floats, accuracy: Accuracy) -> Batch:
         for a, b in combinations_with_replacement(slices(order, _TILE), 2):
             gap = matrices[:, a, b] - matrices[:, b, a].transpose(0, 2, 1)
             if gap.any():
-                roots = np.sqrt(variances)
-                gap = np.abs(gap) / roots[:, a, None] / roots[:, None, b]
+                deviations = np.sqrt(variances)
+                gap = np.abs(gap) / deviations[:, a, None] / deviations[:, None, b]
                 if not gap.max() <= allowed:
                     block, row, column = np.unravel_index(np.argmax(gap), gap.shape)
                     at = [a.start + int(row), b.start + int(column)]

@@ -111,7 +111,7 @@ class Diagonal(Factor):
     def form(self) -> Form:  # type: ignore[override]
         return batched_form(self.variances[:, None, None], len(self.variances))
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         return np.sqrt(self.variances[self.noisy])
 
     def components(self) -> Ints:
@@ -134,7 +134,7 @@ class Diagonal(Factor):
             yield (kinds.WEIGHTED, self._tier), transformed
             return
         noisy = transformed.compress(self.noisy, axis=0)
-        yield from by_tier(kinds.WEIGHTED, noisy, tiers_of(self.spreads()))
+        yield from by_tier(kinds.WEIGHTED, noisy, tiers_of(self.noisy_deviations()))
         if self.exact.any():
             fixed = data[self.exact]
             yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, EXOG]))
@@ -220,7 +220,7 @@ class Correlated(Factor):
             parts = slices(len(data), STRIP_ROWS)
             scaled = (np.divide(design[at], deviations[at, None], order="F") for at in parts)
             yield from _in_tiers(kinds.SCALED, scaled, deviations)
-        whitened = _in_tiers(kinds.WHITENED, noisy, self.spreads())
+        whitened = _in_tiers(kinds.WHITENED, noisy, self.noisy_deviations())
         if not self.singular:
             # Copied now, since whoever takes the whitened rows may overwrite them.
             totals = [rows[:, ONES_ENDOG] for _, rows in whitened]

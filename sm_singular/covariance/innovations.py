@@ -51,7 +51,7 @@ class Ordered(NamedTuple):
     rows : ndarray
         ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
     exact : ndarray of bool
-    spreads : ndarray
+    noisy_deviations : ndarray
         The standard deviation that was divided out of a noisy row; infinite for a free one.
     noise : ndarray
         A bound on the error of each entry of the exact rows, and of those only.
@@ -62,7 +62,7 @@ class Ordered(NamedTuple):
     at: Ints
     rows: Floats
     exact: Flags
-    spreads: Floats
+    noisy_deviations: Floats
     noise: Floats
     informative: Floats | None = None
 
@@ -72,11 +72,13 @@ def in_order(factor: Factor, data: Floats, times: Ints, accuracy: Accuracy) -> I
     if not factor.is_triangular(times):
         factor = factor.reordered(times) or factor
     if factor.is_triangular(times):
-        rows, spreads = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
-        spreads[factor.noisy] = factor.spreads()
+        rows, noisy_deviations = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
+        noisy_deviations[factor.noisy] = factor.noisy_deviations()
         noise = factor.exact_noise(data, rows) if factor.singular else rows[:0]
         informative = factor.informative(data, rows) if factor.improper else None
-        yield Ordered(np.arange(len(data)), rows, factor.exact, spreads, noise, informative)
+        yield Ordered(
+            np.arange(len(data)), rows, factor.exact, noisy_deviations, noise, informative
+        )
     elif isinstance(factor, LowRankFactor):
         yield _by_factors(factor, data, times)
     elif isinstance(factor, (Blocks, Dense)):
@@ -129,11 +131,12 @@ def with_columns_inside(factor: Factor, data: Floats, times: Ints, columns: Floa
     coordinates = np.vstack([along, factor.transform(data - added @ along)[factor.noisy]])
 
     exact = _adding_no_rank(np.linalg.pinv(root, 0.0))
-    rows, spreads, rank = np.zeros(data.shape), np.zeros(len(data)), np.count_nonzero(~exact)
+    rows, noisy_deviations = np.zeros(data.shape), np.zeros(len(data))
+    rank = np.count_nonzero(~exact)
     both = triangle(np.hstack([root[~exact].T, coordinates]))[:rank]
     rows[~exact] = both[:, rank:] * np.sign(both.diagonal())[:, None]
-    spreads[~exact] = np.abs(both.diagonal()) * deviations[at[~exact], 0]
-    return Ordered(at, rows, exact, spreads, rows[exact])
+    noisy_deviations[~exact] = np.abs(both.diagonal()) * deviations[at[~exact], 0]
+    return Ordered(at, rows, exact, noisy_deviations, rows[exact])
 
 
 def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:
@@ -142,10 +145,10 @@ def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:
     bare = at[factor.own[at] == 0]
     deviations = factor.deviations[bare, None]
     first, coordinates = first_independent(loadings[bare] @ factor.revealed / deviations)
-    rows, spreads, exact = np.empty(data.shape), np.zeros(len(data)), factor.own == 0
+    rows, noisy_deviations, exact = np.empty(data.shape), np.zeros(len(data)), factor.own == 0
     exact[bare[first]] = False
     noisy = at[~exact[at]]
-    rows[noisy], spreads[noisy] = filtered(loadings[noisy], factor.own[noisy], data[noisy])
+    rows[noisy], noisy_deviations[noisy] = filtered(loadings[noisy], factor.own[noisy], data[noisy])
 
     upper, rest = coordinates[first].T, exact[bare]
     scaled, slopes = data[bare] / deviations, solve_upper(upper, coordinates[rest].T).T
@@ -154,7 +157,7 @@ def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:
     factors = column_norms(solve_upper(upper, scaled[first], transpose=True))
     turned = factor.error * np.outer(1 + np.abs(slopes).sum(axis=1), factors)
     noise = noise * relative_noise(data.shape[1]) + turned
-    return Ordered(at, rows[at], exact[at], spreads[at], noise)
+    return Ordered(at, rows[at], exact[at], noisy_deviations[at], noise)
 
 
 def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
@@ -192,9 +195,11 @@ def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
     else:
         maps, exact = _lower(maps), np.zeros(at.shape, bool)
         rows = maps @ scaled
-    spreads = deviations / maps.diagonal(axis1=1, axis2=2)
-    exact, spreads = (np.broadcast_to(a, scaled.shape[:2]).ravel() for a in (exact, spreads))
-    return Ordered(order, rows.reshape(data.shape), exact, spreads, noise)
+    noisy_deviations = deviations / maps.diagonal(axis1=1, axis2=2)
+    exact, noisy_deviations = (
+        np.broadcast_to(a, scaled.shape[:2]).ravel() for a in (exact, noisy_deviations)
+    )
+    return Ordered(order, rows.reshape(data.shape), exact, noisy_deviations, noise)
 
 
 def _lower(maps: Floats) -> Floats:

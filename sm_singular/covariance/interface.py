@@ -178,7 +178,7 @@ class Factor(ABC):
         """Apply the transpose of T to the columns of `a`."""
 
     @abstractmethod
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         """Return, for each noisy row, the standard deviation that was divided out."""
 
     @abstractmethod

@@ -151,10 +151,10 @@ class ScaledFactor(Correlated):
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
         return self.inner.whiten_sparse(sparse.csr_matrix(sparse.diags(1 / self.scales) @ a))
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         extra = len(self.noisy) - len(self.scales)
         scales = np.append(self.scales, np.full(extra, np.median(self.scales) if extra else 1.0))
-        return self.inner.spreads() * scales[self.noisy]
+        return self.inner.noisy_deviations() * scales[self.noisy]
 
     def components(self) -> Ints:
         return self.inner.components()

@@ -171,7 +171,8 @@ def _innovations(
     if orders_cheaply(factor, arrivals):
         rows, noisy = np.empty(a.shape), np.empty(len(a), bool)
         for part in in_order(factor, a, arrivals, accuracy):
-            rows[part.at], noisy[part.at] = part.rows, ~part.exact & np.isfinite(part.spreads)
+            rows[part.at] = part.rows
+            noisy[part.at] = ~part.exact & np.isfinite(part.noisy_deviations)
         found, lengths = column_norms(rows[noisy]), column_norms(factor.transform(a)[factor.noisy])
         if noisy.sum() == factor.rank and np.allclose(found, lengths, FUNCTION_NOISE, 0.0):
             return rows, noisy

@@ -71,11 +71,11 @@ class Cholesky(ABC):
         """Solve ``L x = a``."""
         return self._restored(self._forward(self._sorted(a))) if a.size else a.copy()
 
-    def whiten(self, a: Floats, scales: Floats) -> Floats:
-        """Solve ``L x = a / scales``, with no further copy of a large `a`."""
-        return in_column_strips(lambda b: self.forward(b / scales[:, None]), a, len(a))
+    def whiten(self, a: Floats, deviations: Floats) -> Floats:
+        """Solve ``L x = a / deviations``, with no further copy of a large `a`."""
+        return in_column_strips(lambda b: self.forward(b / deviations[:, None]), a, len(a))
 
-    def strips(self, a: Floats, scales: Floats) -> Iterator[Floats] | None:
+    def strips(self, a: Floats, deviations: Floats) -> Iterator[Floats] | None:
         """Yield the rows of `whiten` some at a time, if they come in their own order."""
         return None
 
@@ -126,16 +126,16 @@ class _Band(Cholesky):
     def _backward(self, a: Floats) -> Floats:
         return lapack.dtbtrs(self._bands, a / self._pivots, diag="U")[0]
 
-    def whiten(self, a: Floats, scales: Floats) -> Floats:
+    def whiten(self, a: Floats, deviations: Floats) -> Floats:
         solved = np.empty_like(a, float)
-        for at, rows in self._solved(a, scales):
+        for at, rows in self._solved(a, deviations):
             solved[at] = rows
         return solved
 
-    def strips(self, a: Floats, scales: Floats) -> Iterator[Floats] | None:
-        return (rows for _, rows in self._solved(a, scales)) if self.order is None else None
+    def strips(self, a: Floats, deviations: Floats) -> Iterator[Floats] | None:
+        return (rows for _, rows in self._solved(a, deviations)) if self.order is None else None
 
-    def _solved(self, a: Floats, scales: Floats) -> Iterator[tuple[slice | Ints, Floats]]:
+    def _solved(self, a: Floats, deviations: Floats) -> Iterator[tuple[slice | Ints, Floats]]:
         """Solve for a strip of rows at a time, headed by the solved rows that it depends on."""
         known, width = a[:0], len(self._bands)
         for part in slices(len(a) if a.size else 0, max(_STRIP // max(a.shape[1], 1), 8 * width)):
@@ -144,7 +144,7 @@ class _Band(Cholesky):
             bands[:, :head] = 0.0
             rows = np.empty((bands.shape[1], a.shape[1]), order="F")
             rows[:head] = known
-            np.divide(a[at], scales[at, None], out=rows[head:])
+            np.divide(a[at], deviations[at, None], out=rows[head:])
             rows = lapack.dtbtrs(bands, rows, trans="T", diag="U", overwrite_b=1)[0]
             known = rows[-width:]
             yield at, rows[head:] / self._pivots[part]
@@ -174,8 +174,8 @@ class _Full(Cholesky):
     def _backward(self, a: Floats) -> Floats:
         return solve_upper(self._upper, a)
 
-    def whiten(self, a: Floats, scales: Floats) -> Floats:
-        return self.forward(a / scales[:, None])
+    def whiten(self, a: Floats, deviations: Floats) -> Floats:
+        return self.forward(a / deviations[:, None])
 
     def _inverse_diagonal(self) -> Floats:
         inverse = lapack.dtrtri(self._upper)[0]

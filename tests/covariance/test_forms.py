@@ -75,7 +75,7 @@ class TallFactor(Correlated):
     def adjoint(self, a):
         return self.map.T @ a
 
-    def spreads(self):
+    def noisy_deviations(self):
         return np.ones(np.count_nonzero(self.noisy))
 
 

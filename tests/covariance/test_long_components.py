@@ -19,12 +19,12 @@ N = 2 * STRIP_ROWS + 76
 
 def series(rng, times=None):
     steps = 0.8 ** np.diff(np.arange(N) if times is None else times)[:, None]
-    spreads = np.sqrt(np.append(1.0, 1 - steps**2))[:, None]
+    deviations = np.sqrt(np.append(1.0, 1 - steps**2))[:, None]
 
     def whiten(a):
-        return np.vstack([a[:1], a[1:] - steps * a[:-1]]) / spreads
+        return np.vstack([a[:1], a[1:] - steps * a[:-1]]) / deviations
 
-    return ARMA(ar=[0.8], time=times), whiten, 2 * np.log(spreads).sum()
+    return ARMA(ar=[0.8], time=times), whiten, 2 * np.log(deviations).sum()
 
 
 def close_times(rng):

@@ -146,7 +146,7 @@ class Blocks(Correlated):
             block, at = block[:1], at[:1]
         yield Indicators(cells, noisy[block, at], exact[block, at])
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self._rank])))
 
     @cached_property

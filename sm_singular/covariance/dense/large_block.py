@@ -37,7 +37,7 @@ class Dense(Correlated):
     def __init__(
         self, matrix: Symmetric, variances: Floats, state: Elimination, accuracy: Accuracy
     ) -> None:
-        self.matrix, self._scales, self.accuracy = matrix, variances, accuracy
+        self.matrix, self._scaling_variances, self.accuracy = matrix, variances, accuracy
         own = matrix.diagonal()
         self.variances = np.where(own == variances, own, 0.0) if len(state.dependents) else own
         self.order, self.singular = len(variances), len(state.dependents) > 0
@@ -111,7 +111,7 @@ class Dense(Correlated):
         if self.singular or self.in_order:
             return super().whiten(a)
         # statsmodels whitens in the rows' own order, which the elimination has left.
-        work = _scaled_copy(self.matrix.dense(), self._scales)
+        work = _scaled_copy(self.matrix.dense(), self._scaling_variances)
         upper = lapack.dpotrf(work.T, lower=1, overwrite_a=1, clean=0)[0].T
         return solve_upper(upper, a / self.deviations[:, None], transpose=True)
 
@@ -146,7 +146,7 @@ class Dense(Correlated):
     def components(self) -> Ints:
         return np.zeros(self.order, np.intp)
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         pivots = self.state.pivots
         return (np.abs(self.state.upper.diagonal()) * self.deviations[pivots])[pivots.argsort()]
 
@@ -178,7 +178,7 @@ class Dense(Correlated):
     def logpdet(self) -> float:  # type: ignore[override]
         pivots = 2 * float(np.log(np.abs(self.state.upper.diagonal())).sum())
         _, of_null, logdet = self._range if self.singular else (None, True, 0.0)
-        return pivots + logdet + (float(np.log(self._scales).sum()) if of_null else 0.0)
+        return pivots + logdet + (float(np.log(self._scaling_variances).sum()) if of_null else 0.0)
 
     def in_range(self, a: Floats) -> Floats:
         basis, of_null, _ = self._range
@@ -203,7 +203,7 @@ class Dense(Correlated):
     def correction(self, residuals: Floats) -> Floats:
         if self._gram is None:
             return residuals
-        return self._scales[:, None] * self.adjoint(residuals) / self._units[0] ** 2
+        return self._scaling_variances[:, None] * self.adjoint(residuals) / self._units[0] ** 2
 
     def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
         if not self.in_order:
@@ -218,7 +218,7 @@ class Dense(Correlated):
     def appended(self, cross: Matrix, form: Form, accuracy: Accuracy) -> "Dense | None":
         check_linked(self.order + form.n)
         batch = Batch(np.arange(form.n)[None], form.dense()[None])
-        variances = np.concatenate([self._scales, form.diagonal()])
+        variances = np.concatenate([self._scaling_variances, form.diagonal()])
         # A variance that may be rounding is judged with the whole block.
         if not (form.diagonal() > rounding_share(accuracy) * variances.max()).all():
             return None
@@ -236,7 +236,7 @@ class Dense(Correlated):
     def without(self, gone: Flags, accuracy: Accuracy) -> "Dense | None":
         if np.count_nonzero(~gone) < 2:
             return None
-        matrix, variances = self.matrix.without(gone), self._scales[~gone]
+        matrix, variances = self.matrix.without(gone), self._scaling_variances[~gone]
         zero = accuracy.zero(len(variances))
         state = self.state.without(gone, _entries(matrix, variances), zero)
         return _settled(matrix, variances, state, accuracy)

@@ -37,14 +37,14 @@ from .spectrum import RankDecision
 _SAMPLE = 128
 
 
-class Judged(NamedTuple):
+class SparseFactorization(NamedTuple):
     """A sparse matrix with its rank settled.
 
     Attributes
     ----------
     parts : Semidefinite
         Of the matrix on a unit diagonal.
-    roots : ndarray
+    deviations : ndarray
         The roots of the diagonal.
     zero, error : float
         The largest eigenvalue that counts as zero, and the size of the error in the matrix.
@@ -53,16 +53,16 @@ class Judged(NamedTuple):
     """
 
     parts: Semidefinite
-    roots: Floats
+    deviations: Floats
     zero: float
     error: float
     doubt: RankDecision | None
     rounding: Rounding
 
 
-def spread(roots: Floats) -> float:
+def spread(deviations: Floats) -> float:
     """Return the ratio of the largest to the least."""
-    return float(roots.max() / roots.min())
+    return float(deviations.max() / deviations.min())
 
 
 def pairs_at(matrix: sparse.csr_matrix, entries: Ints) -> Batch:
@@ -99,15 +99,15 @@ def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
     """Return the symmetric part, the greatest asymmetry on a unit diagonal, and its rows."""
     if is_symmetric(matrix) or (gaps := (matrix - matrix.T).tocoo()).nnz == 0:
         return matrix, 0.0, np.arange(0)
-    roots = np.sqrt(matrix.diagonal())
-    sizes = np.abs(gaps.data) / roots[gaps.row] / roots[gaps.col]
+    deviations = np.sqrt(matrix.diagonal())
+    sizes = np.abs(gaps.data) / deviations[gaps.row] / deviations[gaps.col]
     worst = np.argmax(sizes)
     return (matrix + matrix.T) / 2, sizes[worst], np.sort([gaps.row[worst], gaps.col[worst]])
 
 
 def judge_sparse(
     matrix: sparse.csr_matrix, accuracy: Accuracy, name: str = "V", symmetric: bool = False
-) -> Judged:
+) -> SparseFactorization:
     """Factor a finite matrix with a positive diagonal, which is `symmetric` or nearly so."""
     matrix, asymmetry = (matrix, 0.0) if symmetric else evened(matrix)[:2]
     if accuracy.eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / accuracy.eps:
@@ -118,14 +118,14 @@ def judge_sparse(
     accuracy = accuracy.with_rounding(
         _shown(matrix, accuracy, asymmetry * (CLEAR * asymmetry > usual))
     )
-    roots, unit = np.sqrt(matrix.diagonal()), on_unit_diagonal(matrix)
+    deviations, unit = np.sqrt(matrix.diagonal()), on_unit_diagonal(matrix)
     # Precise rows must not lend their large weights to the others.
-    tiers = tiers_of(roots) if len(roots) and spread(roots) > STIFF else None
+    tiers = tiers_of(deviations) if len(deviations) and spread(deviations) > STIFF else None
     negative, lowest = max(zero, usual), 0.0
-    parts = _as_laplacian(unit, roots, zero) or Semidefinite.of(unit, zero, negative, tiers)
+    parts = _as_laplacian(unit, deviations, zero) or Semidefinite.of(unit, zero, negative, tiers)
     suspected = 0.0
     if accuracy.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
-        suspected = _reach(matrix, roots, accuracy, width)
+        suspected = _reach(matrix, deviations, accuracy, width)
     if parts is None:
         lowest, negative = _most_negative(unit, negative)
         if accuracy.tol is None and lowest <= max(suspected, ROUNDED_EIGENVALUE):
@@ -135,7 +135,7 @@ def judge_sparse(
                 f"{name} is not positive semidefinite (it is indefinite): on a unit diagonal, the "
                 f"block of {{rows}} has an eigenvalue near {-lowest:.2g}. Correct it, or, if that "
                 f"is rounding, pass tol={2 * negative:.2g}.",
-                np.arange(len(roots)),
+                np.arange(len(deviations)),
             )
         accuracy = accuracy.with_rounding(Rounding(negative=lowest))
         zero, negative = 2 * negative, 2 * negative
@@ -163,16 +163,18 @@ def judge_sparse(
     error = float(accuracy.noise(width, parts.dropped))
     if parts.dropped > usual:
         # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
-        error = max(error, _reach(matrix, roots, accuracy, width))
-    return Judged(parts, roots, max(negative, 2 * parts.dropped), error, doubt, accuracy.rounding)
+        error = max(error, _reach(matrix, deviations, accuracy, width))
+    return SparseFactorization(
+        parts, deviations, max(negative, 2 * parts.dropped), error, doubt, accuracy.rounding
+    )
 
 
-def _as_laplacian(unit: sparse.csr_matrix, roots: Floats, zero: float) -> Semidefinite | None:
+def _as_laplacian(unit: sparse.csr_matrix, deviations: Floats, zero: float) -> Semidefinite | None:
     """Spare the search for null vectors where they are just the constants of the components."""
-    if np.abs(unit @ roots / roots).max() > zero:
+    if np.abs(unit @ deviations / deviations).max() > zero:
         return None
-    codes, pivots = connected(unit), np.ones(len(roots), bool)
-    order = np.argsort(-roots, kind="stable")
+    codes, pivots = connected(unit), np.ones(len(deviations), bool)
+    order = np.argsort(-deviations, kind="stable")
     pivots[order[np.unique(codes[order], return_index=True)[1]]] = False
     factor = cholesky(submatrix(unit, np.flatnonzero(pivots)))
     parts = factor and Semidefinite(unit, pivots, factor)
@@ -190,12 +192,12 @@ def _shown(matrix: sparse.csr_matrix, accuracy: Accuracy, error: float) -> Round
     return found._replace(error=max(error, EPS32 * (found.error == EPS32)))
 
 
-def _reach(matrix: sparse.csr_matrix, roots: Floats, accuracy: Accuracy, width: int) -> float:
+def _reach(matrix: sparse.csr_matrix, deviations: Floats, accuracy: Accuracy, width: int) -> float:
     """Return how far the errors that the entries show may have moved an eigenvalue."""
     reach = accuracy.rounding.error * max(GAP, width**0.5)
     if accuracy.rounding.digits and (matrix.data % 1).any():
         errors = (np.nan_to_num(accuracy.print_errors(matrix.data)), matrix.indices, matrix.indptr)
-        reach += (sparse.csr_matrix(errors, matrix.shape) @ (1.0 / roots) / roots).max()
+        reach += (sparse.csr_matrix(errors, matrix.shape) @ (1.0 / deviations) / deviations).max()
     return float(min(reach, COARSE_EIGENVALUE[0]))
 
 

@@ -28,7 +28,14 @@ from ..direct_sum import factor_part
 from ..factor import Correlated, Indicators, noise_tiers
 from ..interface import Factor, Form, Piece
 from ..rounding.accuracy import Accuracy
-from ..rounding.sparse_rank import Judged, evened, is_symmetric, judge_sparse, pairs_at, spread
+from ..rounding.sparse_rank import (
+    SparseFactorization,
+    evened,
+    is_symmetric,
+    judge_sparse,
+    pairs_at,
+    spread,
+)
 from ..rounding.spectrum import Findings
 from .semidefinite import NullSpace, Semidefinite
 
@@ -145,20 +152,20 @@ class Sparse(Form):
             form = self if len(rows) == self.n else Sparse(submatrix(self.matrix, rows), self.eps)
             several = len(rows) > orders[self._codes[rows[0]]]
             with renumbering(rows):
-                judged = form._judged(accuracy, room or several)
-            if several and (judged is None or judged.parts.nullity):
+                factored = form._factored(accuracy, room or several)
+            if several and (factored is None or factored.parts.nullity):
                 # Exact rows must each belong to one component.
                 for members in rows_by_size(self._codes[rows]):
                     if members.shape[1] < min(_SPARSE_ORDER, options.max_dense_order):
                         dense[rows[members]] = True
                     else:
                         pending += list(rows[members])
-            elif judged is None:
+            elif factored is None:
                 dense[rows] = True
             else:
-                doubt = judged.doubt
-                findings.add(doubt and doubt._replace(rows=rows), judged.rounding)
-                yield rows, SparseFactor(form, judged)
+                doubt = factored.doubt
+                findings.add(doubt and doubt._replace(rows=rows), factored.rounding)
+                yield rows, SparseFactor(form, factored)
         if dense.any():
             yield from factor_part((np.flatnonzero(dense), self.blocks(dense)), accuracy, findings)
 
@@ -174,7 +181,7 @@ class Sparse(Form):
         rows = rows[np.argsort(packs[self._codes[rows]], kind="stable")]
         return np.split(rows, np.flatnonzero(np.diff(packs[self._codes[rows]])) + 1)
 
-    def _judged(self, accuracy: Accuracy, room: bool) -> Judged | None:
+    def _factored(self, accuracy: Accuracy, room: bool) -> SparseFactorization | None:
         """Factor the matrix, or leave it to the dense route, which there may be `room` for."""
         matrix, variances = self.matrix, self.diagonal()
         usual = is_symmetric(matrix) and np.isfinite(matrix.data).all() and variances.min() > 0
@@ -184,19 +191,20 @@ class Sparse(Form):
                 return None
         ratio = spread(variances) ** 0.5
         try:
-            judged = judge_sparse(self.matrix, accuracy, symmetric=bool(usual))
+            factored = judge_sparse(self.matrix, accuracy, symmetric=bool(usual))
         except CovarianceFault:
             # A row of mere rounding errors may have any correlations.
             if room and ratio > STIFF:
                 return None
             raise
         # Projecting on the null space mixes the rows, which costs the light ones this ratio.
-        if judged.parts.nullity and ratio > (STIFF if room else STIFF**2):
+        if factored.parts.nullity and ratio > (STIFF if room else STIFF**2):
             return None
         plain = DOUBT * accuracy.zero(self.n)
         plain = plain if accuracy.tol is not None else max(plain, STRAY_EIGENVALUE)
-        rough = accuracy.needs_eigenvalues(self.n, judged.parts.dropped)
-        return None if room and (judged.doubt or rough or judged.parts.lowest <= plain) else judged
+        rough = accuracy.needs_eigenvalues(self.n, factored.parts.dropped)
+        doubtful = factored.doubt or rough or factored.parts.lowest <= plain
+        return None if room and doubtful else factored
 
     def to_state(self) -> State:
         return {"kind": self.kind, "eps": self.eps, **matrix_state(self.matrix)}
@@ -220,10 +228,12 @@ class SparseFactor(Correlated):
 
     form: Sparse
 
-    def __init__(self, form: Sparse, judged: Judged, order: Ints | None = None) -> None:
+    def __init__(
+        self, form: Sparse, factored: SparseFactorization, order: Ints | None = None
+    ) -> None:
         self._prescribed = order
-        self.form, self._judged, self._parts, self.order = form, judged, judged.parts, form.n
-        self.variances, self.deviations = form.diagonal(), judged.roots
+        self.form, self._factored, self._parts, self.order = form, factored, factored.parts, form.n
+        self.variances, self.deviations = form.diagonal(), factored.deviations
         self.noisy, self.exact = self._parts.pivots, ~self._parts.pivots
         self.costly = self.singular or self._parts.cholesky.order is not None
         logs = np.log(self.variances)
@@ -272,7 +282,7 @@ class SparseFactor(Correlated):
 
         return in_column_strips(apply, a, self.order)
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         return self._parts.cholesky.pivots * self.deviations[self.noisy]
 
     def is_triangular(self, times: Ints) -> bool:
@@ -286,7 +296,7 @@ class SparseFactor(Correlated):
         if self.singular or (factor := cholesky_in_order(matrix, order)) is None:
             return None
         parts = Semidefinite(matrix, self.noisy, factor)
-        return SparseFactor(self.form, self._judged._replace(parts=parts), order)
+        return SparseFactor(self.form, self._factored._replace(parts=parts), order)
 
     @cached_property
     def _whitener(self) -> Factor | None:
@@ -309,10 +319,10 @@ class SparseFactor(Correlated):
         return a - self._null.project(a)
 
     def range_error(self) -> float:
-        return self._judged.error / self._parts.lowest
+        return self._factored.error / self._parts.lowest
 
     def exact_tiers(self) -> Ints:
-        return noise_tiers(*np.array([[self._unit], [self._judged.error]])).repeat(
+        return noise_tiers(*np.array([[self._unit], [self._factored.error]])).repeat(
             self._parts.nullity
         )
 
@@ -325,7 +335,7 @@ class SparseFactor(Correlated):
         for part in column_strips(len(bound), self.order):
             own = column_norms(data[:, part] / self.deviations[:, None])
             # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
-            turned = self._judged.error * column_norms(self._gathered(transformed[:, part]))
+            turned = self._factored.error * column_norms(self._gathered(transformed[:, part]))
             bound[part] = relative_noise(len(bound))[part] * own + turned
         # Those errors are shared by the exact rows, whose number may be that of all rows.
         count = self._parts.nullity

@@ -21,7 +21,7 @@ from ..dense.blockwise import Blockwise
 from ..direct_sum import DirectSum, Part, direct_sum
 from ..interface import Form, Piece
 from ..rounding.accuracy import Accuracy
-from ..rounding.sparse_rank import Judged, judge_sparse
+from ..rounding.sparse_rank import SparseFactorization, judge_sparse
 from ..rounding.spectrum import Findings
 from .entries import matrix_from, matrix_state
 from .inverse_factor import InverseFactor
@@ -62,13 +62,13 @@ class Inverse(Form):
     eps: float = EPS
     tol: float | None = None
     # Hiding rows leaves the matrix as it is, so all such forms share its factor.
-    _known: dict[float | None, Judged] = field(default_factory=dict)
+    _known: dict[float | None, SparseFactorization] = field(default_factory=dict)
 
     @property
     def n(self) -> int:  # type: ignore[override]
         return len(self.shown)
 
-    def _judged(self, tol: float | None) -> Judged:
+    def _factored(self, tol: float | None) -> SparseFactorization:
         if tol not in self._known:
             try:
                 found = judge_sparse(self.matrix, Accuracy(tol, self.eps), "The precision matrix")
@@ -107,15 +107,15 @@ class Inverse(Form):
             yield np.column_stack([first[others], others])
 
     def check(self) -> None:
-        self._judged(self.tol)
+        self._factored(self.tol)
 
     @cached_property
     def _factor(self) -> InverseFactor:
-        judged, hidden = self._judged(self.tol), np.ones(self.matrix.shape[0], bool)
+        factored, hidden = self._factored(self.tol), np.ones(self.matrix.shape[0], bool)
         hidden[self.shown] = False
-        inner = _principal(judged, np.flatnonzero(hidden))
+        inner = _principal(factored, np.flatnonzero(hidden))
         if inner.nullity == 0:
-            return InverseFactor(self, judged, self.shown, inner)
+            return InverseFactor(self, factored, self.shown, inner)
         # A free direction that moves no row that is shown can be held at zero.
         kept = np.ones(len(hidden), bool)
         kept[np.flatnonzero(hidden)[inner.dependents]] = False
@@ -127,7 +127,7 @@ class Inverse(Form):
 
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         factor, rows = replace(self, tol=accuracy.tol)._factor, np.arange(self.n)
-        if doubt := factor.judged.doubt:
+        if doubt := factor.factored.doubt:
             findings.doubt = findings.doubt or doubt._replace(rows=rows, rank=factor.rank)
         yield rows, factor
 
@@ -140,14 +140,14 @@ class Inverse(Form):
         return cls(matrix_from(state), state["shown"], state["eps"])
 
 
-def _principal(judged: Judged, at: Ints) -> Semidefinite:
+def _principal(factored: SparseFactorization, at: Ints) -> Semidefinite:
     """Factor the rows and columns `at`, in ascending order, with the rank rule of the whole."""
-    whole = judged.parts
+    whole = factored.parts
     if len(at) == whole.n:
         return whole
     # No eigenvalue of a principal submatrix lies below the lowest of the whole.
-    zero = judged.zero if whole.nullity else 0.0
-    parts = Semidefinite.of(submatrix(whole.matrix, at), zero, 2 * judged.zero)
+    zero = factored.zero if whole.nullity else 0.0
+    parts = Semidefinite.of(submatrix(whole.matrix, at), zero, 2 * factored.zero)
     assert parts is not None
     return parts
 
@@ -163,13 +163,14 @@ class Unknowns:
 
     def __init__(self, form: Form, unknown: Flags) -> None:
         assert isinstance(form, Inverse)
-        judged, self._unknown, self._known = form._judged(form.tol), unknown, form.shown[~unknown]
-        at = np.delete(np.arange(judged.parts.n), self._known)
-        self._parts, self._at = _principal(judged, at), np.searchsorted(at, form.shown[unknown])
-        self._ties = judged.parts.matrix[at][:, self._known]
-        self._roots = judged.roots[form.shown, None]
+        factored = form._factored(form.tol)
+        self._unknown, self._known = unknown, form.shown[~unknown]
+        at = np.delete(np.arange(factored.parts.n), self._known)
+        self._parts, self._at = _principal(factored, at), np.searchsorted(at, form.shown[unknown])
+        self._ties = factored.parts.matrix[at][:, self._known]
+        self._deviations = factored.deviations[form.shown, None]
         self._error = min(
-            COLUMN_NOISE + judged.error / self._parts.lowest, PLAIN_ANGLE / len(at) ** 0.5
+            COLUMN_NOISE + factored.error / self._parts.lowest, PLAIN_ANGLE / len(at) ** 0.5
         )
         self.free = self._parts.reach[self._at] > self._error
 
@@ -178,9 +179,9 @@ class Unknowns:
 
         A column in the free directions leaves exact zeros, so that its coefficient cancels.
         """
-        scaled = a * self._roots
+        scaled = a * self._deviations
         predicted = -self._parts.solve(self._ties @ scaled[~self._unknown])[self._at]
-        left = (scaled[self._unknown] - predicted * ~self.free[:, None]) / self._roots[
+        left = (scaled[self._unknown] - predicted * ~self.free[:, None]) / self._deviations[
             self._unknown
         ]
         rounding = self._error * np.abs(a).max(axis=0)
@@ -190,14 +191,14 @@ class Unknowns:
         """Return the variances of what is `left` of the errors."""
         parts = self._parts
         variances = parts.placed(parts.cholesky.inverse_diagonal()[:, None])[self._at]
-        return np.where(self.free, np.inf, (variances / self._roots[self._unknown] ** 2)[:, 0])
+        return np.where(self.free, np.inf, (variances / self._deviations[self._unknown] ** 2)[:, 0])
 
     def covariance(self) -> sparse.csr_matrix:
         """Return their covariance, which has no meaning in the rows that are `free`."""
         codes, count = connected(self._parts.matrix)[self._at], len(self._at)
         order = np.argsort(codes, kind="stable")
         first, sizes = np.searchsorted(codes[order], codes), np.bincount(codes)[codes]
-        turns, roots = np.argsort(order) - first, self._roots[self._unknown, 0]
+        turns, deviations = np.argsort(order) - first, self._deviations[self._unknown, 0]
         covariance = sparse.csr_matrix((count, count))
         # One solve serves a row of every component.
         for part in strips(int(sizes.max()), self._parts.n):
@@ -206,7 +207,7 @@ class Unknowns:
             units[self._at] = turns[:, None] == own
             i, k = np.nonzero(own < sizes[:, None])
             j = order[first[i] + own[k]]
-            values = self._parts.solve(units)[self._at[i], k] / roots[i] / roots[j]
+            values = self._parts.solve(units)[self._at[i], k] / deviations[i] / deviations[j]
             covariance += sparse.csr_matrix((values, (i, j)), shape=(count, count))
         return covariance
 

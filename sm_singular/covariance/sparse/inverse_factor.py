@@ -22,7 +22,7 @@ from ...tolerances import COLUMN_NOISE
 from ..factor import Correlated
 from ..innovations import last_independent
 from ..interface import Factor, Form
-from ..rounding.sparse_rank import Judged
+from ..rounding.sparse_rank import SparseFactorization
 from .semidefinite import NullSpace, Semidefinite
 
 
@@ -33,12 +33,14 @@ class InverseFactor(Correlated):
     a row given all the others of Q.
     """
 
-    def __init__(self, form: Form, judged: Judged, shown: Ints, inner: Semidefinite) -> None:
-        self.form, self.judged, self._parts, self._inner = form, judged, judged.parts, inner
-        self._shown, self._hidden = shown, np.delete(np.arange(judged.parts.n), shown)
-        self.order, self.deviations = len(shown), 1.0 / judged.roots[shown]
-        self.variances, self.improper = self.deviations**2, judged.parts.nullity > 0
-        self.free_error = judged.zero**0.5 if self.improper else 0.0
+    def __init__(
+        self, form: Form, factored: SparseFactorization, shown: Ints, inner: Semidefinite
+    ) -> None:
+        self.form, self.factored, self._parts, self._inner = form, factored, factored.parts, inner
+        self._shown, self._hidden = shown, np.delete(np.arange(factored.parts.n), shown)
+        self.order, self.deviations = len(shown), 1.0 / factored.deviations[shown]
+        self.variances, self.improper = self.deviations**2, factored.parts.nullity > 0
+        self.free_error = factored.zero**0.5 if self.improper else 0.0
         self._ties = self._parts.matrix[self._hidden][:, shown]
         self.noisy, self.exact = np.zeros((2, self._parts.n), bool)
         self._slots = self._places()[self._parts.pivots]
@@ -110,10 +112,10 @@ class InverseFactor(Correlated):
         scale = self.deviations[:, None]
         return within(self._parts.solve(self._embedded(within(a) * scale))[self._shown] * scale)
 
-    def spreads(self) -> Floats:
-        parts, spreads = self._parts, np.empty(self._parts.n)
-        spreads[self._slots] = 1.0 / (parts.cholesky.pivots * self.judged.roots[parts.pivots])
-        return spreads[np.flatnonzero(self.noisy)]
+    def noisy_deviations(self) -> Floats:
+        parts, found = self._parts, np.empty(self._parts.n)
+        found[self._slots] = 1.0 / (parts.cholesky.pivots * self.factored.deviations[parts.pivots])
+        return found[np.flatnonzero(self.noisy)]
 
     # A projection off the free directions would leave an error of V's times Q's condition.
     # Q itself has the same null space, and leaves only V's.
@@ -127,7 +129,7 @@ class InverseFactor(Correlated):
 
     def _rounding(self, a: Floats, relative: Floats | float) -> Floats:
         """Bound what `less_free` leaves of free columns, in each row's standard deviation."""
-        error = self.judged.error * max(self._inner.lowest**-0.5, 1.0)
+        error = self.factored.error * max(self._inner.lowest**-0.5, 1.0)
         sizes = abs(self._parts.matrix) @ np.abs(self._filled(a))
         return sizes[self._shown] * np.maximum(relative, error)
 
@@ -170,14 +172,14 @@ class InverseFactor(Correlated):
             what = f"Rows in order need all {parts.nullity:,} null vectors of the precision"
             check_entries(4 * parts.n * parts.nullity, what, "Fit its blocks one at a time")
             basis = np.linalg.qr(parts.null_vectors(np.eye(parts.nullity))[rows[::-1]])[0]
-            error = np.array([COLUMN_NOISE + self.judged.error / parts.lowest])
+            error = np.array([COLUMN_NOISE + self.factored.error / parts.lowest])
             pivots[rows[::-1][last_independent(basis.T[None], error)[0]]] = False
         inner = self._inner.cholesky.order
         order = np.append(self._hidden if inner is None else self._hidden[inner], rows[::-1])
         matrix, order = submatrix(parts.matrix, np.flatnonzero(pivots)), order[pivots[order]]
         if factor := cholesky_in_order(matrix, np.cumsum(pivots)[order] - 1):
-            judged = self.judged._replace(parts=Semidefinite(parts.matrix, pivots, factor))
-            return _InOrder(self.form, judged, self._shown, self._inner)
+            factored = self.factored._replace(parts=Semidefinite(parts.matrix, pivots, factor))
+            return _InOrder(self.form, factored, self._shown, self._inner)
         if self.improper:
             raise MatrixTooLargeError(
                 f"In the order of its {self.order:,} rows, the factor of this singular Precision "
@@ -202,8 +204,10 @@ class InverseFactor(Correlated):
 class _InOrder(InverseFactor):
     """The hidden rows were eliminated first, so their rows of the map are zero and left out."""
 
-    def __init__(self, form: Form, judged: Judged, shown: Ints, inner: Semidefinite) -> None:
-        super().__init__(form, judged, shown, inner)
+    def __init__(
+        self, form: Form, factored: SparseFactorization, shown: Ints, inner: Semidefinite
+    ) -> None:
+        super().__init__(form, factored, shown, inner)
         self.noisy, self.exact = self.noisy[: self.order], self.exact[: self.order]
 
     def is_triangular(self, times: Ints) -> bool:
@@ -211,6 +215,6 @@ class _InOrder(InverseFactor):
 
     def informative(self, data: Floats, transformed: Floats) -> Floats:
         # The error in a null vector shows in the map over the root of the lowest eigenvalue.
-        error = COLUMN_NOISE + self.judged.error / self._parts.lowest**0.5
+        error = COLUMN_NOISE + self.factored.error / self._parts.lowest**0.5
         sizes = np.abs(data / self.deviations[:, None]).max(axis=0)
         return transformed * (np.abs(transformed) > error * sizes)

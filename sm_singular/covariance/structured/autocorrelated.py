@@ -191,7 +191,7 @@ class Filtered(Correlated):
         self.deviations = np.ones(form.n)
         self.variances = np.where(self.noisy, 1.0, np.inf) if given else self.deviations
         self.order = int(np.bincount(form.components()).max())
-        self.logpdet = log_squares(self.spreads())
+        self.logpdet = log_squares(self.noisy_deviations())
 
     def transform(self, a: Floats) -> Floats:
         return self._filter.apply(a)
@@ -202,11 +202,11 @@ class Filtered(Correlated):
     def adjoint(self, a: Floats) -> Floats:
         return self._filter.adjoint(a)
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         return self._filter.deviations[self._given :]
 
     def is_diagonal(self) -> bool:
-        return not (self._filter.transitions[:, 0].any() and (self.spreads() != 1).any())
+        return not (self._filter.transitions[:, 0].any() and (self.noisy_deviations() != 1).any())
 
     def is_triangular(self, times: Ints) -> bool:
         return bool(((np.diff(times) > 0) | (np.diff(self.components()) > 0)).all())

@@ -196,7 +196,7 @@ class EquicorrelatedFactor(Orthonormal):
         mapped += self._on_mean.T @ self._blocked(a) / self.order
         return mapped.reshape(a.shape)
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         if self.rho == 1:
             return np.ones(self.count)
         return np.tile(1 / self._scales[self.noisy[: self.order], 0], self.count)

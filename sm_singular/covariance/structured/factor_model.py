@@ -231,11 +231,11 @@ class LowRankFactor(Correlated):
     def whiten(self, a: Floats) -> Floats:
         return super().whiten(a) if self.singular else filtered(self.form.loadings, self.own, a)[0]
 
-    def spreads(self) -> Floats:
-        spreads, pivots = np.sqrt(self.own), self._gather.pivots
-        spreads[pivots] = self.deviations[pivots]
-        spreads[self.bare] = self.deviations[self.bare]
-        return spreads[self.noisy]
+    def noisy_deviations(self) -> Floats:
+        noisy_deviations, pivots = np.sqrt(self.own), self._gather.pivots
+        noisy_deviations[pivots] = self.deviations[pivots]
+        noisy_deviations[self.bare] = self.deviations[self.bare]
+        return noisy_deviations[self.noisy]
 
     def in_range(self, a: Floats) -> Floats:
         inside, top = a.copy(), self._range.forward(a[self.bare])[self._range.pivots]

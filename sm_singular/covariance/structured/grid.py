@@ -101,7 +101,7 @@ class Side(NamedTuple):
         return flat.reshape(*a.shape[:-1], -1)
 
     @property
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         """What each noisy row divides out, in the user's units."""
         return 1.0 / np.abs(self.noisy / self.deviations).max(axis=1)
 
@@ -189,7 +189,7 @@ class Grid(Correlated):
 
         self.logpdet = len(second.noisy) * first.logpdet + len(first.noisy) * second.logpdet
         if self._leading:
-            self.logpdet = log_squares(self.spreads())
+            self.logpdet = log_squares(self.noisy_deviations())
         self._upper, self._passes = np.empty((0, 0)), 0
         if count > released:
             gram = self._loose(self._loose(self._inverse_at(*gaps)).T)
@@ -324,12 +324,12 @@ class Grid(Correlated):
     def components(self) -> Ints:
         return np.zeros(self.order, np.intp)
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         first, second = self.first, self.second
         if self._leading:
             down, across = (side.deviations / side.noisy.diagonal() for side in (first, second))
             return np.outer(down, across).ravel()[self.cells]
-        return np.outer(first.spreads, second.spreads).ravel()[self._outputs]
+        return np.outer(first.noisy_deviations, second.noisy_deviations).ravel()[self._outputs]
 
     def is_triangular(self, times: Ints) -> bool:
         if not self._leading:

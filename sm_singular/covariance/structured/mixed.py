@@ -226,7 +226,7 @@ class MixedFactor(Correlated):
             left[part] = np.einsum("ij,ij->j", hidden, hidden)
         return new @ (root @ self.transform(a)[len(a) :]), left
 
-    def spreads(self) -> Floats:
+    def noisy_deviations(self) -> Floats:
         # The map mixes all the rows of a component, so none is kept apart from the others.
         return np.full(len(self.noisy), np.median(self.deviations))
 

@@ -56,8 +56,8 @@ class Repeated(Orthonormal):
         result[self._starts] = -sums / roots
         return result + (centres / self._counts)[self._sites]
 
-    def spreads(self) -> Floats:
-        return self.inner.spreads()
+    def noisy_deviations(self) -> Floats:
+        return self.inner.noisy_deviations()
 
     def in_range(self, a: Floats) -> Floats:
         return self._means(a)[self._sites]

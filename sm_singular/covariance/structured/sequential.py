@@ -18,7 +18,7 @@ def filtered(loadings: Floats, own: Floats, a: Floats) -> tuple[Floats, Floats]:
     """
     k = loadings.shape[1]
     root, mean = np.eye(k), np.zeros((k, a.shape[1]))
-    rows, spreads = np.empty(a.shape), np.empty(len(a))
+    rows, deviations = np.empty(a.shape), np.empty(len(a))
     for at in slices(len(a), max(_STEP, k)):
         part = loadings[at]
         m = len(part)
@@ -29,8 +29,8 @@ def filtered(loadings: Floats, own: Floats, a: Floats) -> tuple[Floats, Floats]:
         found = solve_upper(upper[:m, :m], a[at] - part @ mean, transpose=True)
         mean += upper[:m, m:].T @ found
         root, diagonal = upper[m:, m:], upper.diagonal()[:m]
-        rows[at], spreads[at] = found * np.sign(diagonal)[:, None], np.abs(diagonal)
-    return rows, spreads
+        rows[at], deviations[at] = found * np.sign(diagonal)[:, None], np.abs(diagonal)
+    return rows, deviations
 
 
 def first_independent(unit: Floats) -> tuple[Ints, Floats]:

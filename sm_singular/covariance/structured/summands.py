@@ -65,9 +65,9 @@ def root_of(cov: Floats) -> Floats:
     """Return L with ``L L' = cov``, with zeros for what is no more than rounding."""
     if len(cov) == 1:
         return np.sqrt(cov)
-    scales = np.sqrt(cov.diagonal())
-    values, vectors = np.linalg.eigh(cov / np.outer(positive(scales), positive(scales)))
-    return scales[:, None] * vectors * np.sqrt(np.where(values > zero_variance(1), values, 0.0))
+    deviations = np.sqrt(cov.diagonal())
+    values, vectors = np.linalg.eigh(cov / np.outer(positive(deviations), positive(deviations)))
+    return deviations[:, None] * vectors * np.sqrt(np.where(values > zero_variance(1), values, 0.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ class Innovations(NamedTuple):
     exog : ndarray
         X as it is, but for any part in free directions.
     noisy, exact : ndarray of bool
-    spreads : ndarray
+    noisy_deviations : ndarray
         The standard deviation that was divided out of a noisy row.
     noise : ndarray
         A bound on the error of each entry of the exact rows, and of those only.
@@ -47,7 +47,7 @@ class Innovations(NamedTuple):
     exog: Floats
     noisy: Flags
     exact: Flags
-    spreads: Floats
+    noisy_deviations: Floats
     noise: Floats
     change: Floats | None
 
@@ -58,7 +58,7 @@ def innovations(subject: FittedRows, times: Ints) -> Innovations:
     matrix, values = subject.constraints or (np.empty((0, p)), np.empty(0))
     first = len(matrix)
     n = first + len(times)
-    rows, exog, spreads = np.empty((n, p + AFTER_EXOG)), np.empty((n, p)), np.ones(n)
+    rows, exog, noisy_deviations = np.empty((n, p + AFTER_EXOG)), np.empty((n, p)), np.ones(n)
     noisy, exact = np.zeros(n, bool), np.arange(n) < first
     change = _isolating(_almost_exact(subject), structure)
     rows[:first] = _changed(np.column_stack([matrix, np.zeros(first), values]), change)
@@ -75,14 +75,14 @@ def innovations(subject: FittedRows, times: Ints) -> Innovations:
             parts = list(in_order(factor, fitted, places, subject.table.accuracy))
         for part in parts:
             at = places[part.at]
-            rows[at], exact[at], spreads[at] = part.rows, part.exact, part.spreads
-            noisy[at] = ~part.exact & np.isfinite(part.spreads)
+            rows[at], exact[at], noisy_deviations[at] = part.rows, part.exact, part.noisy_deviations
+            noisy[at] = ~part.exact & np.isfinite(part.noisy_deviations)
             if part.informative is not None:
                 exog[at] = part.informative[:, :p]
             bounds.append((at[part.exact], part.noise))
     at, noise = (np.concatenate(part) for part in zip(*bounds, strict=True))
     noise = noise[np.argsort(at, kind="stable")]
-    return Innovations(rows, exog, noisy, exact, spreads, noise, change)
+    return Innovations(rows, exog, noisy, exact, noisy_deviations, noise, change)
 
 
 def _changed(rows: Floats, change: Floats | None) -> Floats:
@@ -95,15 +95,15 @@ def _almost_exact(subject: FittedRows) -> Floats:
     Combining columns can itself cancel digits, so it is kept for where half would be lost.
     """
     rows: list[Floats] = [np.empty((0, len(subject.solution.params) + AFTER_EXOG))]
-    spreads: list[Floats] = [np.empty(0)]
+    noisy_deviations: list[Floats] = [np.empty(0)]
     for _, data, factor in subject.table.pieces():
         if factor.order > 1:
             own = np.sqrt(factor.variances)
             tiny = precise_rows(own) & (own > 0)
             if np.any(own[tiny] * STIFF**2 < own.max(where=own < np.inf, initial=0.0)):
                 rows.append(data[tiny])
-                spreads.append(own[tiny])
-    return np.vstack(rows)[np.argsort(np.concatenate(spreads), kind="stable")]
+                noisy_deviations.append(own[tiny])
+    return np.vstack(rows)[np.argsort(np.concatenate(noisy_deviations), kind="stable")]
 
 
 def _isolating(rows: Floats, structure: Structure) -> Floats | None:

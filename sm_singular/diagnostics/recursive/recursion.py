@@ -50,7 +50,7 @@ def recurse(subject: FittedRows, rows: Innovations) -> RecursiveEstimates:
     n, p = rows.exog.shape
     path = RecursiveEstimates(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
     state, start, reach = _RunningFit(subject, rows), 0, _CHUNK
-    precise = precise_rows(np.where(rows.noisy, rows.spreads, np.inf))
+    precise = precise_rows(np.where(rows.noisy, rows.noisy_deviations, np.inf))
     while start < n:
         span = slice(start, min(start + reach, n))
         new_column, new_relation = state.new_columns(span), state.new_relations(span)
@@ -117,7 +117,7 @@ class _RunningFit:
         change = np.eye(p + AFTER_EXOG) if rows.change is None else rows.change
         self.directions, self.offset = change[EXOG, EXOG], -change[EXOG, ENDOG]
         self.tiers = np.zeros(len(rows.noisy), np.intp)
-        self.tiers[rows.noisy] = tiers_of(rows.spreads[rows.noisy])
+        self.tiers[rows.noisy] = tiers_of(rows.noisy_deviations[rows.noisy])
         self.exact_before = np.concatenate([[0], np.cumsum(rows.exact)])
         self.pivots: Ints = np.arange(0)
         self.relations = 0

@@ -83,10 +83,10 @@ class WindowRows:
                 continue
             rows = np.take_along_axis(rows, np.argsort(at[rows], axis=1), axis=1)
             blocks = factor.form.submatrices(rows)
-            scales = np.sqrt(blocks.diagonal(axis1=1, axis2=2))[:, :, None]
-            blocks = blocks / scales / scales.transpose(0, 2, 1)
+            deviations = np.sqrt(blocks.diagonal(axis1=1, axis2=2))[:, :, None]
+            blocks = blocks / deviations / deviations.transpose(0, 2, 1)
             plain = np.linalg.eigvalsh(blocks)[:, 0] > SMALL_RESIDUAL
-            blocks, scaled, own = blocks[plain], (data[rows] / scales)[plain], at[rows[plain]]
+            blocks, scaled, own = blocks[plain], (data[rows] / deviations)[plain], at[rows[plain]]
             for target, way in ((self.innovations, 1), (self.heads, -1)):
                 lower = np.linalg.cholesky(blocks[:, ::way, ::way])
                 target[own[:, ::way]] = np.linalg.solve(lower, scaled[:, ::way])
