@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..core.augmented import AFTER_EXOG, ENDOG
 from ..core.reduced import offset_of
-from ..covariance.interface import Factor
+from ..covariance.factor import Factor
 from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, Ints, unit_columns
 from ..linalg.echelon import echelon

@@ -17,7 +17,7 @@ from scipy import sparse
 from ..core.augmented import AFTER_EXOG, ENDOG
 from ..core.reduced import CANCELLED, FIXED, TOTAL, Key, Reduced, compress, relative_noise
 from ..core.solution import Solution
-from ..covariance.interface import Factor
+from ..covariance.factor import Factor
 from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import positive

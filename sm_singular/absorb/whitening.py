@@ -8,9 +8,9 @@ import numpy as np
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import offset_of, own_tiers
 from ..covariance.assembly import of_sparse
+from ..covariance.correlated import Correlated
 from ..covariance.dense.blockwise import Blockwise
-from ..covariance.factor import Correlated
-from ..covariance.interface import Factor
+from ..covariance.factor import Factor
 from ..covariance.rounding.spectrum import Findings
 from ..linalg.arrays import Flags, Floats, Ints
 from ..store.leaf import Leaf

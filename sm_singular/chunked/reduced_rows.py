@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.augmented import EXOG, EXOG_ONES
 from ..core.reduced import TOTAL, Moments, Reduced, merge
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.rounding.spectrum import RankDecision
 from ..data.doubtful.spellings import Spellings, warn_of_spellings
 from ..data.plain import index_from, index_state

@@ -7,7 +7,7 @@ from ..linalg.arrays import Matrix, as_array
 from ..tolerances import EPS
 from .dense.batch import check_linked
 from .dense.blockwise import Blockwise
-from .interface import Form
+from .form import Form
 from .sparse.entries import Sparse
 
 # A matrix is handled as sparse if it has at most this share of the entries of a dense one.

@@ -10,7 +10,8 @@ from ..linalg.arrays import Flags, Floats, Ints, Matrix, State
 from ..tolerances import EPS
 from .checks import renumbering
 from .dense.blockwise import Blockwise
-from .interface import Form, Piece
+from .factor import Piece
+from .form import Form
 from .rounding.accuracy import Accuracy
 from .rounding.spectrum import Findings
 

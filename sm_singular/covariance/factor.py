@@ -1,343 +1,189 @@
-"""The factor of uncorrelated rows, and what all the factors of correlated rows share."""
+"""What a `Form` of V is factored into.
 
-import math
-from collections.abc import Iterable, Iterator
+Factoring cuts the rows into uncorrelated pieces and gives each a map T. For
+``V = [[1, 1], [1, 1]]`` one such map is ``T = [[1/2, 1/2], [1, -1]]``: the first row of ``T y``
+is noisy, with unit variance, and the second is exact, with none.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import qr
 
-from ..core import reduced as kinds
-from ..core.augmented import EXOG, ONES_ENDOG
-from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
-from ..core.regular import plain_design
-from ..linalg.arrays import (
-    STRIP_ROWS,
-    Flags,
-    Floats,
-    Ints,
-    Matrix,
-    extent,
-    slices,
-    strips,
-    unit_vectors,
-)
-from ..linalg.triangles import along_last, column_norms, triangle
-from ..tolerances import COLUMN_NOISE, EPS, PRINTED_MISFIT
-from .interface import Factor, Form
+from ..core.reduced import Key
+from ..limits import check_order
+from ..linalg.arrays import Flags, Floats, Ints, Matrix
+from ..linalg.triangles import triangle
+from .form import Form
+from .rounding.accuracy import Accuracy
 
 
-class Indicators(NamedTuple):
-    """What a map makes of the indicator columns of some cells of rows.
+class Factor(ABC):
+    """A map T that turns n correlated rows into noisy rows and exact rows.
 
-    A cell's rows lie in one component. Each indicator is times its row's standard deviation.
-    The first axis runs over the cells; in all but `rows` it may have length one, if the
-    cells are alike.
+    The exact rows have no error. The noisy rows N whiten the rest: ``N'N`` is a g-inverse of V.
+    A row that is neither is a free direction, one of infinite variance, and is ignored.
+
+    T may be taller than it is wide. Its first n rows each belong to the component of the
+    row of the same number. Any further ones are noisy, and then there are more noisy rows
+    than `rank`: their covariance is a projector, which least squares cannot tell from I.
 
     Attributes
     ----------
-    rows : ndarray
-        Shape (cells, size).
-    noisy, exact : ndarray
-        Shape (cells, size, any): the parts in the noisy rows, and in the exact ones taken at
-        unit length. Only the inner products within a cell matter.
+    form : Form
+        The covariance that was factored, whose arrays must not be written to.
+    variances : ndarray
+        Of the n rows. One of infinite variance is no part of the fit.
+    noisy, exact : ndarray of bool
+        A flag for each row of T.
+    logpdet : float
+        The logarithm of the product of V's finite, nonzero eigenvalues.
+    order : int
+        The number of rows in the largest component.
+    costly : bool
+        Whether `transform` takes so long that its result is worth keeping.
+    improper : bool
+        Whether rows of finite `variances` share free directions, and so have no covariances.
     """
 
-    rows: Ints
-    noisy: Floats
-    exact: Floats
+    form: Form
+    variances: Floats
+    noisy: Flags
+    exact: Flags
+    logpdet: float
+    order: int
+    costly = False
+    improper = False
 
+    @abstractmethod
+    def transform(self, a: Floats) -> Floats:
+        """Apply T to the columns of `a`."""
 
-def batched_form(matrices: Floats, count: int) -> Form:
-    """Return the form of `count` adjacent blocks, which have a matrix each or one for all."""
-    # `Blockwise` makes these factors, so they find it by its kind and do not import it.
-    rows = np.arange(count * matrices.shape[1]).reshape(count, -1)
-    return Form.from_state(
-        {"kind": "blocks", "n": rows.size, "eps": EPS, "batches": [(rows, matrices)]}
-    )
+    @abstractmethod
+    def adjoint(self, a: Floats) -> Floats:
+        """Apply the transpose of T to the columns of `a`."""
 
+    @abstractmethod
+    def noisy_deviations(self) -> Floats:
+        """Return, for each noisy row, the standard deviation that was divided out."""
 
-class Diagonal(Factor):
-    """Uncorrelated rows, whose variances may be zero or infinite."""
+    @abstractmethod
+    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
+        """Yield the rows that the reduced model compresses, by kind and tier."""
 
-    order = 1
-
-    def __init__(self, variances: Floats) -> None:
-        self.variances = variances
-        self._low, self._high = extent(variances)
-        self._all_noisy = self._low > 0 and self._high < np.inf
-        self._tier = common_tier(self._low**0.5, self._high**0.5) if self._all_noisy else None
+    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
+        """Yield the `stacks`, as new arrays, if they are all that `transform` is needed for."""
+        return None
 
     @cached_property
-    def exact(self) -> Flags:  # type: ignore[override]
-        return self.variances == 0
-
-    @cached_property
-    def noisy(self) -> Flags:  # type: ignore[override]
-        return ~self.exact & (self.variances < np.inf)
-
-    @property
-    def singular(self) -> bool:  # type: ignore[override]
-        return self._low == 0
+    def deviations(self) -> Floats:
+        """What scales the rows: the roots of `variances`, but see `scaling_variances`."""
+        return np.sqrt(self.variances)
 
     @property
     def rank(self) -> int:
-        return len(self.variances) if self._all_noisy else super().rank
+        """The number of noisy directions."""
+        n = len(self.variances)
+        return int(np.count_nonzero(self.noisy[:n]))
 
-    @property
-    def logpdet(self) -> float:  # type: ignore[override]
-        if self._all_noisy and self._low == self._high:
-            return len(self.variances) * math.log(self._low)
-        return float(
-            np.log(self.variances if self._all_noisy else self.variances[self.noisy]).sum()
-        )
+    @cached_property
+    def singular(self) -> bool:
+        """Whether any row is exact."""
+        return bool(self.exact.any())
 
-    def _weights(self) -> Floats:
-        return 1.0 / np.sqrt(
-            self.variances if self._low else np.where(self.exact, 1.0, self.variances)
-        )
-
-    def transform(self, a: Floats) -> Floats:
-        weights = (
-            1.0 / math.sqrt(self._low) if self._low == self._high > 0 else self._weights()[:, None]
-        )
-        return a * weights
-
-    adjoint = transform
-
-    @property
-    def form(self) -> Form:  # type: ignore[override]
-        return batched_form(self.variances[:, None, None], len(self.variances))
-
-    def noisy_deviations(self) -> Floats:
-        return np.sqrt(self.variances[self.noisy])
+    def true_variances(self) -> Floats:
+        """Return V's diagonal, where `variances` only stand in for it."""
+        return self.variances
 
     def components(self) -> Ints:
-        return np.arange(len(self.variances))
+        """Number the rows from 0, so that those with different numbers are uncorrelated."""
+        return self.form.components()
+
+    def is_diagonal(self) -> bool:
+        """Say whether no two rows are correlated."""
+        return self.order == 1 or next(self.form.ties(np.arange(len(self.variances))), None) is None
 
     def is_triangular(self, times: Ints) -> bool:
-        return True
+        """Say whether row i of T has a positive weight on row i, and none on later `times`."""
+        return False
+
+    def reordered(self, times: Ints) -> "Factor | None":
+        """Return a square factor of the same rows that `is_triangular`, if one comes cheaply."""
+        return None
+
+    def informative(self, data: Floats, transformed: Floats) -> Floats:
+        """Return rows that tell in turn what is estimable, for a map that `is_triangular`."""
+        return data
+
+    def whiten(self, a: Floats) -> Floats:
+        """Return n rows with the cross products of the noisy rows of `transform`.
+
+        For a definite V, statsmodels uses the inverse Cholesky factor in the rows' own order.
+        """
+        n = len(self.variances)
+        if len(self.noisy) == n:
+            return self.transform(a) * self.noisy[:, None]
+        check_order(n, "The square whitening matrix of this V", "Use the raw residuals")
+        lower = triangle((self.transform(np.eye(n)) * self.noisy[:, None])[:, ::-1])[::-1, ::-1]
+        return np.where(lower.diagonal() < 0, -1.0, 1.0)[:, None] * (lower @ a)
 
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
-        return (sparse.diags(self._weights()) @ a)[self.noisy]
-
-    def select(self, kept: Flags) -> Factor:
-        return Diagonal(self.variances[kept])
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        return np.abs(data[self.exact]) * relative_noise(data.shape[1])
-
-    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        if self._tier is not None:
-            yield (kinds.WEIGHTED, self._tier), transformed
-            return
-        noisy = transformed.compress(self.noisy, axis=0)
-        yield from by_tier(kinds.WEIGHTED, noisy, tiers_of(self.noisy_deviations()))
-        if self.exact.any():
-            fixed = data[self.exact]
-            yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, EXOG]))
-
-    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
-        if self._tier is None:
-            return None
-        # A QR works by columns.
-        if self._low == self._high == 1:
-            rows = data.copy("F")
-        else:
-            rows = np.multiply(data, self._weights()[:, None], order="F")
-        return iter([((kinds.WEIGHTED, self._tier), rows)])
-
-    def join(self, other: Factor) -> Factor | None:
-        if isinstance(other, Diagonal):
-            return Diagonal(np.concatenate([self.variances, other.variances]))
-        return None
-
-
-class Correlated(Factor):
-    """The base of every factor whose rows are correlated. Their variances are positive."""
-
-    #: Whether its exact rows are orthogonal on a unit diagonal, and `indicators` gives their
-    #: true lengths there.
-    orthogonal = False
-
-    #: If `improper`, the length up to which the noisy part of a unit vector is zero.
-    free_error = 0.0
-
-    def in_range(self, a: Floats) -> Floats:
-        """Project the columns of `a` on V's column space, in the user's units."""
-        return a
-
-    def strips(self, a: Floats) -> Iterator[Floats] | None:
-        """Yield `transform` some rows at a time, as new arrays, if all are noisy and it can."""
-        return None
-
-    def less_free(self, a: Floats) -> Floats:
-        """Return `a` less its part in the free directions; `a` itself if there are none."""
-        return a
-
-    def repeats(self) -> Ints | None:
-        """Number the rows so that equal numbers have one error, if there is no other relation."""
-        return None
-
-    def null_error(self) -> Floats:
-        """Return, for each row, the size up to which its entry in a unit null vector is zero."""
-        error = np.minimum(self.range_error() if self.singular else 0.0, PRINTED_MISFIT)
-        error = np.atleast_1d(error + COLUMN_NOISE)
-        return error[self.components()] if len(error) > 1 else error.repeat(len(self.variances))
-
-    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        rows = self.noisy.nonzero()[0]
-        parts, plain = slices(len(rows), STRIP_ROWS), len(rows) == len(transformed)
-        noisy = (
-            transformed[at].copy("F") if plain else _rows_at(transformed, rows[at]) for at in parts
-        )
-        yield from self._noisy_stacks(data, noisy)
-        if not self.singular:
-            return
-        yield from by_tier(
-            kinds.CANCELLED, _rows_at(transformed, self.exact.nonzero()[0]), self.exact_tiers()
-        )
-        inside = self.in_range(data[:, ONES_ENDOG])
-        # The constant often lies in the null space, and then only rounding is left.
-        components = self.components()
-        left = np.bincount(components, np.abs(inside[:, 0]) > self.null_error())
-        inside[left[components] == 0, 0] = 0.0
-        yield (kinds.TOTAL, 0), self.transform(inside).compress(self.noisy, axis=0)
-
-    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
-        noisy = self.strips(data)
-        return None if noisy is None else self._noisy_stacks(data, noisy)
-
-    def _noisy_stacks(self, data: Floats, noisy: Iterable[Floats]) -> Iterator[tuple[Key, Floats]]:
-        """Yield the `stacks` that take only the `noisy` rows, which are all of a definite V's."""
-        deviations, design = self.deviations, self.less_free(data)
-        tier = common_tier(*extent(deviations)) if len(data) > STRIP_ROWS else None
-        if tier is not None and (plain := plain_design(design, deviations)) is not None:
-            yield (kinds.SCALED, tier), plain
-        else:
-            parts = slices(len(data), STRIP_ROWS)
-            scaled = (np.divide(design[at], deviations[at, None], order="F") for at in parts)
-            yield from _in_tiers(kinds.SCALED, scaled, deviations)
-        whitened = _in_tiers(kinds.WHITENED, noisy, self.noisy_deviations())
-        if not self.singular:
-            # Copied now, since whoever takes the whitened rows may overwrite them.
-            totals = [rows[:, ONES_ENDOG] for _, rows in whitened]
-            yield (kinds.TOTAL, 0), np.concatenate(totals or [data[:0, ONES_ENDOG]])
-        yield from whitened
+        """Return the noisy rows of `transform` alone, sparse where they can stay so."""
+        return self.transform(a.toarray())[self.noisy]
 
     def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
-        bounds: list[tuple[Key, Floats]] = []
-        if self.singular:
-            bound = self.exact_noise(data, transformed)
-            bounds += by_tier(kinds.CANCELLED, bound, self.exact_tiers())
-        if self.rank + np.count_nonzero(self.exact) < len(data):
-            # A column in the free directions leaves only rounding, which its own size hides.
-            deviations = self.deviations
-            bound = data / deviations[:, None] * relative_noise(data.shape[1])
-            bounds += by_tier(kinds.SCALED, bound, tiers_of(deviations))
-        return {key: column_norms(bound) for key, bound in bounds}
+        """Return the noise of the stacks whose own size does not tell it."""
+        return {}
 
-    # What deleting rows needs. The defaults take a `transform` for each row.
+    # Only a singular factor needs the next four.
 
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        """The length of each exact row of the map, on V scaled to a unit diagonal."""
-        lengths = [np.linalg.norm(rows, axis=0) for rows in self._exact_rows()]
-        return np.concatenate([np.empty(0), *lengths])
-
-    def _exact_rows(self) -> Iterator[Floats]:
-        at, height = np.flatnonzero(self.exact), len(self.exact)
-        for part in strips(len(at), height):
-            yield self.adjoint(unit_vectors(height, at[part])) * self.deviations[:, None]
-
-    def columns(self, rows: Ints) -> tuple[Floats, Floats]:
-        """Return, for some rows, the `Indicators` in the map's own noisy and exact rows."""
-        units = unit_vectors(len(self.variances), rows.ravel())
-        units *= self.deviations[rows.ravel()]
-        mapped = self.transform(units).T.reshape(*rows.shape, -1)
-        if self.noisy.all():
-            return mapped, mapped[..., :0]
-        return mapped[..., self.noisy], mapped[..., self.exact] / self.exact_lengths
-
-    def inverse_diagonal(self, rows: Ints) -> Floats:
-        """Return the squared length of the noisy part of some rows' indicators."""
-        parts = (self.columns(rows[part])[0] for part in strips(len(rows), len(self.noisy)))
-        return np.concatenate([np.empty(0), *(np.einsum("ij,ij->i", a, a) for a in parts)])
-
-    def indicators(self, cells: Ints) -> Iterator[Indicators]:
-        """Yield the indicators of `cells`, which has shape (cells, size), some at a time."""
-        if cells.shape[1] > 1:
-            for part in strips(len(cells), cells.shape[1] * len(self.noisy)):
-                yield Indicators(cells[part], *self.columns(cells[part]))
-            return
-        rows, exact = cells[:, 0], np.zeros(len(self.variances))
-        for null in self._exact_rows():
-            exact += np.sum(null**2 / np.sum(null**2, axis=0), axis=1)
-        # The noisy part matters only where there is no exact one.
-        exact, noisy = np.sqrt(exact[rows]), np.zeros(len(rows))
-        plain = exact <= self.null_error()[rows]
-        noisy[plain] = np.sqrt(self.inverse_diagonal(rows[plain]))
-        yield Indicators(cells, noisy[:, None, None], exact[:, None, None])
-
-
-class Orthonormal(Correlated):
-    """A factor of unit variances whose exact rows are orthonormal, and known in closed form."""
-
-    orthogonal = True
+    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+        """Bound the error of each entry in the exact rows of ``transform([X 1 y])``."""
+        return np.empty((0, data.shape[1]))
 
     def exact_tiers(self) -> Ints:
-        return noise_tiers(np.ones(1), np.full(1, EPS)).repeat(np.count_nonzero(self.exact))
+        """Return a tier for each exact row, which tells both its unit and its noise."""
+        return np.arange(0)
+
+    def range_error(self) -> Floats | float:
+        """Return the angle by which V's column space may be off, in all or each component."""
+        return 0.0
 
     def correction(self, residuals: Floats) -> Floats:
-        return self.adjoint(residuals)
+        """Return the least change in each column of y that clears its exact rows.
 
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return np.ones(np.count_nonzero(self.exact))
+        `residuals` are the transformed columns, with zeros in all but the exact rows.
+        """
+        return residuals[: len(self.variances)]
+
+    def outside(self, a: Floats) -> Floats:
+        """Return the `correction` of some columns: their part outside V's column space."""
+        return self.correction(self.transform(a) * self.exact[:, None])
+
+    # Short cuts for updates. Without them, the rows concerned are factored again.
+
+    def select(self, kept: Flags) -> "Factor | None":
+        """Return the factor of some whole components."""
+        return None
+
+    def join(self, other: "Factor") -> "Factor | None":
+        """Return one factor for these rows and then other, uncorrelated ones."""
+        return None
+
+    def without(self, gone: Flags, accuracy: Accuracy) -> "Factor | None":
+        """Return the factor less some rows."""
+        return None
+
+    def appended(self, cross: Matrix, form: Form, accuracy: Accuracy) -> "Factor | None":
+        """Return the factor with new rows, given their covariances with the old and their own."""
+        return None
+
+    def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
+        """Extend `transform` of the rows before `appended` to the new `rows`."""
+        return None
 
 
-def _rows_at(a: Floats, at: Ints) -> Floats:
-    # take is faster, but would first copy all of an array that is not stored by rows.
-    return a.take(at, axis=0) if a.flags.c_contiguous else a[at]
-
-
-def _in_tiers(kind: str, parts: Iterable[Floats], sizes: Floats) -> list[tuple[Key, Floats]]:
-    """Return rows in the tiers of their `sizes`. Many are compressed, which overwrites `parts`."""
-    if len(sizes) == 0:
-        return []
-    tier, end = common_tier(*extent(sizes)), 0
-    tiers = tiers_of(sizes) if tier is None else np.arange(0)
-    found: dict[Key, list[Floats]] = {}
-    for rows in parts:
-        at = slice(end, end := end + len(rows))
-        own = list(by_tier(kind, rows, tiers[at])) if tier is None else [((kind, tier), rows)]
-        if len(rows) == len(sizes):
-            return own
-        for key, stack in own:
-            found.setdefault(key, []).append(triangle(stack, overwrite=True))
-    return [(key, np.vstack(stacks)) for key, stacks in found.items()]
-
-
-def noise_tiers(units: Floats, noise: Floats) -> Ints:
-    """Return tiers that keep exact rows apart if they differ in unit or in noise."""
-    return 1024 * tiers_of(units) + tiers_of(noise)
-
-
-def null_space_terms(exact_rows: Floats) -> tuple[Floats, Floats]:
-    """Return an orthonormal basis of some stacked row spaces, and ``log det(K K')``."""
-    if exact_rows.shape[1] == 1:
-        lengths = np.sqrt(along_last(np.add, exact_rows**2))
-        return (exact_rows / lengths[:, :, None]).transpose(0, 2, 1), 2 * np.log(lengths[:, 0])
-    columns = exact_rows.transpose(0, 2, 1)
-    heavy_first = np.argsort(-np.abs(columns).max(axis=2, initial=0.0), axis=1)[:, :, None]
-    ordered = np.take_along_axis(columns, heavy_first, axis=1)
-    if len(ordered) == 1 and ordered.size:
-        # One large matrix goes through SciPy, for the reason that `product` gives.
-        q, r = (part[None] for part in qr(ordered[0], mode="economic", check_finite=False))
-    else:
-        q, r = np.linalg.qr(ordered)
-    basis = np.empty_like(q)
-    np.put_along_axis(basis, heavy_first, q, axis=1)
-    return basis, 2 * np.log(np.abs(r.diagonal(axis1=1, axis2=2))).sum(axis=1)
+#: The positions of some uncorrelated rows, and their factor.
+Piece = tuple[Ints, Factor]

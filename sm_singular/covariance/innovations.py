@@ -31,7 +31,7 @@ from ..tolerances import (
 from .dense.blocks import Blocks
 from .dense.blockwise import Blockwise
 from .dense.large_block import Dense
-from .interface import Factor
+from .factor import Factor
 from .rounding.accuracy import Accuracy
 from .rounding.spectrum import Findings
 from .structured.factor_model import LowRankFactor

@@ -11,10 +11,12 @@ from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
 from ..tolerances import STIFF
 from .checks import CovarianceFault
+from .correlated import Correlated, Indicators, noise_tiers, null_space_terms
 from .dense.blockwise import Blockwise
+from .diagonal import Diagonal
 from .direct_sum import direct_sum, factor_part
-from .factor import Correlated, Diagonal, Indicators, noise_tiers, null_space_terms
-from .interface import Factor, Form, Piece
+from .factor import Factor, Piece
+from .form import Form
 from .rounding.accuracy import Accuracy
 from .rounding.spectrum import Findings
 

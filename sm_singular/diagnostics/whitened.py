@@ -16,8 +16,8 @@ from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
 
 from ..aliases import Variable
 from ..conversion import from_polars
+from ..covariance.factor import Factor
 from ..covariance.innovations import in_order, orders_cheaply
-from ..covariance.interface import Factor
 from ..covariance.rounding.accuracy import Accuracy
 from ..data.dates import step_names, warn_of_alphabet
 from ..data.doubtful.misread_times import SWAPPED, are_swapped, distinct_times, titled

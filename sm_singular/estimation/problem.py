@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..core.solution import Solution
 from ..covariance.checks import CovarianceFault
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
 from ..data.row_variables import DESCRIBED, ORIGIN, RowVariables, tag_of

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..inference.fit import Fit
 from ..linalg.arrays import Flags, Floats, generic_weights
 from ..tolerances import OTHER_COVARIANCE, SAME_COVARIANCE

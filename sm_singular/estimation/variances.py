@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from ..aliases import Values
-from ..covariance.interface import Piece
+from ..covariance.factor import Piece
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
 from ..families.base import AnyFamily

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Values, Variable
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.structured.autocorrelated import Autocorrelated, Timeline
 from ..covariance.structured.kalman import Process
 from ..data.dates import in_steps, step_names, warn_of_alphabet

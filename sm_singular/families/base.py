@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import CovarianceLike, Variable
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..data.row_variables import RowVariables, Source, resolved, sources_of, tag_of
 from ..data.rows import Rows
 from ..display import Overview

@@ -15,7 +15,7 @@ from ..covariance.checks import CovarianceFault, Restating
 from ..covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE
 from ..covariance.dense.blockwise import Blockwise, multiple_of_identity
 from ..covariance.direct_sum import rearranged
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.rounding.spectrum import RankDecision
 from ..data.labels import is_default, parsed_like
 from ..data.numbers import as_floats, as_sparse_floats, epsilon_of, is_pandas

@@ -21,7 +21,7 @@ import pandas as pd
 from ..aliases import CovarianceLike, Values, Variable
 from ..core.reduced import CANCELLED, FIXED
 from ..covariance.direct_sum import direct_sum, rearranged
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.structured.summands import RandomTerm, Summands
 from ..data.doubtful.unintended_factors import warn_of_factors
 from ..data.labels import is_default

@@ -12,7 +12,7 @@ from ..aliases import Values, Variable
 from ..core.reduced import CANCELLED, FIXED
 from ..covariance.dense.blockwise import Blockwise
 from ..covariance.dense.pairwise import Grouping, Pairwise
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.structured.equicorrelated import Equicorrelated
 from ..data.levels import labels_of, level_codes, levels_for, present_levels
 from ..data.numbers import as_floats, epsilon_of

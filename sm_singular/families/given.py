@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import CovarianceLike
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..data.row_variables import RowVariables
 from ..data.rows import Rows
 from ..errors import InvalidCovarianceError

@@ -10,7 +10,8 @@ from scipy import sparse
 from ..aliases import Values
 from ..covariance.dense.batch import DENSE_COPIES
 from ..covariance.dense.blockwise import Blockwise
-from ..covariance.interface import Form, Piece
+from ..covariance.factor import Piece
+from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
 from ..data.levels import labels_of

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..data.rows import Rows
 from ..display import Displayed
 from ..linalg.arrays import Ints

@@ -10,7 +10,7 @@ import pandas as pd
 from ..aliases import CovarianceLike, Values, Variable
 from ..core.reduced import FIXED
 from ..covariance.dense.blockwise import Blockwise
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.scaled import scaled
 from ..data.levels import labels_of, level_codes, levels_for, present_levels
 from ..data.numbers import as_floats

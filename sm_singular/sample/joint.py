@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..data.plain import index_from
 from ..data.row_variables import APART, DESCRIBED, ORIGIN, UNKNOWN, RowVariables, among, tag_of
 from ..data.rows import MismatchError, Rows

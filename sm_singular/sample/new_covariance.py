@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..aliases import CovarianceLike, Values
 from ..covariance.assembly import of_sparse
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.rounding.spectrum import Findings
 from ..covariance.sparse.inverse import NO_COVARIANCE
 from ..data.labels import is_default, parsed_like

@@ -16,7 +16,7 @@ import pandas as pd
 from ..compat.base_model import BaseModel
 from ..compat.base_results import BaseResults, R
 from ..core.reduced import Reduced
-from ..covariance.interface import Form
+from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Rounding
 from ..data import plain
 from ..data.rows import Rows

@@ -9,8 +9,8 @@ import numpy as np
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES, ONES_ENDOG
 from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
 from ..core.rounding.evidence import Deferred, Evidence
-from ..covariance.factor import Correlated
-from ..covariance.interface import Factor
+from ..covariance.correlated import Correlated
+from ..covariance.factor import Factor
 from ..immutable import immutable
 from ..linalg.arrays import Flags, Floats, Ints, extent
 from ..linalg.triangles import triangle, widened_triangle

@@ -21,7 +21,8 @@ from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
 from ..covariance.dense.factoring import PIECE
 from ..covariance.direct_sum import Part, direct_sum, pieces_of
-from ..covariance.interface import Factor, Form
+from ..covariance.factor import Factor
+from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy, Rounding
 from ..covariance.rounding.spectrum import Findings, RankDecision
 from ..covariance.structured.autocorrelated import Autocorrelated

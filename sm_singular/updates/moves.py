@@ -9,7 +9,7 @@ import numpy as np
 from ..core.augmented import AFTER_EXOG, ENDOG, ONES
 from ..core.moving import SolutionMove, Unsafe, require
 from ..core.solution import Solution
-from ..covariance.interface import Factor
+from ..covariance.factor import Factor
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..linalg.arrays import Floats, Ints

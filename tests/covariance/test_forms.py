@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError, SingularGLS
+from sm_singular.covariance.correlated import Correlated
 from sm_singular.covariance.dense.blockwise import Blockwise
-from sm_singular.covariance.factor import Correlated
-from sm_singular.covariance.interface import Form
+from sm_singular.covariance.form import Form
 from sm_singular.covariance.sparse import entries as sparse_form
 from sm_singular.families.specification import Specification
 

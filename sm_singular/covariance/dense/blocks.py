@@ -12,8 +12,9 @@ from ...core.reduced import CANCELLED, Key, relative_noise, tiers_of
 from ...linalg.arrays import Flags, Floats, Ints, Matrix
 from ...linalg.triangles import along_last
 from ...tolerances import STIFF
-from ..factor import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
-from ..interface import Factor, Form
+from ..correlated import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
+from ..factor import Factor
+from ..form import Form
 
 # Blocks up to this order map a sparse matrix as one; for larger ones an array is faster.
 _SPARSE_ORDER = 32

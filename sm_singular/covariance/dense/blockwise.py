@@ -16,7 +16,8 @@ from ...limits import check_order
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
 from ...tolerances import EPS
 from ..checks import checked
-from ..interface import Form, Piece
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total

@@ -8,8 +8,8 @@ import numpy as np
 from ...limits import check_order
 from ...linalg.arrays import Floats, slices
 from ..checks import check_variances, checked
-from ..factor import Diagonal
-from ..interface import Factor, Piece
+from ..diagonal import Diagonal
+from ..factor import Factor, Piece
 from ..rounding.accuracy import Accuracy, Rounding
 from ..rounding.spectrum import Findings, Verdict, conclude, judge
 from ..rounding.zero_rows import scaling_variances

@@ -13,8 +13,8 @@ from ...linalg.semidefinite_cholesky import Elimination, Entries, eliminate, nor
 from ...linalg.triangles import column_norms, product, solve_upper
 from ...tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
 from ..checks import checked
-from ..factor import Correlated, batched_form, noise_tiers, null_space_terms
-from ..interface import Form
+from ..correlated import Correlated, batched_form, noise_tiers, null_space_terms
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import plain_above
 from ..rounding.zero_rows import rounding_share

@@ -10,7 +10,8 @@ from scipy import sparse
 from ...limits import check_entries, check_order
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
 from ...tolerances import EPS
-from ..interface import Form, Piece
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
 from .batch import DENSE_COPIES, Batch, check_total

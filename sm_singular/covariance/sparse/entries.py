@@ -21,12 +21,13 @@ from ...linalg.cholesky import (
 from ...linalg.triangles import column_norms
 from ...tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
 from ..checks import CovarianceFault, renumbering
+from ..correlated import Correlated, Indicators, noise_tiers
 from ..dense.batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
 from ..direct_sum import factor_part
-from ..factor import Correlated, Indicators, noise_tiers
-from ..interface import Factor, Form, Piece
+from ..factor import Factor, Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.sparse_rank import (
     SparseFactorization,

@@ -19,7 +19,8 @@ from ...tolerances import COLUMN_NOISE, EPS, PLAIN_ANGLE
 from ..checks import CovarianceFault
 from ..dense.blockwise import Blockwise
 from ..direct_sum import DirectSum, Part, direct_sum
-from ..interface import Form, Piece
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.sparse_rank import SparseFactorization, judge_sparse
 from ..rounding.spectrum import Findings

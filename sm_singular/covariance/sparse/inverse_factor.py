@@ -19,9 +19,10 @@ from ...linalg.cholesky import (
 )
 from ...linalg.triangles import column_norms
 from ...tolerances import COLUMN_NOISE
-from ..factor import Correlated
+from ..correlated import Correlated
+from ..factor import Factor
+from ..form import Form
 from ..innovations import last_independent
-from ..interface import Factor, Form
 from ..rounding.sparse_rank import SparseFactorization
 from .semidefinite import NullSpace, Semidefinite
 

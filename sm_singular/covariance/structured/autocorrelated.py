@@ -9,11 +9,12 @@ import numpy as np
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
 from ...linalg.reflector import log_squares
 from ...tolerances import EPS
+from ..correlated import Correlated, Indicators
 from ..dense import factoring
 from ..dense.pairwise import Grouping, Pairwise
 from ..direct_sum import factor_part
-from ..factor import Correlated, Indicators
-from ..interface import Factor, Form, Piece
+from ..factor import Factor, Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
 from .kalman import Filter, Process, recurrence, transitions_over

@@ -14,11 +14,12 @@ from ...limits import check_order
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
 from ...tolerances import STIFF
 from ..checks import CovarianceFault
+from ..correlated import Indicators, Orthonormal
 from ..dense.batch import Batch
 from ..dense.factoring import PIECE, factor_batches
 from ..dense.pairwise import Grouping, Pairwise
-from ..factor import Indicators, Orthonormal
-from ..interface import Factor, Form, Piece
+from ..factor import Factor, Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
 

@@ -27,10 +27,11 @@ from ...tolerances import (
     entry_noise,
     zero_variance,
 )
+from ..correlated import Correlated, Indicators, noise_tiers
 from ..dense.blockwise import Blockwise
 from ..direct_sum import factor_part
-from ..factor import Correlated, Indicators, noise_tiers
-from ..interface import Form, Piece
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy, Rounding
 from ..rounding.spectrum import Findings, RankDecision
 from .sequential import filtered

@@ -21,8 +21,9 @@ from ...linalg.reflector import Reflector, log_squares
 from ...linalg.semidefinite_cholesky import norm_of
 from ...linalg.triangles import column_norms, positive, solve_upper
 from ...tolerances import COLUMN_NOISE, DOUBT, FILL_CONDITION, NEAR_ONE, PLAIN_ANGLE, STIFF
-from ..factor import Correlated, Indicators, noise_tiers
-from ..interface import Form, Piece
+from ..correlated import Correlated, Indicators, noise_tiers
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import RankDecision
 

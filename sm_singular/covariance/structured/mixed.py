@@ -17,12 +17,14 @@ from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
 from ...linalg.cholesky import connected, row_numbers
 from ...linalg.penalised import NormalEquations, congruent
 from ...tolerances import STIFF
+from ..correlated import Correlated, Indicators
 from ..dense.batch import Batch
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
+from ..diagonal import Diagonal
 from ..direct_sum import factor_part
-from ..factor import Correlated, Diagonal, Indicators
-from ..interface import Form, Piece
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
 from ..sparse.entries import Sparse

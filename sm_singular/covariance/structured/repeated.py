@@ -6,8 +6,9 @@ import numpy as np
 
 from ...core.reduced import relative_noise
 from ...linalg.arrays import Flags, Floats, Ints
-from ..factor import Correlated, Indicators, Orthonormal
-from ..interface import Factor, Form
+from ..correlated import Correlated, Indicators, Orthonormal
+from ..factor import Factor
+from ..form import Form
 
 
 class Repeated(Orthonormal):

@@ -11,7 +11,8 @@ from ..checks import CovarianceFault
 from ..dense.batch import Batch, check_total, components
 from ..dense.blockwise import Blockwise
 from ..direct_sum import factor_part
-from ..interface import Form, Piece
+from ..factor import Piece
+from ..form import Form
 from ..rounding.accuracy import Accuracy, Rounding
 from ..rounding.spectrum import Findings
 from ..scaled import scaled

@@ -13,7 +13,7 @@ from ...linalg.triangles import column_norms, invert_upper, positive, triangle
 from ...tolerances import COLUMN_NOISE, zero_variance
 from ..assembly import of_sparse
 from ..dense.blockwise import Blockwise
-from ..interface import Form
+from ..form import Form
 from .mixed import mixed
 
 # A matrix with more than this share of nonzero entries is summed as an array.

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ...absorb.swept import Swept, left_free
-from ...covariance.factor import Correlated
+from ...covariance.correlated import Correlated
 from ...linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
 from ...store.table import Piece
 from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...covariance.factor import Correlated, Indicators
-from ...covariance.interface import Factor
+from ...covariance.correlated import Correlated, Indicators
+from ...covariance.factor import Factor
 from ...linalg.arrays import Flags, Floats, Ints, rows_by_size
 from ...linalg.triangles import positive, triangles
 

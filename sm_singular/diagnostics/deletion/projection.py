@@ -15,7 +15,7 @@ import numpy as np
 
 from ...core.augmented import EXOG
 from ...core.reduced import NOISY
-from ...covariance.factor import Correlated
+from ...covariance.correlated import Correlated
 from ...linalg.arrays import Floats, Ints
 from ...linalg.triangles import column_norms, triangle, triangles
 from ...tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL

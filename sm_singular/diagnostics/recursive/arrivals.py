@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ...core.structure import Structure
+from ...covariance.factor import Factor
 from ...covariance.innovations import (
     Ordered,
     has_fading_rank,
@@ -18,7 +19,6 @@ from ...covariance.innovations import (
     outside_columns,
     with_columns_inside,
 )
-from ...covariance.interface import Factor
 from ...linalg.arrays import Flags, Floats, Ints
 from ...linalg.triangles import clean_product, precise_rows
 from ...tolerances import COLUMN_NOISE, STIFF

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.augmented import ENDOG, EXOG, ONES
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...inference.consistency import solve_quietly
 from ...inference.fit import Fit
 from ...inference.options import ROW_KEYWORDS

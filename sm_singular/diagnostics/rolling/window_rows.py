@@ -9,7 +9,8 @@ over its standard deviation.
 import numpy as np
 
 from ...core.augmented import AFTER_EXOG, ENDOG
-from ...covariance.interface import Factor, Form
+from ...covariance.factor import Factor
+from ...covariance.form import Form
 from ...covariance.scaled import Scaled
 from ...covariance.structured.autocorrelated import Autocorrelated
 from ...linalg.arrays import Flags, Floats, Ints, rows_by_size

@@ -9,7 +9,7 @@ import pandas as pd
 from ...core.solution import Solution
 from ...covariance.dense.blockwise import Blockwise
 from ...covariance.direct_sum import rearranged
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...errors import InvalidCovarianceError
 from ...families.fixed.block_diagonal import BlockDiagonal
 from ...linalg.arrays import Floats, generic_weights

@@ -10,7 +10,7 @@ from scipy import sparse
 from ...aliases import Values, Variable
 from ...covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE, check_total
 from ...covariance.dense.blockwise import Blockwise
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...data.doubtful.spellings import Spellings, described
 from ...data.labels import is_default
 from ...data.numbers import as_floats, epsilon_of

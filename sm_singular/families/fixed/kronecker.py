@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Values
 from ...conversion import from_polars, native
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...covariance.structured.separable import Separable
 from ...data.labels import is_default, parsed_like
 from ...data.numbers import as_floats, is_pandas

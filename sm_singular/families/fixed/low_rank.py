@@ -5,7 +5,7 @@ import pandas as pd
 
 from ...aliases import Values, Variable
 from ...conversion import from_polars
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...covariance.structured.factor_model import FactorModel
 from ...data.labels import parsed_like
 from ...data.numbers import as_floats, epsilon_of, is_finite, is_pandas

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from ...aliases import Values
 from ...covariance.dense.batch import DENSE_COPIES
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...covariance.rounding.sparse_rank import evened
 from ...covariance.sparse.inverse import of_precision
 from ...data.labels import is_default

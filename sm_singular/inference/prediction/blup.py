@@ -16,7 +16,7 @@ import numpy as np
 
 from ...core.augmented import ENDOG, EXOG
 from ...core.solution import Solution
-from ...covariance.interface import Factor
+from ...covariance.factor import Factor
 from ...covariance.structured.factor_model import FactorModel
 from ...data.rows import Rows
 from ...errors import InvalidCovarianceError

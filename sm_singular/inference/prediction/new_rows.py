@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Data, Labelled, Values
 from ...covariance.dense.blockwise import Blockwise
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...covariance.sparse.inverse import conditionals
 from ...data.numbers import as_floats, is_pandas
 from ...data.observations import as_design

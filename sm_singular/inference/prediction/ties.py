@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...covariance.interface import Form
+from ...covariance.form import Form
 from ...covariance.structured.factor_model import FactorModel
 from ...covariance.structured.mixed import Mixed, MixedFactor
 from ...families.components import Components
