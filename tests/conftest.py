@@ -1,5 +1,7 @@
 import os
 import sys
+import zlib
+from collections import Counter
 
 # Small problems run fastest on one thread, and the tests run in several processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -12,6 +14,25 @@ from sm_singular.covariance.dense import factoring
 from sm_singular.linalg import growing
 from sm_singular.sample import row_index
 from sm_singular.store import leaf, tree
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="run at most this many cases of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Apply --cases. A checksum picks them, since the first few tend to be the plainest."""
+    limit = config.getoption("--cases")
+    if limit is None:
+        return
+    seen, surplus = Counter(), set()
+    for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
+        test = item.nodeid.partition("[")[0]
+        seen[test] += 1
+        if seen[test] > limit:
+            surplus.add(item)
+    config.hook.pytest_deselected(items=list(surplus))
+    items[:] = [item for item in items if item not in surplus]
 
 
 @pytest.fixture(scope="session", autouse=True)
