@@ -1,20 +1,253 @@
-"""The exact relations between the levels of a block that is to be estimated."""
+"""The exact relations between the levels of a block that is to be estimated.
 
-from collections.abc import Callable, Iterator
+The data come as tables of complete groups by levels. `find_sums` says whether the responses add
+up, and `Relations.extended` which relations some residuals meet, whatever their weights.
+
+`Unstructured`, `iterative_fit` and `SingularSUR` all get their verdicts here, and all take an exact
+relation for one. They differ in what they do with responses that add up but for their printed
+digits or a slip: `SingularSUR` imposes the sum, and the other two warn that it is missed.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..core.rounding.evidence import decimal_digits
 from ..covariance.dense.pairwise import Grouping
 from ..errors import RankWarning, warn
 from ..families.base import AnyFamily
-from ..linalg.arrays import Floats, generic_weights
+from ..linalg.arrays import Flags, Floats, Ints, generic_weights
+from ..linalg.echelon import echelon
 from ..linalg.triangles import column_norms, positive
-from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT
-from .em.block_estimate import BlockEstimate, Residuals
+from ..tolerances import (
+    COLUMN_NOISE,
+    DOUBT,
+    EPS,
+    EPS32,
+    FUNCTION_NOISE,
+    PLAIN_SIZE,
+    PRINTED_EIGENVALUE,
+    PRINTED_MISFIT,
+    QR_RESIDUE,
+    RESPONSE_NOISE,
+    STRAY_EIGENVALUE,
+    WEAK_SIZE,
+    zero_variance,
+)
 from .problem import Problem
+
+R = TypeVar("R", bound="Relations")
 
 # The most regressors, over all levels, that are cleared from the residuals to seek relations.
 _WIDEST = 500
+
+# Of many groups, about this number besides one for each coefficient shows that nothing adds up.
+_SCREENED = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Relations:
+    """Exact relations between a group's errors, which are ``spread @ e`` for some free errors e.
+
+    Attributes
+    ----------
+    slots : ndarray
+        The levels whose errors vary freely.
+    spread : ndarray
+        The error of each level, in terms of those.
+    eps : float
+        The relative error in `spread`.
+    """
+
+    slots: Ints
+    spread: Floats
+    eps: float = EPS
+
+    @classmethod
+    def none(cls: type[R], order: int) -> R:
+        """Return the errors that all vary freely."""
+        return cls(np.arange(order), np.eye(order))
+
+    @property
+    def rank(self) -> int:
+        """The number of free errors."""
+        return len(self.slots)
+
+    @property
+    def floor(self) -> float:
+        """The least eigenvalue, on a unit diagonal, that the factoring keeps without doubt."""
+        order = len(self.spread)
+        return 2 * order * max(DOUBT * zero_variance(order, self.eps), STRAY_EIGENVALUE)
+
+    def extended(self: R, residuals: Floats, sizes: Floats, zero: float, final: bool = True) -> R:
+        """Add the relations that some `residuals` meet, up to the rounding of terms of `sizes`.
+
+        An eigenvalue up to `zero` counts as rounding too. Unless the residuals are `final`, a
+        relation waits until they give its weights to the last digit.
+        """
+        values, sizes = residuals[:, self.slots], column_norms(sizes[:, self.slots])
+        lengths = column_norms(values)
+        noise = COLUMN_NOISE * sizes + zero**0.5 * lengths
+        form = echelon([values], noise[None])
+        if form.rank == self.rank:
+            return self
+        # Plain sums and differences are by far the commonest relations, and can be exact.
+        whole = np.clip(np.rint(form.null), -1.0, 1.0)
+        exact = column_norms(values @ whole) <= noise @ np.abs(whole)
+        null = np.where(exact, whole, form.null)
+        missed, terms = column_norms(values @ null), sizes @ np.abs(null)
+        if not final and (missed > QR_RESIDUE * terms)[~exact].any():
+            return self
+        angles = (missed + EPS * terms) / positive(lengths[form.pivots] @ np.abs(null[form.pivots]))
+        eps = min(float(angles[~exact].max(initial=self.eps)), EPS32)
+        spread = self.spread @ replace(form, null=null).row_basis().T
+        return type(self)(self.slots[form.pivots], spread, eps)
+
+
+def term_sizes(endog: Floats, exog: Floats, params: Floats, endog_eps: float = EPS) -> Floats:
+    """Return the size of what cancels in each residual. A y of a coarser type counts as larger."""
+    return np.abs(endog) * max(4 * endog_eps / COLUMN_NOISE, 1.0) + np.abs(exog) @ np.abs(params)
+
+
+class Sum(NamedTuple):
+    """Responses that add up, or nearly so.
+
+    Attributes
+    ----------
+    levels : ndarray of bool
+        Which they are.
+    total : float or None
+        What they add up to; None if that is a regressor.
+    missed : float
+        The most by which a group misses it.
+    is_exact : bool
+        Whether floating point explains that.
+    is_certain : bool
+        Whether printed digits or a few slips do, and each level's regressors span the total.
+    """
+
+    levels: Flags
+    total: float | None
+    missed: float
+    is_exact: bool
+    is_certain: bool
+
+    def described(self, name: Hashable) -> str:
+        """Return the finding as a clause, for a response of this name."""
+        total = "a regressor" if self.total is None else f"{self.total:.4g}"
+        where = "in" if self.levels.all() else f"over {self.levels.sum()} of the rows of"
+        within = "" if self.is_exact else f", but only to within {self.missed:.1g}"
+        return f"{name} sums to {total} {where} each group{within}"
+
+
+def find_sums(endog: Floats, exog: Floats, tol: float | None) -> list[Sum]:
+    """Return each set of responses that add up to a constant, or to a regressor that they share.
+
+    `endog` is groups by levels, and `exog` has a further axis for the coefficients. With a `tol`,
+    which decides the rank by itself, nothing is put down to printing or slips.
+    """
+    count, order, width = exog.shape
+    if count <= order:
+        return []
+    step = count // (_SCREENED + order + width)
+    if step > 1 and not find_sums(endog[::step], exog[::step], tol):
+        return []
+    designs = [own[:, own.any(axis=0)] for own in exog.transpose(1, 0, 2)]
+    digits = _last_digits(endog, printed=tol is None)
+    noise = digits.printed * count**0.5
+    # A slip hides a relation from the echelon form, so the sum of all the levels is always tried.
+    candidates = [np.ones(order, bool)]
+    for left in (_residuals(endog, _shared(designs)), endog - endog.mean(axis=0)):
+        candidates += list(np.rint(echelon([left], noise[None]).null.T) > 0)
+    sums = [
+        _judged(endog, designs, levels, digits, slips=tol is None)
+        for levels in np.unique(candidates, axis=0)
+        if levels.sum() > 1
+    ]
+    return [each for each in sums if each.is_certain or each.total is not None]
+
+
+def unmet_sum(sums: Sequence[Sum], block: Floats) -> Sum | None:
+    """Return a sum that a regular block should be warned of, if there is one."""
+    for each in sums:
+        own = block[np.ix_(each.levels, each.levels)]
+        errors_cancel = own.sum() <= PRINTED_MISFIT * own.trace()
+        if each.is_exact or each.is_certain or errors_cancel:
+            return each
+    return None
+
+
+class _LastDigits(NamedTuple):
+    """The size of each level's last digit: in floating point, and as it may have been printed."""
+
+    stored: Floats
+    printed: Floats
+
+
+def _last_digits(endog: Floats, printed: bool) -> _LastDigits:
+    largest = positive(np.abs(endog).max(axis=0))
+    is_single = (endog.astype(np.float32) == endog).all(axis=0)
+    stored = largest * np.where(is_single, EPS32, RESPONSE_NOISE)
+    if printed:
+        decimal = 10.0 ** (np.floor(np.log10(largest)) + 1 - decimal_digits(endog)[1])
+        # A last digit that is a good part of the total is a count or a code, and not rounding.
+        if decimal.max() < WEAK_SIZE * largest.sum():
+            return _LastDigits(stored, np.maximum(stored, decimal))
+    return _LastDigits(stored, stored)
+
+
+def _judged(
+    endog: Floats, designs: list[Floats], levels: Flags, digits: _LastDigits, slips: bool
+) -> Sum:
+    """Judge the sum of some levels. Its total is None unless it is nearly or mostly constant."""
+    values = endog[:, levels]
+    count, terms = values.shape
+    stored, printed = (each[levels].sum() for each in digits)
+    shared = _shared([designs[i] for i in np.flatnonzero(levels)])
+    has_constant = bool((shared[:, :1] == 1).all(axis=0).any())
+    left, totals = _residuals(values, shared), values.sum(axis=1)
+    misses, typical = left.sum(axis=1), np.median(totals)
+    missed = column_norms(misses)
+
+    about_mean = np.abs(totals - totals.mean()).max()
+    # An offset in one level widens the rounding, but not the spread within the levels.
+    exactly_constant = about_mean <= min(stored, PRINTED_MISFIT * values.std(axis=0).max())
+    mostly_constant = slips and has_constant and np.median(np.abs(totals - typical)) <= printed
+    # Shares are known by their total, however coarse their digits are beside their errors. Zeros
+    # and ones have that total by chance.
+    are_shares = np.isclose(typical, [1, 100], EPS32, 0).any() and not np.isin(values, [0, 1]).all()
+    within_digits = mostly_constant or missed <= printed * count**0.5
+    beyond_chance = missed <= PLAIN_SIZE * column_norms(left.ravel())
+    enough_groups = count - shared.shape[1] >= terms or (exactly_constant and has_constant)
+    certain = enough_groups and (
+        (within_digits and beyond_chance) or (mostly_constant and are_shares)
+    )
+
+    nearly_constant = totals.std() <= PRINTED_MISFIT * values.std()
+    if nearly_constant or mostly_constant:
+        exact = exactly_constant and (certain or levels.all())
+        return Sum(levels, totals.mean(), about_mean, bool(exact), bool(certain))
+    exact = certain and missed <= stored * count**0.5
+    return Sum(levels, None, np.abs(misses).max(), bool(exact), bool(certain))
+
+
+def _shared(designs: list[Floats]) -> Floats:
+    """Return those of a constant and the first design's columns that all the designs span."""
+    columns = np.column_stack([np.ones(len(designs[0])), designs[0]])
+    for design in designs:
+        outside = column_norms(_residuals(columns, design))
+        columns = columns[:, outside <= FUNCTION_NOISE * column_norms(columns)]
+    return columns
+
+
+def _residuals(values: Floats, design: Floats) -> Floats:
+    """Return what least squares leaves of each column."""
+    if design.size == 0:
+        return values
+    design = design / positive(column_norms(design))
+    return values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
 
 
 def by_group(grouping: Grouping, values: np.ndarray) -> np.ndarray:
@@ -37,35 +270,52 @@ def starting_root(
     `under` gives V for a block; without it no relation is sought. Messages call the block
     `title`, and `refusal` is the error for too few groups.
     """
+    sample, tol = problem.sample, problem.sample.settings.tol
     present = by_group(grouping, np.ones(len(grouping.sites), bool))
-    values, order = by_group(grouping, problem.data[:, -1]), present.shape[1]
-    for found in _relations(problem, grouping) if under is not None else ():
-        if 0 < found.rank < order:
-            root: Floats = found.spread @ _start(
-                values[:, found.slots], present[:, found.slots], refusal
-            )
-            assert under is not None
-            support = under(root @ root.T)
-            # The coefficients may be unable to meet a relation that their columns could.
-            spread = problem.sample.reduced.moments.std * len(present) ** 0.5
-            if problem.under(support).solution.misfit <= PRINTED_MISFIT * spread:
-                return root
-    root = _start(values, present, refusal)
-    complete = values[present.all(axis=1)]
-    if problem.sample.settings.tol is None and len(complete) > 2 * order:
-        weakest = np.linalg.svd(complete / positive(column_norms(complete)), compute_uv=False)[-1]
-        if weakest**2 < PRINTED_EIGENVALUE:
+    values, complete = by_group(grouping, problem.data[:, -1]), present.all(axis=1)
+    if under is not None:
+        allowed = PRINTED_MISFIT * sample.reduced.moments.std * len(present) ** 0.5
+        for found in _candidates(problem, grouping, complete):
+            if 0 < found.rank < present.shape[1]:
+                free = _root(values[:, found.slots], present[:, found.slots], refusal)
+                root: Floats = found.spread @ free
+                # The coefficients may be unable to meet a relation that their columns could.
+                if problem.under(under(root @ root.T)).solution.misfit <= allowed:
+                    return root
+    root = _root(values, present, refusal)
+    if tol is None and not _report_weakest(values[complete], title) and under is not None:
+        endog, exog = (by_group(grouping, a)[complete] for a in (problem.endog, problem.exog))
+        unmet = unmet_sum(find_sums(endog, exog, tol), root @ root.T)
+        if unmet is not None and not unmet.is_exact:
             warn(
-                f"{title} is nearly singular: on a unit diagonal the residuals "
-                f"have the eigenvalue {weakest**2:.1e}, which is fitted as a true variance. If it "
-                f"is the rounding of printed data, give the model tol={100 * weakest**2:.0e}. "
-                "Otherwise give it a smaller tol to confirm it.",
+                f"{title} is regular: {unmet.described(sample.endog_name)}, and that miss is "
+                "fitted as a true variance. If it is the rounding of printed data or a slip, make "
+                "the data add up. Otherwise give the model a small tol to confirm it.",
                 RankWarning,
             )
     return root
 
 
-def _start(values: Floats, present: np.ndarray, refusal: str) -> Floats:
+def _report_weakest(residuals: Floats, title: str) -> bool:
+    """Warn if the residuals of many complete groups almost meet a relation, and say whether so."""
+    count, order = residuals.shape
+    if count <= 2 * order:
+        return False
+    unit = residuals / positive(column_norms(residuals))
+    weakest = np.linalg.svd(unit, compute_uv=False)[-1] ** 2
+    if weakest >= PRINTED_EIGENVALUE:
+        return False
+    warn(
+        f"{title} is nearly singular: on a unit diagonal the residuals have the eigenvalue "
+        f"{weakest:.1e}, which is fitted as a true variance. If it is the rounding of printed "
+        f"data, give the model tol={100 * weakest:.0e}. Otherwise give it a smaller tol to "
+        "confirm it.",
+        RankWarning,
+    )
+    return True
+
+
+def _root(values: Floats, present: Flags, refusal: str) -> Floats:
     """Return the root of the residuals' covariance, with their correlations shrunk if need be."""
     if len(present) < present.sum(axis=1).max():
         raise ValueError(refusal)
@@ -79,35 +329,36 @@ def _start(values: Floats, present: np.ndarray, refusal: str) -> Floats:
     return np.linalg.cholesky(correlations) * (lengths / np.sqrt(present.sum(axis=0)))[:, None]
 
 
-def _relations(problem: Problem, grouping: Grouping) -> Iterator[BlockEstimate]:
+def _candidates(problem: Problem, grouping: Grouping, complete: Flags) -> Iterator[Relations]:
     """Yield the relations between the levels that more complete groups meet than by accident.
 
     The residuals of one fit miss a relation that needs other coefficients. So it is sought first
     in what all the levels' regressors together leave, and then in the responses about their means.
     """
-    complete = by_group(grouping, np.ones(len(grouping.sites), bool)).all(axis=1)
     data, sample = by_group(grouping, problem.data)[complete], problem.sample
     count, order = data.shape[:2]
     if count < order:
         return
-    sizes = np.abs(problem.endog) * max(4 * sample.endog_eps / COLUMN_NOISE, 1.0)
-    sizes += np.abs(problem.exog) @ np.abs(problem.solution.params)
-    sizes, design = by_group(grouping, sizes)[complete], data[:, :, :-1]
-    summed = generic_weights(order) @ design
+    sizes = term_sizes(problem.endog, problem.exog, problem.solution.params, sample.endog_eps)
+    sizes = by_group(grouping, sizes)[complete]
+    design, residuals = data[:, :, :-1], data[:, :, -1]
+    start = Relations.none(order)
+    # Without a tol, an eigenvalue too small to be factored without doubt is rounding.
+    zero = start.floor if sample.settings.tol is None else sample.settings.tol
     trials = [
-        (data[:, :, -1], design.reshape(count, -1)),
+        (residuals, design.reshape(count, -1)),
         (by_group(grouping, problem.endog)[complete], np.ones((count, 1))),
-        (data[:, :, -1], summed),
     ]
     for values, columns in trials:
-        if columns.shape[1] > _WIDEST and columns is not summed:
-            continue
-        axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-        axes = axes[:, lengths > FUNCTION_NOISE * lengths.max(initial=0.0)]
-        if count >= order + axes.shape[1]:
-            left = values if columns is summed else values - axes @ (axes.T @ values)
-            residuals = Residuals(left, sizes, np.ones(left.shape, bool))
-            start = BlockEstimate.unrestricted(order)
-            # Without a tol, an eigenvalue too small to be factored without doubt is rounding.
-            tol = sample.settings.tol
-            yield start.with_relations(residuals, start.floor if tol is None else tol)
+        if columns.shape[1] <= _WIDEST:
+            axes = _axes(columns)
+            if count >= order + axes.shape[1]:
+                yield start.extended(values - axes @ (axes.T @ values), sizes, zero)
+    if count >= order + _axes(generic_weights(order) @ design).shape[1]:
+        yield start.extended(residuals, sizes, zero)
+
+
+def _axes(columns: Floats) -> Floats:
+    """Return an orthonormal basis of the span of columns of like size."""
+    axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return axes[:, lengths > FUNCTION_NOISE * lengths.max(initial=0.0)]

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled, Values
-from ..core.rounding.evidence import decimal_digits
 from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
@@ -18,11 +17,9 @@ from ..inference.estimated import Reported, Sensitivity, VEstimate
 from ..inference.fit import Axis, Fit
 from ..inference.options import symmetric_argument
 from ..linalg.arrays import Floats
-from ..linalg.echelon import echelon
-from ..linalg.triangles import column_norms, positive
 from ..messages import listing
 from ..store.table import Table
-from ..tolerances import EPS, EPS32, FUNCTION_NOISE, PLAIN_SIZE, RESPONSE_NOISE, WEAK_SIZE
+from ..tolerances import EPS
 from .stacking import SystemSample
 
 
@@ -35,7 +32,9 @@ def started(sample: SystemSample, start: Values = None) -> SystemSample:
     """Return the sample under the block of the first step: by default, that of least squares."""
     names = sample.equations
     if start is None:
-        sums = _exact_sums(sample)
+        # The iteration would reach a sum only in the limit, and take its rounding for an error.
+        found = [each.levels for each in Groups(sample).sums() if each.is_certain]
+        sums = np.array(found, float).reshape(len(found), len(names)).T
         block = np.eye(len(names)) - sums @ np.linalg.pinv(sums)
         return under_block(sample, (block + block.T) / 2)
     block, eps = symmetric_argument(start, list(names), "start"), epsilon_of(start)
@@ -43,66 +42,6 @@ def started(sample: SystemSample, start: Values = None) -> SystemSample:
     with naming_faults("start", lambda at: f"the equations {listing(names[i] for i in at)}"):
         Table.of(block, block[0], Blockwise.of_dense(block, eps), sample.settings.tol)
     return under_block(sample, block, eps)
-
-
-def _exact_sums(sample: SystemSample) -> Floats:
-    """Return a column of zeros and ones for each set of responses that add up, but for rounding.
-
-    Their total is a constant, or another regressor that all their equations have. The iteration
-    would reach such a relation only in the limit, and would take the rounding for one more error.
-    """
-    groups, m = Groups(sample), len(sample.equations)
-    complete = groups.present.all(axis=1)
-    endog, exog = (groups.spread(each)[complete] for each in (groups.endog, sample.table.exog()))
-    if len(endog) <= m:
-        return np.empty((m, 0))
-    designs = [exog[:, i, sample.design.owners == i] for i in range(m)]
-    largest = positive(np.abs(endog).max(axis=0))
-    steps = largest * np.where(
-        (endog.astype(np.float32) == endog).all(axis=0), EPS32, RESPONSE_NOISE
-    )
-    if sample.settings.tol is None:
-        printed = 10.0 ** (np.floor(np.log10(largest)) + 1 - decimal_digits(endog)[1])
-        # A last digit that is a good part of the total is a count or a code, and not rounding.
-        if printed.max() < WEAK_SIZE * largest.sum():
-            steps = np.maximum(steps, printed)
-    noise = steps * len(endog) ** 0.5
-
-    def adds_up(chosen: Floats) -> bool:
-        common = _common([design for design, used in zip(designs, chosen, strict=True) if used])
-        left = _less(common, endog)
-        if not len(endog) - common.shape[1] >= chosen.sum() > 1:
-            return False
-        missed, by_chance = column_norms(left @ chosen), column_norms(column_norms(left) * chosen)
-        # A few misprints do not undo a constant total. The fit then names their rows.
-        total = np.median(endog @ chosen)
-        constant = sample.settings.tol is None and (common[:, :1] == 1).all(axis=0).any()
-        constant = constant and np.median(np.abs(endog @ chosen - total)) <= steps @ chosen
-        # Shares are known by their total, however coarse their digits are beside their errors.
-        if constant and np.isclose(total, [1, 100], rtol=EPS32, atol=0).any():
-            return True
-        return bool((constant or missed <= noise @ chosen) and missed <= PLAIN_SIZE * by_chance)
-
-    candidates = [np.ones(m)]
-    for left in (_less(_common(designs), endog), endog - endog.mean(axis=0)):
-        candidates += list(1.0 * (np.rint(echelon([left], noise[None]).null.T) > 0))
-    found = [chosen for chosen in np.unique(candidates, axis=0) if chosen.any() and adds_up(chosen)]
-    return np.reshape(found, (len(found), m)).T
-
-
-def _common(designs: list[Floats]) -> Floats:
-    """Return those of a constant and the first design's columns that all the designs span."""
-    columns = np.column_stack([np.ones(len(designs[0])), designs[0]])
-    for design in designs:
-        inside = column_norms(_less(design, columns)) <= FUNCTION_NOISE * column_norms(columns)
-        columns = columns[:, inside]
-    return columns
-
-
-def _less(design: Floats, a: Floats) -> Floats:
-    """Return the residuals of least squares."""
-    design = design / positive(column_norms(design))
-    return a - design @ np.linalg.lstsq(design, a, rcond=None)[0] if design.size else a
 
 
 def with_estimate(fit: Fit, converged: bool, iterations: int) -> Fit:

@@ -20,19 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Flags, Floats, Ints
-from ...linalg.echelon import echelon
+from ...linalg.arrays import Flags, Floats
 from ...linalg.triangles import column_norms, positive
-from ...tolerances import (
-    COLUMN_NOISE,
-    DOUBT,
-    EPS,
-    EPS32,
-    FUNCTION_NOISE,
-    QR_RESIDUE,
-    STRAY_EIGENVALUE,
-    zero_variance,
-)
+from ...tolerances import COLUMN_NOISE, DOUBT, FUNCTION_NOISE
+from ..relations import Relations
 
 
 class Residuals(NamedTuple):
@@ -49,17 +40,11 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class BlockEstimate:
-    """An estimate of the block.
+class BlockEstimate(Relations):
+    """An estimate of the block, under some exact relations.
 
     Attributes
     ----------
-    slots : ndarray
-        The slots whose errors vary freely.
-    spread : ndarray
-        The error of each slot, in terms of those.
-    eps : float
-        The precision of `spread`.
     cov : ndarray or None
         The covariance of the free errors, once estimated.
     gap : float
@@ -67,27 +52,8 @@ class BlockEstimate:
         unit columns, which keeps the digits that an eigenvalue of `cov` has lost.
     """
 
-    slots: Ints
-    spread: Floats
-    eps: float = EPS
     cov: Floats | None = None
     gap: float = 0.0
-
-    @classmethod
-    def unrestricted(cls, order: int) -> "BlockEstimate":
-        """Return the start: no relations, and no estimate."""
-        return cls(np.arange(order), np.eye(order))
-
-    @property
-    def rank(self) -> int:
-        """The rank of `matrix`."""
-        return len(self.slots)
-
-    @property
-    def floor(self) -> float:
-        """The least eigenvalue, on a unit diagonal, that the factoring keeps without doubt."""
-        order = len(self.spread)
-        return 2 * order * max(DOUBT * zero_variance(order, self.eps), STRAY_EIGENVALUE)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
@@ -121,26 +87,8 @@ class BlockEstimate:
 
         Once the estimate has settled, `zero` is the eigenvalue that counts as rounding too.
         """
-        complete = residuals.complete
-        values = residuals.values[complete][:, self.slots]
-        sizes = column_norms(residuals.sizes[complete][:, self.slots])
-        lengths = column_norms(values)
-        noise = COLUMN_NOISE * sizes + zero**0.5 * lengths
-        form = echelon([values], noise[None])
-        if form.rank == self.rank:
-            return self
-        # Plain sums and differences are by far the commonest relations, and can be exact.
-        whole = np.clip(np.rint(form.null), -1.0, 1.0)
-        exact = column_norms(values @ whole) <= noise @ np.abs(whole)
-        null = np.where(exact, whole, form.null)
-        missed, terms = column_norms(values @ null), sizes @ np.abs(null)
-        if self.cov is not None and not zero and (missed > QR_RESIDUE * terms)[~exact].any():
-            # Further iterations can still sharpen the weights.
-            return self
-        angles = (missed + EPS * terms) / positive(lengths[form.pivots] @ np.abs(null[form.pivots]))
-        eps = min(float(angles[~exact].max(initial=self.eps)), EPS32)
-        spread = self.spread @ replace(form, null=null).row_basis().T
-        return BlockEstimate(self.slots[form.pivots], spread, eps)
+        complete, final = residuals.complete, self.cov is None or zero > 0
+        return self.extended(residuals.values[complete], residuals.sizes[complete], zero, final)
 
     def refitted(self, residuals: Residuals) -> "BlockEstimate":
         """Return the next estimate, under the same relations."""

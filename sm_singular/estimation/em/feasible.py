@@ -14,7 +14,8 @@ from ...inference.fit import Fit
 from ...inference.options import FitOptions, check_maxiter
 from ...linalg.arrays import State
 from ...sample.sample import Sample
-from ...tolerances import FUNCTION_NOISE, PRINTED_EIGENVALUE, PRINTED_MISFIT, STILL_FALLING
+from ...tolerances import EPS, PRINTED_EIGENVALUE, STILL_FALLING
+from ..relations import unmet_sum
 from .block_estimate import BlockEstimate
 from .slots import Groups, slot_labels
 
@@ -60,7 +61,7 @@ def _iterate(
     solution = first = solve_quietly(sample, options)
     if not groups.present.all(axis=1).any():
         _require_groups(groups, first, max(declared, 1))
-    block, settled = BlockEstimate.unrestricted(len(groups.start)), False
+    block, settled = BlockEstimate.none(len(groups.start)), False
     params, blocks, changes = [], [groups.start.copy()], [np.inf]
     for iteration in range(maxiter):
         if iteration:
@@ -74,6 +75,9 @@ def _iterate(
         falling = block.gap < STILL_FALLING * before.gap
         settled = (change <= rtol or stalled) and not falling
         if settled:
+            if sample.endog_eps > EPS and any(each.is_exact for each in groups.sums()):
+                # Only a sum shows that what lies within y's last digits is not a small error.
+                residuals = groups.residuals(table, solution, sample.endog_eps)
             smaller = block.with_relations(residuals, max(block.floor, sample.settings.tol or 0.0))
             if smaller is not block:
                 block, settled, change = smaller.refitted(residuals), False, np.inf
@@ -110,34 +114,21 @@ def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
 
 def _report_near_relation(sample: Sample, groups: Groups, block: BlockEstimate) -> None:
     """Warn if the block is regular where the data meet a relation, or nearly so."""
-    matrix, spread = block.matrix, sample.reduced.moments.std
-    values = groups.spread(groups.endog)[groups.present.all(axis=1)]
-    sums = values.sum(axis=1)
-    regular, missed = block.rank == len(matrix) > 1, np.abs(sums - sums.mean()).max()
-    total = f"{sample.endog_name} sums to {sums.mean():.4g} in each group"
-    # An offset in one slot widens the spread of y, but not that within the slots.
-    constant = missed <= min(FUNCTION_NOISE * spread, PRINTED_MISFIT * values.std(axis=0).max())
-    if regular and len(sums) > len(matrix) and constant:
+    regular = block.rank == len(block.matrix)
+    unmet = unmet_sum(groups.sums(), block.matrix) if regular else None
+    if unmet is None and block.weakest >= PRINTED_EIGENVALUE:
+        return
+    cause = "the residuals almost meet a linear relation"
+    if unmet is not None:
+        cause = unmet.described(sample.endog_name)
+    if unmet is not None and unmet.is_exact:
         warn(
-            f"{total}, but the residuals do not sum to zero, so the estimated block is regular "
+            f"{cause}, but the residuals do not sum to zero, so the estimated block is regular "
             "and df_resid is too large. Start from a singular block such as np.eye(m) - 1 / m for "
             "m shares, which makes the fit add up from the first iteration.",
             RankWarning,
         )
         return
-    # Coarsely printed shares leave an eigenvalue that is not small, but a constant sum.
-    adding_up = (
-        regular
-        and matrix.sum() <= PRINTED_MISFIT * matrix.trace()
-        and sums.std() <= PRINTED_MISFIT * spread
-    )
-    if not adding_up and block.weakest >= PRINTED_EIGENVALUE:
-        return
-    cause = (
-        f"{total}, but only to within {missed:.1g}"
-        if adding_up
-        else "the residuals almost meet a linear relation"
-    )
     warn(
         f"The estimated block is nearly singular: {cause}. On a unit diagonal it has the "
         f"eigenvalue {block.weakest:.1e}, which was fitted as a true variance. If it is the "

@@ -20,6 +20,7 @@ from ...sample.row_index import GROUP, LABEL, SLOT, RowIndex
 from ...sample.sample import Sample
 from ...store.table import Table
 from ...tolerances import EPS, FUNCTION_NOISE
+from ..relations import Sum, find_sums, term_sizes
 from .block_estimate import Residuals
 
 _NEEDS = "iterative_fit estimates one block that all groups share"
@@ -94,12 +95,18 @@ class Groups:
         rule = replace(self._rule, value=BlockDiagonal(block.copy(), column))
         return sample.changed(table, row_index, default_V=rule)
 
-    def residuals(self, table: Table, solution: Solution) -> Residuals:
+    def residuals(self, table: Table, solution: Solution, eps: float = EPS) -> Residuals:
         """Return the residuals of y, once moved on to the exact relations of `table`."""
         params = solution.params
         values = self.endog - self._exog @ params - table.correction(params)
-        sizes = np.abs(self.endog) + np.abs(self._exog) @ np.abs(params)
+        sizes = term_sizes(self.endog, self._exog, params, eps)
         return Residuals(self.spread(values), self.spread(sizes), self.present)
+
+    def sums(self) -> list[Sum]:
+        """Return the sets of responses that add up in the complete groups."""
+        complete = self.present.all(axis=1)
+        endog, exog = self.spread(self.endog)[complete], self.spread(self._exog)[complete]
+        return find_sums(endog, exog, self._sample.settings.tol)
 
     def start_rank(self) -> int:
         """Return the rank of the starting block, as the model judged it."""
