@@ -6,24 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from statsmodels.regression import linear_model
-from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
+from statsmodels.regression.linear_model import WLS, RegressionResults
 
-from .aliases import CovarianceLike, Data, Hypothesis, Labelled, Selection, Values, Variable
-from .alternatives.biased import identifying_restrictions
-from .alternatives.biased_results import BiasedResults, ble, blimbe
-from .alternatives.decomposition import orthogonal_decomposition
-from .alternatives.design_point import DesignPoint, optimal_design_point
-from .alternatives.sufficiency import sufficient_statistic
+from .aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from .compat.base_results import BaseResults, BaseWrapper
-from .diagnostics import misspecification, whitened
-from .diagnostics.deletion.bingham import DeletionDiagnostics
-from .diagnostics.deletion.influence import Influence
-from .diagnostics.deletion.within import deletion_of, influence_of
-from .diagnostics.misspecification import SpecificationTest
-from .diagnostics.plots import residual_plots
-from .diagnostics.plots.axes import Axes, Figure
-from .diagnostics.recursive.stability import Recursive
-from .diagnostics.rolling.windows import Rolling, Span, given_rows
 from .diagnostics.selection import stepwise as selection
 from .diagnostics.selection.candidates import Candidates
 from .estimation.em.feasible import RTOL, feasible_fit
@@ -45,6 +31,8 @@ from .inference.prediction.random_effects import random_effects
 from .inference.robust.cov_types import HC_TYPES, Keywords
 from .inference.robust.sandwich import Sandwich, Scores
 from .linalg.arrays import Floats, State
+from .members.alternative_members import AlternativeMembers
+from .members.diagnostic_members import DiagnosticMembers
 from .saving.persistence import copied_results, restore_results, results_state
 from .updates import apply
 from .updates.record import UpdateRecord
@@ -64,7 +52,7 @@ def _hc_members(name: str) -> tuple[cached_property, cached_property]:
     return cached_property(cov), cached_property(errors)
 
 
-class SingularGLSResults(BaseResults):
+class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
     """The fit of a `SingularGLS` model.
 
     Every member of statsmodels' ``RegressionResults`` is right for this model, or
@@ -290,6 +278,29 @@ class SingularGLSResults(BaseResults):
     def df_coef(self) -> Labelled:
         """Each coefficient's denominator degrees of freedom, as in `pvalues` and `conf_int`."""
         return v_params.df_coef(self._fit)
+
+    @property
+    def block(self) -> Labelled:
+        """The block that all groups share, as `iterative_fit` estimated it; or None."""
+        rule = self._sample.default_V
+        if rule is None or not rule.is_shared:
+            return None
+        labels = self.history["labels"] if self.history else slot_labels(self._sample)
+        return self._fit.with_labels(rule.block.copy(), labels, labels)
+
+    @property
+    def iterations(self) -> int | None:
+        """How many times `iterative_fit` estimated the block, or the steps of the search for V."""
+        if (estimate := self._fit.estimate) is not None:
+            return estimate.iterations
+        return None if self.history is None else self.history["iterations"]
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the estimate of V settled; None for a known V."""
+        if (estimate := self._fit.estimate) is not None:
+            return estimate.converged
+        return None if self.history is None else self.history["converged"]
 
     def refit(self, maxiter: int = MAXITER, progress: bool = False) -> "SingularGLSResultsWrapper":
         """Estimate V again on the present rows and columns, starting from `V_params`.
@@ -548,129 +559,7 @@ class SingularGLSResults(BaseResults):
         """
         return with_endog(self._fit, endog, self._derived)
 
-    # Diagnostics, and the choice of terms.
-
-    def deletion_diagnostics(
-        self,
-        rows: Selection = None,
-        params: Selection = None,
-        *,
-        positions: Selection = None,
-        scale: float | None = None,
-    ) -> DeletionDiagnostics:
-        """Measure what some rows, taken together, do to the fit.
-
-        They are deleted from y, X and both axes of V. The columns of X stay as they are.
-
-        Parameters
-        ----------
-        rows : label, array_like or slice
-            Labels where the data have an index, and otherwise positions; or a mask.
-        params : str, int or list, optional
-            Limits both of Cook's distances to some coefficients: names, formula terms or
-            positions. Only their estimable combinations count.
-        positions : int, array_like or slice, optional
-            Positions, whether or not there is an index.
-        scale : float, optional
-            A known scale, as in `get_influence`.
-
-        Returns
-        -------
-        DeletionDiagnostics
-        """
-        return deletion_of(self._fit, rows, positions, params, scale)
-
-    def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
-        """Measure what each row, or each group of rows, does to the fit.
-
-        Parameters
-        ----------
-        groups : array_like or str, optional
-            A label for each row, or a column's name. They need not follow V's blocks.
-        scale : float, optional
-            The known factor of V in the errors' covariance. It replaces the estimates of the full
-            and the deleted fits, so that a studentized residual is normal (Baarda's w) and a
-            group's test is chi-squared. Leaving it out warns under ``cov_type="fixed scale"``.
-
-        Returns
-        -------
-        Influence
-            With the members of statsmodels' ``OLSInfluence``.
-        """
-        return influence_of(self, groups, scale)
-
-    def outlier_test(
-        self,
-        method: str = "bonf",
-        alpha: float = 0.05,
-        labels: Values = None,
-        order: bool = False,
-        cutoff: float | None = None,
-        *,
-        groups: Variable = None,
-        scale: float | None = None,
-    ) -> Labelled:
-        """Test each row for a shift in its mean, correcting for the number of tests.
-
-        Parameters
-        ----------
-        method : str
-            A correction of ``statsmodels.stats.multitest.multipletests``.
-        alpha : float
-            The error rate, for the corrections that depend on it.
-        labels : array_like, optional
-            To use in place of the data's.
-        order : bool
-            Whether to put the most extreme first.
-        cutoff : float, optional
-            Keeps only the rows whose corrected p-value is below it.
-        groups : array_like or str, optional
-            Tests whole groups, each by its F statistic, whose root stands for the residual.
-        scale : float, optional
-            A known scale, as in `get_influence`.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            The studentized residual, its p-value and the corrected one. A row that holds no
-            degree of freedom has NaN, and does not count as a test.
-        """
-        influence = influence_of(self, groups, scale, "outlier_test")
-        return influence.outlier_test(method, alpha, labels, order, cutoff)
-
-    def get_recursive(self, groups: Variable = None) -> Recursive:
-        """Return the recursive residuals, the coefficients' path and the CUSUMs.
-
-        Parameters
-        ----------
-        groups : array_like or str, optional
-            Rows that enter together: a label for each row, or a column's name.
-
-        Returns
-        -------
-        Recursive
-        """
-        self._sample.refuse_absorbed("get_recursive")
-        return Recursive(self, groups)
-
-    def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
-        """Fit the window of rows that ends at each row, with this fit's columns, V and options.
-
-        Parameters
-        ----------
-        window : int, str, Timedelta or DateOffset
-            A number of rows as given, the missing ones included; or a span such as ``"90D"``,
-            for sorted dates in the index. The windows are those of pandas' ``rolling``.
-        min_nobs : int, optional
-            Fits just the windows with this many observations, the first and shorter ones too.
-            By default the first ``window - 1`` rows have no fit, and a span needs one observation.
-
-        Returns
-        -------
-        Rolling
-            With ``params``, ``bse``, ``ssr``, ``df_resid``, ``nobs`` and ``plot()``.
-        """
-        return Rolling(self._fit, window, min_nobs, given_rows(self._sample))
+    # The choice of terms.
 
     def add1(self, terms: Variable, data: Data = None) -> pd.DataFrame:
         """Tabulate the effect of adding each term alone.
@@ -754,284 +643,6 @@ class SingularGLSResults(BaseResults):
         results = self._derived(space.final(terms))
         results.stepwise_path = path
         return results._wrapped()
-
-    # Checks of the model. They take V as given, like the diagnostics.
-
-    def as_ols(self) -> RegressionResultsWrapper:
-        """Return statsmodels' OLS results on independent errors, for statsmodels' own tests.
-
-        Each of the `rank_V` rows is an observation less what the earlier ones say of its error,
-        and has that observation's label. Where V has `time`, the rows are sorted by group and time.
-
-        Returns
-        -------
-        RegressionResultsWrapper
-            With the same `ssr` and `df_resid`. Its columns are those of X, less one for each
-            exact relation and each dependence among them.
-        """
-        return whitened.as_ols(self._fit)
-
-    def test_reset(self, power: int = 3) -> SpecificationTest:
-        """Test the form of the mean, by Ramsey's RESET.
-
-        Powers of the fitted values are added to the model, under V. The part of them that the
-        exact rows would rule out is left out, so that powers of shares can be tested too.
-
-        Parameters
-        ----------
-        power : int
-            The highest power, 2 or more.
-
-        Returns
-        -------
-        SpecificationTest
-            An F test, which is exact for normal errors. For V = I it is statsmodels'
-            ``linear_reset(res, power, use_f=True)``.
-        """
-        return misspecification.reset(self._fit, power)
-
-    def test_serial_correlation(
-        self, lags: int = 1, *, time: Variable = None, groups: Variable = None
-    ) -> SpecificationTest:
-        """Test for serial correlation beyond that in V, after Breusch and Godfrey.
-
-        The residuals of `as_ols` are regressed on its columns and on their own earlier values.
-
-        Parameters
-        ----------
-        lags : int
-            How many earlier residuals of the same group. Gaps in time are passed over.
-        time, groups : array_like or str, optional
-            The order of the rows, and the series to which each belongs. By default they are
-            those by which V is described. Otherwise the rows are one series, as they stand.
-
-        Returns
-        -------
-        SpecificationTest
-            For V = I it is the F test of statsmodels' ``acorr_breusch_godfrey(res, lags)``.
-        """
-        return misspecification.serial_correlation(self._fit, lags, time, groups)
-
-    def test_heteroskedasticity(self, exog: Variable = None) -> SpecificationTest:
-        """Test for variances that differ from those in V, after Breusch and Pagan.
-
-        The squared residuals of `as_ols` are regressed on a constant and `exog`.
-
-        Parameters
-        ----------
-        exog : array_like, str or list of str, optional
-            What the variance may depend on: values for each row, or names of columns. A column
-            of labels stands for its dummies. By default it is X.
-
-        Returns
-        -------
-        SpecificationTest
-            Koenker's chi-squared test, which does not assume normal errors. For V = I it is the
-            LM test of statsmodels' ``het_breuschpagan(res.resid, exog)``.
-        """
-        return misspecification.heteroskedasticity(self._fit, exog)
-
-    def plot_diagnostics(
-        self,
-        fig: Figure | None = None,
-        figsize: tuple[float, float] | None = None,
-        *,
-        groups: Variable = None,
-    ) -> Figure:
-        """Plot the residuals of `as_ols`, over the root of the scale, in four panels.
-
-        They show the residuals against the fitted values, a normal Q-Q plot, and the influence
-        of the rows. The last is the autocorrelation where V has `time`, the variogram where it
-        has `coords`, and otherwise the residuals' size against the fitted values. The guides,
-        the band and the variogram allow for what the fit takes from the residuals. A fixed scale
-        serves in all four panels.
-
-        Parameters
-        ----------
-        fig : Figure, optional
-            An empty figure to draw in.
-        figsize : tuple, optional
-            The size of a new one, in inches.
-        groups : array_like or str, optional
-            Show the influence of groups of rows, as in `get_influence`. A row that the others
-            imply, such as one of all the contrasts of a trial, has none of its own.
-
-        Returns
-        -------
-        Figure
-        """
-        return residual_plots.plot_diagnostics(self, fig, figsize, groups)
-
-    def plot_partregress(self, column: Selection, ax: Axes | None = None) -> Figure:
-        """Plot y against one column, both whitened and less their fit on the other columns.
-
-        The line through the points has the column's coefficient for its slope, and leaves the
-        residuals of `as_ols`.
-
-        Parameters
-        ----------
-        column : str or int
-            The name or position of a coefficient that is estimable, and not known exactly.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Figure
-        """
-        return residual_plots.plot_partregress(self._fit, column, ax)
-
-    # Other estimators.
-
-    def ble(self, W: Values) -> BiasedResults:
-        """Return Rao's best linear estimator, ``W X' (V + X W X')^- y``.
-
-        It has the least mean square error on average over coefficients with
-        ``E(beta beta') = scale * W``. Constraints count as exact rows.
-
-        Parameters
-        ----------
-        W : float or array_like
-            A positive semidefinite matrix with a row for each coefficient, its diagonal, or a
-            multiple of the identity. ``1 / k`` gives ridge regression.
-
-        Returns
-        -------
-        BiasedResults
-            With ``params``, ``cov_params()``, ``bias(beta)`` and ``mse(beta)``.
-
-        Warns
-        -----
-        InconsistencyWarning
-            If no coefficients in the range of a singular W meet the exact rows.
-        """
-        self._sample.refuse_absorbed("ble")
-        return ble(self._fit, W)
-
-    def blimbe(self, M: Values = None) -> BiasedResults:
-        """Return Rao's best linear minimum-bias estimator.
-
-        Among the linear estimators ``L'y`` of any ``p'beta`` with the least
-        ``(X'L - p)' M (X'L - p)``, it has the least variance. Constraints count as exact rows.
-
-        Parameters
-        ----------
-        M : float or array_like, optional
-            A positive semidefinite matrix with a row for each coefficient, or its diagonal.
-            The default, the identity, gives `params`.
-
-        Returns
-        -------
-        BiasedResults
-            With ``params``, ``cov_params()``, ``bias(beta)`` and ``mse(beta)``.
-
-        Warns
-        -----
-        InconsistencyWarning
-            If no coefficients in the range of a singular M meet the exact rows.
-        """
-        self._sample.refuse_absorbed("blimbe")
-        return blimbe(self._fit, M)
-
-    def identifying_restrictions(self) -> Labelled:
-        """Return a least set of rows R for which ``R beta = c`` makes all of beta estimable.
-
-        Returns
-        -------
-        ndarray or DataFrame
-            One row for each dimension that X and any constraints leave open. No choice
-            of c changes the fit, and zero gives `params`.
-        """
-        rows = identifying_restrictions(self._solution.reduced)
-        return self._fit.with_labels(rows, None, "params")
-
-    def optimal_design_point(
-        self, p: Hypothesis, alpha: float, V: Values = 1.0, V_cross: Values = None
-    ) -> DesignPoint:
-        """Return the row of one more observation that estimates ``p'beta`` best.
-
-        Parameters
-        ----------
-        p : array_like or str
-            An estimable function: its weights, or a string such as ``"a - b"``.
-        alpha : float
-            The bound on the variance, without the scale, of the new row's prediction
-            from the present fit: ``x' C4 x <= alpha``.
-        V : float
-            The variance of the new error; 0 makes the observation exact.
-        V_cross : array_like, optional
-            Its covariance with each old error. By default it has none.
-
-        Returns
-        -------
-        DesignPoint
-            With ``exog``, ``variance_before`` and ``variance_after``. Other rows may do
-            as well. For a function that is known exactly the row is zero.
-
-        Raises
-        ------
-        NotEstimableError
-            If ``p'beta`` is not estimable.
-        InvalidCovarianceError
-            If no error can have that variance and those covariances.
-        """
-        self._sample.refuse_absorbed("optimal_design_point")
-        return optimal_design_point(self._fit, p, alpha, V, V_cross)
-
-    def orthogonal_decomposition(self) -> pd.DataFrame:
-        """Split the fit and R-squared among the columns, in their order, by Gram-Schmidt.
-
-        Returns
-        -------
-        DataFrame
-            ``coef`` is the column's coefficient in the model that ends with it, and NaN
-            if it depends on earlier ones. ``sum_sq`` is what it takes off the residual
-            sum of squares; these add up to ``uncentered_tss - ssr``. ``rsquared`` is its
-            share of `rsquared`, for which a constant is fitted first wherever it stands.
-
-        Notes
-        -----
-        Exact rows bind the fit and not the total, so entries can be negative. Where the
-        first columns alone cannot meet the exact rows, their fit is that of
-        ``on_inconsistent="project"``; the table's ``attrs["inconsistent"]`` names them.
-        """
-        self._sample.refuse_absorbed("orthogonal_decomposition")
-        return orthogonal_decomposition(self._fit)
-
-    def sufficient_statistic(self) -> Labelled:
-        """Return a linearly sufficient T with as few rows as there can be: the rank of X.
-
-        Returns
-        -------
-        ndarray or DataFrame
-            A row for each column of X that does not depend on earlier ones. ``T @ y``
-            estimates the model of those columns, so they times ``T @ y`` is the BLUE of
-            ``X beta``. T takes no account of constraints, and stays sufficient under them.
-        """
-        self._sample.refuse_absorbed("sufficient_statistic")
-        return sufficient_statistic(self._sample)
-
-    @property
-    def block(self) -> Labelled:
-        """The block that all groups share, as `iterative_fit` estimated it; or None."""
-        rule = self._sample.default_V
-        if rule is None or not rule.is_shared:
-            return None
-        labels = self.history["labels"] if self.history else slot_labels(self._sample)
-        return self._fit.with_labels(rule.block.copy(), labels, labels)
-
-    @property
-    def iterations(self) -> int | None:
-        """How many times `iterative_fit` estimated the block, or the steps of the search for V."""
-        if (estimate := self._fit.estimate) is not None:
-            return estimate.iterations
-        return None if self.history is None else self.history["iterations"]
-
-    @property
-    def converged(self) -> bool | None:
-        """Whether the estimate of V settled; None for a known V."""
-        if (estimate := self._fit.estimate) is not None:
-            return estimate.converged
-        return None if self.history is None else self.history["converged"]
 
     # Making, saving and copying.
 

@@ -34,6 +34,7 @@ LAYERS = [
     "compat",
     "diagnostics",
     "saving",
+    "members",
     "regression_results",
     "anova",
     "model",

@@ -1,0 +1,1 @@
+"""Members of `SingularGLSResults` that only read a fit, by subject."""
