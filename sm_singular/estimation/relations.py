@@ -1,7 +1,7 @@
 """The exact relations between the levels of a block that is to be estimated.
 
 The data come as tables of complete groups by levels. `find_sums` says whether the responses add
-up, and `Relations.extended` which relations some residuals meet, whatever their weights.
+up, and `BlockRelations.extended` which relations some residuals meet, whatever their weights.
 
 `Unstructured`, `iterative_fit` and `SingularSUR` all get their verdicts here, and all take an exact
 relation for one. They differ in what they do with responses that add up but for their printed
@@ -38,7 +38,7 @@ from ..tolerances import (
 )
 from .problem import Problem
 
-R = TypeVar("R", bound="Relations")
+R = TypeVar("R", bound="BlockRelations")
 
 # The most regressors, over all levels, that are cleared from the residuals to seek relations.
 _WIDEST = 500
@@ -48,7 +48,7 @@ _SCREENED = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Relations:
+class BlockRelations:
     """Exact relations between a group's errors, which are ``spread @ e`` for some free errors e.
 
     Attributes
@@ -111,7 +111,7 @@ def term_sizes(endog: Floats, exog: Floats, params: Floats, endog_eps: float = E
     return np.abs(endog) * max(4 * endog_eps / COLUMN_NOISE, 1.0) + np.abs(exog) @ np.abs(params)
 
 
-class Sum(NamedTuple):
+class ResponseSum(NamedTuple):
     """Responses that add up, or nearly so.
 
     Attributes
@@ -142,7 +142,7 @@ class Sum(NamedTuple):
         return f"{name} sums to {total} {where} each group{within}"
 
 
-def find_sums(endog: Floats, exog: Floats, tol: float | None) -> list[Sum]:
+def find_sums(endog: Floats, exog: Floats, tol: float | None) -> list[ResponseSum]:
     """Return each set of responses that add up to a constant, or to a regressor that they share.
 
     `endog` is groups by levels, and `exog` has a further axis for the coefficients. With a `tol`,
@@ -169,7 +169,7 @@ def find_sums(endog: Floats, exog: Floats, tol: float | None) -> list[Sum]:
     return [each for each in sums if each.is_certain or each.total is not None]
 
 
-def unmet_sum(sums: Sequence[Sum], block: Floats) -> Sum | None:
+def unmet_sum(sums: Sequence[ResponseSum], block: Floats) -> ResponseSum | None:
     """Return a sum that a regular block should be warned of, if there is one."""
     for each in sums:
         own = block[np.ix_(each.levels, each.levels)]
@@ -200,7 +200,7 @@ def _last_digits(endog: Floats, printed: bool) -> _LastDigits:
 
 def _judged(
     endog: Floats, designs: list[Floats], levels: Flags, digits: _LastDigits, slips: bool
-) -> Sum:
+) -> ResponseSum:
     """Judge the sum of some levels. Its total is None unless it is nearly or mostly constant."""
     values = endog[:, levels]
     count, terms = values.shape
@@ -228,9 +228,9 @@ def _judged(
     nearly_constant = totals.std() <= PRINTED_MISFIT * values.std()
     if nearly_constant or mostly_constant:
         exact = exactly_constant and (certain or levels.all())
-        return Sum(levels, totals.mean(), about_mean, bool(exact), bool(certain))
+        return ResponseSum(levels, totals.mean(), about_mean, bool(exact), bool(certain))
     exact = certain and missed <= stored * count**0.5
-    return Sum(levels, None, np.abs(misses).max(), bool(exact), bool(certain))
+    return ResponseSum(levels, None, np.abs(misses).max(), bool(exact), bool(certain))
 
 
 def _shared(designs: list[Floats]) -> Floats:
@@ -329,7 +329,7 @@ def _root(values: Floats, present: Flags, refusal: str) -> Floats:
     return np.linalg.cholesky(correlations) * (lengths / np.sqrt(present.sum(axis=0)))[:, None]
 
 
-def _candidates(problem: Problem, grouping: Grouping, complete: Flags) -> Iterator[Relations]:
+def _candidates(problem: Problem, grouping: Grouping, complete: Flags) -> Iterator[BlockRelations]:
     """Yield the relations between the levels that more complete groups meet than by accident.
 
     The residuals of one fit miss a relation that needs other coefficients. So it is sought first
@@ -342,7 +342,7 @@ def _candidates(problem: Problem, grouping: Grouping, complete: Flags) -> Iterat
     sizes = term_sizes(problem.endog, problem.exog, problem.solution.params, sample.endog_eps)
     sizes = by_group(grouping, sizes)[complete]
     design, residuals = data[:, :, :-1], data[:, :, -1]
-    start = Relations.none(order)
+    start = BlockRelations.none(order)
     # Without a tol, an eigenvalue too small to be factored without doubt is rounding.
     zero = start.floor if sample.settings.tol is None else sample.settings.tol
     trials = [

@@ -23,7 +23,7 @@ import numpy as np
 from ...linalg.arrays import Flags, Floats
 from ...linalg.triangles import column_norms, positive
 from ...tolerances import COLUMN_NOISE, DOUBT, FUNCTION_NOISE
-from ..relations import Relations
+from ..relations import BlockRelations
 
 
 class Residuals(NamedTuple):
@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class BlockEstimate(Relations):
+class BlockEstimate(BlockRelations):
     """An estimate of the block, under some exact relations.
 
     Attributes

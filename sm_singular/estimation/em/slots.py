@@ -20,7 +20,7 @@ from ...sample.row_index import GROUP, LABEL, SLOT, RowIndex
 from ...sample.sample import Sample
 from ...store.table import Table
 from ...tolerances import EPS, FUNCTION_NOISE
-from ..relations import Sum, find_sums, term_sizes
+from ..relations import ResponseSum, find_sums, term_sizes
 from .block_estimate import Residuals
 
 _NEEDS = "iterative_fit estimates one block that all groups share"
@@ -102,7 +102,7 @@ class Groups:
         sizes = term_sizes(self.endog, self._exog, params, eps)
         return Residuals(self.spread(values), self.spread(sizes), self.present)
 
-    def sums(self) -> list[Sum]:
+    def sums(self) -> list[ResponseSum]:
         """Return the sets of responses that add up in the complete groups."""
         complete = self.present.all(axis=1)
         endog, exog = self.spread(self.endog)[complete], self.spread(self._exog)[complete]
