@@ -4,24 +4,28 @@ A form joins in with a `Case`, and a test of `check` over `CALLS`.
 """
 
 import pickle
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from sm_singular import PartiallyVariantGLS, is_linearly_sufficient
 
 FORMULA, NEW = "y ~ x + z", 3
+NUMBER = re.compile(r"(?<![\w.])(-?\d+\.?\d*(?:e[-+]\d+)?)")
 
 
 class Case(NamedTuple):
     """`given(rows)` is V for the first rows of `data`, and `dense` is that of them all.
 
     The last NEW rows are added and predicted: by `described` V alone, or else with V and
-    V_cross. Rows with different values of the column "cluster" are uncorrelated.
+    V_cross. Rows with different values of the column "cluster" are uncorrelated; without that
+    column, the odd and the even rows are tried as clusters.
     """
 
     data: pd.DataFrame
@@ -46,7 +50,8 @@ class Side:
     def __init__(self, case, dense, method):
         self.case, self.method, n = case, method, len(case.data) - NEW
         self.old, self.new = case.data.iloc[:n], case.data.iloc[n:]
-        self.V = case.dense[:n, :n] if dense else case.given(self.old)
+        self.dense = case.dense[:n, :n]
+        self.V = self.dense if dense else case.given(self.old)
         self.ties = {"V": case.dense[n:, n:], "V_cross": case.dense[n:, :n]}
         if case.described and not dense:
             self.ties = {}
@@ -69,6 +74,14 @@ def updated(res):
     return *estimates(res), step.lzf, step.lzf_cov, [step.ssr_change, step.df_change]
 
 
+def summary(res):
+    found = res.summary()
+    if res.rank_V < res.nobs:
+        # The residual diagnostics are those of `wresid`, which depends on the root of V.
+        del found.tables[2]
+    return re.sub(r"Date: +\w+, \d+ \w+ \d+|Time: +[\d:]+", "", str(found))
+
+
 def with_gaps(side):
     data = side.old.copy()
     data.iloc[[1, 4, 5], data.columns.get_loc("y")] = np.nan
@@ -78,6 +91,15 @@ def with_gaps(side):
 def hypotheses(side):
     res, small = side.res, side.res.drop_regressors("z")
     return res.f_test("x = 2, z = -1").fvalue, res.t_test("x").sd, res.compare_f_test(small)
+
+
+def within_V(side):
+    """Regressors outside a singular V often fix all coefficients, and leave nothing to test."""
+    x, z = (side.dense @ side.old[["x", "z"]].to_numpy() / np.linalg.norm(side.dense, 2)).T
+    res = side.fit(side.old.assign(x=x, z=z, y=1 + 2 * x - z + side.res.resid))
+    tests = np.array([res.f_test("x = 1, z = 1").fvalue, *res.tvalues[1:]])
+    assert np.isfinite(tests).all()
+    return *estimates(res), tests
 
 
 def matrices(side):
@@ -100,23 +122,34 @@ def deletion(side):
 
 def recursive(side):
     found = side.res.get_recursive()
-    return found.resid_recursive, found.params
+    # The first rows are spent on the three coefficients.
+    return found.resid_recursive[3:], found.params
 
 
 def clustered(side):
-    if "cluster" not in side.old:
-        return ()
-    res = side.model().fit(side.method, cov_type="cluster", cov_kwds={"groups": "cluster"})
-    varying = PartiallyVariantGLS.from_formula(
-        "y ~ 0 + x + z", side.old, varying="1", groups="cluster", V=side.V
+    data = side.old
+    if "cluster" not in data:
+        data = data.assign(cluster=np.arange(len(data)) % 2)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
+    if "cluster" not in side.old and side.dense[::2, 1::2].any():
+        with pytest.raises(ValueError, match="in different clusters") as refusal:
+            side.model(data).fit(side.method, **options)
+        i, j = data.index.get_indexer(re.findall(r"'(r\d+)'", str(refusal.value)))
+        assert (i + j) % 2 and side.dense[i, j]
+        return [re.sub(r"'r\d+'", "", str(refusal.value))]
+    res = side.model(data).fit(side.method, **options)
+    apart = PartiallyVariantGLS.from_formula(
+        "y ~ 0 + x + z", data, varying="1", groups="cluster", V=side.V
     ).fit()
-    return res.cov_params(), varying.params, varying.bse, varying.varying_params
+    return res.cov_params(), apart.params, apart.bse, apart.varying_params
 
 
 def estimators(side):
     res, exog = side.res, side.res.model.exog
-    sufficient = is_linearly_sufficient(res.sufficient_statistic(), exog, side.res.model.sigma)
-    return res.ble(np.eye(3)).params, res.drop1().select_dtypes("number"), [sufficient]
+    assert is_linearly_sufficient(res.sufficient_statistic(), exog, side.res.model.sigma)
+    # The first line is the whole model, which has no test.
+    table = res.drop1().select_dtypes("number")
+    return res.ble(np.eye(3)).params, table[:1].dropna(axis=1), table[1:]
 
 
 def saved(side):
@@ -132,11 +165,12 @@ def chain(side):
 
 
 CALLS = {
-    "fit": lambda side: (*estimates(side.res), [len(str(side.res.summary()))]),
+    "fit": lambda side: (*estimates(side.res), summary(side.res)),
     "missing": with_gaps,
     "subset": lambda side: estimates(side.fit(subset=side.old.index[::-1][2:])),
     "constrained": lambda side: estimates(side.model().fit_constrained("x + z = 1")),
     "hypotheses": hypotheses,
+    "within V": within_V,
     "matrices": matrices,
     "prediction": lambda side: [side.res.get_prediction(side.new, **side.ties).summary_frame()],
     "add_obs": lambda side: updated(side.res.add_obs(side.new, **side.ties)),
@@ -155,8 +189,40 @@ CALLS = {
 
 
 def check(case, call, method="ipm"):
-    found, expected = (CALLS[call](Side(case, dense, method)) for dense in (False, True))
+    compare(Side(case, False, method), Side(case, True, method), call)
+
+
+def compare(form, dense, call):
+    """Require the same answers of both sides, and that they are answers."""
+    found, expected = CALLS[call](form), CALLS[call](dense)
+    assert len(found) == len(expected) > 0
+    definite = np.linalg.matrix_rank(dense.case.dense) == len(dense.case.dense)
     for ours, theirs in zip(found, expected, strict=True):
-        ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
-        size = np.abs(theirs[np.isfinite(theirs)]).max(initial=1.0)
-        assert_allclose(ours, theirs, rtol=0, atol=1e-8 * size)
+        if isinstance(theirs, str):
+            same_text(ours, theirs)
+        else:
+            same_labels(ours, theirs)
+            same_numbers(np.asarray(ours, float), np.asarray(theirs, float), definite)
+
+
+def same_labels(ours, theirs):
+    labels = [[list(axis) for axis in getattr(each, "axes", ())] for each in (ours, theirs)]
+    assert labels[0] == labels[1]
+
+
+def same_numbers(ours, theirs, definite):
+    assert ours.shape == theirs.shape
+    assert not np.isnan(theirs).all(), "nothing is left to compare"
+    # Only exact rows make a statistic infinite or undefined.
+    assert np.isfinite(theirs).all() or not definite
+    # The columns of a table differ in size.
+    sizes = np.abs(np.where(np.isfinite(theirs), theirs, 0.0))
+    sizes = sizes.max(axis=0 if theirs.ndim == 2 else None, initial=1.0)
+    assert_allclose(ours / sizes, theirs / sizes, rtol=0, atol=1e-8)
+
+
+def same_text(ours, theirs):
+    """Require the same words, and numbers that differ by no more than their rounding."""
+    ours, theirs = NUMBER.split(ours), NUMBER.split(theirs)
+    assert [part.split() for part in ours[::2]] == [part.split() for part in theirs[::2]]
+    assert_allclose(np.array(ours[1::2], float), np.array(theirs[1::2], float), 1e-6, 1e-8)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from described_cases import GROUPS, SAME, SIZES, VISITS, N, around, described
-from every_call import CALLS, case, check, matrices
+from every_call import CALLS, case, check
 from scipy import sparse
 
 from sm_singular import Components, Grouped, Variances
@@ -76,7 +76,4 @@ def test_every_call(name, call, monkeypatch):
     # Groups of five and six take the path of large ones.
     monkeypatch.setattr(mixed, "_WRITTEN_ORDER", 4)
     monkeypatch.setattr(mixed, "_FILTERED_ORDER", 5)
-    if np.linalg.matrix_rank(CASES[name].dense) < N:
-        # The whitened residuals of a singular V depend on the basis; their length does not.
-        monkeypatch.setitem(CALLS, "matrices", lambda side: matrices(side)[:-1])
     check(CASES[name], call)

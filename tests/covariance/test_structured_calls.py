@@ -1,9 +1,7 @@
 """`LowRank` and `Kronecker` with every public call, against the same V written out dense."""
 
-import numpy as np
 import pytest
-from every_call import CALLS, Side, check
-from numpy.testing import assert_allclose
+from every_call import CALLS, Side, check, compare
 from structured_cases import CASES
 
 from sm_singular.covariance.structured.factor_model import LowRankFactor
@@ -17,7 +15,6 @@ PAIRS = [
     for form in CASES
     for call in CALLS
     if (call not in ALIKE or form in ("low rank, few zeros", "kronecker with gaps"))
-    and (call != "clusters" or "cluster" in CASES[form].data)
 ]
 
 
@@ -32,8 +29,7 @@ def test_the_enlarged_covariance(form, call):
     case = CASES[form]
     ours, dense = Side(case, False, "ipm"), Side(case, True, "ipm")
     ours.ties = {"V": case.given(case.data)}
-    for found, expected in zip(CALLS[call](ours), CALLS[call](dense), strict=True):
-        assert_allclose(np.asarray(found, float), np.asarray(expected, float), 1e-8, 1e-8)
+    compare(ours, dense, call)
     if call == "add_obs" and "cluster" not in case.data:
         (piece,) = ours.res.add_obs(ours.new, **ours.ties)._sample.table.pieces()
         assert isinstance(piece.factor, (Grid, LowRankFactor))
