@@ -150,7 +150,7 @@ def test_unstructured_beside_the_absorbed_groups():
     "write", [np.asarray, np.diag, sparse.diags, lambda v: pd.DataFrame(np.diag(v))]
 )
 def test_sampling_variances_of_zero_in_a_column_or_a_matrix(write):
-    # Proportions with no events in two studies, and the answer of metafor's rma.
+    # Proportions with no events in two studies, and the answer of metafor's rma (lme4_metafor.R).
     trials = np.array([12, 40, 55, 9, 80, 61, 90, 47])
     y = np.array([0, 4, 9, 0, 15, 7, 22, 3]) / trials
     known, ones = write(y * (1 - y) / trials), np.ones(8)

@@ -37,7 +37,7 @@ def test_sleepstudy_on_raw_dates(origin, day):
     data = r_data("lme4", "sleepstudy")
     data["date"] = origin + day * data.Days
     res = fit(data, Grouped("Subject", "1 + date"), "Reaction ~ Days")
-    # Belenky and others' data, as lmerTest fits them on days counted from 0.
+    # Belenky and others' data, as lmerTest fits them on days counted from 0 (lme4_metafor.R).
     assert_allclose([res.llf, *res.bse], [-871.8141, 6.8246, 1.5458], rtol=5e-5)
     assert_allclose(res.df_coef, 17, rtol=1e-3)
     first, second, between, _ = res.V_params

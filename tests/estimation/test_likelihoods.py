@@ -55,7 +55,7 @@ def test_designs_are_compared_by_the_full_likelihood_with_a_warning():
 
 
 def test_the_criteria_of_gls():
-    # nlme's gls(yield ~ 0 + variety, Wheat2): logLik, AIC and BIC.
+    # nlme's gls(yield ~ 0 + variety, Wheat2): logLik, AIC and BIC, as nlme.R prints them.
     res = fit(
         r_data("nlme", "Wheat2").rename(columns={"yield": "y"}), None, "y ~ 0 + variety", reml=True
     )

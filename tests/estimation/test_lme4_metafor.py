@@ -2,7 +2,7 @@
 
 Orthodont is from Potthoff and Roy (1964), Penicillin and Pastes from Davies and Goldsmith (1972),
 Dyestuff2 from Box and Tiao (1973), the BCG trials from Colditz et al. (1994), and the schools from
-Konstantopoulos (2011).
+Konstantopoulos (2011). lme4_metafor.R prints the values.
 """
 
 import numpy as np

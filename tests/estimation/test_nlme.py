@@ -1,6 +1,7 @@
 """The fits of R's nlme 3.1.162 (Pinheiro, Bates and the R Core Team) on its own data sets.
 
 The degrees of freedom are those of lmerTest 3.1.3 (Kuznetsova, Brockhoff and Christensen).
+nlme.R prints the fits, and lme4_metafor.R the degrees of freedom.
 """
 
 from functools import cache

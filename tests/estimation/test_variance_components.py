@@ -240,7 +240,7 @@ def test_published_phylogeny():
     traits = pd.read_csv(DATA / "phylo" / "seedplants_traits.csv")
     tree = pd.read_csv(DATA / "phylo" / "seedplants_V.csv", index_col=0)
     V = Components(Grouped("Code", V=tree / tree.iloc[0, 0]), residual=False)
-    # Paquette, Joly and Messier's data by nlme's gls; a species that is repeated adds nothing.
+    # Paquette, Joly and Messier's data by nlme's gls (nlme.R); a repeated species adds nothing.
     for copies in (1, 3):
         res = fit(V, pd.concat([traits] * copies, ignore_index=True), "Shade ~ Wd")
         assert_allclose([*res.params, *res.bse], [0.911433, 4.361028, 4.409058, 1.693349], 1e-5)
