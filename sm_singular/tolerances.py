@@ -54,6 +54,13 @@ SINGLE_GAP = 10 / SINGLE_NOISE**0.5
 #: so does a mean of 1e9 standard deviations that was subtracted in float64.
 FAINT_STRENGTH = 1e-6
 
+#: Its size must be below this too, since one exact row in a long block makes any relation weak.
+FAINT_SIZE = 10 * FAINT_STRENGTH
+
+#: The error of printing, in last digits. It is just under a half, so that twin rows which differ
+#: by a whole digit lie beyond it.
+HALF_DIGIT = 0.495
+
 #: A relation of this size (see `strength`) is never put down to rounding: the last digit
 #: would have to be as large as the column's standard deviation.
 PLAIN_SIZE = 0.25

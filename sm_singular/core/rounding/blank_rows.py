@@ -14,6 +14,7 @@ from ...linalg.triangles import column_norms
 from ...tolerances import EPS, EPS32, FAINT_STRENGTH, GAP, WEAK_SIZE
 from ..augmented import ENDOG, EXOG, ONES
 from ..reduced import CANCELLED, FIXED, Reduced
+from .digits import Digits
 
 
 def blank_entries(reduced: Reduced, rows: Floats) -> Flags:
@@ -26,17 +27,31 @@ def blank_entries(reduced: Reduced, rows: Floats) -> Flags:
     sizes = evidence.sizes / evidence.sizes[ONES]
     left = np.zeros(len(sizes)) if evidence.outside is None else column_norms(evidence.outside)
     left = left / evidence.sizes[ONES] * (evidence.rows / evidence.exact_rows) ** 0.5
-    projected = (left < WEAK_SIZE * sizes) & ~evidence.digits.whole
-    projected[ONES] = False
-    least = np.where(evidence.digits.single, EPS32, EPS) * sizes
-    limit = np.minimum(GAP**2 * np.maximum(left, least), FAINT_STRENGTH * sizes)
+    projected = were_projected(left, sizes, evidence.digits)
     entries = np.abs(rows)
-    small = projected & (entries <= limit)
-    # What is far smaller than any rounding of these columns is in units of its own.
-    usual = (small & (entries > FAINT_STRENGTH * EPS * sizes))[:, EXOG].any(axis=1)
-    blank = usual & (small | ~projected)[:, EXOG].all(axis=1)
+    small = projected & (entries <= rounding_limit(left, sizes, evidence.digits))
+    blank = (small | ~projected)[:, EXOG].all(axis=1)
+    blank &= (small & ~is_below_any_rounding(entries, sizes))[:, EXOG].any(axis=1)
     small[:, ENDOG] = entries[:, ENDOG] <= FAINT_STRENGTH * sizes[ENDOG]
     return small & blank[:, None]
+
+
+def were_projected(left: Floats, sizes: Floats, digits: Digits) -> Flags:
+    """A column was, if under WEAK_SIZE of it is `left` in the exact rows and it is not whole."""
+    projected = (left < WEAK_SIZE * sizes) & ~digits.whole
+    projected[ONES] = False
+    return projected
+
+
+def rounding_limit(left: Floats, sizes: Floats, digits: Digits) -> Floats:
+    """An entry is rounding if it is faint, and within GAP squared of what is `left` elsewhere."""
+    by_type = np.where(digits.single, EPS32, EPS) * sizes
+    return np.minimum(GAP**2 * np.maximum(left, by_type), FAINT_STRENGTH * sizes)
+
+
+def is_below_any_rounding(entries: Floats, sizes: Floats) -> Flags:
+    """What is far below a column's last bit is no rounding, but in units of its own."""
+    return entries <= FAINT_STRENGTH * EPS * sizes
 
 
 def without_blank_rows(reduced: Reduced) -> Reduced:

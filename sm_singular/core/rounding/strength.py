@@ -4,6 +4,9 @@ The strength of the exact relation along coefficients b is the sine of the angle
 ``X b`` and that space, on rows scaled to unit variance. Its *size* is the same thing row for
 row: the root mean square of the exact rows over that of all the rows. So rounding has about
 its own relative size, and a relation that arose by chance has a size near one.
+
+Under ``V = I - 1 / 4`` the exact row is half the sum of the rows. So x = (1, 1, -1, -0.98) has the
+size 0.01, and with one exact row in four, the strength 0.005.
 """
 
 from dataclasses import dataclass
@@ -53,19 +56,19 @@ class Gauge:
         design = reduced.rows((WEIGHTED, SCALED)) / reduced.nobs**0.5
         return cls(design, evidence.outside / evidence.exact_rows**0.5, basis)
 
-    def spread(self) -> Floats:
+    def padded_design(self) -> Floats:
         """Return the design on the basis, with rows for its noise that keep its rank full."""
         rows = self.design[:, self.basis]
         return np.vstack([rows, np.diag(COLUMN_NOISE * positive(column_norms(rows)))])
 
     def sizes(self, within: Floats) -> tuple[Floats, Floats]:
         """Return the descending sizes of the relations `within` some directions, and theirs."""
-        return ratios(self.outside[:, self.basis], self.spread(), within)
+        return ratios(self.outside[:, self.basis], self.padded_design(), within)
 
     def rest(self, within: Floats, taken: Floats) -> Floats:
         """Return what is orthogonal to `taken` among orthonormal directions that span it."""
-        spread = self.spread()
-        shares = (spread @ within).T @ (spread @ taken)
+        design = self.padded_design()
+        shares = (design @ within).T @ (design @ taken)
         return within @ np.linalg.qr(shares, mode="complete")[0][:, taken.shape[1] :]
 
     def of_columns(self, within: Floats) -> Floats:

@@ -11,7 +11,7 @@ from ..checks import check_variances, checked
 from ..diagonal import Diagonal
 from ..factor import Factor, Piece
 from ..rounding.accuracy import Accuracy, Rounding
-from ..rounding.spectrum import Findings, Verdict, conclude, judge
+from ..rounding.spectrum import Findings, Spectra
 from ..rounding.zero_rows import scaling_variances
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
@@ -55,13 +55,10 @@ def _factor_batches(
         order = batch.rows.shape[1]
         check_order(order, "A dense V, or one block of it,", USE_STRUCTURE, DENSE_COPIES)
     accuracy = accuracy.with_evidence(batches)
-    verdicts: list[Verdict] = []
-    pieces = [piece for batch in batches for piece in _pieces(batch, accuracy, verdicts)]
-    if not verdicts:
-        findings.add(None, accuracy.rounding)
-        return pieces
-    doubt = conclude(verdicts)
-    shown = Rounding(negative=max(verdict.negative for verdict in verdicts))
+    spectra = Spectra(accuracy)
+    pieces = [piece for batch in batches for piece in _pieces(batch, accuracy, spectra)]
+    doubt = spectra.conclude()
+    shown = Rounding(negative=spectra.negative)
     if shown.negative and not accuracy.rounding.negative:
         # One block has proved V singular and inexact, which bears on all of them.
         return _factor_batches(batches, accuracy.with_rounding(shown), findings)
@@ -69,8 +66,8 @@ def _factor_batches(
     return pieces
 
 
-def _pieces(batch: Batch, accuracy: Accuracy, verdicts: list[Verdict]) -> Iterator[Piece]:
-    """Yield the pieces of a batch, and add to `verdicts`."""
+def _pieces(batch: Batch, accuracy: Accuracy, spectra: Spectra) -> Iterator[Piece]:
+    """Yield the pieces of a batch, whose eigenvalues `spectra` judges."""
     count, order = batch.rows.shape
     if order == 1:
         yield from uncorrelated(batch)
@@ -82,15 +79,15 @@ def _pieces(batch: Batch, accuracy: Accuracy, verdicts: list[Verdict]) -> Iterat
         parts = _connected(batch, accuracy) if len(batch.matrices) == 1 else [batch]
     if len(parts) > 1 or parts[0] is not batch:
         for part in parts:
-            yield from _pieces(part, accuracy, verdicts)
+            yield from _pieces(part, accuracy, spectra)
         return
     for part, variances in checked(batch, accuracy):
         if part.rows.shape != batch.rows.shape:
-            yield from _pieces(part, accuracy, verdicts)
+            yield from _pieces(part, accuracy, spectra)
         elif (factor := _plain_factor(part, variances, accuracy)) is not None:
             yield part.rows.ravel(), factor
         else:
-            yield from _by_eigenvalues(part, variances, accuracy, verdicts)
+            yield from _by_eigenvalues(part, variances, accuracy, spectra)
 
 
 def uncorrelated(batch: Batch) -> list[Piece]:
@@ -129,28 +126,28 @@ def _plain_factor(batch: Batch, variances: Floats, accuracy: Accuracy) -> Factor
 
 
 def _by_eigenvalues(
-    batch: Batch, variances: Floats, accuracy: Accuracy, verdicts: list[Verdict]
+    batch: Batch, variances: Floats, accuracy: Accuracy, spectra: Spectra
 ) -> Iterator[Piece]:
     order = batch.rows.shape[1]
     values, vectors = np.linalg.eigh(correlations(batch.matrices, variances))
-    verdicts.append(verdict := judge(batch, variances, values, accuracy))
-    if verdict.indefinite:
+    if (ranks := spectra.judge(batch, variances, values)) is None:
         return
+    nullities, noise = ranks
     pending = np.ones(len(values), bool)
     # Eigenvectors mix all rows, which loses the light ones of a stiff block.
-    triangular = np.where(verdict.nullity > 0, is_stiff(variances), _is_lone(batch))
+    triangular = np.where(nullities > 0, is_stiff(variances), _is_lone(batch))
     for i in np.flatnonzero(triangular):
-        dense = dense_factor(batch.matrices[i], variances[i], accuracy, verdict.nullity[i] == 0)
-        if dense is not None and dense.exact.sum() == verdict.nullity[i]:
+        dense = dense_factor(batch.matrices[i], variances[i], accuracy, nullities[i] == 0)
+        if dense is not None and dense.exact.sum() == nullities[i]:
             pending[i] = False
             yield from ((rows, dense) for rows in (batch.rows if batch.shared else batch.rows[[i]]))
 
-    for nullity in np.unique(verdict.nullity[pending]):
-        at = pending & (verdict.nullity == nullity)
+    for nullity in np.unique(nullities[pending]):
+        at = pending & (nullities == nullity)
         matrices, rows = batch.matrices[at], batch.rows if batch.shared else batch.rows[at]
         if nullity:
-            spectra = values[at], vectors[at]
-            stack = spectral_stack(matrices, variances[at], *spectra, nullity, verdict.noise[at])
+            eigen = values[at], vectors[at]
+            stack = spectral_stack(matrices, variances[at], *eigen, nullity, noise[at])
         else:
             stack = definite_stack(matrices)
         whole = Blocks(stack, len(rows))

@@ -3,16 +3,20 @@
 The type of the array gives one bound. A V that was printed, or computed through an
 ill-conditioned inverse, is off by far more, and shows it: by entries that all stop at
 the same digit, by asymmetry, or by being nearly but not quite idempotent.
+
+So 0.833333 and -0.166667 show six digits, and an error of 5e-7; 0.5 and 0.95 were typed, and show
+none. ``I - Z inv(Z'Z) Z'``, with the calendar year in Z, misses its own square by about 1e-11.
 """
 
 import math
+import sys
 from collections.abc import Sequence
-from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Floats, State
+from ...core.rounding.digits import digits_of
+from ...linalg.arrays import Flags, Floats, State
 from ...tolerances import (
     CLEAR,
     COMPUTED_ERROR,
@@ -73,7 +77,7 @@ class Rounding(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """The user's `tol` or None, the precision of V's type, and what its entries show."""
+    """The user's `tol` or None, the machine epsilon of V's type, and what its entries show."""
 
     tol: float | None = None
     eps: float = EPS
@@ -94,11 +98,12 @@ class Accuracy(NamedTuple):
 
     def needs_eigenvalues(self, order: int, discarded: float) -> bool:
         """Say whether an elimination discarded so much that only they can tell V's error."""
-        small = entry_noise(order, self.eps) if self.rounding.digits else 0.0
-        return discarded > (small or NULL_SPACE_LIMIT / NULL_SPACE_MARGIN)
+        if self.rounding.digits:
+            return discarded > entry_noise(order, self.eps)
+        return discarded > NULL_SPACE_LIMIT / NULL_SPACE_MARGIN
 
     def with_evidence(self, batches: Sequence[Batch]) -> "Accuracy":
-        """Return the precision of V with some further blocks in it."""
+        """Return the accuracy of V with some further blocks in it."""
         accuracy = self
         for rows, matrices in batches:
             if rows.shape[1] > 1 and len(rows):
@@ -106,7 +111,7 @@ class Accuracy(NamedTuple):
         return accuracy
 
     def with_rounding(self, rounding: Rounding) -> "Accuracy":
-        """Return the precision of a V that has also shown this rounding."""
+        """Return the accuracy of a V that has also shown this rounding."""
         return self._replace(rounding=self.rounding.merged(rounding)) if any(rounding) else self
 
     def print_errors(self, entries: Floats) -> Floats:
@@ -123,15 +128,19 @@ class Accuracy(NamedTuple):
 
 def _rounding_of(matrices: Floats, eps: float) -> Rounding:
     with np.errstate(all="ignore"):
-        error, first = _computed_error(matrices, eps), matrices.item(1)
+        error = _computed_error(matrices, eps)
         # One entry with all its digits spares a look at the others.
-        long = float(f"{first:.15g}") != float(f"{first:.{PRINTED_DIGITS[1]}g}")
-        if eps == EPS and long and first != float(np.float32(first)):
+        if eps == EPS and _fills_double(matrices.item(1)):
             return Rounding(error)
         covariances, variances = _sampled_entries(matrices)
-        if eps == EPS and _were_single(covariances | variances):
+        if eps == EPS and were_single(covariances | variances):
             error = max(error, EPS32)
         return Rounding(error, *_last_digit(covariances, variances, eps))
+
+
+def _fills_double(value: float) -> bool:
+    long = float(f"{value:.15g}") != float(f"{value:.{PRINTED_DIGITS[1]}g}")
+    return long and value != float(np.float32(value))
 
 
 def _sampled_entries(matrices: Floats) -> tuple[set[float], set[float]]:
@@ -147,49 +156,56 @@ def _sampled_entries(matrices: Floats) -> tuple[set[float], set[float]]:
     return row | beside, variances
 
 
-def _digits(value: float, eps: float) -> tuple[int, int]:
-    """Return the significant digits and the decimals of a finite number."""
-    text = f"{value:.15g}" if eps == EPS else str(np.float32(value))
-    number = Decimal(text).normalize().as_tuple()
-    return len(number.digits), -int(number.exponent)
-
-
 def _last_digit(covariances: set[float], variances: set[float], eps: float) -> tuple[int, int]:
-    """Return the significant digits and the decimals at which the entries stop.
-
-    Returns zeros for computed entries, and for those that look typed: one or two decimals,
-    small whole numbers, or a round matrix with a little added to its diagonal.
-    """
+    """Return the significant digits and the decimals at which printed entries stop, or zeros."""
     most = PRINTED_DIGITS[1] if eps == EPS else np.finfo(np.float32).precision
     stops = []
+    digits, decimals = 0, -sys.maxsize
     for entries in (covariances, variances):
-        digits, decimals = 0, -np.inf
         for value in entries:
-            own = _digits(value, eps)
+            own = digits_of(value, single=eps != EPS)
             digits, decimals = max(digits, own[0]), max(decimals, own[1])
             if digits > most:
                 return 0, 0
         stops.append((digits, decimals))
-    (off_digits, off_decimals), _ = stops
-    digits, decimals = (max(pair) for pair in zip(*stops, strict=True))
-    if digits >= PRINTED_DIGITS[0] and off_digits >= PRINTED_DIGITS[0] - 1:
-        return digits, int(decimals)
-    alike = off_digits >= digits - 1 or off_decimals >= decimals - 1
+    off_diagonal, every = stops
+    printed = are_long_prints(off_diagonal, every) or are_short_prints(off_diagonal, every)
+    return every if printed else (0, 0)
+
+
+def are_long_prints(off_diagonal: tuple[int, int], every: tuple[int, int]) -> bool:
+    """Entries of five digits or more were printed, unless the covariances have under four.
+
+    That would be a round matrix with a little added to its diagonal. Each pair holds the most
+    significant digits and decimals of some entries.
+    """
+    return every[0] >= PRINTED_DIGITS[0] and off_diagonal[0] >= PRINTED_DIGITS[0] - 1
+
+
+def are_short_prints(off_diagonal: tuple[int, int], every: tuple[int, int]) -> bool:
+    """Entries such as 0.012 or 12.3 may have been printed, if the covariances are about as long.
+
+    Shorter ones, such as 0.95, and whole numbers were typed.
+    """
+    digits, decimals = every
     long = (digits >= 2 and decimals >= 3) or (digits >= 3 and decimals >= 1)
-    return (digits, int(decimals)) if off_digits and alike and long else (0, 0)
+    alike = off_diagonal[0] >= digits - 1 or off_diagonal[1] >= decimals - 1
+    return long and alike and off_diagonal[0] > 0
 
 
-def _were_single(entries: set[float]) -> bool:
-    """Say whether float64 entries came from float32, by conversion or through text."""
+def were_single(entries: set[float]) -> bool:
+    """Float64 entries came from float32, by conversion or through text, if all fit it.
+
+    One of them must be long. A number that is short, in binary or in decimal, fits by chance.
+    """
 
     def is_single(value: float) -> bool:
         return value in (float(np.float32(value)), float(str(np.float32(value))))
 
     def is_long(value: float) -> bool:
-        # A number that is short, in binary or in decimal, is a float32 by chance.
         if math.frexp(value)[0] * 2**21 % 1 == 0:
             return False
-        return _digits(value, EPS)[0] >= (13 if value == float(np.float32(value)) else 8)
+        return digits_of(value)[0] >= (13 if value == float(np.float32(value)) else 8)
 
     return any(map(is_long, entries)) and all(map(is_single, entries))
 
@@ -199,16 +215,17 @@ def _computed_error(matrices: Floats, eps: float) -> float:
     count, order, _ = matrices.shape
     if count == 1 and _is_plain(matrices[0]):
         return 0.0
-    usual, step = zero_variance(order, eps) / CLEAR, count // _SAMPLE_BLOCKS + 1
+    step = count // _SAMPLE_BLOCKS + 1
     error = _shown_error(matrices[::step])
-    if error <= usual:
+    if error <= zero_variance(order, eps) / CLEAR:
         return 0.0
     return error if step == 1 else _shown_error(matrices)
 
 
 def _is_plain(matrix: Floats) -> bool:
     """Say from two rows whether a matrix is symmetric, and clearly no projector."""
-    order, trace, factors = len(matrix), sum(matrix.diagonal().tolist()), []
+    order, trace = len(matrix), sum(matrix.diagonal().tolist())
+    factors = []
     for i in (0, order // 2):
         row, own = matrix[i], matrix.item(i, i)
         if not CLEAR * order * own >= trace > 0 or row.tobytes() != matrix[:, i].tobytes():
@@ -222,54 +239,70 @@ def _is_plain(matrix: Floats) -> bool:
 def _shown_error(matrices: Floats) -> float:
     """Return the asymmetry of some blocks, or how far they just miss being projectors."""
     order = matrices.shape[1]
-    variances = matrices.diagonal(axis1=1, axis2=2)
     some = slice(None, None, 1 if order <= _SMALL_ORDER else order // 4)
-    rows, asymmetry = matrices[:, some], 0.0
-    gaps = rows - matrices[:, :, some].transpose(0, 2, 1)
-    if gaps.any():
-        # One row's length stands for the norm of the whole difference.
-        lengths = np.sqrt(np.einsum("gij,gij->gi", gaps, gaps).max(axis=1)) / variances.max(axis=1)
-        asymmetry = float(lengths.max(initial=0.0, where=lengths <= ROUNDED_EIGENVALUE))
-    # In c times a projector, the squares in each row add up to c times its variance.
-    squares, own = np.einsum("gij,gij->gi", rows, rows), variances[:, some]
+    error, likely = asymmetry(matrices, some), may_be_projectors(matrices, some)
+    if not likely.any():
+        return error
+    return max(error, departure_from_projector(matrices if likely.all() else matrices[likely]))
+
+
+def asymmetry(matrices: Floats, some: slice) -> float:
+    """Return the length of ``V - V'`` in `some` rows, where it is small enough to be rounding."""
+    gaps = matrices[:, some] - matrices[:, :, some].transpose(0, 2, 1)
+    if not gaps.any():
+        return 0.0
+    # One row's length stands for the norm of the whole difference.
+    lengths = np.sqrt(np.einsum("gij,gij->gi", gaps, gaps).max(axis=1))
+    lengths /= matrices.diagonal(axis1=1, axis2=2).max(axis=1)
+    return float(lengths.max(initial=0.0, where=lengths <= ROUNDED_EIGENVALUE))
+
+
+def may_be_projectors(matrices: Floats, some: slice) -> Flags:
+    """In c times a projector, the squares in each of `some` rows add up to c times its variance."""
+    order, variances = matrices.shape[1], matrices.diagonal(axis1=1, axis2=2)
+    rows, own = matrices[:, some], variances[:, some]
+    squares = np.einsum("gij,gij->gi", rows, rows)
     factors = squares.sum(axis=1) / own.sum(axis=1)
     likely = np.abs(squares - factors[:, None] * own).max(axis=1) <= COMPUTED_ERROR * factors**2
     if not likely.any():
-        return asymmetry
-    # One of low rank may be a large random effect, beside which the other errors are small.
+        return likely
     ranks = variances.sum(axis=1) / factors
-    likely &= ((ranks > order / 2) | (np.abs(factors - 1) <= COMPUTED_ERROR)) & (
-        ranks < order - 0.5
-    )
-    if not likely.any():
-        return asymmetry
-    return max(asymmetry, _departure(matrices if likely.all() else matrices[likely]))
+    return likely & (ranks < order - 0.5) & ~may_be_random_effect(ranks, order, factors)
 
 
-def _departure(matrices: Floats) -> float:
-    """Return how far the matrices are from multiples of projectors, where that is little."""
+def may_be_random_effect(ranks: Floats, order: int, factors: Floats) -> Flags:
+    """A multiple other than 1 with at most half the rank may be a large effect plus small noise."""
+    return (ranks <= order / 2) & (np.abs(factors - 1) > COMPUTED_ERROR)
+
+
+def departure_from_projector(matrices: Floats) -> float:
+    """Return the norm of ``P P - P``, where P is each block scaled, if it is small."""
     order = matrices.shape[1]
     trace, square = np.einsum("gii->g", matrices), np.einsum("gij,gji->g", matrices, matrices)
     rank = np.rint(trace**2 / square)
     # The two eigenvalues that would give this trace and this sum of squares.
-    spread = np.sqrt(square / order - (trace / order) ** 2)
-    high = trace / order + spread * np.sqrt((order - rank) / rank)
-    low = (trace / order - spread * np.sqrt(rank / (order - rank))) / high
+    deviation = np.sqrt(square / order - (trace / order) ** 2)
+    high = trace / order + deviation * np.sqrt((order - rank) / rank)
+    low = (trace / order - deviation * np.sqrt(rank / (order - rank))) / high
     if (np.abs(low) > PLAIN_ANGLE).all():
         return 0.0
 
     def times(x: Floats) -> Floats:
         return matrices @ x / high[:, None, None]
 
-    # Two steps of the power method on V V - V; the first also finds the null space.
+    # Two steps of the power method on P P - P; the first also finds the null space.
     probes = np.cos(np.arange(1.0, 2 * order + 1) ** 2).reshape(1, order, 2)
-    null = probes - (image := times(probes))
-    excess = times(image) - image
+    image = times(probes)
+    null, excess = probes - image, times(image) - image
     image = times(excess / np.linalg.norm(excess, axis=1, keepdims=True))
     sizes = np.linalg.norm(times(image) - image, axis=1).max(axis=1)
-    # A multiple of the identity that was added on purpose lifts all small eigenvalues alike.
     null -= times(null)
     lifts = np.sum(null * times(null), axis=1) / np.sum(null**2, axis=1)
+    is_error = (sizes <= COMPUTED_ERROR) & ~is_lifted_on_purpose(lifts, low, sizes)
+    return float(sizes.max(initial=0.0, where=is_error))
+
+
+def is_lifted_on_purpose(lifts: Floats, low: Floats, departure: Floats) -> Flags:
+    """An added identity `lifts` all null vectors by `low`, and is most of the `departure`."""
     alike = (np.abs(lifts - low[:, None]) < low[:, None] / CLEAR).all(axis=1)
-    on_purpose = alike & (low > sizes / 2)
-    return float(sizes.max(initial=0.0, where=(sizes <= COMPUTED_ERROR) & ~on_purpose))
+    return alike & (low > departure / 2)

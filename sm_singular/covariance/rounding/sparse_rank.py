@@ -2,6 +2,9 @@
 
 Rounding errors move an eigenvalue by at most their largest sum over a row. So where the rules
 for a dense block use its order, these use the number of entries in the fullest row.
+
+The Laplacian of a ring has three entries in each row, and one eigenvalue of zero. Printed to six
+decimals, with variances near 1, that eigenvalue moves by at most 1.5e-6 however long the ring.
 """
 
 from typing import NamedTuple
@@ -45,7 +48,6 @@ class SparseFactorization(NamedTuple):
     parts : Semidefinite
         Of the matrix on a unit diagonal.
     deviations : ndarray
-        The roots of the diagonal.
     zero, error : float
         The largest eigenvalue that counts as zero, and the size of the error in the matrix.
     doubt : RankDecision or None
@@ -97,7 +99,8 @@ def is_symmetric(matrix: sparse.csr_matrix) -> bool:
 
 def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:
     """Return the symmetric part, the greatest asymmetry on a unit diagonal, and its rows."""
-    if is_symmetric(matrix) or (gaps := (matrix - matrix.T).tocoo()).nnz == 0:
+    gaps = None if is_symmetric(matrix) else (matrix - matrix.T).tocoo()
+    if gaps is None or gaps.nnz == 0:
         return matrix, 0.0, np.arange(0)
     deviations = np.sqrt(matrix.diagonal())
     sizes = np.abs(gaps.data) / deviations[gaps.row] / deviations[gaps.col]
@@ -110,62 +113,80 @@ def judge_sparse(
 ) -> SparseFactorization:
     """Factor a finite matrix with a positive diagonal, which is `symmetric` or nearly so."""
     matrix, asymmetry = (matrix, 0.0) if symmetric else evened(matrix)[:2]
-    if accuracy.eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / accuracy.eps:
-        # Small whole numbers lose nothing in single precision.
-        accuracy = accuracy._replace(eps=EPS)
     width = int(np.diff(matrix.indptr).max(initial=1))
-    zero, usual = accuracy.zero(width), zero_variance(width, accuracy.eps)
-    accuracy = accuracy.with_rounding(
-        _shown(matrix, accuracy, asymmetry * (CLEAR * asymmetry > usual))
-    )
+    accuracy = _accuracy_of(matrix, accuracy, asymmetry, width)
+    tol, usual = accuracy.zero(width), zero_variance(width, accuracy.eps)
     deviations, unit = np.sqrt(matrix.diagonal()), on_unit_diagonal(matrix)
     # Precise rows must not lend their large weights to the others.
     tiers = tiers_of(deviations) if len(deviations) and spread(deviations) > STIFF else None
-    negative, lowest = max(zero, usual), 0.0
-    parts = _as_laplacian(unit, deviations, zero) or Semidefinite.of(unit, zero, negative, tiers)
-    suspected = 0.0
-    if accuracy.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
-        suspected = _reach(matrix, deviations, accuracy, width)
-    if parts is None:
-        lowest, negative = _most_negative(unit, negative)
-        if accuracy.tol is None and lowest <= max(suspected, ROUNDED_EIGENVALUE):
-            parts = Semidefinite.of(unit, 2 * negative, 2 * negative)
-        if parts is None:
-            raise CovarianceFault(
-                f"{name} is not positive semidefinite (it is indefinite): on a unit diagonal, the "
-                f"block of {{rows}} has an eigenvalue near {-lowest:.2g}. Correct it, or, if that "
-                f"is rounding, pass tol={2 * negative:.2g}.",
-                np.arange(len(deviations)),
-            )
-        accuracy = accuracy.with_rounding(Rounding(negative=lowest))
-        zero, negative = 2 * negative, 2 * negative
+    allowed, negative = max(tol, usual), 0.0
+    parts = _as_laplacian(unit, deviations, tol) or Semidefinite.of(unit, tol, allowed, tiers)
 
+    reach = 0.0
+    if accuracy.tol is None and (parts is None or parts.lowest < COARSE_EIGENVALUE[0]):
+        reach = _reach(matrix, deviations, accuracy, width)
+    if parts is None:
+        negative, bound = _most_negative(unit, allowed)
+        tol = allowed = 2 * bound
+        if accuracy.tol is None and is_excused(negative, reach):
+            parts = Semidefinite.of(unit, tol, allowed)
+        if parts is None:
+            raise _indefinite(name, len(deviations), negative, tol)
+        accuracy = accuracy.with_rounding(Rounding(negative=negative))
     doubt = None
     if accuracy.tol is None:
-        plain, digits = parts.nullity, accuracy.rounding.digits
-        # Few digits may have been typed, so only a negative eigenvalue proves them rounded.
-        if lowest or accuracy.rounding.error or digits >= PRINTED_DIGITS[0]:
-            parts = _at_gap(parts, min(suspected, PRINTED_EIGENVALUE), GAP, negative)
-        elif plain:
-            suspected = 0.0
-        parts = _at_gap(parts, STRAY_EIGENVALUE, WIDE_GAP, negative)
-        near = parts.lowest <= max(suspected, DOUBT * zero)
-        if near or lowest or parts.nullity > plain or parts.dropped > DOUBT * zero:
-            dropped, kept = max(parts.dropped, lowest), parts.lowest
-            doubt = RankDecision(
-                np.arange(parts.n),
-                parts.n - parts.nullity,
-                dropped,
-                kept,
-                kept if near else dropped,
-                np.inf if near else kept,
-            )
+        parts, doubt = _by_rounding(parts, accuracy.rounding, tol, reach, negative)
+
     error = float(accuracy.noise(width, parts.dropped))
     if parts.dropped > usual:
         # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
         error = max(error, _reach(matrix, deviations, accuracy, width))
-    return SparseFactorization(
-        parts, deviations, max(negative, 2 * parts.dropped), error, doubt, accuracy.rounding
+    zero = max(allowed, 2 * parts.dropped)
+    return SparseFactorization(parts, deviations, zero, error, doubt, accuracy.rounding)
+
+
+def _by_rounding(
+    parts: Semidefinite, rounding: Rounding, tol: float, reach: float, negative: float
+) -> tuple[Semidefinite, RankDecision | None]:
+    """Count as zero what rounding explains beyond `tol`, and record any doubt."""
+    plain = parts.nullity
+    if is_proved_rounded(rounding, negative):
+        parts = _at_gap(parts, min(reach, PRINTED_EIGENVALUE), GAP, tol)
+    elif plain:
+        # Few digits that make an exactly singular matrix were typed.
+        reach = 0.0
+    parts = _at_gap(parts, STRAY_EIGENVALUE, WIDE_GAP, tol)
+
+    rows, rank = np.arange(parts.n), parts.n - parts.nullity
+    dropped, kept = max(parts.dropped, negative), parts.lowest
+    if kept <= max(reach, DOUBT * tol):
+        return parts, RankDecision(rows, rank, dropped, kept, suspected=kept, clear=np.inf)
+    if negative or parts.nullity > plain or parts.dropped > DOUBT * tol:
+        return parts, RankDecision(rows, rank, dropped, kept, suspected=dropped, clear=kept)
+    return parts, None
+
+
+def is_excused(negative: float, reach: float) -> bool:
+    """A negative eigenvalue is rounding within the errors' reach, or up to ROUNDED_EIGENVALUE."""
+    return negative <= max(reach, ROUNDED_EIGENVALUE)
+
+
+def is_proved_rounded(rounding: Rounding, negative: float) -> bool:
+    """Few digits may have been typed, so only a negative eigenvalue proves them rounded."""
+    return bool(negative or rounding.error or rounding.digits >= PRINTED_DIGITS[0])
+
+
+def is_exact_in_single(matrix: sparse.csr_matrix, eps: float) -> bool:
+    """Whole numbers below ``1 / eps`` lose nothing in single precision."""
+    return bool(eps > EPS and not (matrix.data % 1).any() and matrix.max() < 1 / eps)
+
+
+def _indefinite(name: str, order: int, negative: float, tol: float) -> CovarianceFault:
+    return CovarianceFault(
+        f"{name} is not positive semidefinite (it is indefinite): on a unit diagonal, the "
+        f"block of {{rows}} has an eigenvalue near {-negative:.2g}. Correct it, or, if that "
+        f"is rounding, pass tol={tol:.2g}.",
+        np.arange(order),
     )
 
 
@@ -181,15 +202,22 @@ def _as_laplacian(unit: sparse.csr_matrix, deviations: Floats, zero: float) -> S
     return parts if parts and parts.lowest_of_pivots > zero else None
 
 
-def _shown(matrix: sparse.csr_matrix, accuracy: Accuracy, error: float) -> Rounding:
-    """Return what a sample of the entries shows of printing and of single precision."""
+def _accuracy_of(
+    matrix: sparse.csr_matrix, accuracy: Accuracy, asymmetry: float, width: int
+) -> Accuracy:
+    """Take in the asymmetry, and what a sample of the entries shows of printing and of float32."""
+    if is_exact_in_single(matrix, accuracy.eps):
+        accuracy = accuracy._replace(eps=EPS)
     entries = np.flatnonzero(row_numbers(matrix) < matrix.indices)
     if len(entries) == 0:
-        return Rounding()
+        return accuracy
     sample = pairs_at(matrix, entries[np.linspace(0, len(entries) - 1, _SAMPLE).astype(np.intp)])
     found = Accuracy(None, accuracy.eps).with_evidence([sample]).rounding
     # Any other error that pairs of rows show would say nothing of the whole matrix.
-    return found._replace(error=max(error, EPS32 * (found.error == EPS32)))
+    error = EPS32 if found.error == EPS32 else 0.0
+    if CLEAR * asymmetry > zero_variance(width, accuracy.eps):
+        error = max(error, asymmetry)
+    return accuracy.with_rounding(found._replace(error=error))
 
 
 def _reach(matrix: sparse.csr_matrix, deviations: Floats, accuracy: Accuracy, width: int) -> float:
@@ -201,11 +229,11 @@ def _reach(matrix: sparse.csr_matrix, deviations: Floats, accuracy: Accuracy, wi
     return float(min(reach, COARSE_EIGENVALUE[0]))
 
 
-def _at_gap(parts: Semidefinite, reach: float, gap: float, negative: float) -> Semidefinite:
+def _at_gap(parts: Semidefinite, reach: float, gap: float, allowed: float) -> Semidefinite:
     """Count eigenvalues within `reach` as zero too, if a `gap` follows them."""
     if parts.lowest <= reach:
         for cut in sorted({min(DOUBT * parts.lowest, reach), reach}):
-            wider = Semidefinite.of(parts.matrix, cut, negative)
+            wider = Semidefinite.of(parts.matrix, cut, allowed)
             if wider and wider.nullity > parts.nullity and wider.lowest > gap * wider.dropped:
                 return wider
     return parts

@@ -1,37 +1,40 @@
 """Which eigenvalues of a block count as zero, on a unit diagonal.
 
 The default `tol` covers floating point. In a V that is off by more, the zero eigenvalues
-come back small and of either sign. They are taken for zero where the error that V shows
-explains them and a gap sets them apart from the rest.
+come back small and of either sign. A negative one would get V refused, and a positive one would
+give a combination of the rows that is all rounding an enormous weight.
+
+Take ``I - 1 / 6``, of rank 5, printed as 0.833333 and -0.166667. Its eigenvalues are -2.4e-6 and
+five times 1.2. Each entry is off by at most 6e-7, so the errors have a norm of at most 3.6e-6.
+That explains the first eigenvalue, and a gap sets it apart from the next. So the rank is 5, and
+since that was a judgement, a `RankDecision` records it for a warning.
+
+The rules are in `eigenvalue_rules`. This module applies them, to all of V's blocks together.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Flags, Floats, Ints
+from ...linalg.arrays import Floats, Ints
 from ...linalg.triangles import along_last
 from ...tolerances import (
-    CLEAR,
     COARSE_EIGENVALUE,
     DOUBT,
     GAP,
     NULL_SPACE_MARGIN,
-    PRINT_SPREAD,
     PRINTED_DIGITS,
     PRINTED_EIGENVALUE,
     QUIET_EIGENVALUE,
-    ROUNDED_EIGENVALUE,
     STRAY_EIGENVALUE,
-    WIDE_GAP,
     entry_noise,
     zero_variance,
 )
 from ..checks import indefinite
 from ..dense.batch import Batch
+from . import eigenvalue_rules as rules
 from .accuracy import Accuracy, Rounding
 
 
@@ -84,209 +87,138 @@ class Findings:
         self.rounding = self.rounding.merged(rounding)
 
 
-class Verdict(NamedTuple):
-    """What the eigenvalues of a batch say.
-
-    Attributes
-    ----------
-    values : ndarray
-        The ascending eigenvalues of each matrix.
-    nullity, noise : ndarray
-        For each matrix its nullity and the size of the error in it.
-    decision : RankDecision
-        It has no rows unless a rank is in doubt.
-    negative : float
-        The size of the lowest eigenvalue, if it is negative beyond floating point.
-    indefinite : ndarray or None
-        The rows of the block with the lowest eigenvalue that rounding does not explain.
-    """
-
-    values: Floats
-    nullity: Ints
-    noise: Floats
-    decision: RankDecision
-    negative: float
-    indefinite: tuple[float, Ints] | None
-
-
 def plain_above(variances: Floats, accuracy: Accuracy) -> float:
-    """Return the eigenvalue above which `judge` would keep any, and with no doubt."""
+    """Return the eigenvalue above which the rules would keep any, and with no doubt."""
     order = variances.shape[-1]
     least = DOUBT * accuracy.zero(order)
     if accuracy.tol is not None:
         return least
     least = max(least, STRAY_EIGENVALUE)
     if accuracy.rounding.error:
-        least = max(least, float(_computed_reach(variances, accuracy).max()))
+        least = max(least, float(rules.computed_reach(variances, accuracy).max()))
     if accuracy.rounding.digits >= PRINTED_DIGITS[0]:
         least = max(least, PRINTED_EIGENVALUE)
     if accuracy.rounding.digits:
         step = np.nan_to_num(accuracy.print_errors(variances) / variances).max()
-        least = max(least, min(order * step, float(_ceiling(step))))
+        least = max(least, min(order * step, float(rules.print_ceiling(step))))
     return least
 
 
-def judge(batch: Batch, variances: Floats, values: Floats, accuracy: Accuracy) -> Verdict:
-    """Decide the rank of each matrix from its ascending eigenvalues."""
-    count, order = values.shape
-    zero, every = accuracy.zero(order), np.arange(count)
-    nullity = np.minimum(np.argmax(values > zero, axis=1), order - 1)
-    kept = float(values[every, nullity].min())
-    if not any(accuracy.rounding) and kept > max(
-        plain_above(variances, accuracy), QUIET_EIGENVALUE
-    ):
-        dropped = np.maximum(-values[:, 0], values[every, nullity - 1]) * (nullity > 0)
-        if (most := float(dropped.max())) <= zero_variance(order, accuracy.eps):
-            decision = RankDecision(batch.rows[0, :0], order, most, kept, most, kept)
-            return Verdict(values, nullity, accuracy.noise(order, dropped), decision, 0.0, None)
-    negative = np.where(-values[:, 0] > zero_variance(order, accuracy.eps), -values[:, 0], 0.0)
-    lowest = negative * (negative > zero)
-    step, budget, binary = _print_error(batch.matrices, variances, values, accuracy)
-    limit: Floats = np.zeros(count)
-    suspected, doubtful = nullity, np.zeros(count, bool)
+class Spectra:
+    """The eigenvalues of V's blocks, which are judged a batch at a time and reported together.
 
-    if accuracy.tol is None:
-        plain = nullity
-        # Whole numbers were not rounded if V is exactly singular, or if some are small.
-        budget[binary & ((nullity > 0) | (step > ROUNDED_EIGENVALUE)) & (lowest == 0)] = 0.0
-        if budget.any() or lowest.any():
-            nullity, suspected, limit = _printed(values, lowest, step, budget, accuracy)
-            nullity = np.maximum(nullity, plain)
-            suspected = np.where(binary, nullity, np.maximum(suspected, nullity))
-            doubtful = (lowest > 0) | (suspected > plain)
-        if accuracy.rounding.error or (values[every, nullity] < QUIET_EIGENVALUE).any():
-            reach = _computed_reach(variances, accuracy)
-            shown, stray, apart = _computed(values, reach, zero)
-            # A larger one may be meant, as in a ridge residual maker, unless one is far smaller.
-            top = values[every, shown - 1]
-            meant = (top > ROUNDED_EIGENVALUE) & (GAP * values[:, 0] > top)
-            suspected, shown = np.maximum(suspected, np.maximum(shown, apart)), shown * ~meant
-            limit = np.maximum(limit, reach * (shown > 0))
-            nullity = np.maximum(nullity, np.maximum(shown, stray))
-            size = np.maximum(lowest, values[every, nullity - 1])
-            quiet = (shown == nullity) & (size <= QUIET_EIGENVALUE) & (step == 0)
-            doubtful = (doubtful | (nullity > plain)) & ~(quiet & (shown > 0))
-        near = np.sum(values[:, :-1] < DOUBT * zero, axis=1)
-        suspected = np.maximum(suspected, np.maximum(nullity, near))
-        doubtful |= suspected > nullity
+    Attributes
+    ----------
+    accuracy : Accuracy
+    negative : float
+        The size of the lowest eigenvalue so far, if it is negative beyond floating point.
+    """
 
-    dropped = along_last(np.maximum, np.abs(values) * (np.arange(order) < nullity[:, None]))
-    noise = accuracy.noise(order, dropped)
-    # One discarded eigenvalue may be small by luck; the last digit is the safer guide.
-    by_digit = np.minimum(NULL_SPACE_MARGIN, order) * step
-    rounded = (dropped > entry_noise(order, accuracy.eps)) | (accuracy.rounding.negative > 0)
-    noise = np.where(rounded, np.maximum(noise, by_digit), noise)
+    def __init__(self, accuracy: Accuracy) -> None:
+        self.accuracy = accuracy
+        self.negative = 0.0
+        self._values: list[Floats] = []
+        self._decisions: list[RankDecision] = []
+        self._indefinite: list[tuple[float, Ints]] = []
 
+    def judge(self, batch: Batch, variances: Floats, values: Floats) -> tuple[Ints, Floats] | None:
+        """Return each block's nullity and the size of its error, or None if one is indefinite."""
+        accuracy, order = self.accuracy, values.shape[1]
+        self._values.append(values)
+        tol = accuracy.zero(order)
+        plain = np.minimum(np.argmax(values > tol, axis=1), order - 1)
+        if (noise := self._noise_if_plain(batch, variances, values, plain)) is not None:
+            return plain, noise
+        negative = -values[:, 0] * (-values[:, 0] > zero_variance(order, accuracy.eps))
+        self.negative = max(self.negative, float(negative.max()))
+        negative *= negative > tol
+        errors = rules.PrintErrors.of(batch.matrices, variances, values[:, 0], accuracy)
+
+        verdicts = [rules.by_tol(plain, negative)]
+        if accuracy.tol is None:
+            verdicts += [rules.by_nearness(values, tol), rules.by_wide_gap(values, tol)]
+            verdicts.append(rules.by_printing(values, negative, plain, errors, accuracy.rounding))
+            if accuracy.rounding.error:
+                reach = rules.computed_reach(variances, accuracy)
+                verdicts.append(rules.by_computing(values, negative, reach, errors.largest > 0))
+        certain, nullity, suspected, excused = (
+            reduce(np.maximum, each) for each in zip(*verdicts, strict=True)
+        )
+
+        if (unexcused := negative * (negative > excused)).any():
+            self._indefinite.append((float(unexcused.max()), batch.rows[unexcused.argmax()]))
+            return None
+        dropped = along_last(np.maximum, np.abs(values) * (np.arange(order) < nullity[:, None]))
+        suspected = np.maximum(suspected, nullity)
+        self._decisions.append(_decision(batch, values, dropped, certain, nullity, suspected))
+        return nullity, _noise(order, dropped, errors.largest, accuracy)
+
+    def _noise_if_plain(
+        self, batch: Batch, variances: Floats, values: Floats, nullity: Ints
+    ) -> Floats | None:
+        """Spare the rules where V shows no error, and no eigenvalue is near any of their limits."""
+        accuracy, order = self.accuracy, values.shape[1]
+        if any(accuracy.rounding):
+            return None
+        kept = _least_above(values, nullity)
+        if not kept > max(plain_above(variances, accuracy), QUIET_EIGENVALUE):
+            return None
+        dropped = np.maximum(-values[:, 0], rules.last_of(values, nullity)) * (nullity > 0)
+        most = float(dropped.max())
+        if most > zero_variance(order, accuracy.eps):
+            return None
+        self._decisions.append(RankDecision(batch.rows[0, :0], order, most, kept, most, kept))
+        return accuracy.noise(order, dropped)
+
+    def conclude(self) -> RankDecision | None:
+        """Refuse an indefinite V, or return what is in doubt about all its blocks together."""
+        if self._indefinite:
+            size, rows = max(self._indefinite, key=lambda pair: pair[0])
+            small = np.concatenate([values[:, :-1].ravel() for values in self._values])
+            raise indefinite(rows, -size, 2 * _rounding_like(self.negative, small))
+        if not any(len(decision.rows) for decision in self._decisions):
+            return None
+        return reduce(RankDecision.merged, self._decisions)
+
+
+def _least_above(values: Floats, counts: Ints) -> float:
+    """Return the least eigenvalue of any block that is not among its `counts` lowest."""
+    return float(values[np.arange(len(values)), counts].min())
+
+
+def _decision(
+    batch: Batch, values: Floats, dropped: Floats, certain: Ints, nullity: Ints, suspected: Ints
+) -> RankDecision:
+    """Record the first block in which more is `suspected` than `certain`; no rows if none."""
+    doubtful = suspected > certain
     first = int(np.argmax(doubtful))
-    decision = RankDecision(
+    return RankDecision(
         batch.rows[first] if doubtful[first] else batch.rows[0, :0],
-        int(order - nullity[first]),
+        int(values.shape[1] - nullity[first]),
         float(dropped.max()),
-        float(values[every, nullity].min()),
-        float(max(dropped.max(), (values[every, suspected - 1] * (suspected > 0)).max())),
-        float(values[every, suspected].min()),
-    )
-    worst = int(np.argmax(wrong := lowest * (lowest > limit)))
-    refused = (float(wrong[worst]), batch.rows[worst]) if wrong[worst] else None
-    return Verdict(values, nullity, noise, decision, float(negative.max()), refused)
-
-
-def conclude(verdicts: Sequence[Verdict]) -> RankDecision | None:
-    """Refuse an indefinite V, or return what is in doubt about all its blocks together."""
-    if refused := [verdict.indefinite for verdict in verdicts if verdict.indefinite]:
-        size, rows = max(refused, key=lambda pair: pair[0])
-        # Rounding leaves positive eigenvalues of about the same size, and tol must cover them.
-        reached = max(max(verdict.negative for verdict in verdicts), size)
-        pooled = np.concatenate([verdict.values[:, :-1].ravel() for verdict in verdicts])
-        pooled = np.sort(pooled[(pooled > reached) & (pooled < COARSE_EIGENVALUE[1])])
-        close = pooled[pooled <= GAP * reached]
-        if len(close) and (len(close) == len(pooled) or pooled[len(close)] > DOUBT * close[-1]):
-            reached = float(close[-1])
-        raise indefinite(rows, -size, 2 * reached)
-    decision = reduce(RankDecision.merged, (verdict.decision for verdict in verdicts))
-    return decision if len(decision.rows) else None
-
-
-def _print_error(
-    matrices: Floats, variances: Floats, values: Floats, accuracy: Accuracy
-) -> tuple[Floats, Floats, Flags]:
-    """Return the largest scaled error of an entry, the errors' norm, and a flag.
-
-    The errors are zero unless the matrices look printed. The flag marks matrices that
-    are exact in binary, such as whole numbers.
-    """
-    step, budget = np.zeros((2, len(matrices)))
-    binary = np.zeros(len(matrices), bool)
-    if accuracy.rounding.digits and (which := values[:, 0] < COARSE_EIGENVALUE[1]).any():
-        matrices, scale = matrices[which], 1.0 / np.sqrt(variances[which])
-        error = accuracy.print_errors(matrices) * scale[:, :, None] * scale[:, None, :]
-        step[which] = np.nan_to_num(error.max(axis=(1, 2)))
-        budget[which] = np.nan_to_num(np.sqrt(np.sum(error**2, axis=(1, 2))))
-        fractions = np.frexp(matrices)[0] * 2.0 ** (24 if accuracy.eps < 1e-10 else 12)
-        binary[which] = ((fractions % 1 == 0) | (matrices % 1 == 0)).all(axis=(1, 2))
-    return step, budget, binary
-
-
-def _ceiling(step: Floats) -> Floats:
-    """Return the largest eigenvalue that is put down to errors of size `step`."""
-    return np.clip(PRINT_SPREAD * step, *COARSE_EIGENVALUE)
-
-
-def _printed(
-    values: Floats, lowest: Floats, step: Floats, budget: Floats, accuracy: Accuracy
-) -> tuple[Ints, Ints, Floats]:
-    """Count the eigenvalues that are taken for printing error, and those that may be.
-
-    Also returns the size that a negative one may have. By the Hoffman-Wielandt inequality,
-    the norm of such eigenvalues is at most that of the errors, which is `budget`.
-    """
-    _, digits, _, accepted = accuracy.rounding
-    small, following, low = values[:, :-1], values[:, 1:], lowest[:, None]
-    within = np.sqrt(np.cumsum(small**2, axis=1)) <= budget[:, None]
-    within &= small <= _ceiling(step)[:, None]
-    explained = within | ((small <= GAP * low) & (small <= PRINTED_EIGENVALUE))
-    at_gap = _last(explained & (following > GAP * np.maximum(np.abs(small), low)))
-    likely = np.sum(within & (small <= PRINT_SPREAD * step[:, None]), axis=1)
-    # With no gap, what is as near to zero as the negative ones goes with them.
-    nullity = np.where(at_gap > 0, at_gap, np.sum(small <= 2 * low, axis=1))
-    suspected = np.maximum(nullity, likely)
-    if digits >= PRINTED_DIGITS[0]:
-        suspected = np.maximum(suspected, np.sum(explained & (small <= PRINTED_EIGENVALUE), axis=1))
-
-    # Few digits may have been typed, so only a negative eigenvalue proves V singular.
-    proved = (lowest > 0) | (accepted > 0)
-    fine = (digits >= PRINTED_DIGITS[0]) & (
-        small[np.arange(len(small)), at_gap - 1] <= PRINTED_EIGENVALUE
-    )
-    nullity = np.where(
-        proved, np.where(at_gap > 0, at_gap, np.maximum(nullity, likely)), nullity * fine
+        _least_above(values, nullity),
+        float(max(dropped.max(), rules.last_of(values, suspected).max())),
+        _least_above(values, suspected),
     )
 
-    # Errors of random sign have a norm that grows with the root of the order.
-    spread = np.where(at_gap > 0, np.inf, PRINT_SPREAD * np.sqrt(values.shape[1]) * step)
-    limit = np.minimum(budget, np.clip(spread, PRINTED_EIGENVALUE, _ceiling(step)))
-    return nullity, suspected, np.maximum(limit, max(ROUNDED_EIGENVALUE, 1.01 * accepted))
 
+def _noise(order: int, dropped: Floats, print_error: Floats, accuracy: Accuracy) -> Floats:
+    """Return the size of the error in each block, given the largest eigenvalue that was dropped.
 
-def _computed_reach(variances: Floats, accuracy: Accuracy) -> Floats:
-    """Return the largest eigenvalue that the error in a computed V explains."""
-    spread = np.minimum(variances.max(axis=-1) / variances.min(axis=-1), CLEAR)
-    return np.minimum(GAP * accuracy.rounding.error * spread, COARSE_EIGENVALUE[0])
-
-
-def _computed(values: Floats, reach: Floats, zero: float) -> tuple[Ints, Ints, Ints]:
-    """Count the eigenvalues below a gap that `reach` explains, and those below a very wide gap.
-
-    The last count is of larger ones, which may also be those of an ill-scaled product.
+    That one may be small by luck. If V was rounded, its last digit is the safer guide.
     """
-    sizes, following = np.maximum(values[:, :-1], -values[:, :1]), values[:, 1:]
-    shown = (sizes <= reach[:, None]) & (following > np.maximum(GAP * sizes, reach[:, None]))
-    wide = following > WIDE_GAP * sizes
-    # A multiple of the identity that was added on purpose would have lifted them all.
-    apart = wide & (sizes <= QUIET_EIGENVALUE) & (values[:, :1] <= zero)
-    return _last(shown), _last(wide & (sizes <= STRAY_EIGENVALUE)), _last(apart)
+    rounded = (dropped > entry_noise(order, accuracy.eps)) | (accuracy.rounding.negative > 0)
+    by_digit = min(NULL_SPACE_MARGIN, order) * print_error * rounded
+    return np.maximum(accuracy.noise(order, dropped), by_digit)
 
 
-def _last(cuts: Flags) -> Ints:
-    """Return how many eigenvalues lie below the last of the `cuts`."""
-    return np.max(cuts * np.arange(1, cuts.shape[1] + 1), axis=1)
+def _rounding_like(negative: float, values: Floats) -> float:
+    """Return the size of the eigenvalues that are rounding, if the `negative` one is.
+
+    Rounding leaves positive ones of about the same size, and a suggested tol must cover them.
+    """
+    larger = np.sort(values[(values > negative) & (values < COARSE_EIGENVALUE[1])])
+    count = np.count_nonzero(larger <= GAP * negative)
+    if count and (count == len(larger) or larger[count] > DOUBT * larger[count - 1]):
+        return float(larger[count - 1])
+    return negative
