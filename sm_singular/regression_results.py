@@ -12,7 +12,7 @@ from .aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from .compat.base_results import BaseResults, BaseWrapper
 from .diagnostics.selection import stepwise as selection
 from .diagnostics.selection.candidates import Candidates
-from .estimation.em.feasible import RTOL, feasible_fit
+from .estimation.em.feasible import RTOL, History, feasible_fit
 from .estimation.em.slots import slot_labels
 from .estimation.likelihood_ratio import lr_test as lr_test_of_forms
 from .estimation.search import MAXITER, fit_sample
@@ -80,7 +80,7 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
     stepwise_path: pd.DataFrame | None = None
 
     #: What `iterative_fit` went through, as plain data; None for any other fit.
-    history: State | None = None
+    history: History | None = None
 
     # Whether these results hold a block that `iterative_fit` estimated before an update.
     _holds_estimated_block = False
@@ -212,7 +212,8 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         if not isinstance(transform, (bool, np.bool_)):
             if V is not None or (weights is not None and V_cross is not None):
                 raise TypeError("get_prediction got V or V_cross both by position and by name.")
-            V, V_cross = transform, V_cross if weights is None else weights
+            V = transform
+            V_cross = V_cross if weights is None else weights
             transform, weights = True, None
         if pred_kwds:
             raise TypeError(f"pred_kwds is {pred_kwds!r}, and predict has no options. Omit it.")
@@ -291,15 +292,15 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
     @property
     def iterations(self) -> int | None:
         """How many times `iterative_fit` estimated the block, or the steps of the search for V."""
-        if (estimate := self._fit.estimate) is not None:
-            return estimate.iterations
+        if self._fit.estimate is not None:
+            return self._fit.estimate.iterations
         return None if self.history is None else self.history["iterations"]
 
     @property
     def converged(self) -> bool | None:
         """Whether the estimate of V settled; None for a known V."""
-        if (estimate := self._fit.estimate) is not None:
-            return estimate.converged
+        if self._fit.estimate is not None:
+            return self._fit.estimate.converged
         return None if self.history is None else self.history["converged"]
 
     def refit(self, maxiter: int = MAXITER, progress: bool = False) -> "SingularGLSResultsWrapper":

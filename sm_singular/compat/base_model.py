@@ -123,7 +123,8 @@ class BaseModel(GLS):
             is not in it, so least squares on whitened data is not this model's fit.
         """
         self._require_values("whiten")
-        x, table = as_floats(x, "x"), self._sample.table
+        x = as_floats(x, "x")
+        table = self._sample.table
         if x.ndim not in (1, 2) or len(x) != table.n:
             raise ValueError(f"x has shape {x.shape}. Give it the model's {table.n:,} rows.")
         return table.whiten(x)
@@ -144,7 +145,8 @@ class BaseModel(GLS):
         """
         self._require_values("loglike")
         self._sample.refuse_absorbed("loglike")
-        reduced, params = self._sample.reduced, self._point(params)
+        reduced = self._sample.reduced
+        params = self._point(params)
         solution = self._fitted._solution
         matrix, values = solution.structure.restrictions()
         allowed = gap_noise(replace(solution, params=params), matrix, values)
@@ -170,12 +172,12 @@ class BaseModel(GLS):
         if scale is not None:
             return -design.T @ design / scale
         score = self.score(params)
-        return 2 * np.outer(score, score) / self.nobs - design.T @ design * self.nobs / (
-            resid @ resid
-        )
+        information = design.T @ design * self.nobs / (resid @ resid)
+        return 2 * np.outer(score, score) / self.nobs - information
 
     def _point(self, params: Values) -> Floats:
-        point, p = as_floats(params, "params"), self._sample.reduced.p
+        point = as_floats(params, "params")
+        p = self._sample.reduced.p
         if point.shape != (p,):
             raise ValueError(f"params has shape {point.shape}. Give the model's {p} coefficients.")
         return point
@@ -204,15 +206,19 @@ class BaseModel(GLS):
         return np.sqrt(self._fitted.eigenvals)
 
     def _require_values(self, what: str) -> None:
-        if (family := self._sample.family) is not None and family.is_provisional:
+        family = self._sample.family
+        if family is not None and family.is_provisional:
             raise ValueError(
                 f"{what} needs values for the free parameters of {family!r}. Use the model "
                 f"of the results, as in fit().model.{what}."
             )
 
     def _require_regular(self, what: str, instead: str) -> None:
-        if what != "cholsigmainv":
-            self._sample.refuse_absorbed(what)
+        """Refuse what needs both the whole design and a regular V."""
+        self._sample.refuse_absorbed(what)
+        self._require_regular_V(what, instead)
+
+    def _require_regular_V(self, what: str, instead: str) -> None:
         self._require_values(what)
         if self._sample.reduced.keys(EXACT):
             raise NotImplementedError(
@@ -239,7 +245,7 @@ class BaseModel(GLS):
     @cached_property
     def cholsigmainv(self) -> Floats | None:
         """The whitening matrix, or its diagonal, as in GLS."""
-        self._require_regular("cholsigmainv", "Use results.ipm.")
+        self._require_regular_V("cholsigmainv", "Use results.ipm.")
         if self.sigma is None:
             return None
         n = self._sample.table.n
@@ -320,7 +326,8 @@ class BaseModel(GLS):
 
     def _get_init_kwds(self) -> dict[str, object]:
         settings = dict(vars(self._sample.settings))
-        if (factors := self._sample.factors) is not None:
-            self._sample.table  # noqa: B018
+        factors = self._sample.factors
+        if factors is not None:
+            self._sample._stored()
             settings["absorb"] = [np.asarray(column) for column in factors.columns]
         return {**settings, "missing": "none", "V": self.sigma}

@@ -62,12 +62,15 @@ class BaseResults(Saved, Displayed, RegressionResults):
         make_inspectable(cls)
 
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
-        self.model, self._held, self.last_update = model, fit, last_update
+        self.model = model
+        self._stored_fit = fit
+        self.last_update = last_update
         self._cache: dict[str, object] = {}
         self.params = fit.params.copy()
         self.nobs, self.df_resid, self.ssr = fit.nobs, fit.df_resid, fit.ssr
         self.rank_exog, self.rank_V, self.rank_joint = fit.rank_exog, fit.rank_V, fit.rank_joint
-        self.method, self.scale, self.use_t = fit.options.method, fit.scale, fit.use_t
+        self.method = fit.options.method
+        self.scale, self.use_t = fit.scale, fit.use_t
         self.cov_type, keywords = fit.options.covariance
         self.cov_kwds = dict(keywords)
         if self.cov_type != NONROBUST:
@@ -80,22 +83,22 @@ class BaseResults(Saved, Displayed, RegressionResults):
 
     def _describe_covariance(self, fit: Fit) -> None:
         """Set the attributes that statsmodels gives to results with another `cov_type`."""
-        keywords, self.cov_params_default = self.cov_kwds, uncertainty.full_cov(fit)
+        self.cov_params_default = uncertainty.full_cov(fit)
+        keywords = self.cov_kwds
         adjust = keywords.pop("df_correction", False) is not False
         keywords.update(use_t=self.use_t, adjust_df=adjust)
         # The options share these arrays with later updates.
         keywords |= {k: keywords[k].copy() for k in ROW_KEYWORDS if keywords.get(k) is not None}
-        if fit.sandwich is not None and (counts := tuple(fit.sandwich.counts)):
+        counts = () if fit.sandwich is None else tuple(fit.sandwich.counts)
+        if counts:
             self.n_groups = counts[0] if len(counts) == 1 else counts
             if adjust:
                 self.df_resid_inference = min(counts) - 1
 
     @classmethod
-    def _of(
-        cls: type[R], model: BaseModel, options: FitOptions, solution: Solution | None = None
-    ) -> R:
-        """Fit a model. A `solution` that is given is not computed again."""
-        return cls(model, Fit.of(model._sample, options, solution))
+    def _of(cls: type[R], model: BaseModel, options: FitOptions) -> R:
+        """Fit a model."""
+        return cls(model, Fit.of(model._sample, options))
 
     def _wrapped(self) -> "BaseWrapper":
         """Return the results as users get them."""
@@ -104,20 +107,23 @@ class BaseResults(Saved, Displayed, RegressionResults):
     @property
     def _fit(self) -> Fit:
         """The fit, with whatever the user has assigned to its names, scale or distribution."""
-        fit, names, scale, use_t = self._held, self.model.exog_names, self.scale, self.use_t
+        fit = self._stored_fit
+        names, scale, use_t = self.model.exog_names, self.scale, self.use_t
         df = getattr(self, "df_resid_inference", self.df_resid)
         # Tuples compare by identity first, so a scale of NaN equals itself here.
         if (fit.names, fit.scale, fit.use_t, fit.df_inference) != (names, scale, use_t, df):
-            self._held = replace(fit, names=list(names), scale=scale, use_t=use_t, df_inference=df)
-        return self._held
+            self._stored_fit = replace(
+                fit, names=list(names), scale=scale, use_t=use_t, df_inference=df
+            )
+        return self._stored_fit
 
     @property
     def _sample(self) -> Sample:
-        return self._held.sample
+        return self._stored_fit.sample
 
     @property
     def _solution(self) -> Solution:
-        return self._held.solution
+        return self._stored_fit.solution
 
     def initialize(self, model: object, params: Values, **kwargs: object) -> None:
         """Refuse: the estimates cannot be set apart from the fit that gave them."""
@@ -131,11 +137,11 @@ class BaseResults(Saved, Displayed, RegressionResults):
 
         Other results of the same model keep theirs.
         """
-        self._residual_statistics  # noqa: B018
-        if self._held.is_reml:
+        self._compute_now("_residual_statistics")
+        if self._stored_fit.is_reml:
             # It needs the rows of any absorbed effects.
-            self._llf  # noqa: B018
-        self._held = self._held.without_rows()
+            self._compute_now("_llf")
+        self._stored_fit = self._stored_fit.without_rows()
         self.model = type(self.model)._of(self._sample)
         self.cov_kwds = {k: None if k in ROW_KEYWORDS else v for k, v in self.cov_kwds.items()}
         for name in ("fittedvalues", "resid", "wresid", "resid_pearson", "het_scale", "ipm", "uls"):
@@ -143,6 +149,10 @@ class BaseResults(Saved, Displayed, RegressionResults):
         self._cache = {}
         if self.last_update is not None:
             self.last_update = self.last_update.without_rows()
+
+    def _compute_now(self, name: str) -> None:
+        """Fill a cached member while there are rows to compute it from."""
+        getattr(self, name)
 
     # Estimability and exact relations.
 
@@ -194,7 +204,8 @@ class BaseResults(Saved, Displayed, RegressionResults):
         """`wresid` over the root of `scale`; zero for a perfect fit."""
         if self.wresid is None:
             return None
-        fit, values = self._fit, ratio(self.wresid, np.sqrt(self.scale))
+        fit = self._fit
+        values = ratio(self.wresid, np.sqrt(self.scale))
         return fit.with_labels(np.zeros_like(values) if fit.is_void(self.ssr) else values, "rows")
 
     # Measures of fit.
@@ -215,8 +226,8 @@ class BaseResults(Saved, Displayed, RegressionResults):
 
         It is the restricted one under ``reml=True``, and by default where V is estimated.
         """
-        if self._held.holds_reml_estimate:
-            kind = "the restricted" if self._held.is_reml else "the full"
+        if self._stored_fit.holds_reml_estimate:
+            kind = "the restricted" if self._stored_fit.is_reml else "the full"
             warn(
                 f"{HELD_LIKELIHOOD} are those of {kind} likelihood with V taken as known, and do "
                 "not compare with those of the REML fit before the update. refit() estimates V "
@@ -355,9 +366,7 @@ class BaseResults(Saved, Displayed, RegressionResults):
         use_t = options.use_t if use_t is None else use_t
         options = options.with_cov(self._sample, cov_type, kwargs, use_t)
         fit = Fit.of(self._sample, options, self._solution, estimate=self._fit.estimate)
-        results = type(self)(self.model, fit)
-        results.last_update = self.last_update
-        return results._wrapped()
+        return type(self)(self.model, fit, self.last_update)._wrapped()
 
     # Tests and intervals.
 

@@ -94,7 +94,7 @@ class LabelledData(ArrayData, PandasData):
             return pd.Series(result, _text_index(tuple(names)).copy(deep=True))
         return super().attach_columns(result)
 
-    def attach_rows(self, result: Floats | None) -> pd.Series | None:
+    def attach_rows(self, result: Floats | None) -> pd.Series | pd.DataFrame | None:
         return None if result is None else pd.Series(result, self.row_labels)
 
 

@@ -9,7 +9,7 @@ from statsmodels.regression.linear_model import RegressionResults, RegressionRes
 from ..display import Overview
 from ..inference.fit import Fit
 from ..inference.robust.cov_types import NONROBUST
-from .summary import Details
+from .summary import coefficient_marks
 
 # Stargazer's names for the members that it shows as they are.
 _STATISTICS = {
@@ -34,7 +34,8 @@ def overview(results: RegressionResults, fit: Fit) -> Overview:
     letter = "t" if fit.use_t else "z"
     columns = {"coef": results.params, "std err": results.bse, letter: results.tvalues}
     table = pd.DataFrame({**columns, f"P>|{letter}|": results.pvalues}, fit.names)
-    if any(marks := Details.of(results, fit, None).marks):
+    marks = coefficient_marks(fit)
+    if any(marks):
         table["note"] = marks
     title = f"{type(results.model).__name__} results for {fit.sample.endog_name}"
     return Overview(title, values, table)
@@ -53,7 +54,8 @@ def register_with_stargazer(kind: type) -> None:
 
 def _for_stargazer(wrapper: RegressionResultsWrapper) -> dict[str, object]:
     results = wrapper._results
-    names, (low, high) = [str(name) for name in results.model.exog_names], results.conf_int().T
+    names = [str(name) for name in results.model.exog_names]
+    low, high = results.conf_int().T
     columns = {
         "cov_values": np.where(results.estimable, results.params, np.nan),
         "cov_std_err": results.bse,

@@ -103,9 +103,8 @@ class Details(NamedTuple):
         """Describe a fit and its results."""
         counts = {"X": fit.rank_exog, "V": fit.rank_V, "[X V]": fit.rank_joint}
         ranks = {f"Rank of {name}:": str(count) for name, count in counts.items()}
-        structure, factors = fit.solution.structure, fit.sample.factors
-        kinds = [structure.known, ~structure.estimable]
-        marks = np.select(kinds, [EXACT, NOT_ESTIMABLE], "").tolist()
+        factors = fit.sample.factors
+        marks = coefficient_marks(fit)
         notes = _fit_notes(results, fit) + _coefficient_notes(results, marks)
         if factors is not None:
             ranks["Within R-squared:"] = f"{results.rsquared_within:#8.3f}"
@@ -124,6 +123,12 @@ class Details(NamedTuple):
         return cls(results, ranks, marks, statistics, notes, likelihood, df, fit)
 
 
+def coefficient_marks(fit: Fit) -> list[str]:
+    """Return the mark of each coefficient; empty for an ordinary one."""
+    structure = fit.solution.structure
+    return np.select([structure.known, ~structure.estimable], [EXACT, NOT_ESTIMABLE], "").tolist()
+
+
 @contextmanager
 def _likelihood_labelled() -> Iterator[None]:
     """Read the likelihood without its warning, for a table that says which it is."""
@@ -136,7 +141,8 @@ def first_summary(
     details: Details, yname: str | None, xname: Names, title: str | None, alpha: float
 ) -> Summary:
     """Return what the results' `summary` does."""
-    results, statistics = details.results, details.statistics or {}
+    results = details.results
+    statistics = details.statistics or {}
     alpha = float_like(alpha, "alpha")
     yname, xname = _names(results, yname, xname)
     if title is None:
@@ -187,7 +193,8 @@ def second_summary(
     details: Details, yname: str | None, xname: Names, title: str | None, alpha: float, fmt: str
 ) -> Summary2:
     """Return what the results' `summary2` does."""
-    results, alpha = details.results, float_like(alpha, "alpha")
+    results = details.results
+    alpha = float_like(alpha, "alpha")
     yname, xname = _names(results, yname, xname)
     smry = Summary2()
     smry.add_title(None if title is None else str(title), results)
@@ -211,8 +218,8 @@ def second_summary(
     if details.estimate is not None:
         smry.add_df(_estimate_table(details.estimate, alpha), float_format=fmt)
 
-    if statistics := details.statistics:
-        rows = {label: f"{statistics[key]:.3f}" for label, key, _ in _DIAGNOSTICS}
+    if details.statistics:
+        rows = {label: f"{details.statistics[key]:.3f}" for label, key, _ in _DIAGNOSTICS}
         smry.add_dict({**rows, "Condition No.:": f"{results.condition_number:.0f}"})
     for line in _numbered(details.notes):
         smry.add_text(line)
@@ -239,8 +246,8 @@ def _estimate_notes(fit: Fit, satterthwaite: bool) -> list[str]:
         notes.append("The t and F tests have Satterthwaite's degrees of freedom.")
     if fit.sample.family is not None:
         notes += fit.sample.family.notes()
-    if names := fit.estimate.on_boundary:
-        notes.append(f"The estimate of {listing(names)} is at a limit.")
+    if fit.estimate.on_boundary:
+        notes.append(f"The estimate of {listing(fit.estimate.on_boundary)} is at a limit.")
     if not fit.estimate.converged:
         notes.append("The search for V's parameters has not settled.")
     return notes

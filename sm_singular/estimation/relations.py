@@ -49,20 +49,20 @@ _SCREENED = 200
 
 @dataclass(frozen=True, eq=False)
 class BlockRelations:
-    """Exact relations between a group's errors, which are ``spread @ e`` for some free errors e.
+    """Exact relations between a group's errors, which are ``loadings @ e`` for free errors e.
 
     Attributes
     ----------
     slots : ndarray
         The levels whose errors vary freely.
-    spread : ndarray
+    loadings : ndarray
         The error of each level, in terms of those.
     eps : float
-        The relative error in `spread`.
+        The relative error in `loadings`.
     """
 
     slots: Ints
-    spread: Floats
+    loadings: Floats
     eps: float = EPS
 
     @classmethod
@@ -78,7 +78,7 @@ class BlockRelations:
     @property
     def floor(self) -> float:
         """The least eigenvalue, on a unit diagonal, that the factoring keeps without doubt."""
-        order = len(self.spread)
+        order = len(self.loadings)
         return 2 * order * max(DOUBT * zero_variance(order, self.eps), STRAY_EIGENVALUE)
 
     def extended(self: R, residuals: Floats, sizes: Floats, zero: float, final: bool = True) -> R:
@@ -87,7 +87,8 @@ class BlockRelations:
         An eigenvalue up to `zero` counts as rounding too. Unless the residuals are `final`, a
         relation waits until they give its weights to the last digit.
         """
-        values, sizes = residuals[:, self.slots], column_norms(sizes[:, self.slots])
+        values = residuals[:, self.slots]
+        sizes = column_norms(sizes[:, self.slots])
         lengths = column_norms(values)
         noise = COLUMN_NOISE * sizes + zero**0.5 * lengths
         form = echelon([values], noise[None])
@@ -102,8 +103,8 @@ class BlockRelations:
             return self
         angles = (missed + EPS * terms) / positive(lengths[form.pivots] @ np.abs(null[form.pivots]))
         eps = min(float(angles[~exact].max(initial=self.eps)), EPS32)
-        spread = self.spread @ replace(form, null=null).row_basis().T
-        return type(self)(self.slots[form.pivots], spread, eps)
+        loadings = self.loadings @ replace(form, null=null).row_basis().T
+        return type(self)(self.slots[form.pivots], loadings, eps)
 
 
 def term_sizes(endog: Floats, exog: Floats, params: Floats, endog_eps: float = EPS) -> Floats:
@@ -207,9 +208,11 @@ def _judged(
     stored, printed = (each[levels].sum() for each in digits)
     shared = _shared([designs[i] for i in np.flatnonzero(levels)])
     has_constant = bool((shared[:, :1] == 1).all(axis=0).any())
-    left, totals = _residuals(values, shared), values.sum(axis=1)
-    misses, typical = left.sum(axis=1), np.median(totals)
+    left = _residuals(values, shared)
+    misses = left.sum(axis=1)
     missed = column_norms(misses)
+    totals = values.sum(axis=1)
+    typical = np.median(totals)
 
     about_mean = np.abs(totals - totals.mean()).max()
     # An offset in one level widens the rounding, but not the spread within the levels.
@@ -221,9 +224,8 @@ def _judged(
     within_digits = mostly_constant or missed <= printed * count**0.5
     beyond_chance = missed <= PLAIN_SIZE * column_norms(left.ravel())
     enough_groups = count - shared.shape[1] >= terms or (exactly_constant and has_constant)
-    certain = enough_groups and (
-        (within_digits and beyond_chance) or (mostly_constant and are_shares)
-    )
+    adds_up = (within_digits and beyond_chance) or (mostly_constant and are_shares)
+    certain = enough_groups and adds_up
 
     nearly_constant = totals.std() <= PRINTED_MISFIT * values.std()
     if nearly_constant or mostly_constant:
@@ -270,15 +272,17 @@ def starting_root(
     `under` gives V for a block; without it no relation is sought. Messages call the block
     `title`, and `refusal` is the error for too few groups.
     """
-    sample, tol = problem.sample, problem.sample.settings.tol
+    sample = problem.sample
+    tol = sample.settings.tol
     present = by_group(grouping, np.ones(len(grouping.sites), bool))
-    values, complete = by_group(grouping, problem.data[:, -1]), present.all(axis=1)
+    complete = np.asarray(present.all(axis=1))
+    values = by_group(grouping, problem.data[:, -1])
     if under is not None:
         allowed = PRINTED_MISFIT * sample.reduced.moments.std * len(present) ** 0.5
         for found in _candidates(problem, grouping, complete):
             if 0 < found.rank < present.shape[1]:
                 free = _root(values[:, found.slots], present[:, found.slots], refusal)
-                root: Floats = found.spread @ free
+                root: Floats = found.loadings @ free
                 # The coefficients may be unable to meet a relation that their columns could.
                 if problem.under(under(root @ root.T)).solution.misfit <= allowed:
                     return root
@@ -335,7 +339,8 @@ def _candidates(problem: Problem, grouping: Grouping, complete: Flags) -> Iterat
     The residuals of one fit miss a relation that needs other coefficients. So it is sought first
     in what all the levels' regressors together leave, and then in the responses about their means.
     """
-    data, sample = by_group(grouping, problem.data)[complete], problem.sample
+    sample = problem.sample
+    data = by_group(grouping, problem.data)[complete]
     count, order = data.shape[:2]
     if count < order:
         return

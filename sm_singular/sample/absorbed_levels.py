@@ -26,6 +26,9 @@ Columns: TypeAlias = tuple[Label, ...]
 # A longer inner list is taken for the labels of rows.
 _MOST_INTERACTED = 8
 
+# So many labels show what type they all have.
+_GLANCE = 64
+
 
 class Interaction(tuple[Variable, ...]):
     """Variables whose combinations are the levels of one factor."""
@@ -42,9 +45,11 @@ class RowLevels(NamedTuple):
     def of(cls, rows: Rows, absorb: Variable) -> "RowLevels":
         """Read the argument `absorb` for the kept rows."""
         factors = factor_list(from_polars(absorb) if is_polars(absorb) else absorb, rows)
-        for name in (each for each in factors if isinstance(each, str) and rows.find(each) is None):
-            if _lists_variables(inner := re.split(r" ?[:^#*] ?", name), rows):
-                raise UnknownLabelError(f"absorb names no column {name!r}. Write [{inner}].")
+        for name in factors:
+            if isinstance(name, str) and rows.find(name) is None:
+                inner = re.split(r" ?[:^#*] ?", name)
+                if _lists_variables(inner, rows):
+                    raise UnknownLabelError(f"absorb names no column {name!r}. Write [{inner}].")
         parts = [each if isinstance(each, Interaction) else (each,) for each in factors]
         given = [
             tuple(p if isinstance(p, str) else getattr(p, "name", None) for p in own)
@@ -55,12 +60,7 @@ class RowLevels(NamedTuple):
         )
         if not factors or len(set(names)) < len(names):
             raise ValueError(f"absorb is {list(names)}. Give one or more factors, each once.")
-        named = all(
-            isinstance(part, str)
-            or (isinstance(part, pd.Series) and part.equals(rows.find(part.name)))
-            for own in parts
-            for part in own
-        )
+        named = all(_is_column(part, rows) for own in parts for part in own)
         columns = [_combined([read_groups(rows, part, "absorb") for part in own]) for own in parts]
         return cls(names, tuple(given) if named else None, columns)
 
@@ -76,17 +76,18 @@ class RowLevels(NamedTuple):
 
     def complete(self, data: Observations, missing: str) -> tuple[Observations, "RowLevels"]:
         """Leave out the rows that lack a level, if `missing` allows it."""
-        rows, lost = data.rows, self.absent
+        rows = data.rows
+        lost = self.absent
         if not lost.any():
             return data, self
-        names = [name for name, own in zip(self.names, self.columns, strict=True) if own.hasnans]
+        factors = dict(zip(self.names, self.columns, strict=True))
         if missing != "drop":
+            names = [name for name, own in factors.items() if own.hasnans]
             raise MissingValueError(
                 f"absorb has NaN at {rows.name(np.flatnonzero(lost))}, in {listing(names)}. Give "
                 "each row a level, or pass missing='drop' to leave those rows out."
             )
-        pairs = zip(self.names, self.columns, strict=True)
-        empty = tuple(name for name, own in pairs if own.isna().all())
+        empty = tuple(name for name, own in factors.items() if own.isna().all())
         rows = replace(rows, kept=rows.positions[~lost], empty=empty)
         levels = self._replace(columns=[column[~lost] for column in self.columns])
         return Observations(data.endog[~lost], data.exog[~lost], rows), levels
@@ -94,6 +95,12 @@ class RowLevels(NamedTuple):
     def tags(self) -> dict[str, pd.Index]:
         """Return the levels as the rows carry them."""
         return {tag_of(j): column for j, column in enumerate(self.columns)}
+
+
+def _is_column(variable: Variable, rows: Rows) -> bool:
+    """Say whether a variable names a column of the data, or is one."""
+    column = rows.find(variable.name) if isinstance(variable, pd.Series) else None
+    return isinstance(variable, str) or (column is not None and column.equals(variable))
 
 
 def name_of(columns: Columns) -> Hashable:
@@ -108,13 +115,14 @@ def _combined(parts: Sequence[pd.Index]) -> pd.Index:
     whole = ~np.logical_or.reduce([part.isna() for part in parts])
     present = tuple(part[whole] for part in parts)
     codes = RowVariables(len(present[0]), {"groups": present}, str).codes("groups")
-    first, labels = first_rows(codes), np.full(len(whole), None, object)
-    tuples = zip(*(_stamped(part[first]) for part in present), strict=True)
+    first = first_rows(codes)
+    labels = np.full(len(whole), None, object)
+    tuples = zip(*(_with_timestamps(part[first]) for part in present), strict=True)
     labels[whole] = np.fromiter(tuples, object, len(first))[codes]
     return pd.Index(labels, dtype=object, tupleize_cols=False)
 
 
-def _stamped(labels: pd.Index) -> list[Label]:
+def _with_timestamps(labels: pd.Index) -> list[Label]:
     """Return the labels with dates as Timestamps, since in a tuple the two would differ."""
     return [pd.Timestamp(label) if isinstance(label, date) else label for label in labels]
 
@@ -179,20 +187,22 @@ def parts_of(labels: pd.Index) -> list[pd.Index]:
     ]
 
 
-def like(new: pd.Index, old: pd.Index, name: Hashable) -> pd.Index:
+def in_type_of(new: pd.Index, old: pd.Index, name: Hashable) -> pd.Index:
     """Return new levels in the type of the `old`, where one level could otherwise become two."""
-    if (places := parts_of(old[:64])) and new.notna().any():
-        if len(parts := parts_of(new)) != len(places):
+    old_parts = parts_of(old[:_GLANCE])
+    if old_parts and new.notna().any():
+        parts = parts_of(new)
+        if len(parts) != len(old_parts):
             raise ValueError(
                 f"The levels of {name!r} are combinations such as {listing(old[:1])}, and the new "
                 f"rows have {listing(new[:1])}. Give them as an inner list, as in the fit."
             )
-        return _combined([like(*pair, name) for pair in zip(parts, places, strict=True)])
+        return _combined([in_type_of(*pair, name) for pair in zip(parts, old_parts, strict=True)])
     if isinstance(old, pd.DatetimeIndex) and old.tz is None:
         new = pd.DatetimeIndex(new) if new.inferred_type == "date" else parsed_like(new, old)
     if isinstance(new, pd.DatetimeIndex) and old.inferred_type == "date" and new.is_normalized:
         new = pd.Index(new.date)
-    kinds = [pd.Index(np.asarray(each[:64].dropna())).inferred_type for each in (new, old)]
+    kinds = [pd.Index(np.asarray(each[:_GLANCE].dropna())).inferred_type for each in (new, old)]
     others = {"integer", "floating", "datetime64", "datetime", "date"}
     if "string" in kinds and others & {*kinds} and new.notna().any():
         raise ValueError(

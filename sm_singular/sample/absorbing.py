@@ -24,7 +24,7 @@ from ..errors import InvalidCovarianceError, warn
 from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
 from ..messages import listing
 from ..store.table import Table
-from .absorbed_levels import Columns, Interaction, RowLevels, like, name_of, tag_of
+from .absorbed_levels import Columns, Interaction, RowLevels, in_type_of, name_of, tag_of
 from .row_groups import GroupIndex
 from .row_index import RowIndex
 
@@ -60,7 +60,9 @@ class AbsorbedFactors:
         """Return one factor that has only a `summary`. Its columns are the name of `labels`."""
         rows = RowIndex.of(np.arange(len(labels)), {tag_of(0): labels}, None, ())
         summary = Table.of(exog, endog, Blockwise.of_variances(variances))
-        return cls((name_of(labels.name),), (labels.name,), rows, summary=summary)
+        columns = labels.name
+        assert isinstance(columns, tuple)
+        return cls((name_of(columns),), (columns,), rows, summary=summary)
 
     def without_rows(self) -> "AbsorbedFactors":
         """Return the factors less all that has an entry for each row."""
@@ -74,18 +76,11 @@ class AbsorbedFactors:
                 "Pass them as absorb=."
             )
         if rows.given == 1 and absorb is not None:
-            # One row may have a bare level for each factor.
-            bare = list(absorb) if isinstance(absorb, (list, tuple)) else [absorb]
-            parts = [each if isinstance(each, (list, tuple)) else [each] for each in bare]
-            flat = [part for own in parts for part in own]
-            are_levels = all(pd.api.types.is_scalar(p) and rows.find(p) is None for p in flat)
-            if are_levels and len(parts) in (len(flat), len(self.names)):
-                absorb = [Interaction([part] for part in own) for own in parts]
-        new = (
-            RowLevels.in_columns(rows, self.sources or ())
-            if absorb is None
-            else RowLevels.of(rows, absorb)
-        )
+            absorb = self._as_one_row(rows, absorb)
+        if absorb is None:
+            new = RowLevels.in_columns(rows, self.sources or ())
+        else:
+            new = RowLevels.of(rows, absorb)
         if len(new.names) != len(self.names):
             raise ValueError(
                 f"absorb has {len(new.names)} factors for the new rows, and the model absorbs "
@@ -93,14 +88,28 @@ class AbsorbedFactors:
             )
         own = {frozenset(str(name).split(":")): name for name in self.names}
         for name in set(new.names).difference(self.names):
-            if (fitted := own.get(frozenset(str(name).split(":")))) and ":" in str(name):
+            fitted = own.get(frozenset(str(name).split(":")))
+            if fitted and ":" in str(name):
                 raise ValueError(f"absorb has {name!r} for the model's {fitted!r}. Keep its order.")
-        order = [new.names.index(n) for n in self.names] if {*new.names} == {*self.names} else None
-        columns = new.columns if order is None else [new.columns[j] for j in order]
+        columns = new.columns
+        if set(new.names) == set(self.names):
+            columns = [columns[new.names.index(name)] for name in self.names]
         if self.rows is not None:
             old = self.rows.pages[-1].tags
-            columns = [like(own, old[tag_of(j)], self.names[j]) for j, own in enumerate(columns)]
+            columns = [
+                in_type_of(own, old[tag_of(j)], self.names[j]) for j, own in enumerate(columns)
+            ]
         return RowLevels(self.names, self.sources, columns)
+
+    def _as_one_row(self, rows: Rows, absorb: Variable) -> Variable:
+        """Return `absorb` with a list for each bare level, which a single row may have."""
+        bare = list(absorb) if isinstance(absorb, (list, tuple)) else [absorb]
+        parts = [each if isinstance(each, (list, tuple)) else [each] for each in bare]
+        flat = [part for own in parts for part in own]
+        are_levels = all(pd.api.types.is_scalar(p) and rows.find(p) is None for p in flat)
+        if are_levels and len(parts) in (len(flat), len(self.names)):
+            return [Interaction([part] for part in own) for own in parts]
+        return absorb
 
     def titles(self) -> dict[str, str]:
         """Return what messages call each factor, by its tag."""
@@ -124,7 +133,8 @@ class AbsorbedFactors:
 
     def shown_labels(self, number: int) -> pd.Index:
         """Return the `labels` of one factor under its name, or under those of its columns."""
-        labels, columns = self.labels[number], self.sources[number] if self.sources else ()
+        labels = self.labels[number]
+        columns = self.sources[number] if self.sources else ()
         if len(columns) > 1:
             return pd.MultiIndex.from_tuples(labels, names=columns)
         return labels.rename(self.names[number])
@@ -189,6 +199,6 @@ class AbsorbedFactors:
 
 def _factorized(column: pd.Index) -> tuple[Ints, pd.Index]:
     try:
-        return column.factorize(sort=True)
+        return pd.factorize(column, sort=True)
     except TypeError:
-        return column.factorize()
+        return pd.factorize(column)

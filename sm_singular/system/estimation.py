@@ -11,6 +11,7 @@ from ..core.solution import Solution, solve
 from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
 from ..data.numbers import epsilon_of
+from ..estimation.em.feasible import History
 from ..estimation.em.slots import Groups
 from ..families.binding import naming_faults
 from ..inference.estimated import Reported, Sensitivity, VEstimate
@@ -28,7 +29,7 @@ def under_block(sample: SystemSample, block: Floats, eps: float = EPS) -> System
     return SystemSample.like(Groups(sample).sample(block, eps))
 
 
-def started(sample: SystemSample, start: Values = None) -> SystemSample:
+def under_start(sample: SystemSample, start: Values = None) -> SystemSample:
     """Return the sample under the block of the first step: by default, that of least squares."""
     names = sample.equations
     if start is None:
@@ -37,17 +38,20 @@ def started(sample: SystemSample, start: Values = None) -> SystemSample:
         sums = np.array(found, float).reshape(len(found), len(names)).T
         block = np.eye(len(names)) - sums @ np.linalg.pinv(sums)
         return under_block(sample, (block + block.T) / 2)
-    block, eps = symmetric_argument(start, list(names), "start"), epsilon_of(start)
+    block = symmetric_argument(start, list(names), "start")
+    eps = epsilon_of(start)
     block = block * np.eye(len(names)) if np.ndim(block) == 0 else block
     with naming_faults("start", lambda at: f"the equations {listing(names[i] for i in at)}"):
         Table.of(block, block[0], Blockwise.of_dense(block, eps), sample.settings.tol)
     return under_block(sample, block, eps)
 
 
-def with_estimate(fit: Fit, converged: bool, iterations: int) -> Fit:
+def with_estimate(fit: Fit, history: History) -> Fit:
     """Return the fit that reports its block as V's parameters, with Wishart's standard errors."""
-    sample, groups = SystemSample.like(fit.sample), Groups(fit.sample)
-    block, names, present = groups.start, sample.equations, 1.0 * groups.present
+    names = SystemSample.like(fit.sample).equations
+    groups = Groups(fit.sample)
+    block = groups.start
+    present = groups.present.astype(float)
     i, j = np.triu_indices(len(names))
     reported = [
         Reported(f"var({names[a]})", block[a, a], 0.0)
@@ -57,21 +61,21 @@ def with_estimate(fit: Fit, converged: bool, iterations: int) -> Fit:
     ]
     together = (present.T @ present)[i, j]
     errors = np.sqrt((block[i, i] * block[j, j] + block[i, j] ** 2) / together)
-    rank, root = groups.start_rank(), fit.solution.root
+    rank = groups.start_rank()
     estimate = VEstimate(
         reported,
         errors,
         on_boundary=[
             f"var({name})" for name, v in zip(names, block.diagonal(), strict=True) if not v
         ],
-        converged=converged,
-        iterations=iterations,
+        converged=history["converged"],
+        iterations=history["iterations"],
         llf=fit.llf,
         count=rank * (rank + 1) // 2,
         divisor=fit.df_resid,
         size=fit.rank_V,
         # As is usual for a system, its tests take the block as known.
-        sensitivity=Sensitivity(root, np.empty((0, 0, 0)), 0.0),
+        sensitivity=Sensitivity(fit.solution.root, np.empty((0, 0, 0)), 0.0),
     )
     return replace(fit, estimate=estimate)
 

@@ -11,7 +11,7 @@ from ..inference.robust.cov_types import FIXED_SCALE, Keywords
 from ..messages import refuse_keywords
 from ..model import SingularGLS
 from ..sample.sample import Sample, Settings
-from .estimation import started
+from .estimation import under_start
 from .results import MAXITER, RTOL, SingularSURResults, SingularSURResultsWrapper
 from .stacking import SystemData, SystemSample, read_system
 
@@ -89,7 +89,7 @@ class SingularSUR(SingularGLS):
         refuse_keywords(unknown, _KEYWORDS, "SingularSUR.from_formula")
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         sample = read_system(formula, data, capture_scope(eval_env, 1), subset, settings)
-        return cls._of(started(sample))
+        return cls._of(under_start(sample))
 
     def fit(  # type: ignore[override]
         self,
@@ -152,13 +152,13 @@ class SingularSUR(SingularGLS):
                 "A system's block is estimated by ML. Leave reml out; cov_type='nonrobust' "
                 "corrects the standard errors for the degrees of freedom."
             )
-        sample = started(self._sample, start)
+        sample = under_start(self._sample, start)
         options = FitOptions.of(sample, method, U, cov_type, cov_kwds, use_t, False, "residual")
         if constraints is not None:
             options = options.with_constraints(constraints, self.exog_names)
         return SingularSURResults._estimated(self, sample, options, maxiter, rtol)
 
-    def fit_constrained(  # type: ignore[override]
+    def fit_constrained(
         self, constraints: Hypothesis, **fit_kw: Values
     ) -> SingularSURResultsWrapper:
         """Fit the system under exact restrictions, which may span its equations.
@@ -176,7 +176,7 @@ class SingularSUR(SingularGLS):
         """
         return self.fit(constraints=constraints, **fit_kw)
 
-    def iterative_fit(  # type: ignore[override]
+    def iterative_fit(
         self, maxiter: int = MAXITER, rtol: float = RTOL, **fit_kw: Values
     ) -> SingularSURResultsWrapper:
         """Return `fit`, which iterates by itself."""

@@ -40,9 +40,9 @@ from .stacking import SystemSample, with_equations
 MAXITER = 1000
 
 
-def _holding_block(method: Callable[..., object]) -> property:
+def _with_block_known(method: Callable[..., object]) -> property:
     """Run an inherited method with the block as known. No frame hides the caller's variables."""
-    return property(lambda self: MethodType(method, self._holding()), doc=method.__doc__)
+    return property(lambda self: MethodType(method, self._block_known()), doc=method.__doc__)
 
 
 class SingularSURResults(SingularGLSResults):
@@ -63,17 +63,18 @@ class SingularSURResults(SingularGLSResults):
     ) -> "SingularSURResultsWrapper":
         """Estimate the block, starting from that of `sample`."""
         fit, history = feasible_fit(sample, options, maxiter, rtol, None if maxiter == 1 else "fit")
-        fit = with_estimate(fit, history["converged"], history["iterations"])
+        fit = with_estimate(fit, history)
+        history["labels"] = sample.equations
         results = cls(model._of(fit.sample), fit)
-        results.history = {**history, "labels": sample.equations}
+        results.history = history
         return results._wrapped()
 
     @property
     def _sample(self) -> SystemSample:
-        assert isinstance(self._held.sample, SystemSample)
-        return self._held.sample
+        assert isinstance(self._stored_fit.sample, SystemSample)
+        return self._stored_fit.sample
 
-    def _holding(self) -> "SingularSURResults":
+    def _block_known(self) -> "SingularSURResults":
         """Return the same results with the block taken as known."""
         estimate = self._fit.estimate
         return type(self)(self.model, replace(self._fit, estimate=estimate and estimate.held()))
@@ -88,9 +89,7 @@ class SingularSURResults(SingularGLSResults):
         assert rule is not None
         return pd.DataFrame(rule.block.copy(), names, names)
 
-    def refit(  # type: ignore[override]
-        self, maxiter: int = MAXITER, rtol: float = RTOL
-    ) -> "SingularSURResultsWrapper":
+    def refit(self, maxiter: int = MAXITER, rtol: float = RTOL) -> "SingularSURResultsWrapper":
         """Estimate the block again on the present rows and columns, starting from `block`.
 
         Parameters
@@ -127,7 +126,8 @@ class SingularSURResults(SingularGLSResults):
             return self._sample.widened(super().predict())
         if not transform:
             return super().predict(exog, False)
-        names, frame = self._sample.equations, prediction.new_frame(self._sample, exog)
+        names = self._sample.equations
+        frame = prediction.new_frame(self._sample, exog)
         means = np.asarray(super().predict(stacked(frame, len(names))))
         return pd.DataFrame(means.reshape(-1, len(names)), frame.index, names)
 
@@ -149,7 +149,8 @@ class SingularSURResults(SingularGLSResults):
         _refuse_covariance(others)
         if exog is None:
             return super().get_prediction(row_labels=self._sample.cell_labels())
-        names, frame = self._sample.equations, prediction.new_frame(self._sample, exog)
+        names = self._sample.equations
+        frame = prediction.new_frame(self._sample, exog)
         cells = stacked(frame, len(names))
         labels = with_equations(cells.index, np.tile(names, len(frame)))
         return super().get_prediction(cells, row_labels=labels)
@@ -166,7 +167,8 @@ class SingularSURResults(SingularGLSResults):
                 f"The systems have the equations {listing(other._sample.equations)} and "
                 f"{listing(self._sample.equations)}. Give both the same ones, in the same order."
             )
-        eps, options = self._sample.table.accuracy.eps, other._fit.options
+        eps = self._sample.table.accuracy.eps
+        options = other._fit.options
         sample = under_block(other._sample, self.block.to_numpy(), eps)
         return Fit.of(sample, options, solve_quietly(sample, options))
 
@@ -189,7 +191,7 @@ class SingularSURResults(SingularGLSResults):
         -------
         statistic, pvalue, df_diff : float
         """
-        result = SingularGLSResults.compare_lr_test(self._holding(), restricted, large_sample)
+        result = SingularGLSResults.compare_lr_test(self._block_known(), restricted, large_sample)
         maxima = (each._fit.maximum and each.converged for each in (self, restricted))
         if large_sample or not all(maxima) or not np.isfinite(result[0]):
             return result
@@ -234,25 +236,27 @@ class SingularSURResults(SingularGLSResults):
         SingularSURResults
         """
         _refuse_covariance(others)
-        old, m = self._sample, len(self._sample.equations)
-        old = old.renumbered() if ignore_index else old
+        m = len(self._sample.equations)
+        old = self._sample.renumbered() if ignore_index else self._sample
         frame = labelled_frame(endog, old.wide, ignore_index)
         if ignore_index:
             frame.index = pd.RangeIndex(len(frame)) + old.wide.table.n
-        rows, keywords = Rows(len(frame), frame.index, frame), dict(cov_kwds or {})
-        for key, value in keywords.items():
-            parts = [
-                rows.align(p, f"cov_kwds[{key!r}]") for p in row_keyword_parts(value, lambda: rows)
-            ]
-            keywords[key] = row_keyword_array(parts).repeat(m, axis=0)
-        before, cells = replace(self._fit, sample=old), stacked(frame, m)
+        rows = Rows(len(frame), frame.index, frame)
+        keywords = {}
+        for key, value in (cov_kwds or {}).items():
+            parts = row_keyword_parts(value, lambda: rows)
+            aligned = [rows.align(part, f"cov_kwds[{key!r}]") for part in parts]
+            keywords[key] = row_keyword_array(aligned).repeat(m, axis=0)
+        before = replace(self._fit, sample=old)
+        cells = stacked(frame, m)
         fit, record = apply.add_obs(before, cells, None, Covariance(), None, False, keywords)
         new = SystemSample.like(fit.sample)
         if ignore_index:
             new = new.renumbered()
-        elif (lost := new.left_out) is not None:
+        elif new.left_out is not None:
             # A wide row is left out only if all of its cells are.
-            new = replace(new, left_out=lost[~lost.isin(new.row_index.labels)].unique())
+            has_cells = new.left_out.isin(new.row_index.labels)
+            new = replace(new, left_out=new.left_out[~has_cells].unique())
         return SingularSURResults(self.model._of(new), replace(fit, sample=new), record)._wrapped()
 
     def add_regressors(self, new: Variable, data: Data = None) -> SingularGLSResultsWrapper:
@@ -287,7 +291,7 @@ class SingularSURResults(SingularGLSResults):
 
     # Diagnostics. One cell of responses that add up tells nothing, so the unit is the wide row.
 
-    def _or_rows(self, groups: Variable) -> Variable:
+    def _groups_or_rows(self, groups: Variable) -> Variable:
         if groups is not None:
             return groups
         labels = self._sample.wide.row_index.labels
@@ -297,24 +301,24 @@ class SingularSURResults(SingularGLSResults):
 
     def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
         """As `SingularGLSResults.get_influence`; by default, for each wide row."""
-        return super().get_influence(self._or_rows(groups), scale=scale)
+        return super().get_influence(self._groups_or_rows(groups), scale=scale)
 
     def outlier_test(self, *args: Values, groups: Variable = None, **kwargs: Values) -> Labelled:
         """As `SingularGLSResults.outlier_test`; by default, for each wide row."""
-        return super().outlier_test(*args, groups=self._or_rows(groups), **kwargs)
+        return super().outlier_test(*args, groups=self._groups_or_rows(groups), **kwargs)
 
     def get_recursive(self, groups: Variable = None) -> Recursive:
         """As `SingularGLSResults.get_recursive`; by default, a wide row enters at each step."""
-        return super().get_recursive(self._or_rows(groups))
+        return super().get_recursive(self._groups_or_rows(groups))
 
     def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
         """As `SingularGLSResults.get_rolling`; `window` counts wide rows, and `min_nobs` cells."""
         labels, places = given_rows(self._sample.wide)
         return Rolling(self._fit, window, min_nobs, (labels, places[self._sample.cells[0]]))
 
-    add1 = _holding_block(SingularGLSResults.add1)  # type: ignore[assignment]
-    drop1 = _holding_block(SingularGLSResults.drop1)  # type: ignore[assignment]
-    stepwise = _holding_block(SingularGLSResults.stepwise)  # type: ignore[assignment]
+    add1 = _with_block_known(SingularGLSResults.add1)
+    drop1 = _with_block_known(SingularGLSResults.drop1)
+    stepwise = _with_block_known(SingularGLSResults.stepwise)
 
     def orthogonal_decomposition(self) -> NoReturn:
         """Refuse: the first columns alone would fit one equation and leave the others at zero."""
@@ -348,7 +352,8 @@ class SingularSURResultsWrapper(SingularGLSResultsWrapper):
 
 
 def _refuse_covariance(keywords: dict[str, object]) -> None:
-    if given := [key for key, value in keywords.items() if value is not None]:
+    given = [key for key, value in keywords.items() if value is not None]
+    if given:
         raise TypeError(
             f"A system takes no {listing(given)} here: new rows come as one wide frame, have the "
             "covariance `block`, and are uncorrelated with the old ones. Leave it out."

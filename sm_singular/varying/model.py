@@ -23,7 +23,7 @@ from ..sample.formula_data import formula_sample, read_formula, released
 from ..sample.row_groups import read_groups
 from ..sample.sample import Sample, Settings
 from . import reading
-from .refusals import serving
+from .refusals import refusing_all_but
 from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper
 from .saving import steps_from, steps_state
 from .steps import Steps, VaryingColumns
@@ -32,7 +32,7 @@ _KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent", "rela
 _FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
 
 # The members of GLS that do not depend on the design being the whole of it.
-_SERVED = """
+_SUPPORTED = """
     endog exog endog_names exog_names k_constant nobs sigma V weights whiten wendog tol
     relation_tol on_inconsistent initialize rank df_model df_resid normalized_cov_params
 """
@@ -43,7 +43,7 @@ _INSTEAD = {
 }
 
 
-@serving(_SERVED.split(), _INSTEAD)
+@refusing_all_but(_SUPPORTED.split(), _INSTEAD)
 class PartiallyVariantGLS(BaseModel):
     """GLS with constant coefficients, and others that take a new value at each step.
 
@@ -103,19 +103,21 @@ class PartiallyVariantGLS(BaseModel):
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
         data = read_arrays(endog, exog, missing)
-        rows, given_names = data.rows, column_names(exog_varying)
-        if rows.labels is None and is_pandas(exog_varying) and len(exog_varying) == rows.given:
-            data = data._replace(rows=(rows := replace(rows, labels=native(exog_varying.index))))
-        varying, labels = reading.read_varying(rows, exog_varying), read_groups(rows, groups)
-        data, varying, labels = reading.complete(data, varying, labels, given_names, missing)
+        has_labels = is_pandas(exog_varying) and len(exog_varying) == data.rows.given
+        if has_labels and data.rows.labels is None:
+            data = data._replace(rows=replace(data.rows, labels=native(exog_varying.index)))
+        varying = reading.read_varying(data.rows, exog_varying)
+        labels = read_groups(data.rows, groups)
+        own_names = column_names(exog_varying)
+        data, varying, labels = reading.complete(data, varying, labels, own_names, missing)
         data.rows.require_some()
         names = column_names(exog) or default_names(data.exog)
-        endog_name, eps = (column_names(endog) or ["y"])[0], epsilon_of(endog)
-        sample = Sample.of(data, covariance, settings, endog_name, names, endog_eps=eps)
+        endog_name = (column_names(endog) or ["y"])[0]
+        sample = Sample.of(data, covariance, settings, endog_name, names, None, epsilon_of(endog))
         taken = [name for name in names if name != "const"]
         level = groups if isinstance(groups, str) else None
-        columns = VaryingColumns(given_names or default_names(varying, names, taken), None, level)
-        self._take(Steps.of(sample, columns, labels, varying))
+        columns = VaryingColumns(own_names or default_names(varying, names, taken), None, level)
+        self._set_steps(Steps.of(sample, columns, labels, varying))
 
     @classmethod
     def from_formula(
@@ -160,14 +162,16 @@ class PartiallyVariantGLS(BaseModel):
         known = (*_KEYWORDS, "data", "varying", "groups", "subset", "eval_env")
         refuse_keywords(unknown, known, "PartiallyVariantGLS.from_formula")
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
-        covariance, terms = Covariance.of(V, sigma, weights), _right_hand_side(varying)
+        covariance = Covariance.of(V, sigma, weights)
+        terms = _right_hand_side(varying)
         scope = capture_scope(eval_env, 1)
         frame = gather(formula, data, scope)
         for name, column in gather_more(terms, frame, None, scope).items():
             frame[name] = column.array
         design, kept = read_formula(formula, frame, scope, subset, missing)
         own, values, learnt = reading.learn_varying(terms, design, kept.rows, scope)
-        labels, counted = read_groups(kept.rows, groups), kept.rows.positions
+        labels = read_groups(kept.rows, groups)
+        counted = kept.rows.positions
         kept, values, labels = reading.complete(kept, values, labels, own.column_names, missing)
         kept.rows.require_some()
         own, values = released(own, values, learnt, kept.rows)
@@ -175,18 +179,18 @@ class PartiallyVariantGLS(BaseModel):
         sample = formula_sample(design, kept._replace(exog=exog), covariance, settings)
         warn_of_factors(own, kept.rows.n, design)
         columns = VaryingColumns(own.column_names, own, groups if isinstance(groups, str) else None)
-        return cls._from(Steps.of(sample, columns, labels, values))
+        return cls._of_steps(Steps.of(sample, columns, labels, values))
 
-    def _take(self, steps: Steps) -> None:
+    def _set_steps(self, steps: Steps) -> None:
         self._adopt(steps.sample)
         self._steps = steps
         if steps.whole.design is not None:
             self.formula = steps.whole.design.formula
 
     @classmethod
-    def _from(cls, steps: Steps) -> "PartiallyVariantGLS":
+    def _of_steps(cls, steps: Steps) -> "PartiallyVariantGLS":
         model = cls.__new__(cls)
-        model._take(steps)
+        model._set_steps(steps)
         return model
 
     def fit(
@@ -243,9 +247,8 @@ class PartiallyVariantGLS(BaseModel):
         """
         refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
         given: State = fit_kw
-        options = FitOptions.of(self._sample, **given).with_constraints(
-            constraints, self.exog_names
-        )
+        options = FitOptions.of(self._sample, **given)
+        options = options.with_constraints(constraints, self.exog_names)
         return PartiallyVariantGLSResults._of(self, options)._wrapped()
 
     @property
@@ -293,12 +296,12 @@ class PartiallyVariantGLS(BaseModel):
         return {**steps_state(self._steps), "shown": (self.endog_names, list(self.exog_names))}
 
     def __setstate__(self, state: State) -> None:
-        self._take(steps_from(state))
+        self._set_steps(steps_from(state))
         self.data.ynames, self.data.xnames = state["shown"]
 
     def __deepcopy__(self, memo: object = None) -> "PartiallyVariantGLS":
         # The steps are immutable, so a copy may share them.
-        return self._from(self._steps)
+        return self._of_steps(self._steps)
 
     __copy__ = __deepcopy__
 

@@ -34,19 +34,21 @@ def means(
 
     Their variances follow a robust covariance only if that is asked for, since it takes long.
     """
-    sample, index = fit.sample, steps.index
+    sample = fit.sample
+    index = steps.index
     if exog is not None:
         constant, rows = new_design(sample, exog, transform=True)
         _, varying, labels = read_new(steps, rows, exog_varying, groups, admit=False)
-        numbers, whole = index.find(labels), ~np.asarray(labels.isna())
-        whole &= np.isfinite(constant).all(axis=1) & np.isfinite(varying).all(axis=1)
+        numbers = index.find(labels)
+        complete = ~np.asarray(labels.isna())
+        complete &= np.isfinite(constant).all(axis=1) & np.isfinite(varying).all(axis=1)
     elif exog_varying is None and groups is None:
         rows, constant = sample.rows(), sample.table.exog()
         _, numbers, varying = sample.groups.members()
-        whole = np.ones(rows.n, bool)
+        complete = np.ones(rows.n, bool)
     else:
         raise TypeError("exog is missing. Give it too, or no argument for the model's rows.")
-    at = whole & (numbers >= 0)
+    at = complete & (numbers >= 0)
     values, variances = np.full((2, rows.n), np.nan)
     values[at], variances[at] = sample.groups.means(
         sample.table, fit.solution, numbers[at], varying[at], constant[at]
@@ -55,13 +57,16 @@ def means(
     if robust and fit.sandwich is not None:
         own = by_group(index.codes(numbers[at]), varying[at], steps.count)
         variances[at] = Estimated.of(fit, own, constant[at]).variances(fit)
-    if len(undefined := np.flatnonzero(whole & np.isnan(values))):
+    undefined = np.flatnonzero(complete & np.isnan(values))
+    if len(undefined):
         warn(
             f"The mean of {rows.name(undefined)} is not estimable, and is NaN: the model has "
             "no such group, or its data do not determine that combination of coefficients.",
             ValueWarning,
         )
-    return rows if whole.all() else replace(rows, kept=np.flatnonzero(whole)), values, variances
+    if not complete.all():
+        rows = replace(rows, kept=np.flatnonzero(complete))
+    return rows, values, variances
 
 
 def with_errors(

@@ -69,7 +69,9 @@ def complete(
         )
     title = "exog_varying" if rows.frame is None else "The varying design"
     checked = np.where(lost[:, None], np.nan, varying) if lost.any() else varying
-    labels = rows.kept if rows.labels is None else rows.kept_labels
+    labels = rows.kept_labels
+    if labels is None and rows.kept is not None:
+        labels = pd.Index(rows.kept)
     found = rows_with_nan({title: checked}, labels, names, missing)
     lost = lost if found is None else lost | found
     if not lost.any():

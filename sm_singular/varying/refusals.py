@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from inspect import getattr_static, isfunction
-from typing import Any, TypeVar
+from typing import NoReturn, TypeVar
 
 from ..compat.inspection import as_attribute
 
@@ -11,7 +11,7 @@ C = TypeVar("C", bound=type)
 STACKED = "For a problem of modest size, fit the stacked design with SingularGLS."
 
 
-def serving(members: Collection[str], instead: Mapping[str, str]) -> Callable[[C], C]:
+def refusing_all_but(members: Collection[str], instead: Mapping[str, str]) -> Callable[[C], C]:
     """Make a class refuse each public member that it inherits, but for `members`.
 
     So a member that a base class gains later cannot be silently wrong here. `instead`
@@ -29,12 +29,13 @@ def serving(members: Collection[str], instead: Mapping[str, str]) -> Callable[[C
     return decorate
 
 
-def _refusal(name: str, advice: str) -> Callable[..., Any]:
-    def refuse(*args: Any, **kwargs: Any) -> Any:
+def _refusal(name: str, advice: str) -> Callable[..., NoReturn]:
+    def refuse(*args: object, **kwargs: object) -> NoReturn:
         raise NotImplementedError(
             f"{name} is not available for PartiallyVariantGLS: it would overlook the varying "
             f"coefficients, whose stacked design is never formed. {advice}"
         )
 
-    refuse.__name__, refuse.__doc__ = name, f"Not available for this model. {advice}"
+    refuse.__name__ = name
+    refuse.__doc__ = f"Not available for this model. {advice}"
     return refuse

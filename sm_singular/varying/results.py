@@ -23,13 +23,13 @@ from ..saving.persistence import copied_results, restore_results, results_state
 from ..updates.observations import with_new_groups, without_groups
 from ..updates.record import UpdateRecord
 from . import prediction, updates
-from .refusals import STACKED, serving
+from .refusals import STACKED, refusing_all_but
 from .saving import Estimates
-from .steps import Steps
+from .steps import Steps, matched_by_name
 from .zero_functions import zero_function
 
 # The inherited members that are right as they stand, given those of this package.
-_SERVED = """
+_SUPPORTED = """
     aic bic bse centered_tss condition_number conf_int conf_int_simultaneous cov_params df_model
     eigenvals ess estimable f_pvalue f_test fittedvalues fvalue info_criteria initialize
     is_estimable k_constant llf load mse_model mse_resid mse_total natural_restrictions nobs
@@ -48,7 +48,7 @@ _INSTEAD = {
 }
 
 
-@serving(_SERVED.split(), _INSTEAD)
+@refusing_all_but(_SUPPORTED.split(), _INSTEAD)
 class PartiallyVariantGLSResults(BaseResults):
     """The fit of a `PartiallyVariantGLS` model.
 
@@ -77,7 +77,8 @@ class PartiallyVariantGLSResults(BaseResults):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        effects, order = self._fit.effects, self.model._order
+        effects = self._fit.effects
+        order = self.model._order
         return Estimates(self.model.group_labels, effects.values[order], effects.variances[order])
 
     def _by_step(self, values: np.ndarray) -> Labelled:
@@ -137,7 +138,7 @@ class PartiallyVariantGLSResults(BaseResults):
 
     # Predictions.
 
-    def predict(  # type: ignore[override]
+    def predict(
         self, exog: Values = None, exog_varying: Values = None, groups: Variable = None
     ) -> Labelled:
         """Return the estimated mean of rows in the model's steps.
@@ -156,12 +157,12 @@ class PartiallyVariantGLSResults(BaseResults):
             NaN, with a warning, for a row that is not estimable or whose step is unknown.
         """
         if exog is None and exog_varying is None and groups is None:
-            self._sample.table  # noqa: B018
+            self._sample._stored()
             return self._fit.with_labels(self.fittedvalues.copy(), "rows")
         rows, means, _ = prediction.means(self._fit, self._steps, exog, exog_varying, groups)
         return means if rows.labels is None else pd.Series(means, rows.labels)
 
-    def get_prediction(  # type: ignore[override]
+    def get_prediction(
         self,
         exog: Values = None,
         exog_varying: Values = None,
@@ -230,7 +231,8 @@ class PartiallyVariantGLSResults(BaseResults):
         PartiallyVariantGLSResults
             Its `last_update` holds Chow's predictive test of the new rows.
         """
-        new, given = (endog, exog, exog_varying, groups), Covariance.of(V, sigma, weights)
+        new = endog, exog, exog_varying, groups
+        given = Covariance.of(V, sigma, weights)
         steps, rows = updates.with_rows(self._steps, new, given, V_cross, ignore_index)
         options = with_new_groups(self._fit.options, rows, cov_kwds or {}) if rows.n else None
         return self._updated("add_obs", steps, options)
@@ -297,18 +299,15 @@ class PartiallyVariantGLSResults(BaseResults):
     def _updated(
         self, kind: str, steps: Steps, options: FitOptions | None = None, gone: Ints | None = None
     ) -> BaseWrapper:
-        before = {name: j for j, name in enumerate(self._sample.names)}
-        options = (options or self._fit.options).with_columns(
-            [before.pop(name, None) for name in steps.sample.names]
-        )
-        results = self._of(self.model._from(steps), options)
+        before = self._fit
+        options = matched_by_name(options or before.options, before.sample, steps.sample)
+        results = self._of(self.model._of_steps(steps), options)
         source = None
         if steps.stored is not None:
-            fit = self._fit
             source = partial(
-                zero_function, kind, self._steps, fit.solution, fit.options, steps, gone
+                zero_function, kind, self._steps, before.solution, before.options, steps, gone
             )
-        results.last_update = UpdateRecord.of(kind, self._fit, results._fit, source)
+        results.last_update = UpdateRecord.of(kind, before, results._fit, source)
         return results._wrapped()
 
     # Diagnostics.
@@ -356,12 +355,13 @@ class PartiallyVariantGLSResults(BaseResults):
         """
         steps = self._steps
         if steps.stored is not None:
-            self._estimates  # noqa: B018
+            self._compute_now("_estimates")
         super().remove_data()
-        self.model._take(replace(steps, whole=steps.whole.without_rows(), stored=None))
+        self.model._set_steps(replace(steps, whole=steps.whole.without_rows(), stored=None))
 
     def _summary_details(self, slim: bool) -> Details:
-        steps, details = self._steps, super()._summary_details(slim)
+        steps = self._steps
+        details = super()._summary_details(slim)
         note = (
             f"The table shows the constant coefficients. Each of the {steps.count:,} groups has "
             f"{len(steps.columns.names)} more, in varying_params; the ranks, the degrees of "
@@ -380,7 +380,8 @@ class PartiallyVariantGLSResults(BaseResults):
 
     def __setstate__(self, state: State) -> None:
         restore_results(self, state)
-        if (kept := state["varying"]["estimates"]) is not None:
+        kept = state["varying"]["estimates"]
+        if kept is not None:
             self._estimates = Estimates.from_state(kept)
 
     def __deepcopy__(self, memo: object = None) -> "PartiallyVariantGLSResults":

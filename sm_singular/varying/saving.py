@@ -40,7 +40,8 @@ class Estimates(NamedTuple):
 
 def steps_state(steps: Steps) -> State:
     """Return the state of `steps`."""
-    (names, design, groups), absorbed = steps.columns, steps.whole.absorbed
+    names, design, groups = steps.columns
+    absorbed = steps.whole.absorbed
     assert absorbed is not None
     rows = None
     if steps.stored is not None:
@@ -65,7 +66,8 @@ def steps_from(state: State) -> Steps:
     state = current(state)
     constant = BaseModel.__new__(BaseModel)
     restore_model(constant, state["constant"])
-    sample, rows = constant._sample, state["rows"]
+    sample = constant._sample
+    rows = state["rows"]
     design = None if state["design"] is None else Design.from_state(state["design"])
     columns = VaryingColumns(state["names"], design, state["groups"])
     index = groups = None

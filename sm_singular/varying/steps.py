@@ -12,7 +12,9 @@ from ..absorb.groups import AbsorbedGroups, Members
 from ..data.doubtful.spellings import warn_of_spellings
 from ..formulas import Design
 from ..inference.doubts import report_rounding
+from ..inference.options import FitOptions
 from ..linalg.arrays import Floats
+from ..messages import listing
 from ..sample.row_groups import GroupIndex
 from ..sample.sample import Sample
 
@@ -25,6 +27,10 @@ class VaryingColumns(NamedTuple):
     names: Sequence[Hashable]
     design: Design | None = None
     groups: str | None = None
+
+    def under(self, design: Design | None) -> "VaryingColumns":
+        """Return the columns of another design, or the same ones if there is no formula."""
+        return self if design is None else VaryingColumns(design.column_names, design, self.groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +60,14 @@ class Steps:
         """Eliminate the `varying` columns of all the rows, whose steps have these `labels`."""
         ids = sample.table.ids
         index, numbers = GroupIndex.of(ids, labels)
-        warn_of_spellings(
-            index.labels, "groups" if columns.groups is None else repr(columns.groups)
-        )
+        title = "groups" if columns.groups is None else repr(columns.groups)
+        warn_of_spellings(index.labels, title)
         with index.naming_ties():
             groups = AbsorbedGroups.of(sample.table, Members(ids, numbers, varying))
-        return cls.joining(sample, columns, index, groups)
+        return cls.of_eliminated(sample, columns, index, groups)
 
     @classmethod
-    def joining(
+    def of_eliminated(
         cls, sample: Sample, columns: VaryingColumns, index: GroupIndex, groups: AbsorbedGroups
     ) -> "Steps":
         """Join a sample with the `groups` that were eliminated from its rows."""
@@ -73,9 +78,7 @@ class Steps:
     @cached_property
     def shown(self) -> list[int]:
         """The columns of `whole`, less an intercept whose place a varying one takes."""
-        designs = self.whole.design, self.columns.design
-        intercepts = [design.terms.get(INTERCEPT, []) if design else [] for design in designs]
-        hidden = intercepts[0] if intercepts[1] else []
+        hidden = _intercept(self.whole.design) if _intercept(self.columns.design) else []
         return [j for j in range(len(self.whole.names)) if j not in hidden]
 
     @cached_property
@@ -89,16 +92,39 @@ class Steps:
             return whole
         design = whole.design.without(whole.design.terms[INTERCEPT])
         stored = whole.stored and (whole.table.select(at), whole.row_index)
-        reduced, names = whole.reduced.select(at), design.column_names
-        return replace(whole, summary=reduced, names=names, design=design, stored=stored)
+        reduced = whole.reduced.select(at)
+        return replace(
+            whole, summary=reduced, names=design.column_names, design=design, stored=stored
+        )
 
     @property
     def index(self) -> GroupIndex:
         """The steps' labels."""
-        self.whole.table  # noqa: B018
+        self.whole._stored()
         assert self.stored is not None
         return self.stored
 
     def labels_of(self, members: Members) -> pd.Index:
         """Return the label of each row's step."""
         return self.index.labels[self.index.codes(members.groups)]
+
+
+def _intercept(design: Design | None) -> list[int]:
+    return [] if design is None else design.terms.get(INTERCEPT, [])
+
+
+def matched_by_name(options: FitOptions, old: Sample, new: Sample) -> FitOptions:
+    """Return the `old` sample's options for the columns of the `new` one."""
+    if old.names == new.names:
+        return options
+    places: dict[Hashable, list[int]] = {}
+    for j, name in enumerate(old.names):
+        places.setdefault(name, []).append(j)
+    sources = [places[name].pop(0) if places.get(name) else None for name in new.names]
+    unclear = [name for name in new.names if places.get(name)]
+    if unclear and options.constraints is not None:
+        raise ValueError(
+            f"Several columns are named {listing(unclear[:1])}, so the constraints cannot follow "
+            "those that stay. Give each column a name of its own."
+        )
+    return options.with_columns(sources)

@@ -132,3 +132,18 @@ def test_a_new_step_touches_no_old_row(monkeypatch):
         res = res.add_obs(y[:4], B[:4], A[:4], step)
         assert np.isfinite(res.bse).all()
     assert sizes == [4, 4, 4]
+
+
+def test_constraints_last_where_columns_share_a_name():
+    rng = np.random.default_rng(0)
+    exog = pd.DataFrame(rng.normal(size=(40, 4)), columns=["a", "a", "b", "c"])
+    model = PartiallyVariantGLS(rng.normal(size=40), exog, np.ones(40), np.arange(40) // 10)
+    res = model.fit_constrained(([[1, 0, 1, 0]], [1]))
+    for other in (
+        res.drop_obs(0),
+        res.add_regressors(np.cos(exog.b.values)),
+        res.drop_regressors("c"),
+    ):
+        assert other.params.iloc[[0, 2]].sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="Several columns are named 'a'"):
+        res.drop_regressors(0)

@@ -4,7 +4,7 @@ Three things make this more than ``E'E / groups``.
 
 A singular estimate states exact relations, and a null vector that is slightly off turns
 a redundant exact row into a restriction that the data never made. So the relations are
-kept apart from the numbers: the errors are ``spread @ e``, where e holds those of the
+kept apart from the numbers: the errors are ``loadings @ e``, where e holds those of the
 slots that vary freely, and only the covariance of e is estimated.
 
 The residuals may reach a relation only in the limit. Until they do, the small eigenvalue
@@ -71,7 +71,7 @@ class BlockEstimate(BlockRelations):
     def root(self) -> Floats:
         """F with ``matrix = F F'``."""
         values, vectors = self._spectrum
-        return self.spread @ (vectors * np.sqrt(np.maximum(values, self.floor)))
+        return self.loadings @ (vectors * np.sqrt(np.maximum(values, self.floor)))
 
     @cached_property
     def matrix(self) -> Floats:
@@ -79,7 +79,7 @@ class BlockEstimate(BlockRelations):
         assert self.cov is not None
         if self.weakest < self.floor:
             return self.root @ self.root.T
-        matrix = self.spread @ self.cov @ self.spread.T
+        matrix = self.loadings @ self.cov @ self.loadings.T
         return (matrix + matrix.T) / 2
 
     def with_relations(self, residuals: Residuals, zero: float = 0.0) -> "BlockEstimate":
@@ -87,7 +87,9 @@ class BlockEstimate(BlockRelations):
 
         Once the estimate has settled, `zero` is the eigenvalue that counts as rounding too.
         """
-        complete, final = residuals.complete, self.cov is None or zero > 0
+        complete = residuals.complete
+        # Further iterations can sharpen the weights, except those of the start.
+        final = self.cov is None or zero > 0
         return self.extended(residuals.values[complete], residuals.sizes[complete], zero, final)
 
     def refitted(self, residuals: Residuals) -> "BlockEstimate":

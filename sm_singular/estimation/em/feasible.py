@@ -1,7 +1,9 @@
 """Feasible GLS with one block that all groups share."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import TypedDict
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -12,7 +14,7 @@ from ...errors import RankWarning, warn
 from ...inference.consistency import solve_quietly
 from ...inference.fit import Fit
 from ...inference.options import FitOptions, check_maxiter
-from ...linalg.arrays import State
+from ...linalg.arrays import Floats
 from ...sample.sample import Sample
 from ...tolerances import EPS, PRINTED_EIGENVALUE, STILL_FALLING
 from ..relations import unmet_sum
@@ -23,13 +25,24 @@ from .slots import Groups, slot_labels
 RTOL = 1e-10
 
 
+class History(TypedDict):
+    """What the iterations went through. `params` and `block` begin with the start."""
+
+    params: list[Floats]
+    block: list[Floats]
+    change: list[float]
+    iterations: int
+    converged: bool
+    labels: Sequence[Hashable] | None
+
+
 def feasible_fit(
     sample: Sample,
     options: FitOptions,
     maxiter: int,
     rtol: float,
     call: str | None = "iterative_fit",
-) -> tuple[Fit, State]:
+) -> tuple[Fit, History]:
     """Estimate the shared block; return the fit under it, and the history of the iterations.
 
     `call` is named in the warning that the block has not settled; None gives no such warning.
@@ -50,29 +63,31 @@ def feasible_fit(
             "results are those of the last block. Raise maxiter or rtol.",
             ConvergenceWarning,
         )
-    return fit, {**history, "labels": slot_labels(sample)}
+    return fit, history
 
 
 def _iterate(
     sample: Sample, groups: Groups, options: FitOptions, maxiter: int, rtol: float
-) -> tuple[BlockEstimate, State]:
+) -> tuple[BlockEstimate, History]:
     """Return the last block, and the history up to the fit that it calls for."""
-    table, declared = sample.table, groups.start_rank()
+    table = sample.table
+    declared = groups.start_rank()
     solution = first = solve_quietly(sample, options)
     if not groups.present.all(axis=1).any():
         _require_groups(groups, first, max(declared, 1))
-    block, settled = BlockEstimate.none(len(groups.start)), False
+    block = BlockEstimate.none(len(groups.start))
     params, blocks, changes = [], [groups.start.copy()], [np.inf]
     for iteration in range(maxiter):
         if iteration:
             table = groups.table(block.matrix, block.eps)
             solution = solve_quietly(replace(sample, summary=table.reduced), options)
         residuals = groups.residuals(table, solution)
-        before, block = block, block.with_relations(residuals).refitted(residuals)
+        gap_before = block.gap
+        block = block.with_relations(residuals).refitted(residuals)
         change = block.change_from(blocks[-1])
         stalled = changes[-1] <= change <= block.rounding(residuals)
         # An eigenvalue on its way to zero barely moves the entries.
-        falling = block.gap < STILL_FALLING * before.gap
+        falling = block.gap < STILL_FALLING * gap_before
         settled = (change <= rtol or stalled) and not falling
         if settled:
             if sample.endog_eps > EPS and any(each.is_exact for each in groups.sums()):
@@ -80,7 +95,8 @@ def _iterate(
                 residuals = groups.residuals(table, solution, sample.endog_eps)
             smaller = block.with_relations(residuals, max(block.floor, sample.settings.tol or 0.0))
             if smaller is not block:
-                block, settled, change = smaller.refitted(residuals), False, np.inf
+                block = smaller.refitted(residuals)
+                settled, change = False, np.inf
         if block.rank < declared or block.weakest < block.floor:
             _require_groups(groups, first, declared)
         params.append(solution.params.copy())
@@ -88,8 +104,14 @@ def _iterate(
         changes.append(change)
         if settled:
             break
-    history = {"params": params, "block": blocks, "change": changes[1:]}
-    return block, {**history, "iterations": len(params), "converged": bool(settled)}
+    return block, History(
+        params=params,
+        block=blocks,
+        change=changes[1:],
+        iterations=len(params),
+        converged=bool(settled),
+        labels=slot_labels(sample),
+    )
 
 
 def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
