@@ -24,14 +24,14 @@ from ..ipm import solve_ipm
 from ..reduced import CANCELLED
 from ..structure import Structure
 from .digits import last_digit
-from .relations import ExactRows, Relations
+from .relations import CancelledRows, Measured
 from .strength import Gauge, ratios
 
 # Fewer exact rows than this show no pattern.
 _SEVERAL = 4
 
 
-def beside_whole_numbers(exact: ExactRows) -> tuple[Floats, int]:
+def beside_whole_numbers(exact: CancelledRows) -> tuple[Floats, int]:
     """Whole numbers hold no rounding, so the exact rows in which they have a part are sure.
 
     Returns the free directions of which those rows say nothing, and the number of such rows.
@@ -48,12 +48,12 @@ def beside_whole_numbers(exact: ExactRows) -> tuple[Floats, int]:
     return ratios(sure, exact.gauge.padded_design(), exact.free)[1][:, len(sure) :], len(sure)
 
 
-def is_plain(relations: Relations) -> Flags:
+def is_plain(relations: Measured) -> Flags:
     """A relation of PLAIN_SIZE is real: the last digit would be as large as X's deviation."""
     return relations.carried >= PLAIN_SIZE
 
 
-def is_faint(relations: Relations) -> Flags:
+def is_faint(relations: Measured) -> Flags:
     """Below FAINT_STRENGTH it is rounding, unless it is weak only for having few exact rows."""
     return (relations.strengths < FAINT_STRENGTH) & (relations.sizes < FAINT_SIZE)
 
@@ -77,7 +77,7 @@ def is_noise(structure: Structure, directions: Floats) -> Flags:
     return np.all(found <= reduced.noise_of(keys)[:, basis] @ np.abs(directions), axis=0)
 
 
-def explained_by_digits(exact: ExactRows, within: Floats, rounded: Flags) -> Floats:
+def explained_by_digits(exact: CancelledRows, within: Floats, rounded: Flags) -> Floats:
     """Return the directions b with ``|C b| <= |E b|``, where E holds the `rounded` columns' errors.
 
     C is the exact rows, and E is diagonal. The errors are those of printing, or of float32.
@@ -90,7 +90,7 @@ def explained_by_digits(exact: ExactRows, within: Floats, rounded: Flags) -> Flo
     return gauge.sizes(directions[:, values <= 1])[1]
 
 
-def print_errors(exact: ExactRows) -> Floats:
+def print_errors(exact: CancelledRows) -> Floats:
     """Return what printing each basis column may leave in an exact row, in the gauge's units."""
     evidence, basis = exact.evidence, exact.given.basis
     digits, one = evidence.digits, exact.terms[ONES]
@@ -105,18 +105,18 @@ def print_errors(exact: ExactRows) -> Floats:
     return HALF_DIGIT * step * summed**0.5
 
 
-def is_cancellation(exact: ExactRows, relations: Relations) -> Flags:
+def is_cancellation(exact: CancelledRows, relations: Measured) -> Flags:
     """Rounding is below PLAIN_SIZE times the entries that cancel, however small those are."""
     terms = exact.terms[exact.given.basis] @ np.abs(relations.directions)
     return relations.carried < PLAIN_SIZE * terms
 
 
-def is_small(relations: Relations) -> Flags:
+def is_small(relations: Measured) -> Flags:
     """Below WEAK_SIZE a relation is doubted though X shows no rounding."""
     return relations.carried < WEAK_SIZE
 
 
-def is_too_weak_for_chance(exact: ExactRows, relations: Relations, stronger: int) -> Flags:
+def is_too_weak_for_chance(exact: CancelledRows, relations: Measured, stronger: int) -> Flags:
     """A small relation is rounding if random columns give one so weak with a chance of BY_CHANCE.
 
     Among m rows, with k `stronger` relations, the chance that a Gaussian matrix has a singular
@@ -135,7 +135,7 @@ def is_too_weak_for_chance(exact: ExactRows, relations: Relations, stronger: int
     return np.logical_or.accumulate(unlikely & small) & small
 
 
-def is_like_rounding(gauge: Gauge, relations: Relations, rounding: Floats) -> Flags:
+def is_like_rounding(gauge: Gauge, relations: Measured, rounding: Floats) -> Flags:
     """Once X has shown `rounding` along some directions, so is any size under GAP times it."""
     return relations.sizes < GAP * gauge.sizes(rounding)[0].max(initial=0.0)
 
@@ -151,7 +151,7 @@ def is_rejected(kept: Structure, without: Structure, level: float) -> bool:
     return bool(fdtrc(count, df, max((bound - free) / count / scale, 0.0)) < level)
 
 
-def sets_to_zero(exact: ExactRows, kept: Structure, directions: Floats) -> bool:
+def sets_to_zero(exact: CancelledRows, kept: Structure, directions: Floats) -> bool:
     """Residue in X, where y has none, fixes a coefficient at zero to within the noise of y.
 
     That changes with ``y + X b``, so it is cause for a warning but may not change the fit.
@@ -162,7 +162,7 @@ def sets_to_zero(exact: ExactRows, kept: Structure, directions: Floats) -> bool:
     return bool((terms[exact.named(directions) & ~exact.whole] <= CLEAR * noise).any())
 
 
-def explained_by_units(exact: ExactRows) -> Floats:
+def explained_by_units(exact: CancelledRows) -> Floats:
     """Return the weak relations among whole numbers that rounding to units would explain."""
     found = exact.along(exact.of_whole_numbers())
     weak = is_too_weak_for_chance(exact, found, 0) & ~is_noise(exact.given, found.directions)
@@ -170,13 +170,13 @@ def explained_by_units(exact: ExactRows) -> Floats:
     return explained_by_digits(exact, found[weak].directions, rounded)
 
 
-def may_be_measurements(exact: ExactRows) -> Flags:
+def may_be_measurements(exact: CancelledRows) -> Flags:
     """Numbers of one digit, or of four bits, are counts or codes, and were not rounded."""
     digits = exact.evidence.digits
     measured = (digits.decimals == 0) & (digits.significant > 1) & (digits.bits > 4)
     return measured[exact.given.basis]
 
 
-def is_widespread(exact: ExactRows, directions: Floats) -> bool:
+def is_widespread(exact: CancelledRows, directions: Floats) -> bool:
     """Rounding shows in several exact rows. In fewer, a true difference of one is as likely."""
     return bool(exact.along(directions).rows.max() >= _SEVERAL)

@@ -32,7 +32,7 @@ def free_directions(structure: Structure, columns: Ints) -> Floats:
 
 
 @dataclass(frozen=True)
-class Relations:
+class Measured:
     """Some relations, from the strongest down. A mask selects among them.
 
     Attributes
@@ -53,11 +53,11 @@ class Relations:
     carried: Floats
     strengths: Floats
 
-    def __getitem__(self, chosen: Flags) -> "Relations":
-        return Relations(*(field[..., chosen] for field in vars(self).values()))
+    def __getitem__(self, chosen: Flags) -> "Measured":
+        return Measured(*(field[..., chosen] for field in vars(self).values()))
 
 
-class ExactRows:
+class CancelledRows:
     """The exact rows of the singular blocks, which hold `count` relations along `free` directions.
 
     Attributes
@@ -90,14 +90,14 @@ class ExactRows:
         self.whole = (evidence.digits.whole & sure)[basis]
         self.carriers = carrying_rows(evidence)[basis]
 
-    def along(self, within: Floats) -> Relations:
+    def along(self, within: Floats) -> Measured:
         """Measure the relations `within` some directions."""
         sizes, directions = self.gauge.sizes(within)
         parts = self._parts(directions)
         rows = np.maximum(self.carriers @ (parts / positive(column_norms(parts))) ** 2, 1.0)
         carried = sizes * np.sqrt(self.evidence.exact_rows / rows)
         strengths = carried * (self.evidence.exact_rows / self.evidence.rows) ** 0.5
-        return Relations(directions, sizes, rows, carried, strengths)
+        return Measured(directions, sizes, rows, carried, strengths)
 
     def of_whole_numbers(self) -> Floats:
         """Return the free directions that lie in the columns of whole numbers."""

@@ -38,7 +38,7 @@ from . import relation_rules as rules
 from .blank_rows import without_blank_rows
 from .column_rules import doubtful_columns
 from .evidence import Deferred
-from .relations import ExactRows, free_directions
+from .relations import CancelledRows, free_directions
 from .removal import without_relations
 from .strength import Gauge
 
@@ -72,11 +72,11 @@ def _without_residue(given: Structure, evidence: Deferred) -> Structure:
             return given
     if evidence().exact_rows == 0:
         return given
-    exact = ExactRows(given, evidence(), free, count)
+    exact = CancelledRows(given, evidence(), free, count)
     return _by_rules(exact) if tol is None else _by_tol(exact, tol)
 
 
-def _by_rules(exact: ExactRows) -> Structure:
+def _by_rules(exact: CancelledRows) -> Structure:
     """Apply the rules in turn, each to the relations that those before it have not settled."""
     given, gauge = exact.given, exact.gauge
     columns = rules.faint_columns(given, gauge, gauge.sizes(exact.free)[1]) & ~exact.whole
@@ -112,7 +112,9 @@ def _by_rules(exact: ExactRows) -> Structure:
     return replace(kept, doubts=doubts + _doubt_of_whole_numbers(exact, kept, gone))
 
 
-def _doubt_of_whole_numbers(exact: ExactRows, kept: Structure, gone: Floats) -> tuple[Doubt, ...]:
+def _doubt_of_whole_numbers(
+    exact: CancelledRows, kept: Structure, gone: Floats
+) -> tuple[Doubt, ...]:
     """Relations of whole numbers are kept, with a warning if they look like rounding to units."""
     rounded = rules.explained_by_units(exact)
     if rounded.size and not rules.is_widespread(exact, rounded):
@@ -123,7 +125,7 @@ def _doubt_of_whole_numbers(exact: ExactRows, kept: Structure, gone: Floats) -> 
     return exact.doubt(Cause.WHOLE, rounded)
 
 
-def _by_tol(exact: ExactRows, tol: float) -> Structure:
+def _by_tol(exact: CancelledRows, tol: float) -> Structure:
     """Leave out the relations whose strength is below the user's `tol`."""
     given, gauge, found = exact.given, exact.gauge, exact.along(exact.free)
     columns = rules.faint_columns(given, gauge, found.directions) & ~exact.whole
