@@ -14,7 +14,7 @@ from ..core.hypotheses import gap_noise
 from ..core.reduced import EXACT, NOISY
 from ..data.numbers import as_floats
 from ..errors import warn
-from ..inference.fit import concentrated_loglike
+from ..inference.fit import normal_loglike
 from ..limits import options
 from ..linalg.arrays import Floats
 from ..sample.sample import Sample
@@ -153,11 +153,7 @@ class BaseModel(GLS):
         if (np.abs(matrix @ params - values) > allowed).any():
             return -np.inf
         ssr = float(np.sum(self._whitened(params)[1] ** 2))
-        if scale is None:
-            return concentrated_loglike(reduced, ssr)
-        return float(
-            -(reduced.rank_V * np.log(2 * np.pi * scale) + reduced.logpdet + ssr / scale) / 2
-        )
+        return normal_loglike(reduced.rank_V, reduced.logpdet, ssr, scale)
 
     def score(self, params: Values, scale: float | None = None) -> Floats:
         """Return the gradient of `loglike`, which has one only for a regular V."""

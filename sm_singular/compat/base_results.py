@@ -20,8 +20,9 @@ from ..errors import warn
 from ..inference import measures, uncertainty
 from ..inference.fit import Fit
 from ..inference.hypotheses import terms, wald
-from ..inference.options import ROW_KEYWORDS, FitOptions
+from ..inference.options import FitOptions
 from ..inference.robust.cov_types import NONROBUST
+from ..inference.robust.row_keywords import ROW_KEYWORDS
 from ..limits import MatrixTooLargeError
 from ..linalg.arrays import Flags, Floats, State
 from ..linalg.triangles import ratio

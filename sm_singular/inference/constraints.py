@@ -1,7 +1,7 @@
 """Read linear constraints on the coefficients, in the forms that ``t_test`` takes."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +11,7 @@ import patsy
 from patsy.constraint import linear_constraint
 from scipy import sparse
 
-from ..aliases import Hypothesis, Selection, Values
+from ..aliases import Hypothesis, Names, Selection, Values
 from ..linalg.arrays import Floats
 from ..messages import listing, suggestion
 
@@ -21,7 +21,7 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _INEQUALITY = re.compile(r"^[^([]*[<>\u2264\u2265\u2260]|^[^([]*!$")
 
 
-def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Floats, Floats]:
+def parse_constraints(constraints: Hypothesis, labels: Names) -> tuple[Floats, Floats]:
     """Convert constraints to ``R @ params == q``, alike under every formula engine.
 
     Parameters
@@ -30,7 +30,7 @@ def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Fl
         Equations such as ``"a = b, 2 * c = 1"``, in which a name may be put in backticks; a dict
         of values by name or position; the matrix R, which may be sparse; or the pair ``(R, q)``.
         A DataFrame or Series that is labelled with the names is matched by label.
-    names : sequence of str
+    labels : sequence
         The names of the coefficients.
 
     Returns
@@ -38,7 +38,7 @@ def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Fl
     R : ndarray of shape (m, p)
     q : ndarray of shape (m,)
     """
-    names = [str(name) for name in names]
+    names = [str(name) for name in labels]
     right: Any
     if isinstance(constraints, str):
         constraints = [constraints]
@@ -78,7 +78,7 @@ def parse_constraints(constraints: Hypothesis, names: Sequence[str]) -> tuple[Fl
 
 def _finite(values: Values, what: str) -> Floats:
     try:
-        array = values.toarray() if sparse.issparse(values) else np.asarray(values)
+        array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
         converted = None if array.dtype.kind == "c" else array.astype(float)
     except (TypeError, ValueError):
         converted = None

@@ -25,8 +25,9 @@ from ..tolerances import QR_RESIDUE
 from .consistency import solve_sample
 from .constraints import parse_constraints
 from .estimated import Sensitivity, VEstimate
-from .options import ROW_KEYWORDS, FitOptions
+from .options import FitOptions
 from .robust.cov_types import FIXED_SCALE, NONROBUST
+from .robust.row_keywords import ROW_KEYWORDS
 from .robust.sandwich import Sandwich, Scores
 
 Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
@@ -34,13 +35,19 @@ Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
 _NONE_ABSORBED = Ranks()
 
 
-def concentrated_loglike(reduced: Reduced, ssr: float) -> float:
-    """Return the normal log density on V's column space, at the best scale."""
-    rank = reduced.rank_V
-    if rank == 0:
-        return 0.0
-    with np.errstate(divide="ignore"):
-        return float(-rank / 2 * (np.log(2 * np.pi * ssr / rank) + 1) - reduced.logpdet / 2)
+def normal_loglike(size: float, logdet: float, ssr: float, scale: float | None = None) -> float:
+    """Return a normal log density in `size` dimensions, by default at the best scale."""
+    deviance = logdet
+    if scale is not None:
+        deviance += size * np.log(2 * np.pi * scale) + ssr / scale
+    elif size:
+        with np.errstate(divide="ignore"):
+            deviance += size * (np.log(2 * np.pi * ssr / size) + 1)
+    return -float(deviance) / 2 if deviance else 0.0
+
+
+def _gives_scale(sample: Sample) -> bool:
+    return sample.family is not None and sample.family.scale_is_known
 
 
 @immutable
@@ -88,8 +95,7 @@ class Fit:
         name, keywords = options.covariance
         df: float = float(solution.df_resid)
         divisor = df if estimate is None or estimate.is_held else estimate.divisor
-        known = sample.family is not None and sample.family.scale_is_known
-        scale = 1.0 if known else solution.ssr / (divisor or np.nan)
+        scale = 1.0 if _gives_scale(sample) else solution.ssr / (divisor or np.nan)
         scale = keywords["scale"] if name == FIXED_SCALE else scale
         if name not in (NONROBUST, FIXED_SCALE):
             if sandwich is None:
@@ -122,7 +128,7 @@ class Fit:
 
     def functions(self, hypothesis: Hypothesis) -> tuple[Floats, Floats]:
         """Return L and q of anything that `t_test` takes."""
-        return parse_constraints(hypothesis, [str(name) for name in self.names])
+        return parse_constraints(hypothesis, self.names)
 
     def with_labels(self, values: np.ndarray, index: Axis, columns: Axis = None) -> Labelled:
         """Return `values` as pandas if the data were; an axis is "rows", "params" or labels."""
@@ -221,10 +227,14 @@ class Fit:
         return np.where(structure.is_known(functions), self.df_inference, df)
 
     def joint_df(self, functions: Floats, rank: int) -> float:
-        """Return the denominator's degrees of freedom in an F test of that `rank`."""
+        """Return the denominator's degrees of freedom in an F test of that `rank`.
+
+        The functions are those that were written, and may be redundant or known.
+        """
         if self.satterthwaite is None or not rank:
             return self.df_inference
-        return self.satterthwaite.joint_df(functions, rank)
+        known = self.solution.structure.is_known(functions)
+        return self.satterthwaite.joint_df(functions[~known], rank)
 
     # Sums of squares.
 
@@ -277,30 +287,22 @@ class Fit:
             return self.maximum.llf
         if self.is_reml:
             return self.loglike(reml=True)
-        if self.sample.family is not None and self.sample.family.scale_is_known:
-            return -float(self.rank_V * np.log(2 * np.pi) + self.baseline.logpdet + self.ssr) / 2
-        return concentrated_loglike(self.baseline, self.ssr)
+        scale = 1.0 if _gives_scale(self.sample) else None
+        return normal_loglike(self.rank_V, self.baseline.logpdet, self.ssr, scale)
 
     @property
     def scale_is_known(self) -> bool:
         """Whether V, or else `cov_type`, gives the scale."""
-        family = self.sample.family
-        by_V = family is not None and family.scale_is_known
-        return by_V or self.cov_type == FIXED_SCALE
+        return _gives_scale(self.sample) or self.cov_type == FIXED_SCALE
 
     def loglike(self, reml: bool) -> float:
         """Return the full or the restricted likelihood of V as it stands, as the search has it."""
         size = self.df_resid if reml else self.rank_V
-        deviance = self.baseline.logpdet
-        if self.scale_is_known:
-            deviance += size * np.log(2 * np.pi * self.scale) + self.ssr / self.scale
-        elif size:
-            with np.errstate(divide="ignore"):
-                deviance += size * (np.log(2 * np.pi * self.ssr / size) + 1)
+        logdet = self.baseline.logpdet
         if reml:
-            deviance += log_volume(self.solution)
-            deviance += 0.0 if self.sample.absorbed is None else self.sample.swept.logdet
-        return -float(deviance) / 2
+            logdet += log_volume(self.solution)
+            logdet += 0.0 if self.sample.absorbed is None else self.sample.swept.logdet
+        return normal_loglike(size, logdet, self.ssr, self.scale if self.scale_is_known else None)
 
     @cached_property
     def rounding(self) -> float:

@@ -1,6 +1,7 @@
 """The options of a fit, which last through its updates."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import field, replace
 from functools import cached_property
 from numbers import Integral
@@ -8,25 +9,28 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Values, Variable
-from ..data.dates import in_steps, step_names, warn_of_alphabet
-from ..data.doubtful.spellings import Spellings, warn_of_spellings
+from ..aliases import Hypothesis, Values
+from ..data.dates import warn_of_alphabet
 from ..data.labels import is_default
 from ..data.numbers import as_floats, is_pandas
 from ..data.rows import Rows
 from ..immutable import immutable
-from ..linalg.arrays import Floats
-from ..messages import listing, suggestion
+from ..linalg.arrays import Floats, Ints
+from ..messages import listing, refuse_keywords, suggestion
 from ..sample.sample import Sample
 from ..tolerances import ASYMMETRY
 from .constraints import parse_constraints
 from .robust.cov_types import Keywords, read_cov_type
+from .robust.row_keywords import (
+    ROW_KEYWORDS,
+    counted_time,
+    row_keyword_array,
+    row_keyword_parts,
+    warn_of_clusters,
+)
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
 _DDF = ("satterthwaite", "residual")
-
-#: The entries of `cov_kwds` that have a value for each row.
-ROW_KEYWORDS = ("groups", "time")
 
 
 @immutable
@@ -87,7 +91,8 @@ class FitOptions:
         if not (reml is None or isinstance(reml, (bool, np.bool_))):
             raise ValueError(f"reml is {reml!r}. Use True for REML, False for ML, or None.")
         reml = None if reml is None else bool(reml)
-        if (rule := str(ddf).lower()) not in _DDF:
+        rule = str(ddf).lower()
+        if rule not in _DDF:
             raise ValueError(f"ddf is {ddf!r}. Use {listing(_DDF)}.{suggestion(rule, _DDF)}")
         u = None if U is None else symmetric_argument(U, sample.names, "U")
         options = cls(_METHODS[name], u, cov_type, use_t=use_t, reml=reml, ddf=rule)
@@ -97,8 +102,10 @@ class FitOptions:
         self, sample: Sample, cov_type: str, cov_kwds: Keywords | None, use_t: bool | None
     ) -> "FitOptions":
         """Return the options with another type of covariance."""
-        keywords, columns, steps = dict(cov_kwds or {}), {}, list[str]()
-        inner = keywords.pop("use_t", None)
+        keywords = dict(cov_kwds or {})
+        use_t_of_keywords = keywords.pop("use_t", None)
+        columns = {}
+        steps: list[str] = []
         for key in ROW_KEYWORDS:
             if keywords.get(key) is not None:
                 parts = row_keyword_parts(keywords[key], sample.rows)
@@ -109,16 +116,15 @@ class FitOptions:
                     warn_of_alphabet(steps, "cov_kwds['time']")
                 if all(_is_column(part, sample) for part in aligned):
                     columns[key] = [part.name for part in aligned]
-        if (groups := keywords.get("groups")) is not None:
-            warn_of_clusters(groups, columns.get("groups"), groups[:0])
-        use_t = inner if use_t is None else use_t
+                if key == "groups":
+                    warn_of_clusters(keywords[key], columns.get(key), keywords[key][:0])
+        use_t = use_t_of_keywords if use_t is None else use_t
         own = replace(self, cov_kwds=keywords, cov_columns=columns, time_steps=steps)
         return replace(own, cov_type=cov_type, use_t=use_t)
 
     def with_constraints(self, hypothesis: Hypothesis, names: Sequence[Hashable]) -> "FitOptions":
         """Return the options with exact restrictions on the coefficients of these names."""
-        matrix, values = parse_constraints(hypothesis, [str(name) for name in names])
-        return replace(self, constraints=(np.array(matrix), np.array(values)))
+        return replace(self, constraints=parse_constraints(hypothesis, names))
 
     @property
     def by_reml(self) -> bool:
@@ -143,6 +149,46 @@ class FitOptions:
             matrix[:, new] = constraints[0][:, old]
             constraints = matrix, constraints[1]
         return replace(self, U=u, constraints=constraints)
+
+    @property
+    def _row_keywords(self) -> list[str]:
+        return [key for key in ROW_KEYWORDS if self.cov_kwds.get(key) is not None]
+
+    def with_rows(self, rows: Rows, given: Keywords | None) -> "FitOptions":
+        """Extend the clusters and times of a robust covariance to new rows."""
+        if not (given or self.cov_kwds):
+            return self
+        given = given or {}
+        refuse_keywords(given, self._row_keywords, "add_obs' cov_kwds")
+        keywords, steps = dict(self.cov_kwds), self.time_steps
+        for key in self._row_keywords:
+            old, columns = keywords[key], self.cov_columns.get(key)
+            parts = row_keyword_parts(given[key], lambda: rows) if key in given else columns
+            if parts is None:
+                raise ValueError(
+                    f"cov_type={self.cov_type!r} needs the {key} of the new rows. Pass "
+                    f"cov_kwds={{{key!r}: ...}} to add_obs, or name a column when fitting."
+                )
+            aligned = [rows.align(part, f"cov_kwds[{key!r}]") for part in parts]
+            new = row_keyword_array(aligned)
+            if key == "time" and steps:
+                new, steps = counted_time(aligned, steps)
+            if new.shape[1:] != old.shape[1:]:
+                theirs, ours = math.prod(new.shape[1:]), math.prod(old.shape[1:])
+                raise ValueError(
+                    f"cov_kwds[{key!r}] has {theirs} column{'s' * (theirs != 1)} for the new "
+                    f"rows, and {ours} for the old. Give the new rows the same ways of grouping."
+                )
+            if key == "groups":
+                warn_of_clusters(new, columns, old)
+            kind = object if new.dtype.kind != old.dtype.kind else None
+            keywords[key] = np.concatenate([old, new], dtype=kind)
+        return replace(self, cov_kwds=keywords, time_steps=steps) if self._row_keywords else self
+
+    def without_rows(self, positions: Ints) -> "FitOptions":
+        """Take the rows at these positions out of a robust covariance's clusters and times."""
+        left = {key: np.delete(self.cov_kwds[key], positions, 0) for key in self._row_keywords}
+        return replace(self, cov_kwds={**self.cov_kwds, **left}) if left else self
 
     def u_matrix(self, p: int) -> Floats | None:
         """Return the user's U as a matrix, or None."""
@@ -176,47 +222,6 @@ def symmetric_argument(value: Values, names: list[Hashable], title: str) -> Valu
             f"{title} is not symmetric. Pass ({title} + {title}.T) / 2 if that is meant."
         )
     return (matrix + matrix.T) / 2
-
-
-def row_keyword_parts(value: Variable, rows: Callable[[], Rows]) -> list[Variable]:
-    """Split the ways of grouping the rows into one vector or column name each."""
-    if isinstance(value, pd.DataFrame):
-        return [column for _, column in value.items()]
-    if isinstance(value, np.ndarray) and value.ndim == 2:
-        return list(value.T)
-    if not isinstance(value, (list, tuple)):
-        return [value]
-    if len(value) <= 2:
-        nested = all(isinstance(part, str) or np.ndim(part) == 1 for part in value)
-    else:
-        # A longer list may hold a label, or a pair of labels, for each row.
-        known = rows()
-        nested = len(value) < known.n and any(
-            known.find(part) is not None if isinstance(part, str) else np.size(part) >= known.n
-            for part in value
-        )
-    return list(value) if nested else [value]
-
-
-def row_keyword_array(parts: Sequence[Values]) -> np.ndarray:
-    """Return a vector, or a matrix with a column for each part."""
-    if len(parts) == 1:
-        return np.array(parts[0])
-    return np.column_stack([np.asarray(part, dtype=object) for part in parts])
-
-
-def counted_time(parts: Sequence[Values], known: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Return a time with its ordered categories, which go on from `known` ones, as numbers."""
-    if len(parts) > 1 or not (steps := step_names(times := pd.Index(parts[0]), known)):
-        return row_keyword_array(parts), list(known)
-    return np.array(in_steps(times, steps, "cov_kwds['time']")), steps
-
-
-def warn_of_clusters(new: np.ndarray, names: Sequence[str] | None, old: np.ndarray) -> None:
-    """Warn of a cluster in two spellings, among `new` rows or with the `old` ones."""
-    for j, (own, before) in enumerate(zip(np.atleast_2d(new.T), np.atleast_2d(old.T), strict=True)):
-        title = "cov_kwds['groups']" if names is None else repr(names[j])
-        warn_of_spellings(own, title, map(Spellings.of, [before]))
 
 
 def _is_column(values: Values, sample: Sample) -> bool:

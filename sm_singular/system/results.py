@@ -25,9 +25,10 @@ from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.hypotheses import comparisons
 from ..inference.hypotheses.wald import chi2_pvalue
-from ..inference.options import FitOptions, row_keyword_array, row_keyword_parts
+from ..inference.options import FitOptions
 from ..inference.prediction import new_rows as prediction
 from ..inference.robust.cov_types import Keywords
+from ..inference.robust.row_keywords import row_keyword_array, row_keyword_parts
 from ..messages import listing
 from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from ..updates import apply

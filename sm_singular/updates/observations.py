@@ -15,17 +15,9 @@ from ..data.row_variables import DESCRIBED, ORIGIN
 from ..data.rows import Rows, require_rows
 from ..families.binding import Covariance, naming_faults, report_doubt
 from ..formulas import as_frame
-from ..inference.options import (
-    ROW_KEYWORDS,
-    FitOptions,
-    counted_time,
-    row_keyword_array,
-    row_keyword_parts,
-    warn_of_clusters,
-)
 from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Ints
-from ..messages import listing, refuse_keywords
+from ..messages import listing
 from ..sample.formula_data import released
 from ..sample.joint import default_after, last_rows
 from ..sample.new_covariance import NewCovariance, check_whole, extended, read_covariance
@@ -121,7 +113,7 @@ def append_rows(
     if covariance.cross is None and covariance.joint is None:
         names = [sample.endog_name, *sample.names]
         warn_of_total(data, sample.design, names, covariance.form.multiply)
-    return Step(changed, with_new_groups(options, rows, cov_kwds or {})), sample, ids
+    return Step(changed, options.with_rows(rows, cov_kwds)), sample, ids
 
 
 def drop_rows(step: Step, ids: Ints) -> Step:
@@ -140,7 +132,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
     if smaller.root.last_leaf().factor.variances[-1] == np.inf:
         require_rows(smaller.reduced.nobs, "Every row that is left has weight 0")
     report_doubt(smaller.doubt, describe)
-    options = without_groups(options, table.positions(ids)) if options.cov_kwds else options
+    options = options.without_rows(table.positions(ids)) if options.cov_kwds else options
     step = Step(sample.changed(smaller, row_index.without(ids), ids, origin=None), options)
     if sample.design is not None and sample.design.has_levels:
         # A constrained column that left with its level would count as zero in the constraints.
@@ -231,46 +223,3 @@ def _new_labels(
         f"The model's rows have labels such as {listing(old[-1:])}, and the new rows have none "
         "like them. Give them such labels, or pass ignore_index=True to renumber all rows."
     )
-
-
-def with_new_groups(options: FitOptions, rows: Rows, given: Keywords) -> FitOptions:
-    """Extend the clusters, and the like, of a robust covariance to the new rows."""
-    if not (given or options.cov_kwds):
-        return options
-    keywords = dict(options.cov_kwds)
-    needed = [key for key in ROW_KEYWORDS if keywords.get(key) is not None]
-    refuse_keywords(given, needed, "add_obs' cov_kwds")
-    for key in needed:
-        parts = options.cov_columns.get(key)
-        if key in given:
-            parts = row_keyword_parts(given[key], lambda: rows)
-        if parts is None:
-            raise ValueError(
-                f"cov_type={options.cov_type!r} needs the {key} of the new rows. Pass "
-                f"cov_kwds={{{key!r}: ...}} to add_obs, or name a column when fitting."
-            )
-        aligned = [rows.align(part, f"cov_kwds[{key!r}]") for part in parts]
-        new = row_keyword_array(aligned)
-        if key == "time" and options.time_steps:
-            new, steps = counted_time(aligned, options.time_steps)
-            options = replace(options, time_steps=steps)
-        if new.shape[1:] != keywords[key].shape[1:]:
-            theirs, ours = (np.prod(each.shape[1:], dtype=int) for each in (new, keywords[key]))
-            raise ValueError(
-                f"cov_kwds[{key!r}] has {theirs} column{'s' * int(theirs != 1)} for the new "
-                f"rows, and {ours} for the old. Give the new rows the same ways of grouping."
-            )
-        if key == "groups":
-            warn_of_clusters(new, options.cov_columns.get(key), keywords[key])
-        kind = object if new.dtype.kind != keywords[key].dtype.kind else None
-        keywords[key] = np.concatenate([keywords[key], new], dtype=kind)
-    return replace(options, cov_kwds=keywords) if needed else options
-
-
-def without_groups(options: FitOptions, positions: Ints) -> FitOptions:
-    """Take the rows at these `positions` out of a robust covariance's clusters, and the like."""
-    for key in ROW_KEYWORDS:
-        if (values := options.cov_kwds.get(key)) is not None:
-            left = np.delete(values, positions, axis=0)
-            options = replace(options, cov_kwds={**options.cov_kwds, key: left})
-    return options

@@ -20,7 +20,6 @@ from ..inference.prediction.with_effects import Estimated
 from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Ints, State
 from ..saving.persistence import copied_results, restore_results, results_state
-from ..updates.observations import with_new_groups, without_groups
 from ..updates.record import UpdateRecord
 from . import prediction, updates
 from .refusals import STACKED, refusing_all_but
@@ -234,7 +233,7 @@ class PartiallyVariantGLSResults(BaseResults):
         new = endog, exog, exog_varying, groups
         given = Covariance.of(V, sigma, weights)
         steps, rows = updates.with_rows(self._steps, new, given, V_cross, ignore_index)
-        options = with_new_groups(self._fit.options, rows, cov_kwds or {}) if rows.n else None
+        options = self._fit.options.with_rows(rows, cov_kwds) if rows.n else None
         return self._updated("add_obs", steps, options)
 
     def drop_obs(self, rows: Selection = None, *, positions: Selection = None) -> BaseWrapper:
@@ -251,7 +250,7 @@ class PartiallyVariantGLSResults(BaseResults):
             Its `last_update` holds the outlier test of those rows.
         """
         ids = self._sample.find_rows(rows, positions)
-        options = without_groups(self._fit.options, self._sample.table.positions(ids))
+        options = self._fit.options.without_rows(self._sample.table.positions(ids))
         return self._updated("drop_obs", updates.without_rows(self._steps, ids), options, ids)
 
     def add_regressors(

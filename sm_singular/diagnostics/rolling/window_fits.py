@@ -15,8 +15,8 @@ from ...core.augmented import ENDOG, EXOG, ONES
 from ...covariance.form import Form
 from ...inference.consistency import solve_quietly
 from ...inference.fit import Fit
-from ...inference.options import ROW_KEYWORDS
 from ...inference.robust.cov_types import FIXED_SCALE
+from ...inference.robust.row_keywords import ROW_KEYWORDS
 from ...inference.uncertainty import standard_errors
 from ...linalg.arrays import Flags, Floats, Ints, slices
 from ...linalg.row_ranges import inverted, lengths, range_triangles, take_in, triangulated

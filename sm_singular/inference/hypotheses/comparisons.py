@@ -14,7 +14,7 @@ from ..robust.sandwich import Scores, residuals_to_weigh
 from ..uncertainty import robust_floor
 from .nesting import require_nested
 from .terms import TermTest, vanishing
-from .wald import chi2_pvalue, f_test_of, inverse_form, joint_df, warn_if_singular
+from .wald import chi2_pvalue, f_test_of, inverse_form, warn_if_singular
 
 #: The cure for a test of terms that ignores `cov_type`.
 BY_WALD = "Use wald_test, wald_test_terms or anova_lm of one fit, which follow cov_type"
@@ -96,7 +96,7 @@ def denominator_df(fit: Fit, restricted: Fit, df: float) -> float:
             "V was estimated, and Satterthwaite's degrees of freedom need the hypothesis itself. "
             "State it to f_test, or fit with ddf='residual'."
         )
-    return joint_df(fit, functions, found.df)
+    return fit.joint_df(functions, found.df)
 
 
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:

@@ -170,18 +170,11 @@ def t_test(
 # Several functions at once.
 
 
-def joint_df(fit: Fit, functions: Floats, rank: int) -> float:
-    """Return the denominator's df for a hypothesis as it was written, redundant rows included."""
-    if fit.satterthwaite is None:
-        return fit.df_inference
-    return fit.joint_df(functions[~fit.solution.structure.is_known(functions)], rank)
-
-
 def wald_statistic(
     fit: Fit, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Values = None
 ) -> Wald:
     """Return the statistic of estimable functions whose departure is `found`."""
-    df_denom = joint_df(fit, functions, found.df)
+    df_denom = fit.joint_df(functions, found.df)
     return _statistic(fit, functions, values, found, cov_p)._replace(df_denom=df_denom)
 
 
@@ -242,7 +235,7 @@ def wald_test(
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
     statistic = float(gap @ inverse.reshape(len(gap), -1) @ gap)
-    return Wald(statistic, found.df, False, joint_df(fit, functions, found.df))
+    return Wald(statistic, found.df, False, fit.joint_df(functions, found.df))
 
 
 def overall_test(fit: Fit) -> tuple[float, float]:
@@ -270,7 +263,7 @@ def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
     functions = estimable_functions(fit, L)[0]
     estimates = fit.solution.estimates(functions)
     df = departure(fit.solution, functions, estimates).df
-    df_denom = joint_df(fit, functions, df)
+    df_denom = fit.joint_df(functions, df)
     if fit.use_t and df_denom != np.inf:
         bound = df * stats.f.isf(alpha, df, df_denom)
     else:
