@@ -26,7 +26,7 @@ from .stacking import SystemSample
 
 def under_block(sample: SystemSample, block: Floats, eps: float = EPS) -> SystemSample:
     """Return the sample with another block."""
-    return SystemSample.like(Groups(sample).sample(block, eps))
+    return SystemSample.cast(Groups(sample).sample(block, eps))
 
 
 def under_start(sample: SystemSample, start: Values = None) -> SystemSample:
@@ -48,7 +48,7 @@ def under_start(sample: SystemSample, start: Values = None) -> SystemSample:
 
 def with_estimate(fit: Fit, history: History) -> Fit:
     """Return the fit that reports its block as V's parameters, with Wishart's standard errors."""
-    names = SystemSample.like(fit.sample).equations
+    names = SystemSample.cast(fit.sample).equations
     groups = Groups(fit.sample)
     block = groups.start
     present = groups.present.astype(float)
@@ -86,7 +86,7 @@ class SystemFit(Fit):
     sample: SystemSample
 
     @classmethod
-    def like(cls, fit: Fit) -> "SystemFit":
+    def cast(cls, fit: Fit) -> "SystemFit":
         """Return the fit of a system as one of this class."""
         return cls(**{field.name: getattr(fit, field.name) for field in fields(fit)})
 

@@ -46,7 +46,7 @@ class SingularSUR(SingularGLS):
         )
 
     def _adopt(self, sample: Sample) -> None:
-        super()._adopt(sample if isinstance(sample, SystemSample) else SystemSample.like(sample))
+        super()._adopt(sample if isinstance(sample, SystemSample) else SystemSample.cast(sample))
         self.data = SystemData(self._sample)
 
     @classmethod

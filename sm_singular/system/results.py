@@ -56,7 +56,7 @@ class SingularSURResults(SingularGLSResults):
     """
 
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
-        super().__init__(model, SystemFit.like(fit), last_update)
+        super().__init__(model, SystemFit.cast(fit), last_update)
 
     @classmethod
     def _estimated(
@@ -251,7 +251,7 @@ class SingularSURResults(SingularGLSResults):
         before = replace(self._fit, sample=old)
         cells = stacked(frame, m)
         fit, record = apply.add_obs(before, cells, None, Covariance(), None, False, keywords)
-        new = SystemSample.like(fit.sample)
+        new = SystemSample.cast(fit.sample)
         if ignore_index:
             new = new.renumbered()
         elif new.left_out is not None:

@@ -37,7 +37,7 @@ class SystemSample(Sample):
     design: SystemDesign
 
     @classmethod
-    def like(cls, sample: Sample) -> "SystemSample":
+    def cast(cls, sample: Sample) -> "SystemSample":
         """Return a stacked sample as one of this class."""
         return cls(**{field.name: getattr(sample, field.name) for field in fields(sample)})
 
@@ -155,4 +155,4 @@ def read_system(
     eps = epsilon_of(frame[responses])
     sample = Sample.of(cells, covariance, settings, design.endog_name, names, design, eps)
     origin = Rows(len(data), data.index, None, chosen, chosen[present.any(axis=1)])
-    return SystemSample.like(replace(sample, origin=origin, left_out=origin.missing_labels))
+    return SystemSample.cast(replace(sample, origin=origin, left_out=origin.missing_labels))
