@@ -99,8 +99,9 @@ def module_name(path):
 def test_no_import_circle():
     graph = module_imports()
     assert "sm_singular.inference.hypotheses.wald" in graph["sm_singular.compat.base_results"]
-    # A form names the type of what it yields, and imports nothing for that when it runs.
-    graph["sm_singular.covariance.form"].remove("sm_singular.covariance.factor")
+    # These two name a factor in annotations, and import it only for the type checker.
+    for module in ("form", "exact_rows"):
+        graph[f"sm_singular.covariance.{module}"].remove("sm_singular.covariance.factor")
     graphlib.TopologicalSorter(graph).prepare()
 
 

@@ -19,7 +19,7 @@ from ..core.reduced import CANCELLED, SCALED, WHITENED, Reduced, merge, relative
 from ..core.rounding.residue import settle
 from ..core.solution import Solution
 from ..core.structure import Cause, Doubt
-from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.arrays import Flags, Floats, Ints, block_diagonal
 from ..linalg.triangles import column_norms, triangle
 from ..store.leaf import Leaf
 from ..store.table import Table
@@ -264,9 +264,7 @@ def by_group(codes: Ints, columns: Floats, count: int) -> sparse.csr_matrix:
 
 def _block_columns(blocks: Floats) -> sparse.csr_matrix:
     """Return the block diagonal matrix of square `blocks`, less its columns of zeros."""
-    (count, q, _), used = blocks.shape, np.flatnonzero(blocks.any(axis=1))
-    whole = sparse.bsr_matrix((blocks, np.arange(count), np.arange(count + 1)), (count * q,) * 2)
-    return sparse.csr_matrix(whole)[:, used]
+    return block_diagonal(blocks)[:, np.flatnonzero(blocks.any(axis=1))]
 
 
 def _by_number(groups: Ints) -> tuple[Ints, Ints, list[slice]]:

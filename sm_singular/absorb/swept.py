@@ -21,6 +21,7 @@ from ..covariance.factor import Factor
 from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import positive
+from ..store.compression import stack_noise, stacks
 from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow
@@ -208,20 +209,19 @@ def swept_table(table: Table, left: Floats, error: Floats | float = 0.0) -> Tabl
         data, factor, before = left[_places(table, leaf)], leaf.factor, leaf.reduced
         keys = [key for key in before.triangles if key[0] not in (FIXED, TOTAL)]
         noise = dict(zip(keys, before.noise_of(keys), strict=True))
-        stacks: dict[Key, Floats] = {
-            key: rows for key, rows in factor.stacks(data, factor.transform(data)) if key in noise
-        }
+        found = stacks(factor, data, factor.transform(data))
+        rows: dict[Key, Floats] = {key: stack for key, stack in found if key in noise}
         share = error * (len(data) / table.n) ** 0.5
         noise = {key: bound + share * (key[0] != CANCELLED) for key, bound in noise.items()}
         if factor.singular and factor.order > 1:
             fitted = leaf.data - data
-            for key, bound in factor.noise(fitted, factor.transform(fitted)).items():
+            for key, bound in stack_noise(factor, fitted, factor.transform(fitted)).items():
                 noise[key] = noise[key] + bound
         elif factor.singular:
             # These rows no longer show their size, and have taken on the rounding of others.
-            stacks[FIXED, 0] = data[factor.exact]
+            rows[FIXED, 0] = data[factor.exact]
             noise[FIXED, 0] = typical * relative_noise(len(typical)) * factor.exact.sum() ** 0.5
-        triangles = compress(stacks.items())
+        triangles = compress(rows.items())
         reduced = Reduced(before.p, triangles, noise, before.rank_V, 0.0, before.moments)
         leaves.append(Leaf(leaf.ids, data, factor, reduced, None, leaf.low, leaf.high, leaf.joined))
     return replace(table, root=grow(None, leaves))

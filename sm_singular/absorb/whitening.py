@@ -8,8 +8,7 @@ import numpy as np
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import offset_of, own_tiers
 from ..covariance.assembly import of_sparse
-from ..covariance.correlated import Correlated
-from ..covariance.dense.blockwise import Blockwise
+from ..covariance.dense.blockwise import Blockwise, form_of
 from ..covariance.factor import Factor
 from ..covariance.rounding.spectrum import Findings
 from ..linalg.arrays import Flags, Floats, Ints
@@ -86,7 +85,7 @@ def whiten_groups(
         mapped[at], noisy[at], exact[at] = result[own], factor.noisy[own], factor.exact[own]
         sizes = factor.deviations
         deviations[at] = sizes[own]
-        if isinstance(factor, Correlated):
+        if factor.mixes_rows:
             scaled[at] = data[own] / sizes[own, None]
             noisy_deviations[at[noisy[at]]] = factor.noisy_deviations()[marked[factor.noisy]]
         else:
@@ -98,7 +97,7 @@ def whiten_groups(
             # The rounding in y is that of its full size.
             data[:, ENDOG] = stored[:, ENDOG]
             result[:, ENDOG] += shift * result[:, ONES]
-            noise[where] = factor.exact_noise(data, result)[which]
+            noise[where] = factor.exact_rows.noise(data, result)[which]
             tiers[where] = _exact_tiers(factor, data)[which]
     return Whitened(
         scaled, mapped, noisy, exact, deviations, noisy_deviations, noise, tiers, offsets
@@ -111,8 +110,8 @@ def unitless_tiers(rows: Floats) -> Ints:
 
 
 def _exact_tiers(factor: Factor, data: Floats) -> Ints:
-    if isinstance(factor, Correlated):
-        return factor.exact_tiers()
+    if factor.mixes_rows:
+        return factor.exact_rows.tiers()
     return unitless_tiers(data[factor.exact])
 
 
@@ -134,10 +133,10 @@ def _pieces(
     if (owner == any_owner[components]).all() and len(factor.noisy) == len(marked):
         yield at, marked, leaf.data, factor
         return
-    if pairs := list(factor.form.ties(owner)):
+    if pairs := list(form_of(factor).ties(owner)):
         raise TiedRows(leaf.ids[np.vstack(pairs)])
     # Only zeros join the groups, but the factor's map may still mix their rows.
-    own, data = factor.form.take(marked), leaf.data[marked]
+    own, data = form_of(factor).take(marked), leaf.data[marked]
     form = Blockwise.of_form(of_sparse(own.rows(np.arange(own.n))))
     for rows, piece in form.factor(table.accuracy, Findings()):
         yield at[rows], np.ones(len(rows), bool), data[rows], piece

@@ -148,4 +148,4 @@ def _vectors(piece: Piece) -> tuple[Ints, Floats]:
     positions, data, factor = piece
     if factor.order == 1:
         return positions[factor.exact], data[factor.exact]
-    return positions, factor.outside(data)
+    return positions, factor.exact_rows.outside(data)

@@ -7,9 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core import reduced as kinds
-from ..core.augmented import EXOG
-from ..core.reduced import Key, by_tier, common_tier, own_tiers, relative_noise, tiers_of
+from ..core.reduced import relative_noise
 from ..linalg.arrays import (
     Flags,
     Floats,
@@ -17,21 +15,21 @@ from ..linalg.arrays import (
     Matrix,
     extent,
 )
-from .correlated import batched_form
+from .dense.batch import Batch
+from .exact_rows import ExactRows
 from .factor import Factor
-from .form import Form
 
 
 class Diagonal(Factor):
     """Uncorrelated rows, whose variances may be zero or infinite."""
 
     order = 1
+    mixes_rows = False
 
     def __init__(self, variances: Floats) -> None:
         self.variances = variances
         self._low, self._high = extent(variances)
         self._all_noisy = self._low > 0 and self._high < np.inf
-        self._tier = common_tier(self._low**0.5, self._high**0.5) if self._all_noisy else None
 
     @cached_property
     def exact(self) -> Flags:  # type: ignore[override]
@@ -58,21 +56,31 @@ class Diagonal(Factor):
         )
 
     def _weights(self) -> Floats:
-        return 1.0 / np.sqrt(
-            self.variances if self._low else np.where(self.exact, 1.0, self.variances)
-        )
+        variances = np.where(self.exact, 1.0, self.variances) if self.singular else self.variances
+        return 1.0 / np.sqrt(variances)
 
     def transform(self, a: Floats) -> Floats:
-        weights = (
-            1.0 / math.sqrt(self._low) if self._low == self._high > 0 else self._weights()[:, None]
-        )
-        return a * weights
+        if self._low == self._high > 0:
+            return a * (1.0 / math.sqrt(self._low))
+        return a * self._weights()[:, None]
 
     adjoint = transform
 
+    def strips(self, a: Floats) -> Iterator[Floats] | None:
+        if not self._all_noisy:
+            return None
+        # One strip, stored by columns, along which a QR works.
+        if self._low == self._high == 1:
+            return iter([a.copy("F")])
+        return iter([np.multiply(a, self._weights()[:, None], order="F")])
+
     @property
-    def form(self) -> Form:  # type: ignore[override]
-        return batched_form(self.variances[:, None, None], len(self.variances))
+    def form(self) -> Batch:  # type: ignore[override]
+        return Batch.adjacent(self.variances[:, None, None], len(self.variances))
+
+    @property
+    def exact_rows(self) -> "_ZeroVariances":
+        return _ZeroVariances(self)
 
     def noisy_deviations(self) -> Floats:
         return np.sqrt(self.variances[self.noisy])
@@ -80,8 +88,8 @@ class Diagonal(Factor):
     def components(self) -> Ints:
         return np.arange(len(self.variances))
 
-    def is_triangular(self, times: Ints) -> bool:
-        return True
+    def triangular(self, times: Ints) -> Factor:
+        return self
 
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
         return (sparse.diags(self._weights()) @ a)[self.noisy]
@@ -89,30 +97,15 @@ class Diagonal(Factor):
     def select(self, kept: Flags) -> Factor:
         return Diagonal(self.variances[kept])
 
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        return np.abs(data[self.exact]) * relative_noise(data.shape[1])
-
-    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        if self._tier is not None:
-            yield (kinds.WEIGHTED, self._tier), transformed
-            return
-        noisy = transformed.compress(self.noisy, axis=0)
-        yield from by_tier(kinds.WEIGHTED, noisy, tiers_of(self.noisy_deviations()))
-        if self.exact.any():
-            fixed = data[self.exact]
-            yield from by_tier(kinds.FIXED, fixed, own_tiers(fixed[:, EXOG]))
-
-    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
-        if self._tier is None:
-            return None
-        # A QR works by columns.
-        if self._low == self._high == 1:
-            rows = data.copy("F")
-        else:
-            rows = np.multiply(data, self._weights()[:, None], order="F")
-        return iter([((kinds.WEIGHTED, self._tier), rows)])
-
     def join(self, other: Factor) -> Factor | None:
         if isinstance(other, Diagonal):
             return Diagonal(np.concatenate([self.variances, other.variances]))
         return None
+
+
+class _ZeroVariances(ExactRows[Diagonal]):
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        return np.abs(data[self.factor.exact]) * relative_noise(data.shape[1])
+
+    def correction(self, residuals: Floats) -> Floats:
+        return residuals

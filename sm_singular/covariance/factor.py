@@ -6,18 +6,68 @@ is noisy, with unit variance, and the second is exact, with none.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..core.reduced import Key
 from ..limits import check_order
 from ..linalg.arrays import Flags, Floats, Ints, Matrix
 from ..linalg.triangles import triangle
+from .dense.batch import Batch
+from .exact_rows import ExactRows
 from .form import Form
 from .rounding.accuracy import Accuracy
+
+
+class Indicators(NamedTuple):
+    """What a map makes of the indicator columns of some cells of rows.
+
+    A cell's rows lie in one component. Each indicator is times its row's standard deviation.
+    The first axis runs over the cells; in all but `rows` it may have length one, if the
+    cells are alike.
+
+    Attributes
+    ----------
+    rows : ndarray
+        Shape (cells, size).
+    noisy, exact : ndarray
+        Shape (cells, size, any): the parts in the noisy rows, and in the exact ones taken at
+        unit length. Only the inner products within a cell matter.
+    """
+
+    rows: Ints
+    noisy: Floats
+    exact: Floats
+
+    @classmethod
+    def of_squares(cls, rows: Ints, noisy: Floats | float, exact: Floats | float) -> "Indicators":
+        """Return those of single rows, given the squared lengths of both parts.
+
+        The noisy part matters only where there is no exact one.
+        """
+        lengths = (np.broadcast_to(np.sqrt(part), rows.shape) for part in (noisy, exact))
+        return cls(rows, *(part[:, :, None] for part in lengths))
+
+
+class Continuation(NamedTuple):
+    """Rows that come at the end of a series.
+
+    Attributes
+    ----------
+    factor : Factor
+        Of the last old rows, which count as left out, and of the new ones given all before.
+    times : ndarray
+        Those of the new rows.
+    whole : callable
+        Returns the factor of the series and more rows, given the times of those.
+    """
+
+    factor: "Factor"
+    times: Floats
+    whole: Callable[[Floats], "Factor"]
 
 
 class Factor(ABC):
@@ -32,8 +82,9 @@ class Factor(ABC):
 
     Attributes
     ----------
-    form : Form
-        The covariance that was factored, whose arrays must not be written to.
+    form : Form or Batch
+        The covariance that was factored, whose arrays must not be written to. The factors that
+        `Blockwise` is built on give their bare blocks; `form_of` returns a form for either.
     variances : ndarray
         Of the n rows. One of infinite variance is no part of the fit.
     noisy, exact : ndarray of bool
@@ -42,20 +93,26 @@ class Factor(ABC):
         The logarithm of the product of V's finite, nonzero eigenvalues.
     order : int
         The number of rows in the largest component.
+    mixes_rows : bool
+        False if T only divides each noisy row by its standard deviation.
     costly : bool
         Whether `transform` takes so long that its result is worth keeping.
     improper : bool
         Whether rows of finite `variances` share free directions, and so have no covariances.
+    free_error : float
+        If `improper`, the length up to which the noisy part of a unit vector is zero.
     """
 
-    form: Form
+    form: Form | Batch
     variances: Floats
     noisy: Flags
     exact: Flags
     logpdet: float
     order: int
+    mixes_rows = True
     costly = False
     improper = False
+    free_error = 0.0
 
     @abstractmethod
     def transform(self, a: Floats) -> Floats:
@@ -69,12 +126,8 @@ class Factor(ABC):
     def noisy_deviations(self) -> Floats:
         """Return, for each noisy row, the standard deviation that was divided out."""
 
-    @abstractmethod
-    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        """Yield the rows that the reduced model compresses, by kind and tier."""
-
-    def stacks_as_mapped(self, data: Floats) -> Iterator[tuple[Key, Floats]] | None:
-        """Yield the `stacks`, as new arrays, if they are all that `transform` is needed for."""
+    def strips(self, a: Floats) -> Iterator[Floats] | None:
+        """Yield `transform` some rows at a time, as new arrays, if all are noisy and it can."""
         return None
 
     @cached_property
@@ -93,6 +146,11 @@ class Factor(ABC):
         """Whether any row is exact."""
         return bool(self.exact.any())
 
+    @property
+    def exact_rows(self) -> ExactRows["Factor"]:
+        """All that concerns the exact rows. A singular factor overrides this."""
+        return ExactRows(self)
+
     def true_variances(self) -> Floats:
         """Return V's diagonal, where `variances` only stand in for it."""
         return self.variances
@@ -103,19 +161,14 @@ class Factor(ABC):
 
     def is_diagonal(self) -> bool:
         """Say whether no two rows are correlated."""
-        return self.order == 1 or next(self.form.ties(np.arange(len(self.variances))), None) is None
+        return self.order == 1 or self.form.is_diagonal()
 
-    def is_triangular(self, times: Ints) -> bool:
-        """Say whether row i of T has a positive weight on row i, and none on later `times`."""
-        return False
+    def triangular(self, times: Ints) -> "Factor | None":
+        """Return a square factor in the order of `times`, if this is one or one comes cheaply.
 
-    def reordered(self, times: Ints) -> "Factor | None":
-        """Return a square factor of the same rows that `is_triangular`, if one comes cheaply."""
+        Row i of its map has a positive weight on row i, and none on the later rows.
+        """
         return None
-
-    def informative(self, data: Floats, transformed: Floats) -> Floats:
-        """Return rows that tell in turn what is estimable, for a map that `is_triangular`."""
-        return data
 
     def whiten(self, a: Floats) -> Floats:
         """Return n rows with the cross products of the noisy rows of `transform`.
@@ -133,34 +186,17 @@ class Factor(ABC):
         """Return the noisy rows of `transform` alone, sparse where they can stay so."""
         return self.transform(a.toarray())[self.noisy]
 
-    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
-        """Return the noise of the stacks whose own size does not tell it."""
-        return {}
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        """Yield the indicators of those `cells` for which there is a quicker way than T."""
+        return iter(())
 
-    # Only a singular factor needs the next four.
+    def less_free(self, a: Floats) -> Floats:
+        """Return `a` less its part in the free directions; `a` itself if there are none."""
+        return a
 
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        """Bound the error of each entry in the exact rows of ``transform([X 1 y])``."""
-        return np.empty((0, data.shape[1]))
-
-    def exact_tiers(self) -> Ints:
-        """Return a tier for each exact row, which tells both its unit and its noise."""
-        return np.arange(0)
-
-    def range_error(self) -> Floats | float:
-        """Return the angle by which V's column space may be off, in all or each component."""
-        return 0.0
-
-    def correction(self, residuals: Floats) -> Floats:
-        """Return the least change in each column of y that clears its exact rows.
-
-        `residuals` are the transformed columns, with zeros in all but the exact rows.
-        """
-        return residuals[: len(self.variances)]
-
-    def outside(self, a: Floats) -> Floats:
-        """Return the `correction` of some columns: their part outside V's column space."""
-        return self.correction(self.transform(a) * self.exact[:, None])
+    def free_noise(self, a: Floats, relative: Floats | float) -> Floats:
+        """Bound what `less_free` leaves of free columns, in each row's standard deviation."""
+        return a / self.deviations[:, None] * relative
 
     # Short cuts for updates. Without them, the rows concerned are factored again.
 
@@ -180,8 +216,12 @@ class Factor(ABC):
         """Return the factor with new rows, given their covariances with the old and their own."""
         return None
 
-    def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
+    def transform_appended(self, transformed: Floats, rows: Floats) -> Floats | None:
         """Extend `transform` of the rows before `appended` to the new `rows`."""
+        return None
+
+    def continuation(self, form: Form, count: int) -> Continuation | None:
+        """Continue one series, given the `form` of its last `count` rows and then of new ones."""
         return None
 
 

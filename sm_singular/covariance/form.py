@@ -1,10 +1,11 @@
 """V, stored in whatever way suits its structure."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from ..limits import check_order
 from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips, unit_vectors
@@ -84,6 +85,10 @@ class Form(ABC):
         """Number the rows so that those with different numbers are uncorrelated."""
         return np.zeros(self.n, np.intp)
 
+    def is_diagonal(self) -> bool:
+        """Say whether no two rows are correlated."""
+        return next(self.ties(np.arange(self.n)), None) is None
+
     def entries(self) -> int:
         """Return a bound on the number of entries that are not zero."""
         return int(np.square(np.bincount(self.components())).sum())
@@ -97,14 +102,17 @@ class Form(ABC):
 
     def submatrices(self, at: Ints) -> Floats:
         """Return the covariance of the rows in each row of `at`."""
-        rows, size = self.rows(at.ravel()), at.shape[1]
+        rows = self.rows(at.ravel())
+        size = at.shape[1]
         if isinstance(rows, np.ndarray):
             return np.take_along_axis(rows.reshape(*at.shape, -1), at[:, None, :], axis=2)
-        entries, place = rows.tocoo(), np.full(self.n, -size)
+        entries = rows.tocoo()
+        place = np.full(self.n, -size)
         place[at.ravel()] = np.arange(at.size)
-        i, (block, j) = entries.row, np.divmod(place[entries.col], size)
-        inside, matrices = block == i // size, np.zeros((at.size, size))
-        matrices[i[inside], j[inside]] = entries.data[inside]
+        block, column = np.divmod(place[entries.col], size)
+        inside = block == entries.row // size
+        matrices = np.zeros((at.size, size))
+        matrices[entries.row[inside], column[inside]] = entries.data[inside]
         return matrices.reshape(*at.shape, size)
 
     def dense(self) -> Floats:
@@ -119,8 +127,39 @@ class Form(ABC):
         some_group[components] = groups
         mixed = np.flatnonzero(np.isin(components, components[groups != some_group[components]]))
         for part in strips(len(mixed), self.entries() // max(self.n, 1)):
-            i, j = self.rows(mixed[part]).nonzero()
-            pairs = np.column_stack([mixed[part][i], j])
-            pairs = pairs[(groups[pairs[:, 0]] != groups[j]) & (pairs[:, 0] < j)]
+            at, others = self.rows(mixed[part]).nonzero()
+            i, j = mixed[part][at], np.asarray(others, np.intp)
+            pairs = np.column_stack([i, j])[(groups[i] != groups[j]) & (i < j)]
             if len(pairs):
                 yield pairs
+
+    # Short cuts that only some structures allow.
+
+    def markov_chain(self, times: Ints) -> tuple[Ints, Ints, Floats] | None:
+        """Return the pairs of successive rows in each component, and their correlations.
+
+        Returns None unless, in the order of `times`, each error depends on the one before alone.
+        """
+        return None
+
+    def predictor(self, known: int, accuracy: Accuracy) -> "Predictor | None":
+        """Condition the later rows on the first `known`, if only shared effects tie the two."""
+        return None
+
+
+class Predictor(ABC):
+    """What the errors of known rows say of those of new rows, whose covariance is `new`."""
+
+    new: Form
+
+    @abstractmethod
+    def predict(self, pieces: Iterable["Piece"], a: Floats) -> tuple[Floats, Floats]:
+        """Return ``C pinv(V) a``, and the variances that the new errors have left.
+
+        V is the known rows' covariance, of which `pieces` are the factors, and C that of the
+        new rows with the known.
+        """
+
+    def covariances(self, a: sparse.csr_matrix) -> sparse.csr_matrix | None:
+        """Return ``C a``, if that is affordable."""
+        return None

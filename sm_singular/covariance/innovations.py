@@ -15,7 +15,6 @@ from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import (
     column_norms,
     invert_upper,
-    positive,
     solve_upper,
     triangle,
     triangles,
@@ -26,16 +25,16 @@ from ..tolerances import (
     NULL_SPACE_LIMIT,
     PLAIN_ANGLE,
     PRINTED_MISFIT,
-    zero_variance,
 )
 from .dense.blocks import Blocks
-from .dense.blockwise import Blockwise
+from .dense.blockwise import Blockwise, form_of
 from .dense.large_block import Dense
 from .factor import Factor
 from .rounding.accuracy import Accuracy
 from .rounding.spectrum import Findings
+from .sparse.inverse_factor import InverseFactor
 from .structured.factor_model import LowRankFactor
-from .structured.sequential import filtered, first_independent
+from .structured.sequential import filtered, first_independent, last_independent
 
 # Components of up to this many rows are soon made dense, however many there are.
 _SMALL_ORDER = 256
@@ -69,22 +68,17 @@ class Ordered(NamedTuple):
 
 def in_order(factor: Factor, data: Floats, times: Ints, accuracy: Accuracy) -> Iterator[Ordered]:
     """Yield the innovations of rows that arrive at these `times`."""
-    if not factor.is_triangular(times):
-        factor = factor.reordered(times) or factor
-    if factor.is_triangular(times):
-        rows, noisy_deviations = factor.transform(data), np.where(factor.exact, 0.0, np.inf)
-        noisy_deviations[factor.noisy] = factor.noisy_deviations()
-        noise = factor.exact_noise(data, rows) if factor.singular else rows[:0]
-        informative = factor.informative(data, rows) if factor.improper else None
-        yield Ordered(
-            np.arange(len(data)), rows, factor.exact, noisy_deviations, noise, informative
-        )
+    triangular = factor.triangular(times)
+    if triangular is not None:
+        yield _by_own_map(triangular, data)
     elif isinstance(factor, LowRankFactor):
         yield _by_factors(factor, data, times)
     elif isinstance(factor, (Blocks, Dense)):
         yield _by_blocks(factor, data, times)
     else:
-        blocks = Blockwise.of_form(factor.form, "For rows in this order, a connected block of V")
+        blocks = Blockwise.of_form(
+            form_of(factor), "For rows in this order, a connected block of V"
+        )
         for at, piece in blocks.factor(accuracy, Findings()):
             for part in in_order(piece, data[at], times[at], accuracy):
                 yield part._replace(at=at[part.at])
@@ -92,16 +86,16 @@ def in_order(factor: Factor, data: Floats, times: Ints, accuracy: Accuracy) -> I
 
 def orders_cheaply(factor: Factor, times: Ints) -> bool:
     """Say whether `in_order` needs no large dense matrix that the factor does not hold."""
-    if isinstance(factor, (LowRankFactor, Blocks, Dense)) or factor.is_triangular(times):
+    if isinstance(factor, (LowRankFactor, Blocks, Dense)):
         return True
     small = np.bincount(factor.components()).max() <= _SMALL_ORDER
-    return small or factor.reordered(times) is not None
+    return small or factor.triangular(times) is not None
 
 
 def has_fading_rank(factor: Factor) -> bool:
     """Say whether V is dense, with eigenvalues that fade so that its null space is only rough."""
     dense = isinstance(factor, (Blocks, Dense)) and factor.singular
-    return dense and bool(np.all(factor.range_error() >= PRINTED_MISFIT))
+    return dense and bool(np.all(factor.exact_rows.range_error >= PRINTED_MISFIT))
 
 
 def outside_columns(factor: Factor, columns: Floats) -> Floats:
@@ -139,6 +133,17 @@ def with_columns_inside(factor: Factor, data: Floats, times: Ints, columns: Floa
     return Ordered(at, rows, exact, noisy_deviations, rows[exact])
 
 
+def _by_own_map(factor: Factor, data: Floats) -> Ordered:
+    rows = factor.transform(data)
+    deviations = np.where(factor.exact, 0.0, np.inf)
+    deviations[factor.noisy] = factor.noisy_deviations()
+    noise = factor.exact_rows.noise(data, rows)
+    informative = None
+    if isinstance(factor, InverseFactor) and factor.improper:
+        informative = factor.informative(data, rows)
+    return Ordered(np.arange(len(data)), rows, factor.exact, deviations, noise, informative)
+
+
 def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:
     """A row with no error of its own is exact if the earlier such rows revealed its factors."""
     at, loadings = np.argsort(times), factor.form.loadings
@@ -174,8 +179,8 @@ def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
     noisy, noise = factor.noisy[:size], data[:0]
     if factor.singular:
         mapped = factor.transform(data)
-        bound = factor.exact_noise(data, mapped).reshape(len(scaled), -1, width)
-        error = factor.null_error()[::size][: len(maps)]
+        bound = factor.exact_rows.noise(data, mapped).reshape(len(scaled), -1, width)
+        error = factor.exact_rows.null_error()[::size][: len(maps)]
         old = maps
         maps, exact, mixing = _singular_maps(old[:, noisy], old[:, ~noisy], error)
         noise = (np.abs(mixing) @ bound).reshape(-1, width)
@@ -248,31 +253,3 @@ def _adding_no_rank(noisy: Floats) -> Flags:
     upper = triangle(np.vstack([vectors / values[:, None], floor * np.eye(size)]))
     ranks = np.cumsum(1 - np.sum((floor * invert_upper(upper)) ** 2, axis=0))
     return np.diff(np.rint(ranks), prepend=0) == 0
-
-
-def last_independent(exact: Floats, error: Floats) -> Flags:
-    """Mark, from the last column backwards, those that are independent of the marked."""
-    count, nullity, size = exact.shape
-    # An entry this small leaves the earlier rows singular within the default `tol`. The
-    # cap keeps what is passed over too small to hide a whole null vector.
-    least, cap = zero_variance(size) ** 0.5, 0.5 / size**0.5
-    marked = np.zeros((count, size), bool)
-    upper = triangles(exact[:, :, : -nullity - 1 : -1])
-    weakest = np.abs(upper.diagonal(axis1=1, axis2=2)).min(axis=1)
-    if (weakest > np.maximum(least, error**0.5)).all():
-        marked[:, -nullity:] = True
-        return marked
-    basis = np.zeros((count, nullity, nullity))
-    found, weakest = np.zeros(count, np.intp), np.ones(count)
-    for j in range(size - 1, -1, -1):
-        left, known = exact[:, None, :, j], basis[:, : found.max()]
-        for _ in range(2):
-            left = left - left @ known.transpose(0, 2, 1) @ known
-        length = np.linalg.norm(left[:, 0], axis=1)
-        new = (length > np.clip(error / weakest, least, cap)) & (found < nullity)
-        basis[new, found[new]] = (left[:, 0] / positive(length)[:, None])[new]
-        weakest[new] = np.minimum(weakest, length)[new]
-        marked[:, j], found = new, found + new
-        if found.min() == nullity:
-            break
-    return marked

@@ -11,11 +11,11 @@ from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
 from ..tolerances import STIFF
 from .checks import CovarianceFault
-from .correlated import Correlated, Indicators, noise_tiers, null_space_terms
-from .dense.blockwise import Blockwise
+from .dense.blockwise import Blockwise, form_of
 from .diagonal import Diagonal
 from .direct_sum import direct_sum, factor_part
-from .factor import Factor, Piece
+from .exact_rows import ExactRows, noise_tiers, null_space_terms
+from .factor import Factor, Indicators, Piece
 from .form import Form
 from .rounding.accuracy import Accuracy
 from .rounding.spectrum import Findings
@@ -88,19 +88,22 @@ class Scaled(Form):
     def submatrices(self, at: Ints) -> Floats:
         return self.inner.submatrices(at) * (self.scales[at][:, :, None] * self.scales[at][:, None])
 
+    def markov_chain(self, times: Ints) -> tuple[Ints, Ints, Floats] | None:
+        return self.inner.markov_chain(times)
+
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         for rows, factor in self.inner.factor(accuracy, findings):
             scales = self.scales[rows]
-            if not isinstance(factor, Correlated):
+            if not factor.mixes_rows:
                 yield rows, Diagonal(factor.variances * scales**2)
             elif factor.rank + np.count_nonzero(factor.exact) < len(rows):
                 text = "V has a direction of zero precision at {rows}, so it is no correlation."
                 raise CovarianceFault(f"{text} Scale the precision itself.", rows)
-            elif _serves(factor, scales):
+            elif _may_mix(factor, scales):
                 yield rows, ScaledFactor(factor, scales)
             else:
                 what = "A connected block of V whose variances lie very far apart"
-                blocks = Blockwise.of_form(Scaled(factor.form, scales), what)
+                blocks = Blockwise.of_form(Scaled(form_of(factor), scales), what)
                 yield from factor_part((rows, blocks), accuracy, findings)
 
     def to_state(self) -> State:
@@ -111,10 +114,10 @@ class Scaled(Form):
         return cls(Form.from_state(state["inner"]), state["scales"])
 
 
-class ScaledFactor(Correlated):
+class ScaledFactor(Factor):
     """The map of `inner`, applied to the rows divided by their `scales`."""
 
-    def __init__(self, inner: Correlated, scales: Floats) -> None:
+    def __init__(self, inner: Factor, scales: Floats) -> None:
         self.inner, self.scales, self._down = inner, scales, scales[:, None]
         self.noisy, self.exact = inner.noisy, inner.exact
         self.order, self.costly = inner.order, inner.costly
@@ -122,7 +125,7 @@ class ScaledFactor(Correlated):
 
     @property
     def form(self) -> Form:  # type: ignore[override]
-        return Scaled(self.inner.form, self.scales)
+        return Scaled(form_of(self.inner), self.scales)
 
     @cached_property
     def deviations(self) -> Floats:
@@ -164,12 +167,13 @@ class ScaledFactor(Correlated):
     def is_diagonal(self) -> bool:
         return self.inner.is_diagonal()
 
-    def is_triangular(self, times: Ints) -> bool:
-        return self.inner.is_triangular(times)
+    def triangular(self, times: Ints) -> Factor | None:
+        inner = self.inner.triangular(times)
+        return inner and ScaledFactor(inner, self.scales)
 
-    def reordered(self, times: Ints) -> Factor | None:
-        inner = self.inner.reordered(times)
-        return ScaledFactor(inner, self.scales) if isinstance(inner, Correlated) else None
+    @property
+    def exact_rows(self) -> ExactRows["ScaledFactor"]:
+        return _ScaledRelations(self) if self.singular else ExactRows(self)
 
     def true_variances(self) -> Floats:
         return self.inner.true_variances() * self.scales**2
@@ -180,7 +184,7 @@ class ScaledFactor(Correlated):
 
         Also what the scales add to the log pseudo-determinant through them.
         """
-        if (sites := self.inner.repeats()) is not None:
+        if (sites := self.inner.exact_rows.repeats()) is not None:
             lengths = np.bincount(sites, self.scales**2)
             unit = self.scales / np.sqrt(lengths)[sites]
             added = float(np.log(lengths / np.bincount(sites)).sum())
@@ -196,7 +200,7 @@ class ScaledFactor(Correlated):
         vectors = np.zeros((len(self.noisy), counts.max()))
         vectors[at, np.arange(len(at)) - (np.cumsum(counts) - counts)[codes[at]]] = 1.0
         vectors = self.inner.adjoint(vectors)
-        vectors = vectors if of_null else self.inner.form.multiply(vectors)
+        vectors = vectors if of_null else form_of(self.inner).multiply(vectors)
         bases, added = [], 2 * float(np.log(self.scales).sum()) if of_null else 0.0
         for rows in rows_by_size(codes):
             own = counts[codes[rows[:, 0]]]
@@ -214,68 +218,63 @@ class ScaledFactor(Correlated):
         added = self._spaces[2] if self.singular else 2 * float(np.log(self.scales).sum())
         return self.inner.logpdet + added
 
-    def in_range(self, a: Floats) -> Floats:
-        if not self.singular:
-            return a
-        (bases, of_null, _), part = self._spaces, np.zeros(a.shape)
-        for at, basis in bases:
-            part[at] = basis @ (basis.transpose(0, 2, 1) @ a[at])
-        return a - part if of_null else part
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        bound = self.inner.exact_noise(data / self._down, self._in_units(transformed, -1))
-        return bound * self._units
-
-    def exact_tiers(self) -> Ints:
-        units = self._units[:, 0]
-        return self.inner.exact_tiers() + noise_tiers(units, np.ones(len(units)))
-
-    def range_error(self) -> Floats | float:
-        return self.inner.range_error()
-
-    def correction(self, residuals: Floats) -> Floats:
-        return self.inner.correction(self._in_units(residuals, -1)) * self._down
-
-    # Indicators are in their rows' standard deviations, so the scales do not change them.
-
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return self.inner.exact_lengths * self._units[:, 0]
-
-    def columns(self, rows: Ints) -> tuple[Floats, Floats]:
-        return self.inner.columns(rows)
-
-    def inverse_diagonal(self, rows: Ints) -> Floats:
-        return self.inner.inverse_diagonal(rows)
-
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        # They are in their rows' standard deviations, so the scales do not change them.
         return self.inner.indicators(cells)
 
     def select(self, kept: Flags) -> Factor | None:
-        return _around(self.inner.select(kept), self.scales[kept])
+        return _with_scales(self.inner.select(kept), self.scales[kept])
 
     def join(self, other: Factor) -> Factor | None:
         if not isinstance(other, ScaledFactor):
             return None
-        return _around(self.inner.join(other.inner), np.append(self.scales, other.scales))
+        return _with_scales(self.inner.join(other.inner), np.append(self.scales, other.scales))
 
     def without(self, gone: Flags, accuracy: Accuracy) -> Factor | None:
-        return _around(self.inner.without(gone, accuracy), self.scales[~gone])
+        return _with_scales(self.inner.without(gone, accuracy), self.scales[~gone])
 
     def appended(self, cross: Matrix, form: Form, accuracy: Accuracy) -> Factor | None:
         if not isinstance(form, Scaled):
             return None
         cross = _rescaled(cross, 1 / form.scales, 1 / self.scales)
         inner = self.inner.appended(cross, form.inner, accuracy)
-        return _around(inner, np.append(self.scales, form.scales))
+        return _with_scales(inner, np.append(self.scales, form.scales))
 
-    def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
+    def transform_appended(self, transformed: Floats, rows: Floats) -> Floats | None:
         if self.singular:
             return None
-        return self.inner.continued(transformed, rows / self._down[-len(rows) :])
+        return self.inner.transform_appended(transformed, rows / self._down[-len(rows) :])
 
 
-def _serves(factor: Correlated, scales: Floats) -> bool:
+class _ScaledRelations(ExactRows[ScaledFactor]):
+    def __init__(self, factor: ScaledFactor) -> None:
+        self.inner = factor.inner.exact_rows
+        super().__init__(factor, range_error=self.inner.range_error)
+
+    @property
+    def lengths(self) -> Floats:
+        return self.inner.lengths * self.factor._units[:, 0]
+
+    def tiers(self) -> Ints:
+        return self.inner.tiers() + noise_tiers(self.factor._units[:, 0], 1.0)
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        factor = self.factor
+        bound = self.inner.noise(data / factor._down, factor._in_units(transformed, -1))
+        return bound * factor._units
+
+    def correction(self, residuals: Floats) -> Floats:
+        return self.inner.correction(self.factor._in_units(residuals, -1)) * self.factor._down
+
+    def in_range(self, a: Floats) -> Floats:
+        bases, of_null, _ = self.factor._spaces
+        part = np.zeros(a.shape)
+        for at, basis in bases:
+            part[at] = basis @ (basis.transpose(0, 2, 1) @ a[at])
+        return a - part if of_null else part
+
+
+def _may_mix(factor: Factor, scales: Floats) -> bool:
     """Say whether the map may mix rows of these scales without losing the light ones."""
     limit = STIFF if factor.order <= _STIFF_ORDER else STIFF**2
     if scales.max() <= limit * scales.min():
@@ -284,8 +283,8 @@ def _serves(factor: Correlated, scales: Floats) -> bool:
     return all((each.max(axis=1) <= limit * each.min(axis=1)).all() for each in own)
 
 
-def _around(inner: Factor | None, scales: Floats) -> Factor | None:
-    if isinstance(inner, Correlated) and _serves(inner, scales):
+def _with_scales(inner: Factor | None, scales: Floats) -> Factor | None:
+    if inner is not None and _may_mix(inner, scales):
         return ScaledFactor(inner, scales)
     return None
 

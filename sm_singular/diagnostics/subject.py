@@ -122,9 +122,9 @@ def _as_fitted(table: Table, solution: Solution) -> Table:
             mapped = factor.transform(own)
             left = mapped @ vanishing * factor.exact[:, None]
             # Whole numbers must stay whole.
-            noise = column_norms(factor.exact_noise(own, mapped)) @ np.abs(vanishing)
+            noise = column_norms(factor.exact_rows.noise(own, mapped)) @ np.abs(vanishing)
             left[:, :-1] *= (column_norms(left) > noise)[:-1]
-            data[:, at] -= factor.correction(left)
+            data[:, at] -= factor.exact_rows.correction(left)
         leaves.append(Leaf.of(leaf.ids, data, factor))
     return replace(table, root=grow(None, leaves))
 

@@ -157,7 +157,7 @@ class WhitenedFit:
 
 def inside(factor: Factor, a: Floats) -> Floats:
     """Return `a` less the least change that clears its exact rows."""
-    return a - factor.outside(a) if factor.singular else a
+    return a - factor.exact_rows.outside(a) if factor.singular else a
 
 
 def _innovations(

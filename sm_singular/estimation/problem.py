@@ -120,7 +120,7 @@ class Problem:
         )
         for rows, _, factor in self.sample.table.pieces():
             if factor.singular:
-                data[rows] -= factor.outside(data[rows])
+                data[rows] -= factor.exact_rows.outside(data[rows])
         return data
 
     def evaluate(self, form: Form) -> Evaluation | None:
@@ -153,7 +153,9 @@ class Problem:
             (r, f) for r, f in form.factor(Accuracy(None, form.eps), Findings()) if f.singular
         ]
         sizes = max(OUTSIDE_SPAN, CLEAR * form.eps) * column_norms(self.data)
-        return any((column_norms(f.outside(self.data[r])) > sizes).any() for r, f in pieces)
+        return any(
+            (column_norms(f.exact_rows.outside(self.data[r])) > sizes).any() for r, f in pieces
+        )
 
 
 def square_triangle(stack: list[Floats]) -> Floats:

@@ -107,7 +107,7 @@ def _involved(sample: Sample, kind: str, ids: Ints | None) -> Flags:
         if not factor.singular or factor.order == 1:
             return np.zeros(len(piece.data), bool)
         probe = generic_weights(len(piece.data)) * factor.deviations
-        return np.abs(factor.outside(probe[:, None])[:, 0]) > OUTSIDE_SPAN * probe
+        return np.abs(factor.exact_rows.outside(probe[:, None])[:, 0]) > OUTSIDE_SPAN * probe
 
     if ids is not None:
         return sample.table.collect(each) & np.isin(sample.table.ids, ids)

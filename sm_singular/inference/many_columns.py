@@ -87,6 +87,6 @@ def _mapped(table: Table, columns: Floats, offsets: Floats) -> list[Floats]:
         given = np.hstack([data[:, EXOG], columns[positions], data[:, [ONES]]])
         mapped, noise = factor.transform(given - shift), given[:0]
         if factor.singular:
-            noise = factor.exact_noise(given, mapped + mapped[:, -1:] * shift)
+            noise = factor.exact_rows.noise(given, mapped + mapped[:, -1:] * shift)
         parts.append((mapped[factor.noisy], mapped[factor.exact], noise))
     return [np.vstack(each) for each in zip(*parts, strict=True)]

@@ -77,6 +77,16 @@ def unit_columns(n: int, at: Ints) -> sparse.csr_matrix:
     return sparse.csr_matrix((np.ones(len(at)), (at, np.arange(len(at)))), (n, len(at)))
 
 
+def block_diagonal(blocks: Floats) -> sparse.csr_matrix:
+    """Return the matrix that has a stack of blocks on its diagonal, without their zeros."""
+    count, height, width = blocks.shape
+    columns = np.arange(count * width).reshape(count, 1, width).repeat(height, axis=1)
+    entries = blocks.flatten(), columns.ravel(), np.arange(count * height + 1) * width
+    matrix = sparse.csr_matrix(entries, (count * height, count * width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def generic_weights(n: int) -> Floats:
     """Return positive weights in no simple ratio, which have a part in every direction."""
     return np.cos(np.arange(n) ** 2.0) + 2.0

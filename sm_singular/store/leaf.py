@@ -9,11 +9,11 @@ import numpy as np
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES, ONES_ENDOG
 from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
 from ..core.rounding.evidence import Deferred, Evidence
-from ..covariance.correlated import Correlated
 from ..covariance.factor import Factor
 from ..immutable import immutable
 from ..linalg.arrays import Flags, Floats, Ints, extent
 from ..linalg.triangles import triangle, widened_triangle
+from .compression import stack_noise, stacks, stacks_as_mapped
 
 #: From this many columns, an update moves the solution and reduces no rows until they are needed.
 #: With fewer, solving again takes hardly longer than the checks of a move.
@@ -65,14 +65,14 @@ class Leaf:
         offset, moments = offset_of(fitted), Moments.of(fitted)
         endog = endog.copy() if offset else endog
         _lower(offset, data, factor, transformed)
-        if (stacks := factor.stacks_as_mapped(data)) is not None:
-            triangles, noise = compress(stacks, overwrite=True), {}
+        if (mapped := stacks_as_mapped(factor, data)) is not None:
+            triangles, noise = compress(mapped, overwrite=True), {}
             _restore(offset, data, endog, factor, None)
         else:
             transformed = factor.transform(data) if transformed is None else transformed
-            triangles = compress(factor.stacks(data, transformed))
+            triangles = compress(stacks(factor, data, transformed))
             _restore(offset, data, endog, factor, transformed)
-            noise = factor.noise(data, transformed)
+            noise = stack_noise(factor, data, transformed)
         kept = transformed if factor.costly else None
         reduced = Reduced(
             data.shape[1] - AFTER_EXOG,
@@ -118,7 +118,9 @@ class Leaf:
 
     def appended(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
         """Return the leaf with more rows, given the `factor` of them all."""
-        known = None if self.transformed is None else factor.continued(self.transformed, data)
+        known = (
+            None if self.transformed is None else factor.transform_appended(self.transformed, data)
+        )
         return Leaf.of(np.append(self.ids, ids), np.vstack([self.data, data]), factor, known)
 
     def join(self, ids: Ints, data: Floats, factor: Factor) -> "Leaf | None":
@@ -218,14 +220,14 @@ def _widened(
     before, added = reduced.select(old).less(offset), slice(len(old), ONES)
     _lower(offset, data, factor, kept)
     transformed = factor.transform(data) if kept is None else kept
-    for key, rows in factor.stacks(data, transformed):
+    for key, rows in stacks(factor, data, transformed):
         # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
         if joined or key[0] in (FIXED, TOTAL):
             triangles[key] = triangle(rows)
         else:
             triangles[key] = widened_triangle(before.triangles[key], rows, added)
     _restore(offset, data, endog, factor, transformed)
-    noise, evidence = factor.noise(data, transformed), _evidence(data, factor, kept)
+    noise, evidence = stack_noise(factor, data, transformed), _evidence(data, factor, kept)
     p = data.shape[1] - AFTER_EXOG
     return replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence).plus(offset)
 
@@ -237,11 +239,11 @@ def _evidence(data: Floats, factor: Factor, transformed: Floats | None) -> Defer
 def _read_evidence(data: Floats, factor: Factor, transformed: Floats | None) -> Evidence:
     fitted = factor.variances < np.inf
     rows = data if fitted.all() else data[fitted]
-    if not (isinstance(factor, Correlated) and factor.singular):
+    if not (factor.mixes_rows and factor.singular):
         return Evidence.of_regular(rows)
     exact = (factor.transform(data) if transformed is None else transformed)[factor.exact]
     deviations = factor.deviations[fitted]
-    return Evidence.of_singular(rows, deviations, exact / factor.exact_lengths[:, None])
+    return Evidence.of_singular(rows, deviations, exact / factor.exact_rows.lengths[:, None])
 
 
 def _lower(offset: float, data: Floats, factor: Factor, transformed: Floats | None) -> None:

@@ -6,15 +6,15 @@ model is merged with the series', and the whole leaf is made when something asks
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.reduced import Reduced, merge
 from ..core.rounding.evidence import Deferred, Evidence
 from ..covariance.dense.factoring import PIECE
-from ..covariance.rounding.accuracy import Accuracy
-from ..covariance.rounding.spectrum import Findings
-from ..covariance.structured.autocorrelated import Autocorrelated, Filtered
+from ..covariance.factor import Continuation
+from ..covariance.form import Form
 from ..linalg.arrays import Floats, Ints
 from .leaf import Leaf
 
@@ -22,60 +22,61 @@ from .leaf import Leaf
 _ADDED_SHARE = 1 / 64
 
 
+class _Tail(NamedTuple):
+    """All the rows that a series has gained; `continuation` has the times of them all."""
+
+    ids: Ints
+    data: Floats
+    continuation: Continuation
+
+
 class GrownLeaf(Leaf):
-    """The leaf `start` of one series, followed in time by rows with these `times`."""
+    """The leaf `start` of one series, followed in time by the rows of `tail`."""
 
-    start: Leaf
-    added: tuple[Ints, Floats, Floats]
-
-    def __init__(self, start: Leaf, added: tuple[Ints, Floats, Floats], reduced: Reduced) -> None:
-        ends = {"low": start.low, "high": int(added[0][-1])}
-        vars(self).update(start=start, added=added, reduced=reduced, transformed=None, **ends)
+    def __init__(self, start: Leaf, tail: _Tail, reduced: Reduced) -> None:
+        self.start, self.tail = start, tail
+        vars(self).update(reduced=reduced, transformed=None, low=start.low, high=int(tail.ids[-1]))
 
     @cached_property
     def whole(self) -> Leaf:
         """The same rows as an ordinary leaf."""
-        (ids, data, times), start = self.added, self.start
-        assert isinstance(start.factor, Filtered)
-        ((_, factor),) = start.factor.form.followed_by(times).factor(Accuracy(0.0), Findings())
-        ids, data = np.append(start.ids, ids), np.vstack([start.data, data])
+        start, tail = self.start, self.tail
+        factor = tail.continuation.whole(tail.continuation.times)
+        ids, data = np.append(start.ids, tail.ids), np.vstack([start.data, tail.data])
         return Leaf(ids, data, factor, self.reduced, None, self.low, self.high, joined=True)
 
-    ids = property(lambda self: self.whole.ids)  # type: ignore[assignment]
-    data = property(lambda self: self.whole.data)  # type: ignore[assignment]
-    factor = property(lambda self: self.whole.factor)  # type: ignore[assignment]
+    ids = property(lambda self: self.whole.ids)
+    data = property(lambda self: self.whole.data)
+    factor = property(lambda self: self.whole.factor)
 
     def with_columns(self, old: Ints, new: Floats, room: Floats) -> Leaf:
         return self.whole.with_columns(old, new, room)
 
 
-def grown(leaf: Leaf, old: Ints, ids: Ints, data: Floats, form: Autocorrelated) -> Leaf | None:
+def grown(leaf: Leaf, old: Ints, ids: Ints, data: Floats, form: Form) -> Leaf | None:
     """Return the leaf with new rows, given the `form` of some `old` rows and then those.
 
     Returns None unless the leaf is one series, `old` ends it, and no earlier row has a bearing.
     """
-    added: tuple[Ints, Floats, Floats] = ids[:0], data[:0], np.empty(0)
-    start = leaf
-    if isinstance(leaf, GrownLeaf):
-        start, added = leaf.start, leaf.added
-    if not isinstance(start.factor, Filtered) or start.factor.order < len(start.ids):
-        return None
+    start, tail = (leaf.start, leaf.tail) if isinstance(leaf, GrownLeaf) else (leaf, None)
     count = len(old)
-    last, rows = (
-        np.concatenate([a[-count:], b[-count:]])[-count:]
-        for a, b in zip((start.ids, start.data), added, strict=False)
-    )
-    factor = form.conditional(count) if np.array_equal(last, old) else None
-    if factor is None:
+    continuation = start.factor.continuation(form, count)
+    if continuation is None:
         return None
-    step = Leaf.of(np.append(old, ids), np.vstack([rows, data]), factor)
-    ids, data = np.append(added[0], ids), np.vstack([added[1], data])
-    times = np.append(added[2], form.timeline.times[count:])
+    parts: list[Leaf | _Tail] = [start] if tail is None else [start, tail]
+    if not np.array_equal(np.concatenate([part.ids[-count:] for part in parts])[-count:], old):
+        return None
+    rows = np.vstack([part.data[-count:] for part in parts])[-count:]
+    step = Leaf.of(np.append(old, ids), np.vstack([rows, data]), continuation.factor)
+    if tail is not None:
+        ids, data = np.append(tail.ids, ids), np.vstack([tail.data, data])
+        times = np.append(tail.continuation.times, continuation.times)
+        continuation = continuation._replace(times=times)
     assert start.reduced.evidence is not None
     # Merged step by step, the evidence would be a chain as long as the number of steps.
     evidence = Deferred.merge(
         [start.reduced.evidence, Deferred(partial(Evidence.of_regular, data))]
     )
     reduced = replace(merge([leaf.reduced, step.reduced]), evidence=evidence)
-    longer = GrownLeaf(start, (ids, data, times), reduced)
+    longer = GrownLeaf(start, _Tail(ids, data, continuation), reduced)
     return longer if len(ids) < max(PIECE, _ADDED_SHARE * len(start.ids)) else longer.whole

@@ -19,13 +19,13 @@ from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import Reduced
 from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
+from ..covariance.dense.blockwise import form_of
 from ..covariance.dense.factoring import PIECE
 from ..covariance.direct_sum import Part, direct_sum, pieces_of
 from ..covariance.factor import Factor
 from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy, Rounding
 from ..covariance.rounding.spectrum import Findings, RankDecision
-from ..covariance.structured.autocorrelated import Autocorrelated
 from ..immutable import immutable
 from ..limits import check_order
 from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices
@@ -219,7 +219,7 @@ class Table:
             if not factor.singular:
                 return np.zeros(len(data))
             residuals = data[:, ENDOG:] - data[:, EXOG] @ params[:, None]
-            return factor.outside(residuals)[:, 0]
+            return factor.exact_rows.outside(residuals)[:, 0]
 
         return self.collect(each)
 
@@ -229,7 +229,7 @@ class Table:
 
     def form(self) -> Form:
         """Return V, whose arrays must not be written to."""
-        parts = ((self.positions(leaf.ids), leaf.factor.form) for leaf in self.root.leaves())
+        parts = ((self.positions(leaf.ids), form_of(leaf.factor)) for leaf in self.root.leaves())
         return direct_sum(parts, self.accuracy.eps)
 
     @property
@@ -273,7 +273,7 @@ class Table:
                 kept = ~gone
                 edit.changes[leaf] = Leaf.of(leaf.ids[kept], leaf.rows(kept), factor)
             elif (kept := edit.release(leaf, gone) & ~gone).any():
-                edit.factor(leaf.ids[kept], leaf.factor.form.take(kept), leaf.rows(kept))
+                edit.factor(leaf.ids[kept], form_of(leaf.factor).take(kept), leaf.rows(kept))
         return edit.applied(self, -len(ids))
 
     def with_rows(
@@ -306,7 +306,7 @@ class Table:
         `form` covers the `last` old rows and then the new.
         """
         leaf, *others = islice(self.root.leaves(), 2)
-        if others or not isinstance(form, Autocorrelated):
+        if others:
             return None
         edit = _Edit(self.accuracy)
         edit.changes[leaf] = grown(leaf, last, *self._new_rows(exog, endog), form)
@@ -371,7 +371,9 @@ class _Edit:
             again, leaves = _Edit(accuracy), list(root.leaves())
             ids = np.concatenate([leaf.ids for leaf in leaves])
             order = np.argsort(ids)
-            form = direct_sum((np.searchsorted(ids[order], x.ids), x.factor.form) for x in leaves)
+            form = direct_sum(
+                (np.searchsorted(ids[order], x.ids), form_of(x.factor)) for x in leaves
+            )
             again.factor(ids[order], form, np.vstack([leaf.data for leaf in leaves])[order])
             root, self.findings = grow(None, list(starmap(Leaf.of, again.added))), again.findings
             exchange = None
@@ -414,7 +416,7 @@ class _Edit:
                         continue
             whole[at] = leaf.rows(marked)
             if (others := self.release(leaf, marked) & ~marked).any():
-                self.factor(leaf.ids[others], leaf.factor.form.take(others), leaf.rows(others))
+                self.factor(leaf.ids[others], form_of(leaf.factor).take(others), leaf.rows(others))
         if pending.all():
             self.factor(ids, form, whole)
         elif pending.any():
@@ -447,7 +449,7 @@ class _Edit:
         parts, rows = list[Part](), []
         for leaf, marked in found:
             own = self.release(leaf, marked)
-            parts.append((leaf.ids[own], leaf.factor.form.take(own)))
+            parts.append((leaf.ids[own], form_of(leaf.factor).take(own)))
             rows.append(leaf.rows(own))
         before = np.concatenate([own for own, _ in parts])
         order = np.argsort(before, kind="stable")

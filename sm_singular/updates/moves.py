@@ -74,7 +74,7 @@ def change_rows(move: SolutionMove, old: Table, new: Table) -> None:
             if factor.singular:
                 # A row of variance zero is a relation of its own, as a rule.
                 require(factor.order > 1)
-                noise = factor.exact_noise(data, factor.transform(data))
+                noise = factor.exact_rows.noise(data, factor.transform(data))
                 move.cancelled_rows(mapped[factor.exact], noise, sign)
                 mapped = mapped[factor.noisy]
             move.rows(mapped, sign)
@@ -156,7 +156,7 @@ def _meeting_exact_rows(move: SolutionMove, leaves: list[Leaf], own: Ints, k: in
             continue
         data = each.data[:, p:]
         mapped = each.factor.transform(data)
-        outside, noise = mapped[each.factor.exact], each.factor.exact_noise(data, mapped)
+        outside, noise = mapped[each.factor.exact], each.factor.exact_rows.noise(data, mapped)
         require((MOVE_MARGIN * column_norms(outside) <= column_norms(noise))[:k].all())
     rows = np.vstack(fixed) if fixed else np.empty((0, p + k))
     if not rows[:, p : p + k].any():

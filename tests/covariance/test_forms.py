@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError, SingularGLS
-from sm_singular.covariance.correlated import Correlated
 from sm_singular.covariance.dense.blockwise import Blockwise
+from sm_singular.covariance.exact_rows import ExactRows
+from sm_singular.covariance.factor import Factor
 from sm_singular.covariance.form import Form
 from sm_singular.covariance.sparse import entries as sparse_form
 from sm_singular.families.specification import Specification
@@ -59,7 +60,7 @@ class Tall(Form, Specification):
         return cls(state["matrix"])
 
 
-class TallFactor(Correlated):
+class TallFactor(Factor):
     form = None
 
     def __init__(self, form):
@@ -165,7 +166,8 @@ def test_the_noise_of_blocks_is_the_length_of_their_rows_noise(shared):
     table = SingularGLS(X.sum(axis=1), X, BlockDiagonal(V[0] if shared else V))._sample.table
     for _, data, factor in table.pieces():
         mapped = factor.transform(data)
-        found, expected = factor.noise(data, mapped), Correlated.noise(factor, data, mapped)
+        found = factor.exact_rows.noise_by_tier(data, mapped)
+        expected = ExactRows.noise_by_tier(factor.exact_rows, data, mapped)
         assert found.keys() == expected.keys()
         assert len(found) > (not shared)
         for key, lengths in expected.items():

@@ -40,6 +40,19 @@ class Batch(NamedTuple):
     rows: Ints
     matrices: Floats
 
+    @classmethod
+    def adjacent(cls, matrices: Floats, count: int) -> "Batch":
+        """Return `count` blocks, one after another, which have a matrix each or one for all."""
+        return cls(np.arange(count * matrices.shape[1]).reshape(count, -1), matrices)
+
+    def components(self) -> Ints:
+        """Return the block of each row, in the order of `rows`."""
+        return np.arange(len(self.rows)).repeat(self.rows.shape[1])
+
+    def is_diagonal(self) -> bool:
+        """Say whether no two rows are correlated."""
+        return np.count_nonzero(self.matrices) == np.count_nonzero(self.matrices.diagonal(0, 1, 2))
+
     @property
     def shared(self) -> bool:
         """Whether several blocks share one matrix."""
@@ -85,7 +98,7 @@ class Batch(NamedTuple):
         yield Batch(rows, rest.matrices[blocks[:, None, None], at[:, :, None], at[:, None, :]])
 
 
-def components(batch: Batch) -> list[Batch]:
+def connected_blocks(batch: Batch) -> list[Batch]:
     """Split the one matrix of `batch` into its connected blocks."""
     matrix = batch.matrices[0]
     if matrix[0].all():

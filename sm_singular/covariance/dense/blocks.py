@@ -2,24 +2,21 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from ...core.reduced import CANCELLED, Key, relative_noise, tiers_of
-from ...linalg.arrays import Flags, Floats, Ints, Matrix
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, block_diagonal
 from ...linalg.triangles import along_last
 from ...tolerances import STIFF
-from ..correlated import Correlated, Indicators, batched_form, noise_tiers, null_space_terms
-from ..factor import Factor
-from ..form import Form
+from ..exact_rows import ExactRows, noise_tiers, null_space_terms
+from ..factor import Factor, Indicators
+from .batch import Batch
 
 # Blocks up to this order map a sparse matrix as one; for larger ones an array is faster.
 _SPARSE_ORDER = 32
-
-T = TypeVar("T", bound=np.generic)
 
 
 class Stack(NamedTuple):
@@ -52,7 +49,7 @@ class Stack(NamedTuple):
     logpdets: Floats
 
 
-class Blocks(Correlated):
+class Blocks(Factor):
     """`count` adjacent blocks, with a matrix each or one for all."""
 
     def __init__(self, stack: Stack, count: int) -> None:
@@ -95,11 +92,8 @@ class Blocks(Correlated):
         ]
         return Blocks(Stack(*(np.concatenate(pair) for pair in zip(*spread, strict=True))), count)
 
-    def _each(self, values: NDArray[T]) -> NDArray[T]:
+    def _each(self, values: Floats) -> Floats:
         return (values if len(values) == self.count else values.repeat(self.count, axis=0)).ravel()
-
-    def _each_exact(self, values: NDArray[T]) -> NDArray[T]:
-        return self._each(values[:, None].repeat(self.order - self._rank, axis=1))
 
     def _blocked(self, a: Floats) -> Floats:
         return a.reshape(self.count, self.order, a.shape[1])
@@ -122,16 +116,23 @@ class Blocks(Correlated):
         return self.stack.maps
 
     @property
-    def form(self) -> Form:  # type: ignore[override]
-        return batched_form(self.stack.matrices, self.count)
+    def form(self) -> Batch:  # type: ignore[override]
+        return Batch.adjacent(self.stack.matrices, self.count)
 
-    def components(self) -> Ints:
-        return np.arange(self.count).repeat(self.order)
+    @property
+    def exact_rows(self) -> ExactRows["Blocks"]:
+        if not self.singular:
+            return ExactRows(self)
+        stack = self.stack
+        range_error = stack.noise / along_last(np.minimum, stack.values)
+        return _BlockRelations(self, stack.units, stack.noise, range_error)
 
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
         if self.order > _SPARSE_ORDER:
             return super().whiten_sparse(a)
-        return batched_form(self.stack.maps, self.count).rows(np.flatnonzero(self.noisy)) @ a
+        noisy = self.stack.maps[:, : self._rank]
+        maps = np.broadcast_to(noisy, (self.count, self._rank, self.order))
+        return block_diagonal(maps) @ a
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
         deviations = np.sqrt(self.stack.variances)
@@ -150,54 +151,42 @@ class Blocks(Correlated):
     def noisy_deviations(self) -> Floats:
         return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self._rank])))
 
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return self._each_exact(self.stack.units)
 
-    def exact_tiers(self) -> Ints:
-        return self._each_exact(noise_tiers(self.stack.units, self.stack.noise))
-
+class _BlockRelations(ExactRows[Blocks]):
     def in_range(self, a: Floats) -> Floats:
-        null = self.stack.null
-        return a - (null @ (null.transpose(0, 2, 1) @ self._blocked(a))).reshape(a.shape)
-
-    def range_error(self) -> Floats:
-        return self.stack.noise / along_last(np.minimum, self.stack.values)
+        null = self.factor.stack.null
+        return a - (null @ (null.transpose(0, 2, 1) @ self.factor._blocked(a))).reshape(a.shape)
 
     def _noise_weights(self) -> tuple[Floats, Floats]:
         """Return what a row's squares add to its block's squared noise: as given, and mapped."""
         # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
-        turned = np.zeros(self.stack.variances.shape)
-        turned[:, : self._rank] = self.stack.noise[:, None] ** 2 / self.stack.values
-        return 1.0 / self.stack.variances, turned
+        stack = self.factor.stack
+        turned = np.zeros(stack.variances.shape)
+        turned[:, : self.factor._rank] = stack.noise[:, None] ** 2 / stack.values
+        return 1.0 / stack.variances, turned
 
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        blocks, rank = self.factor, self.factor._rank
         given, mapped = self._noise_weights()
-        own = (given[:, None] @ self._blocked(data) ** 2)[:, 0]
-        noisy = self._blocked(transformed)[:, : self._rank]
-        turned = (mapped[:, None, : self._rank] @ noisy**2)[:, 0]
+        own = (given[:, None] @ blocks._blocked(data) ** 2)[:, 0]
+        turned = (mapped[:, None, :rank] @ blocks._blocked(transformed)[:, :rank] ** 2)[:, 0]
         bound = np.sqrt(own * relative_noise(data.shape[1]) ** 2 + turned)
-        return np.repeat(bound * self.stack.units[:, None], self.order - self._rank, axis=0)
+        return np.repeat(bound * blocks.stack.units[:, None], blocks.order - rank, axis=0)
 
-    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
-        if not self.singular:
-            return {}
-        # The lengths of the columns of `exact_noise`, by sums over all of a tier's rows at once.
-        units, found = self.stack.units, {}
-        tiers, (given, mapped) = noise_tiers(units, self.stack.noise), self._noise_weights()
+    def noise_by_tier(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
+        # By sums over all of a tier's rows at once.
+        blocks, units = self.factor, self.factor.stack.units
+        tiers = noise_tiers(units, self.error)
+        given, mapped = self._noise_weights()
+        found = {}
         for tier in sorted(set(tiers.tolist())):
             inside = np.where(tiers == tier, units, 0.0)[:, None]
             top = inside.max()
-            shares = (inside / top) ** 2 * (self.order - self._rank)
-            own = self._each(given * shares) @ data**2 * relative_noise(data.shape[1]) ** 2
-            found[CANCELLED, tier] = top * np.sqrt(
-                own + self._each(mapped * shares) @ transformed**2
-            )
+            shares = (inside / top) ** 2 * (blocks.order - blocks._rank)
+            own = blocks._each(given * shares) @ data**2 * relative_noise(data.shape[1]) ** 2
+            turned = blocks._each(mapped * shares) @ transformed**2
+            found[CANCELLED, tier] = top * np.sqrt(own + turned)
         return found
-
-    def correction(self, residuals: Floats) -> Floats:
-        scale = self.stack.variances / self.stack.units[:, None] ** 2
-        return self._each(scale)[:, None] * self.adjoint(residuals)
 
 
 def correlations(matrices: Floats, variances: Floats) -> Floats:

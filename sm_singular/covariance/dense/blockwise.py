@@ -16,7 +16,7 @@ from ...limits import check_order
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
 from ...tolerances import EPS
 from ..checks import checked
-from ..factor import Piece
+from ..factor import Factor, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
@@ -44,8 +44,7 @@ class Blockwise(Form):
     @classmethod
     def of_dense(cls, matrix: Floats, eps: float = EPS, copies: int = 1) -> "Blockwise":
         """Return a dense V without copying it, or several such blocks one after another."""
-        n = copies * len(matrix)
-        return cls(n, [Batch(np.arange(n).reshape(copies, -1), matrix[None])], eps)
+        return cls(copies * len(matrix), [Batch.adjacent(matrix[None], copies)], eps)
 
     @classmethod
     def of_groups(
@@ -156,6 +155,12 @@ class Blockwise(Form):
     @classmethod
     def from_state(cls, state: State) -> "Blockwise":
         return cls(state["n"], [Batch(*batch) for batch in state["batches"]], state["eps"])
+
+
+def form_of(factor: Factor) -> Form:
+    """Return the covariance of a factor's rows, whose arrays must not be written to."""
+    own = factor.form
+    return Blockwise(own.rows.size, [own]) if isinstance(own, Batch) else own
 
 
 def multiple_of_identity(variance: float, n: int) -> Blockwise:

@@ -13,7 +13,7 @@ from ..factor import Factor, Piece
 from ..rounding.accuracy import Accuracy, Rounding
 from ..rounding.spectrum import Findings, Spectra
 from ..rounding.zero_rows import scaling_variances
-from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, components
+from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, connected_blocks
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
 from .large_block import dense_factor
 from .tiny import plain_singular_stack
@@ -102,7 +102,7 @@ def uncorrelated(batch: Batch) -> list[Piece]:
 
 def _connected(batch: Batch, accuracy: Accuracy) -> list[Batch]:
     """Split one matrix into its blocks, unless a row needs the others for its scale."""
-    parts = components(batch)
+    parts = connected_blocks(batch)
     if parts[0] is not batch:
         variances = scaling_variances(batch.matrices, accuracy)
         lifted = batch.rows[0, variances[0] > batch.matrices[0].diagonal()]

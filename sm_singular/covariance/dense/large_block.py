@@ -1,5 +1,6 @@
 """One large block, kept as a triangular factor that updates border and rotate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -7,13 +8,24 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...core.reduced import relative_noise, tiers_of
-from ...linalg.arrays import Flags, Floats, Ints, Matrix, as_array, extent, slices
+from ...linalg.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    as_array,
+    extent,
+    slices,
+    strips,
+    unit_vectors,
+)
 from ...linalg.growing import Symmetric, Upper
 from ...linalg.semidefinite_cholesky import Elimination, Entries, eliminate, norm_of
 from ...linalg.triangles import column_norms, product, solve_upper
 from ...tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
 from ..checks import checked
-from ..correlated import Correlated, batched_form, noise_tiers, null_space_terms
+from ..exact_rows import ExactRows, noise_tiers, null_space_terms
+from ..factor import Factor, Indicators
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import plain_above
@@ -24,7 +36,7 @@ from .batch import Batch, check_linked
 _STRIP = 32_768
 
 
-class Dense(Correlated):
+class Dense(Factor):
     """The map of an `Elimination`.
 
     The exact rows are made orthonormal, and the noisy ones blind to the null space,
@@ -121,14 +133,26 @@ class Dense(Correlated):
         pivots = self.state.pivots
         return len(pivots) == self.order and not np.count_nonzero(pivots[1:] < pivots[:-1])
 
-    def is_triangular(self, times: Ints) -> bool:
-        return self.in_order and bool((np.diff(times) > 0).all())
+    def triangular(self, times: Ints) -> Factor | None:
+        return self if self.in_order and (np.diff(times) > 0).all() else None
 
-    def inverse_diagonal(self, rows: Ints) -> Floats:
-        if not self.in_order:
-            return super().inverse_diagonal(rows)
-        inverse = self.maps()[0]
-        return (np.einsum("ij,ij->j", inverse, inverse) * self.variances)[rows]
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        if cells.shape[1] > 1:
+            return
+        if self.in_order:
+            inverse = self.maps()[0]
+            squares = np.einsum("ij,ij->j", inverse, inverse) * self.variances
+            yield Indicators.of_squares(cells, squares[cells], 0.0)
+        elif self.singular:
+            squares = np.zeros(self.order)
+            exact = np.flatnonzero(self.exact)
+            for part in strips(len(exact), self.order):
+                null = (
+                    self.adjoint(unit_vectors(self.order, exact[part])) * self.deviations[:, None]
+                )
+                squares += np.sum(null**2 / np.sum(null**2, axis=0), axis=1)
+            cells = cells[(np.sqrt(squares) > self.exact_rows.null_error())[cells[:, 0]]]
+            yield Indicators.of_squares(cells, 0.0, squares[cells])
 
     def maps(self) -> Floats:
         """Return the map, as a stack of one."""
@@ -140,8 +164,16 @@ class Dense(Correlated):
         return self.transform(np.eye(self.order))[None]
 
     @property
-    def form(self) -> Form:  # type: ignore[override]
-        return batched_form(self.matrix.dense()[None], 1)
+    def form(self) -> Batch:  # type: ignore[override]
+        return Batch.adjacent(self.matrix.dense()[None], 1)
+
+    @property
+    def exact_rows(self) -> ExactRows["Dense"]:
+        if not self.singular:
+            return ExactRows(self)
+        error = self._error(self.state)
+        kind = _StiffRelations if self.stiff else _DenseRelations
+        return kind(self, float(self._units[0, 0]), error, error * self.state.inverse_norm)
 
     def components(self) -> Ints:
         return np.zeros(self.order, np.intp)
@@ -149,17 +181,6 @@ class Dense(Correlated):
     def noisy_deviations(self) -> Floats:
         pivots = self.state.pivots
         return (np.abs(self.state.upper.diagonal()) * self.deviations[pivots])[pivots.argsort()]
-
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        lengths = self._units[:, 0]
-        if self._gram is None:
-            lengths = lengths * np.hypot(1.0, column_norms(self.state.slopes.T))
-        return lengths[np.argsort(self.state.dependents)]
-
-    def exact_tiers(self) -> Ints:
-        units = self._units[np.argsort(self.state.dependents), 0]
-        return noise_tiers(units, np.full(len(units), self._error(self.state)))
 
     @cached_property
     def _range(self) -> tuple[Floats, bool, float]:
@@ -180,32 +201,7 @@ class Dense(Correlated):
         _, of_null, logdet = self._range if self.singular else (None, True, 0.0)
         return pivots + logdet + (float(np.log(self._scaling_variances).sum()) if of_null else 0.0)
 
-    def in_range(self, a: Floats) -> Floats:
-        basis, of_null, _ = self._range
-        part = product(basis, product(basis.T, a))
-        return a - part if of_null else part
-
-    def range_error(self) -> float:
-        return self._error(self.state) * self.state.inverse_norm
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        state, error = self.state, self._error(self.state)
-        scaled, relative = np.abs(data) / self.deviations[:, None], relative_noise(data.shape[1])
-        if self._gram is None:
-            sizes = scaled[state.dependents] + (state.slopes != 0) @ scaled[state.pivots]
-            bound = sizes * (relative + error * state.inverse_norm)
-        else:
-            # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
-            turned = error * column_norms(self._gather(transformed[state.pivots], 0.0))
-            bound = relative * column_norms(scaled) + turned
-        return (bound * self._units)[np.argsort(state.dependents)]
-
-    def correction(self, residuals: Floats) -> Floats:
-        if self._gram is None:
-            return residuals
-        return self._scaling_variances[:, None] * self.adjoint(residuals) / self._units[0] ** 2
-
-    def continued(self, transformed: Floats, rows: Floats) -> Floats | None:
+    def transform_appended(self, transformed: Floats, rows: Floats) -> Floats | None:
         if not self.in_order:
             return None
         known = len(transformed)
@@ -240,6 +236,43 @@ class Dense(Correlated):
         zero = accuracy.zero(len(variances))
         state = self.state.without(gone, _entries(matrix, variances), zero)
         return _settled(matrix, variances, state, accuracy)
+
+
+class _DenseRelations(ExactRows[Dense]):
+    def in_range(self, a: Floats) -> Floats:
+        basis, of_null, _ = self.factor._range
+        part = product(basis, product(basis.T, a))
+        return a - part if of_null else part
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        dense = self.factor
+        own = relative_noise(data.shape[1]) * column_norms(data / dense.deviations[:, None])
+        # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
+        turned = self.error * column_norms(dense._gather(transformed[dense.state.pivots], 0.0))
+        return (own + turned) * dense._units
+
+
+class _StiffRelations(_DenseRelations):
+    """Each dependent row less its slopes on the pivots, in a unit of its own."""
+
+    @property
+    def lengths(self) -> Floats:
+        state = self.factor.state
+        lengths = self.factor._units[:, 0] * np.hypot(1.0, column_norms(state.slopes.T))
+        return lengths[np.argsort(state.dependents)]
+
+    def tiers(self) -> Ints:
+        return noise_tiers(self.factor.deviations[self.factor.exact], self.error)
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        dense, state = self.factor, self.factor.state
+        scaled = np.abs(data) / dense.deviations[:, None]
+        sizes = scaled[state.dependents] + (state.slopes != 0) @ scaled[state.pivots]
+        bound = sizes * (relative_noise(data.shape[1]) + self.range_error)
+        return (bound * dense._units)[np.argsort(state.dependents)]
+
+    def correction(self, residuals: Floats) -> Floats:
+        return residuals
 
 
 def dense_factor(

@@ -21,12 +21,12 @@ from ...linalg.cholesky import (
 from ...linalg.triangles import column_norms
 from ...tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
 from ..checks import CovarianceFault, renumbering
-from ..correlated import Correlated, Indicators, noise_tiers
 from ..dense.batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
 from ..direct_sum import factor_part
-from ..factor import Factor, Piece
+from ..exact_rows import ExactRows
+from ..factor import Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.sparse_rank import (
@@ -221,19 +221,14 @@ def _check_dense(orders: Ints) -> None:
     check_total(orders)
 
 
-class SparseFactor(Correlated):
-    """The pivots give the noisy rows, which are blind to the null space, as in `Dense`.
-
-    `order` is that of the elimination, if it was prescribed.
-    """
+class SparseFactor(Factor):
+    """The pivots give the noisy rows, which are blind to the null space, as in `Dense`."""
 
     form: Sparse
 
-    def __init__(
-        self, form: Sparse, factored: SparseFactorization, order: Ints | None = None
-    ) -> None:
-        self._prescribed = order
-        self.form, self._factored, self._parts, self.order = form, factored, factored.parts, form.n
+    def __init__(self, form: Sparse, factored: SparseFactorization) -> None:
+        self.form, self.order = form, form.n
+        self._factored, self._parts = factored, factored.parts
         self.variances, self.deviations = form.diagonal(), factored.deviations
         self.noisy, self.exact = self._parts.pivots, ~self._parts.pivots
         self.costly = self.singular or self._parts.cholesky.order is not None
@@ -286,23 +281,21 @@ class SparseFactor(Correlated):
     def noisy_deviations(self) -> Floats:
         return self._parts.cholesky.pivots * self.deviations[self.noisy]
 
-    def is_triangular(self, times: Ints) -> bool:
-        if self._prescribed is not None:
-            return bool((np.diff(times[self._prescribed]) > 0).all())
-        in_order = self._parts.cholesky.order is None and not self.singular
-        return in_order and bool((np.diff(times) > 0).all())
-
-    def reordered(self, times: Ints) -> Factor | None:
-        matrix, order = self._parts.matrix, np.argsort(times)
-        if self.singular or (factor := cholesky_in_order(matrix, order)) is None:
+    def triangular(self, times: Ints) -> Factor | None:
+        if self.singular:
             return None
-        parts = Semidefinite(matrix, self.noisy, factor)
-        return SparseFactor(self.form, self._factored._replace(parts=parts), order)
+        if self._parts.cholesky.order is None and (np.diff(times) > 0).all():
+            return self
+        factor = cholesky_in_order(self._parts.matrix, np.argsort(times))
+        if factor is None:
+            return None
+        parts = Semidefinite(self._parts.matrix, self.noisy, factor)
+        return SparseFactor(self.form, self._factored._replace(parts=parts))
 
     @cached_property
     def _whitener(self) -> Factor | None:
-        own = np.arange(self.order)
-        return None if self.is_triangular(own) else self.reordered(own)
+        is_in_order = self._parts.cholesky.order is None
+        return None if is_in_order else self.triangular(np.arange(self.order))
 
     def whiten(self, a: Floats) -> Floats:
         # statsmodels whitens in the rows' own order, which is followed where it can be afforded.
@@ -316,45 +309,40 @@ class SparseFactor(Correlated):
             found.append(sparse.csc_matrix(noisy * (np.abs(noisy) > EPS**2 * column_norms(noisy))))
         return sparse.hstack(found, format="csr")
 
-    def in_range(self, a: Floats) -> Floats:
-        return a - self._null.project(a)
-
-    def range_error(self) -> float:
-        return self._factored.error / self._parts.lowest
-
-    def exact_tiers(self) -> Ints:
-        return noise_tiers(*np.array([[self._unit], [self._factored.error]])).repeat(
-            self._parts.nullity
-        )
-
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return np.full(self._parts.nullity, self._unit)
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        bound = np.empty(data.shape[1])
-        for part in column_strips(len(bound), self.order):
-            own = column_norms(data[:, part] / self.deviations[:, None])
-            # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
-            turned = self._factored.error * column_norms(self._gathered(transformed[:, part]))
-            bound[part] = relative_noise(len(bound))[part] * own + turned
-        # Those errors are shared by the exact rows, whose number may be that of all rows.
-        count = self._parts.nullity
-        return np.tile(bound * self._unit / count**0.5, (count, 1))
-
-    def correction(self, residuals: Floats) -> Floats:
-        return self.deviations[:, None] * self._parts.null.having(
-            residuals[self.exact] / self._unit
-        )
+    @property
+    def exact_rows(self) -> ExactRows["SparseFactor"]:
+        if not self.singular:
+            return ExactRows(self)
+        error = self._factored.error
+        return _SparseRelations(self, self._unit, error, error / self._parts.lowest)
 
     @cached_property
     def _inverse_diagonal(self) -> Floats:
         return self._parts.placed(self._parts.cholesky.inverse_diagonal()[:, None])[:, 0]
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
-        if cells.shape[1] > 1:
-            yield from super().indicators(cells)
-            return
-        # The noisy part matters only where there is no exact one, and any g-inverse gives it there.
-        noisy, exact = np.sqrt(self._inverse_diagonal[cells]), self._parts.reach[cells]
-        yield Indicators(cells, noisy[:, :, None], exact[:, :, None])
+        if cells.shape[1] == 1:
+            # Where a row has no exact part, any g-inverse gives the noisy one.
+            exact = self._parts.reach[cells] ** 2
+            yield Indicators.of_squares(cells, self._inverse_diagonal[cells], exact)
+
+
+class _SparseRelations(ExactRows[SparseFactor]):
+    def in_range(self, a: Floats) -> Floats:
+        return a - self.factor._null.project(a)
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        factor = self.factor
+        bound = np.empty(data.shape[1])
+        for part in column_strips(len(bound), factor.order):
+            own = column_norms(data[:, part] / factor.deviations[:, None])
+            # An error E in V turns its null space, which moves an exact row by E pinv(V) x.
+            turned = self.error * column_norms(factor._gathered(transformed[:, part]))
+            bound[part] = relative_noise(len(bound))[part] * own + turned
+        # Those errors are shared by the exact rows, whose number may be that of all rows.
+        count = factor._parts.nullity
+        return np.tile(bound * self.unit / count**0.5, (count, 1))
+
+    def correction(self, residuals: Floats) -> Floats:
+        shortest = self.factor._parts.null.having(residuals[self.factor.exact] / self.unit)
+        return self.factor.deviations[:, None] * shortest

@@ -5,34 +5,30 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import reduced as kinds
-from ...core.augmented import ONES
-from ...core.reduced import Key, by_tier, relative_noise, tiers_of
 from ...limits import MatrixTooLargeError, check_entries
 from ...linalg.arrays import Floats, Ints, strips
 from ...linalg.cholesky import (
     cholesky_in_order,
-    column_strips,
     connected,
     in_column_strips,
     submatrix,
 )
-from ...linalg.triangles import column_norms
 from ...tolerances import COLUMN_NOISE
-from ..correlated import Correlated
-from ..factor import Factor
+from ..factor import Factor, Indicators
 from ..form import Form
-from ..innovations import last_independent
 from ..rounding.sparse_rank import SparseFactorization
+from ..structured.sequential import last_independent
 from .semidefinite import NullSpace, Semidefinite
 
 
-class InverseFactor(Correlated):
+class InverseFactor(Factor):
     """A map with a row for each row of Q: first those `shown`, and then the hidden ones.
 
     `inner` factors Q on the hidden rows. The `variances` only scale the rows: each is that of
     a row given all the others of Q.
     """
+
+    form: Form
 
     def __init__(
         self, form: Form, factored: SparseFactorization, shown: Ints, inner: Semidefinite
@@ -128,43 +124,30 @@ class InverseFactor(Correlated):
 
         return in_column_strips(apply, a, self.order) if self.improper else a
 
-    def _rounding(self, a: Floats, relative: Floats | float) -> Floats:
-        """Bound what `less_free` leaves of free columns, in each row's standard deviation."""
+    def free_noise(self, a: Floats, relative: Floats | float) -> Floats:
         error = self.factored.error * max(self._inner.lowest**-0.5, 1.0)
         sizes = abs(self._parts.matrix) @ np.abs(self._filled(a))
         return sizes[self._shown] * np.maximum(relative, error)
 
-    def noise(self, data: Floats, transformed: Floats) -> dict[Key, Floats]:
-        found: dict[Key, list[Floats]] = {}
-        relative, tiers = relative_noise(data.shape[1]), tiers_of(self.deviations)
-        for part in column_strips(data.shape[1], self.order) if self.improper else ():
-            for key, rows in by_tier(
-                kinds.SCALED, self._rounding(data[:, part], relative[part]), tiers
-            ):
-                found.setdefault(key, []).append(column_norms(rows))
-        return {key: np.concatenate(parts) for key, parts in found.items()}
+    def informative(self, data: Floats, transformed: Floats) -> Floats:
+        """Return rows that tell in turn what is estimable, for a map that is `triangular`."""
+        # The error in a null vector shows in the map over the root of the lowest eigenvalue.
+        error = COLUMN_NOISE + self.factored.error / self._parts.lowest**0.5
+        sizes = np.abs(data / self.deviations[:, None]).max(axis=0)
+        return transformed * (np.abs(transformed) > error * sizes)
 
-    @cached_property
-    def _constant_is_free(self) -> bool:
-        ones = np.ones((self.order, 1))
-        left = self.less_free(ones) / self.deviations[:, None]
-        return bool(column_norms(left)[0] <= column_norms(self._rounding(ones, COLUMN_NOISE))[0])
-
-    def stacks(self, data: Floats, transformed: Floats) -> Iterator[tuple[Key, Floats]]:
-        if self.improper and self._constant_is_free:
-            # Only rounding is left of it, on which the total sum of squares would be centred.
-            transformed[:, ONES] = 0.0
-        yield from super().stacks(data, transformed)
-
-    def inverse_diagonal(self, rows: Ints) -> Floats:
-        squares, ties = np.ones(len(rows)), self._ties.tocsc()[:, rows]
+    def indicators(self, cells: Ints) -> Iterator[Indicators]:
+        if cells.shape[1] > 1:
+            return
+        squares = np.ones(len(cells))
+        ties = self._ties.tocsc()[:, cells[:, 0]]
         tied = np.flatnonzero(np.diff(ties.indptr))
         for part in strips(len(tied), len(self._hidden)):
             explained = self._inner.cholesky.forward(ties[:, tied[part]].toarray())
             squares[tied[part]] -= np.einsum("ij,ij->j", explained, explained)
-        return np.maximum(squares, 0.0)
+        yield Indicators.of_squares(cells, np.maximum(squares, 0.0)[:, None], 0.0)
 
-    def reordered(self, times: Ints) -> Factor | None:
+    def triangular(self, times: Ints) -> Factor | None:
         """Eliminate the hidden rows, and then the others from the last to the first."""
         parts, rows = self._parts, self._shown[np.argsort(times)]
         pivots = np.ones(parts.n, bool)
@@ -180,7 +163,10 @@ class InverseFactor(Correlated):
         matrix, order = submatrix(parts.matrix, np.flatnonzero(pivots)), order[pivots[order]]
         if factor := cholesky_in_order(matrix, np.cumsum(pivots)[order] - 1):
             factored = self.factored._replace(parts=Semidefinite(parts.matrix, pivots, factor))
-            return _InOrder(self.form, factored, self._shown, self._inner)
+            square = InverseFactor(self.form, factored, self._shown, self._inner)
+            # The hidden rows came first, so their rows of the map are zero and are left out.
+            square.noisy, square.exact = square.noisy[: self.order], square.exact[: self.order]
+            return square
         if self.improper:
             raise MatrixTooLargeError(
                 f"In the order of its {self.order:,} rows, the factor of this singular Precision "
@@ -192,7 +178,7 @@ class InverseFactor(Correlated):
     @cached_property
     def _whitener(self) -> Factor | None:
         square = self.improper and len(self.noisy) == self.order
-        return None if square else self.reordered(np.arange(self.order))
+        return None if square else self.triangular(np.arange(self.order))
 
     def whiten(self, a: Floats) -> Floats:
         if self._whitener is None:
@@ -200,22 +186,3 @@ class InverseFactor(Correlated):
         whitened = np.zeros(a.shape)
         whitened[self.noisy[: self.order]] = self._whitener.transform(a)[self._whitener.noisy]
         return whitened
-
-
-class _InOrder(InverseFactor):
-    """The hidden rows were eliminated first, so their rows of the map are zero and left out."""
-
-    def __init__(
-        self, form: Form, factored: SparseFactorization, shown: Ints, inner: Semidefinite
-    ) -> None:
-        super().__init__(form, factored, shown, inner)
-        self.noisy, self.exact = self.noisy[: self.order], self.exact[: self.order]
-
-    def is_triangular(self, times: Ints) -> bool:
-        return True
-
-    def informative(self, data: Floats, transformed: Floats) -> Floats:
-        # The error in a null vector shows in the map over the root of the lowest eigenvalue.
-        error = COLUMN_NOISE + self.factored.error / self._parts.lowest**0.5
-        sizes = np.abs(data / self.deviations[:, None]).max(axis=0)
-        return transformed * (np.abs(transformed) > error * sizes)

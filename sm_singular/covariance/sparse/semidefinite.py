@@ -22,7 +22,7 @@ from ...linalg.cholesky import Cholesky, band_order, cholesky, submatrix
 from ...linalg.superlu import SparseLU
 from ...linalg.triangles import pivoted_triangle
 from ...tolerances import COARSE_EIGENVALUE
-from ..correlated import null_space_terms
+from ..exact_rows import null_space_terms
 
 # The vectors of inverse iteration, at first and at most, and its steps.
 _BLOCK = (4, 256)

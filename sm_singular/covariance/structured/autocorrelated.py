@@ -9,11 +9,10 @@ import numpy as np
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, slices, strips, unit_vectors
 from ...linalg.reflector import log_squares
 from ...tolerances import EPS
-from ..correlated import Correlated, Indicators
 from ..dense import factoring
 from ..dense.pairwise import Grouping, Pairwise
 from ..direct_sum import factor_part
-from ..factor import Factor, Piece
+from ..factor import Continuation, Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
@@ -128,6 +127,16 @@ class Autocorrelated(Form):
     def submatrices(self, at: Ints) -> Floats:
         return self._entries.submatrices(at)
 
+    def markov_chain(self, times: Ints) -> tuple[Ints, Ints, Floats] | None:
+        if self.process.size > 1:
+            return None
+        order = np.lexsort((times, self.timeline.groups))
+        tied = np.diff(self.timeline.groups[order]) == 0
+        gaps = np.diff(self.timeline.times[order])[tied]
+        if not ((gaps > 0).all() or (gaps < 0).all()):
+            return None
+        return order[:-1][tied], order[1:][tied], self.process.correlations(np.abs(gaps))
+
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         for rows, timeline, long in self.timeline.by_length:
             if long:
@@ -153,24 +162,6 @@ class Autocorrelated(Form):
             else:
                 yield part, Repeated(form, Filtered(form.take(first[part]), own), first[part])
 
-    def followed_by(self, times: Floats) -> "Autocorrelated":
-        """Return the form of one group with more rows."""
-        times = np.append(self.timeline.times, times)
-        return replace(self, timeline=Timeline(np.zeros(len(times), np.intp), times))
-
-    def conditional(self, count: int) -> "Filtered | None":
-        """Return the factor of one group's later rows given the first `count` and all before.
-
-        The first rows count as left out. Returns None unless the times plainly rise, and the
-        filter has forgotten whatever came before those rows.
-        """
-        if not (np.diff(self.timeline.times) > 0).all():
-            return None
-        own = Filter.of(self.process, self.timeline.gaps)
-        if own.deviations.min() ** 2 < EPS**0.5 or not own.forgets(count):
-            return None
-        return Filtered(self, own, count)
-
     def to_state(self) -> State:
         (ar, ma), line = (self.process.ar, self.process.ma), self.timeline
         return {"kind": self.kind, "ar": ar, "ma": ma, "groups": line.groups, "times": line.times}
@@ -180,7 +171,7 @@ class Autocorrelated(Form):
         return cls(Process(state["ar"], state["ma"]), Timeline(state["groups"], state["times"]))
 
 
-class Filtered(Correlated):
+class Filtered(Factor):
     """The innovations of rows in order of group and time, less the first `given` rows."""
 
     form: Autocorrelated
@@ -209,19 +200,15 @@ class Filtered(Correlated):
     def is_diagonal(self) -> bool:
         return not (self._filter.transitions[:, 0].any() and (self.noisy_deviations() != 1).any())
 
-    def is_triangular(self, times: Ints) -> bool:
-        return bool(((np.diff(times) > 0) | (np.diff(self.components()) > 0)).all())
-
-    def inverse_diagonal(self, rows: Ints) -> Floats:
-        if self.form.process.size <= _SMALL_STATE:
-            return self._filter.inverse_diagonal()[rows]
-        squares = np.empty(len(self.noisy))
-        for cells, mapped, _ in self._nearby(rows[:, None]):
-            squares[cells[:, 0]] = np.einsum("ijk,ijk->i", mapped, mapped)
-        return squares[rows]
+    def triangular(self, times: Ints) -> Factor | None:
+        in_turn = (np.diff(times) > 0) | (np.diff(self.components()) > 0)
+        return self if in_turn.all() else None
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
-        return super().indicators(cells) if cells.shape[1] == 1 else self._nearby(cells)
+        if cells.shape[1] == 1 and self.form.process.size <= _SMALL_STATE:
+            yield Indicators.of_squares(cells, self._filter.inverse_diagonal()[cells], 0.0)
+        else:
+            yield from self._nearby(cells)
 
     def _nearby(self, cells: Ints) -> Iterator[Indicators]:
         """Yield the indicators in just the rows that they reach before the filter forgets them."""
@@ -241,3 +228,21 @@ class Filtered(Correlated):
 
     def select(self, kept: Flags) -> Factor:
         return Filtered(self.form.take(kept), self._filter.take(np.flatnonzero(kept)))
+
+    def continuation(self, form: Form, count: int) -> Continuation | None:
+        if self.order < self.form.n or not isinstance(form, Autocorrelated):
+            return None
+        if not (np.diff(form.timeline.times) > 0).all():
+            return None
+        # The times must plainly rise, and the filter forget whatever came before the form's rows.
+        own = Filter.of(form.process, form.timeline.gaps)
+        if own.deviations.min() ** 2 < EPS**0.5 or not own.forgets(count):
+            return None
+        times = form.timeline.times[count:]
+        return Continuation(Filtered(form, own, count), times, self._followed_by)
+
+    def _followed_by(self, times: Floats) -> Factor:
+        times = np.append(self.form.timeline.times, times)
+        form = replace(self.form, timeline=Timeline(np.zeros(len(times), np.intp), times))
+        ((_, factor),) = form.factor(Accuracy(0.0), Findings())
+        return factor

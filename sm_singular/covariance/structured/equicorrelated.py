@@ -14,11 +14,11 @@ from ...limits import check_order
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
 from ...tolerances import STIFF
 from ..checks import CovarianceFault
-from ..correlated import Indicators, Orthonormal
 from ..dense.batch import Batch
 from ..dense.factoring import PIECE, factor_batches
 from ..dense.pairwise import Grouping, Pairwise
-from ..factor import Factor, Piece
+from ..exact_rows import ExactRows
+from ..factor import Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
@@ -112,7 +112,7 @@ class Equicorrelated(Form):
         return cls(state["groups"], state["rho"], state["slack"])
 
 
-class EquicorrelatedFactor(Orthonormal):
+class EquicorrelatedFactor(Factor):
     """`count` adjacent groups of one order.
 
     With c a group's deviations from its mean, row k of the map is
@@ -122,7 +122,7 @@ class EquicorrelatedFactor(Orthonormal):
     """
 
     def __init__(self, count: int, order: int, rho: float, triangular: bool = False) -> None:
-        self.count, self.order, self.rho, self._triangular = count, order, rho, triangular
+        self.count, self.order, self.rho = count, order, rho
         k, lowest = np.arange(order + 1.0), rho == -1 / (order - 1)
         self._eigenvalues = 1 - rho, 0.0 if lowest else 1 + (order - 1) * rho
         weights, on_mean, exact = np.zeros(order), np.zeros(order), np.zeros(order, bool)
@@ -162,13 +162,14 @@ class EquicorrelatedFactor(Orthonormal):
     def is_diagonal(self) -> bool:
         return False
 
-    def is_triangular(self, times: Ints) -> bool:
-        in_turn = (np.diff(times.reshape(-1, self.order)) > 0).all()
-        return bool(in_turn and (self._triangular or not self.singular))
+    def triangular(self, times: Ints) -> Factor | None:
+        if not (np.diff(times.reshape(-1, self.order)) > 0).all():
+            return None
+        return EquicorrelatedFactor(self.count, self.order, self.rho, triangular=True)
 
-    def reordered(self, times: Ints) -> Factor | None:
-        factor = EquicorrelatedFactor(self.count, self.order, self.rho, triangular=True)
-        return factor if factor.is_triangular(times) else None
+    @property
+    def exact_rows(self) -> ExactRows["EquicorrelatedFactor"]:
+        return _MeanOrContrasts(self) if self.singular else ExactRows(self)
 
     def _blocked(self, a: Floats) -> Floats:
         return a.reshape(self.count, self.order, a.shape[1])
@@ -202,32 +203,33 @@ class EquicorrelatedFactor(Orthonormal):
             return np.ones(self.count)
         return np.tile(1 / self._scales[self.noisy[: self.order], 0], self.count)
 
-    def in_range(self, a: Floats) -> Floats:
-        deviations, mean = self._centred(a)
-        if self.rho == 1:
-            deviations[:] = mean
-        return deviations.reshape(a.shape) if self.singular else a
-
-    def repeats(self) -> Ints | None:
-        return self.components() if self.rho == 1 else None
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        nullity = int(np.count_nonzero(self.exact)) // self.count
-        blocks = self._blocked(data)
-        sizes = np.sqrt(np.einsum("ijk,ijk->ik", blocks, blocks) / nullity)
-        return np.repeat(sizes * relative_noise(data.shape[1]), nullity, axis=0)
-
     def _root(self, size: int, contrasts: float, mean: float) -> Floats:
         """Return the root of a corner of the matrix that has these two eigenvalues."""
         share = size / self.order
         on_mean = (contrasts * (1 - share) + mean * share) ** 0.5
         return (contrasts**0.5 * (np.eye(size) - 1 / size) + on_mean / size)[None]
 
-    def inverse_diagonal(self, rows: Ints) -> Floats:
-        return np.full(len(rows), next(self.indicators(rows[:, None])).noisy[0, 0, 0] ** 2)
-
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
         noisy = (1 / value if value else 0.0 for value in self._eigenvalues)
         exact = (float(value == 0) for value in self._eigenvalues)
         check_order(cells.shape[1], "The block of rows deleted together", "Delete fewer at once")
         yield Indicators(cells, *(self._root(cells.shape[1], *own) for own in (noisy, exact)))
+
+
+class _MeanOrContrasts(ExactRows[EquicorrelatedFactor]):
+    orthogonal = True
+
+    def in_range(self, a: Floats) -> Floats:
+        deviations, mean = self.factor._centred(a)
+        if self.factor.rho == 1:
+            deviations[:] = mean
+        return deviations.reshape(a.shape)
+
+    def repeats(self) -> Ints | None:
+        return self.factor.components() if self.factor.rho == 1 else None
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        nullity = int(np.count_nonzero(self.factor.exact)) // self.factor.count
+        blocks = self.factor._blocked(data)
+        sizes = np.sqrt(np.einsum("ijk,ijk->ik", blocks, blocks) / nullity)
+        return np.repeat(sizes * relative_noise(data.shape[1]), nullity, axis=0)

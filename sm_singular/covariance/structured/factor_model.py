@@ -6,11 +6,12 @@ the covariance ``I + G G'``. An orthogonal map gathers G into a few rows, which 
 triangle whitens, and leaves the others white already.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...core.reduced import relative_noise
@@ -27,11 +28,11 @@ from ...tolerances import (
     entry_noise,
     zero_variance,
 )
-from ..correlated import Correlated, Indicators, noise_tiers
 from ..dense.blockwise import Blockwise
 from ..direct_sum import factor_part
-from ..factor import Piece
-from ..form import Form
+from ..exact_rows import ExactRows, noise_tiers
+from ..factor import Factor, Indicators, Piece
+from ..form import Form, Predictor
 from ..rounding.accuracy import Accuracy, Rounding
 from ..rounding.spectrum import Findings, RankDecision
 from .sequential import filtered
@@ -98,6 +99,9 @@ class FactorModel(Form):
                 findings.add(doubt._replace(rows=rows[doubt.rows]), Rounding())
             yield rows, factor
 
+    def predictor(self, known: int, accuracy: Accuracy) -> Predictor:
+        return _ThroughFactors(self.loadings[:known], self.take(np.arange(self.n) >= known))
+
     def to_state(self) -> State:
         return {"kind": self.kind, "loadings": self.loadings, "own": self.own, "eps": self.eps}
 
@@ -106,7 +110,30 @@ class FactorModel(Form):
         return cls(state["loadings"], state["own"], state["eps"])
 
 
-class LowRankFactor(Correlated):
+@dataclass(frozen=True, eq=False)
+class _ThroughFactors(Predictor):
+    """Conditions the factors on the rows with the `known` loadings, and carries that over."""
+
+    known: Floats
+    new: FactorModel
+
+    def predict(self, pieces: Iterable[Piece], a: Floats) -> tuple[Floats, Floats]:
+        loadings = self.new.loadings
+        means = np.zeros((loadings.shape[1], a.shape[1]))
+        left = np.eye(loadings.shape[1])
+        for rows, factor in pieces:
+            g = factor.transform(self.known[rows]) * factor.noisy[:, None]
+            means += g.T @ factor.transform(a[rows])
+            left -= g.T @ g
+        hidden = np.einsum("ij,ij->i", loadings @ left, loadings)
+        hidden[hidden <= COLUMN_NOISE * np.sum(loadings**2, axis=1)] = 0.0
+        return loadings @ means, self.new.own + hidden
+
+    def covariances(self, a: sparse.csr_matrix) -> sparse.csr_matrix:
+        return sparse.csr_matrix(self.new.loadings) @ (sparse.csr_matrix(self.known.T) @ a)
+
+
+class LowRankFactor(Factor):
     """The map of a connected `FactorModel`.
 
     Attributes
@@ -173,8 +200,8 @@ class LowRankFactor(Correlated):
 
         # As in `Dense`, the exact rows are orthonormal on a unit diagonal, unless that is stiff.
         self._scales = np.ones(m)
-        self.orthogonal = bool(m and deviations.max() <= STIFF * deviations.min())
-        if self.orthogonal:
+        self._orthogonal = bool(m and deviations.max() <= STIFF * deviations.min())
+        if self._orthogonal:
             self._scales = deviations / np.exp(np.log(self.deviations).mean())
         loadings = loadings @ turn[:rank].T
         self._range = Reflector.of(loadings)
@@ -238,34 +265,13 @@ class LowRankFactor(Correlated):
         noisy_deviations[self.bare] = self.deviations[self.bare]
         return noisy_deviations[self.noisy]
 
-    def in_range(self, a: Floats) -> Floats:
-        inside, top = a.copy(), self._range.forward(a[self.bare])[self._range.pivots]
-        inside[self.bare] = self._range.spanned(top)
-        return inside
-
-    def range_error(self) -> float:
-        return self._angle
+    @property
+    def exact_rows(self) -> ExactRows["LowRankFactor"]:
+        return _BareRelations(self) if self.singular else ExactRows(self)
 
     @cached_property
-    def exact_lengths(self) -> Floats:
+    def _exact_lengths(self) -> Floats:
         return self._split.lengths(self.deviations[self.bare] / self._scales)[self.exact[self.bare]]
-
-    def exact_tiers(self) -> Ints:
-        return noise_tiers(self.exact_lengths, np.full(len(self.exact_lengths), self.error))
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        exact, scaled = self.exact[self.bare], data[self.bare] / self._scales[:, None]
-        reach = np.linalg.norm(self._split.vectors[exact], axis=1)
-        bound = np.abs(scaled[exact]) + np.outer(reach, column_norms(scaled))
-        bound *= relative_noise(data.shape[1])
-        # An error in a row of F moves that row by the error times the factors.
-        factors = column_norms(transformed[self.bare[~exact]])
-        return bound + np.outer(self.exact_lengths, self.error * factors)
-
-    def correction(self, residuals: Floats) -> Floats:
-        change = np.zeros(residuals.shape)
-        change[self.bare] = self._split.backward(residuals[self.bare]) * self._scales[:, None]
-        return change
 
     @cached_property
     def _shared(self) -> Floats:
@@ -286,12 +292,48 @@ class LowRankFactor(Correlated):
         size = cells.shape[1]
         # The leverages add up to F's rank at most, so few cells are left to the slow way.
         plain = np.einsum("ij,ij->i", self._shared, self._shared)[cells].sum(axis=1) < 0.5
-        hard, cells = cells[~plain], cells[plain]
-        for part in strips(len(hard), size * self.order):
-            yield Indicators(hard[part], *self.columns(hard[part]))
+        cells = cells[plain]
         for part in strips(len(cells), size * (size + self._shared.shape[1])):
             rows = cells[part]
             shared = self._shared[rows]
             roots = np.linalg.cholesky(np.eye(size) - shared @ shared.transpose(0, 2, 1))
             lengths = self._weights[rows] * self.deviations[rows]
             yield Indicators(rows, roots * lengths[:, :, None], roots * (lengths == 0)[:, :, None])
+
+
+class _BareRelations(ExactRows[LowRankFactor]):
+    """The combinations of the rows with no error of their own in which the factors cancel."""
+
+    def __init__(self, factor: LowRankFactor) -> None:
+        super().__init__(factor, error=factor.error, range_error=factor._angle)
+        self.orthogonal = factor._orthogonal
+
+    @property
+    def lengths(self) -> Floats:
+        return self.factor._exact_lengths
+
+    def tiers(self) -> Ints:
+        return noise_tiers(self.lengths, self.error)
+
+    def in_range(self, a: Floats) -> Floats:
+        bare, span = self.factor.bare, self.factor._range
+        inside = a.copy()
+        inside[bare] = span.spanned(span.forward(a[bare])[span.pivots])
+        return inside
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        factor, bare = self.factor, self.factor.bare
+        exact = factor.exact[bare]
+        scaled = data[bare] / factor._scales[:, None]
+        reach = np.linalg.norm(factor._split.vectors[exact], axis=1)
+        bound = np.abs(scaled[exact]) + np.outer(reach, column_norms(scaled))
+        bound *= relative_noise(data.shape[1])
+        # An error in a row of F moves that row by the error times the factors.
+        factors = column_norms(transformed[bare[~exact]])
+        return bound + np.outer(self.lengths, self.error * factors)
+
+    def correction(self, residuals: Floats) -> Floats:
+        factor, bare = self.factor, self.factor.bare
+        change = np.zeros(residuals.shape)
+        change[bare] = factor._split.backward(residuals[bare]) * factor._scales[:, None]
+        return change

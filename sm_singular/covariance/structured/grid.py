@@ -21,8 +21,8 @@ from ...linalg.reflector import Reflector, log_squares
 from ...linalg.semidefinite_cholesky import norm_of
 from ...linalg.triangles import column_norms, positive, solve_upper
 from ...tolerances import COLUMN_NOISE, DOUBT, FILL_CONDITION, NEAR_ONE, PLAIN_ANGLE, STIFF
-from ..correlated import Correlated, Indicators, noise_tiers
-from ..factor import Piece
+from ..exact_rows import ExactRows
+from ..factor import Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import RankDecision
@@ -85,7 +85,7 @@ class Side(NamedTuple):
         spaces, noisy = Spaces.of(maps[exact]), maps[~exact]
         if exact.any():
             noisy -= noisy @ spaces.null.T @ spaces.null
-        error = max((np.max(f.range_error()) for _, f in pieces if f.singular), default=0.0)
+        error = max(np.max(factor.exact_rows.range_error) for _, factor in pieces)
         triangular = not (exact.any() or np.triu(noisy, 1).any())
         logpdet = sum(factor.logpdet for _, factor in pieces)
         return cls(noisy, spaces, deviations, logpdet, float(error), triangular)
@@ -152,10 +152,10 @@ def grid_factor(
     return factor if factor.close_gaps(accuracy) else None
 
 
-class Grid(Correlated):
+class Grid(Factor):
     """The factor of rows in the cells (`i`, `j`). Make one with `grid_factor`."""
 
-    orthogonal = True
+    form: Form
 
     def __init__(self, form: Form, first: Side, i: Ints, second: Side, j: Ints) -> None:
         self.form, self.first, self.second, self.order = form, first, second, form.n
@@ -332,16 +332,16 @@ class Grid(Correlated):
             return np.outer(down, across).ravel()[self.cells]
         return np.outer(first.noisy_deviations, second.noisy_deviations).ravel()[self._outputs]
 
-    def is_triangular(self, times: Ints) -> bool:
+    def triangular(self, times: Ints) -> Factor | None:
         if not self._leading:
-            return False
+            return None
         grid = np.full(self.shape, times.max() + 1)
         grid.flat[self.cells] = times
-        return all((np.diff(grid, axis=axis) >= 0).all() for axis in (0, 1))
+        return self if all((np.diff(grid, axis=axis) >= 0).all() for axis in (0, 1)) else None
 
     def whiten(self, a: Floats) -> Floats:
         n, free = self.order, len(self._upper)
-        if not self.singular and n <= _CHOLESKY_ORDER and not self.is_triangular(np.arange(n)):
+        if not self.singular and n <= _CHOLESKY_ORDER and not self.triangular(np.arange(n)):
             scaled = self.form.dense() / np.outer(self.deviations, self.deviations)
             upper, info = lapack.dpotrf(scaled)
             if not info:
@@ -370,54 +370,19 @@ class Grid(Correlated):
         released = relations.at(*self.gaps) @ (self._right * self._gap_deviations[:, None])
         return relations, Reflector.of(released)
 
-    def in_range(self, a: Floats) -> Floats:
-        relations, released = self._in_user_units
-        outside = released.forward(relations.of(self._grids(a, self.cells, self.shape)))
-        outside[released.pivots] = 0.0
-        return a - relations.grids(released.backward(outside)).reshape(a.shape[1], -1).T[self.cells]
-
-    def range_error(self) -> float:
-        return self._angle
-
-    @cached_property
-    def exact_lengths(self) -> Floats:
-        return np.full(len(self._kept), self._unit)
-
-    def exact_tiers(self) -> Ints:
-        return noise_tiers(self.exact_lengths, np.full(len(self._kept), self._angle + COLUMN_NOISE))
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        # An error E in a side turns its null space, which moves an exact row by E pinv(A) x.
-        sides = zip((1, 2), (self.first, self.second), self._inverses, strict=True)
-        turns = [
-            (axis, inverse * side.error / norm_of(inverse.dot, len(inverse)), len(side.spaces.null))
-            for axis, side, inverse in sides
-            if len(side.spaces.null)
-        ]
-
-        def each(part: Floats) -> Floats:
-            grids, sizes = self._filled(part), np.zeros((2, part.shape[1]))
-            for axis, turn, nullity in turns:
-                turned = turn @ grids if axis == 1 else grids @ turn
-                for size, values in zip(sizes, (grids, turned), strict=True):
-                    size += column_norms(values.reshape(len(grids), -1).T) * nullity**0.5
-            return sizes
-
-        own, turned = self._in_strips(data, 2, each) / len(self._left) ** 0.5
-        relative = relative_noise(data.shape[1]) + self._slack
-        return np.outer(self.exact_lengths, own * relative + turned)
-
-    def correction(self, residuals: Floats) -> Floats:
-        return self.adjoint(residuals) * (self.deviations[:, None] / self._unit) ** 2
+    @property
+    def exact_rows(self) -> ExactRows["Grid"]:
+        if not self.singular:
+            return ExactRows(self)
+        return _KeptRelations(self, self._unit, self._angle + COLUMN_NOISE, self._angle)
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
         if cells.shape[1] > 1:
-            yield from super().indicators(cells)
             return
         i, j = np.divmod(self.cells[cells[:, 0]], self.shape[1])
         down, across = (np.sum(side.spaces.null**2, axis=0) for side in (self.first, self.second))
         whole = down[i] + (1 - down[i]) * across[j]
-        exact, reached = whole.copy(), whole > self.null_error()[0] ** 2
+        exact, reached = whole.copy(), whole > self.exact_rows.null_error()[0] ** 2
         for part in strips(len(self._roots), self.shape[0] * self.shape[1]):
             exact -= np.sum(self.relations.grids(self._left[:, part])[:, i, j] ** 2, axis=0)
         noisy = self._inverses[0].diagonal()[i] * self._inverses[1].diagonal()[j]
@@ -437,9 +402,43 @@ class Grid(Correlated):
                 terms[at] += np.sum(fill * moved, axis=0)
                 free = solve_upper(self._upper, self._loose(pull - moved), transpose=True)
                 noisy[at] = terms[at] - 2 * np.sum(fill * pull, axis=0) - np.sum(free**2, axis=0)
-        # Where a difference has cancelled, the indicator is mapped in full.
-        hard = np.where(reached, exact < NEAR_ONE * whole, noisy < NEAR_ONE * terms)
-        for part in strips(int(hard.sum()), len(self.noisy)):
-            yield Indicators(cells[hard][part], *self.columns(cells[hard][part]))
-        sizes = (np.sqrt(np.abs(a[~hard, None, None])) for a in (noisy, exact * reached))
-        yield Indicators(cells[~hard], *sizes)
+        # Where a difference has cancelled, the indicator must be mapped in full.
+        sure = ~np.where(reached, exact < NEAR_ONE * whole, noisy < NEAR_ONE * terms)
+        squares = (np.abs(part[sure, None]) for part in (noisy, exact * reached))
+        yield Indicators.of_squares(cells[sure], *squares)
+
+
+class _KeptRelations(ExactRows[Grid]):
+    """The relations of the whole grid that no empty cell has taken with it."""
+
+    orthogonal = True
+
+    def in_range(self, a: Floats) -> Floats:
+        grid = self.factor
+        relations, released = grid._in_user_units
+        outside = released.forward(relations.of(grid._grids(a, grid.cells, grid.shape)))
+        outside[released.pivots] = 0.0
+        return a - relations.grids(released.backward(outside)).reshape(a.shape[1], -1).T[grid.cells]
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        # An error E in a side turns its null space, which moves an exact row by E pinv(A) x.
+        grid = self.factor
+        sides = zip((1, 2), (grid.first, grid.second), grid._inverses, strict=True)
+        turns = [
+            (axis, inverse * side.error / norm_of(inverse.dot, len(inverse)), len(side.spaces.null))
+            for axis, side, inverse in sides
+            if len(side.spaces.null)
+        ]
+
+        def each(part: Floats) -> Floats:
+            grids = grid._filled(part)
+            sizes = np.zeros((2, part.shape[1]))
+            for axis, turn, nullity in turns:
+                turned = turn @ grids if axis == 1 else grids @ turn
+                for size, values in zip(sizes, (grids, turned), strict=True):
+                    size += column_norms(values.reshape(len(grids), -1).T) * nullity**0.5
+            return sizes
+
+        own, turned = grid._in_strips(data, 2, each) / len(grid._left) ** 0.5
+        relative = relative_noise(data.shape[1]) + grid._slack
+        return np.outer(self.lengths, own * relative + turned)

@@ -5,7 +5,7 @@ Small components are written out. For a large one, let W whiten B and ``G = W Z 
 squares, one for each row and one for each effect, are a tall map that whitens V.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,14 +17,13 @@ from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, strips
 from ...linalg.cholesky import connected, row_numbers
 from ...linalg.penalised import NormalEquations, congruent
 from ...tolerances import STIFF
-from ..correlated import Correlated, Indicators
 from ..dense.batch import Batch
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
 from ..diagonal import Diagonal
 from ..direct_sum import factor_part
-from ..factor import Piece
-from ..form import Form
+from ..factor import Factor, Indicators, Piece
+from ..form import Form, Predictor
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
 from ..sparse.entries import Sparse
@@ -152,6 +151,17 @@ class Mixed(Form):
         ]
         return Blockwise(self.n, batches, self.eps)
 
+    def predictor(self, known: int, accuracy: Accuracy) -> Predictor | None:
+        is_known = np.arange(self.n) < known
+        if next(self.base.ties(is_known.astype(np.intp)), None) is not None:
+            return None
+        # Both parts keep the effects of all the rows.
+        old, new = (
+            Mixed(self.base.take(at), self.design[at], self.root) for at in (is_known, ~is_known)
+        )
+        factor = MixedFactor.of(old, accuracy)
+        return None if factor is None else _ThroughEffects(factor, new)
+
     def to_state(self) -> State:
         parts = [(m.data, m.indices, m.indptr, m.shape) for m in (self.design, self.root)]
         return {"kind": self.kind, "base": self.base.to_state(), "matrices": parts}
@@ -162,7 +172,7 @@ class Mixed(Form):
         return cls(Form.from_state(state["base"]), design, root)
 
 
-class MixedFactor(Correlated):
+class MixedFactor(Factor):
     """The map ``a -> (W a - G u, u)``, for a definite B. `pieces` make up W."""
 
     form: Mixed
@@ -220,14 +230,6 @@ class MixedFactor(Correlated):
             mapped[at] = factor.adjoint(mapped[at])
         return mapped
 
-    def conditioned(self, a: Floats, new: sparse.csr_matrix) -> tuple[Floats, Floats]:
-        """Predict ``new L u`` from each column of `a`, and return the variances that are left."""
-        root, left = self.form.root, np.empty(new.shape[0])
-        for part in strips(len(left), root.shape[1]):
-            hidden = self._equations.forward((new[part] @ root).toarray().T)
-            left[part] = np.einsum("ij,ij->j", hidden, hidden)
-        return new @ (root @ self.transform(a)[len(a) :]), left
-
     def noisy_deviations(self) -> Floats:
         # The map mixes all the rows of a component, so none is kept apart from the others.
         return np.full(len(self.noisy), np.median(self.deviations))
@@ -265,3 +267,19 @@ class MixedFactor(Correlated):
             products = Sparse(own @ own.T).submatrices(at - at[0, 0])
             roots = np.linalg.cholesky(products - shared @ shared.transpose(0, 2, 1))
             yield Indicators(cells[part], roots, roots[..., :0])
+
+
+@dataclass(frozen=True, eq=False)
+class _ThroughEffects(Predictor):
+    """Predicts ``Z L u`` in the `new` rows. The factor of the `known` ones gives u itself."""
+
+    known: MixedFactor
+    new: Mixed
+
+    def predict(self, pieces: Iterable[Piece], a: Floats) -> tuple[Floats, Floats]:
+        design, root = self.new.design, self.new.root
+        left = self.new.base.diagonal().copy()
+        for part in strips(len(left), root.shape[1]):
+            hidden = self.known._equations.forward((design[part] @ root).toarray().T)
+            left[part] += np.einsum("ij,ij->j", hidden, hidden)
+        return design @ (root @ self.known.transform(a)[len(a) :]), left

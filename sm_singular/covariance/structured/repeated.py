@@ -6,12 +6,12 @@ import numpy as np
 
 from ...core.reduced import relative_noise
 from ...linalg.arrays import Flags, Floats, Ints
-from ..correlated import Correlated, Indicators, Orthonormal
-from ..factor import Factor
+from ..exact_rows import ExactRows
+from ..factor import Factor, Indicators
 from ..form import Form
 
 
-class Repeated(Orthonormal):
+class Repeated(Factor):
     """The factor of `form`, in which each row that is not `first` has the error of the one before.
 
     `inner` is the factor of the first rows, which have unit variances. With `by_mean` the
@@ -19,7 +19,9 @@ class Repeated(Orthonormal):
     Without it each repeat is compared with its first row, which makes the map triangular.
     """
 
-    def __init__(self, form: Form, inner: Correlated, first: Flags, by_mean: bool = True) -> None:
+    form: Form
+
+    def __init__(self, form: Form, inner: Factor, first: Flags, by_mean: bool = True) -> None:
         self.form, self.inner, self.by_mean = form, inner, by_mean
         self.variances, self.noisy, self.exact = np.ones(form.n), first, ~first
         self._starts, self._sites = np.flatnonzero(first), np.cumsum(first) - 1
@@ -30,8 +32,9 @@ class Repeated(Orthonormal):
     def components(self) -> Ints:
         return self.inner.components()[self._sites]
 
-    def repeats(self) -> Ints | None:
-        return self._sites
+    @property
+    def exact_rows(self) -> "_Repeats":
+        return _Repeats(self)
 
     def _means(self, a: Floats) -> Floats:
         return np.add.reduceat(a, self._starts) / self._counts
@@ -60,26 +63,30 @@ class Repeated(Orthonormal):
     def noisy_deviations(self) -> Floats:
         return self.inner.noisy_deviations()
 
-    def in_range(self, a: Floats) -> Floats:
-        return self._means(a)[self._sites]
-
-    def exact_noise(self, data: Floats, transformed: Floats) -> Floats:
-        sizes = np.maximum.reduceat(np.abs(data), self._starts)
-        return sizes[self._sites[self.exact]] * relative_noise(data.shape[1])
-
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
         if cells.shape[1] > 1:
-            yield from super().indicators(cells)
             return
-        sites = self._sites[cells[:, 0]]
-        counts = self._counts[sites, :, None]
-        noisy = np.sqrt(self.inner.inverse_diagonal(sites))[:, None, None] / counts
-        yield Indicators(cells, noisy, np.sqrt(1 - 1 / counts))
+        sites = self._sites[cells]
+        squares = np.full(len(self._starts), np.nan)
+        for rows, noisy, _ in self.inner.indicators(np.unique(sites)[:, None]):
+            squares[rows[:, 0]] = np.einsum("ijk,ijk->i", noisy, noisy)
+        counts = self._counts[sites, 0]
+        yield Indicators.of_squares(cells, squares[sites] / counts**2, 1 - 1 / counts)
 
-    def is_triangular(self, times: Ints) -> bool:
+    def triangular(self, times: Ints) -> Factor | None:
         in_turn = (np.diff(times) > 0) | (np.diff(self.components()) > 0)
-        return not self.by_mean and bool(in_turn.all())
+        return Repeated(self.form, self.inner, self.noisy, by_mean=False) if in_turn.all() else None
 
-    def reordered(self, times: Ints) -> Factor | None:
-        factor = Repeated(self.form, self.inner, self.noisy, by_mean=False)
-        return factor if factor.is_triangular(times) else None
+
+class _Repeats(ExactRows[Repeated]):
+    orthogonal = True
+
+    def in_range(self, a: Floats) -> Floats:
+        return self.factor._means(a)[self.repeats()]
+
+    def repeats(self) -> Ints:
+        return self.factor._sites
+
+    def noise(self, data: Floats, transformed: Floats) -> Floats:
+        sizes = np.maximum.reduceat(np.abs(data), self.factor._starts)
+        return sizes[self.repeats()[self.factor.exact]] * relative_noise(data.shape[1])

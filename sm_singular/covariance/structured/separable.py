@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips
 from ..checks import CovarianceFault
-from ..dense.batch import Batch, check_total, components
+from ..dense.batch import Batch, check_total, connected_blocks
 from ..dense.blockwise import Blockwise
 from ..direct_sum import factor_part
 from ..factor import Piece
@@ -161,7 +161,7 @@ def _used(form: Form, at: Ints) -> tuple[Form, Ints]:
 def _codes(form: Form) -> Ints:
     """Number the connected blocks of a factor, looking into one that is dense."""
     if isinstance(form, Blockwise) and len(form.batches) == len(form.batches[0].rows) == 1:
-        form = replace(form, batches=components(form.batches[0]))
+        form = replace(form, batches=connected_blocks(form.batches[0]))
     return form.components()
 
 

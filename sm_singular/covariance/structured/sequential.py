@@ -1,10 +1,10 @@
-"""The innovations of ``diag(own) + F F'``, row after row, in linear time."""
+"""Row after row: the innovations of ``diag(own) + F F'``, and the rows that add to a rank."""
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ...linalg.arrays import Floats, Ints, slices
-from ...linalg.triangles import solve_upper
+from ...linalg.arrays import Flags, Floats, Ints, slices
+from ...linalg.triangles import positive, solve_upper, triangles
 from ...tolerances import zero_variance
 
 # The rows of one step: enough to hide Python's overhead, which their square would exceed.
@@ -51,3 +51,31 @@ def first_independent(unit: Floats) -> tuple[Ints, Floats]:
         left[first], coordinates[first:, j] = 0.0, along[first:]
         found.append(first)
     return np.array(found, np.intp), coordinates
+
+
+def last_independent(exact: Floats, error: Floats) -> Flags:
+    """Mark, from the last column backwards, those that are independent of the marked."""
+    count, nullity, size = exact.shape
+    # An entry this small leaves the earlier rows singular within the default `tol`. The
+    # cap keeps what is passed over too small to hide a whole null vector.
+    least, cap = zero_variance(size) ** 0.5, 0.5 / size**0.5
+    marked = np.zeros((count, size), bool)
+    upper = triangles(exact[:, :, : -nullity - 1 : -1])
+    weakest = np.abs(upper.diagonal(axis1=1, axis2=2)).min(axis=1)
+    if (weakest > np.maximum(least, error**0.5)).all():
+        marked[:, -nullity:] = True
+        return marked
+    basis = np.zeros((count, nullity, nullity))
+    found, weakest = np.zeros(count, np.intp), np.ones(count)
+    for j in range(size - 1, -1, -1):
+        left, known = exact[:, None, :, j], basis[:, : found.max()]
+        for _ in range(2):
+            left = left - left @ known.transpose(0, 2, 1) @ known
+        length = np.linalg.norm(left[:, 0], axis=1)
+        new = (length > np.clip(error / weakest, least, cap)) & (found < nullity)
+        basis[new, found[new]] = (left[:, 0] / positive(length)[:, None])[new]
+        weakest[new] = np.minimum(weakest, length)[new]
+        marked[:, j], found = new, found + new
+        if found.min() == nullity:
+            break
+    return marked

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from ...absorb.swept import Swept, left_free
-from ...covariance.correlated import Correlated
 from ...linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
 from ...store.table import Piece
 from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
@@ -99,8 +98,8 @@ def effects_of(subject: FittedRows, codes: Ints) -> Effects:
     deletions.by_refits()
     for positions, _, factor in subject.table.pieces():
         # Where V's null space is this uncertain, so is which rows an exact relation involves.
-        rough = np.atleast_1d(factor.range_error() > PRINTED_MISFIT) if factor.singular else None
-        if rough is not None and rough.any():
+        rough = np.atleast_1d(factor.exact_rows.range_error > PRINTED_MISFIT)
+        if rough.any():
             rows = positions[rough[factor.components()]] if len(rough) > 1 else positions
             deletions.effects.doubtful[codes[rows]] = True
     return deletions.effects
@@ -188,12 +187,12 @@ class _Deletions:
         component would leave every row of a large one to the slow ways.
         """
         factor, outputs = piece.factor, self.subject.table.outputs(piece)
-        if not (isinstance(factor, Correlated) and factor.orthogonal and factor.singular):
+        if not factor.exact_rows.orthogonal:
             return None
         basis, weights = self.geometry.exact[outputs], self.geometry.weights[outputs]
         if not basis.any():
             return None
-        least = (weights[factor.exact] * factor.exact_lengths).min()
+        least = (weights[factor.exact] * factor.exact_rows.lengths).min()
         return factor.adjoint(basis * weights[:, None]) / least
 
     def _solve_swept(
@@ -253,7 +252,7 @@ class _Deletions:
             inside = self.pending[units] & (sizes == self.sizes[units])
             variances = factor.variances[own]
             stiff = factor.singular and variances.max() > STIFF**2 * variances.min()
-            if inside.sum() < _MANY or stiff or not isinstance(selected, Correlated):
+            if inside.sum() < _MANY or stiff or selected is None:
                 continue
             component = ComponentDeletions(self.geometry, selected, outputs)
             for rows in rows_by_size(codes):

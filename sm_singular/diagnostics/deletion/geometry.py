@@ -73,7 +73,7 @@ class FitBases:
         for positions, data, factor in subject.table.pieces():
             if factor.exact.any():
                 rows = factor.transform(data)
-                noise = factor.exact_noise(data, rows)
+                noise = factor.exact_rows.noise(data, rows)
                 parts.append(
                     (positions[np.flatnonzero(factor.exact)], rows[factor.exact, :p], noise[:, :p])
                 )

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...covariance.correlated import Correlated, Indicators
-from ...covariance.factor import Factor
-from ...linalg.arrays import Flags, Floats, Ints, rows_by_size
+from ...covariance.factor import Factor, Indicators
+from ...linalg.arrays import Flags, Floats, Ints, rows_by_size, strips, unit_vectors
 from ...linalg.triangles import positive, triangles
 
 
@@ -41,13 +40,15 @@ class IndicatorBasis(NamedTuple):
 def cells_of(factor: Factor, codes: Ints) -> Iterator[IndicatorBasis]:
     """Yield the cells of a factor whose rows belong to the units `codes`."""
     deviations = factor.deviations
-    if not isinstance(factor, Correlated):
+    if not factor.mixes_rows:
         directions = np.where(factor.noisy, deviations, 0.0)[:, None, None]
         yield IndicatorBasis(np.arange(len(codes))[:, None], directions, factor.noisy[:, None])
         return
-    errors, keys = factor.null_error(), factor.components() * (codes.max() + 1) + codes
+    exact_rows = factor.exact_rows
+    errors = exact_rows.null_error()
+    keys = factor.components() * (codes.max() + 1) + codes
     for cells in rows_by_size(np.unique(keys, return_inverse=True)[1]):
-        for indicators in factor.indicators(cells):
+        for indicators in _indicators(factor, cells):
             rows = indicators.rows
             if factor.improper:
                 rotation, lengths = ascending_directions(indicators.noisy)
@@ -58,11 +59,33 @@ def cells_of(factor: Factor, codes: Ints) -> Iterator[IndicatorBasis]:
                 directions, noisy = _directions(indicators, error)
             directions = directions * deviations[rows][:, None, :]
             outward = None
-            if factor.orthogonal and factor.singular:
+            if exact_rows.orthogonal:
                 rotation, lengths = ascending_directions(indicators.exact)
                 outward = rotation * (~noisy / positive(lengths))[:, :, None]
                 outward = outward * deviations[rows][:, None, :]
             yield IndicatorBasis(rows, directions, np.broadcast_to(noisy, rows.shape), outward)
+
+
+def _indicators(factor: Factor, cells: Ints) -> Iterator[Indicators]:
+    """Yield the indicators of `cells`, some at a time: by the factor's short cut, or by its map."""
+    done = np.zeros(len(factor.variances), bool)
+    for indicators in factor.indicators(cells):
+        done[indicators.rows[:, 0]] = True
+        yield indicators
+    cells = cells[~done[cells[:, 0]]]
+    for part in strips(len(cells), cells.shape[1] * len(factor.noisy)):
+        yield mapped_indicators(factor, cells[part])
+
+
+def mapped_indicators(factor: Factor, cells: Ints) -> Indicators:
+    """Return the indicators of some cells in the map's own noisy and exact rows."""
+    units = unit_vectors(len(factor.variances), cells.ravel())
+    units *= factor.deviations[cells.ravel()]
+    mapped = factor.transform(units).T.reshape(*cells.shape, -1)
+    if factor.noisy.all():
+        return Indicators(cells, mapped, mapped[..., :0])
+    exact = mapped[..., factor.exact] / factor.exact_rows.lengths
+    return Indicators(cells, mapped[..., factor.noisy], exact)
 
 
 def _directions(indicators: Indicators, error: Floats) -> tuple[Floats, Flags]:

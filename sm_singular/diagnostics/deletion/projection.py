@@ -15,12 +15,12 @@ import numpy as np
 
 from ...core.augmented import EXOG
 from ...core.reduced import NOISY
-from ...covariance.correlated import Correlated
+from ...covariance.factor import Factor
 from ...linalg.arrays import Floats, Ints
 from ...linalg.triangles import column_norms, triangle, triangles
 from ...tolerances import CLEAR, COLUMN_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, SMALL_RESIDUAL
 from .geometry import FitBases
-from .indicators import ascending_directions
+from .indicators import ascending_directions, mapped_indicators
 
 Found = Iterator[tuple[Ints, dict[str, Floats]]]
 
@@ -31,12 +31,12 @@ class ComponentDeletions:
     `factor` is the component's own, and `outputs` says where the rows of its map stand.
     """
 
-    def __init__(self, geometry: FitBases, factor: Correlated, outputs: Ints) -> None:
+    def __init__(self, geometry: FitBases, factor: Factor, outputs: Ints) -> None:
         self.subject, self.factor = geometry.subject, factor
-        self.deviations, self.error = factor.deviations, float(factor.null_error()[0])
+        self.deviations, self.error = factor.deviations, float(factor.exact_rows.null_error()[0])
         angle, exact = self.error + geometry.exact_error, outputs[factor.exact]
         self.doubt = min(angle, NULL_SPACE_LIMIT), min(CLEAR * angle, PLAIN_ANGLE)
-        weight = (geometry.weights[exact] * factor.exact_lengths).max(initial=0.0)
+        weight = (geometry.weights[exact] * factor.exact_rows.lengths).max(initial=0.0)
         solution, shift = self.subject.solution, geometry.shift * weight
         self.moves = np.hstack([geometry.root, shift]).T
         self.terms = column_norms(solution.reduced.rows(NOISY)[:, EXOG])
@@ -47,7 +47,7 @@ class ComponentDeletions:
 
     def delete(self, rows: Ints) -> Found:
         """Yield those of the units `rows` whose case is clear, and their `Effects` by name."""
-        a, b = self.factor.columns(rows)
+        a, b = mapped_indicators(self.factor, rows)[1:]
         inside = _times(b, self.exact[: b.shape[2]])
         outside = _times(-inside, self.exact.T)
         outside[:, :, : b.shape[2]] += b

@@ -8,6 +8,7 @@ import numpy as np
 from ...core.augmented import ENDOG
 from ...core.hypotheses import HypothesisFit, departure, estimable_part
 from ...core.solution import Solution
+from ...covariance.dense.blockwise import form_of
 from ...covariance.sparse.inverse import Unknowns
 from ...errors import RankWarning, warn
 from ...linalg.arrays import Flags, Floats, Ints
@@ -140,7 +141,7 @@ class Refit:
             values, exog = self._residuals(leaf)[gone], leaf.data[gone][:, table.columns]
             free = np.zeros(len(values), bool)
             if leaf.factor.improper:
-                conditional = Unknowns(leaf.factor.form, gone)
+                conditional = Unknowns(form_of(leaf.factor), gone)
                 exog, free = conditional.left(leaf.data[:, table.columns]), conditional.free
                 values = conditional.left(self._residuals(leaf)[:, None])[:, 0]
             elif leaf.factor.order > 1:
@@ -157,7 +158,7 @@ class Refit:
     def _explained(self, leaf: Leaf, gone: Flags) -> Floats:
         """Return what the other residuals of their components say of the errors that are `gone`."""
         own = leaf.correlated_with(gone)
-        rows, form = leaf.ids[own], leaf.factor.form.take(own)
+        rows, form = leaf.ids[own], form_of(leaf.factor).take(own)
         gone = gone[own]
         others = np.sort(rows[~gone])
         solved = np.zeros(len(others))

@@ -147,7 +147,7 @@ def _as_fitted(structure: Structure, params: Floats, factor: Factor, data: Float
     free = np.zeros((len(params), structure.n_free))
     free[structure.basis] = structure.exact.null
     left = factor.transform(data @ with_residual(free, params)) * factor.exact[:, None]
-    excess, data = factor.correction(left), data.copy()
+    excess, data = factor.exact_rows.correction(left), data.copy()
     in_exog = excess[:, :-1] @ structure.design.row_basis()[structure.exact.free]
     data[:, EXOG] -= in_exog
     data[:, ENDOG] -= excess[:, -1] + in_exog @ params

@@ -9,10 +9,9 @@ over its standard deviation.
 import numpy as np
 
 from ...core.augmented import AFTER_EXOG, ENDOG
+from ...covariance.dense.blockwise import form_of
 from ...covariance.factor import Factor
 from ...covariance.form import Form
-from ...covariance.scaled import Scaled
-from ...covariance.structured.autocorrelated import Autocorrelated
 from ...linalg.arrays import Flags, Floats, Ints, rows_by_size
 from ...store.table import Table
 from ...tolerances import OFFSET_SPREAD, SMALL_RESIDUAL
@@ -51,7 +50,7 @@ class WindowRows:
             if factor.order == 1:
                 self.innovations[at] = self.heads[at] = factor.whiten(data)
                 self._ready[at] = True
-            elif not self._series(at, data, factor.form):
+            elif not self._series(at, data, form_of(factor)):
                 self._blocks(at, data, factor)
         for rows in (self.innovations, self.heads):
             sizes = np.abs(rows)
@@ -60,20 +59,19 @@ class WindowRows:
 
     def _series(self, at: Ints, data: Floats, form: Form) -> bool:
         """Whiten AR(1) series whose rows run with time or against it; False for any other V."""
-        inner = form.inner if isinstance(form, Scaled) else form
-        if not isinstance(inner, Autocorrelated) or inner.process.size > 1:
+        chain = form.markov_chain(at)
+        if chain is None:
             return False
-        order = np.lexsort((at, inner.timeline.groups))
-        at, heads = at[order], (data / np.sqrt(form.diagonal())[:, None])[order]
-        tied = np.flatnonzero(np.diff(inner.timeline.groups[order]) == 0)
-        gaps = np.diff(inner.timeline.times[order])[tied]
-        rho = inner.process.correlations(np.abs(gaps))[:, None]
+        earlier, later, rho = chain
         share = (1 - rho) * (1 + rho)
-        if not ((gaps > 0).all() or (gaps < 0).all()) or (share < SMALL_RESIDUAL).any():
+        if (share < SMALL_RESIDUAL).any():
             return False
+        heads = data / np.sqrt(form.diagonal())[:, None]
         self.innovations[at] = self.heads[at] = heads
-        self.innovations[at[tied + 1]] = (heads[tied + 1] - rho * heads[tied]) / np.sqrt(share)
-        self._next[at[tied]], self._ready[at] = at[tied + 1], True
+        left = heads[later] - rho[:, None] * heads[earlier]
+        self.innovations[at[later]] = left / np.sqrt(share)[:, None]
+        self._next[at[earlier]] = at[later]
+        self._ready[at] = True
         return True
 
     def _blocks(self, at: Ints, data: Floats, factor: Factor) -> None:
@@ -83,7 +81,7 @@ class WindowRows:
             if not len(rows) or rows.shape[1] > _ORDER:
                 continue
             rows = np.take_along_axis(rows, np.argsort(at[rows], axis=1), axis=1)
-            blocks = factor.form.submatrices(rows)
+            blocks = form_of(factor).submatrices(rows)
             deviations = np.sqrt(blocks.diagonal(axis1=1, axis2=2))[:, :, None]
             blocks = blocks / deviations / deviations.transpose(0, 2, 1)
             plain = np.linalg.eigvalsh(blocks)[:, 0] > SMALL_RESIDUAL

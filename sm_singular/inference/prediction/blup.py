@@ -16,15 +16,15 @@ import numpy as np
 
 from ...core.augmented import ENDOG, EXOG
 from ...core.solution import Solution
+from ...covariance.dense.blockwise import form_of
 from ...covariance.factor import Factor
-from ...covariance.structured.factor_model import FactorModel
 from ...data.rows import Rows
 from ...errors import InvalidCovarianceError
 from ...linalg.arrays import Floats, Ints, as_array
 from ...linalg.triangles import positive
 from ...sample.sample import Sample
 from ...store.table import Table
-from ...tolerances import COLUMN_NOISE, NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
+from ...tolerances import NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from .ties import Strip, Ties
 
 
@@ -58,9 +58,7 @@ class _OldRows:
         self.mapped: dict[int, Floats] = {}
 
     def _map(self, factor: Factor, data: Floats) -> Floats:
-        exog, solution = data[:, EXOG], self.solution
-        residuals = data[:, ENDOG] - exog @ solution.params
-        return factor.transform(np.column_stack([exog @ solution.root, residuals]))
+        return factor.transform(_against_fit(data, self.solution))
 
     def tied_to(self, strip: Strip) -> Iterator[_Tied]:
         owners = self.owner[strip.old]
@@ -86,16 +84,13 @@ class _OldRows:
 
 def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Conditional:
     """Condition new `rows` on the old rows that they are tied to, a strip at a time."""
-    if ties.effects is not None:
-        (of_old, new), exog = ties.effects, sample.table.exog()
-        data = np.column_stack(
-            [exog @ solution.root, sample.table.endog() - exog @ solution.params]
-        )
-        moved, hidden = of_old.conditioned(data, new.design)
-        return Conditional(moved[:, -1], moved[:, :-1], new.base.diagonal() + hidden)
-    accuracy, old = sample.table.accuracy, _OldRows(sample.table, solution)
-    if ties.factors is not None:
-        return _through_factors(old, next(ties.strips), ties.factors)
+    table = sample.table
+    if ties.predictor is not None:
+        columns = table.collect(lambda piece: _against_fit(piece.data, solution))
+        pieces = ((piece.positions, piece.factor) for piece in table.pieces())
+        moved, remaining = ties.predictor.predict(pieces, columns)
+        return Conditional(moved[:, -1], moved[:, :-1], remaining)
+    accuracy, old = table.accuracy, _OldRows(table, solution)
     moved, remaining = np.zeros((rows.n, solution.root.shape[1] + 1)), ties.variances.copy()
     for strip in ties.strips:
         at, left = strip.at.ravel(), strip.own.copy()
@@ -117,7 +112,7 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
             size = np.sum((weights * deviations) ** 2, axis=0)
             gain += size
             if factor.singular:
-                misfit = columns - factor.form.multiply(weights)
+                misfit = columns - form_of(factor).multiply(weights)
                 allowed = ROUNDED_EIGENVALUE + accuracy.zero(factor.order) ** 0.5
                 i, j = np.nonzero(np.abs(misfit) > allowed * deviations * np.sqrt(size + variances))
                 if len(i):
@@ -137,16 +132,10 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
     return Conditional(moved[ties.like, -1], moved[ties.like, :-1], remaining[ties.like])
 
 
-def _through_factors(old: _OldRows, strip: Strip, new: FactorModel) -> Conditional:
-    """Condition the factors, which are the rows of `strip`, and carry that to the `new` rows."""
-    moved, left = np.zeros((strip.at.size, old.solution.root.shape[1] + 1)), strip.own[0].copy()
-    for _, factor, mapped, columns in old.tied_to(strip):
-        g = factor.transform(columns) * factor.noisy[:, None]
-        moved += g.T @ mapped
-        left -= g.T @ g
-    moved, hidden = new.loadings @ moved, np.einsum("ij,ij->i", new.loadings @ left, new.loadings)
-    hidden[hidden <= COLUMN_NOISE * np.sum(new.loadings**2, axis=1)] = 0.0
-    return Conditional(moved[:, -1], moved[:, :-1], new.own + hidden)
+def _against_fit(data: Floats, solution: Solution) -> Floats:
+    """Return ``[X root, y - X b]``."""
+    exog = data[:, EXOG]
+    return np.column_stack([exog @ solution.root, data[:, ENDOG] - exog @ solution.params])
 
 
 def _require_semidefinite(

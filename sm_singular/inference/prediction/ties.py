@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...covariance.form import Form
-from ...covariance.structured.factor_model import FactorModel
-from ...covariance.structured.mixed import Mixed, MixedFactor
+from ...covariance.form import Form, Predictor
 from ...families.components import Components
 from ...linalg.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ...sample.joint import Joint
@@ -52,18 +50,20 @@ class Ties(NamedTuple):
         For each row, the one that stands for it in `strips`, having the same covariances.
     described : str
         The description that gives the covariances, or nothing if V_cross does.
-    factors : FactorModel or None
-        The new rows, if they are tied through factors alone. `strips` then holds the factors.
-    effects : tuple or None
-        All the old rows' factor and the new rows, if they are tied through random effects alone.
+    predictor : Predictor or None
+        It takes the place of the strips, if the rows are tied through shared effects alone.
     """
 
     variances: Floats
     strips: Iterator[Strip]
     like: Ints
     described: str = ""
-    factors: FactorModel | None = None
-    effects: tuple[MixedFactor, Mixed] | None = None
+    predictor: Predictor | None = None
+
+    @classmethod
+    def through(cls, predictor: Predictor) -> "Ties":
+        """Return the ties that need no strips."""
+        return cls(predictor.new.diagonal(), iter(()), np.arange(predictor.new.n), "", predictor)
 
 
 def given_ties(table: Table, own: Form, cross: Cross) -> Ties:
@@ -88,12 +88,11 @@ def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator
 
 def enlarged_ties(table: Table, whole: Form) -> Ties:
     """Return the ties of the rows of `whole` that follow those of the table."""
-    n, old = table.n, np.arange(table.n)
-    variances, new = whole.diagonal()[n:], np.arange(whole.n - n)
-    if isinstance(whole, FactorModel):
-        k = whole.loadings.shape[1]
-        strip = Strip(np.arange(k)[None], np.eye(k)[None], old, whole.loadings[:n].T)
-        return Ties(variances, iter([strip]), new, factors=whole.take(np.arange(whole.n) >= n))
+    if predictor := whole.predictor(table.n, table.accuracy):
+        return Ties.through(predictor)
+    n = table.n
+    old, new = np.arange(n), np.arange(whole.n - n)
+    variances = whole.diagonal()[n:]
     parts = (new[part] for part in strips(len(new), max(_WIDTH, n)))
     found = (
         Strip(at[:, None], variances[at, None, None], old, whole.rows(n + at)[:, :n])
@@ -105,26 +104,14 @@ def enlarged_ties(table: Table, whole: Form) -> Ties:
 def described_ties(sample: Sample, joint: Joint) -> Ties:
     """Return the ties that a description gives. Each new row is predicted on its own."""
     if "groups" not in joint.new.columns and isinstance(joint.family, Components):
-        whole = joint.form()
-        if isinstance(whole, Mixed) and (effects := _by_effects(sample.table, whole)):
-            return Ties(effects[1].diagonal(), iter(()), np.arange(joint.new.n), effects=effects)
+        predictor = joint.form().predictor(sample.table.n, sample.table.accuracy)
+        if predictor is not None:
+            return Ties.through(predictor)
     codes = joint.new.codes(*joint.new.columns)
     distinct = np.unique(codes, return_index=True)[1]
     variances = joint.family.covariance(joint.new.take(distinct)).diagonal()[codes]
     found = _described_strips(sample, joint, distinct, variances)
     return Ties(variances, found, distinct[codes], repr(joint.family))
-
-
-def _by_effects(table: Table, whole: Mixed) -> tuple[MixedFactor, Mixed] | None:
-    """Part the table's rows from those that follow. Both keep the effects of them all."""
-    is_old = np.arange(whole.n) < table.n
-    if next(whole.base.ties(is_old.astype(np.intp)), None) is not None:
-        return None
-    old, new = (
-        Mixed(whole.base.take(at), whole.design[at], whole.root) for at in (is_old, ~is_old)
-    )
-    factor = MixedFactor.of(old, table.accuracy)
-    return None if factor is None else (factor, new)
 
 
 def _described_strips(sample: Sample, joint: Joint, at: Ints, variances: Floats) -> Iterator[Strip]:

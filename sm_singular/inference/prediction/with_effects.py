@@ -10,16 +10,18 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Data, Labelled, Values, Variable
+from ...core.solution import Solution
 from ...data.rows import Rows
 from ...errors import warn
 from ...families.binding import Covariance
 from ...families.fixed.precision import Precision
 from ...limits import check_entries
 from ...linalg.arrays import Floats, strips, unit_columns
+from ...sample.sample import Sample
 from ..fit import Fit
 from ..robust.sandwich import Scores
 from ..uncertainty import robust_floor
-from .blup import condition
+from .blup import Conditional, condition
 from .new_rows import Prediction, as_prediction, new_design, new_errors
 from .ties import Strip, Ties
 
@@ -119,8 +121,23 @@ def _means(fit: Fit, exog: Data, transform: bool, absorb: Variable) -> tuple[Est
 def _conditioned(fit: Fit, found: Estimated, rows: Rows, ties: Ties) -> tuple[Estimated, Floats]:
     """Add what the old residuals say of new rows, and return the variances that are left."""
     sample, dual = fit.sample, fit.sample.swept.dual
-    if ties.effects is not None:
-        sample.refuse_absorbed("Prediction through random effects")
+    within = replace(sample, stored=(sample.within, sample.row_index))
+    if ties.predictor is None:
+        given, explained = _by_strips(within, fit.solution, rows, ties, dual)
+    else:
+        product = ties.predictor.covariances(dual)
+        if product is None:
+            sample.refuse_absorbed("Prediction through random effects")
+        assert product is not None
+        given, explained = condition(within, fit.solution, rows, ties), product
+    values, loadings = found.values + given.shift, found.loadings - given.loadings
+    return Estimated(values, loadings, found.own - explained), given.variances
+
+
+def _by_strips(
+    sample: Sample, solution: Solution, rows: Rows, ties: Ties, dual: sparse.csr_matrix
+) -> tuple[Conditional, sparse.csr_matrix]:
+    """Do as `condition`, and in the same pass multiply the covariances by `dual`."""
     places, parts = [np.arange(0)], [dual[:0]]
 
     def passing() -> Iterator[Strip]:
@@ -129,14 +146,6 @@ def _conditioned(fit: Fit, found: Estimated, rows: Rows, ties: Ties) -> tuple[Es
             parts.append(sparse.csr_matrix(strip.cross) @ dual[strip.old])
             yield strip
 
-    within = replace(sample, stored=(sample.within, sample.row_index))
-    given = condition(within, fit.solution, rows, ties._replace(strips=passing()))
-    at, explained = np.concatenate(places), sparse.vstack(parts, "csr")
-    size = rows.n if ties.factors is None else len(at)
-    explained = unit_columns(size, at) @ explained
-    if ties.factors is not None:
-        explained = sparse.csr_matrix(ties.factors.loadings) @ explained
-    own = found.own - explained[ties.like]
-    return Estimated(
-        found.values + given.shift, found.loadings - given.loadings, own
-    ), given.variances
+    given = condition(sample, solution, rows, ties._replace(strips=passing()))
+    product = unit_columns(rows.n, np.concatenate(places)) @ sparse.vstack(parts, "csr")
+    return given, product[ties.like]
