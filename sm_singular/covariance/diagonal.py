@@ -16,7 +16,7 @@ from ..linalg.arrays import (
     extent,
 )
 from .dense.batch import Batch
-from .exact_rows import ExactRows
+from .exact_rows import ExactMap
 from .factor import Factor
 
 
@@ -103,7 +103,7 @@ class Diagonal(Factor):
         return None
 
 
-class _ZeroVariances(ExactRows[Diagonal]):
+class _ZeroVariances(ExactMap[Diagonal]):
     def noise(self, data: Floats, transformed: Floats) -> Floats:
         return np.abs(data[self.factor.exact]) * relative_noise(data.shape[1])
 

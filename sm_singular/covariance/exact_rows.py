@@ -22,8 +22,8 @@ F = TypeVar("F", bound="Factor", covariant=True)
 T = TypeVar("T", bound=np.generic)
 
 
-class ExactRows(Generic[F]):
-    """A view of a factor's exact rows. A singular factor overrides `noise` and `in_range`.
+class ExactMap(Generic[F]):
+    """The exact rows of a factor's map. A singular factor overrides `noise` and `in_range`.
 
     The defaults serve rows that have the length `unit` and are orthogonal, once V is scaled to
     a unit diagonal. The three numbers hold for all the rows, or have an entry for each component.

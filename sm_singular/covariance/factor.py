@@ -17,7 +17,7 @@ from ..limits import check_order
 from ..linalg.arrays import Flags, Floats, Ints, Matrix
 from ..linalg.triangles import triangle
 from .dense.batch import Batch
-from .exact_rows import ExactRows
+from .exact_rows import ExactMap
 from .form import Form
 from .rounding.accuracy import Accuracy
 
@@ -147,9 +147,9 @@ class Factor(ABC):
         return bool(self.exact.any())
 
     @property
-    def exact_rows(self) -> ExactRows["Factor"]:
+    def exact_rows(self) -> ExactMap["Factor"]:
         """All that concerns the exact rows. A singular factor overrides this."""
-        return ExactRows(self)
+        return ExactMap(self)
 
     def true_variances(self) -> Floats:
         """Return V's diagonal, where `variances` only stand in for it."""

@@ -14,7 +14,7 @@ from .checks import CovarianceFault
 from .dense.blockwise import Blockwise, form_of
 from .diagonal import Diagonal
 from .direct_sum import direct_sum, factor_part
-from .exact_rows import ExactRows, noise_tiers, null_space_terms
+from .exact_rows import ExactMap, noise_tiers, null_space_terms
 from .factor import Factor, Indicators, Piece
 from .form import Form
 from .rounding.accuracy import Accuracy
@@ -172,8 +172,8 @@ class ScaledFactor(Factor):
         return inner and ScaledFactor(inner, self.scales)
 
     @property
-    def exact_rows(self) -> ExactRows["ScaledFactor"]:
-        return _ScaledRelations(self) if self.singular else ExactRows(self)
+    def exact_rows(self) -> ExactMap["ScaledFactor"]:
+        return _ScaledRelations(self) if self.singular else ExactMap(self)
 
     def true_variances(self) -> Floats:
         return self.inner.true_variances() * self.scales**2
@@ -246,7 +246,7 @@ class ScaledFactor(Factor):
         return self.inner.transform_appended(transformed, rows / self._down[-len(rows) :])
 
 
-class _ScaledRelations(ExactRows[ScaledFactor]):
+class _ScaledRelations(ExactMap[ScaledFactor]):
     def __init__(self, factor: ScaledFactor) -> None:
         self.inner = factor.inner.exact_rows
         super().__init__(factor, range_error=self.inner.range_error)

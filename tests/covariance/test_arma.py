@@ -237,7 +237,7 @@ def test_influence_filters_only_the_nearby_rows(ar, ma, size, monkeypatch):
     time = np.delete(np.arange(303), [7, 129, 200])
     data, groups = frame(300, t=time), np.arange(300) // size
     theirs = fit(data, dense(ar, ma, time)).get_influence(groups)
-    monkeypatch.delattr(arma.Correlated, "columns")
+    monkeypatch.delattr("sm_singular.diagnostics.deletion.indicators.mapped_indicators")
     ours = fit(data, ARMA(ar=ar, ma=ma, time="t")).get_influence(groups)
     assert_allclose(ours.params_not_obsi, theirs.params_not_obsi, atol=1e-10)
     assert_allclose(ours.cooks_distance[0], theirs.cooks_distance[0], rtol=1e-7)

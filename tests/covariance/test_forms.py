@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError, SingularGLS
 from sm_singular.covariance.dense.blockwise import Blockwise
-from sm_singular.covariance.exact_rows import ExactRows
+from sm_singular.covariance.exact_rows import ExactMap
 from sm_singular.covariance.factor import Factor
 from sm_singular.covariance.form import Form
 from sm_singular.covariance.sparse import entries as sparse_form
@@ -167,7 +167,7 @@ def test_the_noise_of_blocks_is_the_length_of_their_rows_noise(shared):
     for _, data, factor in table.pieces():
         mapped = factor.transform(data)
         found = factor.exact_rows.noise_by_tier(data, mapped)
-        expected = ExactRows.noise_by_tier(factor.exact_rows, data, mapped)
+        expected = ExactMap.noise_by_tier(factor.exact_rows, data, mapped)
         assert found.keys() == expected.keys()
         assert len(found) > (not shared)
         for key, lengths in expected.items():

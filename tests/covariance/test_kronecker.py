@@ -240,7 +240,7 @@ def test_influence_maps_no_row_whose_relation_was_released(monkeypatch):
     A, B = np.eye(6) - 1 / 6, psd(5, 5)
     y, X = draw(A, B, outside=0)
     y[[0, 5, 7, 23]] = np.nan
-    monkeypatch.setattr(grid.Grid, "columns", None)
+    monkeypatch.delattr("sm_singular.diagnostics.deletion.indicators.mapped_indicators")
     found, expected = (
         SingularGLS(y, X, V, missing="drop").fit().get_influence().summary_frame()
         for V in (Kronecker(A, B), np.kron(A, B))

@@ -11,7 +11,7 @@ from ...core.reduced import CANCELLED, Key, relative_noise, tiers_of
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, block_diagonal
 from ...linalg.triangles import along_last
 from ...tolerances import STIFF
-from ..exact_rows import ExactRows, noise_tiers, null_space_terms
+from ..exact_rows import ExactMap, noise_tiers, null_space_terms
 from ..factor import Factor, Indicators
 from .batch import Batch
 
@@ -120,9 +120,9 @@ class Blocks(Factor):
         return Batch.adjacent(self.stack.matrices, self.count)
 
     @property
-    def exact_rows(self) -> ExactRows["Blocks"]:
+    def exact_rows(self) -> ExactMap["Blocks"]:
         if not self.singular:
-            return ExactRows(self)
+            return ExactMap(self)
         stack = self.stack
         range_error = stack.noise / along_last(np.minimum, stack.values)
         return _BlockRelations(self, stack.units, stack.noise, range_error)
@@ -152,7 +152,7 @@ class Blocks(Factor):
         return self._each(1.0 / along_last(np.maximum, np.abs(self.stack.maps[:, : self._rank])))
 
 
-class _BlockRelations(ExactRows[Blocks]):
+class _BlockRelations(ExactMap[Blocks]):
     def in_range(self, a: Floats) -> Floats:
         null = self.factor.stack.null
         return a - (null @ (null.transpose(0, 2, 1) @ self.factor._blocked(a))).reshape(a.shape)

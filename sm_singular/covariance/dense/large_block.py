@@ -24,7 +24,7 @@ from ...linalg.semidefinite_cholesky import Elimination, Entries, eliminate, nor
 from ...linalg.triangles import column_norms, product, solve_upper
 from ...tolerances import NULL_SPACE_LIMIT, STIFF, WIDE_GAP
 from ..checks import checked
-from ..exact_rows import ExactRows, noise_tiers, null_space_terms
+from ..exact_rows import ExactMap, noise_tiers, null_space_terms
 from ..factor import Factor, Indicators
 from ..form import Form
 from ..rounding.accuracy import Accuracy
@@ -168,9 +168,9 @@ class Dense(Factor):
         return Batch.adjacent(self.matrix.dense()[None], 1)
 
     @property
-    def exact_rows(self) -> ExactRows["Dense"]:
+    def exact_rows(self) -> ExactMap["Dense"]:
         if not self.singular:
-            return ExactRows(self)
+            return ExactMap(self)
         error = self._error(self.state)
         kind = _StiffRelations if self.stiff else _DenseRelations
         return kind(self, float(self._units[0, 0]), error, error * self.state.inverse_norm)
@@ -238,7 +238,7 @@ class Dense(Factor):
         return _settled(matrix, variances, state, accuracy)
 
 
-class _DenseRelations(ExactRows[Dense]):
+class _DenseRelations(ExactMap[Dense]):
     def in_range(self, a: Floats) -> Floats:
         basis, of_null, _ = self.factor._range
         part = product(basis, product(basis.T, a))

@@ -25,7 +25,7 @@ from ..dense.batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
 from ..direct_sum import factor_part
-from ..exact_rows import ExactRows
+from ..exact_rows import ExactMap
 from ..factor import Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
@@ -310,9 +310,9 @@ class SparseFactor(Factor):
         return sparse.hstack(found, format="csr")
 
     @property
-    def exact_rows(self) -> ExactRows["SparseFactor"]:
+    def exact_rows(self) -> ExactMap["SparseFactor"]:
         if not self.singular:
-            return ExactRows(self)
+            return ExactMap(self)
         error = self._factored.error
         return _SparseRelations(self, self._unit, error, error / self._parts.lowest)
 
@@ -327,7 +327,7 @@ class SparseFactor(Factor):
             yield Indicators.of_squares(cells, self._inverse_diagonal[cells], exact)
 
 
-class _SparseRelations(ExactRows[SparseFactor]):
+class _SparseRelations(ExactMap[SparseFactor]):
     def in_range(self, a: Floats) -> Floats:
         return a - self.factor._null.project(a)
 

@@ -17,7 +17,7 @@ from ..checks import CovarianceFault
 from ..dense.batch import Batch
 from ..dense.factoring import PIECE, factor_batches
 from ..dense.pairwise import Grouping, Pairwise
-from ..exact_rows import ExactRows
+from ..exact_rows import ExactMap
 from ..factor import Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
@@ -168,8 +168,8 @@ class EquicorrelatedFactor(Factor):
         return EquicorrelatedFactor(self.count, self.order, self.rho, triangular=True)
 
     @property
-    def exact_rows(self) -> ExactRows["EquicorrelatedFactor"]:
-        return _MeanOrContrasts(self) if self.singular else ExactRows(self)
+    def exact_rows(self) -> ExactMap["EquicorrelatedFactor"]:
+        return _MeanOrContrasts(self) if self.singular else ExactMap(self)
 
     def _blocked(self, a: Floats) -> Floats:
         return a.reshape(self.count, self.order, a.shape[1])
@@ -216,7 +216,7 @@ class EquicorrelatedFactor(Factor):
         yield Indicators(cells, *(self._root(cells.shape[1], *own) for own in (noisy, exact)))
 
 
-class _MeanOrContrasts(ExactRows[EquicorrelatedFactor]):
+class _MeanOrContrasts(ExactMap[EquicorrelatedFactor]):
     orthogonal = True
 
     def in_range(self, a: Floats) -> Floats:

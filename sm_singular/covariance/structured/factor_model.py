@@ -30,7 +30,7 @@ from ...tolerances import (
 )
 from ..dense.blockwise import Blockwise
 from ..direct_sum import factor_part
-from ..exact_rows import ExactRows, noise_tiers
+from ..exact_rows import ExactMap, noise_tiers
 from ..factor import Factor, Indicators, Piece
 from ..form import Form, Predictor
 from ..rounding.accuracy import Accuracy, Rounding
@@ -266,8 +266,8 @@ class LowRankFactor(Factor):
         return noisy_deviations[self.noisy]
 
     @property
-    def exact_rows(self) -> ExactRows["LowRankFactor"]:
-        return _BareRelations(self) if self.singular else ExactRows(self)
+    def exact_rows(self) -> ExactMap["LowRankFactor"]:
+        return _BareRelations(self) if self.singular else ExactMap(self)
 
     @cached_property
     def _exact_lengths(self) -> Floats:
@@ -301,7 +301,7 @@ class LowRankFactor(Factor):
             yield Indicators(rows, roots * lengths[:, :, None], roots * (lengths == 0)[:, :, None])
 
 
-class _BareRelations(ExactRows[LowRankFactor]):
+class _BareRelations(ExactMap[LowRankFactor]):
     """The combinations of the rows with no error of their own in which the factors cancel."""
 
     def __init__(self, factor: LowRankFactor) -> None:

@@ -21,7 +21,7 @@ from ...linalg.reflector import Reflector, log_squares
 from ...linalg.semidefinite_cholesky import norm_of
 from ...linalg.triangles import column_norms, positive, solve_upper
 from ...tolerances import COLUMN_NOISE, DOUBT, FILL_CONDITION, NEAR_ONE, PLAIN_ANGLE, STIFF
-from ..exact_rows import ExactRows
+from ..exact_rows import ExactMap
 from ..factor import Factor, Indicators, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
@@ -107,7 +107,7 @@ class Side(NamedTuple):
         return 1.0 / np.abs(self.noisy / self.deviations).max(axis=1)
 
 
-class Relations(NamedTuple):
+class NullBasis(NamedTuple):
     """Orthonormal rows K that span the null space of the product.
 
     Grids are stacked along their first axis.
@@ -162,7 +162,7 @@ class Grid(Factor):
         self.shape = len(first.deviations), len(second.deviations)
         self.variances, self.cells = form.diagonal(), i * self.shape[1] + j
         self.deviations = first.deviations[i] * second.deviations[j]
-        self.relations = Relations(first.spaces, second.spaces)
+        self.relations = NullBasis(first.spaces, second.spaces)
         self._unit = float(np.exp(np.log(self.deviations).mean()))
         self.doubt: RankDecision | None = None
         full = np.zeros(self.shape, bool)
@@ -361,19 +361,19 @@ class Grid(Factor):
         return mapped[:n]
 
     @cached_property
-    def _in_user_units(self) -> tuple[Relations, Reflector]:
+    def _in_user_units(self) -> tuple[NullBasis, Reflector]:
         """The relations of the whole grid, and the map that gathers those that were released."""
         sides = self.first, self.second
-        relations = Relations(*(Spaces.of(side.spaces.null / side.deviations) for side in sides))
+        relations = NullBasis(*(Spaces.of(side.spaces.null / side.deviations) for side in sides))
         if not len(self._roots):
             return relations, self._lost
         released = relations.at(*self.gaps) @ (self._right * self._gap_deviations[:, None])
         return relations, Reflector.of(released)
 
     @property
-    def exact_rows(self) -> ExactRows["Grid"]:
+    def exact_rows(self) -> ExactMap["Grid"]:
         if not self.singular:
-            return ExactRows(self)
+            return ExactMap(self)
         return _KeptRelations(self, self._unit, self._angle + COLUMN_NOISE, self._angle)
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
@@ -408,7 +408,7 @@ class Grid(Factor):
         yield Indicators.of_squares(cells[sure], *squares)
 
 
-class _KeptRelations(ExactRows[Grid]):
+class _KeptRelations(ExactMap[Grid]):
     """The relations of the whole grid that no empty cell has taken with it."""
 
     orthogonal = True

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.reduced import relative_noise
 from ...linalg.arrays import Flags, Floats, Ints
-from ..exact_rows import ExactRows
+from ..exact_rows import ExactMap
 from ..factor import Factor, Indicators
 from ..form import Form
 
@@ -78,7 +78,7 @@ class Repeated(Factor):
         return Repeated(self.form, self.inner, self.noisy, by_mean=False) if in_turn.all() else None
 
 
-class _Repeats(ExactRows[Repeated]):
+class _Repeats(ExactMap[Repeated]):
     orthogonal = True
 
     def in_range(self, a: Floats) -> Floats:
