@@ -10,7 +10,10 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 import sm_singular
+from sm_singular.covariance.form import Form
 
 SOURCE = Path(sm_singular.__file__).parent
 # These know only NumPy and SciPy.
@@ -105,6 +108,7 @@ def test_no_import_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+@functools.cache
 def definitions(kind):
     """Return all the classes or all the functions of the package."""
     trees = (parsed(path) for path in SOURCE.rglob("*.py"))
@@ -117,14 +121,95 @@ def test_each_class_name_has_one_meaning():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
-def test_under_a_tenth_of_the_signatures_have_any():
+def names_in(*nodes):
+    """Return every name and attribute in some nodes, and in the annotations that they quote."""
+    text = " ".join(ast.unparse(node) for node in nodes if node is not None)
+    return set(re.findall(r"\w+", text))
+
+
+def aliases_of_any():
+    """Return `Any`, and each name that a module makes stand for it."""
+    statements = [node for path in SOURCE.rglob("*.py") for node in parsed(path).body]
+    pairs = [(node.target, node.value) for node in statements if isinstance(node, ast.AnnAssign)]
+    pairs += [(node.targets[0], node.value) for node in statements if isinstance(node, ast.Assign)]
+    meanings = [(ast.unparse(name), ast.unparse(value)) for name, value in pairs if value]
+    found = {"Any"}
+    # A union with Any in it checks nothing either.
+    while more := {name for name, text in meanings if found & set(text.split(" | "))} - found:
+        found |= more
+    return found
+
+
+def share_of_signatures_with(names):
     functions = definitions(ast.FunctionDef)
-    loose = [node.name for node in functions if mentions_any(node.args, node.returns)]
-    assert len(loose) < len(functions) / 10
+    return sum(bool(names & names_in(f.args, f.returns)) for f in functions) / len(functions)
 
 
-def mentions_any(*nodes):
-    return any(re.search(r"\bAny\b", ast.unparse(node)) for node in nodes if node is not None)
+def test_few_signatures_have_any():
+    aliases = aliases_of_any()
+    assert {"Values", "Computed"} <= aliases
+    assert share_of_signatures_with({"Any"}) < 0.01
+    # The aliases name what users may pass, which is checked where it is read.
+    assert share_of_signatures_with(aliases) < 0.12
+
+
+def test_no_folder_has_over_fifteen_files():
+    counts = Counter(path.parent for path in SOURCE.rglob("*.py") if path.stem != "__init__")
+    assert {folder.name: count for folder, count in counts.items() if count > 15} == {}
+
+
+def kinds_of_v():
+    """Return the names of all the classes below `Form` and `Factor`."""
+    classes = definitions(ast.ClassDef)
+    bases = {node.name: {ast.unparse(base) for base in node.bases} for node in classes}
+    found = {"Form", "Factor"}
+    while more := {name for name, own in bases.items() if own & found} - found:
+        found |= more
+    return found - {"Form", "Factor"}
+
+
+def asks_for_a_kind(node, kinds, keys):
+    """Say whether a node tests for one of these classes, or for one of their saved `keys`."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
+        return bool(kinds & names_in(node.args[1]))
+    if isinstance(node, ast.MatchClass):
+        return bool(kinds & names_in(node.cls))
+    if not isinstance(node, ast.Compare):
+        return False
+    names = names_in(node)
+    if names & kinds:
+        return bool(names & {"type", "__class__", "kind"})
+    if "kind" not in names:
+        return False
+    parts = list(ast.walk(node))
+    reads_kind = any(isinstance(part, ast.Attribute) and part.attr == "kind" for part in parts)
+    return reads_kind and any(getattr(part, "value", None) in keys for part in parts)
+
+
+@pytest.mark.parametrize(
+    ("code", "asks"),
+    [
+        ("isinstance(form, (int, mixed.Mixed))", True),
+        ("type(factor) is Diagonal", True),
+        ("form.kind in ('blocks', 'sum')", True),
+        ("match form:\n case Scaled(): pass", True),
+        ("isinstance(value, Form) and dtype.kind == 'f'", False),
+    ],
+)
+def test_what_counts_as_asking_for_a_kind(code, asks):
+    kinds, nodes = kinds_of_v(), ast.walk(ast.parse(code))
+    assert any(asks_for_a_kind(node, kinds, set(Form._kinds)) for node in nodes) == asks
+
+
+def test_nothing_outside_covariance_asks_for_a_kind_of_form_or_factor():
+    kinds, keys = kinds_of_v(), set(Form._kinds)
+    asking = {
+        path.relative_to(SOURCE).as_posix()
+        for path in SOURCE.rglob("*.py")
+        if SOURCE / "covariance" not in path.parents
+        and any(asks_for_a_kind(node, kinds, keys) for node in ast.walk(parsed(path)))
+    }
+    assert asking == set()
 
 
 def test_importing_loads_no_extra():
