@@ -55,7 +55,7 @@ def semidefinite_root(value: Values, names: list[Hashable], title: str) -> Float
     """Return F, of full column rank, for an argument that must equal ``F F'``."""
     if value is None:
         raise ValueError(f"{title} is missing. Give a number, a diagonal or a semidefinite matrix.")
-    p, eps = len(names), epsilon_of(value)
+    p = len(names)
     matrix = symmetric_argument(value, names, title)
     matrix = matrix * np.eye(p) if np.ndim(matrix) == 0 else matrix
     diagonal = matrix.diagonal()
@@ -69,7 +69,8 @@ def semidefinite_root(value: Values, names: list[Hashable], title: str) -> Float
         return np.empty((p, 0))
     scale = np.sqrt(positive(diagonal))
     unit = matrix / scale / scale[:, None]
-    values, zero = np.linalg.eigvalsh(unit), zero_variance(p, eps)
+    values = np.linalg.eigvalsh(unit)
+    zero = zero_variance(p, epsilon_of(value))
     if values[0] < -max(ASYMMETRY, zero):
         raise ValueError(
             f"{title} is not positive semidefinite: on a unit diagonal it has the eigenvalue "
@@ -165,9 +166,10 @@ def _fit(
 ) -> LinearEstimate:
     """Fit ``beta = root @ t``, whose coefficients on the basis are ``image @ t``."""
     structure = solution.structure
-    lift, p = structure.design.row_basis(), len(root)
+    lift = structure.design.row_basis()
     design, z = _noisy_rows(solution)
-    h, q = len(design), root.shape[1]
+    h = len(design)
+    p, q = root.shape
     # Three right-hand sides: the data, their mean for each coefficient, and their errors.
     sides = np.column_stack([z, design @ lift, np.eye(h)])
     rows = design @ image

@@ -46,8 +46,9 @@ def leading_basis(reduced: Reduced) -> Ints:
 
 def orthogonal_decomposition(fit: Fit) -> pd.DataFrame:
     """Return the table of `SingularGLSResults.orthogonal_decomposition`."""
-    solution, constant = fit.solution, fit.sample.constant
-    reduced, total = solution.reduced, float(fit.uncentered_tss)
+    solution, reduced = fit.solution, fit.solution.reduced
+    constant = fit.sample.constant
+    total = float(fit.uncentered_tss)
     steps = _steps(reduced, solution, total)
     explained = steps.squares.copy()
     # What the mean explains is no part of R-squared.
@@ -84,7 +85,9 @@ def _steps(reduced: Reduced, solution: Solution, total: float) -> ColumnFits:
     for count, j in enumerate(basis, 1):
         fit = solve(reduced.select(basis[:count]))
         steps.coefficients[j], steps.squares[j] = fit.params[-1], total - fit.ssr
-        steps.inconsistent[j], total = fit.misfit > 0, fit.ssr
-    # With no column to bear it, what parts the total from ssr is still accounted for.
-    steps.squares[:1] += 0.0 if len(basis) else total - solution.ssr
+        steps.inconsistent[j] = fit.misfit > 0
+        total = fit.ssr
+    if not len(basis):
+        # The squares must still sum to the total less ssr.
+        steps.squares[:1] = total - solution.ssr
     return steps

@@ -82,7 +82,7 @@ def optimal_design_point(
         raise NotEstimableError(
             "p'beta is not estimable, so it has no variance to lower: X does not determine "
             f"that combination of {listing([fit.names[j] for j in involved])}. "
-            "Choose a function that is_estimable accepts, or observe the row p itfit."
+            "Choose a function that is_estimable accepts, or observe the row p itself."
         )
     bound = as_floats(alpha, "alpha")
     if bound.size != 1 or not 0 < bound.item() < np.inf:
@@ -114,7 +114,8 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
     if cross is None or len(cross[0]) == 0:
         return NewError(variance, np.zeros(p))
     table = sample.table
-    tied, covariances = table.positions(cross[0]), np.zeros(table.n)
+    tied = table.positions(cross[0])
+    covariances = np.zeros(table.n)
     covariances[tied] = as_array(cross[1])[0]
     whitened = table.whiten(covariances)
     left = variance - float(whitened @ whitened)

@@ -26,9 +26,10 @@ def solve_sample(sample: Sample, options: FitOptions) -> Solution:
     """Solve the model under its constraints, and apply `on_inconsistent`."""
     solution = solve_quietly(sample, options)
     constrained = options.constraints is not None
+    allowed = ROUNDED_MISFIT * sample.reduced.moments.std if solution.excused else 0.0
     if solution.misfit:
         _report(sample, solution.params, constrained)
-    elif solution.excused > (allowed := ROUNDED_MISFIT * sample.reduced.moments.std):
+    elif solution.excused > allowed:
         # Rounding in X moves the relations, but cannot cause what y misses of the nearest ones.
         believed = solve(replace(solution.reduced, relation_tol=0.0))
         if believed.misfit > allowed:

@@ -3,14 +3,14 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from ..absorb.elimination import Ranks
 from ..absorb.groups import GroupEffects
-from ..aliases import Hypothesis, Labelled
+from ..aliases import Hypothesis, Label, Labelled
 from ..core.hypotheses import HypothesisFit, departure
 from ..core.reduced import Reduced
 from ..core.solution import Solution
@@ -30,6 +30,7 @@ from .robust.cov_types import FIXED_SCALE, NONROBUST
 from .robust.row_keywords import ROW_KEYWORDS
 from .robust.sandwich import Sandwich, Scores
 
+AxisLabels: TypeAlias = list[Label] | pd.Index | None
 Axis: TypeAlias = str | Sequence[Hashable] | pd.Index | None
 
 _NONE_ABSORBED = Ranks()
@@ -101,12 +102,15 @@ class Fit:
             if sandwich is None:
                 scores = Scores(sample, solution, name, keywords)
                 title = titled("cov_kwds['time']", options.cov_columns.get("time", [None])[0])
-                sandwich, told = scores.sandwich(), told | scores.check_lags(title, told)
+                sandwich = scores.sandwich()
+                told |= scores.check_lags(title, told)
             if sandwich.counts and keywords["df_correction"] is not False:
                 df = min(sandwich.counts) - 1
         use_t = name == NONROBUST if options.use_t is None else options.use_t
-        names, scale = sample.names, np.float64(scale)
-        return Fit(sample, options, solution, sandwich, names, scale, use_t, df, estimate, told)
+        scale = np.float64(scale)
+        return Fit(
+            sample, options, solution, sandwich, sample.names, scale, use_t, df, estimate, told
+        )
 
     def updated(
         self, sample: Sample, options: FitOptions, solution: Solution | None = None
@@ -119,10 +123,9 @@ class Fit:
         """Return the fit less all that has an entry for each row."""
         kept = {k: v for k, v in self.options.cov_kwds.items() if k not in ROW_KEYWORDS}
         # A solution that has moved holds the rows, until it is copied.
-        sample, solution = self.sample.without_rows(), replace(self.solution)
-        return replace(
-            self, sample=sample, solution=solution, options=replace(self.options, cov_kwds=kept)
-        )
+        solution = replace(self.solution)
+        options = replace(self.options, cov_kwds=kept)
+        return replace(self, sample=self.sample.without_rows(), solution=solution, options=options)
 
     # The user's names and labels.
 
@@ -138,9 +141,9 @@ class Fit:
             return pd.Series(values, self._axis(index))
         return pd.DataFrame(values, self._axis(index), self._axis(columns))
 
-    def _axis(self, axis: Axis) -> Axis:
+    def _axis(self, axis: Axis) -> AxisLabels:
         if not isinstance(axis, str):
-            return axis
+            return cast(AxisLabels, axis)  # pandas takes any sequence that is not text
         return self.sample.row_index.labels.copy() if axis == "rows" else self.names
 
     # Sizes and ranks.
@@ -340,10 +343,8 @@ class Fit:
     @cached_property
     def overall(self) -> HypothesisFit:
         """The departure from the hypothesis that the `slopes` vanish, with any absorbed ones."""
-        own, absorbed = (
-            departure(self.solution, self.slopes, np.zeros(len(self.slopes))),
-            self.sample.absorbed,
-        )
+        own = departure(self.solution, self.slopes, np.zeros(len(self.slopes)))
+        absorbed = self.sample.absorbed
         if absorbed is None:
             return own
         whole = absorbed.overall(self.solution, self.sample.k_constant)

@@ -32,7 +32,8 @@ class Regressed(NamedTuple):
 def is_settled(fit: Fit) -> bool:
     """Say whether X is the whole design, and has the same ranks beyond doubt for any response."""
     structure, reduced = fit.solution.structure, fit.solution.reduced
-    exact, judged = structure.exact, structure.cleared or structure.doubts
+    exact = structure.exact
+    judged = structure.cleared or structure.doubts
     if judged or fit.sample.absorbed is not None or structure.design.single or exact.single:
         return False
     if exact.rank and reduced.keys((CANCELLED,)) and reduced.relation_tol is None:
@@ -46,11 +47,14 @@ def is_settled(fit: Fit) -> bool:
 
 def regress(fit: Fit, columns: Floats, is_response: Flags) -> Regressed:
     """Fit each column in place of y. The constraints have the value zero, but for a response."""
-    table, structure, root = fit.sample.table, fit.solution.structure, fit.solution.root
-    p, offsets = len(root), np.zeros(columns.shape[1])
+    table = fit.sample.table
+    structure, root = fit.solution.structure, fit.solution.root
+    p = len(root)
     matrix, values = fit.options.constraints or (np.empty((0, p)), np.empty(0))
+    offsets = np.zeros(columns.shape[1])
     level: Floats = np.zeros(p)
-    if (constant := constant_combination(fit.sample.reduced)) is not None:
+    constant = constant_combination(fit.sample.reduced)
+    if constant is not None:
         # An offset moves only the coefficients of the constant, and would bury the rest.
         offsets = np.array([offset_of(y) for y in columns[table.variances() < np.inf].T])
         level = structure.least_norm(structure.design.row_basis() @ constant)
@@ -64,7 +68,8 @@ def regress(fit: Fit, columns: Floats, is_response: Flags) -> Regressed:
     centred = from_noisy @ z + from_exact @ c
     # The maps square the condition of X. One round of refinement wins those digits back.
     centred += from_noisy @ (z - W @ centred) + from_exact @ (c - C @ centred)
-    left, params = z - W @ centred, centred + np.outer(level, offsets)
+    left = z - W @ centred
+    params = centred + np.outer(level, offsets)
 
     # Rounding shows in residuals that are far below their terms, and under an ill-conditioned X.
     size, lengths = column_norms(left), column_norms(W)
@@ -75,17 +80,20 @@ def regress(fit: Fit, columns: Floats, is_response: Flags) -> Regressed:
     if len(C) > structure.exact.rank:
         sure &= (np.abs(c - C @ centred) <= allowed).all(axis=0)
     # An exact coefficient has no test if it is zero, within the wider noise of a response.
-    fixed, reach = np.abs(params[structure.known]), column_norms(from_exact[structure.known].T)
+    fixed = np.abs(params[structure.known])
+    reach = column_norms(from_exact[structure.known].T)
     faint = fixed < CLEAR * RESPONSE_NOISE / COLUMN_NOISE * np.outer(reach, column_norms(allowed))
     return Regressed(params, left, sure & ~(faint & (fixed > 0)).any(axis=0))
 
 
 def _mapped(table: Table, columns: Floats, offsets: Floats) -> list[Floats]:
     """Return the noisy and exact rows of ``[X, columns - offsets, 1]``, and the latter's noise."""
-    parts, shift = [], np.concatenate([np.zeros(len(table.columns)), offsets, [0.0]])
+    shift = np.concatenate([np.zeros(len(table.columns)), offsets, [0.0]])
+    parts = []
     for positions, data, factor in table.pieces():
         given = np.hstack([data[:, EXOG], columns[positions], data[:, [ONES]]])
-        mapped, noise = factor.transform(given - shift), given[:0]
+        mapped = factor.transform(given - shift)
+        noise = given[:0]
         if factor.singular:
             noise = factor.exact_rows.noise(given, mapped + mapped[:, -1:] * shift)
         parts.append((mapped[factor.noisy], mapped[factor.exact], noise))

@@ -28,8 +28,8 @@ class _Matrices:
     def _framed(self, matrix: Floats, *axes: str) -> Labelled:
         if not self._sample.labelled:
             return matrix
-        labels = [self._sample.names if a == "params" else self._rows for a in axes]
-        return pd.DataFrame(matrix, *labels)
+        index, columns = (self._sample.names if a == "params" else self._rows for a in axes)
+        return pd.DataFrame(matrix, index, columns)
 
     @property
     def _rows(self) -> Labelled:

@@ -41,7 +41,8 @@ def variances_of(fit: Fit, functions: Floats, sandwich: Sandwich | None = None) 
 
 def spread_of(fit: Fit, loadings: Floats, sandwich: Sandwich | None = None) -> Floats:
     """Return the variances of functions, given the rows of ``L @ root``."""
-    sandwich, plain = sandwich or fit.sandwich, np.einsum("ij,ij->i", loadings, loadings)
+    sandwich = sandwich or fit.sandwich
+    plain = np.einsum("ij,ij->i", loadings, loadings)
     if sandwich is None:
         return np.asarray(plain * fit.scale)
     variances = np.einsum("ij,ij->i", loadings @ sandwich.middle, loadings)

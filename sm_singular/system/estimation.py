@@ -4,7 +4,6 @@ from dataclasses import fields, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from ..aliases import Labelled, Values
 from ..core.solution import Solution, solve
@@ -15,7 +14,7 @@ from ..estimation.em.feasible import History
 from ..estimation.em.slots import Groups
 from ..families.binding import naming_faults
 from ..inference.estimated import Reported, Sensitivity, VEstimate
-from ..inference.fit import Axis, Fit
+from ..inference.fit import Axis, AxisLabels, Fit
 from ..inference.options import symmetric_argument
 from ..linalg.arrays import Floats
 from ..messages import listing
@@ -95,7 +94,7 @@ class SystemFit(Fit):
             return self.sample.widened(values)
         return super().with_labels(values, index, columns)
 
-    def _axis(self, axis: Axis) -> pd.Index | Axis:
+    def _axis(self, axis: Axis) -> AxisLabels:
         cells = isinstance(axis, str) and axis == "rows"
         return self.sample.cell_labels() if cells else super()._axis(axis)
 

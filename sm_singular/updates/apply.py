@@ -27,44 +27,40 @@ def add_obs(
 ) -> tuple[Fit, UpdateRecord]:
     """Add rows whose covariance is `given`."""
     if fit.sample.stored is None:
-        merged = add_streamed(_step(fit), endog, exog, given, V_cross, absorb)
-        return _refitted(fit, "add_obs", merged, None, moves.change_rows)
-    step, data = read_rows(_step(fit), endog, exog, ignore_index)
+        merged = add_streamed(Step.of(fit), endog, exog, given, V_cross, absorb)
+        return _refitted(fit, "add_obs", merged, None, moves.by_rows)
+    step, data = read_rows(Step.of(fit), endog, exog, ignore_index)
     step, data, tags = read_levels(step, data, absorb)
     step, before, ids = append_rows(step, data, given, V_cross, ignore_index, cov_kwds, tags)
     recoded = before.names != fit.sample.names or before.summary is not fit.sample.summary
     source = partial(
         zero_functions.of_added_rows, before, None if recoded else fit.solution, step, ids
     )
-    return _refitted(fit, "add_obs", step, source, moves.change_rows)
+    return _refitted(fit, "add_obs", step, source, moves.by_rows)
 
 
 def drop_obs(fit: Fit, rows: Selection, positions: Selection) -> tuple[Fit, UpdateRecord]:
     """Drop rows by label or by position."""
     ids = fit.sample.find_rows(rows, positions)
-    step = drop_rows(_step(fit), ids)
+    step = drop_rows(Step.of(fit), ids)
     source = partial(zero_functions.of_dropped_rows, fit.sample, fit.solution, ids)
-    return _refitted(fit, "drop_obs", step, source, moves.change_rows)
+    return _refitted(fit, "drop_obs", step, source, moves.by_rows)
 
 
 def add_regressors(
     fit: Fit, new: Variable, data: Data, scope: Mapping[str, object]
 ) -> tuple[Fit, UpdateRecord]:
     """Add columns, or terms whose variables are in `data` or `scope`."""
-    step = add_columns(_step(fit), new, data, scope)
-    source = partial(zero_functions.of_added_columns, _step(fit), fit.solution, step.sample)
-    return _refitted(fit, "add_regressors", step, source, moves.add_columns)
+    step = add_columns(Step.of(fit), new, data, scope)
+    source = partial(zero_functions.of_added_columns, Step.of(fit), fit.solution, step.sample)
+    return _refitted(fit, "add_regressors", step, source, moves.by_added_columns)
 
 
 def drop_regressors(fit: Fit, which: Selection) -> tuple[Fit, UpdateRecord]:
     """Drop columns or terms."""
-    step = drop_columns(_step(fit), which)
+    step = drop_columns(Step.of(fit), which)
     source = partial(zero_functions.of_dropped_columns, fit.sample, fit.solution, step.sample)
-    return _refitted(fit, "drop_regressors", step, source, moves.drop_columns)
-
-
-def _step(fit: Fit) -> Step:
-    return Step(fit.sample, fit.options)
+    return _refitted(fit, "drop_regressors", step, source, moves.by_dropped_columns)
 
 
 def _refitted(

@@ -35,7 +35,8 @@ _FEW_COLUMNS = 16
 
 def moved(fit: Fit, step: Step, change: Change) -> Solution | None:
     """Return the solution of the step, or None if that must be solved from the rows."""
-    old, (new, options) = fit.sample, step
+    old = fit.sample
+    new, options = step
     if not is_wide(len(old.names)) or old.stored is None or new.absorbed or old.absorbed:
         return None
     if fit.sandwich is not None:
@@ -59,12 +60,12 @@ def moved(fit: Fit, step: Step, change: Change) -> Solution | None:
     return solution
 
 
-def change_rows(move: SolutionMove, old: Table, new: Table) -> None:
+def by_rows(move: SolutionMove, old: Table, new: Table) -> None:
     """Move by the whole components that the new table has gained and lost."""
     exchange = new.exchange
-    require(exchange is not None and exchange.before() is old.root)
+    if exchange is None or exchange.before() is not old.root:
+        raise Unsafe
     require(np.array_equal(old.columns, new.columns))
-    assert exchange is not None
     at = None if new.is_plain else np.append(new.columns, [ONES, ENDOG])
     for sign, parts in ((1, exchange.added), (-1, exchange.removed)):
         for data, factor in parts:
@@ -88,7 +89,7 @@ def _require_square(factor: Factor) -> None:
     require(len(factor.noisy) == n == factor.rank + exact and not factor.costly)
 
 
-def drop_columns(move: SolutionMove, old: Table, new: Table) -> None:
+def by_dropped_columns(move: SolutionMove, old: Table, new: Table) -> None:
     """Move by the columns that the new table hides; the others must keep their order."""
     require(new.root is old.root)
     kept = np.zeros(old.width, bool)
@@ -100,8 +101,11 @@ def drop_columns(move: SolutionMove, old: Table, new: Table) -> None:
         move.without_column(j)
 
 
-def add_columns(move: SolutionMove, old: Table, new: Table) -> None:
-    """Regress the new columns on the old, with one correction: three passes over the rows."""
+def by_added_columns(move: SolutionMove, old: Table, new: Table) -> None:
+    """Regress the new columns on the old, with one correction: three passes over the rows.
+
+    `many_columns.regress` would need the reduced model, which a move exists to do without.
+    """
     p, k = len(old.columns), len(new.columns) - len(old.columns)
     # `Table.with_columns` stores the old columns in their stored order, and then the new.
     own = np.argsort(np.argsort(old.columns))
@@ -125,18 +129,16 @@ def add_columns(move: SolutionMove, old: Table, new: Table) -> None:
 
     def projected(parts: list[Floats]) -> tuple[Floats, Floats]:
         """Return the triangle of the noisy rows, and the first k columns' effects in `root`."""
-        noisy = [
-            a.factor.transform(b) * a.factor.noisy[:, None]
-            for a, b in zip(leaves, parts, strict=True)
-        ]
-        products = np.sum(
-            [a.factor.adjoint(b[:, :k]).T @ a.data for a, b in zip(leaves, noisy, strict=True)],
-            axis=0,
-        )
+        noisy = []
+        products = np.zeros((k, new.width + AFTER_EXOG))
+        for each, part in zip(leaves, parts, strict=True):
+            noisy.append(each.factor.transform(part) * each.factor.noisy[:, None])
+            products += each.factor.adjoint(noisy[-1][:, :k]).T @ each.data
         return triangle(np.vstack(noisy)), (products[:, own] @ move.root).T
 
     offsets = np.append(np.zeros(k), move.offset)
-    slopes, (top, effects) = _meeting_exact_rows(move, leaves, own, k), projected(columns)
+    slopes = _slopes_of_exact_rows(move, leaves, own, k)
+    top, effects = projected(columns)
     lengths = column_norms(top)
     if slopes.any():
         effects = projected(left(slopes))[1]
@@ -147,16 +149,20 @@ def add_columns(move: SolutionMove, old: Table, new: Table) -> None:
     move.reorder(np.argsort(np.append(own, p + np.arange(k)))[new.columns])
 
 
-def _meeting_exact_rows(move: SolutionMove, leaves: list[Leaf], own: Ints, k: int) -> Floats:
-    """Return slopes on X that meet the exact rows of the new columns, if those change no rank."""
-    p, fixed = len(own), []
-    for each in (each for each in leaves if each.factor.singular):
+def _slopes_of_exact_rows(move: SolutionMove, leaves: list[Leaf], own: Ints, k: int) -> Floats:
+    """Return slopes on X that fit the exact rows of the new columns, if those change no rank."""
+    p = len(own)
+    fixed = []
+    for each in leaves:
+        if not each.factor.singular:
+            continue
         if each.factor.order == 1:
             fixed.append(each.data[each.factor.exact])
             continue
         data = each.data[:, p:]
         mapped = each.factor.transform(data)
-        outside, noise = mapped[each.factor.exact], each.factor.exact_rows.noise(data, mapped)
+        outside = mapped[each.factor.exact]
+        noise = each.factor.exact_rows.noise(data, mapped)
         require((MOVE_MARGIN * column_norms(outside) <= column_norms(noise))[:k].all())
     rows = np.vstack(fixed) if fixed else np.empty((0, p + k))
     if not rows[:, p : p + k].any():

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,13 +39,15 @@ def read_levels(
 ) -> tuple[Step, Observations, dict[str, pd.Index]]:
     """Read the new rows' levels of the absorbed factors as tags, and keep those that have all."""
     sample = step.sample
-    if (factors := sample.absorbs(absorb)) is None:
+    factors = sample.absorbs(absorb)
+    if factors is None:
         return step, data, {}
     counted = data.rows.positions
     data, levels = factors.read_new(data.rows, absorb).complete(data, sample.settings.missing)
     if sample.design is not None:
         design, exog = released(sample.design, data.exog, counted, data.rows)
-        step, data = redesigned(step, design), data._replace(exog=exog)
+        step = redesigned(step, design)
+        data = data._replace(exog=exog)
     return step, data, levels.tags()
 
 
@@ -60,25 +61,28 @@ def append_rows(
     levels: Mapping[str, pd.Index] | None = None,
 ) -> tuple[Step, Sample, Ints]:
     """Return the step with new rows, the old rows in its columns, and the new serial numbers."""
-    (sample, options), rows = step, data.rows
-    described, count, default_V = sample.family is not None, rows.n, sample.default_V
+    sample, options = step
+    rows = data.rows
+    described = sample.family is not None
+    default_V = sample.default_V
     if described:
         sample = extended(sample, rows, given)
         default_V = default_after(sample, rows, given)
     table = sample.table
     sample = replace(sample, left_out=None) if ignore_index else sample.leaving_out(rows)
-    ids = np.arange(table.next_id, table.next_id + count)
-    if count == 0:
+    ids = np.arange(table.next_id, table.next_id + rows.n)
+    if rows.n == 0:
         same = replace(sample, default_V=default_V)
         if ignore_index and sample.labelled:
             same = same.changed(table, sample.row_index.renumbered(), origin=None)
         return Step(same, options), sample, ids
 
     last = last_rows(sample, rows, given) if described and V_cross is None else None
-    larger = last and table.continued(data.exog, data.endog, form := last.form(), last.ids)
-    if last and larger:
-        covariance = NewCovariance(form, joint=last.ids, tags=last.new.tags())
-    else:
+    larger = None
+    if last is not None:
+        covariance = NewCovariance(last.form(), joint=last.ids, tags=last.new.tags())
+        larger = table.continued(data.exog, data.endog, covariance.form, last.ids)
+    if larger is None:
         covariance = read_covariance(sample, rows, given, V_cross)
     labels = rows.kept_labels if sample.labelled else None
     if labels is not None and not ignore_index:
@@ -104,7 +108,7 @@ def append_rows(
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
     apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.family
-    if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + count:
+    if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + rows.n:
         own = [each._replace(ids=ids) for each in apart.accidents()]
         changed = replace(changed, accidents=(*sample.accidents, *own))
     if covariance.whole is not None:
@@ -181,7 +185,9 @@ def _from_frame(
 def labelled_frame(data: Data, sample: Sample, ignore_index: bool) -> pd.DataFrame:
     """Return a copy of new rows as a frame, with the labels that they get."""
     frame, labels = _own_frame(data, sample)
-    frame.index = _new_labels(sample, labels, len(frame), ignore_index)
+    labels = _new_labels(sample, labels, len(frame), ignore_index)
+    assert labels is not None  # a model with a formula has labels
+    frame.index = labels
     return frame
 
 
@@ -193,7 +199,8 @@ def _own_frame(data: Data, sample: Sample) -> tuple[pd.DataFrame, pd.Index | Non
         row = data.to_dict()
         if data.dtype.kind == "f" and sample.stored is not None:
             # Taking the row made floats of its integers, which would rename their levels.
-            old: Any = sample.row_index.pages[-1].frame
+            old = sample.row_index.pages[-1].frame
+            assert old is not None
             for name, kind in old.dtypes.items():
                 if kind.kind in "iu" and isinstance(row.get(name), float) and row[name] % 1 == 0:
                     row[name] = int(row[name])
@@ -213,7 +220,9 @@ def _new_labels(
     old = pages[-1].tags[LABEL]
     if labels is not None and (ignore_index or labels.nlevels == old.nlevels):
         swapped = list(labels.names) != list(old.names) and set(labels.names) == set(old.names)
-        return labels.reorder_levels(old.names) if swapped and None not in old.names else labels
+        if swapped and isinstance(labels, pd.MultiIndex) and None not in old.names:
+            return labels.reorder_levels(old.names)
+        return labels
     if ignore_index:
         return pd.RangeIndex(sample.table.n, sample.table.n + count)
     if labels is None and all(page.tags[LABEL].dtype.kind in "iu" for page in pages):

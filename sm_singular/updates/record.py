@@ -30,7 +30,7 @@ class ZeroFunction(NamedTuple):
     labels: pd.Index | None
     root: Floats
     sign: float = 1.0
-    base: sparse.spmatrix | None = None
+    base: sparse.csr_matrix | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,11 +66,14 @@ class UpdateRecord(Displayed):
     ) -> "UpdateRecord":
         """Compare the fits before and after a step."""
         before, after = old.solution, new.solution
-        ssr_change, df_change = float(after.ssr - before.ssr), new.df_resid - old.df_resid
-        free = before if df_change > 0 else after
-        fvalue, df = np.nan, float(free.df_resid)
+        ssr_change = float(after.ssr - before.ssr)
+        df_change = new.df_resid - old.df_resid
+        unrestricted = before if df_change > 0 else after
+        df = float(unrestricted.df_resid)
+        fvalue = np.nan
         if df_change and df:
-            rise, scale = max(ssr_change / df_change, 0.0), float(free.ssr) / df
+            rise = max(ssr_change / df_change, 0.0)
+            scale = float(unrestricted.ssr) / df
             fvalue = rise / scale if scale else rise * np.inf
         return cls(kind, ssr_change, df_change, fvalue, abs(df_change), df, source)
 
@@ -84,8 +87,8 @@ class UpdateRecord(Displayed):
         if self._source is None:
             return {**state, "function": None}
         values, labels, root, sign, base = self._function
-        base = None if base is None else sparse.find(base)
-        return {**state, "function": (values, index_state(labels), root, sign, base)}
+        entries = None if base is None else sparse.find(base)
+        return {**state, "function": (values, index_state(labels), root, sign, entries)}
 
     @classmethod
     def from_state(cls, state: State) -> "UpdateRecord":

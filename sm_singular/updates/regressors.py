@@ -1,20 +1,22 @@
 """Adding and dropping columns."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Data, Selection, Variable
+from ..aliases import Data, Label, Selection, Variable
 from ..conversion import is_polars
 from ..data.columns import as_list, column_positions, marked_columns
 from ..data.numbers import is_pandas
 from ..data.observations import column_names, default_names, read_regressors
 from ..formulas import gather_more
+from ..linalg.arrays import Floats
 from ..messages import listing
 from ..sample.sample import Sample
 from .step import Step, redesigned, require_finite, with_columns
+
+_TITLE = "The new regressor"
 
 
 def add_columns(step: Step, new: Variable, data: Data, scope: Mapping[str, object]) -> Step:
@@ -28,23 +30,19 @@ def add_columns(step: Step, new: Variable, data: Data, scope: Mapping[str, objec
         new = _named_columns(new, data)
     elif data is not None:
         raise TypeError("data serves to look up formula terms. Leave it out when passing columns.")
-    names = column_names(new) if is_polars(new) else None
-    new = sample.align(pd.DataFrame(new) if isinstance(new, Mapping) else new, "The new regressor")
-    columns = read_regressors(new, "The new regressor")
+    aligned = sample.align(pd.DataFrame(new) if isinstance(new, Mapping) else new, _TITLE)
+    columns = read_regressors(aligned, _TITLE)
     if columns.ndim > 2:
         raise ValueError(
             f"The new regressors have shape {columns.shape}. Give a vector or a matrix."
         )
     columns = columns.reshape(len(columns), -1)
-    frame = sample.row_index.frame
-    taken = sample.names if frame is None else [*sample.names, *frame.columns]
-    names = names or column_names(new)
-    if names is None or (isinstance(new, pd.DataFrame) and isinstance(new.columns, pd.RangeIndex)):
-        names = default_names(columns, sample.names, taken)
+    names = regressor_names(sample, new if is_polars(new) else aligned, columns)
     repeated = [name for j, name in enumerate(names) if name in sample.names or name in names[:j]]
     if repeated:
         raise ValueError(f"The model already has a column {listing(repeated)}. Rename the new one.")
     require_finite(columns, sample.row_index.labels if sample.labelled else None, names)
+    frame = sample.row_index.frame
     if sample.design is None or frame is None:
         sources = [*range(len(sample.names)), *[None] * len(names)]
         changed = with_columns(sample, sources, columns, names=[*sample.names, *names])
@@ -61,6 +59,15 @@ def add_columns(step: Step, new: Variable, data: Data, scope: Mapping[str, objec
     return redesigned(step, sample.design.with_columns(names, step.sample.row_index.frame))
 
 
+def regressor_names(sample: Sample, given: Variable, columns: Floats) -> list[Label]:
+    """Return the names that new columns came with, or else the next default ones."""
+    names = column_names(given)
+    if names is not None and not isinstance(getattr(given, "columns", None), pd.RangeIndex):
+        return names
+    variables = getattr(sample.row_index.frame, "columns", ())
+    return default_names(columns, sample.names, [*sample.names, *variables])
+
+
 def drop_columns(step: Step, which: Selection) -> Step:
     """Return the step less the regressors that `drop_regressors` was given."""
     sample, options = step
@@ -69,7 +76,7 @@ def drop_columns(step: Step, which: Selection) -> Step:
     marked = marked_columns(which, names)
     wanted = as_list(which)
     if sample.design is not None:
-        items: list[Any] = wanted if marked is None else marked
+        items: list[Selection] = wanted if marked is None else marked
         items = [i if isinstance(i, str) else column_positions(i, names)[0] for i in items]
         return redesigned(step, sample.design.without(items), dropping=True)
     gone = {j for i in wanted for j in column_positions(i, names)} if marked is None else marked
@@ -116,8 +123,12 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
         return step
     frame = sample.row_index.frame.copy(deep=False)
     for name, column in extra.items():
-        if name in _read_from_new_rows(step) and (old := sample.rows().find(name)) is not None:
-            before, after = (c.to_numpy(object, na_value=None) for c in (old, column))
+        old = sample.rows().find(name) if name in _read_from_new_rows(step) else None
+        if old is not None:
+            before, after = (
+                each.to_numpy(object, na_value=None)  # type: ignore[call-overload]
+                for each in (old, column)
+            )
             if (before != after).any():
                 raise ValueError(
                     f"V, absorb or cov_kwds uses other values under the name {name!r}. Rename "
@@ -133,6 +144,7 @@ def _read_from_new_rows(step: Step) -> list[str]:
     own = [] if rule is None else [rule.value, rule.group_column]
     own += [] if step.sample.family is None else step.sample.family.column_names()
     factors = step.sample.factors
-    own += [name for columns in (factors and factors.sources) or () for name in columns]
+    if factors is not None and factors.sources:
+        own += [name for columns in factors.sources for name in columns]
     clusters = [name for names in step.options.cov_columns.values() for name in names]
     return [name for name in (*own, *clusters) if isinstance(name, str)]

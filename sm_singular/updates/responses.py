@@ -8,18 +8,19 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
 from ..aliases import Labelled, Variable
-from ..data.numbers import as_floats, epsilon_of, is_pandas, rows_with_nan
+from ..data.numbers import as_floats, epsilon_of, is_pandas
 from ..data.observations import column_names
 from ..display import Displayed, Overview
 from ..errors import UnknownLabelError
 from ..inference import measures, uncertainty
-from ..inference.fit import Axis, Fit
+from ..inference.fit import AxisLabels, Fit
 from ..inference.hypotheses import wald
 from ..inference.many_columns import is_settled, regress
 from ..linalg.arrays import Floats
 from ..linalg.triangles import ratio
 from ..messages import listing, suggestion
 from ..sample.sample import Sample
+from .step import require_finite
 
 Derive = Callable[[Fit], RegressionResults]
 
@@ -36,8 +37,7 @@ def with_endog(fit: Fit, endog: Variable, derive: Derive) -> "RegressionResults 
     names = column_names(aligned if isinstance(endog, str) else endog)
     if values.ndim > 2 or values.size == 0:
         raise ValueError(f"{_TITLE} has shape {values.shape}. Give a column for each response.")
-    mend = "Fill them in, or drop those rows first."
-    rows_with_nan({_TITLE: values}, sample.row_index.labels, names, "raise", mend)
+    require_finite(values, sample.row_index.labels, names, _TITLE)
     eps = epsilon_of(aligned)
     if values.ndim == 1:
         sample = _renamed(sample, values, str(names[0]) if names else "y")
@@ -58,11 +58,17 @@ def _renamed(sample: Sample, endog: Floats, name: str) -> Sample:
     """Return the sample whose response has this name, and whose formula and data yield `endog`."""
     if sample.design is None:
         return replace(sample, endog_name=name)
-    rows, column = sample.rows(), name
+    rows = sample.rows()
+
+    def holds_other_values(column: str) -> bool:
+        old = rows.find(column)
+        if old is None:
+            return False
+        return old.dtype.kind not in "fiub" or not np.array_equal(as_floats(old, column), endog)
+
     # Other values keep their name: the terms or V may use them, and new rows would bring them.
-    while (old := rows.find(column)) is not None and not (
-        old.dtype.kind in "fiub" and np.array_equal(as_floats(old, column), endog)
-    ):
+    column = name
+    while holds_other_values(column):
         column += "_new"
     frame = sample.row_index.frame.copy(deep=False)
     if column not in frame:
@@ -92,10 +98,13 @@ class Responses(Displayed):
     ) -> None:
         self.names, self._fit, self._endog = names, fit, endog
         self._eps, self._derive = eps, derive
-        sample, (n, count), p = fit.sample, endog.shape, len(fit.params)
+        sample = fit.sample
+        n, count = endog.shape
+        p = len(fit.params)
         params, bse, tvalues, pvalues = np.empty((4, p, count))
         ssr, scale = np.empty((2, count))
-        fitted, sure = np.empty((n, count)), np.zeros(count, bool)
+        fitted = np.empty((n, count))
+        sure = np.zeros(count, bool)
         if fit.sandwich is None and fit.df_resid and is_settled(fit):
             held = Fit.of(sample, fit.options, fit.solution)
             params[:], left, sure = regress(fit, endog, np.ones(count, bool))
@@ -106,14 +115,14 @@ class Responses(Displayed):
             pvalues[:] = wald.two_sided(tvalues, held.df_inference, held.use_t)
             fitted[:] = sample.table.exog() @ params
             fitted[np.isnan(measures.fitted_values(fit))] = np.nan
-        for j in np.flatnonzero(~sure):
+        for j in np.flatnonzero(~sure).tolist():
             own = _refitted(fit, replace(sample, endog_name=str(names[j])), endog[:, j], eps)
             params[:, j], bse[:, j] = own.params, uncertainty.standard_errors(own)
             tvalues[:, j] = wald.t_ratios(own, np.eye(p), np.zeros(p), bse[:, j])
             pvalues[:, j] = wald.two_sided(tvalues[:, j], own.df_inference, own.use_t)
             ssr[j], scale[j], fitted[:, j] = own.ssr, own.scale, measures.fitted_values(own)
 
-        def table(values: Floats, index: Axis) -> Labelled:
+        def table(values: Floats, index: AxisLabels) -> Labelled:
             return pd.DataFrame(values, index, names) if labelled else values
 
         self.params, self.bse = table(params, sample.names), table(bse, sample.names)
@@ -123,7 +132,8 @@ class Responses(Displayed):
         self.fittedvalues, self.resid = table(fitted, rows), table(endog - fitted, rows)
 
     def __getitem__(self, name: Hashable) -> RegressionResults:
-        if not isinstance(at := self.names.get_loc(name) if name in self.names else None, int):
+        at = self.names.get_loc(name) if name in self.names else None
+        if not isinstance(at, int):
             raise UnknownLabelError(
                 f"{listing([name])} is none of the responses {listing(self.names)}."
                 f"{suggestion(name, self.names)}"

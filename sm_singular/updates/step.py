@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..aliases import Names
 from ..chunked.design.cells import recoding
 from ..chunked.recoding import recoded, selected
 from ..data.doubtful.unintended_factors import warn_of_factors
 from ..data.numbers import rows_with_nan
 from ..errors import warn
 from ..formulas import Design
+from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..linalg.arrays import Floats
 from ..messages import listing
@@ -25,6 +27,11 @@ class Step(NamedTuple):
 
     sample: Sample
     options: FitOptions
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Step":
+        """Return the step that changes nothing."""
+        return cls(fit.sample, fit.options)
 
 
 def with_columns(
@@ -49,13 +56,15 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     assert sample.design is not None
     nobs = sample.reduced.nobs if sample.stored is None else sample.table.n
     warn_of_factors(design, nobs, sample.design)
-    sources, names = design.sources(sample.design), design.column_names
+    sources = design.sources(sample.design)
+    names = design.column_names
     if sources == list(range(len(sample.names))) and names == sample.names:
         return Step(replace(sample, design=design), options)
     needed = [j for j, source in enumerate(sources) if source is None]
     new = None
     if needed and sample.stored is None:
-        changed, coding = recoded(sample, design), recoding(sample.design, design)
+        changed = recoded(sample, design)
+        coding = recoding(sample.design, design)
         new = None if coding is None else coding[:, needed]
     else:
         if needed:
@@ -70,10 +79,13 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     return Step(changed, options.with_columns(by_name))
 
 
-def require_finite(columns: Floats, labels: pd.Index | None, names: list[str]) -> None:
-    """Refuse NaN or infinity in new regressors."""
-    mend = "Fill them in, or drop those rows first."
-    rows_with_nan({"The new regressor": columns}, labels, names, "raise", mend)
+def require_finite(
+    columns: Floats, labels: pd.Index | None, names: Names | None, title: str = "The new regressor"
+) -> None:
+    """Refuse NaN or infinity in new columns."""
+    rows_with_nan(
+        {title: columns}, labels, names, "raise", "Fill them in, or drop those rows first."
+    )
 
 
 def _refuse_dependent(old: Design, new: Design, needed: list[int]) -> None:

@@ -33,9 +33,8 @@ def of_added_rows(old: Sample, solution: Solution | None, new: Step, ids: Ints) 
 
 def of_dropped_rows(old: Sample, solution: Solution, ids: Ints) -> ZeroFunction:
     """Return r of Lemma 2.11."""
-    return _of_rows(
-        old.table.without(ids) if len(ids) else old.table, old, ids, solution, -1.0, old
-    )
+    small = old.table.without(ids) if len(ids) else old.table
+    return _of_rows(small, old, ids, solution, -1.0, old)
 
 
 def _of_rows(
@@ -50,24 +49,27 @@ def _of_rows(
     form, by_precision = conditionals(table.form(), own)
     covariance = sparse.csr_matrix(form.rows(np.flatnonzero(own)))
     data = table.collect(lambda piece: piece.data)
-    given, free = data[own], np.isinf(table.variances()[own])
+    given = data[own]
+    free = np.isinf(table.variances()[own])
     for positions, conditional in by_precision:
         at = (np.cumsum(own) - 1)[positions[own[positions]]]
         given[at], free[at] = conditional.left(data[positions]), conditional.free
         i, j, values = sparse.find(conditional.covariance())
-        covariance += sparse.csr_matrix(
-            (values, (at[i], np.flatnonzero(own)[at[j]])), covariance.shape
-        )
-    predicted, explained = _regressed(small, covariance[:, ~own].T.tocsr())
+        places = at[i], np.flatnonzero(own)[at[j]]
+        covariance = covariance + sparse.csr_matrix((values, places), covariance.shape)
+    cross = covariance[:, ~own]
+    predicted, explained = _regressed(small, cross.T.tocsr())
     rows, schur = given - predicted, covariance[:, own] - explained
     exog = rows[:, EXOG]
     values = rows[:, ENDOG] - exog @ solution.params
-    lost, root = ~solution.structure.is_estimable(given[:, EXOG]), exog @ solution.root
+    lost = ~solution.structure.is_estimable(given[:, EXOG])
+    root = exog @ solution.root
     if fitted.absorbed is not None:
-        swept, (columns, known) = fitted.swept, _absorbed_columns(large, fitted)
+        swept = fitted.swept
+        columns, known = _absorbed_columns(large, fitted)
         lost = np.isnan(swept.means(solution, columns[own], given[:, EXOG])[0]) | ~known[own]
         left = columns[own]
-        if (cross := covariance[:, ~own]).nnz:
+        if cross.nnz:
             left = left - cross @ mapped(small, columns[~own], times_inverse, square=True)
         values -= left @ swept.effects(solution)
         loadings = (exog - left @ swept.slopes) @ solution.root
@@ -91,7 +93,7 @@ def _regressed(table: Table, cross: sparse.csr_matrix) -> tuple[Floats, sparse.c
     """Return ``C' pinv(V) [X 1 y]`` and a sparse ``C' pinv(V) C``, for a sparse C."""
     count = cross.shape[1]
     predicted = np.zeros((count, len(table.columns) + AFTER_EXOG))
-    parts = [(np.empty(0), np.arange(0), np.arange(0))]
+    parts: list[tuple[Floats, Ints, Ints]] = [(np.empty(0), np.arange(0), np.arange(0))]
     for positions, data, factor in table.pieces():
         columns = cross[positions]
         tied = np.unique(columns.indices)

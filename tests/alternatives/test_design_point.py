@@ -147,7 +147,7 @@ def test_constraints_count(res):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        (("a", 1), NotEstimableError, "not estimable.*'a'"),
+        (("a", 1), NotEstimableError, "not estimable.*'a'.* the row p itself"),
         (("a - b, Intercept", 1), ValueError, "2 functions"),
         (("a - b", 0), ValueError, "alpha is 0.*positive"),
         (("a - b", -1), ValueError, "positive"),

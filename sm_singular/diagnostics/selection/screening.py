@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import stats
 
 from ...aliases import Variable
-from ...data.observations import column_names, default_names, read_regressors
+from ...data.observations import read_regressors
 from ...formulas.system import SystemDesign
 from ...inference.fit import Fit
 from ...inference.many_columns import is_settled, regress
 from ...linalg.arrays import Flags, Floats
 from ...linalg.triangles import column_norms, positive
 from ...tolerances import CLEAR, NEAR_ONE, SINGLE_NOISE
+from ...updates.regressors import regressor_names
 from ...updates.step import require_finite
 
 
@@ -27,11 +28,7 @@ def candidate_columns(fit: Fit, scope: Variable) -> pd.DataFrame | None:
     if fit.maximum is not None or fit.df_resid < 2 or not is_settled(fit):
         return None
     columns = read_regressors(sample.align(scope, "The new regressor"), "The new regressor")
-    names, frame = column_names(scope), sample.row_index.frame
-    if names is None or isinstance(getattr(scope, "columns", None), pd.RangeIndex):
-        names = default_names(
-            columns, sample.names, [*sample.names, *getattr(frame, "columns", ())]
-        )
+    names = regressor_names(sample, scope, columns)
     names = names if sample.design is None else [str(name) for name in names]
     if len({*sample.names, *names}) < len(sample.names) + len(names):
         return None

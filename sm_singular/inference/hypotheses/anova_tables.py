@@ -47,7 +47,7 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
     def without(gone: list[Term]) -> _Drop:
         return dropping(tuple(sorted(j for term in gone for j in term.columns)))
 
-    lines, denominators = [], []
+    lines = []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if typ == 1 else []
         if typ == 2:
@@ -63,23 +63,14 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
         else:
             statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
         df_denom = _df_of_type_3(fit, term, outer) if typ == 3 else _df_between(fit, inner, outer)
-        lines.append([ssq, df, *_tested(statistic, df, df_denom, test)])
-        denominators.append(df_denom if df else np.nan)
-    lines.append([fit.ssr, fit.df_resid, *_tested(np.nan, 0, 0, test)])
-    names = [test, f"PR(>{test})"] if test else []
-    index = [*(term.name for term in terms), "Residual"]
-    table = pd.DataFrame(lines, index, ["sum_sq", "df", *names], dtype=float)
+        tested = _test_cells(fit, test, "PR", statistic, df, df_denom)
+        lines.append({"sum_sq": ssq, "df": df, **tested})
+    lines.append({"sum_sq": fit.ssr, "df": fit.df_resid, **_test_cells(fit, test, "PR")})
+    table = pd.DataFrame(lines, [*(term.name for term in terms), "Residual"], dtype=float)
     if typ == 1:
-        table["mean_sq"] = table["sum_sq"] / table["df"]
-        table = table[["df", "sum_sq", "mean_sq", *names]]
-    return _with_df_denom(table, fit, test, [*denominators, np.nan])
-
-
-def _with_df_denom(
-    table: pd.DataFrame, fit: Fit, test: str | None, denominators: list[float]
-) -> pd.DataFrame:
-    """Show the df of the F tests where V was estimated; last, so that no other column moves."""
-    return table.assign(df_denom=denominators) if test == "F" and fit.estimate else table
+        table.insert(0, "df", table.pop("df"))
+        table.insert(2, "mean_sq", table["sum_sq"] / table["df"])
+    return table
 
 
 def _between(inner: _Drop, outer: _Drop) -> float:
@@ -116,28 +107,38 @@ def _df_between(fit: Fit, inner: _Drop, outer: _Drop) -> float:
 def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.DataFrame:
     """Return the analysis of variance of fits that are each nested in the next."""
     last = fits[-1]
-    lines = [[fits[0].df_resid, fits[0].ssr, 0.0, np.nan, *_tested(np.nan, 0, 0, test)]]
-    denominators = [np.nan]
+    first = {"df_resid": fits[0].df_resid, "ssr": fits[0].ssr, "df_diff": 0.0, "ss_diff": np.nan}
+    lines = [first | _test_cells(last, test, "Pr")]
     for smaller, larger in pairwise(fits):
         rise, df = rise_of(larger, smaller)
         statistic = rise if rise == np.inf else float(ratio(rise, scale or last.scale))
         if scale is None and last.is_void(rise):
             statistic = np.nan
         df_denom = denominator_df(last, smaller, df) if larger is last else last.df_resid
-        tested = _tested(statistic, df, df_denom, test)
-        lines.append([larger.df_resid, larger.ssr, df, rise, *tested])
-        denominators.append(df_denom if df else np.nan)
+        line = {"df_resid": larger.df_resid, "ssr": larger.ssr, "df_diff": df, "ss_diff": rise}
+        lines.append(line | _test_cells(last, test, "Pr", statistic, df, df_denom))
     if test:
         warn_if_robust("comparison of nested fits", fits[0].cov_type, last.cov_type)
-    names = [test, f"Pr(>{test})"] if test else []
-    table = pd.DataFrame(lines, columns=["df_resid", "ssr", "df_diff", "ss_diff", *names])
-    return _with_df_denom(table, last, test, denominators)
+    return pd.DataFrame(lines)
 
 
-def _tested(statistic: float, df: float, df_denom: float, test: str | None) -> tuple[float, ...]:
+def _test_cells(
+    fit: Fit,
+    test: str | None,
+    p: str,
+    statistic: float = np.nan,
+    df: float = 0,
+    df_denom: float = 0,
+) -> dict[str, float]:
+    """Return a line's test, by default an empty one. `p` is how its table spells the p-value."""
     if test is None:
-        return ()
+        return {}
     statistic = statistic if df or statistic == np.inf else np.nan
-    if test == "F":
-        return f_test_of(statistic, df, df_denom)
-    return statistic, chi2_pvalue(statistic, df)
+    if test != "F":
+        return {test: statistic, f"{p}(>{test})": chi2_pvalue(statistic, df)}
+    fvalue, pvalue = f_test_of(statistic, df, df_denom)
+    cells = {"F": fvalue, f"{p}(>F)": pvalue}
+    if fit.estimate is not None:
+        # It comes last, so that the other columns are where statsmodels has them.
+        cells["df_denom"] = df_denom if df else np.nan
+    return cells

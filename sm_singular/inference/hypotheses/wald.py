@@ -1,7 +1,7 @@
 """Tests and intervals for linear functions of the coefficients, by Rao's Theorem 4.2."""
 
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import stats
@@ -50,9 +50,9 @@ def f_test_of(statistic: float, df: float, df_denom: float) -> tuple[float, floa
 
 def f_tail(fvalue: Floats | float, df: np.ndarray | float, df_denom: np.ndarray | float) -> Floats:
     """Return the upper tail of F. A known scale has infinite df, for which SciPy gives NaN."""
-    if np.isinf(df_denom).all():
-        return stats.chi2.sf(fvalue * df, df)
-    return stats.f.sf(fvalue, df, df_denom)
+    known = np.isinf(df_denom).all()
+    tail = stats.chi2.sf(fvalue * df, df) if known else stats.f.sf(fvalue, df, df_denom)
+    return cast(Floats, tail)
 
 
 def chi2_pvalue(statistic: float, df: float) -> float:
@@ -123,7 +123,8 @@ def _written(fit: Fit, function: Floats) -> str:
 def t_ratios(fit: Fit, functions: Floats, values: Floats, errors: Floats) -> Floats:
     """Return each function's distance from its value in standard errors; NaN for 0 / 0."""
     solution = fit.solution
-    gap, known = solution.estimates(functions) - values, solution.structure.is_known(functions)
+    gap = solution.estimates(functions) - values
+    known = solution.structure.is_known(functions)
     plain = ratio(gap**2, np.sum((functions @ solution.root) ** 2, axis=1))
     void = np.where(known, agrees(solution, functions, values), fit.is_void(plain))
     return np.where(void, np.nan, ratio(gap, errors))
@@ -148,7 +149,8 @@ def t_test(
     fit: Fit, functions: Floats, values: Floats, cov_p: Values = None, use_t: bool | None = None
 ) -> ContrastResults:
     """Test each function on its own; one that is not estimable has NaN."""
-    use_t, structure = fit.use_t if use_t is None else use_t, fit.solution.structure
+    use_t = fit.use_t if use_t is None else use_t
+    structure = fit.solution.structure
     if cov_p is None:
         variances = variances_of(fit, functions)
     else:
@@ -208,17 +210,19 @@ def _statistic(
 
 def reported(fit: Fit, test: Wald, use_f: bool | None, scalar: bool | None) -> ContrastResults:
     """Return a test as statsmodels' F or chi-squared test."""
-    statistic, df = test.statistic, float(test.df)
+    df = float(test.df)
     use_f = fit.use_t if use_f is None else use_f
-    pvalue = chi2_pvalue(statistic, df)
-    df_denom = fit.df_inference if test.df_denom is None else test.df_denom
+
+    def shaped(statistic: float) -> Floats | float:
+        return statistic if scalar or scalar is None else np.full((1, 1), statistic)
+
     if use_f:
-        statistic, pvalue = f_test_of(statistic, df, df_denom)
-    shaped = statistic if scalar or scalar is None else np.full((1, 1), statistic)
-    if use_f:
-        result = Contrast(F=shaped, df_num=df, df_denom=df_denom)
+        df_denom = fit.df_inference if test.df_denom is None else test.df_denom
+        fvalue, pvalue = f_test_of(test.statistic, df, df_denom)
+        result = Contrast(F=shaped(fvalue), df_num=df, df_denom=df_denom)
     else:
-        result = Contrast(statistic=shaped, distribution="chi2", df_denom=df)
+        pvalue = chi2_pvalue(test.statistic, df)
+        result = Contrast(statistic=shaped(test.statistic), distribution="chi2", df_denom=df)
     result.pvalue = np.float64(pvalue)
     return result
 
@@ -231,7 +235,8 @@ def wald_test(
     found = departure(fit.solution, functions, values)
     if invcov is None or found.ssq == np.inf:
         return warn_if_singular(wald_statistic(fit, functions, values, found, cov_p))
-    gap, inverse = fit.solution.estimates(functions) - values, as_floats(invcov, "invcov")
+    gap = fit.solution.estimates(functions) - values
+    inverse = as_floats(invcov, "invcov")
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
     statistic = float(gap @ inverse.reshape(len(gap), -1) @ gap)
@@ -244,9 +249,10 @@ def overall_test(fit: Fit) -> tuple[float, float]:
     if fit.sample.absorbed is not None:
         # The sum is a difference, so in a perfect fit it is rounding with both its terms.
         ssq = fit.overall.ssq
-        statistic = np.nan if fit.is_void(ssq) else float(ratio(ssq, fit.scale))
         # A robust test would need the robust covariance of all the absorbed coefficients.
-        statistic = np.inf if ssq == np.inf else statistic if fit.sandwich is None else np.nan
+        defined = fit.sandwich is None and not fit.is_void(ssq)
+        statistic = float(ratio(ssq, fit.scale)) if defined else np.nan
+        statistic = np.inf if ssq == np.inf else statistic
     elif fit.sample.k_constant and fit.sample.constant is None and not fit.sample.free_constant:
         # hasconst=True without a constant in X: no hypothesis on params expresses the test.
         plain = fit.sandwich is None and fit.solution.structure.exact.rank == 0

@@ -66,8 +66,11 @@ def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
     refuse_keywords(keywords, _KEYWORDS[name], f"cov_type={name!r}")
     keywords = _KEYWORDS[name] | keywords
     for key in unknown_words(name, keywords):
-        words = ", 'fixest'" * (name == "cluster") + ", 'hac', 'cluster'" * name.startswith("hac")
-        more = words * (key == "use_correction")
+        more = ""
+        if key == "use_correction" and name == "cluster":
+            more = ", 'fixest'"
+        elif key == "use_correction" and name.startswith("hac"):
+            more = ", 'hac', 'cluster'"
         raise ValueError(f"cov_kwds[{key!r}] is {keywords[key]!r}. Use True{more} or False.")
     description = _DESCRIPTIONS[name]
     if name == FIXED_SCALE:
@@ -92,8 +95,9 @@ def unknown_words(cov_type: str, keywords: Keywords) -> list[str]:
     """Return the corrections that are given as a text which means nothing, and would be true."""
     words = (*_CORRECTIONS, "fixest") if cov_type.lower() == "cluster" else _CORRECTIONS
     allowed = {"use_correction": ("", *words), "df_correction": ()}
+    given = {key: keywords.get(key) for key in allowed}
     return [
-        k for k, own in allowed.items() if isinstance(v := keywords.get(k), str) and v not in own
+        key for key, word in given.items() if isinstance(word, str) and word not in allowed[key]
     ]
 
 

@@ -87,7 +87,8 @@ class Scores:
 
     def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Keywords):
         self.sample, self.name, self.keywords = sample, name, keywords
-        table, self.root = sample.within, solution.root
+        self.root = solution.root
+        table = sample.within
         if not name.startswith("cluster") and not table.is_diagonal:
             raise ValueError(
                 f"cov_type={name!r} needs a diagonal V: under a correlated V it would depend on "
@@ -99,8 +100,9 @@ class Scores:
             factor, design = piece.factor, piece.data[:, EXOG] @ solution.root
             return factor.adjoint(factor.transform(design) * factor.noisy[:, None])
 
-        self.dual, variances = table.collect(each), table.variances()
+        self.dual = table.collect(each)
         self.resid = residuals_to_weigh(table, solution.params)
+        variances = table.variances()
         self.random = (variances > 0) & (variances < np.inf)
         self.n, self.df = sample.table.reduced.rank_V, solution.df_resid or np.nan
 
@@ -141,7 +143,7 @@ class Scores:
         """Return an HC type's factor on each squared residual, and where it is undefined."""
         power = {"HC2": 1, "HC3": 2}.get(self.name)
         if power is None:
-            factor = self.n / self.df if self.name == "HC1" else self.df / self.df
+            factor = self._factor("hac" if self.name == "HC1" else False, 0)
             return np.full(len(self.resid), factor), np.zeros(len(self.resid), bool)
         room = 1.0 - np.einsum("ij,ij->i", self.design, self.dual)
         room -= 0.0 if self.sample.absorbed is None else self.sample.swept.leverages
@@ -172,8 +174,9 @@ class Scores:
         return self._long_run(scores, panels) * self._factor(correction, clusters), counts
 
     def _factor(self, correction: bool | str, clusters: int) -> float:
+        """Return the correction for a small sample; NaN with no residual degree of freedom."""
         if not correction:
-            return self.df / self.df
+            return np.nan if np.isnan(self.df) else 1.0
         if correction == "hac":
             return self.n / self.df
         return ratio(clusters, clusters - 1 or np.nan) * (self.n - 1) / self.df
@@ -249,8 +252,10 @@ class Scores:
 
     def _jackknife(self) -> tuple[Floats, tuple[int, ...]]:
         """Leave out each cluster's errors in turn; the exact relations stay."""
-        codes, k = self._ways()[0], self.design.shape[1]
-        parts, shared = [], self._shared_effects(codes)
+        codes = self._ways()[0]
+        shared = self._shared_effects(codes)
+        k = self.design.shape[1]
+        parts = []
         for rows in rows_by_size(codes):
             rows = rows[self.random[rows].any(axis=1)]
             step = _BATCH // max(k * max(k, rows.shape[1]), 1)
