@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..limits import check_order
-from ..linalg.arrays import Flags, Ints, unit_columns
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, unit_columns
 from ..linalg.triangles import solve_upper
 from ..tolerances import FUNCTION_NOISE, zero_variance
 
@@ -43,7 +43,9 @@ class Dummies:
         """The dummies, factor after factor."""
         shape = len(self.codes[0]), sum(self.sizes)
         # SciPy would copy wider indices into narrow ones.
-        kind = np.int32 if shape[0] * len(self.sizes) < 2**31 else np.int64
+        kind: type[np.int32 | np.int64] = (
+            np.int32 if shape[0] * len(self.sizes) < 2**31 else np.int64
+        )
         columns = np.empty((shape[0], len(self.sizes)), kind)
         for j, codes in enumerate(self.codes):
             columns[:, j] = codes + sum(self.sizes[:j])
@@ -65,10 +67,13 @@ class Dummies:
             numbers, first = np.unique(parts[second], return_index=True)
             at = nodes, np.searchsorted(numbers, parts[nodes])
             null.append(sparse.csr_matrix((signs[nodes], at), (m, len(numbers))))
-            kept[roots := second[first]] = False
-            if len(others := np.flatnonzero(kept & (signs == 0))):
+            roots = second[first]
+            kept[roots] = False
+            others = np.flatnonzero(kept & (signs == 0))
+            if len(others):
                 cancelled = _cancelled(matrix, others, ends, roots, signs)
-                dependent, vectors = _dependent(cancelled.T @ ((matrix.T @ matrix) @ cancelled))
+                gram = cancelled.T @ ((matrix.T @ matrix) @ cancelled)
+                dependent, vectors = _dependent(sparse.csr_matrix(gram))
                 kept[others[dependent]] = False
                 null.append(_cleaned(cancelled @ vectors))
         return kept, sparse.hstack(null, "csr")
@@ -82,7 +87,7 @@ def is_nested(inner: Ints, outer: Ints) -> bool:
 
 
 def _cancelled(
-    matrix: sparse.csr_matrix, others: Ints, ends: tuple[Ints, Ints], roots: Ints, signs: np.ndarray
+    matrix: sparse.csr_matrix, others: Ints, ends: tuple[Ints, Ints], roots: Ints, signs: Floats
 ) -> sparse.csr_matrix:
     """Return for each of the `others` a combination of columns that is zero along a forest."""
     m = matrix.shape[1]
@@ -102,7 +107,7 @@ def _cancelled(
     return sparse.csr_matrix(sparse.diags(signs) @ sums + unit_columns(m, others))
 
 
-def _dependent(gram: sparse.spmatrix) -> tuple[Ints, sparse.csr_matrix]:
+def _dependent(gram: sparse.csr_matrix) -> tuple[Ints, sparse.csr_matrix]:
     """Return the dependent columns, and their null vectors, given exact cross products."""
     n, used = gram.shape[0], np.flatnonzero(gram.diagonal())
     zero, scale = np.delete(np.arange(n), used), gram.diagonal()[used] ** -0.5
@@ -110,7 +115,7 @@ def _dependent(gram: sparse.spmatrix) -> tuple[Ints, sparse.csr_matrix]:
         return zero, unit_columns(n, zero)
     what = "The matrix that gives the rank of the absorbed factors after the two largest"
     check_order(len(used), what, "Absorb fewer factors", 2)
-    scaled = sparse.csr_matrix(gram)[used][:, used].toarray() * scale * scale[:, None]
+    scaled = gram[used][:, used].toarray() * scale * scale[:, None]
     upper, order, rank, _ = lapack.dpstrf(scaled, tol=zero_variance(len(used)))
     order = order - 1
     slopes = solve_upper(np.triu(upper[:rank, :rank]), upper[:rank, rank:])
@@ -123,7 +128,7 @@ def _dependent(gram: sparse.spmatrix) -> tuple[Ints, sparse.csr_matrix]:
     )
 
 
-def _cleaned(vectors: np.ndarray | sparse.spmatrix) -> sparse.csr_matrix:
+def _cleaned(vectors: Matrix) -> sparse.csr_matrix:
     """Return null vectors, which have an entry of one, without their rounding."""
     vectors = sparse.csr_matrix(vectors)
     vectors.data[np.abs(vectors.data) <= FUNCTION_NOISE] = 0.0

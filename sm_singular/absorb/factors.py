@@ -58,16 +58,19 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
     least, before = sizes / (deviations.max(initial=0.0) or 1.0), None
     for _ in range(_PASSES):
         if fixing is not None:
-            coefficients += (step := columns @ fixing.solve(transform(left)[exact])[0])
+            step = columns @ fixing.solve(transform(left)[exact])[0]
+            coefficients += step
             left -= dummies.matrix @ step
-        step, moved = regression.solve(whitened := transform(left), EPS * least)
+        whitened = transform(left)
+        step, moved = regression.solve(whitened, EPS * least)
         if before is not None:
             scale = least + column_norms(whitened if noisy.all() else whitened[noisy])
             # The next pass would move less by the factor by which this one does.
             error = moved * np.minimum(moved / positive(before), 1.0)
             if not stiff and (moved <= QR_RESIDUE * scale).all():
                 break
-        coefficients += (step := basis @ step)
+        step = basis @ step
+        coefficients += step
         left -= dummies.matrix @ step
         if before is not None and (error <= QR_RESIDUE * scale).all():
             break

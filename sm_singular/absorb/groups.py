@@ -209,10 +209,8 @@ class AbsorbedGroups:
         members, left = self.members(), stored_rows(table)
         every, codes = np.unique(members.groups, return_inverse=True)
         q, count = members.columns.shape[1], len(every)
-        coefficients, (roots, nulls) = (
-            np.empty((count, q, left.shape[1])),
-            np.empty((2, count, q, q)),
-        )
+        coefficients = np.empty((count, q, left.shape[1]))
+        roots, nulls = np.empty((2, count, q, q))
         for numbers, batch in _batches(table, members, self.inside):
             at, rows, design = np.searchsorted(every, numbers), left[batch.at], batch.design
             own, found = members.columns[batch.at], -batch.noisy.substitution[:, :, q:]
@@ -273,6 +271,7 @@ def _by_number(groups: Ints) -> tuple[Ints, Ints, list[slice]]:
     A run holds about a leaf's worth of whole groups.
     """
     n, low = len(groups), groups.min()
+    order: Ints
     if groups.max() - low <= n:
         # Transposing a sparse matrix sorts by counting, several times faster than comparing.
         sort = sparse.csr_matrix((np.ones(n, bool), groups - low, np.arange(n + 1))).tocsc()
@@ -319,12 +318,8 @@ def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
         # Less its first row, a group has no offset, and a constant column is exactly zero.
         rows -= rows[first].repeat(sizes, axis=0)
         weights = np.square(scales[at])
-        sums = (
-            sparse.csr_matrix(
-                (weights, np.arange(len(own)), edges - at.start), (len(first), len(own))
-            )
-            @ rows
-        )
+        summing = weights, np.arange(len(own)), edges - at.start
+        sums = sparse.csr_matrix(summing, (len(first), len(own))) @ rows
         rows -= (sums / np.add.reduceat(weights, first)[:, None]).repeat(sizes, axis=0)
         top = triangle(rows if equal else rows * scales[at, None]) / ends[0]
         triangles = {(SCALED, tier): top, (WHITENED, tier): top}

@@ -4,7 +4,7 @@ Each matrix holds rows ``[A R]`` of one group. A reflection moves a column of A 
 row, which then serves only to find that coefficient, and retires. The rows that stay
 live say what the group knows of R's coefficients alone.
 
-Ranks follow the rule of `core.echelon`: what is left of a column counts only if it
+Ranks follow the rule of `linalg.echelon`: what is left of a column counts only if it
 exceeds the noise of the terms that cancelled in it. Groups of different rank share a
 batch, since a group with no pivot left takes the identity for its reflection.
 

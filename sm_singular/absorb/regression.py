@@ -59,9 +59,8 @@ class Regression:
         first = pulls[: self.lead] / self._squares[:, None]
         if self._is_dense:
             q, r, order = self._qr
-            rest = solve_upper(r, q.T @ (a - self.matrix[:, : self.lead] @ first))[
-                np.argsort(order)
-            ]
+            left = a - self.matrix[:, : self.lead] @ first
+            rest = solve_upper(r, q.T @ left)[np.argsort(order)]
         else:
             rest = self._solve_schur(pulls[self.lead :] - self._cross.T @ first, floor)
         found = np.vstack([first - self.slopes @ rest, rest])
@@ -84,11 +83,12 @@ class Regression:
             if settled:
                 return found
             try:
-                self._factor  # noqa: B018
+                found = self._factor.solve(b)
             except MatrixTooLargeError:
                 # Where it is this slow, a short residual may hide a long error.
                 return self._iterate(b, _ITERATIONS[1], 0.0)[0]
             self._is_direct = True
+            return found
         return self._factor.solve(b) if len(b) else b
 
     def _iterate(self, b: Floats, limit: int, floor: Floats | float) -> tuple[Floats, bool]:
@@ -98,7 +98,8 @@ class Regression:
         size = np.einsum("ij,ij->j", left, direction)
         goal = np.maximum(size * EPS**2, np.square(floor))
         for _ in range(limit):
-            if not (going := size > goal).any():
+            going = size > goal
+            if not going.any():
                 return found, True
             moved = self._own @ direction - self._cross.T @ (self.slopes @ direction)
             step = going * size / positive(np.einsum("ij,ij->j", direction, moved))

@@ -187,7 +187,8 @@ def mapped(
         check_entries(8 * n * width, what, "Give V groups that lie within the levels")
         packed = np.zeros((n, width))
         packed[own.row, turns] = own.data
-        i, k = np.nonzero(result := apply(factor, packed))
+        result = apply(factor, packed)
+        i, k = np.nonzero(result)
         parts.append((result[i, k], outputs[i], keys[first[i] + k] % m))
         height += len(outputs)
     values, i, j = map(np.concatenate, zip(*parts, strict=True))

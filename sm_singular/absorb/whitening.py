@@ -14,6 +14,7 @@ from ..covariance.rounding.spectrum import Findings
 from ..linalg.arrays import Flags, Floats, Ints
 from ..store.leaf import Leaf
 from ..store.table import Table
+from .dummies import is_nested
 
 
 class TiedRows(Exception):
@@ -98,7 +99,12 @@ def whiten_groups(
             data[:, ENDOG] = stored[:, ENDOG]
             result[:, ENDOG] += shift * result[:, ONES]
             noise[where] = factor.exact_rows.noise(data, result)[which]
-            tiers[where] = _exact_tiers(factor, data)[which]
+            found = (
+                factor.exact_rows.tiers()
+                if factor.mixes_rows
+                else unitless_tiers(data[factor.exact])
+            )
+            tiers[where] = found[which]
     return Whitened(
         scaled, mapped, noisy, exact, deviations, noisy_deviations, noise, tiers, offsets
     )
@@ -109,12 +115,6 @@ def unitless_tiers(rows: Floats) -> Ints:
     return 1024 * own_tiers(rows[:, EXOG]) + 512
 
 
-def _exact_tiers(factor: Factor, data: Floats) -> Ints:
-    if factor.mixes_rows:
-        return factor.exact_rows.tiers()
-    return unitless_tiers(data[factor.exact])
-
-
 def _pieces(
     table: Table, leaf: Leaf, marked: Flags, ids: Ints, groups: Ints
 ) -> Iterator[tuple[Ints, Flags, Floats, Factor]]:
@@ -122,15 +122,13 @@ def _pieces(
     at = np.searchsorted(ids, leaf.ids[marked])
     owner = np.full(len(marked), -1)
     owner[marked] = groups[at]
-    factor, components = leaf.factor, leaf.factor.components()
-    any_owner = np.empty(components.max() + 1, np.intp)
-    any_owner[components] = owner
+    factor = leaf.factor
     if factor.improper:
         raise ValueError(
             "A singular Precision cannot be combined with coefficients that vary by group. Put "
             "their columns among the regressors of SingularGLS."
         )
-    if (owner == any_owner[components]).all() and len(factor.noisy) == len(marked):
+    if is_nested(factor.components(), owner) and len(factor.noisy) == len(marked):
         yield at, marked, leaf.data, factor
         return
     if pairs := list(form_of(factor).ties(owner)):

@@ -40,4 +40,4 @@ def bordered(old: Form, cross: Matrix, new: Form) -> Form:
         sparse.csr_matrix(part)
         for part in (old.rows(np.arange(old.n)), new.rows(np.arange(new.n)), cross)
     )
-    return of_sparse(sparse.bmat([[old_rows, ties.T], [ties, new_rows]]), eps)
+    return of_sparse(sparse.bmat([[old_rows, ties.T.tocsr()], [ties, new_rows]]), eps)

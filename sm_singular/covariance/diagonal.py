@@ -40,7 +40,7 @@ class Diagonal(Factor):
         return ~self.exact & (self.variances < np.inf)
 
     @property
-    def singular(self) -> bool:  # type: ignore[override]
+    def singular(self) -> bool:
         return self._low == 0
 
     @property

@@ -8,7 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from ..limits import check_order
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips, unit_vectors
+from ..linalg.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    State,
+    as_array,
+    sharing_a_code,
+    strips,
+    unit_vectors,
+)
 from ..tolerances import EPS
 from .rounding.accuracy import Accuracy
 from .rounding.spectrum import Findings
@@ -125,7 +135,7 @@ class Form(ABC):
         components = self.components()
         some_group = np.empty(components.max(initial=0) + 1, groups.dtype)
         some_group[components] = groups
-        mixed = np.flatnonzero(np.isin(components, components[groups != some_group[components]]))
+        mixed = np.flatnonzero(sharing_a_code(components, groups != some_group[components]))
         for part in strips(len(mixed), self.entries() // max(self.n, 1)):
             at, others = self.rows(mixed[part]).nonzero()
             i, j = mixed[part][at], np.asarray(others, np.intp)

@@ -155,7 +155,8 @@ def heteroskedasticity(fit: Fit, exog: Variable) -> SpecificationTest:
     """Return Koenker's form of Breusch and Pagan's test of the whitened residuals."""
     rows = WhitenedFit(fit)
     columns = (fit.sample.table.exog() if exog is None else _columns(fit.sample, exog))[rows.at]
-    if (wrong := ~np.isfinite(columns).all(axis=1)).any():
+    wrong = ~np.isfinite(columns).all(axis=1)
+    if wrong.any():
         where = fit.sample.name_rows(rows.at[wrong])
         raise ValueError(f"exog is NaN or infinite at {where}. Give every row a number.")
     squares = np.square(rows.resid / positive(column_norms(rows.resid)))

@@ -15,6 +15,7 @@ from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import NOISY, Reduced, constraints, merge
 from ..core.rounding.blank_rows import blank_entries
 from ..core.solution import Solution, solve
+from ..core.structure import Structure
 from ..data.columns import as_list, column_positions, marked_columns
 from ..data.doubtful.spellings import warn_of_spellings
 from ..inference.fit import Fit
@@ -96,6 +97,13 @@ def with_residual(directions: Floats, params: Floats) -> Floats:
     columns = np.zeros((len(params) + AFTER_EXOG, directions.shape[1] + 1))
     columns[EXOG, :-1], columns[EXOG, -1], columns[ENDOG, -1] = directions, -params, 1.0
     return columns
+
+
+def free_directions(structure: Structure) -> Floats:
+    """Return a basis of the changes of the coefficients that the exact relations allow."""
+    free = np.zeros((len(structure.estimable), structure.n_free))
+    free[structure.basis] = structure.exact.null
+    return free
 
 
 def _as_fitted(table: Table, solution: Solution) -> Table:
@@ -180,9 +188,8 @@ class Units(NamedTuple):
             values = sample.align(groups, "groups")
         else:
             # As an array, categories would lose their order and NaN would become text.
-            values = pd.Series(native(from_polars(groups))).iloc[
-                sample.align(np.arange(len(groups)), "groups")
-            ]
+            given = pd.Series(native(from_polars(groups)))
+            values = given.iloc[sample.align(np.arange(len(groups)), "groups")]
         codes, labels = pd.factorize(values, sort=bool(getattr(values.dtype, "ordered", False)))
         if (codes < 0).any():
             where = sample.name_rows(np.flatnonzero(codes < 0))

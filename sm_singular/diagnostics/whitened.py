@@ -14,7 +14,7 @@ import pandas as pd
 from statsmodels.regression.linear_model import OLS, RegressionResultsWrapper
 from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
 
-from ..aliases import Variable
+from ..aliases import Labelled, Variable
 from ..conversion import from_polars
 from ..covariance.factor import Factor
 from ..covariance.innovations import in_order, orders_cheaply
@@ -31,7 +31,7 @@ from ..linalg.triangles import clean_product, column_norms, precise_rows
 from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
 from .deletion.within import with_dummies
-from .subject import FittedRows, Units, with_residual
+from .subject import FittedRows, Units, free_directions, with_residual
 
 SMALLER = "Check the model on the rows of fewer levels"
 
@@ -50,13 +50,14 @@ class Arrangement:
     """
 
     groups: Ints
-    time: Floats | None
+    time: Floats | Ints | None
     coords: Floats | None
 
     @classmethod
     def of(cls, sample: Sample, time: Variable = None, groups: Variable = None) -> "Arrangement":
         """Read `time` and `groups`, or else the variables by which V is described."""
-        own, steps = _variables(sample), None
+        own = _variables(sample)
+        steps: Floats | Ints | None = None
         if time is not None:
             given = pd.Index(_per_row(sample, time))
             timed = RowVariables(own.n, {"time": (given,)}, sample.name_rows)
@@ -126,8 +127,7 @@ class WhitenedFit:
         self.arrangement = arrangement = Arrangement.of(fit.sample, time, groups)
         table, solution = subject.table, subject.solution
         structure, arrivals = solution.structure, arrangement.arrivals
-        free = np.zeros((len(solution.params), structure.n_free))
-        free[structure.basis] = structure.exact.null
+        free = free_directions(structure)
         columns = with_residual(np.hstack([free, solution.root]), solution.params)
         precise = precise_rows(np.sqrt(table.variances()))
         rows, noisy = np.empty((table.n, columns.shape[1])), np.empty(table.n, bool)
@@ -194,12 +194,16 @@ def as_ols(fit: Fit) -> RegressionResultsWrapper:
     # The pseudo-inverse would take a column in small units for zero.
     sizes = column_norms(exog)
     by_units = sizes.max(initial=0.0) > WELL_SCALED * sizes.min(initial=np.inf)
+    data: tuple[Labelled, Labelled] = endog, exog
     if fit.sample.labelled:
         labels = fit.sample.row_index.labels[rows.at]
-        endog = pd.Series(endog, labels, name=fit.sample.endog_name)
-        exog = pd.DataFrame(exog, labels, [fit.names[j] for j in columns[order]])
+        names = [fit.names[j] for j in columns[order]]
+        data = (
+            pd.Series(endog, labels, name=fit.sample.endog_name),
+            pd.DataFrame(exog, labels, names),
+        )
     # With no free coefficient, one column of zeros stands for the design.
-    model = OLS(endog, exog if len(columns) else np.zeros(count))
+    model = OLS(*data) if len(columns) else OLS(data[0], np.zeros(count))
     model.df_resid, model.df_model = fit.df_resid, float(len(columns) - model.k_constant)
     with warnings.catch_warnings():
         # statsmodels would warn of a rank that it judges in the columns' units.

@@ -98,6 +98,13 @@ def group_sums(a: Floats, codes: Ints) -> Floats:
     return np.asarray(sparse.csc_matrix((np.ones(n), codes, np.arange(n + 1))) @ a)
 
 
+def sharing_a_code(codes: Ints, some: Flags | Ints | slice) -> Flags:
+    """Say which rows have the same code as one of `some` rows."""
+    found = np.zeros(codes.max(initial=0) + 1, bool)
+    found[codes[some]] = True
+    return found[codes]
+
+
 def rows_by_size(codes: Ints) -> Iterator[Ints]:
     """Yield, for each size of group, the rows of such groups as (groups, size)."""
     sizes = np.bincount(codes)

@@ -11,7 +11,7 @@ from ..core.reduced import FIXED, TOTAL, Moments, Reduced, compress, offset_of
 from ..core.rounding.evidence import Deferred, Evidence
 from ..covariance.factor import Factor
 from ..immutable import immutable
-from ..linalg.arrays import Flags, Floats, Ints, extent
+from ..linalg.arrays import Flags, Floats, Ints, extent, sharing_a_code
 from ..linalg.triangles import triangle, widened_triangle
 from .compression import stack_noise, stacks, stacks_as_mapped
 
@@ -64,14 +64,14 @@ class Leaf:
         fitted = endog if variances.item(variances.argmax()) < np.inf else endog[variances < np.inf]
         offset, moments = offset_of(fitted), Moments.of(fitted)
         endog = endog.copy() if offset else endog
-        _lower(offset, data, factor, transformed)
+        _take_offset(offset, data, factor, transformed)
         if (mapped := stacks_as_mapped(factor, data)) is not None:
             triangles, noise = compress(mapped, overwrite=True), {}
-            _restore(offset, data, endog, factor, None)
+            _restore_offset(offset, data, endog, factor, None)
         else:
             transformed = factor.transform(data) if transformed is None else transformed
             triangles = compress(stacks(factor, data, transformed))
-            _restore(offset, data, endog, factor, transformed)
+            _restore_offset(offset, data, endog, factor, transformed)
             noise = stack_noise(factor, data, transformed)
         kept = transformed if factor.costly else None
         reduced = Reduced(
@@ -87,11 +87,11 @@ class Leaf:
         return cls(ids, data, factor, reduced, kept, int(low), int(high))
 
     @classmethod
-    def soon(cls, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
+    def lazily(cls, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
         """As `of`, but wide rows are reduced only on request."""
         if not is_wide(data.shape[1] - AFTER_EXOG) or factor.costly:
             return cls.of(ids, data, factor)
-        return WaitingLeaf(ids, data, None, factor)
+        return LazyLeaf(ids, data, None, factor)
 
     @property
     def width(self) -> int:
@@ -109,8 +109,8 @@ class Leaf:
         at = np.flatnonzero(kept) if at is None else at[kept]
         # Rows that have gone are held until they outnumber the others.
         if 2 * len(at) < len(stored):
-            return WaitingLeaf(self.ids[kept], stored[at], None, factor)
-        return WaitingLeaf(self.ids[kept], stored, at, factor)
+            return LazyLeaf(self.ids[kept], stored[at], None, factor)
+        return LazyLeaf(self.ids[kept], stored, at, factor)
 
     @property
     def _stored(self) -> tuple[Floats, Ints | None]:
@@ -128,14 +128,13 @@ class Leaf:
         both = self.factor.join(factor)
         if both is None:
             return None
-        return Leaf.soon(np.concatenate([self.ids, ids]), np.concatenate([self.data, data]), both)
+        return Leaf.lazily(np.concatenate([self.ids, ids]), np.concatenate([self.data, data]), both)
 
     def correlated_with(self, marked: Flags) -> Flags:
         """Say which rows share a component with a `marked` one."""
         if self.factor.order == 1:
             return marked
-        components = self.factor.components()
-        return (np.bincount(components, marked) > 0)[components]
+        return sharing_a_code(self.factor.components(), marked)
 
     def release(self, marked: Flags) -> tuple["Leaf | None", Flags]:
         """Take out the components that hold `marked` rows, or all if they cannot be parted.
@@ -154,7 +153,7 @@ class Leaf:
         before = vars(self).get("reduced")
         if self.transformed is None and is_wide(len(old)):
             widen = before and partial(_widened, before, self.joined, old, factor)
-            return WaitingLeaf(self.ids, data, None, factor, widen)
+            return LazyLeaf(self.ids, data, None, factor, widen)
         transformed = None
         if self.transformed is not None:
             transformed = _spliced(self.transformed, old, factor.transform(new))
@@ -162,7 +161,7 @@ class Leaf:
         return Leaf(self.ids, data, factor, reduced, transformed, self.low, self.high)
 
 
-class WaitingLeaf(Leaf):
+class LazyLeaf(Leaf):
     """A leaf that is reduced on request. Its data are the rows `at` of `stored`, or all for None.
 
     `widen` makes the reduced model of the data from that of fewer columns, if one was at hand.
@@ -185,10 +184,11 @@ class WaitingLeaf(Leaf):
         return self._source
 
     @property
-    def data(self) -> Floats:  # type: ignore[override]
+    def data(self) -> Floats:
         stored, at = self._source
         if at is not None:
-            self._source = (stored := stored[at]), None
+            stored = stored[at]
+            self._source = stored, None
         return stored
 
     @property
@@ -200,7 +200,7 @@ class WaitingLeaf(Leaf):
         return stored[marked if at is None else at[marked]]
 
     @cached_property
-    def reduced(self) -> Reduced:  # type: ignore[override]
+    def reduced(self) -> Reduced:
         # Both ways change y for a moment, and other results may be reading it.
         data, widen, self._widen = self.data.copy(), self._widen, None
         found = widen(data) if widen else Leaf.of(self.ids, data, self.factor).reduced
@@ -218,7 +218,7 @@ def _widened(
     """Return the reduced model of `data`, given one that has their `old` columns, which lead."""
     offset, endog, triangles = reduced.offset, data[:, ENDOG].copy(), {}
     before, added = reduced.select(old).less(offset), slice(len(old), ONES)
-    _lower(offset, data, factor, kept)
+    _take_offset(offset, data, factor, kept)
     transformed = factor.transform(data) if kept is None else kept
     for key, rows in stacks(factor, data, transformed):
         # The tiers of fixed rows depend on the columns, and a join mixes two tierings.
@@ -226,7 +226,7 @@ def _widened(
             triangles[key] = triangle(rows)
         else:
             triangles[key] = widened_triangle(before.triangles[key], rows, added)
-    _restore(offset, data, endog, factor, transformed)
+    _restore_offset(offset, data, endog, factor, transformed)
     noise, evidence = stack_noise(factor, data, transformed), _evidence(data, factor, kept)
     p = data.shape[1] - AFTER_EXOG
     return replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence).plus(offset)
@@ -246,7 +246,7 @@ def _read_evidence(data: Floats, factor: Factor, transformed: Floats | None) -> 
     return Evidence.of_singular(rows, deviations, exact / factor.exact_rows.lengths[:, None])
 
 
-def _lower(offset: float, data: Floats, factor: Factor, transformed: Floats | None) -> None:
+def _take_offset(offset: float, data: Floats, factor: Factor, transformed: Floats | None) -> None:
     """Take `offset` from y in a leaf that is being made. Working in place spares copies."""
     if offset:
         data[:, ENDOG] -= offset
@@ -254,10 +254,10 @@ def _lower(offset: float, data: Floats, factor: Factor, transformed: Floats | No
             transformed[:, ENDOG:] = factor.transform(data[:, ENDOG:])
 
 
-def _restore(
+def _restore_offset(
     offset: float, data: Floats, endog: Floats, factor: Factor, transformed: Floats | None
 ) -> None:
-    """Undo `_lower`: y is `endog` again, in the map too if that is of further use."""
+    """Undo `_take_offset`: y is `endog` again, in the map too if that is of further use."""
     if offset:
         data[:, ENDOG] = endog
         if transformed is not None and (factor.singular or factor.costly):

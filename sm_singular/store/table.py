@@ -28,7 +28,7 @@ from ..covariance.rounding.accuracy import Accuracy, Rounding
 from ..covariance.rounding.spectrum import Findings, RankDecision
 from ..immutable import immutable
 from ..limits import check_order
-from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, slices
+from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, sharing_a_code, slices
 from .leaf import Leaf, is_wide
 from .series import grown
 from .tree import Node, grow
@@ -73,7 +73,7 @@ class Table:
         The number of rows, those of infinite variance included.
     next_id : int
         The serial number of the next row.
-    precision : Accuracy
+    accuracy : Accuracy
     doubt : RankDecision or None
         The ranks that the step which made this table had to judge.
     exchange : Exchange or None
@@ -269,11 +269,11 @@ class Table:
         """Return the table less the rows with these ascending serial numbers."""
         edit = _Edit(self.accuracy)
         for leaf, gone in self.root.find(ids):
-            if (factor := leaf.factor.without(gone, self.accuracy)) is not None:
-                kept = ~gone
-                edit.changes[leaf] = Leaf.of(leaf.ids[kept], leaf.rows(kept), factor)
-            elif (kept := edit.release(leaf, gone) & ~gone).any():
-                edit.factor(leaf.ids[kept], form_of(leaf.factor).take(kept), leaf.rows(kept))
+            factor = leaf.factor.without(gone, self.accuracy)
+            if factor is not None:
+                edit.changes[leaf] = Leaf.of(leaf.ids[~gone], leaf.rows(~gone), factor)
+            else:
+                edit.take_out(leaf, gone)
         return edit.applied(self, -len(ids))
 
     def with_rows(
@@ -355,6 +355,12 @@ class _Edit:
             self.removed += [] if factor is None else [(leaf.rows(went), factor)]
         return went
 
+    def take_out(self, leaf: Leaf, marked: Flags) -> None:
+        """Take the `marked` rows out of a leaf, and factor what is left of their components."""
+        left = self.release(leaf, marked) & ~marked
+        if left.any():
+            self.factor(leaf.ids[left], form_of(leaf.factor).take(left), leaf.rows(left))
+
     def applied(self, table: Table, change: int) -> Table:
         # Each leaf that has changed must have done so by a `release` that was noted.
         is_known, exchange = len(self.removed) == len(self.changes), None
@@ -390,7 +396,7 @@ class _Edit:
                     self.changes[old] = joined
                     break
             else:
-                leaves.append(Leaf.soon(ids, data, factor))
+                leaves.append(Leaf.lazily(ids, data, factor))
         return grow(root.replaced(self.changes), leaves)
 
     def factor(self, ids: Ints, form: Form, data: Floats) -> None:
@@ -401,13 +407,13 @@ class _Edit:
     def join(self, root: Node[Leaf], ids: Ints, form: Form, data: Floats) -> None:
         """Add the last of the rows `ids`, given the covariance of them all and those rows' data."""
         first, components = len(ids) - len(data), form.components()
-        pending = (np.bincount(components[first:], minlength=components.max() + 1) > 0)[components]
+        pending = sharing_a_code(components, slice(first, None))
         whole, old = np.empty((len(ids), data.shape[1])), ids[:first][pending[:first]]
         whole[first:] = data
         for leaf, marked in root.find(old) if len(old) else ():
             at = np.searchsorted(ids, leaf.ids[marked])
             if leaf.factor.costly and marked.all():
-                own = np.isin(components, components[at])
+                own = sharing_a_code(components, at)
                 if np.count_nonzero(own[:first]) == len(at):
                     new = own & (np.arange(len(ids)) >= first)
                     cross = form.rows(np.flatnonzero(new))[:, at]
@@ -415,8 +421,7 @@ class _Edit:
                         pending &= ~own
                         continue
             whole[at] = leaf.rows(marked)
-            if (others := self.release(leaf, marked) & ~marked).any():
-                self.factor(leaf.ids[others], form_of(leaf.factor).take(others), leaf.rows(others))
+            self.take_out(leaf, marked)
         if pending.all():
             self.factor(ids, form, whole)
         elif pending.any():
@@ -434,8 +439,8 @@ class _Edit:
         self, root: Node[Leaf], ids: Ints, form: Form, data: Floats, old: Ints, cross: Matrix
     ) -> None:
         """Add new rows, joined to the old components that they are correlated with."""
-        components = form.components()
-        tied = np.isin(components, components[np.asarray((cross != 0).sum(axis=1)).ravel() > 0])
+        has_entries = cross.any(axis=1) if isinstance(cross, np.ndarray) else abs(cross).sum(1).A1
+        tied = sharing_a_code(form.components(), np.flatnonzero(has_entries))
         if not tied.all():
             self.factor(ids[~tied], form.take(~tied), data[~tied])
             ids, form, data, cross = ids[tied], form.take(tied), data[tied], cross[tied]

@@ -118,7 +118,8 @@ class Node(Generic[L]):
     def extended(self, leaves: Sequence[L]) -> list["Node[L] | L"]:
         """Return this node with new leaves at its right edge, split if it overflows."""
         children = list(self.children)
-        if isinstance(last := children[-1], Node):
+        last = children[-1]
+        if isinstance(last, Node):
             children[-1:] = last.extended(leaves)
         else:
             children += leaves

@@ -122,7 +122,8 @@ class Blockwise(Form):
     def components(self) -> Ints:
         codes, count = np.empty(self.n, np.intp), 0
         for rows, _ in self.batches:
-            codes[rows] = np.arange(count, count := count + len(rows))[:, None]
+            codes[rows] = np.arange(count, count + len(rows))[:, None]
+            count += len(rows)
         return codes
 
     def rows(self, at: Ints) -> Matrix:

@@ -104,7 +104,8 @@ class Inverse(Form):
 
     def ties(self, groups: Ints) -> Iterator[Ints]:
         first = np.unique(self._codes, return_index=True)[1][self._codes]
-        if len(others := np.flatnonzero(groups != groups[first])):
+        others = np.flatnonzero(groups != groups[first])
+        if len(others):
             yield np.column_stack([first[others], others])
 
     def check(self) -> None:
@@ -200,7 +201,7 @@ class Unknowns:
         order = np.argsort(codes, kind="stable")
         first, sizes = np.searchsorted(codes[order], codes), np.bincount(codes)[codes]
         turns, deviations = np.argsort(order) - first, self._deviations[self._unknown, 0]
-        covariance = sparse.csr_matrix((count, count))
+        covariance: sparse.csr_matrix = sparse.csr_matrix((count, count))
         # One solve serves a row of every component.
         for part in strips(int(sizes.max()), self._parts.n):
             own = np.arange(sizes.max())[part]
@@ -209,7 +210,7 @@ class Unknowns:
             i, k = np.nonzero(own < sizes[:, None])
             j = order[first[i] + own[k]]
             values = self._parts.solve(units)[self._at[i], k] / deviations[i] / deviations[j]
-            covariance += sparse.csr_matrix((values, (i, j)), shape=(count, count))
+            covariance = covariance + sparse.csr_matrix((values, (i, j)), shape=(count, count))
         return covariance
 
 

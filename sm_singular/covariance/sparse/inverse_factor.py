@@ -46,7 +46,8 @@ class InverseFactor(Factor):
     def _places(self) -> Ints:
         """Return for each row of Q its row of the map, which is among the first n if it is free."""
         parts, place = self._parts, np.argsort(np.append(self._shown, self._hidden))
-        if len(late := parts.dependents[place[parts.dependents] >= self.order]):
+        late = parts.dependents[place[parts.dependents] >= self.order]
+        if len(late):
             codes, early = connected(parts.matrix), self._shown[parts.pivots[self._shown]]
             late, early = (at[np.argsort(codes[at], kind="stable")] for at in (late, early))
             turns = np.arange(len(late)) - np.searchsorted(codes[late], codes[late])

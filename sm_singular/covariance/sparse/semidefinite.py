@@ -66,19 +66,23 @@ class Semidefinite:
         If the matrix is definite, rows of higher `tiers` are eliminated first.
         """
         pivots = np.ones(matrix.shape[0], bool)
-        found = (factor := cholesky(matrix, tiers)) and cls(matrix, pivots, factor)
+        factor = cholesky(matrix, tiers)
+        found = None if factor is None else cls(matrix, pivots, factor)
         if found and found.lowest > zero:
             return found
+        # That factor may be large, and the search makes others.
         del found, factor
         if (dependents := _dependents(matrix, zero, negative)) is None:
             return None
         pivots[dependents] = False
         while True:
             at = np.flatnonzero(pivots)
-            if factor := cholesky(rest := submatrix(matrix, at)):
+            rest = submatrix(matrix, at)
+            if factor := cholesky(rest):
                 return cls(matrix, pivots, factor)
             # With no gap in the spectrum, the rows that are left may still be singular.
-            more = _dependents(rest, zero := 2 * zero, negative)
+            zero = 2 * zero
+            more = _dependents(rest, zero, negative)
             if more is None:
                 return None
             pivots[at[more]] = False
@@ -220,7 +224,8 @@ class _Implicit(NullSpace):
         self._parts, self._scale, rows = parts, scale[:, None], parts.matrix[parts.pivots]
         # Weights as small as the constraints' least singular value keep their condition unsquared.
         self._weight = parts.lowest_of_pivots / np.median(scale[scale > 0]) ** 2
-        system = sparse.bmat([[sparse.diags(self._weight * scale**2), rows.T], [rows, None]])
+        weights = sparse.diags(self._weight * scale**2, format="csr")
+        system = sparse.bmat([[weights, rows.T.tocsr()], [rows, None]])
         self._lu = SparseLU(system.tocsc())
         self.logdet = float(np.log(np.abs(self._lu.factor.U.diagonal())).sum())
         self.logdet -= 2 * parts.cholesky.logdet + parts.nullity * np.log(self._weight)
@@ -283,7 +288,8 @@ def _dependents(matrix: sparse.csr_matrix, zero: float, negative: float) -> Ints
                     kept[window[found]] = False
             continue
         while null.shape[1] == count < most:
-            null = _null_vectors(rest, factor, zero, count := 4 * count)
+            count = 4 * count
+            null = _null_vectors(rest, factor, zero, count)
         kept[at[_strongest_rows(null)]] = False
         if null.shape[1] < count:
             break

@@ -149,13 +149,16 @@ class Autocorrelated(Form):
         """Yield the factors of runs of whole groups, for rows that are in order."""
         gaps = self.timeline.gaps
         first = gaps > 0
-        if (close := np.flatnonzero(first & (gaps < 1))).size:
+        close = np.flatnonzero(first & (gaps < 1))
+        if close.size:
             first[close] = 1 - self.process.correlations(gaps[close]) > accuracy.zero(2)
         whole = Filter.of(self.process, gaps if first.all() else gaps[first])
         starts, done = np.flatnonzero(gaps == np.inf), 0
         starts = starts[np.diff(starts // factoring.PIECE, prepend=-1) > 0]
         for part in map(slice, starts, [*starts[1:], self.n]):
-            own = whole.take(slice(done, done := done + int(np.count_nonzero(first[part]))))
+            count = int(np.count_nonzero(first[part]))
+            own = whole.take(slice(done, done + count))
+            done += count
             form = self if len(starts) == 1 else replace(self, timeline=self.timeline.take(part))
             if first[part].all():
                 yield part, Filtered(form, own)

@@ -86,13 +86,15 @@ class FactorModel(Form):
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         codes = self.components()
         sizes = np.bincount(codes)
-        if len(alone := np.flatnonzero(sizes[codes] == 1)):
+        alone = np.flatnonzero(sizes[codes] == 1)
+        if len(alone):
             variances = Blockwise.of_variances(self.diagonal()[alone])
             yield from factor_part((alone, variances), accuracy, findings)
         for code in np.flatnonzero(sizes > 1):
             rows = np.flatnonzero(codes == code)
             part = self.take(codes == code)
-            if not (used := part.loadings.any(axis=0)).all():
+            used = part.loadings.any(axis=0)
+            if not used.all():
                 part = replace(part, loadings=part.loadings[:, used])
             factor = LowRankFactor(part, accuracy.tol)
             if doubt := factor.doubt:
@@ -175,7 +177,8 @@ class LowRankFactor(Factor):
         self.logpdet = self._range.logdet + log_squares(self._upper.diagonal())
         self.logpdet += float(np.log(self.own[rest]).sum())
         shares = self.own[rest] / self.variances[rest]
-        if tol is None and np.count_nonzero(near := shares < DOUBT * zero) > k:
+        near = shares < DOUBT * zero
+        if tol is None and np.count_nonzero(near) > k:
             low, high = float(shares.min()), float(shares[near].max())
             clear = float(shares[~near].min(initial=1.0))
             doubt = RankDecision(np.arange(form.n), self.rank, 0.0, low, high, clear)

@@ -198,7 +198,8 @@ class Grid(Factor):
             gram /= np.outer(lengths, lengths)
             norm = np.abs(gram).sum(axis=0).max()
             upper, info = lapack.dpotrf(gram, overwrite_a=1)
-            if info or (inverse := lapack.dpocon(upper, norm)[0]) * FILL_CONDITION < 1:
+            inverse = 0.0 if info else lapack.dpocon(upper, norm)[0]
+            if inverse * FILL_CONDITION < 1:
                 return False
             self._upper, self._passes = upper * lengths, 1 + int(inverse * STIFF < 1)
         self.logpdet += self._in_user_units[1].logdet if released else 0.0

@@ -188,7 +188,8 @@ class MixedFactor(Factor):
     def of(cls, form: Mixed, accuracy: Accuracy) -> "MixedFactor | None":
         """Return the factor, unless B is singular, or may be, or is lost beside the effects."""
         findings, pieces = Findings(), list[Piece]()
-        if form.base.entries() == form.n and (variances := form.base.diagonal()).min() > 0:
+        variances = form.base.diagonal()
+        if form.base.entries() == form.n and variances.min() > 0:
             pieces.append((np.arange(form.n), Diagonal(variances)))
         else:
             pieces += form.base.factor(accuracy, findings)
@@ -241,7 +242,8 @@ class MixedFactor(Factor):
         whitened, codes = np.empty(a.shape), self.components()
         written = np.bincount(codes) <= _FILTERED_ORDER
         for code in np.flatnonzero(~written):
-            own = self.form.take(kept := codes == code)
+            kept = codes == code
+            own = self.form.take(kept)
             if isinstance(own, Mixed) and own.base.entries() == own.n:
                 width = own.root.shape[1]
                 if 2 * width < own.n and own.n * width**2 <= _FILTER_WORK:
@@ -249,7 +251,8 @@ class MixedFactor(Factor):
                     whitened[kept] = filtered(loadings, own.base.diagonal(), a[kept])[0]
                     continue
             written[code] = True
-        if len(rows := np.flatnonzero(written[codes])):
+        rows = np.flatnonzero(written[codes])
+        if len(rows):
             blocks = Blockwise.of_form(self.form.take(written[codes]))
             for at, factor in factor_part((rows, blocks), Accuracy(0.0), Findings()):
                 whitened[at] = factor.whiten(a[at])

@@ -86,7 +86,8 @@ class Separable(Form):
             if marked.any():
                 part = np.flatnonzero(marked), form.take(marked)._as_blocks()
                 yield from factor_part(part, accuracy, findings)
-        if len(rows := np.flatnonzero(~(alone | apart))) == 0:
+        rows = np.flatnonzero(~(alone | apart))
+        if len(rows) == 0:
             return
         keys = down[rows] * (across.max() + 1) + across[rows]
         order = np.argsort(keys, kind="stable")

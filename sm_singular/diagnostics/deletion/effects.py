@@ -1,7 +1,7 @@
 """The effect of deleting each row or each group, all at once.
 
 To delete rows is to add their indicator columns to X. Let U be an orthonormal basis of
-the combinations of those columns that stay clear of the exact rows (see `cells`), and
+the combinations of those columns that stay clear of the exact rows (see `indicators`), and
 ``F = U'Q`` and ``u = U'e`` (see `geometry`). The indicators' coefficients, which are the
 predicted residuals, are ``g = inv(I - F F') u``. Then `params` fall by ``root F'g`` and
 `ssr` by ``u'g``. For V = I this is Bingham's (2.18), (2.22) and (2.29), with ``D = F F'``.
@@ -159,7 +159,7 @@ class _Deletions:
         coefficients, swept = np.empty(len(features)), subject.swept
         if swept is not None:
             indicators, lost = _as_matrix(found, len(features)), np.zeros(len(features))
-            pulls = indicators @ swept.dual
+            on_dual = indicators @ swept.dual
             out.hat[:] += swept.leverages
         for all_rows in rows_by_size(self.codes):
             step = _CHUNK // (all_rows.shape[1] * features.shape[1])
@@ -169,7 +169,7 @@ class _Deletions:
                 if swept is None:
                     coefficients[rows] = self._solve(self.codes[rows[:, 0]], features[rows])
                 else:
-                    solved = self._solve_swept(swept, rows, features[rows], pulls)
+                    solved = self._solve_swept(swept, rows, features[rows], on_dual)
                     coefficients[rows], lost[rows] = solved
         for rows, directions in found:
             out.predicted[rows] = np.einsum("ij,ijk->ik", coefficients[rows], directions)

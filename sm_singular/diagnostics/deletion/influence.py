@@ -14,7 +14,7 @@ from ...compat.hooks import redirect_influence_plots
 from ...core.augmented import EXOG
 from ...display import Displayed, Overview
 from ...inference.hypotheses.wald import f_tail
-from ...linalg.arrays import Flags, Floats
+from ...linalg.arrays import Flags, Floats, any_in_rows
 from ...linalg.triangles import ratio, triangle
 from ...messages import listing, suggestion
 from ...tolerances import COLUMN_NOISE
@@ -69,7 +69,7 @@ class Influence(Displayed):
             redirect_influence_plots(Influence)
 
     def _overview(self) -> Overview:
-        flags = {name: count for name, count in self.flags.sum().items() if count}
+        flags = {str(name): count for name, count in self.flags.sum().items() if count}
         table = self.summary_frame()[["cooks_d", "hat_diag", "student_resid"]]
         largest = table.sort_values("cooks_d", ascending=False).head()
         return Overview(f"The most influential of {self._units}", flags, largest)
@@ -94,7 +94,7 @@ class Influence(Displayed):
     @cached_property
     def flagged(self) -> Flags:
         """Whether each unit has any of the `flags`."""
-        return self.flags.to_numpy().any(axis=1)
+        return any_in_rows(self.flags.to_numpy())
 
     # For each row.
 
@@ -292,9 +292,9 @@ class Influence(Displayed):
         return values
 
     def _dffits(self, scale: float | Floats) -> tuple[Floats, float]:
-        variances: Any
+        variances: Floats | float
         if self._units.grouped:
-            moved, variances = np.sqrt(self._effects.distance), np.float64(self.k_vars > 0)
+            moved, variances = np.sqrt(self._effects.distance), float(self.k_vars > 0)
         else:
             moved, variances = self.influence, self._fit_variances
         unchanged = (self.df_num == 0) | (variances == 0)
@@ -368,7 +368,7 @@ class Influence(Displayed):
             The units are numbered from 0, as in statsmodels.
         """
         values = self._columns()
-        columns: dict[str, Any] = {"obs": np.arange(len(self.labels))}
+        columns: dict[str, np.ndarray] = {"obs": np.arange(len(self.labels))}
         if not self._units.grouped:
             columns |= {"endog": self.endog, "fitted\nvalue": self.endog - self.resid}
         columns |= dict(zip(_HEADERS, values.values(), strict=True))

@@ -57,16 +57,16 @@ class Refit:
         self.ssr_change = subject.ssr - self.ssr
 
     @cached_property
-    def _still(self) -> bool:
+    def _keeps_estimates(self) -> bool:
         """Whether every function that stays estimable keeps its estimate."""
         if self.df == 0 or self.subject.ssr == 0:
             return True
         change = self.subject.solution.params - self.solution.params
-        moved = self._length(self.solution, self._left, change, False).ssq
+        moved = self._length(self.solution, self._estimable, change, False).ssq
         return moved <= COLUMN_NOISE**2 * self.subject.ssr
 
     @cached_property
-    def _left(self) -> Floats:
+    def _estimable(self) -> Floats:
         return self.solution.structure.design.row_basis()
 
     @cached_property
@@ -76,14 +76,14 @@ class Refit:
         if after.structure.exact.rank >= before.structure.exact.rank:
             return False
         none = np.zeros(len(before.params))
-        return self._length(before, self._left, none, False).df < after.structure.n_free
+        return self._length(before, self._estimable, none, False).df < after.structure.n_free
 
     @cached_property
     def change(self) -> Floats:
         """The old `params` less the new, with zeros for what is only rounding."""
         before, after = self.subject.solution, self.solution
         change = before.params - after.params
-        if self._still:
+        if self._keeps_estimates:
             change[after.structure.estimable | (not self.lowers_rank)] = 0.0
         small = np.abs(change) <= self.subject.rounding(change)
         change[after.structure.known | (before.structure.known & small)] = 0.0
@@ -117,13 +117,13 @@ class Refit:
             return 0.0
         if self.solution.structure.n_free != self.subject.solution.structure.n_free:
             return np.nan
-        rows = self._left[self._measure(self.solution, self._left, False).rows]
+        rows = self._estimable[self._measure(self.solution, self._estimable, False).rows]
         fits = (self.subject.solution, self.solution)
         old, new = (np.linalg.slogdet(rows @ fit.root)[1] for fit in fits)
         return max(2 * float(new - old), 0.0)
 
     def _measure(self, metric: Solution, functions: Floats, can_break: bool) -> HypothesisFit:
-        return self._length(metric, functions, self.change * (not self._still), can_break)
+        return self._length(metric, functions, self.change * (not self._keeps_estimates), can_break)
 
     def _length(
         self, metric: Solution, functions: Floats, change: Floats, can_break: bool

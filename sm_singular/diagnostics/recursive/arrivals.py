@@ -22,7 +22,7 @@ from ...covariance.innovations import (
 from ...linalg.arrays import Flags, Floats, Ints
 from ...linalg.triangles import clean_product, precise_rows
 from ...tolerances import COLUMN_NOISE, STIFF
-from ..subject import FittedRows, with_residual
+from ..subject import FittedRows, free_directions, with_residual
 
 
 class Innovations(NamedTuple):
@@ -71,7 +71,9 @@ def innovations(subject: FittedRows, times: Ints) -> Innovations:
         alone = factor.order == n and change is None
         parts = _with_rough_columns(subject, factor, data, places) if alone else []
         if not parts:
-            fitted = _changed(_as_fitted(structure, subject.solution.params, factor, data), change)
+            fitted = _changed(
+                _less_misfit(structure, subject.solution.params, factor, data), change
+            )
             parts = list(in_order(factor, fitted, places, subject.table.accuracy))
         for part in parts:
             at = places[part.at]
@@ -132,11 +134,11 @@ def _with_rough_columns(
     # mix later rows of X into the earlier, so it stays, and adds a residual that the fit lacks.
     if columns.shape[1] <= structure.exact.rank:
         columns = data[:, structure.basis[structure.exact.pivots]]
-        data = _as_fitted(structure, subject.solution.params, factor, data)
+        data = _less_misfit(structure, subject.solution.params, factor, data)
     return [with_columns_inside(factor, data, times, columns)] if columns.size else []
 
 
-def _as_fitted(structure: Structure, params: Floats, factor: Factor, data: Floats) -> Floats:
+def _less_misfit(structure: Structure, params: Floats, factor: Factor, data: Floats) -> Floats:
     """Return ``[X 1 y]`` less the part of its exact rows that the fit took for error.
 
     An innovation may hold a large multiple of the exact rows. Where V's eigenvalues fade,
@@ -144,8 +146,7 @@ def _as_fitted(structure: Structure, params: Floats, factor: Factor, data: Float
     """
     if factor.order == 1 or not factor.singular:
         return data
-    free = np.zeros((len(params), structure.n_free))
-    free[structure.basis] = structure.exact.null
+    free = free_directions(structure)
     left = factor.transform(data @ with_residual(free, params)) * factor.exact[:, None]
     excess, data = factor.exact_rows.correction(left), data.copy()
     in_exog = excess[:, :-1] @ structure.design.row_basis()[structure.exact.free]

@@ -72,7 +72,7 @@ def recurse(subject: FittedRows, rows: Innovations) -> RecursiveEstimates:
         else:
             path.resid[start] = r[0] / np.sqrt(squares[0] + noisy[0])
             state.relations += int(new_relation[0])
-        state.absorb(run, exact=not length)
+        state.add_rows(run, exact=not length)
         start, reach = run.stop, min(4 * length, _RUN // (p + 1)) + _CHUNK
         path.params[start - 1] = state.estimate()
         path.estimable[start - 1] = state.estimable
@@ -123,7 +123,7 @@ class _RunningFit:
         self.relations = 0
         self.reduced = Reduced(p)
         self.design: Floats = np.empty((0, p))
-        self.absorb(slice(0, 0), exact=False)
+        self.add_rows(slice(0, 0), exact=False)
 
     def _levelled(self, span: slice) -> Floats:
         """Return rows of X with unit size, and zeros for rows of weight zero."""
@@ -179,7 +179,7 @@ class _RunningFit:
             rows[:, j] = rows[:, self.pivots] @ slopes
         self.reduced = replace(self.reduced, triangles=triangles)
 
-    def absorb(self, span: slice, exact: bool) -> None:
+    def add_rows(self, span: slice, exact: bool) -> None:
         """Take in more rows, and solve anew. Exact rows count only if they tell something new."""
         noisy, p = self.rows.noisy[span], self.reduced.p
         whitened = by_tier(kinds.WHITENED, self.rows.rows[span][noisy], self.tiers[span][noisy])

@@ -58,9 +58,8 @@ class WindowFits:
         self._nobs = count(table.variances() < np.inf, starts, ends)
         before = np.append(0, np.cumsum(rows.fixed))
         # Two windows have the same exact rows just if they have the same number here.
-        self._exact = (before[starts] * (table.n + 1) + before[ends]) * (
-            before[ends] > before[starts]
-        )
+        has_exact = before[ends] > before[starts]
+        self._exact = (before[starts] * (table.n + 1) + before[ends]) * has_exact
         self._tried, form = _TRIED, table.form()
         for part in slices(len(starts), max(_ENTRIES // (p + 2) ** 2, _TRIED)):
             self._solve(np.arange(len(starts))[part], form)
@@ -83,8 +82,9 @@ class WindowFits:
             if not waiting[i] or self.doubtful[window] or structure.design.single:
                 continue
             alike = left[near] & waiting[near] & (self._exact[windows[near]] == self._exact[window])
-            if len(at := i + 1 + np.flatnonzero(alike)):
-                served = self._follow(fit, window, windows[at], triangles.take(at, axis=2))
+            at = i + 1 + np.flatnonzero(alike)
+            if len(at):
+                served = self._step_from(fit, window, windows[at], triangles.take(at, axis=2))
                 left[at[served]] = False
                 self._tried = _TRIED + _GROWTH * int(served.sum())
 
@@ -115,7 +115,7 @@ class WindowFits:
         return fit
 
     @np.errstate(all="ignore")
-    def _follow(self, fit: Fit, solved: int, windows: Ints, triangles: Floats) -> Flags:
+    def _step_from(self, fit: Fit, solved: int, windows: Ints, triangles: Floats) -> Flags:
         """Fill in the `windows` that plainly have the ranks of the `solved` one, and say which."""
         solution, sizes = fit.solution, lengths(triangles)
         structure, root = solution.structure, solution.root

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 from numbers import Integral
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -134,7 +134,8 @@ def given_rows(sample: Sample) -> tuple[pd.Index, Ints]:
         return labels[chosen], np.flatnonzero(np.isin(chosen, origin.kept))
     if labels is None:
         return pd.RangeIndex(n), np.arange(n)
-    if sample.left_out is None or not len(lost := sample.left_out[~sample.left_out.isin(labels)]):
+    lost = labels[:0] if sample.left_out is None else sample.left_out[~sample.left_out.isin(labels)]
+    if not len(lost):
         return labels, np.arange(n)
     # An update keeps only the labels of the missing rows.
     if labels.is_monotonic_increasing and lost.dtype.kind == labels.dtype.kind:
@@ -148,25 +149,31 @@ def given_rows(sample: Sample) -> tuple[pd.Index, Ints]:
     return labels, np.arange(n)
 
 
-def _is_count(value: object) -> bool:
-    whole = isinstance(value, Integral) and not isinstance(value, (bool, np.timedelta64))
-    return whole and value >= 1  # type: ignore[operator]
+def _is_count(value: object) -> TypeGuard[int]:
+    if isinstance(value, (bool, np.timedelta64)):
+        return False
+    return isinstance(value, Integral) and int(value) >= 1
+
+
+def _as_span(window: Span) -> pd.Timedelta | pd.offsets.BaseOffset | None:
+    """Return the window as a fixed length or a step of the calendar; None if it is neither."""
+    if isinstance(window, str) and _MONTHS.search(window):
+        raise ValueError(f"window is {window!r}, and months have no fixed length. {_CURE}")
+    if isinstance(window, (str, timedelta, np.timedelta64, pd.offsets.Tick)):
+        with suppress(ValueError):
+            length = pd.Timedelta(window)
+            return None if pd.isna(length) or str(window).isdigit() else length
+    if type(window) is pd.DateOffset and window.kwds and window.kwds.keys() <= _ELAPSED:
+        return window.n * pd.Timedelta(**window.kwds)
+    return window if isinstance(window, pd.offsets.BaseOffset) else None
 
 
 def _first_rows(labels: pd.Index, window: Span) -> Ints:
     """Return the first row of the window that ends at each; negative if it is not yet full."""
     if _is_count(window):
-        return np.arange(len(labels)) + 1 - int(window)  # type: ignore[arg-type]
-    span = window if isinstance(window, pd.offsets.BaseOffset) else pd.NaT
-    if isinstance(window, str) and _MONTHS.search(window):
-        raise ValueError(f"window is {window!r}, and months have no fixed length. {_CURE}")
-    is_duration = isinstance(window, (str, timedelta, np.timedelta64, pd.offsets.Tick))
-    if is_duration and not str(window).isdigit():
-        with suppress(ValueError):
-            span = pd.Timedelta(window)
-    if type(span) is pd.DateOffset and span.kwds and span.kwds.keys() <= _ELAPSED:
-        span = span.n * pd.Timedelta(**span.kwds)
-    if span is not pd.NaT:
+        return np.arange(len(labels)) + 1 - int(window)
+    span = _as_span(window)
+    if span is not None:
         times = _times(labels, window)
         if isinstance(span, pd.Timedelta):
             # In whole ticks of the index, which may be coarser than the span's.
@@ -187,7 +194,7 @@ def _first_rows(labels: pd.Index, window: Span) -> Ints:
     )
 
 
-def _times(labels: pd.Index, window: Span) -> pd.Index:
+def _times(labels: pd.Index, window: Span) -> pd.DatetimeIndex | pd.TimedeltaIndex:
     """Return the index, or its one level of dates, which must not fall."""
     levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
     levels = [each.to_timestamp() if isinstance(each, pd.PeriodIndex) else each for each in levels]

@@ -50,7 +50,8 @@ class Candidates:
             )
         if scope is None and data is not None:
             raise TypeError("data serves to look up the terms of a scope. Give those too.")
-        if (scope := new_part(sample, scope)) is not None:
+        scope = new_part(sample, scope)
+        if scope is not None:
             step = add_columns(step, scope, data, names)
         self.largest = Step(step.sample, FitOptions())
         self.factors = _factors(self.largest)

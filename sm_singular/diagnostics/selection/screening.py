@@ -33,7 +33,7 @@ def candidate_columns(fit: Fit, scope: Variable) -> pd.DataFrame | None:
     if len({*sample.names, *names}) < len(sample.names) + len(names):
         return None
     require_finite(columns, sample.row_index.labels, names)
-    return pd.DataFrame(columns, sample.row_index.labels, pd.Index(names, object), copy=False)
+    return pd.DataFrame(columns, sample.row_index.labels, pd.Index(names, dtype=object), copy=False)
 
 
 def screen(fit: Fit, candidates: pd.DataFrame, aic: float, bic: float) -> pd.DataFrame:

@@ -142,7 +142,8 @@ def add1(fit: Fit, scope: Variable, data: Data, names: Mapping[str, object]) -> 
     if columns is not None and columns.shape[1]:
         return _add_each_column(fit, columns)
     space = Candidates(fit, scope, data, names)
-    if not (new := space.addable(space.start)):
+    new = space.addable(space.start)
+    if not new:
         raise ValueError(
             f"terms holds nothing but what the model has: {listing(space.factors)}. Give at "
             "least one new term."
@@ -160,8 +161,8 @@ def _add_each_column(fit: Fit, columns: pd.DataFrame) -> pd.DataFrame:
         space = Candidates(fit, doubtful.iloc[:, batch], None, {})
         moves = _moves(space, space.start, fit, space.addable(space.start))
         rows |= {move.term: move.row(CRITERIA[:2]) for move in moves}
-    rows = {term: row for term, row in rows.items() if row is not None}
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), dtype=object, name="term"))
+    found = {term: row for term, row in rows.items() if row is not None}
+    return pd.DataFrame(list(found.values()), pd.Index(list(found), dtype=object, name="term"))
 
 
 def drop1(space: Candidates, terms: Selection) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from ...covariance.dense.blockwise import form_of
 from ...covariance.factor import Factor
 from ...data.rows import Rows
 from ...errors import InvalidCovarianceError
-from ...linalg.arrays import Floats, Ints, as_array
+from ...linalg.arrays import Floats, Ints, as_array, sharing_a_code
 from ...linalg.triangles import positive
 from ...sample.sample import Sample
 from ...store.table import Table
@@ -64,8 +64,8 @@ class _OldRows:
         owners = self.owner[strip.old]
         for number in np.flatnonzero(np.bincount(owners)).tolist():
             (positions, data, factor), own = self.pieces[number], np.flatnonzero(owners == number)
-            at, components = self.place[strip.old[own]], factor.components()
-            needed = (np.bincount(components[at], minlength=components.max() + 1) > 0)[components]
+            at = self.place[strip.old[own]]
+            needed = sharing_a_code(factor.components(), at)
             part = None if needed.all() else factor.select(needed)
             if part is not None:
                 positions, factor, at = positions[needed], part, np.cumsum(needed)[at] - 1

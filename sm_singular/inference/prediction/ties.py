@@ -72,7 +72,8 @@ def given_ties(table: Table, own: Form, cross: Cross) -> Ties:
 
 
 def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator[Strip]:
-    old, first = table.positions(ids), np.zeros(own.n, np.intp)
+    old = table.positions(ids)
+    first: Ints = np.zeros(own.n, np.intp)
     width = max(_WIDTH, *(leaf.factor.order for leaf in table.root.leaves()))
     if not isinstance(cross, np.ndarray) and cross.nnz:
         first = cross.indices[np.minimum(cross.indptr[:-1], cross.nnz - 1)]
@@ -82,8 +83,11 @@ def _given_strips(table: Table, own: Form, ids: Ints, cross: Matrix) -> Iterator
         matrices = own.submatrices(at)
         for part in strips(len(at), width * at.shape[1]):
             rows = cross[at[part].ravel()]
-            used = slice(None) if isinstance(rows, np.ndarray) else np.unique(rows.indices)
-            yield Strip(at[part], matrices[part], old[used], rows[:, used])
+            if isinstance(rows, np.ndarray):
+                yield Strip(at[part], matrices[part], old, rows)
+            else:
+                used = np.unique(rows.indices)
+                yield Strip(at[part], matrices[part], old[used], rows[:, used])
 
 
 def enlarged_ties(table: Table, whole: Form) -> Ties:

@@ -109,7 +109,8 @@ def _means(fit: Fit, exog: Data, transform: bool, absorb: Variable) -> tuple[Est
         rows = rows if whole.all() else replace(rows, kept=np.flatnonzero(whole))
     found = Estimated.of(fit, own, design)
     found.values[~known] = np.nan
-    if len(wrong := np.flatnonzero(np.isnan(found.values))):
+    wrong = np.flatnonzero(np.isnan(found.values))
+    if len(wrong):
         warn(
             f"The mean of {rows.name(wrong)} is not estimable, and is predicted as NaN: the model "
             "has not seen such a level, or its data do not tie these levels and regressors.",
