@@ -43,13 +43,11 @@ class Dummies:
         """The dummies, factor after factor."""
         shape = len(self.codes[0]), sum(self.sizes)
         # SciPy would copy wider indices into narrow ones.
-        kind: type[np.int32 | np.int64] = (
-            np.int32 if shape[0] * len(self.sizes) < 2**31 else np.int64
-        )
-        columns = np.empty((shape[0], len(self.sizes)), kind)
+        is_small = shape[0] * len(self.sizes) < 2**31
+        columns: Ints = np.empty((shape[0], len(self.sizes)), np.int32 if is_small else np.int64)
         for j, codes in enumerate(self.codes):
             columns[:, j] = codes + sum(self.sizes[:j])
-        starts = np.arange(0, columns.size + 1, len(self.sizes), dtype=kind)
+        starts = np.arange(0, columns.size + 1, len(self.sizes), dtype=columns.dtype)
         return sparse.csr_matrix((np.ones(columns.size), columns.ravel(), starts), shape)
 
     def relations(self, live: Flags) -> tuple[Flags, sparse.csr_matrix]:

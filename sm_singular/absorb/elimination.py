@@ -155,7 +155,8 @@ def _eliminated(rows: Whitened, at: Ints, q: int, by_row: bool) -> Eliminated:
         order = np.argsort(~exact, axis=1, kind="stable")[:, : exact.sum(axis=1).max()]
         exact_at = np.take_along_axis(at, order, axis=1)
         live = rows.exact[exact_at]
-        data, noise = rows.mapped[exact_at] * live[:, :, None], rows.exact_noise[exact_at]
+        data = rows.mapped[exact_at] * live[:, :, None]
+        noise = rows.exact_noise[exact_at]
         # What the noisy rows are too few to determine, the exact rows must.
         needed = design.rank - noisy.sum(axis=1)
         rounding = COLUMN_NOISE * lengths(scaled * restore)

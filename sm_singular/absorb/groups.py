@@ -86,7 +86,8 @@ class GroupLeaf:
 
     def join(self, other: "GroupLeaf") -> "GroupLeaf":
         """Return one leaf for both."""
-        members, ranks = Members.joined([self.members, other.members]), self.ranks.plus(other.ranks)
+        members = Members.joined([self.members, other.members])
+        ranks = self.ranks.plus(other.ranks)
         return _leaf(members, [self.reduced, other.reduced], ranks)
 
 
@@ -212,7 +213,9 @@ class AbsorbedGroups:
         coefficients = np.empty((count, q, left.shape[1]))
         roots, nulls = np.empty((2, count, q, q))
         for numbers, batch in _batches(table, members, self.inside):
-            at, rows, design = np.searchsorted(every, numbers), left[batch.at], batch.design
+            at = np.searchsorted(every, numbers)
+            rows = left[batch.at]
+            design = batch.design
             own, found = members.columns[batch.at], -batch.noisy.substitution[:, :, q:]
             rows[:, :, ENDOG] -= batch.offset
             terms = np.abs(rows) + np.abs(own) @ np.abs(found)
@@ -312,8 +315,12 @@ def _demeaned(table: Table, members: Members) -> list[GroupLeaf] | None:
             scales[places] = ends[0] / sizes
     leaves, tier = [], int(tiers_of(ends)[0])
     for run in runs:
-        at, edges = slice(starts[run.start], starts[run.stop]), starts[run.start : run.stop + 1]
-        rows, first, sizes, own = data[at], edges[:-1] - at.start, np.diff(edges), order[at]
+        at = slice(starts[run.start], starts[run.stop])
+        edges = starts[run.start : run.stop + 1]
+        rows = data[at]
+        first = edges[:-1] - at.start
+        sizes = np.diff(edges)
+        own = order[at]
         lengths = column_norms(rows if equal else rows * scales[at, None]) / ends[0]
         # Less its first row, a group has no offset, and a constant column is exactly zero.
         rows -= rows[first].repeat(sizes, axis=0)

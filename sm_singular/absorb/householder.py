@@ -117,7 +117,8 @@ def eliminate(
         For each column, the most that may be set to zero as noise. More than this is the
         work of an error in V, which has done the same to y.
     """
-    (count, size, width), q = rows.shape, wanted.shape[1]
+    count, size, width = rows.shape
+    q = wanted.shape[1]
     substitution: Floats
     if start is None:
         substitution, rows = np.tile(np.eye(q, width), (count, 1, 1)), rows.copy()

@@ -183,7 +183,8 @@ class Regression:
         """Return the covariance of each function in `first` with the same row of `second`."""
         found = np.empty(first.shape[0])
         for part in strips(len(found), self._own.shape[0]):
-            (a, c), (b, d) = self.loadings(first[part]), self.loadings(second[part])
+            a, c = self.loadings(first[part])
+            b, d = self.loadings(second[part])
             found[part] = np.asarray(a.multiply(b).sum(axis=1))[:, 0] + np.einsum("ij,ij->i", c, d)
         return found
 

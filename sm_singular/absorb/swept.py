@@ -119,7 +119,8 @@ class Swept:
         """
         rows = mapped(table, self.design @ self.basis, _whitened)
         lead = self.free.lead if rows[:, : self.free.lead].getnnz(axis=1).max() <= 1 else 0
-        regression, left = Regression(rows, lead), table.transform(data) * table.noisy()[:, None]
+        regression = Regression(rows, lead)
+        left = table.transform(data) * table.noisy()[:, None]
         for _ in range(2):
             left -= rows @ regression.inverse(rows.T @ left)
         return left, regression.logdet
@@ -175,7 +176,9 @@ def mapped(
         return scaled
     m, parts, height = design.shape[1], [], 0
     for piece in table.pieces():
-        factor, own, n = piece.factor, design[piece.positions].tocoo(), len(piece.positions)
+        factor = piece.factor
+        own = design[piece.positions].tocoo()
+        n = len(piece.positions)
         outputs = piece.positions if square else table.outputs(piece)
         # The further rows of a tall map belong to no one component.
         components = factor.components() if len(outputs) == n else np.zeros(len(outputs), np.intp)

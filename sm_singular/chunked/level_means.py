@@ -13,7 +13,7 @@ from scipy import sparse
 from ..absorb.absorbed import Absorbed
 from ..absorb.dummies import Dummies
 from ..absorb.elimination import Ranks
-from ..absorb.factors import sweep
+from ..absorb.sweeping import sweep
 from ..absorb.swept import Swept
 from ..core.augmented import ENDOG, EXOG
 from ..core.reduced import Reduced, merge

@@ -53,7 +53,8 @@ def factor_part(part: Part, accuracy: Accuracy, findings: Findings) -> list[Piec
 
 def pieces_of(part: Part, accuracy: Accuracy, findings: Findings) -> list[Piece]:
     """Do as `factor_part`, but leave the rows of the pieces as positions in the form."""
-    (rows, form), own = part, Findings()
+    rows, form = part
+    own = Findings()
     with renumbering(rows):
         pieces = list(form.factor(accuracy, own))
     findings.add(own.doubt and own.doubt._replace(rows=rows[own.doubt.rows]), own.rounding)
@@ -115,7 +116,8 @@ class DirectSum(Form):
             owner[rows], place[rows] = number, np.arange(len(rows))
         entries = [(np.arange(0), np.arange(0), np.empty(0))]
         for number in np.unique(owner[at]):
-            (rows, form), asked = self.parts[number], np.flatnonzero(owner[at] == number)
+            rows, form = self.parts[number]
+            asked = np.flatnonzero(owner[at] == number)
             i, j, values = sparse.find(form.rows(place[at[asked]]))
             entries.append((asked[i], rows[j], values))
         i, j, values = (np.concatenate(each) for each in zip(*entries, strict=True))

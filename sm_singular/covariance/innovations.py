@@ -150,13 +150,16 @@ def _by_factors(factor: LowRankFactor, data: Floats, times: Ints) -> Ordered:
     bare = at[factor.own[at] == 0]
     deviations = factor.deviations[bare, None]
     first, coordinates = first_independent(loadings[bare] @ factor.revealed / deviations)
-    rows, noisy_deviations, exact = np.empty(data.shape), np.zeros(len(data)), factor.own == 0
+    rows = np.empty(data.shape)
+    noisy_deviations = np.zeros(len(data))
+    exact = factor.own == 0
     exact[bare[first]] = False
     noisy = at[~exact[at]]
     rows[noisy], noisy_deviations[noisy] = filtered(loadings[noisy], factor.own[noisy], data[noisy])
 
     upper, rest = coordinates[first].T, exact[bare]
-    scaled, slopes = data[bare] / deviations, solve_upper(upper, coordinates[rest].T).T
+    scaled = data[bare] / deviations
+    slopes = solve_upper(upper, coordinates[rest].T).T
     rows[bare[rest]] = scaled[rest] - slopes @ scaled[first]
     noise = np.abs(scaled[rest]) + np.abs(slopes) @ np.abs(scaled[first])
     factors = column_norms(solve_upper(upper, scaled[first], transpose=True))

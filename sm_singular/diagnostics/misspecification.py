@@ -26,7 +26,7 @@ from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import FUNCTION_NOISE, QR_RESIDUE
 from .deletion.within import with_dummies
-from .subject import FittedRows, clean_ssr
+from .fitted_rows import FittedRows, clean_ssr
 from .whitened import SMALLER, WhitenedFit, inside
 
 _RESET = "Ramsey's RESET"
@@ -75,45 +75,46 @@ def reset(fit: Fit, power: int) -> SpecificationTest:
     _require_count(power, "power", 2)
     if fit.sample.table.exact().any():
         fit = with_dummies(fit, "Under a singular V, test_reset needs", SMALLER)
-    subject, sample = FittedRows.of(fit), fit.sample
-    used = np.isfinite(subject.table.variances())
-    fitted = fitted_values(fit)[used]
-    size = np.abs(fitted).max()
+    fitted, sample = FittedRows.of(fit), fit.sample
+    used = np.isfinite(fitted.table.variances())
+    means = fitted_values(fit)[used]
+    size = np.abs(means).max()
     constant = sample.constant is not None or sample.free_constant or sample.absorbed is not None
-    if constant and subject.constraints is None:
+    if constant and fitted.constraints is None:
         # The model holds a constant and the fit, so this changes nothing but the rounding.
-        fitted = fitted - fitted.mean()
-        fitted *= np.abs(fitted).max() > QR_RESIDUE * size
+        means = means - means.mean()
+        means *= np.abs(means).max() > QR_RESIDUE * size
     powers = np.zeros((len(used), power - 1))
-    powers[used] = np.vander(fitted / positive(np.abs(fitted).max()), power + 1)[:, :-2]
+    powers[used] = np.vander(means / positive(np.abs(means).max()), power + 1)[:, :-2]
     if sample.absorbed is not None:
         names = [*sample.names, *range(power - 1)]
         larger = sample.changed(sample.table.with_columns(powers), sample.row_index, names=names)
         options = fit.options.with_columns([*range(len(sample.names)), *[None] * (power - 1)])
-        return _f_test(_RESET, subject.solution, solve_quietly(larger, options))
-    table = subject.table.with_columns(_testable(subject, powers))
-    if subject.constraints is not None:
-        matrix, values = subject.constraints
-        subject = replace(subject, constraints=(np.pad(matrix, [(0, 0), (0, power - 1)]), values))
-    return _f_test(_RESET, subject.solution, subject.solve(table.reduced))
+        return _f_test(_RESET, fitted.solution, solve_quietly(larger, options))
+    table = fitted.table.with_columns(_testable(fitted, powers))
+    if fitted.constraints is not None:
+        matrix, values = fitted.constraints
+        fitted = replace(fitted, constraints=(np.pad(matrix, [(0, 0), (0, power - 1)]), values))
+    return _f_test(_RESET, fitted.solution, fitted.solve(table.reduced))
 
 
-def _testable(subject: FittedRows, new: Floats) -> Floats:
+def _testable(fitted: FittedRows, new: Floats) -> Floats:
     """Return new columns as V's column space can hold them.
 
     The exact rows would fix at zero the coefficient of a column that leaves the column space of
     ``[X V]``, as the squares of shares do. So each column loses the combination of X that best
     matches it in the exact rows, and then the rest of its part there.
     """
-    table, structure = subject.table, subject.solution.structure
+    table, structure = fitted.table, fitted.solution.structure
 
     def projected(a: Floats) -> Floats:
         return table.collect(lambda piece: inside(piece.factor, a[piece.positions]))
 
     sizes, pivots = column_norms(new), structure.exact.pivots
-    columns, directions = structure.basis[pivots], np.diag(1 / structure.units[pivots])
-    if subject.constraints is not None and len(pivots):
-        imposed = subject.constraints[0][:, columns] @ directions
+    columns = structure.basis[pivots]
+    directions = np.diag(1 / structure.units[pivots])
+    if fitted.constraints is not None and len(pivots):
+        imposed = fitted.constraints[0][:, columns] @ directions
         levelled = imposed / positive(column_norms(imposed.T))[:, None]
         directions = directions @ linalg.null_space(levelled, FUNCTION_NOISE)
     if directions.size:

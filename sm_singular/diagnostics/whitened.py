@@ -31,7 +31,7 @@ from ..linalg.triangles import clean_product, column_norms, precise_rows
 from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
 from .deletion.within import with_dummies
-from .subject import FittedRows, Units, free_directions, with_residual
+from .fitted_rows import FittedRows, Units, free_directions, with_residual
 
 SMALLER = "Check the model on the rows of fewer levels"
 
@@ -123,9 +123,9 @@ class WhitenedFit:
     """
 
     def __init__(self, fit: Fit, time: Variable = None, groups: Variable = None) -> None:
-        self.subject = subject = FittedRows.of(fit)
+        self.fitted = fitted = FittedRows.of(fit)
         self.arrangement = arrangement = Arrangement.of(fit.sample, time, groups)
-        table, solution = subject.table, subject.solution
+        table, solution = fitted.table, fitted.solution
         structure, arrivals = solution.structure, arrangement.arrivals
         free = free_directions(structure)
         columns = with_residual(np.hstack([free, solution.root]), solution.params)
@@ -140,7 +140,7 @@ class WhitenedFit:
         self.exog, self.basis, resid = np.split(rows[self.at], [free.shape[1], -1], axis=1)
         # Orthogonality restores what rounding took from the heavy rows.
         resid = resid - self.basis @ (self.basis.T @ resid)
-        self.resid = resid[:, 0] * (subject.ssr > 0)
+        self.resid = resid[:, 0] * (fitted.ssr > 0)
 
     @cached_property
     def _by_series(self) -> tuple[Ints, Ints]:
@@ -183,7 +183,7 @@ def as_ols(fit: Fit) -> RegressionResultsWrapper:
     """Return statsmodels' least squares fit of the independent rows."""
     fit = with_dummies(fit, "as_ols needs", SMALLER)
     rows = WhitenedFit(fit)
-    solution, count = rows.subject.solution, len(rows.at)
+    solution, count = rows.fitted.solution, len(rows.at)
     if count == 0:
         raise ValueError("Every row is exact, so there are no errors to fit by least squares.")
     structure = solution.structure
@@ -212,7 +212,7 @@ def as_ols(fit: Fit) -> RegressionResultsWrapper:
             twin = model.fit("qr" if by_units else "pinv")
         except np.linalg.LinAlgError:
             twin = model.fit()
-    if rows.subject.ssr and not abs(twin.ssr - fit.ssr) <= RECURSION_DRIFT * fit.ssr:
+    if rows.fitted.ssr and not abs(twin.ssr - fit.ssr) <= RECURSION_DRIFT * fit.ssr:
         warn(
             f"Least squares on the whitened rows gives an ssr of {twin.ssr:.6g}, and the fit has "
             f"{fit.ssr:.6g}: the rows differ too much in size for statsmodels' OLS. Centre y, or "

@@ -14,8 +14,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..absorb.dummies import Dummies
-from ..absorb.factors import sweep
 from ..absorb.groups import AbsorbedGroups, Members, TiedGroups
+from ..absorb.sweeping import sweep
 from ..absorb.swept import Swept
 from ..aliases import Variable
 from ..covariance.dense.blockwise import Blockwise

@@ -227,7 +227,8 @@ def _widened(
         else:
             triangles[key] = widened_triangle(before.triangles[key], rows, added)
     _restore_offset(offset, data, endog, factor, transformed)
-    noise, evidence = stack_noise(factor, data, transformed), _evidence(data, factor, kept)
+    noise = stack_noise(factor, data, transformed)
+    evidence = _evidence(data, factor, kept)
     p = data.shape[1] - AFTER_EXOG
     return replace(before, p=p, triangles=triangles, noise=noise, evidence=evidence).plus(offset)
 

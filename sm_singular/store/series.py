@@ -42,7 +42,8 @@ class GrownLeaf(Leaf):
         """The same rows as an ordinary leaf."""
         start, tail = self.start, self.tail
         factor = tail.continuation.whole(tail.continuation.times)
-        ids, data = np.append(start.ids, tail.ids), np.vstack([start.data, tail.data])
+        ids = np.append(start.ids, tail.ids)
+        data = np.vstack([start.data, tail.data])
         return Leaf(ids, data, factor, self.reduced, None, self.low, self.high, joined=True)
 
     ids = property(lambda self: self.whole.ids)

@@ -98,7 +98,8 @@ class Table:
         rounding: Rounding | None = None,
     ) -> "Table":
         """Copy the data, factor V and reduce the rows; `rounding` is what V showed earlier."""
-        accuracy, findings = Accuracy(tol, form.eps, rounding or Rounding()), Findings()
+        accuracy = Accuracy(tol, form.eps, rounding or Rounding())
+        findings = Findings()
         n, p = exog.shape
         slabs = _Slabs(n, p + AFTER_EXOG)
         leaves = [
@@ -333,7 +334,9 @@ class _Slabs:
         rows, width = len(factor.variances), self._slab.shape[1]
         if len(self._slab) < rows:
             self._slab = np.empty((max(rows, min(self._left, _SLAB)), width))
-        room, self._slab, self._left = self._slab[:rows], self._slab[rows:], self._left - rows
+        room = self._slab[:rows]
+        self._slab = self._slab[rows:]
+        self._left = self._left - rows
         return room.reshape(width, rows).T if factor.order > PIECE else room
 
 
@@ -408,7 +411,8 @@ class _Edit:
         """Add the last of the rows `ids`, given the covariance of them all and those rows' data."""
         first, components = len(ids) - len(data), form.components()
         pending = sharing_a_code(components, slice(first, None))
-        whole, old = np.empty((len(ids), data.shape[1])), ids[:first][pending[:first]]
+        whole = np.empty((len(ids), data.shape[1]))
+        old = ids[:first][pending[:first]]
         whole[first:] = data
         for leaf, marked in root.find(old) if len(old) else ():
             at = np.searchsorted(ids, leaf.ids[marked])

@@ -144,7 +144,8 @@ def _by_eigenvalues(
 
     for nullity in np.unique(nullities[pending]):
         at = pending & (nullities == nullity)
-        matrices, rows = batch.matrices[at], batch.rows if batch.shared else batch.rows[at]
+        matrices = batch.matrices[at]
+        rows = batch.rows if batch.shared else batch.rows[at]
         if nullity:
             eigen = values[at], vectors[at]
             stack = spectral_stack(matrices, variances[at], *eigen, nullity, noise[at])

@@ -222,7 +222,8 @@ class Dense(Factor):
         if np.sqrt(corner.diagonal().max()) > STIFF * self.deviations.min():
             return None
         matrix = self.matrix.bordered(as_array(cross).T, corner)
-        new, zero = np.arange(self.order, len(variances)), accuracy.zero(len(variances))
+        new = np.arange(self.order, len(variances))
+        zero = accuracy.zero(len(variances))
         state = self.state.bordered(new, _entries(matrix, variances), zero)
         # The whole block may show an error that explains a new, very small eigenvalue.
         if state and state.inverse_norm > WIDE_GAP**0.5 * max(self.state.inverse_norm, 1.0):
@@ -283,7 +284,8 @@ def dense_factor(
     With `definite`, the eigenvalues have shown the block to have full rank.
     """
     variances = variances.copy()
-    entries, zero = _entries(Symmetric.of(matrix), variances), accuracy.zero(len(matrix))
+    entries = _entries(Symmetric.of(matrix), variances)
+    zero = accuracy.zero(len(matrix))
     zero = 0.0 if definite else zero
     state = eliminate(partial(_scaled_copy, matrix, variances), entries, zero)
     if state is None:

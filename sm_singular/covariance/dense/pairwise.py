@@ -93,7 +93,8 @@ class Pairwise(Form):
     def rows(self, at: Ints) -> Matrix:
         groups = self.grouping.groups
         sizes = np.bincount(groups)
-        counts, what = sizes[groups[at]], f"{len(at):,} rows of V are to be written out"
+        counts = sizes[groups[at]]
+        what = f"{len(at):,} rows of V are to be written out"
         check_entries(4 * int(counts.sum()), what, "Work with V in the form that it was given")
         if len(sizes) == 1:
             return self._at(at[:, None], np.arange(self.n))
@@ -106,7 +107,8 @@ class Pairwise(Form):
         return matrix
 
     def submatrices(self, at: Ints) -> Floats:
-        matrices, groups = np.empty((*at.shape, at.shape[1])), self.grouping.groups[at]
+        matrices = np.empty((*at.shape, at.shape[1]))
+        groups = self.grouping.groups[at]
         for part in strips(at.shape[1], 8 * at.size):
             matrices[:, part] = self._at(at[:, part, None], at[:, None, :])
         if (groups != groups[:, :1]).any():

@@ -23,7 +23,8 @@ def plain_singular_stack(matrices: Floats, variances: Floats, accuracy: Accuracy
     if count < _MANY_BLOCKS or order > _TINY_ORDER or is_stiff(variances).any():
         return None
     zero = accuracy.zero(order)
-    left, scale = matrices.transpose(1, 2, 0).copy(), 1.0 / np.sqrt(variances.T, order="C")
+    left = matrices.transpose(1, 2, 0).copy()
+    scale = 1.0 / np.sqrt(variances.T, order="C")
     left *= scale[:, None]
     left *= scale
     columns = _cholesky_columns(left, zero)
@@ -57,7 +58,9 @@ def plain_singular_stack(matrices: Floats, variances: Floats, accuracy: Accuracy
 def _cholesky_columns(left: Floats, zero: float) -> list[Floats]:
     """Take pivot columns out of `left`, in place, while every block has a pivot above `zero`."""
     order, _, count = left.shape
-    every, starts, columns = np.arange(count), count * np.arange(order)[:, None], []
+    every = np.arange(count)
+    starts = count * np.arange(order)[:, None]
+    columns = []
     for _ in range(order):
         diagonal = np.einsum("iig->ig", left)
         size = diagonal.max(axis=0)

@@ -111,7 +111,9 @@ class Sparse(Form):
 
     def blocks(self, kept: Flags) -> Blockwise:
         """Write out the whole components that are `kept`, if the limits on size allow it."""
-        codes, entries, batches = self._codes[kept], self.take(kept).matrix.tocoo(), []
+        codes = self._codes[kept]
+        entries = self.take(kept).matrix.tocoo()
+        batches = []
         _check_dense(np.bincount(codes))
         for rows in rows_by_size(codes):
             count, order = rows.shape

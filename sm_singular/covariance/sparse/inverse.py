@@ -113,7 +113,8 @@ class Inverse(Form):
 
     @cached_property
     def _factor(self) -> InverseFactor:
-        factored, hidden = self._factored(self.tol), np.ones(self.matrix.shape[0], bool)
+        factored = self._factored(self.tol)
+        hidden = np.ones(self.matrix.shape[0], bool)
         hidden[self.shown] = False
         inner = _principal(factored, np.flatnonzero(hidden))
         if inner.nullity == 0:
@@ -121,10 +122,8 @@ class Inverse(Form):
         # A free direction that moves no row that is shown can be held at zero.
         kept = np.ones(len(hidden), bool)
         kept[np.flatnonzero(hidden)[inner.dependents]] = False
-        matrix, shown = (
-            submatrix(self.matrix, np.flatnonzero(kept)),
-            np.cumsum(kept)[self.shown] - 1,
-        )
+        matrix = submatrix(self.matrix, np.flatnonzero(kept))
+        shown = np.cumsum(kept)[self.shown] - 1
         return Inverse(matrix, shown, self.eps, self.tol)._factor
 
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
@@ -168,7 +167,8 @@ class Unknowns:
         factored = form._factored(form.tol)
         self._unknown, self._known = unknown, form.shown[~unknown]
         at = np.delete(np.arange(factored.parts.n), self._known)
-        self._parts, self._at = _principal(factored, at), np.searchsorted(at, form.shown[unknown])
+        self._parts = _principal(factored, at)
+        self._at = np.searchsorted(at, form.shown[unknown])
         self._ties = factored.parts.matrix[at][:, self._known]
         self._deviations = factored.deviations[form.shown, None]
         self._error = min(
@@ -199,8 +199,10 @@ class Unknowns:
         """Return their covariance, which has no meaning in the rows that are `free`."""
         codes, count = connected(self._parts.matrix)[self._at], len(self._at)
         order = np.argsort(codes, kind="stable")
-        first, sizes = np.searchsorted(codes[order], codes), np.bincount(codes)[codes]
-        turns, deviations = np.argsort(order) - first, self._deviations[self._unknown, 0]
+        first = np.searchsorted(codes[order], codes)
+        sizes = np.bincount(codes)[codes]
+        turns = np.argsort(order) - first
+        deviations = self._deviations[self._unknown, 0]
         covariance: sparse.csr_matrix = sparse.csr_matrix((count, count))
         # One solve serves a row of every component.
         for part in strips(int(sizes.max()), self._parts.n):

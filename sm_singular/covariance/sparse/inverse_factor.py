@@ -36,7 +36,8 @@ class InverseFactor(Factor):
         self.form, self.factored, self._parts, self._inner = form, factored, factored.parts, inner
         self._shown, self._hidden = shown, np.delete(np.arange(factored.parts.n), shown)
         self.order, self.deviations = len(shown), 1.0 / factored.deviations[shown]
-        self.variances, self.improper = self.deviations**2, factored.parts.nullity > 0
+        self.variances = self.deviations**2
+        self.improper = factored.parts.nullity > 0
         self.free_error = factored.zero**0.5 if self.improper else 0.0
         self._ties = self._parts.matrix[self._hidden][:, shown]
         self.noisy, self.exact = np.zeros((2, self._parts.n), bool)
@@ -48,7 +49,8 @@ class InverseFactor(Factor):
         parts, place = self._parts, np.argsort(np.append(self._shown, self._hidden))
         late = parts.dependents[place[parts.dependents] >= self.order]
         if len(late):
-            codes, early = connected(parts.matrix), self._shown[parts.pivots[self._shown]]
+            codes = connected(parts.matrix)
+            early = self._shown[parts.pivots[self._shown]]
             late, early = (at[np.argsort(codes[at], kind="stable")] for at in (late, early))
             turns = np.arange(len(late)) - np.searchsorted(codes[late], codes[late])
             early = early[np.searchsorted(codes[early], codes[late]) + turns]
@@ -61,7 +63,8 @@ class InverseFactor(Factor):
     @cached_property
     def _free(self) -> tuple[NullSpace, float]:
         """The free directions of the rows shown, in the user's units over a typical one."""
-        scale, unit = np.zeros(self._parts.n), float(np.exp(np.log(self.deviations).mean()))
+        scale = np.zeros(self._parts.n)
+        unit = float(np.exp(np.log(self.deviations).mean()))
         scale[self._shown] = self.deviations / unit
         return self._parts.null_space(scale), unit
 
@@ -161,7 +164,8 @@ class InverseFactor(Factor):
             pivots[rows[::-1][last_independent(basis.T[None], error)[0]]] = False
         inner = self._inner.cholesky.order
         order = np.append(self._hidden if inner is None else self._hidden[inner], rows[::-1])
-        matrix, order = submatrix(parts.matrix, np.flatnonzero(pivots)), order[pivots[order]]
+        matrix = submatrix(parts.matrix, np.flatnonzero(pivots))
+        order = order[pivots[order]]
         if factor := cholesky_in_order(matrix, np.cumsum(pivots)[order] - 1):
             factored = self.factored._replace(parts=Semidefinite(parts.matrix, pivots, factor))
             square = InverseFactor(self.form, factored, self._shown, self._inner)

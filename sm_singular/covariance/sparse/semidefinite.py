@@ -221,12 +221,14 @@ class _Implicit(NullSpace):
     """Projects by least squares under the constraint ``A_P z = 0``, with a sparse LU."""
 
     def __init__(self, parts: Semidefinite, scale: Floats) -> None:
-        self._parts, self._scale, rows = parts, scale[:, None], parts.matrix[parts.pivots]
+        self._parts = parts
+        self._scale = scale[:, None]
+        rows = parts.matrix[parts.pivots]
         # Weights as small as the constraints' least singular value keep their condition unsquared.
         self._weight = parts.lowest_of_pivots / np.median(scale[scale > 0]) ** 2
-        weights = sparse.diags(self._weight * scale**2, format="csr")
-        system = sparse.bmat([[weights, rows.T.tocsr()], [rows, None]])
-        self._lu = SparseLU(system.tocsc())
+        weights = sparse.csr_matrix(sparse.diags(self._weight * scale**2))
+        blocks: list[list[sparse.csr_matrix | None]] = [[weights, rows.T.tocsr()], [rows, None]]
+        self._lu = SparseLU(sparse.bmat(blocks).tocsc())
         self.logdet = float(np.log(np.abs(self._lu.factor.U.diagonal())).sum())
         self.logdet -= 2 * parts.cholesky.logdet + parts.nullity * np.log(self._weight)
 
@@ -269,7 +271,9 @@ def _dependents(matrix: sparse.csr_matrix, zero: float, negative: float) -> Ints
 
     Returns None if an eigenvalue lies below ``-negative``.
     """
-    n, (count, most), split = matrix.shape[0], _BLOCK, False
+    n = matrix.shape[0]
+    count, most = _BLOCK
+    split = False
     kept = np.ones(n, bool)
     while True:
         at = np.flatnonzero(kept)

@@ -60,7 +60,9 @@ class Timeline:
     def gaps(self) -> Floats:
         """In that order, the time since the row before; infinite for a group's first."""
         at = slice(None) if self.in_order else self.order
-        groups, times, gaps = self.groups[at], self.times[at], np.full(len(self.times), np.inf)
+        groups = self.groups[at]
+        times = self.times[at]
+        gaps = np.full(len(self.times), np.inf)
         np.subtract(times[1:], times[:-1], out=gaps[1:], where=groups[1:] == groups[:-1])
         return gaps
 
@@ -166,7 +168,8 @@ class Autocorrelated(Form):
                 yield part, Repeated(form, Filtered(form.take(first[part]), own), first[part])
 
     def to_state(self) -> State:
-        (ar, ma), line = (self.process.ar, self.process.ma), self.timeline
+        ar, ma = (self.process.ar, self.process.ma)
+        line = self.timeline
         return {"kind": self.kind, "ar": ar, "ma": ma, "groups": line.groups, "times": line.times}
 
     @classmethod
@@ -216,7 +219,8 @@ class Filtered(Factor):
     def _nearby(self, cells: Ints) -> Iterator[Indicators]:
         """Yield the indicators in just the rows that they reach before the filter forgets them."""
         n, size = len(self.noisy), cells.shape[1]
-        cells, reach = cells[np.argsort(cells.min(axis=1))], 2 * self.form.process.size
+        cells = cells[np.argsort(cells.min(axis=1))]
+        reach = 2 * self.form.process.size
         for run in slices(len(cells), _NEARBY_ROWS // size):
             # The row before the first is zero, and so starts the filter at rest.
             start, last = max(cells[run].min() - 1, 0), cells[run].max()

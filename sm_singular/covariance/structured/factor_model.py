@@ -187,7 +187,8 @@ class LowRankFactor(Factor):
     def _reveal(self, tol: float | None) -> Floats:
         """Factor the `bare` rows, and return a basis of the factors that they leave hidden."""
         loadings, deviations = self.form.loadings[self.bare], self.deviations[self.bare]
-        (m, k), unit = loadings.shape, loadings / deviations[:, None]
+        m, k = loadings.shape
+        unit = loadings / deviations[:, None]
         roots, turn = np.linalg.svd(triangle(unit))[1:] if m else (np.empty(0), np.eye(k))
         values, zero = roots**2, Accuracy(tol).zero(m)
         rank = max(int(np.count_nonzero(values > zero)), min(m, 1))
@@ -235,7 +236,9 @@ class LowRankFactor(Factor):
     def _strips(self, a: Floats) -> Iterator[Floats]:
         """Do as `transform` where every row has an error of its own, in two passes."""
         gather, weights = self._gather, self._weights[:, None]
-        vectors, pivots, parts = gather.vectors, gather.pivots, list(slices(len(a), STRIP_ROWS))
+        vectors = gather.vectors
+        pivots = gather.pivots
+        parts = list(slices(len(a), STRIP_ROWS))
         inner: Floats = np.zeros((len(pivots), a.shape[1]))
         for at in parts:
             inner += product((vectors[at] * weights[at]).T, a[at])
@@ -249,7 +252,10 @@ class LowRankFactor(Factor):
             yield mapped
 
     def adjoint(self, a: Floats) -> Floats:
-        split, pivots, mapped, bare = self._split, self._gather.pivots, a.copy(), a[self.bare]
+        split = self._split
+        pivots = self._gather.pivots
+        mapped = a.copy()
+        bare = a[self.bare]
         mapped[pivots] = solve_upper(self._upper, a[pivots])
         self._gather.backward(mapped)
         mapped *= self._weights[:, None]

@@ -123,14 +123,17 @@ class NullBasis(NamedTuple):
 
     def grids(self, columns: Floats) -> Floats:
         """Return K' times each column, as grids."""
-        (inside, outside), null, count = self.first, self.second.null, columns.shape[1]
+        inside, outside = self.first
+        null = self.second.null
+        count = columns.shape[1]
         down, across = np.split(columns.T, [len(outside) * null.shape[1]], axis=1)
         grids = outside.T @ down.reshape(count, len(outside), null.shape[1])
         return grids + inside.T @ across.reshape(count, len(inside), len(null)) @ null
 
     def at(self, i: Ints, j: Ints) -> Floats:
         """Return the columns of K for some cells."""
-        (inside, outside), null = self.first, self.second.null
+        inside, outside = self.first
+        null = self.second.null
         down = np.zeros((len(outside), null.shape[1], len(i)))
         down[:, j, np.arange(len(i))] = outside[:, i]
         parts = down, inside[:, None, i] * null[:, j]
@@ -277,7 +280,8 @@ class Grid(Factor):
 
     def _filled(self, a: Floats) -> Floats:
         """Return the grids of the columns of `a`, with the empty cells filled."""
-        grids, (i, j) = self._grids(a / self.deviations[:, None], self.cells, self.shape), self.gaps
+        grids = self._grids(a / self.deviations[:, None], self.cells, self.shape)
+        i, j = self.gaps
         if len(self._roots):
             missed = self._left.T @ self.relations.of(grids)
             grids[:, i, j] = -(self._right @ (missed / self._roots)).T
@@ -306,7 +310,8 @@ class Grid(Factor):
         return self._in_strips(a, len(self.noisy), each)
 
     def adjoint(self, a: Floats) -> Floats:
-        (i, j), ranks = self.gaps, (len(self.first.noisy), len(self.second.noisy))
+        i, j = self.gaps
+        ranks = (len(self.first.noisy), len(self.second.noisy))
 
         def each(part: Floats) -> Floats:
             noisy = self._grids(part[len(self._kept) :], self._outputs, ranks)
@@ -399,7 +404,9 @@ class Grid(Factor):
             for at in (plain[part] for part in strips(len(plain), count + len(self._left))):
                 # The empty cells are filled as in `_filled`, and only lengths are kept.
                 missed = self._left.T @ self.relations.at(i[at], j[at])
-                pull, fill, moved = self._inverse_at(i[at], j[at]), moves @ missed, pulls @ missed
+                pull = self._inverse_at(i[at], j[at])
+                fill = moves @ missed
+                moved = pulls @ missed
                 terms[at] += np.sum(fill * moved, axis=0)
                 free = solve_upper(self._upper, self._loose(pull - moved), transpose=True)
                 noisy[at] = terms[at] - 2 * np.sum(fill * pull, axis=0) - np.sum(free**2, axis=0)

@@ -275,12 +275,11 @@ def _repeated(run: Floats, y: Floats, last: Floats) -> tuple[Floats, Floats]:
     The rows of `run` are what b, the observation before and `_STEADY_RUN` more add to their
     innovations and to the next b.
     """
-    (count, size), length = last.shape, _STEADY_RUN
+    count, size = last.shape
+    length = _STEADY_RUN
     inputs = np.zeros((count, y.shape[1] // length, len(run)))
-    inputs[..., size], inputs[..., size + 1 :] = (
-        y[:, :-1:length],
-        y[:, 1:].reshape(count, -1, length),
-    )
+    inputs[..., size] = y[:, :-1:length]
+    inputs[..., size + 1 :] = y[:, 1:].reshape(count, -1, length)
     inputs[:, 0, :size] = last
     steps = np.broadcast_to(run[:size, length:].T, (inputs.shape[1], size, size))
     b = recurrence(steps, inputs @ run[:, length:])

@@ -93,7 +93,8 @@ class Mixed(Form):
     @cached_property
     def _codes(self) -> Ints:
         """Join B's components, the columns of Z and those of L in one graph."""
-        own, (effects, free) = self.base.components(), self.root.shape
+        own = self.base.components()
+        effects, free = self.root.shape
         i = np.append(own[row_numbers(self.design)] + effects + free, row_numbers(self.root))
         j = np.append(self.design.indices, self.root.indices + effects)
         order = effects + free + own.max() + 1
@@ -101,7 +102,8 @@ class Mixed(Form):
         return codes[own + effects + free]
 
     def rows(self, at: Ints) -> Matrix:
-        what, sizes = f"{len(at):,} rows of V are to be written out", np.bincount(self._codes)
+        what = f"{len(at):,} rows of V are to be written out"
+        sizes = np.bincount(self._codes)
         check_entries(4 * int(sizes[self._codes[at]].sum()), what, "Work with its components")
         shared = self._loadings(at) @ self.root.T @ self.design.T
         return sparse.csr_matrix(self.base.rows(at)) + shared

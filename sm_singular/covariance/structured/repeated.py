@@ -51,7 +51,8 @@ class Repeated(Factor):
         return mapped
 
     def adjoint(self, a: Floats) -> Floats:
-        result, centres = a * self.exact[:, None], self.inner.adjoint(a[self._starts])
+        result = a * self.exact[:, None]
+        centres = self.inner.adjoint(a[self._starts])
         sums, roots = np.add.reduceat(result, self._starts), np.sqrt(self._counts)
         if not self.by_mean:
             result[self._starts] = centres - sums

@@ -54,7 +54,8 @@ class Separable(Form):
         return product
 
     def take(self, kept: Flags) -> "Separable":
-        (first, i), (second, j) = _used(self.first, self.i[kept]), _used(self.second, self.j[kept])
+        first, i = _used(self.first, self.i[kept])
+        second, j = _used(self.second, self.j[kept])
         return Separable(first, second, i, j)
 
     def rows(self, at: Ints) -> Matrix:
@@ -66,7 +67,8 @@ class Separable(Form):
         row, i, values = sparse.find(left)
         pairs = right[row].tocoo()
         cells = self.i * self.second.n + self.j
-        order, wanted = np.argsort(cells), i[pairs.row].astype(np.intp) * self.second.n + pairs.col
+        order = np.argsort(cells)
+        wanted = i[pairs.row].astype(np.intp) * self.second.n + pairs.col
         column = order[np.minimum(np.searchsorted(cells, wanted, sorter=order), self.n - 1)]
         there = cells[column] == wanted
         entries = (values[pairs.row] * pairs.data)[there], (row[pairs.row][there], column[there])
@@ -80,7 +82,8 @@ class Separable(Form):
         return np.unique(codes, return_inverse=True)[1]
 
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
-        (down, alone), (across, apart) = _parts(self.first, self.i), _parts(self.second, self.j)
+        down, alone = _parts(self.first, self.i)
+        across, apart = _parts(self.second, self.j)
         flipped = Separable(self.second, self.first, self.j, self.i)
         for form, marked in ((self, alone), (flipped, apart & ~alone)):
             if marked.any():
@@ -92,7 +95,8 @@ class Separable(Form):
         keys = down[rows] * (across.max() + 1) + across[rows]
         order = np.argsort(keys, kind="stable")
         for at in np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1):
-            (first, i), (second, j) = _used(self.first, self.i[at]), _used(self.second, self.j[at])
+            first, i = _used(self.first, self.i[at])
+            second, j = _used(self.second, self.j[at])
             yield from Separable(first, second, i, j)._connected(at, accuracy, findings)
 
     def _as_blocks(self) -> Form:
@@ -109,7 +113,8 @@ class Separable(Form):
             matrices = own.matrices if shared else np.tile(own.matrices, (self.first.n, 1, 1))
             for part in Batch(rows, matrices).keep(rows >= 0):
                 batches += part.renumbered(np.arange(self.n))
-        blocks, variances = Blockwise(self.n, batches, self.second.eps), self.first.diagonal()
+        blocks = Blockwise(self.n, batches, self.second.eps)
+        variances = self.first.diagonal()
         return blocks if (variances == 1).all() else scaled(blocks, variances[self.i])
 
     def _connected(self, rows: Ints, accuracy: Accuracy, findings: Findings) -> list[Piece]:

@@ -29,7 +29,8 @@ def filtered(loadings: Floats, own: Floats, a: Floats) -> tuple[Floats, Floats]:
         found = solve_upper(upper[:m, :m], a[at] - part @ mean, transpose=True)
         mean += upper[:m, m:].T @ found
         root, diagonal = upper[m:, m:], upper.diagonal()[:m]
-        rows[at], deviations[at] = found * np.sign(diagonal)[:, None], np.abs(diagonal)
+        rows[at] = found * np.sign(diagonal)[:, None]
+        deviations[at] = np.abs(diagonal)
     return rows, deviations
 
 

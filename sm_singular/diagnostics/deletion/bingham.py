@@ -14,7 +14,7 @@ from ...inference.hypotheses.wald import f_tail
 from ...linalg.arrays import Flags, Floats, Ints
 from ...linalg.triangles import ratio
 from ...messages import listing
-from ..subject import FittedRows, columns_of
+from ..fitted_rows import FittedRows, columns_of
 from .refit import Refit, warn_of_doubt
 
 
@@ -98,20 +98,20 @@ def delete(
     fit: Fit, rows: Selection, positions: Selection, params: Selection, known: float | None
 ) -> DeletionDiagnostics:
     """Return the diagnostics for rows given as `drop_obs` takes them, at any `known` scale."""
-    sample, subject = fit.sample, FittedRows.of(fit)
+    sample, fitted = fit.sample, FittedRows.of(fit)
     ids = sample.find_rows(rows, positions)
     if len(ids) == 0:
         raise ValueError("The set of rows to delete is empty. Name at least one row.")
     at = sample.table.positions(ids)
-    fitted = np.isfinite(sample.table.variances()[at]).sum()
-    require_rows(sample.reduced.nobs - fitted, "deletion_diagnostics was given every row")
+    counted = np.isfinite(sample.table.variances()[at]).sum()
+    require_rows(sample.reduced.nobs - counted, "deletion_diagnostics was given every row")
     functions = _functions(fit, params)
-    refit = Refit(subject, ids)
+    refit = Refit(fitted, ids)
     if refit.doubtful:
         warn_of_doubt(sample.name_rows(at))
     labels = sample.row_index.only(ids).labels
     df, left = refit.df, refit.solution.df_resid
-    full, scale = subject.scale, refit.ssr / left if left else np.nan
+    full, scale = fitted.scale, refit.ssr / left if left else np.nan
     df_denom = float(left)
     if known is not None:
         full, scale, df_denom = known, known, np.inf

@@ -20,7 +20,7 @@ from ...absorb.swept import Swept, left_free
 from ...linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
 from ...store.table import Piece
 from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
-from ..subject import FittedRows
+from ..fitted_rows import FittedRows
 from .geometry import FitBases
 from .indicators import cells_of
 from .projection import ComponentDeletions
@@ -87,16 +87,16 @@ class NeedsDummies(Exception):
     """Some deletions have no closed form, and a refit would overlook the absorbed columns."""
 
 
-def effects_of(subject: FittedRows, codes: Ints) -> Effects:
+def effects_of(fitted: FittedRows, codes: Ints) -> Effects:
     """Delete in turn the rows that have each code."""
-    deletions = _Deletions(subject, codes)
+    deletions = _Deletions(fitted, codes)
     deletions.in_closed_form()
-    if subject.swept is not None and deletions.pending.any():
+    if fitted.swept is not None and deletions.pending.any():
         raise NeedsDummies
-    for piece in subject.table.pieces():
+    for piece in fitted.table.pieces():
         deletions.by_projection(piece)
     deletions.by_refits()
-    for positions, _, factor in subject.table.pieces():
+    for positions, _, factor in fitted.table.pieces():
         # Where V's null space is this uncertain, so is which rows an exact relation involves.
         rough = np.atleast_1d(factor.exact_rows.range_error > PRINTED_MISFIT)
         if rough.any():
@@ -106,16 +106,16 @@ def effects_of(subject: FittedRows, codes: Ints) -> Effects:
 
 
 class _Deletions:
-    def __init__(self, subject: FittedRows, codes: Ints) -> None:
-        self.subject, self.codes, self.sizes = subject, codes, np.bincount(codes)
-        self.geometry = FitBases(subject)
-        structure, count = subject.solution.structure, len(self.sizes)
+    def __init__(self, fitted: FittedRows, codes: Ints) -> None:
+        self.fitted, self.codes, self.sizes = fitted, codes, np.bincount(codes)
+        self.geometry = FitBases(fitted)
+        structure, count = fitted.solution.structure, len(self.sizes)
         self.effects = Effects(
             change=np.zeros((count, len(structure.estimable))),
             estimable=np.tile(structure.estimable, (count, 1)),
             df=np.zeros(count, np.intp),
             ssr_change=np.zeros(count),
-            ssr=np.full(count, subject.ssr),
+            ssr=np.full(count, fitted.ssr),
             distance=np.zeros(count),
             distance_deleted=np.zeros(count),
             rank_deleted=np.full(count, structure.n_free),
@@ -131,13 +131,13 @@ class _Deletions:
         self.pending = np.zeros(count, bool)
 
     def in_closed_form(self) -> None:
-        out, subject = self.effects, self.subject
+        out, fitted = self.effects, self.fitted
         features: Floats = np.empty_like(self.geometry.noisy[: len(self.codes)])
         noisy, reach = np.empty(len(features), bool), np.zeros(len(features))
         found = []
-        for piece in subject.table.pieces():
+        for piece in fitted.table.pieces():
             at, factor = piece.positions, piece.factor
-            products = factor.adjoint(self.geometry.noisy[subject.table.outputs(piece)])
+            products = factor.adjoint(self.geometry.noisy[fitted.table.outputs(piece)])
             components = factor.components()
             leverages = np.bincount(components, (self.geometry.exact[at] ** 2).sum(axis=1))
             pulls = self._pulls(piece)
@@ -156,7 +156,7 @@ class _Deletions:
         self.pending |= np.bincount(self.codes, reach) > 0.5
         out.df[:] = np.bincount(self.codes, noisy)
 
-        coefficients, swept = np.empty(len(features)), subject.swept
+        coefficients, swept = np.empty(len(features)), fitted.swept
         if swept is not None:
             indicators, lost = _as_matrix(found, len(features)), np.zeros(len(features))
             on_dual = indicators @ swept.dual
@@ -176,9 +176,9 @@ class _Deletions:
         if swept is not None:
             sizes = abs(indicators.T) @ np.ones(len(lost))
             out.unpredictable[:] = np.abs(indicators.T @ lost) > FUNCTION_NOISE**0.5 * sizes
-        saturated = out.df == subject.solution.df_resid
-        out.ssr[:] = np.where(saturated, 0.0, subject.ssr - out.ssr_change)
-        self.pending |= ~saturated & (out.ssr < NEAR_ONE * subject.ssr)
+        saturated = out.df == fitted.solution.df_resid
+        out.ssr[:] = np.where(saturated, 0.0, fitted.ssr - out.ssr_change)
+        self.pending |= ~saturated & (out.ssr < NEAR_ONE * fitted.ssr)
 
     def _pulls(self, piece: Piece) -> Floats | None:
         """Return each indicator's part along Qc, over the least weight of an exact row.
@@ -186,7 +186,7 @@ class _Deletions:
         With `outward` that bounds the leverage of a cell itself, where that of its whole
         component would leave every row of a large one to the slow ways.
         """
-        factor, outputs = piece.factor, self.subject.table.outputs(piece)
+        factor, outputs = piece.factor, self.fitted.table.outputs(piece)
         if not factor.exact_rows.orthogonal:
             return None
         basis, weights = self.geometry.exact[outputs], self.geometry.weights[outputs]
@@ -239,14 +239,14 @@ class _Deletions:
         return g[:, :, 0]
 
     def by_projection(self, piece: Piece) -> None:
-        if piece.factor.order < _MANY:
+        if piece.factor.order < _MANY or not piece.factor.mixes_rows:
             return
         components = piece.factor.components()
         pending = np.bincount(components, self.pending[self.codes[piece.positions]])
         for i in np.flatnonzero(pending >= _MANY):
             own = components == i
             factor, positions = piece.factor, piece.positions[own]
-            outputs = self.subject.table.outputs(piece) if own.all() else positions
+            outputs = self.fitted.table.outputs(piece) if own.all() else positions
             selected = factor if own.all() else factor.select(own)
             units, codes, sizes = np.unique(self.codes[positions], False, True, True)
             inside = self.pending[units] & (sizes == self.sizes[units])
@@ -262,29 +262,29 @@ class _Deletions:
                         self._record(positions[places], values)
 
     def _record(self, rows: Ints, values: dict[str, Floats]) -> None:
-        units, out, subject = self.codes[rows[:, 0]], self.effects, self.subject
+        units, out, fitted = self.codes[rows[:, 0]], self.effects, self.fitted
         out.predicted[rows] = values.pop("predicted")
         for name, value in values.items():
             getattr(out, name)[units] = value
         self.pending[units] = False
 
         units = units[out.releases_exact[units]]
-        still = units[out.distance_deleted[units] <= COLUMN_NOISE**2 * subject.ssr]
+        still = units[out.distance_deleted[units] <= COLUMN_NOISE**2 * fitted.ssr]
         out.change[still] = out.distance[still] = out.distance_deleted[still] = 0.0
-        change, structure = out.change[units], subject.solution.structure
-        rounding, known = subject.rounding(change), structure.restrictions()[0].T
+        change, structure = out.change[units], fitted.solution.structure
+        rounding, known = fitted.rounding(change), structure.restrictions()[0].T
         moved = (np.abs(change @ known) > rounding @ np.abs(known)).any(axis=1)
         out.distance[units[moved]] = np.inf
         out.change[units] = np.where(structure.known & (np.abs(change) <= rounding), 0.0, change)
 
     def by_refits(self) -> None:
-        out, subject = self.effects, self.subject
-        functions = subject.solution.structure.design.row_basis()
+        out, fitted = self.effects, self.fitted
+        functions = fitted.solution.structure.design.row_basis()
         rows = np.flatnonzero(self.pending[self.codes])
         rows = rows[np.argsort(self.codes[rows], kind="stable")]
         units = np.flatnonzero(self.pending)
         for unit, at in zip(units, np.split(rows, np.cumsum(self.sizes[units])), strict=False):
-            refit = Refit(subject, subject.table.ids[at])
+            refit = Refit(fitted, fitted.table.ids[at])
             for name in _COPIED:
                 getattr(out, name)[unit] = getattr(refit, name)
             out.estimable[unit] = refit.solution.structure.estimable

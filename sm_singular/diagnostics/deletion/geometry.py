@@ -14,7 +14,7 @@ from ...linalg.arrays import Floats, Ints
 from ...linalg.triangles import clean_product, column_norms, invert_upper, precise_rows
 from ...store.table import Piece
 from ...tolerances import COLUMN_NOISE, STIFF
-from ..subject import FittedRows, with_residual
+from ..fitted_rows import FittedRows, with_residual
 
 # Each pass gains the digits that stiff weights cost the one before.
 _PROJECTIONS = 3
@@ -36,8 +36,8 @@ class FitBases:
         The angle by which Qc may be off.
     """
 
-    def __init__(self, subject: FittedRows) -> None:
-        self.subject, table, solution = subject, subject.table, subject.solution
+    def __init__(self, fitted: FittedRows) -> None:
+        self.fitted, table, solution = fitted, fitted.table, fitted.solution
         p = len(solution.params)
         self._precise = precise_rows(np.sqrt(table.variances()))
         noisy = self.whitened(solution.root)
@@ -55,22 +55,22 @@ class FitBases:
 
     def whitened(self, directions: Floats) -> Floats:
         """Return ``W @ directions``, and after it the whitened residual."""
-        columns = with_residual(directions, self.subject.solution.params)
-        columns[:, -1] *= self.subject.ssr > 0
+        columns = with_residual(directions, self.fitted.solution.params)
+        columns[:, -1] *= self.fitted.ssr > 0
 
         def each(piece: Piece) -> Floats:
             product = clean_product(piece.data, columns, self._precise[piece.positions])
             return piece.factor.transform(product) * piece.factor.noisy[:, None]
 
-        return self.subject.table.collect(each, mapped=True)
+        return self.fitted.table.collect(each, mapped=True)
 
     def _span_exact_rows(self) -> None:
-        subject, solution = self.subject, self.subject.solution
+        fitted, solution = self.fitted, self.fitted.solution
         structure, p = solution.structure, len(solution.params)
-        imposed = np.empty((0, p)) if subject.constraints is None else subject.constraints[0]
+        imposed = np.empty((0, p)) if fitted.constraints is None else fitted.constraints[0]
         parts: list[tuple[Ints, Floats, Floats]]
         parts = [(np.arange(0), imposed, COLUMN_NOISE * np.abs(imposed))]
-        for positions, data, factor in subject.table.pieces():
+        for positions, data, factor in fitted.table.pieces():
             if factor.exact.any():
                 rows = factor.transform(data)
                 noise = factor.exact_rows.noise(data, rows)
@@ -78,7 +78,7 @@ class FitBases:
                     (positions[np.flatnonzero(factor.exact)], rows[factor.exact, :p], noise[:, :p])
                 )
         at, rows, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
-        weights = subject.exact_weights(noise)[:, None]
+        weights = fitted.exact_weights(noise)[:, None]
         used = weights[noise.any(axis=1)]
         if used.max() <= STIFF * used.min():
             # Rows that repeat a relation then share it as they do in `results.ipm.C3`.
@@ -103,9 +103,9 @@ class FitBases:
         directions = np.hstack([self.root, self.shift])
 
         def each(piece: Piece) -> Floats:
-            at = self.subject.table.outputs(piece)
+            at = self.fitted.table.outputs(piece)
             bases = np.hstack([self.noisy[at, :-1], self.exact[at] * self.weights[at, None]])
-            fitted = clean_product(piece.data[:, EXOG], directions, self._precise[piece.positions])
-            return np.einsum("ij,ij->i", fitted, piece.factor.adjoint(bases))
+            product = clean_product(piece.data[:, EXOG], directions, self._precise[piece.positions])
+            return np.einsum("ij,ij->i", product, piece.factor.adjoint(bases))
 
-        return self.subject.table.collect(each)
+        return self.fitted.table.collect(each)

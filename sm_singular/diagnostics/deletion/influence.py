@@ -19,9 +19,9 @@ from ...linalg.triangles import ratio, triangle
 from ...messages import listing, suggestion
 from ...tolerances import COLUMN_NOISE
 from ..bands import check_level
+from ..fitted_rows import FittedRows, Units
 from ..plots import influence_plots
 from ..plots.axes import Axes, Figure, plain
-from ..subject import FittedRows, Units
 from .bingham import FLAGS, cooks, standardized
 from .effects import effects_of
 from .refit import warn_of_doubt
@@ -50,15 +50,15 @@ class Influence(Displayed):
     def __init__(
         self, results: BaseResults, groups: Variable = None, scale: float | None = None
     ) -> None:
-        self.results, self._subject = results, FittedRows.of(results._fit)
+        self.results, self._fitted = results, FittedRows.of(results._fit)
         self._table, self._units = results._sample.table, Units.of(results._sample, groups)
         if len(self._units.labels) < 2:
             kind = "group" if self._units.grouped else "row"
             raise ValueError(f"There is one {kind}, and no fit without it. Give at least two.")
-        self._effects = effects_of(self._subject, self._units.codes)
-        self._structure = self._subject.solution.structure
+        self._effects = effects_of(self._fitted, self._units.codes)
+        self._structure = self._fitted.solution.structure
         self.labels = self._units.labels
-        self.scale = self._subject.scale if scale is None else scale
+        self.scale = self._fitted.scale if scale is None else scale
         self._df_scale = self._structure.df_resid if scale is None else np.inf
         self.nobs, self.k_vars = int(results.nobs), self._structure.n_free
         self.df_num = self._effects.df.copy()
@@ -115,14 +115,14 @@ class Influence(Displayed):
     @cached_property
     def resid(self) -> Floats:
         """For each row, y less its fitted value."""
-        resid = self.endog - self.exog @ self._subject.solution.params
+        resid = self.endog - self.exog @ self._fitted.solution.params
         left_out = np.flatnonzero(np.isinf(self._variances))
         resid[left_out[~self._structure.is_estimable(self.exog[left_out])]] = np.nan
         return resid
 
     @cached_property
     def _fit_variances(self) -> Floats:
-        variances = self._subject.solution.variances
+        variances = self._fitted.solution.variances
         return self._table.collect(lambda piece: variances(piece.data[:, EXOG]))
 
     @cached_property
@@ -161,7 +161,7 @@ class Influence(Displayed):
         change = effects.change[codes] if self._units.grouped else effects.change
         moved = np.einsum("ij,ij->i", self.exog, change)
         known = np.flatnonzero(self._fit_variances == 0)
-        rounding = np.sum(np.abs(self.exog[known]) * self._subject.rounding(change[known]), axis=1)
+        rounding = np.sum(np.abs(self.exog[known]) * self._fitted.rounding(change[known]), axis=1)
         fixed = ~effects.releases_exact[codes[known]] | (np.abs(moved[known]) <= rounding)
         moved[known[fixed]] = 0.0
         return np.where(np.isnan(self.resid_press), np.nan, moved)
@@ -202,7 +202,7 @@ class Influence(Displayed):
     @cached_property
     def params_not_obsi(self) -> Floats:
         """The solution of least norm without each unit."""
-        params = self._subject.solution.params - self._effects.change
+        params = self._fitted.solution.params - self._effects.change
         for unit, refitted in self._effects.refitted.items():
             params[unit] = refitted
         return params
@@ -283,7 +283,7 @@ class Influence(Displayed):
     @cached_property
     def dfbetas(self) -> Floats:
         """`dfbeta` in standard errors under the deleted fit's scale; NaN if not estimable."""
-        solution, effects = self._subject.solution, self._effects
+        solution, effects = self._fitted.solution, self._effects
         errors = np.sqrt(solution.variances(np.eye(len(solution.params))))
         sigma = np.sqrt(self.sigma2_not_obsi)[:, None]
         unchanged = (self.df_num == 0)[:, None] | (errors == 0)
@@ -324,7 +324,7 @@ class Influence(Displayed):
     @cached_property
     def det_cov_params_not_obsi(self) -> Floats:
         """`cov_ratio` times the product of the nonzero eigenvalues of the covariance."""
-        upper = triangle(self._subject.solution.root)
+        upper = triangle(self._fitted.solution.root)
         with np.errstate(all="ignore"):
             return self.cov_ratio * np.prod(self.scale * upper.diagonal() ** 2)
 

@@ -32,12 +32,12 @@ class ComponentDeletions:
     """
 
     def __init__(self, geometry: FitBases, factor: Factor, outputs: Ints) -> None:
-        self.subject, self.factor = geometry.subject, factor
+        self.fitted, self.factor = geometry.fitted, factor
         self.deviations, self.error = factor.deviations, float(factor.exact_rows.null_error()[0])
         angle, exact = self.error + geometry.exact_error, outputs[factor.exact]
         self.doubt = min(angle, NULL_SPACE_LIMIT), min(CLEAR * angle, PLAIN_ANGLE)
         weight = (geometry.weights[exact] * factor.exact_rows.lengths).max(initial=0.0)
-        solution, shift = self.subject.solution, geometry.shift * weight
+        solution, shift = self.fitted.solution, geometry.shift * weight
         self.moves = np.hstack([geometry.root, shift]).T
         self.terms = column_norms(solution.reduced.rows(NOISY)[:, EXOG])
 
@@ -65,20 +65,21 @@ class ComponentDeletions:
     def _unchanged(self, rows: Ints) -> dict[str, Floats]:
         names = ("change", "df", "ssr_change", "distance", "distance_deleted", "log_growth")
         found = dict.fromkeys([*names, "predicted"], np.zeros(1))
-        return {**found, "ssr": np.full(len(rows), self.subject.ssr)}
+        return {**found, "ssr": np.full(len(rows), self.fitted.ssr)}
 
     def _regress(
         self, rows: Ints, a: Floats, directions: Floats, released: Floats, pure: int
     ) -> Found:
-        subject, count = self.subject, directions.shape[1]
-        rank, own = subject.solution.structure.n_free, a.shape[2]
-        if count > subject.solution.df_resid:
+        fitted, count = self.fitted, directions.shape[1]
+        rank, own = fitted.solution.structure.n_free, a.shape[2]
+        if count > fitted.solution.df_resid:
             return
         a = directions @ a
         slopes = np.concatenate([_times(a, self.noisy[:own, :rank]), released], axis=2)
         moves = _times(slopes, self.moves)
         columns = np.empty((len(rows), count + 1, len(self.noisy)))
-        columns[:, :-1], columns[:, -1] = _times(-slopes, self.noisy[:, :-1].T), self.noisy[:, -1]
+        columns[:, :-1] = _times(-slopes, self.noisy[:, :-1].T)
+        columns[:, -1] = self.noisy[:, -1]
         columns[:, :-1, :own] += a
         r = triangles(columns.transpose(0, 2, 1))
 
@@ -86,9 +87,9 @@ class ComponentDeletions:
         floor += COLUMN_NOISE * (np.abs(moves) @ self.terms)
         clear = ascending_directions(r[:, :count, :count] / floor[:, None, :])[1][:, 0] > 1
         ssr: Floats = np.zeros(len(rows))
-        if count < subject.solution.df_resid:
+        if count < fitted.solution.df_resid:
             ssr = r[:, count, count] ** 2
-            clear &= ssr >= SMALL_RESIDUAL**2 * subject.ssr
+            clear &= ssr >= SMALL_RESIDUAL**2 * fitted.ssr
         r, slopes = r[clear], slopes[clear, :, :rank]
         top, w = r[:, :count, :count], r[:, :count, count:]
         g = np.linalg.solve(top, w).transpose(0, 2, 1)

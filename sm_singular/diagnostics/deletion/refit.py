@@ -14,7 +14,7 @@ from ...errors import RankWarning, warn
 from ...linalg.arrays import Flags, Floats, Ints
 from ...store.leaf import Leaf
 from ...tolerances import COLUMN_NOISE, EPS, QR_RESIDUE
-from ..subject import FittedRows, clean_ssr
+from ..fitted_rows import FittedRows, clean_ssr
 
 
 def warn_of_doubt(where: str) -> None:
@@ -41,29 +41,29 @@ class Refit:
         What is left of the residual sum of squares, and what goes.
     """
 
-    def __init__(self, subject: FittedRows, ids: Ints) -> None:
-        self.subject, self.ids = subject, ids
-        self.table = subject.table.without(ids)
-        self.solution = subject.solve(self.table.reduced)
-        before, after = subject.solution.structure, self.solution.structure
+    def __init__(self, fitted: FittedRows, ids: Ints) -> None:
+        self.fitted, self.ids = fitted, ids
+        self.table = fitted.table.without(ids)
+        self.solution = fitted.solve(self.table.reduced)
+        before, after = fitted.solution.structure, self.solution.structure
         self.df = before.df_resid - after.df_resid
         self.lowers_rank = after.design.rank < before.design.rank
         fall = before.reduced.rank_V - after.reduced.rank_V
         possible = 0 <= self.df <= len(ids) and 0 <= fall <= len(ids)
         self.doubtful = bool(self.table.doubt) or not possible
         self.ssr = clean_ssr(self.solution)
-        if self.df == 0 or subject.ssr - self.ssr <= QR_RESIDUE * subject.ssr:
-            self.ssr = subject.ssr
-        self.ssr_change = subject.ssr - self.ssr
+        if self.df == 0 or fitted.ssr - self.ssr <= QR_RESIDUE * fitted.ssr:
+            self.ssr = fitted.ssr
+        self.ssr_change = fitted.ssr - self.ssr
 
     @cached_property
     def _keeps_estimates(self) -> bool:
         """Whether every function that stays estimable keeps its estimate."""
-        if self.df == 0 or self.subject.ssr == 0:
+        if self.df == 0 or self.fitted.ssr == 0:
             return True
-        change = self.subject.solution.params - self.solution.params
+        change = self.fitted.solution.params - self.solution.params
         moved = self._length(self.solution, self._estimable, change, False).ssq
-        return moved <= COLUMN_NOISE**2 * self.subject.ssr
+        return moved <= COLUMN_NOISE**2 * self.fitted.ssr
 
     @cached_property
     def _estimable(self) -> Floats:
@@ -72,7 +72,7 @@ class Refit:
     @cached_property
     def releases_exact(self) -> bool:
         """Whether a function that was known exactly gets a variance."""
-        before, after = self.subject.solution, self.solution
+        before, after = self.fitted.solution, self.solution
         if after.structure.exact.rank >= before.structure.exact.rank:
             return False
         none = np.zeros(len(before.params))
@@ -81,22 +81,22 @@ class Refit:
     @cached_property
     def change(self) -> Floats:
         """The old `params` less the new, with zeros for what is only rounding."""
-        before, after = self.subject.solution, self.solution
+        before, after = self.fitted.solution, self.solution
         change = before.params - after.params
         if self._keeps_estimates:
             change[after.structure.estimable | (not self.lowers_rank)] = 0.0
-        small = np.abs(change) <= self.subject.rounding(change)
+        small = np.abs(change) <= self.fitted.rounding(change)
         change[after.structure.known | (before.structure.known & small)] = 0.0
         return change
 
     @property
     def params(self) -> Floats:
         """The new solution of least norm."""
-        return np.where(self.change == 0, self.subject.solution.params, self.solution.params)
+        return np.where(self.change == 0, self.fitted.solution.params, self.solution.params)
 
     def distance(self, functions: Floats) -> tuple[float, int]:
         """Return the squared change of estimable functions in the old C4, and its rank."""
-        found = self._measure(self.subject.solution, functions, self.releases_exact)
+        found = self._measure(self.fitted.solution, functions, self.releases_exact)
         lost = not self.solution.structure.is_estimable(functions).all()
         return np.nan if lost else found.ssq, found.df
 
@@ -115,10 +115,10 @@ class Refit:
             return np.inf
         if self.df == 0:
             return 0.0
-        if self.solution.structure.n_free != self.subject.solution.structure.n_free:
+        if self.solution.structure.n_free != self.fitted.solution.structure.n_free:
             return np.nan
         rows = self._estimable[self._measure(self.solution, self._estimable, False).rows]
-        fits = (self.subject.solution, self.solution)
+        fits = (self.fitted.solution, self.solution)
         old, new = (np.linalg.slogdet(rows @ fit.root)[1] for fit in fits)
         return max(2 * float(new - old), 0.0)
 
@@ -129,14 +129,14 @@ class Refit:
         self, metric: Solution, functions: Floats, change: Floats, can_break: bool
     ) -> HypothesisFit:
         # Where the ranks show that no exact function can move, no size says otherwise.
-        error = self.subject.rounding(change) / (1.0 if can_break else EPS)
+        error = self.fitted.rounding(change) / (1.0 if can_break else EPS)
         error = error[metric.structure.basis]
         moved = replace(metric, params=change, exact_error=error, misfit=0.0)
         return departure(moved, functions, np.zeros(len(functions)))
 
     def predicted(self) -> Floats:
         """Return y less its best linear unbiased prediction from the other rows."""
-        table, predicted = self.subject.table, np.empty(len(self.ids))
+        table, predicted = self.fitted.table, np.empty(len(self.ids))
         for leaf, gone in table.root.find(self.ids):
             values, exog = self._residuals(leaf)[gone], leaf.data[gone][:, table.columns]
             free = np.zeros(len(values), bool)
@@ -146,7 +146,7 @@ class Refit:
                 values = conditional.left(self._residuals(leaf)[:, None])[:, 0]
             elif leaf.factor.order > 1:
                 values -= self._explained(leaf, gone)
-            if self.df == 0 or self.subject.ssr == 0:
+            if self.df == 0 or self.fitted.ssr == 0:
                 values[np.isfinite(leaf.factor.variances[gone])] = 0.0
             values[free | ~self.solution.structure.is_estimable(exog)] = np.nan
             predicted[np.searchsorted(self.ids, leaf.ids[gone])] = values

@@ -23,7 +23,7 @@ from ...inference.robust.cov_types import read_scale
 from ...limits import check_design
 from ...linalg.arrays import Floats
 from ...linalg.triangles import triangle
-from ..subject import columns_of
+from ..fitted_rows import columns_of
 from .bingham import DeletionDiagnostics, delete
 from .effects import NeedsDummies
 from .influence import Influence
@@ -143,7 +143,7 @@ class SweptInfluence(Influence):
     @cached_property
     def det_cov_params_not_obsi(self) -> Floats:
         """The determinant for the coefficients of X and independent absorbed columns."""
-        logs = 2 * np.log(np.abs(triangle(self._subject.solution.root).diagonal())).sum()
+        logs = 2 * np.log(np.abs(triangle(self._fitted.solution.root).diagonal())).sum()
         with np.errstate(all="ignore"):
             logs += self.k_vars * np.log(self.scale) - self._swept.logdet
             return (

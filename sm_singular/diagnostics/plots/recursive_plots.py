@@ -27,7 +27,8 @@ def banded(
 ) -> Figure:
     """Plot a running statistic between its critical lines."""
     figure, ax = figure_and_axes(ax)
-    x, (lower, upper) = along(ax, labels), map(np.asarray, bounds)
+    x = along(ax, labels)
+    lower, upper = map(np.asarray, bounds)
     ax.plot(x, np.asarray(values), marker=_marker(labels), label=name)
     ax.plot(x, upper, "--", color="0.3", linewidth=1, label=f"{100 * alpha:g}% bounds")
     ax.plot(x, lower, "--", color="0.3", linewidth=1)

@@ -18,7 +18,7 @@ from ...linalg.arrays import Floats
 from ...linalg.triangles import ratio
 from ...tolerances import FUNCTION_NOISE
 from ..deletion.within import with_dummies
-from ..subject import columns_of
+from ..fitted_rows import columns_of
 from ..whitened import SMALLER, WhitenedFit
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
 from .influence_plots import Style
@@ -42,10 +42,11 @@ def plot_diagnostics(
     """Draw the four panels."""
     fit = results._fit
     rows = WhitenedFit(fit)
-    if not rows.subject.ssr:
+    if not rows.fitted.ssr:
         raise ValueError("The fit is perfect, so there are no residuals to plot.")
     known = fixed_scale(fit)
-    resid, fitted = rows.resid / np.sqrt(known or rows.subject.scale), fitted_values(fit)[rows.at]
+    resid = rows.resid / np.sqrt(known or rows.fitted.scale)
+    fitted = fitted_values(fit)[rows.at]
     influence = results.get_influence(groups, scale=known)
     if fig is None:
         fig = pyplot().figure(figsize=figsize or (10, 7.5), layout="constrained")
@@ -99,7 +100,7 @@ def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats, basis: Floats) 
     values = [resid[later] @ resid[earlier] / (resid @ resid) for later, earlier in pairs]
     band = stats.norm.isf(0.025) * np.sqrt([len(later) for later, _ in pairs]) / len(resid)
     shared = np.array([np.vdot(basis[later], basis[earlier]) for later, earlier in pairs])
-    ax.bar(lags, 2 * band, 1.0, -shared / rows.subject.solution.df_resid - band, color="0.9")
+    ax.bar(lags, 2 * band, 1.0, -shared / rows.fitted.solution.df_resid - band, color="0.9")
     ax.vlines(lags, 0, values)
     ax.plot(lags, values, "o", markersize=4)
     ax.axhline(0, **_GUIDE)
@@ -150,7 +151,7 @@ def plot_partregress(fit: Fit, column: Selection, ax: Axes | None) -> Figure:
         )
     rows = WhitenedFit(fit)
     # The estimate weighs the rows by ``basis @ root[j]``, which is x over its sum of squares.
-    root, slope = rows.subject.solution.root[j], fit.params[j]
+    root, slope = rows.fitted.solution.root[j], fit.params[j]
     x = rows.basis @ ratio(root, root @ root)
     figure, ax = figure_and_axes(ax)
     _points(ax, x, slope * x + rows.resid)

@@ -22,7 +22,7 @@ from ...covariance.innovations import (
 from ...linalg.arrays import Flags, Floats, Ints
 from ...linalg.triangles import clean_product, precise_rows
 from ...tolerances import COLUMN_NOISE, STIFF
-from ..subject import FittedRows, free_directions, with_residual
+from ..fitted_rows import FittedRows, free_directions, with_residual
 
 
 class Innovations(NamedTuple):
@@ -52,29 +52,27 @@ class Innovations(NamedTuple):
     change: Floats | None
 
 
-def innovations(subject: FittedRows, times: Ints) -> Innovations:
+def innovations(fitted: FittedRows, times: Ints) -> Innovations:
     """Return the innovations of rows that arrive at these `times`, from 0."""
-    p, structure = len(subject.solution.params), subject.solution.structure
-    matrix, values = subject.constraints or (np.empty((0, p)), np.empty(0))
+    p, structure = len(fitted.solution.params), fitted.solution.structure
+    matrix, values = fitted.constraints or (np.empty((0, p)), np.empty(0))
     first = len(matrix)
     n = first + len(times)
     rows, exog, noisy_deviations = np.empty((n, p + AFTER_EXOG)), np.empty((n, p)), np.ones(n)
     noisy, exact = np.zeros(n, bool), np.arange(n) < first
-    change = _isolating(_almost_exact(subject), structure)
+    change = _isolating(_almost_exact(fitted), structure)
     rows[:first] = _changed(np.column_stack([matrix, np.zeros(first), values]), change)
     exog[:first] = rows[:first, :p]
     bounds: list[tuple[Ints, Floats]]
     bounds = [(np.arange(first), COLUMN_NOISE * np.abs(rows[:first]))]
-    for positions, data, factor in subject.table.pieces():
+    for positions, data, factor in fitted.table.pieces():
         places = first + times[positions]
         exog[places] = _changed(data, change)[:, :p]
         alone = factor.order == n and change is None
-        parts = _with_rough_columns(subject, factor, data, places) if alone else []
+        parts = _with_rough_columns(fitted, factor, data, places) if alone else []
         if not parts:
-            fitted = _changed(
-                _less_misfit(structure, subject.solution.params, factor, data), change
-            )
-            parts = list(in_order(factor, fitted, places, subject.table.accuracy))
+            own = _changed(_less_misfit(structure, fitted.solution.params, factor, data), change)
+            parts = list(in_order(factor, own, places, fitted.table.accuracy))
         for part in parts:
             at = places[part.at]
             rows[at], exact[at], noisy_deviations[at] = part.rows, part.exact, part.noisy_deviations
@@ -91,14 +89,14 @@ def _changed(rows: Floats, change: Floats | None) -> Floats:
     return rows if change is None else clean_product(rows, change, np.ones(len(rows), bool))
 
 
-def _almost_exact(subject: FittedRows) -> Floats:
+def _almost_exact(fitted: FittedRows) -> Floats:
     """Return ``[X 1 y]`` in the correlated rows of tiny variance, the least first.
 
     Combining columns can itself cancel digits, so it is kept for where half would be lost.
     """
-    rows: list[Floats] = [np.empty((0, len(subject.solution.params) + AFTER_EXOG))]
+    rows: list[Floats] = [np.empty((0, len(fitted.solution.params) + AFTER_EXOG))]
     noisy_deviations: list[Floats] = [np.empty(0)]
-    for _, data, factor in subject.table.pieces():
+    for _, data, factor in fitted.table.pieces():
         if factor.order > 1:
             own = np.sqrt(factor.variances)
             tiny = precise_rows(own) & (own > 0)
@@ -118,23 +116,24 @@ def _isolating(rows: Floats, structure: Structure) -> Floats | None:
         j, left, step = left[at], np.delete(left, at), np.eye(rows.shape[1])
         step[j] = -rows[0] / rows[0, j]
         step[j, j], step[j, ONES] = 1.0, 0.0
-        rows, change = _changed(rows[1:], step), step if change is None else _changed(change, step)
+        rows = _changed(rows[1:], step)
+        change = step if change is None else _changed(change, step)
     return change
 
 
 def _with_rough_columns(
-    subject: FittedRows, factor: Factor, data: Floats, times: Ints
+    fitted: FittedRows, factor: Factor, data: Floats, times: Ints
 ) -> list[Ordered]:
     """Return the innovations of the whole model, if X leaves a V whose eigenvalues fade."""
     if not has_fading_rank(factor):
         return []
-    structure = subject.solution.structure.as_computed()
+    structure = fitted.solution.structure.as_computed()
     columns = outside_columns(factor, data[:, structure.basis])
     # The fit may have put a relation down to the error of V's null space. To clear it would
     # mix later rows of X into the earlier, so it stays, and adds a residual that the fit lacks.
     if columns.shape[1] <= structure.exact.rank:
         columns = data[:, structure.basis[structure.exact.pivots]]
-        data = _less_misfit(structure, subject.solution.params, factor, data)
+        data = _less_misfit(structure, fitted.solution.params, factor, data)
     return [with_columns_inside(factor, data, times, columns)] if columns.size else []
 
 

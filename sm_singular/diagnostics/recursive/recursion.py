@@ -29,7 +29,7 @@ from ...linalg.triangles import (
     triangle,
 )
 from ...tolerances import COLUMN_NOISE, QR_RESIDUE, RUN_GROWTH
-from ..subject import FittedRows, with_residual
+from ..fitted_rows import FittedRows, with_residual
 from .arrivals import Innovations
 
 # The rows in one Cholesky factor, and the most numbers in one run.
@@ -45,11 +45,11 @@ class RecursiveEstimates(NamedTuple):
     estimable: Flags
 
 
-def recurse(subject: FittedRows, rows: Innovations) -> RecursiveEstimates:
+def recurse(fitted: FittedRows, rows: Innovations) -> RecursiveEstimates:
     """Add the rows to the fit one after another."""
     n, p = rows.exog.shape
     path = RecursiveEstimates(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
-    state, start, reach = _RunningFit(subject, rows), 0, _CHUNK
+    state, start, reach = _RunningFit(fitted, rows), 0, _CHUNK
     precise = precise_rows(np.where(rows.noisy, rows.noisy_deviations, np.inf))
     while start < n:
         span = slice(start, min(start + reach, n))
@@ -109,8 +109,8 @@ class _RunningFit:
     Ranks rise at single rows and never fall, so that each row's share of `ssr` is settled.
     """
 
-    def __init__(self, subject: FittedRows, rows: Innovations) -> None:
-        self.subject, self.rows, self.whole = subject, rows, subject.solution.structure
+    def __init__(self, fitted: FittedRows, rows: Innovations) -> None:
+        self.fitted, self.rows, self.whole = fitted, rows, fitted.solution.structure
         p = rows.exog.shape[1]
         self.units = self.whole.design.units / COLUMN_NOISE
         # The user's coefficients are ``offset + directions @ b``, for those b of `rows`.
@@ -128,13 +128,13 @@ class _RunningFit:
     def _levelled(self, span: slice) -> Floats:
         """Return rows of X with unit size, and zeros for rows of weight zero."""
         exog = self.rows.exog[span] / self.units
-        fitted = self.rows.noisy[span] | self.rows.exact[span]
-        return exog * (fitted / positive(np.abs(exog).max(axis=1, initial=0.0)))[:, None]
+        counted = self.rows.noisy[span] | self.rows.exact[span]
+        return exog * (counted / positive(np.abs(exog).max(axis=1, initial=0.0)))[:, None]
 
     def _exact(self, span: slice) -> tuple[Floats, Floats]:
         """Return the exact rows among `span`, levelled, and their noise."""
         noise = self.rows.noise[self.exact_before[span.start] : self.exact_before[span.stop]]
-        weights = self.subject.exact_weights(noise)[:, None]
+        weights = self.fitted.exact_weights(noise)[:, None]
         return self.rows.rows[span][self.rows.exact[span]] * weights, noise * weights
 
     def new_columns(self, span: slice) -> Floats:
@@ -165,7 +165,8 @@ class _RunningFit:
         # Rows that have no residuals yet stay as the fit had them.
         if len(self.reduced.rows(kinds.NOISY)) + self.relations > len(self.pivots):
             self._make_dependent(j)
-        self.pivots, self.relations = np.append(self.pivots, j), self.relations + exact
+        self.pivots = np.append(self.pivots, j)
+        self.relations = self.relations + exact
 
     def _make_dependent(self, j: int) -> None:
         """Make a column depend exactly on the pivots, as the residuals so far took it to."""
@@ -202,14 +203,17 @@ class _RunningFit:
         order = np.append(self.pivots, others)
         top = triangle(self.design[:, order])[:rank]
         rows = top[:, np.argsort(order)]
-        self.slopes, self.inverse = solve_upper(top[:, :rank], rows), invert_upper(top[:, :rank])
+        self.slopes = solve_upper(top[:, :rank], rows)
+        self.inverse = invert_upper(top[:, :rank])
         noise = COLUMN_NOISE * column_norms(self.design) * self.units
         rows = rows * self.units
         if self.rows.change is not None:
             back = np.linalg.inv(self.directions)
             rows, noise = rows @ back, noise @ np.abs(back)
         null = echelon([rows] * (rank > 0), noise[None], np.ones(p), rank).null
-        self.null, self.null_upper, self.estimable = null, triangle(null), ~any_in_rows(null)
+        self.null = null
+        self.null_upper = triangle(null)
+        self.estimable = ~any_in_rows(null)
 
     def _solve(self) -> None:
         # The ranks are already decided, so the solver is given a design that has them.

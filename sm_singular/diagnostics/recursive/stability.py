@@ -14,9 +14,9 @@ from ...linalg.arrays import Floats
 from ...linalg.triangles import ratio
 from ...tolerances import RECURSION_DRIFT
 from ..bands import cusum_constant, squares_margin
+from ..fitted_rows import FittedRows, Units, columns_of
 from ..plots import recursive_plots
 from ..plots.axes import Axes, Figure
-from ..subject import FittedRows, Units, columns_of
 from .arrivals import innovations
 from .recursion import recurse
 
@@ -45,14 +45,14 @@ class Recursive:
     """
 
     def __init__(self, results: BaseResults, groups: Variable = None) -> None:
-        self.results, subject = results, FittedRows.of(results._fit)
+        self.results, fitted = results, FittedRows.of(results._fit)
         self._units = units = Units.of(results._sample, groups)
         self.labels, n = units.labels, len(units.codes)
         times = np.empty(n, np.intp)
         times[np.argsort(units.codes, kind="stable")] = np.arange(n)
-        path = recurse(subject, innovations(subject, times))
+        path = recurse(fitted, innovations(fitted, times))
         resid, params, estimable = (part[-n:] for part in path)
-        resid = resid[times] * (subject.ssr > 0) + 0.0
+        resid = resid[times] * (fitted.ssr > 0) + 0.0
         steps = np.cumsum(np.bincount(units.codes)) - 1 if units.grouped else slice(None)
         self._params, self._estimable = params[steps], estimable[steps]
         counted, values = ~np.isnan(resid), np.nan_to_num(resid)
@@ -61,7 +61,7 @@ class Recursive:
         )
         self._ssr, self._df = np.cumsum(self._squares), np.cumsum(self._counts)
         self._deviation = np.std(resid[counted], ddof=1) if self._df[-1] > 1 else np.nan
-        self._check(subject)
+        self._check(fitted)
 
         self.resid_recursive = results._fit.with_labels(resid, "rows")
         self.params = results._fit.with_labels(self._params.copy(), self.labels, "params")
@@ -74,8 +74,8 @@ class Recursive:
             f"ssr={self._ssr[-1]:.4g}; see summary_frame()>"
         )
 
-    def _check(self, subject: FittedRows) -> None:
-        ssr, df = subject.ssr, subject.solution.df_resid
+    def _check(self, fitted: FittedRows) -> None:
+        ssr, df = fitted.ssr, fitted.solution.df_resid
         if self._df[-1] != df or not abs(self._ssr[-1] - ssr) <= RECURSION_DRIFT * ssr:
             warn(
                 f"The recursive residuals may not be accurate: {self._df[-1]:g} of them have the "
@@ -131,7 +131,8 @@ class Recursive:
         lower, upper : Series or ndarray
             NaN with fewer than four residuals.
         """
-        line, margin = ratio(self._df, self._df[-1]), squares_margin(int(self._df[-1]), alpha)
+        line = ratio(self._df, self._df[-1])
+        margin = squares_margin(int(self._df[-1]), alpha)
         return self._once_begun(line - margin), self._once_begun(line + margin)
 
     def summary_frame(self) -> pd.DataFrame:

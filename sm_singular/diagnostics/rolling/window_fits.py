@@ -23,7 +23,7 @@ from ...linalg.row_ranges import inverted, lengths, range_triangles, take_in, tr
 from ...sample.row_index import RowIndex
 from ...store.table import Table
 from ...tolerances import COLUMN_NOISE, RESUME_CONDITION, SMALL_RESIDUAL
-from ..subject import with_residual
+from ..fitted_rows import with_residual
 from .window_rows import WindowRows, count
 
 # The triangles of one batch of windows hold about this many numbers.
@@ -141,7 +141,8 @@ class WindowFits:
         bse = lengths(columns[EXOG, :-1] @ inverse.transpose(1, 0, 2)) * np.sqrt(scale)
         bse[structure.known], bse[~structure.estimable] = 0.0, np.nan
         at = windows[served]
-        self.params[at], self.bse[at] = (root @ step).T[served] + solution.params, bse.T[served]
+        self.params[at] = (root @ step).T[served] + solution.params
+        self.bse[at] = bse.T[served]
         self.ssr[at], self.df_resid[at] = residual[served] ** 2, df[served]
         return np.asarray(served)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 from numbers import Integral
-from typing import TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,9 @@ from ...inference.hypotheses.wald import require_level
 from ...linalg.arrays import Floats, Ints
 from ...messages import listing, name_rows
 from ...sample.sample import Sample
+from ..fitted_rows import columns_of
 from ..plots import recursive_plots
 from ..plots.axes import Axes, Figure
-from ..subject import columns_of
 from .window_fits import WindowFits
 from .window_rows import count
 
@@ -55,7 +55,9 @@ class Rolling(Displayed):
     ) -> None:
         if min_nobs is not None and not _is_count(min_nobs):
             raise ValueError(f"min_nobs is {min_nobs!r}. Give a whole number from 1 up, or None.")
-        self._fit, self.window, (self.labels, place) = fit, window, places
+        self._fit = fit
+        self.window = window
+        self.labels, place = places
         firsts = _first_rows(self.labels, window)
         starts, ends = (np.searchsorted(place, at) for at in (firsts, np.arange(len(firsts)) + 1))
         nobs = count(fit.sample.table.variances() < np.inf, starts, ends)
@@ -161,8 +163,8 @@ def _as_span(window: Span) -> pd.Timedelta | pd.offsets.BaseOffset | None:
         raise ValueError(f"window is {window!r}, and months have no fixed length. {_CURE}")
     if isinstance(window, (str, timedelta, np.timedelta64, pd.offsets.Tick)):
         with suppress(ValueError):
-            length = pd.Timedelta(window)
-            return None if pd.isna(length) or str(window).isdigit() else length
+            length = pd.NaT if str(window).isdigit() else pd.Timedelta(window)
+            return length if isinstance(length, pd.Timedelta) else None
     if type(window) is pd.DateOffset and window.kwds and window.kwds.keys() <= _ELAPSED:
         return window.n * pd.Timedelta(**window.kwds)
     return window if isinstance(window, pd.offsets.BaseOffset) else None
@@ -175,14 +177,16 @@ def _first_rows(labels: pd.Index, window: Span) -> Ints:
     span = _as_span(window)
     if span is not None:
         times = _times(labels, window)
+        ends: np.ndarray
         if isinstance(span, pd.Timedelta):
             # In whole ticks of the index, which may be coarser than the span's.
             ends, length = times.asi8, -(-span // pd.Timedelta(1, times.unit))
             starts = np.maximum(ends, np.iinfo(np.int64).min + abs(length)) - length
         else:
             # On the wall clock, since summer time may skip or repeat the start.
-            wall = times.tz_localize(None) if getattr(times, "tz", None) else times
-            ends, starts = wall.to_numpy(), (wall - span).to_numpy()
+            wall = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+            # The stubs let no offset be taken from durations, and pandas does some.
+            ends, starts = wall.to_numpy(), (wall - span).to_numpy()  # type: ignore[operator]
         if (starts < ends).all():
             firsts = np.maximum.accumulate(ends).searchsorted(starts, side="right")
             if re.fullmatch(r"\d+ ?m", str(window)) and (ends[firsts] == ends).all():
@@ -209,4 +213,4 @@ def _times(labels: pd.Index, window: Span) -> pd.DatetimeIndex | pd.TimedeltaInd
             f"window={window!r} needs the rows in the order of their dates, with none missing "
             "(NaT). Sort the data by date, and fit again."
         )
-    return levels[0]
+    return cast(pd.DatetimeIndex | pd.TimedeltaIndex, levels[0])

@@ -32,7 +32,7 @@ from ...linalg.arrays import slices
 from ...messages import listing
 from ...tolerances import FUNCTION_NOISE, PRINTED_MISFIT
 from ...updates.record import UpdateRecord
-from ..subject import clean_ssr
+from ..fitted_rows import clean_ssr
 from .candidates import Candidates, Terms, new_part
 from .screening import candidate_columns, screen
 
@@ -83,7 +83,8 @@ class Move(NamedTuple):
     def _estimated(cls, term: Hashable, old: Fit, new: Fit, df: float) -> "Move":
         """Test the change under the larger model's estimate of V."""
         larger, smaller = sorted((old, new), key=lambda fit: fit.df_resid)
-        test, note = lost_columns(larger, smaller), NO_CRITERIA if larger.is_reml else ""
+        test = lost_columns(larger, smaller)
+        note = NO_CRITERIA if larger.is_reml else ""
         if test.departure.df != df:
             # The other terms were coded anew, so the columns do not show the hypothesis.
             return cls(term, new, df, note=note)

@@ -63,7 +63,8 @@ class _OldRows:
     def tied_to(self, strip: Strip) -> Iterator[_Tied]:
         owners = self.owner[strip.old]
         for number in np.flatnonzero(np.bincount(owners)).tolist():
-            (positions, data, factor), own = self.pieces[number], np.flatnonzero(owners == number)
+            positions, data, factor = self.pieces[number]
+            own = np.flatnonzero(owners == number)
             at = self.place[strip.old[own]]
             needed = sharing_a_code(factor.components(), at)
             part = None if needed.all() else factor.select(needed)
@@ -91,7 +92,8 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
         moved, remaining = ties.predictor.predict(pieces, columns)
         return Conditional(moved[:, -1], moved[:, :-1], remaining)
     accuracy, old = table.accuracy, _OldRows(table, solution)
-    moved, remaining = np.zeros((rows.n, solution.root.shape[1] + 1)), ties.variances.copy()
+    moved = np.zeros((rows.n, solution.root.shape[1] + 1))
+    remaining = ties.variances.copy()
     for strip in ties.strips:
         at, left = strip.at.ravel(), strip.own.copy()
         variances = np.nan_to_num(ties.variances[at], posinf=0.0)

@@ -91,7 +91,7 @@ def predict(fit: Fit, exog: Data, transform: bool, V_cross: Values) -> Labelled:
         ties = new_errors(fit.sample, rows, Covariance(), V_cross, exog is None)[1]
         if ties is not None:
             means += condition(fit.sample, fit.solution, rows, ties).shift
-    means = _on_all_rows(means, rows)
+    means = on_all_rows(means, rows)
     return means if exog is None or rows.labels is None else pd.Series(means, rows.labels)
 
 
@@ -100,8 +100,6 @@ def get_prediction(
 ) -> Prediction:
     """Return the predictions with their errors, for rows whose covariance is `given`."""
     design, rows = new_rows(fit.sample, exog, transform)
-    if row_labels is not None and len(row_labels) != rows.given:
-        raise ValueError(f"row_labels has {len(row_labels)} labels for {rows.given} rows.")
     if isinstance(given.value, Precision) and exog is not None:
         found = read_covariance(fit.sample, rows, given, V_cross)
         if found.joint is not None:
@@ -129,7 +127,8 @@ def _by_precision(fit: Fit, design: Floats, rows: Rows, whole: Form) -> tuple[Fl
     left, variances = data[new], others.diagonal()[new]
     for positions, conditional in found:
         at = positions[new[positions]] - table.n
-        left[at], variances[at] = conditional.left(data[positions]), conditional.variances()
+        left[at] = conditional.left(data[positions])
+        variances[at] = conditional.variances()
     means = _means(fit, left[:, :-1], rows) - left[:, -1]
     return means, variances_of(fit, left[:, :-1]), fit.scaled(variances)
 
@@ -138,8 +137,10 @@ def as_prediction(
     fit: Fit, rows: Rows, parts: Iterable[Floats], labels: Values = None
 ) -> Prediction:
     """Return the kept rows' means, their variances and the errors' variances as a prediction."""
+    if labels is not None and len(labels) != rows.given:
+        raise ValueError(f"row_labels has {len(labels)} labels for {rows.given} rows.")
     return Prediction(
-        *(_on_all_rows(values, rows) for values in parts),
+        *(on_all_rows(values, rows) for values in parts),
         df=fit.df_inference,
         dist="t" if fit.use_t else "norm",
         row_labels=rows.labels if labels is None else labels,
@@ -275,7 +276,7 @@ def _checked(form: Form, name: str, rows: Rows) -> Form:
     return form
 
 
-def _on_all_rows(values: Floats, rows: Rows) -> Floats:
+def on_all_rows(values: Floats, rows: Rows) -> Floats:
     if rows.kept is None:
         return values
     whole = np.full(rows.given, np.nan)

@@ -22,7 +22,7 @@ from ..fit import Fit
 from ..robust.sandwich import Scores
 from ..uncertainty import robust_floor
 from .blup import Conditional, condition
-from .new_rows import Prediction, as_prediction, new_design, new_errors
+from .new_rows import Prediction, as_prediction, new_design, new_errors, on_all_rows
 from .ties import Strip, Ties
 
 
@@ -50,7 +50,8 @@ class Estimated(NamedTuple):
         n = fit.sample.table.n
         what = f"The robust variance of {count:,} means or effects, each with a weight on every row"
         check_entries(n * count, what, "Ask for fewer, or use the plain covariance")
-        scores, robust = Scores(fit.sample, fit.solution, *fit.options.covariance), plain.copy()
+        scores = Scores(fit.sample, fit.solution, *fit.options.covariance)
+        robust = plain.copy()
         for part in strips(count, max(n, count)):
             weights = swept.dual @ swept.free.inverse(self.own[part].T.toarray())
             robust[part] = scores.variances(weights + scores.dual @ self.loadings[part].T)
@@ -59,13 +60,12 @@ class Estimated(NamedTuple):
 
 
 def predict(fit: Fit, exog: Data, transform: bool, V_cross: Values, absorb: Variable) -> Labelled:
-    """As `prediction.predict`, with the effects of the rows' levels."""
+    """As `new_rows.predict`, with the effects of the rows' levels."""
     found, rows = _means(fit, exog, transform, absorb)
     if V_cross is not None:
         ties = new_errors(fit.sample, rows, Covariance(), V_cross, exog is None)[1]
         found = found if ties is None else _conditioned(fit, found, rows, ties)[0]
-    means = np.full(rows.given, np.nan)
-    means[rows.positions] = found.values
+    means = on_all_rows(found.values, rows)
     return means if exog is None or rows.labels is None else pd.Series(means, rows.labels)
 
 
@@ -78,10 +78,8 @@ def get_prediction(
     V_cross: Values,
     absorb: Variable,
 ) -> Prediction:
-    """As `prediction.get_prediction`, with the effects of the rows' levels and their errors."""
+    """As `new_rows.get_prediction`, with the effects of the rows' levels and their errors."""
     found, rows = _means(fit, exog, transform, absorb)
-    if row_labels is not None and len(row_labels) != rows.given:
-        raise ValueError(f"row_labels has {len(row_labels)} labels for {rows.given} rows.")
     if isinstance(given.value, Precision):
         fit.sample.refuse_absorbed("Prediction under a Precision")
     variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)

@@ -49,7 +49,8 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
 
     left, transform = stored_rows(table), _quick_transform(table)
     fitted = left if live.all() else left[live]
-    sizes, offsets = column_norms(fitted), np.array([offset_of(column) for column in fitted.T])
+    sizes = column_norms(fitted)
+    offsets = np.array([offset_of(column) for column in fitted.T])
     coefficients = np.zeros((len(kept), left.shape[1]))
     # The dummies span a constant, so an offset can go before it costs any digits.
     if offsets.any():
@@ -131,7 +132,8 @@ def _fixed(
     m, touched = rows.shape[1], rows[:, :lead].getnnz(axis=0) > 0
     first, rest = np.flatnonzero(touched), np.arange(lead, m)
     stage = Regression(rows[:, np.append(first, rest)], len(first))
-    left, noise = stage.remainder(), noise[:, lead:] + noise[:, first] @ abs(stage.slopes)
+    left = stage.remainder()
+    noise = noise[:, lead:] + noise[:, first] @ abs(stage.slopes)
     left = sparse.csr_matrix(left.multiply(abs(left) > noise))
     left.eliminate_zeros()
     left, used = left[left.getnnz(axis=1) > 0], np.unique(left.indices)

@@ -95,7 +95,9 @@ def clean_ssr(solution: Solution) -> float:
 def with_residual(directions: Floats, params: Floats) -> Floats:
     """Return the matrix that maps ``[X 1 y]`` to ``[X @ directions, y - X @ params]``."""
     columns = np.zeros((len(params) + AFTER_EXOG, directions.shape[1] + 1))
-    columns[EXOG, :-1], columns[EXOG, -1], columns[ENDOG, -1] = directions, -params, 1.0
+    columns[EXOG, :-1] = directions
+    columns[EXOG, -1] = -params
+    columns[ENDOG, -1] = 1.0
     return columns
 
 
@@ -109,7 +111,9 @@ def free_directions(structure: Structure) -> Floats:
 def _as_fitted(table: Table, solution: Solution) -> Table:
     """Return the table less the rounding that the fit left out of X, and the misfit of y."""
     structure, p = solution.structure, len(solution.params)
-    basis, exact, lift = structure.basis, structure.exact, structure.design.row_basis()
+    basis = structure.basis
+    exact = structure.exact
+    lift = structure.design.row_basis()
     # These combinations of [X 1 y] are what each column must lose in the exact rows.
     vanishing = with_residual(np.zeros((p, p + 1)), solution.params)
     if structure.cleared or exact.single:
