@@ -28,7 +28,8 @@ class Diagonal(Factor):
 
     def __init__(self, variances: Floats) -> None:
         self.variances = variances
-        self._low, self._high = extent(variances)
+        self.variance_range = extent(variances)
+        self._low, self._high = self.variance_range
         self._all_noisy = self._low > 0 and self._high < np.inf
 
     @cached_property

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ..limits import check_order
-from ..linalg.arrays import Flags, Floats, Ints, Matrix
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, extent
 from ..linalg.triangles import triangle
 from .dense.batch import Batch
 from .exact_rows import ExactMap
@@ -134,6 +134,11 @@ class Factor(ABC):
     def deviations(self) -> Floats:
         """What scales the rows: the roots of `variances`, but see `scaling_variances`."""
         return np.sqrt(self.variances)
+
+    @cached_property
+    def variance_range(self) -> tuple[float, float]:
+        """The least and the greatest of `variances`."""
+        return extent(self.variances)
 
     @property
     def rank(self) -> int:

@@ -41,7 +41,7 @@ def stacks_as_mapped(factor: Factor, data: Floats) -> Stacks | None:
     if factor.mixes_rows:
         noisy = factor.strips(data)
         return None if noisy is None else _of_noisy_rows(factor, data, noisy)
-    tier = _only_tier(factor.variances)
+    tier = _only_tier(factor)
     noisy = None if tier is None else factor.strips(data)
     return None if tier is None or noisy is None else [((WEIGHTED, tier), next(noisy))]
 
@@ -56,14 +56,14 @@ def stack_noise(factor: Factor, data: Floats, transformed: Floats) -> dict[Key, 
     return noise
 
 
-def _only_tier(variances: Floats) -> int | None:
+def _only_tier(factor: Factor) -> int | None:
     """Return the tier of uncorrelated rows, if all are noisy and of like weight."""
-    low, high = extent(variances)
+    low, high = factor.variance_range
     return common_tier(low**0.5, high**0.5) if low > 0 and high < np.inf else None
 
 
 def _uncorrelated(factor: Factor, data: Floats, transformed: Floats) -> Stacks:
-    tier = _only_tier(factor.variances)
+    tier = _only_tier(factor)
     if tier is not None:
         yield (WEIGHTED, tier), transformed
         return

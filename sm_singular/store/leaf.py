@@ -60,8 +60,7 @@ class Leaf:
     ) -> "Leaf":
         """Reduce some rows, taking over `data` and `transformed`."""
         endog = np.ascontiguousarray(data[:, ENDOG])
-        variances = factor.variances
-        fitted = endog if variances.item(variances.argmax()) < np.inf else endog[variances < np.inf]
+        fitted = endog if factor.variance_range[1] < np.inf else endog[factor.variances < np.inf]
         offset, moments = offset_of(fitted), Moments.of(fitted)
         endog = endog.copy() if offset else endog
         _take_offset(offset, data, factor, transformed)
