@@ -291,7 +291,7 @@ OUTSIDE_SPAN = 1e-7
 
 
 def zero_variance(order: int, eps: float = EPS) -> float:
-    """Return the default `tol` for a block of V whose entries have precision `eps`.
+    """Return the default `tol` for a block of V whose type has the machine epsilon `eps`.
 
     In double precision the factorization's own error, which grows with the order,
     is the larger part. In single precision it is the entries' rounding, whose norm

@@ -47,11 +47,13 @@ class HypothesisFit(NamedTuple):
 def departure(solution: Solution, functions: Floats, values: Floats) -> HypothesisFit:
     """Measure the estimate against the hypothesis on estimable `functions`."""
     structure = solution.structure
-    gap, rows = solution.estimates(functions) - values, np.arange(len(functions))
+    gap = solution.estimates(functions) - values
+    rows = np.arange(len(functions))
     plain = 0 if structure.exact.rank else _plain_rank(solution, functions)
     if plain < len(functions):
         form = _combinations(structure.exact, functions[:, structure.basis], plain)
-        rows, imposed = np.sort(form.pivots), _imposed(solution)
+        rows = np.sort(form.pivots)
+        imposed = _imposed(solution)
         broken = _breaks(form, gap, gap_noise(solution, functions, values))
         if imposed is not None and not broken:
             own = _own_noise(solution, functions, values)

@@ -40,7 +40,9 @@ def solve_ipm(structure: Structure) -> Estimate:
     exact, anchor = structure.exact, structure.anchor
     free = exact.null / structure.units[exact.free]
     substitute = np.zeros((len(anchor) + 1, free.shape[1] + 1))
-    substitute[:-1, :-1], substitute[:-1, -1], substitute[-1, -1] = free, -anchor, 1.0
+    substitute[:-1, :-1] = free
+    substitute[:-1, -1] = -anchor
+    substitute[-1, -1] = 1.0
     tiers = structure.noisy_tiers()
     fit = least_squares(
         [rows @ substitute for rows in tiers],

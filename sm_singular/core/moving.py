@@ -91,14 +91,16 @@ class SolutionMove:
             structure = solution.structure
             weakest = min(structure.design.weakest, structure.exact.weakest)
             require(not (solution.misfit or structure.doubts or structure.cleared))
-            require(
-                weakest * COLUMN_NOISE > MOVE_MARGIN * SINGLE_NOISE and not structure.design.single
-            )
-            self.null, self.lengths, self.drift = structure.design.null, structure.lengths, 0.0
-            self.root, self.exact_root, self.spent = solution.root, _exact_root(structure), 0.0
+            require(weakest * COLUMN_NOISE > MOVE_MARGIN * SINGLE_NOISE)
+            require(not structure.design.single)
+            self.null, self.lengths = structure.design.null, structure.lengths
+            self.root, self.exact_root = solution.root, _exact_root(structure)
+            self.drift = self.spent = 0.0
             self.sizes = np.array(solution.relation_sizes)
         self.constrained = constrained
-        self._growth, self._before, self._is_own = 1.0, self.ssr, False
+        self._growth = 1.0
+        self._before = self.ssr
+        self._is_own = False
 
     def lowered(self, data: Floats) -> Floats:
         """Return new or old rows ``[X 1 y]`` less the offset. They must add no rank to X."""
@@ -165,8 +167,10 @@ class SolutionMove:
         require(self.sizes[0] == np.inf or not self.exact_root[j].any())
         kept = np.arange(len(self.centred)) != j
         root = np.asfortranarray(np.delete(self.root, j, axis=0))
-        before, gain = np.einsum("ij,ij->i", root, root), root @ (own / size)
-        self.ssr += (shift := self.centred[j] / size) ** 2
+        before = np.einsum("ij,ij->i", root, root)
+        gain = root @ (own / size)
+        shift = self.centred[j] / size
+        self.ssr += shift**2
         self.centred = self.centred[kept] - gain * shift
         # A reflection turns the last column of `root` into `gain`, which then goes.
         sign = math.copysign(1.0, own[-1])
@@ -180,20 +184,26 @@ class SolutionMove:
             a[kept] for a in (self.constant, self.null, self.lengths)
         )
         flags = {"estimable": old.estimable[kept], "known": old.known[kept]}
-        self.ranks, self.sizes = old._replace(design=old.design - 1, **flags), self.sizes[[1, 1]]
+        self.ranks = old._replace(design=old.design - 1, **flags)
+        self.sizes = self.sizes[[1, 1]]
         # Without a pivot, the root says nothing of the exact rows.
         self.exact_root = self.exact_root[kept, : 0 if self.exact_root[j].any() else None]
 
     def with_columns(self, slopes: Floats, residuals: Floats, lengths: Floats) -> None:
         """Add columns, given their `slopes` on X and the triangle of their residuals and y's."""
-        old, (p, r), k = self.ranks, self.root.shape, slopes.shape[1]
+        old = self.ranks
+        p, r = self.root.shape
+        k = slopes.shape[1]
         require(len(residuals) > k and old.df_resid > k)
-        top, terms = residuals[:k, :k], lengths + self.lengths @ np.abs(slopes)
+        top = residuals[:k, :k]
+        terms = lengths + self.lengths @ np.abs(slopes)
         require((np.abs(top.diagonal()) * MOVE_CONDITION > terms).all())
         inverse = invert_upper(top)
-        added, root = inverse @ residuals[:k, k], np.zeros((p + k, r + k), order="F")
+        added = inverse @ residuals[:k, k]
+        root = np.zeros((p + k, r + k), order="F")
         root[:p, :r], root[:p, r:], root[p:, r:] = self.root, -slopes @ inverse, inverse
-        self.centred, self.root = np.append(self.centred - slopes @ added, added), root
+        self.centred = np.append(self.centred - slopes @ added, added)
+        self.root = root
         self.ssr = float(residuals[k, k] ** 2)
         self.constant = np.append(self.constant, np.zeros(k))
         self.null, self.exact_root = (
@@ -255,16 +265,15 @@ class MovedSolution(Solution):
     def _solved(self) -> Solution:
         return self._solve()
 
-    structure = property(lambda self: self._solved.structure)  # type: ignore[assignment]
-    root = property(lambda self: self._solved.root)  # type: ignore[assignment]
-    exact_error = property(lambda self: self._solved.exact_error)  # type: ignore[assignment]
+    structure = property(lambda self: self._solved.structure)
+    root = property(lambda self: self._solved.root)
+    exact_error = property(lambda self: self._solved.exact_error)
 
 
 def _vanishes(rows: Floats, vectors: Floats) -> np.bool_:
     """Say whether the products are zero but for the rounding of the vectors."""
-    return (
-        np.abs(rows @ vectors) <= MOVE_MARGIN * QR_RESIDUE * (np.abs(rows) @ np.abs(vectors))
-    ).all()
+    terms = np.abs(rows) @ np.abs(vectors)
+    return (np.abs(rows @ vectors) <= MOVE_MARGIN * QR_RESIDUE * terms).all()
 
 
 def _exact_root(structure: Structure) -> Floats:

@@ -32,7 +32,8 @@ _FEW_COLUMNS = 64
 
 def solve_regular(reduced: Reduced) -> tuple[Structure, Estimate] | None:
     """Return the structure and the estimate, or None unless the model is plainly regular."""
-    p, tiers = reduced.p, {key[0]: rows for key, rows in reduced.triangles.items()}
+    p = reduced.p
+    tiers = {key[0]: rows for key, rows in reduced.triangles.items()}
     if reduced.noise or len(tiers) < len(reduced.triangles) or not 0 < p <= reduced.rank_V:
         return None
     if tiers.keys() == {WEIGHTED}:
@@ -56,9 +57,11 @@ def solve_regular(reduced: Reduced) -> tuple[Structure, Estimate] | None:
     if not condition * SINGLE_NOISE < 1:
         return None
     exact, none, one, zeros = (_kept_parts if p <= _FEW_COLUMNS else _parts)(p)
-    units, weakest = np.sqrt(squares[:p]) * COLUMN_NOISE, 1 / (condition * COLUMN_NOISE)
+    units = np.sqrt(squares[:p]) * COLUMN_NOISE
+    weakest = 1 / (condition * COLUMN_NOISE)
     form = Echelon(exact.free, exact.pivots, none, none, one, units, 0.0, weakest)
-    params, left = blas.dtrsv(noisy[:p, :p], noisy[:p, ENDOG]), noisy[p:, ENDOG]
+    params = blas.dtrsv(noisy[:p, :p], noisy[:p, ENDOG])
+    left = noisy[p:, ENDOG]
     structure = Structure(reduced, form, exact, zeros, zeros, 0.0)
     return structure, Estimate(params, root, float(left.dot(left)))
 

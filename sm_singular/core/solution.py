@@ -78,7 +78,8 @@ class Solution:
     @cached_property
     def ranks(self) -> Counts:
         """What every result needs of `structure`, and an update can carry along without it."""
-        own, (estimable, known) = self.structure, _all_and_none(len(self.params))
+        own = self.structure
+        estimable, known = _all_and_none(len(self.params))
         design, exact = len(own.design.pivots), len(own.exact.pivots)
         if design - exact < len(known):
             estimable, known = own.estimable, own.known
@@ -151,10 +152,9 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     """Solve a reduced model by ``"ipm"``, or by ``"uls"`` with the matrix `u`."""
 
     def run(structure: Structure) -> Estimate:
-        computed = (
-            structure.as_computed() if np.count_nonzero(structure.exact.removed) else structure
-        )
-        return solve_uls(computed, u) if method == "uls" else solve_ipm(computed)
+        if np.count_nonzero(structure.exact.removed):
+            structure = structure.as_computed()
+        return solve_uls(structure, u) if method == "uls" else solve_ipm(structure)
 
     # Where X holds a constant, an offset in y moves the coefficients and nothing else.
     constant = _constant(reduced) if reduced.offset else None
@@ -163,7 +163,8 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     if method != "uls" and (regular := solve_regular(lowered)):
         structure, (centred, root, ssr) = regular
         zeros = structure.anchor
-        constant, ssr = zeros if constant is None else constant, ssr if structure.df_resid else 0.0
+        constant = zeros if constant is None else constant
+        ssr = ssr if structure.df_resid else 0.0
         params = centred + offset * constant if offset else centred
         structure = replace(structure, reduced=reduced) if offset else structure
         return Solution(structure, params, root, ssr, 0.0, zeros, centred, offset, constant)
@@ -172,7 +173,8 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
     if constant is not None:
         level = structure.design.row_basis() @ constant
     estimate = run(structure)
-    slack, misfit = structure.slack(estimate.params + offset * level), 0.0
+    slack = structure.slack(estimate.params + offset * level)
+    misfit = 0.0
     # Otherwise each further fixed point would blur the coordinates of all the others.
     blur = structure.slack(estimate.params + offset * level, as_written=True)
     # Residue is shared out like a misfit, so that it bends no constraint.
@@ -194,7 +196,8 @@ def solve(reduced: Reduced, method: str = "ipm", u: Floats | None = None) -> Sol
         anchor[exact.pivots] = exact.row_basis() @ (estimate.params + offset * level)
         structure = replace(structure, reduced=reduced, anchor=anchor)
         root = exact.null @ root[exact.free]
-    centred, constant = structure.least_norm(estimate.params), np.zeros(reduced.p)
+    centred = structure.least_norm(estimate.params)
+    constant = np.zeros(reduced.p)
     if offset:
         constant = structure.least_norm(level)
     return Solution(

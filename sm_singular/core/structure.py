@@ -179,7 +179,8 @@ class Structure:
 
         With `as_written`, the values of constraints and of rows of variance zero have no error.
         """
-        if not (keys := self.reduced.keys(EXACT)):
+        keys = self.reduced.keys(EXACT)
+        if not keys:
             return 0.0
         noise = self.reduced.noise_of(keys) + (0.0 if self.residue is None else self.residue)
         rounded = [key[0] == CANCELLED or not as_written for key in keys]
@@ -235,12 +236,16 @@ def _echelon(
     at_least: int = 0,
 ) -> Echelon:
     """Return `echelon` of the `tiers` of some columns, to which float32 rounding adds no rank."""
-    form, coarser = echelon(tiers, noise, prefer, at_least), SINGLE_NOISE / COLUMN_NOISE
+    form = echelon(tiers, noise, prefer, at_least)
+    coarser = SINGLE_NOISE / COLUMN_NOISE
     if form.weakest > coarser or reduced.evidence is None or reduced.relation_tol == 0:
         return form
     # Constraints are no data, and `residue` sees to the cancelled rows.
     stored = [key[0] not in (CONSTRAINT, CANCELLED) for key in keys]
-    if not any(stored) or not (single := reduced.evidence().digits.from_single[columns]).any():
+    if not any(stored):
+        return form
+    single = reduced.evidence().digits.from_single[columns]
+    if not single.any():
         return form
     noise = np.where(np.outer(stored, single), coarser * noise, noise)
     rough = echelon(tiers, noise, form.units if prefer is None else prefer, at_least)
@@ -268,7 +273,8 @@ def analyse(reduced: Reduced, design: Echelon | None = None) -> Structure:
     basis, keys = design.pivots, reduced.keys(EXACT)
     tiers, noise = _exact_tiers(reduced, keys, basis)
     # What the noisy rows are too few to determine, the exact rows must.
-    needed, matrices = design.rank - reduced.rank_V, [t[:, :-1] for t in tiers]
+    needed = design.rank - reduced.rank_V
+    matrices = [t[:, :-1] for t in tiers]
     exact = _echelon(reduced, keys, basis, matrices, noise, design.units[basis], needed)
     anchor, sensitivity = np.zeros((2, design.rank))
     residual, root = 0.0, None

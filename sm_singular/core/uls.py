@@ -28,7 +28,7 @@ def confined_u(structure: Structure) -> Floats:
     """Return the package's U on all the columns; it is zero without exact relations."""
     at = structure.basis[structure.exact.pivots]
     u = np.zeros((structure.reduced.p,) * 2)
-    u[at, at] = _spread(structure) ** 2
+    u[at, at] = _root_of_u(structure) ** 2
     return u
 
 
@@ -46,7 +46,7 @@ def solve_uls(structure: Structure, u: Floats | None = None) -> Estimate:
     return estimate
 
 
-def _spread(structure: Structure) -> Floats:
+def _root_of_u(structure: Structure) -> Floats:
     """Return G's entries, sized so that ``X U X'`` is comparable with V."""
     pivots = structure.exact.pivots
     sizes = column_norms(np.vstack(structure.noisy_tiers())[:, pivots])
@@ -57,17 +57,17 @@ def _exact_rows(structure: Structure) -> Floats:
     """Return independent rows ``[C c]`` with ``C G = I``."""
     exact = structure.exact
     rows = np.column_stack([exact.row_basis(), structure.anchor[exact.pivots]])
-    return rows / _spread(structure)[:, None]
+    return rows / _root_of_u(structure)[:, None]
 
 
 def _solve_confined(structure: Structure) -> Estimate:
     pivots, k = structure.exact.pivots, structure.exact.rank
-    spread, exact = _spread(structure), _exact_rows(structure)
+    g, exact = _root_of_u(structure), _exact_rows(structure)
     units = np.append(structure.units, 1.0)
     # T = F F' with F = [[I, 0], [W G, I]]; apply the inverse of F.
     tiers, sizes = [], []
     for rows in structure.noisy_tiers():
-        coupling = rows[:, pivots] * spread
+        coupling = rows[:, pivots] * g
         whitened = rows - coupling @ exact
         whitened[:, pivots] = 0.0
         tiers.append(whitened / units)
@@ -80,13 +80,13 @@ def _solve_confined(structure: Structure) -> Estimate:
     r = np.zeros((len(order),) * 2)
     r[:k], r[k:, k:] = exact[:, order], fit.inverse_root * units[rest[:-1]]
     inverse = np.zeros_like(r)
-    inverse[:k, :k], inverse[k:, k:] = np.diag(spread), fit.root / units[rest[:-1], None]
-    inverse[:k, k:] = -spread[:, None] * (r[:k, k:] @ inverse[k:, k:])
+    inverse[:k, :k], inverse[k:, k:] = np.diag(g), fit.root / units[rest[:-1], None]
+    inverse[:k, k:] = -g[:, None] * (r[:k, k:] @ inverse[k:, k:])
     params = np.empty(len(order))
     params[k:] = fit.solution / units[rest[:-1]]
-    params[:k] = spread * (exact[:, -1] - r[:k, k:] @ params[k:])
+    params[:k] = g * (exact[:, -1] - r[:k, k:] @ params[k:])
     # inv(R'R) - G G' = inv(R) (I - H H') inv(R)', where H = R G has orthonormal columns.
-    complement = np.linalg.qr(r[:, :k] * spread, mode="complete")[0][:, k:]
+    complement = np.linalg.qr(r[:, :k] * g, mode="complete")[0][:, k:]
     back = np.argsort(order)
     return Estimate(params[back], (inverse @ complement)[back], fit.ssr)
 

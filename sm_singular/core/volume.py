@@ -29,7 +29,8 @@ def _first_independent(matrix: Floats) -> Ints:
     """Return the first columns that span a matrix whose rows are independent."""
     left, chosen = np.linalg.qr(matrix.T)[0].T, []
     for j in range(left.shape[1]):
-        if (length := np.linalg.norm(left[:, j])) > OUTSIDE_SPAN:
+        length = np.linalg.norm(left[:, j])
+        if length > OUTSIDE_SPAN:
             axis = left[:, j] / length
             left[:, j:] -= np.outer(axis, axis @ left[:, j:])
             chosen.append(j)

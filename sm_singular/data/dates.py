@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..errors import InvalidCovarianceError, warn
-from ..formulas.dtypes import advice_on_dates
+from ..formulas.date_text import advice_on_dates
 from ..messages import listing
 
 DATED = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
@@ -43,7 +43,7 @@ def as_dates(times: pd.Index, local: bool = True) -> pd.Index:
     if dashed or listed.inferred_type in ("date", "datetime"):
         codes, distinct = listed.factorize()
         with suppress(ValueError):
-            return _parsed(distinct.astype(str), local)[codes]
+            return _parsed(pd.Index(distinct).astype(str), local)[codes]
     return listed
 
 
@@ -65,7 +65,7 @@ def step_names(times: pd.Index, known: Sequence[str] = ()) -> list[str]:
 
     Categories that are numbers or dates stand for their values, and so give none.
     """
-    if not getattr(times.dtype, "ordered", False):
+    if not (isinstance(times, pd.CategoricalIndex) and times.ordered):
         return list(known)
     if not known and are_values(as_dates(times.categories)):
         return []
@@ -77,7 +77,8 @@ def warn_of_alphabet(names: Sequence[str], title: str) -> None:
     """Warn of steps that are in the order of the alphabet, though they spell another."""
     if list(names) != sorted(names):
         return
-    orders = [pd.Index([re.sub(r"\d+", lambda number: number[0].zfill(20), n) for n in names])]
+    padded = [re.sub(r"\d+", lambda number: number[0].zfill(20), name) for name in names]
+    orders: Sequence[pd.Index] = [pd.Index(padded)]
     texts = [f"{name} 2000" if name.isalpha() else name for name in names]
     if advice_on_dates(texts) and not re.match(r"\d{4}.?[\dQ]", texts[0]):
         read = (pd.to_datetime(texts, "coerce", first, format="mixed") for first in (False, True))
@@ -93,7 +94,7 @@ def warn_of_alphabet(names: Sequence[str], title: str) -> None:
 def in_steps(times: pd.Index, names: Sequence[str], title: str = "time") -> pd.Index:
     """Return the place of each time among the `names` of the steps; NaN for a missing one."""
     codes, distinct = times.factorize()
-    places = pd.Index(names).get_indexer(distinct.astype(object).astype(str))
+    places = pd.Index(names).get_indexer(pd.Index(distinct).astype(object).astype(str))
     if (places < 0).any():
         raise InvalidCovarianceError(
             f"{title} has {listing(distinct[places < 0])}, and the model's ordered categories are "

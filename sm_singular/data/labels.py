@@ -32,7 +32,7 @@ def parsed_like(labels: pd.Index, model: pd.Index) -> pd.Index:
         if isinstance(model, pd.TimedeltaIndex):
             return pd.to_timedelta(labels)
         if pd.api.types.is_numeric_dtype(model):
-            return pd.Index(pd.to_numeric(labels))
+            return pd.Index(pd.to_numeric(labels.to_series()), name=labels.name)
     except ValueError:
         return labels
     distinct = model.unique()

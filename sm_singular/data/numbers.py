@@ -12,13 +12,13 @@ from scipy.linalg import blas
 from ..aliases import Names, Values
 from ..conversion import from_polars
 from ..errors import MissingValueError
-from ..formulas.dtypes import advice_on_dates, is_number
+from ..formulas.date_text import advice_on_dates
+from ..formulas.dtypes import is_number
+from ..formulas.variables import LABELLED
 from ..limits import check_entries
 from ..linalg.arrays import Flags, Floats, any_in_rows
 from ..messages import least_numeric, listing, name_rows
 from ..tolerances import EPS, EPS32
-
-_PANDAS = pd.Series, pd.DataFrame
 
 # BLAS counts in 32 bits.
 _BLAS_LENGTH = 2**31 - 1
@@ -26,7 +26,7 @@ _BLAS_LENGTH = 2**31 - 1
 
 def is_pandas(value: object) -> bool:
     """Say whether `value` is a Series or a DataFrame."""
-    return isinstance(value, _PANDAS)
+    return isinstance(value, LABELLED)
 
 
 def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) -> Floats:
@@ -49,9 +49,7 @@ def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) ->
     if np.ma.isMaskedArray(value):
         return np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name, error))
     if sparse.issparse(value):
-        what = f"{name} has shape {value.shape} and is used as a dense array"
-        check_entries(math.prod(value.shape), what, "Make it smaller")
-        value = value.toarray()
+        value = _densified(value, name)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -65,9 +63,13 @@ def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) ->
     return _from_objects(np.asarray(value, dtype=object), name, labels, error)
 
 
-def as_sparse_floats(
-    matrix: sparse.spmatrix, name: str, error: type[ValueError]
-) -> sparse.csr_matrix:
+def _densified(matrix: Values, name: str) -> np.ndarray:
+    what = f"{name} has shape {matrix.shape} and is used as a dense array"
+    check_entries(math.prod(matrix.shape), what, "Make it smaller")
+    return matrix.toarray()
+
+
+def as_sparse_floats(matrix: Values, name: str, error: type[ValueError]) -> sparse.csr_matrix:
     """Return a float64 copy of a sparse matrix, with the entries that ``toarray`` gives."""
     matrix = sparse.csr_matrix(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix, copy=True)
     # Duplicates are summed in their own type, in which True + True is True.

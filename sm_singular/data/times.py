@@ -1,13 +1,13 @@
 """Reading numbers and dates as a count of steps."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InvalidCovarianceError
-from ..formulas.dtypes import advice_on_dates
+from ..formulas.date_text import advice_on_dates
 from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from ..tolerances import ON_STEP
@@ -69,18 +69,20 @@ class Clock(NamedTuple):
         if times.dtype.kind in "iuf":
             return cls("number", 1, int(times.min()) if times.dtype.kind != "f" else 0)
         groups = variables.codes("groups")
-        if isinstance(times, pd.DatetimeIndex) and (shifts := _shifts(times)):
-            readings = [_on_calendar(times, groups, shift) for shift in shifts]
+        readings = []
+        if isinstance(times, pd.DatetimeIndex):
+            readings = [_on_calendar(times, groups, shift) for shift in _shifts(times)]
+        if readings:
             clock, ticks, gaps = min(readings, key=lambda each: _CALENDAR.index(each[0].unit))
         else:
             times = _converted(variables, local=False)
             clock = cls("period" if isinstance(times, pd.PeriodIndex) else "nanosecond")
-            clock = clock._reaching(times)
+            clock = clock._without_overflow(times)
             ticks = clock._ticks(times)[0]
             gaps = _gaps(ticks, groups)
         size = int(np.gcd.reduce(gaps)) if len(gaps) else 1
         if isinstance(times, pd.PeriodIndex):
-            size = int(np.gcd(size, times.freq.n))
+            size = int(np.gcd(size, cast(pd.offsets.BaseOffset, times.freq).n))
         elif len(gaps) and (typical := np.median(gaps)) > _TYPICAL_GAP * size:
             sizes = [seconds * _PER_SECOND.get(clock.unit, 0) for seconds in (_DAY, _HOUR, 60, 1)]
             size = next((each for each in sizes if 0 < each <= typical), size)
@@ -89,7 +91,8 @@ class Clock(NamedTuple):
     def in_common_steps(self, variables: RowVariables) -> "Clock":
         """Return the clock of numbers in the longest step that they share, if they have one."""
         times = self._ticks(_converted(variables))[0]
-        if not len(gaps := _gaps(times, variables.codes("groups"))):
+        gaps = _gaps(times, variables.codes("groups"))
+        if not len(gaps):
             return self
         if times.dtype.kind != "f":
             return self._replace(size=int(np.gcd.reduce(gaps)), origin=int(times.min()))
@@ -108,13 +111,16 @@ class Clock(NamedTuple):
         times = _converted(variables, local=self.unit in _CALENDAR)
         if (times.dtype.kind in "iuf") != (self.unit == "number"):
             raise InvalidCovarianceError(f"time mixes numbers and dates. Give it in {self}.")
-        if (coarser := self._reaching(times)) != self:
+        coarser = self._without_overflow(times)
+        if coarser != self:
             return coarser.steps(variables)
-        (ticks, fits), groups = self._ticks(times), variables.codes("groups")
+        ticks, fits = self._ticks(times)
+        groups = variables.codes("groups")
         if self.unit in _CALENDAR:
             # Two different times must not pass for one, and so for one error.
-            firsts = pd.Series(times.asi8).groupby([groups, ticks], sort=False).transform("first")
-            fits = fits & (firsts.to_numpy() == times.asi8)
+            instants = cast(pd.DatetimeIndex, times).asi8
+            firsts = pd.Series(instants).groupby([groups, ticks], sort=False).transform("first")
+            fits = fits & (firsts.to_numpy() == instants)
         if not np.all(fits):
             at = np.flatnonzero(~fits)
             raise InvalidCovarianceError(
@@ -132,10 +138,11 @@ class Clock(NamedTuple):
             steps = np.where(np.abs(steps - whole) <= ON_STEP, whole, steps)
         return steps
 
-    def _reaching(self, times: pd.Index) -> "Clock":
+    def _without_overflow(self, times: pd.Index) -> "Clock":
         """Return the clock in microseconds where nanoseconds overflow, after 292 years."""
         if self.unit != "nanosecond" or not len(times):
             return self
+        times = cast(pd.DatetimeIndex, times)
         tick = pd.Timedelta(1, times.unit).value
         ends = 0, self.origin, int(times.asi8.min()) * tick, int(times.asi8.max()) * tick
         if max(ends) - min(ends) < 2**63:
@@ -150,6 +157,7 @@ class Clock(NamedTuple):
             return times.to_numpy(np.float64 if times.dtype.kind == "f" else np.int64), every
         if self.unit == "period":
             return np.asarray(times.astype(np.int64)), every
+        times = cast(pd.DatetimeIndex, times)
         if self.unit in _PER_SECOND:
             return times.as_unit("ns" if self.unit == "nanosecond" else "us").asi8, every
         times = _shifted(times, self.shift)
@@ -167,7 +175,8 @@ class Clock(NamedTuple):
 
     def __str__(self) -> str:
         if self.unit in _PER_SECOND:
-            return f"steps of {pd.Timedelta(self.size, self.unit)}"
+            tick: Literal["ns", "us"] = "ns" if self.unit == "nanosecond" else "us"
+            return f"steps of {pd.Timedelta(self.size, tick)}"
         if self.size == 1:
             return f"{self.unit}s"
         return f"steps of {self.size:.10g}" + f" {self.unit}s" * (self.unit != "number")
@@ -176,17 +185,19 @@ class Clock(NamedTuple):
 def _converted(variables: RowVariables, local: bool = True) -> pd.Index:
     """Return the variable "time" as NumPy's numbers, or as pandas' dates, periods or durations."""
     given = variables.column("time")
-    times = pd.Index(given.codes) if step_names(given) else as_dates(given, local)
+    times = pd.Index(pd.Categorical(given).codes) if step_names(given) else as_dates(given, local)
     if isinstance(times, DATED):
         return times
     if times.dtype.kind in "iu":
         return pd.Index(times.to_numpy(np.int64), copy=False)
     if times.inferred_type == "string":
-        advice = advice_on_dates(distinct := times.unique())
+        distinct = cast("pd.Index[str]", times.unique())
+        advice = advice_on_dates(distinct)
         if distinct.str.fullmatch(r"(?:19|20)\d\d[01]\d(?:[0-3]\d)?").all():
             form = "%Y%m%d"[: len(distinct[0]) - 2]
             advice = f"These are dates: parse them with pd.to_datetime and format={form!r}."
-        if advice or np.isnan(pd.to_numeric(distinct.str.replace(",", "."), "coerce")).all():
+        numbers = pd.to_numeric(distinct.to_series().str.replace(",", "."), "coerce")
+        if advice or numbers.isna().all():
             raise InvalidCovarianceError(
                 f"time holds text: {listing(distinct)}. {advice or 'Give it numbers or dates.'} "
                 "Or give an ordered pd.Categorical, with its categories= in the order of time."
@@ -240,7 +251,8 @@ def _on_calendar(times: pd.DatetimeIndex, groups: Ints, shift: int) -> tuple[Clo
     if clock.unit == "day" and len(gaps) and gaps.min() > np.gcd.reduce(gaps):
         for coarser in _loose_calendars(dates, groups):
             own = coarser._ticks(dates)[0]
-            if len(apart := _gaps(own, groups)) == len(gaps):
+            apart = _gaps(own, groups)
+            if len(apart) == len(gaps):
                 return coarser._replace(shift=shift), own, apart
     return clock._replace(shift=shift), ticks, gaps
 
@@ -262,12 +274,14 @@ def _loose_calendars(times: pd.DatetimeIndex, groups: Ints) -> Iterator[Clock]:
 
     Such are the last trading days of months or weeks, and each group's own day of the month.
     """
-    days, count = pd.Series(np.where(times.is_month_end, 31, times.day)), times.nunique()
+    days = pd.Series(np.where(times.is_month_end, 31, times.day))
+    count = times.nunique()
     if count < _SEVERAL_DATES:
         return
-    by_group, working = days.groupby(groups), (times.day_of_week < 5).all()
+    by_group = days.groupby(groups)
+    working = bool((times.day_of_week < 5).all())
     first, last = by_group.min(), by_group.max()
-    if ((first == last) | (first >= 28) | (working & (last - first < 7))).all():
+    if ((first == last) | (first >= 28) | ((last - first < 7) & working)).all():
         yield Clock("month")
     if set(days) in _HALF_MONTHS:
         yield Clock("half month", day=int(days.min()))

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..core.rounding.evidence import decimal_digits
+from ..core.rounding.digits import decimal_digits, last_digit
 from ..covariance.dense.pairwise import Grouping
 from ..errors import RankWarning, warn
 from ..families.base import AnyFamily
@@ -192,7 +192,7 @@ def _last_digits(endog: Floats, printed: bool) -> _LastDigits:
     is_single = (endog.astype(np.float32) == endog).all(axis=0)
     stored = largest * np.where(is_single, EPS32, RESPONSE_NOISE)
     if printed:
-        decimal = 10.0 ** (np.floor(np.log10(largest)) + 1 - decimal_digits(endog)[1])
+        decimal = last_digit(largest, decimal_digits(endog)[1])
         # A last digit that is a good part of the total is a count or a code, and not rounding.
         if decimal.max() < WEAK_SIZE * largest.sum():
             return _LastDigits(stored, np.maximum(stored, decimal))

@@ -143,7 +143,7 @@ def _changes(
     if renumber and not _agree(attempt(frame), values, tolerances):
         return True
     if earlier:
-        both = _after(earlier, frame)
+        both = _with_earlier(earlier, frame)
         if (joint := attempt(both)) is not None:
             tolerances = _tolerances(joint)
             if not _agree(joint[:, -len(frame) :], values, tolerances):
@@ -189,7 +189,7 @@ def _rearranged(
                 yield frame.take(piece), slice(None), piece
 
 
-def _after(earlier: Mapping[str, list[object]], frame: pd.DataFrame) -> pd.DataFrame:
+def _with_earlier(earlier: Mapping[str, list[object]], frame: pd.DataFrame) -> pd.DataFrame:
     """Return `frame` after the `earlier` rows, which borrow the label of its first row."""
     count = len(next(iter(earlier.values())))
     columns = {
@@ -207,7 +207,8 @@ def _tolerances(values: Floats) -> Floats:
     """
     found = np.zeros((len(values), 1))
     for j, column in enumerate(values[:, :: values.shape[1] // _SAMPLE + 1]):
-        if len(distinct := np.unique(column[np.isfinite(column)])):
+        distinct = np.unique(column[np.isfinite(column)])
+        if len(distinct):
             spread = np.abs(distinct - np.median(distinct))
             found[j] = SAME_VALUE * np.median(np.abs(distinct)) + SAME_SPREAD * np.median(spread)
     return found

@@ -254,7 +254,8 @@ class Design:
         must have been through `as_frame`.
         """
         _refuse_dependent(self.row_dependent, "added")
-        old, frame = self._layout, frame if isinstance(frame, pd.DataFrame) else as_frame(frame)
+        old = self._layout
+        frame = frame if isinstance(frame, pd.DataFrame) else as_frame(frame)
         rows = evaluate_factors(old.factors, self._response, frame)
         _refuse_dependent(self._dependent(frame, rows), "added")
         joined = {}
@@ -269,7 +270,7 @@ class Design:
         encoded, located = assemble(layout.all_blocks, layout.levelled, rows)
         if not located:
             return self, encoded
-        before = _carry(self._counts, old, layout)
+        before = _rearranged(self._counts, old, layout)
         added = _count(layout, located, rows.missing)
         counts = {code: before[code] + added[code] for code in added}
         return replace(self, _layout=layout, _counts=counts), encoded
@@ -294,7 +295,7 @@ class Design:
                 raise ValueError(f"More rows with {code} = {level!r} leave than the model has.")
             emptied = [levels.values[j] for j in np.flatnonzero((left == 0) & (leaving > 0))]
             layout = layout.without_levels(code, emptied, keep)
-        return replace(self, _layout=layout, _counts=_carry(counts, old, layout))
+        return replace(self, _layout=layout, _counts=_rearranged(counts, old, layout))
 
     def with_terms(self, terms: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> "Design":
         """Add terms such as ``"z + C(g)"`` or ``"1"``, coded and ordered as in a fresh fit.
@@ -440,7 +441,9 @@ def _count(layout: ColumnLayout, located: Mapping[str, Ints], missing: Flags) ->
     }
 
 
-def _carry(counts: Mapping[str, Ints], old: ColumnLayout, new: ColumnLayout) -> dict[str, Ints]:
+def _rearranged(
+    counts: Mapping[str, Ints], old: ColumnLayout, new: ColumnLayout
+) -> dict[str, Ints]:
     """Rearrange counts by the levels of `old` to go with those of `new`."""
     carried = dict(counts)
     for code, levels in new.levelled.items():
@@ -453,10 +456,10 @@ def _carry(counts: Mapping[str, Ints], old: ColumnLayout, new: ColumnLayout) -> 
 def _without_left_out(layout: ColumnLayout, rows: Evaluated) -> Evaluated:
     """Warn of rows at a level that the fit left out, and flag them as missing."""
     for code, levels in layout.levelled.items():
-        if (
-            levels.left_out
-            and (lost := levels.rows_left_out(rows.values[code]) & ~rows.missing).any()
-        ):
+        if not levels.left_out:
+            continue
+        lost = levels.rows_left_out(rows.values[code]) & ~rows.missing
+        if lost.any():
             warn(
                 f"The mean of {name_rows(rows.labels, lost)} is not estimable, and is predicted as "
                 f"NaN: in the fit, only rows with missing values had that level of {code!r}.",

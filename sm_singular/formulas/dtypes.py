@@ -1,7 +1,7 @@
 """What a column holds, whatever its dtype, and its values as float64."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 
@@ -11,6 +11,7 @@ import pandas as pd
 from ..aliases import Label
 from ..linalg.arrays import Floats, Ints
 from ..messages import WRITTEN_NUMBER, least_numeric, listing, missing_column_hint, name_rows
+from .date_text import advice_on_dates
 
 NUMERIC = ("float", "integer", "boolean")
 
@@ -36,14 +37,6 @@ _BY_CONTENT = {
 # What people and spreadsheets write for a number that they lack.
 _PLACEHOLDER = re.compile(r"\W*|#[A-Z/0]+[!?]")
 _DECIMAL_MARK = re.compile(r"[.,]\d")
-_DATE = re.compile(
-    r"\s*(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b"  # 31.12.2020 or 12/31/20
-    r"|\s*(?:1[5-9]|2[01])\d\d(?:[-/][01]?\d(?!\d)|\.\d\d?\.\d|[- ]?[QMW]\d)"  # 2020-12, 2020Q4
-    r"|\s*(?:\d\d?[-/]|Q\d\W?)\d{4}\b"  # 12/2020, Q4 2020
-    r"|(?=.*\d\d).*(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"  # 31 Dec 2020
-    r"(?:r?uary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])",
-    re.IGNORECASE,
-)
 
 
 def fetch(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -130,25 +123,6 @@ def not_numbers(column: pd.Series, name: str, wrong: np.ndarray) -> ValueError:
         f"{name!r} must hold real numbers, but has {what} ({examples}) in "
         f"{name_rows(column.index, wrong)}. {mend}"
     )
-
-
-def advice_on_dates(cells: Iterable[object]) -> str:
-    """How to parse the cells if most of them are dates as text, and otherwise nothing."""
-    distinct = {cell for cell in cells if isinstance(cell, str)}
-    dates = [found for cell in distinct if (found := _DATE.match(cell))]
-    if 2 * len(dates) <= len(distinct):
-        return ""
-    advice = "These are dates: parse them with pd.to_datetime"
-    if not (fields := [found for found in dates if found[1]]):
-        return f"{advice}."
-    mark, year = fields[0][2], "%Y" if len(fields[0][4]) == 4 else "%y"
-    formats = [
-        f"format={mark.join([*order, year])!r}"
-        for order, month in ((["%d", "%m"], 3), (["%m", "%d"], 1))
-        if all(int(found[month]) <= 12 for found in fields)
-    ]
-    doubt = " Day and month are ambiguous in them, so say which is first." * (len(formats) == 2)
-    return f"{advice} and {' or '.join(formats) or 'a format='}.{doubt}"
 
 
 def factorize(column: pd.Series) -> tuple[Ints, list[object]]:

@@ -223,7 +223,7 @@ class _Hook:
     """Makes the calls of one run of an expression, and handles ``C()`` and stateful functions."""
 
     def __init__(self, expression: Expression, rows: int, trainer: Trainer | None) -> None:
-        self._recipe = expression
+        self._expression = expression
         self._rows = rows
         self._trainer = trainer
         self._calls: Counter[str] = Counter()
@@ -238,7 +238,7 @@ class _Hook:
     def __call__(
         self, text: str, function: Transform, /, *args: Computed, **kwargs: Computed
     ) -> object:
-        engine, states = self._recipe.engine, self._recipe.states
+        engine, states = self._expression.engine, self._expression.states
         if function is engine.builtins["C"]:
             return _wrap(*args, **kwargs)
         if not engine.is_stateful(function):
@@ -263,7 +263,7 @@ class _Hook:
                 complete = tuple(self._take(argument, present) for argument in args)
                 filled = tuple(self._take(argument, stand_ins) for argument in args)
         if self._trainer is not None:
-            name, by_row = (self._recipe.spelling.code, key), tuple(map(self._has_rows, args))
+            name, by_row = (self._expression.spelling.code, key), tuple(map(self._has_rows, args))
             states[key] = self._trainer(Call(engine, name, function, complete, kwargs, by_row))
         return engine.apply(function, require(states[key], text), filled, kwargs)
 

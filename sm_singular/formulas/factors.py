@@ -17,7 +17,6 @@ from .engines.base import Computed, Engine
 from .expression import Call, Expression, Trainer, Wrapped
 from .levels import Labels, Levels, plain_values
 from .syntax import Spelling
-from .variables import LABELLED
 
 _PATSY_FACTOR = type(patsy.builtins.C([]))
 
@@ -43,9 +42,10 @@ class ValueColumns(NamedTuple):
 
 def split(value: Computed, index: pd.Index, code: str) -> ValueColumns:
     """Split a vector, matrix, table or dict of vectors into Series with the labels `index`."""
+    keys: list[object] | None
     if isinstance(value, pd.DataFrame):
         parts = [column for _, column in value.items()]
-        keys, pickers = value.columns.tolist(), [f".iloc[:, {j}]" for j in range(len(parts))]
+        keys, pickers = list(value.columns), [f".iloc[:, {j}]" for j in range(len(parts))]
     elif isinstance(value, Mapping):
         keys = [key for key in value if not str(key).startswith("__")]
         parts, pickers = [value[key] for key in keys], [f"[{key!r}]" for key in keys]
@@ -91,7 +91,7 @@ def _series(part: Computed, index: pd.Index, code: str) -> pd.Series:
             f"{code!r} must give a value for each of the {len(index)} rows, but gives {found}. "
             "Make its variables columns of the data."
         )
-    if not isinstance(part, LABELLED):
+    if not isinstance(part, pd.Series):
         return pd.Series(part, index, copy=False)
     if part.index.equals(index):
         return part
@@ -153,7 +153,7 @@ class TermFactor:
         code = self.spelling.code
         value, hidden = self.expression.run(frame)
         if self.expression.column is None:
-            columns = _open(self.expression, value, frame.index)[0].columns
+            columns = _unwrapped(self.expression, value, frame.index)[0].columns
         else:
             columns = [value]
         if as_labels:
@@ -188,7 +188,7 @@ class TermFactor:
             return replace(self, is_rowwise=False)
         own = frame[list(self.expression.kinds)]
         rows = np.array(outer_rows(own), np.intp)
-        return replace(self, examples={name: plain_values(own[name], rows) for name in own})
+        return replace(self, examples={name: plain_values(own[name], rows) for name in own.columns})
 
     def readable(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
         """The value as a labelled table of numbers, or as a Series of the levels themselves."""
@@ -207,11 +207,10 @@ def plain_columns(factors: Sequence[TermFactor], frame: pd.DataFrame) -> dict[Te
     factors = [f for f in factors if f.expression.column is not None and f.levels is None]
     if len(factors) < _MANY_COLUMNS or len(frame) > _FEW_ROWS or not frame.columns.is_unique:
         return {}
-    places = {
+    dtypes = zip(frame.columns.tolist(), frame.dtypes.to_numpy(), strict=True)
+    places: dict[object, int] = {
         name: j
-        for j, (name, dtype) in enumerate(
-            zip(frame.columns.tolist(), frame.dtypes.to_numpy(), strict=True)
-        )
+        for j, (name, dtype) in enumerate(dtypes)
         if isinstance(dtype, np.dtype) and dtype.kind in "fiub"
     }
     factors = [factor for factor in factors if factor.expression.column in places]
@@ -252,7 +251,7 @@ def new_factor(
     expression, value, hidden = _train(
         Expression.bind(engine, spelling, frame, scope), frame, trainer
     )
-    pieces, wrapped, notes = _open(expression, value, frame.index)
+    pieces, wrapped, notes = _unwrapped(expression, value, frame.index)
     if numeric and wrapped is not None:
         raise ValueError(f"{code!r} must be numeric, not categorical. Leave out the C().")
     kind = kind_of(pieces.columns[0]) if len(pieces.columns) == 1 else "float"
@@ -291,14 +290,14 @@ def _train(
         raise
     if {"integer", "category"}.intersection(expression.kinds.values()):
         # Labels made from integers should read 200, not 200.0.
-        pieces, wrapped, _ = _open(expression, trained[1], frame.index)
+        pieces, wrapped, _ = _unwrapped(expression, trained[1], frame.index)
         if wrapped is not None or any(kind_of(each) not in NUMERIC for each in pieces.columns):
             with suppress(ValueError):
                 return expression.trained(frame, "exact", trainer)
     return trained
 
 
-def _open(
+def _unwrapped(
     expression: Expression, value: Computed, index: pd.Index
 ) -> tuple[ValueColumns, Wrapped | None, object]:
     """The columns of a value, the ``C()`` around it if any, and the engine's notes on it."""

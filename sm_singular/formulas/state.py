@@ -162,7 +162,7 @@ def _unpack(packed: object) -> Computed:
     match packed:
         case ("dict", items):
             return {_unpack(key): _unpack(item) for key, item in items}
-        case ("timestamp", instant, zone):
+        case ("timestamp", np.datetime64() as instant, zone):
             stamp = pd.Timestamp(instant)
             return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
         case ("timedelta", length):

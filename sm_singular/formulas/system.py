@@ -101,7 +101,7 @@ class SystemDesign(Design):
         }
 
     @property
-    def variables(self) -> frozenset[str]:  # type: ignore[override]
+    def variables(self) -> frozenset[str]:
         return frozenset(name for own in self.equations.values() for name in own.variables)
 
     @property
@@ -184,9 +184,8 @@ class SystemDesign(Design):
             wanted = terms.of
         else:
             wanted = dict.fromkeys(self.equations, terms)
-            if (lacking := self.lacking(terms)) and any(
-                own.lacking(terms) != lacking for own in self.equations.values()
-            ):
+            lacking = self.lacking(terms)
+            if any(own.lacking(terms) != lacking for own in self.equations.values()):
                 wanted = {k: " + ".join(own.lacking(terms)) for k, own in self.equations.items()}
         if unknown := [name for name in wanted if name not in self.equations]:
             raise UnknownLabelError(

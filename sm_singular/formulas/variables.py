@@ -77,7 +77,7 @@ def common_index(values: Iterable[Values], rows: int) -> pd.Index:
     return native(next(labelled, pd.RangeIndex(rows)))
 
 
-def spread(name: str, value: Values, index: pd.Index) -> dict[str, Values]:
+def to_columns(name: str, value: Values, index: pd.Index) -> dict[str, Values]:
     """The columns that hold `value` in a frame with the labels `index`, as unlabelled arrays."""
     value = native(value)
     if isinstance(value, LABELLED):
@@ -109,7 +109,7 @@ def columns_of(name: str, frame: pd.DataFrame) -> tuple[str, ...]:
 
 
 def reassemble(name: str, columns: Mapping[str, pd.Series]) -> Values:
-    """Undo `spread`."""
+    """Undo `to_columns`."""
     if name in columns:
         return columns[name]
     if next(iter(columns)).endswith("]"):
@@ -159,7 +159,7 @@ def _from_mapping(data: Mapping[str, Values]) -> pd.DataFrame:
             value = [value[()] if isinstance(value, np.ndarray) else value] * len(index)
         elif counts[name] != len(index):
             raise ValueError(f"{name!r} has {counts[name]} rows, but the data have {len(index)}.")
-        columns.update(spread(name, value, index))
+        columns.update(to_columns(name, value, index))
     return pd.DataFrame(columns, index=index)
 
 
@@ -237,7 +237,7 @@ def gather_more(
 
 
 def _check_same(name: str, old: pd.Series, new: pd.Series) -> None:
-    before, after = (column.to_numpy(object, na_value=None) for column in (old, new))
+    before, after = (c.to_numpy(object, na_value=None) for c in (old, new))  # type: ignore[call-overload]
     differs = before != after
     if differs.any():
         raise ValueError(
@@ -249,7 +249,7 @@ def _check_same(name: str, old: pd.Series, new: pd.Series) -> None:
 def _frame_of(variables: Mapping[str, object], index: pd.Index) -> pd.DataFrame:
     columns: dict[str, Values] = {}
     for name, value in variables.items():
-        columns.update(spread(name, value, index))
+        columns.update(to_columns(name, value, index))
     return pd.DataFrame({name: array.copy() for name, array in columns.items()}, index=index)
 
 

@@ -53,7 +53,8 @@ def assembled(parts: Iterable[Floats], like: Floats) -> Floats:
     """Return the array, shaped and stored as `like`, whose rows come in `parts`."""
     whole, end = np.empty_like(like, float), 0
     for rows in parts:
-        whole[end : (end := end + len(rows))] = rows
+        whole[end : end + len(rows)] = rows
+        end += len(rows)
     return whole
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spilu
 from ..limits import MatrixTooLargeError, check_entries, options
 from .arrays import Flags, Floats, Ints, Matrix, slices
 from .fill import count_fill, inverse_diagonal, is_well_mixed, postorder
-from .superlu import SparseLU
+from .superlu import SYMMETRIC, Ordering, SparseLU
 from .triangles import solve_upper
 
 # A band is used if it holds at most this many numbers for each entry of the matrix, or is small.
@@ -36,7 +36,6 @@ _AFFORDABLE = 30_000_000
 # The numbers that are solved for at a time.
 _STRIP = 100_000
 
-_SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _INSTEAD = "Give a matrix with fewer ties between distant rows, or fewer crossed levels"
 
 
@@ -186,13 +185,15 @@ class _Scattered(Cholesky):
     """SuperLU solves only with both triangles, so one is undone by a product."""
 
     def __init__(self, order: Ints | None, lu: SparseLU, matrix: sparse.csr_matrix) -> None:
-        self._lu, self._matrix, self._inner = lu, matrix, np.argsort(lu.factor.perm_c)
-        self._upper, roots = lu.factor.U, np.sqrt(lu.factor.U.diagonal())
-        self._upper.data /= roots[self._upper.indices]
-        super().__init__(self._inner if order is None else order[self._inner], roots)
+        self._lu, self._matrix = lu, matrix
+        self._inner = np.argsort(lu.factor.perm_c)
+        self._upper = sparse.csc_matrix(lu.factor.U)
+        pivots = np.sqrt(self._upper.diagonal())
+        self._upper.data /= pivots[self._upper.indices]
+        super().__init__(self._inner if order is None else order[self._inner], pivots)
 
     @property
-    def _lower(self) -> Matrix:
+    def _lower(self) -> sparse.csr_matrix:
         return self._upper.T
 
     def _solve(self, a: Floats) -> Floats:
@@ -215,13 +216,13 @@ class _Graded(_Scattered):
 
     @cached_property
     def _triangle(self) -> SparseLU:
-        return SparseLU(sparse.csc_matrix(self._lower), "NATURAL", **_SYMMETRIC)
+        return SparseLU(sparse.csc_matrix(self._lower), "NATURAL", definite=True)
 
     def _forward(self, a: Floats) -> Floats:
         return self._triangle.factor.solve(a)
 
     def _backward(self, a: Floats) -> Floats:
-        return self._triangle.factor.solve(a, "T")
+        return self._triangle.factor.solve(a, "T")  # type: ignore[call-overload]
 
 
 def submatrix(matrix: sparse.csr_matrix, at: Ints | None) -> sparse.csr_matrix:
@@ -276,9 +277,8 @@ def cholesky(matrix: sparse.csr_matrix, tiers: Ints | None = None) -> Cholesky |
     if _is_narrow(near):
         return _within_band(near, order)
     # The envelope of the band bounds its fill, and the order of least degree does better.
-    envelope = int(
-        (np.arange(1, n + 1) - np.minimum.reduceat(near.indices, near.indptr[:-1])).sum()
-    )
+    firsts = np.minimum.reduceat(near.indices, near.indptr[:-1])
+    envelope = int((np.arange(1, n + 1) - firsts).sum())
     try:
         _check_fill(n, envelope)
     except MatrixTooLargeError:
@@ -346,7 +346,8 @@ def _within_band(ordered: sparse.csr_matrix, order: Ints | None) -> Cholesky | N
     flat[place] = ordered.data
     bands = flat[:-1].reshape(n, width).T
     bands, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1) if n else (bands, 0)
-    if info or np.isnan(pivots := bands[0].copy()).any():
+    pivots = bands[0].copy()
+    if info or np.isnan(pivots).any():
         return None
     for lag in range((width + 1) // 2):
         near, far = bands[lag] / pivots, bands[width - 1 - lag] / pivots
@@ -359,14 +360,16 @@ def _hubs(matrix: sparse.csr_matrix) -> Flags:
     return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
 
 
-def _least_degree(matrix: sparse.csr_matrix, ordering: str = "MMD_AT_PLUS_A") -> Ints:
+def _least_degree(matrix: sparse.csr_matrix, ordering: Ordering = "MMD_AT_PLUS_A") -> Ints:
     """Return SuperLU's order of minimum degree, with the hubs last."""
     hubs = _hubs(matrix)
     rest = np.flatnonzero(~hubs)
     if len(rest):
         # An incomplete factor that keeps nothing costs just the ordering.
         pattern = abs(submatrix(matrix, rest)) + len(rest) * sparse.eye(len(rest))
-        empty = spilu(pattern.T, 1.0, 1.0, permc_spec=ordering, **_SYMMETRIC)
+        empty = spilu(
+            pattern.T, 1.0, 1.0, permc_spec=ordering, diag_pivot_thresh=0, options=SYMMETRIC
+        )
         rest = rest[np.argsort(empty.perm_c)]
     return np.append(rest, np.flatnonzero(hubs))
 
@@ -379,10 +382,10 @@ def _counted(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None:
     return _superlu(ordered, order, "NATURAL")
 
 
-def _superlu(ordered: sparse.csr_matrix, order: Ints | None, ordering: str) -> Cholesky | None:
+def _superlu(ordered: sparse.csr_matrix, order: Ints | None, ordering: Ordering) -> Cholesky | None:
     try:
         # Narrow panels suit the small supernodes of a graph.
-        lu = SparseLU(ordered.tocsc(), ordering, relax=1, panel_size=4, **_SYMMETRIC)
+        lu = SparseLU(ordered.tocsc(), ordering, relax=1, panel_size=4, definite=True)
     except RuntimeError as error:
         if "singular" in str(error):
             return None

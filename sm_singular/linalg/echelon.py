@@ -107,8 +107,10 @@ def echelon(
         other = _Scaled(tiers, noise, _level_by_norm(noise))
         # Norms can look well conditioned and still bury light rows, so they must win clearly.
         clearer = other.weakest > CLEAR * best.weakest and best.weakest < WELL_SCALED
-        best = other if (other.rank, clearer) > (best.rank, False) else best
-    r, units, rank = best.r, best.units, max(best.rank, at_least)
+        if other.rank > best.rank or (other.rank == best.rank and clearer):
+            best = other
+    r, units = best.r, best.units
+    rank = max(best.rank, at_least)
     weakest = best.weakest if best.rank else np.inf
     if rank == p:
         none = np.empty((p, 0))
@@ -122,7 +124,8 @@ def echelon(
     null, bound, taken = np.zeros((3, p, p - rank))
     rescale = units[free] / units[pivots, None]
     null[pivots], bound[pivots] = 0.0 - slopes * rescale, error * rescale
-    null[free, np.arange(p - rank)], taken[pivots] = 1.0, -removed * rescale
+    null[free, np.arange(p - rank)] = 1.0
+    taken[pivots] = -removed * rescale
     return Echelon(pivots, free, null, bound, best.weights, units, taken, weakest)
 
 

@@ -14,9 +14,10 @@ _PANEL = 64
 _WALK, _MIXED = 12, 0.2
 
 
-def postorder(matrix: sparse.spmatrix) -> tuple[Ints, Ints]:
+def postorder(matrix: sparse.csr_matrix) -> tuple[Ints, Ints]:
     """Return each row's place in a postorder of the elimination tree, and its depth there."""
-    n, below = matrix.shape[0], sparse.tril(matrix, -1, format="csr")
+    n = matrix.shape[0]
+    below = sparse.tril(matrix, -1, format="csr")
     # A spanning tree of the earliest ties has the same elimination tree, and only n ties.
     below.data = np.repeat(np.arange(n, dtype=float), np.diff(below.indptr))
     ends = np.sort(minimum_spanning_tree(below).nonzero(), axis=0)
@@ -35,7 +36,7 @@ def postorder(matrix: sparse.spmatrix) -> tuple[Ints, Ints]:
     return np.array(place), np.array(depth[:n])
 
 
-def count_fill(matrix: sparse.spmatrix) -> int:
+def count_fill(matrix: sparse.csr_matrix) -> int:
     """Count the entries of the Cholesky factor in the rows' own order, without forming it.
 
     Row i of the factor is the union of the tree's paths from the row's entries up to i.
@@ -47,7 +48,9 @@ def count_fill(matrix: sparse.spmatrix) -> int:
     at = np.delete(np.arange(lower.nnz), lower.indptr[1:] - 1)
     start, stop = lower.indices[at], lower.indices[at + 1]
     # A path meets that of the next entry just above the least depth between the two.
-    count, levels, least = len(order) + int(depth[start].sum()), np.frexp(stop - start)[1], depth
+    count = len(order) + int(depth[start].sum())
+    levels = np.frexp(stop - start)[1]
+    least = depth
     for level in range(levels.max(initial=0)):
         own, step = levels == level + 1, 2**level
         count -= int((np.minimum(least[start[own]], least[stop[own] - step]) - 1).sum())

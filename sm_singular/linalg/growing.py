@@ -50,18 +50,21 @@ def _diagonal(leading: Floats, tail: Floats) -> Floats:
 def _rotated(whole: Floats, kept: Ints, lost: Ints, extra: Floats) -> Floats:
     """Return the `kept` rows and columns of a triangle, with the rows `extra` rotated in."""
     order = len(kept)
-    result, edges = np.empty((order, order)), [-1, *lost.tolist(), len(whole)]
+    result = np.empty((order, order))
+    edges = [-1, *lost.tolist(), len(whole)]
     for strip in slices(order, _STRIP):
         at = kept[strip].tolist()
         # Slices copy several times faster than an index does.
         rows = slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at
         for before, (edge, end) in enumerate(pairwise(edges)):
-            if (start := max(edge + 1, at[0])) < end:
+            start = max(edge + 1, at[0])
+            if start < end:
                 result[strip, start - before : end - before] = whole[rows, start:end]
         for other in extra:
             for j, row in enumerate(result[strip], strip.start):
                 if b := other.item(j):
-                    length = math.hypot(a := row.item(j), b)
+                    a = row.item(j)
+                    length = math.hypot(a, b)
                     blas.drot(row, other, a / length, b / length, order - j, j, 1, j, 1, 1, 1)
     return result
 

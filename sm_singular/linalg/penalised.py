@@ -62,7 +62,8 @@ class NormalEquations:
             squares = matrix.diagonal()[:size]
             if (squares < least[-order:][:size]).any():
                 return None
-            pivots, beside = np.sqrt(squares), matrix[:size, size:]
+            pivots = np.sqrt(squares)
+            beside = matrix[:size, size:]
             beside.data /= pivots[row_numbers(beside)]
             steps.append((pivots[:, None], beside))
             matrix = matrix[size:, size:] - beside.T.tocsr() @ beside
@@ -83,5 +84,6 @@ class NormalEquations:
             x[end:] = self.rest.backward(x[end:])
         for pivots, beside in reversed(self.steps):
             start = end - len(pivots)
-            x[start:end], end = (x[start:end] - beside @ x[end:]) / pivots, start
+            x[start:end] = (x[start:end] - beside @ x[end:]) / pivots
+            end = start
         return x

@@ -80,7 +80,8 @@ class Reflector(NamedTuple):
 
 def _pivot_rows(a: Floats) -> Ints:
     """Return the rows that Gaussian elimination picks; of many, among those that strips pick."""
-    if len(a) > (step := max(STRIP_ROWS, 4 * a.shape[1])):
+    step = max(STRIP_ROWS, 4 * a.shape[1])
+    if len(a) > step:
         at = np.concatenate([part.start + _pivot_rows(a[part]) for part in slices(len(a), step)])
         return at[_pivot_rows(a[at])]
     rows, swaps = np.arange(len(a)), lapack.dgetrf(a)[1].tolist()
@@ -97,6 +98,7 @@ def log_squares(values: Floats) -> float:
 
 def subtract_product(a: Floats, tall: Floats, small: Floats) -> Floats:
     """Take ``tall @ small`` from `a` in place, with no temporary of that size, and return it."""
-    if (less := product(tall, small, a, -1.0)) is not a and not np.may_share_memory(less, a):
+    less = product(tall, small, a, -1.0)
+    if less is not a and not np.may_share_memory(less, a):
         a[:] = less
     return a

@@ -114,10 +114,10 @@ def eliminate(
     if len(work) >= _RESUME_ORDER and sound >= _RESUME_SHARE * len(work):
         # Only the last rows are in question, so only they need pivoting.
         start = _leading(work, sound)
-        if start.inverse_norm < RESUME_CONDITION and (
-            resumed := start.bordered(every[sound:], entries, zero)
-        ):
-            return resumed
+        if start.inverse_norm < RESUME_CONDITION:
+            resumed = start.bordered(every[sound:], entries, zero)
+            if resumed is not None:
+                return resumed
     work, order, rank = fresh(work), every, 0
     if work.diagonal().max() > zero:
         work, order, rank, _ = lapack.dpstrf(work.T, tol=zero, lower=1, overwrite_a=1)

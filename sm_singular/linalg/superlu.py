@@ -11,10 +11,15 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
+
+Ordering: TypeAlias = Literal["NATURAL", "COLAMD", "MMD_AT_PLUS_A"]
+
+#: With this, and no threshold for pivoting, SuperLU takes its pivots from the diagonal.
+SYMMETRIC = {"SymmetricMode": True}
 
 # Such a queue may be written to while the garbage is being collected.
 _Jobs: TypeAlias = SimpleQueue[Callable[[], object]]
@@ -31,13 +36,19 @@ class SparseLU:
     """The holder of what ``splu`` returns. Nothing else may keep a reference to its `factor`."""
 
     def __init__(
-        self, matrix: sparse.csc_matrix, ordering: str = "COLAMD", **options: object
+        self,
+        matrix: sparse.csc_matrix,
+        ordering: Ordering = "COLAMD",
+        relax: int | None = None,
+        panel_size: int | None = None,
+        definite: bool = False,
     ) -> None:
         held: list[SuperLU] = []
         self._held = held
+        threshold, options = (0.0, SYMMETRIC) if definite else (None, {})
 
         def make() -> None:
-            held.append(splu(matrix, ordering, **options))
+            held.append(splu(matrix, ordering, threshold, relax, panel_size, options))
 
         jobs = _in_main_thread(make) if _is_main_thread() else _in_own_thread(make)
         weakref.finalize(self, _release, held, jobs).atexit = False

@@ -63,10 +63,12 @@ def triangle(a: Floats, overwrite: bool = False) -> Floats:
         return _upper_part(lapack.dgeqrf(a)[0][:q])
     if m < 4 * q:
         return _upper_part(lapack.dgeqrt(min(m, q, 8 if q < 64 else 32), a.copy("F"), 1)[0][:q])
-    if m > 1.5 * (step := max(_PANEL // q, 16 * q)):
+    step = max(_PANEL // q, 16 * q)
+    if m > 1.5 * step:
         return triangle(np.vstack([triangle(a[i : i + step]) for i in range(0, m, step)]))
     # Reflecting the rows into an empty triangle is up to twice as fast as LAPACK's plain QR.
-    panel, own = min(q, 6 if q < 64 else 12), a if overwrite else a.copy("F")
+    panel = min(q, 6 if q < 64 else 12)
+    own = a if overwrite else a.copy("F")
     return lapack.dtpqrt(0, panel, np.zeros((q, q), order="F"), own, 1, 1)[0]
 
 
@@ -154,7 +156,8 @@ def solve_upper(r: Floats, b: Floats, transpose: bool = False) -> Floats:
         return np.zeros(b.shape)
     # BLAS would copy a matrix that is stored by rows, but not its transpose.
     lower = r.flags.c_contiguous
-    r, trans = r.T if lower else r, int(transpose != lower)
+    r = r.T if lower else r
+    trans = int(transpose != lower)
     if b.ndim == 1 or b.shape[1] == 1:
         return blas.dtrsv(r, b.ravel(), lower=lower, trans=trans).reshape(b.shape)
     return blas.dtrsm(1.0, r, b, lower=lower, trans_a=trans)

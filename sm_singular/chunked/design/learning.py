@@ -1,6 +1,6 @@
 """A design learned from data that come in chunks.
 
-No chunk decides anything. Each is encoded in cells (see `dummies`), and a few of its rows are kept:
+No chunk decides anything. Each is encoded in cells (see `cells`), and a few of its rows are kept:
 one for each level, and those with gaps or extreme values in computed factors. The design is then
 learned from the kept rows by the code that learns it in memory, so that its levels, their order and
 the names of its columns are those of a fit of all the rows.

@@ -113,7 +113,7 @@ class Schema:
         kinds, reading = self.kinds[name] - {_EMPTY}, self.reading(name)
         if kinds == {"category"}:
             known, ordered, _ = self.categories[name]
-            return pd.Series(pd.Categorical(values, list(known), ordered))
+            return pd.Series(pd.Categorical(list(values), list(known), ordered))
         if reading == "text" and kinds.intersection(NUMERIC):
             _check_spelling(name, values)
             return pd.Series(as_text(pd.Series(values, dtype=object)), dtype=object)

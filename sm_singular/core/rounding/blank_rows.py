@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...linalg.arrays import Flags, Floats
+from ...linalg.arrays import Flags, Floats, any_in_rows
 from ...linalg.triangles import column_norms
 from ...tolerances import EPS, EPS32, FAINT_STRENGTH, GAP, WEAK_SIZE
 from ..augmented import ENDOG, EXOG, ONES
@@ -30,8 +30,8 @@ def blank_entries(reduced: Reduced, rows: Floats) -> Flags:
     projected = were_projected(left, sizes, evidence.digits)
     entries = np.abs(rows)
     small = projected & (entries <= rounding_limit(left, sizes, evidence.digits))
-    blank = (small | ~projected)[:, EXOG].all(axis=1)
-    blank &= (small & ~is_below_any_rounding(entries, sizes))[:, EXOG].any(axis=1)
+    blank = ~any_in_rows((projected & ~small)[:, EXOG])
+    blank &= any_in_rows((small & ~is_below_any_rounding(entries, sizes))[:, EXOG])
     small[:, ENDOG] = entries[:, ENDOG] <= FAINT_STRENGTH * sizes[ENDOG]
     return small & blank[:, None]
 

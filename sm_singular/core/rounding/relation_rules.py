@@ -23,8 +23,8 @@ from ..augmented import ENDOG, ONES
 from ..ipm import solve_ipm
 from ..reduced import CANCELLED
 from ..structure import Structure
+from .cancelled_rows import CancelledRows, Measured
 from .digits import last_digit
-from .relations import CancelledRows, Measured
 from .strength import Gauge, ratios
 
 # Fewer exact rows than this show no pattern.

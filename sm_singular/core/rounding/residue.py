@@ -36,9 +36,9 @@ from ..reduced import CANCELLED, DESIGN, EXACT, Reduced
 from ..structure import Cause, Doubt, Structure, analyse
 from . import relation_rules as rules
 from .blank_rows import without_blank_rows
+from .cancelled_rows import CancelledRows, free_directions
 from .column_rules import doubtful_columns
 from .evidence import Deferred
-from .relations import CancelledRows, free_directions
 from .removal import without_relations
 from .strength import Gauge
 
@@ -52,9 +52,8 @@ def settle(reduced: Reduced) -> Structure:
         structure = replace(structure, residue=0.0 * reduced.noise_of(reduced.keys(EXACT)))
     if structure.exact.rank and reduced.keys((CANCELLED,)):
         structure = _without_residue(structure, reduced.evidence)
-    if reduced.relation_tol is None and (doubts := doubtful_columns(structure, reduced.evidence)):
-        return replace(structure, doubts=structure.doubts + doubts)
-    return structure
+    doubts = doubtful_columns(structure, reduced.evidence) if reduced.relation_tol is None else ()
+    return replace(structure, doubts=structure.doubts + doubts) if doubts else structure
 
 
 def _without_residue(given: Structure, evidence: Deferred) -> Structure:
@@ -127,7 +126,8 @@ def _doubt_of_whole_numbers(
 
 def _by_tol(exact: CancelledRows, tol: float) -> Structure:
     """Leave out the relations whose strength is below the user's `tol`."""
-    given, gauge, found = exact.given, exact.gauge, exact.along(exact.free)
+    given, gauge = exact.given, exact.gauge
+    found = exact.along(exact.free)
     columns = rules.faint_columns(given, gauge, found.directions) & ~exact.whole
     columns &= gauge.of_columns(found.directions) < tol
     spared = exact.whole & (exact.evidence.carriers[given.basis] == 0)

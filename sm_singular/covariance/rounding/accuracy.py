@@ -59,7 +59,7 @@ class Rounding(NamedTuple):
     negative: float = 0.0
 
     def merged(self, other: "Rounding") -> "Rounding":
-        """Return what both have shown. One printing precision, the finer, serves for both."""
+        """Return what both have shown. One last digit, the finer, serves for both."""
         if not any(other):
             return self
         printed = [each.decimals for each in (self, other) if each.digits]

@@ -127,7 +127,8 @@ class Spectra:
         self._values.append(values)
         tol = accuracy.zero(order)
         plain = np.minimum(np.argmax(values > tol, axis=1), order - 1)
-        if (noise := self._noise_if_plain(batch, variances, values, plain)) is not None:
+        noise = self._noise_if_plain(batch, variances, values, plain)
+        if noise is not None:
             return plain, noise
         negative = -values[:, 0] * (-values[:, 0] > zero_variance(order, accuracy.eps))
         self.negative = max(self.negative, float(negative.max()))
@@ -145,7 +146,8 @@ class Spectra:
             reduce(np.maximum, each) for each in zip(*verdicts, strict=True)
         )
 
-        if (unexcused := negative * (negative > excused)).any():
+        unexcused = negative * (negative > excused)
+        if unexcused.any():
             self._indefinite.append((float(unexcused.max()), batch.rows[unexcused.argmax()]))
             return None
         dropped = along_last(np.maximum, np.abs(values) * (np.arange(order) < nullity[:, None]))

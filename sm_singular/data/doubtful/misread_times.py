@@ -74,7 +74,8 @@ def written_dates(times: pd.Index) -> tuple[_Code, pd.DatetimeIndex] | None:
     """Return the dates that sorted, distinct numbers spell, if as numbers they have false gaps."""
     if (found := _decoded(times)) is None:
         return None
-    given, meant = np.diff(times.to_numpy(np.int64)), np.diff(steps_of(found[1]))
+    numbers: Ints = times.to_numpy(np.int64)
+    given, meant = np.diff(numbers), np.diff(steps_of(found[1]))
     # Equal steps are regular as they stand, though they may happen to read as dates.
     if len(set(given)) < 2 or len(set(meant / given)) < 2:
         return None
@@ -126,8 +127,9 @@ def are_swapped(times: pd.Index) -> bool:
 
 def _in_one_month(times: pd.Index) -> bool:
     """Say whether these may be monthly dates that were swapped, all of them."""
-    dated = isinstance(times, pd.DatetimeIndex)
-    return dated and times.month.nunique() == 1 and times.day.max() <= 12
+    return (
+        isinstance(times, pd.DatetimeIndex) and times.month.nunique() == 1 and times.day.max() <= 12
+    )
 
 
 def _usual(gaps: Floats) -> float:
@@ -173,7 +175,8 @@ def _without_point(times: pd.Index) -> tuple[pd.Index, str]:
     """Return 2021.1 or 2021.01 as a whole number, with the code that makes it one."""
     if times.dtype.kind == "f" and _YEARS[0] <= times.min() and times.max() < _YEARS[1]:
         for scale in (10, 100):
-            if np.allclose(whole := np.rint(scale * times), scale * times, 0, ON_STEP):
+            whole = np.rint(scale * times)
+            if np.allclose(whole, scale * times, 0, ON_STEP):
                 return whole, f"({scale} * t).round()"
     return times, "t"
 
@@ -183,15 +186,18 @@ def _as_numbers(given: pd.Index) -> str | None:
     times, whole = _without_point(given)
     if (found := written_dates(times)) is None:
         return None
-    (code, dates), numbers = found, times.to_numpy(np.int64)
-    meaning, gaps = code.meaning, np.diff(steps_of(dates))
+    code, dates = found
+    numbers = times.to_numpy(np.int64)
+    meaning = code.meaning
+    gaps = np.diff(steps_of(dates))
     cure = f"pd.to_datetime({code.text}.astype('int64').astype(str), format={code.format!r})"
     base = 10 ** (code.digits - 4)
-    if (count := (numbers % base).max()) <= {5: 3, 6: 4}.get(code.digits, 0):
+    count = (numbers % base).max()
+    if count <= {5: 3, 6: 4}.get(code.digits, 0):
         # Half years are not the first two quarters, nor are quarters the first four months.
         meaning = "periods"
         cure = f"{count} * (t // {base}) + t % {base}, if a year has {count} of them"
-    at = np.argmax(np.diff(numbers) / gaps.clip(1))
+    at = int(np.argmax(np.diff(numbers) / gaps.clip(1)))
     cure = re.sub(r"\bt\b", whole, cure)
     return (
         f"seems to hold years with their {meaning}, but counts as numbers, with a false gap from "

@@ -40,7 +40,8 @@ class Spellings(NamedTuple):
             own = [value for value in dict.fromkeys(values) if isinstance(value, str)]
             keys += [hash(form) ^ place for form in _normal_forms(own)]
             texts += own
-        order = np.argsort(unsorted := np.array(keys, np.int64))
+        unsorted = np.array(keys, np.int64)
+        order = np.argsort(unsorted)
         return cls(unsorted[order], np.array(texts, object)[order])
 
     def alike(self, earlier: Iterable["Spellings"] = ()) -> list[list[str]]:
@@ -56,7 +57,8 @@ class Spellings(NamedTuple):
         for key in {*known, *self.keys[1:][self.keys[1:] == self.keys[:-1]]}:
             own = self.texts[self.keys.searchsorted(key) : self.keys.searchsorted(key, "right")]
             old = known.get(key, set())
-            if len(every := old.union(own)) > max(len(old), 1) and not _are_genotypes(every):
+            every = old.union(own)
+            if len(every) > max(len(old), 1) and not _are_genotypes(every):
                 sets.append(sorted(every))
         return sorted(sets)
 

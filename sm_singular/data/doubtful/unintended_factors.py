@@ -3,16 +3,15 @@
 Only the levels are read, so the cost does not grow with the number of rows.
 """
 
-import datetime
 import re
 from collections import Counter
 from typing import NamedTuple
 
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...errors import warn
 from ...formulas import Design
+from ...formulas.date_text import is_date
 from ...formulas.levels import Levels
 from ...messages import listing
 from .spellings import Spellings, described
@@ -33,15 +32,6 @@ _QUANTITY = re.compile(
     # Without a space, only a long or known unit is told from a label such as 12A or 3rd.
     r"(?P<unit> ?[%‰$€£¥°]\w?| (?:sq\.? |cu\.? |fl\.? |per )?[^\W\d][\w/.^]*|[a-z][^\W\d]{2,}|ha"
     r"|[kmcµμn]?[gm]\d?|[mdc][lL]|[kM]|ms|s|min|h|lbs?|oz|ft|in|mph|km/h|k?Wh?|[kMG]?Hz|[kMG]B)?\)?"
-)
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_YEAR, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:[0-2]?\d|3[01])"
-_DATE = re.compile(
-    rf"(?:{_YEAR}([-/.]){_DAY}\1{_DAY}|{_DAY}([-/.]){_DAY}\2(?:{_YEAR}|\d\d)"
-    rf"|{_DAY}\.?[- ]?{_MONTH}[- ]?(?:{_YEAR}|\d\d)|{_MONTH} {_DAY},? {_YEAR}"
-    rf"|{_YEAR}[- ]?(?:Q[1-4]|[MW]\d\d?|{_MONTH})|{_YEAR}-(?:0\d|1[0-2])|{_MONTH}[- ]{_YEAR})"
-    r"(?:[ T]\d\d?:\d\d.*)?",
-    re.IGNORECASE,
 )
 
 
@@ -93,12 +83,7 @@ def _spellings(values: tuple[object, ...]) -> _Finding | None:
 
 
 def _dates(values: tuple[object, ...]) -> _Finding | None:
-    count = sum(
-        isinstance(value, (datetime.date, pd.Period))
-        or (isinstance(value, str) and bool(_DATE.fullmatch(value.strip())))
-        for value in values
-    )
-    if count < _MOST * len(values):
+    if sum(map(is_date, values)) < _MOST * len(values):
         return None
     return _Finding(
         frozenset(["dates"]),

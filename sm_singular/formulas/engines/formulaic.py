@@ -76,7 +76,7 @@ class FormulaicEngine(Engine):
         ]
 
     def sort_levels(self, levels: Sequence[object]) -> list[object]:
-        order = pd.Categorical(pd.Series(levels, dtype=object)).codes
+        order = pd.Categorical(pd.Series(list(levels), dtype=object)).codes
         return [levels[j] for j in np.argsort(order)]
 
     def coding(

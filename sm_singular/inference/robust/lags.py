@@ -18,7 +18,7 @@ from ...data.doubtful.misread_times import (
     written_dates,
 )
 from ...errors import warn
-from ...formulas.dtypes import advice_on_dates
+from ...formulas.date_text import advice_on_dates
 from ...linalg.arrays import Floats, Ints
 from ...messages import listing
 
