@@ -16,9 +16,11 @@ from .errors import (
     RankWarning,
     RowsUnavailableError,
 )
-from .families.arma import ARMA
-from .families.components import Components, Grouped
-from .families.correlations import Exchangeable, Spatial, Unstructured
+from .families.components.sum import Components, Grouped
+from .families.correlations.arma import ARMA
+from .families.correlations.exchangeable import Exchangeable
+from .families.correlations.spatial import Spatial
+from .families.correlations.unstructured import Unstructured
 from .families.fixed.block_diagonal import BlockDiagonal
 from .families.fixed.kronecker import Kronecker
 from .families.fixed.low_rank import LowRank

@@ -19,6 +19,10 @@ class InvalidCovarianceError(ValueError):
     """V is not a covariance matrix of the rows that it was given for."""
 
 
+class FunctionError(InvalidCovarianceError):
+    """The user's function for V is at fault, whatever the values of its parameters."""
+
+
 class MissingValueError(MissingDataError, ValueError):
     """The data hold NaN that may not be dropped, or an infinite value."""
 

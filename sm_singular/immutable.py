@@ -1,11 +1,11 @@
-"""The decorator of the immutable classes that every fit and update constructs."""
+"""Immutable classes that are quick to construct and to copy with changes."""
 
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cache
 from operator import attrgetter
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 T = TypeVar("T")
 
@@ -30,6 +30,18 @@ def replaced(old: T, **changes: object) -> T:
     names, values = _fields_of(kind)
     arguments = list(map(changes.pop, names, values(old)))
     return kind(*arguments, **changes)
+
+
+if TYPE_CHECKING:
+    # mypy then checks the names and types of the fields.
+    from dataclasses import replace as changed
+else:
+
+    def changed(old: T, **changes: object) -> T:
+        """Do as `dataclasses.replace`, for a class whose constructor takes other arguments."""
+        new = object.__new__(type(old))
+        vars(new).update(vars(old), **changes)
+        return new
 
 
 @cache

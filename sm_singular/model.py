@@ -12,7 +12,6 @@ from .data.observations import column_names, default_names, read_arrays
 from .estimation.em.feasible import RTOL, feasible_fit
 from .estimation.search import MAXITER, fit_sample
 from .families.binding import Covariance
-from .families.given import to_estimate
 from .formulas import capture_scope, gather
 from .inference.fit import Fit
 from .inference.options import FitOptions
@@ -109,7 +108,7 @@ class SingularGLS(BaseModel):
     ) -> None:
         refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
-        covariance = to_estimate(Covariance.of(V, sigma, weights))
+        covariance = Covariance.of(V, sigma, weights).to_estimate()
         data, levels = read_arrays(endog, exog, missing), None
         if absorb is not None:
             data, levels = RowLevels.of(data.rows, absorb).complete(data, missing)
@@ -178,7 +177,7 @@ class SingularGLS(BaseModel):
             return cls._of(stream(formula, source, scope, covariance, settings, drop_cols, absorb))
         frame = gather(formula, data, scope)
         design, kept = read_formula(formula, frame, scope, subset, missing, drop_cols)
-        return cls._of(formula_sample(design, kept, to_estimate(covariance), settings, absorb))
+        return cls._of(formula_sample(design, kept, covariance.to_estimate(), settings, absorb))
 
     def fit(
         self,

@@ -283,11 +283,11 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
     @property
     def block(self) -> Labelled:
         """The block that all groups share, as `iterative_fit` estimated it; or None."""
-        rule = self._sample.default_V
-        if rule is None or not rule.is_shared:
+        shared = self._sample.shared_block
+        if shared is None:
             return None
         labels = self.history["labels"] if self.history else slot_labels(self._sample)
-        return self._fit.with_labels(rule.block.copy(), labels, labels)
+        return self._fit.with_labels(shared.block.copy(), labels, labels)
 
     @property
     def iterations(self) -> int | None:

@@ -90,11 +90,10 @@ def refuse_returning(closed: pd.Index | None, groups: pd.Index | None) -> None:
 def remembered(earlier: pd.Index | None, later: pd.Index | None) -> pd.Index | None:
     """Return the complete groups that are remembered of two sets, which must share none."""
     refuse_returning(earlier, later)
+    both = later if earlier is None else earlier
     if earlier is not None and later is not None:
         earlier, later = _alike(earlier, later)
         both = earlier.append(later)
-    else:
-        both = later if earlier is None else earlier
     if both is None or len(both) == 0:
         return None
     return both[

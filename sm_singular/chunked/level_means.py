@@ -5,6 +5,7 @@ rest goes to the reduced model. Where a level comes again, its two means are swe
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from ..covariance.dense.blockwise import Blockwise
 from ..errors import InvalidCovarianceError
 from ..linalg.arrays import Floats, State
 from ..messages import listing
-from ..sample.absorbed_levels import parts_of
+from ..sample.absorbed_levels import Columns, parts_of
 from ..sample.absorbing import AbsorbedFactors
 from ..sample.row_groups import warn_of_two_types
 from ..sample.sample import Sample
@@ -53,7 +54,7 @@ class LevelMeans:
         variances[swept.null.getnnz(axis=1) > 0] = np.inf
         baseline = replace(table.reduced.select(np.arange(0)), evidence=None)
         rows = swept.coefficients[:, EXOG], swept.coefficients[:, ENDOG]
-        return cls(labels.rename(levels.name), *rows, variances, baseline), swept
+        return cls(pd.Index(labels).rename(levels.name), *rows, variances, baseline), swept
 
     @classmethod
     def of_sample(cls, sample: Sample) -> "LevelMeans | None":
@@ -64,9 +65,14 @@ class LevelMeans:
         table, labels = factors.summary, factors.columns[0].rename((factors.sources or ())[0])
         return cls(labels, table.exog(), table.endog(), table.variances(), sample.absorbed.baseline)
 
+    @property
+    def columns(self) -> Columns:
+        """The names of the factor's columns."""
+        return cast(Columns, self.labels.name)
+
     def fields(self) -> State:
         """Return the fields of a `Sample` that stand for these means."""
-        for labels in (len(self.labels.name) > 1 and parts_of(self.labels)) or [self.labels]:
+        for labels in (len(self.columns) > 1 and parts_of(self.labels)) or [self.labels]:
             warn_of_two_types(labels, "absorb")
         ranks = Ranks(int(np.sum(self.variances < np.inf)), int(np.sum(self.variances == 0)))
         factors = AbsorbedFactors.of_means(self.labels, self.exog, self.endog, self.variances)

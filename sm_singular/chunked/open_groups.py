@@ -140,7 +140,9 @@ class OpenGroups(NamedTuple):
                 return places(whole.frame.index[kept[at]], origins)
 
             form = learnt.covariance(learnt.read(rows))
-            levels = absorb and RowLevels.in_columns(rows, [absorb]).columns[0].rename(absorb)
+            levels = None
+            if absorb is not None:
+                levels = RowLevels.in_columns(rows, [absorb]).columns[0].rename(absorb)
             data = whole.exog[kept], whole.endog[kept]
             totals = ReducedRows.of(*data, form, title, tol, name, levels)
         first = np.unique(codes, return_index=True)[1]

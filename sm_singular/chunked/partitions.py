@@ -32,11 +32,11 @@ class Partitions:
         """Reduce all the partitions, and fetch only the merged part."""
         from dask.delayed import delayed
 
-        frame, rule = self._needed(plan), plan.rule
+        frame = self._needed(plan)
         partitions = frame.to_delayed()
         try:
             starts: list[int] | np.ndarray = [0] * len(partitions)
-            if rule.is_shared and rule.group_column is None:
+            if plan.shared is not None and plan.shared.column is None:
                 # Consecutive blocks depend on how many rows come before.
                 starts = np.cumsum([0, *_lengths(partitions)])
             shared = delayed(_Shared(plan), traverse=False)
@@ -62,13 +62,8 @@ class Partitions:
         )
         plan.parsed.check_names(blank)
         used = {name for names in plan.parsed.variables(blank).values() for name in names}
-        column = plan.rule.group_column or plan.rule.value
-        if isinstance(column, str):
-            name = "groups" if plan.rule.is_shared else plan.rule.name
-            Rows(0, blank.index, blank).column(column, name)
-            used.add(column)
-        for column in () if plan.rule.family is None else plan.rule.family.column_names():
-            Rows(0, blank.index, blank).column(column, plan.rule.name)
+        for column in plan.rule.column_names():
+            Rows(0, blank.index, blank).column(column, "groups" if plan.shared else plan.rule.name)
             used.add(column)
         for column in plan.absorb or ():
             Rows(0, blank.index, blank).column(column, "absorb")

@@ -16,7 +16,7 @@ from ..data.numbers import epsilon_of
 from ..data.observations import Observations, surviving
 from ..data.rows import MismatchError, Rows
 from ..families.binding import Covariance
-from ..families.fixed.block_diagonal import BlockDiagonal
+from ..families.correlations.shared_block import SharedBlock
 from ..formulas import as_frame
 from ..formulas.matrix import term_name
 from ..linalg.arrays import Floats, Ints
@@ -48,12 +48,12 @@ class Plan:
     @property
     def is_grouped(self) -> bool:
         """Whether V correlates the rows of a group, which then wait for each other."""
-        return self.rule.is_shared or self.rule.family is not None
+        return self.rule.family is not None
 
     @property
-    def order(self) -> int:
-        """The order of the shared block."""
-        return len(self.rule.block)
+    def shared(self) -> SharedBlock | None:
+        """V, if its groups have one size, and so are known to be complete wherever they lie."""
+        return self.rule.family if isinstance(self.rule.family, SharedBlock) else None
 
 
 class RawChunk(NamedTuple):
@@ -138,13 +138,13 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
         y, x, rows = surviving(
             endog, exog, rows, titles, terms or list(plan.parsed.factors), plan.settings.missing
         )
+        if plan.shared is not None:
+            grouped = _grouped_rows(exog, endog, rows, plan.shared, number, start)
+            totals, held = _complete(grouped, plan)
+            return replace(part, totals=totals, held=held)
         if (family := plan.rule.family) is not None:
             totals, rest = closing(plan, OpenGroups.of(exog, endog, rows, family, number))
             return replace(part, totals=totals, held=rest)
-        if plan.rule.is_shared:
-            grouped = _grouped_rows(exog, endog, rows, plan, number, start)
-            totals, held = _complete(grouped, plan)
-            return replace(part, totals=totals, held=held)
         kept = rows.positions
         form, tol = plan.rule.bind(rows), plan.settings.tol
         levels = None
@@ -222,18 +222,18 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
 
 
 def _grouped_rows(
-    exog: Floats, endog: Floats, rows: Rows, plan: Plan, number: int, start: int
+    exog: Floats, endog: Floats, rows: Rows, shared: SharedBlock, number: int, start: int
 ) -> GroupedRows:
     """Return all the rows of a chunk with their groups, since a missing row holds its slot."""
     assert rows.labels is not None
-    column = plan.rule.group_column
+    column = shared.column
     lost = np.zeros(rows.given, bool)
     if rows.kept is not None:
         lost[:] = True
         lost[rows.kept] = False
         exog, endog = np.where(lost[:, None], 0.0, exog), np.where(lost, np.nan, endog)
     if column is None:
-        groups = pd.Index((start + np.arange(rows.given)) // plan.order)
+        groups = pd.Index((start + np.arange(rows.given)) // shared.group_size)
     else:
         groups = pd.Index(rows.column(column, "groups"))
         groups = pd.Index(np.asarray(groups)) if groups.dtype == "category" else groups
@@ -249,24 +249,24 @@ def _grouped_rows(
 
 def _complete(grouped: GroupedRows, plan: Plan) -> tuple[ReducedRows, GroupedRows | None]:
     """Reduce the groups that have all their rows, and return the other rows."""
-    whole, held = split(grouped, plan.order, plan.noun)
+    shared = plan.shared
+    assert shared is not None
+    whole, held = split(grouped, shared.group_size, plan.noun)
     n, exog, endog = len(whole.endog), whole.exog, whole.endog
     if n == 0:
         return ReducedRows.none(exog.shape[1]), held
     kept = np.flatnonzero(~np.isnan(endog))
     if len(kept) < n:
         exog, endog = exog[kept], endog[kept]
-    rule = replace(plan.rule, value=BlockDiagonal(plan.rule.value.blocks))
-    form = rule.bind(Rows(n, kept=kept if len(kept) < n else None))
     totals = ReducedRows.of(
         exog,
         endog,
-        form,
-        rule.name,
+        shared.form(kept),
+        plan.rule.name,
         plan.settings.tol,
         lambda at: whole.names(kept[at], plan.noun),
         None if plan.absorb is None else whole.groups[kept].rename(plan.absorb),
     )
-    if plan.rule.group_column is not None:
-        totals = replace(totals, closed=remembered(None, whole.groups[:: plan.order]))
+    if shared.column is not None:
+        totals = replace(totals, closed=remembered(None, whole.groups[:: shared.group_size]))
     return totals, held

@@ -142,14 +142,14 @@ class ReducedRows:
 
     def _labels(self, family: AnyFamily | None) -> dict[object, pd.Index]:
         names = () if family is None else family.group_sources or ()
-        labels = {
+        labels: dict[object, pd.Index] = {
             name: own
             for name, own in zip(names, self.groups, strict=False)
             if isinstance(name, str)
         }
-        return labels | (
-            {} if self.means is None else {name_of(self.means.labels.name): self.means.labels}
-        )
+        if self.means is not None:
+            labels[name_of(self.means.columns)] = self.means.labels
+        return labels
 
     def report_doubt(self) -> None:
         """Warn if the rank of any block had to be judged."""

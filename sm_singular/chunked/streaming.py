@@ -44,7 +44,9 @@ def stream(
     absorb: Variable = None,
 ) -> Sample:
     """Return the sample, without rows, of a formula on all the chunks of a source."""
-    plan = Plan(ParsedFormula.of(formula, scope), _rule(covariance), settings, source.noun)
+    plan = Plan(
+        ParsedFormula.of(formula, scope), _rule(covariance.of_model()), settings, source.noun
+    )
     plan = plan if absorb is None else _absorbing(plan, absorb)
     with explaining_bars(formula, fitted=False):
         plan, part = _read_until_learned(source, plan)
@@ -89,7 +91,7 @@ def _absorbing(plan: Plan, absorb: Variable) -> Plan:
             "an inner list of names. Put any others in the formula, as C(name), or fit the data "
             "in memory."
         )
-    groups = [rule.group_column] if rule.family is None else rule.family.group_sources or ()
+    groups = () if rule.family is None else rule.family.group_sources or ()
     if plan.is_grouped and not all(name in groups for name in names):
         raise InvalidCovarianceError(
             f"In chunks, a V with groups or a description must have {name_of(names)!r}, the "
@@ -108,11 +110,7 @@ def _rule(covariance: Covariance) -> Covariance:
                 f"{family!r} has no groups, so all its rows may be correlated, and none can "
                 "be fitted apart from the rest. Give it groups, or fit the data in memory."
             )
-    if (
-        rule is None
-        or (family is not None and not family.is_named)
-        or (rule.is_shared and covariance.value.groups is not rule.value.groups)
-    ):
+    if rule is None or (family is not None and not family.is_named):
         raise InvalidCovarianceError(
             f"{covariance.name} lists rows, which cannot be matched to data that come in chunks. "
             "Give a number, the name of a column, a description by the names of columns, or a "
@@ -156,9 +154,11 @@ def _completed(plan: Plan, part: Part) -> tuple[Plan, Part]:
         # New rows must meet the levels and the steps in time that these have settled.
         rule = replace(plan.rule, value=held.learnt or plan.rule.value)
         return replace(plan, rule=rule), replace(part, totals=totals, held=None)
-    if plan.rule.group_column is not None:
-        raise wrong_size(part.held, 0, plan.order, plan.noun)
+    assert plan.shared is not None
+    order = plan.shared.group_size
+    if plan.shared.column is not None:
+        raise wrong_size(part.held, 0, order, plan.noun)
     raise MismatchError(
-        f"V has the wrong size: its shared block has order {plan.order:,}, and the data have "
+        f"V has the wrong size: its shared block has order {order:,}, and the data have "
         f"{part.given:,} rows. Make the blocks cover the rows exactly."
     )

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InvalidCovarianceError
-from ..linalg.arrays import Ints
+from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from .labels import is_default, parsed_like
-from .row_variables import RowVariables, Source, read_column
+from .row_variables import Role, RowVariables, Source, read_column
 from .rows import MismatchError, Rows
 
 
@@ -26,20 +26,20 @@ def labels_of(index: pd.Index, name: str) -> pd.Index:
 
 
 def levels_for(
-    labels: pd.Index | None,
-    size: int | None,
+    entries: Floats | pd.Series | pd.DataFrame | None,
     name: str,
     source: Source,
     variables: RowVariables,
     rows: Rows,
-    role: str = "by",
+    role: Role = "by",
 ) -> pd.Index:
-    """Return the levels of `role` that the `size` entries of a parameter stand for, in turn.
+    """Return the levels of `role` that the `entries` of a parameter stand for, in turn.
 
-    Without `labels`, they are the sorted levels: those of a categorical type, or else those
+    Without labels, they are the sorted levels: those of a categorical type, or else those
     in the rows as given, or else those in the rows that are fitted.
     """
-    present = variables.column(role).unique()
+    present, size = variables.column(role).unique(), None if entries is None else len(entries)
+    labels = entries.index if isinstance(entries, (pd.Series, pd.DataFrame)) else None
     if labels is not None and not (is_default(labels) and not present.isin(labels).all()):
         return parsed_like(labels, present)
     candidates = [present]
@@ -62,7 +62,7 @@ def levels_for(
     )
 
 
-def level_codes(levels: pd.Index, variables: RowVariables, name: str, role: str = "by") -> Ints:
+def level_codes(levels: pd.Index, variables: RowVariables, name: str, role: Role = "by") -> Ints:
     """Return the place of each row's value of `role` among `levels`."""
     values = variables.column(role)
     codes, present = pd.factorize(values)
@@ -78,9 +78,9 @@ def level_codes(levels: pd.Index, variables: RowVariables, name: str, role: str 
     return codes
 
 
-def present_levels(levels: pd.Index, variables: RowVariables, name: str) -> pd.Index:
-    """Return those of `levels` that some row has."""
-    return levels[np.bincount(level_codes(levels, variables, name), minlength=len(levels)) > 0]
+def present_levels(levels: pd.Index, variables: RowVariables, name: str) -> Flags:
+    """Flag those of `levels` that some row has."""
+    return np.bincount(level_codes(levels, variables, name), minlength=len(levels)) > 0
 
 
 def _sorted(levels: pd.Index, name: str) -> pd.Index:

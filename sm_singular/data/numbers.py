@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,11 @@ def _densified(matrix: Values, name: str) -> np.ndarray:
     what = f"{name} has shape {matrix.shape} and is used as a dense array"
     check_entries(math.prod(matrix.shape), what, "Make it smaller")
     return matrix.toarray()
+
+
+def is_sparse(value: object) -> TypeGuard[sparse.csr_matrix]:
+    """Say whether `value` is a sparse matrix or array, of any format."""
+    return sparse.issparse(value)
 
 
 def as_sparse_floats(matrix: Values, name: str, error: type[ValueError]) -> sparse.csr_matrix:

@@ -6,7 +6,7 @@ private classes and pandas'. What is written here is part of the saved format.
 
 from contextlib import suppress
 from datetime import tzinfo
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ def index_from(state: State | None) -> Any:
     if state is None:
         return None
     if "range" in state:
-        return pd.RangeIndex(*state["range"], name=state["name"])
+        return pd.RangeIndex(*state["range"]).rename(state["name"])
     if "levels" in state:
         levels = [index_from(level) for level in state["levels"]]
         return pd.MultiIndex(levels, state["codes"], names=[level.name for level in levels])
@@ -49,16 +49,17 @@ def _frequency_state(freq: pd.offsets.BaseOffset | None) -> State | None:
         return None
     # The calendar of business days repeats the weekmask and the holidays.
     keywords = {key: value for key, value in freq.kwds.items() if key != "calendar"}
-    keywords.update(n=freq.n, normalize=freq.normalize)
+    keywords.update(n=freq.n, normalize=freq.normalize)  # type: ignore[attr-defined]
     return {"class": type(freq).__name__, "keywords": keywords}
 
 
 def _with_frequency(index: pd.Index, state: State | str) -> pd.Index:
     """Set a saved frequency, or infer it if format 1 saved only its name or pandas lacks it."""
+    kind = pd.DatetimeIndex if isinstance(index, pd.DatetimeIndex) else pd.TimedeltaIndex
     if not isinstance(state, str):
         with suppress(AttributeError, TypeError, ValueError):
-            return type(index)(index, freq=getattr(pd.offsets, state["class"])(**state["keywords"]))
-    return type(index)(index, freq="infer")
+            return kind(index, freq=getattr(pd.offsets, state["class"])(**state["keywords"]))
+    return kind(index, freq="infer")
 
 
 def frame_state(frame: pd.DataFrame | None) -> State | None:
@@ -105,7 +106,7 @@ def _values_state(values: pd.Series | pd.Index) -> State:
         # Most Arrow types cannot be told from their names.
         schema = pa.schema([("", kind.pyarrow_dtype)]).serialize().to_pybytes()
         return {"kind": "arrow", "data": data, "schema": schema}
-    name = f"string[{kind.storage}]" if str(kind) == "string" else str(kind)
+    name = f"string[{cast(pd.StringDtype, kind).storage}]" if str(kind) == "string" else str(kind)
     return {"kind": "other", "data": data, "dtype": name}
 
 
@@ -126,7 +127,8 @@ def _values_from(state: State) -> NDArray[np.generic] | pd.api.extensions.Extens
     if kind == "periods":
         return pd.arrays.PeriodArray(data, dtype=pd.PeriodDtype(period_frequency(state["freq"])))
     if kind == "intervals":
-        return pd.arrays.IntervalArray.from_arrays(*map(index_from, data), closed=state["closed"])
+        left, right = map(index_from, data)
+        return pd.arrays.IntervalArray.from_arrays(left, right, closed=state["closed"])
     # Where the type cannot be rebuilt, as without pyarrow, the values stand without it.
     with suppress(TypeError, ImportError, NotImplementedError):
         if kind == "arrow":

@@ -1,9 +1,10 @@
 """The groups, times, sites and levels by which a V is described."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from types import EllipsisType
-from typing import TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from .labels import parsed_like
 from .numbers import as_floats
 from .rows import Rows
 
-# Where V is described, the rows carry its variables too, and ORIGIN: whether the description
+# Where V is described, the rows carry its variables too, and ORIGIN: whether the family
 # gave a row's covariance, or it came with its own, in a known group and tied to no older row.
 ORIGIN = "origin"
 DESCRIBED, APART, UNKNOWN = 0, 1, 2
@@ -26,23 +27,34 @@ DESCRIBED, APART, UNKNOWN = 0, 1, 2
 #: values that a model has read and that say nothing of new rows.
 Source: TypeAlias = str | pd.Series | pd.Index | EllipsisType
 
+Sources: TypeAlias = tuple[Source, ...]
+
+#: What a variable means to a family. "place" is a row's own in a matrix or in a shared block.
+Role: TypeAlias = Literal["groups", "time", "by", "coords", "power_of", "terms", "known", "place"]
+
+#: A variable of a family by its role, or one of a family's part, behind that part's number.
+Key: TypeAlias = "Role | tuple[int, Key]"
+
 #: The columns of some rows' groups, or none for no rows.
 Labels: TypeAlias = tuple[pd.Index, ...]
 
 
-def sources_of(value: Variable, role: str) -> tuple[Source, ...]:
+def sources_of(value: Variable, role: str) -> Sources:
     """Return a copy of each column of a variable as the user gave it."""
     if isinstance(value, str):
         return (value,)
     if is_polars(value):
         # Having no labels, it goes by position.
-        return tuple(pd.Index(own).rename(None) for own in sources_of(from_polars(value), role))
+        return tuple(
+            pd.Index(own).rename(None) for _, own in pd.DataFrame(from_polars(value)).items()
+        )
     if isinstance(value, pd.Series):
         return (value.copy(),)
     if isinstance(value, pd.DataFrame):
         return tuple(column.copy() for _, column in value.items())
     if isinstance(value, pd.MultiIndex):
         return tuple(value.get_level_values(j) for j in range(value.nlevels))
+    columns: Sequence[Variable]
     if isinstance(value, (list, tuple)) and value:
         named = all(isinstance(item, str) for item in value)
         are_series = isinstance(value[0], pd.Series) or is_polars(value[0])
@@ -62,7 +74,7 @@ def sources_of(value: Variable, role: str) -> tuple[Source, ...]:
     return tuple(pd.Index(pd.Series(column, copy=True)).rename(None) for column in columns)
 
 
-def resolved(sources: tuple[Source, ...], rows: Rows) -> tuple[Source, ...]:
+def resolved(sources: Sources, rows: Rows) -> Sources:
     """Take a list of texts for labels if it has one for each row, and names no column."""
     names = [source for source in sources if isinstance(source, str)]
     labels = len(names) == len(sources) > 1 and len(names) in (rows.given, rows.n)
@@ -95,24 +107,22 @@ class RowVariables:
     ----------
     n : int
     columns : mapping
-        From a role, such as "groups" or "coords", to its one or more columns. A description
-        that is part of another has its roles behind a prefix and a dot.
+        From a `Key` to its one or more columns.
     name : callable
         Names the rows at some positions as the user knows them.
     """
 
     n: int
-    columns: Mapping[str, tuple[pd.Index, ...]]
+    columns: Mapping[Key, Labels]
     name: Callable[[Ints], str]
 
     @classmethod
-    def read(cls, sources: Mapping[str, tuple[Source, ...]], rows: Rows) -> "RowVariables":
+    def read(cls, sources: Mapping[Role, Sources], rows: Rows) -> "RowVariables":
         """Read the variables of the kept rows."""
-        columns = {}
-        for key, own in sources.items():
-            role = key.rpartition(".")[2]
-            columns[key] = tuple(read_column(source, rows, role) for source in own)
-            for source, column in zip(own, columns[key], strict=True):
+        columns: dict[Key, Labels] = {}
+        for role, own in sources.items():
+            columns[role] = tuple(read_column(source, rows, role) for source in own)
+            for source, column in zip(own, columns[role], strict=True):
                 if column.hasnans:
                     where = f", in column {source!r}" if isinstance(source, str) else ""
                     raise InvalidCovarianceError(
@@ -121,7 +131,7 @@ class RowVariables:
                     )
         return cls(rows.n, columns, rows.name)
 
-    def column(self, role: str) -> pd.Index:
+    def column(self, role: Role) -> pd.Index:
         """Return a variable that has one column."""
         if len(self.columns[role]) > 1:
             raise InvalidCovarianceError(
@@ -129,24 +139,24 @@ class RowVariables:
             )
         return self.columns[role][0]
 
-    def codes(self, *roles: str) -> Ints:
+    def codes(self, *keys: Key) -> Ints:
         """Number the combinations of some variables as they first appear; 0 if there are none."""
         codes = np.zeros(self.n, np.intp)
-        for j, column in enumerate(c for role in roles for c in self.columns.get(role, ())):
+        for j, column in enumerate(c for key in keys for c in self.columns.get(key, ())):
             own, levels = pd.factorize(column)
             codes = pd.factorize(codes * len(levels) + own)[0] if j else own
         return codes
 
-    def numbers(self, role: str) -> Floats:
-        """Return a variable as finite numbers, with a column for each of its own."""
-        own = self.columns[role]
+    def numbers(self, role: Role, single: bool = False) -> Floats:
+        """Return a variable as finite numbers, in one column if it must be `single`."""
+        own = [self.column(role)] if single else self.columns[role]
         values = np.column_stack([as_floats(c, role, InvalidCovarianceError) for c in own])
         wrong = np.flatnonzero(~np.isfinite(values).all(axis=1))
         if len(wrong):
             raise InvalidCovarianceError(f"{role} is infinite at {self.name(wrong)}. Correct it.")
         return values
 
-    def label(self, role: str, position: int) -> str:
+    def label(self, role: Role, position: int) -> str:
         """Show a row's value of a variable."""
         values = tuple(column[position : position + 1].tolist()[0] for column in self.columns[role])
         return listing([values if len(values) > 1 else values[0]])
@@ -157,16 +167,28 @@ class RowVariables:
         columns = {key: tuple(c[at] for c in own) for key, own in self.columns.items()}
         return RowVariables(len(at), columns, lambda positions: self.name(at[positions]))
 
-    def part(self, prefix: str) -> "RowVariables":
-        """Return the variables behind a prefix, without it."""
-        start, items = f"{prefix}.", self.columns.items()
-        return replace(self, columns={k[len(start) :]: v for k, v in items if k.startswith(start)})
+    def with_role(self, role: Role, *columns: pd.Index) -> "RowVariables":
+        """Return the variables with one more, or with other values for one."""
+        return RowVariables(self.n, {**self.columns, role: columns}, self.name)
+
+    def part(self, number: int | None) -> "RowVariables":
+        """Return the variables of a family's part. One without a number shares the family's."""
+        if number is None:
+            return self
+        items = self.columns.items()
+        own = {key[1]: v for key, v in items if isinstance(key, tuple) and key[0] == number}
+        return RowVariables(self.n, own, self.name)
+
+    def with_part(self, number: int | None, part: "RowVariables") -> "RowVariables":
+        """Return the variables with those of a part."""
+        own = {behind(number, key): columns for key, columns in part.columns.items()}
+        return RowVariables(self.n, {**self.columns, **own}, self.name)
 
     def like(self, old: "RowVariables") -> "RowVariables":
         """Return the variables of new rows with dates parsed, if they compare with the `old`."""
         columns = dict(self.columns)
         for key, own in self.columns.items():
-            role, before = key.rpartition(".")[2], old.columns[key]
+            role, before = role_of(key), old.columns[key]
             if len(own) != len(before):
                 raise InvalidCovarianceError(
                     f"{role} has {len(own)} columns for the new rows, and {len(before)} for the "
@@ -177,6 +199,8 @@ class RowVariables:
 
     def followed_by(self, new: "RowVariables") -> "RowVariables":
         """Return the variables of these old rows and then of some new ones."""
+        if not self.n:
+            return replace(new, name=lambda at: f"the new {new.name(at)}")
 
         def name(at: Ints) -> str:
             before, after = at[at < self.n], at[at >= self.n] - self.n
@@ -187,29 +211,49 @@ class RowVariables:
             key: tuple(a.append(b) for a, b in zip(own, new.columns[key], strict=True))
             for key, own in self.columns.items()
         }
-        return RowVariables(self.n + new.n, columns if self.n else new.columns, name)
+        return RowVariables(self.n + new.n, columns, name)
 
     def tags(self, origin: int = DESCRIBED) -> dict[str, pd.Index]:
         """Return the columns under the names by which a `RowIndex` keeps and saves them."""
         tags = {tag_of(k, j): c for k, own in self.columns.items() for j, c in enumerate(own)}
-        return {**tags, ORIGIN: pd.Index(np.full(self.n, origin, np.int8))}
+        return {**tags, ORIGIN: pd.Index(np.full(self.n, origin, np.int8), copy=False)}
 
     @classmethod
     def of_tags(
         cls, n: int, tags: Mapping[str, pd.Index], name: Callable[[Ints], str]
     ) -> "RowVariables":
         """Rebuild the variables from `tags`, which may hold others too."""
-        columns: dict[str, tuple[pd.Index, ...]] = {}
+        columns: dict[Key, Labels] = {}
         for tag, column in tags.items():
             if tag.startswith("V:"):
-                key = tag.split(":")[1]
+                key = _key_of(tag.split(":")[1])
                 columns[key] = (*columns.get(key, ()), column)
         return cls(n, columns, name)
 
 
-def tag_of(role: str, column: int = 0) -> str:
-    """Return the tag of one column of a variable."""
-    return f"V:{role}:{column}"
+def behind(number: int | None, key: Key) -> Key:
+    """Return the key that a variable of a part has in the whole."""
+    return key if number is None else (number, key)
+
+
+def role_of(key: Key) -> Role:
+    """Return what a variable means to the part that reads it."""
+    return role_of(key[1]) if isinstance(key, tuple) else key
+
+
+def tag_of(key: Key, column: int = 0) -> str:
+    """Return the tag of one column of a variable, such as "V:0.groups:1"."""
+    return f"V:{_text_of(key)}:{column}"
+
+
+def _text_of(key: Key) -> str:
+    return f"{key[0]}.{_text_of(key[1])}" if isinstance(key, tuple) else key
+
+
+@cache
+def _key_of(text: str) -> Key:
+    number, dot, rest = text.partition(".")
+    return (int(number), _key_of(rest)) if dot else cast(Role, text)
 
 
 def of_one_type(first: Labels, second: Labels) -> None:
@@ -236,8 +280,9 @@ def among(groups: Labels, others: Labels) -> Flags:
 def _like(new: pd.Index, old: pd.Index, role: str) -> pd.Index:
     new = parsed_like(new, old) if old.dtype.kind == "M" else new
     _require_alike(new, old, role)
-    zoned = getattr(new, "tz", None) and getattr(old, "tz", None)
-    return new.tz_convert(old.tz) if zoned else new
+    if isinstance(new, pd.DatetimeIndex) and isinstance(old, pd.DatetimeIndex) and new.tz:
+        return new.tz_convert(old.tz)
+    return new
 
 
 def _require_alike(new: pd.Index, old: pd.Index, role: str) -> None:

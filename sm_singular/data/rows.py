@@ -8,6 +8,7 @@ either way goes by label, with a warning if that makes a difference.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -213,7 +214,7 @@ class Rows:
         if self.frame is not None and key in self.frame.columns:
             return self.frame[key]
         if self.labels is not None and key is not None and key in self.labels.names:
-            return pd.Series(self.labels.get_level_values(key), self.labels)
+            return pd.Series(self.labels.get_level_values(cast(str, key)), self.labels)
         return None
 
     def column(self, key: str, name: str) -> pd.Series:
@@ -269,7 +270,9 @@ def _same_entries(values: pd.Series | pd.DataFrame, first: Ints, second: Ints, a
     if np.array_equal(first, second):
         return True
     if axes == 1:
-        one, other = (values.iloc[at].reset_index(drop=True) for at in (first, second))
+        one, other = (
+            pd.DataFrame(values).iloc[at].reset_index(drop=True) for at in (first, second)
+        )
         return bool(one.equals(other))
     # Row by row, since the matrix may be large and the first rows usually differ.
     matrix, pairs = values.to_numpy(), zip(first, second, strict=True)

@@ -87,7 +87,9 @@ class Arrangement:
 def _variables(sample: Sample) -> RowVariables:
     """Return the variables of a described V, or none unless all the rows have them."""
     index = sample.row_index
-    known = index.has(ORIGIN) and not (index.tag(ORIGIN) == UNKNOWN).any()
+    # The groups of a shared block are no series.
+    known = sample.shared_block is None and index.has(ORIGIN)
+    known = known and not (index.tag(ORIGIN) == UNKNOWN).any()
     tags = {name: index.tag(name) for name in index.pages[0].tags} if known else {}
     return RowVariables.of_tags(sample.table.n, tags, sample.name_rows)
 

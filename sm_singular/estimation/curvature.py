@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..families.base import AnyFamily
+from ..families.space import Space
 from ..inference.estimated import Sensitivity
 from ..linalg.arrays import Flags, Floats
 from ..linalg.triangles import solve_upper
 from ..tolerances import FLAT, FLAT_SHARE
 from .likelihood import Likelihood
 from .newton import Minimum, curvatures
-from .space import Space
 
 
 class Uncertainty(NamedTuple):
@@ -39,7 +40,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_at(
-    likelihood: Likelihood, space: Space, minimum: Minimum, inside: Flags
+    likelihood: Likelihood, space: Space[AnyFamily], minimum: Minimum, inside: Flags
 ) -> Uncertainty:
     """Differentiate in the coordinates that are `inside`."""
     point, steps, at = minimum.point, minimum.steps, np.flatnonzero(inside)
@@ -48,7 +49,7 @@ def uncertainty_at(
     top, scale = centre.triangle[:-1, :-1], likelihood.scale(centre)
 
     def reported(where: Floats, size: float) -> Floats:
-        return np.array([entry.value for entry in space.report(where, size)])
+        return np.array([entry.value for entry in space.report(space.at(where, size))])
 
     def measured(where: Floats) -> tuple[Floats, Floats]:
         """Return the reported values, and the coefficients' covariance over that at the point."""

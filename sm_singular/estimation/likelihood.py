@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.volume import log_volume
 from ..covariance.checks import CovarianceFault
-from ..errors import InvalidCovarianceError
+from ..errors import FunctionError, InvalidCovarianceError
 from ..linalg.arrays import Floats
 from ..linalg.triangles import solve_upper
+from .evaluators import Evaluator
 from .problem import Evaluation, Problem
-from .space import Evaluator
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,8 @@ class Likelihood:
         try:
             with np.errstate(all="ignore"):
                 found = self.evaluator(point)
+        except FunctionError:
+            raise
         except (InvalidCovarianceError, CovarianceFault, np.linalg.LinAlgError):
             return None
         return found if found and np.isfinite(found.logpdet + found.triangle.sum()) else None

@@ -12,23 +12,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..core.solution import Solution
 from ..covariance.checks import CovarianceFault
 from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
-from ..data.row_variables import DESCRIBED, ORIGIN, RowVariables, tag_of
+from ..data.row_variables import DESCRIBED, ORIGIN, RowVariables
 from ..errors import InvalidCovarianceError
 from ..families.base import AnyFamily
-from ..families.binding import naming_faults
+from ..families.binding import naming_faults, title_of
 from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, triangle
-from ..sample.row_index import LABEL, RowIndex
 from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import CLEAR, OUTSIDE_SPAN
@@ -61,8 +59,6 @@ class Problem:
     options : FitOptions
     exog, endog : ndarray
     variables : RowVariables
-    whole : bool
-        False where a description is asked for its space as a part of another.
     """
 
     sample: Sample
@@ -70,13 +66,11 @@ class Problem:
     exog: Floats
     endog: Floats
     variables: RowVariables
-    whole: bool = True
 
     @classmethod
     def of(cls, sample: Sample, options: FitOptions) -> "Problem":
         """Read the rows, which must all be described by the model's V."""
-        table, row_index = sample.table, sample.row_index
-        tags = _tags(row_index)
+        table, tags = sample.table, sample.row_index.tags()
         if len(own := np.flatnonzero(tags[ORIGIN] != DESCRIBED)):
             raise InvalidCovarianceError(
                 f"V cannot be estimated again, since {sample.name_rows(own)} came with a V or "
@@ -87,16 +81,11 @@ class Problem:
 
     def under(self, family: AnyFamily, form: Form | None = None) -> "Problem":
         """Return the problem under other values, whose `form` the caller may have made."""
-        sample, row_index = self.sample, self.sample.row_index
+        sample = self.sample
         form = family.covariance(self.variables) if form is None else form
-        with naming_faults("V", sample.name_rows):
+        with naming_faults(title_of(family), sample.name_rows):
             table = Table.of(self.exog, self.endog, form, sample.settings.tol)
-        if sample.table.next_id != table.n:
-            keys = LABEL, tag_of("groups")
-            row_index = RowIndex.of(table.ids, _tags(row_index), row_index.frame, keys)
-        assert sample.default_V is not None
-        default_V = replace(sample.default_V, value=family)
-        return replace(self, sample=sample.changed(table, row_index, default_V=default_V))
+        return replace(self, sample=sample.under(family, table))
 
     @cached_property
     def solution(self) -> Solution:
@@ -163,7 +152,3 @@ def square_triangle(stack: list[Floats]) -> Floats:
     width = stack[0].shape[1]
     top = triangle(np.vstack(stack))
     return top if len(top) == width else np.vstack([top, np.zeros((width - len(top), width))])
-
-
-def _tags(row_index: RowIndex) -> dict[str, pd.Index]:
-    return {name: row_index.tag(name) for name in row_index.pages[0].tags}

@@ -10,7 +10,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import warn
 from ..families.base import AnyFamily
-from ..families.binding import report_doubt
+from ..families.binding import report_doubt, title_of
+from ..families.space import Scale, Space
 from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
 from ..inference.options import FitOptions, check_maxiter
@@ -21,11 +22,12 @@ from ..messages import listing, progress_bar
 from ..sample.sample import Sample
 from ..tolerances import NEGLIGIBLE_GAIN
 from .curvature import uncertainty_at
-from .evaluators import by_form, default_evaluator
+from .evaluators import by_form, evaluator_for
+from .faults import FaultFinder
 from .likelihood import Likelihood
 from .newton import Minimum, Objective, minimize
+from .pilot import PilotFit
 from .problem import Problem
-from .space import Space, space_of
 
 #: The default number of Newton steps.
 MAXITER = 200
@@ -42,7 +44,7 @@ def fit_sample(
     Where they have been estimated before, the search starts from those values.
     """
     check_maxiter(maxiter)
-    if sample.family is None or not sample.family._estimated:
+    if sample.family is None or not sample.family.is_estimated:
         return Fit.of(sample, options)
     with progress_bar(progress, None, " evaluations") as bar:
         tick = (lambda: None) if bar is None else bar.update
@@ -64,22 +66,24 @@ class Search:
         self.options, self.maxiter, self.tick = options, maxiter, tick
         problem, family = Problem.of(sample, options), sample.family
         assert family is not None
-        previous = None if family.is_provisional else family
+        previous = None if family.is_provisional else family.adapted(problem.variables)
         if previous is not None:
-            family = family._start(problem.variables)
+            family = previous.started(problem.variables)
             problem = problem.under(family)
         name, keywords = options.covariance
         self.given = keywords["scale"] if name == FIXED_SCALE else None
         self.given = 1.0 if family.scale_is_known else self.given
         _require_residuals(problem, self.given)
-        self.family = family
-        self.space = space = space_of(family, problem)
+        self.family, self.arranged = family, family.arrange(problem.variables)
+        self.space = space = family.parameters(self.arranged, PilotFit(problem))
         check_parameters(len(space.coordinates))
-        # A V that takes up the scale has no use for a given one, unless it has a known part.
-        self.known = None if space.sized and not family.scale_is_known else self.given
-        self.known = 1.0 if space.absolute else self.known
+        self.known = {Scale.BESIDE_V: self.given, Scale.IN_V: None, Scale.SEARCHED: 1.0}[
+            space.scale
+        ]
         self.problem = problem if space.support is None else problem.under(space.support)
-        self.arranged = space.at(space.starts[0], 1.0).arrange(problem.variables)
+        self.faults = FaultFinder(problem, space) if family.is_opaque else None
+        if self.faults and previous is not None:
+            self.faults.require_unchanged(previous)
         self.low = np.array([own.low for own in space.coordinates], float)
         self.high = np.array([own.high for own in space.coordinates], float)
         self.closed = np.array([own.closed for own in space.coordinates], bool).reshape(-1, 2)
@@ -94,13 +98,11 @@ class Search:
         _require_rows(problem, space, self.known)
         if problem.fit.rank_V < problem.fit.nobs:
             self._require_one_support()
-        own = space.evaluator
-        if problem.sample.absorbed is not None:
-            evaluator = by_form(problem, space, self.arranged)
-        else:
-            evaluator = own(problem) if own else default_evaluator(problem, space, self.arranged)
+        evaluator = evaluator_for(problem, space, self.arranged)
         likelihood = Likelihood(problem, evaluator, self.options.by_reml, self.known, self.tick)
         minimum = self._best(likelihood)
+        if self.faults and not minimum.settled:
+            self.faults.require_room(minimum.point)
         while (smaller := self._on_smaller_support(likelihood, minimum)) is not None:
             likelihood, minimum = smaller
         return self._concluded(likelihood, minimum)
@@ -110,9 +112,9 @@ class Search:
         moved = self.space.at(self._clipped(start + 0.3 * np.cos(np.arange(len(start)))), 1.0)
         if self.problem.leaves_support(moved.form(self.arranged)):
             raise ValueError(
-                "V is singular, and its exact relations change with the parameters to be "
-                "estimated, so their likelihoods cannot be compared. Give the variances, or "
-                "use a correlation that is not singular, such as one with a nugget."
+                f"{title_of(self.family)} is singular, and its exact relations change with the "
+                "parameters to be estimated, so their likelihoods cannot be compared. Give the "
+                "variances, or use a correlation that is not singular, such as one with a nugget."
             )
 
     def _objective(self, likelihood: Likelihood, point: Floats) -> Objective:
@@ -131,6 +133,8 @@ class Search:
                 return minima[0]
         starts = self._clipped(self.space.starts)
         values = np.array([likelihood.deviance(point) for point in starts])
+        if self.faults:
+            self.faults.require_one_rank(starts[values == np.inf])
         if not (values < np.inf).any():
             raise ValueError(
                 "V is singular to working precision at every start of the search. Give some of "
@@ -171,7 +175,9 @@ class Search:
         return np.select([below, above], [-np.inf, np.inf], point)
 
     def _under(self, point: Floats, scale: float = 1.0) -> Problem:
-        family: AnyFamily = self.space.at(point, scale)._settled()
+        family: AnyFamily = self.space.at(point, scale).settled()
+        if self.options.covariance[0] != FIXED_SCALE:
+            family = family.normalised()
         return self.problem.under(family, family.form(self.arranged))
 
     def _on_smaller_support(
@@ -185,7 +191,11 @@ class Search:
         for own, inside in zip(space.coordinates, self._inside(minimum.point), strict=True):
             if own.refusal and not inside:
                 raise ValueError(own.refusal)
-        if (reached := np.isinf(limit) & (self.low < self.high)).any():
+        reached = np.isinf(limit) & (self.low < self.high)
+        if reached.any() and self.faults:
+            # The user's V must keep its rank, so a limit at which it does not is not reached.
+            self.closed[reached] = self.faults.at(limit) is None
+        elif reached.any():
             problem, before = self._under(limit), likelihood.problem.fit
             if problem.solution.misfit or problem.sample.table.doubt:
                 # The limit is not the answer after all, so the bound stands for itself.
@@ -226,7 +236,7 @@ class Search:
         centre, divisor = likelihood.evaluate(minimum.point), self.given or 1.0
         assert centre is not None
         scale = likelihood.scale(centre)
-        reported = space.report(limit, scale)
+        reported = space.report(space.at(limit, scale))
         with np.errstate(invalid="ignore"):
             uncertainty = uncertainty_at(likelihood, space, minimum, inside)
         errors = uncertainty.errors
@@ -245,6 +255,8 @@ class Search:
                 ConvergenceWarning,
             )
         elif cut_short := self._cut_short(likelihood, minimum):
+            if self.faults:
+                self.faults.require_valid(np.where(inside, limit, np.copysign(np.inf, limit)))
             minimum = minimum._replace(settled=False)
             warn(
                 f"The search has stopped where {listing(cut_short)} can hardly be told from its "
@@ -297,7 +309,7 @@ def _require_residuals(problem: Problem, known: float | None) -> None:
         )
 
 
-def _require_rows(problem: Problem, space: Space, known: float | None) -> None:
+def _require_rows(problem: Problem, space: Space[AnyFamily], known: float | None) -> None:
     count, df = len(space.coordinates) + (known is None), problem.fit.df_resid
     if df < count:
         raise ValueError(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..covariance.form import Form
+from ..families.space import Scale
 from ..inference.fit import Fit
 from ..linalg.arrays import Flags, Floats, generic_weights
 from ..tolerances import OTHER_COVARIANCE, SAME_COVARIANCE
@@ -41,7 +42,7 @@ def is_special_case(full: Fit, restricted: Fit) -> bool | None:
     weights = np.where(variances > 0, variances, np.inf) ** -0.5
     probes = rng.standard_normal((inner.n, _PROBES)) * weights
     target = (inner.multiply(probes) * weights).ravel()
-    is_fixed = full.scale_is_known and not search.space.sized
+    is_fixed = full.scale_is_known and search.space.scale is not Scale.IN_V
 
     def misfit(form: Form) -> Floats:
         image = (form.multiply(probes) * weights).ravel()

@@ -6,10 +6,9 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 
 from ..aliases import CovarianceLike, Values, Variable
-from ..conversion import native
 from ..covariance.assembly import of_sparse
 from ..covariance.checks import CovarianceFault, Restating
 from ..covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE
@@ -18,16 +17,15 @@ from ..covariance.direct_sum import rearranged
 from ..covariance.form import Form
 from ..covariance.rounding.spectrum import RankDecision
 from ..data.labels import is_default, parsed_like
-from ..data.numbers import as_floats, as_sparse_floats, epsilon_of, is_pandas
+from ..data.numbers import as_floats, as_sparse_floats, epsilon_of, is_pandas, is_sparse
 from ..data.row_variables import RowVariables
 from ..data.rows import MismatchError, Rows
 from ..errors import InvalidCovarianceError, RankWarning, warn
 from ..immutable import immutable
 from ..limits import check_order
-from ..linalg.arrays import Floats, Ints, rows_by_size
+from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 from .base import AnyFamily, Family
-from .fixed.block_diagonal import BlockDiagonal
 from .specification import Specification
 
 
@@ -35,24 +33,18 @@ from .specification import Specification
 class Covariance:
     """V as the user gave it, under the name ``V``, ``sigma`` or ``weights``.
 
-    `scattered` marks a shared block whose groups were not adjacent and have no column,
-    so that the groups of new rows cannot be told. `variables` are those that a description
-    has read from the rows, in `applied_to`. `family` is V if variables of the rows describe it,
-    and `is_shared` says whether V is one block that all groups share.
+    `family` is V if variables of the rows describe it, and `variables` are those that it has read
+    from the rows, in `applied_to`.
     """
 
     value: CovarianceLike = None
     name: str = "V"
-    scattered: bool = False
     variables: RowVariables | None = None
     family: AnyFamily | None = field(init=False)
-    is_shared: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        value, is_object = self.value, isinstance(self.value, Specification)
-        described = is_object and isinstance(value, Family) and self.name != "weights"
-        shared = is_object and isinstance(value, BlockDiagonal) and value._shared is not None
-        vars(self).update(family=value if described else None, is_shared=shared)
+        is_family = isinstance(self.value, Family) and self.name != "weights"
+        vars(self)["family"] = self.value if is_family else None
 
     @classmethod
     def of(
@@ -71,12 +63,34 @@ class Covariance:
             )
         return cls(sigma, "sigma") if weights is None else cls(weights, "weights")
 
+    def to_estimate(self) -> "Covariance":
+        """Return V with the parameters that are not given marked for estimation."""
+        is_object = isinstance(self.value, Specification)
+        return replace(self, value=self.value.to_estimate()) if is_object else self
+
+    @property
+    def title(self) -> str:
+        """What the error for an invalid V calls it."""
+        return self.name if self.family is None else title_of(self.family, self.name)
+
+    def column_names(self) -> list[str]:
+        """Return the columns and index levels that V reads."""
+        if isinstance(self.value, Specification):
+            return self.value.column_names()
+        return [self.value] if isinstance(self.value, str) else []
+
+    def of_model(self) -> "Covariance":
+        """Return V as a model holds it, which is as a family wherever it can be."""
+        is_object = isinstance(self.value, Specification)
+        return Covariance(self.value.of_model(), self.name) if is_object else self
+
     def applied_to(self, rows: Rows) -> "Covariance":
-        """Return the covariance of just these rows; a description reads its variables."""
-        if self.family is None:
-            return self
-        family, variables = self.family.applied_to(rows)
-        return replace(self, value=family, variables=variables)
+        """Return the model's V for just these rows; a family reads its variables."""
+        own = self.of_model()
+        if own.family is None:
+            return own
+        family, variables = own.family.applied_to(rows)
+        return Covariance(family, self.name, variables)
 
     def bind(self, rows: Rows) -> Form:
         """Return the covariance of the kept rows. It may share the caller's arrays."""
@@ -89,15 +103,15 @@ class Covariance:
             value = rows.column(value, name)
         if isinstance(value, stats.Covariance):
             value = _from_scipy(value, name)
-        if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
+        if is_sparse(value) and (value.ndim == 1 or 1 in value.shape):
             value = value.toarray()
-        if name == "weights" and (isinstance(value, Specification) or sparse.issparse(value)):
+        if name == "weights" and (isinstance(value, Specification) or is_sparse(value)):
             raise InvalidCovarianceError("weights must be a vector. Pass a matrix as V.")
         if isinstance(value, Specification):
             form, at = value.bind(rows)
             self.refuse_repeats(at, rows)
             return form if at is None else rearranged(form, at)
-        if sparse.issparse(value):
+        if is_sparse(value):
             return self._sparse(value, rows)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
@@ -126,7 +140,7 @@ class Covariance:
             across = at if columns is None else columns[at]
             matrix = matrix.iloc[at, across] if is_pandas(matrix) else matrix[np.ix_(at, across)]
         array = as_floats(matrix, self.name, InvalidCovarianceError)
-        if is_pandas(given) and columns is None and is_default(index):
+        if index is not None and columns is None and is_default(index):
             rows.warn_if_ambiguous(given, at, self.name, axes=2)
         return Blockwise.of_dense(array, epsilon_of(matrix))
 
@@ -181,42 +195,15 @@ class Covariance:
             return replace(self, value=float(value))
         if value is None or isinstance(value, str):
             return self
-        if self.family is not None:
-            return Covariance(self.family.without_columns(), self.name)
-        if not self.is_shared:
-            return None
-        groups = value.groups if isinstance(value.groups, str) else None
-        block = np.array(value._shared, np.float32 if value._eps > epsilon_of(None) else float)
-        scattered = groups is None and value.groups is not None
-        if scattered:
-            codes = pd.factorize(native(np.asarray(value.groups)))[0]
-            scattered = bool((np.diff(codes) < 0).any())
-        return replace(self, value=BlockDiagonal(block, groups), scattered=scattered)
-
-    def places(self, rows: Rows) -> tuple[Ints, Ints] | None:
-        """Return each kept row's group number and its place in a shared block, if V is one."""
-        if not self.is_shared:
-            return None
-        form, at = self.value.bind(rows)
-        members = next(rows_by_size(form.components()))
-        place = np.empty(form.n, np.intp)
-        place[members.ravel()] = np.arange(form.n)
-        groups, slots = np.divmod(place if at is None else place[at], members.shape[1])
-        return groups if at is None else pd.factorize(groups)[0], slots
-
-    @property
-    def block(self) -> Floats:
-        """The block that all groups share, if `is_shared`."""
-        return self.value._shared
-
-    @property
-    def group_column(self) -> str | None:
-        """The column that assigns rows to a shared block, if there is one."""
-        named = self.is_shared and isinstance(self.value.groups, str)
-        return self.value.groups if named else None
+        return None if self.family is None else Covariance(self.family.without_columns(), self.name)
 
 
 _NOT_GIVEN = Covariance()
+
+
+def title_of(family: AnyFamily, name: str = "V") -> str:
+    """Return the name of V in an error, with the values at which the user's code has made it."""
+    return repr(family) if family.is_opaque else name
 
 
 def naming_faults(name: str, describe: Callable[[Ints], str]) -> Restating:

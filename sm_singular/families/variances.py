@@ -1,4 +1,4 @@
-"""`Variances`, and its products with a correlation."""
+"""`Variances`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,26 +7,26 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..aliases import CovarianceLike, Values, Variable
+from ..aliases import Values, Variable
 from ..core.reduced import FIXED
-from ..covariance.dense.blockwise import Blockwise
-from ..covariance.form import Form
-from ..covariance.scaled import scaled
 from ..data.levels import labels_of, level_codes, levels_for, present_levels
 from ..data.numbers import as_floats
-from ..data.row_variables import RowVariables, Source
+from ..data.row_variables import RowVariables
 from ..data.rows import Rows
-from ..display import Overview
 from ..errors import InvalidCovarianceError
+from ..immutable import changed
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing
+from ..tolerances import CONSTANT_COVARIATE
 from .accident import Accident
-from .base import AnyFamily, Family, number_in
-from .binding import Covariance
-from .specification import Specification
+from .arguments import GivenVariable, number_in, parameter, variables_of
+from .base import Pilot
+from .product import DiagonalFamily
+from .ranges import NEAR_ZERO, Coordinate, Interval, VarianceRatios
+from .space import LevelVariances, Space
 
 
-class _Spread(NamedTuple):
+class _Covariates(NamedTuple):
     """Each row's level and the size of its covariate, where used, and the rows' variables."""
 
     levels: Ints | None
@@ -34,7 +34,8 @@ class _Spread(NamedTuple):
     variables: RowVariables
 
 
-class Variances(Family[_Spread]):
+@dataclass(eq=False, repr=False, kw_only=True)
+class Variances(DiagonalFamily[_Covariates]):
     """Variances that depend on a level or on a covariate, as nlme's ``varIdent`` and ``varPower``.
 
     Multiply it by a correlation, in either order, to give that correlation these variances.
@@ -59,10 +60,13 @@ class Variances(Family[_Spread]):
     Variances(by='sex', variances=[1.0, 2.5]) * Exchangeable(groups='family', rho=0.4)
     """
 
-    _kind = "variances"
-    # NumPy and pandas then leave ``matrix * Variances`` to us.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    kind = "variances"
+    by = GivenVariable()
+    power_of = GivenVariable()
+    variances: Floats | pd.Series | None = parameter()
+    power: float | None = parameter()
+    #: Those that the entries of `variances` stand for.
+    _levels: pd.Index | None = None
 
     def __init__(
         self,
@@ -76,64 +80,32 @@ class Variances(Family[_Spread]):
             raise TypeError("variances needs by, the level of each row. Or pass them as V itself.")
         if power_of is None and (by is None or power is not None):
             raise TypeError("Variances needs by, for a variance for each level, or power_of.")
-        parameters: dict[str, object] = {}
-        labels = None
-        if by is not None:
-            parameters["variances"], labels = _by_level(variances)
-        if power_of is not None:
-            parameters["power"] = number_in(power, "power", -np.inf, np.inf, "a finite number")
-        settings = {"_labels": labels, "_levels": None}
-        super().__init__({"by": by, "power_of": power_of}, parameters, settings)
+        self.variances = None if variances is None else _checked(variances)
+        self.power = number_in(power, "power", -np.inf, np.inf, "a finite number")
+        super().__init__(_sources=variables_of(by=by, power_of=power_of))
 
-    @property
-    def correlates(self) -> bool:
-        return False
+    def _free(self) -> list[str]:
+        used = {"variances": "by" in self._sources, "power": "power_of" in self._sources}
+        return [name for name in super()._free() if used[name]]
 
     def learn(self, variables: RowVariables, rows: Rows) -> "Variances":
-        if "by" not in self._sources or self._settings["_levels"] is not None:
+        if "by" not in self._sources or self._levels is not None:
             return self
-        values, source = self._parameters["variances"], self._sources["by"][0]
-        size, labels = None if values is None else len(values), self._settings["_labels"]
-        return self._with(_levels=levels_for(labels, size, "variances", source, variables, rows))
+        levels = levels_for(self.variances, "variances", self._sources["by"][0], variables, rows)
+        return changed(self, _levels=levels)
 
-    def _start(self, variables: RowVariables) -> "Variances":
-        own = self
-        if "variances" in self._estimated:
-            levels = present_levels(self._settings["_levels"], variables, "variances")
-            own = own._with(variances=np.ones(len(levels)), _levels=levels)
-        if "power" in self._estimated:
-            own = own._with(power=0.0 if variables.numbers("power_of").all() else 0.5)
-        return own
-
-    def accidents(self) -> list[Accident]:
-        if "variances" in self._estimated and not self._parameters["variances"].all():
-            levels = self._settings["_levels"][self._parameters["variances"] == 0]
-            cause = (
-                f"the variance of level{'s' * (len(levels) > 1)} {listing(levels)} is estimated "
-                "as 0, as happens with one row or tied values"
-            )
-            cure = "Merge such a level with another. If 0 is meant, give it in variances."
-            return [Accident(cause, cure, FIXED)]
-        if "power" in self._estimated and not np.any(self._parameters.get("variances") == 0):
-            cause = "power_of is 0 there, which makes the variance 0 at any positive power"
-            cure = "Shift power_of away from 0. If such rows are exact, give the power."
-            return [Accident(cause, cure, FIXED)]
-        return []
-
-    def arrange(self, variables: RowVariables) -> _Spread:
+    def arrange(self, variables: RowVariables) -> _Covariates:
         levels, sizes = None, None
-        if "by" in self._sources:
-            levels = level_codes(self._settings["_levels"], variables, "variances")
+        if self._levels is not None:
+            levels = level_codes(self._levels, variables, "variances")
         if "power_of" in self._sources:
-            variables.column("power_of")
-            sizes = np.abs(variables.numbers("power_of")[:, 0])
-        return _Spread(levels, sizes, variables)
+            sizes = np.abs(variables.numbers("power_of", single=True)[:, 0])
+        return _Covariates(levels, sizes, variables)
 
-    def _values(self, arranged: _Spread) -> Floats:
-        levels, sizes, variables = arranged
-        values = np.ones(variables.n)
-        if sizes is not None:
-            power = self._parameters["power"]
+    def diagonal(self, arranged: _Covariates) -> Floats:
+        (levels, sizes, variables), power = arranged, self.power
+        values: Floats = np.ones(variables.n)
+        if sizes is not None and power is not None:
             with np.errstate(all="ignore"):
                 values = sizes ** (2 * power)
             wrong = np.flatnonzero(np.isinf(values) | ((values == 0) & (sizes > 0)))
@@ -143,21 +115,62 @@ class Variances(Family[_Spread]):
                     f"variance at power={power:g} is out of range. Shift or rescale power_of, or "
                     "leave those rows out."
                 )
-        return values if levels is None else values * self._parameters["variances"][levels]
+        return values if levels is None else values * np.asarray(self.variances)[levels]
 
-    def form(self, arranged: _Spread) -> Form:
-        return Blockwise.of_variances(self._values(arranged))
+    def adapted(self, variables: RowVariables) -> "Variances":
+        if self._levels is None or self.as_given().variances is not None:
+            return self
+        kept = present_levels(self._levels, variables, "variances")
+        variances = None if self.variances is None else np.asarray(self.variances)[kept]
+        return changed(self, variances=variances, _levels=self._levels[kept])
 
-    def __mul__(self, other: CovarianceLike) -> Specification:
-        return Product(self, other) if isinstance(other, Family) else _Around(self, other)
+    def provisional(self, variables: RowVariables) -> "Variances":
+        has_zeros = "power_of" in self._sources and not variables.numbers("power_of").all()
+        ones = None if self._levels is None else np.ones(len(self._levels))
+        return changed(self, variances=ones, power=0.5 if has_zeros else 0.0)
 
-    __rmul__ = __mul__
+    def parameters(self, arranged: _Covariates, pilot: Pilot) -> Space["Variances"]:
+        levels, sizes, _ = arranged
+        power = {} if sizes is None else {"power": _power(sizes)}
+        if levels is None or self._levels is None or self.as_given().variances is not None:
+            return self.space(**power)
+        names = [f"var({level})" for level in self._levels]
+        ratios = VarianceRatios(names, levels, pilot.residuals)
+        structure = LevelVariances(levels, ratios) if sizes is None else None
+        return replace(self.space(variances=ratios, **power), structure=structure)
+
+    def accidents(self) -> list[Accident]:
+        given = self.as_given()
+        is_zero = np.asarray(self.variances) == 0
+        if self._levels is not None and given.variances is None and is_zero.any():
+            levels = self._levels[is_zero]
+            cause = (
+                f"the variance of level{'s' * (len(levels) > 1)} {listing(levels)} is estimated "
+                "as 0, as happens with one row or tied values"
+            )
+            cure = "Merge such a level with another. If 0 is meant, give it in variances."
+            return [Accident(cause, cure, FIXED)]
+        if "power_of" in self._sources and given.power is None and not is_zero.any():
+            cause = "power_of is 0 there, which makes the variance 0 at any positive power"
+            cure = "Shift power_of away from 0. If such rows are exact, give the power."
+            return [Accident(cause, cure, FIXED)]
+        return []
 
 
-def _by_level(variances: Values) -> tuple[Floats | None, pd.Index | None]:
-    """Return the variances of the levels, and their labels if they have any."""
-    if variances is None:
-        return None, None
+def _power(sizes: Floats) -> Interval:
+    """Return the powers at which the variances stay finite, in units of the covariate's spread."""
+    logs = np.log(sizes[sizes > 0]) if sizes.any() else np.zeros(1)
+    spread = float(logs.std()) if np.ptp(logs) > CONSTANT_COVARIATE else 1.0
+    reach = min(150 / max(np.abs(logs).max(), 1e-3), NEAR_ZERO / max(np.ptp(logs), 1e-3))
+    # A covariate of zero makes its row exact at any positive power.
+    least, grid = (-reach, [0.0, 1.0]) if sizes.all() else (1e-3, [0.5])
+    low, high, *grid = np.arcsinh(spread * np.array([least, reach, *grid]))
+    bounds = Coordinate("power", low, high, attained=not sizes.all())
+    return Interval(bounds, -np.inf, np.inf, 0.0, grid, unit=1 / spread)
+
+
+def _checked(variances: Values) -> Floats | pd.Series:
+    """Return a copy of the levels' variances, with their labels if they have any."""
     labels = variances.index if isinstance(variances, pd.Series) else None
     if isinstance(variances, Mapping):
         labels, variances = pd.Index(list(variances), tupleize_cols=False), list(variances.values())
@@ -173,106 +186,6 @@ def _by_level(variances: Values) -> tuple[Floats | None, pd.Index | None]:
             f"variances is {values[wrong[0]]:g} at {where}. Give each level a finite variance, "
             "with 0 to make its rows exact."
         )
-    return values, None if labels is None else labels_of(labels, "variances")
-
-
-class Product(Family[tuple[_Spread, object]]):
-    """`Variances` around another description, which has the variables of both."""
-
-    _kind = "product"
-
-    def __init__(self, outer: Variances, inner: AnyFamily) -> None:
-        super().__init__({}, {})
-        self._settings.update(outer=outer, inner=inner)
-
-    @property
-    def _outer(self) -> Variances:
-        return self._settings["outer"]
-
-    @property
-    def _inner(self) -> AnyFamily:
-        return self._settings["inner"]
-
-    @property
-    def _prefix(self) -> str:
-        """What sets the outer variables apart, also from those of a product inside."""
-        return f"outer {self._inner._prefix}" if isinstance(self._inner, Product) else "variances"
-
-    @property
-    def correlates(self) -> bool:
-        return self._inner.correlates
-
-    @property
-    def group_sources(self) -> tuple[Source, ...] | None:
-        return self._inner.group_sources
-
-    @property
-    def is_named(self) -> bool:
-        return self._outer.is_named and self._inner.is_named
-
-    def resolve(self, rows: Rows) -> "Product":
-        return Product(self._outer.resolve(rows), self._inner.resolve(rows))
-
-    def read(self, rows: Rows) -> RowVariables:
-        outer, inner = self._outer.read(rows).columns, self._inner.read(rows)
-        behind = {f"{self._prefix}.{role}": columns for role, columns in outer.items()}
-        return replace(inner, columns={**inner.columns, **behind})
-
-    def learn(self, variables: RowVariables, rows: Rows) -> "Product":
-        outer = self._outer.learn(variables.part(self._prefix), rows)
-        return Product(outer, self._inner.learn(variables, rows))
-
-    def _start(self, variables: RowVariables) -> "Product":
-        outer, inner = self._outer._start(variables.part(self._prefix)), self._inner
-        return Product(outer, inner._start(variables) if inner._estimated else inner)
-
-    def place_new(self, old: RowVariables, new: RowVariables) -> RowVariables:
-        return replace(new, columns={**new.columns, **self._inner.place_new(old, new).columns})
-
-    def arrange(self, variables: RowVariables) -> tuple[_Spread, object]:
-        return self._outer.arrange(variables.part(self._prefix)), self._inner.arrange(variables)
-
-    def form(self, arranged: tuple[_Spread, object]) -> Form:
-        return scaled(self._inner.form(arranged[1]), self._outer._values(arranged[0]))
-
-    def _free(self) -> list[str]:
-        return self._outer._free() + self._inner._free()
-
-    def without_columns(self) -> "Product":
-        return Product(self._outer.without_columns(), self._inner.without_columns())
-
-    def column_names(self) -> list[str]:
-        return self._outer.column_names() + self._inner.column_names()
-
-    def titles(self, prefix: str = "") -> dict[str, str]:
-        return self._inner.titles(prefix) | self._outer.titles(f"{prefix}{self._prefix}.")
-
-    def __mul__(self, other: CovarianceLike) -> Specification:
-        return self._outer * (self._inner * other)
-
-    __rmul__ = __mul__
-
-    def _overview(self) -> Overview:
-        return _Around(self._outer, self._inner)._overview()
-
-    def __repr__(self) -> str:
-        return repr(_Around(self._outer, self._inner))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Around(Specification):
-    """`Variances` around a V that is not described, and so says nothing of new rows."""
-
-    outer: Variances
-    inner: CovarianceLike
-
-    def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
-        variances = self.outer.bind(rows)[0].diagonal()
-        return scaled(Covariance(self.inner).bind(rows), variances), None
-
-    def _overview(self) -> Overview:
-        inner = repr(self.inner) if isinstance(self.inner, Specification) else "..."
-        return Overview("Variances around V", {"Variances": repr(self.outer), "V": inner})
-
-    def __repr__(self) -> str:
-        return " * ".join(map(str, self._overview().values.values()))
+    if labels is None:
+        return values.copy()
+    return pd.Series(values, labels_of(labels, "variances"), name="variances", copy=True)

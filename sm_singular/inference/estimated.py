@@ -7,31 +7,13 @@ import numpy as np
 from scipy import special, stats
 from scipy.linalg import lapack
 
+from ..families.ranges import Reported
 from ..linalg.arrays import Floats, State
 from ..linalg.triangles import column_norms, pivoted_triangle, positive
 from ..tolerances import COLUMN_NOISE
 
 # Degrees of freedom that symmetry makes equal differ by this share, as they come from differences.
 _SAME_DF = 1e-5
-
-
-class Reported(NamedTuple):
-    """An entry of `V_params`, and the limits that its interval must keep within.
-
-    `value` is a correlation over some `units` of time, of which users see that over one. Only
-    the first is nearly normal, so its interval is the one that is made.
-    """
-
-    name: str
-    value: float
-    low: float = -np.inf
-    high: float = np.inf
-    units: float = 1.0
-
-    def shown(self, values: Floats) -> Floats:
-        """Return values per unit. Only an odd number of units has a negative correlation."""
-        values = values if self.units % 2 == 1 else np.maximum(values, 0.0)
-        return np.copysign(np.abs(values) ** (1 / self.units), values)
 
 
 class Sensitivity(NamedTuple):
@@ -148,8 +130,10 @@ class VEstimate:
             value, low, high = entry.value, entry.low, entry.high
             with np.errstate(all="ignore"):
                 above, below = np.float64(value - low), np.float64(high - value)
-                if np.isinf(low):
+                if np.isinf(low) and np.isinf(high):
                     row[:] = value + reach * error
+                elif np.isinf(low):
+                    row[:] = high - below * np.exp(-reach * error / below)
                 elif np.isinf(high):
                     row[:] = low + above * np.exp(reach * error / above)
                 else:

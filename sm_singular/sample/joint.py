@@ -9,14 +9,16 @@ import pandas as pd
 
 from ..covariance.form import Form
 from ..data.plain import index_from
-from ..data.row_variables import APART, DESCRIBED, ORIGIN, UNKNOWN, RowVariables, among, tag_of
+from ..data.row_variables import APART, DESCRIBED, ORIGIN, UNKNOWN, RowVariables, among
 from ..data.rows import MismatchError, Rows
 from ..errors import InvalidCovarianceError, RowsUnavailableError, UnknownLabelError
 from ..families.base import AnyFamily
 from ..families.binding import Covariance
 from ..linalg.arrays import Ints
-from .row_index import LABEL
+from .row_index import GROUP, LABEL
 from .sample import Sample
+
+_NO_ROWS = RowVariables(0, {}, str)
 
 
 class Joint(NamedTuple):
@@ -44,33 +46,42 @@ def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVar
     if model is None or not (given.value is None or (own is not None and own.agrees_with(model))):
         return None
     try:
-        return (model if own is None else own.resolve(rows).with_learnt(model)).read(rows)
+        return (model if own is None else model.with_columns_of(own.resolve(rows))).read(rows)
     except MismatchError:
         # It may cover the old rows too, and is then read as any enlarged V is.
         return None
 
 
-def joint_rows(sample: Sample, new: RowVariables) -> Joint:
-    """Find the old rows with which the model's description may correlate the `new` ones."""
-    model = sample.family
+def joint_rows(sample: Sample, new: RowVariables, rows: Rows) -> Joint:
+    """Find the old rows with which the model's family may correlate the `new` ones."""
+    model, ids = sample.family, np.arange(0)
     assert model is not None
-    if model.correlates and sample.stored is None:
-        new = _of_new_groups(sample, new)
-    if not model.correlates or sample.stored is None:
-        return Joint(model, np.arange(0), new.take(np.arange(0)), new)
-    new = new.like(_last(sample))
-    ids = _of_groups(sample, new)
-    old = stored_variables(sample, ids) if len(ids) else new.take(ids)
-    others = sample.row_index.ids_of(ORIGIN, UNKNOWN)
-    if len(ids) and not len(others):
-        others = ids[sample.row_index.only(ids).tag(ORIGIN) != DESCRIBED]
+    if sample.stored is None:
+        new = _of_new_groups(sample, new) if model.correlates else new
+    elif model.correlates:
+        new = new.like(_last(sample))
+        _require_described(sample, sample.row_index.ids_of(ORIGIN, UNKNOWN))
+        ids = _of_groups(sample, new)
+    elif model.group_size and model.group_sources:
+        ids = _of_groups(sample, new)
+    if not len(ids):
+        return Joint(model, ids, _NO_ROWS, model.place_new(_NO_ROWS, new, rows))
+    origins = sample.row_index.only(ids).tag(ORIGIN)
+    _require_described(sample, ids[origins == APART])
+    # Rows of unknown groups have any values for them.
+    ids = ids[origins == DESCRIBED]
+    old = stored_variables(sample, ids) if len(ids) else _NO_ROWS
+    return Joint(model, ids, old, model.place_new(old, new, rows))
+
+
+def _require_described(sample: Sample, others: Ints) -> None:
+    """Refuse new rows that may be correlated with old ones that the family did not describe."""
     if len(others):
         raise InvalidCovarianceError(
             f"The old {sample.name_rows(sample.table.positions(others))} came with a V or V_cross "
-            f"of their own, so {model!r} does not say how the new rows are correlated with them. "
-            "Pass V and V_cross, or fit all the rows afresh."
+            f"of their own, so {sample.family!r} does not say how the new rows are correlated with "
+            "them. Pass V and V_cross, or fit all the rows afresh."
         )
-    return Joint(model, ids, old, model.place_new(old, new))
 
 
 def last_rows(sample: Sample, rows: Rows, given: Covariance) -> Joint | None:
@@ -84,7 +95,7 @@ def last_rows(sample: Sample, rows: Rows, given: Covariance) -> Joint | None:
         return None
     ids = sample.row_index.ids_at(np.arange(sample.table.n - count, sample.table.n))
     old = stored_variables(sample, ids)
-    return Joint(model, ids, old, model.place_new(old, new.like(old)))
+    return Joint(model, ids, old, model.place_new(old, new.like(old), rows))
 
 
 def default_after(sample: Sample, rows: Rows, given: Covariance) -> Covariance | None:
@@ -94,8 +105,8 @@ def default_after(sample: Sample, rows: Rows, given: Covariance) -> Covariance |
         return default
     if own is not None and own.agrees_with(model):
         with suppress(MismatchError):
-            after = own.resolve(rows).with_learnt(model).learn_more(rows)
-            return replace(default, value=model.with_learnt(after))
+            after = model.with_columns_of(own.resolve(rows)).learn_more(rows)
+            return replace(default, value=after.with_columns_of(model))
     named = given.value is None and model.is_named
     return replace(default, value=model.learn_more(rows)) if named else default
 
@@ -117,7 +128,9 @@ def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
 
 def own_tags(sample: Sample, rows: Rows, given: Covariance, tied: bool) -> dict[str, pd.Index]:
     """Return the tags of new rows whose covariance is not that of the model's description."""
-    groups = None if tied else _groups(sample, rows, given)
+    model = sample.family
+    # Rows that are tied to others bear on any later ones, unless the groups are complete.
+    groups = None if tied and not (model and model.group_size) else _groups(sample, rows, given)
     known = {} if groups is None else groups.tags(APART)
     if sample.stored is None:
         return known
@@ -141,7 +154,7 @@ def _of_new_groups(sample: Sample, new: RowVariables) -> RowVariables:
         groups = replace(new, columns={"groups": new.columns["groups"]}).like(closed)
         again = np.flatnonzero(among(groups.columns["groups"], closed.columns["groups"]))
         if not len(again):
-            return replace(new, columns={**new.columns, **groups.columns})
+            return new.with_part(None, groups)
         what = f"The new rows of group {new.label('groups', again[0])} are"
     raise RowsUnavailableError(
         f"{what} correlated with old ones, and these results hold no rows: {sample.absence}. Fit "
@@ -152,8 +165,10 @@ def _of_new_groups(sample: Sample, new: RowVariables) -> RowVariables:
 def _groups(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
     """Return the groups of new rows alone, or None if they have none like the old rows'."""
     model, own = sample.family, given.family
+    if model is None or model.group_sources is None:
+        return None
     old = closed_groups(sample) if sample.stored is None else _last(sample)
-    if model is None or model.group_sources is None or old is None:
+    if old is None:
         return None
     for sources in (model.group_sources, None if own is None else own.resolve(rows).group_sources):
         if sources is not None:
@@ -172,7 +187,10 @@ def stored_variables(sample: Sample, ids: Ints) -> RowVariables:
 
 
 def _last(sample: Sample) -> RowVariables:
-    return stored_variables(sample, sample.row_index.pages[-1].ids[-1:])
+    """Return the variables of the last old row, which show their types."""
+    tags = sample.row_index.pages[-1].tags
+    own = RowVariables.of_tags(1, tags, str).columns.items()
+    return RowVariables(1, {key: tuple(c[-1:] for c in columns) for key, columns in own}, str)
 
 
 def _of_groups(sample: Sample, new: RowVariables) -> Ints:
@@ -180,7 +198,7 @@ def _of_groups(sample: Sample, new: RowVariables) -> Ints:
     if "groups" not in new.columns:
         return sample.table.ids
     first, *others = new.columns["groups"]
-    ids = sample.row_index.matching(tag_of("groups"), pd.Index(first.unique().tolist()))[0]
+    ids = sample.row_index.matching(GROUP, pd.Index(first.unique().tolist()))[0]
     if others and len(ids):
         ids = ids[among(stored_variables(sample, ids).columns["groups"], new.columns["groups"])]
     return ids

@@ -10,23 +10,22 @@ import pandas as pd
 from scipy import sparse
 
 from ..aliases import CovarianceLike, Values
-from ..covariance.assembly import of_sparse
 from ..covariance.form import Form
 from ..covariance.rounding.spectrum import Findings
 from ..covariance.sparse.inverse import NO_COVARIANCE
 from ..data.labels import is_default, parsed_like
-from ..data.numbers import as_floats, as_sparse_floats, is_pandas
+from ..data.numbers import as_floats, as_sparse_floats, is_pandas, is_sparse
 from ..data.rows import MismatchError, Rows
 from ..errors import InvalidCovarianceError
+from ..families.base import V_IS_MISSING
 from ..families.binding import Covariance, naming_faults
 from ..families.fixed.precision import Precision
 from ..families.specification import Specification
-from ..linalg.arrays import Ints, generic_weights
-from ..messages import listing
+from ..linalg.arrays import Ints, Matrix, generic_weights
 from ..store.table import Cross, Table
 from ..tolerances import ASYMMETRY, entry_noise
-from .joint import described_variables, joint_rows, own_tags, refuse_rival
-from .row_index import GROUP, SLOT, join_frames
+from .joint import Joint, described_variables, joint_rows, own_tags, refuse_rival
+from .row_index import join_frames
 from .sample import Sample
 
 
@@ -39,8 +38,6 @@ class NewCovariance(NamedTuple):
     cross : tuple or None
     whole : Form or None
         The enlarged V, if that is what was given.
-    places : tuple of ndarray, or None
-        Each row's group number and slot in the model's shared block.
     joint : ndarray or None
         The ascending serial numbers of old rows that `form` covers too, ahead of the new.
     tags : mapping
@@ -50,7 +47,6 @@ class NewCovariance(NamedTuple):
     form: Form
     cross: Cross | None = None
     whole: Form | None = None
-    places: tuple[Ints, Ints] | None = None
     joint: Ints | None = None
     tags: Mapping[str, pd.Index] = MappingProxyType({})
 
@@ -62,8 +58,10 @@ def read_covariance(
     if sample.family is None:
         return _as_given(sample, rows, given, V_cross)
     new = described_variables(sample, rows, given)
+    if new is not None and sample.family.group_size:
+        return _completing(sample, rows, joint_rows(sample, new, rows), V_cross)
     if new is not None and V_cross is None:
-        joint = joint_rows(sample, new)
+        joint = joint_rows(sample, new, rows)
         old = joint.ids if len(joint.ids) else None
         return NewCovariance(joint.form(), joint=old, tags=joint.new.tags())
     if new is not None:
@@ -75,6 +73,26 @@ def read_covariance(
         refuse_rival(sample, rows, given)
     tied = found.joint is not None or (found.cross is not None and len(found.cross[0]) > 0)
     return found._replace(tags=own_tags(sample, rows, given, tied))
+
+
+def _completing(sample: Sample, rows: Rows, joint: Joint, V_cross: Values) -> NewCovariance:
+    """Return the covariance of rows whose groups are complete, with any old rows that these have.
+
+    They keep their places if `V_cross` ties them to other groups.
+    """
+    form, tags, n_old = joint.form(), joint.new.tags(), len(joint.ids)
+    if not n_old:
+        cross = None if V_cross is None else read_cross(sample, rows, V_cross)
+        return NewCovariance(form, cross, tags=tags)
+    if V_cross is not None:
+        raise InvalidCovarianceError(
+            "The new rows join groups of the model's shared block, which sets their covariances. "
+            "Leave V_cross out, or give V too."
+        )
+    tied, values = _used_columns(form.rows(np.arange(n_old, form.n))[:, :n_old])
+    return NewCovariance(
+        form.take(np.arange(form.n) >= n_old), (joint.ids[tied], values), tags=tags
+    )
 
 
 def extended(sample: Sample, rows: Rows, given: Covariance) -> Sample:
@@ -104,7 +122,9 @@ def extended(sample: Sample, rows: Rows, given: Covariance) -> Sample:
 def _as_given(sample: Sample, rows: Rows, given: Covariance, V_cross: Values) -> NewCovariance:
     cross = None if V_cross is None else read_cross(sample, rows, V_cross)
     if given.value is None:
-        return _by_default(sample, rows, cross)
+        if sample.default_V is None:
+            raise InvalidCovarianceError(V_IS_MISSING)
+        return NewCovariance(sample.default_V.bind(rows), cross)
     problem = None
     if not _covers_old_rows(sample, rows, given.value):
         try:
@@ -142,7 +162,8 @@ def read_cross(sample: Sample, rows: Rows, value: Values) -> Cross:
         columns = value.index
     elif isinstance(value, pd.DataFrame):
         index, columns = value.index, value.columns
-    if sparse.issparse(value):
+    matrix: Matrix
+    if is_sparse(value):
         matrix = as_sparse_floats(value, "V_cross", InvalidCovarianceError)
     else:
         matrix = np.atleast_2d(as_floats(value, "V_cross", InvalidCovarianceError))
@@ -228,8 +249,8 @@ def _tied_rows(sample: Sample, matrix: Values, rows: Rows) -> Cross:
     return ids, values
 
 
-def _used_columns(matrix: sparse.csr_matrix) -> tuple[Ints, sparse.csr_matrix]:
-    if sparse.issparse(matrix):
+def _used_columns(matrix: Values) -> Cross:
+    if is_sparse(matrix):
         used = np.unique(matrix.indices[matrix.data != 0]).astype(np.intp)
     else:
         used = np.flatnonzero((matrix != 0).any(axis=0))
@@ -278,66 +299,7 @@ def _all_rows(sample: Sample, rows: Rows) -> Rows:
     n, old = sample.table.n, sample.rows()
     labels = None if old.labels is None or rows.labels is None else old.labels.append(rows.labels)
     frame = None
-    if old.frame is not None and rows.frame is not None:
+    if labels is not None and old.frame is not None and rows.frame is not None:
         frame = join_frames([old.frame, rows.frame]).set_axis(labels)
     kept = None if rows.kept is None else np.concatenate([np.arange(n), n + rows.kept])
     return Rows(n + rows.given, labels, frame, None, kept)
-
-
-def _by_default(sample: Sample, rows: Rows, cross: Cross | None) -> NewCovariance:
-    default_V = sample.default_V
-    if default_V is None or (default_V.scattered and rows.given != len(default_V.block)):
-        raise InvalidCovarianceError(
-            "V is missing: the model's own V does not say what covariance the new rows have. "
-            "Pass V for them, and V_cross if they are correlated with the old rows."
-        )
-    column = default_V.group_column
-    if column is not None and sample.stored is not None:
-        codes, names = pd.factorize(rows.column(column, "groups"))
-        old, old_codes = sample.row_index.matching(GROUP, names)
-        if len(old):
-            if cross is not None:
-                raise InvalidCovarianceError(
-                    "The new rows join groups of the model's shared block, which sets their "
-                    "covariances. Leave V_cross out, or give V too."
-                )
-            return _rejoining(sample, rows, names, codes, old, old_codes)
-    return NewCovariance(default_V.bind(rows), cross, places=default_V.places(rows))
-
-
-def _rejoining(
-    sample: Sample, rows: Rows, names: pd.Index, codes: Ints, old: Ints, old_codes: Ints
-) -> NewCovariance:
-    """Let new rows fill, in order, the places that their groups have vacant.
-
-    `codes` and `old_codes` say which of `names` the new rows and the `old` ones belong to.
-    """
-    assert sample.default_V is not None
-    block = sample.default_V.block
-    if (codes < 0).any():
-        absent = rows.name(np.flatnonzero(codes < 0))
-        raise InvalidCovarianceError(f"groups has NaN at {absent}. Give each row a group.")
-    old_slots = np.asarray(sample.row_index.only(old).tag(SLOT))
-    present, coming = (np.bincount(each, minlength=len(names)) for each in (old_codes, codes))
-    wrong = present + coming != len(block)
-    wrong[old_codes[old_slots < 0]] = True
-    if wrong.any():
-        at = wrong.argmax()
-        raise InvalidCovarianceError(
-            f"Group {listing([names[at]])} has {present[at]} rows in the model and {coming[at]} "
-            f"new ones, and its block has order {len(block)}. Add just the rows that complete it, "
-            "or pass V and V_cross."
-        )
-    # For each group and slot, its row among the old ones and then the new.
-    members = np.full((len(names), len(block)), -1)
-    members[old_codes, old_slots] = np.arange(len(old))
-    slots = np.empty(rows.given, np.intp)
-    slots[np.argsort(codes, kind="stable")] = np.nonzero(members < 0)[1]
-    members[codes, slots] = len(old) + np.arange(rows.given)
-    kept = rows.positions
-    codes, slots = codes[kept], slots[kept]
-    places = np.repeat(np.arange(rows.n), len(block)), members[codes].ravel()
-    matrix = sparse.csr_matrix((block[slots].ravel(), places), shape=(rows.n, members.size))
-    own = of_sparse(matrix[:, len(old) + kept], sample.default_V.value._eps)
-    tied, cross = _used_columns(matrix[:, : len(old)])
-    return NewCovariance(own, (old[tied], cross), places=(codes, slots))

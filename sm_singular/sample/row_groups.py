@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,7 @@ def warn_of_two_types(labels: pd.Index, name: str) -> None:
     text, others = labels[is_text], pd.Index(list(labels[~is_text]), tupleize_cols=False)
     twice = text.isin(others.astype(str))
     if pd.api.types.is_numeric_dtype(others):
-        twice |= pd.to_numeric(text, errors="coerce").isin(others)
+        twice |= pd.to_numeric(text.to_series(), errors="coerce").isin(others).to_numpy()
     if twice.any():
         warn(
             f"{name} has {listing(text[twice])} both as text and as a number or date, and these "
@@ -72,13 +73,13 @@ class GroupIndex:
     @classmethod
     def of(cls, ids: Ints, groups: pd.Index) -> tuple["GroupIndex", Ints]:
         """Index the `groups` of the rows `ids`, and return each row's group number too."""
-        codes, labels = groups.factorize()
+        codes, labels = factorized(groups)
         numbers = ids[first_rows(codes)]
         return cls(_entries(numbers, labels.set_names(groups.names))), numbers[codes]
 
     def extended(self, ids: Ints, groups: pd.Index) -> tuple["GroupIndex", Ints]:
         """As `of`, for more rows, which may be in old groups."""
-        codes, labels = groups.factorize()
+        codes, labels = factorized(groups)
         numbers = self.find(labels)
         if not (fresh := numbers < 0).any():
             return self, numbers[codes]
@@ -159,6 +160,12 @@ class GroupIndex:
 
 def _entries(numbers: Ints, labels: pd.Index) -> RowIndex:
     return RowIndex.of(numbers, {LABEL: labels}, None, [LABEL])
+
+
+def factorized(groups: pd.Index) -> tuple[Ints, pd.Index]:
+    """Return the code of each row's group, and the groups as they first appear."""
+    codes, labels = groups.factorize()
+    return codes, cast(pd.Index, labels)
 
 
 def first_rows(codes: Ints) -> Ints:

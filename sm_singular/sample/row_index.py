@@ -1,8 +1,7 @@
 """The order, the labels and the source data of a model's rows.
 
-Each row has a serial number that never changes, and *tags*: its label, and its group and
-position in a shared block of V. The rows are stored in pages, so that adding or dropping
-one copies a page at most.
+Each row has a serial number that never changes, and *tags*: its label, and the variables of
+V's family. The rows are stored in pages, so that adding or dropping one copies a page at most.
 """
 
 import threading
@@ -15,14 +14,17 @@ import numpy as np
 import pandas as pd
 
 from ..data.doubtful.spellings import Spellings
+from ..data.row_variables import ORIGIN, tag_of
 from ..immutable import immutable
 from ..linalg.arrays import Flags, Ints
 from ..store.tree import among
 
 # The tags that rows may carry. They are written into saved results.
 LABEL = "label"
-GROUP = "group"  # the group in a shared block: its label if a column holds it, else a number
-SLOT = "slot"  # the row's place in that block, or -1
+GROUP, PLACE = tag_of("groups"), tag_of("place")
+
+# Any other tag may share the memory of the user's data.
+_DERIVED = ORIGIN, PLACE
 
 _PAGE = 16_384
 
@@ -73,7 +75,10 @@ class RowIndex:
         searched: Sequence[str],
     ) -> "RowIndex":
         """Index rows for lookup by the tags `searched`. `frame` is kept, so it must be a copy."""
-        own = {k: t if isinstance(t, pd.RangeIndex) else t.copy(deep=True) for k, t in tags.items()}
+        own = {
+            name: tag if name in _DERIVED or isinstance(tag, pd.RangeIndex) else tag.copy(deep=True)
+            for name, tag in tags.items()
+        }
         first = len(ids) and ids[-1] == len(ids) - 1
         whole = Page(ids, own, frame, ids if first else np.arange(len(ids)))
         if len(ids) <= _PAGE:

@@ -12,37 +12,34 @@ import pandas as pd
 from ..absorb.absorbed import Absorbed
 from ..absorb.groups import AbsorbedGroups
 from ..absorb.swept import Swept
-from ..aliases import Label, Labelled, Selection, Variable
-from ..conversion import native, polars_array
+from ..aliases import Label, Variable
 from ..core.reduced import Reduced
 from ..core.structure import constant_combination
 from ..data.doubtful.spellings import warn_of_spellings
 from ..data.doubtful.total_row import warn_of_total
 from ..data.doubtful.unintended_factors import warn_of_factors
-from ..data.labels import parsed_like
-from ..data.numbers import is_pandas
 from ..data.observations import Observations
 from ..data.row_variables import tag_of
 from ..data.rows import Rows, require_rows
-from ..errors import RowsUnavailableError, UnknownLabelError
+from ..errors import RowsUnavailableError
 from ..families.accident import Accident
 from ..families.base import AnyFamily
 from ..families.binding import Covariance, naming_faults, report_doubt
+from ..families.correlations.shared_block import SharedBlock
 from ..formulas import Design
 from ..immutable import immutable, replaced
-from ..linalg.arrays import Floats, Ints, State, extent
-from ..messages import listing, name_rows
+from ..linalg.arrays import Floats, Ints, State
+from ..messages import listing
 from ..store.table import Table
 from ..tolerances import EPS
 from .absorbed_levels import RowLevels
 from .absorbing import AbsorbedFactors
-from .row_index import FEW_LABELS, GROUP, LABEL, SLOT, RowIndex, has_label
+from .row_index import GROUP, LABEL, RowIndex
+from .row_lookup import RowLookup
 
 # Why a sample has no rows. These are written into saved results.
 REMOVED = "remove_data() has removed them"
 STREAMED = "they were fitted in chunks"
-
-_GROUPS = tag_of("groups")
 
 
 @immutable
@@ -76,7 +73,7 @@ class Settings:
 
 
 @immutable
-class Sample:
+class Sample(RowLookup):
     """The data of a model, with their names and settings.
 
     Attributes
@@ -154,25 +151,22 @@ class Sample:
         endog, exog, rows = data
         covariance = covariance.applied_to(rows)
         form = covariance.bind(rows)
-        with naming_faults(covariance.name, rows.name):
+        with naming_faults(covariance.title, rows.name):
             table = Table.of(exog, endog, form, settings.tol)
         require_rows(table.reduced.nobs, "Every row has an infinite variance (weight 0)")
         report_doubt(table.doubt, rows.name)
         warn_of_factors(design, rows.n)
         warn_of_total(data, design, [endog_name, *names], form.multiply)
-        default_V = covariance.for_new_rows()
         tags = {} if covariance.variables is None else covariance.variables.tags()
         tags |= {} if levels is None else levels.tags()
-        row_index = index_rows(
-            np.arange(rows.n), rows, rows.kept_labels, default_V, covariance.places(rows), tags
-        )
+        row_index = index_rows(np.arange(rows.n), rows, rows.kept_labels, tags)
         sample = cls(
             table.reduced,
             endog_name,
             names,
             rows.labels is not None,
             settings,
-            default_V,
+            covariance.for_new_rows(),
             design,
             (table, row_index),
             origin=None if rows.kept is None else replace(rows, frame=None),
@@ -186,7 +180,8 @@ class Sample:
 
     def warn_of_spellings(self, tags: Mapping[str, pd.Index], among_old: bool = True) -> None:
         """Warn of a group or level in two spellings, in the `tags` of some rows or the old ones."""
-        titles = {} if self.family is None else self.family.titles()
+        by_key = {} if self.family is None else self.family.titles()
+        titles = {tag_of(k, j): title for k, own in by_key.items() for j, title in enumerate(own)}
         titles |= {} if self.factors is None else self.factors.titles()
         for tag, title in titles.items():
             if tag in tags:
@@ -205,6 +200,15 @@ class Sample:
         if self.factors is None:
             return new
         return new.with_factors(self.factors.of_rows(table, row_index, self.table, gone))
+
+    def under(self, family: AnyFamily, table: Table) -> "Sample":
+        """Return the sample with other values in its family, given the `table` of its rows."""
+        assert self.default_V is not None
+        row_index = self.row_index
+        if self.table.next_id != table.n:
+            # The serial numbers have started again.
+            row_index = RowIndex.of(table.ids, row_index.tags(), row_index.frame, (LABEL, GROUP))
+        return self.changed(table, row_index, default_V=Covariance(family, self.default_V.name))
 
     def with_factors(self, factors: AbsorbedFactors) -> "Sample":
         """Return the sample whose model also has the `factors` that were taken from its table."""
@@ -260,6 +264,16 @@ class Sample:
         return self._stored()[1]
 
     @property
+    def n(self) -> int:
+        """The number of rows."""
+        return self._stored()[0].n
+
+    @property
+    def ids(self) -> Ints:
+        """Their serial numbers."""
+        return self.table.ids
+
+    @property
     def groups(self) -> AbsorbedGroups:
         """The absorbed columns, of a sample that has some."""
         self._stored()
@@ -304,6 +318,11 @@ class Sample:
         """The model's V, if it is described by variables of the rows."""
         return None if self.default_V is None else self.default_V.family
 
+    @property
+    def shared_block(self) -> SharedBlock | None:
+        """The model's V, if it is one block that all groups share."""
+        return self.family if isinstance(self.family, SharedBlock) else None
+
     @cached_property
     def _ones(self) -> Floats | None:
         hasconst = self.settings.hasconst
@@ -325,111 +344,10 @@ class Sample:
         hasconst = self.settings.hasconst
         return int(self._ones is not None if hasconst is None else bool(hasconst))
 
-    def rows(self) -> Rows:
-        """Return the rows, for matching an argument to them."""
-        return Rows(self.table.n, self.row_index.labels, self.row_index.frame)
-
-    def align(self, values: Variable, name: str) -> Labelled:
-        """Match a column name, an array or a pandas object to the rows.
-
-        Until rows are added or dropped, it may also cover the rows as first given.
-        """
-        if isinstance(values, str):
-            return self.rows().column(values, name)
-        labels = self.row_index.labels if is_pandas(values) else None
-        return (self.origin or Rows(self.table.n, labels)).align(values, name, self.rows)
-
-    def name_rows(self, positions: Ints) -> str:
-        """Name the rows at some positions as the user knows them."""
-        return name_rows(self.row_index.labels, positions)
-
-    def find_rows(self, rows: Selection = None, positions: Selection = None) -> Ints:
-        """Return the ascending serial numbers of rows given as `drop_obs` takes them."""
-        if (rows is None) == (positions is None):
-            raise TypeError("Give either rows or positions.")
-        wanted = rows if positions is None else positions
-        by_label = positions is None and self.labelled
-        if type(wanted) is int and not by_label:
-            return self._by_position([wanted])
-        wanted = native(polars_array(wanted))
-        if isinstance(wanted, slice):
-            labels = self.row_index.labels
-            wanted = (
-                labels.slice_indexer(wanted.start, wanted.stop, wanted.step) if by_label else wanted
-            )
-            return self.row_index.ids_at(np.sort(np.arange(self.table.n)[wanted]))
-        first = self.row_index.pages[0].tags[LABEL][0] if by_label else None
-        one_key = isinstance(wanted, tuple) and isinstance(first, tuple)
-        if one_key or not pd.api.types.is_list_like(wanted):
-            wanted = [wanted]
-        elif not hasattr(wanted, "dtype"):
-            wanted = list(wanted)
-        if len(wanted) == 0:
-            return np.arange(0)
-        if pd.api.types.infer_dtype(wanted) == "boolean":
-            mask = Rows(self.table.n, self.row_index.labels if is_pandas(wanted) else None).align(
-                wanted, "The mask of rows"
-            )
-            return self.row_index.ids_at(np.flatnonzero(np.asarray(mask, bool)))
-        ids = self._by_label(wanted) if by_label else self._by_position(wanted)
-        return np.unique(ids) if len(ids) > 1 else ids
-
-    def _by_label(self, wanted: Selection) -> Ints:
-        found, row_index = [], self.row_index
-        if len(wanted) > FEW_LABELS:
-            labels = row_index.labels
-            wanted = (
-                parsed_like(pd.Index(wanted), labels)
-                if labels.dtype.kind == "M"
-                else pd.Index(wanted)
-            )
-            if wanted.nlevels == labels.nlevels:
-                found.append(self.table.ids[labels.isin(wanted)])
-                wanted = wanted[~wanted.isin(labels)]
-        for label in wanted:
-            found.append(row_index.ids_of(LABEL, label))
-            if len(found[-1]) == 0 and not has_label(self.left_out, label):
-                raise UnknownLabelError(
-                    f"No row of the model has the label {listing([label])}. It may have been "
-                    "dropped, or left out by subset; use positions= to go by position."
-                )
-        return np.concatenate(found)
-
-    def _by_position(self, wanted: Selection) -> Ints:
-        at, n = np.asarray(wanted), self.table.n
-        whole = at.dtype.kind in "iu" and at.ndim == 1
-        if not (whole and -n <= (ends := extent(at))[0] and ends[1] < n):
-            wrong = at[(at < -n) | (at >= n)] if whole else at
-            raise UnknownLabelError(
-                f"{listing(wrong.tolist())} is no position among the model's {n:,} rows. Give "
-                f"whole numbers from 0 to {n - 1:,}, or a mask."
-            )
-        return self.row_index.ids_at(at.astype(np.intp) % n)
-
 
 def index_rows(
-    ids: Ints,
-    rows: Rows,
-    labels: pd.Index | None,
-    default_V: Covariance | None,
-    places: tuple[Ints, Ints] | None,
-    variables: Mapping[str, pd.Index],
+    ids: Ints, rows: Rows, labels: pd.Index | None, tags: Mapping[str, pd.Index]
 ) -> RowIndex:
-    """Return the row index of the kept `rows`.
-
-    `places` holds their group numbers and slots in the shared block of `default_V`. It is
-    None for rows that came with a covariance of their own. `variables` are the tags of a
-    described V.
-    """
-    tags = dict(variables) if labels is None else {LABEL: labels, **variables}
-    column = None
-    if default_V is not None and default_V.is_shared:
-        column = default_V.group_column
-        groups, slots = places or (np.arange(len(ids)), np.full(len(ids), -1))
-        named = rows.find(column)
-        if named is not None and rows.kept is not None:
-            named = named.take(rows.kept)
-        # Serial numbers keep unnamed groups apart from those of other steps.
-        tags[GROUP] = pd.Index(ids[0] + groups if named is None else named)
-        tags[SLOT] = pd.Index(slots)
-    return RowIndex.of(ids, tags, rows.kept_frame, (LABEL, _GROUPS if column is None else GROUP))
+    """Return the row index of the kept `rows`, which have some `tags` besides their labels."""
+    tags = tags if labels is None else {LABEL: labels, **tags}
+    return RowIndex.of(ids, tags, rows.kept_frame, (LABEL, GROUP))

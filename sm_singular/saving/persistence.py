@@ -11,7 +11,6 @@ import copy
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ..compat.base_model import BaseModel
 from ..compat.base_results import BaseResults, R
@@ -33,6 +32,7 @@ from ..sample.sample import Sample, Settings
 from ..store.table import Table
 from ..updates.record import UpdateRecord
 from .covariances import covariance_from, covariance_state
+from .old_families import converted_family
 from .plain_factors import factors_state, with_saved_factors
 
 FORMAT = 3
@@ -153,7 +153,7 @@ def current(state: State) -> State:
         )
     for convert in (_from_format_1, _from_format_2)[state["format"] - 1 :]:
         state = convert(state)
-    return state
+    return _from_format_3(state)
 
 
 def _from_format_1(state: State) -> State:
@@ -193,6 +193,16 @@ def _from_format_2(state: State) -> State:
     return {**state, "format": 3}
 
 
+def _from_format_3(state: State) -> State:
+    """Convert any state of format 3, whose families were dicts of parameters and settings."""
+    rule, rows = state.get("rule"), state.get("rows")
+    if not rule or rule.keys().isdisjoint(["description", "block"]):
+        return state
+    family, tags = converted_family(rule, rows["tags"] if rows else {})
+    rule = {"name": rule["name"], "family": family}
+    return {**state, "rule": rule, "rows": rows and {**rows, "tags": tags}}
+
+
 def _with_repeats(family: State) -> State:
     added = {"repeats": None} if family["kind"] in ("arma", "spatial") else {}
     parts = {name: _with_repeats(part) for name, part in family["parts"].items()}
@@ -201,17 +211,12 @@ def _with_repeats(family: State) -> State:
 
 def _rows_state(sample: Sample) -> State:
     table, row_index = sample.table, sample.row_index
-    tags = row_index.tags()
-    named = sample.default_V is not None and sample.default_V.group_column is not None
-    if GROUP in tags and not named:
-        # Serial numbers start again on loading, and unnamed groups must stay below them.
-        tags[GROUP] = pd.Index(pd.factorize(tags[GROUP])[0])
     return {
         "endog": table.endog(),
         "exog": table.exog(),
         "V": table.form().to_state(),
         "rounding": table.accuracy.rounding.to_state(),
-        "tags": {name: plain.index_state(tag) for name, tag in tags.items()},
+        "tags": {name: plain.index_state(tag) for name, tag in row_index.tags().items()},
         "frame": plain.frame_state(row_index.frame),
     }
 

@@ -86,9 +86,9 @@ class SingularSURResults(SingularGLSResults):
     @property
     def block(self) -> pd.DataFrame:
         """The estimated covariance of a row's errors, singular where the responses add up."""
-        rule, names = self._sample.default_V, self._sample.equations
-        assert rule is not None
-        return pd.DataFrame(rule.block.copy(), names, names)
+        shared, names = self._sample.shared_block, self._sample.equations
+        assert shared is not None
+        return pd.DataFrame(shared.block.copy(), names, names)
 
     def refit(self, maxiter: int = MAXITER, rtol: float = RTOL) -> "SingularSURResultsWrapper":
         """Estimate the block again on the present rows and columns, starting from `block`.
@@ -239,9 +239,9 @@ class SingularSURResults(SingularGLSResults):
         _refuse_covariance(others)
         m = len(self._sample.equations)
         old = self._sample.renumbered() if ignore_index else self._sample
-        frame = labelled_frame(endog, old.wide, ignore_index)
+        frame = labelled_frame(endog, old, ignore_index)
         if ignore_index:
-            frame.index = pd.RangeIndex(len(frame)) + old.wide.table.n
+            frame.index = pd.RangeIndex(len(frame)) + old.wide.n
         rows = Rows(len(frame), frame.index, frame)
         keywords = {}
         for key, value in (cov_kwds or {}).items():

@@ -5,7 +5,7 @@ equation is its slot.
 """
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,6 @@ import pandas as pd
 
 from ..aliases import Data, Labelled, Selection, Variable
 from ..compat.model_data import FormulaData
-from ..covariance.dense.blockwise import Blockwise
 from ..data.doubtful.total_row import warn_of_total
 from ..data.numbers import epsilon_of, is_pandas
 from ..data.observations import Observations
@@ -26,9 +25,21 @@ from ..formulas.system import EQUATION, SystemDesign, stacked
 from ..limits import check_design
 from ..linalg.arrays import Floats, Ints
 from ..sample.formula_data import read_formula
-from ..sample.row_index import GROUP, LABEL, SLOT, RowIndex
+from ..sample.row_index import GROUP, LABEL, PLACE, RowIndex
+from ..sample.row_lookup import RowLookup
 from ..sample.sample import Sample, Settings
-from ..store.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class WideRows(RowLookup):
+    """The rows of a system as the user gave them."""
+
+    row_index: RowIndex
+    n: int
+    ids: Ints
+    origin: Rows | None
+    left_out: pd.Index | None
+    labelled: bool = True
 
 
 class SystemSample(Sample):
@@ -49,17 +60,16 @@ class SystemSample(Sample):
     @cached_property
     def cells(self) -> tuple[Ints, Ints]:
         """The position of each cell's wide row, and the number of its equation."""
-        return pd.factorize(self.row_index.tag(GROUP))[0], np.asarray(self.row_index.tag(SLOT))
+        return pd.factorize(self.row_index.tag(GROUP))[0], np.asarray(self.row_index.tag(PLACE))
 
     @cached_property
-    def wide(self) -> Sample:
-        """The wide rows' labels and frame, as a sample with no numbers."""
+    def wide(self) -> WideRows:
+        """The wide rows' labels and frame."""
         first = np.flatnonzero(np.diff(self.cells[0], prepend=-1))
-        n, frame = len(first), self.row_index.frame.take(first).drop(columns=EQUATION)
-        table = Table.of(np.empty((n, 0)), np.zeros(n), Blockwise.of_variances(np.ones(n)))
-        stored = table, RowIndex.of(np.arange(n), {LABEL: frame.index}, frame, (LABEL,))
-        blank = Sample(table.reduced, None, [], True, self.settings, None, stored=stored)
-        return replace(blank, origin=self.origin, left_out=self.left_out)
+        frame = self.row_index.frame.take(first).drop(columns=EQUATION)
+        ids = np.arange(len(first))
+        row_index = RowIndex.of(ids, {LABEL: frame.index}, frame, (LABEL,))
+        return WideRows(row_index, len(ids), ids, self.origin, self.left_out)
 
     def align(self, values: Variable, name: str) -> Labelled:
         if isinstance(values, str):
@@ -81,14 +91,14 @@ class SystemSample(Sample):
 
     def widened(self, values: Floats) -> pd.DataFrame:
         """Return the cells' values with a column for each equation, and NaN for absent cells."""
-        table = np.full((self.wide.table.n, len(self.equations)), np.nan)
+        table = np.full((self.wide.n, len(self.equations)), np.nan)
         table[self.cells] = values
         return pd.DataFrame(table, self.wide.row_index.labels.copy(), self.equations)
 
     def renumbered(self) -> "SystemSample":
         """Return the sample whose wide rows have the labels 0, 1, 2, ..."""
         rows = self.row_index
-        tags = {name: rows.tag(name) for name in (GROUP, SLOT)} | {LABEL: pd.Index(self.cells[0])}
+        tags = rows.tags() | {LABEL: pd.Index(self.cells[0])}
         stored = self.table, RowIndex.of(self.table.ids, tags, rows.frame, (LABEL, GROUP))
         return replace(self, stored=stored, origin=None, left_out=None)
 

@@ -43,7 +43,7 @@ def moved(fit: Fit, step: Step, change: Change) -> Solution | None:
         # It takes a pass over the rows in any case.
         return None
     ranks = fit.solution.ranks
-    if ranks.rank_V < ranks.nobs and (new.family is not None or new.accidents):
+    if ranks.rank_V < ranks.nobs and (new.accidents or (new.family and new.family.accidents())):
         # Whether the exact rows are accidents is judged on the reduced model.
         return None
     try:

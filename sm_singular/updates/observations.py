@@ -91,9 +91,7 @@ def append_rows(
     tags = {**covariance.tags, **(levels or {})}
     if tags:
         sample.warn_of_spellings(tags)
-    row_index = sample.row_index.extended(
-        index_rows(ids, rows, labels, sample.default_V, covariance.places, tags)
-    )
+    row_index = sample.row_index.extended(index_rows(ids, rows, labels, tags))
     if ignore_index and sample.labelled:
         row_index = row_index.renumbered()
 
@@ -107,7 +105,7 @@ def append_rows(
             data.exog, data.endog, covariance.form, covariance.cross, covariance.joint
         )
     changed = sample.changed(larger, row_index, origin=None, default_V=default_V)
-    apart = None if DESCRIBED in tags.get(ORIGIN, ()) else given.family
+    apart = given.family if given.family and DESCRIBED not in tags.get(ORIGIN, ()) else None
     if apart is not None and larger.reduced.rank_V < table.reduced.rank_V + rows.n:
         own = [each._replace(ids=ids) for each in apart.accidents()]
         changed = replace(changed, accidents=(*sample.accidents, *own))

@@ -141,8 +141,7 @@ def _with_data(step: Step, extra: pd.DataFrame) -> Step:
 def _read_from_new_rows(step: Step) -> list[str]:
     """Return the columns from which `add_obs` takes variances, groups and clusters."""
     rule = step.sample.default_V
-    own = [] if rule is None else [rule.value, rule.group_column]
-    own += [] if step.sample.family is None else step.sample.family.column_names()
+    own = [] if rule is None else rule.column_names()
     factors = step.sample.factors
     if factors is not None and factors.sources:
         own += [name for columns in factors.sources for name in columns]

@@ -42,9 +42,9 @@ def add_streamed(
         raise _needs_old_rows(sample, f"A {given.name} that covers other rows too", mend)
 
     before, groups = ReducedRows.of_sample(sample), None
-    column = None if sample.default_V is None else sample.default_V.group_column
-    if value is None and column is not None:
-        groups = pd.Index(np.asarray(rows.column(column, "groups").dropna().unique()))
+    shared = sample.shared_block
+    if value is None and shared is not None and shared.column is not None:
+        groups = pd.Index(np.asarray(rows.column(shared.column, "groups").dropna().unique()))
         refuse_returning(before.closed, groups)
     if rows.n == 0:
         return step
@@ -56,7 +56,7 @@ def add_streamed(
 
     covariance = read_covariance(sample, rows, given, None)
     form = covariance.form
-    levels = before.means and next(iter(tags.values())).rename(before.means.labels.name)
+    levels = next(iter(tags.values())).rename(before.means.columns) if before.means else None
     added = ReducedRows.of(exog, endog, form, given.name, sample.settings.tol, name, levels)
     added.report_doubt()
     names = [sample.endog_name, *sample.names]

@@ -72,7 +72,7 @@ def test_a_description_is_an_immutable_copy_and_is_saved_as_plain_data():
         V.block = block
     assert repr(V).endswith("* Unstructured(by=..., groups='g', block=...)")
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(expected))}
-    assert not [word for word in words if str(word).startswith(("sm_singular.inputs", "pandas"))]
+    assert not [word for word in words if str(word).startswith(("sm_singular.families", "pandas"))]
 
 
 def test_levels_meet_by_label_or_in_sorted_order():

@@ -78,7 +78,7 @@ def test_constraints_are_a_substitution(V):
 def test_many_variances_have_the_gradient_of_few(monkeypatch):
     data, V = panel(12, 10), Variances("g") * FORMS["ar1"]
     res = fit(data, V)
-    monkeypatch.setattr("sm_singular.estimation.variances._FEW_LEVELS", 99)
+    monkeypatch.setattr("sm_singular.estimation.evaluators._FEW_LEVELS", 99)
     assert_same(res, by_differences := fit(data, V))
     assert_allclose(res.df_coef, by_differences.df_coef, rtol=1e-3)
 

@@ -1,9 +1,9 @@
 """The parts of a sum of variance components on some rows, and the form of that sum."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -61,6 +61,37 @@ class RandomTerm(NamedTuple):
         return effects if self.root is None else self.root @ (self.root.T @ effects)
 
 
+class MatrixTerm(NamedTuple):
+    """A multiple of a known matrix."""
+
+    form: Form
+
+    def weighted(self) -> Floats:
+        """Return the root of the mean variance, as one column."""
+        return np.full((1, 1), self.form.diagonal().mean() ** 0.5)
+
+
+Summand: TypeAlias = RandomTerm | MatrixTerm
+
+
+def unit_basis(term: Summand) -> Floats:
+    """Return B for which a term with the covariance ``B B'`` adds about 1 to each variance.
+
+    The columns times B are orthogonal, unless they are collinear.
+    """
+    columns = term.weighted()
+    lengths = positive(column_norms(columns))
+    upper = triangle(np.vstack([columns / lengths, np.zeros((len(lengths), len(lengths)))]))
+    apart = np.abs(upper.diagonal()).min() > COLUMN_NOISE
+    return (invert_upper(upper) if apart else np.eye(len(upper))) / lengths[:, None]
+
+
+def mean_variance(term: Summand, cov: Floats) -> float:
+    """Return what a term adds to the variances on average."""
+    columns = term.weighted()
+    return float(np.sum(columns @ cov * columns))
+
+
 def root_of(cov: Floats) -> Floats:
     """Return L with ``L L' = cov``, with zeros for what is no more than rounding."""
     if len(cov) == 1:
@@ -72,76 +103,67 @@ def root_of(cov: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Summands:
-    """The components by name: `random` terms, known matrices, and each row's `own` variance."""
+    """The `terms` of a sum, and each row's `own` variance."""
 
-    random: Mapping[str, RandomTerm]
-    forms: Mapping[str, Form]
+    terms: Sequence[Summand]
     own: Floats
     eps: float
 
     @cached_property
-    def _matrices(self) -> dict[str, Matrix]:
+    def random(self) -> dict[int, RandomTerm]:
+        """The random effects, by their places among the terms."""
+        return {i: term for i, term in enumerate(self.terms) if isinstance(term, RandomTerm)}
+
+    @cached_property
+    def _matrices(self) -> dict[int, Matrix]:
         """The known matrices, and the correlated groups that are hardly fewer than the rows."""
-        n, found = len(self.own), dict[str, Matrix]()
-        for name, form in self.forms.items():
-            dense = form.entries() > _DENSE_SHARE * n**2
-            found[name] = form.dense() if dense else sparse.csr_matrix(form.rows(np.arange(n)))
-        for name, (codes, columns, root) in self.random.items():
+        n, found = len(self.own), dict[int, Matrix]()
+        for i, term in enumerate(self.terms):
+            if isinstance(term, MatrixTerm):
+                form = term.form
+                is_dense = form.entries() > _DENSE_SHARE * n**2
+                found[i] = form.dense() if is_dense else sparse.csr_matrix(form.rows(np.arange(n)))
+        for i, (codes, columns, root) in self.random.items():
             if root is not None and columns.shape[1] == 1 and n <= 2 * len(root):
-                found[name] = (root @ root.T)[np.ix_(codes, codes)] * (columns * columns.T)
+                found[i] = (root @ root.T)[np.ix_(codes, codes)] * (columns * columns.T)
         return found
 
     @cached_property
-    def _between(self) -> dict[str, sparse.csr_matrix]:
+    def _between(self) -> dict[int, sparse.csr_matrix]:
         """For the other random terms, in the order that is quickest to eliminate."""
         terms = [item for item in self.random.items() if item[0] not in self._matrices]
         terms.sort(key=lambda item: (item[1].root is not None, -item[1].n_groups))
-        return {name: term.between() for name, term in terms}
+        return {i: term.between() for i, term in terms}
 
     @property
     def is_sparse(self) -> bool:
-        """Whether `design` and `root` hold all the terms."""
-        return not self._matrices
+        """Whether there are random effects, and `design` and `root` hold all the terms."""
+        return bool(self.random) and not self._matrices
 
     @cached_property
     def design(self) -> sparse.csr_matrix:
         """Z of all those terms."""
-        return sparse.hstack([self.random[name].design() for name in self._between], format="csr")
+        return sparse.hstack([self.random[i].design() for i in self._between], format="csr")
 
-    def root(self, covs: Mapping[str, Floats]) -> sparse.csr_matrix:
+    @cached_property
+    def gram(self) -> sparse.csr_matrix:
+        """``Z'Z``."""
+        return (self.design.T @ self.design).tocsr()
+
+    def root(self, covs: Sequence[Floats]) -> sparse.csr_matrix:
         """Return a root of the covariance of the effects in `design`."""
-        parts = [sparse.kron(root_of(covs[k]), own, "coo") for k, own in self._between.items()]
-        return sparse.block_diag(parts, format="csr")
+        parts = [sparse.kron(root_of(covs[i]), own, "coo") for i, own in self._between.items()]
+        return sparse.csr_matrix(sparse.block_diag(parts, format="csr"))
 
-    def basis(self, name: str) -> Floats:
-        """Return B for which a term with the covariance ``B B'`` adds about 1 to each variance.
-
-        The columns times B are orthogonal, unless they are collinear.
-        """
-        if name in self.forms:
-            return np.full((1, 1), (self.forms[name].diagonal().mean() or 1.0) ** -0.5)
-        columns = self.random[name].weighted()
-        lengths = positive(column_norms(columns))
-        upper = triangle(np.vstack([columns / lengths, np.zeros((len(lengths), len(lengths)))]))
-        apart = np.abs(upper.diagonal()).min() > COLUMN_NOISE
-        return (invert_upper(upper) if apart else np.eye(len(upper))) / lengths[:, None]
-
-    def size(self, name: str, cov: Floats) -> float:
-        """Return what a term adds to the variances on average."""
-        if name in self.forms:
-            return float(cov.item() * self.forms[name].diagonal().mean())
-        columns = self.random[name].weighted()
-        return float(np.sum(columns @ cov * columns))
-
-    def form(self, covs: Mapping[str, Floats], residual: float) -> Form:
+    def form(self, covs: Sequence[Floats], residual: float) -> Form:
         """Return the sum, with the covariance of each term, and a multiple of the identity."""
         own = self.own + residual
-        parts = [covs[k].item() * matrix for k, matrix in self._matrices.items() if covs[k].any()]
+        parts = [covs[i].item() * matrix for i, matrix in self._matrices.items() if covs[i].any()]
         base: Form
         if not parts:
             base = Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)
         elif any(isinstance(part, np.ndarray) for part in parts):
             base = Blockwise.of_dense(sum(map(as_array, parts), np.diag(own)), self.eps)
         else:
-            base = of_sparse(sum(parts, sparse.diags(own)), self.eps)
+            base = of_sparse(sum(parts, sparse.diags(own, format="csr")), self.eps)
         return mixed(base, self.design, self.root(covs)) if self._between else base

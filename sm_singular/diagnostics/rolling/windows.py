@@ -20,7 +20,7 @@ from ...inference.fit import Fit
 from ...inference.hypotheses.wald import require_level
 from ...linalg.arrays import Floats, Ints
 from ...messages import listing, name_rows
-from ...sample.sample import Sample
+from ...sample.row_lookup import RowLookup
 from ..fitted_rows import columns_of
 from ..plots import recursive_plots
 from ..plots.axes import Axes, Figure
@@ -127,9 +127,9 @@ class Rolling(Displayed):
         return recursive_plots.paths(self.labels, values, names, ax, whole, margins)
 
 
-def given_rows(sample: Sample) -> tuple[pd.Index, Ints]:
+def given_rows(sample: RowLookup) -> tuple[pd.Index, Ints]:
     """Return the labels of the rows as given, and the place among them of each row in the fit."""
-    n, origin, labels = sample.table.n, sample.origin, sample.row_index.labels
+    n, origin, labels = sample.n, sample.origin, sample.row_index.labels
     if origin is not None and origin.kept is not None:
         chosen = origin.chosen_positions
         labels = pd.RangeIndex(origin.given) if origin.labels is None else origin.labels

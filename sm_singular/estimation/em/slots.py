@@ -1,22 +1,20 @@
 """A sample seen as groups by slots of one shared block."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ...core.solution import Solution
 from ...covariance.dense.blockwise import Blockwise
-from ...covariance.direct_sum import rearranged
 from ...covariance.form import Form
+from ...data.row_variables import DESCRIBED, ORIGIN
 from ...errors import InvalidCovarianceError
-from ...families.fixed.block_diagonal import BlockDiagonal
 from ...linalg.arrays import Floats, generic_weights
 from ...linalg.echelon import echelon
 from ...linalg.triangles import column_norms, positive
 from ...sample.new_covariance import check_whole
-from ...sample.row_index import GROUP, LABEL, SLOT, RowIndex
+from ...sample.row_index import GROUP, PLACE
 from ...sample.sample import Sample
 from ...store.table import Table
 from ...tolerances import EPS, FUNCTION_NOISE
@@ -38,20 +36,20 @@ class Groups:
     """
 
     def __init__(self, sample: Sample) -> None:
-        rule = sample.default_V
-        if rule is None or not rule.is_shared:
+        family = sample.shared_block
+        if family is None:
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this model's V is not of that form. Give it a start such as "
                 "V=BlockDiagonal(np.eye(rows in a group), groups=...)."
             )
-        self._sample, self._rule, self.start = sample, rule, rule.block
+        self._sample, self._family, self.start = sample, family, family.block
         self.design = sample.design
         if np.isinf(self.start).any():
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this one has an infinite variance. Leave those rows out."
             )
-        self._slots = np.asarray(sample.row_index.tag(SLOT))
-        own = np.flatnonzero(self._slots < 0)
+        self._slots = np.asarray(sample.row_index.tag(PLACE))
+        own = np.flatnonzero(sample.row_index.tag(ORIGIN) != DESCRIBED)
         if len(own):
             raise InvalidCovarianceError(
                 f"{_NEEDS}, but {sample.name_rows(own)} came with a V of their own. Drop them, or "
@@ -75,8 +73,7 @@ class Groups:
         return table
 
     def _form(self, block: Floats, eps: float = EPS) -> Form:
-        whole = Blockwise.of_dense(block, eps, copies=len(self.present))
-        return rearranged(whole, self._codes * len(block) + self._slots)
+        return self._family.with_block(block, eps).form(self._codes * len(block) + self._slots)
 
     def table(self, block: Floats, eps: float, tol: float | None = None) -> Table:
         """Return the rows under another block, whose precision is `eps`."""
@@ -84,16 +81,8 @@ class Groups:
 
     def sample(self, block: Floats, eps: float) -> Sample:
         """Return the sample under another block, which is also the rule for new groups."""
-        sample, column = self._sample, self._rule.group_column
-        table, row_index = self.table(block, eps, sample.settings.tol), sample.row_index
-        if sample.table.next_id != table.n:
-            tags = row_index.tags()
-            if column is None:
-                # Serial numbers start again, and unnamed groups must stay below them.
-                tags[GROUP] = pd.Index(self._codes)
-            row_index = RowIndex.of(table.ids, tags, row_index.frame, (LABEL, GROUP))
-        rule = replace(self._rule, value=BlockDiagonal(block.copy(), column))
-        return sample.changed(table, row_index, default_V=rule)
+        table = self.table(block, eps, self._sample.settings.tol)
+        return self._sample.under(self._family.with_block(block), table)
 
     def residuals(self, table: Table, solution: Solution, eps: float = EPS) -> Residuals:
         """Return the residuals of y, once moved on to the exact relations of `table`."""
@@ -129,14 +118,12 @@ class Groups:
 
 def slot_labels(sample: Sample) -> list[Hashable] | None:
     """Return what the index, or a column of text, calls the slots in every group."""
-    if sample.stored is None or not sample.labelled:
+    family = sample.shared_block
+    if family is None or sample.stored is None or not sample.labelled:
         return None
-    row_index, order = (
-        sample.row_index,
-        len(sample.default_V.block) if sample.default_V else 0,
-    )
-    slots = np.asarray(row_index.tag(SLOT))
-    used = np.flatnonzero(slots >= 0)
+    row_index, order = sample.row_index, family.group_size
+    slots = np.asarray(row_index.tag(PLACE))
+    used = np.flatnonzero(row_index.tag(ORIGIN) == DESCRIBED)
     found, first = np.unique(slots[used], return_index=True)
     if len(found) < order:
         return None

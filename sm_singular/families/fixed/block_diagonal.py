@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ...aliases import Values, Variable
 from ...covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE, check_total
 from ...covariance.dense.blockwise import Blockwise
 from ...covariance.form import Form
-from ...data.doubtful.spellings import Spellings, described
 from ...data.labels import is_default
-from ...data.numbers import as_floats, epsilon_of
+from ...data.numbers import as_floats, epsilon_of, is_sparse
 from ...data.rows import MismatchError, Rows
 from ...display import Overview
 from ...errors import InvalidCovarianceError
 from ...limits import check_order
-from ...linalg.arrays import Floats, Ints, rows_by_size
+from ...linalg.arrays import Floats, Ints
 from ...messages import listing
+from ..arguments import variables_of
+from ..correlations.shared_block import SharedBlock, group_labels, require_sizes
 from ..specification import Specification
 
 
@@ -59,13 +59,13 @@ class BlockDiagonal(Specification):
         self.blocks, self.groups = blocks, groups
         self._keys = pd.Index(list(blocks)) if isinstance(blocks, Mapping) else None
         items = blocks if self._keys is None else list(blocks.values())
-        self._shared: Floats | None = None
+        self._shared: SharedBlock | None = None
         self._matrices: Any
         self._labels = _labels_of([items] if isinstance(items, pd.DataFrame) else items)
         if isinstance(items, (list, tuple)) and not (self._keys is None and _is_matrix(items)):
             names = range(len(items)) if self._keys is None else self._keys
             # Sparse blocks are small until they are converted.
-            check_total(np.array([m.shape[0] for m in items if sparse.issparse(m)], np.intp))
+            check_total(np.array([m.shape[0] for m in items if is_sparse(m)], np.intp))
             self._eps = max(map(epsilon_of, items), default=epsilon_of(None))
             self._matrices = [
                 _square(m, f"Block {k!r} of V") for k, m in zip(names, items, strict=True)
@@ -79,114 +79,78 @@ class BlockDiagonal(Specification):
                 f"BlockDiagonal's blocks have shape {array.shape}. Give one square matrix, or a "
                 "list, a 3-D array or a dict of square matrices."
             )
-        self._shared = array if array.ndim == 2 else None
-        self._matrices = array.reshape(-1, *array.shape[-2:])
-        self._orders = np.full(len(self._matrices), array.shape[-1])
+        if array.ndim == 3:
+            self._matrices, self._orders = array, np.full(len(array), array.shape[-1])
+            return
+        column, values = (groups, None) if isinstance(groups, str) else (None, groups)
+        self._shared = SharedBlock(
+            _sources=variables_of(groups=column),
+            block=array,
+            _eps=self._eps,
+            _labels=self._labels,
+            _groups=values,
+        )
 
     def _overview(self) -> Overview:
+        if self._shared is not None:
+            shown = self._shared._overview()
+            is_frame = isinstance(self.blocks, pd.DataFrame)
+            return shown._replace(table=self.blocks) if is_frame else shown
         groups = self.groups
         named = repr(groups) if groups is None or isinstance(groups, str) else "..."
-        if self._shared is None:
-            return Overview("BlockDiagonal", {"blocks": len(self._orders), "groups": named})
-        block = self.blocks if isinstance(self.blocks, pd.DataFrame) else pd.DataFrame(self._shared)
-        blocks = f"one shared of order {len(block)}"
-        return Overview("BlockDiagonal", {"blocks": blocks, "groups": named}, block)
+        return Overview("BlockDiagonal", {"blocks": len(self._orders), "groups": named})
+
+    def of_model(self) -> Specification:
+        return self._shared or self
+
+    def column_names(self) -> list[str]:
+        return [self.groups] if isinstance(self.groups, str) else []
 
     def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         """Return the covariance of the largest set of rows that fits, and the kept ones in it."""
+        if self._shared is not None:
+            return self._shared.bind(rows)
         problems = []
         for stage, at in rows.stages():
             view = Rows(rows.given, rows.labels, rows.frame, rows.chosen, stage)
             try:
-                groups = self._groups_of(view)
+                groups = None if self.groups is None else group_labels(self.groups, view)
                 found = self._by_label(view, groups)
                 if found is not None:
                     return self._on(view.n, None), found if at is None else found[at]
-                form = self._on(view.n, groups)
+                return self._on(view.n, groups), at
             except MismatchError as problem:
                 problems.append(problem)
-            else:
-                self._require_order(form, view)
-                return form, at
         raise problems[0]
 
-    def _places(self, view: Rows) -> Ints | None:
-        """Return where each row's label stands among the blocks', if they have them all."""
+    def _by_label(self, view: Rows, groups: Variable) -> Ints | None:
+        """Return where each row stands in the blocks, if each has the labels of one group's."""
         own, labels = self._labels, None if self._labels is None else view.kept_labels
         if own is None or labels is None or own.nlevels != labels.nlevels:
             return None
         found = own.get_indexer(labels)
-        return found if (found >= 0).all() else None
-
-    def _by_label(self, view: Rows, groups: Variable) -> Ints | None:
-        """Return `_places` if each block has the labels of the rows of one group."""
-        found = self._places(view) if self._shared is None else None
-        if found is None or not np.array_equal(np.sort(found), np.arange(self._orders.sum())):
+        if not np.array_equal(np.sort(found), np.arange(self._orders.sum())):
             return None
         owners = np.repeat(np.arange(len(self._orders)), self._orders)[found]
         agree = groups is None or np.array_equal(pd.factorize(owners)[0], pd.factorize(groups)[0])
         return found if agree else None
 
-    def _require_order(self, form: Form, view: Rows) -> None:
-        """Refuse a shared block whose labels say another order than the rows have."""
-        found = None if self._shared is None else self._places(view)
-        if found is None:
-            return
-        members, slots = next(rows_by_size(form.components())), np.arange(self._orders[0])
-        wrong = found[members] != slots
-        if wrong.any() and (np.sort(found[members]) == slots).all():
-            raise InvalidCovarianceError(
-                f"V's shared block has the labels {listing(self._labels)}, and a group has "
-                f"{view.name(members[wrong.any(axis=1)][0])}, in that order. Sort each group's "
-                "rows like the block, or pass the block as a plain array to match it by position."
-            )
-
-    def _groups_of(self, view: Rows) -> Variable:
-        if self.groups is None:
-            return None
-        groups = view.align(self.groups, "groups")
-        if groups.ndim != 1:
-            raise InvalidCovarianceError("groups must have one label for each row, in one column.")
-        absent = np.flatnonzero(pd.isna(groups))
-        if len(absent):
-            raise MismatchError(f"groups has NaN at {view.name(absent)}. Give each row a group.")
-        return groups
-
     def _on(self, size: int, groups: Variable) -> Form:
-        if groups is None:
-            which = self._consecutive(size)
-            codes = np.repeat(np.arange(len(which)), self._orders[which])
-        else:
+        if groups is not None:
             codes, names = pd.factorize(groups)
             which = self._blocks_for(pd.Index(names))
-            counts = np.bincount(codes)
-            wrong = np.flatnonzero(counts != self._orders[which])
-            if len(wrong):
-                alike = Spellings.of(pd.Index(names)).alike()
-                raise MismatchError(
-                    f"V has the wrong size for group {listing(names[wrong[:1]])}: the group has "
-                    f"{counts[wrong[0]]} rows, and its block has order "
-                    f"{self._orders[which[wrong[0]]]}. Keep absent rows in the data as NaN, with "
-                    "missing='drop', or give each group its own block."
-                    + (f" Also, groups {described(alike)}." if alike else "")
-                )
+            require_sizes(pd.Index(names), np.bincount(codes), self._orders[which])
+        elif size == self._orders.sum():
+            which = np.arange(len(self._orders))
+            codes = np.repeat(which, self._orders)
+        else:
+            raise MismatchError(
+                f"V has the wrong size: its blocks cover {self._orders.sum():,}, and the data have "
+                f"{size:,} rows. Make the blocks cover the rows exactly."
+            )
         return Blockwise.of_groups(codes, self._matrices, which, self._eps)
 
-    def _consecutive(self, size: int) -> Ints:
-        total = int(self._orders.sum())
-        if self._shared is not None and size % total == 0:
-            return np.zeros(size // total, np.intp)
-        if self._shared is None and size == total:
-            return np.arange(len(self._orders))
-        cover = "its shared block has order" if self._shared is not None else "its blocks cover"
-        raise MismatchError(
-            f"V has the wrong size: {cover} {total:,}, and the data have {size:,} rows. "
-            "Make the blocks cover the rows exactly."
-        )
-
     def _blocks_for(self, names: pd.Index) -> Ints:
-        if self._shared is not None:
-            return np.zeros(len(names), np.intp)
         if self._keys is not None:
             which = self._keys.get_indexer(names)
             if (which < 0).any():

@@ -114,6 +114,10 @@ class Kronecker(Specification):
         labelled = first.labels is not None or second.labels is not None
         return None if labelled else first.form.n * second.form.n
 
+    def column_names(self) -> list[str]:
+        names = (axis.labels.name for axis in self._axes if axis.labels is not None)
+        return [name for name in names if isinstance(name, str)]
+
     def has_labels_of(self, old: Rows) -> bool:
         found = [a.places(keys) >= 0 for a in self._axes if (keys := a.keys(old)) is not None]
         return bool(found) and bool(np.all(found, axis=0).any())
@@ -196,7 +200,7 @@ def _in_order(places: Ints, labelled: _Axis, other: _Axis, rows: Rows) -> Ints:
         own = pd.Series(places if stage is None else places[stage])
         sizes = np.bincount(own[own >= 0], minlength=labelled.form.n)[wanted]
         if (sizes == other.form.n).all():
-            order = own.groupby(own).cumcount().to_numpy()
+            order = np.asarray(own.groupby(own).cumcount())
             return order if at is None else order[at]
     assert labelled.labels is not None
     wrong = int(np.argmax(sizes != other.form.n))

@@ -62,6 +62,12 @@ class LowRank(Specification):
         labelled = is_pandas(self.F) or is_pandas(self.variances) or isinstance(self.variances, str)
         return None if labelled else len(self._loadings)
 
+    def row_labels(self) -> pd.Index | None:
+        return self.F.index if is_pandas(self.F) and not self.column_names() else None
+
+    def column_names(self) -> list[str]:
+        return Covariance(self.variances).column_names()
+
     def has_labels_of(self, old: Rows) -> bool:
         if (
             not is_pandas(self.F)

@@ -69,7 +69,8 @@ class Precision(Specification):
         self._eps, self._by_default = epsilon_of(given), index is not None and is_default(index)
         self._labels = index if labels is None else _as_labels(labels, shape[0])
         if isinstance(Q, pd.DataFrame) and all(isinstance(t, pd.SparseDtype) for t in Q.dtypes):
-            given = Q.sparse.to_coo() if all(t.fill_value == 0 for t in Q.dtypes) else Q
+            is_zero_filled = all(t.fill_value == 0 for t in Q.dtypes)
+            given = Q.sparse.to_coo() if is_zero_filled else Q  # type: ignore[attr-defined]
         if sparse.issparse(given):
             matrix = as_sparse_floats(given, _NAME, InvalidCovarianceError)
         else:
@@ -81,6 +82,9 @@ class Precision(Specification):
 
     def _overview(self) -> Overview:
         return Overview("Precision", {"order": self._matrix.shape[0], "entries": self._matrix.nnz})
+
+    def row_labels(self) -> pd.Index | None:
+        return self._labels
 
     def _check(self) -> None:
         matrix, own = self._matrix, self._matrix.diagonal()

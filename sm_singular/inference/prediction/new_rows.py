@@ -14,11 +14,9 @@ from ...covariance.form import Form
 from ...covariance.sparse.inverse import conditionals
 from ...data.numbers import as_floats, is_pandas
 from ...data.observations import as_design
-from ...data.rows import MismatchError, Rows
+from ...data.rows import Rows
 from ...errors import UnknownLabelError, warn
-from ...families.base import AnyFamily
 from ...families.binding import Covariance, naming_faults
-from ...families.fixed.block_diagonal import BlockDiagonal
 from ...families.fixed.precision import Precision
 from ...formulas import as_frame
 from ...linalg.arrays import Floats
@@ -204,7 +202,7 @@ def new_errors(
         if (new := described_variables(sample, rows, given)) is not None:
             sample.warn_of_spellings(new.tags())
             default_after(sample, rows, given)  # for its warning of misread times
-            joint = joint_rows(sample, new)
+            joint = joint_rows(sample, new, rows)
             ties = described_ties(sample, joint)
             return ties.variances, ties if len(joint.ids) else None
     if given.value is not None and not in_sample:
@@ -240,34 +238,15 @@ def _by_rule(sample: Sample, rows: Rows) -> Floats:
     if rule is None:
         return variances
     if rule.family is not None:
-        return _as_described(rule.family, rows)
-    shared = isinstance(rule.value, BlockDiagonal)
-    if shared:
-        diagonal = rule.block.diagonal()
-        if (diagonal == diagonal[0]).all():
-            return np.full(rows.n, diagonal[0])
-        if rule.scattered and rows.given != len(diagonal):
-            return variances
-    column = rule.value if isinstance(rule.value, str) else rule.group_column
-    if column is not None and rows.find(column) is None:
-        return variances
+        return rule.family.variances_of(rows)
     told = np.ones(rows.n, bool)
-    if column is not None and not shared:
-        told = rows.column(column, rule.name).notna().to_numpy()[rows.indexer]
+    if isinstance(rule.value, str):
+        if rows.find(rule.value) is None:
+            return variances
+        told = rows.column(rule.value, rule.name).notna().to_numpy()[rows.indexer]
         rows = replace(rows, kept=rows.positions[told])
-    try:
-        variances[told] = _checked(rule.bind(rows), rule.name, rows).diagonal()
-    except MismatchError:
-        # Rows that do not fill the shared block have no known place in it.
-        return variances
+    variances[told] = _checked(rule.bind(rows), rule.name, rows).diagonal()
     return variances
-
-
-def _as_described(family: AnyFamily, rows: Rows) -> Floats:
-    """Return the variances of new rows, or NaN if they lack the description's variables."""
-    if family.is_named and all(rows.find(name) is not None for name in family.column_names()):
-        return family.bind(rows)[0].diagonal()
-    return np.full(rows.n, np.nan)
 
 
 def _checked(form: Form, name: str, rows: Rows) -> Form:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...covariance.form import Form, Predictor
-from ...families.components import Components
 from ...linalg.arrays import Floats, Ints, Matrix, rows_by_size, strips
 from ...sample.joint import Joint
 from ...sample.sample import Sample
@@ -107,7 +106,7 @@ def enlarged_ties(table: Table, whole: Form) -> Ties:
 
 def described_ties(sample: Sample, joint: Joint) -> Ties:
     """Return the ties that a description gives. Each new row is predicted on its own."""
-    if "groups" not in joint.new.columns and isinstance(joint.family, Components):
+    if "groups" not in joint.new.columns and joint.family.has_effects:
         predictor = joint.form().predictor(sample.table.n, sample.table.accuracy)
         if predictor is not None:
             return Ties.through(predictor)

@@ -5,27 +5,26 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ..aliases import Values
-from ..covariance.dense.batch import DENSE_COPIES
-from ..covariance.dense.blockwise import Blockwise
-from ..covariance.factor import Piece
-from ..covariance.form import Form
-from ..covariance.rounding.accuracy import Accuracy
-from ..covariance.rounding.spectrum import Findings
-from ..data.levels import labels_of
-from ..data.numbers import as_floats, epsilon_of
-from ..data.rows import Rows
-from ..errors import InvalidCovarianceError, RankWarning, warn
-from ..formulas import Design, learn
-from ..formulas.engines import parse_terms_anyhow
-from ..formulas.syntax import references
-from ..limits import check_order
-from ..linalg.arrays import Floats, Ints, State
-from ..messages import listing
-from ..tolerances import PRINTED_EIGENVALUE
-from .binding import naming_faults, report_doubt, square_axes
+from ...aliases import Values
+from ...covariance.dense.batch import DENSE_COPIES
+from ...covariance.dense.blockwise import Blockwise
+from ...covariance.factor import Piece
+from ...covariance.form import Form
+from ...covariance.rounding.accuracy import Accuracy
+from ...covariance.rounding.spectrum import Findings
+from ...data.levels import labels_of
+from ...data.numbers import as_floats, epsilon_of, is_sparse
+from ...data.rows import Rows
+from ...errors import InvalidCovarianceError, RankWarning, warn
+from ...formulas import Design, learn
+from ...formulas.engines import parse_terms_anyhow
+from ...formulas.syntax import references
+from ...limits import check_order
+from ...linalg.arrays import Floats, Ints, State
+from ...messages import listing
+from ...tolerances import PRINTED_EIGENVALUE
+from ..binding import naming_faults, report_doubt, square_axes
 
 #: The terms of a random intercept, which need no formula.
 INTERCEPT = "1"
@@ -89,9 +88,7 @@ def labelled_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
     """Return a square matrix with both axes in one order, and its labels if it has any."""
     if len(shape := getattr(value, "shape", ())) == 2:
         check_order(min(shape), name, "Keep only the groups that the data have", DENSE_COPIES)
-    array = as_floats(
-        value.toarray() if sparse.issparse(value) else value, name, InvalidCovarianceError
-    )
+    array = as_floats(value.toarray() if is_sparse(value) else value, name, InvalidCovarianceError)
     array = array.reshape(1, 1) if array.size == 1 else array
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise InvalidCovarianceError(f"{name} has shape {array.shape}. Give a square matrix.")
@@ -128,8 +125,8 @@ def root_of_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
     return np.vstack([factor.transform(array[at])[factor.noisy] for at, factor in pieces]).T, labels
 
 
-def checked_matrix(form: Form, name: str, describe: Callable[[Ints], str]) -> State:
-    """Return a known matrix as plain data, unless it is no covariance by itself."""
+def regularity(form: Form, name: str, describe: Callable[[Ints], str]) -> tuple[bool, float]:
+    """Say whether a known matrix is regular, and how accurate; refuse one that is no covariance."""
     findings, variances = Findings(), form.diagonal()
     pieces = _factored(form, name, describe, findings)
     if name != "known" and len(wrong := np.flatnonzero(np.isinf(variances))):
@@ -147,4 +144,4 @@ def checked_matrix(form: Form, name: str, describe: Callable[[Ints], str]) -> St
                 "digits that its small eigenvalues are taken for rounding. Give it more digits.",
                 RankWarning,
             )
-    return {"form": form.to_state(), "regular": regular, "eps": eps}
+    return regular, eps

@@ -1,0 +1,82 @@
+"""The checks of a V that the user's code gives, which may fail or change its rank at any values.
+
+The search steps back from such values, as from any at which V is invalid, since the valid ones need
+not fill a box. They are an error if they stand in its way, and so is a rank that plainly changes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InvalidCovarianceError
+from ..families.base import AnyFamily
+from ..families.space import Space
+from ..linalg.arrays import Floats
+from ..tolerances import SAME_COVARIANCE
+from .problem import Problem
+
+# The distances at which values that have stopped the search are looked for.
+_NEARBY = 1e-4, 1e-2, 0.3
+
+
+class RankChangeError(InvalidCovarianceError):
+    """V has another rank than at the start, beyond any doubt about its rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class FaultFinder:
+    """The problem at the start, and the space whose points are to be checked."""
+
+    problem: Problem
+    space: Space[AnyFamily]
+
+    def at(self, point: Floats) -> InvalidCovarianceError | None:
+        """Return the error that says why V is of no use at a point, if it is not."""
+        try:
+            with np.errstate(all="ignore"):
+                family = self.space.at(point, 1.0)
+                table = self.problem.under(family).sample.table
+        except InvalidCovarianceError as error:
+            return error
+        rank, first = table.reduced.rank_V, self.problem.fit.rank_V
+        if rank == first:
+            return None
+        kind = InvalidCovarianceError if table.doubt else RankChangeError
+        return kind(
+            f"The rank of V changes with its parameters: {family!r} has rank {rank:,}, and "
+            f"{self.problem.sample.family!r} has rank {first:,}. Likelihoods on different supports "
+            "cannot be compared. Keep each Parameter to values of one rank, or give it a number."
+        )
+
+    def require_valid(self, point: Floats) -> None:
+        """Refuse a point to which the likelihood leads, if V is of no use there."""
+        if (fault := self.at(point)) is not None:
+            raise fault
+
+    def require_one_rank(self, failed: Floats) -> None:
+        """Refuse V if any of the points that have `failed` did so by a plain change of rank."""
+        for point in failed:
+            if isinstance(fault := self.at(point), RankChangeError):
+                raise fault
+
+    def require_room(self, point: Floats) -> None:
+        """Refuse V if a search that has not settled ends beside values at which it is of no use."""
+        for distance in _NEARBY:
+            for shift in distance * np.vstack([np.eye(len(point)), -np.eye(len(point))]):
+                self.require_valid(point + shift)
+
+    def require_unchanged(self, previous: AnyFamily) -> None:
+        """Refuse code that no longer gives the V of an earlier estimate."""
+        problem = self.problem
+        again = self.space.at(self.space.locate(previous), 1.0)
+        old, new = (
+            problem.evaluate(own.covariance(problem.variables)) for own in (previous, again)
+        )
+        if old is None or new is None:
+            return
+        gaps = np.abs(old.triangle) - np.abs(new.triangle)
+        if (np.abs(gaps) > SAME_COVARIANCE * np.abs(old.triangle).max(axis=0)).any():
+            raise InvalidCovarianceError(
+                f"{previous!r} is no longer the V that was fitted: its function, or something "
+                "that it reads, has changed. Restore that, or fit afresh."
+            )

@@ -1,0 +1,61 @@
+"""What the fit under a provisional V tells a family that sets up its search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.reduced import CANCELLED
+from ..covariance.dense.pairwise import Grouping
+from ..covariance.structured.summands import Summands
+from ..families.base import AnyFamily
+from ..linalg.arrays import Floats
+from ..tolerances import PRINTED_MISFIT
+from .evaluators import by_cross_products
+from .problem import Problem
+from .relations import starting_root
+
+
+@dataclass(frozen=True, eq=False)
+class PilotFit:
+    """A problem as a family's `Pilot`, which documents the members."""
+
+    problem: Problem
+    is_whole: bool = True
+
+    @property
+    def residuals(self) -> Floats:
+        return self.problem.data[:, -1]
+
+    @property
+    def rank(self) -> int:
+        return self.problem.fit.rank_V
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.problem.fit.n_free
+
+    def for_part(self) -> "PilotFit":
+        return replace(self, is_whole=False)
+
+    def scale_under(self, family: AnyFamily) -> float:
+        found = self.problem.evaluate(family.covariance(self.problem.variables))
+        return found.triangle[-1, -1] ** 2 / self.problem.fit.df_resid if found else 1.0
+
+    def share_left(self, summands: Summands, covs: list[Floats]) -> float:
+        found = by_cross_products(self.problem, summands)(covs)
+        return found.triangle[-1, -1] ** 2 / np.square(self.residuals).sum() if found else 0.0
+
+    def meets_relations(self, family: AnyFamily, printed: bool) -> bool:
+        problem, smaller = self.problem, self.problem.under(family)
+        if not smaller.sample.table.reduced.keys([CANCELLED]):
+            # A known variance of 0 is no relation between rows, whether in a column or in a matrix.
+            return False
+        allowed = PRINTED_MISFIT * problem.sample.reduced.moments.std if printed else 0.0
+        return smaller.fit.df_resid < problem.fit.df_resid and smaller.solution.misfit <= allowed
+
+    def block_root(
+        self, grouping: Grouping, title: str, refusal: str, under: Callable[[Floats], AnyFamily]
+    ) -> Floats:
+        whole = under if self.is_whole else None
+        return starting_root(self.problem, grouping, title, refusal, whole)

@@ -1,0 +1,1 @@
+"""Sums of random effects and known matrices."""

@@ -1,0 +1,490 @@
+"""`Components` and `Grouped`: the sum of some terms, a known part and a residual.
+
+The sum alone decides who holds the scale. The residual variance does, unless it may be zero or the
+scale is taken; the variances are then searched in the data's own units.
+"""
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from ...aliases import CovarianceLike, Values, Variable
+from ...core.reduced import CANCELLED, FIXED
+from ...covariance.form import Form
+from ...covariance.structured.summands import Summands, mean_variance, unit_basis
+from ...data.numbers import as_floats
+from ...data.row_variables import RowVariables, Sources
+from ...data.rows import Rows
+from ...display import Overview
+from ...errors import InvalidCovarianceError, RankWarning, warn
+from ...immutable import changed
+from ...limits import check_parameters
+from ...linalg.arrays import Floats
+from ...tolerances import EPS, SHORT_OF_ZERO
+from ..accident import Accident
+from ..arguments import given_as, number_in, parameter, shown, variables_of
+from ..base import AnyFamily, Family, Pilot
+from ..ranges import FAR, CholeskyFactor, Coordinate, UnitVariance
+from ..space import RandomEffects, Scale, Space
+from ..specification import Specification
+from .reading import INTERCEPT
+from .terms import VARIANCE, EffectsTerm, Multiple
+
+# If effects this many times the residual variance leave less than the second share of the
+# residuals' sum of squares, that variance may be zero.
+_LARGE, _LITTLE_LEFT = 1e6, 1e-4
+
+# So few rows, if their precisions differ, may give a variance two maxima. They get a finer grid.
+_FEW_ROWS = 100
+
+_RESIDUAL = "var(Residual)"
+
+_NO_RESIDUAL = (
+    "var(Residual) is 0, since y meets the exact relations of the known matrix, and an error of "
+    "each row's own would break them. For heterogeneity that keeps them, as between the "
+    "contrasts of multi-arm trials, give Components its matrix as a term, and residual=False."
+)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Components(Family[Summands]):
+    """Variance components: ``known + sum(theta[i] * terms[i]) + theta0 * I``, with theta >= 0.
+
+    Parameters
+    ----------
+    *terms : Grouped or matrix
+        Random effects, which may be nested or crossed; or known matrices of any rank, in any
+        form that V takes.
+    known : str, array_like or any fixed V, optional
+        A part that has no factor, such as a column of sampling variances.
+    residual : bool or float
+        Whether each row has an error of its own, or the variance of that error.
+    variances : sequence, optional
+        For each term, None or a value that fixes it: the factor of a matrix, or the `cov` of
+        a `Grouped`.
+
+    Notes
+    -----
+    What is not given is estimated, and `V_params` has it in the data's units. The results'
+    `scale` is then the residual variance. It is 1 if there is no residual, if there is a
+    `known` part, or if some variances are given and others estimated.
+
+    Examples
+    --------
+    >>> from sm_singular import Components, Grouped
+    >>> Components(Grouped("district"), Grouped("school"), known="vi", residual=False)
+    Components(Grouped('district'), Grouped('school'), known='vi', residual=False)
+    """
+
+    kind = "components"
+    residual: float | None = parameter()
+    #: The known part is this number, or the variable "known", or else the last of the parts.
+    _known: float | None = None
+    _has_known_matrix: bool = False
+    #: Which columns of the first term's groups set rows apart under all the terms.
+    _shared: list[int] | None = field(default=None, compare=False)
+
+    def __init__(
+        self,
+        *terms: CovarianceLike,
+        known: CovarianceLike = None,
+        residual: bool | float | None = True,
+        variances: Sequence[Values] | None = None,
+    ) -> None:
+        if residual is None or isinstance(residual, (bool, np.bool_)):
+            self.residual = None if residual is None or residual else 0.0
+        else:
+            self.residual = number_in(residual, "residual", 0, np.inf, f"a flag or {VARIANCE}")
+        if not terms and known is None and self.residual == 0:
+            raise TypeError("Components has no term, no known part and no residual. Give one.")
+        variances = [None] * len(terms) if variances is None else variances
+        if not hasattr(variances, "__len__") or len(variances) != len(terms):
+            raise TypeError(
+                f"variances must be a list with an entry for each of {len(terms)} terms."
+            )
+        pairs = enumerate(zip(terms, variances, strict=True), start=1)
+        parts, column = [_term(term, cov, f"term{i}") for i, (term, cov) in pairs], None
+        if isinstance(known, Real):
+            self._known = number_in(known, "known", 0, np.inf, VARIANCE)
+        elif isinstance(known, str) or _is_vector(known):
+            column = known if isinstance(known, (str, pd.Series)) else np.asarray(known)
+        elif known is not None:
+            self._has_known_matrix = True
+            parts.append(Multiple.of(known, 1.0, "known"))
+        super().__init__(_sources=variables_of(known=column), _parts=tuple(parts))
+
+    @property
+    def variances(self) -> list[Floats | float | None]:
+        """For each term, its factor or its `cov`, or None if that is not given."""
+        covs = (term.cov for term in self._terms[: len(self._parts) - self._has_known_matrix])
+        return [cov.item() if cov is not None and cov.size == 1 else cov for cov in covs]
+
+    @property
+    def known(self) -> CovarianceLike:
+        """The part that has no factor."""
+        if (term := self._known_matrix) is not None:
+            return copy.deepcopy(term.matrix._given)
+        return given_as(self._sources["known"]) if self._sources else self._known
+
+    # What the terms are.
+
+    @property
+    def _terms(self) -> tuple[EffectsTerm | Multiple, ...]:
+        return cast(tuple[EffectsTerm | Multiple, ...], self._parts)
+
+    @property
+    def _known_matrix(self) -> Multiple | None:
+        return cast(Multiple, self._parts[-1]) if self._has_known_matrix else None
+
+    @property
+    def _has_known(self) -> bool:
+        return self._has_known_matrix or "known" in self._sources or self._known is not None
+
+    @property
+    def _has_matrices(self) -> bool:
+        return any(isinstance(term, Multiple) for term in self._terms)
+
+    @property
+    def scale_is_known(self) -> bool:
+        if self._has_known or not self.is_estimated:
+            return self._has_known
+        given = [self.as_given().residual, *(term.as_given().cov for term in self._terms)]
+        return any(value is not None and np.any(value) for value in given)
+
+    @property
+    def correlates(self) -> bool:
+        return self.has_effects
+
+    def _shared_columns(self) -> list[int]:
+        if self._shared is not None:
+            return self._shared
+        apart = [own for own in self._terms if isinstance(own, EffectsTerm) and own._root is None]
+        if not apart or len(apart) < len(self._terms):
+            return []
+        first, *others = (term._sources["groups"] for term in apart)
+        names = [[s for s in own if isinstance(s, str)] for own in others]
+        return [j for j, s in enumerate(first) if all(isinstance(s, str) and s in n for n in names)]
+
+    @property
+    def group_sources(self) -> Sources | None:
+        return tuple(self._parts[0]._sources["groups"][j] for j in self._shared_columns()) or None
+
+    # Meeting the rows.
+
+    def read(self, rows: Rows) -> RowVariables:
+        variables = super().read(rows)
+        groups = [variables.columns[0, "groups"][j] for j in self._shared_columns()]
+        return variables.with_role("groups", *groups) if groups else variables
+
+    def learn(self, variables: RowVariables, rows: Rows) -> "Components":
+        if self._shared is not None:
+            return self
+        terms, seen = [], Counter[str]()
+        for term in super().learn(variables, rows)._terms:
+            title, again = term._title, seen[term._title]
+            terms.append(changed(term, _title=f"{title}.{again}") if again else term)
+            seen[title] += 1
+        return changed(self, _parts=tuple(terms), _shared=self._shared_columns())
+
+    def is_like(self, other: AnyFamily) -> bool:
+        is_sum = isinstance(other, Components) and self._known == other._known
+        return is_sum and super().is_like(other)
+
+    # The covariance.
+
+    def arrange(self, variables: RowVariables) -> Summands:
+        terms = [term.arrange(own) for term, own in self._each(variables)]
+        eps = max([EPS, *(term._eps for term in self._terms)])
+        if "known" not in variables.columns:
+            return Summands(terms, np.full(variables.n, self._known or 0.0), eps)
+        values = as_floats(variables.column("known"), "known", InvalidCovarianceError)
+        if len(wrong := np.flatnonzero(values < 0)):
+            raise InvalidCovarianceError(
+                f"known is negative at {variables.name(wrong)}. Give variances of 0 or more."
+            )
+        return Summands(terms, values, eps)
+
+    def form(self, arranged: Summands) -> Form:
+        assert self.residual is not None
+        return arranged.form(self._covs(), self.residual)
+
+    def _covs(self) -> list[Floats]:
+        return [term.covariance_of_effects for term in self._terms]
+
+    # The free parameters: the estimated terms' covariances, and then any residual variance.
+
+    def _free_terms(self) -> list[int]:
+        return [i for i, term in enumerate(self._parts) if term.is_estimated]
+
+    def _estimates(self) -> list[Floats]:
+        covs = self._covs()
+        residual = [np.full((1, 1), self.residual)] if self._estimated else []
+        return [covs[i] for i in self._free_terms()] + residual
+
+    def _with_estimates(self, covs: Sequence[Floats]) -> "Components":
+        terms = list(self._terms)
+        for i, cov in zip(self._free_terms(), covs, strict=False):
+            terms[i] = changed(terms[i], cov=cov)
+        residual = covs[-1].item() if self._estimated else self.residual
+        return changed(self, _parts=tuple(terms), residual=residual)
+
+    def _times(self, factor: float) -> "Components":
+        return self._with_estimates([factor * cov for cov in self._estimates()])
+
+    def adapted(self, variables: RowVariables) -> "Components":
+        orders = [len(self._terms[i].basis) for i in self._free_terms()]
+        if max(orders, default=1) > 1:
+            check_parameters(sum(math.comb(order + 1, 2) for order in orders))
+        return super().adapted(variables)
+
+    def started(self, variables: RowVariables) -> "Components":
+        if not self.is_estimated:
+            return self
+        arranged, free = self.arrange(variables), self._free_terms()
+        sizes = [arranged.own + (self.as_given().residual or 0.0)]
+        for term, summand in zip(self._terms, arranged.terms, strict=True):
+            if term is self._known_matrix:
+                sizes.append(term.matrix.whole.diagonal())
+            elif not term.is_estimated:
+                sizes.append(np.full(1, mean_variance(summand, term.covariance_of_effects)))
+        usable = (own[(own > 0) & (own < np.inf)] for own in sizes)
+        unit = float(sum(np.median(own) for own in usable if len(own))) or 1.0
+        roots = [*(unit_basis(arranged.terms[i]) for i in free), np.ones((1, 1))]
+        return self._with_estimates([unit * root @ root.T for root in roots])
+
+    def parameters(self, arranged: Summands, pilot: Pilot) -> Space["Components"]:
+        n_effects = sum(term.n_groups * term.columns.shape[1] for term in arranged.random.values())
+        is_relative = bool(self._estimated) and not (self.scale_is_known or self._has_matrices)
+        is_relative = is_relative and n_effects < pilot.rank
+        space = self._space(arranged, pilot, is_relative, None)
+        if not self._estimated or self._is_regular(arranged) or not pilot.is_whole:
+            return space
+        if not (self._has_matrices or (is_relative and self._leaves_little(arranged, pilot))):
+            return space
+        # The likelihood grows without bound on the way to relations that y meets, so it is
+        # taken on their support. Those of a known matrix are there by design.
+        support, by_design = changed(self, residual=0.0), self._has_known_matrix
+        if not pilot.meets_relations(support, printed=by_design):
+            return space
+        if by_design:
+            warn(_NO_RESIDUAL, RankWarning)
+        return self._space(arranged, pilot, False, support)
+
+    def _is_regular(self, arranged: Summands) -> bool:
+        """Say whether what is given keeps V regular, whatever the estimates."""
+        known = self._known_matrix
+        is_regular = arranged.own.all() if known is None else known._is_regular
+        return bool(is_regular or self.as_given().residual)
+
+    def _leaves_little(self, arranged: Summands, pilot: Pilot) -> bool:
+        """Say whether the random effects can fit the residuals all but exactly."""
+        covs = self._covs()
+        for i in self._free_terms():
+            basis, share = unit_basis(arranged.terms[i]), _groups_per_row(arranged, i)
+            covs[i] = _LARGE * share * basis @ basis.T
+        return pilot.share_left(arranged, covs) < _LITTLE_LEFT
+
+    def _space(
+        self, arranged: Summands, pilot: Pilot, is_relative: bool, support: "Components | None"
+    ) -> Space["Components"]:
+        """Return the space of variances that are relative to the residual's, or else absolute."""
+        squares = pilot.residuals**2
+        unit = 1.0 if is_relative else float(np.median(squares) or squares.mean() or 1.0)
+        ranges = self._ranges(arranged, unit, support is not None)
+        searched = ranges[:-1] if is_relative else ranges
+        as_scale = [UnitVariance(_RESIDUAL)] if is_relative else []
+        space = Space.over([*searched, *as_scale], self._with_estimates, Components._estimates)
+
+        def locate(own: Components) -> Floats:
+            if is_relative:
+                return space.locate(own._times(1 / (own.residual or np.nan)))
+            return space.locate(own if self.scale_is_known else own._times(pilot.scale_under(own)))
+
+        def covs(point: Floats) -> list[Floats]:
+            return space.at(point, 1.0)._covs()
+
+        sizes = [0.3, 3.0, 30.0]
+        # Where V loses rank at zero, the likelihood may have a pole, which is no place to start.
+        if len(squares) <= _FEW_ROWS and all(own.low == 0 for own in space.coordinates):
+            sizes += [0.0, *np.geomspace(0.05, 5e3, 16)]
+        starts = [
+            np.concatenate([[], *(own.locate(size * own.basis @ own.basis.T) for own in searched)])
+            for size in sizes
+        ]
+        return replace(
+            space,
+            starts=np.minimum(starts, [own.high for own in space.coordinates]),
+            locate=locate,
+            scale=Scale.BESIDE_V if is_relative else Scale.SEARCHED,
+            support=support,
+            structure=RandomEffects(arranged, covs if is_relative else None),
+            as_lme4=True,
+        )
+
+    def _ranges(
+        self, arranged: Summands, unit: float, lacks_residual: bool
+    ) -> list[CholeskyFactor]:
+        """Return the range of each estimate, for variances of about one `unit`."""
+        is_regular, ranges = self._is_regular(arranged), []
+        has_residual = is_regular or (bool(self._estimated) and not lacks_residual)
+        for i in self._free_terms():
+            term, names = self._terms[i], self._terms[i].names()
+            # A group's mean shows a variance that is smaller by the size of the group.
+            share = min(_groups_per_row(arranged, i), 0.25)
+            basis = unit_basis(arranged.terms[i]) * (unit * share) ** 0.5
+            last = _pivot(names[0] if len(basis) == 1 else f"corr({term._title})", has_residual)
+            ranges.append(CholeskyFactor(names, basis, last, term.basis))
+        if self._estimated:
+            last = _pivot(_RESIDUAL, is_regular or lacks_residual)
+            last = last._replace(high=0.0) if lacks_residual else last
+            ranges.append(CholeskyFactor([_RESIDUAL], np.eye(1) * unit**0.5 / 2, last, np.eye(1)))
+        return ranges
+
+    def normalised(self) -> "Components":
+        if self.scale_is_known or not (self._estimated and self.residual):
+            return self
+        return changed(self._times(1 / self.residual), residual=1.0)
+
+    # What users are told.
+
+    def accidents(self) -> list[Accident]:
+        matrices = [term.matrix for term in self._terms if isinstance(term, Multiple)]
+        if self.residual or any(matrix._form is None for matrix in matrices):
+            return []
+        if repeats := super().accidents():
+            return repeats
+        if self._has_known:
+            cause = "known is 0 there, and the other terms give those rows no error of their own"
+            cure = (
+                "Give those rows a positive sampling variance, as by a continuity correction, or "
+                "leave them out. If they are exact, pass the variances as V itself."
+            )
+            # Two such rows that share their effects have an exact difference.
+            known = self._known_matrix
+            has_zeros = known is None or not known.matrix.whole.diagonal().all()
+            shared = [Accident(cause, cure, may_recur=True)] if has_zeros else []
+            return [Accident(cause, cure, FIXED), *shared]
+        if self._estimated:
+            cause = "var(Residual) is estimated as 0"
+            cure = "Look for repeated rows, or give residual a value: False if 0 is meant."
+            kinds = (CANCELLED, FIXED)
+            return [Accident(cause, cure, kind, may_recur=True, at_limit=True) for kind in kinds]
+        cure = "Give each row an error of its own by residual=True."
+        if not all(cov.any() for cov in self._estimates()):
+            cause = "there is no residual, and the variance of a term is estimated as 0"
+            return [Accident(cause, f"{cure} If 0 is meant, give it in variances.", may_recur=True)]
+        effects = (term for term in self._terms if isinstance(term, EffectsTerm))
+        if not matrices and any(term.has_regular_root for term in effects):
+            cause = "there is no residual, so rows of one group have the same error"
+            cure = f"{cure} If it is meant, pass the rows' covariance as a matrix."
+            return [Accident(cause, cure, may_recur=True)]
+        return []
+
+    def _overview(self) -> Overview:
+        terms = zip(self._terms, self.variances, strict=False)
+        values = {f"term{i}": repr(changed(t, cov=None)) for i, (t, _) in enumerate(terms, start=1)}
+        given = {"variances": self.variances, "residual": self.residual}
+        return Overview(repr(self), {**values, **given})
+
+    def __repr__(self) -> str:
+        residual = self.as_shown().residual
+        arguments = [repr(term) for term in self._terms if term is not self._known_matrix]
+        if isinstance(self, Grouped) and residual is None:
+            return arguments[0]
+        if self._has_known:
+            column = shown(self._sources.get("known", ()))
+            arguments.append(f"known={column if self._known is None else self._known}")
+        if residual is not None:
+            arguments.append(f"residual={residual or False}")
+        return f"Components({', '.join(arguments)})"
+
+
+class Grouped(Components):
+    """Random effects by group, as lme4's ``(terms | groups)``.
+
+    It is a term of `Components`. As V by itself, it means ``Components(Grouped(...))``.
+
+    Parameters
+    ----------
+    groups : str, list of str or array_like
+        The group of each row, or the columns or index levels that hold it. For schools that
+        are numbered within districts, give ``["district", "school"]``.
+    terms : str or array_like
+        Formula terms in the data's columns and ``np``, with an intercept unless they begin
+        with ``0 +``. Or the columns themselves, to which none is added.
+    V : DataFrame or array_like, optional
+        The covariance of the groups, such as a phylogeny or a kinship, of any rank. A
+        DataFrame meets them by label, and may hold more. An array meets them in sorted order.
+    cov : float, array_like or DataFrame, optional
+        The covariance of one group's effects, of any rank. By default it is estimated.
+
+    Examples
+    --------
+    >>> from sm_singular import Grouped
+    >>> Grouped("subject", "1 + age")
+    Grouped('subject', '1 + age')
+    """
+
+    kind = "grouped"
+
+    def __init__(
+        self, groups: Variable, terms: Variable = INTERCEPT, V: Values = None, *, cov: Values = None
+    ) -> None:
+        self.residual = None
+        Family.__init__(self, _parts=(EffectsTerm.of(groups, terms, V).with_cov(cov),))
+
+    @property
+    def _effects(self) -> EffectsTerm:
+        return cast(EffectsTerm, self._parts[0])
+
+    @property
+    def groups(self) -> Variable:
+        """The group of each row, or the columns that hold it."""
+        return given_as(self._effects._sources["groups"])
+
+    @property
+    def terms(self) -> Variable:
+        """The formula terms, or the columns themselves."""
+        formula = self._effects._formula
+        return given_as(self._effects._sources["terms"]) if formula is None else formula
+
+    @property
+    def cov(self) -> Floats | None:
+        """The covariance of one group's effects, if it is given."""
+        return self._effects.cov
+
+
+def _term(term: CovarianceLike, cov: Values, name: str) -> EffectsTerm | Multiple:
+    if isinstance(term, Grouped):
+        return term._effects.with_cov(cov)
+    is_listed = isinstance(term, (list, tuple)) and any(isinstance(v, (str, Grouped)) for v in term)
+    if term is None or is_listed or isinstance(term, (str, Real, Components)):
+        raise TypeError(
+            "Components takes each Grouped or matrix as an argument of its own, and got "
+            f"{term!r}. For random intercepts by a column, pass Grouped(its name)."
+        )
+    return Multiple.of(term, cov, name)
+
+
+def _is_vector(value: CovarianceLike) -> bool:
+    if isinstance(value, Specification) or not hasattr(value, "__len__"):
+        return False
+    return len(value.shape) == 1 if hasattr(value, "shape") else all(map(np.isscalar, value))
+
+
+def _groups_per_row(arranged: Summands, term: int) -> float:
+    return arranged.random[term].n_groups / len(arranged.own) if term in arranged.random else 1.0
+
+
+def _pivot(name: str, keeps_rank: bool) -> Coordinate:
+    """Return the coordinate of a variance, which stops short of zero if V may lose rank there."""
+    if keeps_rank:
+        return Coordinate(name, 0.0, FAR, attained=True)
+    return Coordinate(name, SHORT_OF_ZERO, FAR, (True, False))

@@ -1,0 +1,1 @@
+"""The families that correlate the rows of a group."""

@@ -1,0 +1,140 @@
+"""Any V that is no family, as a part of one."""
+
+from copy import deepcopy
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..aliases import CovarianceLike
+from ..covariance.dense.blockwise import Blockwise
+from ..covariance.direct_sum import direct_sum, rearranged
+from ..covariance.form import Form
+from ..data.labels import is_default, parsed_like
+from ..data.row_variables import RowVariables
+from ..data.rows import Rows
+from ..errors import InvalidCovarianceError, warn
+from ..immutable import changed
+from ..linalg.arrays import Ints
+from ..messages import listing
+from .base import AnyFamily, Family
+from .binding import Covariance
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class KnownMatrix(Family[Form]):
+    """A matrix that is kept whole. The variable "place" says where each row stands in it."""
+
+    kind = "matrix"
+    #: What messages call it.
+    _name: str = "V"
+    #: As the user gave it, which a model does not keep.
+    _given: CovarianceLike = field(default=None, compare=False)
+    _form: Form | None = field(default=None, compare=False)
+    #: The number of rows that have come so far, each at the next place.
+    _count: int = field(default=0, compare=False)
+    #: Or else the labels by which any rows find their places.
+    _labels: pd.Index | None = field(default=None, compare=False)
+
+    @property
+    def whole(self) -> Form:
+        """The matrix, once it has met the first rows."""
+        assert self._form is not None
+        return self._form
+
+    @property
+    def is_named(self) -> bool:
+        return self._labels is not None
+
+    def column_names(self) -> list[str]:
+        return Covariance(self._given).column_names()
+
+    def read(self, rows: Rows) -> RowVariables:
+        if self._labels is not None:
+            places = self._by_label(self._labels, rows)
+        elif self._given is not None:
+            places = self._count + np.arange(rows.n)
+        else:
+            raise InvalidCovarianceError(
+                "V is missing: the model's has a matrix, which says nothing of new rows. Pass "
+                + (
+                    "their V, with the values in V_params, and any V_cross."
+                    if self._name == "V"
+                    else "V as in the fit, with the new rows' matrices."
+                )
+            )
+        return RowVariables(rows.n, {"place": (pd.Index(places),)}, rows.name)
+
+    def _by_label(self, labels: pd.Index, rows: Rows) -> Ints:
+        places = places_in(labels, rows)
+        if len(absent := np.flatnonzero(places < 0)):
+            raise InvalidCovarianceError(
+                f"V's matrix has the labels {listing(labels)}, and lacks {rows.name(absent)}. Give "
+                "the new rows its labels, or pass their V and any V_cross."
+            )
+        assert rows.labels is not None
+        if self._form is not None and is_default(rows.labels) and rows.given < self._count:
+            warn(
+                "The new rows have the default index 0, 1, 2, ..., and were matched by it to V's "
+                "matrix. Give them the labels that they have there, or pass their V and V_cross.",
+                ValueWarning,
+            )
+        return places
+
+    def learn(self, variables: RowVariables, rows: Rows) -> "KnownMatrix":
+        if self._form is not None:
+            return self
+        # A form may share the caller's arrays.
+        form = Form.from_state(deepcopy(self._bound(self._given, rows).to_state()))
+        return changed(self, _form=form, _count=form.n)
+
+    def _bound(self, value: CovarianceLike, rows: Rows) -> Form:
+        rows = rows if self._labels is None else Rows(len(self._labels), self._labels)
+        return Covariance(value, self._name).bind(rows)
+
+    def learn_more(self, rows: Rows) -> "KnownMatrix":
+        return self if self._given is None else changed(self, _count=self._count + rows.n)
+
+    def followed_by(self, new: Form) -> "KnownMatrix":
+        """Return the matrix with more rows, which are uncorrelated with its own."""
+        old = self.whole
+        both = direct_sum([(np.arange(old.n), old), (old.n + np.arange(new.n), new)])
+        return changed(self, _form=both)
+
+    def without_columns(self) -> "KnownMatrix":
+        return changed(self, _given=None)
+
+    def with_columns_of(self, other: AnyFamily) -> "KnownMatrix":
+        assert isinstance(other, KnownMatrix)
+        return changed(self, _given=other._given)
+
+    def with_values_of(self, other: AnyFamily, rows: Rows) -> "KnownMatrix":
+        assert isinstance(other, KnownMatrix)
+        return changed(self, _form=self._bound(other._given, rows))
+
+    def arrange(self, variables: RowVariables) -> Form:
+        form, places = self.whole, variables.column("place")
+        if len(places) and places.max() >= form.n:
+            raise InvalidCovarianceError(
+                f"V's matrix {self._name} is for the old rows alone, which these results do not "
+                "hold. Fit all the rows afresh."
+            )
+        if places.is_unique:
+            return rearranged(form, places.to_numpy())
+        distinct, at = np.unique(places, return_inverse=True)
+        return Blockwise.of_dense(rearranged(form, distinct).dense()[np.ix_(at, at)], form.eps)
+
+    def form(self, arranged: Form) -> Form:
+        return arranged
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+def places_in(labels: pd.Index, rows: Rows) -> Ints:
+    """Return where the label of each kept row stands among some distinct ones, or -1."""
+    own = rows.kept_labels
+    if own is None or own.nlevels != labels.nlevels:
+        return np.full(rows.n, -1)
+    return parsed_like(labels, own).get_indexer(own)

@@ -1,0 +1,134 @@
+"""How a family offers its free parameters to the search, which then knows only a point.
+
+The coefficients and the scale are profiled out, so no coordinate may merely multiply V, unless
+the space says that the scale is `SEARCHED`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from itertools import accumulate, pairwise
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..covariance.dense.pairwise import Grouping
+from ..covariance.form import Form
+from ..covariance.structured.summands import Summands
+from ..linalg.arrays import Floats, Ints
+from .ranges import Coordinate, CovarianceMatrix, Range, Reported, VarianceRatios, all_combinations
+
+F = TypeVar("F")
+G = TypeVar("G")
+
+#: The value of a parameter, in the type that its range has.
+Value: TypeAlias = Any
+
+
+class Scale(Enum):
+    """Where the size of the errors goes."""
+
+    #: It is profiled out, and the results' `scale` holds it.
+    BESIDE_V = auto()
+    #: It is profiled out, and V takes it up, so that its entries are the variances themselves.
+    IN_V = auto()
+    #: The coordinates give it too.
+    SEARCHED = auto()
+
+
+# A space may say that V has one of three structures, whose likelihoods need no pass over the rows.
+
+
+class LevelVariances(NamedTuple):
+    """A variance for each row's level, around a correlation that any further coordinates give."""
+
+    levels: Ints
+    variances: VarianceRatios
+    correlation: Callable[[Floats], Form] | None = None
+
+
+class CommonBlock(NamedTuple):
+    """Each group has the part of one `block` that belongs to its rows' levels."""
+
+    grouping: Grouping
+    block: CovarianceMatrix
+
+
+class RandomEffects(NamedTuple):
+    """A sum whose terms have the covariances `covs` at a point, and the identity for the rest.
+
+    `covs` is None if the rest is anything else.
+    """
+
+    summands: Summands
+    covs: Callable[[Floats], list[Floats]] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Space(Generic[F]):
+    """The free parameters of a family.
+
+    Attributes
+    ----------
+    coordinates : list of Coordinate
+    starts : ndarray
+        A point in each row. The search runs from the best `tries` of them.
+    at : callable
+        From a point and a scale to the family with those values. The scale multiplies variances.
+    report : callable
+        From such a family to the entries of `V_params`.
+    locate : callable
+        From such a family to its point, at which `refit` starts.
+    scale : Scale
+    tries : int
+    support : Family or None
+        One with the null space on which to maximise, if that is not the provisional V's.
+    structure : LevelVariances, CommonBlock, RandomEffects or None
+    as_lme4 : bool
+        Whether ML has the scale ``ssr / n``, and BIC under REML counts n rows. In nlme's ``gls``
+        both have ``n - p``.
+    """
+
+    coordinates: list[Coordinate]
+    starts: Floats
+    at: Callable[[Floats, float], F]
+    report: Callable[[F], list[Reported]]
+    locate: Callable[[F], Floats]
+    scale: Scale = Scale.BESIDE_V
+    tries: int = 1
+    support: F | None = None
+    structure: LevelVariances | CommonBlock | RandomEffects | None = None
+    as_lme4: bool = False
+
+    @staticmethod
+    def over(
+        ranges: Sequence[Range[Value]],
+        with_values: Callable[[list[Value]], G],
+        values_of: Callable[[G], list[Value]],
+    ) -> "Space[G]":
+        """Return the space of several ranges, given the ways from their values to V and back."""
+        coordinates = [own.coordinates() for own in ranges]
+        cuts = [slice(*ends) for ends in pairwise(accumulate(map(len, coordinates), initial=0))]
+
+        def at(point: Floats, scale: float) -> G:
+            found = ((own, own.value(point[cut])) for own, cut in zip(ranges, cuts, strict=True))
+            return with_values(
+                [value * scale if own.is_variance else value for own, value in found]
+            )
+
+        def report(family: G) -> list[Reported]:
+            pairs = zip(ranges, values_of(family), strict=True)
+            return [entry for own, value in pairs for entry in own.report(value)]
+
+        def locate(family: G) -> Floats:
+            pairs = zip(ranges, values_of(family), strict=True)
+            return np.concatenate([np.empty(0), *(own.locate(value) for own, value in pairs)])
+
+        return Space(
+            [each for own in coordinates for each in own],
+            all_combinations([own.starts() for own in ranges]),
+            at,
+            report,
+            locate,
+            Scale.IN_V if any(own.is_variance for own in ranges) else Scale.BESIDE_V,
+        )
