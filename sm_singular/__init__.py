@@ -25,6 +25,7 @@ from .families.fixed.block_diagonal import BlockDiagonal
 from .families.fixed.kronecker import Kronecker
 from .families.fixed.low_rank import LowRank
 from .families.fixed.precision import Precision
+from .families.parametric import Parameter, Parametric
 from .families.variances import Variances
 from .limits import MatrixTooLargeError, options
 from .model import SingularGLS
@@ -56,6 +57,8 @@ __all__ = [
     "LowRank",
     "MatrixTooLargeError",
     "NotEstimableError",
+    "Parameter",
+    "Parametric",
     "PartiallyVariantGLS",
     "PartiallyVariantGLSResults",
     "PartiallyVariantGLSResultsWrapper",

@@ -1,10 +1,11 @@
 """Described covariances, each beside the same V written out by hand."""
 
 import numpy as np
+import pandas as pd
 from every_call import case
 from scipy.spatial.distance import cdist
 
-from sm_singular import Exchangeable, Spatial, Unstructured, Variances
+from sm_singular import Exchangeable, Parametric, Spatial, Unstructured, Variances
 
 N = 42
 rng = np.random.default_rng(14)
@@ -46,6 +47,12 @@ def unstructured(block):
     return described(block[np.ix_(VISITS, VISITS)] * SAME, Unstructured("visit", "g", block))
 
 
+def by_label(dense):
+    found = described(dense, None)
+    frame = pd.DataFrame(dense, found.data.index, found.data.index).iloc[::-1]
+    return found._replace(given=lambda _: Parametric(lambda power: frame**power, power=1))
+
+
 XY = ["east", "north"]
 BY_ARM = {"a": 1.0, "b": 4.0, "c": 0.0}
 OF_ARM = np.array([BY_ARM[arm] for arm in ARMS])
@@ -67,6 +74,10 @@ CASES = {
         POWER * Spatial(XY, range=3, repeats="exact"),
         TWICE,
         False,
+    ),
+    "function of a matrix": by_label(exchangeable(-0.2)),
+    "function of a description": described(
+        exchangeable(0.4), Parametric(lambda half: Exchangeable("g", 2 * half), half=0.2)
     ),
     "zero variances": described(
         around(OF_ARM * (SIZES**2), exchangeable(0.4)),
