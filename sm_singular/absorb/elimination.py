@@ -53,27 +53,18 @@ class Ranks(NamedTuple):
 
 @dataclass(frozen=True)
 class Eliminated:
-    """Groups of one size after the three stages.
-
-    Attributes
-    ----------
-    rows : Whitened
-    at : ndarray
-        Shape (groups, size): where their rows stand among `rows`.
-    design, exact, noisy : Stage
-        `exact` is None where no row is exact.
-    exact_at : ndarray
-        Where the rows of `exact` stand.
-    by_row : bool
-        Whether the rows within a group differ much in weight.
-    """
+    """Groups of one size after the three stages."""
 
     rows: Whitened
+    #: Shape (groups, size): where their rows stand among `rows`.
     at: Ints
     design: Stage
+    #: None where no row is exact.
     exact: Stage | None
     noisy: Stage
+    #: Where the rows of `exact` stand.
     exact_at: Ints
+    #: Whether the rows within a group differ much in weight.
     by_row: bool
 
     @property

@@ -25,32 +25,21 @@ _SAFE_SQUARES = 1e280
 
 @dataclass(frozen=True)
 class Stage:
-    """Rows from which some columns of A have been eliminated.
+    """Rows from which some columns of A have been eliminated."""
 
-    Attributes
-    ----------
-    rows : ndarray
-        What is left; retired rows are zero.
-    live : ndarray of bool
-    noise : ndarray
-        A bound on the error in `rows`: for each entry, or for each column's length.
-    pivots : ndarray of bool
-        Shape (groups, q): the columns that were eliminated.
-    substitution : ndarray
-        Shape (groups, q, columns): the combination of A that was added to each column.
-        It is zero for a pivot, and a null vector of A for a column that vanished.
-    root : ndarray
-        Shape (groups, q, q): how the coefficients move with the retired rows.
-    retired_noise : ndarray
-        Shape (groups, q, columns): the noise of those rows, before the substitution.
-    """
-
+    #: What is left; retired rows are zero.
     rows: Floats
     live: Flags
+    #: A bound on the error in `rows`: for each entry, or for each column's length.
     noise: Floats
+    #: Shape (groups, q): the columns that were eliminated.
     pivots: Flags
+    #: Shape (groups, q, columns): the combination of A that was added to each column. It is zero
+    #: for a pivot, and a null vector of A for a column that vanished.
     substitution: Floats
+    #: Shape (groups, q, q): how the coefficients move with the retired rows.
     root: Floats
+    #: Shape (groups, q, columns): the noise of those rows, before the substitution.
     retired_noise: Floats
 
     @property

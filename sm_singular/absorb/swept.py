@@ -33,29 +33,18 @@ from .regression import Regression
 
 @dataclass(frozen=True, eq=False)
 class Swept:
-    """The regression of a table's stored columns ``[X 1 y]`` on D.
+    """The regression of a table's stored columns ``[X 1 y]`` on D."""
 
-    Attributes
-    ----------
-    table : Table
-        What is left of the rows, with the same V.
-    design, null : sparse matrix
-        D, and a basis of the null space of its rows in the fit.
-    coefficients : ndarray
-        With a row for each column of D.
-    basis : sparse matrix
-        Independent combinations of D's columns that the exact rows leave free.
-    free : Regression
-        On the noisy rows of those combinations.
-    ranks : Ranks
-    converged : bool
-    """
-
+    #: What is left of the rows, with the same V.
     table: Table
+    #: These two: D, and a basis of the null space of its rows in the fit.
     design: sparse.csr_matrix
     null: sparse.csr_matrix
+    #: With a row for each column of D.
     coefficients: Floats
+    #: Independent combinations of D's columns that the exact rows leave free.
     basis: sparse.csr_matrix
+    #: On the noisy rows of those combinations.
     free: Regression
     ranks: Ranks
     converged: bool = True

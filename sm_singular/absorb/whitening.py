@@ -23,33 +23,23 @@ class TiedRows(Exception):
 
 @dataclass(frozen=True)
 class Whitened:
-    """Rows ``[A B 1 y]`` in the order of their serial numbers. B has the stored columns.
+    """Rows ``[A B 1 y]`` in the order of their serial numbers. B has the stored columns."""
 
-    Attributes
-    ----------
-    scaled : ndarray
-        Each row over its standard deviation, if that is not zero. They decide the rank
-        of the design.
-    mapped : ndarray
-        The noisy and the exact rows. It is `scaled` itself where V is diagonal.
-    noisy, exact : ndarray of bool
-        Which rows of `mapped` are which; one of infinite variance is neither.
-    deviations, noisy_deviations : ndarray
-        What was divided out of each row of `scaled`, and of each noisy one of `mapped`.
-    exact_noise, exact_tiers : ndarray
-        For the exact rows, a bound on each entry's error, and the tier.
-    offsets : ndarray
-        What was taken from each row's y before it was mapped.
-    """
-
+    #: Each row over its standard deviation, if that is not zero. They decide the rank of the
+    #: design.
     scaled: Floats
+    #: The noisy and the exact rows. It is `scaled` itself where V is diagonal.
     mapped: Floats
+    #: These two: which rows of `mapped` are which; one of infinite variance is neither.
     noisy: Flags
     exact: Flags
+    #: These two: what was divided out of each row of `scaled`, and of each noisy one of `mapped`.
     deviations: Floats
     noisy_deviations: Floats
+    #: These two: for the exact rows, a bound on each entry's error, and the tier.
     exact_noise: Floats
     exact_tiers: Ints
+    #: What was taken from each row's y before it was mapped.
     offsets: Floats
 
 

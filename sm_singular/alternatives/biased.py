@@ -31,23 +31,15 @@ from ..tolerances import ASYMMETRY, COLUMN_NOISE, STIFF, entry_noise, zero_varia
 
 
 class LinearEstimate(NamedTuple):
-    """A linear estimate of all the coefficients.
-
-    Attributes
-    ----------
-    params : ndarray
-    root : ndarray
-        Its covariance without the scale is ``root @ root.T``.
-    shrinkage : ndarray
-        The matrix G for which its mean is ``G @ beta``.
-    unique : bool
-        False if the exact rows contradict the range of W or M, so that the estimate
-        depends on the choice of g-inverse.
-    """
+    """A linear estimate of all the coefficients."""
 
     params: Floats
+    #: Its covariance without the scale is ``root @ root.T``.
     root: Floats
+    #: The matrix G for which its mean is ``G @ beta``.
     shrinkage: Floats
+    #: False if the exact rows contradict the range of W or M, so that the estimate depends on the
+    #: choice of g-inverse.
     unique: bool = True
 
 

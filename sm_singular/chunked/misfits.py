@@ -28,26 +28,18 @@ KEPT = 256
 
 @dataclass(frozen=True, eq=False)
 class Misfits:
-    """The rows that bear on consistency; each matrix has the columns ``[X 1 y]``.
+    """The rows that bear on consistency; each matrix has the columns ``[X 1 y]``."""
 
-    Attributes
-    ----------
-    rows, names
-        The vector w and the name of each row that is kept.
-    rest, rest_count
-        The triangle and the number of those that did not stand out.
-    removed, removed_count
-        The same for rows that `remove_data` took unseen.
-    accepted : float
-        The length of the misfit that these had by themselves.
-    """
-
+    #: These two: the vector w and the name of each row that is kept.
     rows: Floats
     names: list[str]
+    #: These two: the triangle and the number of those that did not stand out.
     rest: Floats
     rest_count: int
+    #: These two: the same for rows that `remove_data` took unseen.
     removed: Floats
     removed_count: int
+    #: The length of the misfit that these had by themselves.
     accepted: float
 
     @classmethod

@@ -26,28 +26,18 @@ _LEAST_ROWS = 1024
 
 
 class OpenGroups(NamedTuple):
-    """Encoded rows that are not yet reduced, the missing ones (NaN in `endog`) among them.
-
-    Attributes
-    ----------
-    exog, endog : ndarray
-    frame : DataFrame
-        The columns that the description reads, under the rows' labels.
-    chunks : ndarray
-        The number of each row's chunk.
-    description : Description
-    closed : tuple of Index
-        The groups that are reduced, if any.
-    learnt : Description or None
-        The description as the rows that are reduced have settled it.
-    """
+    """Encoded rows that are not yet reduced, the missing ones (NaN in `endog`) among them."""
 
     exog: Floats
     endog: Floats
+    #: The columns that the description reads, under the rows' labels.
     frame: pd.DataFrame
+    #: The number of each row's chunk.
     chunks: Ints
     family: AnyFamily
+    #: The groups that are reduced, if any.
     closed: Labels = ()
+    #: The description as the rows that are reduced have settled it.
     learnt: AnyFamily | None = None
 
     @classmethod

@@ -67,33 +67,21 @@ class RawChunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Some adjacent chunks, reduced; by default, none.
+    """Some adjacent chunks, reduced; by default, none."""
 
-    Attributes
-    ----------
-    given : int
-        The number of rows, missing ones included.
-    summary : DesignSummary
-    cells : list
-        The columns of `totals` and `held`.
-    totals : ReducedRows or None
-        None if the data must be read again before they can be reduced.
-    held : GroupedRows, OpenGroups or None
-        The rows of the groups that are incomplete so far.
-    endog_eps : float
-        The finest precision in which y arrived.
-    last_row : LastRow
-    postponed : tuple
-        If not empty, the chunks and parts that are still to be reduced and merged, in order.
-    """
-
+    #: The number of rows, missing ones included.
     given: int = 0
     summary: DesignSummary = field(default_factory=DesignSummary)
+    #: The columns of `totals` and `held`.
     cells: list[Cell] = field(default_factory=list)
+    #: None if the data must be read again before they can be reduced.
     totals: ReducedRows | None = field(default_factory=partial(ReducedRows.none, 0))
+    #: The rows of the groups that are incomplete so far.
     held: GroupedRows | OpenGroups | None = None
+    #: The finest precision in which y arrived.
     endog_eps: float = EPS32
     last_row: LastRow = field(default_factory=LastRow)
+    #: If not empty, the chunks and parts that are still to be reduced and merged, in order.
     postponed: tuple["Part | RawChunk", ...] = ()
 
     def widened(self, cells: list[Cell]) -> tuple[ReducedRows, GroupedRows | OpenGroups | None]:

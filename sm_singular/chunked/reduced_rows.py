@@ -30,24 +30,15 @@ from .places import rows_at
 
 @dataclass(frozen=True, eq=False)
 class ReducedRows:
-    """Sets of rows that are uncorrelated with each other, reduced and merged.
-
-    Attributes
-    ----------
-    reduced : Reduced
-    misfits : Misfits
-    closed : Index or None
-        The first and the last of the groups that have filled the shared block.
-    doubt : tuple of RankDecision and str, or None
-        The first block whose rank was a judgement, and the names of its rows.
-    groups : tuple of Index
-        All the groups of a described V, once a fit is complete and while they are known.
-    """
+    """Sets of rows that are uncorrelated with each other, reduced and merged."""
 
     reduced: Reduced
     misfits: Misfits
+    #: The first and the last of the groups that have filled the shared block.
     closed: pd.Index | None = None
+    #: The first block whose rank was a judgement, and the names of its rows.
     doubt: tuple[RankDecision, str] | None = None
+    #: All the groups of a described V, once a fit is complete and while they are known.
     groups: Labels = ()
     #: Of an absorbed factor. `reduced` and `misfits` are then what its levels leave.
     means: LevelMeans | None = None

@@ -67,33 +67,22 @@ _LARGE_CONDITION = 1000
 
 
 class Details(NamedTuple):
-    """Results, with what this package adds to statsmodels' summaries of them.
-
-    Attributes
-    ----------
-    ranks : dict
-        The rows that close the header.
-    marks : list of str
-        For each coefficient; empty for an ordinary one.
-    statistics : dict or None
-        Of the residuals: None for a slim summary, and empty if there are no rows.
-    notes : list of str
-        Each is one line of plain text.
-    likelihood : str
-        Which one `llf` is.
-    df : list of str or None
-        Each coefficient's degrees of freedom, if it has its own.
-    estimate : Fit or None
-        The fit, if V has estimated parameters.
-    """
+    """Results, with what this package adds to statsmodels' summaries of them."""
 
     results: RegressionResults
+    #: The rows that close the header.
     ranks: dict[str, str]
+    #: For each coefficient; empty for an ordinary one.
     marks: list[str]
+    #: Of the residuals: None for a slim summary, and empty if there are no rows.
     statistics: dict[str, float] | None
+    #: Each is one line of plain text.
     notes: list[str]
+    #: Which one `llf` is.
     likelihood: str
+    #: Each coefficient's degrees of freedom, if it has its own.
     df: list[str] | None = None
+    #: The fit, if V has estimated parameters.
     estimate: Fit | None = None
 
     @classmethod

@@ -26,21 +26,14 @@ from .structure import Structure, design_echelon
 
 
 class HypothesisFit(NamedTuple):
-    """How far the estimate is from a hypothesis.
+    """How far the estimate is from a hypothesis."""
 
-    Attributes
-    ----------
-    ssq : float
-        ``u' (L C4 L')^- u`` with ``u = L params - q``, which is also the rise in the
-        residual sum of squares. It is infinite if an exact relation is contradicted.
-    df : int
-        The rank of ``L C4 L'``.
-    rows : ndarray
-        That many rows of L whose estimates are linearly independent.
-    """
-
+    #: ``u' (L C4 L')^- u`` with ``u = L params - q``, which is also the rise in the residual sum of
+    #: squares. It is infinite if an exact relation is contradicted.
     ssq: float
+    #: The rank of ``L C4 L'``.
     df: int
+    #: That many rows of L whose estimates are linearly independent.
     rows: Ints
 
 

@@ -80,41 +80,27 @@ class Moments(NamedTuple):
 
 @immutable
 class Reduced:
-    """A linearly sufficient summary of ``(y, X, V)`` that also carries the residual.
+    """A linearly sufficient summary of ``(y, X, V)`` that also carries the residual."""
 
-    Attributes
-    ----------
-    p : int
-        The number of columns of X.
-    triangles : mapping
-        Compressed rows ``[X 1 y]`` by kind and tier.
-    noise : mapping
-        For each CANCELLED triangle, the length of each column's possible error.
-    rank_V : int
-        The number of noisy rows before compression.
-    logpdet : float
-        The logarithm of the product of V's nonzero eigenvalues.
-    moments : Moments
-        Of y, over the rows in the fit.
-    offset : float
-        Zero, or the response that is nearest to zero; see `offset_of`.
-    centred : mapping
-        If there is an offset, the last column of each triangle for y less that offset.
-    evidence : Deferred or None
-        What the rows show of their rounding. Without it, X is trusted to its last digits.
-    relation_tol : float or None
-        The strength below which an exact relation is rounding; None leaves it to the evidence.
-    """
-
+    #: The number of columns of X.
     p: int
+    #: Compressed rows ``[X 1 y]`` by kind and tier.
     triangles: Mapping[Key, Floats] = field(default_factory=dict)
+    #: For each CANCELLED triangle, the length of each column's possible error.
     noise: Mapping[Key, Floats] = field(default_factory=dict)
+    #: The number of noisy rows before compression.
     rank_V: int = 0
+    #: The logarithm of the product of V's nonzero eigenvalues.
     logpdet: float = 0.0
+    #: Of y, over the rows in the fit.
     moments: Moments = field(default_factory=Moments)
+    #: Zero, or the response that is nearest to zero; see `offset_of`.
     offset: float = 0.0
+    #: If there is an offset, the last column of each triangle for y less that offset.
     centred: Mapping[Key, Floats] = field(default_factory=dict)
+    #: What the rows show of their rounding. Without it, X is trusted to its last digits.
     evidence: Deferred | None = None
+    #: The strength below which an exact relation is rounding; None leaves it to the evidence.
     relation_tol: float | None = None
 
     @property

@@ -37,37 +37,24 @@ class Counts(NamedTuple):
 
 @immutable
 class Solution:
-    """The best linear unbiased estimate of a reduced model.
-
-    Attributes
-    ----------
-    structure : Structure
-    params : ndarray
-        The solution of least norm.
-    root : ndarray
-        ``C4 = root @ root.T``, with as many columns as C4 has rank.
-    ssr : float
-    misfit : float
-        The distance of y from the column space of ``[X V]``, about in y's units; zero
-        where rounding explains it. The fit is then that of the projected y.
-    exact_error : ndarray
-        For each basis column, the error that it brings to an exactly known function.
-    centred : ndarray
-        The solution for y less `offset`, which keeps the digits that `params` cannot hold.
-    offset : float
-        Zero unless y has a large one and X holds a constant.
-    constant : ndarray
-        What one unit of `offset` adds to `centred`.
-    """
+    """The best linear unbiased estimate of a reduced model."""
 
     structure: Structure
+    #: The solution of least norm.
     params: Floats
+    #: ``C4 = root @ root.T``, with as many columns as C4 has rank.
     root: Floats
     ssr: float
+    #: The distance of y from the column space of ``[X V]``, about in y's units; zero where rounding
+    #: explains it. The fit is then that of the projected y.
     misfit: float
+    #: For each basis column, the error that it brings to an exactly known function.
     exact_error: Floats
+    #: The solution for y less `offset`, which keeps the digits that `params` cannot hold.
     centred: Floats
+    #: Zero unless y has a large one and X holds a constant.
     offset: float
+    #: What one unit of `offset` adds to `centred`.
     constant: Floats
 
     @property

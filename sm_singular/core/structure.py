@@ -54,37 +54,24 @@ class Doubt(NamedTuple):
 
 @immutable
 class Structure:
-    """The ranks of a reduced model, and the solutions of its exact rows.
-
-    Attributes
-    ----------
-    reduced : Reduced
-    design : Echelon
-        Of X. Its pivots are the basis, and its null space is what is not estimable.
-    exact : Echelon
-        Of the exact rows on the basis. Its null space is Z, and what it has `removed` are
-        the slopes that the solvers need back.
-    anchor : ndarray
-        A solution of the exact rows, on the basis.
-    sensitivity : ndarray
-        How far each entry of `anchor` moves for a unit change in the balanced rows.
-    residual : float
-        What `anchor` leaves of the balanced exact rows.
-    residue : ndarray or None
-        If rounding in X was taken out of the exact rows, its length in each tier and column.
-    doubts : tuple of Doubt
-    exact_root : ndarray or None
-        The inverse of the balanced exact rows' triangle, on their pivots.
-    """
+    """The ranks of a reduced model, and the solutions of its exact rows."""
 
     reduced: Reduced
+    #: Of X. Its pivots are the basis, and its null space is what is not estimable.
     design: Echelon
+    #: Of the exact rows on the basis. Its null space is Z, and what it has `removed` are the slopes
+    #: that the solvers need back.
     exact: Echelon
+    #: A solution of the exact rows, on the basis.
     anchor: Floats
+    #: How far each entry of `anchor` moves for a unit change in the balanced rows.
     sensitivity: Floats
+    #: What `anchor` leaves of the balanced exact rows.
     residual: float
+    #: If rounding in X was taken out of the exact rows, its length in each tier and column.
     residue: Floats | None = None
     doubts: tuple[Doubt, ...] = ()
+    #: The inverse of the balanced exact rows' triangle, on their pivots.
     exact_root: Floats | None = None
 
     @property

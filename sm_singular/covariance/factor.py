@@ -28,17 +28,12 @@ class Indicators(NamedTuple):
     A cell's rows lie in one component. Each indicator is times its row's standard deviation.
     The first axis runs over the cells; in all but `rows` it may have length one, if the
     cells are alike.
-
-    Attributes
-    ----------
-    rows : ndarray
-        Shape (cells, size).
-    noisy, exact : ndarray
-        Shape (cells, size, any): the parts in the noisy rows, and in the exact ones taken at
-        unit length. Only the inner products within a cell matter.
     """
 
+    #: Shape (cells, size).
     rows: Ints
+    #: These two: shape (cells, size, any): the parts in the noisy rows, and in the exact ones taken
+    #: at unit length. Only the inner products within a cell matter.
     noisy: Floats
     exact: Floats
 
@@ -53,20 +48,13 @@ class Indicators(NamedTuple):
 
 
 class Continuation(NamedTuple):
-    """Rows that come at the end of a series.
+    """Rows that come at the end of a series."""
 
-    Attributes
-    ----------
-    factor : Factor
-        Of the last old rows, which count as left out, and of the new ones given all before.
-    times : ndarray
-        Those of the new rows.
-    whole : callable
-        Returns the factor of the series and more rows, given the times of those.
-    """
-
+    #: Of the last old rows, which count as left out, and of the new ones given all before.
     factor: "Factor"
+    #: Those of the new rows.
     times: Floats
+    #: Returns the factor of the series and more rows, given the times of those.
     whole: Callable[[Floats], "Factor"]
 
 

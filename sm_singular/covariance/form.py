@@ -29,19 +29,12 @@ if TYPE_CHECKING:
 
 
 class Form(ABC):
-    """An immutable covariance of the rows 0 to ``n - 1``.
+    """An immutable covariance of the rows 0 to ``n - 1``."""
 
-    Attributes
-    ----------
-    kind : str
-        The key of the form in saved files.
-    n : int
-    eps : float
-        The machine epsilon of the type in which the entries arrived.
-    """
-
+    #: The key of the form in saved files.
     kind: ClassVar[str]
     n: int
+    #: The machine epsilon of the type in which the entries arrived.
     eps: float = EPS
     _kinds: ClassVar[dict[str, type["Form"]]] = {}
 

@@ -41,28 +41,18 @@ _SMALL_ORDER = 256
 
 
 class Ordered(NamedTuple):
-    """The innovations of some of a factor's rows.
+    """The innovations of some of a factor's rows."""
 
-    Attributes
-    ----------
-    at : ndarray
-        Which rows they are.
-    rows : ndarray
-        ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
-    exact : ndarray of bool
-    noisy_deviations : ndarray
-        The standard deviation that was divided out of a noisy row; infinite for a free one.
-    noise : ndarray
-        A bound on the error of each entry of the exact rows, and of those only.
-    informative : ndarray or None
-        What stands for the data in deciding what is estimable, if not they themselves.
-    """
-
+    #: Which rows they are.
     at: Ints
+    #: ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
     rows: Floats
     exact: Flags
+    #: The standard deviation that was divided out of a noisy row; infinite for a free one.
     noisy_deviations: Floats
+    #: A bound on the error of each entry of the exact rows, and of those only.
     noise: Floats
+    #: What stands for the data in deciding what is estimable, if not they themselves.
     informative: Floats | None = None
 
 

@@ -101,19 +101,12 @@ def read_column(source: Source, rows: Rows, role: str) -> pd.Index:
 
 @dataclass(frozen=True, eq=False)
 class RowVariables:
-    """The variables of n rows, none with a missing value.
-
-    Attributes
-    ----------
-    n : int
-    columns : mapping
-        From a `Key` to its one or more columns.
-    name : callable
-        Names the rows at some positions as the user knows them.
-    """
+    """The variables of n rows, none with a missing value."""
 
     n: int
+    #: From a `Key` to its one or more columns.
     columns: Mapping[Key, Labels]
+    #: Names the rows at some positions as the user knows them.
     name: Callable[[Ints], str]
 
     @classmethod

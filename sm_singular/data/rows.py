@@ -30,25 +30,16 @@ class MismatchError(InvalidCovarianceError):
 
 @immutable
 class Rows:
-    """The rows as given, and which of them are fitted.
-
-    Attributes
-    ----------
-    given : int
-    labels : Index or None
-    frame : DataFrame or None
-        Where column names are looked up.
-    chosen, kept : ndarray or None
-        Positions that survive `subset`, and then `missing`; None for all.
-    empty : tuple
-        The variables without any value, if that is why no row is kept.
-    """
+    """The rows as given, and which of them are fitted."""
 
     given: int
     labels: pd.Index | None = None
+    #: Where column names are looked up.
     frame: pd.DataFrame | None = None
+    #: These two: positions that survive `subset`, and then `missing`; None for all.
     chosen: Ints | None = None
     kept: Ints | None = None
+    #: The variables without any value, if that is why no row is kept.
     empty: tuple[Hashable, ...] = ()
 
     @property

@@ -157,16 +157,9 @@ def columns_of(sample: Sample, params: Selection) -> list[int]:
 
 
 class Units(NamedTuple):
-    """What is deleted or added at a time: single rows, or groups.
+    """What is deleted or added at a time: single rows, or groups."""
 
-    Attributes
-    ----------
-    codes : ndarray
-        The unit of each row, from 0.
-    labels : Index
-    grouped : bool
-    """
-
+    #: The unit of each row, from 0.
     codes: Ints
     labels: pd.Index
     grouped: bool

@@ -38,18 +38,11 @@ SMALLER = "Check the model on the rows of fewer levels"
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """The series to which the rows belong, and their order.
+    """The series to which the rows belong, and their order."""
 
-    Attributes
-    ----------
-    groups : ndarray
-        The series of each row, from 0.
-    time : ndarray or None
-        Numbers that order the rows; None leaves them as they stand.
-    coords : ndarray or None
-    """
-
+    #: The series of each row, from 0.
     groups: Ints
+    #: Numbers that order the rows; None leaves them as they stand.
     time: Floats | Ints | None
     coords: Floats | None
 

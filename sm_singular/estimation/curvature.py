@@ -19,22 +19,15 @@ from .newton import Minimum, curvatures
 
 
 class Uncertainty(NamedTuple):
-    """What the curvature says of the estimate.
+    """What the curvature says of the estimate."""
 
-    Attributes
-    ----------
-    errors, flat : ndarray
-        The standard errors of the reported values, and whether a flat direction moves them.
-    arbitrary : ndarray
-        Whether one moves each coefficient's standard error.
-    n_flat : int
-        The number of such directions, less those that are flat only at this point.
-    sensitivity : Sensitivity
-    """
-
+    #: These two: the standard errors of the reported values, and whether a flat direction moves
+    #: them.
     errors: Floats
     flat: Flags
+    #: Whether one moves each coefficient's standard error.
     arbitrary: Flags
+    #: The number of such directions, less those that are flat only at this point.
     n_flat: int
     sensitivity: Sensitivity
 

@@ -19,20 +19,12 @@ _SHORTEST, _FIRST, _LONGEST, _REACH = 1e-7, 1e-3, 0.05, 1.0
 
 
 class Minimum(NamedTuple):
-    """Where a search ended.
-
-    Attributes
-    ----------
-    point, value, hessian
-    steps : ndarray
-        The differences that suit each coordinate.
-    settled : bool
-    iterations : int
-    """
+    """Where a search ended."""
 
     point: Floats
     value: float
     hessian: Floats
+    #: The differences that suit each coordinate.
     steps: Floats
     settled: bool
     iterations: int

@@ -20,20 +20,13 @@ SMALL_ORDER = 32
 
 
 class Patterns(NamedTuple):
-    """The groups of one size.
+    """The groups of one size."""
 
-    Attributes
-    ----------
-    rows : ndarray
-        Shape (patterns, size): the rows of one group of each pattern.
-    counts : ndarray
-        The number of groups that have each pattern.
-    which, data : ndarray
-        The pattern of each reduced group, and its data, of shape (groups, size, columns).
-    """
-
+    #: Shape (patterns, size): the rows of one group of each pattern.
     rows: Ints
+    #: The number of groups that have each pattern.
     counts: Ints
+    #: These two: the pattern of each reduced group, and its data, of shape (groups, size, columns).
     which: Ints
     data: Floats
 

@@ -33,33 +33,18 @@ from ..tolerances import CLEAR, OUTSIDE_SPAN
 
 
 class Evaluation(NamedTuple):
-    """What the likelihood needs of one V.
+    """What the likelihood needs of one V."""
 
-    Attributes
-    ----------
-    triangle : ndarray
-        Square and upper triangular, with ``R'R = [F r]' pinv(V) [F r]``.
-    logpdet : float
-    gradient : callable or None
-        From a matrix K to the gradient of ``logpdet + trace(K' R'R K)`` in the coordinates.
-    """
-
+    #: Square and upper triangular, with ``R'R = [F r]' pinv(V) [F r]``.
     triangle: Floats
     logpdet: float
+    #: From a matrix K to the gradient of ``logpdet + trace(K' R'R K)`` in the coordinates.
     gradient: Callable[[Floats], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A sample whose V is described, solved under provisional values.
-
-    Attributes
-    ----------
-    sample : Sample
-    options : FitOptions
-    exog, endog : ndarray
-    variables : RowVariables
-    """
+    """A sample whose V is described, solved under provisional values."""
 
     sample: Sample
     options: FitOptions

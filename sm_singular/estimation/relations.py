@@ -49,20 +49,13 @@ _SCREENED = 200
 
 @dataclass(frozen=True, eq=False)
 class BlockRelations:
-    """Exact relations between a group's errors, which are ``loadings @ e`` for free errors e.
+    """Exact relations between a group's errors, which are ``loadings @ e`` for free errors e."""
 
-    Attributes
-    ----------
-    slots : ndarray
-        The levels whose errors vary freely.
-    loadings : ndarray
-        The error of each level, in terms of those.
-    eps : float
-        The relative error in `loadings`.
-    """
-
+    #: The levels whose errors vary freely.
     slots: Ints
+    #: The error of each level, in terms of those.
     loadings: Floats
+    #: The relative error in `loadings`.
     eps: float = EPS
 
     @classmethod
@@ -113,26 +106,17 @@ def term_sizes(endog: Floats, exog: Floats, params: Floats, endog_eps: float = E
 
 
 class ResponseSum(NamedTuple):
-    """Responses that add up, or nearly so.
+    """Responses that add up, or nearly so."""
 
-    Attributes
-    ----------
-    levels : ndarray of bool
-        Which they are.
-    total : float or None
-        What they add up to; None if that is a regressor.
-    missed : float
-        The most by which a group misses it.
-    is_exact : bool
-        Whether floating point explains that.
-    is_certain : bool
-        Whether printed digits or a few slips do, and each level's regressors span the total.
-    """
-
+    #: Which they are.
     levels: Flags
+    #: What they add up to; None if that is a regressor.
     total: float | None
+    #: The most by which a group misses it.
     missed: float
+    #: Whether floating point explains that.
     is_exact: bool
+    #: Whether printed digits or a few slips do, and each level's regressors span the total.
     is_certain: bool
 
     def described(self, name: Hashable) -> str:

@@ -11,30 +11,20 @@ EXACT_REPEATS = "exact"
 
 
 class Accident(NamedTuple):
-    """A possible cause of exact rows. ``inference/accidents.py`` judges whether it matters.
+    """A possible cause of exact rows. ``inference/accidents.py`` judges whether it matters."""
 
-    Attributes
-    ----------
-    cause : str
-        A clause that follows "because".
-    cure : str
-        Sentences with both ways out: to mend it, and to say that it is meant.
-    kind : str
-        Of the exact rows that it makes, as in the reduced model.
-    may_recur : bool
-        Whether a relation that holds in many groups is meant, as that of shares is.
-    at_limit : bool
-        Whether such rows draw an estimate to its limit, and so change the fit though they fix no
-        coefficient.
-    ids : ndarray or None
-        The serial numbers of rows that came with a description of their own, if it is theirs.
-    """
-
+    #: A clause that follows "because".
     cause: str
+    #: Sentences with both ways out: to mend it, and to say that it is meant.
     cure: str
+    #: Of the exact rows that it makes, as in the reduced model.
     kind: str = CANCELLED
+    #: Whether a relation that holds in many groups is meant, as that of shares is.
     may_recur: bool = False
+    #: Whether such rows draw an estimate to its limit, and so change the fit though they fix no
+    #: coefficient.
     at_limit: bool = False
+    #: The serial numbers of rows that came with a description of their own, if it is theirs.
     ids: Ints | None = None
 
 

@@ -31,36 +31,25 @@ FAR = 40.0
 
 
 class Coordinate(NamedTuple):
-    """One direction of the search. It has no unit, and a change of one in it is a large one.
+    """One direction of the search. It has no unit, and a change of one in it is a large one."""
 
-    Attributes
-    ----------
-    name : str
-        What `on_boundary` shows if the search ends at a bound.
-    low, high : float
-        The bounds. V must keep its rank at both.
-    closed : tuple of bool
-        Whether each bound stands for a limit beyond it, such as a correlation of 1, at which V
-        may lose rank. The range then gets minus or plus infinity for the limit itself.
-    refusal : str
-        If a bound is no answer, the text of the error.
-    far : float
-        A maximum beyond this yields to one that is not, unless it is much the higher.
-    attained : bool
-        Whether the parameter's range itself ends at `low`, as a variance's does at 0. Any other
-        bound is only where the search stops.
-    may_vanish : bool
-        Whether it has no effect at some values of the others, as a nugget under a range of 0. It
-        then still counts as a parameter.
-    """
-
+    #: What `on_boundary` shows if the search ends at a bound.
     name: str
+    #: These two: the bounds. V must keep its rank at both.
     low: float = -np.inf
     high: float = np.inf
+    #: Whether each bound stands for a limit beyond it, such as a correlation of 1, at which V may
+    #: lose rank. The range then gets minus or plus infinity for the limit itself.
     closed: tuple[bool, bool] = (False, False)
+    #: If a bound is no answer, the text of the error.
     refusal: str = ""
+    #: A maximum beyond this yields to one that is not, unless it is much the higher.
     far: float = np.inf
+    #: Whether the parameter's range itself ends at `low`, as a variance's does at 0. Any other
+    #: bound is only where the search stops.
     attained: bool = False
+    #: Whether it has no effect at some values of the others, as a nugget under a range of 0. It
+    #: then still counts as a parameter.
     may_vanish: bool = False
 
 

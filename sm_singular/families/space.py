@@ -66,38 +66,24 @@ class RandomEffects(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space(Generic[F]):
-    """The free parameters of a family.
-
-    Attributes
-    ----------
-    coordinates : list of Coordinate
-    starts : ndarray
-        A point in each row. The search runs from the best `tries` of them.
-    at : callable
-        From a point and a scale to the family with those values. The scale multiplies variances.
-    report : callable
-        From such a family to the entries of `V_params`.
-    locate : callable
-        From such a family to its point, at which `refit` starts.
-    scale : Scale
-    tries : int
-    support : Family or None
-        One with the null space on which to maximise, if that is not the provisional V's.
-    structure : LevelVariances, CommonBlock, RandomEffects or None
-    as_lme4 : bool
-        Whether ML has the scale ``ssr / n``, and BIC under REML counts n rows. In nlme's ``gls``
-        both have ``n - p``.
-    """
+    """The free parameters of a family."""
 
     coordinates: list[Coordinate]
+    #: A point in each row. The search runs from the best `tries` of them.
     starts: Floats
+    #: From a point and a scale to the family with those values. The scale multiplies variances.
     at: Callable[[Floats, float], F]
+    #: From such a family to the entries of `V_params`.
     report: Callable[[F], list[Reported]]
+    #: From such a family to its point, at which `refit` starts.
     locate: Callable[[F], Floats]
     scale: Scale = Scale.BESIDE_V
     tries: int = 1
+    #: One with the null space on which to maximise, if that is not the provisional V's.
     support: F | None = None
     structure: LevelVariances | CommonBlock | RandomEffects | None = None
+    #: Whether ML has the scale ``ssr / n``, and BIC under REML counts n rows. In nlme's ``gls``
+    #: both have ``n - p``.
     as_lme4: bool = False
 
     @staticmethod

@@ -77,28 +77,21 @@ class NeedsAllRows(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """A factor's code, with all that it needs besides the rows.
-
-    Attributes
-    ----------
-    variables : dict
-        The frame columns behind each path in the code.
-    kinds, categories : dict
-        What each column held at first, so that later rows are read alike whatever their dtype.
-    constants, states : dict
-        The names taken from the scope, and what each stateful call learned.
-    mode : {"float", "exact", "array"}
-        Numbers reach the code as float64 Series, which cannot overflow; or with integers and
-        categoricals kept, for code that makes labels or needs integers; or as plain arrays.
-    """
+    """A factor's code, with all that it needs besides the rows."""
 
     engine: Engine
     spelling: Spelling
+    #: The frame columns behind each path in the code.
     variables: dict[str, tuple[str, ...]]
+    #: These two: what each column held at first, so that later rows are read alike whatever their
+    #: dtype.
     kinds: dict[str, str]
     categories: dict[str, tuple[list[object], bool]]
+    #: These two: the names taken from the scope, and what each stateful call learned.
     constants: dict[str, object]
     states: dict[str, State] = field(default_factory=dict)
+    #: Numbers reach the code as float64 Series, which cannot overflow; or with integers and
+    #: categoricals kept, for code that makes labels or needs integers; or as plain arrays.
     mode: str = "float"
 
     @classmethod

@@ -102,32 +102,22 @@ def _series(part: Computed, index: pd.Index, code: str) -> pd.Series:
 
 @dataclass(frozen=True, eq=False)
 class TermFactor:
-    """A factor with everything that it has learned.
-
-    Attributes
-    ----------
-    identity : str
-        The same in all copies of a factor that was learned once, which agree on every row.
-    names, pickers : tuple of str
-        For a numeric factor, its columns and the code that selects each from its value.
-    spare : int or None
-        The column that is left out beside an intercept, if a numeric factor spans one.
-    levels : Levels or None
-        None for a numeric factor.
-    is_rowwise : bool
-        False if a row's value depends on the other rows, as in ``x - x.mean()``.
-    examples : dict
-        The variables in a few of the first rows, if later rows must be tested for that.
-    """
+    """A factor with everything that it has learned."""
 
     expression: Expression
+    #: The same in all copies of a factor that was learned once, which agree on every row.
     identity: str
+    #: These two: for a numeric factor, its columns and the code that selects each from its value.
     names: tuple[str, ...] = ()
     pickers: tuple[str, ...] = ()
+    #: The column that is left out beside an intercept, if a numeric factor spans one.
     spare: int | None = None
+    #: None for a numeric factor.
     levels: Levels | None = None
     spans_intercept: bool = False
+    #: False if a row's value depends on the other rows, as in ``x - x.mean()``.
     is_rowwise: bool = True
+    #: The variables in a few of the first rows, if later rows must be tested for that.
     examples: Mapping[str, list[object]] = field(default_factory=dict)
 
     @property

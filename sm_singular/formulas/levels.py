@@ -44,25 +44,18 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Ordered levels and their contrast.
-
-    Attributes
-    ----------
-    origin : {"seen", "categorical", "listed"}
-        Levels that were seen follow the rows. Those of a pandas categorical never leave, and
-        those listed (by ``levels=``, or as False and True) never change.
-    is_wrapped : bool
-        Whether the formula asked for a factor with ``C()``.
-    left_out : tuple
-        Values that the first rows had only where another variable was missing.
-    """
+    """Ordered levels and their contrast."""
 
     engine: Engine
     code: str
     values: tuple[object, ...]
+    #: Levels that were seen follow the rows. Those of a pandas categorical never leave, and those
+    #: listed (by ``levels=``, or as False and True) never change.
     origin: str
+    #: Whether the formula asked for a factor with ``C()``.
     is_wrapped: bool
     contrast: object
+    #: Values that the first rows had only where another variable was missing.
     left_out: tuple[object, ...] = ()
     codings: dict[bool, Coding] = field(default_factory=dict)
 

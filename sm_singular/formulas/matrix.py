@@ -50,25 +50,17 @@ def term_name(term: Term) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ColumnLayout:
-    """The right-hand side of a design.
-
-    Attributes
-    ----------
-    terms : tuple
-        In the order written, which decides the order of the columns but is not that order.
-    pinned : dict
-        The fixed coding of some terms.
-    dropped : dict
-        The names of the columns that each pinned term has lost.
-    absorbing : bool
-        Whether absorbed effects stand for the intercept, so that terms are coded as beside one.
-    """
+    """The right-hand side of a design."""
 
     engine: Engine
+    #: In the order written, which decides the order of the columns but is not that order.
     terms: tuple[Term, ...]
     factors: Mapping[str, TermFactor]
+    #: The fixed coding of some terms.
     pinned: Mapping[Term, list[Subterm]] = field(default_factory=dict)
+    #: The names of the columns that each pinned term has lost.
     dropped: Mapping[Term, frozenset[str]] = field(default_factory=dict)
+    #: Whether absorbed effects stand for the intercept, so that terms are coded as beside one.
     absorbing: bool = False
 
     def __post_init__(self) -> None:
@@ -264,20 +256,13 @@ class ColumnLayout:
 
 
 class Encoded(NamedTuple):
-    """Every row of a frame, in order, as numbers.
+    """Every row of a frame, in order, as numbers."""
 
-    Attributes
-    ----------
-    endog : ndarray of shape (m,), or None
-        The response, if it was asked for.
-    exog : ndarray of shape (m, p)
-        The regressors, in column-major order.
-    missing : ndarray of bool, of shape (m,)
-        The rows that lack a value. They hold NaN throughout.
-    """
-
+    #: The response, if it was asked for.
     endog: Floats | None
+    #: The regressors, in column-major order.
     exog: Floats
+    #: The rows that lack a value. They hold NaN throughout.
     missing: Flags
 
 

@@ -17,21 +17,14 @@ _SAME_DF = 1e-5
 
 
 class Sensitivity(NamedTuple):
-    """How the error in V's parameters reaches the variances of the coefficients.
+    """How the error in V's parameters reaches the variances of the coefficients."""
 
-    Attributes
-    ----------
-    root : ndarray
-        ``root @ root.T`` is a multiple of C4.
-    slopes : ndarray
-        For each independent error, of unit variance, the S for which it changes the covariance
-        by ``root @ S @ root.T``.
-    of_scale : float
-        The variance that the scale adds to the logarithm of every variance.
-    """
-
+    #: ``root @ root.T`` is a multiple of C4.
     root: Floats
+    #: For each independent error, of unit variance, the S for which it changes the covariance by
+    #: ``root @ S @ root.T``.
     slopes: Floats
+    #: The variance that the scale adds to the logarithm of every variance.
     of_scale: float
 
     def df(self, functions: Floats) -> Floats:
@@ -80,38 +73,24 @@ def _principal_axes(rows: Floats, rank: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class VEstimate:
-    """The estimate of V's free parameters.
-
-    Attributes
-    ----------
-    reported : list of Reported
-    errors : ndarray
-        Their standard errors; NaN for one that is at a limit, or is not identified.
-    on_boundary : list of str
-    converged : bool
-    iterations : int
-    llf : float
-        The maximum of the likelihood.
-    count : int
-        The number of free parameters, with the scale unless it is known.
-    divisor, size : float
-        What divides `ssr` to give the scale, and the number of observations in BIC.
-    sensitivity : Sensitivity or None
-        None once an update has changed the data, so that the values are merely held.
-    unidentified : int
-        How many of `count` the likelihood does not depend on.
-    """
+    """The estimate of V's free parameters."""
 
     reported: list[Reported]
+    #: Their standard errors; NaN for one that is at a limit, or is not identified.
     errors: Floats
     on_boundary: list[str]
     converged: bool
     iterations: int
+    #: The maximum of the likelihood.
     llf: float
+    #: The number of free parameters, with the scale unless it is known.
     count: int
+    #: These two: what divides `ssr` to give the scale, and the number of observations in BIC.
     divisor: float
     size: float
+    #: None once an update has changed the data, so that the values are merely held.
     sensitivity: Sensitivity | None
+    #: How many of `count` the likelihood does not depend on.
     unidentified: int = 0
 
     @property

@@ -53,33 +53,22 @@ def _gives_scale(sample: Sample) -> bool:
 
 @immutable
 class Fit:
-    """A sample, solved under some options.
-
-    Attributes
-    ----------
-    sample : Sample
-    options : FitOptions
-    solution : Solution
-    sandwich : Sandwich or None
-        The robust covariance, if the options ask for one.
-    names, scale, use_t, df_inference
-        The coefficients' names, the factor of C4, and the distribution of tests with its
-        degrees of freedom. They follow from the above, but statsmodels lets users assign them.
-    estimate : VEstimate or None
-        Of V's free parameters, if it has any.
-    told : frozenset
-        The doubts about a HAC's lags that have been warned of, and that updates do not repeat.
-    """
+    """A sample, solved under some options."""
 
     sample: Sample
     options: FitOptions
     solution: Solution
+    #: The robust covariance, if the options ask for one.
     sandwich: Sandwich | None
+    #: These four: the coefficients' names, the factor of C4, and the distribution of tests with its
+    #: degrees of freedom. They follow from the above, but statsmodels lets users assign them.
     names: list[Hashable]
     scale: float
     use_t: bool
     df_inference: float
+    #: Of V's free parameters, if it has any.
     estimate: VEstimate | None = None
+    #: The doubts about a HAC's lags that have been warned of, and that updates do not repeat.
     told: frozenset[str] = frozenset()
 
     @staticmethod

@@ -35,37 +35,23 @@ _DDF = ("satterthwaite", "residual")
 
 @immutable
 class FitOptions:
-    """What `fit` was told, checked and copied.
-
-    Attributes
-    ----------
-    method : str
-    U : float, ndarray or None
-    cov_type : str
-    cov_kwds : mapping
-        Its ROW_KEYWORDS are arrays that match the present rows.
-    cov_columns : mapping
-        For each of those, the columns of the data that it came from, if it did.
-    time_steps : sequence of str
-        The ordered categories of a time that came with such. `cov_kwds` has their numbers.
-    use_t : bool or None
-    constraints : tuple of ndarray, or None
-        R and c.
-    reml : bool or None
-        None is REML where V is estimated, and ML where it is not.
-    ddf : str
-        It matters only where V has free parameters.
-    """
+    """What `fit` was told, checked and copied."""
 
     method: str = "ipm"
     U: Values = None
     cov_type: str = "nonrobust"
+    #: Its ROW_KEYWORDS are arrays that match the present rows.
     cov_kwds: Keywords = field(default_factory=dict)
+    #: For each of those, the columns of the data that it came from, if it did.
     cov_columns: Mapping[str, list[str]] = field(default_factory=dict)
     use_t: bool | None = None
+    #: R and c.
     constraints: tuple[Floats, Floats] | None = None
+    #: None is REML where V is estimated, and ML where it is not.
     reml: bool | None = None
+    #: It matters only where V has free parameters.
     ddf: str = "satterthwaite"
+    #: The ordered categories of a time that came with such. `cov_kwds` has their numbers.
     time_steps: Sequence[str] = ()
 
     @classmethod

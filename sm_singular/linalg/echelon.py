@@ -23,36 +23,24 @@ from .triangles import column_norms, invert_upper, pivoted_triangle, positive, s
 
 @immutable
 class Echelon:
-    """Independent columns of a matrix, and how the others depend on them.
+    """Independent columns of a matrix, and how the others depend on them."""
 
-    Attributes
-    ----------
-    pivots, free : ndarray
-        The independent columns, and the rest.
-    null : ndarray
-        A basis of the null space, with ``null[free]`` the identity.
-    error : ndarray
-        A bound on the error of each entry of `null`.
-    weights : ndarray
-        The factor that balanced each tier of rows.
-    units : ndarray
-        The length of each column's noise after that.
-    removed : ndarray or float
-        What was taken from each entry of `null` to make exact zeros of noise.
-    weakest : float
-        At most the least singular value that counts, in units of the noise.
-    single : bool
-        Whether the rank was lowered for columns in single precision.
-    """
-
+    #: These two: the independent columns, and the rest.
     pivots: Ints
     free: Ints
+    #: A basis of the null space, with ``null[free]`` the identity.
     null: Floats
+    #: A bound on the error of each entry of `null`.
     error: Floats
+    #: The factor that balanced each tier of rows.
     weights: Floats
+    #: The length of each column's noise after that.
     units: Floats
+    #: What was taken from each entry of `null` to make exact zeros of noise.
     removed: Floats | float = 0.0
+    #: At most the least singular value that counts, in units of the noise.
     weakest: float = np.inf
+    #: Whether the rank was lowered for columns in single precision.
     single: bool = False
 
     @property

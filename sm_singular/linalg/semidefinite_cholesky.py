@@ -31,25 +31,16 @@ _BACK_OFF = 20
 
 @immutable
 class Elimination:
-    """The state of the elimination, on a unit diagonal.
-
-    Attributes
-    ----------
-    upper : Upper
-    pivots, dependents : ndarray
-    slopes : ndarray
-        Dependents by pivots.
-    inverse_norm : float
-        About the norm of ``inv(U'U)``, or more.
-    discarded : float
-        The largest variance that was taken for zero.
-    """
+    """The state of the elimination, on a unit diagonal."""
 
     upper: Upper
     pivots: Ints
     dependents: Ints
+    #: Dependents by pivots.
     slopes: Floats
+    #: About the norm of ``inv(U'U)``, or more.
     inverse_norm: float
+    #: The largest variance that was taken for zero.
     discarded: float = 0.0
 
     def bordered(self, new: Ints, entries: Entries, zero: float) -> "Elimination | None":

@@ -31,26 +31,17 @@ from .row_index import RowIndex
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedFactors:
-    """A model's absorbed factors.
+    """A model's absorbed factors."""
 
-    Attributes
-    ----------
-    names, sources
-        As in `RowLevels`.
-    rows : RowIndex or None
-        The rows that carry the levels.
-    index : GroupIndex or None
-        The levels of a factor that is eliminated group by group.
-    eliminated : AbsorbedGroups, Swept or None
-    summary : Table or None
-        In place of the data, a row for each level: its mean, with the variance of that.
-    """
-
+    #: These two: as in `RowLevels`.
     names: tuple[Hashable, ...]
     sources: tuple[Columns, ...] | None
+    #: The rows that carry the levels.
     rows: RowIndex | None = None
+    #: The levels of a factor that is eliminated group by group.
     index: GroupIndex | None = None
     eliminated: AbsorbedGroups | Swept | None = None
+    #: In place of the data, a row for each level: its mean, with the variance of that.
     summary: Table | None = None
 
     @classmethod

@@ -30,24 +30,15 @@ from .sample import Sample
 
 
 class NewCovariance(NamedTuple):
-    """What `Table.with_rows` needs, and what is left to check or record.
-
-    Attributes
-    ----------
-    form : Form
-    cross : tuple or None
-    whole : Form or None
-        The enlarged V, if that is what was given.
-    joint : ndarray or None
-        The ascending serial numbers of old rows that `form` covers too, ahead of the new.
-    tags : mapping
-        What the rows keep of a described V.
-    """
+    """What `Table.with_rows` needs, and what is left to check or record."""
 
     form: Form
     cross: Cross | None = None
+    #: The enlarged V, if that is what was given.
     whole: Form | None = None
+    #: The ascending serial numbers of old rows that `form` covers too, ahead of the new.
     joint: Ints | None = None
+    #: What the rows keep of a described V.
     tags: Mapping[str, pd.Index] = MappingProxyType({})
 
 

@@ -74,57 +74,37 @@ class Settings:
 
 @immutable
 class Sample(RowLookup):
-    """The data of a model, with their names and settings.
+    """The data of a model, with their names and settings."""
 
-    Attributes
-    ----------
-    summary : Reduced or Table
-        The reduced model, or the table whose it is. Read it through `reduced`.
-    endog_name : object
-    names : list
-        Of the columns of X.
-    labelled : bool
-        Whether the data came as pandas objects, so that results go out as such.
-    settings : Settings
-    default_V : Covariance or None
-        The V that new rows get unless they are given one; None if they must be.
-    design : Design or None
-        The formula, if there is one.
-    stored : tuple of Table and RowIndex, or None
-        The rows. Read them through `table` and `row_index`, which explain their absence.
-    absence : str
-        Why `stored` is None.
-    origin : Rows or None
-        The rows as first given, until rows are added or dropped.
-    left_out : Index or None
-        The labels of the rows that were left out as missing, which `drop_obs` passes over.
-    endog_eps : float
-        The precision in which y arrived.
-    streamed : mapping or None
-        The plain data that a fit in chunks keeps in place of the rows.
-    absorbed : Absorbed or None
-        Columns of the model that are not in X. `reduced` is what their elimination has left.
-    factors : AbsorbedFactors or None
-        Those of ``absorb=``, whose dummies are the absorbed columns.
-    accidents : tuple of Accident
-        Those of new rows that came with a description of their own. They are not saved.
-    """
-
+    #: The reduced model, or the table whose it is. Read it through `reduced`.
     summary: Reduced | Table
     endog_name: Hashable
+    #: Of the columns of X.
     names: list[Label]
+    #: Whether the data came as pandas objects, so that results go out as such.
     labelled: bool
     settings: Settings
+    #: The V that new rows get unless they are given one; None if they must be.
     default_V: Covariance | None
+    #: The formula, if there is one.
     design: Design | None = None
+    #: The rows. Read them through `table` and `row_index`, which explain their absence.
     stored: tuple[Table, RowIndex] | None = None
+    #: Why `stored` is None.
     absence: str = REMOVED
+    #: The rows as first given, until rows are added or dropped.
     origin: Rows | None = None
+    #: The precision in which y arrived.
     endog_eps: float = EPS
+    #: The plain data that a fit in chunks keeps in place of the rows.
     streamed: State | None = None
+    #: The labels of the rows that were left out as missing, which `drop_obs` passes over.
     left_out: pd.Index | None = None
+    #: Columns of the model that are not in X. `reduced` is what their elimination has left.
     absorbed: Absorbed | None = None
+    #: Those of ``absorb=``, whose dummies are the absorbed columns.
     factors: AbsorbedFactors | None = None
+    #: Those of new rows that came with a description of their own. They are not saved.
     accidents: tuple[Accident, ...] = ()
 
     @cached_property

@@ -27,31 +27,20 @@ def is_wide(columns: int) -> bool:
 
 @immutable
 class Leaf:
-    """Rows that are uncorrelated with all others.
+    """Rows that are uncorrelated with all others."""
 
-    Attributes
-    ----------
-    ids : ndarray
-        The rows' serial numbers, in the factor's order.
-    data : ndarray
-        ``[X 1 y]``.
-    factor : Factor
-    reduced : Reduced
-    transformed : ndarray or None
-        The factor's map of `data`, kept only where it is dear to compute.
-    low, high : int
-        The least and the greatest of `ids`.
-    joined : bool
-        Whether `reduced` was merged from those of smaller leaves.
-    """
-
+    #: The rows' serial numbers, in the factor's order.
     ids: Ints
+    #: ``[X 1 y]``.
     data: Floats
     factor: Factor
     reduced: Reduced
+    #: The factor's map of `data`, kept only where it is dear to compute.
     transformed: Floats | None
+    #: These two: the least and the greatest of `ids`.
     low: int
     high: int
+    #: Whether `reduced` was merged from those of smaller leaves.
     joined: bool = False
 
     @classmethod

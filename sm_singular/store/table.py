@@ -62,30 +62,19 @@ class Exchange(NamedTuple):
 
 @immutable
 class Table:
-    """An immutable ``(y, X, V)``. Methods that change it return a new table.
-
-    Attributes
-    ----------
-    root : Node
-    columns : ndarray
-        Which stored column each column of X is.
-    n : int
-        The number of rows, those of infinite variance included.
-    next_id : int
-        The serial number of the next row.
-    accuracy : Accuracy
-    doubt : RankDecision or None
-        The ranks that the step which made this table had to judge.
-    exchange : Exchange or None
-        The last change of rows, if it was by a few small components.
-    """
+    """An immutable ``(y, X, V)``. Methods that change it return a new table."""
 
     root: Node[Leaf]
+    #: Which stored column each column of X is.
     columns: Ints
+    #: The number of rows, those of infinite variance included.
     n: int
+    #: The serial number of the next row.
     next_id: int
     accuracy: Accuracy
+    #: The ranks that the step which made this table had to judge.
     doubt: RankDecision | None = None
+    #: The last change of rows, if it was by a few small components.
     exchange: Exchange | None = None
 
     @classmethod

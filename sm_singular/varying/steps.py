@@ -35,22 +35,14 @@ class VaryingColumns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """All that a partially variant model knows.
+    """All that a partially variant model knows."""
 
-    Attributes
-    ----------
-    whole : Sample
-        The response, the constant columns and V, with the varying columns absorbed.
-    columns : VaryingColumns
-    count : int
-        The number of steps.
-    stored : GroupIndex or None
-        The steps' labels. Read them through `index`, which explains their absence.
-    """
-
+    #: The response, the constant columns and V, with the varying columns absorbed.
     whole: Sample
     columns: VaryingColumns
+    #: The number of steps.
     count: int
+    #: The steps' labels. Read them through `index`, which explains their absence.
     stored: GroupIndex | None
 
     @classmethod

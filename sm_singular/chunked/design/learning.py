@@ -103,24 +103,15 @@ class EncodedChunk(NamedTuple):
 
 @dataclass(frozen=True)
 class DesignSummary:
-    """What some chunks say about the design.
-
-    Attributes
-    ----------
-    schema : Schema
-    transforms : dict
-        A summary for each stateful call whose state is not known yet.
-    kept_rows : dict
-    counts : dict
-        For each factor and level, the number of rows that are not missing.
-    forms : dict
-        For each factor, the column names that it has had; a categorical one has none.
-    """
+    """What some chunks say about the design."""
 
     schema: Schema = field(default_factory=Schema)
+    #: A summary for each stateful call whose state is not known yet.
     transforms: Mapping[Key, TransformSummary] = field(default_factory=dict)
     kept_rows: Mapping[Hashable, KeptRow] = field(default_factory=dict)
+    #: For each factor and level, the number of rows that are not missing.
     counts: Mapping[tuple[str, object], int] = field(default_factory=dict)
+    #: For each factor, the column names that it has had; a categorical one has none.
     forms: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict)
 
     def merged(self, other: "DesignSummary") -> "DesignSummary":

@@ -40,19 +40,12 @@ class Categories(NamedTuple):
 
 @dataclass(frozen=True)
 class Schema:
-    """The types of some columns.
+    """The types of some columns."""
 
-    Attributes
-    ----------
-    kinds : dict
-        Each `kind_of` that a column arrived with.
-    categories : dict
-    readings : dict
-        Each `reading` of a column that some computed value rests on.
-    """
-
+    #: Each `kind_of` that a column arrived with.
     kinds: Mapping[str, frozenset[str]] = field(default_factory=dict)
     categories: Mapping[str, Categories] = field(default_factory=dict)
+    #: Each `reading` of a column that some computed value rests on.
     readings: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     @classmethod

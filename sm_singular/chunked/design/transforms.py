@@ -27,23 +27,15 @@ _SPLINES = ("bs", "cr", "cs", "cc")
 
 @dataclass(frozen=True, eq=False)
 class TransformSummary:
-    """One call of a stateful transform, with the statistics of some chunks that it needs.
+    """One call of a stateful transform, with the statistics of some chunks that it needs."""
 
-    Attributes
-    ----------
-    call : Call
-        With no rows left in its arguments.
-    name : str
-        The function's name if it is the engine's own.
-    need : {"nothing", "moments", "range", "rows"}
-    statistics : tuple
-        The moments of each column, the two ends, or the arguments of each chunk. It is empty
-        while no row has had a value.
-    """
-
+    #: With no rows left in its arguments.
     call: Call
+    #: The function's name if it is the engine's own.
     name: str
     need: str
+    #: The moments of each column, the two ends, or the arguments of each chunk. It is empty while
+    #: no row has had a value.
     statistics: tuple[Computed, ...]
 
     @classmethod

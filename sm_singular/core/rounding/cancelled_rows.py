@@ -33,23 +33,16 @@ def free_directions(structure: Structure, columns: Ints) -> Floats:
 
 @dataclass(frozen=True)
 class Measured:
-    """Some relations, from the strongest down. A mask selects among them.
+    """Some relations, from the strongest down. A mask selects among them."""
 
-    Attributes
-    ----------
-    directions : ndarray
-        A column of coefficients for each, orthonormal in the gauge's design.
-    sizes : ndarray
-        See `strength`.
-    rows : ndarray
-        The number of exact rows that carry each.
-    carried, strengths : ndarray
-        The size and the strength that each would have if all blocks were like those rows'.
-    """
-
+    #: A column of coefficients for each, orthonormal in the gauge's design.
     directions: Floats
+    #: See `strength`.
     sizes: Floats
+    #: The number of exact rows that carry each.
     rows: Floats
+    #: These two: the size and the strength that each would have if all blocks were like those
+    #: rows'.
     carried: Floats
     strengths: Floats
 

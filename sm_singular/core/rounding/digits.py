@@ -29,28 +29,19 @@ _HEAD = 16
 
 
 class Digits(NamedTuple):
-    """For each column of ``[X 1 y]``, the most that any entry needs.
+    """For each column of ``[X 1 y]``, the most that any entry needs."""
 
-    Attributes
-    ----------
-    bits : ndarray
-        Significant binary digits. The next three are read only in columns that have at most
-        twice a float32's, and in singular blocks.
-    places : ndarray
-        Binary digits after the point.
-    largest : ndarray
-        The absolute value.
-    ragged : ndarray
-        1 where an entry is beyond a float32's whole numbers and is no round number.
-    decimals, significant : ndarray
-        Decimal digits after the point and in all; infinite unless they look printed. These
-        are read only in the singular blocks of V.
-    """
-
+    #: Significant binary digits. The next three are read only in columns that have at most twice a
+    #: float32's, and in singular blocks.
     bits: Floats
+    #: Binary digits after the point.
     places: Floats
+    #: The absolute value.
     largest: Floats
+    #: 1 where an entry is beyond a float32's whole numbers and is no round number.
     ragged: Floats
+    #: These two: decimal digits after the point and in all; infinite unless they look printed.
+    #: These are read only in the singular blocks of V.
     decimals: Floats
     significant: Floats
 

@@ -19,27 +19,18 @@ class Evidence:
     """The digits of some rows, and how those in singular blocks leave V's column space.
 
     All but `digits` concern the singular blocks, on rows scaled to unit variance.
-
-    Attributes
-    ----------
-    digits : Digits
-    rows, exact_rows : int
-    sizes : ndarray
-        The length of each column.
-    outside : ndarray or None
-        The triangle of the exact rows, each at unit length; None where that is not known.
-    carriers : ndarray
-        For each column, the number of exact rows in which it is more than a trace.
-    carried, traces : ndarray
-        Its length in those rows, and in the others.
     """
 
     digits: Digits
     rows: int
     exact_rows: int
+    #: The length of each column.
     sizes: Floats
+    #: The triangle of the exact rows, each at unit length; None where that is not known.
     outside: Floats | None
+    #: For each column, the number of exact rows in which it is more than a trace.
     carriers: Floats
+    #: These two: its length in those rows, and in the others.
     carried: Floats
     traces: Floats
 

@@ -27,14 +27,9 @@ class Gauge:
 
     Directions are columns of coefficients on the `basis`. Those that a gauge returns are
     orthonormal in its `design`.
-
-    Attributes
-    ----------
-    design, outside : ndarray
-        All the rows that have a variance, and the exact rows of the singular blocks.
-    basis : ndarray
     """
 
+    #: These two: all the rows that have a variance, and the exact rows of the singular blocks.
     design: Floats
     outside: Floats
     basis: Ints

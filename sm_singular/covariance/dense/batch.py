@@ -27,17 +27,11 @@ def check_linked(order: int) -> None:
 
 
 class Batch(NamedTuple):
-    """Blocks of one order.
+    """Blocks of one order."""
 
-    Attributes
-    ----------
-    rows : ndarray
-        Shape (blocks, order): the rows of each block, ascending.
-    matrices : ndarray
-        Shape (blocks, order, order), or (1, order, order) where all share one.
-    """
-
+    #: Shape (blocks, order): the rows of each block, ascending.
     rows: Ints
+    #: Shape (blocks, order, order), or (1, order, order) where all share one.
     matrices: Floats
 
     @classmethod

@@ -20,31 +20,20 @@ _SPARSE_ORDER = 32
 
 
 class Stack(NamedTuple):
-    """What is known of each distinct matrix; the first axis runs over them.
+    """What is known of each distinct matrix; the first axis runs over them."""
 
-    Attributes
-    ----------
-    matrices, maps : ndarray
-        The covariance and its map, whose noisy rows come first.
-    variances : ndarray
-        What puts the matrix on a unit diagonal; see `scaling_variances`.
-    null : ndarray
-        An orthonormal basis of the null space, in the user's units.
-    values : ndarray
-        The variance, on a unit diagonal, that each noisy row divides out; unused at full rank.
-    units : ndarray
-        The typical standard deviation, which puts the exact rows in y's units.
-    noise : ndarray
-        The error in the matrix, on a unit diagonal.
-    logpdets : ndarray
-    """
-
+    #: These two: the covariance and its map, whose noisy rows come first.
     matrices: Floats
     maps: Floats
+    #: What puts the matrix on a unit diagonal; see `scaling_variances`.
     variances: Floats
+    #: An orthonormal basis of the null space, in the user's units.
     null: Floats
+    #: The variance, on a unit diagonal, that each noisy row divides out; unused at full rank.
     values: Floats
+    #: The typical standard deviation, which puts the exact rows in y's units.
     units: Floats
+    #: The error in the matrix, on a unit diagonal.
     noise: Floats
     logpdets: Floats
 

@@ -41,21 +41,14 @@ _SMALL_ORDER = 32
 
 
 class Rounding(NamedTuple):
-    """What V has shown of its errors; a part of it, or its symmetrized copy, may show less.
+    """What V has shown of its errors; a part of it, or its symmetrized copy, may show less."""
 
-    Attributes
-    ----------
-    error : float
-        The error of a computed block, over its largest variance.
-    digits, decimals : int
-        Where printed entries stop. `digits` is 0 if none were printed.
-    negative : float
-        The size of the lowest eigenvalue that was put down to rounding, if it was negative.
-    """
-
+    #: The error of a computed block, over its largest variance.
     error: float = 0.0
+    #: These two: where printed entries stop. `digits` is 0 if none were printed.
     digits: int = 0
     decimals: int = 0
+    #: The size of the lowest eigenvalue that was put down to rounding, if it was negative.
     negative: float = 0.0
 
     def merged(self, other: "Rounding") -> "Rounding":

@@ -28,19 +28,14 @@ from .accuracy import Accuracy, Rounding
 
 
 class Verdict(NamedTuple):
-    """What a rule makes of the eigenvalues of each block.
+    """What a rule makes of the eigenvalues of each block."""
 
-    Attributes
-    ----------
-    certain, zero, suspected : ndarray
-        How many are zero with no need for a warning, are taken for zero, and may be zero.
-    excused : ndarray
-        The size that a negative one may have.
-    """
-
+    #: These three: how many are zero with no need for a warning, are taken for zero, and may be
+    #: zero.
     certain: Ints | int = 0
     zero: Ints | int = 0
     suspected: Ints | int = 0
+    #: The size that a negative one may have.
     excused: Floats | float = 0.0
 
 
@@ -104,18 +99,12 @@ def may_be_ridge(lowest: Floats, largest: Floats) -> Flags:
 
 
 class PrintErrors(NamedTuple):
-    """Bounds on what printing did to each block, on a unit diagonal; zero if it was not printed.
+    """Bounds on what printing did to each block, on a unit diagonal; zero if it was not printed."""
 
-    Attributes
-    ----------
-    largest, norm : ndarray
-        The largest error of an entry, and the Frobenius norm of them all.
-    binary : ndarray of bool
-        Whether the entries are also exact in binary, as whole numbers are.
-    """
-
+    #: These two: the largest error of an entry, and the Frobenius norm of them all.
     largest: Floats
     norm: Floats
+    #: Whether the entries are also exact in binary, as whole numbers are.
     binary: Flags
 
     @classmethod

@@ -41,21 +41,13 @@ _SAMPLE = 128
 
 
 class SparseFactorization(NamedTuple):
-    """A sparse matrix with its rank settled.
+    """A sparse matrix with its rank settled."""
 
-    Attributes
-    ----------
-    parts : Semidefinite
-        Of the matrix on a unit diagonal.
-    deviations : ndarray
-    zero, error : float
-        The largest eigenvalue that counts as zero, and the size of the error in the matrix.
-    doubt : RankDecision or None
-    rounding : Rounding
-    """
-
+    #: Of the matrix on a unit diagonal.
     parts: Semidefinite
     deviations: Floats
+    #: These two: the largest eigenvalue that counts as zero, and the size of the error in the
+    #: matrix.
     zero: float
     error: float
     doubt: RankDecision | None

@@ -39,23 +39,15 @@ from .accuracy import Accuracy, Rounding
 
 
 class RankDecision(NamedTuple):
-    """A block whose rank was a judgement, and the eigenvalues of all the blocks with it.
-
-    Attributes
-    ----------
-    rows : ndarray
-    rank : int
-        The rank that was used.
-    dropped, kept : float
-        The largest eigenvalue taken for zero, and the smallest one that was not.
-    suspected, clear : float
-        The largest that may be zero, and the smallest that is beyond suspicion.
-    """
+    """A block whose rank was a judgement, and the eigenvalues of all the blocks with it."""
 
     rows: Ints
+    #: The rank that was used.
     rank: int
+    #: These two: the largest eigenvalue taken for zero, and the smallest one that was not.
     dropped: float
     kept: float
+    #: These two: the largest that may be zero, and the smallest that is beyond suspicion.
     suspected: float
     clear: float
 

@@ -48,27 +48,17 @@ class Spaces(NamedTuple):
 
 
 class Side(NamedTuple):
-    """A or B, factored.
+    """A or B, factored."""
 
-    Attributes
-    ----------
-    noisy : ndarray
-        Rows that whiten it, and are blind to its null space.
-    spaces : Spaces
-    deviations : ndarray
-    logpdet : float
-        In the user's units.
-    error : float
-        The angle by which the null space may be off.
-    triangular : bool
-        Whether `noisy` is the inverse of the Cholesky factor.
-    """
-
+    #: Rows that whiten it, and are blind to its null space.
     noisy: Floats
     spaces: Spaces
     deviations: Floats
+    #: In the user's units.
     logpdet: float
+    #: The angle by which the null space may be off.
     error: float
+    #: Whether `noisy` is the inverse of the Cholesky factor.
     triangular: bool
 
     @classmethod

@@ -99,20 +99,13 @@ class Process:
 
 
 class Filter(NamedTuple):
-    """The filter of rows in the order of time.
+    """The filter of rows in the order of time."""
 
-    Attributes
-    ----------
-    transitions : ndarray
-        F for each distinct gap. It is zero for the infinite gap before a group's first row.
-    which : ndarray
-        The gap before each row.
-    gains, deviations : ndarray
-        K for each row, and the standard deviation of its innovation.
-    """
-
+    #: F for each distinct gap. It is zero for the infinite gap before a group's first row.
     transitions: Floats
+    #: The gap before each row.
     which: Ints
+    #: These two: K for each row, and the standard deviation of its innovation.
     gains: Floats
     deviations: Floats
 

@@ -69,20 +69,13 @@ class _Column(NamedTuple):
 
 @immutable
 class LastRow:
-    """The last of some rows beside the sums of the others. Those of chunks can be merged.
+    """The last of some rows beside the sums of the others. Those of chunks can be merged."""
 
-    Attributes
-    ----------
-    columns : dict
-        Each numeric variable of the model.
-    name : str
-        What messages call the row.
-    texts : dict
-        The row's text, by the column or the level of the index that holds it.
-    """
-
+    #: Each numeric variable of the model.
     columns: Mapping[object, _Column] = field(default_factory=dict)
+    #: What messages call the row.
     name: str = ""
+    #: The row's text, by the column or the level of the index that holds it.
     texts: Mapping[object, str] = field(default_factory=dict)
 
     @classmethod

@@ -38,48 +38,33 @@ _SOLVED = 8_000_000
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """What each deletion does; all but the last four have an entry for each unit.
+    """What each deletion does; all but the last four have an entry for each unit."""
 
-    Attributes
-    ----------
-    change : ndarray
-        The old `params` less the new.
-    estimable : ndarray of bool
-        Which coefficients are estimable afterwards.
-    df, ssr_change, ssr : ndarray
-        The degrees of freedom and the squares that go, and the squares that stay.
-    distance, distance_deleted : ndarray
-        The squared length of `change` in the old C4 and in the new.
-    rank_deleted : ndarray
-        The rank of the new C4.
-    log_growth : ndarray
-        The logarithm of the factor by which the determinant of C4 grows.
-    lowers_rank, releases_exact, doubtful : ndarray of bool
-    predicted : ndarray
-        The predicted residual of each row when its unit is deleted.
-    unpredictable : ndarray of bool
-        The rows where that has no meaning, since an absorbed effect goes with the unit.
-    hat : ndarray
-        The diagonal of ``X C3``.
-    refitted : dict
-        The new `params` of the units that were really deleted, which `change` may swamp.
-    """
-
+    #: The old `params` less the new.
     change: Floats
+    #: Which coefficients are estimable afterwards.
     estimable: Flags
+    #: These three: the degrees of freedom and the squares that go, and the squares that stay.
     df: Ints
     ssr_change: Floats
     ssr: Floats
+    #: These two: the squared length of `change` in the old C4 and in the new.
     distance: Floats
     distance_deleted: Floats
+    #: The rank of the new C4.
     rank_deleted: Ints
+    #: The logarithm of the factor by which the determinant of C4 grows.
     log_growth: Floats
     lowers_rank: Flags
     releases_exact: Flags
     doubtful: Flags
+    #: The predicted residual of each row when its unit is deleted.
     predicted: Floats
+    #: The rows where that has no meaning, since an absorbed effect goes with the unit.
     unpredictable: Flags
+    #: The diagonal of ``X C3``.
     hat: Floats
+    #: The new `params` of the units that were really deleted, which `change` may swamp.
     refitted: dict[int, Floats]
 
 

@@ -17,23 +17,15 @@ from ...linalg.triangles import positive, triangles
 
 
 class IndicatorBasis(NamedTuple):
-    """Cells of one size.
+    """Cells of one size."""
 
-    Attributes
-    ----------
-    rows : ndarray
-        Shape (cells, size): places in the factor.
-    directions : ndarray
-        For each cell, a combination of its indicators in each row. It is zero for a
-        direction that is not `noisy`.
-    noisy : ndarray of bool
-    outward : ndarray or None
-        The other combinations, which have unit length in the exact rows, and zeros for the rest.
-    """
-
+    #: Shape (cells, size): places in the factor.
     rows: Ints
+    #: For each cell, a combination of its indicators in each row. It is zero for a direction that
+    #: is not `noisy`.
     directions: Floats
     noisy: Flags
+    #: The other combinations, which have unit length in the exact rows, and zeros for the rest.
     outward: Floats | None = None
 
 

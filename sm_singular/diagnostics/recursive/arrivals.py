@@ -26,29 +26,19 @@ from ..fitted_rows import FittedRows, free_directions, with_residual
 
 
 class Innovations(NamedTuple):
-    """Independent rows, in the order of arrival, after those of the constraints.
+    """Independent rows, in the order of arrival, after those of the constraints."""
 
-    Attributes
-    ----------
-    rows : ndarray
-        ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
-    exog : ndarray
-        X as it is, but for any part in free directions.
-    noisy, exact : ndarray of bool
-    noisy_deviations : ndarray
-        The standard deviation that was divided out of a noisy row.
-    noise : ndarray
-        A bound on the error of each entry of the exact rows, and of those only.
-    change : ndarray or None
-        What ``[X 1 y]`` was multiplied by to give the columns of all these, if anything.
-    """
-
+    #: ``[X 1 y]`` after the map, which has a positive weight on each row's own y.
     rows: Floats
+    #: X as it is, but for any part in free directions.
     exog: Floats
     noisy: Flags
     exact: Flags
+    #: The standard deviation that was divided out of a noisy row.
     noisy_deviations: Floats
+    #: A bound on the error of each entry of the exact rows, and of those only.
     noise: Floats
+    #: What ``[X 1 y]`` was multiplied by to give the columns of all these, if anything.
     change: Floats | None
 
 

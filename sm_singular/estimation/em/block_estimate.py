@@ -41,18 +41,12 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BlockEstimate(BlockRelations):
-    """An estimate of the block, under some exact relations.
+    """An estimate of the block, under some exact relations."""
 
-    Attributes
-    ----------
-    cov : ndarray or None
-        The covariance of the free errors, once estimated.
-    gap : float
-        How far their residuals are from a further relation: the least singular value on
-        unit columns, which keeps the digits that an eigenvalue of `cov` has lost.
-    """
-
+    #: The covariance of the free errors, once estimated.
     cov: Floats | None = None
+    #: How far their residuals are from a further relation: the least singular value on unit
+    #: columns, which keeps the digits that an eigenvalue of `cov` has lost.
     gap: float = 0.0
 
     @cached_property

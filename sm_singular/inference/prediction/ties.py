@@ -17,46 +17,29 @@ _WIDTH = 8000
 
 
 class Strip(NamedTuple):
-    """Some new rows.
+    """Some new rows."""
 
-    Attributes
-    ----------
-    at : ndarray
-        Shape (blocks, size): the rows, in blocks whose `own` covariances are to be checked.
-    own : ndarray
-        Shape (blocks, size, size).
-    old : ndarray
-        The positions of the old rows that they may be correlated with.
-    cross : ndarray or sparse matrix
-        The rows of ``at.ravel()`` by those of `old`.
-    """
-
+    #: Shape (blocks, size): the rows, in blocks whose `own` covariances are to be checked.
     at: Ints
+    #: Shape (blocks, size, size).
     own: Floats
+    #: The positions of the old rows that they may be correlated with.
     old: Ints
+    #: The rows of ``at.ravel()`` by those of `old`.
     cross: Matrix
 
 
 class Ties(NamedTuple):
-    """New rows, of which any that are correlated with old ones are in `strips`.
+    """New rows, of which any that are correlated with old ones are in `strips`."""
 
-    Attributes
-    ----------
-    variances : ndarray
-        NaN where unknown.
-    strips : iterator of Strip
-    like : ndarray
-        For each row, the one that stands for it in `strips`, having the same covariances.
-    described : str
-        The description that gives the covariances, or nothing if V_cross does.
-    predictor : Predictor or None
-        It takes the place of the strips, if the rows are tied through shared effects alone.
-    """
-
+    #: NaN where unknown.
     variances: Floats
     strips: Iterator[Strip]
+    #: For each row, the one that stands for it in `strips`, having the same covariances.
     like: Ints
+    #: The description that gives the covariances, or nothing if V_cross does.
     described: str = ""
+    #: It takes the place of the strips, if the rows are tied through shared effects alone.
     predictor: Predictor | None = None
 
     @classmethod

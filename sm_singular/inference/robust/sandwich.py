@@ -52,19 +52,12 @@ def residuals_to_weigh(table: Table, params: Floats, absorbed: Floats | None = N
 
 
 class Sandwich(NamedTuple):
-    """A robust covariance, ``root @ middle @ root.T``.
-
-    Attributes
-    ----------
-    middle : ndarray
-    blind : ndarray
-        Rows along which a leverage of one leaves `middle` undefined.
-    counts : tuple of int
-        The number of clusters or panels, for each way of grouping.
-    """
+    """A robust covariance, ``root @ middle @ root.T``."""
 
     middle: Floats
+    #: Rows along which a leverage of one leaves `middle` undefined.
     blind: Floats
+    #: The number of clusters or panels, for each way of grouping.
     counts: tuple[int, ...] = ()
 
     def undefined(self, loadings: Floats) -> Flags:
