@@ -212,6 +212,12 @@ def test_nothing_outside_covariance_asks_for_a_kind_of_form_or_factor():
     assert asking == set()
 
 
+def test_estimation_names_no_family():
+    shared = {f"sm_singular.families.{name}" for name in ("base", "binding", "space")}
+    used = {name for _, layer, name in imports() if layer == "estimation" and "families" in name}
+    assert used == shared
+
+
 def test_importing_loads_no_extra():
     code = "import sys, sm_singular; print({'matplotlib', 'dask', 'tqdm'} & set(sys.modules))"
     found = subprocess.run(

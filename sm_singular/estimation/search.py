@@ -77,9 +77,8 @@ class Search:
         self.family, self.arranged = family, family.arrange(problem.variables)
         self.space = space = family.parameters(self.arranged, PilotFit(problem))
         check_parameters(len(space.coordinates))
-        self.known = {Scale.BESIDE_V: self.given, Scale.IN_V: None, Scale.SEARCHED: 1.0}[
-            space.scale
-        ]
+        known = {Scale.BESIDE_V: self.given, Scale.IN_V: None, Scale.SEARCHED: 1.0}
+        self.known = known[space.scale]
         self.problem = problem if space.support is None else problem.under(space.support)
         self.faults = FaultFinder(problem, space) if family.is_opaque else None
         if self.faults and previous is not None:

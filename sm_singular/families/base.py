@@ -17,8 +17,8 @@ A sum or a product has other families as its parts. By default each method passe
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -28,17 +28,13 @@ from ..aliases import CovarianceLike
 from ..covariance.dense.pairwise import Grouping
 from ..covariance.form import Form
 from ..covariance.structured.summands import Summands
-from ..data.row_variables import Key, Role, RowVariables, Sources, behind, resolved
+from ..data.row_variables import RowVariables
 from ..data.rows import Rows
-from ..display import Overview
-from ..errors import InvalidCovarianceError
-from ..immutable import changed
 from ..linalg.arrays import Floats, Ints
 from .accident import Accident
-from .arguments import CopiedField, shown
+from .declared import Declared
 from .ranges import Range
 from .space import Space, Value
-from .specification import Specification
 
 #: What a family makes of its variables before it needs its parameters.
 Arranged = TypeVar("Arranged")
@@ -91,35 +87,20 @@ class Pilot(Protocol):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Family(Specification, Generic[Arranged]):
+class Family(Declared["AnyFamily"], Generic[Arranged]):
     """An immutable covariance of any rows that have its variables.
 
-    Rows that differ in the variable "groups" are uncorrelated. A subclass is a dataclass too, and
-    its fields are saved under their names. Those without an underscore are the user's arguments.
-    Those with ``compare=False`` are what the first rows decide, and later ones need not repeat.
+    Rows that differ in the variable "groups" are uncorrelated.
     """
 
     #: The key of the class in saved files.
     kind: ClassVar[str]
     kinds: ClassVar[dict[str, type["AnyFamily"]]] = {}
-    _parameter_names: ClassVar[tuple[str, ...]] = ()
-
-    _sources: Mapping[Role, Sources] = field(default_factory=dict, compare=False)
-    _parts: tuple["AnyFamily", ...] = field(default=(), compare=False)
-    #: The names of the parameters that the user left free, and whether they await their estimates.
-    _estimated: tuple[str, ...] = field(default=(), compare=False)
-    _provisional: bool = field(default=False, compare=False)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls._parameter_names += tuple(k for k, v in vars(cls).items() if isinstance(v, CopiedField))
         if "kind" in vars(cls):
             Family.kinds[cls.kind] = cls
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in vars(self) or name not in self.__dataclass_fields__:
-            raise AttributeError(f"{type(self).__name__} cannot be changed. Make a new one.")
-        vars(self)[name] = value
 
     # What each family defines.
 
@@ -152,12 +133,6 @@ class Family(Specification, Generic[Arranged]):
     def group_size(self) -> int | None:
         """The rows that every group has, if new rows can only fill the places of missing ones."""
         return None
-
-    @property
-    def group_sources(self) -> Sources | None:
-        """The variable "groups", if there is one."""
-        shared = (part for number, part in self._numbered() if number is None)
-        return next((part.group_sources for part in shared), self._sources.get("groups"))
 
     @property
     def scale_is_known(self) -> bool:
@@ -230,60 +205,7 @@ class Family(Specification, Generic[Arranged]):
         found = (part.random_effects(own, weighted) for part, own in self._each(variables))
         return {title: effects for each in found for title, effects in each.items()}
 
-    # The parts.
-
-    def _numbered(self) -> Iterable[tuple[int | None, "AnyFamily"]]:
-        """Return the parts, each with the number that sets its variables apart from the rest."""
-        return enumerate(self._parts)
-
-    def _each(self, variables: RowVariables) -> Iterator[tuple["AnyFamily", RowVariables]]:
-        return ((part, variables.part(number)) for number, part in self._numbered())
-
-    def _beside(self, other: "AnyFamily") -> Iterable[tuple["AnyFamily", "AnyFamily"]]:
-        return zip(self._parts, other._parts, strict=True)
-
-    def _with_parts(self: F, parts: Iterable["AnyFamily"]) -> F:
-        return changed(self, _parts=tuple(parts)) if self._parts else self
-
-    # The free parameters.
-
-    def _free(self) -> list[str]:
-        return [name for name in self._parameter_names if vars(self).get(name) is None]
-
-    def free_names(self) -> list[str]:
-        """Return the names of the parameters that have no value."""
-        return [name for part in self._parts for name in part.free_names()] + self._free()
-
-    def require_values(self) -> None:
-        """Refuse a family with free parameters where they cannot be estimated."""
-        if free := self.free_names():
-            raise InvalidCovarianceError(
-                f"{self!r} has no value for {' and '.join(dict.fromkeys(free))}, and V's "
-                "parameters are estimated only by SingularGLS, from all the rows in memory, where "
-                "V is described by columns alone. Give each a value."
-            )
-
-    def to_estimate(self: F) -> F:
-        own, free = self._with_parts(part.to_estimate() for part in self._parts), self._free()
-        return changed(own, _estimated=tuple(free), _provisional=True) if free else own
-
-    @property
-    def is_estimated(self) -> bool:
-        """Whether the user left any parameter free."""
-        return bool(self._estimated) or any(part.is_estimated for part in self._parts)
-
-    @property
-    def is_provisional(self) -> bool:
-        """Whether those have not been estimated yet."""
-        return self._provisional or any(part.is_provisional for part in self._parts)
-
-    def as_given(self: F) -> F:
-        """Return the family with None again for its own parameters that are estimated."""
-        return self._setting(dict.fromkeys(self._estimated))
-
-    def as_shown(self: F) -> F:
-        """Return the family without any provisional values, which users have no use for."""
-        return self.as_given() if self._provisional else self
+    # What they share.
 
     def started(self: F, variables: RowVariables) -> F:
         """Return the family with provisional values for the parameters that are estimated."""
@@ -299,16 +221,6 @@ class Family(Specification, Generic[Arranged]):
             lambda values: self._setting(dict(zip(names, values, strict=True))),
             lambda other: [getattr(other, name) for name in names],
         )
-
-    def settled(self: F) -> F:
-        """Return the family with its values marked as the estimates."""
-        own = self._with_parts(part.settled() for part in self._parts)
-        return changed(own, _provisional=False)
-
-    def _setting(self: F, values: Mapping[str, Value]) -> F:
-        return changed(self, **values)
-
-    # Meeting the rows.
 
     def applied_to(self: F, rows: Rows) -> tuple[F, RowVariables]:
         """Return the family as these rows settle it, and their variables."""
@@ -326,100 +238,6 @@ class Family(Specification, Generic[Arranged]):
         family, variables = self.applied_to(rows)
         return family.covariance(variables), None
 
-    def resolve(self: F, rows: Rows) -> F:
-        """Return the family with each list of texts read as names, or else as the rows' labels."""
-        own = self._with_parts(part.resolve(rows) for part in self._parts)
-        return changed(own, _sources={k: resolved(v, rows) for k, v in self._sources.items()})
-
-    def without_columns(self: F) -> F:
-        """Return the family less the variables that came as values, not as names."""
-        own = self._with_parts(part.without_columns() for part in self._parts)
-        items = self._sources.items()
-        names = {k: tuple(s if isinstance(s, str) else ... for s in v) for k, v in items}
-        return changed(own, _sources=names)
-
-    def with_columns_of(self: F, other: "AnyFamily") -> F:
-        """Return a model's family with the variables of one that `agrees_with` it."""
-        own = self._with_parts(part.with_columns_of(its) for part, its in self._beside(other))
-        return changed(own, _sources=other._sources)
-
-    def with_values_of(self: F, other: "AnyFamily", rows: Rows) -> F:
-        """Return the family with the arguments of another, which is for the same first `rows`."""
-        own = self._with_parts(part.with_values_of(its, rows) for part, its in self._beside(other))
-        return own._setting(other._arguments())
-
-    def _arguments(self) -> dict[str, Value]:
-        """Return the fields that say which V this is, if they have values."""
-        names = (each.name for each in fields(self) if each.compare)
-        return {name: value for name in names if (value := vars(self).get(name)) is not None}
-
-    def is_like(self, other: "AnyFamily") -> bool:
-        """Say whether another family is of this kind, with the same parts and roles."""
-        return (
-            (isinstance(self, type(other)) or isinstance(other, type(self)))
-            and self._sources.keys() == other._sources.keys()
-            and len(self._parts) == len(other._parts)
-            and all(part.is_like(its) for part, its in self._beside(other))
-        )
-
-    def agrees_with(self, model: "AnyFamily") -> bool:
-        """Say whether this is a model's family, with at most other values for its variables.
-
-        An argument that is None here takes the model's value.
-        """
-        return (
-            self.is_like(model)
-            and all(_same(value, getattr(model, k)) for k, value in self._arguments().items())
-            and all(part.agrees_with(its) for part, its in self._beside(model))
-        )
-
-    @property
-    def is_named(self) -> bool:
-        """Whether every variable is the name of a column or index level."""
-        named = all(isinstance(s, str) for own in self._sources.values() for s in own)
-        return named and all(part.is_named for part in self._parts)
-
-    def column_names(self) -> list[str]:
-        names = [name for part in self._parts for name in part.column_names()]
-        names += [s for own in self._sources.values() for s in own if isinstance(s, str)]
-        return list(dict.fromkeys(names))
-
-    def titles(self) -> dict[Key, list[str]]:
-        """Return what messages call the columns of each variable that holds groups or levels."""
-        found: dict[Key, list[str]] = {
-            role: [repr(source) if isinstance(source, str) else role for source in own]
-            for role, own in self._sources.items()
-            if role != "time"
-        }
-        for number, part in self._numbered():
-            found |= {behind(number, key): titles for key, titles in part.titles().items()}
-        return found
-
-    def _overview(self) -> Overview:
-        own = self.as_shown()
-        values: dict[str, str] = {role: shown(sources) for role, sources in self._sources.items()}
-        table, free = None, own._free()
-        for name in (each.name for each in fields(self) if not each.name.startswith("_")):
-            value = getattr(own, name)
-            if value is not None or name in free:
-                is_small = np.ndim(value) < 2 and np.size(value) < 7
-                values[name] = repr(np.asarray(value).tolist()) if is_small else "..."
-            if np.ndim(value) == 2 or isinstance(value, pd.Series):
-                table = pd.DataFrame(value)
-        return Overview(type(self).__name__, values, table)
-
 
 #: A family of any kind.
 AnyFamily: TypeAlias = Family[Any]
-
-
-def _same(ours: object, theirs: object) -> bool:
-    if isinstance(ours, tuple):
-        return ours == theirs
-    if isinstance(ours, pd.Index):
-        return ours.equals(theirs)
-    if isinstance(ours, (pd.Series, pd.DataFrame)):
-        is_labelled = isinstance(theirs, (pd.Series, pd.DataFrame))
-        if not (is_labelled and ours.index.equals(getattr(theirs, "index", None))):
-            return False
-    return np.array_equal(np.asarray(ours), np.asarray(theirs))

@@ -19,7 +19,8 @@ from ..immutable import changed
 from ..linalg.arrays import Ints
 from ..messages import listing
 from .base import AnyFamily, Family
-from .binding import Covariance
+from .binding import Covariance, square_axes
+from .specification import Specification
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -36,6 +37,23 @@ class KnownMatrix(Family[Form]):
     _count: int = field(default=0, compare=False)
     #: Or else the labels by which any rows find their places.
     _labels: pd.Index | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, value: CovarianceLike, rows: Rows) -> "KnownMatrix":
+        """Return a matrix that goes by label, if each of the first `rows` has its own in it."""
+        labels = value.row_labels() if isinstance(value, Specification) else None
+        if isinstance(value, pd.Series):
+            labels = value.index
+        elif isinstance(value, pd.DataFrame) and value.shape[0] == value.shape[1]:
+            labels = square_axes(value, "V")[0]
+        if labels is None or not labels.is_unique:
+            return cls(_given=value)
+        places = _places_in(labels, rows)
+        if (places < 0).any() or not pd.Index(places).is_unique:
+            return cls(_given=value)
+        if is_default(labels):
+            rows.warn_if_ambiguous(pd.Series(np.arange(len(labels))), places, "V")
+        return cls(_given=value, _labels=labels)
 
     @property
     def whole(self) -> Form:
@@ -67,7 +85,7 @@ class KnownMatrix(Family[Form]):
         return RowVariables(rows.n, {"place": (pd.Index(places),)}, rows.name)
 
     def _by_label(self, labels: pd.Index, rows: Rows) -> Ints:
-        places = places_in(labels, rows)
+        places = _places_in(labels, rows)
         if len(absent := np.flatnonzero(places < 0)):
             raise InvalidCovarianceError(
                 f"V's matrix has the labels {listing(labels)}, and lacks {rows.name(absent)}. Give "
@@ -85,13 +103,17 @@ class KnownMatrix(Family[Form]):
     def learn(self, variables: RowVariables, rows: Rows) -> "KnownMatrix":
         if self._form is not None:
             return self
-        # A form may share the caller's arrays.
-        form = Form.from_state(deepcopy(self._bound(self._given, rows).to_state()))
-        return changed(self, _form=form, _count=form.n)
+        own = self.with_value(self._given, rows).settled()
+        return changed(own, _count=own.whole.n)
 
-    def _bound(self, value: CovarianceLike, rows: Rows) -> Form:
+    def with_value(self, value: CovarianceLike, rows: Rows) -> "KnownMatrix":
+        """Return another matrix for the same labels, or else for the same first `rows`."""
         rows = rows if self._labels is None else Rows(len(self._labels), self._labels)
-        return Covariance(value, self._name).bind(rows)
+        return changed(self, _form=Covariance(value, self._name).bind(rows))
+
+    def settled(self) -> "KnownMatrix":
+        # A form may share the caller's arrays.
+        return changed(self, _form=Form.from_state(deepcopy(self.whole.to_state())))
 
     def learn_more(self, rows: Rows) -> "KnownMatrix":
         return self if self._given is None else changed(self, _count=self._count + rows.n)
@@ -108,10 +130,6 @@ class KnownMatrix(Family[Form]):
     def with_columns_of(self, other: AnyFamily) -> "KnownMatrix":
         assert isinstance(other, KnownMatrix)
         return changed(self, _given=other._given)
-
-    def with_values_of(self, other: AnyFamily, rows: Rows) -> "KnownMatrix":
-        assert isinstance(other, KnownMatrix)
-        return changed(self, _form=self._bound(other._given, rows))
 
     def arrange(self, variables: RowVariables) -> Form:
         form, places = self.whole, variables.column("place")
@@ -132,7 +150,7 @@ class KnownMatrix(Family[Form]):
         return "..."
 
 
-def places_in(labels: pd.Index, rows: Rows) -> Ints:
+def _places_in(labels: pd.Index, rows: Rows) -> Ints:
     """Return where the label of each kept row stands among some distinct ones, or -1."""
     own = rows.kept_labels
     if own is None or own.nlevels != labels.nlevels:

@@ -1,20 +1,18 @@
 """`Parametric`: the user's own family, as a function from its parameters to V.
 
-Its one part is what the function has returned at the present values, as a family or a known matrix.
-So only a search calls the function, and results that were saved need it for nothing else.
+Its one part is what the function has returned at the present values: a family that reads columns,
+or else a known matrix. So only a search calls the function, and saved results need it for no more.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from numbers import Real
 
 import numpy as np
-import pandas as pd
 
 from ..aliases import CovarianceLike
 from ..covariance.form import Form
-from ..data.labels import is_default
 from ..data.row_variables import RowVariables
 from ..data.rows import MismatchError, Rows
 from ..display import Overview
@@ -22,11 +20,9 @@ from ..errors import FunctionError, InvalidCovarianceError, UnknownLabelError
 from ..formulas.expression import Unavailable
 from ..immutable import changed
 from .base import AnyFamily, Binder, Family, Pilot
-from .binding import square_axes
-from .known_matrix import KnownMatrix, places_in
+from .known_matrix import KnownMatrix
 from .ranges import NEAR_ONE, Coordinate, Interval
 from .space import Space
-from .specification import Specification
 
 # Besides its start, a parameter is tried at these coordinates, from the middle of any two limits.
 _GRID = np.array([-3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5])
@@ -75,7 +71,7 @@ class Parametric(Family[RowVariables]):
     function : callable
         ``function(**values)`` returns any V whose parameters are given: a matrix, variances, a
         `Precision`, or a description such as ``ARMA(ar=[a, a**2])``. The scale is estimated
-        beside it, so it needs no overall variance.
+        beside it, unless it is a `Components` with a known part, so it needs no overall variance.
     **parameters : float or Parameter
         A number is fixed, and a `Parameter` is estimated. Its keyword is its name in `V_params`.
 
@@ -106,6 +102,7 @@ class Parametric(Family[RowVariables]):
     #: The present values, and the start and limits of those that are to be estimated.
     _values: dict[str, float]
     _limits: dict[str, tuple[float, float, float]]
+    _scale_is_known: bool = False
     #: The first rows, to which the function's matrices belong.
     _rows: Rows | None = field(default=None, compare=False)
 
@@ -121,7 +118,7 @@ class Parametric(Family[RowVariables]):
                     "high) to estimate it."
                 )
         self._function, self._name = function, getattr(function, "__name__", "function")
-        self._limits = {k: _limits_of(v) for k, v in parameters.items() if isinstance(v, Parameter)}
+        self._limits = {k: astuple(v) for k, v in parameters.items() if isinstance(v, Parameter)}
         self._values = {
             k: v.start if isinstance(v, Parameter) else v for k, v in parameters.items()
         }
@@ -130,6 +127,10 @@ class Parametric(Family[RowVariables]):
     @property
     def is_opaque(self) -> bool:
         return True
+
+    @property
+    def scale_is_known(self) -> bool:
+        return self._scale_is_known
 
     def _numbered(self) -> Iterable[tuple[None, AnyFamily]]:
         return [(None, part) for part in self._parts]
@@ -155,8 +156,8 @@ class Parametric(Family[RowVariables]):
         except (InvalidCovarianceError, TypeError, UnknownLabelError) as error:
             raise type(error)(f"{self!r}: {error}") from None
 
-    def _returned(self) -> AnyFamily:
-        """Return the function's V at the present values, which has not yet met any rows."""
+    def _returned(self) -> CovarianceLike:
+        """Return the function's V at the present values."""
         if isinstance(self._function, Unavailable):
             raise FunctionError(
                 f"This needs the function of {self!r}, which was not restored with the results: "
@@ -172,9 +173,7 @@ class Parametric(Family[RowVariables]):
             raise kind(f"{self!r} raised {type(error).__name__}: {error}") from error
         if value is None:
             raise FunctionError(f"{self!r} returned None. Make the function return V.")
-        if not isinstance(value, Family):
-            return KnownMatrix(_given=value)
-        if free := value.free_names():
+        if free := value.free_names() if isinstance(value, Family) else []:
             raise FunctionError(
                 f"{self!r} returned {value!r}, which has no value for {' and '.join(free)}. Make "
                 "each a Parameter of the function, or give it a number."
@@ -185,11 +184,11 @@ class Parametric(Family[RowVariables]):
         # One with free parameters may come with new rows, and only says that V is the model's.
         if self._parts or self._free():
             return self
-        part = self._returned()
-        if isinstance(part, KnownMatrix):
-            with self._showing_values():
-                part = changed(part, _labels=_labels_for(part._given, rows))
-        return changed(self, _parts=(part.resolve(rows),))
+        value = self._returned()
+        with self._showing_values():
+            part = _by_columns(value, rows) or KnownMatrix.of(value, rows)
+        is_known = isinstance(value, Family) and value.scale_is_known
+        return changed(self, _parts=(part,), _scale_is_known=is_known)
 
     def applied_to(self, rows: Rows) -> tuple["Parametric", RowVariables]:
         self.require_values()
@@ -206,16 +205,18 @@ class Parametric(Family[RowVariables]):
 
     def _at(self, values: dict[str, float]) -> "Parametric":
         own = changed(self, _values=self._values | values)
-        returned, (part,) = own._returned(), self._parts
-        assert self._rows is not None
-        returned = returned.resolve(self._rows)
-        if not returned.is_like(part):
+        value, (part,), rows = own._returned(), self._parts, self._rows
+        assert rows is not None
+        if isinstance(part, KnownMatrix):
+            with own._showing_values(FunctionError):
+                return own._with_parts([part.with_value(value, rows)])
+        family = _by_columns(value, rows)
+        if not (family and family.is_like(part) and family.column_names() == part.column_names()):
             raise FunctionError(
-                f"{own!r} returned {returned!r}, and {self!r} returned {part!r}. Return one kind "
-                "of V at all values, or its matrix."
+                f"{own!r} did not return what {self!r} did, which is {part!r}. Return one kind of "
+                "V at all values, or its matrix."
             )
-        with own._showing_values(FunctionError):
-            return changed(own, _parts=(part.with_values_of(returned, self._rows),))
+        return own._with_parts([part.with_values_of(family)])
 
     # The covariance. The part is arranged anew each time, since its matrices may change too.
 
@@ -227,7 +228,9 @@ class Parametric(Family[RowVariables]):
             return self._parts[0].covariance(arranged)
 
     def started(self, variables: RowVariables) -> "Parametric":
-        return self if self._provisional else self._at(self._at_start()._values)
+        return (
+            self if self._provisional or not self._estimated else self._at(self._at_start()._values)
+        )
 
     def parameters(self, arranged: RowVariables, pilot: Pilot) -> Space["Parametric"]:
         names = list(self._limits)
@@ -275,10 +278,6 @@ class Parametric(Family[RowVariables]):
         return f"Parametric({', '.join([self._name, *(f'{k}={v}' for k, v in values)])})"
 
 
-def _limits_of(own: Parameter) -> tuple[float, float, float]:
-    return own.start, own.low, own.high
-
-
 def _interval(name: str, start: float, low: float, high: float) -> Interval:
     """Return the range of a parameter, whose coordinate is 0 at or next to its start."""
     is_bounded = np.isfinite(high - low)
@@ -292,18 +291,7 @@ def _interval(name: str, start: float, low: float, high: float) -> Interval:
     return Interval(bounds, low, high, float(start), grid, unit=abs(start) or 1.0)
 
 
-def _labels_for(value: CovarianceLike, rows: Rows) -> pd.Index | None:
-    """Return the labels of a matrix, if each kept row has one of its own among them."""
-    labels = value.row_labels() if isinstance(value, Specification) else None
-    if isinstance(value, pd.Series):
-        labels = value.index
-    elif isinstance(value, pd.DataFrame) and value.shape[0] == value.shape[1]:
-        labels = square_axes(value, "V")[0]
-    if labels is None or not labels.is_unique:
-        return None
-    places = places_in(labels, rows)
-    if (places < 0).any() or not pd.Index(places).is_unique:
-        return None
-    if is_default(labels):
-        rows.warn_if_ambiguous(pd.Series(np.arange(len(labels))), places, "V")
-    return labels
+def _by_columns(value: CovarianceLike, rows: Rows) -> AnyFamily | None:
+    """Return V if it is a family that reads columns. Any other values may change with the call."""
+    family = value.resolve(rows) if isinstance(value, Family) else None
+    return family if family and family.is_named else None

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
+from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_singular import (
@@ -23,6 +25,7 @@ from sm_singular import (
     Parametric,
     Precision,
     SingularGLS,
+    Spatial,
     Variances,
 )
 
@@ -270,6 +273,26 @@ def test_random_effects_and_estimated_variances_around_it():
         assert_allclose(ours.random_effects["g"], theirs.random_effects["g"], atol=1e-3)
 
 
+def test_variables_that_change_with_the_parameters():
+    sites = rng.uniform(0, 10, (60, 2))
+
+    def dense(stretch):
+        return np.exp(-cdist(*[sites * [1, stretch]] * 2) / 3)
+
+    data = drawn(dense(4.0))
+    V = Parametric(lambda stretch: Spatial(sites * [1, stretch], range=3), stretch=Parameter(1, 0))
+    assert_allclose(fit(V, data).llf, dense_maximum(data, dense, (0.1, 50))[1], atol=1e-6)
+
+
+def test_a_known_part_fixes_the_scale_however_it_is_given():
+    data = OLD.assign(v=rng.uniform(0.5, 2, 60))
+    expected = fit(Components(known="v"), data)
+    for known in "v", data["v"].to_numpy():
+        function = partial(Components, known=known)
+        res = fit(Parametric(function, residual=Parameter(1, 0)), data)
+        assert_allclose([*res.V_params, res.scale], [*expected.V_params, 1], rtol=1e-3)
+
+
 def test_a_singular_V_of_one_null_space():
     centring = np.kron(np.eye(15), np.eye(4) - 0.25)
 
@@ -309,7 +332,7 @@ def failing(kind):
         (lambda signal: pagel(signal) * np.sign(0.4 - signal), 0.2, r"signal=0.4\d*\): V"),
         (lambda signal: pagel(signal) * np.nan, 0.5, r"signal=0.5\): V has NaN"),
         (lambda signal: Exchangeable(np.arange(60) // 6), 0.5, "has no value for rho"),
-        (lambda signal: TREE if signal < 0.6 else ARMA(ar=[signal]), 0.5, "one kind of V"),
+        (lambda signal: TREE if signal > 0.6 else ARMA(ar=[signal]), 0.5, "one kind of V"),
     ],
 )
 def test_a_fault_shows_the_values(function, start, text):

@@ -193,9 +193,9 @@ class Components(Family[Summands]):
             seen[title] += 1
         return changed(self, _parts=tuple(terms), _shared=self._shared_columns())
 
-    def is_like(self, other: AnyFamily) -> bool:
-        is_sum = isinstance(other, Components) and self._known == other._known
-        return is_sum and super().is_like(other)
+    def agrees_with(self, model: AnyFamily) -> bool:
+        is_sum = isinstance(model, Components) and self._known == model._known
+        return is_sum and super().agrees_with(model)
 
     # The covariance.
 
