@@ -33,7 +33,7 @@ from .inference.robust.sandwich import Sandwich, Scores
 from .linalg.arrays import Floats, State
 from .members.alternative_members import AlternativeMembers
 from .members.diagnostic_members import DiagnosticMembers
-from .saving.persistence import copied_results, restore_results, results_state
+from .saving.persistence import restore_results, results_state
 from .updates import apply
 from .updates.record import UpdateRecord
 from .updates.responses import Responses, with_endog
@@ -84,6 +84,8 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
 
     # Whether these results hold a block that `iterative_fit` estimated before an update.
     _holds_estimated_block = False
+
+    _carried = (*BaseResults._carried, "stepwise_path", "history", "_holds_estimated_block")
 
     # Rao's matrices, and the members of statsmodels that need the whole design.
 
@@ -662,11 +664,6 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
 
     def __setstate__(self, state: State) -> None:
         restore_results(self, state)
-
-    def __deepcopy__(self, memo: object = None) -> "SingularGLSResults":
-        return copied_results(self)
-
-    __copy__ = __deepcopy__
 
 
 class SingularGLSResultsWrapper(BaseWrapper):

@@ -19,7 +19,7 @@ from ..limits import options
 from ..linalg.arrays import Floats
 from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE
-from .inspection import make_inspectable
+from .inspection import Inspectable
 from .model_data import model_data
 
 M = TypeVar("M", bound="BaseModel")
@@ -29,15 +29,11 @@ def _from_data(name: str) -> property:
     return property(lambda self: getattr(self.data, name), doc=f"As ``data.{name}``.")
 
 
-@make_inspectable
-class BaseModel(GLS):
+class BaseModel(Inspectable, GLS):
     """A GLS model whose data are a `Sample`.
 
     GLS's constructor is never run: it would factor V as a positive definite matrix.
     """
-
-    def __init_subclass__(cls) -> None:
-        make_inspectable(cls)
 
     def _adopt(self, sample: Sample) -> None:
         self._sample = sample

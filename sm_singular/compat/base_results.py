@@ -31,7 +31,7 @@ from ..updates.record import UpdateRecord
 from .base_model import BaseModel
 from .files import Saved
 from .hooks import called_by_anova_lm
-from .inspection import make_inspectable
+from .inspection import Inspectable
 from .publishing import overview, register_with_stargazer
 from .summary import HELD_LIKELIHOOD, Details, first_summary, residual_statistics, second_summary
 from .summary_tables import Summary, Summary2
@@ -47,8 +47,7 @@ def _from_fit(name: str) -> cached_property:
     return cached_property(read)
 
 
-@make_inspectable
-class BaseResults(Saved, Displayed, RegressionResults):
+class BaseResults(Saved, Displayed, Inspectable, RegressionResults):
     """A `Fit` with the members of statsmodels' results.
 
     statsmodels' constructor is never run: it would whiten all the rows.
@@ -59,8 +58,8 @@ class BaseResults(Saved, Displayed, RegressionResults):
     ssr: float = np.nan
     scale: float = np.nan
 
-    def __init_subclass__(cls) -> None:
-        make_inspectable(cls)
+    #: The attributes that pass to other results of the same fit, whatever their `cov_type`.
+    _carried: ClassVar[tuple[str, ...]] = ("_residual_statistics",)
 
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
         self.model = model
@@ -104,6 +103,18 @@ class BaseResults(Saved, Displayed, RegressionResults):
     def _wrapped(self) -> "BaseWrapper":
         """Return the results as users get them."""
         raise NotImplementedError
+
+    def _twin(self: R, model: BaseModel, fit: Fit, *more: str) -> R:
+        """Return other results of the same fit, with copies of `_carried` and `more` attributes."""
+        twin = type(self)(model, fit, self.last_update)
+        names = vars(self).keys() & {*self._carried, *more}
+        vars(twin).update({name: copy.deepcopy(vars(self)[name]) for name in names})
+        return twin
+
+    def __deepcopy__(self: R, memo: object = None) -> R:
+        return self._twin(copy.copy(self.model), self._fit, "_llf")
+
+    __copy__ = __deepcopy__
 
     @property
     def _fit(self) -> Fit:
@@ -216,10 +227,7 @@ class BaseResults(Saved, Displayed, RegressionResults):
     mse_resid = _from_fit("mse_resid")
     mse_total = _from_fit("mse_total")
     df_model = _from_fit("df_model")
-
-    @cached_property
-    def _llf(self) -> float:
-        return self._fit.llf
+    _llf = _from_fit("llf")
 
     @property
     def llf(self) -> float:
@@ -360,14 +368,14 @@ class BaseResults(Saved, Displayed, RegressionResults):
 
         Returns
         -------
-        SingularGLSResults
-            Equal to those of `fit` with the same arguments.
+        results
+            Of the same class, and equal to those of `fit` with the same arguments.
         """
         options = self._fit.options
         use_t = options.use_t if use_t is None else use_t
         options = options.with_cov(self._sample, cov_type, kwargs, use_t)
         fit = Fit.of(self._sample, options, self._solution, estimate=self._fit.estimate)
-        return type(self)(self.model, fit, self.last_update)._wrapped()
+        return self._twin(self.model, fit)._wrapped()
 
     # Tests and intervals.
 

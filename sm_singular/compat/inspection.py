@@ -13,15 +13,16 @@ from .hooks import called_by_anova_lm
 T = TypeVar("T")
 
 
-def make_inspectable(cls: type[T]) -> type[T]:
-    """Make the refusals of a class's own properties AttributeErrors too."""
-    for name, member in list(vars(cls).items()):
-        if isinstance(member, cached_property):
-            member.func = as_attribute(member.func)
-        elif isinstance(member, property) and member.fget is not None:
-            getter = as_attribute(member.fget)
-            setattr(cls, name, property(getter, member.fset, member.fdel, member.__doc__))
-    return cls
+class Inspectable:
+    """A mixin that makes the refusals of each subclass's properties AttributeErrors too."""
+
+    def __init_subclass__(cls) -> None:
+        for name, member in list(vars(cls).items()):
+            if isinstance(member, cached_property):
+                member.func = as_attribute(member.func)
+            elif isinstance(member, property) and member.fget is not None:
+                getter = as_attribute(member.fget)
+                setattr(cls, name, property(getter, member.fset, member.fdel, member.__doc__))
 
 
 def as_attribute(getter: Callable[..., T]) -> Callable[..., T]:

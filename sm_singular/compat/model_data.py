@@ -11,15 +11,11 @@ from ..aliases import Labelled
 from ..inference.hypotheses.terms import constant_column
 from ..linalg.arrays import Floats
 from ..sample.sample import REMOVED, Sample
-from .inspection import make_inspectable
+from .inspection import Inspectable
 
 
-@make_inspectable
-class ArrayData(ModelData):
+class ArrayData(Inspectable, ModelData):
     """The data of a model that was given arrays."""
-
-    def __init_subclass__(cls) -> None:
-        make_inspectable(cls)
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample

@@ -15,38 +15,12 @@ from ..diagnostics.recursive.stability import Recursive
 from ..diagnostics.rolling.windows import Rolling, Span, given_rows
 
 
-class DiagnosticMembers(BaseResults):
-    """Results with their diagnostics, all of which take V as given."""
+class InfluenceMembers(BaseResults):
+    """Results with the diagnostics that every kind of model has."""
 
-    def deletion_diagnostics(
-        self,
-        rows: Selection = None,
-        params: Selection = None,
-        *,
-        positions: Selection = None,
-        scale: float | None = None,
-    ) -> DeletionDiagnostics:
-        """Measure what some rows, taken together, do to the fit.
-
-        They are deleted from y, X and both axes of V. The columns of X stay as they are.
-
-        Parameters
-        ----------
-        rows : label, array_like or slice
-            Labels where the data have an index, and otherwise positions; or a mask.
-        params : str, int or list, optional
-            Limits both of Cook's distances to some coefficients: names, formula terms or
-            positions. Only their estimable combinations count.
-        positions : int, array_like or slice, optional
-            Positions, whether or not there is an index.
-        scale : float, optional
-            A known scale, as in `get_influence`.
-
-        Returns
-        -------
-        DeletionDiagnostics
-        """
-        return deletion_of(self._fit, rows, positions, params, scale)
+    def _units(self, groups: Variable) -> Variable:
+        """Return the `groups` that a diagnostic was given, or else the model's default."""
+        return groups
 
     def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
         """Measure what each row, or each group of rows, does to the fit.
@@ -65,7 +39,7 @@ class DiagnosticMembers(BaseResults):
         Influence
             With the members of statsmodels' ``OLSInfluence``.
         """
-        return influence_of(self, groups, scale)
+        return influence_of(self, self._units(groups), scale)
 
     def outlier_test(
         self,
@@ -103,8 +77,42 @@ class DiagnosticMembers(BaseResults):
             The studentized residual, its p-value and the corrected one. A row that holds no
             degree of freedom has NaN, and does not count as a test.
         """
-        influence = influence_of(self, groups, scale, "outlier_test")
+        influence = influence_of(self, self._units(groups), scale, "outlier_test")
         return influence.outlier_test(method, alpha, labels, order, cutoff)
+
+
+class DiagnosticMembers(InfluenceMembers):
+    """Results with their diagnostics, all of which take V as given."""
+
+    def deletion_diagnostics(
+        self,
+        rows: Selection = None,
+        params: Selection = None,
+        *,
+        positions: Selection = None,
+        scale: float | None = None,
+    ) -> DeletionDiagnostics:
+        """Measure what some rows, taken together, do to the fit.
+
+        They are deleted from y, X and both axes of V. The columns of X stay as they are.
+
+        Parameters
+        ----------
+        rows : label, array_like or slice
+            Labels where the data have an index, and otherwise positions; or a mask.
+        params : str, int or list, optional
+            Limits both of Cook's distances to some coefficients: names, formula terms or
+            positions. Only their estimable combinations count.
+        positions : int, array_like or slice, optional
+            Positions, whether or not there is an index.
+        scale : float, optional
+            A known scale, as in `get_influence`.
+
+        Returns
+        -------
+        DeletionDiagnostics
+        """
+        return deletion_of(self._fit, rows, positions, params, scale)
 
     def get_recursive(self, groups: Variable = None) -> Recursive:
         """Return the recursive residuals, the coefficients' path and the CUSUMs.
@@ -119,7 +127,7 @@ class DiagnosticMembers(BaseResults):
         Recursive
         """
         self._sample.refuse_absorbed("get_recursive")
-        return Recursive(self, groups)
+        return Recursive(self, self._units(groups))
 
     def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
         """Fit the window of rows that ends at each row, with this fit's columns, V and options.

@@ -7,13 +7,12 @@ saved reduced model. To change the state, raise FORMAT and convert the older sta
 `current`.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 
 from ..compat.base_model import BaseModel
-from ..compat.base_results import BaseResults, R
+from ..compat.base_results import BaseResults
 from ..core.reduced import Reduced
 from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Rounding
@@ -111,7 +110,7 @@ def results_state(results: BaseResults) -> State:
         else {k: getattr(fit.sandwich, k) for k in _SANDWICH},
         "estimate": fit.estimate and fit.estimate.to_state(),
         "last_update": None if record is None else record.to_state(),
-        "extras": _extras(results),
+        "extras": {name: value for name, value in vars(results).items() if name in _EXTRAS},
         "stepwise_path": None
         if path is None
         else (plain.frame_state(path), plain.index_state(path.index)),
@@ -131,17 +130,6 @@ def restore_results(results: BaseResults, state: State) -> None:
     if state["stepwise_path"] is not None:
         frame, index = state["stepwise_path"]
         results.stepwise_path = plain.frame_from(frame).set_axis(plain.index_from(index))
-
-
-def copied_results(results: R) -> R:
-    """Return independent results that share only what is immutable."""
-    twin = type(results)(copy.copy(results.model), results._fit, results.last_update)
-    twin.__dict__.update(copy.deepcopy(_extras(results, "stepwise_path")))
-    return twin
-
-
-def _extras(results: BaseResults, *more: str) -> State:
-    return {name: value for name, value in vars(results).items() if name in (*_EXTRAS, *more)}
 
 
 def current(state: State) -> State:

@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
-from ..aliases import Data, Labelled, Values, Variable
+from ..aliases import Data, Labelled, Variable
 from ..compat.base_model import BaseModel
 from ..compat.summary import Details
 from ..data.rows import Rows
-from ..diagnostics.deletion.influence import Influence
-from ..diagnostics.recursive.stability import Recursive
 from ..diagnostics.rolling.windows import Rolling, Span, given_rows
 from ..estimation.em.feasible import RTOL, feasible_fit
 from ..families.binding import Covariance
@@ -52,7 +50,8 @@ class SingularSURResults(SingularGLSResults):
     Arguments with an entry for each row are for the wide rows. `resid`, `wresid`, `fittedvalues`
     and `predict` have a column for each equation. `nobs`, the ranks and the degrees of freedom
     count cells, one for each equation of each row. `rsquared` is McElroy's, and `fvalue` tests
-    that each equation's mean is constant. The updates and diagnostics hold `block`.
+    that each equation's mean is constant. The updates and diagnostics hold `block`. By default the
+    unit of `get_influence`, `outlier_test` and `get_recursive` is the wide row.
     """
 
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
@@ -222,7 +221,7 @@ class SingularSURResults(SingularGLSResults):
         ignore_index: bool = False,
         cov_kwds: Keywords | None = None,
         **others: object,
-    ) -> "SingularSURResultsWrapper":
+    ) -> SingularGLSResultsWrapper:
         """Return the results with more wide rows, which get the same `block`.
 
         Parameters
@@ -258,7 +257,7 @@ class SingularSURResults(SingularGLSResults):
             # A wide row is left out only if all of its cells are.
             has_cells = new.left_out.isin(new.row_index.labels)
             new = replace(new, left_out=new.left_out[~has_cells].unique())
-        return SingularSURResults(self.model._of(new), replace(fit, sample=new), record)._wrapped()
+        return self._derived(replace(fit, sample=new), record)._wrapped()
 
     def add_regressors(self, new: Variable, data: Data = None) -> SingularGLSResultsWrapper:
         """Return the results with more regressors.
@@ -292,25 +291,13 @@ class SingularSURResults(SingularGLSResults):
 
     # Diagnostics. One cell of responses that add up tells nothing, so the unit is the wide row.
 
-    def _groups_or_rows(self, groups: Variable) -> Variable:
+    def _units(self, groups: Variable) -> Variable:
         if groups is not None:
             return groups
         labels = self._sample.wide.row_index.labels
         if not labels.is_unique:
             return np.arange(len(labels))
         return labels.to_flat_index().to_series(index=labels)
-
-    def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
-        """As `SingularGLSResults.get_influence`; by default, for each wide row."""
-        return super().get_influence(self._groups_or_rows(groups), scale=scale)
-
-    def outlier_test(self, *args: Values, groups: Variable = None, **kwargs: Values) -> Labelled:
-        """As `SingularGLSResults.outlier_test`; by default, for each wide row."""
-        return super().outlier_test(*args, groups=self._groups_or_rows(groups), **kwargs)
-
-    def get_recursive(self, groups: Variable = None) -> Recursive:
-        """As `SingularGLSResults.get_recursive`; by default, a wide row enters at each step."""
-        return super().get_recursive(self._groups_or_rows(groups))
 
     def get_rolling(self, window: Span, min_nobs: int | None = None) -> Rolling:
         """As `SingularGLSResults.get_rolling`; `window` counts wide rows, and `min_nobs` cells."""

@@ -10,8 +10,6 @@ from scipy import sparse
 from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from ..compat.base_results import BaseResults, BaseWrapper
 from ..compat.summary import Details
-from ..diagnostics.deletion.influence import Influence
-from ..diagnostics.deletion.within import influence_of
 from ..families.binding import Covariance
 from ..formulas import capture_scope
 from ..inference.options import FitOptions
@@ -19,7 +17,8 @@ from ..inference.prediction.new_rows import Prediction
 from ..inference.prediction.with_effects import Estimated
 from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Ints, State
-from ..saving.persistence import copied_results, restore_results, results_state
+from ..members.diagnostic_members import InfluenceMembers
+from ..saving.persistence import restore_results, results_state
 from ..updates.record import UpdateRecord
 from . import prediction, updates
 from .refusals import STACKED, refusing_all_but
@@ -30,11 +29,11 @@ from .zero_functions import zero_function
 # The inherited members that are right as they stand, given those of this package.
 _SUPPORTED = """
     aic bic bse centered_tss condition_number conf_int conf_int_simultaneous cov_params df_model
-    eigenvals ess estimable f_pvalue f_test fittedvalues fvalue info_criteria initialize
-    is_estimable k_constant llf load mse_model mse_resid mse_total natural_restrictions nobs
-    normalized_cov_params pvalues resid resid_pearson restricted_ssr rsquared rsquared_adj
-    rsquared_within save scale ssr summary summary2 t_test t_test_pairwise tvalues uncentered_tss
-    use_t wald_test wald_test_terms wresid
+    eigenvals ess estimable f_pvalue f_test fittedvalues fvalue get_influence get_robustcov_results
+    info_criteria initialize is_estimable k_constant llf load mse_model mse_resid mse_total
+    natural_restrictions nobs normalized_cov_params outlier_test pvalues resid resid_pearson
+    restricted_ssr rsquared rsquared_adj rsquared_within save scale ssr summary summary2 t_test
+    t_test_pairwise tvalues uncentered_tss use_t wald_test wald_test_terms wresid
 """
 
 _COMPARE = "The last_update of add_regressors or drop_regressors holds the partial F test."
@@ -48,13 +47,13 @@ _INSTEAD = {
 
 
 @refusing_all_but(_SUPPORTED.split(), _INSTEAD)
-class PartiallyVariantGLSResults(BaseResults):
+class PartiallyVariantGLSResults(InfluenceMembers):
     """The fit of a `PartiallyVariantGLS` model.
 
-    Estimates, tests and intervals are those of the constant coefficients. Ranks, degrees of
-    freedom and measures of fit are those of the stacked design. Every other member of
-    statsmodels' ``RegressionResults`` refuses with the reason. No update changes the
-    results that it is called on.
+    Estimates, tests and intervals are those of the constant coefficients, as are the influence's
+    ``dfbeta`` and ``dfbetas``. Ranks, degrees of freedom, measures of fit and of influence are
+    those of the stacked design. Every other member of statsmodels' ``RegressionResults`` refuses
+    with the reason. No update changes the results that it is called on.
 
     Attributes
     ----------
@@ -67,6 +66,9 @@ class PartiallyVariantGLSResults(BaseResults):
     last_update : UpdateRecord or None
         The update that led to these results.
     """
+
+    # Results of the same fit may lack the rows to compute the estimates from.
+    _carried = (*BaseResults._carried, "_estimates")
 
     @property
     def _steps(self) -> Steps:
@@ -82,29 +84,6 @@ class PartiallyVariantGLSResults(BaseResults):
 
     def _by_step(self, values: np.ndarray) -> Labelled:
         return self._fit.with_labels(values, self.group_labels, self.model.varying_names)
-
-    def _share_estimates(self, twin: "PartiallyVariantGLSResults") -> None:
-        """Pass the estimates on to results of the same fit, which may lack the rows for them."""
-        if "_estimates" in vars(self):
-            twin._estimates = self._estimates
-
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: object
-    ) -> BaseWrapper:
-        """Return the same fit with another type of covariance.
-
-        Parameters
-        ----------
-        cov_type, use_t, **kwargs
-            As for `SingularGLSResults.get_robustcov_results`.
-
-        Returns
-        -------
-        PartiallyVariantGLSResults
-        """
-        results = super().get_robustcov_results(cov_type, use_t, **kwargs)
-        self._share_estimates(results._results)
-        return results
 
     @property
     def group_labels(self) -> pd.Index:
@@ -309,44 +288,6 @@ class PartiallyVariantGLSResults(BaseResults):
         results.last_update = UpdateRecord.of(kind, before, results._fit, source)
         return results._wrapped()
 
-    # Diagnostics.
-
-    def get_influence(self, groups: Variable = None, *, scale: float | None = None) -> Influence:
-        """Return the influence of each row or group, as in the fit of the stacked design.
-
-        Parameters
-        ----------
-        groups, scale : optional
-            As for `SingularGLSResults.get_influence`.
-
-        Returns
-        -------
-        Influence
-            Its ``dfbeta`` and ``dfbetas`` cover the constant coefficients.
-        """
-        return influence_of(self, groups, scale)
-
-    def outlier_test(
-        self,
-        method: str = "bonf",
-        alpha: float = 0.05,
-        *,
-        groups: Variable = None,
-        scale: float | None = None,
-    ) -> Labelled:
-        """Test each row or group as an outlier.
-
-        Parameters
-        ----------
-        method, alpha, groups, scale : optional
-            As for `SingularGLSResults.outlier_test`.
-
-        Returns
-        -------
-        DataFrame or ndarray
-        """
-        return influence_of(self, groups, scale, "outlier_test").outlier_test(method, alpha)
-
     def remove_data(self) -> None:
         """Forget the rows, keeping all that does not need them, and the steps' estimates.
 
@@ -382,13 +323,6 @@ class PartiallyVariantGLSResults(BaseResults):
         kept = state["varying"]["estimates"]
         if kept is not None:
             self._estimates = Estimates.from_state(kept)
-
-    def __deepcopy__(self, memo: object = None) -> "PartiallyVariantGLSResults":
-        twin: PartiallyVariantGLSResults = copied_results(self)
-        self._share_estimates(twin)
-        return twin
-
-    __copy__ = __deepcopy__
 
 
 class PartiallyVariantGLSResultsWrapper(BaseWrapper):

@@ -236,13 +236,23 @@ def test_refit_estimates_the_block_again_after_updates_and_saving():
     truth = system(frame, np.eye(4)).iterative_fit(constraints=SYMMETRY)
     held = system(frame[:80], np.eye(4)).iterative_fit(constraints=SYMMETRY).add_obs(frame[80:])
     assert not np.allclose(held.block, truth.block, rtol=1e-2, atol=0)
-    for res in (held, pickle.loads(pickle.dumps(held))):
+    robust = held.get_robustcov_results("fixed scale")
+    for res in (held, pickle.loads(pickle.dumps(held)), robust):
         again = res.refit()
         assert again.converged
         assert_allclose(again.block, truth.block, rtol=1e-6)
         assert_close(again.params, truth.params, 1e-8)
     known = system(frame, STARTS["centring"]).fit().drop_obs([0, 1, 2, 3]).refit()
     assert_allclose(known.block, STARTS["centring"])
+
+
+def test_another_cov_type_keeps_the_history_and_refit_goes_on_iterating():
+    model = system(long_form(*simulated()), STARTS["centring"])
+    with pytest.warns(ConvergenceWarning):
+        first = model.iterative_fit(1, constraints=SYMMETRY)
+    robust = first.get_robustcov_results("cluster", groups="year")
+    assert (robust.iterations, robust.converged) == (1, False)
+    assert_allclose(robust.refit().block, first.refit().block)
 
 
 def test_an_offset_in_one_response_is_not_taken_for_a_constant_sum():
