@@ -41,6 +41,9 @@ NOISY = (WEIGHTED, WHITENED)
 EXACT = (FIXED, CONSTRAINT, CANCELLED)
 DESIGN = (WEIGHTED, FIXED, CONSTRAINT, SCALED)
 
+# The fields of `Reduced` that are saved as they are.
+_PLAIN_FIELDS = ("p", "triangles", "noise", "rank_V", "logpdet", "offset", "centred")
+
 Key = tuple[str, int]
 Numbers = TypeVar("Numbers", Floats, Ints)
 
@@ -184,33 +187,16 @@ class Reduced:
 
     def to_state(self) -> State:
         """Return the model as plain data."""
-        return {
-            "p": self.p,
-            "triangles": dict(self.triangles),
-            "noise": dict(self.noise),
-            "rank_V": self.rank_V,
-            "logpdet": self.logpdet,
-            "moments": (self.moments.n, self.moments.mean, self.moments.squares),
-            "offset": self.offset,
-            "centred": dict(self.centred),
-            "evidence": self.evidence and self.evidence().to_state(),
-        }
+        state = {key: getattr(self, key) for key in _PLAIN_FIELDS}
+        evidence = self.evidence and self.evidence().to_state()
+        return {**state, "moments": tuple(self.moments), "evidence": evidence}
 
     @classmethod
     def from_state(cls, state: State) -> "Reduced":
         """Rebuild a model from `to_state`."""
-        evidence = state["evidence"]
-        return cls(
-            p=state["p"],
-            triangles=state["triangles"],
-            noise=state["noise"],
-            rank_V=state["rank_V"],
-            logpdet=state["logpdet"],
-            moments=Moments(*state["moments"]),
-            offset=state["offset"],
-            centred=state["centred"],
-            evidence=None if evidence is None else Deferred(Evidence.from_state(evidence)),
-        )
+        plain = {key: state[key] for key in _PLAIN_FIELDS}
+        evidence = state["evidence"] and Deferred(Evidence.from_state(state["evidence"]))
+        return cls(**plain, moments=Moments(*state["moments"]), evidence=evidence)
 
 
 def merge(parts: Sequence[Reduced]) -> Reduced:

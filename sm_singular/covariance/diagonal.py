@@ -79,8 +79,7 @@ class Diagonal(Factor):
     def form(self) -> Batch:  # type: ignore[override]
         return Batch.adjacent(self.variances[:, None, None], len(self.variances))
 
-    @property
-    def exact_rows(self) -> "_ZeroVariances":
+    def _relations(self) -> "_ZeroVariances":
         return _ZeroVariances(self)
 
     def noisy_deviations(self) -> Floats:

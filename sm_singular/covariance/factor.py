@@ -141,8 +141,12 @@ class Factor(ABC):
 
     @property
     def exact_rows(self) -> ExactMap["Factor"]:
-        """All that concerns the exact rows. A singular factor overrides this."""
-        return ExactMap(self)
+        """All that concerns the exact rows."""
+        return self._relations() if self.singular else ExactMap(self)
+
+    def _relations(self) -> ExactMap["Factor"]:
+        """Return `exact_rows` where there are some. A factor that can be singular must have it."""
+        raise NotImplementedError
 
     def true_variances(self) -> Floats:
         """Return V's diagonal, where `variances` only stand in for it."""

@@ -33,9 +33,15 @@ class Form(ABC):
 
     #: The key of the form in saved files.
     kind: ClassVar[str]
+    #: The constructor's arguments, which are saved under these names unless `to_state` differs.
+    saved: ClassVar[tuple[str, ...]]
     n: int
     #: The machine epsilon of the type in which the entries arrived.
     eps: float = EPS
+    #: Whether each component is factored as a dense matrix, however large it is.
+    is_dense: bool = False
+    #: Whether `submatrices` would lose digits that `factor` keeps.
+    is_stiff: bool = False
     _kinds: ClassVar[dict[str, type["Form"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -62,24 +68,21 @@ class Form(ABC):
         covariance raises `CovarianceFault`.
         """
 
-    @abstractmethod
     def to_state(self) -> State:
         """Return the form as plain data, with its `kind` under that key."""
+        state: State = {"kind": self.kind}
+        for key in self.saved:
+            value = getattr(self, key)
+            state[key] = value.to_state() if isinstance(value, Form) else value
+        return state
 
     @classmethod
     def from_state(cls, state: State) -> "Form":
-        """Rebuild a form from `to_state`. Each form overrides this for its own kind."""
-        return Form._kinds[state["kind"]].from_state(state)
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether each component is factored as a dense matrix, however large it is."""
-        return False
-
-    @property
-    def is_stiff(self) -> bool:
-        """Whether `submatrices` would lose digits that `factor` keeps."""
-        return False
+        """Rebuild a form of any kind from `to_state`."""
+        if cls is Form:
+            return Form._kinds[state["kind"]].from_state(state)
+        values = (state[key] for key in cls.saved)
+        return cls(*(Form.from_state(each) if isinstance(each, dict) else each for each in values))
 
     def check(self) -> None:  # noqa: B027
         """Raise the faults that show without factoring, such as NaN and asymmetry."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..limits import check_entries
-from ..linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, rows_by_size
 from ..tolerances import STIFF
 from .checks import CovarianceFault
 from .dense.blockwise import Blockwise, form_of
@@ -45,24 +45,13 @@ class Scaled(Form):
     """``scales[i] * inner[i, j] * scales[j]``, for positive and finite `scales`."""
 
     kind = "scaled"
+    saved = ("inner", "scales")
     inner: Form
     scales: Floats
 
-    @property
-    def n(self) -> int:  # type: ignore[override]
-        return self.inner.n
-
-    @property
-    def eps(self) -> float:  # type: ignore[override]
-        return self.inner.eps
-
-    @property
-    def is_dense(self) -> bool:
-        return self.inner.is_dense
-
-    @property
-    def is_stiff(self) -> bool:
-        return self.inner.is_stiff
+    def __post_init__(self) -> None:
+        vars(self).update(n=self.inner.n, eps=self.inner.eps)
+        vars(self).update(is_dense=self.inner.is_dense, is_stiff=self.inner.is_stiff)
 
     def diagonal(self) -> Floats:
         return self.inner.diagonal() * self.scales**2
@@ -105,13 +94,6 @@ class Scaled(Form):
                 what = "A connected block of V whose variances lie very far apart"
                 blocks = Blockwise.of_form(Scaled(form_of(factor), scales), what)
                 yield from factor_part((rows, blocks), accuracy, findings)
-
-    def to_state(self) -> State:
-        return {"kind": self.kind, "inner": self.inner.to_state(), "scales": self.scales}
-
-    @classmethod
-    def from_state(cls, state: State) -> "Scaled":
-        return cls(Form.from_state(state["inner"]), state["scales"])
 
 
 class ScaledFactor(Factor):
@@ -171,9 +153,8 @@ class ScaledFactor(Factor):
         inner = self.inner.triangular(times)
         return inner and ScaledFactor(inner, self.scales)
 
-    @property
-    def exact_rows(self) -> ExactMap["ScaledFactor"]:
-        return _ScaledRelations(self) if self.singular else ExactMap(self)
+    def _relations(self) -> ExactMap["ScaledFactor"]:
+        return _ScaledRelations(self)
 
     def true_variances(self) -> Floats:
         return self.inner.true_variances() * self.scales**2

@@ -82,16 +82,8 @@ class Evidence:
 
     def to_state(self) -> State:
         """Return the evidence as plain data."""
-        return {
-            **self.digits._asdict(),
-            "rows": self.rows,
-            "exact_rows": self.exact_rows,
-            "sizes": self.sizes,
-            "outside": self.outside,
-            "carriers": self.carriers,
-            "carried": self.carried,
-            "traces": self.traces,
-        }
+        rest = dict(vars(self))
+        return {**rest.pop("digits")._asdict(), **rest}
 
     @classmethod
     def from_state(cls, state: State) -> "Evidence":

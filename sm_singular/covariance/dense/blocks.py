@@ -108,10 +108,7 @@ class Blocks(Factor):
     def form(self) -> Batch:  # type: ignore[override]
         return Batch.adjacent(self.stack.matrices, self.count)
 
-    @property
-    def exact_rows(self) -> ExactMap["Blocks"]:
-        if not self.singular:
-            return ExactMap(self)
+    def _relations(self) -> ExactMap["Blocks"]:
         stack = self.stack
         range_error = stack.noise / along_last(np.minimum, stack.values)
         return _BlockRelations(self, stack.units, stack.noise, range_error)

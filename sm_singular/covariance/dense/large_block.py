@@ -167,10 +167,7 @@ class Dense(Factor):
     def form(self) -> Batch:  # type: ignore[override]
         return Batch.adjacent(self.matrix.dense()[None], 1)
 
-    @property
-    def exact_rows(self) -> ExactMap["Dense"]:
-        if not self.singular:
-            return ExactMap(self)
+    def _relations(self) -> ExactMap["Dense"]:
         error = self._error(self.state)
         kind = _StiffRelations if self.stiff else _DenseRelations
         return kind(self, float(self._units[0, 0]), error, error * self.state.inverse_norm)

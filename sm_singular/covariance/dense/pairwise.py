@@ -61,6 +61,7 @@ class Pairwise(Form):
     `between` broadcasts. With `variance`, that takes its place on the diagonal.
     """
 
+    is_dense = True
     grouping: Grouping
     between: Callable[[Ints, Ints], Floats]
     variance: float | None = None
@@ -69,10 +70,6 @@ class Pairwise(Form):
     @property
     def n(self) -> int:  # type: ignore[override]
         return len(self.grouping.groups)
-
-    @property
-    def is_dense(self) -> bool:
-        return True
 
     def _at(self, i: Ints, j: Ints) -> Floats:
         values = self.between(self.grouping.sites[i], self.grouping.sites[j])

@@ -65,8 +65,7 @@ class Rounding(NamedTuple):
 
     def to_state(self) -> State:
         """Return it as plain data, whose keys the constructor takes."""
-        error, digits, decimals, negative = self
-        return {"error": error, "digits": digits, "decimals": decimals, "negative": negative}
+        return self._asdict()
 
 
 class Accuracy(NamedTuple):

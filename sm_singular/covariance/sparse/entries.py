@@ -311,10 +311,7 @@ class SparseFactor(Factor):
             found.append(sparse.csc_matrix(noisy * (np.abs(noisy) > EPS**2 * column_norms(noisy))))
         return sparse.hstack(found, format="csr")
 
-    @property
-    def exact_rows(self) -> ExactMap["SparseFactor"]:
-        if not self.singular:
-            return ExactMap(self)
+    def _relations(self) -> ExactMap["SparseFactor"]:
         error = self._factored.error
         return _SparseRelations(self, self._unit, error, error / self._parts.lowest)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.reduced import relative_noise
 from ...limits import check_order
-from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, group_sums, rows_by_size, slices
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, group_sums, rows_by_size, slices
 from ...tolerances import STIFF
 from ..checks import CovarianceFault
 from ..dense.batch import Batch
@@ -35,6 +35,7 @@ class Equicorrelated(Form):
     """
 
     kind = "equicorrelated"
+    saved = ("groups", "rho", "slack")
     groups: Ints
     rho: float
     slack: float = 0.0
@@ -48,7 +49,7 @@ class Equicorrelated(Form):
         return Pairwise(Grouping(self.groups, self.groups), lambda i, j: np.full(1, self.rho), 1.0)
 
     @property
-    def is_stiff(self) -> bool:
+    def is_stiff(self) -> bool:  # type: ignore[override]
         """Whether the contrasts' variance would lose its digits in a matrix that is written out."""
         return 0 < (1 - self.rho) * STIFF**1.5 < 1
 
@@ -103,13 +104,6 @@ class Equicorrelated(Form):
             for part in slices(len(rows), PIECE // order):
                 yield rows[part].ravel(), EquicorrelatedFactor(len(rows[part]), order, rho)
         yield from factor_batches(batches, accuracy, findings)
-
-    def to_state(self) -> State:
-        return {"kind": self.kind, "groups": self.groups, "rho": self.rho, "slack": self.slack}
-
-    @classmethod
-    def from_state(cls, state: State) -> "Equicorrelated":
-        return cls(state["groups"], state["rho"], state["slack"])
 
 
 class EquicorrelatedFactor(Factor):
@@ -167,9 +161,8 @@ class EquicorrelatedFactor(Factor):
             return None
         return EquicorrelatedFactor(self.count, self.order, self.rho, triangular=True)
 
-    @property
-    def exact_rows(self) -> ExactMap["EquicorrelatedFactor"]:
-        return _MeanOrContrasts(self) if self.singular else ExactMap(self)
+    def _relations(self) -> ExactMap["EquicorrelatedFactor"]:
+        return _MeanOrContrasts(self)
 
     def _blocked(self, a: Floats) -> Floats:
         return a.reshape(self.count, self.order, a.shape[1])

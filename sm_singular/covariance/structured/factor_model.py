@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...core.reduced import relative_noise
-from ...linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, State, by_columns, slices, strips
+from ...linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, by_columns, slices, strips
 from ...linalg.reflector import Reflector, log_squares, subtract_product
 from ...linalg.triangles import column_norms, invert_upper, product, solve_upper, triangle
 from ...tolerances import (
@@ -43,6 +43,7 @@ class FactorModel(Form):
     """The `loadings` are F. They are finite, and zero where `own` is infinite."""
 
     kind = "low rank"
+    saved = ("loadings", "own", "eps")
     loadings: Floats
     own: Floats
     eps: float = EPS
@@ -103,13 +104,6 @@ class FactorModel(Form):
 
     def predictor(self, known: int, accuracy: Accuracy) -> Predictor:
         return _ThroughFactors(self.loadings[:known], self.take(np.arange(self.n) >= known))
-
-    def to_state(self) -> State:
-        return {"kind": self.kind, "loadings": self.loadings, "own": self.own, "eps": self.eps}
-
-    @classmethod
-    def from_state(cls, state: State) -> "FactorModel":
-        return cls(state["loadings"], state["own"], state["eps"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,9 +268,8 @@ class LowRankFactor(Factor):
         noisy_deviations[self.bare] = self.deviations[self.bare]
         return noisy_deviations[self.noisy]
 
-    @property
-    def exact_rows(self) -> ExactMap["LowRankFactor"]:
-        return _BareRelations(self) if self.singular else ExactMap(self)
+    def _relations(self) -> ExactMap["LowRankFactor"]:
+        return _BareRelations(self)
 
     @cached_property
     def _exact_lengths(self) -> Floats:

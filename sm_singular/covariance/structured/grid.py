@@ -366,10 +366,7 @@ class Grid(Factor):
         released = relations.at(*self.gaps) @ (self._right * self._gap_deviations[:, None])
         return relations, Reflector.of(released)
 
-    @property
-    def exact_rows(self) -> ExactMap["Grid"]:
-        if not self.singular:
-            return ExactMap(self)
+    def _relations(self) -> ExactMap["Grid"]:
         return _KeptRelations(self, self._unit, self._angle + COLUMN_NOISE, self._angle)
 
     def indicators(self, cells: Ints) -> Iterator[Indicators]:

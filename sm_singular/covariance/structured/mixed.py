@@ -61,13 +61,8 @@ class Mixed(Form):
     design: sparse.csr_matrix
     root: sparse.csr_matrix
 
-    @property
-    def n(self) -> int:  # type: ignore[override]
-        return self.base.n
-
-    @property
-    def eps(self) -> float:  # type: ignore[override]
-        return self.base.eps
+    def __post_init__(self) -> None:
+        vars(self).update(n=self.base.n, eps=self.base.eps)
 
     def _loadings(self, at: Ints | slice) -> sparse.csr_matrix:
         return self.design[at] @ self.root

@@ -32,8 +32,7 @@ class Repeated(Factor):
     def components(self) -> Ints:
         return self.inner.components()[self._sites]
 
-    @property
-    def exact_rows(self) -> "_Repeats":
+    def _relations(self) -> "_Repeats":
         return _Repeats(self)
 
     def _means(self, a: Floats) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, strips
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, as_array, strips
 from ..checks import CovarianceFault
 from ..dense.batch import Batch, check_total, connected_blocks
 from ..dense.blockwise import Blockwise
@@ -27,18 +27,14 @@ class Separable(Form):
     """
 
     kind = "kronecker"
+    saved = ("first", "second", "i", "j")
     first: Form
     second: Form
     i: Ints
     j: Ints
 
-    @property
-    def n(self) -> int:  # type: ignore[override]
-        return len(self.i)
-
-    @property
-    def eps(self) -> float:  # type: ignore[override]
-        return max(self.first.eps, self.second.eps)
+    def __post_init__(self) -> None:
+        vars(self).update(n=len(self.i), eps=max(self.first.eps, self.second.eps))
 
     def diagonal(self) -> Floats:
         return self.first.diagonal()[self.i] * self.second.diagonal()[self.j]
@@ -53,7 +49,7 @@ class Separable(Form):
             product[:, part] = grid[self.j, self.i]
         return product
 
-    def take(self, kept: Flags) -> "Separable":
+    def take(self, kept: Flags | Ints) -> "Separable":
         first, i = _used(self.first, self.i[kept])
         second, j = _used(self.second, self.j[kept])
         return Separable(first, second, i, j)
@@ -95,9 +91,7 @@ class Separable(Form):
         keys = down[rows] * (across.max() + 1) + across[rows]
         order = np.argsort(keys, kind="stable")
         for at in np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1):
-            first, i = _used(self.first, self.i[at])
-            second, j = _used(self.second, self.j[at])
-            yield from Separable(first, second, i, j)._connected(at, accuracy, findings)
+            yield from self.take(at)._connected(at, accuracy, findings)
 
     def _as_blocks(self) -> Form:
         """Return V where the first factor is diagonal: multiples of parts of the second."""
@@ -128,15 +122,6 @@ class Separable(Form):
         if factor.doubt:
             findings.add(factor.doubt._replace(rows=rows), Rounding())
         return [(rows, factor)]
-
-    def to_state(self) -> State:
-        factors = {"first": self.first.to_state(), "second": self.second.to_state()}
-        return {"kind": self.kind, "i": self.i, "j": self.j, **factors}
-
-    @classmethod
-    def from_state(cls, state: State) -> "Separable":
-        first, second = Form.from_state(state["first"]), Form.from_state(state["second"])
-        return cls(first, second, state["i"], state["j"])
 
 
 def _side(
