@@ -1,4 +1,7 @@
-"""Constant coefficients together with coefficients that change at each step."""
+"""Constant coefficients together with coefficients that change at each step.
+
+A saved file names these three classes, which therefore keep their modules.
+"""
 
 from .model import PartiallyVariantGLS
 from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper

@@ -25,7 +25,6 @@ from ..sample.sample import Sample, Settings
 from . import reading
 from .refusals import refusing_all_but
 from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper
-from .saving import steps_from, steps_state
 from .steps import Steps, VaryingColumns
 
 _KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent", "relation_tol")
@@ -39,7 +38,6 @@ _SUPPORTED = """
 _INSTEAD = {
     "predict": "Use the results' predict.",
     "loglike": "Use results.llf.",
-    "fit_constrained": "Add each constraint as a row of variance 0, with zeros in exog_varying.",
 }
 
 
@@ -293,10 +291,10 @@ class PartiallyVariantGLS(BaseModel):
         return {k: v for k, v in super()._get_init_kwds().items() if k in _KEYWORDS}
 
     def __getstate__(self) -> State:
-        return {**steps_state(self._steps), "shown": (self.endog_names, list(self.exog_names))}
+        return {**self._steps.to_state(), "shown": (self.endog_names, list(self.exog_names))}
 
     def __setstate__(self, state: State) -> None:
-        self._set_steps(steps_from(state))
+        self._set_steps(Steps.from_state(state))
         self.data.ynames, self.data.xnames = state["shown"]
 
     def __deepcopy__(self, memo: object = None) -> "PartiallyVariantGLS":

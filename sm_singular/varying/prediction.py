@@ -9,17 +9,12 @@ from ..absorb.groups import by_group
 from ..aliases import Values, Variable
 from ..data.rows import Rows
 from ..errors import warn
-from ..families.binding import Covariance
 from ..inference.fit import Fit
-from ..inference.prediction.new_rows import Prediction, as_prediction, new_design, new_errors
+from ..inference.prediction.new_rows import new_design
 from ..inference.prediction.with_effects import Estimated
 from ..linalg.arrays import Floats
 from .reading import read_new
-from .refusals import STACKED
 from .steps import Steps
-
-#: Some rows, which keep those that have all their values; the means of all, and their variances.
-Means = tuple[Rows, Floats, Floats]
 
 
 def means(
@@ -29,10 +24,11 @@ def means(
     exog_varying: Values,
     groups: Variable,
     robust: bool = False,
-) -> Means:
+) -> tuple[Rows, Floats, Floats]:
     """Estimate the means of new rows or, with no arguments, of the model's own.
 
-    Their variances follow a robust covariance only if that is asked for, since it takes long.
+    Returns the rows, which keep those that have all their values; the means of all; and their
+    variances, which follow a robust covariance only if that is asked for, since it takes long.
     """
     sample = fit.sample
     index = steps.index
@@ -67,18 +63,3 @@ def means(
     if not complete.all():
         rows = replace(rows, kept=np.flatnonzero(complete))
     return rows, values, variances
-
-
-def with_errors(
-    fit: Fit, found: Means, given: Covariance, V_cross: Values, in_sample: bool
-) -> Prediction:
-    """Return the means as predictions of rows whose covariance is `given`."""
-    rows, values, of_mean = found
-    variances, ties = new_errors(fit.sample, rows, given, V_cross, in_sample)
-    if ties is not None:
-        raise NotImplementedError(
-            "Predicting rows that are correlated with the old ones is not available for "
-            f"PartiallyVariantGLS. Give V for the new rows alone, and no V_cross. {STACKED}"
-        )
-    at = rows.indexer
-    return as_prediction(fit, rows, (values[at], of_mean[at], fit.scaled(variances)))

@@ -1,7 +1,9 @@
 """The results of `PartiallyVariantGLS`, with the four updates."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,19 +12,19 @@ from scipy import sparse
 from ..aliases import CovarianceLike, Data, Labelled, Selection, Values, Variable
 from ..compat.base_results import BaseResults, BaseWrapper
 from ..compat.summary import Details
+from ..data import plain
 from ..families.binding import Covariance
 from ..formulas import capture_scope
 from ..inference.options import FitOptions
-from ..inference.prediction.new_rows import Prediction
+from ..inference.prediction.new_rows import Prediction, as_prediction, new_errors
 from ..inference.prediction.with_effects import Estimated
 from ..inference.robust.cov_types import Keywords
-from ..linalg.arrays import Ints, State
+from ..linalg.arrays import Floats, Ints, State
 from ..members.diagnostic_members import InfluenceMembers
 from ..saving.persistence import restore_results, results_state
 from ..updates.record import UpdateRecord
 from . import prediction, updates
 from .refusals import STACKED, refusing_all_but
-from .saving import Estimates
 from .steps import Steps, matched_by_name
 from .zero_functions import zero_function
 
@@ -44,6 +46,14 @@ _INSTEAD = {
     **dict.fromkeys(("ipm", "uls", "het_scale", "with_endog"), STACKED),
     "effects": "wald_test_terms tests each constant term.",
 }
+
+
+class Estimates(NamedTuple):
+    """The steps' labels, and their coefficients with the variances, without the scale."""
+
+    labels: pd.Index
+    values: Floats
+    variances: Floats
 
 
 @refusing_all_but(_SUPPORTED.split(), _INSTEAD)
@@ -167,9 +177,19 @@ class PartiallyVariantGLSResults(InfluenceMembers):
         PredictionResults
             With NaN as in `predict`.
         """
-        found = prediction.means(self._fit, self._steps, exog, exog_varying, groups, robust=True)
+        fit = self._fit
+        rows, means, of_mean = prediction.means(
+            fit, self._steps, exog, exog_varying, groups, robust=True
+        )
         given = Covariance.of(V, sigma, weights)
-        return prediction.with_errors(self._fit, found, given, V_cross, exog is None)
+        variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)
+        if ties is not None:
+            raise NotImplementedError(
+                "Predicting rows that are correlated with the old ones is not available for "
+                f"PartiallyVariantGLS. Give V for the new rows alone, and no V_cross. {STACKED}"
+            )
+        at = rows.indexer
+        return as_prediction(fit, rows, (means[at], of_mean[at], fit.scaled(variances)))
 
     # The four updates.
 
@@ -269,7 +289,7 @@ class PartiallyVariantGLSResults(InfluenceMembers):
         PartiallyVariantGLSResults
             Its `last_update` holds the partial F test of those regressors.
         """
-        which = list(which) if pd.api.types.is_list_like(which) else which
+        which = list(which) if isinstance(which, Iterator) else which
         varying = updates.names_varying(self._steps, which) if varying is None else varying
         steps = updates.without_regressors(self._steps, which, varying)
         return self._updated("drop_regressors", steps)
@@ -315,14 +335,16 @@ class PartiallyVariantGLSResults(InfluenceMembers):
         return PartiallyVariantGLSResultsWrapper(self)
 
     def __getstate__(self) -> State:
-        kept = vars(self).get("_estimates") if self._steps.stored is None else None
-        return {**results_state(self), "varying": {"estimates": kept and kept.to_state()}}
+        kept = None
+        if self._steps.stored is None and "_estimates" in vars(self):
+            kept = self._estimates._asdict() | {"labels": plain.index_state(self.group_labels)}
+        return {**results_state(self), "varying": {"estimates": kept}}
 
     def __setstate__(self, state: State) -> None:
         restore_results(self, state)
         kept = state["varying"]["estimates"]
         if kept is not None:
-            self._estimates = Estimates.from_state(kept)
+            self._estimates = Estimates(**kept | {"labels": plain.index_from(kept["labels"])})
 
 
 class PartiallyVariantGLSResultsWrapper(BaseWrapper):

@@ -8,15 +8,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..absorb.absorbed import Absorbed
+from ..absorb.elimination import Ranks
 from ..absorb.groups import AbsorbedGroups, Members
+from ..compat.base_model import BaseModel
+from ..core.reduced import Reduced
+from ..data import plain
 from ..data.doubtful.spellings import warn_of_spellings
 from ..formulas import Design
 from ..inference.doubts import report_rounding
 from ..inference.options import FitOptions
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Floats, State
 from ..messages import listing
 from ..sample.row_groups import GroupIndex
 from ..sample.sample import Sample
+from ..saving.persistence import FORMAT, current, model_state, restore_model
 
 INTERCEPT = "Intercept"
 
@@ -99,6 +105,46 @@ class Steps:
     def labels_of(self, members: Members) -> pd.Index:
         """Return the label of each row's step."""
         return self.index.labels[self.index.codes(members.groups)]
+
+    def to_state(self) -> State:
+        """Return the steps as plain data."""
+        names, design, groups = self.columns
+        absorbed = self.whole.absorbed
+        assert absorbed is not None
+        rows = None
+        if self.stored is not None:
+            _, numbers, varying = self.whole.groups.members()
+            labels = plain.index_state(self.index.labels)
+            rows = {"varying": varying, "codes": self.index.codes(numbers), "labels": labels}
+        return {
+            "format": FORMAT,
+            "constant": model_state(BaseModel._of(self.whole)),
+            "names": list(names),
+            "design": None if design is None else design.to_state(),
+            "groups": groups,
+            "baseline": absorbed.baseline.to_state(),
+            "count": self.count,
+            "ranks": {"design": absorbed.ranks.design, "exact": absorbed.ranks.exact},
+            "rows": rows,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Steps":
+        """Rebuild the steps from `to_state`. The estimates come from the saved reduced model."""
+        state = current(state)
+        constant = BaseModel.__new__(BaseModel)
+        restore_model(constant, state["constant"])
+        sample = constant._sample
+        rows = state["rows"]
+        design = None if state["design"] is None else Design.from_state(state["design"])
+        columns = VaryingColumns(state["names"], design, state["groups"])
+        index = groups = None
+        if rows is not None:
+            labels = plain.index_from(rows["labels"])[rows["codes"]]
+            again = cls.of(sample, columns, labels, rows["varying"])
+            index, groups = again.index, again.whole.groups
+        absorbed = Absorbed(Ranks(**state["ranks"]), Reduced.from_state(state["baseline"]), groups)
+        return cls(replace(sample, absorbed=absorbed), columns, state["count"], index)
 
 
 def _intercept(design: Design | None) -> list[int]:

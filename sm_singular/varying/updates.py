@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
 from ..absorb.groups import Members
 from ..aliases import Data, Selection, Values, Variable
-from ..data.columns import as_list
+from ..data.columns import as_list, column_positions, marked_columns
 from ..data.numbers import is_pandas
 from ..data.rows import Rows
-from ..errors import UnknownLabelError
 from ..families.binding import Covariance
 from ..formulas import Design
 from ..inference.options import FitOptions
@@ -123,20 +121,12 @@ def _constant(steps: Steps) -> Step:
 
 def _among_all(steps: Steps, which: Selection) -> Selection:
     """Turn positions among the shown columns, or a mask of them, into positions among all."""
-    shown = steps.shown
-    wanted = which if isinstance(which, list) else [which]
-    if len(shown) == len(steps.whole.names):
+    names = steps.sample.names
+    if len(names) == len(steps.whole.names):
         return which
-    if wanted and all(isinstance(item, (bool, np.bool_)) for item in wanted):
-        if len(wanted) != len(shown):
-            raise ValueError(f"Give the mask a flag for each of the {len(shown)} constant columns.")
-        return [j for j, flag in zip(shown, wanted, strict=True) if flag]
-    try:
-        return [shown[int(item)] if isinstance(item, Integral) else item for item in wanted]
-    except IndexError:
-        raise UnknownLabelError(
-            f"{which} is no position among the model's {len(shown)} constant columns."
-        ) from None
+    marked = marked_columns(which, names)
+    items = as_list(which) if marked is None else marked
+    return [i if isinstance(i, str) else steps.shown[column_positions(i, names)[0]] for i in items]
 
 
 def _is_stored_anew(sample: Sample, old: Table) -> bool:

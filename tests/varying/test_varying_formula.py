@@ -122,6 +122,12 @@ def test_dropping_the_varying_intercept_tests_the_groups_levels(panel):
     assert_same_fit(pooled.add_regressors("1", varying=True), res)
 
 
+def test_a_mask_with_labels_is_matched_by_them(panel):
+    mask = pd.Series({"x": True, "t": False, "z": False})
+    res = fit(panel, "y ~ z + t + x", varying="1").drop_regressors(mask)
+    assert list(res.params.index) == ["z", "t"]
+
+
 @pytest.mark.parametrize("which", ["x", 2, -1, [False, False, True]])
 def test_positions_are_those_of_params(panel, which):
     assert_same_fit(fit(panel).drop_regressors(which), fit(panel, "y ~ g"))
