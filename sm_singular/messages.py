@@ -1,9 +1,11 @@
 """Phrases that the messages of errors and warnings share."""
 
+import inspect
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, closing, nullcontext
 from difflib import get_close_matches
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -115,6 +117,13 @@ def refuse_keywords(given: Iterable[str], known: Iterable[str], where: str) -> N
                 f"{where} got an unexpected keyword argument {name!r}.{near} "
                 f"It takes {', '.join(known) or 'none'}."
             )
+
+
+@cache
+def keywords_of(function: Callable[..., object]) -> tuple[str, ...]:
+    """Return the names of a function's optional arguments."""
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(each.name for each in parameters if each.default is not each.empty)
 
 
 def _text(value: object) -> str:

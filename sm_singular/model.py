@@ -17,26 +17,12 @@ from .inference.fit import Fit
 from .inference.options import FitOptions
 from .inference.robust.cov_types import Keywords
 from .linalg.arrays import State
-from .messages import refuse_keywords
+from .messages import keywords_of, refuse_keywords
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .sample.absorbed_levels import RowLevels
 from .sample.formula_data import formula_sample, read_formula
 from .sample.sample import Sample, Settings
 from .saving.persistence import model_state, restore_model
-
-_KEYWORDS = (
-    "V",
-    "absorb",
-    "sigma",
-    "weights",
-    "missing",
-    "hasconst",
-    "tol",
-    "on_inconsistent",
-    "relation_tol",
-)
-_SOLVING_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
-_FIT_KEYWORDS = (*_SOLVING_KEYWORDS, "reml", "ddf", "maxiter", "progress")
 
 
 class SingularGLS(BaseModel):
@@ -106,7 +92,7 @@ class SingularGLS(BaseModel):
         relation_tol: float | None = None,
         **unknown: object,
     ) -> None:
-        refuse_keywords(unknown, _KEYWORDS, "SingularGLS")
+        refuse_keywords(unknown, keywords_of(SingularGLS.__init__), "SingularGLS")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights).to_estimate()
         data, levels = read_arrays(endog, exog, missing), None
@@ -164,9 +150,7 @@ class SingularGLS(BaseModel):
         -------
         SingularGLS
         """
-        refuse_keywords(
-            unknown, (*_KEYWORDS, "data", "subset", "drop_cols", "eval_env"), "glm_singular"
-        )
+        refuse_keywords(unknown, keywords_of(SingularGLS.from_formula), "glm_singular")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
         scope = capture_scope(eval_env, 1)
@@ -238,7 +222,7 @@ class SingularGLS(BaseModel):
         RankWarning
             If V is singular by accident, as at a repeated time, and that changes the fit.
         """
-        refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
+        refuse_keywords(unknown, keywords_of(SingularGLS.fit), "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t, reml, ddf)
         return self._results(fit_sample(self._sample, options, maxiter, progress))
 
@@ -272,7 +256,7 @@ class SingularGLS(BaseModel):
         SingularGLSResults
             The restrictions last through its updates.
         """
-        refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
+        refuse_keywords(fit_kw, keywords_of(SingularGLS.fit), "fit_constrained")
         search = fit_kw.pop("maxiter", MAXITER), fit_kw.pop("progress", False)
         options = FitOptions.of(self._sample, **fit_kw).with_constraints(
             constraints, self.exog_names
@@ -327,9 +311,8 @@ class SingularGLS(BaseModel):
             If the model has no `tol`, and the block is nearly singular, as for rounded shares,
             or is regular though y has the same sum in every group.
         """
-        refuse_keywords(
-            fit_kw, ("maxiter", "rtol", "constraints", *_SOLVING_KEYWORDS), "iterative_fit"
-        )
+        known = ("maxiter", "rtol", "constraints", "method", "U", "cov_type", "cov_kwds", "use_t")
+        refuse_keywords(fit_kw, known, "iterative_fit")
         options = FitOptions.of(self._sample, **fit_kw)
         if constraints is not None:
             options = options.with_constraints(constraints, self._sample.names)

@@ -8,15 +8,12 @@ from ..aliases import Data, Hypothesis, Selection, Values
 from ..formulas import capture_scope
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import FIXED_SCALE, Keywords
-from ..messages import refuse_keywords
+from ..messages import keywords_of, refuse_keywords
 from ..model import SingularGLS
 from ..sample.sample import Sample, Settings
 from .estimation import under_start
 from .results import MAXITER, RTOL, SingularSURResults, SingularSURResultsWrapper
 from .stacking import SystemData, SystemSample, read_system
-
-_KEYWORDS = ("data", "subset", "missing", "tol", "on_inconsistent", "relation_tol", "eval_env")
-_FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t", "maxiter", "rtol", "start")
 
 
 class SingularSUR(SingularGLS):
@@ -86,7 +83,7 @@ class SingularSUR(SingularGLS):
         -------
         SingularSUR
         """
-        refuse_keywords(unknown, _KEYWORDS, "SingularSUR.from_formula")
+        refuse_keywords(unknown, keywords_of(SingularSUR.from_formula), "SingularSUR.from_formula")
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         sample = read_system(formula, data, capture_scope(eval_env, 1), subset, settings)
         return cls._of(under_start(sample))
@@ -119,7 +116,8 @@ class SingularSUR(SingularGLS):
             The block of the first step, whose exact relations are kept. By default that step is
             least squares, in which responses that add up do so exactly.
         constraints : str, array_like or tuple, optional
-            As for `fit_constrained`.
+            Exact restrictions, which may span the equations. As for `t_test`: a string such as
+            ``"k_pl = l_pk"``, or ``(R, c)``.
         cov_type : str
             "fixed scale" takes the block as the errors' covariance, as is usual for a system.
             "nonrobust" corrects it for the degrees of freedom, and gives t and F tests. "cluster"
@@ -146,7 +144,7 @@ class SingularSUR(SingularGLS):
         InconsistencyWarning
             If printed responses were moved so as to add up.
         """
-        refuse_keywords(unknown, _FIT_KEYWORDS, "SingularSUR's fit")
+        refuse_keywords(unknown, keywords_of(SingularSUR.fit), "SingularSUR's fit")
         if reml:
             raise ValueError(
                 "A system's block is estimated by ML. Leave reml out; cov_type='nonrobust' "
@@ -161,19 +159,7 @@ class SingularSUR(SingularGLS):
     def fit_constrained(
         self, constraints: Hypothesis, **fit_kw: Values
     ) -> SingularSURResultsWrapper:
-        """Fit the system under exact restrictions, which may span its equations.
-
-        Parameters
-        ----------
-        constraints : str, array_like or tuple
-            As for `t_test`: a string such as ``"k_pl = l_pk"``, or ``(R, c)``.
-        **fit_kw
-            The options of `fit`.
-
-        Returns
-        -------
-        SingularSURResults
-        """
+        """Return `fit` with these `constraints` and options."""
         return self.fit(constraints=constraints, **fit_kw)
 
     def iterative_fit(

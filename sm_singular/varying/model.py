@@ -18,7 +18,7 @@ from ..formulas import capture_scope, gather, gather_more
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import Keywords
 from ..linalg.arrays import Floats, Ints, State
-from ..messages import refuse_keywords
+from ..messages import keywords_of, refuse_keywords
 from ..sample.formula_data import formula_sample, read_formula, released
 from ..sample.row_groups import read_groups
 from ..sample.sample import Sample, Settings
@@ -26,9 +26,6 @@ from . import reading
 from .refusals import refusing_all_but
 from .results import PartiallyVariantGLSResults, PartiallyVariantGLSResultsWrapper
 from .steps import Steps, VaryingColumns
-
-_KEYWORDS = ("V", "sigma", "weights", "missing", "tol", "on_inconsistent", "relation_tol")
-_FIT_KEYWORDS = ("method", "U", "cov_type", "cov_kwds", "use_t")
 
 # The members of GLS that do not depend on the design being the whole of it.
 _SUPPORTED = """
@@ -97,7 +94,7 @@ class PartiallyVariantGLS(BaseModel):
         relation_tol: float | None = None,
         **unknown: object,
     ) -> None:
-        refuse_keywords(unknown, _KEYWORDS, "PartiallyVariantGLS")
+        refuse_keywords(unknown, keywords_of(PartiallyVariantGLS.__init__), "PartiallyVariantGLS")
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
         data = read_arrays(endog, exog, missing)
@@ -157,7 +154,7 @@ class PartiallyVariantGLS(BaseModel):
         -------
         PartiallyVariantGLS
         """
-        known = (*_KEYWORDS, "data", "varying", "groups", "subset", "eval_env")
+        known = keywords_of(PartiallyVariantGLS.from_formula)
         refuse_keywords(unknown, known, "PartiallyVariantGLS.from_formula")
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
         covariance = Covariance.of(V, sigma, weights)
@@ -223,12 +220,12 @@ class PartiallyVariantGLS(BaseModel):
         InconsistentModelError
             If y contradicts the exact relations; see `on_inconsistent`.
         """
-        refuse_keywords(unknown, _FIT_KEYWORDS, "fit")
+        refuse_keywords(unknown, keywords_of(PartiallyVariantGLS.fit), "fit")
         options = FitOptions.of(self._sample, method, U, cov_type, cov_kwds, use_t)
         return PartiallyVariantGLSResults._of(self, options)._wrapped()
 
     def fit_constrained(
-        self, constraints: Hypothesis, **fit_kw: object
+        self, constraints: Hypothesis, **fit_kw: Values
     ) -> PartiallyVariantGLSResultsWrapper:
         """Fit the model under exact restrictions on the constant coefficients.
 
@@ -243,9 +240,8 @@ class PartiallyVariantGLS(BaseModel):
         -------
         PartiallyVariantGLSResults
         """
-        refuse_keywords(fit_kw, _FIT_KEYWORDS, "fit_constrained")
-        given: State = fit_kw
-        options = FitOptions.of(self._sample, **given)
+        refuse_keywords(fit_kw, keywords_of(PartiallyVariantGLS.fit), "fit_constrained")
+        options = FitOptions.of(self._sample, **fit_kw)
         options = options.with_constraints(constraints, self.exog_names)
         return PartiallyVariantGLSResults._of(self, options)._wrapped()
 
@@ -288,7 +284,7 @@ class PartiallyVariantGLS(BaseModel):
 
     def _get_init_kwds(self) -> dict[str, object]:
         # statsmodels refits with these and endog and exog alone, which then fails, as it must.
-        return {k: v for k, v in super()._get_init_kwds().items() if k in _KEYWORDS}
+        return {k: v for k, v in super()._get_init_kwds().items() if k != "hasconst"}
 
     def __getstate__(self) -> State:
         return {**self._steps.to_state(), "shown": (self.endog_names, list(self.exog_names))}
