@@ -1,4 +1,4 @@
-"""The fitted rows and their solution, shared by the deletion and the recursive diagnostics."""
+"""The fitted rows and their solution, and the arguments that the diagnostics share."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +18,10 @@ from ..core.solution import Solution, solve
 from ..core.structure import Structure
 from ..data.columns import as_list, column_positions, marked_columns
 from ..data.doubtful.spellings import warn_of_spellings
+from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
+from ..inference.options import FitOptions
+from ..limits import check_design
 from ..linalg.arrays import Floats, Ints
 from ..linalg.triangles import column_norms, positive
 from ..sample.sample import Sample
@@ -26,6 +29,9 @@ from ..store.leaf import Leaf
 from ..store.table import Table
 from ..store.tree import grow
 from ..tolerances import COLUMN_NOISE, FUNCTION_NOISE, QR_RESIDUE
+from ..updates.step import Step, appended
+
+SMALLER = "Check the model on the rows of fewer levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,8 @@ class FittedRows:
     """A table whose y meets the exact relations, with its constraints and solution."""
 
     table: Table
-    constraints: tuple[Floats, Floats] | None
+    #: R and c, which may have no rows.
+    constraints: tuple[Floats, Floats]
     solution: Solution
     #: The absorbed columns, if there are any. They have been swept out of `table`.
     swept: Swept | None = None
@@ -43,21 +50,17 @@ class FittedRows:
         """Return what was fitted, which lacks the misfit of y and the residue in X."""
         table, solution = fit.sample.within, fit.solution
         structure = solution.structure
-        if (
-            solution.misfit
-            or structure.cleared
-            or structure.design.single
-            or structure.exact.single
-        ):
+        single = structure.design.single or structure.exact.single
+        if solution.misfit or structure.cleared or single:
             table = _as_fitted(table, solution)
         swept = None if fit.sample.absorbed is None else fit.sample.swept
         if fit.options.method != "ipm":
             solution = solve(solution.reduced)
-        return cls(table, fit.options.constraints, solution, swept)
+        return cls(table, fit.options.imposed(len(fit.params)), solution, swept)
 
     def solve(self, reduced: Reduced) -> Solution:
         """Solve other rows under the same constraints."""
-        if self.constraints is not None:
+        if len(self.constraints[0]):
             reduced = merge([reduced, constraints(*self.constraints)])
         return solve(replace(reduced, relation_tol=self.solution.reduced.relation_tol))
 
@@ -83,6 +86,20 @@ class FittedRows:
         structure = self.solution.structure
         sizes = (noise[:, structure.basis] / structure.units).max(axis=1, initial=0.0)
         return 1.0 / positive(sizes)
+
+
+def with_dummies(fit: Fit, who: str, instead: str = SMALLER) -> Fit:
+    """Return the same fit with any absorbed columns after those of X."""
+    if fit.sample.absorbed is None:
+        return fit
+    columns = fit.sample.swept.design
+    what = f"{who} the absorbed columns written out. The design with them"
+    check_design(fit.sample.n, len(fit.params) + columns.shape[1], what, instead, 8)
+    names = [f"absorbed {j}" for j in range(columns.shape[1])]
+    sample = replace(fit.sample, factors=None, design=None)
+    plain = Step(sample, FitOptions(constraints=fit.options.constraints))
+    whole = appended(plain, columns.toarray(), names)
+    return Fit.of(*whole, solve_quietly(*whole))
 
 
 def clean_ssr(solution: Solution) -> float:
@@ -156,6 +173,20 @@ def columns_of(sample: Sample, params: Selection) -> list[int]:
     return columns
 
 
+def per_row(sample: Sample, values: Variable, name: str) -> pd.Series:
+    """Match the argument "time" or "groups" to the rows, each of which must have a value."""
+    if isinstance(values, (str, pd.Series)):
+        found = pd.Series(sample.align(values, name))
+    else:
+        # As an array, categories would lose their order and NaN would become text.
+        given: pd.Series = pd.Series(native(from_polars(values)))
+        found = given.iloc[sample.align(np.arange(len(values)), name)]
+    if found.hasnans:
+        where = sample.name_rows(np.flatnonzero(found.isna()))
+        raise ValueError(f"{name} is missing at {where}. Give every row a {name.rstrip('s')}.")
+    return found
+
+
 class Units(NamedTuple):
     """What is deleted or added at a time: single rows, or groups."""
 
@@ -181,15 +212,7 @@ class Units(NamedTuple):
             raise TypeError(f"groups is {groups!r}. Give a column's name, or a label for each row.")
         if getattr(groups, "ndim", 1) != 1:
             raise ValueError(f"groups has shape {groups.shape}. Give one label for each row.")
-        if isinstance(groups, (str, pd.Series)):
-            values = sample.align(groups, "groups")
-        else:
-            # As an array, categories would lose their order and NaN would become text.
-            given = pd.Series(native(from_polars(groups)))
-            values = given.iloc[sample.align(np.arange(len(groups)), "groups")]
+        values = per_row(sample, groups, "groups")
         codes, labels = pd.factorize(values, sort=bool(getattr(values.dtype, "ordered", False)))
-        if (codes < 0).any():
-            where = sample.name_rows(np.flatnonzero(codes < 0))
-            raise ValueError(f"groups is missing at {where}. Give every row a group.")
         warn_of_spellings(pd.Index(labels), repr(groups) if isinstance(groups, str) else "groups")
         return cls(codes.astype(np.intp), pd.Index(labels, name=values.name), True)

@@ -25,11 +25,9 @@ from ..linalg.triangles import column_norms, positive, ratio
 from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import FUNCTION_NOISE, QR_RESIDUE
-from .deletion.within import with_dummies
-from .fitted_rows import FittedRows, clean_ssr
-from .whitened import SMALLER, WhitenedFit, inside
-
-_RESET = "Ramsey's RESET"
+from ..updates.step import Step, appended
+from .fitted_rows import FittedRows, clean_ssr, with_dummies
+from .whitened import WhitenedFit, inside
 
 # The fit itself may move the residuals' autocorrelation by this many standard errors in silence.
 _INDUCED = 1.5
@@ -74,28 +72,25 @@ def reset(fit: Fit, power: int) -> SpecificationTest:
     """Return the F test of the powers of the fitted values."""
     _require_count(power, "power", 2)
     if fit.sample.table.exact().any():
-        fit = with_dummies(fit, "Under a singular V, test_reset needs", SMALLER)
+        fit = with_dummies(fit, "Under a singular V, test_reset needs")
     fitted, sample = FittedRows.of(fit), fit.sample
     used = np.isfinite(fitted.table.variances())
     means = fitted_values(fit)[used]
     size = np.abs(means).max()
     constant = sample.constant is not None or sample.free_constant or sample.absorbed is not None
-    if constant and fitted.constraints is None:
+    if constant and fit.options.constraints is None:
         # The model holds a constant and the fit, so this changes nothing but the rounding.
         means = means - means.mean()
         means *= np.abs(means).max() > QR_RESIDUE * size
     powers = np.zeros((len(used), power - 1))
     powers[used] = np.vander(means / positive(np.abs(means).max()), power + 1)[:, :-2]
     if sample.absorbed is not None:
-        names = [*sample.names, *range(power - 1)]
-        larger = sample.changed(sample.table.with_columns(powers), sample.row_index, names=names)
-        options = fit.options.with_columns([*range(len(sample.names)), *[None] * (power - 1)])
-        return _f_test(_RESET, fitted.solution, solve_quietly(larger, options))
-    table = fitted.table.with_columns(_testable(fitted, powers))
-    if fitted.constraints is not None:
+        larger = solve_quietly(*appended(Step.of(fit), powers, range(power - 1)))
+    else:
         matrix, values = fitted.constraints
-        fitted = replace(fitted, constraints=(np.pad(matrix, [(0, 0), (0, power - 1)]), values))
-    return _f_test(_RESET, fitted.solution, fitted.solve(table.reduced))
+        wider = replace(fitted, constraints=(np.pad(matrix, [(0, 0), (0, power - 1)]), values))
+        larger = wider.solve(fitted.table.with_columns(_testable(fitted, powers)).reduced)
+    return _f_test("Ramsey's RESET", fitted.solution, larger)
 
 
 def _testable(fitted: FittedRows, new: Floats) -> Floats:
@@ -113,7 +108,7 @@ def _testable(fitted: FittedRows, new: Floats) -> Floats:
     sizes, pivots = column_norms(new), structure.exact.pivots
     columns = structure.basis[pivots]
     directions = np.diag(1 / structure.units[pivots])
-    if fitted.constraints is not None and len(pivots):
+    if len(fitted.constraints[0]) and len(pivots):
         imposed = fitted.constraints[0][:, columns] @ directions
         levelled = imposed / positive(column_norms(imposed.T))[:, None]
         directions = directions @ linalg.null_space(levelled, FUNCTION_NOISE)
@@ -130,7 +125,7 @@ def _testable(fitted: FittedRows, new: Floats) -> Floats:
 def serial_correlation(fit: Fit, lags: int, time: Variable, groups: Variable) -> SpecificationTest:
     """Return Breusch and Godfrey's F test of the whitened residuals."""
     _require_count(lags, "lags", 1)
-    fit = with_dummies(fit, "test_serial_correlation needs", SMALLER)
+    fit = with_dummies(fit, "test_serial_correlation needs")
     rows = WhitenedFit(fit, time, groups)
     resid = rows.resid
     if lags >= max(fit.df_resid, 2):

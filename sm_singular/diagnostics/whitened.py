@@ -6,7 +6,6 @@ the rows that are left can be set against their own time, fitted value and regre
 """
 
 import warnings
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,6 @@ from statsmodels.regression.linear_model import OLS, RegressionResultsWrapper
 from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
 
 from ..aliases import Labelled, Variable
-from ..conversion import from_polars
 from ..covariance.factor import Factor
 from ..covariance.innovations import in_order, orders_cheaply
 from ..covariance.rounding.accuracy import Accuracy
@@ -30,51 +28,35 @@ from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import clean_product, column_norms, precise_rows
 from ..sample.sample import Sample
 from ..tolerances import FUNCTION_NOISE, RECURSION_DRIFT, WELL_SCALED
-from .deletion.within import with_dummies
-from .fitted_rows import FittedRows, Units, free_directions, with_residual
-
-SMALLER = "Check the model on the rows of fewer levels"
+from .fitted_rows import FittedRows, Units, free_directions, per_row, with_dummies, with_residual
 
 
-@dataclass(frozen=True, eq=False)
-class Arrangement:
-    """The series to which the rows belong, and their order."""
+def _series(sample: Sample, own: RowVariables, groups: Variable) -> Ints:
+    """Number the series of each row, by `groups` or else by V's `own` variables."""
+    codes = own.codes("groups") if groups is None else Units.of(sample, groups).codes
+    if (equations := sample.rows().find(EQUATION)) is not None:
+        # In a system, each equation is a series of its own.
+        codes = codes * (equations.max() + 1) + equations.to_numpy()
+    return codes
 
-    #: The series of each row, from 0.
-    groups: Ints
-    #: Numbers that order the rows; None leaves them as they stand.
-    time: Floats | Ints | None
-    coords: Floats | None
 
-    @classmethod
-    def of(cls, sample: Sample, time: Variable = None, groups: Variable = None) -> "Arrangement":
-        """Read `time` and `groups`, or else the variables by which V is described."""
-        own = _variables(sample)
-        steps: Floats | Ints | None = None
-        if time is not None:
-            given = pd.Index(_per_row(sample, time))
-            timed = RowVariables(own.n, {"time": (given,)}, sample.name_rows)
-            steps = Clock.of(timed).steps(timed)
-            warn_of_alphabet(step_names(given), titled("time", given.name))
-            # Only the order counts here, which numbers such as 202101 have right.
-            if are_swapped(distinct_times(given)):
-                warn(f"{titled('time', given.name)} {SWAPPED}", ValueWarning)
-        elif "time" in own.columns:
-            steps = Clock.of(own).steps(own)
-        elif {"by", "groups"} <= own.columns.keys():
-            steps = pd.factorize(own.column("by"), sort=True)[0]
-        codes = own.codes("groups") if groups is None else Units.of(sample, groups).codes
-        if (equations := sample.rows().find(EQUATION)) is not None:
-            # In a system, each equation is a series of its own.
-            codes = codes * (equations.max() + 1) + equations.to_numpy()
-        return cls(codes, steps, own.numbers("coords") if "coords" in own.columns else None)
-
-    @property
-    def arrivals(self) -> Ints:
-        """The place of each row in time, from 0. At equal times the series take turns."""
-        if self.time is None:
-            return np.arange(len(self.groups))
-        return np.argsort(np.lexsort((self.groups, self.time)))
+def _steps(sample: Sample, own: RowVariables, time: Variable) -> Floats | Ints | None:
+    """Return numbers that order the rows, by `time` or else by V's `own` variables; or None."""
+    if time is None:
+        if "time" in own.columns:
+            return Clock.of(own).steps(own)
+        by_strata = {"by", "groups"} <= own.columns.keys()
+        return pd.factorize(own.column("by"), sort=True)[0] if by_strata else None
+    if not isinstance(time, str) and np.ndim(time) != 1:
+        raise ValueError("time must be a column's name, or a number or date for each row.")
+    given = pd.Index(per_row(sample, time, "time"))
+    timed = RowVariables(own.n, {"time": (given,)}, sample.name_rows)
+    steps = Clock.of(timed).steps(timed)
+    warn_of_alphabet(step_names(given), titled("time", given.name))
+    # Only the order counts here, which numbers such as 202101 have right.
+    if are_swapped(distinct_times(given)):
+        warn(f"{titled('time', given.name)} {SWAPPED}", ValueWarning)
+    return steps
 
 
 def _variables(sample: Sample) -> RowVariables:
@@ -87,51 +69,34 @@ def _variables(sample: Sample) -> RowVariables:
     return RowVariables.of_tags(sample.table.n, tags, sample.name_rows)
 
 
-def _per_row(sample: Sample, time: Variable) -> pd.Series:
-    if not isinstance(time, (str, pd.Series)):
-        if np.ndim(time) != 1:
-            raise ValueError("time must be a column's name, or a number or date for each row.")
-        time = pd.Series(from_polars(time)).iloc[sample.align(np.arange(len(time)), "time")]
-    else:
-        time = pd.Series(sample.align(time, "time"))
-    if time.hasnans:
-        where = sample.name_rows(np.flatnonzero(time.isna()))
-        raise ValueError(f"time is missing at {where}. Give every row a time.")
-    return time
-
-
 class WhitenedFit:
     """The `rank_V` independent rows of a fit, in the order of the data or of their series.
 
     Any absorbed effects are swept out of the columns, and have none of their own.
-
-    Attributes
-    ----------
-    at : ndarray
-        The position in the data of each row's observation.
-    exog : ndarray
-        The whitened X on the coefficients that the exact relations leave free.
-    basis : ndarray
-        The whitened ``X @ root``: orthonormal columns with the same span.
-    resid : ndarray
-        Their squares sum to `ssr`.
     """
 
     def __init__(self, fit: Fit, time: Variable = None, groups: Variable = None) -> None:
         self.fitted = fitted = FittedRows.of(fit)
-        self.arrangement = arrangement = Arrangement.of(fit.sample, time, groups)
-        table, solution = fitted.table, fitted.solution
-        structure, arrivals = solution.structure, arrangement.arrivals
-        free = free_directions(structure)
+        table, solution, own = fitted.table, fitted.solution, _variables(fit.sample)
+        steps, series = _steps(fit.sample, own, time), _series(fit.sample, own, groups)
+        self.timed = steps is not None
+        # The place of each row in time. At equal times the series take turns.
+        arrivals = np.arange(table.n) if steps is None else np.argsort(np.lexsort((series, steps)))
+        free = free_directions(solution.structure)
         columns = with_residual(np.hstack([free, solution.root]), solution.params)
         precise = precise_rows(np.sqrt(table.variances()))
         rows, noisy = np.empty((table.n, columns.shape[1])), np.empty(table.n, bool)
         for at, data, factor in table.pieces():
             product = clean_product(data, columns, precise[at])
             rows[at], noisy[at] = _innovations(factor, product, arrivals[at], table.accuracy)
+        #: The position in the data of each row's observation.
         self.at = np.flatnonzero(noisy)
-        if arrangement.time is not None:
-            self.at = self.at[np.lexsort((arrivals[self.at], arrangement.groups[self.at]))]
+        if self.timed:
+            self.at = self.at[np.lexsort((arrivals[self.at], series[self.at]))]
+        self.series = series[self.at]
+        self.coords = own.numbers("coords")[self.at] if "coords" in own.columns else None
+        #: The whitened X on the coefficients that the exact relations leave free, and the whitened
+        #: ``X @ root``: orthonormal columns with the same span.
         self.exog, self.basis, resid = np.split(rows[self.at], [free.shape[1], -1], axis=1)
         # Orthogonality restores what rounding took from the heavy rows.
         resid = resid - self.basis @ (self.basis.T @ resid)
@@ -139,9 +104,8 @@ class WhitenedFit:
 
     @cached_property
     def _by_series(self) -> tuple[Ints, Ints]:
-        groups = self.arrangement.groups[self.at]
-        order = np.argsort(groups, kind="stable")
-        return order, groups[order]
+        order = np.argsort(self.series, kind="stable")
+        return order, self.series[order]
 
     def pairs(self, lag: int) -> tuple[Ints, Ints]:
         """Return the rows that have another `lag` places earlier in their series, and those."""
@@ -176,7 +140,7 @@ def _innovations(
 
 def as_ols(fit: Fit) -> RegressionResultsWrapper:
     """Return statsmodels' least squares fit of the independent rows."""
-    fit = with_dummies(fit, "as_ols needs", SMALLER)
+    fit = with_dummies(fit, "as_ols needs")
     rows = WhitenedFit(fit)
     solution, count = rows.fitted.solution, len(rows.at)
     if count == 0:

@@ -50,7 +50,7 @@ def regress(fit: Fit, columns: Floats, is_response: Flags) -> Regressed:
     table = fit.sample.table
     structure, root = fit.solution.structure, fit.solution.root
     p = len(root)
-    matrix, values = fit.options.constraints or (np.empty((0, p)), np.empty(0))
+    matrix, values = fit.options.imposed(p)
     offsets = np.zeros(columns.shape[1])
     level: Floats = np.zeros(p)
     constant = constant_combination(fit.sample.reduced)

@@ -17,8 +17,7 @@ class _Matrices:
 
     def __init__(self, fit: Fit) -> None:
         self._sample, self._solution, self._options = fit.sample, fit.solution, fit.options
-        constraints = fit.options.constraints
-        self._imposed = np.empty((0, len(fit.params))) if constraints is None else constraints[0]
+        self._imposed = fit.options.imposed(len(fit.params))[0]
 
     def __repr__(self) -> str:
         kind = type(self)

@@ -176,6 +176,10 @@ class FitOptions:
         left = {key: np.delete(self.cov_kwds[key], positions, 0) for key in self._row_keywords}
         return replace(self, cov_kwds={**self.cov_kwds, **left}) if left else self
 
+    def imposed(self, p: int) -> tuple[Floats, Floats]:
+        """Return R and c for p coefficients, with no rows if there are no constraints."""
+        return self.constraints or (np.empty((0, p)), np.empty(0))
+
     def u_matrix(self, p: int) -> Floats | None:
         """Return the user's U as a matrix, or None."""
         return self.U * np.eye(p) if isinstance(self.U, float) else self.U

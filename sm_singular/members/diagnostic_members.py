@@ -5,9 +5,9 @@ from statsmodels.regression.linear_model import RegressionResultsWrapper
 from ..aliases import Labelled, Selection, Values, Variable
 from ..compat.base_results import BaseResults
 from ..diagnostics import misspecification, whitened
-from ..diagnostics.deletion.bingham import DeletionDiagnostics
+from ..diagnostics.deletion.bingham import DeletionDiagnostics, deletion_of
 from ..diagnostics.deletion.influence import Influence
-from ..diagnostics.deletion.within import deletion_of, influence_of
+from ..diagnostics.deletion.within import influence_of
 from ..diagnostics.misspecification import SpecificationTest
 from ..diagnostics.plots import residual_plots
 from ..diagnostics.plots.axes import Axes, Figure

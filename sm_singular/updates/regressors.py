@@ -14,14 +14,14 @@ from ..formulas import gather_more
 from ..linalg.arrays import Floats
 from ..messages import listing
 from ..sample.sample import Sample
-from .step import Step, redesigned, require_finite, with_columns
+from .step import Step, appended, redesigned, require_finite, with_columns
 
 _TITLE = "The new regressor"
 
 
 def add_columns(step: Step, new: Variable, data: Data, scope: Mapping[str, object]) -> Step:
     """Return the step with the regressors that `add_regressors` was given."""
-    sample, options = step
+    sample = step.sample
     if isinstance(new, (list, tuple)) and new and all(isinstance(term, str) for term in new):
         new = " + ".join(new)
     if isinstance(new, str):
@@ -44,9 +44,7 @@ def add_columns(step: Step, new: Variable, data: Data, scope: Mapping[str, objec
     require_finite(columns, sample.row_index.labels if sample.labelled else None, names)
     frame = sample.row_index.frame
     if sample.design is None or frame is None:
-        sources = [*range(len(sample.names)), *[None] * len(names)]
-        changed = with_columns(sample, sources, columns, names=[*sample.names, *names])
-        return Step(changed, options.with_columns(sources))
+        return appended(step, columns, names)
 
     names = [str(name) for name in names]
     extra = pd.DataFrame(columns, frame.index, names, copy=True)

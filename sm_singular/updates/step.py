@@ -47,6 +47,14 @@ def with_columns(
     return sample.changed(table.select(order), sample.row_index, **changes)
 
 
+def appended(step: Step, columns: Floats, names: Names) -> Step:
+    """Return the step with more columns at the end of X, which no formula describes."""
+    sample, options = step
+    sources = [*range(len(sample.names)), *[None] * len(names)]
+    changed = with_columns(sample, sources, columns, names=[*sample.names, *names])
+    return Step(changed, options.with_columns(sources))
+
+
 def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     """Return the step under another design, evaluating only the columns that are new.
 

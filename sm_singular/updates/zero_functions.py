@@ -109,16 +109,13 @@ def _regressed(table: Table, cross: sparse.csr_matrix) -> tuple[Floats, sparse.c
 
 def of_added_columns(old: Step, solution: Solution, new: Sample) -> ZeroFunction:
     """Return t of (6), which is ``X_j' C1 y`` with the C1 of the smaller model."""
-    table, constraints = old.sample.within, old.options.constraints
+    table, imposed = old.sample.within, old.options.imposed(len(solution.params))[0]
     columns = [j for j, name in enumerate(new.names) if name not in old.sample.names]
     noisy, exact = table.noisy(), table.exact()
     design = table.transform(table.exog())
     added = table.transform(new.within.select(np.array(columns, np.intp)).exog())
-    on_exact, added_exact = design[exact], added[exact]
-    if constraints is not None:
-        imposed = constraints[0]
-        on_exact = np.vstack([on_exact, imposed])
-        added_exact = np.vstack([added_exact, np.zeros((len(imposed), len(columns)))])
+    on_exact = np.vstack([design[exact], imposed])
+    added_exact = np.vstack([added[exact], np.zeros((len(imposed), len(columns)))])
     maps = estimator_maps(solution.structure, solution.root, design[noisy], on_exact)
     left = added[noisy] - design[noisy] @ (maps[0] @ added[noisy] + maps[1] @ added_exact)
     residuals = table.transform(table.endog() - table.exog() @ solution.params)[noisy]

@@ -6,15 +6,19 @@ import numpy as np
 
 from ...aliases import Labelled, Selection
 from ...core.hypotheses import estimable_part
+from ...core.structure import Structure
 from ...data.rows import require_rows
 from ...display import Displayed, Overview
 from ...errors import NotEstimableError
 from ...inference.fit import Fit
+from ...inference.hypotheses.comparisons import warn_if_fixed_scale
 from ...inference.hypotheses.wald import f_tail
+from ...inference.robust.cov_types import read_scale
 from ...linalg.arrays import Flags, Floats, Ints
 from ...linalg.triangles import ratio
 from ...messages import listing
-from ..fitted_rows import FittedRows, columns_of
+from ...sample.sample import Sample
+from ..fitted_rows import FittedRows, columns_of, with_dummies
 from .refit import Refit, warn_of_doubt
 
 
@@ -94,18 +98,33 @@ def cooks(
     return standardized(squares, scale * np.maximum(rank, 1), df == 0)
 
 
-def delete(
-    fit: Fit, rows: Selection, positions: Selection, params: Selection, known: float | None
+def known_scale(fit: Fit, scale: float | None, call: str) -> float | None:
+    """Check the `scale` of a call, and warn of its absence where the user has fixed one."""
+    if scale is not None:
+        return read_scale(scale)
+    warn_if_fixed_scale(fit, call, f"To take it as known, call {call} with scale={fit.scale:g}")
+    return None
+
+
+def deletable(fit: Fit) -> Fit:
+    """Return the fit with any absorbed columns written out, as a real deletion needs them."""
+    return with_dummies(fit, "These deletions need", "Use drop_obs and its last_update")
+
+
+def deletion_of(
+    fit: Fit, rows: Selection, positions: Selection, params: Selection, scale: float | None
 ) -> DeletionDiagnostics:
-    """Return the diagnostics for rows given as `drop_obs` takes them, at any `known` scale."""
-    sample, fitted = fit.sample, FittedRows.of(fit)
+    """Return the diagnostics for rows given as `drop_obs` takes them."""
+    known = known_scale(fit, scale, "deletion_diagnostics")
+    whole, p = deletable(fit), len(fit.params)
+    sample, fitted = whole.sample, FittedRows.of(whole)
     ids = sample.find_rows(rows, positions)
     if len(ids) == 0:
         raise ValueError("The set of rows to delete is empty. Name at least one row.")
     at = sample.table.positions(ids)
     counted = np.isfinite(sample.table.variances()[at]).sum()
     require_rows(sample.reduced.nobs - counted, "deletion_diagnostics was given every row")
-    functions = _functions(fit, params)
+    functions = _functions(fit.sample, whole.solution.structure, params)
     refit = Refit(fitted, ids)
     if refit.doubtful:
         warn_of_doubt(sample.name_rows(at))
@@ -117,10 +136,13 @@ def delete(
         full, scale, df_denom = known, known, np.inf
     mean_square = refit.ssr_change / df if df else np.nan
     fvalue = float(ratio(mean_square, scale))
+    values, estimable = refit.params[:p], refit.solution.structure.estimable[:p]
+    if whole is not fit:
+        values = np.where(estimable, values, fit.params + values - whole.params[:p])
     return DeletionDiagnostics(
         at if labels is None else labels,
-        fit.with_labels(refit.params, "params"),
-        fit.with_labels(refit.solution.structure.estimable, "params"),
+        fit.with_labels(values, "params"),
+        fit.with_labels(estimable, "params"),
         fit.with_labels(refit.predicted(), labels),
         refit.ssr,
         scale,
@@ -137,13 +159,12 @@ def delete(
     )
 
 
-def _functions(fit: Fit, params: Selection) -> Floats:
+def _functions(sample: Sample, structure: Structure, params: Selection) -> Floats:
     """Return rows that span what is estimable of the chosen coefficients."""
-    sample, structure = fit.sample, fit.solution.structure
     if params is None:
         return structure.design.row_basis()
     columns = columns_of(sample, params)
-    functions = estimable_part(structure, np.eye(len(sample.names))[columns])
+    functions = estimable_part(structure, np.eye(structure.reduced.p)[columns])
     if not functions.any():
         raise NotEstimableError(
             f"No combination of {listing(sample.names[j] for j in columns)} is estimable, so its "

@@ -11,13 +11,11 @@ exact rows imply the same relations. Where they may not, or where a formula abov
 cancel, the unit goes to `projection` if its component has many such, and else to `refit`.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
 from ...absorb.swept import Swept, left_free
-from ...linalg.arrays import Flags, Floats, Ints, rows_by_size, slices
+from ...linalg.arrays import Floats, Ints, rows_by_size, slices
 from ...store.table import Piece
 from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..fitted_rows import FittedRows
@@ -36,134 +34,102 @@ _CHUNK = 500_000
 _SOLVED = 8_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """What each deletion does; all but the last four have an entry for each unit."""
-
-    #: The old `params` less the new.
-    change: Floats
-    #: Which coefficients are estimable afterwards.
-    estimable: Flags
-    #: These three: the degrees of freedom and the squares that go, and the squares that stay.
-    df: Ints
-    ssr_change: Floats
-    ssr: Floats
-    #: These two: the squared length of `change` in the old C4 and in the new.
-    distance: Floats
-    distance_deleted: Floats
-    #: The rank of the new C4.
-    rank_deleted: Ints
-    #: The logarithm of the factor by which the determinant of C4 grows.
-    log_growth: Floats
-    lowers_rank: Flags
-    releases_exact: Flags
-    doubtful: Flags
-    #: The predicted residual of each row when its unit is deleted.
-    predicted: Floats
-    #: The rows where that has no meaning, since an absorbed effect goes with the unit.
-    unpredictable: Flags
-    #: The diagonal of ``X C3``.
-    hat: Floats
-    #: The new `params` of the units that were really deleted, which `change` may swamp.
-    refitted: dict[int, Floats]
-
-
 class NeedsDummies(Exception):
     """Some deletions have no closed form, and a refit would overlook the absorbed columns."""
 
 
-def effects_of(fitted: FittedRows, codes: Ints) -> Effects:
-    """Delete in turn the rows that have each code."""
-    deletions = _Deletions(fitted, codes)
-    deletions.in_closed_form()
-    if fitted.swept is not None and deletions.pending.any():
-        raise NeedsDummies
-    for piece in fitted.table.pieces():
-        deletions.by_projection(piece)
-    deletions.by_refits()
-    for positions, _, factor in fitted.table.pieces():
-        # Where V's null space is this uncertain, so is which rows an exact relation involves.
-        rough = np.atleast_1d(factor.exact_rows.range_error > PRINTED_MISFIT)
-        if rough.any():
-            rows = positions[rough[factor.components()]] if len(rough) > 1 else positions
-            deletions.effects.doubtful[codes[rows]] = True
-    return deletions.effects
+class Effects:
+    """What the deletion of the rows that have each code does. Each array starts as no effect."""
 
-
-class _Deletions:
     def __init__(self, fitted: FittedRows, codes: Ints) -> None:
-        self.fitted, self.codes, self.sizes = fitted, codes, np.bincount(codes)
-        self.geometry = FitBases(fitted)
-        structure, count = fitted.solution.structure, len(self.sizes)
-        self.effects = Effects(
-            change=np.zeros((count, len(structure.estimable))),
-            estimable=np.tile(structure.estimable, (count, 1)),
-            df=np.zeros(count, np.intp),
-            ssr_change=np.zeros(count),
-            ssr=np.full(count, fitted.ssr),
-            distance=np.zeros(count),
-            distance_deleted=np.zeros(count),
-            rank_deleted=np.full(count, structure.n_free),
-            log_growth=np.zeros(count),
-            lowers_rank=np.zeros(count, bool),
-            releases_exact=np.zeros(count, bool),
-            doubtful=np.zeros(count, bool),
-            predicted=np.zeros(len(codes)),
-            unpredictable=np.zeros(len(codes), bool),
-            hat=self.geometry.hat_diagonal(),
-            refitted={},
-        )
-        self.pending = np.zeros(count, bool)
+        self._fitted, self._codes, self._sizes = fitted, codes, np.bincount(codes)
+        self._bases = FitBases(fitted)
+        structure, count = fitted.solution.structure, len(self._sizes)
+        #: For each unit, the old `params` less the new, and which of those are estimable.
+        self.change = np.zeros((count, len(structure.estimable)))
+        self.estimable = np.tile(structure.estimable, (count, 1))
+        #: The degrees of freedom and the squares that go, and the squares that stay.
+        self.df = np.zeros(count, np.intp)
+        self.ssr_change = np.zeros(count)
+        self.ssr = np.full(count, fitted.ssr)
+        #: The squared length of `change` in the old C4 and in the new, and the new one's rank.
+        self.distance, self.distance_deleted = np.zeros((2, count))
+        self.rank_deleted = np.full(count, structure.n_free)
+        #: The logarithm of the factor by which the determinant of C4 grows.
+        self.log_growth = np.zeros(count)
+        self.lowers_rank, self.releases_exact, self.doubtful = np.zeros((3, count), bool)
+        #: The new `params` of the units that were really deleted, which `change` may swamp.
+        self.refitted: dict[int, Floats] = {}
+        #: For each row, its predicted residual when its unit is deleted.
+        self.predicted = np.zeros(len(codes))
+        #: The rows where that has no meaning, since an absorbed effect goes with the unit.
+        self.unpredictable = np.zeros(len(codes), bool)
+        #: The diagonal of ``X C3``.
+        self.hat = self._bases.hat_diagonal()
 
-    def in_closed_form(self) -> None:
-        out, fitted = self.effects, self.fitted
-        features: Floats = np.empty_like(self.geometry.noisy[: len(self.codes)])
+        self._pending = np.zeros(count, bool)
+        self._in_closed_form()
+        if fitted.swept is not None and self._pending.any():
+            raise NeedsDummies
+        for piece in fitted.table.pieces():
+            self._by_projection(piece)
+        del self._bases  # which are as large as X
+        self._by_refits()
+        for positions, _, factor in fitted.table.pieces():
+            # Where V's null space is this uncertain, so is which rows an exact relation involves.
+            rough = np.atleast_1d(factor.exact_rows.range_error > PRINTED_MISFIT)
+            if rough.any():
+                rows = positions[rough[factor.components()]] if len(rough) > 1 else positions
+                self.doubtful[codes[rows]] = True
+
+    def _in_closed_form(self) -> None:
+        fitted = self._fitted
+        features: Floats = np.empty_like(self._bases.noisy[: len(self._codes)])
         noisy, reach = np.empty(len(features), bool), np.zeros(len(features))
         found = []
         for piece in fitted.table.pieces():
             at, factor = piece.positions, piece.factor
-            products = factor.adjoint(self.geometry.noisy[fitted.table.outputs(piece)])
+            products = factor.adjoint(self._bases.noisy[fitted.table.outputs(piece)])
             components = factor.components()
-            leverages = np.bincount(components, (self.geometry.exact[at] ** 2).sum(axis=1))
+            leverages = np.bincount(components, (self._bases.exact[at] ** 2).sum(axis=1))
             pulls = self._pulls(piece)
-            for rows, directions, is_noisy, outward in cells_of(factor, self.codes[at]):
+            for rows, directions, is_noisy, outward in cells_of(factor, self._codes[at]):
                 features[at[rows]], noisy[at[rows]] = directions @ products[rows], is_noisy
                 reach[at[rows[:, 0]]] = leverages[components[rows[:, 0]]] * ~is_noisy.all(1)
                 if outward is not None and pulls is not None:
                     reach[at[rows[:, 0]]] = np.sum((outward @ pulls[rows]) ** 2, axis=(1, 2))
                 if factor.improper:
                     # What is free without a cell's rows is not predicted, nor is its error.
-                    directions = np.where(
-                        np.reshape(is_noisy.all(1), (-1, 1, 1)), directions, np.nan
-                    )
+                    tied = np.reshape(is_noisy.all(1), (-1, 1, 1))
+                    directions = np.where(tied, directions, np.nan)
                 found.append((at[rows], directions))
         # An exact relation can go only with exact rows whose leverages add up to one.
-        self.pending |= np.bincount(self.codes, reach) > 0.5
-        out.df[:] = np.bincount(self.codes, noisy)
+        self._pending |= np.bincount(self._codes, reach) > 0.5
+        self.df[:] = np.bincount(self._codes, noisy)
 
         coefficients, swept = np.empty(len(features)), fitted.swept
         if swept is not None:
             indicators, lost = _as_matrix(found, len(features)), np.zeros(len(features))
             on_dual = indicators @ swept.dual
-            out.hat[:] += swept.leverages
-        for all_rows in rows_by_size(self.codes):
+            self.hat[:] += swept.leverages
+        for all_rows in rows_by_size(self._codes):
             step = _CHUNK // (all_rows.shape[1] * features.shape[1])
             step = step if swept is None else step // all_rows.shape[1]
             for part in slices(len(all_rows), step):
                 rows = all_rows[part]
                 if swept is None:
-                    coefficients[rows] = self._solve(self.codes[rows[:, 0]], features[rows])
+                    coefficients[rows] = self._solve(self._codes[rows[:, 0]], features[rows])
                 else:
                     solved = self._solve_swept(swept, rows, features[rows], on_dual)
                     coefficients[rows], lost[rows] = solved
         for rows, directions in found:
-            out.predicted[rows] = np.einsum("ij,ijk->ik", coefficients[rows], directions)
+            self.predicted[rows] = np.einsum("ij,ijk->ik", coefficients[rows], directions)
         if swept is not None:
             sizes = abs(indicators.T) @ np.ones(len(lost))
-            out.unpredictable[:] = np.abs(indicators.T @ lost) > FUNCTION_NOISE**0.5 * sizes
-        saturated = out.df == fitted.solution.df_resid
-        out.ssr[:] = np.where(saturated, 0.0, fitted.ssr - out.ssr_change)
-        self.pending |= ~saturated & (out.ssr < NEAR_ONE * fitted.ssr)
+            self.unpredictable[:] = np.abs(indicators.T @ lost) > FUNCTION_NOISE**0.5 * sizes
+        saturated = self.df == fitted.solution.df_resid
+        self.ssr[:] = np.where(saturated, 0.0, fitted.ssr - self.ssr_change)
+        self._pending |= ~saturated & (self.ssr < NEAR_ONE * fitted.ssr)
 
     def _pulls(self, piece: Piece) -> Floats | None:
         """Return each indicator's part along Qc, over the least weight of an exact row.
@@ -171,11 +137,9 @@ class _Deletions:
         With `outward` that bounds the leverage of a cell itself, where that of its whole
         component would leave every row of a large one to the slow ways.
         """
-        factor, outputs = piece.factor, self.fitted.table.outputs(piece)
-        if not factor.exact_rows.orthogonal:
-            return None
-        basis, weights = self.geometry.exact[outputs], self.geometry.weights[outputs]
-        if not basis.any():
+        factor, outputs = piece.factor, self._fitted.table.outputs(piece)
+        basis, weights = self._bases.exact[outputs], self._bases.weights[outputs]
+        if not (factor.exact_rows.orthogonal and basis.any()):
             return None
         least = (weights[factor.exact] * factor.exact_rows.lengths).min()
         return factor.adjoint(basis * weights[:, None]) / least
@@ -184,17 +148,17 @@ class _Deletions:
         self, swept: Swept, rows: Ints, features: Floats, pulls: sparse.csr_matrix
     ) -> tuple[Floats, Floats]:
         """As `_solve`, on what the absorbed columns leave of the indicators; add their share."""
-        out, units = self.effects, self.codes[rows[:, 0]]
+        units = self._codes[rows[:, 0]]
         turn, shares = left_free(swept.free.covariances(pulls[rows.ravel()], rows.shape[1]))
         features, lost = turn @ features, np.sum(shares == 0, axis=1)
         g, taken = self._solve(units, features), 1.0 - shares
-        out.df[units] -= lost
-        out.lowers_rank[units] = lost > 0
-        out.rank_deleted[units] += swept.ranks.design - lost
-        out.distance[units] += np.sum(g**2 * taken / np.where(shares > 0, shares, np.nan), axis=1)
-        out.distance_deleted[units] += np.sum(features[:, :, -1] ** 2 * taken, axis=1)
+        self.df[units] -= lost
+        self.lowers_rank[units] = lost > 0
+        self.rank_deleted[units] += swept.ranks.design - lost
+        self.distance[units] += np.sum(g**2 * taken / np.where(shares > 0, shares, np.nan), axis=1)
+        self.distance_deleted[units] += np.sum(features[:, :, -1] ** 2 * taken, axis=1)
         with np.errstate(divide="ignore"):
-            out.log_growth[units] -= np.log(shares).sum(axis=1)
+            self.log_growth[units] -= np.log(shares).sum(axis=1)
         # One combination of the directions that are lost reaches all the rows that any does.
         probe = np.random.default_rng(0).uniform(1, 2, rows.shape[1]) * (lost > 0)[:, None]
         kept = shares * np.einsum("ijk,ik->ij", turn, probe)
@@ -202,12 +166,12 @@ class _Deletions:
 
     def _solve(self, units: Ints, features: Floats) -> Floats:
         """Record the effects of units with ``features = [F u]``, and return g."""
-        out, f, u = self.effects, features[:, :, :-1], features[:, :, -1:]
+        f, u = features[:, :, :-1], features[:, :, -1:]
         ft = f.transpose(0, 2, 1)
         few_rows = f.shape[1] <= f.shape[2]
         values, vectors = np.linalg.eigh(f @ ft if few_rows else ft @ f)
         doubtful = values.max(axis=1, initial=0.0) > 1 - NEAR_ONE
-        self.pending[units] |= doubtful
+        self._pending[units] |= doubtful
         values[doubtful] = 0.0
         left, pull = 1 - values[:, :, None], ft @ u
         if few_rows:
@@ -216,30 +180,30 @@ class _Deletions:
         else:
             step = vectors @ (vectors.transpose(0, 2, 1) @ pull / left)
             g = u + f @ step
-        out.change[units] = step[:, :, 0] @ self.geometry.root.T
-        out.ssr_change[units] = np.einsum("ijk,ijk->i", u, g)
-        out.distance[units] = np.einsum("ijk,ijk->i", step, step)
-        out.distance_deleted[units] = np.einsum("ijk,ijk->i", step, pull)
-        out.log_growth[units] = 0.0 - np.log1p(-values).sum(axis=1)
+        self.change[units] = step[:, :, 0] @ self._bases.root.T
+        self.ssr_change[units] = np.einsum("ijk,ijk->i", u, g)
+        self.distance[units] = np.einsum("ijk,ijk->i", step, step)
+        self.distance_deleted[units] = np.einsum("ijk,ijk->i", step, pull)
+        self.log_growth[units] = 0.0 - np.log1p(-values).sum(axis=1)
         return g[:, :, 0]
 
-    def by_projection(self, piece: Piece) -> None:
+    def _by_projection(self, piece: Piece) -> None:
         if piece.factor.order < _MANY or not piece.factor.mixes_rows:
             return
         components = piece.factor.components()
-        pending = np.bincount(components, self.pending[self.codes[piece.positions]])
+        pending = np.bincount(components, self._pending[self._codes[piece.positions]])
         for i in np.flatnonzero(pending >= _MANY):
             own = components == i
             factor, positions = piece.factor, piece.positions[own]
-            outputs = self.fitted.table.outputs(piece) if own.all() else positions
+            outputs = self._fitted.table.outputs(piece) if own.all() else positions
             selected = factor if own.all() else factor.select(own)
-            units, codes, sizes = np.unique(self.codes[positions], False, True, True)
-            inside = self.pending[units] & (sizes == self.sizes[units])
+            units, codes, sizes = np.unique(self._codes[positions], False, True, True)
+            inside = self._pending[units] & (sizes == self._sizes[units])
             variances = factor.variances[own]
             stiff = factor.singular and variances.max() > STIFF**2 * variances.min()
             if inside.sum() < _MANY or stiff or selected is None:
                 continue
-            component = ComponentDeletions(self.geometry, selected, outputs)
+            component = ComponentDeletions(self._bases, selected, outputs)
             for rows in rows_by_size(codes):
                 rows = rows[inside[codes[rows[:, 0]]]]
                 for part in slices(len(rows), _SOLVED // (rows.shape[1] * len(outputs))):
@@ -247,35 +211,36 @@ class _Deletions:
                         self._record(positions[places], values)
 
     def _record(self, rows: Ints, values: dict[str, Floats]) -> None:
-        units, out, fitted = self.codes[rows[:, 0]], self.effects, self.fitted
-        out.predicted[rows] = values.pop("predicted")
+        units, fitted = self._codes[rows[:, 0]], self._fitted
+        self.predicted[rows] = values.pop("predicted")
         for name, value in values.items():
-            getattr(out, name)[units] = value
-        self.pending[units] = False
+            getattr(self, name)[units] = value
+        self._pending[units] = False
 
-        units = units[out.releases_exact[units]]
-        still = units[out.distance_deleted[units] <= COLUMN_NOISE**2 * fitted.ssr]
-        out.change[still] = out.distance[still] = out.distance_deleted[still] = 0.0
-        change, structure = out.change[units], fitted.solution.structure
+        units = units[self.releases_exact[units]]
+        still = units[self.distance_deleted[units] <= COLUMN_NOISE**2 * fitted.ssr]
+        self.change[still] = self.distance[still] = self.distance_deleted[still] = 0.0
+        change, structure = self.change[units], fitted.solution.structure
         rounding, known = fitted.rounding(change), structure.restrictions()[0].T
         moved = (np.abs(change @ known) > rounding @ np.abs(known)).any(axis=1)
-        out.distance[units[moved]] = np.inf
-        out.change[units] = np.where(structure.known & (np.abs(change) <= rounding), 0.0, change)
+        self.distance[units[moved]] = np.inf
+        self.change[units] = np.where(structure.known & (np.abs(change) <= rounding), 0.0, change)
 
-    def by_refits(self) -> None:
-        out, fitted = self.effects, self.fitted
+    def _by_refits(self) -> None:
+        fitted = self._fitted
         functions = fitted.solution.structure.design.row_basis()
-        rows = np.flatnonzero(self.pending[self.codes])
-        rows = rows[np.argsort(self.codes[rows], kind="stable")]
-        units = np.flatnonzero(self.pending)
-        for unit, at in zip(units, np.split(rows, np.cumsum(self.sizes[units])), strict=False):
+        rows = np.flatnonzero(self._pending[self._codes])
+        rows = rows[np.argsort(self._codes[rows], kind="stable")]
+        units = np.flatnonzero(self._pending)
+        flags = ("lowers_rank", "releases_exact", "doubtful")
+        for unit, at in zip(units, np.split(rows, np.cumsum(self._sizes[units])), strict=False):
             refit = Refit(fitted, fitted.table.ids[at])
-            for name in _COPIED:
-                getattr(out, name)[unit] = getattr(refit, name)
-            out.estimable[unit] = refit.solution.structure.estimable
-            out.distance[unit] = refit.distance(functions)[0]
-            out.distance_deleted[unit], out.rank_deleted[unit] = refit.distance_deleted(functions)
-            out.predicted[at], out.refitted[int(unit)] = refit.predicted(), refit.params
+            for name in ("change", "df", "ssr_change", "ssr", "log_growth", *flags):
+                getattr(self, name)[unit] = getattr(refit, name)
+            self.estimable[unit] = refit.solution.structure.estimable
+            self.distance[unit] = refit.distance(functions)[0]
+            self.distance_deleted[unit], self.rank_deleted[unit] = refit.distance_deleted(functions)
+            self.predicted[at], self.refitted[int(unit)] = refit.predicted(), refit.params
 
 
 def _as_matrix(cells: list[tuple[Ints, Floats]], n: int) -> sparse.csr_matrix:
@@ -283,15 +248,3 @@ def _as_matrix(cells: list[tuple[Ints, Floats]], n: int) -> sparse.csr_matrix:
     parts = [np.broadcast_arrays(own, rows[:, :, None], rows[:, None, :]) for rows, own in cells]
     values, i, j = (np.concatenate([a.ravel() for a in each]) for each in zip(*parts, strict=True))
     return sparse.csr_matrix((values, (i, j)), (n, n))
-
-
-_COPIED = (
-    "change",
-    "df",
-    "ssr_change",
-    "ssr",
-    "log_growth",
-    "lowers_rank",
-    "releases_exact",
-    "doubtful",
-)

@@ -21,20 +21,7 @@ _PROJECTIONS = 3
 
 
 class FitBases:
-    """The bases of a fit. Arrays have the rows of `Table.transform`.
-
-    Attributes
-    ----------
-    noisy : ndarray
-        ``[Q, whitened residual]``, with zeros in the other rows.
-    exact, imposed : ndarray
-        Qc in the table's rows, with zeros in the others, and in the constraints.
-    weights : ndarray
-        What the exact rows were multiplied by.
-    root, shift : ndarray
-    exact_error : float
-        The angle by which Qc may be off.
-    """
+    """The bases of a fit. Arrays have the rows of `Table.transform`."""
 
     def __init__(self, fitted: FittedRows) -> None:
         self.fitted, table, solution = fitted, fitted.table, fitted.solution
@@ -46,9 +33,13 @@ class FitBases:
         inverse = invert_upper(np.linalg.cholesky(gram[:, :-1]).T)
         polish = np.eye(noisy.shape[1])
         polish[:-1, :-1], polish[:-1, -1] = inverse, -inverse @ (inverse.T @ gram[:, -1])
-        self.root, self.noisy = solution.root @ inverse, noisy @ polish
+        self.root = solution.root @ inverse
+        #: ``[Q, whitened residual]``, with zeros in the other rows.
+        self.noisy = noisy @ polish
+        #: Qc in the table's rows, with zeros in the others, and in the constraints.
         self.exact, self.imposed = np.zeros((len(noisy), 0)), np.zeros((0, 0))
         self.shift: Floats = np.zeros((p, 0))
+        #: What the exact rows were multiplied by, and the angle by which Qc may be off.
         self.weights, self.exact_error = np.ones(len(noisy)), 0.0
         if solution.structure.exact.rank:
             self._span_exact_rows()
@@ -67,16 +58,14 @@ class FitBases:
     def _span_exact_rows(self) -> None:
         fitted, solution = self.fitted, self.fitted.solution
         structure, p = solution.structure, len(solution.params)
-        imposed = np.empty((0, p)) if fitted.constraints is None else fitted.constraints[0]
+        imposed = fitted.constraints[0]
         parts: list[tuple[Ints, Floats, Floats]]
         parts = [(np.arange(0), imposed, COLUMN_NOISE * np.abs(imposed))]
         for positions, data, factor in fitted.table.pieces():
-            if factor.exact.any():
-                rows = factor.transform(data)
+            if factor.singular:
+                rows, exact = factor.transform(data), np.flatnonzero(factor.exact)
                 noise = factor.exact_rows.noise(data, rows)
-                parts.append(
-                    (positions[np.flatnonzero(factor.exact)], rows[factor.exact, :p], noise[:, :p])
-                )
+                parts.append((positions[exact], rows[exact, :p], noise[:, :p]))
         at, rows, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
         weights = fitted.exact_weights(noise)[:, None]
         used = weights[noise.any(axis=1)]

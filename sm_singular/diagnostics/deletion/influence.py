@@ -14,16 +14,16 @@ from ...compat.hooks import redirect_influence_plots
 from ...core.augmented import EXOG
 from ...display import Displayed, Overview
 from ...inference.hypotheses.wald import f_tail
+from ...inference.measures import fitted_values
 from ...linalg.arrays import Flags, Floats, any_in_rows
 from ...linalg.triangles import ratio, triangle
 from ...messages import listing, suggestion
 from ...tolerances import COLUMN_NOISE
 from ..bands import check_level
 from ..fitted_rows import FittedRows, Units
-from ..plots import influence_plots
-from ..plots.axes import Axes, Figure, plain
+from ..plots.axes import NAMED, Axes, Figure, Points, along, figure_and_axes, plain
 from .bingham import FLAGS, cooks, standardized
-from .effects import effects_of
+from .effects import Effects
 from .refit import warn_of_doubt
 
 
@@ -50,17 +50,17 @@ class Influence(Displayed):
     def __init__(
         self, results: BaseResults, groups: Variable = None, scale: float | None = None
     ) -> None:
-        self.results, self._fitted = results, FittedRows.of(results._fit)
-        self._table, self._units = results._sample.table, Units.of(results._sample, groups)
+        self.results, self._fit = results, results._fit
+        self._fitted, self._table = FittedRows.of(self._fit), results._sample.table
+        self._units = Units.of(results._sample, groups)
         if len(self._units.labels) < 2:
             kind = "group" if self._units.grouped else "row"
             raise ValueError(f"There is one {kind}, and no fit without it. Give at least two.")
-        self._effects = effects_of(self._fitted, self._units.codes)
-        self._structure = self._fitted.solution.structure
+        self._effects = Effects(self._fitted, self._units.codes)
         self.labels = self._units.labels
         self.scale = self._fitted.scale if scale is None else scale
-        self._df_scale = self._structure.df_resid if scale is None else np.inf
-        self.nobs, self.k_vars = int(results.nobs), self._structure.n_free
+        self._df_scale = self._fit.solution.df_resid if scale is None else np.inf
+        self.nobs, self.k_vars = int(results.nobs), self._fit.n_free
         self.df_num = self._effects.df.copy()
         self.df_denom = self._df_scale - self.df_num
         if self._effects.doubtful.any():
@@ -115,10 +115,7 @@ class Influence(Displayed):
     @cached_property
     def resid(self) -> Floats:
         """For each row, y less its fitted value."""
-        resid = self.endog - self.exog @ self._fitted.solution.params
-        left_out = np.flatnonzero(np.isinf(self._variances))
-        resid[left_out[~self._structure.is_estimable(self.exog[left_out])]] = np.nan
-        return resid
+        return self.endog - fitted_values(self._fit)
 
     @cached_property
     def _fit_variances(self) -> Floats:
@@ -412,7 +409,7 @@ class Influence(Displayed):
         size: float = 48,
         plot_alpha: float = 0.75,
         ax: Axes | None = None,
-        **kwargs: object,
+        **kwargs: Any,
     ) -> Figure:
         """Plot the studentized residuals against `hat_matrix_diag`, sized by influence.
 
@@ -445,11 +442,25 @@ class Influence(Displayed):
         weight = self._cooks if criterion.lower().startswith("coo") else np.abs(self.dffits[0])
         x, y = self.hat_matrix_diag, self.resid_studentized
         y = self.resid_studentized_external if external or external is None else y
-        style = {"alpha": plot_alpha, **kwargs}
-        return influence_plots.bubbles(self.labels, x, y, weight, notable, size, ax, style)
+        figure, ax = figure_and_axes(ax)
+        infinite, undefined = np.isinf(weight) | np.isinf(y), np.isnan(y)
+        usual = ~infinite & ~undefined
+        # An infinite residual stands just beyond all the others.
+        edge = 1.2 * np.abs(y[np.isfinite(y)]).max(initial=1.0)
+        points = Points(ax, self.labels, x, np.nan_to_num(y, posinf=edge, neginf=-edge))
+        weight = np.where(usual, np.nan_to_num(weight), 0.0)
+        areas = 8**2 + (size**2 - 8**2) * np.nan_to_num(ratio(weight, weight.max()))
+        ax.scatter(x[usual], y[usual], **{"s": areas[usual], "alpha": plot_alpha, **kwargs})
+        points.mark(infinite & ~undefined, "D", "infinite influence")
+        points.mark(undefined, "x", "no residual")
+        notable |= infinite | ((weight > 0) & (weight == weight.max()))
+        points.name(notable, np.where(usual, weight, np.inf), np.sqrt(areas / 8))
+        ax.set(xlabel="Leverage", ylabel="Studentized Residuals", title="Influence Plot")
+        ax.margins(0.12, 0.2)
+        return figure
 
     def plot_leverage_resid2(
-        self, alpha: float = 0.05, ax: Axes | None = None, **kwargs: object
+        self, alpha: float = 0.05, ax: Axes | None = None, **kwargs: Any
     ) -> Figure:
         """Plot `hat_matrix_diag` against the squared studentized residuals.
 
@@ -465,8 +476,17 @@ class Influence(Displayed):
         -------
         Figure
         """
-        notable, hat = self._notable(alpha), self.hat_matrix_diag
-        return influence_plots.leverages(self.labels, self.tsquared, hat, notable, ax, kwargs)
+        notable, undefined = self._notable(alpha), np.isnan(self.tsquared)
+        figure, ax = figure_and_axes(ax)
+        x, y = np.nan_to_num(self.tsquared), self.hat_matrix_diag
+        ax.plot(x[~undefined], y[~undefined], "o", **kwargs)
+        points = Points(ax, self.labels, x, y)
+        points.mark(undefined, "x", "no residual")
+        points.name(notable, (1 + x) * y)
+        ax.set(xlabel="Studentized residuals**2", ylabel="Leverage")
+        ax.set_title("Leverage vs. studentized residuals squared")
+        ax.margins(0.1)
+        return figure
 
     def plot_index(
         self,
@@ -475,7 +495,7 @@ class Influence(Displayed):
         title: str | None = None,
         ax: Axes | None = None,
         idx: int | None = None,
-        **kwargs: object,
+        **kwargs: Any,
     ) -> Figure:
         """Plot one measure for each unit, by default Cook's distance.
 
@@ -499,8 +519,23 @@ class Influence(Displayed):
         Figure
         """
         values, name = self._measure(y_var, idx)
-        titles = {"ylabel": name, "title": title or ""}
-        return influence_plots.stems(self.labels, values, threshold, ax, kwargs, **titles)
+        figure, ax = figure_and_axes(ax)
+        x, finite = along(ax, self.labels), np.isfinite(values)
+        edge = 1.15 * (np.abs(values[finite]).max(initial=0.0) or 1.0)
+        y = np.nan_to_num(values, posinf=edge, neginf=-edge)
+        # One broken line is drawn far faster than a line for each unit.
+        line = np.column_stack([0 * y, y, np.nan * y]).ravel()
+        ax.plot(np.repeat(x, 3), line, color="0.7", linewidth=1, zorder=0)
+        ax.scatter(x[finite], y[finite], **{"s": 16, **kwargs})
+        points = Points(ax, self.labels, x, y)
+        points.mark(np.isinf(values), "^", "infinite")
+        points.mark(np.isnan(values), "x", "undefined")
+        if threshold is None:
+            threshold = np.sort(np.append(np.abs(y[finite]), [0.0] * 4))[-4]
+        points.name((np.abs(y) > threshold) | np.isinf(values), np.abs(y))
+        ax.set(ylabel=name, title=title or "")
+        ax.margins(0.06, 0.1)
+        return figure
 
     def plot_cooks_distance(
         self, deleted: bool = False, ax: Axes | None = None, **kwargs: Any
@@ -525,7 +560,7 @@ class Influence(Displayed):
         """Say which units are outliers or have high leverage; a few groups all count."""
         check_level(alpha)
         hat = self.hat_matrix_diag
-        few = self._units.grouped and len(hat) <= influence_plots.NAMED
+        few = self._units.grouped and len(hat) <= NAMED
         return (self.pvalue < alpha) | (hat > 2 * hat.mean()) | few
 
     def _measure(self, name: str, idx: int | None) -> tuple[Floats, str]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...absorb.swept import times_inverse
 from ...core.augmented import ENDOG
 from ...core.hypotheses import HypothesisFit, departure, estimable_part
 from ...core.solution import Solution
@@ -27,34 +28,25 @@ def warn_of_doubt(where: str) -> None:
 
 
 class Refit:
-    """The fit without the rows of these ascending serial numbers.
-
-    Attributes
-    ----------
-    solution : Solution
-    df : int
-        The residual degrees of freedom that go with the rows.
-    lowers_rank : bool
-    doubtful : bool
-        Whether the rank of what is left of V was a matter of judgement.
-    ssr, ssr_change : float
-        What is left of the residual sum of squares, and what goes.
-    """
+    """The fit without the rows of these ascending serial numbers."""
 
     def __init__(self, fitted: FittedRows, ids: Ints) -> None:
         self.fitted, self.ids = fitted, ids
         self.table = fitted.table.without(ids)
         self.solution = fitted.solve(self.table.reduced)
         before, after = fitted.solution.structure, self.solution.structure
+        #: The residual degrees of freedom that go with the rows.
         self.df = before.df_resid - after.df_resid
         self.lowers_rank = after.design.rank < before.design.rank
         fall = before.reduced.rank_V - after.reduced.rank_V
         possible = 0 <= self.df <= len(ids) and 0 <= fall <= len(ids)
+        #: Whether the rank of what is left of V was a matter of judgement.
         self.doubtful = bool(self.table.doubt) or not possible
         self.ssr = clean_ssr(self.solution)
         if self.df == 0 or fitted.ssr - self.ssr <= QR_RESIDUE * fitted.ssr:
             self.ssr = fitted.ssr
         self.ssr_change = fitted.ssr - self.ssr
+        self._estimable = after.design.row_basis()
 
     @cached_property
     def _keeps_estimates(self) -> bool:
@@ -64,10 +56,6 @@ class Refit:
         change = self.fitted.solution.params - self.solution.params
         moved = self._length(self.solution, self._estimable, change, False).ssq
         return moved <= COLUMN_NOISE**2 * self.fitted.ssr
-
-    @cached_property
-    def _estimable(self) -> Floats:
-        return self.solution.structure.design.row_basis()
 
     @cached_property
     def releases_exact(self) -> bool:
@@ -158,15 +146,9 @@ class Refit:
     def _explained(self, leaf: Leaf, gone: Flags) -> Floats:
         """Return what the other residuals of their components say of the errors that are `gone`."""
         own = leaf.correlated_with(gone)
-        rows, form = leaf.ids[own], form_of(leaf.factor).take(own)
-        gone = gone[own]
-        others = np.sort(rows[~gone])
-        solved = np.zeros(len(others))
+        order = np.argsort(leaf.ids)
+        others, weights = np.sort(leaf.ids[own & ~gone]), np.zeros((len(own), 1))
         for rest, marked in self.table.root.find(others) if len(others) else ():
-            noisy = rest.factor.transform(self._residuals(rest)[:, None])
-            noisy[~rest.factor.noisy] = 0.0
-            at = np.searchsorted(others, rest.ids[marked])
-            solved[at] = rest.factor.adjoint(noisy)[marked, 0]
-        weights = np.zeros(rows.shape)
-        weights[~gone] = solved[np.searchsorted(others, rows[~gone])]
-        return form.multiply(weights[:, None])[gone, 0]
+            at = order[np.searchsorted(leaf.ids, rest.ids[marked], sorter=order)]
+            weights[at] = times_inverse(rest.factor, self._residuals(rest)[:, None])[marked]
+        return form_of(leaf.factor).take(own).multiply(weights[own])[gone[own], 0]

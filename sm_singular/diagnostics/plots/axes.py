@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+
+from ...linalg.arrays import Flags, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,6 +15,11 @@ if TYPE_CHECKING:
 else:
     Axes = Figure = object
 
+#: More names than this would cover the picture.
+NAMED = 12
+
+# Past this many points, the search for a free place for the legend is slow.
+_SEARCHED = 1000
 
 # Up to this many steps get a tick each.
 _ALL_TICKS = 12
@@ -70,3 +77,31 @@ def along(ax: Axes, labels: pd.Index) -> np.ndarray:
     if sum(len(plain(label)) for label in labels[:_ALL_TICKS]) > _LEVEL_TEXT:
         ax.tick_params(axis="x", labelrotation=90)
     return np.arange(len(labels))
+
+
+class Points(NamedTuple):
+    """The units of a plot of influence, and where they stand."""
+
+    ax: Axes
+    labels: pd.Index
+    x: np.ndarray
+    y: Floats
+
+    def mark(self, which: Flags, marker: str, name: str) -> None:
+        """Draw units whose measure is undefined, as grey crosses, or infinite, in red."""
+        ax, _, x, y = self
+        if which.any():
+            color = "0.3" if marker == "x" else "tab:red"
+            ax.scatter(x[which], y[which], marker=marker, color=color, label=name, zorder=3)
+            ax.legend(loc="best" if len(y) < _SEARCHED else "upper center")
+
+    def name(self, which: Flags, rank: Floats, gap: float | Floats = 2) -> None:
+        """Write the labels of the highest in `rank` beside their points."""
+        ax, labels, x, y = self
+        at, gaps = np.flatnonzero(which), np.broadcast_to(gap, len(y)) + 2
+        low, high = x.min(), x.max()
+        for i in at[np.argsort(-rank[at], kind="stable")[:NAMED]]:
+            # Text runs towards the middle, so that it stays inside the frame.
+            side, align = (1, "left") if x[i] - low <= high - x[i] else (-1, "right")
+            label, offset = plain(labels[i]), (side * gaps[i], gaps[i])
+            ax.annotate(label, (x[i], y[i]), offset, textcoords="offset points", ha=align)

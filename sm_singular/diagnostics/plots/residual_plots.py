@@ -4,6 +4,8 @@ If V is right the whitened errors are independent and of one variance, but their
 covariance ``I - B B'``, for the orthonormal columns B of the design. The panels allow for that.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -17,14 +19,12 @@ from ...inference.measures import fitted_values
 from ...linalg.arrays import Floats
 from ...linalg.triangles import ratio
 from ...tolerances import FUNCTION_NOISE
-from ..deletion.within import with_dummies
-from ..fitted_rows import columns_of
-from ..whitened import SMALLER, WhitenedFit
+from ..fitted_rows import SMALLER, columns_of, with_dummies
+from ..whitened import WhitenedFit
 from .axes import Axes, Figure, figure_and_axes, plain, pyplot
-from .influence_plots import Style
 
 _RESIDUAL = "Whitened residual"
-_GUIDE: Style = {"color": "0.4", "linewidth": 1}
+_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 1}
 
 # The most lags of an autocorrelation, and the most bins and pairs of rows in a variogram.
 _LAGS, _BINS, _PAIRS = 20, 12, 2_000_000
@@ -62,9 +62,9 @@ def plot_diagnostics(
 
     influence.plot_influence(size=24, plot_alpha=0.6, ax=third)
 
-    if rows.arrangement.coords is not None:
-        _variogram(last, rows, resid, _basis(fit, rows), rows.arrangement.coords[rows.at])
-    elif rows.arrangement.time is not None:
+    if rows.coords is not None:
+        _variogram(last, rows, resid, _basis(fit, rows), rows.coords)
+    elif rows.timed:
         _autocorrelation(last, rows, resid, _basis(fit, rows))
     else:
         _points(last, fitted, np.sqrt(np.abs(resid)))
@@ -78,7 +78,7 @@ def _basis(fit: Fit, rows: WhitenedFit) -> Floats:
     if fit.sample.absorbed is None:
         return rows.basis
     if len(rows.at) * fit.n_free <= _DUMMIES:
-        return WhitenedFit(with_dummies(fit, "plot_diagnostics needs", SMALLER)).basis
+        return WhitenedFit(with_dummies(fit, "plot_diagnostics needs")).basis
     warn(
         "The absorbed effects are too many for the last panel to allow for them, so it shows the "
         f"correlation that fitting them leaves in the residuals, even if V is right. {SMALLER}.",
@@ -94,7 +94,7 @@ def _points(ax: Axes, x: Floats, y: Floats) -> None:
 
 def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats, basis: Floats) -> None:
     """Draw the autocorrelations within series, and the band that holds 95% of those of noise."""
-    longest = np.bincount(rows.arrangement.groups[rows.at]).max()
+    longest = np.bincount(rows.series).max()
     lags = np.arange(1, min(_LAGS, longest - 1, max(len(resid) // 4, 1)) + 1)
     pairs = [rows.pairs(lag) for lag in lags]
     values = [resid[later] @ resid[earlier] / (resid @ resid) for later, earlier in pairs]
@@ -111,7 +111,7 @@ def _autocorrelation(ax: Axes, rows: WhitenedFit, resid: Floats, basis: Floats) 
 
 def _variogram(ax: Axes, rows: WhitenedFit, resid: Floats, basis: Floats, coords: Floats) -> None:
     """Draw the squared differences of the pairs in a group, over their expectation, by distance."""
-    lags = np.arange(1, np.bincount(rows.arrangement.groups[rows.at]).max())
+    lags = np.arange(1, np.bincount(rows.series).max())
     step = 1 + len(lags) * len(resid) // (2 * _PAIRS)
     pairs = [rows.pairs(lag) for lag in lags[::step]]
     if pairs:

@@ -45,7 +45,7 @@ class Innovations(NamedTuple):
 def innovations(fitted: FittedRows, times: Ints) -> Innovations:
     """Return the innovations of rows that arrive at these `times`, from 0."""
     p, structure = len(fitted.solution.params), fitted.solution.structure
-    matrix, values = fitted.constraints or (np.empty((0, p)), np.empty(0))
+    matrix, values = fitted.constraints
     first = len(matrix)
     n = first + len(times)
     rows, exog, noisy_deviations = np.empty((n, p + AFTER_EXOG)), np.empty((n, p)), np.ones(n)
