@@ -23,7 +23,6 @@ from ..inference.hypotheses import terms, wald
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import NONROBUST
 from ..inference.robust.row_keywords import ROW_KEYWORDS
-from ..limits import MatrixTooLargeError
 from ..linalg.arrays import Flags, Floats, State
 from ..linalg.triangles import ratio
 from ..sample.sample import Sample
@@ -685,20 +684,12 @@ class BaseResults(Saved, Displayed, Inspectable, RegressionResults):
 
     def _summary_details(self, slim: bool) -> Details:
         """Return the ranks, marks and notes of both summaries. Subclasses add to them."""
-        return Details.of(self, self._fit, None if slim else self._residual_statistics)
+        return Details(self, None if slim else self._residual_statistics)
 
     @cached_property
     def _residual_statistics(self) -> dict[str, float]:
         """The residual diagnostics; empty if the rows went before they were measured."""
-        if self._sample.stored is None:
-            return {}
-        table = self._sample.table
-        try:
-            noisy = self.wresid[table.noisy()[: table.n]]
-        except MatrixTooLargeError:
-            # A tall map has more rows than the data, which serve where it cannot be made square.
-            noisy = table.transform(self.resid)[table.noisy()]
-        return residual_statistics(self._fit, self.resid, noisy)
+        return {} if self._sample.stored is None else residual_statistics(self)
 
 
 class BaseWrapper(Saved, Displayed, RegressionResultsWrapper):

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from statsmodels.tools.validation import float_like
 
 from ..inference import v_params
 from ..inference.fit import Fit
-from ..linalg.arrays import Floats
+from ..limits import MatrixTooLargeError
 from ..messages import listing
 from ..tolerances import QR_RESIDUE
 from .summary_tables import Summary, Summary2
@@ -47,7 +46,6 @@ _DIAGNOSTICS = (
     ("Jarque-Bera (JB):", "jb", "#8.3f"),
     ("Prob(JB):", "jbpv", "#8.3g"),
 )
-_MARK_HEADER = "note"
 _NO_COLUMNS = "No Model Parameters"
 EXACT = "exact"
 NOT_ESTIMABLE = "not estimable"
@@ -66,50 +64,42 @@ _SMALL_EIGENVALUE = 1e-10
 _LARGE_CONDITION = 1000
 
 
-class Details(NamedTuple):
-    """Results, with what this package adds to statsmodels' summaries of them."""
+class Details:
+    """Results, with what this package adds to statsmodels' summaries of them.
 
-    results: RegressionResults
-    #: The rows that close the header.
-    ranks: dict[str, str]
-    #: For each coefficient; empty for an ordinary one.
-    marks: list[str]
-    #: Of the residuals: None for a slim summary, and empty if there are no rows.
-    statistics: dict[str, float] | None
-    #: Each is one line of plain text.
-    notes: list[str]
-    #: Which one `llf` is.
-    likelihood: str
-    #: Each coefficient's degrees of freedom, if it has its own.
-    df: list[str] | None = None
-    #: The fit, if V has estimated parameters.
-    estimate: Fit | None = None
+    The residuals' `statistics` are None for a slim summary, and empty if there are no rows.
+    """
 
-    @classmethod
-    def of(
-        cls, results: RegressionResults, fit: Fit, statistics: dict[str, float] | None
-    ) -> "Details":
-        """Describe a fit and its results."""
-        counts = {"X": fit.rank_exog, "V": fit.rank_V, "[X V]": fit.rank_joint}
-        ranks = {f"Rank of {name}:": str(count) for name, count in counts.items()}
-        factors = fit.sample.factors
+    def __init__(self, results: RegressionResults, statistics: dict[str, float] | None) -> None:
+        fit: Fit = results._fit
+        self.results = results
+        self.statistics = statistics
         marks = coefficient_marks(fit)
-        notes = _fit_notes(results, fit) + _coefficient_notes(results, marks)
+        counts = {"X": fit.rank_exog, "V": fit.rank_V, "[X V]": fit.rank_joint}
+        #: The rows that close the header.
+        self.ranks = {f"Rank of {name}:": str(count) for name, count in counts.items()}
+        #: Each is one line of plain text.
+        self.notes = _fit_notes(results, fit) + _coefficient_notes(results, marks)
+        #: Which one `llf` is.
+        self.likelihood = "REML" if fit.is_reml else "ML"
+        #: The further columns of the coefficients' table.
+        self.columns: dict[str, list[str]] = {}
+        factors = fit.sample.factors
         if factors is not None:
-            ranks["Within R-squared:"] = f"{results.rsquared_within:#8.3f}"
-            notes.append(_absorbed_note(fit, factors.names, NOT_ESTIMABLE in marks))
-        notes += [] if statistics is None else _residual_notes(fit, statistics)
+            self.ranks["Within R-squared:"] = f"{results.rsquared_within:#8.3f}"
+            self.notes.append(_absorbed_note(fit, factors.names, NOT_ESTIMABLE in marks))
+        if statistics is not None:
+            self.notes += _residual_notes(fit, statistics)
         if fit.is_reml:
-            notes.append("The REML likelihood, AIC and BIC compare only fits of the same design.")
-        likelihood = "REML" if fit.is_reml else "ML"
-        if fit.estimate is None:
-            return cls(results, ranks, marks, statistics, notes, likelihood)
-        likelihood += ", V held" * fit.estimate.is_held
-        ranks["V estimated by:"] = "REML" if fit.options.by_reml else "ML"
-        own = fit.satterthwaite is not None and fit.use_t
-        df = [f"{value:.1f}" for value in v_params.df_coef(fit)] if own else None
-        notes += _estimate_notes(fit, own)
-        return cls(results, ranks, marks, statistics, notes, likelihood, df, fit)
+            self.notes += ["The REML likelihood, AIC and BIC compare only fits of the same design."]
+        if fit.estimate is not None:
+            self.likelihood += ", V held" * fit.estimate.is_held
+            self.ranks["V estimated by:"] = "REML" if fit.options.by_reml else "ML"
+            if fit.satterthwaite is not None and fit.use_t:
+                self.columns["df"] = [f"{value:.1f}" for value in v_params.df_coef(fit)]
+            self.notes += _estimate_notes(fit, "df" in self.columns)
+        if any(marks):
+            self.columns["note"] = marks
 
 
 def coefficient_marks(fit: Fit) -> list[str]:
@@ -156,12 +146,10 @@ def first_summary(
         # statsmodels' table for this case has one cell, which breaks its LaTeX.
         else SimpleTable([[""] * 6], stubs=[_NO_COLUMNS], txt_fmt=fmt_params)
     )
-    if details.df:
-        table.add_column("df", details.df)
-    if any(details.marks):
-        table.add_column(_MARK_HEADER, details.marks)
-    if details.estimate is not None:
-        frame = _estimate_table(details.estimate, alpha)
+    for header, column in details.columns.items():
+        table.add_column(header, column)
+    if results._fit.estimate is not None:
+        frame = _estimate_table(results._fit, alpha)
         cells = [[f"{value:10.4g}" for value in row] for row in frame.to_numpy()]
         smry.add_table(SimpleTable(cells, list(frame), list(frame.index), txt_fmt=fmt_params))
 
@@ -197,15 +185,12 @@ def second_summary(
 
     if xname:
         table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
-        if details.df:
-            table["df"] = details.df
-        if any(details.marks):
-            table[_MARK_HEADER.title()] = details.marks
+        table = table.assign(**details.columns).rename(columns={"note": "Note"})
         smry.add_df(table, float_format=fmt)
     else:
         smry.add_array([[_NO_COLUMNS]], align="l")
-    if details.estimate is not None:
-        smry.add_df(_estimate_table(details.estimate, alpha), float_format=fmt)
+    if results._fit.estimate is not None:
+        smry.add_df(_estimate_table(results._fit, alpha), float_format=fmt)
 
     if details.statistics:
         rows = {label: f"{details.statistics[key]:.3f}" for label, key, _ in _DIAGNOSTICS}
@@ -292,14 +277,27 @@ def _numbered(notes: list[str]) -> list[str]:
     return ["Notes:", *(f"[{number}] {note}" for number, note in enumerate(notes, 1))]
 
 
-def residual_statistics(fit: Fit, resid: Floats, noisy: Floats) -> dict[str, float]:
-    """Return the statistics of the `noisy` rows of wresid; NaN where they are rounding."""
-    table = fit.sample.table
+def residual_statistics(results: RegressionResults) -> dict[str, float]:
+    """Return the statistics of the noisy rows of `wresid`; NaN where they are rounding."""
+    table = results._sample.table
     fitted = table.variances() < np.inf
-    resid, endog = np.abs(resid[fitted]), np.abs(table.endog()[fitted])
-    if fit.ssr == 0 or resid.max() <= QR_RESIDUE * endog.max():
+    resid, endog = np.abs(results.resid[fitted]), np.abs(table.endog()[fitted])
+    if results._fit.ssr == 0 or resid.max() <= QR_RESIDUE * endog.max():
         return dict.fromkeys(_STATISTICS, np.nan)
-    return _statistics(noisy)
+    try:
+        noisy = results.wresid[table.noisy()[: table.n]]
+    except MatrixTooLargeError:
+        # A tall map has more rows than the data, which serve where it cannot be made square.
+        noisy = table.transform(results.resid)[table.noisy()]
+    with warnings.catch_warnings():
+        # SciPy warns of small samples and of equal values; NaN in the table says enough.
+        warnings.simplefilter("ignore")
+        # No statistic depends on the scale, and fourth powers could overflow.
+        noisy = noisy / np.abs(noisy).max()
+        omnibus = omni_normtest(noisy) if len(noisy) >= _OMNIBUS_ROWS else (np.nan, np.nan)
+        normality = jarque_bera(noisy) if len(noisy) > 1 else (np.nan,) * 4
+        values = (*normality, *omnibus, durbin_watson(noisy))
+    return dict(zip(_STATISTICS, map(float, values), strict=True))
 
 
 def _fit_notes(results: RegressionResults, fit: Fit) -> list[str]:
@@ -367,19 +365,7 @@ def _residual_notes(fit: Fit, statistics: dict[str, float]) -> list[str]:
         return ["The fit is perfect, so there are no residuals to diagnose."]
     if fit.rank_V < fit.nobs:
         return [
-            f"V is singular. The residual diagnostics use its {fit.rank_V:,} independent "
-            "whitened residuals."
+            f"V is singular. The residual diagnostics use its {fit.rank_V:,} independent whitened "
+            "residuals, which can depend on the form in which a correlated V was given."
         ]
     return []
-
-
-def _statistics(wresid: Floats) -> dict[str, float]:
-    with warnings.catch_warnings():
-        # SciPy warns of small samples and of equal values; NaN in the table says enough.
-        warnings.simplefilter("ignore")
-        # No statistic depends on the scale, and fourth powers could overflow.
-        wresid = wresid / np.abs(wresid).max()
-        omnibus = omni_normtest(wresid) if len(wresid) >= _OMNIBUS_ROWS else (np.nan, np.nan)
-        normality = jarque_bera(wresid) if len(wresid) > 1 else (np.nan,) * 4
-        values = (*normality, *omnibus, durbin_watson(wresid))
-    return dict(zip(_STATISTICS, map(float, values), strict=True))

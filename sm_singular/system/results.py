@@ -328,11 +328,11 @@ class SingularSURResults(SingularGLSResults):
 
     def _summary_details(self, slim: bool) -> Details:
         details = super()._summary_details(slim)
-        note = (
+        details.notes.append(
             f"The system has the equations {listing(self._sample.equations)}. Each equation of "
             "each row counts as an observation, and R² is McElroy's."
         )
-        return details._replace(notes=[*details.notes, note])
+        return details
 
 
 class SingularSURResultsWrapper(SingularGLSResultsWrapper):

@@ -327,9 +327,9 @@ class PartiallyVariantGLSResults(InfluenceMembers):
             f"{len(steps.columns.names)} more, in varying_params; the ranks, the degrees of "
             "freedom, R² and F count them too."
         )
-        return details._replace(
-            ranks={**details.ranks, "No. Groups:": str(steps.count)}, notes=[note, *details.notes]
-        )
+        details.notes.insert(0, note)
+        details.ranks["No. Groups:"] = str(steps.count)
+        return details
 
     def _wrapped(self) -> "PartiallyVariantGLSResultsWrapper":
         return PartiallyVariantGLSResultsWrapper(self)

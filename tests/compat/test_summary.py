@@ -174,6 +174,7 @@ def test_diagnostics_use_the_noisy_rows(data):
     assert_allclose(found, [*jarque_bera(wresid), *omni_normtest(wresid)])
     assert entries(smry.tables[2])["Durbin-Watson:"] == f"{durbin_watson(wresid):.3f}"
     assert "its 26 independent" in notes(smry)
+    assert "can depend on the form" in notes(smry)
 
 
 def test_diagnostics_ignore_the_rounding_in_an_almost_exact_row(data):
