@@ -317,17 +317,23 @@ class Fit:
 
     # The hypothesis of the overall F test.
 
+    @property
+    def constants(self) -> list[Floats]:
+        """The combinations of columns that the overall F test leaves free."""
+        return [] if self.sample.constant is None else [self.sample.constant]
+
     @cached_property
     def slopes(self) -> Floats:
-        """Estimable functions that all vanish just when the fit is a constant, or zero."""
-        reduced, constant = self.sample.reduced, self.sample.constant
+        """Estimable functions that all vanish just when the fit is made of the `constants`."""
+        reduced = self.sample.reduced
         design = design_echelon(reduced, np.arange(reduced.p))
-        rows = design.row_basis()
-        if constant is None or not len(rows):
-            return rows
-        level = rows @ constant
-        j = np.argmax(np.abs(level) * design.units[design.pivots])
-        return np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
+        rows, units = design.row_basis(), design.units[design.pivots]
+        for constant in self.constants[: len(rows)]:
+            level = rows @ constant
+            j = np.argmax(np.abs(level) * units)
+            rows = np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
+            units = np.delete(units, j)
+        return rows
 
     @cached_property
     def overall(self) -> HypothesisFit:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..aliases import Labelled, Values
 from ..core.solution import Solution, solve
-from ..core.structure import design_echelon
 from ..covariance.dense.blockwise import Blockwise
 from ..data.numbers import epsilon_of
 from ..estimation.em.feasible import History
@@ -98,23 +97,23 @@ class SystemFit(Fit):
         cells = isinstance(axis, str) and axis == "rows"
         return self.sample.cell_labels() if cells else super()._axis(axis)
 
-    @cached_property
-    def _constants(self) -> Floats:
+    @property
+    def constants(self) -> list[Floats]:
         """The coefficients of each equation's constant, if they all have one."""
         constant, owners = self.sample.constant, self.sample.design.owners
         if constant is None:
-            return np.empty((0, len(owners)))
-        return constant * (owners == np.unique(owners[constant != 0])[:, None])
+            return []
+        return [constant * (owners == owner) for owner in np.unique(owners[constant != 0])]
 
     @cached_property
     def _means(self) -> Solution:
-        coding = np.vstack([self._constants.T, np.zeros(len(self._constants))])
+        coding = np.vstack([np.transpose(self.constants), np.zeros(len(self.constants))])
         return solve(self.sample.reduced.recode(coding))
 
     @property
     def centered_tss(self) -> float:
         """The least sum of squares about a constant for each equation."""
-        if not len(self._constants):
+        if not self.constants:
             raise ValueError(
                 "centered_tss needs a constant in every equation. Use uncentered_tss, or add them."
             )
@@ -125,18 +124,6 @@ class SystemFit(Fit):
         """The total sum of squares over its degrees of freedom."""
         df = self._means.df_resid if self.sample.k_constant else self.rank_V
         return self.tss / df if df > 0 else np.nan
-
-    @cached_property
-    def slopes(self) -> Floats:
-        """Estimable functions that all vanish just when each equation's fit is a constant."""
-        design = design_echelon(self.sample.reduced, np.arange(len(self.params)))
-        rows, units = design.row_basis(), design.units[design.pivots]
-        for constant in self._constants:
-            level = rows @ constant
-            j = np.argmax(np.abs(level) * units)
-            rows = np.delete(rows - np.outer(level / level[j], rows[j]), j, axis=0)
-            units = np.delete(units, j)
-        return rows
 
     @property
     def df_model(self) -> float:

@@ -32,11 +32,8 @@ class Residuals(NamedTuple):
     values: Floats
     sizes: Floats
     present: Flags
-
-    @property
-    def complete(self) -> Flags:
-        """Which groups have all their rows."""
-        return np.asarray(self.present.all(axis=1))
+    #: Which groups have all their rows.
+    complete: Flags
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,8 +73,8 @@ def _iterate(
     table = sample.table
     declared = groups.start_rank()
     solution = first = solve_quietly(sample, options)
-    if not groups.present.all(axis=1).any():
-        _require_groups(groups, first, max(declared, 1))
+    if not groups.complete.any():
+        _require_groups(sample, groups, first, max(declared, 1))
     block = BlockEstimate.none(len(groups.start))
     params, blocks, changes = [], [groups.start.copy()], [np.inf]
     for iteration in range(maxiter):
@@ -98,7 +98,7 @@ def _iterate(
                 block = smaller.refitted(residuals)
                 settled, change = False, np.inf
         if block.rank < declared or block.weakest < block.floor:
-            _require_groups(groups, first, declared)
+            _require_groups(sample, groups, first, declared)
         params.append(solution.params.copy())
         blocks.append(block.matrix.copy())
         changes.append(change)
@@ -114,13 +114,13 @@ def _iterate(
     )
 
 
-def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
+def _require_groups(sample: Sample, groups: Groups, solution: Solution, rank: int) -> None:
     """Refuse a singular estimate that the count of the groups is enough to explain.
 
     The coefficients can cancel a weighted sum of the residuals in some groups, and the
     weights can in ``rank - 1`` more. A relation means something only beyond those.
     """
-    total, complete = len(groups.present), int(groups.present.all(axis=1).sum())
+    total, complete = len(groups.present), int(groups.complete.sum())
     absorbed = groups.absorbed(solution)
     if complete >= rank + absorbed:
         return
@@ -130,7 +130,7 @@ def _require_groups(groups: Groups, solution: Solution, rank: int) -> None:
         f"needs {rank + absorbed}, since the coefficients use up {absorbed}. With fewer, the "
         "estimate is singular by accident and would invent exact relations. Add groups, fit "
         "fewer equations or regressors, or start from a singular block that states the "
-        "relations which do hold." + costly_factor(groups.design, int(groups.present.sum()))
+        "relations which do hold." + costly_factor(sample.design, sample.n)
     )
 
 

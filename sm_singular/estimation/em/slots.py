@@ -25,15 +25,7 @@ _NEEDS = "iterative_fit estimates one block that all groups share"
 
 
 class Groups:
-    """The rows of a sample whose V is one shared block.
-
-    Attributes
-    ----------
-    start : ndarray
-        That block.
-    present : ndarray of bool
-        Groups by slots: which rows are there.
-    """
+    """The rows of a sample whose V is one shared block, the `start`."""
 
     def __init__(self, sample: Sample) -> None:
         family = sample.shared_block
@@ -42,8 +34,9 @@ class Groups:
                 f"{_NEEDS}, and this model's V is not of that form. Give it a start such as "
                 "V=BlockDiagonal(np.eye(rows in a group), groups=...)."
             )
-        self._sample, self._family, self.start = sample, family, family.block
-        self.design = sample.design
+        self._sample = sample
+        self._family = family
+        self.start = family.block
         if np.isinf(self.start).any():
             raise InvalidCovarianceError(
                 f"{_NEEDS}, and this one has an infinite variance. Leave those rows out."
@@ -56,8 +49,10 @@ class Groups:
                 "add them without V."
             )
         self._codes = pd.factorize(sample.row_index.tag(GROUP))[0]
+        #: Groups by slots: which rows are there.
         self.present = np.zeros((self._codes.max() + 1, len(self.start)), bool)
         self.present[self._codes, self._slots] = True
+        self.complete = np.asarray(self.present.all(axis=1))
         self._exog, self.endog = sample.table.exog(), sample.table.endog()
         try:
             check_whole(self._form(self.start), sample.table, sample, "V")
@@ -89,12 +84,11 @@ class Groups:
         params = solution.params
         values = self.endog - self._exog @ params - table.correction(params)
         sizes = term_sizes(self.endog, self._exog, params, eps)
-        return Residuals(self.spread(values), self.spread(sizes), self.present)
+        return Residuals(self.spread(values), self.spread(sizes), self.present, self.complete)
 
     def sums(self) -> list[ResponseSum]:
         """Return the sets of responses that add up in the complete groups."""
-        complete = self.present.all(axis=1)
-        endog, exog = self.spread(self.endog)[complete], self.spread(self._exog)[complete]
+        endog, exog = (self.spread(each)[self.complete] for each in (self.endog, self._exog))
         return find_sums(endog, exog, self._sample.settings.tol)
 
     def start_rank(self) -> int:
@@ -106,7 +100,7 @@ class Groups:
 
     def absorbed(self, solution: Solution) -> int:
         """Count the complete groups that the coefficients can fit in a sum over the slots."""
-        exog = self.spread(self._exog)[self.present.all(axis=1)]
+        exog = self.spread(self._exog)[self.complete]
         structure = solution.structure
         exog, free = exog[:, :, structure.basis] / structure.units, structure.exact.null
         free = free * structure.units[:, None]
