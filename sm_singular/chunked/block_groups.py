@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.rows import MismatchError
+from ..data.rows import MismatchError, Rows
+from ..families.correlations.shared_block import SharedBlock, group_labels
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing
 from .design.schema import as_text
@@ -22,7 +23,7 @@ REMEMBERED = 4096
 _MEND = "Give each group one row for each row of the block, keeping absent ones as NaN."
 
 
-class GroupedRows(NamedTuple):
+class BlockGroups(NamedTuple):
     """Encoded rows, with each one's group, label and chunk; `endog` is NaN in a missing one."""
 
     exog: Floats
@@ -31,14 +32,31 @@ class GroupedRows(NamedTuple):
     labels: pd.Index
     chunks: Ints
 
-    def take(self, at: Ints | slice) -> "GroupedRows":
-        """Return some of the rows."""
-        return GroupedRows._make(part[at] for part in self)
+    @classmethod
+    def of(
+        cls, exog: Floats, endog: Floats, rows: Rows, shared: SharedBlock, number: int, start: int
+    ) -> "BlockGroups":
+        """Take all the rows of a chunk, since a missing one holds its place."""
+        assert rows.labels is not None
+        if shared.column is None:
+            groups = pd.Index((start + np.arange(rows.given)) // shared.group_size)
+        else:
+            groups = pd.Index(rows.column(shared.column, "groups"))
+            groups = pd.Index(np.asarray(groups)) if groups.dtype == "category" else groups
+        found = cls(exog, endog, groups, rows.labels, np.full(rows.given, number))
+        if not groups.hasnans:
+            return found
+        # This refuses a row without a group, unless it is missing anyway.
+        group_labels(shared.column, rows)
+        return found.take(np.flatnonzero(groups.notna()))
 
-    def joined(self, later: "GroupedRows") -> "GroupedRows":
-        """Return these rows and then some later ones, in the same columns."""
+    def take(self, at: Ints | slice) -> "BlockGroups":
+        return BlockGroups._make(part[at] for part in self)
+
+    def joined(self, later: "BlockGroups") -> "BlockGroups":
+        """Return these rows and then later ones, in the same columns."""
         first, second = _alike(self.groups, later.groups)
-        return GroupedRows(
+        return BlockGroups(
             np.vstack([self.exog, later.exog]),
             np.concatenate([self.endog, later.endog]),
             first.append(second),
@@ -50,28 +68,23 @@ class GroupedRows(NamedTuple):
         """Name some of the rows by label and chunk."""
         return places(self.labels[at], [f"{noun} {number}" for number in self.chunks[at]])
 
-
-def split(grouped: GroupedRows, order: int, noun: str) -> tuple[GroupedRows, GroupedRows | None]:
-    """Return the rows of the complete groups, group by group, and those that must wait."""
-    codes = pd.factorize(grouped.groups)[0]
-    sizes = np.bincount(codes)[codes]
-    if (sizes > order).any():
-        raise wrong_size(grouped, int(np.argmax(sizes > order)), order, noun)
-    whole, waiting = np.flatnonzero(sizes == order), np.flatnonzero(sizes < order)
-    held = grouped.take(waiting) if len(waiting) else None
-    whole = whole[np.argsort(codes[whole], kind="stable")]
-    adjacent = len(whole) and (np.diff(whole) == 1).all()
-    return grouped.take(slice(whole[0], whole[-1] + 1) if adjacent else whole), held
-
-
-def wrong_size(grouped: GroupedRows, row: int, order: int, noun: str) -> MismatchError:
-    """Return the error for the group of one row."""
-    at = np.flatnonzero(grouped.groups == grouped.groups[row])
-    return MismatchError(
-        f"V has the wrong size for group {listing(grouped.groups[[row]])}: the group has "
-        f"{len(at)} rows, and its block has order {order}. It has "
-        f"{rows_at(grouped.names(at, noun))}. {_MEND}"
-    )
+    def split(self, size: int, noun: str, last: bool) -> tuple["BlockGroups", "BlockGroups | None"]:
+        """Return the rows of the complete groups, group by group, and those that must wait."""
+        codes = pd.factorize(self.groups)[0]
+        sizes = np.bincount(codes)[codes]
+        wrong = sizes != size if last else sizes > size
+        if wrong.any():
+            at = np.flatnonzero(codes == codes[wrong.argmax()])
+            raise MismatchError(
+                f"V has the wrong size for group {listing(self.groups[at[:1]])}: the group has "
+                f"{len(at)} rows, and its block has order {size}. It has "
+                f"{rows_at(self.names(at, noun))}. {_MEND}"
+            )
+        whole, waiting = np.flatnonzero(sizes == size), np.flatnonzero(sizes < size)
+        held = self.take(waiting) if len(waiting) else None
+        whole = whole[np.argsort(codes[whole], kind="stable")]
+        adjacent = len(whole) and (np.diff(whole) == 1).all()
+        return self.take(slice(whole[0], whole[-1] + 1) if adjacent else whole), held
 
 
 def refuse_returning(closed: pd.Index | None, groups: pd.Index | None) -> None:
@@ -96,9 +109,7 @@ def remembered(earlier: pd.Index | None, later: pd.Index | None) -> pd.Index | N
         both = earlier.append(later)
     if both is None or len(both) == 0:
         return None
-    return both[
-        np.r_[:REMEMBERED, -REMEMBERED:0] if len(both) > 2 * REMEMBERED else np.arange(len(both))
-    ]
+    return both[np.delete(np.arange(len(both)), slice(REMEMBERED, -REMEMBERED))]
 
 
 def _alike(a: pd.Index, b: pd.Index) -> tuple[pd.Index, pd.Index]:

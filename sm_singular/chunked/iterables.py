@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -37,7 +36,8 @@ class Chunks:
         # logarithm of the number of chunks, and so does the stack.
         stack: list[Part] = []
         schema, start = Schema(), 0
-        with self._bar(chunks) as bar:
+        total = len(chunks) if isinstance(chunks, Sized) else None
+        with progress_bar(self.progress, total, "chunk") as bar:
             for number in itertools.count():
                 with naming_chunk(self.noun, number):
                     chunk = next(iterator, _END)
@@ -68,10 +68,6 @@ class Chunks:
                 "pd.read_csv(path, chunksize=100_000), or a function that returns one."
             )
         return chunks
-
-    def _bar(self, chunks: object) -> AbstractContextManager:
-        total = len(chunks) if isinstance(chunks, Sized) else None
-        return progress_bar(self.progress, total, "chunk")
 
 
 def _require_one_pass(summary: DesignSummary, number: int) -> None:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.levels import TooFewLevelsError
-from ..data.row_variables import Labels, RowVariables, among, joined, of_one_type
+from ..data.row_variables import Labels, among, group_codes, joined, of_one_type
 from ..data.rows import Rows
 from ..errors import InvalidCovarianceError
 from ..families.base import AnyFamily
 from ..linalg.arrays import Flags, Floats, Ints
 from ..messages import listing
 from ..sample.absorbed_levels import Columns, RowLevels
+from ..sample.row_groups import first_rows
 from ..sample.row_index import join_frames
 from .places import places
 from .reduced_rows import ReducedRows
@@ -49,21 +50,18 @@ class OpenGroups(NamedTuple):
         frame = pd.DataFrame({name: rows.column(name, "V").array for name in names}, rows.labels)
         # This names the rows whose variables are missing, while their chunk is known.
         family.read(rows)
-        if rows.kept is not None:
-            endog = np.where(np.isin(np.arange(rows.given), rows.kept), endog, np.nan)
         found = cls(exog, endog, frame, np.full(rows.given, number), family)
-        absent = frame[_group_names(family)].isna().any(axis=1).to_numpy()
+        absent = np.any([column.isna() for column in found.groups], axis=0)
         return found.take(~absent) if absent.any() else found
 
     def take(self, kept: Flags) -> "OpenGroups":
-        """Return some of the rows."""
         exog, endog, chunks = self.exog[kept], self.endog[kept], self.chunks[kept]
         return self._replace(exog=exog, endog=endog, frame=self.frame[kept], chunks=chunks)
 
     @property
     def groups(self) -> Labels:
-        """Return the group of each row."""
-        return tuple(pd.Index(self.frame[name]) for name in _group_names(self.family))
+        names = self.family.group_sources or ()
+        return tuple(pd.Index(self.frame[name]) for name in names if isinstance(name, str))
 
     def rows(self) -> Rows:
         """Return the rows, of which those that are not missing are kept."""
@@ -106,10 +104,10 @@ class OpenGroups(NamedTuple):
     ) -> tuple[ReducedRows, "OpenGroups"]:
         """Reduce the groups that cannot go on, or all if these are the `last`; return the rest."""
         nothing, n = ReducedRows.none(self.exog.shape[1]), len(self.endog)
-        if n == 0 or (n < _LEAST_ROWS and not last):
+        if n < _LEAST_ROWS and not last:
             return nothing, self
         groups, waiting = self.groups, np.zeros(n, bool)
-        codes = RowVariables(n, {"groups": groups}, str).codes("groups")
+        codes = group_codes(groups, n)
         if groups and not last:
             waiting = (codes == codes[0]) | (codes == codes[-1])
         if waiting.all():
@@ -135,10 +133,6 @@ class OpenGroups(NamedTuple):
                 levels = RowLevels.in_columns(rows, [absorb]).columns[0].rename(absorb)
             data = whole.exog[kept], whole.endog[kept]
             totals = ReducedRows.of(*data, form, title, tol, name, levels)
-        first = np.unique(codes, return_index=True)[1]
+        first = first_rows(codes)
         closed = joined(self.closed, tuple(column[first[~waiting[first]]] for column in groups))
         return totals, self.take(waiting)._replace(closed=closed, learnt=learnt)
-
-
-def _group_names(family: AnyFamily) -> list[str]:
-    return [name for name in family.group_sources or () if isinstance(name, str)]

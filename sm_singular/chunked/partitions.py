@@ -63,10 +63,10 @@ class Partitions:
         plan.parsed.check_names(blank)
         used = {name for names in plan.parsed.variables(blank).values() for name in names}
         for column in plan.rule.column_names():
-            Rows(0, blank.index, blank).column(column, "groups" if plan.shared else plan.rule.name)
+            Rows.of(blank).column(column, "groups" if plan.shared else plan.rule.name)
             used.add(column)
         for column in plan.absorb or ():
-            Rows(0, blank.index, blank).column(column, "absorb")
+            Rows.of(blank).column(column, "absorb")
             used.add(column)
         return self.frame[[name for name in blank.columns if name in used]]
 

@@ -5,7 +5,7 @@ Both are pure functions of small objects, so that a loop or a scheduler can run 
 
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,16 @@ from ..aliases import Data
 from ..data.doubtful.total_row import LastRow
 from ..data.numbers import epsilon_of
 from ..data.observations import Observations, surviving
-from ..data.rows import MismatchError, Rows
+from ..data.rows import Rows
 from ..families.binding import Covariance
 from ..families.correlations.shared_block import SharedBlock
 from ..formulas import as_frame
 from ..formulas.matrix import term_name
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Ints
 from ..sample.absorbed_levels import Columns, RowLevels
 from ..sample.sample import Settings
 from ..tolerances import EPS, EPS32
-from .block_groups import GroupedRows, refuse_returning, remembered, split
+from .block_groups import BlockGroups, refuse_returning, remembered
 from .design.cells import Cell, check_cells
 from .design.learning import DesignSummary, ParsedFormula, summarise_chunk
 from .design.schema import Schema
@@ -32,6 +32,8 @@ from .places import naming_chunk, places
 from .reduced_rows import ReducedRows
 
 _FEW_CELLS, _ROWS_PER_CELL = 64, 32
+
+HeldRows: TypeAlias = BlockGroups | OpenGroups
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,6 @@ class Plan:
     noun: str
     #: The columns of a factor to absorb.
     absorb: Columns | None = None
-
-    @property
-    def is_grouped(self) -> bool:
-        """Whether V correlates the rows of a group, which then wait for each other."""
-        return self.rule.family is not None
 
     @property
     def shared(self) -> SharedBlock | None:
@@ -77,14 +74,14 @@ class Part:
     #: None if the data must be read again before they can be reduced.
     totals: ReducedRows | None = field(default_factory=partial(ReducedRows.none, 0))
     #: The rows of the groups that are incomplete so far.
-    held: GroupedRows | OpenGroups | None = None
+    held: HeldRows | None = None
     #: The finest precision in which y arrived.
     endog_eps: float = EPS32
     last_row: LastRow = field(default_factory=LastRow)
     #: If not empty, the chunks and parts that are still to be reduced and merged, in order.
     postponed: tuple["Part | RawChunk", ...] = ()
 
-    def widened(self, cells: list[Cell]) -> tuple[ReducedRows, GroupedRows | OpenGroups | None]:
+    def widened(self, cells: list[Cell]) -> tuple[ReducedRows, HeldRows | None]:
         """Return `totals` and `held` in other cells, which include the part's own."""
         assert self.totals is not None
         if cells == self.cells:
@@ -92,18 +89,18 @@ class Part:
         place = {cell: j for j, cell in enumerate(cells)}
         coding = np.zeros((len(self.cells) + 1, len(cells)))
         coding[np.arange(len(self.cells)), [place[cell] for cell in self.cells]] = 1.0
-        held = self.held and self.held._replace(exog=self.held.exog @ coding[:-1])
+        # A missing row may hold an infinite value.
+        with np.errstate(invalid="ignore"):
+            held = self.held and self.held._replace(exog=self.held.exog @ coding[:-1])
         return self.totals.recoded(coding), held
 
 
 def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: bool = True) -> Part:
     """Reduce the chunk of this number, which `start` rows precede."""
     with naming_chunk(plan.noun, number):
-        frame = as_frame(chunk)
-        if plan.absorb is not None and plan.settings.missing == "drop" and not plan.is_grouped:
-            absent = RowLevels.in_columns(
-                Rows(len(frame), frame.index, frame), [plan.absorb]
-            ).absent
+        frame, family = as_frame(chunk), plan.rule.family
+        if plan.absorb is not None and plan.settings.missing == "drop" and family is None:
+            absent = RowLevels.in_columns(Rows.of(frame), [plan.absorb]).absent
             frame = frame[~absent] if absent.any() else frame
         if len(frame) == 0:
             return Part()
@@ -122,17 +119,14 @@ def reduce_chunk(chunk: Data, plan: Plan, number: int, start: int, may_wait: boo
         eps = epsilon_of(frame[response]) if response in frame else EPS
         part = Part(len(frame), summary, cells, endog_eps=eps)
         titles, terms = (f"The response {response}", "The design"), [term_name(t) for t, _ in cells]
-        rows = Rows(len(frame), frame.index, frame)
-        y, x, rows = surviving(
-            endog, exog, rows, titles, terms or list(plan.parsed.factors), plan.settings.missing
-        )
-        if plan.shared is not None:
-            grouped = _grouped_rows(exog, endog, rows, plan.shared, number, start)
-            totals, held = _complete(grouped, plan)
+        terms = terms or list(plan.parsed.factors)
+        y, x, rows = surviving(endog, exog, Rows.of(frame), titles, terms, plan.settings.missing)
+        if isinstance(family, SharedBlock):
+            totals, held = closing(plan, BlockGroups.of(exog, endog, rows, family, number, start))
             return replace(part, totals=totals, held=held)
-        if (family := plan.rule.family) is not None:
-            totals, rest = closing(plan, OpenGroups.of(exog, endog, rows, family, number))
-            return replace(part, totals=totals, held=rest)
+        if family is not None:
+            totals, held = closing(plan, OpenGroups.of(exog, endog, rows, family, number))
+            return replace(part, totals=totals, held=held)
         kept = rows.positions
         form, tol = plan.rule.bind(rows), plan.settings.tol
         levels = None
@@ -166,9 +160,23 @@ def finished(plan: Plan, part: Part) -> Part:
     return merged(part.postponed) if part.postponed else part
 
 
-def closing(plan: Plan, held: OpenGroups, last: bool = False) -> tuple[ReducedRows, OpenGroups]:
-    """Reduce the groups of a described V that have ended, and return the other rows."""
-    return held.reduced(plan.rule.name, plan.settings.tol, plan.noun, last, plan.absorb)
+def closing(plan: Plan, held: HeldRows, last: bool = False) -> tuple[ReducedRows, HeldRows | None]:
+    """Reduce the groups that have ended, as all must have in the `last` rows; return the rest."""
+    title, tol, shared = plan.rule.name, plan.settings.tol, plan.shared
+    if isinstance(held, OpenGroups):
+        return held.reduced(title, tol, plan.noun, last, plan.absorb)
+    assert shared is not None
+    whole, rest = held.split(shared.group_size, plan.noun, last)
+    if len(whole.endog) == 0:
+        return ReducedRows.none(held.exog.shape[1]), rest
+    kept = np.flatnonzero(~np.isnan(whole.endog))
+    own = whole if len(kept) == len(whole.endog) else whole.take(kept)
+    levels = None if plan.absorb is None else own.groups.rename(plan.absorb)
+    name = partial(own.names, noun=plan.noun)
+    totals = ReducedRows.of(own.exog, own.endog, shared.form(kept), title, tol, name, levels)
+    if shared.column is not None:
+        totals = replace(totals, closed=remembered(None, whole.groups[:: shared.group_size]))
+    return totals, rest
 
 
 def _is_growing(rows: int, cells: int) -> bool:
@@ -195,66 +203,15 @@ def _merge(plan: Plan, earlier: Part, later: Part) -> Part:
         return both if _is_growing(given, len(cells)) else finished(plan, both)
     (totals, before), (rest, after) = earlier.widened(cells), later.widened(cells)
     for done, waiting in ((totals, after), (rest, before)):
-        if isinstance(waiting, GroupedRows):
+        if isinstance(waiting, BlockGroups):
             refuse_returning(done.closed, waiting.groups)
     held = before or after
     if isinstance(before, OpenGroups) and isinstance(after, OpenGroups):
         between, held = closing(plan, before.followed_by(after))
         totals = totals.merged(between)
-    elif isinstance(before, GroupedRows) and isinstance(after, GroupedRows):
-        between, held = _complete(before.joined(after), plan)
+    elif isinstance(before, BlockGroups) and isinstance(after, BlockGroups):
+        between, held = closing(plan, before.joined(after))
         totals = totals.merged(between)
     eps = min(earlier.endog_eps, later.endog_eps)
     last_row = earlier.last_row.followed_by(later.last_row)
     return Part(given, summary, cells, totals.merged(rest), held, eps, last_row)
-
-
-def _grouped_rows(
-    exog: Floats, endog: Floats, rows: Rows, shared: SharedBlock, number: int, start: int
-) -> GroupedRows:
-    """Return all the rows of a chunk with their groups, since a missing row holds its slot."""
-    assert rows.labels is not None
-    column = shared.column
-    lost = np.zeros(rows.given, bool)
-    if rows.kept is not None:
-        lost[:] = True
-        lost[rows.kept] = False
-        exog, endog = np.where(lost[:, None], 0.0, exog), np.where(lost, np.nan, endog)
-    if column is None:
-        groups = pd.Index((start + np.arange(rows.given)) // shared.group_size)
-    else:
-        groups = pd.Index(rows.column(column, "groups"))
-        groups = pd.Index(np.asarray(groups)) if groups.dtype == "category" else groups
-    grouped = GroupedRows(exog, endog, groups, rows.labels, np.full(rows.given, number))
-    if not groups.hasnans:
-        return grouped
-    absent = np.asarray(groups.isna())
-    if (absent & ~lost).any():
-        at = Rows(rows.given, rows.labels).name(np.flatnonzero(absent & ~lost))
-        raise MismatchError(f"groups has NaN at {at}. Give each row a group.")
-    return grouped.take(np.flatnonzero(~absent))
-
-
-def _complete(grouped: GroupedRows, plan: Plan) -> tuple[ReducedRows, GroupedRows | None]:
-    """Reduce the groups that have all their rows, and return the other rows."""
-    shared = plan.shared
-    assert shared is not None
-    whole, held = split(grouped, shared.group_size, plan.noun)
-    n, exog, endog = len(whole.endog), whole.exog, whole.endog
-    if n == 0:
-        return ReducedRows.none(exog.shape[1]), held
-    kept = np.flatnonzero(~np.isnan(endog))
-    if len(kept) < n:
-        exog, endog = exog[kept], endog[kept]
-    totals = ReducedRows.of(
-        exog,
-        endog,
-        shared.form(kept),
-        plan.rule.name,
-        plan.settings.tol,
-        lambda at: whole.names(kept[at], plan.noun),
-        None if plan.absorb is None else whole.groups[kept].rename(plan.absorb),
-    )
-    if shared.column is not None:
-        totals = replace(totals, closed=remembered(None, whole.groups[:: shared.group_size]))
-    return totals, held

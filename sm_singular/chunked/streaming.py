@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,23 +15,16 @@ from ..formulas.bars import explaining_bars
 from ..sample.absorbed_levels import Interaction, factor_list, name_of
 from ..sample.formula_data import without_intercept
 from ..sample.sample import STREAMED, Sample, Settings
-from .block_groups import wrong_size
 from .design.learning import ParsedFormula
 from .design.misspelt import refuse_misspelt
 from .design.schema import Schema
+from .iterables import Chunks
 from .open_groups import OpenGroups
+from .partitions import Partitions
 from .parts import Part, Plan, closing, finished
 
-
-class Source(Protocol):
-    """Data in chunks."""
-
-    @property
-    def noun(self) -> str:
-        """What messages call a chunk."""
-
-    def read(self, plan: Plan) -> Part:
-        """Reduce all the chunks."""
+#: Data in chunks, which `read` reduces under a plan.
+Source: TypeAlias = Chunks | Partitions
 
 
 def stream(
@@ -92,7 +85,7 @@ def _absorbing(plan: Plan, absorb: Variable) -> Plan:
             "in memory."
         )
     groups = () if rule.family is None else rule.family.group_sources or ()
-    if plan.is_grouped and not all(name in groups for name in names):
+    if rule.family is not None and not all(name in groups for name in names):
         raise InvalidCovarianceError(
             f"In chunks, a V with groups or a description must have {name_of(names)!r}, the "
             "absorbed factor, among its groups. Give variances as a column, or fit the data in "
@@ -147,18 +140,14 @@ def _completed(plan: Plan, part: Part) -> tuple[Plan, Part]:
     """Reduce the rows that are still held, unless they lack part of a shared block."""
     if part.held is None:
         return plan, part
-    if isinstance(part.held, OpenGroups):
-        assert part.totals is not None
-        last, held = closing(plan, part.held, last=True)
-        totals = replace(part.totals.merged(last), groups=held.closed)
-        # New rows must meet the levels and the steps in time that these have settled.
-        rule = replace(plan.rule, value=held.learnt or plan.rule.value)
-        return replace(plan, rule=rule), replace(part, totals=totals, held=None)
-    assert plan.shared is not None
-    order = plan.shared.group_size
-    if plan.shared.column is not None:
-        raise wrong_size(part.held, 0, order, plan.noun)
-    raise MismatchError(
-        f"V has the wrong size: its shared block has order {order:,}, and the data have "
-        f"{part.given:,} rows. Make the blocks cover the rows exactly."
-    )
+    if plan.shared is not None and plan.shared.column is None:
+        raise MismatchError(
+            f"V has the wrong size: its shared block has order {plan.shared.group_size:,}, and "
+            f"the data have {part.given:,} rows. Make the blocks cover the rows exactly."
+        )
+    last, held = closing(plan, part.held, last=True)
+    assert part.totals is not None and isinstance(held, OpenGroups)
+    totals = replace(part.totals.merged(last), groups=held.closed)
+    # New rows must meet the levels and the steps in time that these have settled.
+    rule = replace(plan.rule, value=held.learnt or plan.rule.value)
+    return replace(plan, rule=rule), replace(part, totals=totals, held=None)

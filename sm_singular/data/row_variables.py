@@ -134,11 +134,7 @@ class RowVariables:
 
     def codes(self, *keys: Key) -> Ints:
         """Number the combinations of some variables as they first appear; 0 if there are none."""
-        codes = np.zeros(self.n, np.intp)
-        for j, column in enumerate(c for key in keys for c in self.columns.get(key, ())):
-            own, levels = pd.factorize(column)
-            codes = pd.factorize(codes * len(levels) + own)[0] if j else own
-        return codes
+        return group_codes([c for key in keys for c in self.columns.get(key, ())], self.n)
 
     def numbers(self, role: Role, single: bool = False) -> Floats:
         """Return a variable as finite numbers, in one column if it must be `single`."""
@@ -249,6 +245,15 @@ def _key_of(text: str) -> Key:
     return (int(number), _key_of(rest)) if dot else cast(Role, text)
 
 
+def group_codes(columns: Sequence[pd.Index], n: int = 0) -> Ints:
+    """Number the combinations of some columns as they first appear; without any, `n` zeros."""
+    codes = np.zeros(n, np.intp)
+    for j, column in enumerate(columns):
+        own, levels = pd.factorize(column)
+        codes = pd.factorize(codes * len(levels) + own)[0] if j else own
+    return codes
+
+
 def of_one_type(first: Labels, second: Labels) -> None:
     """Refuse two sets of groups whose labels cannot be compared."""
     for old, new in zip(first, second, strict=False):
@@ -265,8 +270,7 @@ def joined(first: Labels, second: Labels) -> Labels:
 
 def among(groups: Labels, others: Labels) -> Flags:
     """Say which of `groups` are also in `others`."""
-    both, n = joined(groups, others), len(groups[0]) if groups else 0
-    codes = RowVariables(len(both[0]) if both else 0, {"groups": both}, str).codes("groups")
+    codes, n = group_codes(joined(groups, others)), len(groups[0]) if groups else 0
     return np.isin(codes[:n], codes[n:])
 
 

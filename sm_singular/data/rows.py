@@ -42,6 +42,10 @@ class Rows:
     #: The variables without any value, if that is why no row is kept.
     empty: tuple[Hashable, ...] = ()
 
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Rows":
+        return cls(len(frame), frame.index, frame)
+
     @property
     def n(self) -> int:
         """The number of rows that are kept."""

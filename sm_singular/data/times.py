@@ -111,6 +111,12 @@ class Clock(NamedTuple):
         times = _converted(variables, local=self.unit in _CALENDAR)
         if (times.dtype.kind in "iuf") != (self.unit == "number"):
             raise InvalidCovarianceError(f"time mixes numbers and dates. Give it in {self}.")
+        is_undated = times.dtype.kind == "m" and self.unit in _CALENDAR
+        if is_undated or isinstance(times, pd.PeriodIndex) != (self.unit == "period"):
+            raise InvalidCovarianceError(
+                f"time has values such as {listing(times[:1])}, and the model counts in {self}. "
+                "Give it as the model's rows had it: as dates, as periods or as durations."
+            )
         coarser = self._without_overflow(times)
         if coarser != self:
             return coarser.steps(variables)

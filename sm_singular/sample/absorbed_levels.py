@@ -13,7 +13,7 @@ from ..aliases import Label, Variable
 from ..conversion import from_polars, is_polars
 from ..data.labels import parsed_like
 from ..data.observations import Observations
-from ..data.row_variables import RowVariables
+from ..data.row_variables import group_codes
 from ..data.rows import Rows
 from ..errors import MissingValueError, UnknownLabelError
 from ..linalg.arrays import Flags
@@ -114,7 +114,7 @@ def _combined(parts: Sequence[pd.Index]) -> pd.Index:
         return parts[0]
     whole = ~np.logical_or.reduce([part.isna() for part in parts])
     present = tuple(part[whole] for part in parts)
-    codes = RowVariables(len(present[0]), {"groups": present}, str).codes("groups")
+    codes = group_codes(present)
     first = first_rows(codes)
     labels = np.full(len(whole), None, object)
     tuples = zip(*(_with_timestamps(part[first]) for part in present), strict=True)

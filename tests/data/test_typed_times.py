@@ -9,7 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sm_singular import ARMA, SingularGLS, Variances, fit_chunks, glm_singular
+from sm_singular import (
+    ARMA,
+    InvalidCovarianceError,
+    SingularGLS,
+    Variances,
+    fit_chunks,
+    glm_singular,
+)
 
 rng = np.random.default_rng(0)
 N = 60
@@ -350,3 +357,19 @@ def test_hac_counts_ordered_categories():
     keywords = {"time": ordered(GAPPED), "maxlags": 3}
     same(fit(data, None).get_robustcov_results("hac-groupsum", **keywords), wanted)
     same(hac(frame(ordered(STEPS)), "hac-panel"), hac(frame(STEPS), "hac-panel"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (MONTHS, MONTHS.to_period("M")),
+        (HOURS, MONTHS.to_period("M")),
+        (MONTHS, HOURS - HOURS[0]),
+        (MONTHS.to_period("M"), MONTHS),
+    ],
+)
+def test_results_without_rows_refuse_another_kind_of_time(old, new):
+    V = ARMA(ar=[0.7], time="t", groups="g")
+    results = fit_chunks("y ~ x", [frame(old).assign(g=0)], V=V)
+    with pytest.raises(InvalidCovarianceError, match="as dates, as periods or as durations"):
+        results.add_obs(frame(new).assign(g=1))
