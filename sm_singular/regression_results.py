@@ -25,9 +25,8 @@ from .inference.hypotheses.nesting import same_ssr
 from .inference.hypotheses.terms import effects
 from .inference.matrices import IPMMatrices, ULSMatrices
 from .inference.prediction import new_rows as prediction
-from .inference.prediction import with_effects
+from .inference.prediction.blup import random_effects
 from .inference.prediction.new_rows import Prediction
-from .inference.prediction.random_effects import random_effects
 from .inference.robust.cov_types import HC_TYPES, Keywords
 from .inference.robust.sandwich import Sandwich, Scores
 from .linalg.arrays import Floats, State
@@ -160,9 +159,7 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         ndarray or Series
             NaN for a row with missing values, and, with a warning, for one that is not estimable.
         """
-        if self._sample.absorbs(absorb):
-            return with_effects.predict(self._fit, exog, transform, V_cross, absorb)
-        return prediction.predict(self._fit, exog, transform, V_cross)
+        return prediction.predict(self._fit, exog, transform, V_cross, absorb)
 
     def get_prediction(
         self,
@@ -223,9 +220,7 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
             weights = np.asarray(weights)[0]
         given = Covariance.of(V, sigma, weights)
         arguments = self._fit, exog, bool(transform), row_labels, given, V_cross
-        if self._sample.absorbs(absorb):
-            return with_effects.get_prediction(*arguments, absorb)
-        return prediction.get_prediction(*arguments)
+        return prediction.get_prediction(*arguments, absorb)
 
     @cached_property
     def absorbed_effects(self) -> dict[Hashable, pd.Series]:

@@ -13,18 +13,22 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...core.augmented import ENDOG, EXOG
 from ...core.solution import Solution
 from ...covariance.dense.blockwise import form_of
 from ...covariance.factor import Factor
+from ...data.row_variables import DESCRIBED, ORIGIN
 from ...data.rows import Rows
 from ...errors import InvalidCovarianceError
 from ...linalg.arrays import Floats, Ints, as_array, sharing_a_code
 from ...linalg.triangles import positive
+from ...sample.joint import stored_variables
 from ...sample.sample import Sample
 from ...store.table import Table
 from ...tolerances import NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
+from ..fit import Fit
 from .ties import Strip, Ties
 
 
@@ -34,16 +38,6 @@ class Conditional(NamedTuple):
     shift: Floats
     loadings: Floats
     variances: Floats
-
-
-class _Tied(NamedTuple):
-    """Old rows that are uncorrelated with all others: their positions, factor, mapped
-    ``[X root, y - X b]``, and covariances with the rows of a strip."""
-
-    positions: Ints
-    factor: Factor
-    mapped: Floats
-    columns: Floats
 
 
 class _OldRows:
@@ -57,10 +51,8 @@ class _OldRows:
             self.place[piece.positions] = np.arange(len(piece.positions))
         self.mapped: dict[int, Floats] = {}
 
-    def _map(self, factor: Factor, data: Floats) -> Floats:
-        return factor.transform(_against_fit(data, self.solution))
-
-    def tied_to(self, strip: Strip) -> Iterator[_Tied]:
+    def tied_to(self, strip: Strip) -> Iterator[tuple[Ints, Factor, Floats, Floats]]:
+        """Yield positions, factor, mapped ``[X root, y - X b]``, and covariances with the strip."""
         owners = self.owner[strip.old]
         for number in np.flatnonzero(np.bincount(owners)).tolist():
             positions, data, factor = self.pieces[number]
@@ -70,22 +62,21 @@ class _OldRows:
             part = None if needed.all() else factor.select(needed)
             if part is not None:
                 positions, factor, at = positions[needed], part, np.cumsum(needed)[at] - 1
-                mapped = self._map(part, data[needed])
+                mapped = part.transform(_against_fit(data[needed], self.solution))
             elif number in self.mapped:
                 mapped = self.mapped[number]
             else:
-                mapped = self.mapped[number] = self._map(factor, data)
+                mapped = self.mapped[number] = factor.transform(_against_fit(data, self.solution))
             columns = np.zeros((len(positions), strip.at.size))
-            columns[at] = as_array(
-                strip.cross if len(own) == len(owners) else strip.cross[:, own]
-            ).T
+            cross = strip.cross if len(own) == len(owners) else strip.cross[:, own]
+            columns[at] = as_array(cross).T
             columns[np.isinf(factor.variances)] = 0.0
-            yield _Tied(positions, factor, mapped, columns)
+            yield positions, factor, mapped, columns
 
 
-def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Conditional:
+def condition(fit: Fit, rows: Rows, ties: Ties) -> Conditional:
     """Condition new `rows` on the old rows that they are tied to, a strip at a time."""
-    table = sample.table
+    sample, table, solution = fit.sample, fit.sample.within, fit.solution
     if ties.predictor is not None:
         columns = table.collect(lambda piece: _against_fit(piece.data, solution))
         pieces = ((piece.positions, piece.factor) for piece in table.pieces())
@@ -132,6 +123,21 @@ def condition(sample: Sample, solution: Solution, rows: Rows, ties: Ties) -> Con
         noise = entry_noise(order, accuracy.eps) * (variances + gain)
         remaining[at] = np.where(own <= noise, 0.0, own)
     return Conditional(moved[ties.like, -1], moved[ties.like, :-1], remaining[ties.like])
+
+
+def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]:
+    """Predict ``Cov(u, y) pinv(V) (y - X b)`` for each `Grouped`, with a row for each group."""
+    family = sample.family
+    if family is None or not family.has_effects:
+        return {}
+    table = sample.table
+    if len(own := np.flatnonzero(sample.row_index.tag(ORIGIN) != DESCRIBED)):
+        raise ValueError(
+            f"The random effects are unknown, since {sample.name_rows(own)} came with a V or "
+            "V_cross of their own. Drop them, or add them without it."
+        )
+    weighted = table.adjoint(table.transform(residuals) * table.noisy())
+    return family.random_effects(stored_variables(sample, table.ids), weighted)
 
 
 def _against_fit(data: Floats, solution: Solution) -> Floats:

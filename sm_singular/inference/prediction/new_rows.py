@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ...aliases import Data, Labelled, Values
+from ...aliases import Data, Labelled, Values, Variable
 from ...covariance.dense.blockwise import Blockwise
 from ...covariance.form import Form
 from ...covariance.sparse.inverse import conditionals
@@ -19,7 +19,7 @@ from ...errors import UnknownLabelError, warn
 from ...families.binding import Covariance, naming_faults
 from ...families.fixed.precision import Precision
 from ...formulas import as_frame
-from ...linalg.arrays import Floats
+from ...linalg.arrays import Floats, any_in_rows
 from ...messages import listing
 from ...sample.joint import default_after, described_variables, joint_rows
 from ...sample.new_covariance import extended, read_covariance, read_cross
@@ -29,6 +29,7 @@ from ..hypotheses.wald import interval, require_level
 from ..uncertainty import spread_of, variances_of
 from .blup import condition
 from .ties import Ties, described_ties, enlarged_ties, given_ties
+from .with_effects import Estimated
 
 
 class Prediction(PredictionResults):
@@ -81,35 +82,45 @@ class Prediction(PredictionResults):
         return pd.DataFrame(self.table, index=self.row_labels)
 
 
-def predict(fit: Fit, exog: Data, transform: bool, V_cross: Values) -> Labelled:
+def predict(fit: Fit, exog: Data, transform: bool, V_cross: Values, absorb: Variable) -> Labelled:
     """Return the means of some rows or, with `V_cross`, their best linear unbiased predictor."""
-    design, rows = new_rows(fit.sample, exog, transform)
-    means = _means(fit, design, rows)
+    design, rows, effects = _new_rows(fit, exog, transform, absorb)
+    means = _means(fit, design, rows, effects)
     if V_cross is not None:
         ties = new_errors(fit.sample, rows, Covariance(), V_cross, exog is None)[1]
         if ties is not None:
-            means += condition(fit.sample, fit.solution, rows, ties).shift
-    means = on_all_rows(means, rows)
+            means += condition(fit, rows, ties).shift
+    means = _on_all_rows(means, rows)
     return means if exog is None or rows.labels is None else pd.Series(means, rows.labels)
 
 
 def get_prediction(
-    fit: Fit, exog: Data, transform: bool, row_labels: Values, given: Covariance, V_cross: Values
+    fit: Fit,
+    exog: Data,
+    transform: bool,
+    row_labels: Values,
+    given: Covariance,
+    V_cross: Values,
+    absorb: Variable,
 ) -> Prediction:
     """Return the predictions with their errors, for rows whose covariance is `given`."""
-    design, rows = new_rows(fit.sample, exog, transform)
-    if isinstance(given.value, Precision) and exog is not None:
-        found = read_covariance(fit.sample, rows, given, V_cross)
-        if found.joint is not None:
-            return as_prediction(
-                fit, rows, _by_precision(fit, design, rows, found.form), row_labels
-            )
+    design, rows, effects = _new_rows(fit, exog, transform, absorb)
+    if isinstance(given.value, Precision):
+        fit.sample.refuse_absorbed("Prediction under a Precision")
+        found = None if exog is None else read_covariance(fit.sample, rows, given, V_cross)
+        if found is not None and found.joint is not None:
+            parts = _by_precision(fit, design, rows, found.form)
+            return as_prediction(fit, rows, parts, row_labels)
     variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)
-    means = _means(fit, design, rows)
-    if ties is None:
+    means = _means(fit, design, rows, effects)
+    if effects is not None:
+        if ties is not None:
+            effects, variances = effects.given(fit, rows, ties)
+        means, of_mean = effects.values, effects.variances(fit)
+    elif ties is None:
         of_mean = variances_of(fit, design)
     else:
-        shift, explained, variances = condition(fit.sample, fit.solution, rows, ties)
+        shift, explained, variances = condition(fit, rows, ties)
         means += shift
         of_mean = spread_of(fit, design @ fit.solution.root - explained)
         of_mean[np.isnan(means)] = np.nan
@@ -138,22 +149,41 @@ def as_prediction(
     if labels is not None and len(labels) != rows.given:
         raise ValueError(f"row_labels has {len(labels)} labels for {rows.given} rows.")
     return Prediction(
-        *(on_all_rows(values, rows) for values in parts),
+        *(_on_all_rows(values, rows) for values in parts),
         df=fit.df_inference,
         dist="t" if fit.use_t else "norm",
         row_labels=rows.labels if labels is None else labels,
     )
 
 
-def new_rows(sample: Sample, exog: Data, transform: bool) -> tuple[Floats, Rows]:
-    """Return the design of the rows that have all their values, and the rows' labels."""
+def _new_rows(
+    fit: Fit, exog: Data, transform: bool, absorb: Variable
+) -> tuple[Floats, Rows, Estimated | None]:
+    """Return the design of the rows that have all their values, and the rows.
+
+    Where factors are absorbed, the third item has the means with the effects of the rows' levels.
+    """
+    sample, factors = fit.sample, fit.sample.absorbs(absorb)
     if exog is None:
-        return sample.table.exog(), sample.rows()
+        if absorb is not None:
+            raise TypeError("absorb gives the levels of new rows. Give their exog too.")
+        design, rows = sample.table.exog(), sample.rows()
+        effects = None if factors is None else Estimated.of(fit, sample.swept.design, design)
+        return design, rows, effects
     design, rows = new_design(sample, exog, transform)
-    whole = np.isfinite(design).all(axis=1)
-    if whole.all():
-        return design, rows
-    return design[whole], replace(rows, kept=np.flatnonzero(whole))
+    whole = ~any_in_rows(~np.isfinite(design))
+    if factors is not None:
+        levels = factors.read_new(rows, absorb)
+        sample.warn_of_spellings(levels.tags())
+        whole &= ~levels.absent
+    if not whole.all():
+        design, rows = design[whole], replace(rows, kept=np.flatnonzero(whole))
+    if factors is None:
+        return design, rows, None
+    dummies, known = factors.dummies_of([column[whole] for column in levels.columns])
+    effects = Estimated.of(fit, dummies.matrix, design)
+    effects.values[~known] = np.nan
+    return design, rows, effects
 
 
 def new_design(sample: Sample, exog: Data, transform: bool) -> tuple[Floats, Rows]:
@@ -176,17 +206,22 @@ def new_frame(sample: Sample, data: Data) -> pd.DataFrame:
     return as_frame(data)
 
 
-def _means(fit: Fit, design: Floats, rows: Rows) -> Floats:
-    means = design @ fit.solution.params
-    if fit.rank_exog < len(fit.params):
-        wrong = np.flatnonzero(~fit.solution.structure.is_estimable(design))
-        if len(wrong):
-            means[wrong] = np.nan
-            warn(
-                f"The mean of {rows.name(wrong)} is not estimable, and is predicted as NaN: "
-                "the columns of X are collinear in the data, and not in the same way there.",
-                ValueWarning,
-            )
+def _means(fit: Fit, design: Floats, rows: Rows, effects: Estimated | None = None) -> Floats:
+    if effects is None:
+        means: Floats = design @ fit.solution.params
+        if fit.rank_exog == len(fit.params):
+            return means
+        means[~fit.solution.structure.is_estimable(design)] = np.nan
+        why = "the columns of X are collinear in the data, and not in the same way there"
+    else:
+        means = effects.values
+        why = (
+            "the model has not seen such a level, or its data do not tie these levels and "
+            "regressors"
+        )
+    if np.isnan(means).any():
+        where = rows.name(np.flatnonzero(np.isnan(means)))
+        warn(f"The mean of {where} is not estimable, and is predicted as NaN: {why}.", ValueWarning)
     return means
 
 
@@ -255,7 +290,7 @@ def _checked(form: Form, name: str, rows: Rows) -> Form:
     return form
 
 
-def on_all_rows(values: Floats, rows: Rows) -> Floats:
+def _on_all_rows(values: Floats, rows: Rows) -> Floats:
     if rows.kept is None:
         return values
     whole = np.full(rows.given, np.nan)
