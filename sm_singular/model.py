@@ -16,7 +16,6 @@ from .formulas import capture_scope, gather
 from .inference.fit import Fit
 from .inference.options import FitOptions
 from .inference.robust.cov_types import Keywords
-from .linalg.arrays import State
 from .messages import keywords_of, refuse_keywords
 from .regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from .sample.absorbed_levels import RowLevels
@@ -322,11 +321,8 @@ class SingularGLS(BaseModel):
         results.history = history
         return results._wrapped()
 
-    def __getstate__(self) -> State:
-        return model_state(self)
-
-    def __setstate__(self, state: State) -> None:
-        restore_model(self, state)
+    __getstate__ = model_state
+    __setstate__ = restore_model
 
     def __deepcopy__(self, memo: object = None) -> "SingularGLS":
         # The sample is immutable, so a copy may share it.

@@ -29,7 +29,7 @@ from .inference.prediction.blup import random_effects
 from .inference.prediction.new_rows import Prediction
 from .inference.robust.cov_types import HC_TYPES, Keywords
 from .inference.robust.sandwich import Sandwich, Scores
-from .linalg.arrays import Floats, State
+from .linalg.arrays import Floats
 from .members.alternative_members import AlternativeMembers
 from .members.diagnostic_members import DiagnosticMembers
 from .saving.persistence import restore_results, results_state
@@ -654,11 +654,8 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
     def _wrapped(self) -> "SingularGLSResultsWrapper":
         return SingularGLSResultsWrapper(self)
 
-    def __getstate__(self) -> State:
-        return results_state(self)
-
-    def __setstate__(self, state: State) -> None:
-        restore_results(self, state)
+    __getstate__ = results_state
+    __setstate__ = restore_results
 
 
 class SingularGLSResultsWrapper(BaseWrapper):

@@ -106,8 +106,8 @@ class BaseResults(Saved, Displayed, Inspectable, RegressionResults):
     def _twin(self: R, model: BaseModel, fit: Fit, *more: str) -> R:
         """Return other results of the same fit, with copies of `_carried` and `more` attributes."""
         twin = type(self)(model, fit, self.last_update)
-        names = vars(self).keys() & {*self._carried, *more}
-        vars(twin).update({name: copy.deepcopy(vars(self)[name]) for name in names})
+        for name in vars(self).keys() & {*self._carried, *more}:
+            setattr(twin, name, copy.deepcopy(vars(self)[name]))
         return twin
 
     def __deepcopy__(self: R, memo: object = None) -> R:

@@ -1,1 +1,1 @@
-"""Members of `SingularGLSResults` that only read a fit, by subject."""
+"""Members of the results that only read a fit, by subject."""

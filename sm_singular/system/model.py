@@ -159,7 +159,6 @@ class SingularSUR(SingularGLS):
     def fit_constrained(
         self, constraints: Hypothesis, **fit_kw: Values
     ) -> SingularSURResultsWrapper:
-        """Return `fit` with these `constraints` and options."""
         return self.fit(constraints=constraints, **fit_kw)
 
     def iterative_fit(

@@ -54,6 +54,8 @@ class SingularSURResults(SingularGLSResults):
     unit of `get_influence`, `outlier_test` and `get_recursive` is the wide row.
     """
 
+    _sample: SystemSample
+
     def __init__(self, model: BaseModel, fit: Fit, last_update: UpdateRecord | None = None) -> None:
         super().__init__(model, SystemFit.cast(fit), last_update)
 
@@ -68,11 +70,6 @@ class SingularSURResults(SingularGLSResults):
         results = cls(model._of(fit.sample), fit)
         results.history = history
         return results._wrapped()
-
-    @property
-    def _sample(self) -> SystemSample:
-        assert isinstance(self._stored_fit.sample, SystemSample)
-        return self._stored_fit.sample
 
     def _block_known(self) -> "SingularSURResults":
         """Return the same results with the block taken as known."""

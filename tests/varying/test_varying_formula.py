@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.anova import anova_lm
 from varying_cases import assert_same_fit
 
-from sm_singular import BlockDiagonal, PartiallyVariantGLS
+from sm_singular import BlockDiagonal, PartiallyVariantGLS, glm_singular
 
 
 @pytest.fixture
@@ -120,6 +120,12 @@ def test_dropping_the_varying_intercept_tests_the_groups_levels(panel):
     pd.testing.assert_series_equal(pooled.params, restricted.params)
     assert_allclose(pooled.last_update.fvalue, full.compare_f_test(restricted)[0])
     assert_same_fit(pooled.add_regressors("1", varying=True), res)
+
+
+def test_the_outlier_test_takes_all_its_arguments(panel):
+    whole = glm_singular("y ~ x + g + firm * t", panel, V="v").fit()
+    ours, theirs = (res.outlier_test(order=True, cutoff=2.0) for res in (fit(panel), whole))
+    pd.testing.assert_frame_equal(ours, theirs)
 
 
 def test_a_mask_with_labels_is_matched_by_them(panel):
