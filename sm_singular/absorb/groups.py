@@ -84,12 +84,6 @@ class GroupLeaf:
         """What the tree finds the leaf by: the numbers of its rows, and of its groups."""
         return np.concatenate([self.members.rows, self.members.groups])
 
-    def join(self, other: "GroupLeaf") -> "GroupLeaf":
-        """Return one leaf for both."""
-        members = Members.joined([self.members, other.members])
-        ranks = self.ranks.plus(other.ranks)
-        return _leaf(members, [self.reduced, other.reduced], ranks)
-
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedGroups:
@@ -161,7 +155,9 @@ class AbsorbedGroups:
         if gone and leaves:
             changes[gone[0]] = leaves.pop(0)
         elif leaves and len(last.members.rows) + len(members.rows) <= _OPEN_LEAF:
-            changes[last] = last.join(leaves.pop(0))
+            new = leaves.pop(0)
+            both = Members.joined([last.members, new.members])
+            changes[last] = _leaf(both, [last.reduced, new.reduced], last.ranks.plus(new.ranks))
         return AbsorbedGroups(grow(self.root.replaced(changes), leaves), ranks, self.inside)
 
     def means(

@@ -12,7 +12,14 @@ from scipy import sparse
 
 from ..limits import MatrixTooLargeError, check_order
 from ..linalg.arrays import Floats, Ints, slices, strips
-from ..linalg.cholesky import Cholesky, band_order, cholesky, cholesky_in_order, row_numbers
+from ..linalg.cholesky import (
+    Cholesky,
+    FullCholesky,
+    band_order,
+    cholesky,
+    cholesky_in_order,
+    row_numbers,
+)
 from ..linalg.triangles import graded_qr, positive, solve_upper
 from ..tolerances import EPS
 
@@ -70,10 +77,7 @@ class Regression:
         """Multiply by the inverse of the cross products."""
         first = b[: self.lead] / self._squares[:, None]
         rest = b[self.lead :] - self._cross.T @ first
-        if self._is_dense:
-            _, r, order = self._qr
-            rest[order] = solve_upper(r, solve_upper(r, rest[order], transpose=True))
-        elif len(rest):
+        if len(rest):
             rest = self._factor.solve(rest)
         return np.vstack([first - self.slopes @ rest, rest])
 
@@ -121,6 +125,9 @@ class Regression:
 
     @cached_property
     def _factor(self) -> Cholesky:
+        if self._is_dense:
+            _, r, order = self._qr
+            return FullCholesky(order, r)
         if self._is_full and self._is_direct:
             parts = (
                 self.slopes[at].toarray() * np.sqrt(self._squares[at, None])
@@ -143,8 +150,6 @@ class Regression:
     def logdet(self) -> float:
         """The logarithm of the determinant of the cross products."""
         logdet = float(np.log(self._squares).sum())
-        if self._is_dense:
-            return logdet + 2 * float(np.log(np.abs(self._qr[1].diagonal())).sum())
         return logdet + (self._factor.logdet if self._own.shape[0] else 0.0)
 
     def loadings(self, functions: sparse.csr_matrix) -> tuple[sparse.csr_matrix, Floats]:
@@ -154,9 +159,6 @@ class Regression:
         first.data /= np.sqrt(self._squares[first.indices])
         if rest.shape[1] == 0:
             return first, np.empty(rest.shape)
-        if self._is_dense:
-            _, r, order = self._qr
-            return first, solve_upper(r, rest.toarray().T[order], transpose=True).T
         return first, self._factor.forward(rest.toarray().T).T
 
     def covariances(self, functions: sparse.csr_matrix, size: int = 1) -> Floats:

@@ -92,9 +92,8 @@ def _noise(factor: Factor, a: Floats) -> Floats:
     noise = np.zeros((len(factor.exact), a.shape[1]))
     if factor.singular:
         padded = np.pad(a, ((0, 0), (0, AFTER_EXOG)))
-        noise[factor.exact] = factor.exact_rows.noise(padded, factor.transform(padded))[
-            :, :-AFTER_EXOG
-        ]
+        bound = factor.exact_rows.noise(padded, factor.transform(padded))
+        noise[factor.exact] = bound[:, :-AFTER_EXOG]
     # A bound for the whole factor also reaches columns that a component does not meet.
     return noise * (factor.transform(a) != 0)
 

@@ -19,7 +19,7 @@ from ..core.reduced import CANCELLED, FIXED, TOTAL, Key, Reduced, compress, rela
 from ..core.solution import Solution
 from ..covariance.factor import Factor
 from ..limits import check_entries
-from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.arrays import Floats, Ints
 from ..linalg.triangles import positive
 from ..store.compression import stack_noise, stacks
 from ..store.leaf import Leaf
@@ -194,9 +194,8 @@ def swept_table(table: Table, left: Floats, error: Floats | float = 0.0) -> Tabl
     """
     typical = np.zeros(left.shape[1])
     if any(key[0] == FIXED for key in table.root.reduced.triangles):
-        typical = np.max(
-            [np.abs(leaf.data[_live(leaf)]).max(0, initial=0.0) for leaf in table.root.leaves()], 0
-        )
+        fitted_rows = (leaf.data[leaf.factor.variances < np.inf] for leaf in table.root.leaves())
+        typical = np.max([np.abs(rows).max(axis=0, initial=0.0) for rows in fitted_rows], axis=0)
     leaves = []
     for leaf in table.root.leaves():
         data, factor, before = left[_places(table, leaf)], leaf.factor, leaf.reduced
@@ -218,10 +217,6 @@ def swept_table(table: Table, left: Floats, error: Floats | float = 0.0) -> Tabl
         reduced = Reduced(before.p, triangles, noise, before.rank_V, 0.0, before.moments)
         leaves.append(Leaf(leaf.ids, data, factor, reduced, None, leaf.low, leaf.high, leaf.joined))
     return replace(table, root=grow(None, leaves))
-
-
-def _live(leaf: Leaf) -> Flags:
-    return leaf.factor.variances < np.inf
 
 
 def stored_rows(table: Table) -> Floats:

@@ -18,14 +18,7 @@ import numpy as np
 from ..immutable import immutable
 from ..linalg.arrays import Flags, Floats, Ints, any_in_rows
 from ..linalg.echelon import Echelon, echelon
-from ..linalg.triangles import (
-    LeastSquares,
-    column_norms,
-    least_squares,
-    positive,
-    solve_upper,
-    triangle,
-)
+from ..linalg.triangles import column_norms, least_squares, positive, solve_upper, triangle
 from ..tolerances import CLEAR, COLUMN_NOISE, EPS, NEGLIGIBLE_SLOPE, SINGLE_NOISE
 from .augmented import ENDOG, EXOG
 from .reduced import CANCELLED, CONSTRAINT, DESIGN, EXACT, NOISY, Key, Reduced
@@ -199,7 +192,7 @@ class Structure:
         sizes = np.array([np.abs(rows[:, :-1]).max(initial=0.0) for rows in tiers])
         imposed = np.array([key[0] == CONSTRAINT for key in keys]) & (sizes > 0)
         weights = np.where(imposed, sizes.max() / positive(sizes) / EPS**0.5, 1.0)
-        fit = _fit([rows * weight for rows, weight in zip(tiers, weights, strict=True)])
+        fit = least_squares([rows * weight for rows, weight in zip(tiers, weights, strict=True)])
         anchor = np.zeros(len(self.basis))
         anchor[pivots] = fit.solution / units[:-1]
         left = np.concatenate([rows[:, -1] - rows[:, :-1] @ anchor for rows in stacks])
@@ -269,11 +262,11 @@ def analyse(reduced: Reduced, design: Echelon | None = None) -> Structure:
         stack = np.concatenate([rows * w for rows, w in zip(tiers, exact.weights, strict=True)])
         exact = _with_needed_slopes(exact, stack[:, :-1], design.units[basis])
         stack = stack[:, np.concatenate([exact.pivots, [-1]])]
-        fit = _fit([stack])
+        fit = least_squares([stack])
         # Rows with no column in common cannot be levelled, and QR lets a large c spill into
         # the small ones. One step of refinement takes that out again.
         stack[:, -1] -= stack[:, :-1] @ fit.solution
-        anchor[exact.pivots] = fit.solution + _fit([stack]).solution
+        anchor[exact.pivots] = fit.solution + least_squares([stack]).solution
         sensitivity[exact.pivots] = column_norms(fit.root.T)
         residual, root = fit.ssr**0.5, fit.root
     return Structure(reduced, design, exact, anchor, sensitivity, residual, exact_root=root)
@@ -305,7 +298,3 @@ def _exact_tiers(reduced: Reduced, keys: list[Key], basis: Ints) -> tuple[list[F
         if (column_norms(rows[:, :-1]) <= bound).all():
             rows[:, :-1] = 0.0
     return tiers, noise
-
-
-def _fit(tiers: list[Floats]) -> LeastSquares:
-    return least_squares(tiers, [column_norms(rows) for rows in tiers])

@@ -1,6 +1,6 @@
 """The array types that the package passes around, and small tools for them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,15 +47,6 @@ def slices(count: int, step: int) -> Iterator[slice]:
 def strips(count: int, size: int) -> Iterator[slice]:
     """Cut `count` items, of `size` numbers each, into runs that take little memory."""
     return slices(count, _STRIP // max(size, 1))
-
-
-def assembled(parts: Iterable[Floats], like: Floats) -> Floats:
-    """Return the array, shaped and stored as `like`, whose rows come in `parts`."""
-    whole, end = np.empty_like(like, float), 0
-    for rows in parts:
-        whole[end : end + len(rows)] = rows
-        end += len(rows)
-    return whole
 
 
 def by_columns(a: Floats) -> Floats:

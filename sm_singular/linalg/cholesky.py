@@ -13,6 +13,7 @@ from scipy.sparse.linalg import spilu
 from ..limits import MatrixTooLargeError, check_entries, options
 from .arrays import Flags, Floats, Ints, Matrix, slices
 from .fill import count_fill, inverse_diagonal, is_well_mixed, postorder
+from .reflector import log_squares
 from .superlu import SYMMETRIC, Ordering, SparseLU
 from .triangles import solve_upper
 
@@ -64,7 +65,7 @@ class Cholesky(ABC):
     @property
     def logdet(self) -> float:
         """The logarithm of A's determinant."""
-        return 2 * float(np.log(self.pivots).sum())
+        return log_squares(self.pivots)
 
     def forward(self, a: Floats) -> Floats:
         """Solve ``L x = a``."""
@@ -158,7 +159,9 @@ class _Band(Cholesky):
         return inverse_diagonal(sparse.csc_matrix(self._lower))
 
 
-class _Full(Cholesky):
+class FullCholesky(Cholesky):
+    """`upper` is L', whose rows may have either sign, as those of a QR do."""
+
     def __init__(self, order: Ints | None, upper: Floats) -> None:
         super().__init__(order, upper.diagonal())
         self._upper = upper
@@ -309,9 +312,6 @@ def cholesky_in_order(matrix: sparse.csr_matrix, order: Ints) -> Cholesky | None
 
 
 def _width(matrix: sparse.csr_matrix) -> int:
-    if matrix.nnz and matrix.has_sorted_indices:
-        firsts = matrix.indices.take(matrix.indptr[:-1], mode="clip")
-        return int((np.arange(len(firsts), dtype=firsts.dtype) - firsts).max(initial=0)) + 1
     return int((row_numbers(matrix) - matrix.indices).max(initial=0)) + 1
 
 
@@ -331,7 +331,7 @@ def _within_band(ordered: sparse.csr_matrix, order: Ints | None) -> Cholesky | N
     check_entries(n * width, f"The band of the sparse matrix is {n:,} by {width:,}", _INSTEAD)
     if 0 < n < 3 * width:
         upper, info = lapack.dpotrf(ordered.toarray().T, overwrite_a=1)
-        return None if info else _Full(order, upper)
+        return None if info else FullCholesky(order, upper)
     if width == 2:
         # LAPACK's routine for one subdiagonal is four times as fast as that for any band.
         squares, slopes, info = lapack.dpttrf(ordered.diagonal(), ordered.diagonal(-1), 1, 1)

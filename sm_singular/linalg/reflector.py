@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .arrays import STRIP_ROWS, Floats, Ints, slices
+from .arrays import Floats, Ints
 from .triangles import pivoted_triangle, product, triangle
 
 
@@ -79,11 +79,7 @@ class Reflector(NamedTuple):
 
 
 def _pivot_rows(a: Floats) -> Ints:
-    """Return the rows that Gaussian elimination picks; of many, among those that strips pick."""
-    step = max(STRIP_ROWS, 4 * a.shape[1])
-    if len(a) > step:
-        at = np.concatenate([part.start + _pivot_rows(a[part]) for part in slices(len(a), step)])
-        return at[_pivot_rows(a[at])]
+    """Return the rows that Gaussian elimination picks."""
     rows, swaps = np.arange(len(a)), lapack.dgetrf(a)[1].tolist()
     for i, j in enumerate(swaps):
         rows[i], rows[j] = rows[j], rows[i]

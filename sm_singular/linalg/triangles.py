@@ -180,17 +180,17 @@ class LeastSquares(NamedTuple):
     inverse_root: Floats
 
 
-def least_squares(tiers: Sequence[Floats], sizes: Sequence[Floats]) -> LeastSquares:
+def least_squares(tiers: Sequence[Floats], sizes: Sequence[Floats] = ()) -> LeastSquares:
     """Minimise ``|A x - b|`` for rows ``[A b]`` that come in tiers of like weight.
 
-    `sizes` holds, for each tier and column, the size of the terms that formed it.
-    A must have full column rank and columns in comparable units.
+    `sizes` holds, for each tier and column, the size of the terms that formed it; by default
+    its own length. A must have full column rank and columns in comparable units.
     """
-    h = len(sizes[0]) - 1
+    h = tiers[0].shape[1] - 1
     if len(tiers) == 1:
         r, order, ssr = triangle(tiers[0]), np.arange(h), 0.0
     else:
-        r, order, ssr = _graded_triangle(tiers, sizes)
+        r, order, ssr = _graded_triangle(tiers, sizes or [column_norms(rows) for rows in tiers])
     top = r[:h, :h]
     if len(r) < h or np.count_nonzero(top.diagonal()) < h:
         raise np.linalg.LinAlgError(

@@ -100,7 +100,7 @@ class Leaf:
             return LazyLeaf(self.ids[kept], stored[at], None, factor)
         return LazyLeaf(self.ids[kept], stored, at, factor)
 
-    @property
+    @cached_property
     def _stored(self) -> tuple[Floats, Ints | None]:
         return self.data, None
 
@@ -165,26 +165,22 @@ class LazyLeaf(Leaf):
     ) -> None:
         low, high = map(int, extent(ids))
         vars(self).update(ids=ids, factor=factor, transformed=None, low=low, high=high)
-        self._source, self._widen = (stored, at), widen
-
-    @property
-    def _stored(self) -> tuple[Floats, Ints | None]:
-        return self._source
+        self._stored, self._widen = (stored, at), widen
 
     @property
     def data(self) -> Floats:
-        stored, at = self._source
+        stored, at = self._stored
         if at is not None:
             stored = stored[at]
-            self._source = stored, None
+            self._stored = stored, None
         return stored
 
     @property
     def width(self) -> int:
-        return self._source[0].shape[1] - AFTER_EXOG
+        return self._stored[0].shape[1] - AFTER_EXOG
 
     def rows(self, marked: Flags) -> Floats:
-        stored, at = self._source
+        stored, at = self._stored
         return stored[marked if at is None else at[marked]]
 
     @cached_property

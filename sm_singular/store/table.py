@@ -21,7 +21,7 @@ from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
 from ..covariance.dense.blockwise import form_of
 from ..covariance.dense.factoring import PIECE
-from ..covariance.direct_sum import Part, direct_sum, pieces_of
+from ..covariance.direct_sum import direct_sum, pieces_of
 from ..covariance.factor import Factor
 from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy, Rounding
@@ -366,13 +366,9 @@ class _Edit:
         known = table.accuracy.rounding
         if known.digits and accuracy.rounding.negative and not known.negative:
             # The printed V has turned out singular, which bears on its older blocks too.
-            again, leaves = _Edit(accuracy), list(root.leaves())
-            ids = np.concatenate([leaf.ids for leaf in leaves])
-            order = np.argsort(ids)
-            form = direct_sum(
-                (np.searchsorted(ids[order], x.ids), form_of(x.factor)) for x in leaves
-            )
-            again.factor(ids[order], form, np.vstack([leaf.data for leaf in leaves])[order])
+            again = _Edit(accuracy)
+            parts = [(leaf.ids, form_of(leaf.factor), leaf.data) for leaf in root.leaves()]
+            again.factor(*_in_order(parts))
             root, self.findings = grow(None, list(starmap(Leaf.of, again.added))), again.findings
             exchange = None
         n, doubt = table.n + change, self.findings.doubt
@@ -444,17 +440,22 @@ class _Edit:
             at = np.flatnonzero(marked)[np.argsort(leaf.ids[marked], kind="stable")]
             if self._border(leaf, ids, form, data, _placed(cross, at, len(marked))):
                 return
-        parts, rows = list[Part](), []
+        parts = []
         for leaf, marked in found:
             own = self.release(leaf, marked)
-            parts.append((leaf.ids[own], form_of(leaf.factor).take(own)))
-            rows.append(leaf.rows(own))
-        before = np.concatenate([own for own, _ in parts])
-        order = np.argsort(before, kind="stable")
-        before = before[order]
-        gathered = direct_sum((np.searchsorted(before, own), part) for own, part in parts)
+            parts.append((leaf.ids[own], form_of(leaf.factor).take(own), leaf.rows(own)))
+        before, gathered, rows = _in_order(parts)
         whole = bordered(gathered, _placed(cross, np.searchsorted(before, old), len(before)), form)
-        self.factor(np.append(before, ids), whole, np.vstack([np.vstack(rows)[order], data]))
+        self.factor(np.append(before, ids), whole, np.vstack([rows, data]))
+
+
+def _in_order(parts: list[tuple[Ints, Form, Floats]]) -> tuple[Ints, Form, Floats]:
+    """Join the serial numbers, covariances and data of uncorrelated rows, in ascending order."""
+    ids = np.concatenate([own for own, _, _ in parts])
+    order = np.argsort(ids, kind="stable")
+    ids = ids[order]
+    form = direct_sum((np.searchsorted(ids, own), part) for own, part, _ in parts)
+    return ids, form, np.vstack([data for _, _, data in parts])[order]
 
 
 def _placed(columns: Matrix, at: Ints, width: int) -> Matrix:

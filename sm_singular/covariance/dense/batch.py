@@ -20,6 +20,12 @@ def check_total(orders: Ints) -> None:
     check_entries(DENSE_COPIES * int(np.square(orders, dtype=float).sum()), what, instead)
 
 
+def check_written_out(orders: Ints, what: str, instead: str = USE_STRUCTURE) -> None:
+    """Refuse blocks of these orders if the largest, or all together, cannot be made dense."""
+    check_order(int(orders.max(initial=0)), what, instead, DENSE_COPIES)
+    check_total(orders)
+
+
 def check_linked(order: int) -> None:
     """Refuse a dense block of this order that adding rows would make."""
     instead = "Correlate the new rows with fewer old ones"

@@ -20,7 +20,7 @@ from ..factor import Factor, Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
-from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
+from .batch import Batch, check_written_out
 from .factoring import factor_batches, uncorrelated
 
 _FEW_ROWS = 64
@@ -74,9 +74,7 @@ class Blockwise(Form):
         if isinstance(form, Blockwise):
             return form
         codes = form.components()
-        orders = np.bincount(codes)
-        check_order(int(orders.max(initial=0)), what, USE_STRUCTURE, DENSE_COPIES)
-        check_total(orders)
+        check_written_out(np.bincount(codes), what)
         batches = [Batch(rows, form.submatrices(rows)) for rows in rows_by_size(codes)]
         return cls(form.n, batches, form.eps)
 

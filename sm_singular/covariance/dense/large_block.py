@@ -282,8 +282,7 @@ def dense_factor(
     """
     variances = variances.copy()
     entries = _entries(Symmetric.of(matrix), variances)
-    zero = accuracy.zero(len(matrix))
-    zero = 0.0 if definite else zero
+    zero = 0.0 if definite else accuracy.zero(len(matrix))
     state = eliminate(partial(_scaled_copy, matrix, variances), entries, zero)
     if state is None:
         return None

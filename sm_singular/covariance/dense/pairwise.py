@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...limits import check_entries, check_order
+from ...limits import check_entries
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
 from ...tolerances import EPS
 from ..factor import Piece
 from ..form import Form
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import Findings
-from .batch import DENSE_COPIES, Batch, check_total
+from .batch import Batch, check_written_out
 from .blockwise import Blockwise
 
 # A pattern gets a batch of its own from this many rows. Rarer ones are quicker side by side.
@@ -115,9 +115,7 @@ class Pairwise(Form):
     def _blocks(self) -> Blockwise:
         distinct = [rows[:1] if shared else rows for rows, shared in self.grouping.patterns]
         orders = np.concatenate([np.arange(0), *(np.full(*rows.shape) for rows in distinct)])
-        instead = "Divide the rows into smaller groups"
-        check_order(int(orders.max(initial=0)), "V's largest group", instead, DENSE_COPIES)
-        check_total(orders)
+        check_written_out(orders, "V's largest group", "Divide the rows into smaller groups")
         pairs = zip(self.grouping.patterns, distinct, strict=True)
         batches = [Batch(rows, self.submatrices(own)) for (rows, _), own in pairs]
         return Blockwise(self.n, batches, self.eps)

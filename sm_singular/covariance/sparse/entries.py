@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.reduced import relative_noise
-from ...limits import MatrixTooLargeError, check_order, options
+from ...limits import MatrixTooLargeError, options
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
 from ...linalg.cholesky import (
     cholesky_in_order,
@@ -21,7 +21,7 @@ from ...linalg.cholesky import (
 from ...linalg.triangles import column_norms
 from ...tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
 from ..checks import CovarianceFault, renumbering
-from ..dense.batch import DENSE_COPIES, USE_STRUCTURE, Batch, check_total
+from ..dense.batch import Batch, check_written_out
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
 from ..direct_sum import factor_part
@@ -48,6 +48,8 @@ _PACKED_ORDER = 64
 
 # A block with more than this share of the entries of a dense one is better written out.
 _SPARSE_SHARE = 1 / 8
+
+_WRITTEN_OUT = "A connected block of the sparse V that is singular, with variances very far apart,"
 
 
 def matrix_state(matrix: sparse.csr_matrix) -> State:
@@ -90,9 +92,9 @@ class Sparse(Form):
         return self.matrix[at]
 
     def take(self, kept: Flags) -> "Sparse":
-        return (
-            self if kept.all() else Sparse(submatrix(self.matrix, np.flatnonzero(kept)), self.eps)
-        )
+        if kept.all():
+            return self
+        return Sparse(submatrix(self.matrix, np.flatnonzero(kept)), self.eps)
 
     def components(self) -> Ints:
         return self._codes
@@ -111,20 +113,7 @@ class Sparse(Form):
 
     def blocks(self, kept: Flags) -> Blockwise:
         """Write out the whole components that are `kept`, if the limits on size allow it."""
-        codes = self._codes[kept]
-        entries = self.take(kept).matrix.tocoo()
-        batches = []
-        _check_dense(np.bincount(codes))
-        for rows in rows_by_size(codes):
-            count, order = rows.shape
-            place = np.full(len(codes), -1)
-            place[rows.ravel()] = np.arange(rows.size)
-            inside = place[entries.row] >= 0
-            matrices = np.zeros((rows.size, order))
-            i, j = place[entries.row[inside]], place[entries.col[inside]] % order
-            matrices[i, j] = entries.data[inside]
-            batches.append(Batch(rows, matrices.reshape(count, order, order)))
-        return Blockwise(len(codes), batches, self.eps)
+        return Blockwise.of_form(self.take(kept), _WRITTEN_OUT)
 
     def check(self) -> None:
         """Find the most doubtful pair of rows, and check it as a dense block."""
@@ -145,7 +134,7 @@ class Sparse(Form):
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         orders, dense = np.bincount(self._codes), ~self.stays_sparse[self._codes]
         try:
-            _check_dense(orders)
+            check_written_out(orders, _WRITTEN_OUT)
             room = True
         except MatrixTooLargeError:
             room = False
@@ -215,12 +204,6 @@ class Sparse(Form):
     @classmethod
     def from_state(cls, state: State) -> "Sparse":
         return cls(matrix_from(state), state["eps"])
-
-
-def _check_dense(orders: Ints) -> None:
-    what = "A connected block of the sparse V that is singular, with variances very far apart,"
-    check_order(int(orders.max(initial=0)), what, USE_STRUCTURE, DENSE_COPIES)
-    check_total(orders)
 
 
 class SparseFactor(Factor):
@@ -315,15 +298,11 @@ class SparseFactor(Factor):
         error = self._factored.error
         return _SparseRelations(self, self._unit, error, error / self._parts.lowest)
 
-    @cached_property
-    def _inverse_diagonal(self) -> Floats:
-        return self._parts.placed(self._parts.cholesky.inverse_diagonal()[:, None])[:, 0]
-
     def indicators(self, cells: Ints) -> Iterator[Indicators]:
         if cells.shape[1] == 1:
             # Where a row has no exact part, any g-inverse gives the noisy one.
             exact = self._parts.reach[cells] ** 2
-            yield Indicators.of_squares(cells, self._inverse_diagonal[cells], exact)
+            yield Indicators.of_squares(cells, self._parts.inverse_diagonal[cells], exact)
 
 
 class _SparseRelations(ExactMap[SparseFactor]):

@@ -43,11 +43,9 @@ def of_precision(matrix: sparse.csr_matrix, shown: Ints, eps: float) -> Form:
         alone = Blockwise.of_variances(1.0 / np.abs(weights[shown[~own]]))
     rest = submatrix(matrix, None if used.all() else np.flatnonzero(used))
     form = Inverse(rest, (np.cumsum(used) - 1)[shown[own]], eps)
-    return (
-        form
-        if own.all()
-        else direct_sum([(np.flatnonzero(own), form), (np.flatnonzero(~own), alone)], eps)
-    )
+    if own.all():
+        return form
+    return direct_sum([(np.flatnonzero(own), form), (np.flatnonzero(~own), alone)], eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +169,9 @@ class Unknowns:
         self._at = np.searchsorted(at, form.shown[unknown])
         self._ties = factored.parts.matrix[at][:, self._known]
         self._deviations = factored.deviations[form.shown, None]
-        self._error = min(
-            COLUMN_NOISE + factored.error / self._parts.lowest, PLAIN_ANGLE / len(at) ** 0.5
-        )
+        self._own = self._deviations[unknown]
+        error = COLUMN_NOISE + factored.error / self._parts.lowest
+        self._error = min(error, PLAIN_ANGLE / len(at) ** 0.5)
         self.free = self._parts.reach[self._at] > self._error
 
     def left(self, a: Floats) -> Floats:
@@ -183,17 +181,14 @@ class Unknowns:
         """
         scaled = a * self._deviations
         predicted = -self._parts.solve(self._ties @ scaled[~self._unknown])[self._at]
-        left = (scaled[self._unknown] - predicted * ~self.free[:, None]) / self._deviations[
-            self._unknown
-        ]
+        left = (scaled[self._unknown] - predicted * ~self.free[:, None]) / self._own
         rounding = self._error * np.abs(a).max(axis=0)
         return left * ((np.abs(left[~self.free]) > rounding).any(axis=0) | self.free[:, None])
 
     def variances(self) -> Floats:
         """Return the variances of what is `left` of the errors."""
-        parts = self._parts
-        variances = parts.placed(parts.cholesky.inverse_diagonal()[:, None])[self._at]
-        return np.where(self.free, np.inf, (variances / self._deviations[self._unknown] ** 2)[:, 0])
+        variances = self._parts.inverse_diagonal[self._at] / self._own[:, 0] ** 2
+        return np.where(self.free, np.inf, variances)
 
     def covariance(self) -> sparse.csr_matrix:
         """Return their covariance, which has no meaning in the rows that are `free`."""
@@ -202,7 +197,7 @@ class Unknowns:
         first = np.searchsorted(codes[order], codes)
         sizes = np.bincount(codes)[codes]
         turns = np.argsort(order) - first
-        deviations = self._deviations[self._unknown, 0]
+        deviations = self._own[:, 0]
         covariance: sparse.csr_matrix = sparse.csr_matrix((count, count))
         # One solve serves a row of every component.
         for part in strips(int(sizes.max()), self._parts.n):

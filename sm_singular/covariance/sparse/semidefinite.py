@@ -8,7 +8,6 @@ Small pivots do not show the dependent rows, since a null vector may have died a
 the elimination reaches its end. Inverse iteration finds the vectors themselves.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -107,6 +106,11 @@ class Semidefinite:
         """Apply the g-inverse that is zero on the dependent rows."""
         return self.placed(self.cholesky.solve(self.on_pivots(a)))
 
+    @cached_property
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of that g-inverse."""
+        return self.placed(self.cholesky.inverse_diagonal()[:, None])[:, 0]
+
     def root_times(self, a: Floats, transpose: bool = False) -> Floats:
         """Multiply by R, which has a row for each pivot and ``R'R = A``, or by its transpose."""
         factor = self.cholesky
@@ -180,29 +184,9 @@ class Semidefinite:
         return _norm(lambda x: project(self.matrix @ project(x)), self.n)
 
 
-class NullSpace(ABC):
+class _Written:
     """The span of some columns Z, with ``logdet = log det(Z'Z)``."""
 
-    logdet: float
-
-    @abstractmethod
-    def project(self, a: Floats) -> Floats:
-        """Project the columns of `a` on the span."""
-
-    @abstractmethod
-    def products(self, a: Floats) -> Floats:
-        """Return ``K a``, where the rows of K are a basis of about unit lengths."""
-
-    @abstractmethod
-    def combine(self, weights: Floats) -> Floats:
-        """Return ``K' weights``."""
-
-    def having(self, products: Floats) -> Floats:
-        """Return the shortest columns with these `products`."""
-        return self.combine(products)
-
-
-class _Written(NullSpace):
     def __init__(self, columns: Floats) -> None:
         basis, logdets = null_space_terms(columns.T[None])
         self._basis, self.logdet = basis[0], float(logdets[0])
@@ -211,14 +195,20 @@ class _Written(NullSpace):
         return self.combine(self.products(a))
 
     def products(self, a: Floats) -> Floats:
+        """Return ``K a``, where the rows of K are a basis of about unit lengths."""
         return self._basis.T @ a
 
     def combine(self, weights: Floats) -> Floats:
+        """Return ``K' weights``."""
         return self._basis @ weights
 
+    def having(self, products: Floats) -> Floats:
+        """Return the shortest columns with these `products`."""
+        return self.combine(products)
 
-class _Implicit(NullSpace):
-    """Projects by least squares under the constraint ``A_P z = 0``, with a sparse LU."""
+
+class _Implicit:
+    """The same without Z. It projects by least squares under ``A_P z = 0``, with a sparse LU."""
 
     def __init__(self, parts: Semidefinite, scale: Floats) -> None:
         self._parts = parts
@@ -254,6 +244,9 @@ class _Implicit(NullSpace):
         return self.project(some / self._scale)
 
 
+NullSpace = _Written | _Implicit
+
+
 def _norm(operator: Callable[[Floats], Floats], n: int) -> float:
     """Estimate the norm of a symmetric operator by the power method."""
     vector, size = probes(n, 1), 1.0
@@ -281,7 +274,8 @@ def _dependents(matrix: sparse.csr_matrix, zero: float, negative: float) -> Ints
         if (factor := shifted(rest, negative)) is None:
             return None
         if len(at) <= _DENSE_WINDOW or 2 * rest.nnz > len(at) ** 2:
-            kept[at[_dense_dependents(rest, zero)]] = False
+            values, vectors = lapack.dsyevd(rest.toarray().T, overwrite_a=1)[:2]
+            kept[at[_strongest_rows(vectors[:, values <= zero])]] = False
             break
         null = _null_vectors(rest, factor, zero, count)
         if null.shape[1] == count and not split:
@@ -298,11 +292,6 @@ def _dependents(matrix: sparse.csr_matrix, zero: float, negative: float) -> Ints
         if null.shape[1] < count:
             break
     return np.flatnonzero(~kept)
-
-
-def _dense_dependents(matrix: sparse.csr_matrix, zero: float) -> Ints:
-    values, vectors = lapack.dsyevd(matrix.toarray().T, overwrite_a=1)[:2]
-    return _strongest_rows(vectors[:, values <= zero])
 
 
 def _strongest_rows(null: Floats) -> Ints:

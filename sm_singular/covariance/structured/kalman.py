@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ...linalg.arrays import STRIP_ROWS, Floats, Ints, assembled, slices
+from ...linalg.arrays import STRIP_ROWS, Floats, Ints, slices
 from ...tolerances import EPS
 
 # Once the gains have settled, runs of this many rows share one matrix.
@@ -145,7 +145,10 @@ class Filter(NamedTuple):
 
     def apply(self, a: Floats) -> Floats:
         """Return the innovations of the columns of `a`, with unit variance."""
-        return assembled(self.strips(a), a)
+        whole = np.empty_like(a, float)
+        for part, rows in zip(slices(len(a), STRIP_ROWS), self.strips(a), strict=True):
+            whole[part] = rows
+        return whole
 
     def strips(self, a: Floats) -> Iterator[Floats]:
         """Yield those innovations some rows at a time."""
