@@ -7,10 +7,10 @@ import numpy as np
 
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import offset_of, own_tiers
-from ..covariance.assembly import of_sparse
 from ..covariance.dense.blockwise import Blockwise, form_of
 from ..covariance.factor import Factor
 from ..covariance.rounding.spectrum import Findings
+from ..covariance.sparse.entries import of_sparse
 from ..linalg.arrays import Flags, Floats, Ints
 from ..store.leaf import Leaf
 from ..store.table import Table

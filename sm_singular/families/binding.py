@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import stats
 
 from ..aliases import CovarianceLike, Values, Variable
-from ..covariance.assembly import of_sparse
 from ..covariance.checks import CovarianceFault, Restating
 from ..covariance.dense.batch import DENSE_COPIES, USE_STRUCTURE
 from ..covariance.dense.blockwise import Blockwise, multiple_of_identity
 from ..covariance.direct_sum import rearranged
 from ..covariance.form import Form
 from ..covariance.rounding.spectrum import RankDecision
+from ..covariance.sparse.entries import of_sparse
 from ..data.labels import is_default, parsed_like
 from ..data.numbers import as_floats, as_sparse_floats, epsilon_of, is_pandas, is_sparse
 from ..data.row_variables import RowVariables

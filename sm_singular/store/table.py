@@ -17,7 +17,6 @@ from scipy import sparse
 
 from ..core.augmented import AFTER_EXOG, ENDOG, EXOG, ONES
 from ..core.reduced import Reduced
-from ..covariance.assembly import bordered
 from ..covariance.checks import renumbering
 from ..covariance.dense.blockwise import form_of
 from ..covariance.dense.factoring import PIECE
@@ -26,6 +25,7 @@ from ..covariance.factor import Factor
 from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy, Rounding
 from ..covariance.rounding.spectrum import Findings, RankDecision
+from ..covariance.sparse.entries import bordered
 from ..immutable import immutable
 from ..limits import check_order
 from ..linalg.arrays import STRIP_ROWS, Flags, Floats, Ints, Matrix, sharing_a_code, slices

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...core.reduced import relative_noise
 from ...limits import MatrixTooLargeError, options
-from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, rows_by_size, strips
+from ...linalg.arrays import Flags, Floats, Ints, Matrix, State, as_array, rows_by_size, strips
 from ...linalg.cholesky import (
     cholesky_in_order,
     column_strips,
@@ -21,7 +21,7 @@ from ...linalg.cholesky import (
 from ...linalg.triangles import column_norms
 from ...tolerances import DOUBT, EPS, STIFF, STRAY_EIGENVALUE
 from ..checks import CovarianceFault, renumbering
-from ..dense.batch import Batch, check_written_out
+from ..dense.batch import Batch, check_linked, check_written_out
 from ..dense.blockwise import Blockwise
 from ..dense.factoring import PIECE
 from ..direct_sum import factor_part
@@ -49,7 +49,39 @@ _PACKED_ORDER = 64
 # A block with more than this share of the entries of a dense one is better written out.
 _SPARSE_SHARE = 1 / 8
 
+# The same for all the rows that new covariances tie together.
+_BORDERED_SHARE = 1 / 16
+
 _WRITTEN_OUT = "A connected block of the sparse V that is singular, with variances very far apart,"
+
+
+def of_sparse(matrix: Matrix, eps: float = EPS) -> Form:
+    """Return the form of a sparse V: dense blocks if all its connected blocks are small.
+
+    It takes over `matrix`.
+    """
+    matrix = sparse.csr_matrix(matrix, dtype=np.float64)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    form = Sparse(matrix, eps)
+    return form if form.stays_sparse.any() else form.blocks(np.ones(form.n, bool))
+
+
+def bordered(old: Form, cross: Matrix, new: Form) -> Form:
+    """Return ``[[old, cross'], [cross, new]]``."""
+    n, eps = old.n + new.n, max(old.eps, new.eps)
+    entries = 2 * (np.count_nonzero(cross) if isinstance(cross, np.ndarray) else cross.nnz)
+    for form in (old, new):
+        entries += form.entries()
+    if entries > _BORDERED_SHARE * n**2:
+        check_linked(n)
+        cross = as_array(cross)
+        return Blockwise.of_dense(np.block([[old.dense(), cross.T], [cross, new.dense()]]), eps)
+    old_rows, new_rows, ties = (
+        sparse.csr_matrix(part)
+        for part in (old.rows(np.arange(old.n)), new.rows(np.arange(new.n)), cross)
+    )
+    return of_sparse(sparse.bmat([[old_rows, ties.T.tocsr()], [ties, new_rows]]), eps)
 
 
 def matrix_state(matrix: sparse.csr_matrix) -> State:

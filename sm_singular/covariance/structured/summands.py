@@ -11,9 +11,9 @@ from scipy import sparse
 from ...linalg.arrays import Floats, Ints, Matrix, as_array
 from ...linalg.triangles import column_norms, invert_upper, positive, triangle
 from ...tolerances import COLUMN_NOISE, zero_variance
-from ..assembly import of_sparse
 from ..dense.blockwise import Blockwise
 from ..form import Form
+from ..sparse.entries import of_sparse
 from .mixed import mixed
 
 # A matrix with more than this share of nonzero entries is summed as an array.
