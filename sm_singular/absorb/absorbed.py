@@ -16,21 +16,14 @@ from .groups import AbsorbedGroups
 
 @dataclass(frozen=True, eq=False)
 class Absorbed:
-    """What a reduced model lacks once the absorbed columns have been eliminated from it.
+    """What a reduced model lacks once the absorbed columns have been eliminated from it."""
 
-    Attributes
-    ----------
-    ranks : Ranks
-        What these columns add to the rank of X, and to that of the exact rows.
-    baseline : Reduced
-        y and V with no columns, for the rank of V, the likelihood and the totals.
-    groups : AbsorbedGroups or None
-        The columns themselves, while there are rows. The results ask them only for
-        `effects`, `terms` and `fitted`.
-    """
-
+    #: What these columns add to the rank of X, and to that of the exact rows.
     ranks: Ranks
+    #: y and V with no columns, for the rank of V, the likelihood and the totals.
     baseline: Reduced
+    #: The columns themselves, while there are rows. The results ask them only for `effects`,
+    #: `terms` and `fitted`.
     groups: AbsorbedGroups | None
 
     def overall(self, solution: Solution, k_constant: int) -> HypothesisFit:

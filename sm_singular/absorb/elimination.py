@@ -47,7 +47,6 @@ class Ranks(NamedTuple):
     exact: int = 0
 
     def plus(self, *others: "Ranks") -> "Ranks":
-        """Return the ranks with those of other groups added."""
         return Ranks(*map(sum, zip(self, *others, strict=True)))
 
 
@@ -74,7 +73,6 @@ class Eliminated:
 
     @property
     def ranks(self) -> Ranks:
-        """The ranks of all these groups together."""
         exact = 0 if self.exact is None else int(self.exact.pivots.sum())
         return Ranks(int(self.design.pivots.sum()), exact)
 

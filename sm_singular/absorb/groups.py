@@ -57,7 +57,6 @@ class Members(NamedTuple):
         return whole if in_order else whole.take(np.argsort(whole.rows, kind="stable"))
 
     def take(self, which: Ints | Flags) -> "Members":
-        """Return a copy of some of the rows."""
         return Members(self.rows[which], self.groups[which], self.columns[which])
 
 

@@ -44,7 +44,6 @@ class Stage:
 
     @property
     def rank(self) -> Ints:
-        """The number of pivots of each group."""
         return self.pivots.sum(axis=1)
 
     def error(self) -> Floats:
@@ -84,27 +83,14 @@ def eliminate(
 ) -> Stage:
     """Eliminate those of the `wanted` columns that stand clear of their noise.
 
-    Parameters
-    ----------
-    rows : ndarray
-        Zero where not `live`.
-    live : ndarray of bool
-    noise : ndarray
-        A bound for each entry with `by_row`, and otherwise for each column's length.
-    by_row : bool
-        Whether the rows differ in size, so that the rounding error of a heavy one must
-        be cleared away before it swamps a light one.
-    wanted : ndarray of bool
-        Shape (groups, q).
-    units : ndarray
-        The size of each column of A, by which the pivots are ordered.
-    at_least : ndarray or int
-        A rank that each group is known to reach.
-    start : ndarray, optional
-        The substitution of an earlier stage, to go on from.
-    rounding : ndarray, optional
-        For each column, the most that may be set to zero as noise. More than this is the
-        work of an error in V, which has done the same to y.
+    `wanted` and `units` have the shape (groups, q); the pivots are ordered by those sizes of A's
+    columns. `rows` are zero where not `live`. `at_least` is a rank that each group is known to
+    reach, and `start` the substitution of an earlier stage, to go on from.
+
+    With `by_row` the rows differ in size, so the rounding error of a heavy one must be cleared away
+    before it swamps a light one. `noise` then bounds each entry, and otherwise each column's
+    length. `rounding` is, for each column, the most that may be set to zero as noise. More than
+    this is the work of an error in V, which has done the same to y.
     """
     count, size, width = rows.shape
     q = wanted.shape[1]

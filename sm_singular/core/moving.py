@@ -42,7 +42,6 @@ class Unsafe(Exception):
 
 
 def require(condition: bool | np.bool_) -> None:
-    """Refuse the step unless `condition` holds."""
     if not condition:
         raise Unsafe
 
@@ -50,32 +49,22 @@ def require(condition: bool | np.bool_) -> None:
 class SolutionMove:
     """The numbers of a solution during one step, which works on copies of its own.
 
-    Attributes
-    ----------
-    centred, root, ssr, offset, constant, ranks
-        As in `Solution`.
-    constrained : bool
-        Whether the user's constraints are among the exact rows.
-    null : ndarray
-        Spans the null space of X.
-    lengths : ndarray
-        At least the length of each whitened column.
-    drift : float
-        A bound on the rounding since the rows were last solved, in standard errors.
-    exact_root : ndarray
-        The square of ``row @ exact_root`` bounds a cancelled row's leverage among the exact rows
-        of that time. `spent` is the sum of those that have gone.
-    sizes : ndarray
-        `Solution.relation_sizes`, less what new rows may have diluted them. A relation that is
-        not plain is judged by all the rows, y included.
+    The attributes that are not described here are those of `Solution`.
     """
 
     root: Floats
+    #: Spans the null space of X.
     null: Floats
+    #: At least the length of each whitened column.
     lengths: Floats
+    #: A bound on the rounding since the rows were last solved, in standard errors.
     drift: float
+    #: The square of ``row @ exact_root`` bounds a cancelled row's leverage among the exact rows
+    #: of that time. `spent` is the sum of those that have gone.
     exact_root: Floats
     spent: float
+    #: `Solution.relation_sizes`, less what new rows may have diluted them. A relation that is
+    #: not plain is judged by all the rows, y included.
     sizes: Floats
 
     def __init__(self, solution: Solution, constrained: bool) -> None:
@@ -97,6 +86,7 @@ class SolutionMove:
             self.root, self.exact_root = solution.root, _exact_root(structure)
             self.drift = self.spent = 0.0
             self.sizes = np.array(solution.relation_sizes)
+        #: Whether the user's constraints are among the exact rows.
         self.constrained = constrained
         self._growth = 1.0
         self._before = self.ssr
@@ -214,7 +204,6 @@ class SolutionMove:
         self.ranks = Counts(old.nobs, old.rank_V, old.design + k, old.exact, *flags)
 
     def reorder(self, order: Ints) -> None:
-        """Put the columns in another order."""
         if (order[1:] < order[:-1]).any():
             for name in ("centred", "root", "constant", "null", "lengths", "exact_root"):
                 setattr(self, name, getattr(self, name)[order])

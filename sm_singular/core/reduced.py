@@ -57,7 +57,6 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, y: Floats) -> "Moments":
-        """Return the moments of `y`."""
         if len(y) == 0:
             return cls()
         if len(y) == 1:
@@ -67,7 +66,6 @@ class Moments(NamedTuple):
         return cls(len(y), mean, blas.ddot(centred, centred))
 
     def merge(self, other: "Moments") -> "Moments":
-        """Return the moments of both samples together."""
         n = self.n + other.n
         if n == 0:
             return self
@@ -77,7 +75,6 @@ class Moments(NamedTuple):
 
     @property
     def std(self) -> float:
-        """The standard deviation."""
         return (self.squares / max(self.n - 1, 1)) ** 0.5
 
 
@@ -186,14 +183,12 @@ class Reduced:
         return self
 
     def to_state(self) -> State:
-        """Return the model as plain data."""
         state = {key: getattr(self, key) for key in _PLAIN_FIELDS}
         evidence = self.evidence and self.evidence().to_state()
         return {**state, "moments": tuple(self.moments), "evidence": evidence}
 
     @classmethod
     def from_state(cls, state: State) -> "Reduced":
-        """Rebuild a model from `to_state`."""
         plain = {key: state[key] for key in _PLAIN_FIELDS}
         evidence = state["evidence"] and Deferred(Evidence.from_state(state["evidence"]))
         return cls(**plain, moments=Moments(*state["moments"]), evidence=evidence)

@@ -59,7 +59,6 @@ class Solution:
 
     @property
     def reduced(self) -> Reduced:
-        """The model that was solved."""
         return self.structure.reduced
 
     @cached_property
@@ -78,7 +77,6 @@ class Solution:
         return relation_sizes(self.structure)
 
     def coefficient_variances(self) -> Floats:
-        """Return the diagonal of `cov`."""
         return np.add.reduce(self.root * self.root, axis=1)
 
     @property

@@ -94,7 +94,6 @@ class Structure:
 
     @property
     def df_resid(self) -> int:
-        """The residual degrees of freedom."""
         return self.reduced.rank_V + len(self.exact.pivots) - len(self.design.pivots)
 
     @cached_property

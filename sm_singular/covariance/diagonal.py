@@ -8,13 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.reduced import relative_noise
-from ..linalg.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    Matrix,
-    extent,
-)
+from ..linalg.arrays import Flags, Floats, Ints, Matrix, extent
 from .dense.batch import Batch
 from .exact_rows import ExactMap
 from .factor import Factor

@@ -27,18 +27,11 @@ class ExactMap(Generic[F]):
 
     The defaults serve rows that have the length `unit` and are orthogonal, once V is scaled to
     a unit diagonal. The three numbers hold for all the rows, or have an entry for each component.
-
-    Attributes
-    ----------
-    unit : float or ndarray
-    error : float or ndarray
-        The error in V, on a unit diagonal.
-    range_error : float or ndarray
-        The angle by which V's column space may be off.
-    orthogonal : bool
-        Whether the rows are orthogonal, and `Factor.indicators` gives their true lengths.
+    The `error` is that in V on that diagonal, and `range_error` is the angle by which V's column
+    space may be off.
     """
 
+    #: Whether the rows are orthogonal, and `Factor.indicators` gives their true lengths.
     orthogonal = False
 
     def __init__(

@@ -67,39 +67,27 @@ class Factor(ABC):
     T may be taller than it is wide. Its first n rows each belong to the component of the
     row of the same number. Any further ones are noisy, and then there are more noisy rows
     than `rank`: their covariance is a projector, which least squares cannot tell from I.
-
-    Attributes
-    ----------
-    form : Form or Batch
-        The covariance that was factored, whose arrays must not be written to. The factors that
-        `Blockwise` is built on give their bare blocks; `form_of` returns a form for either.
-    variances : ndarray
-        Of the n rows. One of infinite variance is no part of the fit.
-    noisy, exact : ndarray of bool
-        A flag for each row of T.
-    logpdet : float
-        The logarithm of the product of V's finite, nonzero eigenvalues.
-    order : int
-        The number of rows in the largest component.
-    mixes_rows : bool
-        False if T only divides each noisy row by its standard deviation.
-    costly : bool
-        Whether `transform` takes so long that its result is worth keeping.
-    improper : bool
-        Whether rows of finite `variances` share free directions, and so have no covariances.
-    free_error : float
-        If `improper`, the length up to which the noisy part of a unit vector is zero.
     """
 
+    #: The covariance that was factored, whose arrays must not be written to. The factors that
+    #: `Blockwise` is built on give their bare blocks; `form_of` returns a form for either.
     form: Form | Batch
+    #: Of the n rows. One of infinite variance is no part of the fit.
     variances: Floats
+    #: These two: a flag for each row of T.
     noisy: Flags
     exact: Flags
+    #: The logarithm of the product of V's finite, nonzero eigenvalues.
     logpdet: float
+    #: The number of rows in the largest component.
     order: int
+    #: False if T only divides each noisy row by its standard deviation.
     mixes_rows = True
+    #: Whether `transform` takes so long that its result is worth keeping.
     costly = False
+    #: Whether rows of finite `variances` share free directions, and so have no covariances.
     improper = False
+    #: If `improper`, the length up to which the noisy part of a unit vector is zero.
     free_error = 0.0
 
     @abstractmethod
@@ -125,7 +113,6 @@ class Factor(ABC):
 
     @cached_property
     def variance_range(self) -> tuple[float, float]:
-        """The least and the greatest of `variances`."""
         return extent(self.variances)
 
     @property
@@ -141,7 +128,6 @@ class Factor(ABC):
 
     @property
     def exact_rows(self) -> ExactMap["Factor"]:
-        """All that concerns the exact rows."""
         return self._relations() if self.singular else ExactMap(self)
 
     def _relations(self) -> ExactMap["Factor"]:

@@ -12,20 +12,8 @@ import numpy as np
 
 from ..core.reduced import relative_noise
 from ..linalg.arrays import Flags, Floats, Ints
-from ..linalg.triangles import (
-    column_norms,
-    invert_upper,
-    solve_upper,
-    triangle,
-    triangles,
-)
-from ..tolerances import (
-    DOUBT,
-    FUNCTION_NOISE,
-    NULL_SPACE_LIMIT,
-    PLAIN_ANGLE,
-    PRINTED_MISFIT,
-)
+from ..linalg.triangles import column_norms, invert_upper, solve_upper, triangle, triangles
+from ..tolerances import DOUBT, FUNCTION_NOISE, NULL_SPACE_LIMIT, PLAIN_ANGLE, PRINTED_MISFIT
 from .dense.blocks import Blocks
 from .dense.blockwise import Blockwise, form_of
 from .dense.large_block import Dense

@@ -41,19 +41,13 @@ _INSTEAD = "Give a matrix with fewer ties between distant rows, or fewer crossed
 
 
 class Cholesky(ABC):
-    """``A = L L'``, where L is triangular once its rows and columns are put in `order`.
-
-    Attributes
-    ----------
-    order : ndarray or None
-        The rows in the order of elimination; None for their own.
-    pivots : ndarray
-        The diagonal of L.
-    """
+    """``A = L L'``, where L is triangular once its rows and columns are put in `order`."""
 
     def __init__(self, order: Ints | None, pivots: Floats) -> None:
+        #: The rows in the order of elimination; None for their own.
         self.order = order
         self._place = None if order is None else np.argsort(order)
+        #: The diagonal of L.
         self.pivots = self._restored(pivots)
 
     def _sorted(self, a: Floats) -> Floats:
@@ -64,7 +58,6 @@ class Cholesky(ABC):
 
     @property
     def logdet(self) -> float:
-        """The logarithm of A's determinant."""
         return log_squares(self.pivots)
 
     def forward(self, a: Floats) -> Floats:
@@ -92,7 +85,6 @@ class Cholesky(ABC):
         return self._restored((self._lower.T if transpose else self._lower) @ self._sorted(a))
 
     def inverse_diagonal(self) -> Floats:
-        """Return the diagonal of A's inverse."""
         return self._restored(self._inverse_diagonal()) if len(self.pivots) else self.pivots
 
     def _solve(self, a: Floats) -> Floats:

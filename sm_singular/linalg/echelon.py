@@ -45,7 +45,6 @@ class Echelon:
 
     @property
     def rank(self) -> int:
-        """The number of independent columns."""
         return len(self.pivots)
 
     def apply(self, functions: Floats) -> tuple[Floats, Floats]:
@@ -67,24 +66,15 @@ class Echelon:
 
 
 def echelon(
-    tiers: Sequence[Floats],
-    noise: Floats,
-    prefer: Floats | None = None,
-    at_least: int = 0,
+    tiers: Sequence[Floats], noise: Floats, prefer: Floats | None = None, at_least: int = 0
 ) -> Echelon:
     """Decide the rank of a stack of rows, and find its null space.
 
-    Parameters
-    ----------
-    tiers : sequence of ndarray
-        The rows, in groups that are scaled as one.
-    noise : ndarray
-        For each tier and column, a bound on the length of the error.
-    prefer : ndarray, optional
-        What one unit of each coefficient is worth to the caller. The pivots are then
-        chosen so that the null vectors have modest entries by that measure.
-    at_least : int
-        A rank that the caller knows the matrix to reach.
+    The rows come in `tiers`, each scaled as one, and `noise` bounds the length of the error in each
+    tier and column. `at_least` is a rank that the caller knows the matrix to reach.
+
+    `prefer` says what one unit of each coefficient is worth to the caller. The pivots are then
+    chosen so that the null vectors have modest entries by that measure.
     """
     p = noise.shape[1]
     if len(tiers) == 0 or p == 0:

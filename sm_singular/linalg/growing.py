@@ -131,7 +131,6 @@ class Upper:
         return cls(head, np.empty((len(matrix), 0)))
 
     def diagonal(self) -> Floats:
-        """Return the diagonal."""
         leading = self.head.diagonal()
         for gap in self.gaps:
             leading = np.append(leading[: gap.at], leading[gap.at + 1 :] * gap.growth[:, 0])
@@ -218,7 +217,6 @@ class Symmetric:
         return cls(matrix, np.empty((len(matrix), 0)), np.arange(len(matrix)))
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
-        """Return a submatrix."""
         i, j, h = self.index[rows], self.index[columns], len(self.head)
         if len(self.tail) == h:
             return self.head[np.ix_(i, j)]
@@ -229,7 +227,6 @@ class Symmetric:
         return block
 
     def diagonal(self) -> Floats:
-        """Return the diagonal."""
         return _diagonal(self.head.diagonal(), self.tail)[self.index]
 
     def dense(self) -> Floats:

@@ -162,11 +162,9 @@ class Table:
         return whole
 
     def exog(self) -> Floats:
-        """Return X."""
         return self.collect(lambda piece: piece.data[:, EXOG])
 
     def endog(self) -> Floats:
-        """Return y."""
         return self.collect(lambda piece: piece.data[:, ENDOG])
 
     def variances(self) -> Floats:
@@ -224,7 +222,6 @@ class Table:
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether no two rows are correlated."""
         return all(leaf.factor.is_diagonal() for leaf in self.root.leaves())
 
     # The four updates.

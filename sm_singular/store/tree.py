@@ -74,12 +74,10 @@ class Node(Generic[L]):
         return merge([self.older, last]) if len(self.children) > 1 else last
 
     def leaves(self) -> Iterator[L]:
-        """Yield every leaf."""
         for child in self.children:
             yield from child.leaves() if isinstance(child, Node) else (child,)
 
     def last_leaf(self) -> L:
-        """Return the leaf at the right edge."""
         last = self.children[-1]
         return last.last_leaf() if isinstance(last, Node) else last
 

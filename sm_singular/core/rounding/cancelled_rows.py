@@ -53,34 +53,25 @@ class Measured:
 class CancelledRows:
     """The exact rows of the singular blocks, which hold `count` relations along `free` directions.
 
-    Attributes
-    ----------
-    given : Structure
-        That which believes them all.
-    evidence : Evidence
-    gauge : Gauge
-    terms : ndarray
-        The root mean square of each column of ``[X 1 y]`` in those blocks, by the gauge.
-    whole : ndarray of bool
-        Which basis columns hold whole numbers, and so have relations that are not in doubt.
-    carriers : ndarray
-        For each basis column, the number of exact rows in which it has most of its length.
+    The `given` structure believes them all.
     """
 
     def __init__(self, given: Structure, evidence: Evidence, free: Floats, count: int) -> None:
         self.given, self.evidence, self.free = given, evidence, free
         reduced, basis = given.reduced, given.basis
         own = self.gauge = Gauge.in_own_units(reduced, basis, evidence.exact_rows)
+        #: The root mean square of each column of ``[X 1 y]`` in those blocks, by the gauge.
         own_terms = self.terms = evidence.sizes / positive(evidence.sizes[ONES])
         if evidence.outside is not None:
             self.gauge = best_gauge(own, Gauge.in_deviations(reduced, basis, evidence), free, count)
         if self.gauge is not own:
             self.terms = evidence.sizes / evidence.rows**0.5
-        noise = (
-            column_norms(reduced.noise_of(reduced.keys((CANCELLED,)))) / evidence.exact_rows**0.5
-        )
+        keys = reduced.keys((CANCELLED,))
+        noise = column_norms(reduced.noise_of(keys)) / evidence.exact_rows**0.5
         sure = are_clear_of_error_in_v(column_norms(own.outside), noise, own_terms)
+        #: Which basis columns hold whole numbers, and so have relations that are not in doubt.
         self.whole = (evidence.digits.whole & sure)[basis]
+        #: For each basis column, the number of exact rows in which it has most of its length.
         self.carriers = carrying_rows(evidence)[basis]
 
     def along(self, within: Floats) -> Measured:

@@ -54,7 +54,6 @@ class Evidence:
 
     @classmethod
     def merge(cls, parts: Sequence["Evidence"]) -> "Evidence":
-        """Return the evidence of several sets of rows."""
         known = [part.outside for part in parts if part.outside is not None]
         return cls(
             Digits(*np.max([part.digits for part in parts], axis=0)),
@@ -81,13 +80,11 @@ class Evidence:
         )
 
     def to_state(self) -> State:
-        """Return the evidence as plain data."""
         rest = dict(vars(self))
         return {**rest.pop("digits")._asdict(), **rest}
 
     @classmethod
     def from_state(cls, state: State) -> "Evidence":
-        """Rebuild the evidence from `to_state`."""
         rest = dict(state)
         return cls(Digits(*(rest.pop(key) for key in Digits._fields)), **rest)
 
@@ -114,7 +111,6 @@ class Deferred:
 
     @classmethod
     def merge(cls, parts: Sequence["Deferred"]) -> "Deferred":
-        """Return the evidence of several sets of rows."""
         return cls.after(parts, lambda: Evidence.merge([part() for part in parts]))
 
     def select(self, at: Ints, width: int) -> "Deferred":

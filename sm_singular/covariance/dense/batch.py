@@ -50,7 +50,6 @@ class Batch(NamedTuple):
         return np.arange(len(self.rows)).repeat(self.rows.shape[1])
 
     def is_diagonal(self) -> bool:
-        """Say whether no two rows are correlated."""
         return np.count_nonzero(self.matrices) == np.count_nonzero(self.matrices.diagonal(0, 1, 2))
 
     @property
@@ -64,7 +63,6 @@ class Batch(NamedTuple):
         return np.broadcast_to(own, self.rows.shape) if self.shared else own
 
     def pick(self, blocks: Ints | Flags | slice) -> "Batch":
-        """Return some of the blocks."""
         return Batch(self.rows[blocks], self.matrices if self.shared else self.matrices[blocks])
 
     def keep(self, kept: Flags) -> Iterator["Batch"]:

@@ -37,7 +37,6 @@ class Blockwise(Form):
 
     @classmethod
     def of_variances(cls, variances: Floats) -> "Blockwise":
-        """Return a diagonal V."""
         n = len(variances)
         return cls(n, [Batch(np.arange(n)[:, None], variances.reshape(n, 1, 1))] if n else [])
 

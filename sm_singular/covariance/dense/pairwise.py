@@ -29,7 +29,6 @@ class Grouping:
     sites: Ints
 
     def take(self, kept: Flags) -> "Grouping":
-        """Return the grouping of some rows."""
         groups = self.groups[kept]
         return Grouping((np.cumsum(np.bincount(groups) > 0) - 1)[groups], self.sites[kept])
 

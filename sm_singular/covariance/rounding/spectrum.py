@@ -74,7 +74,6 @@ class Findings:
     rounding: Rounding = Rounding()  # noqa: RUF009
 
     def add(self, doubt: RankDecision | None, rounding: Rounding) -> None:
-        """Take in what was found for some more blocks."""
         self.doubt = self.doubt.merged(doubt) if self.doubt and doubt else self.doubt or doubt
         self.rounding = self.rounding.merged(rounding)
 
@@ -97,17 +96,11 @@ def plain_above(variances: Floats, accuracy: Accuracy) -> float:
 
 
 class Spectra:
-    """The eigenvalues of V's blocks, which are judged a batch at a time and reported together.
-
-    Attributes
-    ----------
-    accuracy : Accuracy
-    negative : float
-        The size of the lowest eigenvalue so far, if it is negative beyond floating point.
-    """
+    """The eigenvalues of V's blocks, which are judged a batch at a time and reported together."""
 
     def __init__(self, accuracy: Accuracy) -> None:
         self.accuracy = accuracy
+        #: The size of the lowest eigenvalue so far, if it is negative beyond floating point.
         self.negative = 0.0
         self._values: list[Floats] = []
         self._decisions: list[RankDecision] = []

@@ -152,13 +152,7 @@ def _principal(factored: SparseFactorization, at: Ints) -> Semidefinite:
 
 
 class Unknowns:
-    """The errors of the `unknown` rows, given those of the other rows that are shown.
-
-    Attributes
-    ----------
-    free : ndarray of bool
-        For each unknown row, whether its variance stays infinite.
-    """
+    """The errors of the `unknown` rows, given those of the other rows that are shown."""
 
     def __init__(self, form: Form, unknown: Flags) -> None:
         assert isinstance(form, Inverse)
@@ -172,6 +166,7 @@ class Unknowns:
         self._own = self._deviations[unknown]
         error = COLUMN_NOISE + factored.error / self._parts.lowest
         self._error = min(error, PLAIN_ANGLE / len(at) ** 0.5)
+        #: For each unknown row, whether its variance stays infinite.
         self.free = self._parts.reach[self._at] > self._error
 
     def left(self, a: Floats) -> Floats:

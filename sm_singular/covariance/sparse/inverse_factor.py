@@ -7,12 +7,7 @@ import numpy as np
 
 from ...limits import MatrixTooLargeError, check_entries
 from ...linalg.arrays import Floats, Ints, strips
-from ...linalg.cholesky import (
-    cholesky_in_order,
-    connected,
-    in_column_strips,
-    submatrix,
-)
+from ...linalg.cholesky import cholesky_in_order, connected, in_column_strips, submatrix
 from ...tolerances import COLUMN_NOISE
 from ..factor import Factor, Indicators
 from ..form import Form

@@ -144,7 +144,6 @@ class Semidefinite:
 
     @cached_property
     def null(self) -> "NullSpace":
-        """The null space itself."""
         return self.null_space(np.ones(self.n))
 
     def in_range(self, a: Floats) -> Floats:

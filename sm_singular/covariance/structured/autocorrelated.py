@@ -37,7 +37,6 @@ class Timeline:
     times: Floats
 
     def take(self, rows: Flags | Ints | slice) -> "Timeline":
-        """Return the timeline of some rows."""
         groups = self.groups[rows]
         groups = groups - groups.min(initial=len(self.groups))
         return Timeline((np.cumsum(np.bincount(groups) > 0) - 1)[groups], self.times[rows])

@@ -130,20 +130,7 @@ class _ThroughFactors(Predictor):
 
 
 class LowRankFactor(Factor):
-    """The map of a connected `FactorModel`.
-
-    Attributes
-    ----------
-    own : ndarray
-        The rows' own variances, less those that count as zero.
-    bare : ndarray
-        The rows that have none.
-    revealed : ndarray
-        An orthonormal basis of the factors that those rows reveal.
-    error : float
-        How far a row of F, at unit length, may lie from where it is taken to be.
-    doubt : RankDecision or None
-    """
+    """The map of a connected `FactorModel`."""
 
     form: FactorModel
 
@@ -152,6 +139,7 @@ class LowRankFactor(Factor):
         loadings, k = form.loadings, form.loadings.shape[1]
         # No sum was formed, so neither V's order nor its type limits how small a variance can be.
         zero = zero_variance(1) if tol is None else max(tol, COLUMN_NOISE**2)
+        #: The rows' own variances, less those that count as zero. The `bare` rows have none.
         self.own = np.where(form.own > zero * self.variances, form.own, 0.0)
         self.bare, rest = np.flatnonzero(self.own == 0), np.flatnonzero(self.own)
         hidden = self._reveal(tol)
@@ -193,6 +181,7 @@ class LowRankFactor(Factor):
             sizes = values[rank:].max(initial=0.0), *values[[rank - 1, clear, clear - 1]]
             self.doubt = RankDecision(self.bare, rank, *map(float, sizes))
         left = np.abs(unit @ turn[rank:].T).max(initial=0.0)
+        #: How far a row of F, at unit length, may lie from where it is taken to be.
         self.error = entry_noise(k, self.form.eps) + NULL_SPACE_MARGIN * float(left)
         self._angle = self.error * m**0.5 / float(roots[:rank].min(initial=np.inf))
 
@@ -204,6 +193,7 @@ class LowRankFactor(Factor):
         loadings = loadings @ turn[:rank].T
         self._range = Reflector.of(loadings)
         self._split = Reflector.of(loadings / self._scales[:, None])
+        #: An orthonormal basis of the factors that the bare rows reveal.
         self.revealed = turn[:rank].T[:, self._split.order]
         return turn[rank:].T
 
