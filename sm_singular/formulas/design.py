@@ -207,11 +207,6 @@ class Design:
             parts.append(part)
         return block_diag(*parts)
 
-    @property
-    def has_levels(self) -> bool:
-        """Whether any factor is categorical, so that `without_rows` has something to do."""
-        return bool(self._layout.levelled)
-
     @cached_property
     def spec(self) -> Computed:
         """The right-hand side as a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""

@@ -113,10 +113,6 @@ class SystemDesign(Design):
         return self._prefixed(lambda own: own.levels)
 
     @property
-    def has_levels(self) -> bool:
-        return bool(self.levels)
-
-    @property
     def spec(self) -> Computed:
         raise NotImplementedError(
             "A system has a formula for each equation, and no one specification of them all. For "

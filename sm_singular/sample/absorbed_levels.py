@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Label, Variable
-from ..conversion import from_polars, is_polars
+from ..conversion import from_polars
 from ..data.labels import parsed_like
 from ..data.observations import Observations
 from ..data.row_variables import group_codes
@@ -44,7 +44,7 @@ class RowLevels(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, absorb: Variable) -> "RowLevels":
         """Read the argument `absorb` for the kept rows."""
-        factors = factor_list(from_polars(absorb) if is_polars(absorb) else absorb, rows)
+        factors = factor_list(from_polars(absorb), rows)
         for name in factors:
             if isinstance(name, str) and rows.find(name) is None:
                 inner = re.split(r" ?[:^#*] ?", name)
@@ -147,8 +147,7 @@ def factor_list(absorb: Variable, rows: Rows | None = None) -> list[Variable]:
             return [list(column) for column in zip(*absorb, strict=True)]
         if not all(rows.find(a) is not None if isinstance(a, str) else np.ndim(a) for a in absorb):
             return [list(absorb)]
-    several = all(isinstance(each, str) or np.ndim(each) for each in absorb)
-    if not several:
+    if not all(isinstance(each, str) or np.ndim(each) for each in absorb):
         return [list(absorb)]
     # A few texts that are not a label for each row are names, even if none is spelt rightly.
     sizes = () if rows is None else (rows.given, rows.n)
@@ -178,13 +177,8 @@ def parts_of(labels: pd.Index) -> list[pd.Index]:
     """Undo `_combined`, or return nothing if the labels are not tuples of one length."""
     sizes = {len(label) if isinstance(label, tuple) else 0 for label in labels.dropna()}
     places = range(sizes.pop() if len(sizes) == 1 else 0)
-    return [
-        pd.Index(
-            [label[j] if isinstance(label, tuple) else None for label in labels],
-            tupleize_cols=False,
-        )
-        for j in places
-    ]
+    parts = ([label[j] if isinstance(label, tuple) else None for label in labels] for j in places)
+    return [pd.Index(part, tupleize_cols=False) for part in parts]
 
 
 def in_type_of(new: pd.Index, old: pd.Index, name: Hashable) -> pd.Index:

@@ -6,6 +6,7 @@ swept out of all the rows at once.
 """
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -49,7 +50,7 @@ class AbsorbedFactors:
         cls, labels: pd.Index, exog: Floats, endog: Floats, variances: Floats
     ) -> "AbsorbedFactors":
         """Return one factor that has only a `summary`. Its columns are the name of `labels`."""
-        rows = RowIndex.of(np.arange(len(labels)), {tag_of(0): labels}, None, ())
+        rows = RowIndex.of(np.arange(len(labels)), {tag_of(0): labels}, None)
         summary = Table.of(exog, endog, Blockwise.of_variances(variances))
         columns = labels.name
         assert isinstance(columns, tuple)
@@ -132,7 +133,6 @@ class AbsorbedFactors:
 
     @cached_property
     def dummies(self) -> Dummies:
-        """The dummies of the rows."""
         return Dummies([codes for codes, _ in self._coded], [len(each) for each in self.labels])
 
     def dummies_of(self, columns: Sequence[pd.Index]) -> tuple[Dummies, Flags]:
@@ -157,11 +157,9 @@ class AbsorbedFactors:
             )
         fresh = AbsorbedFactors(self.names, self.sources, rows)
         if len(self.names) == 1:
-            try:
+            with suppress(TiedGroups):
                 index, groups = self._by_groups(table, rows, old, gone)
                 return replace(fresh, index=index, eliminated=groups)
-            except TiedGroups:
-                pass
         swept = fresh.swept(table)
         if not swept.converged:
             warn(

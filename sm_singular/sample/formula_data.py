@@ -11,7 +11,7 @@ from ..data.observations import Observations, surviving
 from ..data.rows import Rows, subset_positions
 from ..families.binding import Covariance
 from ..formulas import Design, learn
-from ..linalg.arrays import Flags, Floats, Ints
+from ..linalg.arrays import Floats, Ints
 from ..tolerances import EPS
 from .absorbed_levels import RowLevels
 from .sample import Sample, Settings
@@ -29,9 +29,8 @@ def read_formula(
     chosen = None if subset is None else subset_positions(frame, subset)
     rows = Rows(len(frame), frame.index, frame, chosen, chosen)
     rows.require_some()
-    design, encoded = learn(
-        formula, frame if chosen is None else frame.take(chosen), scope, drop_cols
-    )
+    own = frame if chosen is None else frame.take(chosen)
+    design, encoded = learn(formula, own, scope, drop_cols)
     titles = f"The response {design.endog_name}", "The design"
     assert encoded.endog is not None
     data = surviving(encoded.endog, encoded.exog, rows, titles, design.column_names, missing)
@@ -70,12 +69,11 @@ def released(design: Design, values: Floats, counted: Ints, rows: Rows) -> tuple
 
     The design has `counted` some rows, and another part of the model may lack a few.
     """
-    if len(counted) == rows.n or not design.has_levels:
+    if len(counted) == rows.n or not design.levels:
         return design, values
     assert rows.frame is not None
     kept = rows.positions
-    lost: Flags = ~np.isin(counted, kept)
-    smaller = design.without_rows(rows.frame.take(counted[lost]))
+    smaller = design.without_rows(rows.frame.take(counted[~np.isin(counted, kept)]))
     if smaller.sources(design) == list(range(values.shape[1])):
         return smaller, values
     return smaller, smaller.encode(rows.frame.take(kept)).exog

@@ -1,11 +1,8 @@
 """The groups of rows that have coefficients of their own: reading and finding their labels."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -21,9 +18,6 @@ from ..errors import InvalidCovarianceError, warn
 from ..linalg.arrays import Ints
 from ..messages import listing
 from .row_index import LABEL, RowIndex
-
-# pandas builds an index's hash table on first use, and not safely across threads.
-_LOOKUP = threading.Lock()
 
 
 def read_groups(rows: Rows, groups: Variable, name: str = "groups") -> pd.Index:
@@ -73,32 +67,25 @@ class GroupIndex:
     @classmethod
     def of(cls, ids: Ints, groups: pd.Index) -> tuple["GroupIndex", Ints]:
         """Index the `groups` of the rows `ids`, and return each row's group number too."""
-        codes, labels = factorized(groups)
+        codes, labels = pd.factorize(groups)
         numbers = ids[first_rows(codes)]
-        return cls(_entries(numbers, labels.set_names(groups.names))), numbers[codes]
+        entries = RowIndex.of(numbers, {LABEL: labels.set_names(groups.names)}, None)
+        return cls(entries), numbers[codes]
 
     def extended(self, ids: Ints, groups: pd.Index) -> tuple["GroupIndex", Ints]:
         """As `of`, for more rows, which may be in old groups."""
-        codes, labels = factorized(groups)
-        numbers = self.find(labels)
+        codes, labels = pd.factorize(groups)
+        numbers = self.entries.find(labels)
         if not (fresh := numbers < 0).any():
             return self, numbers[codes]
         numbers[fresh] = ids[first_rows(codes)][fresh]
-        new = _entries(numbers[fresh], labels[fresh].set_names(self._some_labels.names))
+        labels = labels[fresh].set_names(self._some_labels.names)
+        new = RowIndex.of(numbers[fresh], {LABEL: labels}, None)
         return GroupIndex(self.entries.extended(new)), numbers[codes]
 
     def without(self, numbers: Ints) -> "GroupIndex":
         """Return the index less the groups with these ascending numbers."""
         return GroupIndex(self.entries.without(numbers)) if len(numbers) else self
-
-    def find(self, labels: pd.Index) -> Ints:
-        """Return the number of the group with each label, or -1."""
-        numbers = np.full(len(labels), -1)
-        with _LOOKUP:
-            for page in self.entries.pages:
-                at = page.tags[LABEL].get_indexer(labels)
-                numbers[at >= 0] = page.ids[at[at >= 0]]
-        return numbers
 
     def read_new(self, rows: Rows, groups: Variable) -> pd.Index:
         """As `read_groups`, for new rows, which may all take one label."""
@@ -133,13 +120,9 @@ class GroupIndex:
         """The labels, in the order of their numbers."""
         return self.entries.labels
 
-    @cached_property
-    def _numbers(self) -> Ints:
-        return np.concatenate([page.ids for page in self.entries.pages])
-
     def codes(self, numbers: Ints) -> Ints:
         """Return where the groups with these numbers stand in `labels`."""
-        return np.searchsorted(self._numbers, numbers)
+        return np.searchsorted(self.entries.ids, numbers)
 
     @contextmanager
     def naming_ties(self) -> Iterator[None]:
@@ -156,16 +139,6 @@ class GroupIndex:
                 "uncorrelated. Set those covariances to 0, give a BlockDiagonal the model's "
                 "groups, or fit the stacked design with SingularGLS."
             ) from None
-
-
-def _entries(numbers: Ints, labels: pd.Index) -> RowIndex:
-    return RowIndex.of(numbers, {LABEL: labels}, None, [LABEL])
-
-
-def factorized(groups: pd.Index) -> tuple[Ints, pd.Index]:
-    """Return the code of each row's group, and the groups as they first appear."""
-    codes, labels = groups.factorize()
-    return codes, cast(pd.Index, labels)
 
 
 def first_rows(codes: Ints) -> Ints:

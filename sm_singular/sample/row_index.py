@@ -45,7 +45,6 @@ class Page:
     at: Ints
 
     def take(self, which: Flags | slice) -> "Page":
-        """Return some of the rows."""
         tags = {name: tag[which] for name, tag in self.tags.items()}
         return Page(self.ids[which], tags, self.frame, self.at[which])
 
@@ -67,14 +66,8 @@ class RowIndex:
     pages: tuple[Page, ...]
 
     @classmethod
-    def of(
-        cls,
-        ids: Ints,
-        tags: Mapping[str, pd.Index],
-        frame: pd.DataFrame | None,
-        searched: Sequence[str],
-    ) -> "RowIndex":
-        """Index rows for lookup by the tags `searched`. `frame` is kept, so it must be a copy."""
+    def of(cls, ids: Ints, tags: Mapping[str, pd.Index], frame: pd.DataFrame | None) -> "RowIndex":
+        """Index rows for lookup by label and group. `frame` is kept, so it must be a copy."""
         own = {
             name: tag if name in _DERIVED or isinstance(tag, pd.RangeIndex) else tag.copy(deep=True)
             for name, tag in tags.items()
@@ -86,12 +79,11 @@ class RowIndex:
         pages = tuple(whole.take(slice(i, i + _PAGE)) for i in range(0, len(ids), _PAGE))
         # Hash the labels now, so that no later update has to scan them.
         for page in pages:
-            for name in page.tags.keys() & searched:
+            for name in page.tags.keys() & {LABEL, GROUP}:
                 page.tags[name].get_loc(page.tags[name][0])
         return cls(pages)
 
     def has(self, tag: str) -> bool:
-        """Say whether the rows carry a tag."""
         return tag in self.pages[0].tags
 
     def ids_at(self, positions: Ints) -> Ints:
@@ -107,8 +99,7 @@ class RowIndex:
 
     def ids_of(self, tag: str, value: Hashable) -> Ints:
         """Return the serial numbers of the rows that ``loc[value]`` finds in a tag."""
-        found = [page.ids[_location(page.tags[tag], value)] for page in self.pages]
-        return np.hstack(found)
+        return np.hstack([page.ids[_location(page.tags[tag], value)] for page in self.pages])
 
     def matching(self, tag: str, values: pd.Index) -> tuple[Ints, Ints]:
         """Return the ascending serial numbers of the rows whose tag is among `values`.
@@ -116,13 +107,21 @@ class RowIndex:
         Also returns the place of each one's tag in `values`, which must not repeat.
         """
         if len(values) > FEW_LABELS:
-            ids = np.concatenate([page.ids for page in self.pages])
             places = values.get_indexer(self.tag(tag))
-            return ids[places >= 0], places[places >= 0]
+            return self.ids[places >= 0], places[places >= 0]
         found = [self.ids_of(tag, value) for value in values]
         ids = np.concatenate([np.arange(0), *found])
         places = np.repeat(np.arange(len(found)), [len(each) for each in found])
         return np.sort(ids), places[np.argsort(ids)]
+
+    def find(self, labels: pd.Index) -> Ints:
+        """Return the serial number of the one row with each label, or -1."""
+        ids = np.full(len(labels), -1)
+        with _LOOKUP:
+            for page in self.pages:
+                at = page.tags[LABEL].get_indexer(labels)
+                ids[at >= 0] = page.ids[at[at >= 0]]
+        return ids
 
     def spellings(self, tag: str) -> Iterator[Spellings]:
         """Yield those of a tag. A page keeps its own, so that updates read the rows only once."""
@@ -148,8 +147,7 @@ class RowIndex:
         while len(pages) > 1 and len(pages[-2].ids) <= min(len(pages[-1].ids), _PAGE // 2):
             pair = RowIndex(tuple(pages[-2:]))
             tags = {name: pair.tag(name) for name in pages[-1].tags}
-            ids = np.concatenate([page.ids for page in pair.pages])
-            pages[-2:] = [Page(ids, tags, pair.frame, np.arange(len(ids)))]
+            pages[-2:] = [Page(pair.ids, tags, pair.frame, np.arange(len(pair.ids)))]
         return RowIndex(tuple(pages))
 
     def renumbered(self) -> "RowIndex":
@@ -168,6 +166,11 @@ class RowIndex:
     def tags(self) -> dict[str, pd.Index]:
         """Return every tag of all the rows."""
         return {name: self.tag(name) for name in self.pages[0].tags}
+
+    @cached_property
+    def ids(self) -> Ints:
+        """The serial numbers of all the rows."""
+        return np.concatenate([page.ids for page in self.pages])
 
     @cached_property
     def labels(self) -> Any:
@@ -200,19 +203,19 @@ class RowIndex:
 
 def join_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Stack frames by position, keeping a categorical column's order of levels."""
-    # An empty column must not decide the type, as pandas 2 warns that it will.
     types = frames[0].dtypes
-    if not all(frame.dtypes.equals(types) for frame in frames[1:]):
-        columns = frames[0].columns.append([f.columns for f in frames[1:]]).unique()
-        frames = [frame.dropna(axis=1, how="all") for frame in frames]
-        whole = pd.concat(frames, ignore_index=True).reindex(columns=columns)
-        for name, kind in types.items():
-            if isinstance(kind, pd.CategoricalDtype) and whole[name].dtype != kind:
-                values = whole[name].astype(object)
-                new = values[~values.isin(kind.categories)].dropna().unique()
-                whole[name] = pd.Categorical(values, [*kind.categories, *new], kind.ordered)
-        return whole
-    return pd.concat(frames, ignore_index=True)
+    if all(frame.dtypes.equals(types) for frame in frames[1:]):
+        return pd.concat(frames, ignore_index=True)
+    columns = frames[0].columns.append([f.columns for f in frames[1:]]).unique()
+    # An empty column must not decide the type, as pandas 2 warns that it will.
+    frames = [frame.dropna(axis=1, how="all") for frame in frames]
+    whole = pd.concat(frames, ignore_index=True).reindex(columns=columns)
+    for name, kind in types.items():
+        if isinstance(kind, pd.CategoricalDtype) and whole[name].dtype != kind:
+            values = whole[name].astype(object)
+            new = values[~values.isin(kind.categories)].dropna().unique()
+            whole[name] = pd.Categorical(values, [*kind.categories, *new], kind.ordered)
+    return whole
 
 
 def has_label(labels: pd.Index | None, label: Hashable) -> bool:

@@ -31,8 +31,6 @@ class RowLookup:
         def row_index(self) -> RowIndex: ...
         @property
         def n(self) -> int: ...
-        @property
-        def ids(self) -> Ints: ...
 
     def rows(self) -> Rows:
         """Return the rows, for matching an argument to them."""
@@ -62,10 +60,8 @@ class RowLookup:
             return self._by_position([wanted])
         wanted = native(polars_array(wanted))
         if isinstance(wanted, slice):
-            labels = self.row_index.labels
-            wanted = (
-                labels.slice_indexer(wanted.start, wanted.stop, wanted.step) if by_label else wanted
-            )
+            if by_label:
+                wanted = self.row_index.labels.slice_indexer(wanted.start, wanted.stop, wanted.step)
             return self.row_index.ids_at(np.sort(np.arange(self.n)[wanted]))
         first = self.row_index.pages[0].tags[LABEL][0] if by_label else None
         one_key = isinstance(wanted, tuple) and isinstance(first, tuple)
@@ -76,9 +72,8 @@ class RowLookup:
         if len(wanted) == 0:
             return np.arange(0)
         if pd.api.types.infer_dtype(wanted) == "boolean":
-            mask = Rows(self.n, self.row_index.labels if is_pandas(wanted) else None).align(
-                wanted, "The mask of rows"
-            )
+            labels = self.row_index.labels if is_pandas(wanted) else None
+            mask = Rows(self.n, labels).align(wanted, "The mask of rows")
             return self.row_index.ids_at(np.flatnonzero(np.asarray(mask, bool)))
         ids = self._by_label(wanted) if by_label else self._by_position(wanted)
         return np.unique(ids) if len(ids) > 1 else ids
@@ -86,14 +81,10 @@ class RowLookup:
     def _by_label(self, wanted: Selection) -> Ints:
         found, row_index = [], self.row_index
         if len(wanted) > FEW_LABELS:
-            labels = row_index.labels
-            wanted = (
-                parsed_like(pd.Index(wanted), labels)
-                if labels.dtype.kind == "M"
-                else pd.Index(wanted)
-            )
+            labels, wanted = row_index.labels, pd.Index(wanted)
+            wanted = parsed_like(wanted, labels) if labels.dtype.kind == "M" else wanted
             if wanted.nlevels == labels.nlevels:
-                found.append(self.ids[labels.isin(wanted)])
+                found.append(row_index.ids[labels.isin(wanted)])
                 wanted = wanted[~wanted.isin(labels)]
         for label in wanted:
             found.append(row_index.ids_of(LABEL, label))

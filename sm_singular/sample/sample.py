@@ -34,7 +34,7 @@ from ..store.table import Table
 from ..tolerances import EPS
 from .absorbed_levels import RowLevels
 from .absorbing import AbsorbedFactors
-from .row_index import GROUP, LABEL, RowIndex
+from .row_index import LABEL, RowIndex
 from .row_lookup import RowLookup
 
 # Why a sample has no rows. These are written into saved results.
@@ -187,7 +187,7 @@ class Sample(RowLookup):
         row_index = self.row_index
         if self.table.next_id != table.n:
             # The serial numbers have started again.
-            row_index = RowIndex.of(table.ids, row_index.tags(), row_index.frame, (LABEL, GROUP))
+            row_index = RowIndex.of(table.ids, row_index.tags(), row_index.frame)
         return self.changed(table, row_index, default_V=Covariance(family, self.default_V.name))
 
     def with_factors(self, factors: AbsorbedFactors) -> "Sample":
@@ -245,13 +245,7 @@ class Sample(RowLookup):
 
     @property
     def n(self) -> int:
-        """The number of rows."""
         return self._stored()[0].n
-
-    @property
-    def ids(self) -> Ints:
-        """Their serial numbers."""
-        return self.table.ids
 
     @property
     def groups(self) -> AbsorbedGroups:
@@ -330,4 +324,4 @@ def index_rows(
 ) -> RowIndex:
     """Return the row index of the kept `rows`, which have some `tags` besides their labels."""
     tags = tags if labels is None else {LABEL: labels, **tags}
-    return RowIndex.of(ids, tags, rows.kept_frame, (LABEL, GROUP))
+    return RowIndex.of(ids, tags, rows.kept_frame)

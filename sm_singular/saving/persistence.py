@@ -26,7 +26,7 @@ from ..inference.options import FitOptions
 from ..inference.robust.cov_types import unknown_words
 from ..inference.robust.sandwich import Sandwich
 from ..linalg.arrays import State
-from ..sample.row_index import GROUP, LABEL, RowIndex
+from ..sample.row_index import RowIndex
 from ..sample.sample import Sample, Settings
 from ..store.table import Table
 from ..updates.record import UpdateRecord
@@ -215,4 +215,4 @@ def _rows_from(state: State, settings: Settings) -> tuple[Table, RowIndex]:
     table = Table.of(state["exog"], state["endog"], form, settings.tol, rounding)
     tags = {name: plain.index_from(tag) for name, tag in state["tags"].items()}
     frame = plain.frame_from(state["frame"])
-    return table, RowIndex.of(np.arange(table.n), tags, frame, (LABEL, GROUP))
+    return table, RowIndex.of(np.arange(table.n), tags, frame)

@@ -36,7 +36,6 @@ class WideRows(RowLookup):
 
     row_index: RowIndex
     n: int
-    ids: Ints
     origin: Rows | None
     left_out: pd.Index | None
     labelled: bool = True
@@ -68,8 +67,8 @@ class SystemSample(Sample):
         first = np.flatnonzero(np.diff(self.cells[0], prepend=-1))
         frame = self.row_index.frame.take(first).drop(columns=EQUATION)
         ids = np.arange(len(first))
-        row_index = RowIndex.of(ids, {LABEL: frame.index}, frame, (LABEL,))
-        return WideRows(row_index, len(ids), ids, self.origin, self.left_out)
+        row_index = RowIndex.of(ids, {LABEL: frame.index}, frame)
+        return WideRows(row_index, len(ids), self.origin, self.left_out)
 
     def align(self, values: Variable, name: str) -> Labelled:
         if isinstance(values, str):
@@ -99,7 +98,7 @@ class SystemSample(Sample):
         """Return the sample whose wide rows have the labels 0, 1, 2, ..."""
         rows = self.row_index
         tags = rows.tags() | {LABEL: pd.Index(self.cells[0])}
-        stored = self.table, RowIndex.of(self.table.ids, tags, rows.frame, (LABEL, GROUP))
+        stored = self.table, RowIndex.of(self.table.ids, tags, rows.frame)
         return replace(self, stored=stored, origin=None, left_out=None)
 
 

@@ -136,7 +136,7 @@ def drop_rows(step: Step, ids: Ints) -> Step:
     report_doubt(smaller.doubt, describe)
     options = options.without_rows(table.positions(ids)) if options.cov_kwds else options
     step = Step(sample.changed(smaller, row_index.without(ids), ids, origin=None), options)
-    if sample.design is not None and sample.design.has_levels:
+    if sample.design is not None and sample.design.levels:
         # A constrained column that left with its level would count as zero in the constraints.
         keep: list[str] = []
         if options.constraints is not None:

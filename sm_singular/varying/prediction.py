@@ -35,7 +35,7 @@ def means(
     if exog is not None:
         constant, rows = new_design(sample, exog, transform=True)
         _, varying, labels = read_new(steps, rows, exog_varying, groups, admit=False)
-        numbers = index.find(labels)
+        numbers = index.entries.find(labels)
         complete = ~np.asarray(labels.isna())
         complete &= np.isfinite(constant).all(axis=1) & np.isfinite(varying).all(axis=1)
     elif exog_varying is None and groups is None:

@@ -68,7 +68,7 @@ def without_rows(steps: Steps, ids: Ints) -> Steps:
         return steps
     design = steps.columns.design
     sample = drop_rows(_constant(steps), ids).sample
-    if design is not None and design.has_levels:
+    if design is not None and design.levels:
         design = design.without_rows(steps.whole.row_index.only(ids).frame)
     if _is_recoded(sample.design, steps.whole.design) or _is_recoded(design, steps.columns.design):
         return _eliminated_again(steps, sample, design)

@@ -87,7 +87,7 @@ def test_attributes():
     assert design.factors["center(x):g"] == {"center(x)", "g"}
     assert design.factors["Intercept"] == frozenset()
     assert design.variables == {"y", "x", "g", "a b"}
-    assert design.has_levels
+    assert design.levels
 
 
 @pytest.mark.parametrize(

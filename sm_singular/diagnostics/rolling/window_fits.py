@@ -101,7 +101,7 @@ class WindowFits:
         row_index = sample.row_index
         if self._needs_rows:
             own = row_index.only(sample.table.ids[rows])
-            row_index = RowIndex.of(table.ids, {k: own.tag(k) for k in own.pages[0].tags}, None, ())
+            row_index = RowIndex.of(table.ids, own.tags(), None)
             sample = replace(sample, factors=sample.factors and replace(sample.factors, index=None))
         sample = sample.changed(table, row_index)
         solution = solve_quietly(sample, options)
