@@ -6,15 +6,6 @@ at a time, so that a change evaluates no more than it touches.
 """
 
 from .design import Design, learn
-from .matrix import Encoded
 from .variables import as_frame, capture_scope, gather, gather_more
 
-__all__ = [
-    "Design",
-    "Encoded",
-    "as_frame",
-    "capture_scope",
-    "gather",
-    "gather_more",
-    "learn",
-]
+__all__ = ["Design", "as_frame", "capture_scope", "gather", "gather_more", "learn"]

@@ -19,10 +19,10 @@ from ..messages import listing, name_rows
 from ..tolerances import FUNCTION_NOISE
 from .bars import explaining_bars
 from .dtypes import check_not_disguised, fetch, kind_of
-from .editing import find, find_columns, match_columns, new_terms, parse_additions, write_terms
+from .editing import find, find_column, match_columns, new_terms, parse_additions, write_terms
 from .engines import current_engine, engine_for
 from .engines.base import Computed, Parsed
-from .export import engine_spec
+from .export.patsy import design_info
 from .expression import Call, Trainer
 from .factors import TermFactor, new_factor
 from .levels import FEWER_COLUMNS, Levels
@@ -73,9 +73,8 @@ def learn(
         pending = {
             c: new_factor(engine, s, frame, scope, False, trainer) for c, s in spellings.items()
         }
-    rows = collect(
-        {code: each.value for code, each in pending.items()}, response.value, frame.index
-    )
+    values = {code: each.value for code, each in pending.items()}
+    rows = collect(values, response.value, frame.index)
     terms = tuple(tuple(spelling.code for spelling in term) for term in right)
     names = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else [*drop_cols]
     # Under patsy, drop_cols names the columns of all levels. Those of missing rows go afterwards,
@@ -86,7 +85,7 @@ def learn(
         for code, each in pending.items()
     }
     layout = ColumnLayout(engine, terms, factors)
-    dropped = find_columns(layout, names)
+    dropped = {find_column(layout, name) for name in names}
     if dropped:
         layout = layout.without_columns(dropped)
         rows = rows._replace(values={code: rows.values[code] for code in layout.factors})
@@ -120,12 +119,10 @@ class Design:
 
     @property
     def endog_name(self) -> str:
-        """The name of the response."""
         return self._response.names[0]
 
     @property
     def column_names(self) -> list[str]:
-        """The names of the columns."""
         return list(self._layout.names)
 
     @property
@@ -210,7 +207,12 @@ class Design:
     @cached_property
     def spec(self) -> Computed:
         """The right-hand side as a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
-        return engine_spec(self._layout)
+        if self._layout.engine.key == "patsy":
+            return design_info(self._layout)
+        # formulaic is installed only with statsmodels 0.15 and later.
+        from .export.formulaic import model_spec
+
+        return model_spec(self._layout)
 
     def engine_term(self, name: str) -> Computed:
         """Return a term as `spec` has it."""
@@ -320,9 +322,8 @@ class Design:
     def with_response(self, name: str, frame: pd.DataFrame) -> "Design":
         """Return the design whose response is a numeric column of `frame`."""
         engine, python = self._layout.engine, quote(name)
-        response = new_factor(
-            engine, Spelling(name, engine.written(python), python), frame, {}, True
-        )
+        spelling = Spelling(name, engine.written(python), python)
+        response = new_factor(engine, spelling, frame, {}, True)
         return replace(self, _response=response.factor, _written=None)
 
     def without(self, which: Iterable[str | int]) -> "Design":

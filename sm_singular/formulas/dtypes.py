@@ -40,7 +40,6 @@ _DECIMAL_MARK = re.compile(r"[.,]\d")
 
 
 def fetch(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column of a frame, by name."""
     try:
         column = frame[name]
     except KeyError:

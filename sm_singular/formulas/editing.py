@@ -13,34 +13,33 @@ from .syntax import Spelling, operand
 
 def find(layout: ColumnLayout, which: Iterable[str | int]) -> tuple[set[Term], set[int]]:
     """The whole terms and the single columns in `which`; a name that could be both is a term."""
-    terms: set[Term] = set()
-    columns: set[int] = set()
+    found: list[Term | int] = []
     width = len(layout.names)
     for item in which:
         if isinstance(item, str):
-            for found in _find_name(layout, item):
-                if isinstance(found, tuple):
-                    terms.add(found)
-                else:
-                    columns.add(found)
+            found += _find_name(layout, item)
         elif not isinstance(item, Integral) or isinstance(item, bool):
             raise TypeError(f"Expected the name of a term or column, or a position; got {item!r}.")
         elif -width <= item < width:
-            columns.add(int(item) % width)
+            found.append(int(item) % width)
         else:
             raise ValueError(f"There is no column at position {item}; the design has {width}.")
-    return terms, columns
+    terms = {each for each in found if isinstance(each, tuple)}
+    return terms, {each for each in found if isinstance(each, int)}
 
 
-def find_columns(layout: ColumnLayout, names: Iterable[str]) -> set[int]:
-    """The positions of columns, by name."""
-    positions = set()
-    for name in names:
-        position = _column(layout, name)
-        if position is None:
-            raise _unknown("column", name, layout.names)
-        positions.add(position)
-    return positions
+def find_column(layout: ColumnLayout, name: str, terms: Sequence[Term] | None = None) -> int:
+    """Return the position of a column; the error offers the `terms` too, if one could be meant."""
+    if name in layout.names:
+        return layout.names.index(name)
+    # Spaces inside the brackets are part of a level: g[T.a b] is not g[T.ab].
+    matches = [j for j, known in enumerate(layout.names) if _squeeze(known) == _squeeze(name)]
+    if len(matches) == 1:
+        return matches[0]
+    noun = "column" if terms is None else "term or column"
+    known = list(dict.fromkeys([*map(term_name, terms or ()), *layout.names]))
+    hint = suggestion(str(name), known) or f" It has {listing(known) or 'none'}."
+    raise ValueError(f"The model has no {noun} {name!r}.{hint}")
 
 
 def new_terms(layout: ColumnLayout, parsed: Parsed) -> tuple[list[Term], list[Spelling]]:
@@ -85,7 +84,6 @@ def _find_name(layout: ColumnLayout, name: str) -> list[Term | int]:
             return [term]
     if name in layout.names:
         return [layout.names.index(name)]
-    known = list(dict.fromkeys([*map(term_name, layout.terms), *layout.names]))
     try:
         parsed = layout.engine.parse_terms(name)
     except ValueError:
@@ -100,31 +98,13 @@ def _find_name(layout: ColumnLayout, name: str) -> list[Term | int]:
     for spellings in parsed or [(Spelling(name, name, name),)]:
         written = term_name(tuple(spelling.code for spelling in spellings))
         match = by_code.get(frozenset(spelling.python for spelling in spellings))
-        if match is not None:
-            found.append(match)
-        elif (position := _column(layout, written)) is not None:
-            found.append(position)
-        else:
-            raise _unknown("term or column", written, known)
+        found.append(find_column(layout, written, layout.terms) if match is None else match)
     return found
-
-
-def _column(layout: ColumnLayout, name: str) -> int | None:
-    if name in layout.names:
-        return layout.names.index(name)
-    # Spaces inside the brackets are part of a level: g[T.a b] is not g[T.ab].
-    matches = [j for j, known in enumerate(layout.names) if _squeeze(known) == _squeeze(name)]
-    return matches[0] if len(matches) == 1 else None
 
 
 def _squeeze(name: str) -> str:
     head, bracket, tail = str(name).partition("[")
     return "".join(head.split()) + bracket + tail.rstrip()
-
-
-def _unknown(noun: str, name: str, known: Sequence[str]) -> ValueError:
-    hint = suggestion(str(name), known) or f" It has {listing(known) or 'none'}."
-    return ValueError(f"The model has no {noun} {name!r}.{hint}")
 
 
 def match_columns(new: ColumnLayout, old: ColumnLayout) -> list[int | None]:
@@ -176,16 +156,12 @@ def _signatures(layout: ColumnLayout, shared: dict[str, list[object]]) -> list[t
             if code in layout.levelled
         }
         for column in range(len(block.names)):
-            parts = block.parts(column)
-            key = frozenset(
-                (
-                    layout.factors[code].identity,
-                    codings[code][j].tobytes() if code in codings else j,
-                )
-                for code, _, j in parts
-            )
-            is_zero = any(code in codings and not codings[code][j].any() for code, _, j in parts)
-            signatures.append((key, is_zero))
+            key, is_zero = set(), False
+            for code, _, j in block.parts(column):
+                own = codings[code][j].tobytes() if code in codings else j
+                key.add((layout.factors[code].identity, own))
+                is_zero |= code in codings and not codings[code][j].any()
+            signatures.append((frozenset(key), is_zero))
     return signatures
 
 

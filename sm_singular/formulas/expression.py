@@ -234,7 +234,7 @@ class _Hook:
         engine, states = self._expression.engine, self._expression.states
         if function is engine.builtins["C"]:
             return _wrap(*args, **kwargs)
-        if not engine.is_stateful(function):
+        if not getattr(function, engine.stateful_mark, None):
             return function(*args, **kwargs)
         key = f"{text} #{self._calls[text]}" if self._calls[text] else text
         self._calls[text] += 1

@@ -13,7 +13,7 @@ import patsy.builtins
 from ..linalg.arrays import Flags, Floats
 from .dependence import depends_on_other_rows, outer_rows
 from .dtypes import NUMERIC, check_not_disguised, factorize, floats, kind_of
-from .engines.base import Computed, Engine
+from .engines.base import Computed, Engine, Keys
 from .expression import Call, Expression, Trainer, Wrapped
 from .levels import Labels, Levels, plain_values
 from .syntax import Spelling
@@ -33,15 +33,27 @@ class Numbers(NamedTuple):
 
 
 class ValueColumns(NamedTuple):
-    """The columns of a value, their keys (None for a vector), and code that picks each out."""
+    """The columns of a value, and code that picks each out."""
 
     columns: list[pd.Series]
-    keys: list[object] | None
-    pickers: list[str]
+    keys: Keys
+    pickers: tuple[str, ...]
+    #: These two: the ``C()`` around the value if any, and the engine's notes on it.
+    wrapped: Wrapped | None
+    notes: object
 
 
-def split(value: Computed, index: pd.Index, code: str) -> ValueColumns:
+def split(expression: Expression, value: Computed, index: pd.Index) -> ValueColumns:
     """Split a vector, matrix, table or dict of vectors into Series with the labels `index`."""
+    code = expression.spelling.code
+    if isinstance(value, _PATSY_FACTOR):
+        # A user's function called patsy's C() itself.
+        value = Wrapped(value.data, value.contrast, value.levels)
+    wrapped = value if isinstance(value, Wrapped) else None
+    try:
+        value, notes = expression.engine.unwrap(value if wrapped is None else wrapped.data)
+    except ValueError as error:
+        raise ValueError(f"{code!r} cannot be used: {error}.") from None
     keys: list[object] | None
     if isinstance(value, pd.DataFrame):
         parts = [column for _, column in value.items()]
@@ -55,7 +67,8 @@ def split(value: Computed, index: pd.Index, code: str) -> ValueColumns:
         pickers = [f"[:, {j}]" for j in keys]
     else:
         parts, keys, pickers = [value], None, [""]
-    return ValueColumns([_series(part, index, code) for part in parts], keys, pickers)
+    columns = [_series(part, index, code) for part in parts]
+    return ValueColumns(columns, keys, tuple(pickers), wrapped, notes)
 
 
 def to_numbers(columns: list[pd.Series], code: str, hidden: Flags | None) -> Numbers:
@@ -122,7 +135,6 @@ class TermFactor:
 
     @property
     def spelling(self) -> Spelling:
-        """How the factor is written."""
         return self.expression.spelling
 
     def width(self, reduced: bool) -> int:
@@ -135,18 +147,12 @@ class TermFactor:
             return list(enumerate(self.levels.coding(reduced).names))
         return [(j, name) for j, name in enumerate(self.names) if not reduced or j != self.spare]
 
-    def evaluate(self, frame: pd.DataFrame) -> Numbers | Labels:
-        """The factor's value on the rows of `frame`."""
-        return self._evaluate(frame, self.levels is not None)
-
-    def _evaluate(self, frame: pd.DataFrame, as_labels: bool) -> Numbers | Labels:
-        code = self.spelling.code
-        value, hidden = self.expression.run(frame)
-        if self.expression.column is None:
-            columns = _unwrapped(self.expression, value, frame.index)[0].columns
-        else:
-            columns = [value]
-        if as_labels:
+    def evaluate(self, frame: pd.DataFrame, as_labels: bool = False) -> Numbers | Labels:
+        """Return the value on some rows; `as_labels` is for one whose levels are not yet set."""
+        expression, code = self.expression, self.spelling.code
+        value, hidden = expression.run(frame)
+        columns = [value] if expression.column else split(expression, value, frame.index).columns
+        if as_labels or self.levels is not None:
             return to_labels(columns, code, hidden)
         if len(columns) != len(self.names):
             raise ValueError(f"{code!r} gives {len(columns)} columns, not {len(self.names)}.")
@@ -165,7 +171,7 @@ class TermFactor:
             return np.array([*numbers, np.nan])[None, found.codes]
 
         def evaluate(rows: pd.DataFrame) -> Floats:
-            return as_numbers(self._evaluate(rows, isinstance(value, Labels)))
+            return as_numbers(self.evaluate(rows, isinstance(value, Labels)))
 
         own = frame[list(self.expression.kinds)]
         return depends_on_other_rows(evaluate, own, as_numbers(value), self.examples)
@@ -238,26 +244,24 @@ def new_factor(
 ) -> PendingFactor:
     """Evaluate a factor for the first time; with `numeric`, it may not become categorical."""
     code = spelling.code
-    expression, value, hidden = _train(
-        Expression.bind(engine, spelling, frame, scope), frame, trainer
-    )
-    pieces, wrapped, notes = _unwrapped(expression, value, frame.index)
+    bound = Expression.bind(engine, spelling, frame, scope)
+    expression, value, hidden = _train(bound, frame, trainer)
+    columns, keys, pickers, wrapped, notes = split(expression, value, frame.index)
     if numeric and wrapped is not None:
         raise ValueError(f"{code!r} must be numeric, not categorical. Leave out the C().")
-    kind = kind_of(pieces.columns[0]) if len(pieces.columns) == 1 else "float"
+    kind = kind_of(columns[0]) if len(columns) == 1 else "float"
     is_number = kind in ("float", "integer", "complex", "duration") or (
         kind == "boolean" and not engine.booleans_are_levels
     )
     factor = TermFactor(expression, uuid.uuid4().hex)
     result: Numbers | Labels
     if numeric or (wrapped is None and is_number):
-        result = to_numbers(pieces.columns, code, hidden)
-        spare = engine.spare_column(pieces.keys, notes)
-        names = tuple(engine.numeric_names(code, pieces.keys, notes))
-        factor = replace(factor, names=names, pickers=tuple(pieces.pickers), spare=spare)
+        result = to_numbers(columns, code, hidden)
+        names, spare = engine.name_columns(code, keys, notes)
+        factor = replace(factor, names=tuple(names), pickers=pickers, spare=spare)
         spans_intercept = spare is not None
     else:
-        result = to_labels(pieces.columns, code, hidden)
+        result = to_labels(columns, code, hidden)
         if wrapped is None and kind == "text":
             check_not_disguised(code, frame.index, result.codes, result.distinct)
         spans_intercept = wrapped is None or wrapped.spans_intercept
@@ -280,23 +284,8 @@ def _train(
         raise
     if {"integer", "category"}.intersection(expression.kinds.values()):
         # Labels made from integers should read 200, not 200.0.
-        pieces, wrapped, _ = _unwrapped(expression, trained[1], frame.index)
-        if wrapped is not None or any(kind_of(each) not in NUMERIC for each in pieces.columns):
+        found = split(expression, trained[1], frame.index)
+        if found.wrapped is not None or any(kind_of(each) not in NUMERIC for each in found.columns):
             with suppress(ValueError):
                 return expression.trained(frame, "exact", trainer)
     return trained
-
-
-def _unwrapped(
-    expression: Expression, value: Computed, index: pd.Index
-) -> tuple[ValueColumns, Wrapped | None, object]:
-    """The columns of a value, the ``C()`` around it if any, and the engine's notes on it."""
-    if isinstance(value, _PATSY_FACTOR):
-        # A user's function called patsy's C() itself.
-        value = Wrapped(value.data, value.contrast, value.levels)
-    wrapped = value if isinstance(value, Wrapped) else None
-    try:
-        value, notes = expression.engine.unwrap(value if wrapped is None else wrapped.data)
-    except ValueError as error:
-        raise ValueError(f"{expression.spelling.code!r} cannot be used: {error}.") from None
-    return split(value, index, expression.spelling.code), wrapped, notes

@@ -88,12 +88,10 @@ class Levels:
         named = self._named()
         kept: list[object] = []
         left_out: list[object] = []
-        counts = zip(
-            labels.used(labels.missing).tolist(), labels.used(missing).tolist(), strict=True
-        )
-        for level, (count, complete) in zip(labels.distinct, counts, strict=True):
+        present, complete = labels.used(labels.missing).tolist(), labels.used(missing).tolist()
+        for level, count, fitted in zip(labels.distinct, present, complete, strict=True):
             if count:
-                (kept if complete or level in named else left_out).append(level)
+                (kept if fitted or level in named else left_out).append(level)
         self._check_size(len(missing), len(kept))
         levels = replace(self._with(self.engine.sort_levels(kept)), left_out=tuple(left_out))
         if not left_out or levels._fits_contrast():
@@ -102,7 +100,6 @@ class Levels:
 
     @cached_property
     def positions(self) -> dict[object, int]:
-        """The position of each level."""
         return {level: j for j, level in enumerate(self.values)}
 
     def width(self, reduced: bool) -> int:
@@ -118,15 +115,15 @@ class Levels:
         """The factor's columns, with one fewer than its levels if `reduced`."""
         if reduced not in self.codings:
             contrast = require(self.contrast, f"the contrast of {self.code}")
-            problem = (
-                f"The contrast of {self.code!r} does not fit the levels {listing(self.values)}"
-            )
             try:
                 names, matrix = self.engine.coding(self.code, self.values, contrast, reduced)
+                if matrix.shape[1] != len(self.values):
+                    raise ValueError(f"it has {matrix.shape[1]} rows.")
             except Exception as error:
-                raise ValueError(f"{problem}: {error}") from error
-            if matrix.shape[1] != len(self.values):
-                raise ValueError(f"{problem}: it has {matrix.shape[1]} rows.")
+                raise ValueError(
+                    f"The contrast of {self.code!r} does not fit the levels "
+                    f"{listing(self.values)}: {error}"
+                ) from error
             self.codings[reduced] = Coding(names, np.array(matrix, float, order="C"))
         return self.codings[reduced]
 
@@ -223,17 +220,11 @@ class Levels:
     def _means_the_same(self, other: "Levels") -> bool:
         """Whether, on the shared levels, each column is its namesake, or zero if it has none."""
         shared = [level for level in self.values if level in other.positions]
-        first, second = (
-            {
-                name: column.tobytes()
-                for name, column in zip(
-                    levels.coding(True).names, levels.on(shared, True), strict=True
-                )
-                if column.any()
-            }
-            for levels in (self, other)
-        )
-        return first == second
+        return self._columns_on(shared) == other._columns_on(shared)
+
+    def _columns_on(self, levels: Sequence[object]) -> dict[str, bytes]:
+        columns = zip(self.coding(True).names, self.on(levels, True), strict=True)
+        return {name: column.tobytes() for name, column in columns if column.any()}
 
     def on(self, levels: Sequence[object], reduced: bool) -> Floats:
         """The coding matrix, for some of the levels; -0.0 is written 0.0, to compare as bytes."""

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,11 @@ from .factors import Numbers, TermFactor, plain_columns
 from .levels import FEWER_COLUMNS, Labels, Levels
 
 INTERCEPT = "Intercept"
+
+#: The fixed coding of some terms.
+Pinned: TypeAlias = Mapping[Term, list[Subterm]]
+#: The names of the columns that each pinned term has lost.
+Dropped: TypeAlias = Mapping[Term, frozenset[str]]
 
 
 class SubtermColumns(NamedTuple):
@@ -44,7 +49,6 @@ class SubtermColumns(NamedTuple):
 
 
 def term_name(term: Term) -> str:
-    """The name under which a term is reported."""
     return ":".join(term) or INTERCEPT
 
 
@@ -56,10 +60,8 @@ class ColumnLayout:
     #: In the order written, which decides the order of the columns but is not that order.
     terms: tuple[Term, ...]
     factors: Mapping[str, TermFactor]
-    #: The fixed coding of some terms.
-    pinned: Mapping[Term, list[Subterm]] = field(default_factory=dict)
-    #: The names of the columns that each pinned term has lost.
-    dropped: Mapping[Term, frozenset[str]] = field(default_factory=dict)
+    pinned: Pinned = field(default_factory=dict)
+    dropped: Dropped = field(default_factory=dict)
     #: Whether absorbed effects stand for the intercept, so that terms are coded as beside one.
     absorbing: bool = False
 
@@ -100,12 +102,10 @@ class ColumnLayout:
 
     @cached_property
     def all_blocks(self) -> list[SubtermColumns]:
-        """The blocks of all terms, in order."""
         return [block for blocks in self.blocks.values() for block in blocks]
 
     @cached_property
     def names(self) -> list[str]:
-        """The names of the columns."""
         return [name for block in self.all_blocks for name in block.names]
 
     @cached_property
@@ -189,9 +189,8 @@ class ColumnLayout:
         for first, run in itertools.groupby(positions, lambda j: owners[j].start):
             block, own = owners[first], [j - first for j in run]
             picks = [[each[j] for j in own] for each in block.picks]
-            chosen.append(
-                SubtermColumns(block.subterm, start, [block.names[j] for j in own], picks, False)
-            )
+            names = [block.names[j] for j in own]
+            chosen.append(SubtermColumns(block.subterm, start, names, picks, False))
             start += len(own)
         return chosen
 
@@ -205,21 +204,12 @@ class ColumnLayout:
         rows = evaluate_factors(self.needed_by(blocks), None, frame)
         return pd.DataFrame(assemble(blocks, self.levelled, rows)[0].exog, frame.index)
 
-    def _keeping(
-        self,
-        gone: Collection[Term],
-        pinned: Mapping[Term, list[Subterm]],
-        dropped: Mapping[Term, frozenset[str]],
-    ) -> "ColumnLayout":
+    def _keeping(self, gone: Collection[Term], pinned: Pinned, dropped: Dropped) -> "ColumnLayout":
         terms = tuple(term for term in self.terms if term not in gone)
-        return ColumnLayout(
-            self.engine,
-            terms,
-            {code: self.factors[code] for term in terms for code in term},
-            {term: coding for term, coding in pinned.items() if term not in gone},
-            {term: names for term, names in dropped.items() if term not in gone},
-            self.absorbing,
-        )
+        factors = {code: self.factors[code] for term in terms for code in term}
+        pinned = {term: coding for term, coding in pinned.items() if term not in gone}
+        dropped = {term: names for term, names in dropped.items() if term not in gone}
+        return replace(self, terms=terms, factors=factors, pinned=pinned, dropped=dropped)
 
     def _order(self, terms: Sequence[Term]) -> list[Term]:
         return self.engine.order(terms, self.levelled.keys())

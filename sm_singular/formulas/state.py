@@ -41,18 +41,13 @@ _LAYOUT_KEYS = ("terms", "pinned", "dropped", "absorbing")
 
 
 def save_factor(factor: TermFactor) -> State:
-    """Return a factor as plain data."""
     expression, levels = factor.expression, factor.levels
     # With the codings at hand, a design predicts even if its contrast cannot be restored.
     codings = {} if levels is None or levels.contrast is None else dict(levels.codings)
     return {
         **_save(factor, _FACTOR_KEYS),
         "recipe": _save(expression, _EXPRESSION_KEYS),
-        "spelling": (
-            expression.spelling.code,
-            expression.spelling.source,
-            expression.spelling.python,
-        ),
+        "spelling": tuple(expression.spelling),
         # One by one, so that a name that is lost can be told.
         "constants": {name: pack(value) for name, value in expression.constants.items()},
         "states": {call: pack(learned) for call, learned in expression.states.items()},
@@ -62,7 +57,6 @@ def save_factor(factor: TermFactor) -> State:
 
 
 def load_factor(state: State, engine: Engine) -> TermFactor:
-    """Undo `save_factor`."""
     expression = Expression(
         engine=engine,
         spelling=Spelling(*state["spelling"]),
@@ -83,7 +77,6 @@ def save_layout(layout: ColumnLayout) -> State:
 
 
 def load_layout(state: State, engine: Engine) -> ColumnLayout:
-    """Undo `save_layout`."""
     factors = {code: load_factor(saved, engine) for code, saved in state["factors"].items()}
     return ColumnLayout(engine=engine, factors=factors, **_load(state, _LAYOUT_KEYS))
 

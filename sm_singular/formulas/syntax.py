@@ -36,9 +36,8 @@ class Reference(NamedTuple):
 
 def quote(name: str) -> str:
     """Python code that stands for the variable `name` under both engines."""
-    return (
-        name if name.isidentifier() and name.isascii() and not iskeyword(name) else f"Q({name!r})"
-    )
+    is_plain = name.isidentifier() and name.isascii() and not iskeyword(name)
+    return name if is_plain else f"Q({name!r})"
 
 
 def normalise(code: str) -> str:
@@ -99,7 +98,6 @@ def compiled(python: str, paths: tuple[str, ...]) -> tuple[CodeType, dict[str, t
 
 
 def parse_code(python: str) -> ast.expr:
-    """Return the syntax tree of an expression."""
     return ast.parse(python.strip(), mode="eval").body
 
 
@@ -135,9 +133,8 @@ def chain_of(node: ast.AST) -> tuple[str, ...]:
         return (name,)
     if not isinstance(node, ast.Attribute | ast.Subscript):
         return ()
-    if isinstance(node, ast.Subscript) and any(
-        isinstance(part, ast.Name) for part in ast.walk(node.slice)
-    ):
+    inside = ast.walk(node.slice) if isinstance(node, ast.Subscript) else ()
+    if any(isinstance(part, ast.Name) for part in inside):
         return ()
     start = chain_of(node.value)
     return start and (*start, ast.unparse(node))

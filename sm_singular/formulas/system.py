@@ -187,18 +187,16 @@ class SystemDesign(Design):
             raise UnknownLabelError(
                 f"There is no equation {listing(unknown)}. There are {listing(self.equations)}."
             )
-        return SystemDesign(
-            {
-                name: own.with_terms(wanted[name], rows, scope) if wanted.get(name) else own
-                for name, own, rows in self._split(frame)
-            }
-        )
+        equations = dict(self.equations)
+        for name, own, rows in self._split(frame):
+            if wanted.get(name):
+                equations[name] = own.with_terms(wanted[name], rows, scope)
+        return SystemDesign(equations)
 
     def with_columns(self, names: Iterable[str], frame: pd.DataFrame) -> Design:
         names = list(names)
-        return SystemDesign(
-            {k: own.with_columns(names, rows) for k, own, rows in self._split(frame)}
-        )
+        parts = self._split(frame)
+        return SystemDesign({name: own.with_columns(names, rows) for name, own, rows in parts})
 
     def without(self, which: Iterable[str | int]) -> Design:
         """Drop terms or columns. One that has no prefix leaves every equation that has it."""

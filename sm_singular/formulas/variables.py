@@ -114,8 +114,7 @@ def reassemble(name: str, columns: Mapping[str, pd.Series]) -> Values:
         return columns[name]
     if next(iter(columns)).endswith("]"):
         return np.column_stack(list(columns.values()))
-    keyed = {_key(label[len(name) + 1 : -1]): column for label, column in columns.items()}
-    return pd.DataFrame(keyed)
+    return pd.DataFrame({_key(label[len(name) + 1 : -1]): own for label, own in columns.items()})
 
 
 def _key(text: str) -> object:

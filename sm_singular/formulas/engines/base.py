@@ -19,6 +19,8 @@ Parsed: TypeAlias = list[tuple[Spelling, ...]]
 #: Whatever a formula's code or its engine makes, of which the type is not known beforehand.
 Computed: TypeAlias = Any
 Transform: TypeAlias = Callable[..., Computed]
+#: The keys of the columns of a value; None for a vector.
+Keys: TypeAlias = Sequence[object] | None
 
 
 class Coding(NamedTuple):
@@ -37,6 +39,8 @@ class Engine(ABC):
     builtins: Mapping[str, Computed]
     #: Whether a boolean regressor is a factor with the levels False and True.
     booleans_are_levels: bool
+    #: The attribute that marks a function which learns from the data, as ``center`` does.
+    stateful_mark: str
 
     def parse_formula(self, formula: str) -> tuple[Spelling, Parsed]:
         """Split a formula into its one response and its terms, in the order written."""
@@ -89,10 +93,6 @@ class Engine(ABC):
         """Split a factor's value from the engine's notes about it."""
         return value, None
 
-    def spare_column(self, keys: Sequence[object] | None, notes: Computed) -> int | None:
-        """The column that a numeric factor gives up to an intercept, if it spans one."""
-        return None
-
     @abstractmethod
     def parse(self, formula: str) -> tuple[Parsed, Parsed]:
         """The terms on the two sides of a formula."""
@@ -112,12 +112,8 @@ class Engine(ABC):
         """Apply a contrast, or the default one if it is None, to the levels."""
 
     @abstractmethod
-    def numeric_names(self, code: str, keys: Sequence[object] | None, notes: Computed) -> list[str]:
-        """Name the columns of a numeric factor; `keys` is None for a vector."""
-
-    @abstractmethod
-    def is_stateful(self, function: object) -> bool:
-        """Whether the function learns from the data, as ``center`` does."""
+    def name_columns(self, code: str, keys: Keys, notes: Computed) -> tuple[list[str], int | None]:
+        """Name a numeric factor's columns, and say which it gives up if it spans an intercept."""
 
     def signature(self, function: Transform) -> inspect.Signature:
         """The parameters of a stateful function."""

@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import PandasMaterializer
 from formulaic.materializers.types import EvaluatedFactor, FactorValues
-from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser import types as parsed
 from formulaic.transforms import TRANSFORMS, contrasts
 
 from ...linalg.arrays import State
 from ..syntax import Spelling, is_call, normalise, quote
-from .base import Coding, Computed, Engine, Parsed, Subterm, Term, Transform
+from .base import Coding, Computed, Engine, Keys, Parsed, Subterm, Term, Transform
 from .expansion import check_expansion
 
 _STRING = r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
@@ -34,6 +33,7 @@ class FormulaicEngine(Engine):
 
     builtins = TRANSFORMS
     booleans_are_levels = False
+    stateful_mark = "__is_stateful_transform__"
 
     def __init__(self, ordering: str) -> None:
         self.key = f"formulaic:{ordering}"
@@ -112,24 +112,14 @@ class FormulaicEngine(Engine):
             raise ValueError("transforms with an encoder of their own are not supported; use C()")
         return value.__wrapped__, notes
 
-    def spare_column(
-        self, keys: Sequence[object] | None, notes: FactorValuesMetadata | None
-    ) -> int | None:
-        if keys is None or notes is None or not notes.spans_intercept:
-            return None
-        return list(notes.column_names or keys).index(notes.drop_field)
-
-    def numeric_names(
-        self, code: str, keys: Sequence[object] | None, notes: FactorValuesMetadata | None
-    ) -> list[str]:
+    def name_columns(self, code: str, keys: Keys, notes: Computed) -> tuple[list[str], int | None]:
         if keys is None:
-            return [code]
+            return [code], None
         if notes is None:
-            return [f"{code}[{key}]" for key in keys]
-        return [notes.format.format(name=code, field=key) for key in notes.column_names or keys]
-
-    def is_stateful(self, function: object) -> bool:
-        return getattr(function, "__is_stateful_transform__", False)
+            return [f"{code}[{key}]" for key in keys], None
+        fields = list(notes.column_names or keys)
+        spare = fields.index(notes.drop_field) if notes.spans_intercept else None
+        return [notes.format.format(name=code, field=field) for field in fields], spare
 
     def train(self, function: Transform, args: Sequence[object], kwargs: State) -> State:
         state: State = {}

@@ -17,7 +17,7 @@ from patsy.util import SortAnythingKey
 
 from ...linalg.arrays import State
 from ..syntax import Spelling, normalise
-from .base import Coding, Computed, Engine, Parsed, Subterm, Term
+from .base import Coding, Computed, Engine, Keys, Parsed, Subterm, Term
 from .expansion import check_expansion
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -29,6 +29,7 @@ class PatsyEngine(Engine):
     key = "patsy"
     booleans_are_levels = True
     builtins = _BUILTINS
+    stateful_mark = "__patsy_stateful_transform__"
 
     def parse(self, formula: str) -> tuple[Parsed, Parsed]:
         tree = parse_formula(formula)
@@ -65,13 +66,10 @@ class PatsyEngine(Engine):
         coded = code_contrast_matrix(not reduced, tuple(levels), contrast, default=patsy.Treatment)
         return Coding(tuple(code + suffix for suffix in coded.column_suffixes), coded.matrix.T)
 
-    def numeric_names(self, code: str, keys: Sequence[object] | None, notes: object) -> list[str]:
+    def name_columns(self, code: str, keys: Keys, notes: object) -> tuple[list[str], None]:
         if keys is None or len(keys) == 1:
-            return [code]
-        return [f"{code}[{j}]" for j in range(len(keys))]
-
-    def is_stateful(self, function: object) -> bool:
-        return hasattr(function, "__patsy_stateful_transform__")
+            return [code], None
+        return [f"{code}[{j}]" for j in range(len(keys))], None
 
     def signature(self, function: Computed) -> inspect.Signature:
         return inspect.signature(function.__patsy_stateful_transform__().transform)

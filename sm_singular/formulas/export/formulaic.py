@@ -20,7 +20,6 @@ from ..variables import as_frame
 
 
 def model_spec(layout: ColumnLayout) -> ModelSpec:
-    """Return the columns as a ``ModelSpec``."""
     evaluated, encoders = {}, {}
     states: dict[str, object] = {}
     for code, factor in layout.factors.items():

@@ -17,16 +17,14 @@ _Infos = dict[object, patsy.FactorInfo]
 
 
 def design_info(layout: ColumnLayout) -> patsy.DesignInfo:
-    """Return the columns as a ``DesignInfo``."""
     infos: _Infos = {}
     for code, factor in layout.factors.items():
         stand_in = _StandIn(code, factor.spelling.source, factor.readable)
         if factor.levels is None:
-            infos[code] = _numerical(stand_in, len(factor.names))
+            infos[code] = patsy.FactorInfo(stand_in, "numerical", {}, num_columns=len(factor.names))
         else:
-            infos[code] = patsy.FactorInfo(
-                stand_in, "categorical", {}, categories=factor.levels.values
-            )
+            levels = factor.levels.values
+            infos[code] = patsy.FactorInfo(stand_in, "categorical", {}, categories=levels)
     # The constructor rejects a term that lacks some columns, so the parts are set afterwards.
     spec = patsy.DesignInfo(layout.names)
     spec.factor_infos = {info.factor: info for info in infos.values()}
@@ -59,10 +57,6 @@ class _StandIn(patsy.EvalFactor):
         return self._evaluate(as_frame(data))
 
 
-def _numerical(factor: _StandIn, width: int) -> patsy.FactorInfo:
-    return patsy.FactorInfo(factor, "numerical", {}, num_columns=width)
-
-
 def _subterm_info(
     layout: ColumnLayout, block: SubtermColumns, infos: _Infos, factor_infos: _Infos
 ) -> patsy.SubtermInfo:
@@ -74,7 +68,7 @@ def _subterm_info(
         positions = list(range(block.start, block.start + width))
         hidden = _StandIn(label, quote(f"[{label}]"), partial(layout.evaluate, positions))
         if width:
-            factor_infos[hidden] = _numerical(hidden, width)
+            factor_infos[hidden] = patsy.FactorInfo(hidden, "numerical", {}, num_columns=width)
             return patsy.SubtermInfo([hidden], {}, width)
     contrasts = {}
     for code, reduced in block.subterm:
