@@ -6,8 +6,6 @@ sum of squares is what the column takes off the residual sum of squares. Said so
 need no inner product, and carry over to any V.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -18,14 +16,6 @@ from ..core.structure import design_echelon
 from ..inference.fit import Fit
 from ..linalg.arrays import Flags, Floats, Ints
 from ..linalg.triangles import ratio, triangle
-
-
-class ColumnFits(NamedTuple):
-    """For each column: its coefficient, its sum of squares, and whether y is then inconsistent."""
-
-    coefficients: Floats
-    squares: Floats
-    inconsistent: Flags
 
 
 def leading_basis(reduced: Reduced) -> Ints:
@@ -49,8 +39,8 @@ def orthogonal_decomposition(fit: Fit) -> pd.DataFrame:
     solution, reduced = fit.solution, fit.solution.reduced
     constant = fit.sample.constant
     total = float(fit.uncentered_tss)
-    steps = _steps(reduced, solution, total)
-    explained = steps.squares.copy()
+    coefficients, squares, inconsistent = _steps(reduced, solution, total)
+    explained = squares.copy()
     # What the mean explains is no part of R-squared.
     mean = total - float(fit.tss)
     if constant is None:
@@ -59,35 +49,34 @@ def orthogonal_decomposition(fit: Fit) -> pd.DataFrame:
         last = np.flatnonzero(constant)[-1]
         if last:
             coding = np.column_stack([np.append(constant, 0.0), np.eye(reduced.p + 1, reduced.p)])
-            after = _steps(reduced.recode(coding), solution, total).squares
+            after = _steps(reduced.recode(coding), solution, total)[1]
             explained = after[1:]
             explained[last] += after[0]
         explained[last] = explained[last] - mean if reduced.keys(EXACT) else 0.0
     names = list(fit.names)
-    columns = {
-        "coef": steps.coefficients,
-        "sum_sq": steps.squares,
-        "rsquared": ratio(explained, fit.tss),
-    }
+    columns = {"coef": coefficients, "sum_sq": squares, "rsquared": ratio(explained, fit.tss)}
     table = pd.DataFrame(columns, index=names)
-    table.attrs["inconsistent"] = [names[j] for j in np.flatnonzero(steps.inconsistent)]
+    table.attrs["inconsistent"] = [names[j] for j in np.flatnonzero(inconsistent)]
     return table
 
 
-def _steps(reduced: Reduced, solution: Solution, total: float) -> ColumnFits:
-    """Fit the columns one by one; `solution` is that of all, and `total` the ssr of none."""
-    basis = leading_basis(reduced)
-    steps = ColumnFits(np.full(reduced.p, np.nan), np.zeros(reduced.p), np.zeros(reduced.p, bool))
+def _steps(reduced: Reduced, solution: Solution, total: float) -> tuple[Floats, Floats, Flags]:
+    """Return each column's coefficient, its sum of squares, and whether y is then inconsistent.
+
+    `solution` is that of all the columns, and `total` the ssr of none.
+    """
+    basis, p = leading_basis(reduced), reduced.p
+    coefficients, squares, inconsistent = np.full(p, np.nan), np.zeros(p), np.zeros(p, bool)
     if solution.structure.exact.rank == 0 and not solution.misfit and len(reduced.keys(NOISY)) == 1:
         r = triangle(reduced.rows(NOISY)[:, np.append(basis, ENDOG)])[: len(basis)]
-        steps.coefficients[basis], steps.squares[basis] = r[:, -1] / r.diagonal(), r[:, -1] ** 2
-        return steps
+        coefficients[basis], squares[basis] = r[:, -1] / r.diagonal(), r[:, -1] ** 2
+        return coefficients, squares, inconsistent
     for count, j in enumerate(basis, 1):
         fit = solve(reduced.select(basis[:count]))
-        steps.coefficients[j], steps.squares[j] = fit.params[-1], total - fit.ssr
-        steps.inconsistent[j] = fit.misfit > 0
+        coefficients[j], squares[j] = fit.params[-1], total - fit.ssr
+        inconsistent[j] = fit.misfit > 0
         total = fit.ssr
     if not len(basis):
         # The squares must still sum to the total less ssr.
-        steps.squares[:1] = total - solution.ssr
-    return steps
+        squares[:1] = total - solution.ssr
+    return coefficients, squares, inconsistent

@@ -17,7 +17,6 @@ old errors determine the new one, theta is zero and the same equation holds.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -95,24 +94,17 @@ def optimal_design_point(
         raise InvalidCovarianceError(
             f"V is {V!r}. Give the variance of the one new error: finite, and not negative."
         )
-    error = new_error(fit.sample, variance.item(), V_cross)
-    row, before, after = best_row(fit.solution, functions[0], bound.item(), error)
+    theta, x_v = new_error(fit.sample, variance.item(), V_cross)
+    row, before, after = best_row(fit.solution, functions[0], bound.item(), theta, x_v)
     return DesignPoint(fit.with_labels(row, "params"), before, after)
 
 
-class NewError(NamedTuple):
-    """The variance theta that the old errors leave of a new one, and the row ``x_v``."""
-
-    variance: float
-    row: Floats
-
-
-def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
-    """Regress a new error, with this variance and these covariances, on the old ones."""
+def new_error(sample: Sample, variance: float, V_cross: Values) -> tuple[float, Floats]:
+    """Regress a new error on the old ones; return the variance theta that is left, and ``x_v``."""
     p = len(sample.names)
     cross = None if V_cross is None else read_cross(sample, Rows(1), V_cross)
     if cross is None or len(cross[0]) == 0:
-        return NewError(variance, np.zeros(p))
+        return variance, np.zeros(p)
     table = sample.table
     tied = table.positions(cross[0])
     covariances = np.zeros(table.n)
@@ -137,24 +129,24 @@ def new_error(sample: Sample, variance: float, V_cross: Values) -> NewError:
         report_doubt(larger.doubt, describe)
         left = max(left, 0.0) if larger.reduced.rank_V > table.reduced.rank_V else 0.0
     parts = [weights[at] @ data[:, EXOG] for at, data, _ in table.pieces()]
-    return NewError(left, np.sum(parts, axis=0))
+    return left, np.sum(parts, axis=0)
 
 
 def best_row(
-    solution: Solution, function: Floats, alpha: float, error: NewError
+    solution: Solution, function: Floats, alpha: float, theta: float, x_v: Floats
 ) -> tuple[Floats, float, float]:
     """Return the best row for an estimable function, and its variance before and after."""
     before = float(solution.variances(function[None])[0])
     if before == 0:
         return np.zeros(len(function)), 0.0, 0.0
     direction = function / before**0.5
-    unit, explained = direction @ solution.root, error.row @ solution.root
+    unit, explained = direction @ solution.root, x_v @ solution.root
     signed = float(unit @ explained)
     along, across = abs(signed), float(np.linalg.norm(explained - signed * unit))
-    share = _share(along / alpha**0.5, across / alpha**0.5, error.variance / alpha)
+    share = _share(along / alpha**0.5, across / alpha**0.5, theta / alpha)
     rest = max(alpha - (share * across) ** 2, 0.0) ** 0.5
-    row = share * error.row + ((-rest if signed > 0 else rest) - share * signed) * direction
-    noise = error.variance + ((1 - share) * across) ** 2
+    row = share * x_v + ((-rest if signed > 0 else rest) - share * signed) * direction
+    noise = theta + ((1 - share) * across) ** 2
     # A row that leaves X's row space by more than rounding would estimate something else.
     design = solution.structure.design
     row = row[design.pivots] @ design.row_basis()

@@ -123,20 +123,11 @@ class VEstimate:
 
     def to_state(self) -> State:
         """Return the estimate as plain data."""
-        own = self.sensitivity
         return {
+            **vars(self),
             "reported": [(name, *map(float, numbers)) for name, *numbers in self.reported],
-            "errors": self.errors,
             "on_boundary": list(self.on_boundary),
-            "converged": self.converged,
-            "iterations": self.iterations,
-            "llf": self.llf,
-            "count": self.count,
-            "divisor": self.divisor,
-            "size": self.size,
-            "unidentified": self.unidentified,
-            "sensitivity": own
-            and {"root": own.root, "slopes": own.slopes, "of_scale": own.of_scale},
+            "sensitivity": self.sensitivity and self.sensitivity._asdict(),
         }
 
     @classmethod

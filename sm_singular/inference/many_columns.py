@@ -5,7 +5,6 @@ Ranks, residue and contradictions are judged by the solvers alone. So a column c
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +18,6 @@ from ..linalg.triangles import column_norms
 from ..store.table import Table
 from ..tolerances import CLEAR, COLUMN_NOISE, PLAIN_SIZE, RESPONSE_NOISE, SMALL_RESIDUAL
 from .fit import Fit
-
-
-class Regressed(NamedTuple):
-    """Each column's coefficients and noisy rows of residuals, and whether a fit would agree."""
-
-    params: Floats
-    left: Floats
-    sure: Flags
 
 
 def is_settled(fit: Fit) -> bool:
@@ -45,8 +36,11 @@ def is_settled(fit: Fit) -> bool:
     return not np.count_nonzero(exact.removed)
 
 
-def regress(fit: Fit, columns: Floats, is_response: Flags) -> Regressed:
-    """Fit each column in place of y. The constraints have the value zero, but for a response."""
+def regress(fit: Fit, columns: Floats, is_response: Flags) -> tuple[Floats, Floats, Flags]:
+    """Fit each column in place of y. The constraints have the value zero, but for a response.
+
+    Returns each one's coefficients and noisy rows of residuals, and whether it is `sure`.
+    """
     table = fit.sample.table
     structure, root = fit.solution.structure, fit.solution.root
     p = len(root)
@@ -83,7 +77,7 @@ def regress(fit: Fit, columns: Floats, is_response: Flags) -> Regressed:
     fixed = np.abs(params[structure.known])
     reach = column_norms(from_exact[structure.known].T)
     faint = fixed < CLEAR * RESPONSE_NOISE / COLUMN_NOISE * np.outer(reach, column_norms(allowed))
-    return Regressed(params, left, sure & ~(faint & (fixed > 0)).any(axis=0))
+    return params, left, sure & ~(faint & (fixed > 0)).any(axis=0)
 
 
 def _mapped(table: Table, columns: Floats, offsets: Floats) -> list[Floats]:

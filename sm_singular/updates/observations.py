@@ -29,9 +29,23 @@ def read_rows(
     step: Step, endog: Values, exog: Values, ignore_index: bool
 ) -> tuple[Step, Observations]:
     """Read the arguments of `add_obs`, and give the step the columns that they need."""
-    if step.sample.design is None:
-        return step, _from_arrays(step.sample, endog, exog, ignore_index)
-    return _from_frame(step, endog, exog, ignore_index)
+    sample = step.sample
+    if sample.design is None:
+        return step, _from_arrays(sample, endog, exog, ignore_index)
+    if exog is not None:
+        raise TypeError(
+            "This model has a formula, so add_obs takes one DataFrame of new rows, with V and "
+            "V_cross as keywords."
+        )
+    frame = labelled_frame(endog, sample, ignore_index)
+    design, encoded = sample.design.with_rows(frame)
+    assert encoded.endog is not None
+    rows = Rows(len(frame), frame.index, frame)
+    titles = f"The response {design.endog_name}", "The design"
+    kept = surviving(
+        encoded.endog, encoded.exog, rows, titles, design.column_names, sample.settings.missing
+    )
+    return redesigned(step, design), kept
 
 
 def read_levels(
@@ -159,38 +173,8 @@ def _from_arrays(sample: Sample, endog: Values, exog: Values, ignore_index: bool
     return data._replace(rows=replace(data.rows, labels=labels))
 
 
-def _from_frame(
-    step: Step, data: Data, exog: Values, ignore_index: bool
-) -> tuple[Step, Observations]:
-    sample = step.sample
-    assert sample.design is not None
-    if exog is not None:
-        raise TypeError(
-            "This model has a formula, so add_obs takes one DataFrame of new rows, with V and "
-            "V_cross as keywords."
-        )
-    frame = labelled_frame(data, sample, ignore_index)
-    design, encoded = sample.design.with_rows(frame)
-    assert encoded.endog is not None
-    rows = Rows(len(frame), frame.index, frame)
-    titles = f"The response {design.endog_name}", "The design"
-    kept = surviving(
-        encoded.endog, encoded.exog, rows, titles, design.column_names, sample.settings.missing
-    )
-    return redesigned(step, design), kept
-
-
 def labelled_frame(data: Data, sample: Sample, ignore_index: bool) -> pd.DataFrame:
     """Return a copy of new rows as a frame, with the labels that they get."""
-    frame, labels = _own_frame(data, sample)
-    labels = _new_labels(sample, labels, len(frame), ignore_index)
-    assert labels is not None  # a model with a formula has labels
-    frame.index = labels
-    return frame
-
-
-def _own_frame(data: Data, sample: Sample) -> tuple[pd.DataFrame, pd.Index | None]:
-    """Return a copy of new rows as a frame, and their labels if they came with any."""
     if isinstance(data, pd.Series):
         # One row, as ``frame.loc[label]`` gives it.
         labels = None if data.name is None else pd.Index([data.name])
@@ -202,10 +186,15 @@ def _own_frame(data: Data, sample: Sample) -> tuple[pd.DataFrame, pd.Index | Non
             for name, kind in old.dtypes.items():
                 if kind.kind in "iu" and isinstance(row.get(name), float) and row[name] % 1 == 0:
                     row[name] = int(row[name])
-        return pd.DataFrame([row], index=labels), labels
-    frame = as_frame(data).copy()
-    labelled = is_pandas(data) or (isinstance(data, Mapping) and any(map(is_pandas, data.values())))
-    return frame, frame.index if labelled else None
+        frame = pd.DataFrame([row], index=labels)
+    else:
+        frame = as_frame(data).copy()
+        parts = data.values() if isinstance(data, Mapping) else [data]
+        labels = frame.index if any(map(is_pandas, parts)) else None
+    labels = _new_labels(sample, labels, len(frame), ignore_index)
+    assert labels is not None  # a model with a formula has labels
+    frame.index = labels
+    return frame
 
 
 def _new_labels(

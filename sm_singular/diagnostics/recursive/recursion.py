@@ -8,7 +8,6 @@ of the compressed rows, so neither an early outlier nor any run's rounding is ca
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -37,18 +36,10 @@ _CHUNK = 32
 _RUN = 200_000
 
 
-class RecursiveEstimates(NamedTuple):
-    """After each row: its recursive residual, the least-norm solution, what is estimable."""
-
-    resid: Floats
-    params: Floats
-    estimable: Flags
-
-
-def recurse(fitted: FittedRows, rows: Innovations) -> RecursiveEstimates:
-    """Add the rows to the fit one after another."""
+def recurse(fitted: FittedRows, rows: Innovations) -> tuple[Floats, Floats, Flags]:
+    """Return each row's recursive residual, and after it the solution and what is estimable."""
     n, p = rows.exog.shape
-    path = RecursiveEstimates(np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool))
+    resid, params, estimable = np.full(n, np.nan), np.empty((n, p)), np.empty((n, p), bool)
     state, start, reach = _RunningFit(fitted, rows), 0, _CHUNK
     precise = precise_rows(np.where(rows.noisy, rows.noisy_deviations, np.inf))
     while start < n:
@@ -63,20 +54,20 @@ def recurse(fitted: FittedRows, rows: Innovations) -> RecursiveEstimates:
         run = slice(start, start + max(length, 1))
         if length:
             noisy = noisy[:length]
-            resid, steps = _run(a[:length] * noisy[:, None], r[:length] * noisy)
-            path.resid[run] = np.where(noisy, resid, np.nan)
-            path.params[run] = state.estimate() + steps @ state.shortest(state.root).T
-            path.estimable[run] = state.estimable
+            found, steps = _run(a[:length] * noisy[:, None], r[:length] * noisy)
+            resid[run] = np.where(noisy, found, np.nan)
+            params[run] = state.estimate() + steps @ state.shortest(state.root).T
+            estimable[run] = state.estimable
         elif new_column[0].any():
             state.add_column(new_column[0], bool(rows.exact[start]))
         else:
-            path.resid[start] = r[0] / np.sqrt(squares[0] + noisy[0])
+            resid[start] = r[0] / np.sqrt(squares[0] + noisy[0])
             state.relations += int(new_relation[0])
         state.add_rows(run, exact=not length)
         start, reach = run.stop, min(4 * length, _RUN // (p + 1)) + _CHUNK
-        path.params[start - 1] = state.estimate()
-        path.estimable[start - 1] = state.estimable
-    return path
+        params[start - 1] = state.estimate()
+        estimable[start - 1] = state.estimable
+    return resid, params, estimable
 
 
 def _run(a: Floats, r: Floats) -> tuple[Floats, Floats]:
@@ -210,10 +201,9 @@ class _RunningFit:
         if self.rows.change is not None:
             back = np.linalg.inv(self.directions)
             rows, noise = rows @ back, noise @ np.abs(back)
-        null = echelon([rows] * (rank > 0), noise[None], np.ones(p), rank).null
-        self.null = null
-        self.null_upper = triangle(null)
-        self.estimable = ~any_in_rows(null)
+        self.null = echelon([rows] * (rank > 0), noise[None], np.ones(p), rank).null
+        self.null_upper = triangle(self.null)
+        self.estimable = ~any_in_rows(self.null)
 
     def _solve(self) -> None:
         # The ranks are already decided, so the solver is given a design that has them.

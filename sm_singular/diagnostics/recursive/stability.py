@@ -15,8 +15,8 @@ from ...linalg.triangles import ratio
 from ...tolerances import RECURSION_DRIFT
 from ..bands import cusum_constant, squares_margin
 from ..fitted_rows import FittedRows, Units, columns_of
-from ..plots import recursive_plots
-from ..plots.axes import Axes, Figure
+from ..plots.axes import Axes, Figure, along, figure_and_axes
+from ..plots.paths import plot_paths, step_marker
 from .arrivals import innovations
 from .recursion import recurse
 
@@ -167,8 +167,7 @@ class Recursive:
         -------
         Figure
         """
-        bounds = self.cusum_bounds(alpha)
-        return recursive_plots.banded(self.labels, self.cusum, bounds, "CUSUM", alpha, ax)
+        return self._plot(self.cusum, self.cusum_bounds(alpha), "CUSUM", alpha, ax)
 
     def plot_cusum_squares(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Plot `cusum_squares` between its `cusum_squares_bounds`.
@@ -182,8 +181,22 @@ class Recursive:
         -------
         Figure
         """
-        bounds, name = self.cusum_squares_bounds(alpha), "CUSUM of squares"
-        return recursive_plots.banded(self.labels, self.cusum_squares, bounds, name, alpha, ax)
+        bounds = self.cusum_squares_bounds(alpha)
+        return self._plot(self.cusum_squares, bounds, "CUSUM of squares", alpha, ax)
+
+    def _plot(
+        self, values: Labelled, bounds: Sequence[Labelled], name: str, alpha: float, ax: Axes | None
+    ) -> Figure:
+        figure, ax = figure_and_axes(ax)
+        x = along(ax, self.labels)
+        lower, upper = map(np.asarray, bounds)
+        ax.plot(x, np.asarray(values), marker=step_marker(self.labels), label=name)
+        ax.plot(x, upper, "--", color="0.3", linewidth=1, label=f"{100 * alpha:g}% bounds")
+        ax.plot(x, lower, "--", color="0.3", linewidth=1)
+        ax.plot(x, (lower + upper) / 2, color="0.8", linewidth=1, zorder=0)
+        ax.set_ylabel(name)
+        ax.legend(loc="upper left")
+        return figure
 
     def plot_params(
         self, params: Selection = None, ax: Axes | Sequence[Axes] | None = None
@@ -205,4 +218,4 @@ class Recursive:
         columns = list(range(len(sample.names))) if params is None else columns_of(sample, params)
         paths = np.where(self._estimable[:, columns], self._params[:, columns], np.nan)
         names = [sample.names[j] for j in columns]
-        return recursive_plots.paths(self.labels, paths, names, ax, paths[-1])
+        return plot_paths(self.labels, paths, names, ax, paths[-1])

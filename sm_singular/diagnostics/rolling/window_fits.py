@@ -34,14 +34,7 @@ _TRIED, _GROWTH = 64, 64
 
 
 class WindowFits:
-    """The fit of the rows ``start:end`` for each window, under a fit's V and options.
-
-    Attributes
-    ----------
-    params, bse, ssr, df_resid : ndarray
-    doubtful : ndarray of bool
-        Whether a rank was a matter of judgement.
-    """
+    """The fit of the rows ``start:end`` for each window, under a fit's V and options."""
 
     def __init__(self, fit: Fit, starts: Ints, ends: Ints) -> None:
         self._fit, self._starts, self._ends = fit, starts, ends
@@ -49,6 +42,7 @@ class WindowFits:
         self._exog, self._endog = table.exog(), table.endog()
         self.params, self.bse = np.full((2, len(starts), p), np.nan)
         self.ssr, self.df_resid = np.full((2, len(starts)), np.nan)
+        #: Whether a rank was a matter of judgement.
         self.doubtful = np.zeros(len(starts), bool)
         self._rows = rows = WindowRows(table)
         self._middles, self._batched = rows.split(starts, ends)
@@ -56,7 +50,7 @@ class WindowFits:
         self._needs_rows = fit.sandwich is not None or fit.sample.factors is not None
         self._batched &= not self._needs_rows
         self._nobs = count(table.variances() < np.inf, starts, ends)
-        before = np.append(0, np.cumsum(rows.fixed))
+        before = np.append(0, np.cumsum(table.variances() == 0))
         # Two windows have the same exact rows just if they have the same number here.
         has_exact = before[ends] > before[starts]
         self._exact = (before[starts] * (table.n + 1) + before[ends]) * has_exact

@@ -24,22 +24,15 @@ _RANGE = 1e100
 
 
 class WindowRows:
-    """The whitened ``[X 1 y]`` of a table, with `offset` taken from y.
-
-    Attributes
-    ----------
-    innovations, heads : ndarray
-        Zero for a row that is exact or has weight zero.
-    fixed : ndarray of bool
-        The rows of variance zero.
-    """
+    """The whitened ``[X 1 y]`` of a table, with `offset` taken from y."""
 
     def __init__(self, table: Table) -> None:
         n, endog = table.n, table.endog()
         middle = float(np.median(endog))
         self.offset = middle * (np.median(np.abs(endog - middle)) < OFFSET_SPREAD * abs(middle))
+        #: Both are zero for a row that is exact or has weight zero.
         self.innovations, self.heads = np.zeros((2, n, len(table.columns) + AFTER_EXOG))
-        self.fixed, self._ready = table.variances() == 0, np.zeros(n, bool)
+        self._ready = np.zeros(n, bool)
         # For each row, the last of its block and the next of its series.
         self._last, self._next = np.full((2, n), -1)
         for at, data, factor in table.pieces():

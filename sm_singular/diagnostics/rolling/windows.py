@@ -22,8 +22,8 @@ from ...linalg.arrays import Floats, Ints
 from ...messages import listing, name_rows
 from ...sample.row_lookup import RowLookup
 from ..fitted_rows import columns_of
-from ..plots import recursive_plots
 from ..plots.axes import Axes, Figure
+from ..plots.paths import plot_paths
 from .window_fits import WindowFits
 from .window_rows import count
 
@@ -124,7 +124,7 @@ class Rolling(Displayed):
             margins = bse * stats.t.isf(alpha / 2, df)
         names = [fit.names[j] for j in at]
         whole = np.where(fit.solution.structure.estimable, fit.params, np.nan)[at]
-        return recursive_plots.paths(self.labels, values, names, ax, whole, margins)
+        return plot_paths(self.labels, values, names, ax, whole, margins)
 
 
 def given_rows(sample: RowLookup) -> tuple[pd.Index, Ints]:

@@ -7,7 +7,6 @@ less some terms, which takes no pass over the rows unless a factor must be coded
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from ...aliases import Data, Selection, Variable
@@ -16,6 +15,7 @@ from ...errors import InconsistentModelError, UnknownLabelError
 from ...estimation.search import fit_sample
 from ...inference.consistency import solve_quietly
 from ...inference.fit import Fit
+from ...inference.hypotheses.terms import constant_column
 from ...inference.options import FitOptions
 from ...messages import listing, suggestion
 from ...sample.sample import Sample
@@ -27,16 +27,7 @@ Terms = frozenset[Hashable]
 
 
 class Candidates:
-    """The terms of a fit, together with those of a scope.
-
-    Attributes
-    ----------
-    factors : dict
-        The factors of each term, in the order of the columns. Without a formula, each
-        column is a term.
-    start, fixed : frozenset
-        The terms of the first fit, and those that may never go.
-    """
+    """The terms of a fit, together with those of a scope. Without a formula, each column is one."""
 
     def __init__(
         self, first: Fit, scope: Variable, data: Data, names: Mapping[str, object]
@@ -54,13 +45,14 @@ class Candidates:
         if scope is not None:
             step = add_columns(step, scope, data, names)
         self.largest = Step(step.sample, FitOptions())
-        self.factors = _factors(self.largest)
-        present = set(_factors(Step(sample, first.options)).values())
+        #: The factors of each term, in the order of the columns.
+        self.factors = _factors(step.sample)
+        present = set(_factors(sample).values())
+        #: The terms of the first fit, and those that may never go.
         self.start = frozenset(term for term, own in self.factors.items() if own in present)
         self.fixed = frozenset(term for term in self.start if not self.factors[term])
-        if sample.design is None and sample.constant is not None:
-            columns = np.flatnonzero(sample.constant)
-            self.fixed = frozenset(sample.names[j] for j in columns if len(columns) == 1)
+        if sample.design is None and (constant := constant_column(sample)) is not None:
+            self.fixed = frozenset([sample.names[constant]])
 
     def find(self, terms: Selection, what: str) -> Terms:
         """Return the terms that the argument `what` names."""
@@ -138,9 +130,8 @@ def new_part(sample: Sample, scope: Variable) -> Variable:
     return " + ".join(new) or None
 
 
-def _factors(step: Step) -> dict[Hashable, frozenset[Hashable]]:
-    design = step.sample.design
-    if design is None:
-        return {name: frozenset([name]) for name in step.sample.names}
-    factors = design.factors
-    return {term: factors[term] for term in design.terms}
+def _factors(sample: Sample) -> dict[Hashable, frozenset[Hashable]]:
+    if sample.design is None:
+        return {name: frozenset([name]) for name in sample.names}
+    factors = sample.design.factors
+    return {term: factors[term] for term in sample.design.terms}

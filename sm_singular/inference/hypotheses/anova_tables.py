@@ -36,13 +36,12 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
     @cache
     def dropping(columns: tuple[int, ...]) -> _Drop:
         part = vanishing(fit, list(columns))
-        functions = part.functions[part.departure.rows]
+        found = part.departure
+        functions = part.functions[found.rows]
         axes, standard = standardize(fit.solution, functions, fit.solution.estimates(functions))
         robust = test and fit.sandwich is not None and len(functions)
         wald = wald_of(fit, part).statistic if robust else 0.0
-        return _Drop(
-            part.departure.df, part.departure.ssq < np.inf, axes @ standard, wald, functions
-        )
+        return _Drop(found.df, found.ssq < np.inf, axes @ standard, wald, functions)
 
     def without(gone: list[Term]) -> _Drop:
         return dropping(tuple(sorted(j for term in gone for j in term.columns)))

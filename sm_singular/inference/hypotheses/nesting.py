@@ -43,7 +43,7 @@ def require_nested(full: Fit, restricted: Fit, same_V: bool = True) -> None:
 
 
 def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
-    """Return the reduced model of both designs side by side, after checking y and V."""
+    """Check y and V, and reduce both designs side by side, less the full one's absorbed effects."""
     table, other = full.sample.table, restricted.sample.table
     if table.n != other.n:
         raise ValueError(
@@ -52,9 +52,7 @@ def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
         )
     endog = table.endog()
     _require_same(full, "responses", endog, other.endog(), RESPONSE_NOISE * np.abs(endog))
-    if not same_V:
-        return _side_by_side(full, restricted)
-    if table is not other:
+    if same_V and table is not other:
         variances, others = table.variances(), other.variances()
         if not np.allclose(variances, others, rtol=ASYMMETRY, atol=0):
             # Those of a Precision only stand in for V's diagonal, which is costly.
@@ -65,27 +63,20 @@ def _joint(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
         probe = (np.random.default_rng(0).standard_normal(table.n) * scale)[:, None]
         ours, theirs = (each.form().multiply(probe)[:, 0] * scale for each in (table, other))
         _require_same(full, "V", ours, theirs, ASYMMETRY * (1.0 + np.abs(ours)))
-    if full.rank_V != restricted.rank_V:
+    if same_V and full.rank_V != restricted.rank_V:
         raise ValueError(
             f"The fits give V different ranks, {restricted.rank_V} and {full.rank_V}. Fit both "
             "with the same tol."
         )
-    return _side_by_side(full, restricted)
-
-
-def _side_by_side(full: Fit, restricted: Fit) -> Reduced:
-    """Return the model with the columns of both fits, less the full one's absorbed effects."""
-    sample, theirs = full.sample, restricted.sample.factors
+    sample, absorbed = full.sample, restricted.sample.factors
     own = [] if sample.factors is None else sample.factors.dummies.codes
-    for levels in () if theirs is None else theirs.dummies.codes:
+    for levels in () if absorbed is None else absorbed.dummies.codes:
         if not any(is_nested(finer, levels) for finer in own):
             raise ValueError(
                 "The restricted model absorbs a factor that the full one does not, so they cannot "
                 "be compared. Absorb that factor, or a finer one, in the full model too."
             )
-    return sample.changed(
-        sample.table.with_columns(restricted.sample.table.exog()), sample.row_index
-    ).reduced
+    return sample.changed(table.with_columns(other.exog()), sample.row_index).reduced
 
 
 def _require_same(full: Fit, what: str, ours: Floats, theirs: Floats, noise: Floats) -> None:

@@ -19,7 +19,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...absorb.dummies import is_nested
-from ...absorb.swept import left_free
+from ...absorb.swept import left_free, times_inverse
 from ...core.augmented import EXOG
 from ...core.solution import Solution
 from ...linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
@@ -67,16 +67,7 @@ class Sandwich(NamedTuple):
 
 
 class Scores:
-    """The rows' parts in the estimate, and the robust covariances made of them.
-
-    Attributes
-    ----------
-    dual : ndarray
-        B.
-    resid : ndarray
-    random : ndarray of bool
-        Whether a row has an error and is in the fit.
-    """
+    """The rows' parts in the estimate, and the robust covariances made of them."""
 
     def __init__(self, sample: Sample, solution: Solution, name: str, keywords: Keywords):
         self.sample, self.name, self.keywords = sample, name, keywords
@@ -88,14 +79,11 @@ class Scores:
                 "the order of the rows. Use cov_type='cluster', with clusters that hold whole "
                 "blocks of V."
             )
-
-        def each(piece: Piece) -> Floats:
-            factor, design = piece.factor, piece.data[:, EXOG] @ solution.root
-            return factor.adjoint(factor.transform(design) * factor.noisy[:, None])
-
-        self.dual = table.collect(each)
+        #: B.
+        self.dual = table.collect(lambda p: times_inverse(p.factor, p.data[:, EXOG] @ self.root))
         self.resid = residuals_to_weigh(table, solution.params)
         variances = table.variances()
+        #: Whether a row has an error and is in the fit.
         self.random = (variances > 0) & (variances < np.inf)
         self.n, self.df = sample.table.reduced.rank_V, solution.df_resid or np.nan
 

@@ -1,13 +1,12 @@
-"""Plots of the CUSUMs and of the coefficients' path."""
+"""The plot of the coefficients' paths, in a recursive or a rolling fit."""
 
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ...aliases import Labelled
 from ...linalg.arrays import Floats
-from .axes import Axes, Figure, along, figure_and_axes, plain, pyplot
+from .axes import Axes, Figure, along, plain, pyplot
 
 # Up to this many steps are marked on a line, and up to this many panels stand in a column.
 _MARKED = 60
@@ -17,28 +16,7 @@ _PANELS = 5
 _CLIPPED = 0.02
 
 
-def banded(
-    labels: pd.Index,
-    values: Labelled,
-    bounds: tuple[Labelled, Labelled],
-    name: str,
-    alpha: float,
-    ax: Axes | None,
-) -> Figure:
-    """Plot a running statistic between its critical lines."""
-    figure, ax = figure_and_axes(ax)
-    x = along(ax, labels)
-    lower, upper = map(np.asarray, bounds)
-    ax.plot(x, np.asarray(values), marker=_marker(labels), label=name)
-    ax.plot(x, upper, "--", color="0.3", linewidth=1, label=f"{100 * alpha:g}% bounds")
-    ax.plot(x, lower, "--", color="0.3", linewidth=1)
-    ax.plot(x, (lower + upper) / 2, color="0.8", linewidth=1, zorder=0)
-    ax.set_ylabel(name)
-    ax.legend(loc="upper left")
-    return figure
-
-
-def paths(
+def plot_paths(
     labels: pd.Index,
     values: Floats,
     names: list[Hashable],
@@ -63,7 +41,7 @@ def paths(
     for j, name in enumerate(names):
         panel = axes[j % len(axes)]
         x = along(panel, labels)
-        lines += panel.plot(x, values[:, j], marker=_marker(labels))
+        lines += panel.plot(x, values[:, j], marker=step_marker(labels))
         # Every panel spans all the steps, however late its path starts.
         panel.update_datalim([(at, 0) for at in panel.convert_xunits(x[[0, -1]])], updatey=False)
         color = lines[-1].get_color()
@@ -87,5 +65,6 @@ def _band(ax: Axes, x: np.ndarray, low: Floats, high: Floats, color: str) -> Non
     ax.update_datalim(np.column_stack([np.zeros(2), ends]), updatex=False)
 
 
-def _marker(labels: pd.Index) -> str:
+def step_marker(labels: pd.Index) -> str:
+    """Return the marker of a line, which only a few steps get."""
     return "." if len(labels) <= _MARKED else ""
