@@ -22,21 +22,11 @@ _INEQUALITY = re.compile(r"^[^([]*[<>\u2264\u2265\u2260]|^[^([]*!$")
 
 
 def parse_constraints(constraints: Hypothesis, labels: Names) -> tuple[Floats, Floats]:
-    """Convert constraints to ``R @ params == q``, alike under every formula engine.
+    """Return R and q of ``R @ params == q``, alike under every formula engine.
 
-    Parameters
-    ----------
-    constraints : str, list of str, dict, array_like or tuple
-        Equations such as ``"a = b, 2 * c = 1"``, in which a name may be put in backticks; a dict
-        of values by name or position; the matrix R, which may be sparse; or the pair ``(R, q)``.
-        A DataFrame or Series that is labelled with the names is matched by label.
-    labels : sequence
-        The names of the coefficients.
-
-    Returns
-    -------
-    R : ndarray of shape (m, p)
-    q : ndarray of shape (m,)
+    `constraints` are equations such as ``"a = b, 2 * c = 1"``, in which a name may be put in
+    backticks; a dict of values by name or position; the matrix R, which may be sparse; or the pair
+    ``(R, q)``. A DataFrame or Series that has the coefficients' `labels` is matched by them.
     """
     names = [str(name) for name in labels]
     right: Any

@@ -83,7 +83,7 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     place = {name: j for j, name in enumerate(sample.names)}
     by_name = [place.get(name, source) for name, source in zip(names, sources, strict=True)]
     if options.constraints is not None:
-        _check_constraints(sample, options.constraints[0], design, by_name, new, dropping)
+        _check_constraints(step, design, by_name, new, dropping)
     return Step(changed, options.with_columns(by_name))
 
 
@@ -108,14 +108,10 @@ def _refuse_dependent(old: Design, new: Design, needed: list[int]) -> None:
 
 
 def _check_constraints(
-    sample: Sample,
-    matrix: Floats,
-    design: Design,
-    by_name: list[int | None],
-    new: Floats | None,
-    dropping: bool,
+    step: Step, design: Design, by_name: list[int | None], new: Floats | None, dropping: bool
 ) -> None:
     """Warn where a factor was coded anew under constraints that name its columns."""
+    sample, matrix = step.sample, step.options.imposed(len(step.sample.names))[0]
     assert sample.design is not None
     before = sample.design
     terms = [
@@ -123,9 +119,8 @@ def _check_constraints(
         for term, columns in design.terms.items()
         if term in before.terms and [by_name[j] for j in columns] != before.terms[term]
     ]
-    only_widened = (
-        new is not None and not new.any() and set(sample.names) <= set(design.column_names)
-    )
+    all_stay = set(sample.names) <= set(design.column_names)
+    only_widened = all_stay and new is not None and not new.any()
     if not terms or only_widened or (dropping and new is None):
         return
     if new is None and sample.stored is not None:

@@ -99,21 +99,19 @@ class ComponentDeletions:
         turn, lengths = ascending_directions(spread)
         shared = ((turn @ w[:, :pure])[:, :, 0] * lengths) ** 2 / (1 + lengths**2)
         growth = np.log1p(lengths**2).sum(axis=1)
-        yield (
-            rows[clear],
-            {
-                "change": (g @ moves[clear])[:, 0],
-                "df": np.array(count),
-                "ssr_change": (w**2).sum(axis=(1, 2)),
-                "ssr": ssr[clear],
-                "distance": ((g @ slopes) ** 2).sum(axis=(1, 2)),
-                "distance_deleted": shared.sum(axis=1) + (w[:, pure:] ** 2).sum(axis=(1, 2)),
-                "rank_deleted": np.array(rank + count - pure),
-                "log_growth": growth + (np.inf if pure < count else 0.0),
-                "releases_exact": np.array(pure < count),
-                "predicted": (g @ directions[clear])[:, 0] * self.deviations[rows[clear]],
-            },
-        )
+        values = {
+            "change": (g @ moves[clear])[:, 0],
+            "df": np.array(count),
+            "ssr_change": (w**2).sum(axis=(1, 2)),
+            "ssr": ssr[clear],
+            "distance": ((g @ slopes) ** 2).sum(axis=(1, 2)),
+            "distance_deleted": shared.sum(axis=1) + (w[:, pure:] ** 2).sum(axis=(1, 2)),
+            "rank_deleted": np.array(rank + count - pure),
+            "log_growth": growth + (np.inf if pure < count else 0.0),
+            "releases_exact": np.array(pure < count),
+            "predicted": (g @ directions[clear])[:, 0] * self.deviations[rows[clear]],
+        }
+        yield rows[clear], values
 
 
 def _by_nullity(stack: Floats, zero: float, nonzero: float) -> Iterator[tuple[Ints, Floats, int]]:

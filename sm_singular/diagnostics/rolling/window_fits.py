@@ -15,7 +15,6 @@ from ...core.augmented import ENDOG, EXOG, ONES
 from ...covariance.form import Form
 from ...inference.consistency import solve_quietly
 from ...inference.fit import Fit
-from ...inference.robust.cov_types import FIXED_SCALE
 from ...inference.robust.row_keywords import ROW_KEYWORDS
 from ...inference.uncertainty import standard_errors
 from ...linalg.arrays import Flags, Floats, Ints, slices
@@ -129,9 +128,7 @@ class WindowFits:
         served &= residual > SMALL_RESIDUAL * (terms[-1] + (terms[:-1] * np.abs(step)).sum(axis=0))
 
         df = solution.df_resid + self._nobs[windows] - self._nobs[solved]
-        described = fit.sample.family
-        known = fit.cov_type == FIXED_SCALE or (described and described.scale_is_known)
-        scale = fit.scale if known else residual**2 / df
+        scale = fit.scale if fit.scale_is_known else residual**2 / df
         bse = lengths(columns[EXOG, :-1] @ inverse.transpose(1, 0, 2)) * np.sqrt(scale)
         bse[structure.known], bse[~structure.estimable] = 0.0, np.nan
         at = windows[served]

@@ -14,7 +14,9 @@ from ...tolerances import FUNCTION_NOISE
 from ..fit import Fit
 from .comparisons import denominator_df, rise_of, warn_if_robust
 from .terms import Term, term_list, vanishing, wald_of, warn_of_references
-from .wald import chi2_pvalue, f_test_of
+from .wald import Wald, chi2_pvalue, f_test_of
+
+_NO_TEST = Wald(np.nan, 0, 0)
 
 
 class _Drop(NamedTuple):
@@ -62,7 +64,7 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
         else:
             statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
         df_denom = _df_of_type_3(fit, term, outer) if typ == 3 else _df_between(fit, inner, outer)
-        tested = _test_cells(fit, test, "PR", statistic, df, df_denom)
+        tested = _test_cells(fit, test, "PR", Wald(statistic, df, df_denom))
         lines.append({"sum_sq": ssq, "df": df, **tested})
     lines.append({"sum_sq": fit.ssr, "df": fit.df_resid, **_test_cells(fit, test, "PR")})
     table = pd.DataFrame(lines, [*(term.name for term in terms), "Residual"], dtype=float)
@@ -115,23 +117,17 @@ def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.
             statistic = np.nan
         df_denom = denominator_df(last, smaller, df) if larger is last else last.df_resid
         line = {"df_resid": larger.df_resid, "ssr": larger.ssr, "df_diff": df, "ss_diff": rise}
-        lines.append(line | _test_cells(last, test, "Pr", statistic, df, df_denom))
+        lines.append(line | _test_cells(last, test, "Pr", Wald(statistic, df, df_denom)))
     if test:
         warn_if_robust("comparison of nested fits", fits[0].cov_type, last.cov_type)
     return pd.DataFrame(lines)
 
 
-def _test_cells(
-    fit: Fit,
-    test: str | None,
-    p: str,
-    statistic: float = np.nan,
-    df: float = 0,
-    df_denom: float = 0,
-) -> dict[str, float]:
+def _test_cells(fit: Fit, test: str | None, p: str, found: Wald = _NO_TEST) -> dict[str, float]:
     """Return a line's test, by default an empty one. `p` is how its table spells the p-value."""
     if test is None:
         return {}
+    statistic, df, df_denom = found
     statistic = statistic if df or statistic == np.inf else np.nan
     if test != "F":
         return {test: statistic, f"{p}(>{test})": chi2_pvalue(statistic, df)}

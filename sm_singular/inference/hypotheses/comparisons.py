@@ -14,7 +14,7 @@ from ..robust.sandwich import Scores, residuals_to_weigh
 from ..uncertainty import robust_floor
 from .nesting import require_nested
 from .terms import TermTest, vanishing
-from .wald import chi2_pvalue, f_test_of, inverse_form, warn_if_singular
+from .wald import chi2_pvalue, f_test_of, inverse_form, nan_if_singular
 
 #: The cure for a test of terms that ignores `cov_type`.
 BY_WALD = "Use wald_test, wald_test_terms or anova_lm of one fit, which follow cov_type"
@@ -129,5 +129,5 @@ def lm_test(fit: Fit, restricted: Fit, demean: bool, use_lr: bool) -> tuple[floa
             scores[table.noisy()[: table.n]] -= total / fit.rank_V
         middle = parts.spread(scores)[0]
         floor = robust_floor(fit, middle)
-        statistic = warn_if_singular(inverse_form(total, middle, floor)).statistic
+        statistic = nan_if_singular(inverse_form(total, middle, floor), len(total))
     return statistic, chi2_pvalue(statistic, df), df

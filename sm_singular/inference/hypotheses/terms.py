@@ -18,7 +18,7 @@ from ...messages import listing, suggestion
 from ...sample.sample import Sample
 from ..fit import Fit
 from ..tables import TermTests
-from .wald import Wald, reported, require_level, t_test, wald_statistic, wald_test, warn_if_singular
+from .wald import Wald, reported, require_level, t_test, wald_statistic, wald_test
 
 
 class Term(NamedTuple):
@@ -62,8 +62,7 @@ def vanishing(fit: Fit, columns: list[int]) -> TermTest:
 
 def wald_of(fit: Fit, test: TermTest) -> Wald:
     """Return the statistic of `vanishing`."""
-    zeros = np.zeros(len(test.functions))
-    return warn_if_singular(wald_statistic(fit, test.functions, zeros, test.departure))
+    return wald_statistic(fit, test.functions, np.zeros(len(test.functions)), test.departure)
 
 
 def warn_of_references(fit: Fit, terms: list[Term]) -> None:

@@ -29,15 +29,11 @@ from ..uncertainty import (
 
 
 class Wald(NamedTuple):
-    """A chi-squared statistic and its df; `singular` if a covariance could not be inverted.
-
-    `df_denom` is that of its F test, if the test has its own.
-    """
+    """A chi-squared statistic, its df, and the denominator's df of its F test."""
 
     statistic: float
-    df: int
-    singular: bool = False
-    df_denom: float | None = None
+    df: float
+    df_denom: float
 
 
 def f_test_of(statistic: float, df: float, df_denom: float) -> tuple[float, float]:
@@ -60,26 +56,27 @@ def chi2_pvalue(statistic: float, df: float) -> float:
     return 0.0 if statistic == np.inf else float(stats.chi2.sf(statistic, df))
 
 
-def inverse_form(vector: Floats, matrix: Floats, floor: float) -> Wald:
-    """Return ``vector' inv(matrix) vector``, or NaN if an eigenvalue is not above `floor`."""
+def inverse_form(vector: Floats, matrix: Floats, floor: float) -> float | None:
+    """Return ``vector' inv(matrix) vector``, or None if an eigenvalue is not above `floor`."""
     if np.isnan(matrix).any():
-        return Wald(np.nan, len(vector))
+        return np.nan
     values, axes = np.linalg.eigh(matrix)
     if values.min(initial=np.inf) <= floor:
-        return Wald(np.nan, len(vector), True)
-    return Wald(float(np.sum((vector @ axes) ** 2 / values)), len(vector))
+        return None
+    return float(np.sum((vector @ axes) ** 2 / values))
 
 
-def warn_if_singular(test: Wald) -> Wald:
-    """Explain a statistic that is NaN for want of a covariance."""
-    if test.singular:
-        warn(
-            f"The covariance of the {test.df} tested functions is not positive definite, so their "
-            "test is NaN. A robust covariance is so with too few clusters, or with rows of "
-            "leverage one; test fewer restrictions.",
-            ValueWarning,
-        )
-    return test
+def nan_if_singular(statistic: float | None, df: int) -> float:
+    """Return a statistic or, if it is None for want of a covariance, NaN with a warning."""
+    if statistic is not None:
+        return statistic
+    warn(
+        f"The covariance of the {df} tested functions is not positive definite, so their "
+        "test is NaN. A robust covariance is so with too few clusters, or with rows of "
+        "leverage one; test fewer restrictions.",
+        ValueWarning,
+    )
+    return np.nan
 
 
 def require_level(alpha: object) -> None:
@@ -176,34 +173,34 @@ def wald_statistic(
     fit: Fit, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Values = None
 ) -> Wald:
     """Return the statistic of estimable functions whose departure is `found`."""
-    df_denom = fit.joint_df(functions, found.df)
-    return _statistic(fit, functions, values, found, cov_p)._replace(df_denom=df_denom)
+    statistic = nan_if_singular(_statistic(fit, functions, values, found, cov_p), found.df)
+    return Wald(statistic, found.df, fit.joint_df(functions, found.df))
 
 
 def _statistic(
     fit: Fit, functions: Floats, values: Floats, found: HypothesisFit, cov_p: Values
-) -> Wald:
+) -> float | None:
     if found.ssq == np.inf:
-        return Wald(np.inf, found.df)
+        return np.inf
     cov = None if cov_p is None else given_cov(fit, cov_p)
     if cov is not None and np.array_equal(cov, full_cov(fit), equal_nan=True):
         cov = None  # its root is more accurate
     if found.df == 0 or (cov is None and fit.is_void(found.ssq)):
-        return Wald(np.nan, found.df)
+        return np.nan
     functions = functions[found.rows]
     gap = fit.solution.estimates(functions) - values[found.rows]
     if cov is not None:
         cov = product_with_nan(functions, cov, functions)
         if (cov.diagonal() <= 0).any():
-            return Wald(np.nan, found.df, True)
+            return None
         errors = np.sqrt(cov.diagonal())
         return inverse_form(gap / errors, cov / errors / errors[:, None], zero_variance(len(gap)))
     sandwich = fit.sandwich
     if sandwich is None or fit.is_void(fit.ssr):
-        return Wald(float(ratio(found.ssq, fit.scale)), found.df)
+        return float(ratio(found.ssq, fit.scale))
     axes, standard = standardize(fit.solution, functions, gap)
     if sandwich.undefined(axes.T).any():
-        return Wald(np.nan, found.df, True)
+        return None
     floor = robust_floor(fit, sandwich.middle)
     return inverse_form(standard, axes.T @ sandwich.middle @ axes, floor)
 
@@ -217,9 +214,8 @@ def reported(fit: Fit, test: Wald, use_f: bool | None, scalar: bool | None) -> C
         return statistic if scalar or scalar is None else np.full((1, 1), statistic)
 
     if use_f:
-        df_denom = fit.df_inference if test.df_denom is None else test.df_denom
-        fvalue, pvalue = f_test_of(test.statistic, df, df_denom)
-        result = Contrast(F=shaped(fvalue), df_num=df, df_denom=df_denom)
+        fvalue, pvalue = f_test_of(test.statistic, df, test.df_denom)
+        result = Contrast(F=shaped(fvalue), df_num=df, df_denom=test.df_denom)
     else:
         pvalue = chi2_pvalue(test.statistic, df)
         result = Contrast(statistic=shaped(test.statistic), distribution="chi2", df_denom=df)
@@ -234,18 +230,18 @@ def wald_test(
     functions, values = estimable_functions(fit, hypothesis)
     found = departure(fit.solution, functions, values)
     if invcov is None or found.ssq == np.inf:
-        return warn_if_singular(wald_statistic(fit, functions, values, found, cov_p))
+        return wald_statistic(fit, functions, values, found, cov_p)
     gap = fit.solution.estimates(functions) - values
     inverse = as_floats(invcov, "invcov")
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
     statistic = float(gap @ inverse.reshape(len(gap), -1) @ gap)
-    return Wald(statistic, found.df, False, fit.joint_df(functions, found.df))
+    return Wald(statistic, found.df, fit.joint_df(functions, found.df))
 
 
 def overall_test(fit: Fit) -> tuple[float, float]:
     """Return F and its p-value for the hypothesis that the mean is constant, or else zero."""
-    df_denom: float | None = None
+    df_denom = fit.df_inference
     if fit.sample.absorbed is not None:
         # The sum is a difference, so in a perfect fit it is rounding with both its terms.
         ssq = fit.overall.ssq
@@ -258,9 +254,10 @@ def overall_test(fit: Fit) -> tuple[float, float]:
         plain = fit.sandwich is None and fit.solution.structure.exact.rank == 0
         statistic = float(ratio(fit.tss - fit.ssr, fit.scale)) if plain else np.nan
     else:
-        zeros = np.zeros(len(fit.slopes))
-        statistic, _, _, df_denom = wald_statistic(fit, fit.slopes, zeros, fit.overall)
-    return f_test_of(statistic, fit.df_model, fit.df_inference if df_denom is None else df_denom)
+        found = _statistic(fit, fit.slopes, np.zeros(len(fit.slopes)), fit.overall, None)
+        statistic = np.nan if found is None else found
+        df_denom = fit.joint_df(fit.slopes, fit.overall.df)
+    return f_test_of(statistic, fit.df_model, df_denom)
 
 
 def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
