@@ -31,9 +31,8 @@ class Absorbed:
         null = solve(self.baseline.recode(np.ones((1, k_constant))))
         fixed = solution.structure.exact.rank + self.ranks.exact
         # With as many exact relations as the model has, the mean can contradict no more.
-        contradicts = null.structure.exact.rank < fixed and (
-            null.misfit > solution.misfit * (1 + FUNCTION_NOISE)
-        )
+        misses_more = null.misfit > solution.misfit * (1 + FUNCTION_NOISE)
+        contradicts = null.structure.exact.rank < fixed and misses_more
         ssq = np.inf if contradicts else max(null.ssr - solution.ssr, 0.0)
         return HypothesisFit(ssq, null.df_resid - solution.df_resid, np.arange(0))
 

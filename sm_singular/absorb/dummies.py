@@ -117,13 +117,11 @@ def _dependent(gram: sparse.csr_matrix) -> tuple[Ints, sparse.csr_matrix]:
     upper, order, rank, _ = lapack.dpstrf(scaled, tol=zero_variance(len(used)))
     order = order - 1
     slopes = solve_upper(np.triu(upper[:rank, :rank]), upper[:rank, rank:])
-    null = np.vstack(
-        [-slopes * scale[order[:rank], None] / scale[order[rank:]], np.eye(len(used) - rank)]
-    )
+    slopes = slopes * scale[order[:rank], None] / scale[order[rank:]]
+    null = np.vstack([-slopes, np.eye(len(used) - rank)])
     vectors = unit_columns(n, used[order]) @ _cleaned(null)
-    return np.append(zero, used[order[rank:]]), sparse.hstack(
-        [unit_columns(n, zero), vectors], "csr"
-    )
+    vectors = sparse.hstack([unit_columns(n, zero), vectors], "csr")
+    return np.append(zero, used[order[rank:]]), vectors
 
 
 def _cleaned(vectors: Matrix) -> sparse.csr_matrix:

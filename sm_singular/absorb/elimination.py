@@ -88,9 +88,8 @@ class Eliminated:
         if noisy is design:
             triangles |= {(WHITENED, tier): same for (_, tier), same in triangles.items()}
         else:
-            triangles |= _triangles(
-                WHITENED, noisy, self._tiers(rows.noisy_deviations[self.at], noisy.live)
-            )
+            noisy_tiers = self._tiers(rows.noisy_deviations[self.at], noisy.live)
+            triangles |= _triangles(WHITENED, noisy, noisy_tiers)
         if exact is not None:
             triangles |= _triangles(CANCELLED, exact, rows.exact_tiers[self.exact_at])
             noise |= _noise(CANCELLED, exact, rows.exact_tiers[self.exact_at])
@@ -112,9 +111,8 @@ def eliminate_groups(rows: Whitened, at: Ints, groups: Ints, q: int) -> Iterator
     for alike in rows_by_size(codes):
         batch = at[alike]
         deviations, noisy = rows.deviations[batch], rows.noisy[batch]
-        uneven = _is_uneven(deviations, deviations < np.inf) | _is_uneven(
-            rows.noisy_deviations[batch], noisy
-        )
+        uneven = _is_uneven(deviations, deviations < np.inf)
+        uneven |= _is_uneven(rows.noisy_deviations[batch], noisy)
         for by_row in np.unique(uneven):
             yield _eliminated(rows, batch[uneven == by_row], q, bool(by_row))
 
@@ -170,9 +168,8 @@ def _completed(exact: Stage, noisy: Stage, rounding: Floats) -> Stage:
     """
     q = exact.pivots.shape[1]
     left = exact.rows[:, :, :q]
-    left = np.where(
-        np.abs(left) > rounding[:, :, :q] @ np.abs(exact.substitution[:, :, :q]), left, 0
-    )
+    explained = rounding[:, :, :q] @ np.abs(exact.substitution[:, :, :q])
+    left = np.where(np.abs(left) > explained, left, 0)
     if not left.any():
         return exact
     rows, noise = exact.rows + left @ noisy.substitution, np.abs(left) @ np.abs(noisy.substitution)

@@ -169,9 +169,8 @@ class AbsorbedGroups:
         order = np.argsort(groups, kind="stable")
         ascending = groups[order]
         members = Members.joined([leaf.members for leaf in self._holding(np.unique(groups))])
-        for numbers, batch in _batches(
-            table, members.take(np.isin(members.groups, groups)), self.inside
-        ):
+        members = members.take(np.isin(members.groups, groups))
+        for numbers, batch in _batches(table, members, self.inside):
             near = order[slice(*np.searchsorted(ascending, [numbers[0], numbers[-1] + 1]))]
             at = np.searchsorted(numbers, groups[near])
             rows, at = near[numbers[at] == groups[near]], at[numbers[at] == groups[near]]
@@ -225,15 +224,10 @@ class AbsorbedGroups:
         basis = _block_columns(roots)
         # The roots have made the free combinations orthonormal.
         free = Regression(sparse.identity(basis.shape[1], format="csr"), basis.shape[1])
-        return Swept(
-            swept_table(table, left),
-            by_group(codes, members.columns, count),
-            _block_columns(nulls),
-            coefficients.reshape(count * q, -1),
-            basis,
-            free,
-            self.ranks,
-        )
+        within = swept_table(table, left)
+        dummies = by_group(codes, members.columns, count)
+        slopes = coefficients.reshape(count * q, -1)
+        return Swept(within, dummies, _block_columns(nulls), slopes, basis, free, self.ranks)
 
     def terms(self, effects: GroupEffects) -> Floats:
         """Return what each absorbed column adds to the mean of each row."""

@@ -173,9 +173,8 @@ class Regression:
             # With columns of its own for each run, one product gives all the blocks.
             keys = row_numbers(first).astype(np.int64) // size * width + first.indices
             keys, columns = np.unique(keys, return_inverse=True)
-            apart = sparse.csr_matrix(
-                (first.data, columns, first.indptr), (first.shape[0], len(keys))
-            )
+            entries = first.data, columns, first.indptr
+            apart = sparse.csr_matrix(entries, (first.shape[0], len(keys)))
             blocks = (apart @ apart.T).tocoo()
             own[blocks.row // size, blocks.row % size, blocks.col % size] += blocks.data
             found[part] = own

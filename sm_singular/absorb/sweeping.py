@@ -41,9 +41,7 @@ def sweep(table: Table, dummies: Dummies) -> Swept:
         pinned, free, lead, fixing = _fixed(rows[exact], noise, lead)
         basis, columns = columns @ free, columns[:, pinned]
         rows = sparse.diags(noisy * 1.0) @ rows @ free
-    deviations = np.concatenate(
-        [np.empty(0), *(leaf.factor.noisy_deviations() for leaf in table.root.leaves())]
-    )
+    deviations = np.concatenate([leaf.factor.noisy_deviations() for leaf in table.root.leaves()])
     stiff = bool(precise_rows(deviations).any())
     regression = Regression(sparse.csr_matrix(rows), lead, stiff)
 
@@ -141,9 +139,8 @@ def _fixed(
     bound = np.sqrt(np.asarray(noise[:, used].power(2).sum(axis=0)))
     form = echelon([triangle(left[:, used].toarray())], bound)
     others = unit_columns(len(rest), np.delete(np.arange(len(rest)), used))
-    others = sparse.hstack(
-        [others, unit_columns(len(rest), used) @ sparse.csr_matrix(form.null + form.removed)]
-    )
+    tied = unit_columns(len(rest), used) @ sparse.csr_matrix(form.null + form.removed)
+    others = sparse.hstack([others, tied])
     others = (unit_columns(m, rest) - unit_columns(m, first) @ stage.slopes) @ others
     free = sparse.hstack([unit_columns(m, np.flatnonzero(~touched)), others], "csr")
     pinned = np.append(first, rest[used[form.pivots]])

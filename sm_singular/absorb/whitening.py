@@ -89,12 +89,10 @@ def whiten_groups(
             data[:, ENDOG] = stored[:, ENDOG]
             result[:, ENDOG] += shift * result[:, ONES]
             noise[where] = factor.exact_rows.noise(data, result)[which]
-            found = (
-                factor.exact_rows.tiers()
-                if factor.mixes_rows
-                else unitless_tiers(data[factor.exact])
-            )
-            tiers[where] = found[which]
+            if factor.mixes_rows:
+                tiers[where] = factor.exact_rows.tiers()[which]
+            else:
+                tiers[where] = unitless_tiers(data[factor.exact])[which]
     return Whitened(
         scaled, mapped, noisy, exact, deviations, noisy_deviations, noise, tiers, offsets
     )

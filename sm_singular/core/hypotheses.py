@@ -104,9 +104,8 @@ def estimable_part(structure: Structure, functions: Floats) -> Floats:
     """Return rows that span the estimable combinations of the rows of `functions`."""
     weights = _combinations(structure.design, functions).null.T
     part = weights @ functions
-    return np.where(
-        np.abs(part) <= FUNCTION_NOISE * (np.abs(weights) @ np.abs(functions)), 0.0, part
-    )
+    noise = FUNCTION_NOISE * (np.abs(weights) @ np.abs(functions))
+    return np.where(np.abs(part) <= noise, 0.0, part)
 
 
 def _plain_rank(solution: Solution, functions: Floats) -> int:

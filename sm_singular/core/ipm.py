@@ -44,10 +44,8 @@ def solve_ipm(structure: Structure) -> Estimate:
     substitute[:-1, -1] = -anchor
     substitute[-1, -1] = 1.0
     tiers = structure.noisy_tiers()
-    fit = least_squares(
-        [rows @ substitute for rows in tiers],
-        [column_norms(rows) @ np.abs(substitute) for rows in tiers],
-    )
+    sizes = [column_norms(rows) @ np.abs(substitute) for rows in tiers]
+    fit = least_squares([rows @ substitute for rows in tiers], sizes)
     return Estimate(anchor + free @ fit.solution, free @ fit.root, fit.ssr)
 
 

@@ -72,10 +72,7 @@ class SolutionMove:
         self.centred, self.ssr = solution.centred, solution.ssr
         self.offset, self.constant, self.ranks = solution.offset, solution.constant, solution.ranks
         if isinstance(solution, MovedSolution):
-            last = solution.move
-            self.null, self.lengths, self.drift = last.null, last.lengths, last.drift
-            self.root, self.exact_root, self.spent = last.root, last.exact_root, last.spent
-            self.sizes = last.sizes
+            vars(self).update(vars(solution.move))
         else:
             structure = solution.structure
             weakest = min(structure.design.weakest, structure.exact.weakest)
@@ -196,9 +193,8 @@ class SolutionMove:
         self.root = root
         self.ssr = float(residuals[k, k] ** 2)
         self.constant = np.append(self.constant, np.zeros(k))
-        self.null, self.exact_root = (
-            np.vstack([a, np.zeros((k, a.shape[1]))]) for a in (self.null, self.exact_root)
-        )
+        self.null = np.vstack([self.null, np.zeros((k, self.null.shape[1]))])
+        self.exact_root = np.vstack([self.exact_root, np.zeros((k, self.exact_root.shape[1]))])
         self.lengths = np.append(self.lengths, lengths)
         flags = np.append(old.estimable, [True] * k), np.append(old.known, [False] * k)
         self.ranks = Counts(old.nobs, old.rank_V, old.design + k, old.exact, *flags)

@@ -46,9 +46,8 @@ class Diagonal(Factor):
     def logpdet(self) -> float:  # type: ignore[override]
         if self._all_noisy and self._low == self._high:
             return len(self.variances) * math.log(self._low)
-        return float(
-            np.log(self.variances if self._all_noisy else self.variances[self.noisy]).sum()
-        )
+        variances = self.variances if self._all_noisy else self.variances[self.noisy]
+        return float(np.log(variances).sum())
 
     def _weights(self) -> Floats:
         variances = np.where(self.exact, 1.0, self.variances) if self.singular else self.variances

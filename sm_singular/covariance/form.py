@@ -101,10 +101,8 @@ class Form(ABC):
 
     def rows(self, at: Ints) -> Matrix:
         """Return some distinct rows of V, as an array or in CSR format."""
-        parts = (
-            self.multiply(unit_vectors(self.n, at[part])).T for part in strips(len(at), self.n)
-        )
-        return np.vstack([np.empty((0, self.n)), *parts])
+        units = (unit_vectors(self.n, at[part]) for part in strips(len(at), self.n))
+        return np.vstack([np.empty((0, self.n)), *(self.multiply(each).T for each in units)])
 
     def submatrices(self, at: Ints) -> Floats:
         """Return the covariance of the rows in each row of `at`."""

@@ -54,9 +54,8 @@ def in_order(factor: Factor, data: Floats, times: Ints, accuracy: Accuracy) -> I
     elif isinstance(factor, (Blocks, Dense)):
         yield _by_blocks(factor, data, times)
     else:
-        blocks = Blockwise.of_form(
-            form_of(factor), "For rows in this order, a connected block of V"
-        )
+        what = "For rows in this order, a connected block of V"
+        blocks = Blockwise.of_form(form_of(factor), what)
         for at, piece in blocks.factor(accuracy, Findings()):
             for part in in_order(piece, data[at], times[at], accuracy):
                 yield part._replace(at=at[part.at])
@@ -174,17 +173,15 @@ def _by_blocks(factor: Blocks | Dense, data: Floats, times: Ints) -> Ordered:
             ends, own = exact[j], old[j, noisy]
             free = own[:, ~ends] - own[:, ends] @ mixing[j] @ old[j, ~noisy][:, ~ends]
             both = triangle(np.hstack([free[:, ::-1], mapped[i, noisy][:, inside]]))
-            rows[i][np.ix_(~ends, inside)] = (both[:, len(both) :].T * np.sign(both.diagonal())).T[
-                ::-1
-            ]
+            rotated = both[:, len(both) :] * np.sign(both.diagonal())[:, None]
+            rows[i][np.ix_(~ends, inside)] = rotated[::-1]
             rows[i][np.ix_(ends, inside)] = 0.0
     else:
         maps, exact = _lower(maps), np.zeros(at.shape, bool)
         rows = maps @ scaled
     noisy_deviations = deviations / maps.diagonal(axis1=1, axis2=2)
-    exact, noisy_deviations = (
-        np.broadcast_to(a, scaled.shape[:2]).ravel() for a in (exact, noisy_deviations)
-    )
+    noisy_deviations = np.broadcast_to(noisy_deviations, scaled.shape[:2]).ravel()
+    exact = np.broadcast_to(exact, scaled.shape[:2]).ravel()
     return Ordered(order, rows.reshape(data.shape), exact, noisy_deviations, noise)
 
 

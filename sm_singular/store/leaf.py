@@ -62,17 +62,11 @@ class Leaf:
             _restore_offset(offset, data, endog, factor, transformed)
             noise = stack_noise(factor, data, transformed)
         kept = transformed if factor.costly else None
-        reduced = Reduced(
-            data.shape[1] - AFTER_EXOG,
-            triangles,
-            noise,
-            factor.rank,
-            factor.logpdet,
-            moments,
-            evidence=_evidence(data, factor, kept),
-        ).plus(offset)
+        p = data.shape[1] - AFTER_EXOG
+        evidence = _evidence(data, factor, kept)
+        own = Reduced(p, triangles, noise, factor.rank, factor.logpdet, moments, evidence=evidence)
         low, high = extent(ids)
-        return cls(ids, data, factor, reduced, kept, int(low), int(high))
+        return cls(ids, data, factor, own.plus(offset), kept, int(low), int(high))
 
     @classmethod
     def lazily(cls, ids: Ints, data: Floats, factor: Factor) -> "Leaf":
@@ -251,6 +245,5 @@ def _restore_offset(
 
 def _spliced(data: Floats, old: Ints, new: Floats, room: Floats | None = None) -> Floats:
     whole = len(old) == data.shape[1] - AFTER_EXOG
-    return np.concatenate(
-        [data[:, EXOG] if whole else data[:, old], new, data[:, ONES_ENDOG]], axis=1, out=room
-    )
+    exog = data[:, EXOG] if whole else data[:, old]
+    return np.concatenate([exog, new, data[:, ONES_ENDOG]], axis=1, out=room)

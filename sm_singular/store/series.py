@@ -75,9 +75,8 @@ def grown(leaf: Leaf, old: Ints, ids: Ints, data: Floats, form: Form) -> Leaf | 
         continuation = continuation._replace(times=times)
     assert start.reduced.evidence is not None
     # Merged step by step, the evidence would be a chain as long as the number of steps.
-    evidence = Deferred.merge(
-        [start.reduced.evidence, Deferred(partial(Evidence.of_regular, data))]
-    )
+    added = Deferred(partial(Evidence.of_regular, data))
+    evidence = Deferred.merge([start.reduced.evidence, added])
     reduced = replace(merge([leaf.reduced, step.reduced]), evidence=evidence)
     longer = GrownLeaf(start, _Tail(ids, data, continuation), reduced)
     return longer if len(ids) < max(PIECE, _ADDED_SHARE * len(start.ids)) else longer.whole

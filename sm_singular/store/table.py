@@ -154,9 +154,8 @@ class Table:
         for piece in self.pieces():
             part = each(piece)
             if whole is None:
-                whole = np.empty(
-                    (self._extra[1] if mapped else self.n, *part.shape[1:]), part.dtype
-                )
+                height = self._extra[1] if mapped else self.n
+                whole = np.empty((height, *part.shape[1:]), part.dtype)
             whole[self.outputs(piece) if mapped else piece.positions] = part
         assert whole is not None
         return whole
@@ -185,19 +184,15 @@ class Table:
 
     def transform(self, a: Floats) -> Floats:
         """Map a vector or matrix with n rows to n or more noisy and exact rows."""
-        return _by_columns(
-            a, lambda b: self.collect(lambda p: p.factor.transform(b[p.positions]), True)
-        )
+        return self.collect(lambda p: _by_columns(p.factor.transform, a[p.positions]), mapped=True)
 
     def adjoint(self, a: Floats) -> Floats:
         """Apply the transpose of `transform`."""
-        return _by_columns(
-            a, lambda b: self.collect(lambda p: p.factor.adjoint(b[self.outputs(p)]))
-        )
+        return self.collect(lambda p: _by_columns(p.factor.adjoint, a[self.outputs(p)]))
 
     def whiten(self, a: Floats) -> Floats:
         """Return the noisy rows of `a`, with zeros in place of the others."""
-        return _by_columns(a, lambda b: self.collect(lambda p: p.factor.whiten(b[p.positions])))
+        return self.collect(lambda p: _by_columns(p.factor.whiten, a[p.positions]))
 
     def correction(self, params: Floats) -> Floats:
         """Return what must come off y for ``X @ params`` to meet the exact rows."""
@@ -465,7 +460,7 @@ def _placed(columns: Matrix, at: Ints, width: int) -> Matrix:
     return sparse.csr_matrix((values, (i, at[j])), shape=(columns.shape[0], width))
 
 
-def _by_columns(a: Floats, apply: Callable[[Floats], Floats]) -> Floats:
+def _by_columns(apply: Callable[[Floats], Floats], a: Floats) -> Floats:
     return apply(a[:, None])[:, 0] if a.ndim == 1 else apply(a)
 
 

@@ -33,9 +33,8 @@ def factor_batches(batches: Sequence[Batch], accuracy: Accuracy, findings: Findi
     if len(batches) != 1 or len(batches[0].rows) != 1 or batches[0].rows.size > _LONE_ORDER:
         return _factor_batches(batches, accuracy, findings)
     ((rows,), (matrix,)) = batches[0]
-    pieces, found = _lone_block(
-        rows.astype(np.intp).tobytes(), matrix.astype(float).tobytes(), accuracy
-    )
+    key = rows.astype(np.intp).tobytes(), matrix.astype(float).tobytes()
+    pieces, found = _lone_block(*key, accuracy)
     findings.add(found.doubt, found.rounding)
     return [(at.copy(), factor) for at, factor in pieces]
 

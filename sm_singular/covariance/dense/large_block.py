@@ -147,9 +147,8 @@ class Dense(Factor):
             squares = np.zeros(self.order)
             exact = np.flatnonzero(self.exact)
             for part in strips(len(exact), self.order):
-                null = (
-                    self.adjoint(unit_vectors(self.order, exact[part])) * self.deviations[:, None]
-                )
+                null = self.adjoint(unit_vectors(self.order, exact[part]))
+                null = null * self.deviations[:, None]
                 squares += np.sum(null**2 / np.sum(null**2, axis=0), axis=1)
             cells = cells[(np.sqrt(squares) > self.exact_rows.null_error())[cells[:, 0]]]
             yield Indicators.of_squares(cells, 0.0, squares[cells])

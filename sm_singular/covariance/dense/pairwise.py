@@ -45,9 +45,8 @@ class Grouping:
             _, which, counts = np.unique(whole, return_inverse=True, return_counts=True)
             common = (counts > 1) & (counts * rows.shape[1] >= _SHARED_ROWS)
             order, ends = np.argsort(which, kind="stable"), np.cumsum(counts)
-            found += [
-                (rows[order[ends[i] - counts[i] : ends[i]]], True) for i in common.nonzero()[0]
-            ]
+            for i in np.flatnonzero(common):
+                found.append((rows[order[ends[i] - counts[i] : ends[i]]], True))
             if not common.all():
                 found.append((rows[~common[which]], False))
         return found

@@ -41,9 +41,8 @@ def plain_singular_stack(matrices: Floats, variances: Floats, accuracy: Accuracy
         q[j] /= s[j, j]
         s[j, j + 1 :] = np.einsum("ig,jig->jg", q[j], q[j + 1 :])
         q[j + 1 :] -= s[j, j + 1 :, None] * q[j]
-    null = _cholesky_columns(
-        np.eye(order)[:, :, None] - np.einsum("kig,kjg->ijg", q, q), 0.5 / order
-    )
+    projector = np.eye(order)[:, :, None] - np.einsum("kig,kjg->ijg", q, q)
+    null = _cholesky_columns(projector, 0.5 / order)
     for j in reversed(range(rank)):
         q[j] = (q[j] - np.einsum("jg,jig->ig", s[j, j + 1 :], q[j + 1 :])) / s[j, j]
     inverse_values = np.einsum("jig,jig->gj", q, q)

@@ -84,9 +84,8 @@ def is_symmetric(matrix: sparse.csr_matrix) -> bool:
     """Say whether a matrix equals its transpose to the last digit."""
     matrix.sort_indices()
     mirror = matrix.tocsc()
-    return np.array_equal(matrix.indices, mirror.indices) and np.array_equal(
-        matrix.data, mirror.data
-    )
+    same_pattern = np.array_equal(matrix.indices, mirror.indices)
+    return same_pattern and np.array_equal(matrix.data, mirror.data)
 
 
 def evened(matrix: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float, Ints]:

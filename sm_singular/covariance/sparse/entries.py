@@ -77,10 +77,8 @@ def bordered(old: Form, cross: Matrix, new: Form) -> Form:
         check_linked(n)
         cross = as_array(cross)
         return Blockwise.of_dense(np.block([[old.dense(), cross.T], [cross, new.dense()]]), eps)
-    old_rows, new_rows, ties = (
-        sparse.csr_matrix(part)
-        for part in (old.rows(np.arange(old.n)), new.rows(np.arange(new.n)), cross)
-    )
+    old_rows, new_rows = (sparse.csr_matrix(form.rows(np.arange(form.n))) for form in (old, new))
+    ties = sparse.csr_matrix(cross)
     return of_sparse(sparse.bmat([[old_rows, ties.T.tocsr()], [ties, new_rows]]), eps)
 
 
@@ -196,9 +194,8 @@ class Sparse(Form):
     def _packs(self, orders: Ints) -> list[Ints]:
         """Return the rows of each large component, and of small ones a piece at a time."""
         small = self.stays_sparse & (orders < PIECE)
-        packs = np.where(
-            small, len(orders) + np.cumsum(orders * small) // PIECE, range(len(orders))
-        )
+        shared = len(orders) + np.cumsum(orders * small) // PIECE
+        packs = np.where(small, shared, np.arange(len(orders)))
         rows = np.flatnonzero(self.stays_sparse[self._codes])
         if len(orders) == 1 or len(rows) == 0:
             return [rows] if len(rows) else []

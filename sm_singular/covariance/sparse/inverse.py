@@ -83,11 +83,10 @@ class Inverse(Form):
         return self._factor.covariances(a)
 
     def rows(self, at: Ints) -> Matrix:
+        instead = "Work with the precision matrix itself"
         if self._factor.improper:
-            raise ValueError(f"{NO_COVARIANCE} Work with the precision matrix itself.")
-        check_order(
-            len(at), "The inverse of this Precision", "Work with the precision matrix itself"
-        )
+            raise ValueError(f"{NO_COVARIANCE} {instead}.")
+        check_order(len(at), "The inverse of this Precision", instead)
         return super().rows(at)
 
     def take(self, kept: Flags) -> "Inverse":

@@ -272,9 +272,8 @@ class LowRankFactor(Factor):
         That is in the exact rows for the `bare` rows, and in the noisy rows for the others.
         """
         rank, gather = self.revealed.shape[1], self._gather
-        top = gather.upper @ invert_upper(
-            triangle(np.vstack([gather.upper, np.eye(len(gather.upper))]))
-        )
+        upper = triangle(np.vstack([gather.upper, np.eye(len(gather.upper))]))
+        top = gather.upper @ invert_upper(upper)
         shared = gather.spanned(np.hstack([np.zeros((len(top), rank)), top]))
         unit = self.form.loadings[self.bare] @ self.revealed / self.deviations[self.bare, None]
         shared[self.bare, :rank] = Reflector.of(unit).spanned(np.eye(rank))

@@ -347,9 +347,8 @@ class Grid(Factor):
             # The noisy rows are orthogonal to the orthonormal free directions Q. The reflection
             # that takes Q to the further rows, by the polar factor of its part there, clears them.
             i, j = np.divmod(self._outputs[-free:], len(self.second.noisy))
-            part: Floats = (
-                self.first.noisy[i][:, self.gaps[0]] * self.second.noisy[j][:, self.gaps[1]]
-            )
+            down, across = self.first.noisy[i], self.second.noisy[j]
+            part: Floats = down[:, self.gaps[0]] * across[:, self.gaps[1]]
             part = solve_upper(self._upper, self._loose(part.T), transpose=True).T
             left, roots, right = np.linalg.svd(part)
             moves = right.T @ (left.T @ mapped[n:] / (1 + roots[:, None]))

@@ -114,9 +114,8 @@ class Filter(NamedTuple):
         """Work out the gains of rows with these positive gaps before them."""
         transitions, noises, which = transitions_over(process, gaps)
         if process.size == 1:
-            return cls(
-                transitions, which, np.empty((len(gaps), 0)), np.sqrt(noises[:, 0, 0])[which]
-            )
+            deviations = np.sqrt(noises[:, 0, 0])[which]
+            return cls(transitions, which, np.empty((len(gaps), 0)), deviations)
         first = np.flatnonzero(gaps == np.inf)
         if len(transitions) == 2:
             # With one step throughout, only the distance from a group's start matters.
@@ -124,10 +123,8 @@ class Filter(NamedTuple):
             since -= np.repeat(first, np.diff(first, append=len(gaps)))
             length = min(int(since.max()) + 1, 4 * _RUN)
             start = _predictions(transitions, noises, np.eye(1, length, dtype=np.intp)[0])
-            if (
-                length > since.max()
-                or np.abs(start[-_RUN:] - start[-1]).max() <= EPS * start[-1, 0]
-            ):
+            settled = np.abs(start[-_RUN:] - start[-1]).max() <= EPS * start[-1, 0]
+            if settled or length > since.max():
                 gains, deviations = start[:, 1:] / start[:, :1], np.sqrt(start[:, 0])
                 own = (part.take(since, axis=0, mode="clip") for part in (gains, deviations))
                 return cls(transitions, which, *own)

@@ -64,7 +64,7 @@ class Mixed(Form):
     def __post_init__(self) -> None:
         vars(self).update(n=self.base.n, eps=self.base.eps)
 
-    def _loadings(self, at: Ints | slice) -> sparse.csr_matrix:
+    def _loadings(self, at: Ints | slice = slice(None)) -> sparse.csr_matrix:
         return self.design[at] @ self.root
 
     def diagonal(self) -> Floats:
@@ -107,12 +107,11 @@ class Mixed(Form):
         # Each block gets dense loadings on just the effects that it has.
         loadings, width = self._loadings(at.ravel()), self.root.shape[1]
         rows = row_numbers(loadings).astype(np.intp)
-        pairs, which = np.unique(
-            rows // at.shape[1] * width + loadings.indices, return_inverse=True
-        )
+        blocks = rows // at.shape[1]
+        pairs, which = np.unique(blocks * width + loadings.indices, return_inverse=True)
         counts = np.bincount(pairs // width, minlength=len(at))
         own = np.zeros((at.size, counts.max()))
-        own[rows, which - (np.cumsum(counts) - counts)[rows // at.shape[1]]] = loadings.data
+        own[rows, which - (np.cumsum(counts) - counts)[blocks]] = loadings.data
         own = own.reshape(*at.shape, own.shape[1])
         return self.base.submatrices(at) + own @ own.transpose(0, 2, 1)
 
@@ -139,9 +138,7 @@ class Mixed(Form):
         if large and 2 * width * self.n < self.entries() and self.base.entries() == self.n:
             what = f"V has {width:,} random effects on {self.n:,} rows with no error of their own"
             check_entries(4 * self.n * width, what, "Give the rows a residual variance")
-            return FactorModel(
-                self._loadings(slice(None)).toarray(), self.base.diagonal(), self.eps
-            )
+            return FactorModel(self._loadings().toarray(), self.base.diagonal(), self.eps)
         batches = [
             Batch(rows, matrices[:1] if (matrices == matrices[0]).all() else matrices)
             for rows, matrices in Blockwise.of_form(self).batches
@@ -153,9 +150,8 @@ class Mixed(Form):
         if next(self.base.ties(is_known.astype(np.intp)), None) is not None:
             return None
         # Both parts keep the effects of all the rows.
-        old, new = (
-            Mixed(self.base.take(at), self.design[at], self.root) for at in (is_known, ~is_known)
-        )
+        old = Mixed(self.base.take(is_known), self.design[is_known], self.root)
+        new = Mixed(self.base.take(~is_known), self.design[~is_known], self.root)
         factor = MixedFactor.of(old, accuracy)
         return None if factor is None else _ThroughEffects(factor, new)
 
@@ -244,7 +240,7 @@ class MixedFactor(Factor):
             if isinstance(own, Mixed) and own.base.entries() == own.n:
                 width = own.root.shape[1]
                 if 2 * width < own.n and own.n * width**2 <= _FILTER_WORK:
-                    loadings = own._loadings(slice(None)).toarray()
+                    loadings = own._loadings().toarray()
                     whitened[kept] = filtered(loadings, own.base.diagonal(), a[kept])[0]
                     continue
             written[code] = True

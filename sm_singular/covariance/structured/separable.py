@@ -132,13 +132,11 @@ def _side(
     first_row[at[::-1]] = np.arange(len(at))[::-1]
     order = np.argsort(first_row)
     ordered = Blockwise.of_dense(form.dense()[np.ix_(order, order)], form.eps)
+    numbers = rows[first_row[order]]
     try:
-        pieces = factor_part(
-            (rows[first_row[order]], ordered), accuracy._replace(eps=form.eps), findings
-        )
+        pieces = factor_part((numbers, ordered), accuracy._replace(eps=form.eps), findings)
     except CovarianceFault as fault:
         raise CovarianceFault(f"In the factor {name}: {fault.text}", fault.rows) from None
-    numbers = rows[first_row[order]]
     side = Side.of([(np.searchsorted(numbers, own), factor) for own, factor in pieces])
     return side, np.argsort(order)[at]
 
