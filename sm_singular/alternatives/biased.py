@@ -22,6 +22,7 @@ from ..core.reduced import EXACT, Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..data.numbers import epsilon_of
+from ..errors import InconsistencyWarning, warn
 from ..inference.options import symmetric_argument
 from ..linalg.arrays import Floats
 from ..linalg.echelon import Echelon, row_echelon
@@ -38,9 +39,6 @@ class LinearEstimate(NamedTuple):
     root: Floats
     #: The matrix G for which its mean is ``G @ beta``.
     shrinkage: Floats
-    #: False if the exact rows contradict the range of W or M, so that the estimate depends on the
-    #: choice of g-inverse.
-    unique: bool = True
 
 
 def semidefinite_root(value: Values, names: list[Hashable], title: str) -> Floats:
@@ -168,7 +166,7 @@ def _fit(
     if penalised:
         rows, sides = np.vstack([rows, np.eye(q)]), np.vstack([sides, np.zeros((q, 1 + p + h))])
 
-    binding, values, unique = _exact_rows(solution, root, image, noise)
+    binding, values = _exact_rows(solution, root, image, noise, "W" if penalised else "M")
     units = positive(column_norms(rows))
     start, free = _solutions(binding / units, np.hstack([values, np.zeros((len(values), h))]))
     rows = rows / units
@@ -176,16 +174,13 @@ def _fit(
     t = start + free[:, order] @ solve_upper(r, left.T @ (sides - rows @ start))
     found = (root / units) @ t
     found[structure.known, 1 + p :] = 0.0
-    return LinearEstimate(found[:, 0], found[:, 1 + p :], found[:, 1 : 1 + p], unique)
+    return LinearEstimate(found[:, 0], found[:, 1 + p :], found[:, 1 : 1 + p])
 
 
 def _exact_rows(
-    solution: Solution, root: Floats, image: Floats, noise: Floats
-) -> tuple[Floats, Floats, bool]:
-    """Return independent exact rows on t, and their values for the data and for each beta.
-
-    The flag is False where no t meets all the exact rows.
-    """
+    solution: Solution, root: Floats, image: Floats, noise: Floats, title: str
+) -> tuple[Floats, Floats]:
+    """Return independent exact rows on t, and their values for the data and for each beta."""
     structure = solution.structure
     exact = structure.exact
     relations = exact.row_basis() @ structure.design.row_basis()
@@ -193,14 +188,20 @@ def _exact_rows(
     rows, bound = _image(exact, image, noise)
     form = _row_dependence(rows, bound, root)
     if form.rank == exact.rank:
-        return rows, values, True
+        return rows, values
     surplus = form.null.T @ relations
-    met = agrees(solution, surplus, np.zeros(len(surplus))).all()
+    if image.any() and not agrees(solution, surplus, np.zeros(len(surplus))).all():
+        warn(
+            f"No coefficients in the range of {title} meet the exact relations, so Rao's "
+            "formula depends on the choice of g-inverse. These estimates meet the relations "
+            f"by least squares. Give {title} a higher rank to meet them exactly.",
+            InconsistencyWarning,
+        )
     # Least squares in the units of y, as for any exact rows that contradict each other.
     weights = structure.reduced.rows(EXACT)[:, structure.basis[exact.pivots]]
     left, r, order = graded_qr(weights @ form.row_basis().T)
     targets = solve_upper(r, left.T @ (weights @ values))
-    return rows[form.pivots[order]], targets, bool(met or not image.any())
+    return rows[form.pivots[order]], targets
 
 
 def _solutions(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,6 @@ from ..aliases import Labelled, Values
 from ..data.numbers import as_floats
 from ..data.observations import as_design
 from ..display import Displayed, Overview
-from ..errors import InconsistencyWarning, warn
 from ..inference.fit import Fit
 from ..inference.uncertainty import full_cov
 from ..linalg.arrays import Floats
@@ -139,21 +138,10 @@ class BiasedResults(Displayed):
 def ble(fit: Fit, W: Values) -> BiasedResults:
     """Return the best linear estimate for coefficients with the second moments W."""
     root = semidefinite_root(W, fit.names, "W")
-    return _biased(fit, "ble", "W", best_linear(fit.solution, root))
+    return BiasedResults("ble", best_linear(fit.solution, root), fit)
 
 
 def blimbe(fit: Fit, M: Values) -> BiasedResults:
     """Return the best linear estimate of least bias in the metric M, or in the identity."""
     root = None if M is None else semidefinite_root(M, fit.names, "M")
-    return _biased(fit, "blimbe", "M", minimum_bias(fit.solution, root))
-
-
-def _biased(fit: Fit, kind: str, title: str, estimate: LinearEstimate) -> BiasedResults:
-    if not estimate.unique:
-        warn(
-            f"No coefficients in the range of {title} meet the exact relations, so Rao's "
-            "formula depends on the choice of g-inverse. These estimates meet the relations "
-            f"by least squares. Give {title} a higher rank to meet them exactly.",
-            InconsistencyWarning,
-        )
-    return BiasedResults(kind, estimate, fit)
+    return BiasedResults("blimbe", minimum_bias(fit.solution, root), fit)

@@ -198,12 +198,10 @@ def search(
     space: Candidates, criterion: str, direction: str, keep: Selection
 ) -> tuple[Terms, pd.DataFrame]:
     """Return the terms at which no single change helps, and the path to them."""
-    for name, value, allowed in (
-        ("criterion", criterion, CRITERIA),
-        ("direction", direction, DIRECTIONS),
-    ):
-        if value not in allowed:
-            raise ValueError(f"{name} is {value!r}. Use one of {listing(allowed)}.")
+    if criterion not in CRITERIA:
+        raise ValueError(f"criterion is {criterion!r}. Use one of {listing(CRITERIA)}.")
+    if direction not in DIRECTIONS:
+        raise ValueError(f"direction is {direction!r}. Use one of {listing(DIRECTIONS)}.")
     if _estimated_by_reml(space.first):
         raise ValueError(f"{DIFFERENT_DESIGNS} to choose the terms.")
     kept = frozenset() if keep is None else space.find(keep, "keep")

@@ -12,7 +12,6 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning
 from ...aliases import Hypothesis, Values
 from ...core.hypotheses import HypothesisFit, departure, estimable_part, standardize
 from ...errors import NotEstimableError, UnknownLabelError, warn
-from ...formulas import Design
 from ...linalg.arrays import Floats
 from ...messages import listing, suggestion
 from ...sample.sample import Sample
@@ -127,14 +126,19 @@ def t_test_pairwise(
     design = fit.sample.design
     if design is None:
         raise ValueError("t_test_pairwise needs a formula. Pass the contrasts to t_test.")
-    term = _main_effect(fit, design, term_name)
+    factors = [name for name in design.terms if name in design.levels]
+    if term_name not in factors:
+        raise UnknownLabelError(
+            f"{term_name!r} is not a categorical main effect.{suggestion(term_name, factors)} "
+            f"The model has {listing(factors) or 'none'}."
+        )
     levels, coding = design.coding(term_name)
     if factor_labels is not None and len(factor_labels) != len(levels):
         raise ValueError(f"factor_labels has the wrong length: give {len(levels)} labels.")
     levels = levels if factor_labels is None else list(factor_labels)
     first, second = np.triu_indices(len(levels), 1)
     contrasts = np.zeros((len(first), len(fit.params)))
-    contrasts[:, term.columns] = coding[second] - coding[first]
+    contrasts[:, design.terms[term_name]] = coding[second] - coding[first]
     if not fit.solution.structure.is_estimable(contrasts).any():
         raise NotEstimableError(
             f"No difference between levels of {term_name} can be estimated: its columns are "
@@ -157,17 +161,6 @@ def t_test_pairwise(
         contrast_labels=labels,
         term_encoding_matrix=coding,
     )
-
-
-def _main_effect(fit: Fit, design: Design, name: str) -> Term:
-    terms = {term.name: term for term in term_list(fit)}
-    factors = [known for known in terms if known in design.levels]
-    if name not in factors:
-        raise UnknownLabelError(
-            f"{name!r} is not a categorical main effect.{suggestion(name, factors)} The model "
-            f"has {listing(factors) or 'none'}."
-        )
-    return terms[name]
 
 
 # statsmodels' anova_lm takes a term's number of columns for its degrees of freedom.

@@ -19,7 +19,7 @@ from ...errors import UnknownLabelError, warn
 from ...families.binding import Covariance, naming_faults
 from ...families.fixed.precision import Precision
 from ...formulas import as_frame
-from ...linalg.arrays import Floats, any_in_rows
+from ...linalg.arrays import Floats
 from ...messages import listing
 from ...sample.joint import default_after, described_variables, joint_rows
 from ...sample.new_covariance import extended, read_covariance, read_cross
@@ -171,7 +171,7 @@ def _new_rows(
         effects = None if factors is None else Estimated.of(fit, sample.swept.design, design)
         return design, rows, effects
     design, rows = new_design(sample, exog, transform)
-    whole = ~any_in_rows(~np.isfinite(design))
+    whole = np.asarray(np.isfinite(design).all(axis=1))
     if factors is not None:
         levels = factors.read_new(rows, absorb)
         sample.warn_of_spellings(levels.tags())

@@ -189,7 +189,12 @@ class Scores:
             )
         ways = [self._codes("groups", column) for column in columns]
         for codes in ways:
-            self._require_whole_blocks(codes)
+            for pairs in self.sample.table.form().ties(codes):
+                raise ValueError(
+                    f"V correlates {self.sample.name_rows(pairs[0])}, which are in "
+                    f"different clusters. cov_type={self.name!r} takes clusters to be "
+                    "independent: give groups that hold whole blocks of V."
+                )
             if self._count(codes) < 2:
                 raise ValueError(
                     f"cov_type={self.name!r} needs at least two clusters of rows that have a "
@@ -199,14 +204,6 @@ class Scores:
 
     def _count(self, codes: Ints) -> int:
         return int(np.count_nonzero(np.bincount(codes[self.random])))
-
-    def _require_whole_blocks(self, codes: Ints) -> None:
-        for pairs in self.sample.table.form().ties(codes):
-            raise ValueError(
-                f"V correlates {self.sample.name_rows(pairs[0])}, which are in "
-                f"different clusters. cov_type={self.name!r} takes clusters to be "
-                "independent: give groups that hold whole blocks of V."
-            )
 
     def _clustered(self, scores: Floats, correction: bool | str) -> tuple[Floats, tuple[int, ...]]:
         def one_way(codes: Ints) -> Floats:
