@@ -4,7 +4,7 @@ import sys
 import warnings
 from types import FrameType
 
-from statsmodels.tools.sm_exceptions import MissingDataError, ModelWarning
+from statsmodels.tools.sm_exceptions import MissingDataError, ModelWarning, ValueWarning
 
 
 class InconsistentModelError(ValueError):
@@ -45,7 +45,7 @@ class RankWarning(ModelWarning):
     """The rank of V was a matter of judgement."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn at the first line outside this package and statsmodels."""
     level = 1
     frame: FrameType | None = sys._getframe()

@@ -72,10 +72,8 @@ class Misfits:
         return replace(cls.none(reduced.p), removed=rows, removed_count=count, accepted=accepted)
 
     def to_state(self) -> State:
-        """Return the record as plain data."""
-        keys = ("rows", "rest", "rest_count", "removed", "removed_count", "accepted")
-        names = [str.__str__(name) for name in self.names]
-        return {"names": names, **{key: getattr(self, key) for key in keys}}
+        """Return the fields, whose names are saved, as plain data."""
+        return {**vars(self), "names": [str.__str__(name) for name in self.names]}
 
     def recoded(self, coding: Floats) -> "Misfits":
         """Return the record for the design ``[X 1] @ coding``."""
@@ -120,11 +118,9 @@ class Misfits:
         to_basis = np.zeros((rows.shape[1], rank))
         to_basis[order[:rank]] = invert_upper(r[:rank, :rank]) / scale[order[:rank], None]
         basis = rows @ to_basis
+        residuals = np.abs(rows[:, ENDOG] - basis @ r[:rank, -1])
         kept = np.zeros(len(rows), bool)
-        for score in (
-            np.abs(rows[:, ENDOG] - basis @ r[:rank, -1]),
-            np.einsum("ij,ij->i", basis, basis),
-        ):
+        for score in (residuals, np.einsum("ij,ij->i", basis, basis)):
             kept[np.argpartition(score, -count)[-count:]] = True
         return replace(
             self,

@@ -57,17 +57,15 @@ class Partitions:
     def _needed(self, plan: Plan) -> Data:
         """Return the columns that the fit uses, so that Dask need not read the others."""
         # A misspelt name is refused here, where the right one can still be suggested.
-        blank = pd.DataFrame(
-            index=pd.Index([], name=self.frame.index.name), columns=self.frame.columns
-        )
+        index = pd.Index([], name=self.frame.index.name)
+        blank = pd.DataFrame(index=index, columns=self.frame.columns)
         plan.parsed.check_names(blank)
         used = {name for names in plan.parsed.variables(blank).values() for name in names}
-        for column in plan.rule.column_names():
-            Rows.of(blank).column(column, "groups" if plan.shared else plan.rule.name)
-            used.add(column)
-        for column in plan.absorb or ():
-            Rows.of(blank).column(column, "absorb")
-            used.add(column)
+        title = "groups" if plan.shared else plan.rule.name
+        for argument, columns in ((title, plan.rule.column_names()), ("absorb", plan.absorb or ())):
+            for column in columns:
+                Rows.of(blank).column(column, argument)
+                used.add(column)
         return self.frame[[name for name in blank.columns if name in used]]
 
     def _name_unreadable(self, partitions: list[Data]) -> None:

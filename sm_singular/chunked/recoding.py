@@ -24,9 +24,7 @@ def recoded(sample: Sample, design: Design) -> Sample:
     assert sample.design is not None
     coding, names = recoding(sample.design, design), design.column_names
     if coding is None:
-        new = [
-            n for n, old in zip(names, design.sources(sample.design), strict=True) if old is None
-        ]
+        new = [names[j] for j, old in enumerate(design.sources(sample.design)) if old is None]
         raise RowsUnavailableError(
             f"This update needs the columns {listing(new)}, which do not follow from the present "
             f"ones, and the results hold no rows: {sample.absence}. Fit the new formula afresh."

@@ -82,14 +82,8 @@ class ReducedRows:
         closed = None if sample.streamed is None else index_from(sample.streamed["closed"])
         known = closed_groups(sample)
         groups = () if known is None else known.columns["groups"]
-        return cls(
-            sample.reduced,
-            Misfits.of_sample(sample),
-            closed,
-            None,
-            groups,
-            LevelMeans.of_sample(sample),
-        )
+        means = LevelMeans.of_sample(sample)
+        return cls(sample.reduced, Misfits.of_sample(sample), closed, groups=groups, means=means)
 
     def fields(self) -> State:
         """Return the fields of a `Sample` that hold the totals, as they are saved."""
@@ -133,11 +127,8 @@ class ReducedRows:
 
     def _labels(self, family: AnyFamily | None) -> dict[object, pd.Index]:
         names = () if family is None else family.group_sources or ()
-        labels: dict[object, pd.Index] = {
-            name: own
-            for name, own in zip(names, self.groups, strict=False)
-            if isinstance(name, str)
-        }
+        pairs = zip(names, self.groups, strict=False)
+        labels: dict[object, pd.Index] = {name: own for name, own in pairs if isinstance(name, str)}
         if self.means is not None:
             labels[name_of(self.means.columns)] = self.means.labels
         return labels

@@ -16,7 +16,6 @@ from ..sample.absorbed_levels import Interaction, factor_list, name_of
 from ..sample.formula_data import without_intercept
 from ..sample.sample import STREAMED, Sample, Settings
 from .design.learning import ParsedFormula
-from .design.misspelt import refuse_misspelt
 from .design.schema import Schema
 from .iterables import Chunks
 from .open_groups import OpenGroups
@@ -37,9 +36,8 @@ def stream(
     absorb: Variable = None,
 ) -> Sample:
     """Return the sample, without rows, of a formula on all the chunks of a source."""
-    plan = Plan(
-        ParsedFormula.of(formula, scope), _rule(covariance.of_model()), settings, source.noun
-    )
+    parsed = ParsedFormula.of(formula, scope)
+    plan = Plan(parsed, _rule(covariance.of_model()), settings, source.noun)
     plan = plan if absorb is None else _absorbing(plan, absorb)
     with explaining_bars(formula, fitted=False):
         plan, part = _read_until_learned(source, plan)
@@ -51,7 +49,7 @@ def stream(
     if part.totals.reduced.nobs == 0:
         refuse_empty([name for name in schema.kinds if schema.reading(name) is None])
     require_rows(part.totals.reduced.nobs, lost)
-    refuse_misspelt(part.summary)
+    part.summary.refuse_misspelt()
     design, coding = part.summary.design(plan.parsed, part.cells, drop_cols)
     if absorb is not None:
         design, coding = without_intercept(design, coding)

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..errors import InvalidCovarianceError, warn
 from ..formulas.date_text import advice_on_dates
@@ -86,8 +85,7 @@ def warn_of_alphabet(names: Sequence[str], title: str) -> None:
     if not any(order.is_monotonic_increasing for order in orders):
         warn(
             f"{title} has its ordered categories in the order of the alphabet ({listing(names)}), "
-            "and counts them so. Give pd.Categorical its categories= in the order of time.",
-            ValueWarning,
+            "and counts them so. Give pd.Categorical its categories= in the order of time."
         )
 
 

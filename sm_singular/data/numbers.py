@@ -49,8 +49,10 @@ def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) ->
         return value.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.ma.isMaskedArray(value):
         return np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name, error))
-    if sparse.issparse(value):
-        value = _densified(value, name)
+    if is_sparse(value):
+        what = f"{name} has shape {value.shape} and is used as a dense array"
+        check_entries(math.prod(value.shape), what, "Make it smaller")
+        value = value.toarray()
     try:
         array = np.asarray(value)
     except ValueError:
@@ -62,12 +64,6 @@ def as_floats(value: Values, name: str, error: type[ValueError] = ValueError) ->
     if array.dtype.kind in "mM":
         raise error(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     return _from_objects(np.asarray(value, dtype=object), name, labels, error)
-
-
-def _densified(matrix: Values, name: str) -> np.ndarray:
-    what = f"{name} has shape {matrix.shape} and is used as a dense array"
-    check_entries(math.prod(matrix.shape), what, "Make it smaller")
-    return matrix.toarray()
 
 
 def is_sparse(value: object) -> TypeGuard[sparse.csr_matrix]:
@@ -89,11 +85,9 @@ def _from_objects(
     array: NDArray[np.object_], name: str, labels: pd.Index | None, error: type[ValueError]
 ) -> Floats:
     absent = np.asarray(pd.isna(array))
-    numeric = np.vectorize(is_number, otypes=[bool])
-    wrong = ~(absent | numeric(array))
+    wrong = np.array(~(absent | np.vectorize(is_number, otypes=[bool])(array)))
     if not wrong.any():
         return np.where(absent, np.nan, array).astype(np.float64)
-    wrong = np.array(wrong)
     wrong[wrong] = least_numeric(array[wrong])
     first = array[wrong][0]
     where = f" at {name_rows(labels, np.unique(np.nonzero(wrong)[0]))}" if array.ndim else ""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Label, Labelled, Names, Values
 from ..conversion import from_polars, is_polars, native
@@ -184,8 +183,7 @@ def as_design(exog: Values, names: list[Label], by_name: bool, title: str = "exo
         elif by_name and is_polars(exog):
             warn(
                 f"{title} has the columns {listing(given)}, and the model has {listing(names)}. "
-                "They were matched by position; rename them, or pass .to_numpy(), to confirm that.",
-                ValueWarning,
+                "They were matched by position; rename them, or pass .to_numpy(), to confirm that."
             )
         elif by_name and not is_default(exog.columns):
             raise UnknownLabelError(

@@ -17,7 +17,6 @@ from ..linalg.arrays import State
 
 
 def index_state(index: pd.Index | None) -> State | None:
-    """Return an index as plain data."""
     if index is None:
         return None
     if isinstance(index, pd.RangeIndex):
@@ -30,7 +29,6 @@ def index_state(index: pd.Index | None) -> State | None:
 
 
 def index_from(state: State | None) -> Any:
-    """Rebuild an index from `index_state`."""
     if state is None:
         return None
     if "range" in state:
@@ -85,13 +83,8 @@ def _values_state(values: pd.Series | pd.Index) -> State:
     if isinstance(kind, np.dtype):
         return {"kind": "numpy", "data": values.to_numpy(copy=True)}
     if isinstance(kind, pd.CategoricalDtype):
-        levels = index_state(kind.categories)
-        return {
-            "kind": "categories",
-            "data": np.array(array.codes),
-            "levels": levels,
-            "ordered": kind.ordered,
-        }
+        codes, levels = np.array(array.codes), index_state(kind.categories)
+        return {"kind": "categories", "data": codes, "levels": levels, "ordered": kind.ordered}
     if isinstance(kind, pd.DatetimeTZDtype):
         return {"kind": "zoned", "data": np.array(array.tz_convert(None)), "zone": _zone(kind)}
     if isinstance(kind, pd.PeriodDtype):

@@ -45,9 +45,8 @@ def sources_of(value: Variable, role: str) -> Sources:
         return (value,)
     if is_polars(value):
         # Having no labels, it goes by position.
-        return tuple(
-            pd.Index(own).rename(None) for _, own in pd.DataFrame(from_polars(value)).items()
-        )
+        frame = pd.DataFrame(from_polars(value))
+        return tuple(pd.Index(own).rename(None) for _, own in frame.items())
     if isinstance(value, pd.Series):
         return (value.copy(),)
     if isinstance(value, pd.DataFrame):
@@ -151,7 +150,6 @@ class RowVariables:
         return listing([values if len(values) > 1 else values[0]])
 
     def take(self, which: Ints | Flags) -> "RowVariables":
-        """Return the variables of some rows."""
         at = np.arange(self.n)[which]
         columns = {key: tuple(c[at] for c in own) for key, own in self.columns.items()}
         return RowVariables(len(at), columns, lambda positions: self.name(at[positions]))

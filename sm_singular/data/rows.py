@@ -12,7 +12,6 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Labelled, Selection, Values, Variable
 from ..conversion import native, polars_array
@@ -68,12 +67,10 @@ class Rows:
 
     @property
     def kept_frame(self) -> pd.DataFrame | None:
-        """The rows of `frame` that are kept."""
         return self.frame if self.frame is None or self.kept is None else self.frame.take(self.kept)
 
     @property
     def kept_labels(self) -> pd.Index | None:
-        """The labels of the rows that are kept."""
         return self.labels if self.labels is None or self.kept is None else self.labels[self.kept]
 
     @property
@@ -191,8 +188,7 @@ class Rows:
             f"{name} has the default index 0, 1, 2, ..., and the data have those labels in "
             f"another order ({listing(labels)}). It was matched by label. To confirm that, "
             f"select it with .loc[{', '.join(['data.index'] * axes)}]; to match it by position, "
-            "as statsmodels does, pass its .to_numpy().",
-            ValueWarning,
+            "as statsmodels does, pass its .to_numpy()."
         )
 
     def _confirms(self, values: pd.Series | pd.DataFrame, at: Ints, positions: Ints) -> bool:
@@ -265,9 +261,8 @@ def _same_entries(values: pd.Series | pd.DataFrame, first: Ints, second: Ints, a
     if np.array_equal(first, second):
         return True
     if axes == 1:
-        one, other = (
-            pd.DataFrame(values).iloc[at].reset_index(drop=True) for at in (first, second)
-        )
+        frame = pd.DataFrame(values)
+        one, other = (frame.take(at).reset_index(drop=True) for at in (first, second))
         return bool(one.equals(other))
     # Row by row, since the matrix may be large and the first rows usually differ.
     matrix, pairs = values.to_numpy(), zip(first, second, strict=True)

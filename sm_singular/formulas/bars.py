@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from ..errors import warn
 
 # Quoted text, a bracket that begins Python code, any other bracket, or a bar.
@@ -27,7 +25,7 @@ def explaining_bars(formula: str, fitted: bool = True) -> Iterator[None]:
             raise
         raise ValueError(f"A formula here takes no '|'. {advice}\n{error}") from error
     if advice is not None and fitted:
-        warn(f"The '|' in {formula!r} is fitted as a bitwise OR. {advice}", ValueWarning)
+        warn(f"The '|' in {formula!r} is fitted as a bitwise OR. {advice}")
 
 
 def _advice(formula: str) -> str | None:

@@ -9,7 +9,6 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Data
 from ..errors import warn
@@ -238,8 +237,7 @@ class Design:
             if dependent := self._dependent(frame, rows):
                 warn(
                     f"A row's value of {listing(dependent)} depends on the other rows, and was "
-                    f"computed from these rows alone, not with those of the fit. {_USE_A_COLUMN}",
-                    ValueWarning,
+                    f"computed from these rows alone, not with those of the fit. {_USE_A_COLUMN}"
                 )
             rows = _without_left_out(layout, rows)
         return assemble(blocks, layout.levelled, rows)[0]
@@ -458,8 +456,7 @@ def _without_left_out(layout: ColumnLayout, rows: Evaluated) -> Evaluated:
         if lost.any():
             warn(
                 f"The mean of {name_rows(rows.labels, lost)} is not estimable, and is predicted as "
-                f"NaN: in the fit, only rows with missing values had that level of {code!r}.",
-                ValueWarning,
+                f"NaN: in the fit, only rows with missing values had that level of {code!r}."
             )
             rows = rows._replace(missing=rows.missing | lost)
     return rows

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..absorb.groups import TiedGroups
 from ..aliases import Variable
@@ -53,8 +52,7 @@ def warn_of_two_types(labels: pd.Index, name: str) -> None:
     if twice.any():
         warn(
             f"{name} has {listing(text[twice])} both as text and as a number or date, and these "
-            "count as different levels. If they are the same, give all the labels one type.",
-            ValueWarning,
+            "count as different levels. If they are the same, give all the labels one type."
         )
 
 

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from ...formulas.design import Design
-from ...formulas.engines.base import Computed, Term
-from ...formulas.factors import PendingFactor, TermFactor
+from ...formulas.engines.base import Term
+from ...formulas.factors import Numbers, PendingFactor, TermFactor
 from ...formulas.levels import FEWER_COLUMNS, Labels
 from ...formulas.matrix import ColumnLayout, SubtermColumns, term_name
 from ...limits import check_columns, check_design, check_order
@@ -50,18 +50,13 @@ def encode_cells(
     parts = []
     for term in terms:
         values = [pending[code].value for code in term]
-        labelled = [value for value in values if isinstance(value, Labels)]
-        which, combinations = _combinations(labelled, source)
-        numeric = [
-            pending[c] for c, v in zip(term, values, strict=True) if not isinstance(v, Labels)
-        ]
-        choices = [_columns_of(each.factor) for each in numeric]
+        which, combinations = _combinations([v for v in values if isinstance(v, Labels)], source)
+        numeric = {c: v.matrix for c, v in zip(term, values, strict=True) if isinstance(v, Numbers)}
+        choices = [_columns_of(pending[code].factor) for code in numeric]
         check_cells(len(cells) + len(combinations) * math.prod(map(len, choices)), term)
         for picks in itertools.product(*choices):
-            chosen: list[tuple[Computed, int]] = [
-                (each.value, j) for each, j in zip(numeric, picks, strict=True)
-            ]
-            parts.append((len(cells), which, [v.matrix[j] for v, j in chosen if j != _NONE]))
+            vectors = [numeric[c][j] for c, j in zip(numeric, picks, strict=True) if j != _NONE]
+            parts.append((len(cells), which, vectors))
             for levels in combinations:
                 own = iter(picks), iter(levels)
                 cells.append((term, tuple(next(own[isinstance(v, Labels)]) for v in values)))

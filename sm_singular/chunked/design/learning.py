@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...data.doubtful.spellings import DIFFER, Spellings
 from ...formulas.dependence import extreme_rows
 from ...formulas.design import Design, learn
 from ...formulas.dtypes import fetch, is_number
@@ -28,6 +29,8 @@ from ...formulas.syntax import Spelling, operand, references, whole_path
 from ...formulas.variables import columns_of
 from ...linalg.arrays import Flags, Floats, Ints, State
 from ...messages import listing
+from ...sample.row_groups import first_rows
+from ..places import rows_at
 from .cells import Cell, cell_coding, encode_cells
 from .schema import Schema, is_empty, united
 from .transforms import NOTHING, ChunkTrainer, Key, TransformSummary
@@ -115,7 +118,6 @@ class DesignSummary:
     forms: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict)
 
     def merged(self, other: "DesignSummary") -> "DesignSummary":
-        """Merge the summaries of two sets of chunks."""
         return DesignSummary(
             self.schema.merged(other.schema),
             united(self.transforms, other.transforms, TransformSummary.merged),
@@ -134,12 +136,10 @@ class DesignSummary:
     ) -> tuple[Design, Floats]:
         """Return the design of all the rows, and the matrix that takes the cells to it."""
         # A row that was kept for several reasons is taken once.
-        numbers: dict[str, int] = {}
-        place = {
-            key: numbers.setdefault(repr((row.label, row.values)), len(numbers))
-            for key, row in self.kept_rows.items()
-        }
-        rows = list({place[key]: row for key, row in self.kept_rows.items()}.values())
+        rows = list(self.kept_rows.values())
+        codes = pd.factorize(pd.Index([repr((row.label, row.values)) for row in rows]))[0]
+        place = dict(zip(self.kept_rows, codes, strict=True))
+        rows = [rows[j] for j in first_rows(codes)]
         columns = {
             name: self.schema.column(name, [row.values.get(name) for row in rows])
             for name in self.schema.kinds
@@ -148,9 +148,8 @@ class DesignSummary:
         frame.index = pd.Index([row.label for row in rows], dtype=object, tupleize_cols=False)
         # The chunks have already given any warnings that these rows call for.
         with np.errstate(all="ignore"):
-            design, encoded = learn(
-                parsed.formula, frame, parsed.scope, drop_cols, ChunkTrainer(parsed.learned)
-            )
+            trainer = ChunkTrainer(parsed.learned)
+            design, encoded = learn(parsed.formula, frame, parsed.scope, drop_cols, trainer)
             layout = design._layout
             factors = {code: layout.factors[code] for code in layout.levelled}
             values = evaluate_factors(factors, None, frame)._replace(missing=encoded.missing)
@@ -165,6 +164,21 @@ class DesignSummary:
                 positions[code][level] = located[code][row]
                 counts[code][located[code][row]] += count
         return replace(design, _counts=counts), cell_coding(layout, cells, positions)
+
+    def refuse_misspelt(self) -> None:
+        """Refuse two spellings of one level in text that the formula uses without ``C()``."""
+        for code, kinds in self.schema.kinds.items():
+            levels = [level for own, level in self.counts if own == code and "text" in kinds]
+            for pair in (spellings[:2] for spellings in Spellings.of(levels).alike()):
+                # "New York" and "NewYork" are less surely one level, and only get the warning.
+                if len(pair[0].split()) == len(pair[1].split()):
+                    one, other = (self.kept_rows["level", code, each].label for each in pair)
+                    raise ValueError(
+                        f"{code!r} has {pair[0]!a} at {rows_at([one])} and {pair[1]!a} at "
+                        f"{rows_at([other])}, which {DIFFER}. Give them one spelling, as with the "
+                        "converters= of pd.read_csv; or, if they are different levels, write "
+                        f"C({code})."
+                    )
 
     def _varying_columns(self, design: Design) -> list[str]:
         """Return the factors whose columns in some chunk were not those of the design."""
@@ -211,14 +225,13 @@ def summarise_chunk(
     every = (response, *pending.values())
     _refuse_dependent([each.factor.spelling.code for each in every if not each.factor.is_rowwise])
 
-    rows = collect(
-        {code: each.value for code, each in pending.items()}, response.value, frame.index
-    )
+    values = {code: each.value for code, each in pending.items()}
+    rows = collect(values, response.value, frame.index)
     missing, counts = rows.missing, {}
     cells, exog = encode_cells(parsed.terms, pending, missing)
     wanted: dict[Hashable, _Wanted] = {}
     wanted["row",] = bool(missing.all()), operator.lt, int(np.argmin(missing))
-    for code, value in rows.values.items():
+    for code, value in values.items():
         if isinstance(value, Labels):
             for level, count, row in _levels(value, missing):
                 wanted["level", code, level] = not count, operator.lt, row
@@ -227,12 +240,9 @@ def summarise_chunk(
     for expression in (each.factor.expression for each in every):
         for column in () if whole_path(operand(expression.spelling.python)) else expression.kinds:
             wanted.update(_extremes(column, fetch(frame, column), not expression.is_elementwise))
-    forms = {
-        c: frozenset([d.factor.names]) for c, d in pending.items() if not d.value.missing.all()
-    }
-    summary = replace(
-        summary, kept_rows=_kept_rows(frame, list(used), wanted, name), counts=counts, forms=forms
-    )
+    forms = {c: frozenset([pending[c].factor.names]) for c in values if not values[c].missing.all()}
+    kept_rows = _kept_rows(frame, list(used), wanted, name)
+    summary = replace(summary, kept_rows=kept_rows, counts=counts, forms=forms)
     endog = np.where(missing, np.nan, rows.response.matrix[0])
     return summary, EncodedChunk(cells, exog, endog, response.factor.names[0])
 
@@ -261,8 +271,7 @@ def _new_factor(
 
 def _only_labels(spelling: Spelling) -> bool:
     """Whether the factor is ``C()`` of a column, whose groups are the same in any type."""
-    inner = operand(spelling.python)
-    return spelling.python.startswith("C(") and whole_path(inner) is not None
+    return spelling.python.startswith("C(") and whole_path(operand(spelling.python)) is not None
 
 
 def _refuse_dependent(codes: list[str]) -> None:
@@ -313,11 +322,10 @@ def _kept_rows(
 ) -> dict[Hashable, KeptRow]:
     rows = np.array([row for _, _, row in wanted.values()])
     values = {column: plain_values(fetch(frame, column), rows) for column in columns}
+    labels = name(rows)
     return {
-        key: KeptRow(score, better, label, {column: values[column][i] for column in columns})
-        for i, ((key, (score, better, _)), label) in enumerate(
-            zip(wanted.items(), name(rows), strict=True)
-        )
+        key: KeptRow(score, better, labels[i], {column: values[column][i] for column in columns})
+        for i, (key, (score, better, _)) in enumerate(wanted.items())
     }
 
 

@@ -63,7 +63,6 @@ class Schema:
         return cls(kinds, categories)
 
     def merged(self, other: "Schema") -> "Schema":
-        """Return the types over both sets of chunks."""
         return Schema(
             united(self.kinds, other.kinds, frozenset.union),
             united(self.categories, other.categories, Categories.merged),

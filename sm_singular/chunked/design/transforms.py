@@ -64,7 +64,6 @@ class TransformSummary:
         return cls(call._replace(args=args), name, need, statistics)
 
     def merged(self, other: "TransformSummary") -> "TransformSummary":
-        """Merge two chunks' statistics for this transform."""
         if not _same((self.call.args, self.call.kwargs), (other.call.args, other.call.kwargs)):
             raise ValueError(
                 f"The settings of {self.call.key[1]} differ from chunk to chunk, so they depend "

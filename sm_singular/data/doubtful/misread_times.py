@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...errors import warn
 from ...linalg.arrays import Floats, Ints
@@ -167,7 +166,7 @@ def warn_of_misreading(times: pd.Index, dtype: object, title: str) -> bool:
     else:
         fault = SWAPPED if are_swapped(times) else _as_categories(dtype)
     if fault:
-        warn(f"{title} {fault}", ValueWarning)
+        warn(f"{title} {fault}")
     return bool(fault)
 
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...errors import warn
 from ...linalg.arrays import Ints
@@ -69,7 +68,7 @@ def warn_of_spellings(
     """Warn of labels of groups in several spellings, among themselves or with `earlier` ones."""
     if sets := Spellings.of(labels).alike(earlier):
         meant = "if they are different, give their codes from pd.factorize"
-        warn(f"{title} {described(sets)}; or, {meant}.", ValueWarning)
+        warn(f"{title} {described(sets)}; or, {meant}.")
 
 
 def described(sets: list[list[str]]) -> str:

@@ -6,7 +6,6 @@ from dataclasses import field, replace
 from typing import NamedTuple
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...errors import warn
 from ...formulas import Design
@@ -131,8 +130,7 @@ class LastRow:
         warn(
             f"The last row ({self.name}{caption}) is the total of the others in "
             f"{listing(self.totals)}, and is fitted as one more observation. Drop it, as with "
-            f".iloc[:-1] or the skipfooter=1 of pd.read_csv; or, if it is meant, {keep}.",
-            ValueWarning,
+            f".iloc[:-1] or the skipfooter=1 of pd.read_csv; or, if it is meant, {keep}."
         )
 
 

@@ -7,8 +7,6 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from ...errors import warn
 from ...formulas import Design
 from ...formulas.date_text import is_date
@@ -54,7 +52,7 @@ def warn_of_factors(design: Design | None, nobs: int, old: Design | None = None)
         found, known = _finding(levels, nobs), earlier and _finding(earlier, nobs)
         if found and not (known and found.keys <= known.keys):
             own = levels.code
-            warn(f"{own!r} {found.text}; or, if that is meant, write C({own}).", ValueWarning)
+            warn(f"{own!r} {found.text}; or, if that is meant, write C({own}).")
 
 
 def costly_factor(design: Design | None, nobs: float) -> str:
@@ -71,26 +69,19 @@ def costly_factor(design: Design | None, nobs: float) -> str:
 def _finding(levels: Levels, nobs: float) -> _Finding | None:
     # A categorical dtype, or a computed term, says that the user wants a factor.
     is_column = levels.code.startswith("Q(") or not re.search(r"\w\(|\.dt\.", levels.code)
-    found = None
-    if is_column and levels.origin == "seen" and len(levels.values) > 2:
-        found = _dates(levels.values) or _numbers(levels.values, nobs)
-    return found or _spellings(levels.values)
-
-
-def _spellings(values: tuple[object, ...]) -> _Finding | None:
+    values = levels.values
+    if is_column and levels.origin == "seen" and len(values) > 2:
+        if sum(map(is_date, values)) >= _MOST * len(values):
+            return _Finding(
+                frozenset(["dates"]),
+                f"holds dates, and each of its {len(values):,} dates is fitted as a level with a "
+                "dummy of its own. For a trend, convert them to numbers, such as days: "
+                "(pd.to_datetime(dates) - start).dt.days",
+            )
+        if found := _numbers(values, nobs):
+            return found
     sets = Spellings.of(values).alike()
     return _Finding(frozenset().union(*sets), described(sets)) if sets else None
-
-
-def _dates(values: tuple[object, ...]) -> _Finding | None:
-    if sum(map(is_date, values)) < _MOST * len(values):
-        return None
-    return _Finding(
-        frozenset(["dates"]),
-        f"holds dates, and each of its {len(values):,} dates is fitted as a level with a dummy of "
-        "its own. For a trend, convert them to numbers, such as days: "
-        "(pd.to_datetime(dates) - start).dt.days",
-    )
 
 
 def _numbers(values: tuple[object, ...], nobs: float) -> _Finding | None:
