@@ -13,16 +13,20 @@ from ..covariance.rounding.spectrum import RankDecision
 from ..data.doubtful.spellings import Spellings, warn_of_spellings
 from ..data.plain import index_from, index_state
 from ..data.row_variables import Labels
+from ..errors import RowsUnavailableError
 from ..families.base import AnyFamily
 from ..families.binding import naming_faults, report_doubt
+from ..formulas import Design
 from ..linalg.arrays import Floats, Ints, State
 from ..linalg.triangles import column_norms
+from ..messages import listing
 from ..sample.absorbed_levels import name_of
 from ..sample.joint import closed_groups
 from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import COLUMN_NOISE
 from .block_groups import remembered
+from .design.cells import recoding
 from .level_means import LevelMeans
 from .misfits import Misfits
 from .places import rows_at
@@ -140,14 +144,34 @@ class ReducedRows:
             report_doubt(doubt, lambda _: rows)
 
 
+def selected(sample: Sample, columns: Ints) -> Sample:
+    """Return a sample without rows with only these columns, in this order."""
+    coding = np.eye(sample.reduced.p + 1)[:, columns]
+    return replace(sample, **ReducedRows.of_sample(sample).recoded(coding).fields())
+
+
+def recoded(sample: Sample, design: Design) -> tuple[Sample, Floats]:
+    """Return a sample without rows under the design ``[X 1] @ coding``, and that coding."""
+    assert sample.design is not None
+    coding, names = recoding(sample.design, design), design.column_names
+    if coding is None:
+        new = [names[j] for j, old in enumerate(design.sources(sample.design)) if old is None]
+        raise RowsUnavailableError(
+            f"This update needs the columns {listing(new)}, which do not follow from the present "
+            f"ones, and the results hold no rows: {sample.absence}. Fit the new formula afresh."
+        )
+    fields = ReducedRows.of_sample(sample).recoded(coding).fields()
+    return replace(sample, design=design, names=names, **fields), coding
+
+
 def _cleanly_recoded(reduced: Reduced, coding: Floats) -> Reduced:
     """Recode, with exact zeros where a column cancels, as one less all the other dummies does.
 
     In a tier of very heavy rows, the rounding that is left would outweigh the light rows.
     """
-    recoded = reduced.recode(coding)
-    for key, rows in recoded.triangles.items():
+    new = reduced.recode(coding)
+    for key, rows in new.triangles.items():
         if key[0] != TOTAL:
             terms = column_norms(reduced.triangles[key][:, EXOG_ONES]) @ np.abs(coding)
             rows[:, EXOG][:, column_norms(rows[:, EXOG]) <= COLUMN_NOISE * terms] = 0.0
-    return recoded
+    return new

@@ -152,14 +152,12 @@ def _from_mapping(data: Mapping[str, Values]) -> pd.DataFrame:
     counts = {name: row_count(value) for name, value in data.items()}
     rows = next((count for count in counts.values() if count is not None), 1)
     index = common_index(data.values(), rows)
-    columns: dict[str, object] = {}
     for name, value in data.items():
         if counts[name] is None:
-            value = [value[()] if isinstance(value, np.ndarray) else value] * len(index)
+            data[name] = [value[()] if isinstance(value, np.ndarray) else value] * len(index)
         elif counts[name] != len(index):
             raise ValueError(f"{name!r} has {counts[name]} rows, but the data have {len(index)}.")
-        columns.update(to_columns(name, value, index))
-    return pd.DataFrame(columns, index=index)
+    return _frame_of(data, index)
 
 
 def capture_scope(eval_env: object, depth: int) -> Mapping[str, object]:
@@ -249,7 +247,7 @@ def _frame_of(variables: Mapping[str, object], index: pd.Index) -> pd.DataFrame:
     columns: dict[str, Values] = {}
     for name, value in variables.items():
         columns.update(to_columns(name, value, index))
-    return pd.DataFrame({name: array.copy() for name, array in columns.items()}, index=index)
+    return pd.DataFrame(columns, index=index, copy=True)
 
 
 def _arrays(reference: Reference, scope: Mapping[str, object]) -> Iterator[tuple[str, Values]]:

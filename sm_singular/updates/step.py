@@ -9,8 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Names
-from ..chunked.design.cells import recoding
-from ..chunked.recoding import recoded, selected
+from ..chunked.reduced_rows import recoded, selected
 from ..data.doubtful.unintended_factors import warn_of_factors
 from ..data.numbers import rows_with_nan
 from ..errors import warn
@@ -71,9 +70,8 @@ def redesigned(step: Step, design: Design, dropping: bool = False) -> Step:
     needed = [j for j, source in enumerate(sources) if source is None]
     new = None
     if needed and sample.stored is None:
-        changed = recoded(sample, design)
-        coding = recoding(sample.design, design)
-        new = None if coding is None else coding[:, needed]
+        changed, coding = recoded(sample, design)
+        new = coding[:, needed]
     else:
         if needed:
             _refuse_dependent(sample.design, design, needed)

@@ -88,3 +88,11 @@ def test_a_doubtful_rank_is_reported_once():
     assert caught[0].filename.endswith("chunk_cases.py")
     with pytest.warns(RankWarning):
         assert_same_fit(got, in_memory(FORMULA, data, V=V))
+
+
+def test_a_missing_row_that_waits_may_hold_infinity():
+    data = panel(14)
+    data.loc[data.index[0], ["y", "x"]] = np.nan, np.inf
+    options = {"V": BY_UNIT, "missing": "drop"}
+    found = in_chunks(FORMULA, cut(data, 2), **options)
+    assert_same_fit(found, in_memory(FORMULA, data, **options))
