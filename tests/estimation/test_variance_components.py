@@ -290,3 +290,17 @@ def test_memory_is_linear_in_the_rows(second):
 def test_bad_input(make, text):
     with pytest.raises((TypeError, ValueError, KeyError), match=text):
         fit(make())
+
+
+@pytest.mark.parametrize("ratio", [30.0, 1000.0])
+def test_an_exactly_singular_term_with_short_decimals_leaves_the_residual(ratio):
+    rng, animals = np.random.default_rng(1), np.arange(60) // 5
+    related = sum(animals[:, None] // size == animals // size for size in (1, 1, 2, 4, 8)) / 8
+    V, X = ratio * related + np.eye(60), np.column_stack([np.ones(60), rng.standard_normal(60)])
+    y = X[:, 1] + np.linalg.cholesky(V) @ rng.standard_normal(60)
+    res = SingularGLS(y, X, Components(related, variances=[ratio], residual=1.0)).fit()
+    assert res.rank_V == 60
+    assert_allclose(res.normalized_cov_params, np.linalg.inv(X.T @ np.linalg.solve(V, X)))
+    assert_allclose(
+        *(SingularGLS(y, X, Components(c * related)).fit().bse for c in (1, np.pi)), 1e-3
+    )

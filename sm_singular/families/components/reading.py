@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...aliases import Values
+from ...covariance.checks import CovarianceFault
 from ...covariance.dense.batch import DENSE_COPIES
 from ...covariance.dense.blockwise import Blockwise
 from ...covariance.factor import Piece
@@ -23,7 +24,7 @@ from ...formulas.syntax import references
 from ...limits import check_order
 from ...linalg.arrays import Floats, Ints, State
 from ...messages import listing
-from ...tolerances import PRINTED_EIGENVALUE
+from ...tolerances import PRINTED_EIGENVALUE, zero_variance
 from ..binding import naming_faults, report_doubt, square_axes
 
 #: The terms of a random intercept, which need no formula.
@@ -125,6 +126,16 @@ def root_of_matrix(value: Values, name: str) -> tuple[Floats, pd.Index | None]:
     return np.vstack([factor.transform(array[at])[factor.noisy] for at, factor in pieces]).T, labels
 
 
+def _is_exactly_singular(form: Form, pieces: list[Piece]) -> bool:
+    """Say whether a matrix has the rank of its `pieces` even if no digit is taken for rounded."""
+    strict = Accuracy(zero_variance(max(own.order for _, own in pieces), form.eps), form.eps)
+    try:
+        rank = sum(own.rank for _, own in form.factor(strict, Findings()))
+    except CovarianceFault:
+        return False
+    return rank == sum(own.rank for _, own in pieces) and any(own.singular for _, own in pieces)
+
+
 def regularity(form: Form, name: str, describe: Callable[[Ints], str]) -> tuple[bool, float]:
     """Say whether a known matrix is regular, and how accurate; refuse one that is no covariance."""
     findings, variances = Findings(), form.diagonal()
@@ -133,7 +144,7 @@ def regularity(form: Form, name: str, describe: Callable[[Ints], str]) -> tuple[
         raise InvalidCovarianceError(f"{name} is infinite at {describe(wrong)}. Correct it.")
     regular, eps = not (findings.doubt or any(own.singular for _, own in pieces)), form.eps
     _, digits, decimals, negative = findings.rounding
-    if digits and not regular:
+    if digits and not regular and not _is_exactly_singular(form, pieces):
         # A sum no longer shows how its parts were printed, and that bears on its rank.
         least = variances[variances > 0].min()
         eps = max(eps, min(0.5 * 10.0**-decimals / least, PRINTED_EIGENVALUE / 10), 10.0**-digits)
