@@ -96,6 +96,8 @@ def _rule(covariance: Covariance) -> Covariance:
     rule = covariance.for_new_rows()
     if (family := covariance.family) is not None:
         family.require_values()
+        if family.is_opaque:
+            raise InvalidCovarianceError(f"In chunks, pass the V that {family!r} stands for.")
         if family.correlates and family.group_sources is None:
             raise InvalidCovarianceError(
                 f"{family!r} has no groups, so all its rows may be correlated, and none can "

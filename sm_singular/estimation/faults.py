@@ -11,7 +11,8 @@ import numpy as np
 from ..errors import InvalidCovarianceError
 from ..families.base import AnyFamily
 from ..families.space import Space
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Floats, generic_weights
+from ..linalg.triangles import column_norms
 from ..tolerances import SAME_COVARIANCE
 from .problem import Problem
 
@@ -33,8 +34,10 @@ class FaultFinder:
     def at(self, point: Floats) -> InvalidCovarianceError | None:
         """Return the error that says why V is of no use at a point, if it is not."""
         try:
-            with np.errstate(all="ignore"):
+            # A variance that underflows is no change of rank.
+            with np.errstate(all="ignore", under="raise", over="raise"):
                 family = self.space.at(point, 1.0)
+            with np.errstate(all="ignore"):
                 table = self.problem.under(family).sample.table
         except InvalidCovarianceError as error:
             return error
@@ -58,6 +61,24 @@ class FaultFinder:
         for point in failed:
             if isinstance(fault := self.at(point), RankChangeError):
                 raise fault
+
+    def require_one_null_space(self, other: Floats) -> None:
+        """Refuse an improper precision if its free directions are not those at another point."""
+        table = self.problem.sample.table
+        if not any(factor.improper for _, _, factor in table.pieces()) or self.at(other):
+            return
+        probe = generic_weights(table.n)[:, None]
+        noisy = table.transform(probe) * table.noisy()[:, None]
+        free = probe - table.form().multiply(table.adjoint(noisy))
+        family = self.space.at(other, 1.0)
+        moved = self.problem.under(family).sample.table
+        left, whole = column_norms(moved.transform(np.hstack([free, probe]))[moved.noisy()])
+        if left > SAME_COVARIANCE * whole:
+            raise InvalidCovarianceError(
+                f"The precision is singular, and {family!r} has other directions of infinite "
+                f"variance than {self.problem.sample.family!r}, so their likelihoods cannot be "
+                "compared. Make it regular, as by giving the first row its stationary variance."
+            )
 
     def require_room(self, point: Floats) -> None:
         """Refuse V if a search that has not settled ends beside values at which it is of no use."""

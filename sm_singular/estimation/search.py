@@ -95,8 +95,7 @@ class Search:
         """Return the problem under the estimate, and what is known of that."""
         space, problem = self.space, self.problem
         _require_rows(problem, space, self.known)
-        if problem.fit.rank_V < problem.fit.nobs:
-            self._require_one_support()
+        self._require_one_support()
         evaluator = evaluator_for(problem, space, self.arranged)
         likelihood = Likelihood(problem, evaluator, self.options.by_reml, self.known, self.tick)
         minimum = self._best(likelihood)
@@ -108,8 +107,13 @@ class Search:
 
     def _require_one_support(self) -> None:
         start = self.space.starts[0]
-        moved = self.space.at(self._clipped(start + 0.3 * np.cos(np.arange(len(start)))), 1.0)
-        if self.problem.leaves_support(moved.form(self.arranged)):
+        other = self._clipped(start + 0.3 * np.cos(np.arange(len(start))))
+        if self.faults:
+            self.faults.require_one_null_space(other)
+        fit = self.problem.fit
+        if fit.rank_V == fit.nobs or (self.faults and self.faults.at(other)):
+            return
+        if self.problem.leaves_support(self.space.at(other, 1.0).form(self.arranged)):
             raise ValueError(
                 f"{title_of(self.family)} is singular, and its exact relations change with the "
                 "parameters to be estimated, so their likelihoods cannot be compared. Give the "

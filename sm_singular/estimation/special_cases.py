@@ -52,7 +52,19 @@ def is_special_case(full: Fit, restricted: Fit) -> bool | None:
     # The provisional values are often the special case itself, though it lie at a limit.
     if np.linalg.norm(misfit(search.family.form(arranged))) < SAME_COVARIANCE:
         return True
-    return _can_vanish(lambda point: misfit(search.space.at(point, 1.0).form(arranged)), search)
+
+    def misfit_at(point: Floats) -> Floats:
+        form = _form_at(point, search, arranged)
+        return np.ones(len(target)) if form is None else misfit(form)
+
+    return _can_vanish(misfit_at, search)
+
+
+def _form_at(point: Floats, search: Search, arranged: object) -> Form | None:
+    """Return V at a point, unless the user's code has none there."""
+    if search.faults is not None and search.faults.at(point) is not None:
+        return None
+    return search.space.at(point, 1.0).form(arranged)
 
 
 def _search_of(fit: Fit) -> Search:
@@ -69,7 +81,12 @@ def _typical(fit: Fit) -> Form:
     search = _search_of(fit)
     # The last starts have the most correlation, and no two parameters may be alike.
     point = np.minimum(search.space.starts.max(axis=0), 0.3) + generic_weights(len(search.low)) / 5
-    return search.space.at(np.clip(point, search.low, search.high), 1.0).form(search.arranged)
+    point = np.clip(point, search.low, search.high)
+    for share in 1.0, 0.5, 0.1:
+        nearer = share * point + (1 - share) * search.space.starts[0]
+        if (form := _form_at(nearer, search, search.arranged)) is not None:
+            return form
+    return fit.sample.table.form()
 
 
 def _some_rows(form: Form, rng: np.random.Generator) -> Flags:

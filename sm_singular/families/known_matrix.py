@@ -22,6 +22,11 @@ from .base import AnyFamily, Family
 from .binding import Covariance, square_axes
 from .specification import Specification
 
+_BY_NUMBER = (
+    "Such numbers were matched to the labels of V's matrix, so a row that has an old row's number "
+    "has its error too. If they are no labels, pass the new rows' V and V_cross."
+)
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class KnownMatrix(Family[Form]):
@@ -42,9 +47,7 @@ class KnownMatrix(Family[Form]):
     def of(cls, value: CovarianceLike, rows: Rows) -> "KnownMatrix":
         """Return a matrix that goes by label, if each of the first `rows` has its own in it."""
         labels = value.row_labels() if isinstance(value, Specification) else None
-        if isinstance(value, pd.Series):
-            labels = value.index
-        elif isinstance(value, pd.DataFrame) and value.shape[0] == value.shape[1]:
+        if isinstance(value, pd.DataFrame) and value.shape[0] == value.shape[1]:
             labels = square_axes(value, "V")[0]
         if labels is None or not labels.is_unique:
             return cls(_given=value)
@@ -60,6 +63,10 @@ class KnownMatrix(Family[Form]):
         """The matrix, once it has met the first rows."""
         assert self._form is not None
         return self._form
+
+    @property
+    def correlates(self) -> bool:
+        return self._labels is not None
 
     @property
     def is_named(self) -> bool:
@@ -91,13 +98,8 @@ class KnownMatrix(Family[Form]):
                 f"V's matrix has the labels {listing(labels)}, and lacks {rows.name(absent)}. Give "
                 "the new rows its labels, or pass their V and any V_cross."
             )
-        assert rows.labels is not None
-        if self._form is not None and is_default(rows.labels) and rows.given < self._count:
-            warn(
-                "The new rows have the default index 0, 1, 2, ..., and were matched by it to V's "
-                "matrix. Give them the labels that they have there, or pass their V and V_cross.",
-                ValueWarning,
-            )
+        if self._form is not None and rows.labels is not None and is_default(rows.labels):
+            warn(f"The new rows have the default index 0, 1, 2, ... {_BY_NUMBER}", ValueWarning)
         return places
 
     def learn(self, variables: RowVariables, rows: Rows) -> "KnownMatrix":
@@ -140,6 +142,9 @@ class KnownMatrix(Family[Form]):
             )
         if places.is_unique:
             return rearranged(form, places.to_numpy())
+        if self._labels is not None and self._labels.dtype.kind in "iu":
+            again = variables.name(np.flatnonzero(places.duplicated()))
+            warn(f"The number of {again} is that of an earlier row. {_BY_NUMBER}", ValueWarning)
         distinct, at = np.unique(places, return_inverse=True)
         return Blockwise.of_dense(rearranged(form, distinct).dense()[np.ix_(at, at)], form.eps)
 

@@ -66,6 +66,11 @@ class Product(Family[tuple[object, object]]):
         # Counting down keeps the variances apart from all the parts of the inner family.
         return (_lowest_number(self._inner) - 1, self._outer), (None, self._inner)
 
+    def _factors(self) -> list[AnyFamily]:
+        """Return the families that are multiplied, from the innermost out."""
+        inner = self._inner
+        return [*(inner._factors() if isinstance(inner, Product) else [inner]), self._outer]
+
     def arrange(self, variables: RowVariables) -> tuple[object, object]:
         outer, inner = (part.arrange(own) for part, own in self._each(variables))
         return outer, inner
@@ -118,13 +123,16 @@ class Product(Family[tuple[object, object]]):
     __rmul__ = __mul__
 
     if not TYPE_CHECKING:
-        # Users read the arguments of both parts back. The correlation has the say in a name.
+        # Users read the arguments of all the parts back. Of those that take an argument and have
+        # a value for it, the innermost has the say.
 
         def __getattr__(self, name: str) -> object:
-            for part in () if name.startswith("_") else reversed(self._parts):
-                if hasattr(part, name):
-                    return getattr(part, name)
-            raise AttributeError(f"Product has no attribute {name!r}.")
+            parts = [] if name.startswith("_") else [p for p in self._factors() if hasattr(p, name)]
+            if not parts:
+                raise AttributeError(f"Product has no attribute {name!r}.")
+            values = [getattr(part, name) for part in parts if name in vars(type(part))]
+            values = values or [getattr(parts[0], name)]
+            return next((value for value in values if value is not None), None)
 
         def __dir__(self) -> set[str]:
             return {*super().__dir__(), *(n for p in self._parts for n in dir(p) if n[0] != "_")}

@@ -173,7 +173,8 @@ def _groups(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | Non
     for sources in (model.group_sources, None if own is None else own.resolve(rows).group_sources):
         if sources is not None:
             with suppress(UnknownLabelError, ValueError):
-                return RowVariables.read({"groups": sources}, rows).like(old)
+                groups = RowVariables.read({"groups": sources}, rows)
+                return groups if model.group_size else groups.like(old)
     return None
 
 

@@ -132,6 +132,10 @@ def test_descriptions_give_their_arguments_back():
     assert (term.groups, term.terms, term.cov.tolist()) == ("g", "1 + x", [[1, 0], [0, 1]])
     total = ss.Components(ss.Grouped("g", cov=2), ss.Grouped("h"), known="v")
     assert (total.variances, total.known) == ([2, None], "v")
+    by_level, by_power = ss.Variances("s", variances=[1, 2]), ss.Variances(power_of="v", power=1)
+    for own in by_level * term, by_level * by_power, by_power * by_level * term:
+        assert list(own.variances) == [1, 2]
+    assert (by_power * by_level).power == 1 and (ss.Variances("s") * term).variances is None
     product = ss.Variances("sex", variances={"f": 1, "m": 2}) * ss.Spatial(["e", "n"], range=3)
     for own in product, copy.deepcopy(product), pickle.loads(pickle.dumps(product)):
         assert (own.by, own.coords, own.range, own.kernel) == ("sex", ["e", "n"], 3, "exponential")

@@ -223,7 +223,43 @@ def test_new_rows_with_a_default_index_are_doubted():
     res = fit(numbered, data[:60])
     assert_allclose(res.add_obs(data[60:]).refit().llf, fit(PAGEL, ALL).llf, atol=1e-6)
     with pytest.warns(ValueWarning, match="default index"):
-        res.get_prediction(data[60:].reset_index(drop=True))
+        res.drop_obs(range(10)).get_prediction(data[60:].reset_index(drop=True))
+    with pytest.warns(ValueWarning, match="number of the new row 5 is that of an earlier row"):
+        res.get_prediction(data[60:62].set_axis([65, 5]))
+
+
+def test_variances_in_raw_units_say_nothing_of_new_rows():
+    data = OLD.reset_index(drop=True).assign(age=rng.uniform(20, 70, 60))
+    res = fit(Parametric(lambda rate: np.exp(rate * data["age"]), rate=Parameter(0)), data)
+    value, llf, *_ = dense_maximum(data, lambda k: np.diag(np.exp(k * data["age"])), (-0.2, 0.2))
+    assert_allclose([res.V_params["rate"], res.llf], [value, llf], atol=1e-5)
+    found = res.get_prediction(data)
+    assert_allclose(found.predicted, res.fittedvalues)
+    assert np.isnan(found.se_obs).all()
+
+
+def test_nesting_where_the_valid_values_fill_no_box():
+    data = drawn(linalg.toeplitz(0.6 ** np.arange(60)))
+    V = Parametric(lambda a, b: ARMA(ar=[a, b]), a=Parameter(0), b=Parameter(0))
+    own, first, second, third = (fit(each, data) for each in (V, ARMA(1), ARMA(2), ARMA(3)))
+    assert_allclose(own.compare_lr_test(first), second.compare_lr_test(first), rtol=1e-3)
+    assert_allclose(third.compare_lr_test(own), third.compare_lr_test(second), rtol=1e-3)
+
+
+def test_an_improper_precision_must_keep_its_null_space():
+    data, eye = drawn(linalg.toeplitz(0.6 ** np.arange(40))), np.eye(40)
+
+    def differenced(rho, weights=1.0):
+        steps = eye[1:] - rho * eye[:-1]
+        return Precision(steps.T * weights @ steps)
+
+    with pytest.raises(InvalidCovarianceError, match=r"rho=0\.\d+\) has other directions"):
+        fit(Parametric(differenced, rho=Parameter(0.3, -1, 1)), data)
+    walk = Parametric(lambda w: differenced(1, w ** (np.arange(39) % 2)), w=Parameter(1, 0))
+    steps = np.diff(data.to_numpy(), axis=0)
+    expected = SingularGLS(steps[:, 1], steps[:, 0], Variances(np.arange(39) % 2)).fit()
+    res = SingularGLS(data["y"], data["x"], walk).fit()
+    assert_allclose(res.V_params, np.divide(*expected.V_params), rtol=1e-3)
 
 
 def test_a_matrix_by_position_keeps_its_rows_and_says_nothing_of_new_ones():

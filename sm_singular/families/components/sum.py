@@ -160,6 +160,7 @@ class Components(Family[Summands]):
 
     @property
     def correlates(self) -> bool:
+        # New rows bring their own matrices, which tie them to no old row.
         return self.has_effects
 
     def _shared_columns(self) -> list[int]:

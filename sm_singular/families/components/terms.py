@@ -260,11 +260,6 @@ class Multiple(SumTerm[MatrixTerm]):
         assert isinstance(part, KnownMatrix)
         return part
 
-    @property
-    def correlates(self) -> bool:
-        # New rows bring their own matrix, which ties them to no old row.
-        return False
-
     def _numbered(self) -> Iterable[tuple[None, AnyFamily]]:
         return [(None, self.matrix)]
 
