@@ -1,6 +1,7 @@
 """Saving and loading."""
 
 import copy
+import dataclasses
 import io
 import pickle
 import pickletools
@@ -17,6 +18,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 
 from sm_singular import BlockDiagonal, RowsUnavailableError, SingularGLS, SingularGLSResults
 from sm_singular.data import plain
+from sm_singular.saving import persistence
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -129,3 +131,22 @@ def test_pandas_objects_survive_as_plain_data():
     both = pd.MultiIndex.from_frame(frame[["text", "zoned"]])
     for index in (*map(pd.Index, VALUES.values()), both, pd.RangeIndex(2, 9, 3, name="n")):
         assert_index_equal(plain.index_from(plain.index_state(index)), index, exact=True)
+
+
+@pytest.mark.parametrize("has_root", [True, False])
+def test_a_robust_covariance_loads_whatever_basis_the_solver_takes(has_root, monkeypatch):
+    rng = np.random.default_rng(4)
+    model = SingularGLS(rng.standard_normal(30), rng.standard_normal((30, 3)))
+    res = model.fit("uls", U=2.0, cov_type="HC1")._results
+    state, solve = res.__getstate__(), persistence.solve_quietly
+    if not has_root:
+        state = {**{key: state[key] for key in state.keys() - {"root"}}, "format": 3}
+
+    def turned(*arguments):
+        solution = solve(*arguments)
+        return dataclasses.replace(solution, root=solution.root[:, ::-1])
+
+    monkeypatch.setattr(persistence, "solve_quietly", turned)
+    loaded = object.__new__(type(res))
+    loaded.__setstate__(state)
+    assert_allclose(loaded.cov_params(), res.cov_params())

@@ -61,6 +61,8 @@ class Clock(NamedTuple):
     origin: float = 0
     day: int = 0
     shift: int = 0
+    #: What tells the frequency of periods in any version of pandas; 0 if it is not known.
+    period: int = 0
 
     @classmethod
     def of(cls, variables: RowVariables) -> "Clock":
@@ -76,7 +78,8 @@ class Clock(NamedTuple):
             clock, ticks, gaps = min(readings, key=lambda each: _CALENDAR.index(each[0].unit))
         else:
             times = _converted(variables, local=False)
-            clock = cls("period" if isinstance(times, pd.PeriodIndex) else "nanosecond")
+            period = _tenth_period(times)
+            clock = cls("period" if period else "nanosecond", period=period)
             clock = clock._without_overflow(times)
             ticks = clock._ticks(times)[0]
             gaps = _gaps(ticks, groups)
@@ -116,6 +119,11 @@ class Clock(NamedTuple):
             raise InvalidCovarianceError(
                 f"time has values such as {listing(times[:1])}, and the model counts in {self}. "
                 "Give it as the model's rows had it: as dates, as periods or as durations."
+            )
+        if self.period not in (0, _tenth_period(times)):
+            raise InvalidCovarianceError(
+                f"time has periods such as {listing(times[:1])}, and the model's rows had another "
+                "frequency. Convert them by asfreq."
             )
         coarser = self._without_overflow(times)
         if coarser != self:
@@ -186,6 +194,14 @@ class Clock(NamedTuple):
         if self.size == 1:
             return f"{self.unit}s"
         return f"steps of {self.size:.10g}" + f" {self.unit}s" * (self.unit != "number")
+
+
+def _tenth_period(times: pd.Index) -> int:
+    """Return the nanosecond at which the tenth period since 1970 starts, or 0 for other times."""
+    if not isinstance(times, pd.PeriodIndex):
+        return 0
+    tenth = pd.arrays.PeriodArray(np.array([10]), dtype=cast(pd.PeriodDtype, times.dtype))
+    return int(pd.PeriodIndex(tenth).start_time[0].value)
 
 
 def _converted(variables: RowVariables, local: bool = True) -> pd.Index:

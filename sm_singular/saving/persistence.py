@@ -34,7 +34,7 @@ from .covariances import covariance_from, covariance_state
 from .old_families import converted_family
 from .plain_factors import factors_state, with_saved_factors
 
-FORMAT = 3
+FORMAT = 4
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = (
@@ -108,6 +108,8 @@ def results_state(results: BaseResults) -> State:
         "covariance": {}
         if fit.sandwich is None
         else {k: getattr(fit.sandwich, k) for k in _SANDWICH},
+        # The sandwich is in the basis of this root, which solving again may turn.
+        "root": None if fit.sandwich is None else fit.solution.root,
         "estimate": fit.estimate and fit.estimate.to_state(),
         "last_update": None if record is None else record.to_state(),
         "extras": {name: value for name, value in vars(results).items() if name in _EXTRAS},
@@ -124,7 +126,13 @@ def restore_results(results: BaseResults, state: State) -> None:
     record = None if record is None else UpdateRecord.from_state(record)
     sandwich = Sandwich(**state["covariance"]) if state["covariance"] else None
     estimate = state["estimate"] and VEstimate.from_state(state["estimate"])
-    fit = Fit.of(model._sample, options, solve_quietly(model._sample, options), sandwich, estimate)
+    solution, root = solve_quietly(model._sample, options), state["root"]
+    if root is not None and root.shape == solution.root.shape:
+        solution = replace(solution, root=root)
+    elif options.U is not None and model._sample.stored is not None:
+        # Older formats lack the root, whose eigenvectors under a given U depend on the platform.
+        sandwich = None
+    fit = Fit.of(model._sample, options, solution, sandwich, estimate)
     type(results).__init__(results, model, fit, record)
     results.__dict__.update(state["extras"])
     if state["stepwise_path"] is not None:
@@ -139,9 +147,9 @@ def current(state: State) -> State:
             f"These results were saved in format {state['format']}, and this version of "
             f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
         )
-    for convert in (_from_format_1, _from_format_2)[state["format"] - 1 :]:
+    for convert in (_from_format_1, _from_format_2, _from_format_3)[state["format"] - 1 :]:
         state = convert(state)
-    return _from_format_3(state)
+    return state
 
 
 def _from_format_1(state: State) -> State:
@@ -184,11 +192,13 @@ def _from_format_2(state: State) -> State:
 def _from_format_3(state: State) -> State:
     """Convert any state of format 3, whose families were dicts of parameters and settings."""
     rule, rows = state.get("rule"), state.get("rows")
-    if not rule or rule.keys().isdisjoint(["description", "block"]):
-        return state
-    family, tags = converted_family(rule, rows["tags"] if rows else {})
-    rule = {"name": rule["name"], "family": family}
-    return {**state, "rule": rule, "rows": rows and {**rows, "tags": tags}}
+    if rule and ("description" in rule or "block" in rule):
+        family, tags = converted_family(rule, rows["tags"] if rows else {})
+        rule = {"name": rule["name"], "family": family}
+        state = {**state, "rule": rule, "rows": rows and {**rows, "tags": tags}}
+    if "options" in state:
+        state = {**state, "root": None}
+    return {**state, "format": 4}
 
 
 def _with_repeats(family: State) -> State:

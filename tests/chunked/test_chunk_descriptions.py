@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from sm_singular import (
+    ARMA,
     Exchangeable,
     InvalidCovarianceError,
     RowsUnavailableError,
@@ -117,3 +118,13 @@ def test_chunks_that_disagree_are_refused():
     chunks = [DATA[:22], DATA[22:].astype({"state": str})]
     with pytest.raises(InvalidCovarianceError, match="same type"):
         fit_chunks("y ~ x", chunks, FORMS["exchangeable"])
+
+
+@pytest.mark.parametrize("other", ["D", "Q"])
+def test_new_periods_must_have_the_frequency_of_rows_that_are_gone(other):
+    months = pd.period_range("2020-01", periods=4, freq="M")
+    data = pd.DataFrame({"y": np.cos(np.arange(12)), "g": np.arange(12) // 4, "t": [*months] * 3})
+    res = fit_chunks("y ~ 1", [data[:8]], V=ARMA(ar=[0.5], time="t", groups="g"))
+    assert res.add_obs(data[8:]).nobs == 12
+    with pytest.raises(InvalidCovarianceError, match="another frequency"):
+        res.add_obs(data[8:].assign(t=pd.period_range("2020-01", periods=4, freq=other)))

@@ -23,6 +23,8 @@ from sm_singular import (
     Components,
     Exchangeable,
     Grouped,
+    Parameter,
+    Parametric,
     SingularSUR,
     Spatial,
     Unstructured,
@@ -55,6 +57,14 @@ BLOCK = np.eye(4) + 0.5
 def case(V, /, old=OLD, new=NEW, **keywords):
     """Return a fit, and the keywords by which `new` rows join it."""
     return lambda: smf.glm_singular("y ~ x", old, V=V).fit(), new, keywords
+
+
+def banded(share):
+    return pd.DataFrame(share * BAND + (1 - share) * np.eye(64), DATA.index, DATA.index)
+
+
+def serial(ar):
+    return ARMA(ar=[ar, ar / 4], time="day", groups="district")
 
 
 CASES = {
@@ -109,6 +119,12 @@ CASES = {
         {},
     ),
 }
+SINCE_4 = {
+    "function of a matrix": case(Parametric(banded, share=Parameter(0.5, 0, 1))),
+    "function of a description": case(Parametric(serial, ar=Parameter(0.1, -1, 1))),
+}
+CASES |= SINCE_4
+FILES = sorted(path.name for path in HERE.glob("families-*.pickle.xz"))
 
 
 @functools.cache
@@ -121,8 +137,9 @@ def numbers(res):
 
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("file", sorted(path.name for path in HERE.glob("families-*.pickle.xz")))
+@pytest.mark.parametrize(
+    ("file", "name"), [(f, n) for f in FILES for n in CASES if n not in SINCE_4 or f > "families-4"]
+)
 def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
@@ -148,6 +165,9 @@ def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
 
 
 if __name__ == "__main__":
+    # A function is saved under the name of its module, which must not be __main__.
+    from test_saved_families import CASES
+
     # Each is pickled by itself, so that a test loads only its own.
     saved = {name: pickle.dumps(make(), protocol=4) for name, (make, *_) in CASES.items()}
     with lzma.open(HERE / f"families-{sys.argv[1]}.pickle.xz", "xb") as file:

@@ -162,7 +162,7 @@ CASES |= {
     ),
 }
 
-SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: list(CASES)}
+SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: list(CASES), 4: list(CASES)}
 
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
