@@ -18,7 +18,7 @@ from ..core.solution import solve
 from ..linalg.arrays import Floats, Ints, State
 from ..linalg.triangles import column_norms, invert_upper, pivoted_triangle, positive, triangle
 from ..sample.sample import Sample
-from ..store.table import Piece, Table
+from ..store.table import LeafRows, Table
 from ..tolerances import FUNCTION_NOISE
 
 #: Rows kept for their residual, and as many for their leverage. A wide design keeps two for
@@ -131,7 +131,7 @@ class Misfits:
         )
 
 
-def _vectors(piece: Piece) -> tuple[Ints, Floats]:
+def _vectors(piece: LeafRows) -> tuple[Ints, Floats]:
     """Return the positions and the vectors w of the rows that an exact relation ties."""
     positions, data, factor = piece
     if factor.order == 1:

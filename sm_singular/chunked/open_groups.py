@@ -31,14 +31,14 @@ class OpenGroups(NamedTuple):
 
     exog: Floats
     endog: Floats
-    #: The columns that the description reads, under the rows' labels.
+    #: The columns that the family reads, under the rows' labels.
     frame: pd.DataFrame
     #: The number of each row's chunk.
     chunks: Ints
     family: AnyFamily
     #: The groups that are reduced, if any.
     closed: Labels = ()
-    #: The description as the rows that are reduced have settled it.
+    #: The family as the rows that are reduced have settled it.
     learnt: AnyFamily | None = None
 
     @classmethod

@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 from statsmodels.regression.linear_model import GLS, RegressionResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import CovarianceLike, Values
 from ..core.augmented import ENDOG, EXOG
@@ -298,8 +297,7 @@ class BaseModel(Inspectable, GLS):
                 return variances
         warn(
             "V does not say what variances the rows of exog have, so get_distribution takes "
-            "scale for them. Give scale as a variance for each row, or use get_prediction.",
-            ValueWarning,
+            "scale for them. Give scale as a variance for each row, or use get_prediction."
         )
         return 1.0
 

@@ -9,7 +9,6 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tools.validation import bool_like
 
 from ..aliases import Hypothesis, Labelled, Selection, Values
@@ -239,8 +238,7 @@ class BaseResults(Saved, Displayed, Inspectable, RegressionResults):
             warn(
                 f"{HELD_LIKELIHOOD} are those of {kind} likelihood with V taken as known, and do "
                 "not compare with those of the REML fit before the update. refit() estimates V "
-                "again; to compare different regressors, fit with reml=False.",
-                ValueWarning,
+                "again; to compare different regressors, fit with reml=False."
             )
         return self._llf
 

@@ -9,7 +9,6 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 from scipy import linalg, stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Variable
 from ..core.solution import Solution, solve
@@ -139,8 +138,7 @@ def serial_correlation(fit: Fit, lags: int, time: Variable, groups: Variable) ->
         warn(
             "The model has so many columns, such as a dummy for each short series, that the fit "
             "itself correlates the residuals, and this test rejects too often. Fit V=ARMA(1, ...) "
-            "and look at V_params_conf_int() instead.",
-            ValueWarning,
+            "and look at V_params_conf_int() instead."
         )
     # As in statsmodels, the auxiliary regression gets a constant if the model has none.
     base = np.column_stack([rows.basis, np.ones((len(resid), 1 - fit.sample.k_constant))])

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS, RegressionResultsWrapper
-from statsmodels.tools.sm_exceptions import ModelWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 from ..aliases import Labelled, Variable
 from ..covariance.factor import Factor
@@ -55,7 +55,7 @@ def _steps(sample: Sample, own: RowVariables, time: Variable) -> Floats | Ints |
     warn_of_alphabet(step_names(given), titled("time", given.name))
     # Only the order counts here, which numbers such as 202101 have right.
     if are_swapped(distinct_times(given)):
-        warn(f"{titled('time', given.name)} {SWAPPED}", ValueWarning)
+        warn(f"{titled('time', given.name)} {SWAPPED}")
     return steps
 
 

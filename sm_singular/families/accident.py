@@ -24,7 +24,7 @@ class Accident(NamedTuple):
     #: Whether such rows draw an estimate to its limit, and so change the fit though they fix no
     #: coefficient.
     at_limit: bool = False
-    #: The serial numbers of rows that came with a description of their own, if it is theirs.
+    #: The serial numbers of rows that came with a family of their own, if it is theirs.
     ids: Ints | None = None
 
 

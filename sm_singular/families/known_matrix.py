@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import CovarianceLike
 from ..covariance.dense.blockwise import Blockwise
@@ -99,7 +98,7 @@ class KnownMatrix(Family[Form]):
                 "the new rows its labels, or pass their V and any V_cross."
             )
         if self._form is not None and rows.labels is not None and is_default(rows.labels):
-            warn(f"The new rows have the default index 0, 1, 2, ... {_BY_NUMBER}", ValueWarning)
+            warn(f"The new rows have the default index 0, 1, 2, ... {_BY_NUMBER}")
         return places
 
     def learn(self, variables: RowVariables, rows: Rows) -> "KnownMatrix":
@@ -144,7 +143,7 @@ class KnownMatrix(Family[Form]):
             return rearranged(form, places.to_numpy())
         if self._labels is not None and self._labels.dtype.kind in "iu":
             again = variables.name(np.flatnonzero(places.duplicated()))
-            warn(f"The number of {again} is that of an earlier row. {_BY_NUMBER}", ValueWarning)
+            warn(f"The number of {again} is that of an earlier row. {_BY_NUMBER}")
         distinct, at = np.unique(places, return_inverse=True)
         return Blockwise.of_dense(rearranged(form, distinct).dense()[np.ix_(at, at)], form.eps)
 

@@ -2,7 +2,7 @@
 
 A V that the user wrote as singular is meant, and so is a relation that the data confirm in group
 after group. Any other exact row is an accident: a time typed twice, or a variance that one row
-has drawn to zero. Each description lists the accidents that it can have, and all are judged here.
+has drawn to zero. Each family lists the accidents that it can have, and all are judged here.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from ..linalg.arrays import Flags, Ints, generic_weights
 from ..linalg.echelon import echelon
 from ..messages import listing
 from ..sample.sample import Sample
-from ..store.table import Piece
+from ..store.table import LeafRows
 from ..tolerances import OUTSIDE_SPAN
 
 # Exact rows that y meets, beyond those that the coefficients can fit, confirm a relation. Coarse
@@ -98,9 +98,9 @@ def _is_confirmed(sample: Sample, solution: Solution, ids: Ints | None) -> bool:
 
 
 def _involved(sample: Sample, kind: str, ids: Ints | None) -> Flags:
-    """Flag the description's rows, or else those with `ids`, that are in exact rows of a kind."""
+    """Flag the family's rows, or else those with `ids`, that are in exact rows of a kind."""
 
-    def each(piece: Piece) -> Flags:
+    def each(piece: LeafRows) -> Flags:
         factor = piece.factor
         if kind == FIXED:
             return factor.variances == 0

@@ -11,7 +11,7 @@ from ..core.reduced import NOISY
 from ..core.solution import solve
 from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, ratio
-from ..store.table import Piece
+from ..store.table import LeafRows
 from .fit import Fit
 from .robust.sandwich import residuals_to_weigh
 
@@ -24,7 +24,7 @@ def fitted_values(fit: Fit) -> Floats:
         return fit.sample.groups.fitted(fit.sample.table, fit.solution, fit.effects)
     structure, params = fit.solution.structure, fit.solution.params
 
-    def each(piece: Piece) -> Floats:
+    def each(piece: LeafRows) -> Floats:
         exog, left_out = piece.data[:, EXOG], np.isinf(piece.factor.variances)
         values = exog @ params
         values[np.flatnonzero(left_out)[~structure.is_estimable(exog[left_out])]] = np.nan

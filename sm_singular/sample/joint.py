@@ -22,7 +22,7 @@ _NO_ROWS = RowVariables(0, {}, str)
 
 
 class Joint(NamedTuple):
-    """The model's description, and the rows that it is to describe.
+    """The model's family, and the rows that it is to describe.
 
     `ids` are the ascending serial numbers of the `old` rows.
     """
@@ -38,9 +38,9 @@ class Joint(NamedTuple):
 
 
 def described_variables(sample: Sample, rows: Rows, given: Covariance) -> RowVariables | None:
-    """Return the variables of new rows, if the model's description is to give their covariance.
+    """Return the variables of new rows, if the model's family is to give their covariance.
 
-    It is, unless they come with another V than that description with their own variables.
+    It is, unless they come with another V than that family with their own variables.
     """
     model, own = sample.family, given.family
     if model is None or not (given.value is None or (own is not None and own.agrees_with(model))):
@@ -112,7 +112,7 @@ def default_after(sample: Sample, rows: Rows, given: Covariance) -> Covariance |
 
 
 def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
-    """Refuse another description for new rows of old groups, which would leave them untied."""
+    """Refuse another family for new rows of old groups, which would leave them untied."""
     model, own = sample.family, given.family
     if model is None or own is None or not (model.correlates and own.correlates):
         return
@@ -127,7 +127,7 @@ def refuse_rival(sample: Sample, rows: Rows, given: Covariance) -> None:
 
 
 def own_tags(sample: Sample, rows: Rows, given: Covariance, tied: bool) -> dict[str, pd.Index]:
-    """Return the tags of new rows whose covariance is not that of the model's description."""
+    """Return the tags of new rows whose covariance is not that of the model's family."""
     model = sample.family
     # Rows that are tied to others bear on any later ones, unless the groups are complete.
     groups = None if tied and not (model and model.group_size) else _groups(sample, rows, given)

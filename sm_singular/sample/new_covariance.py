@@ -87,7 +87,7 @@ def _completing(sample: Sample, rows: Rows, joint: Joint, V_cross: Values) -> Ne
 
 
 def extended(sample: Sample, rows: Rows, given: Covariance) -> Sample:
-    """Return the sample whose description also has the known matrices of the new `rows`."""
+    """Return the sample whose family also has the known matrices of the new `rows`."""
     model, own = sample.family, given.family
     if model is None or own is None or sample.default_V is None or not own.agrees_with(model):
         return sample

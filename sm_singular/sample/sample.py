@@ -104,7 +104,7 @@ class Sample(RowLookup):
     absorbed: Absorbed | None = None
     #: Those of ``absorb=``, whose dummies are the absorbed columns.
     factors: AbsorbedFactors | None = None
-    #: Those of new rows that came with a description of their own. They are not saved.
+    #: Those of new rows that came with a family of their own. They are not saved.
     accidents: tuple[Accident, ...] = ()
 
     @cached_property

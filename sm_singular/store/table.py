@@ -44,7 +44,7 @@ _FEW_ROWS = 64
 _SLAB = 32 * PIECE
 
 
-class Piece(NamedTuple):
+class LeafRows(NamedTuple):
     """Uncorrelated rows: their positions in the table, ``[X 1 y]`` and their factor."""
 
     positions: Ints
@@ -126,13 +126,13 @@ class Table:
         """Return where the rows with these serial numbers stand."""
         return ids if self.n == self.next_id else np.searchsorted(self.ids, ids)
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[LeafRows]:
         """Yield the uncorrelated pieces, whose data must not be written to."""
         at = slice(None) if self.is_plain else np.append(self.columns, [ONES, ENDOG])
         for leaf in self.root.leaves():
-            yield Piece(self.positions(leaf.ids), leaf.data[:, at], leaf.factor)
+            yield LeafRows(self.positions(leaf.ids), leaf.data[:, at], leaf.factor)
 
-    def outputs(self, piece: Piece) -> Ints:
+    def outputs(self, piece: LeafRows) -> Ints:
         """Return where the rows of a piece's map stand in `transform`."""
         extra = len(piece.factor.noisy) - len(piece.positions)
         if extra == 0:
@@ -148,7 +148,9 @@ class Table:
                 starts[int(self.positions(leaf.ids[:1])[0])], end = end, end + extra
         return starts, end
 
-    def collect(self, each: Callable[[Piece], NDArray[Any]], mapped: bool = False) -> NDArray[Any]:
+    def collect(
+        self, each: Callable[[LeafRows], NDArray[Any]], mapped: bool = False
+    ) -> NDArray[Any]:
         """Gather what `each` returns for the rows of a piece, or for those of its map."""
         whole = None
         for piece in self.pieces():
@@ -197,7 +199,7 @@ class Table:
     def correction(self, params: Floats) -> Floats:
         """Return what must come off y for ``X @ params`` to meet the exact rows."""
 
-        def each(piece: Piece) -> Floats:
+        def each(piece: LeafRows) -> Floats:
             _, data, factor = piece
             if not factor.singular:
                 return np.zeros(len(data))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..aliases import Names
 from ..chunked.reduced_rows import recoded, selected
@@ -138,6 +137,5 @@ def _check_constraints(
         warn(
             f"The columns of {listing(terms)} have changed, and the constraints on "
             f"{listing(sample.names[j] for j in touched)} follow them by name. If the reference "
-            "level has moved, their meaning has too; declare the levels to keep it fixed.",
-            ValueWarning,
+            "level has moved, their meaning has too; declare the levels to keep it fixed."
         )

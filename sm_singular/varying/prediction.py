@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..absorb.groups import by_group
 from ..aliases import Values, Variable
@@ -57,8 +56,7 @@ def means(
     if len(undefined):
         warn(
             f"The mean of {rows.name(undefined)} is not estimable, and is NaN: the model has "
-            "no such group, or its data do not determine that combination of coefficients.",
-            ValueWarning,
+            "no such group, or its data do not determine that combination of coefficients."
         )
     if not complete.all():
         rows = replace(rows, kept=np.flatnonzero(complete))

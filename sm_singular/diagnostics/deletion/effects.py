@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ...absorb.swept import Swept, left_free
 from ...linalg.arrays import Floats, Ints, rows_by_size, slices
-from ...store.table import Piece
+from ...store.table import LeafRows
 from ...tolerances import COLUMN_NOISE, FUNCTION_NOISE, NEAR_ONE, PRINTED_MISFIT, STIFF
 from ..fitted_rows import FittedRows
 from .geometry import FitBases
@@ -131,7 +131,7 @@ class Effects:
         self.ssr[:] = np.where(saturated, 0.0, fitted.ssr - self.ssr_change)
         self._pending |= ~saturated & (self.ssr < NEAR_ONE * fitted.ssr)
 
-    def _pulls(self, piece: Piece) -> Floats | None:
+    def _pulls(self, piece: LeafRows) -> Floats | None:
         """Return each indicator's part along Qc, over the least weight of an exact row.
 
         With `outward` that bounds the leverage of a cell itself, where that of its whole
@@ -187,7 +187,7 @@ class Effects:
         self.log_growth[units] = 0.0 - np.log1p(-values).sum(axis=1)
         return g[:, :, 0]
 
-    def _by_projection(self, piece: Piece) -> None:
+    def _by_projection(self, piece: LeafRows) -> None:
         if piece.factor.order < _MANY or not piece.factor.mixes_rows:
             return
         components = piece.factor.components()

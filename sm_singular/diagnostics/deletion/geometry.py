@@ -12,7 +12,7 @@ from ...core.augmented import EXOG
 from ...core.reduced import NOISY
 from ...linalg.arrays import Floats, Ints
 from ...linalg.triangles import clean_product, column_norms, invert_upper, precise_rows
-from ...store.table import Piece
+from ...store.table import LeafRows
 from ...tolerances import COLUMN_NOISE, STIFF
 from ..fitted_rows import FittedRows, with_residual
 
@@ -49,7 +49,7 @@ class FitBases:
         columns = with_residual(directions, self.fitted.solution.params)
         columns[:, -1] *= self.fitted.ssr > 0
 
-        def each(piece: Piece) -> Floats:
+        def each(piece: LeafRows) -> Floats:
             product = clean_product(piece.data, columns, self._precise[piece.positions])
             return piece.factor.transform(product) * piece.factor.noisy[:, None]
 
@@ -91,7 +91,7 @@ class FitBases:
         """Return the diagonal of ``X C3``."""
         directions = np.hstack([self.root, self.shift])
 
-        def each(piece: Piece) -> Floats:
+        def each(piece: LeafRows) -> Floats:
             at = self.fitted.table.outputs(piece)
             bases = np.hstack([self.noisy[at, :-1], self.exact[at] * self.weights[at, None]])
             product = clean_product(piece.data[:, EXOG], directions, self._precise[piece.positions])

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Selection, Variable
 from ...compat.base_results import BaseResults
@@ -81,8 +80,7 @@ def _basis(fit: Fit, rows: WhitenedFit) -> Floats:
         return WhitenedFit(with_dummies(fit, "plot_diagnostics needs")).basis
     warn(
         "The absorbed effects are too many for the last panel to allow for them, so it shows the "
-        f"correlation that fitting them leaves in the residuals, even if V is right. {SMALLER}.",
-        ValueWarning,
+        f"correlation that fitting them leaves in the residuals, even if V is right. {SMALLER}."
     )
     return rows.basis
 

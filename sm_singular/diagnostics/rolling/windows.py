@@ -10,7 +10,6 @@ from typing import TypeAlias, TypeGuard, cast
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Labelled, Selection
 from ...data.dates import as_dates
@@ -145,8 +144,7 @@ def given_rows(sample: RowLookup) -> tuple[pd.Index, Ints]:
         return labels.append(lost)[order], np.flatnonzero(order < n)
     warn(
         f"The labels are not sorted, so after an update the places of the missing rows "
-        f"{listing(lost)} are unknown, and no window counts them. Fit afresh to count them.",
-        ValueWarning,
+        f"{listing(lost)} are unknown, and no window counts them. Fit afresh to count them."
     )
     return labels, np.arange(n)
 
@@ -190,7 +188,7 @@ def _first_rows(labels: pd.Index, window: Span) -> Ints:
         if (starts < ends).all():
             firsts = np.maximum.accumulate(ends).searchsorted(starts, side="right")
             if re.fullmatch(r"\d+ ?m", str(window)) and (ends[firsts] == ends).all():
-                warn(f"window={window!r} means minutes, less than any gap. {_CURE}", ValueWarning)
+                warn(f"window={window!r} means minutes, less than any gap. {_CURE}")
             return firsts
     raise ValueError(
         f"window is {window!r}. Give a whole number of rows from 1 up, or a positive span such "

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Values, Variable
 from ...covariance.form import Form
@@ -160,8 +159,7 @@ class ARMA(Serial[_Series]):
                 warn(
                     f"The values of time are not regular, so ARMA counts in {clock}, and the "
                     f"closest two rows are {least:,.0f} steps apart. To choose the step, give "
-                    "time as whole numbers, or as periods from to_period.",
-                    ValueWarning,
+                    "time as whole numbers, or as periods from to_period."
                 )
         return self.learn_more(rows)._on(clock)
 
@@ -360,8 +358,7 @@ def _warn_of_lost_sign(residuals: Floats, gaps: Floats) -> None:
         warn(
             f"The residuals of adjacent times have the correlation {correlation:.2f}, and ar1 "
             "cannot be negative, since the times are only nearly regular. Give time as whole "
-            "numbers of steps, or as dates.",
-            ValueWarning,
+            "numbers of steps, or as dates."
         )
 
 

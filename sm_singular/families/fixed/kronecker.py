@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Values
 from ...conversion import from_polars, native
@@ -70,8 +69,7 @@ class _Axis(NamedTuple):
             warn(
                 f"{self.name} was matched to the rows by position, but {against[0]!r} holds its "
                 f"labels in another order. To match by label, pass {self.name}.rename_axis("
-                f"{against[0]!r}); to confirm the positions, pass {self.name}.to_numpy().",
-                ValueWarning,
+                f"{against[0]!r}); to confirm the positions, pass {self.name}.to_numpy()."
             )
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Hypothesis, Labelled, Values
 from ...core.hypotheses import HypothesisFit, agrees, departure, standardize
@@ -73,8 +72,7 @@ def nan_if_singular(statistic: float | None, df: int) -> float:
     warn(
         f"The covariance of the {df} tested functions is not positive definite, so their "
         "test is NaN. A robust covariance is so with too few clusters, or with rows of "
-        "leverage one; test fewer restrictions.",
-        ValueWarning,
+        "leverage one; test fewer restrictions."
     )
     return np.nan
 

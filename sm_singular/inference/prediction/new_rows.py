@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...aliases import Data, Labelled, Values, Variable
 from ...covariance.dense.blockwise import Blockwise
@@ -53,8 +52,7 @@ class Prediction(PredictionResults):
         if obs and (np.isnan(self.var_resid) & (self.var_pred > 0)).any():
             warn(
                 "The model's V does not say what variance the new rows have, so their observation "
-                "intervals are NaN. Pass V or weights to get_prediction.",
-                ValueWarning,
+                "intervals are NaN. Pass V or weights to get_prediction."
             )
         return self._ends(obs, alpha)
 
@@ -221,7 +219,7 @@ def _means(fit: Fit, design: Floats, rows: Rows, effects: Estimated | None = Non
         )
     if np.isnan(means).any():
         where = rows.name(np.flatnonzero(np.isnan(means)))
-        warn(f"The mean of {where} is not estimable, and is predicted as NaN: {why}.", ValueWarning)
+        warn(f"The mean of {where} is not estimable, and is predicted as NaN: {why}.")
     return means
 
 

@@ -37,7 +37,7 @@ class Ties(NamedTuple):
     strips: Iterator[Strip]
     #: For each row, the one that stands for it in `strips`, having the same covariances.
     like: Ints
-    #: The description that gives the covariances, or nothing if V_cross does.
+    #: The family that gives the covariances, or nothing if V_cross does.
     described: str = ""
     #: It takes the place of the strips, if the rows are tied through shared effects alone.
     predictor: Predictor | None = None
@@ -88,7 +88,7 @@ def enlarged_ties(table: Table, whole: Form) -> Ties:
 
 
 def described_ties(sample: Sample, joint: Joint) -> Ties:
-    """Return the ties that a description gives. Each new row is predicted on its own."""
+    """Return the ties that a family gives. Each new row is predicted on its own."""
     if "groups" not in joint.new.columns and joint.family.has_effects:
         predictor = joint.form().predictor(sample.table.n, sample.table.accuracy)
         if predictor is not None:

@@ -8,7 +8,6 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ...data.doubtful.misread_times import (
     SWAPPED,
@@ -34,7 +33,7 @@ def warn_of_order(time: np.ndarray, title: str, told: Set[str]) -> set[str]:
         advice = advice_on_dates(times)
         fault = f"is text, and so is sorted by the alphabet. {advice}" if advice else None
     if fault and "order" not in told:
-        warn(f"{title} {fault}", ValueWarning)
+        warn(f"{title} {fault}")
     return {"order"} if fault else set()
 
 
@@ -59,8 +58,7 @@ def warn_of_gaps(
     if new := [place for place in places if place not in told]:
         warn(
             f"cov_kwds['time'] does not go in equal steps, and cov_type={name!r} counts one lag "
-            f"from {listing(new)}, as statsmodels does. For lags in time, {cure}.",
-            ValueWarning,
+            f"from {listing(new)}, as statsmodels does. For lags in time, {cure}."
         )
     return set(places)
 
@@ -78,8 +76,7 @@ def warn_of_units(times: Ints, lags: int, due: int, told: Set[str]) -> set[str]:
         warn(
             f"cov_kwds['time'] is {listing(times)}. As in statsmodels, cov_type='hac-groupsum' "
             f"takes such small whole numbers for a count of periods, so {fault}. Number the "
-            "periods 0, 1, 2 and so on.",
-            ValueWarning,
+            "periods 0, 1, 2 and so on."
         )
     return {"units"}
 

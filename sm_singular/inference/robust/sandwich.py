@@ -26,7 +26,7 @@ from ...linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slic
 from ...linalg.triangles import clean_product, precise_rows, ratio
 from ...messages import listing
 from ...sample.sample import Sample
-from ...store.table import Piece, Table
+from ...store.table import LeafRows, Table
 from ...tolerances import FUNCTION_NOISE
 from .cov_types import HC_TYPES, JACKKNIVES, Keywords
 from .lags import warn_of_gaps, warn_of_order, warn_of_units
@@ -43,7 +43,7 @@ def residuals_to_weigh(table: Table, params: Floats, absorbed: Floats | None = N
     precise = precise_rows(np.sqrt(table.variances()))
     point = np.concatenate([-params, [0, 1], [] if absorbed is None else [-1] * absorbed.shape[1]])
 
-    def each(piece: Piece) -> Floats:
+    def each(piece: LeafRows) -> Floats:
         at, data, _ = piece
         terms = data if absorbed is None else np.hstack([data, absorbed[at]])
         return clean_product(terms, point, precise[at])
