@@ -10,7 +10,8 @@ from .compat.base_model import BaseModel
 from .data.numbers import epsilon_of
 from .data.observations import column_names, default_names, read_arrays
 from .estimation.em.feasible import RTOL, feasible_fit
-from .estimation.search import MAXITER, fit_sample
+from .estimation.fitting import fit_sample
+from .estimation.search import MAXITER
 from .families.binding import Covariance
 from .formulas import capture_scope, gather
 from .inference.fit import Fit

@@ -14,8 +14,9 @@ from .diagnostics.selection import stepwise as selection
 from .diagnostics.selection.candidates import Candidates
 from .estimation.em.feasible import RTOL, History, feasible_fit
 from .estimation.em.slots import slot_labels
+from .estimation.fitting import fit_sample
 from .estimation.likelihood_ratio import lr_test as lr_test_of_forms
-from .estimation.search import MAXITER, fit_sample
+from .estimation.search import MAXITER
 from .families.binding import Covariance
 from .formulas import capture_scope
 from .inference import measures, uncertainty, v_params

@@ -101,18 +101,22 @@ class Swept:
         check_entries(own.shape[0] * len(used), what, "Ask for fewer rows")
         return np.hstack([first[:, used].toarray(), rest])
 
-    def under(self, table: Table, data: Floats) -> tuple[Floats, float]:
-        """Whiten `data` by another V of the same column space, and take the free effects out.
+    def under(self, table: Table) -> tuple[Callable[[Floats], Floats], float]:
+        """Return the map that whitens by another V and takes the free effects out, and `logdet`.
 
-        Returns what is left, and the `logdet` under that V.
+        That V has the same column space.
         """
         rows = mapped(table, self.design @ self.basis, _whitened)
         lead = self.free.lead if rows[:, : self.free.lead].getnnz(axis=1).max() <= 1 else 0
         regression = Regression(rows, lead)
-        left = table.transform(data) * table.noisy()[:, None]
-        for _ in range(2):
-            left -= rows @ regression.inverse(rows.T @ left)
-        return left, regression.logdet
+
+        def left_of(a: Floats) -> Floats:
+            left = table.transform(a) * table.noisy()[:, None]
+            for _ in range(2):
+                left -= rows @ regression.inverse(rows.T @ left)
+            return left
+
+        return left_of, regression.logdet
 
     @cached_property
     def dual(self) -> sparse.csr_matrix:

@@ -4,6 +4,7 @@ The logarithm of the scale is that of the profiled scale, plus an independent er
 ``2 / size``. So the profile Hessian gives what the Hessian in all the parameters would.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class Uncertainty(NamedTuple):
     #: The number of such directions, less those that are flat only at this point.
     n_flat: int
     sensitivity: Sensitivity
+    #: Returns a root of the coordinates' covariance.
+    axes: Callable[[], Floats]
 
 
 def uncertainty_at(
@@ -79,4 +82,6 @@ def uncertainty_at(
     squares = axes[:, ~firm] ** 2
     vanishing = np.array([space.coordinates[i].may_vanish for i in at], bool)
     n_flat = np.sum(squares[vanishing].sum(axis=0) < squares.sum(axis=0) / 2)
-    return Uncertainty(errors, flat, arbitrary, int(n_flat), sensitivity)
+    return Uncertainty(
+        errors, flat, arbitrary, int(n_flat), sensitivity, lambda: np.eye(len(point))[:, at] @ root
+    )

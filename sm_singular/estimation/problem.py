@@ -15,6 +15,7 @@ import numpy as np
 
 from ..core.solution import Solution
 from ..covariance.checks import CovarianceFault
+from ..covariance.factor import Piece
 from ..covariance.form import Form
 from ..covariance.rounding.accuracy import Accuracy
 from ..covariance.rounding.spectrum import Findings
@@ -40,6 +41,16 @@ class Evaluation(NamedTuple):
     logpdet: float
     #: From a matrix K to the gradient of ``logpdet + trace(K' R'R K)`` in the coordinates.
     gradient: Callable[[Floats], Floats] | None = None
+
+
+class Whitening(NamedTuple):
+    """A map N that whitens V's column space, and takes out any absorbed effects."""
+
+    #: These two: the products with N and with its transpose. The second takes only N's images.
+    apply: Callable[[Floats], Floats]
+    adjoint: Callable[[Floats], Floats]
+    #: Of V. Under REML it counts the information on the absorbed effects too.
+    logpdet: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,29 +108,26 @@ class Problem:
                 data[rows] -= factor.exact_rows.outside(data[rows])
         return data
 
-    def evaluate(self, form: Form) -> Evaluation | None:
-        """Factor V and whiten the data; None if V is invalid or has another rank."""
-        rank, logpdet, stack = 0, 0.0, []
+    def whitening(self, form: Form) -> Whitening | None:
+        """Factor another V; None if it is invalid or has another rank."""
         try:
-            if self.sample.absorbed is not None:
-                return self._evaluate_absorbed(form)
-            for rows, factor in form.factor(Accuracy(None, form.eps), Findings()):
-                mapped = factor.transform(self.data.take(rows, axis=0))
-                stack.append(triangle(mapped if factor.noisy.all() else mapped[factor.noisy]))
-                rank, logpdet = rank + factor.rank, logpdet + factor.logpdet
+            if self.sample.absorbed is None:
+                pieces = list(form.factor(Accuracy(None, form.eps), Findings()))
+                rank = sum(factor.rank for _, factor in pieces)
+                return whitening_by(pieces) if rank == self.fit.rank_V else None
+            table = Table.of(self.data[:, :0], self.data[:, -1], form)
+            if table.reduced.rank_V != self.fit.rank_V:
+                return None
+            left, logdet = self.sample.swept.under(table)
         except (CovarianceFault, np.linalg.LinAlgError):
             return None
-        return Evaluation(square_triangle(stack), logpdet) if rank == self.fit.rank_V else None
+        return Whitening(left, table.adjoint, table.reduced.logpdet + logdet * self.options.by_reml)
 
-    def _evaluate_absorbed(self, form: Form) -> Evaluation | None:
-        """Take out the absorbed effects too; the restricted likelihood counts their information."""
-        table = Table.of(self.data[:, :-1], self.data[:, -1], form)
-        if table.reduced.rank_V != self.fit.rank_V:
+    def evaluate(self, form: Form) -> Evaluation | None:
+        """Whiten the data by another V, unless that has no `whitening`."""
+        if (whitening := self.whitening(form)) is None:
             return None
-        left, logdet = self.sample.swept.under(table, self.data)
-        return Evaluation(
-            square_triangle([left]), table.reduced.logpdet + logdet * self.options.by_reml
-        )
+        return Evaluation(square_triangle([whitening.apply(self.data)]), whitening.logpdet)
 
     def leaves_support(self, form: Form) -> bool:
         """Say whether the data lie outside the column space of another V of the same rank."""
@@ -130,6 +138,28 @@ class Problem:
         return any(
             (column_norms(f.exact_rows.outside(self.data[r])) > sizes).any() for r, f in pieces
         )
+
+
+def whitening_by(pieces: list[Piece]) -> Whitening:
+    """Return the map that stacks the noisy rows of V's uncorrelated pieces."""
+
+    def apply(a: Floats) -> Floats:
+        stack = []
+        for rows, factor in pieces:
+            mapped = factor.transform(a.take(rows, axis=0))
+            stack.append(mapped if factor.noisy.all() else mapped[factor.noisy])
+        return np.vstack(stack) if stack[1:] else stack[0]
+
+    def adjoint(a: Floats) -> Floats:
+        found, start = np.empty((sum(len(rows) for rows, _ in pieces), a.shape[1])), 0
+        for rows, factor in pieces:
+            mapped = np.zeros((len(factor.noisy), a.shape[1]))
+            end = start + np.count_nonzero(factor.noisy)
+            mapped[factor.noisy] = a[start:end]
+            found[rows], start = factor.adjoint(mapped), end
+        return found
+
+    return Whitening(apply, adjoint, sum(factor.logpdet for _, factor in pieces))
 
 
 def square_triangle(stack: list[Floats]) -> Floats:

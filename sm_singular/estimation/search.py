@@ -1,8 +1,9 @@
-"""The search for the estimate of V, and the fit under it."""
+"""The search for the estimate of V."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,15 +11,14 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import warn
 from ..families.base import AnyFamily
-from ..families.binding import report_doubt, title_of
+from ..families.binding import title_of
 from ..families.space import Scale, Space
 from ..inference.estimated import VEstimate
-from ..inference.fit import Fit
-from ..inference.options import FitOptions, check_maxiter
+from ..inference.options import FitOptions
 from ..inference.robust.cov_types import FIXED_SCALE
 from ..limits import check_parameters
 from ..linalg.arrays import Floats
-from ..messages import listing, progress_bar
+from ..messages import listing
 from ..sample.sample import Sample
 from ..tolerances import NEGLIGIBLE_GAIN
 from .curvature import uncertainty_at
@@ -36,21 +36,20 @@ MAXITER = 200
 _FAR_COST = 2.0
 
 
-def fit_sample(
-    sample: Sample, options: FitOptions, maxiter: int = MAXITER, progress: bool = False
-) -> Fit:
-    """Fit a sample at the estimate of V's free parameters, if it has any.
+class Maximum(NamedTuple):
+    """The end of a search, and what inference may ask of the likelihood around it."""
 
-    Where they have been estimated before, the search starts from those values.
-    """
-    check_maxiter(maxiter)
-    if sample.family is None or not sample.family.is_estimated:
-        return Fit.of(sample, options)
-    with progress_bar(progress, None, " evaluations") as bar:
-        tick = (lambda: None) if bar is None else bar.update
-        problem, estimate = Search(sample, options, maxiter, tick).run()
-    report_doubt(problem.sample.table.doubt, sample.name_rows)
-    return Fit.of(problem.sample, options, estimate=estimate)
+    #: The problem under the estimate, and what the results keep of that.
+    problem: Problem
+    estimate: VEstimate
+    likelihood: Likelihood
+    #: These two: the coordinates, and what their families need to give the form of the rows.
+    space: Space[AnyFamily]
+    arranged: object
+    #: It lies within the bounds, so V has the likelihood's rank there.
+    point: Floats
+    #: Returns a root of the point's covariance, with zeros for the coordinates on a bound.
+    axes: Callable[[], Floats]
 
 
 class Search:
@@ -91,8 +90,8 @@ class Search:
     def _clipped(self, point: Floats) -> Floats:
         return np.clip(point, self.low, self.high)
 
-    def run(self) -> tuple[Problem, VEstimate]:
-        """Return the problem under the estimate, and what is known of that."""
+    def run(self) -> Maximum:
+        """Return the highest maximum that is found."""
         space, problem = self.space, self.problem
         _require_rows(problem, space, self.known)
         self._require_one_support()
@@ -234,7 +233,7 @@ class Search:
                 names.append(own.name)
         return names
 
-    def _concluded(self, likelihood: Likelihood, minimum: Minimum) -> tuple[Problem, VEstimate]:
+    def _concluded(self, likelihood: Likelihood, minimum: Minimum) -> Maximum:
         space, inside, limit = self.space, self._inside(minimum.point), self._limits(minimum.point)
         centre, divisor = likelihood.evaluate(minimum.point), self.given or 1.0
         assert centre is not None
@@ -299,7 +298,9 @@ class Search:
             uncertainty.sensitivity,
             uncertainty.n_flat,
         )
-        return problem, estimate
+        return Maximum(
+            problem, estimate, likelihood, space, self.arranged, minimum.point, uncertainty.axes
+        )
 
 
 def _require_residuals(problem: Problem, known: float | None) -> None:

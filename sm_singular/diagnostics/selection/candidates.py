@@ -12,7 +12,7 @@ import pandas as pd
 from ...aliases import Data, Selection, Variable
 from ...data.columns import as_list
 from ...errors import InconsistentModelError, UnknownLabelError
-from ...estimation.search import fit_sample
+from ...estimation.fitting import fit_sample
 from ...inference.consistency import solve_quietly
 from ...inference.fit import Fit
 from ...inference.hypotheses.terms import constant_column
