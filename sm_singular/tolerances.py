@@ -256,6 +256,10 @@ FALSE_CONTRADICTION = 1e-3
 #: A gain in deviance below this does not count. It is a thousandth of a standard error.
 NEGLIGIBLE_GAIN = 1e-6
 
+#: The data hardly prefer a maximum to one whose llf is lower by this: it is what AIC asks of one
+#: parameter, and a likelihood ratio of under 3.
+NEARLY_AS_HIGH = 1.0
+
 #: A deviance with this curvature is flat: the standard error is a hundred times that of any one
 #: coordinate alone, or a hundred times a large change.
 FLAT = 1e-4
