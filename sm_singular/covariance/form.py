@@ -40,8 +40,6 @@ class Form(ABC):
     eps: float = EPS
     #: Whether each component is factored as a dense matrix, however large it is.
     is_dense: bool = False
-    #: Whether `submatrices` would lose digits that `factor` keeps.
-    is_stiff: bool = False
     _kinds: ClassVar[dict[str, type["Form"]]] = {}
 
     def __init_subclass__(cls) -> None:

@@ -50,8 +50,7 @@ class Scaled(Form):
     scales: Floats
 
     def __post_init__(self) -> None:
-        vars(self).update(n=self.inner.n, eps=self.inner.eps)
-        vars(self).update(is_dense=self.inner.is_dense, is_stiff=self.inner.is_stiff)
+        vars(self).update(n=self.inner.n, eps=self.inner.eps, is_dense=self.inner.is_dense)
 
     def diagonal(self) -> Floats:
         return self.inner.diagonal() * self.scales**2

@@ -8,15 +8,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ..families.base import AnyFamily
 from ..families.space import Space
 from ..inference.estimated import Sensitivity
 from ..linalg.arrays import Flags, Floats
-from ..linalg.triangles import solve_upper
 from ..tolerances import FLAT, FLAT_SHARE
 from .likelihood import Likelihood
-from .newton import Minimum, curvatures
+from .optimize.hessian import Hessian
+from .optimize.newton import Minimum, curvatures
+from .problem import Order
 
 
 class Uncertainty(NamedTuple):
@@ -39,49 +41,70 @@ def uncertainty_at(
     likelihood: Likelihood, space: Space[AnyFamily], minimum: Minimum, inside: Flags
 ) -> Uncertainty:
     """Differentiate in the coordinates that are `inside`."""
-    point, steps, at = minimum.point, minimum.steps, np.flatnonzero(inside)
+    point, width = minimum.point, likelihood.problem.data.shape[1]
     centre = likelihood.evaluate(point)
     assert centre is not None
-    top, scale = centre.triangle[:-1, :-1], likelihood.scale(centre)
+    scale = likelihood.scale(centre)
+    found = minimum.derivatives or likelihood.derivatives(point, minimum.steps, Order.EXACT)
+    # If V is invalid all around, nothing is known of the error.
+    hessian = Hessian.of(np.zeros((len(point), len(point))))
+    changes: Floats = np.zeros((len(point), width, width))
+    if found is not None and found.changes is not None:
+        hessian, changes = found.hessian, found.changes
+    of_scale = 2 / likelihood.size if likelihood.known is None else 0.0
+    in_scale = -changes[:, -1, -1] * of_scale / 2
+    slopes = changes[:, :-1, :-1] + in_scale[:, None, None] * np.eye(width - 1)
 
     def reported(where: Floats, size: float) -> Floats:
         return np.array([entry.value for entry in space.report(space.at(where, size))])
 
-    def measured(where: Floats) -> tuple[Floats, Floats]:
-        """Return the reported values, and the coefficients' covariance over that at the point."""
-        found = likelihood.evaluate(where) or centre
-        root, size = solve_upper(found.triangle[:-1, :-1], top.T, True), likelihood.scale(found)
-        return reported(where, size), root.T @ root * (size / scale)
+    def along(direction: Floats) -> Floats:
+        """Return the rates at which the reported values change, with the scale held."""
+        shift = direction / np.max(np.abs(direction) / minimum.steps)
+        ends = [np.clip(point + own, likelihood.low, likelihood.high) for own in (shift, -shift)]
+        moved = direction != 0
+        length = (ends[0][moved] - ends[1][moved]) @ direction[moved] / (direction @ direction)
+        return (reported(ends[0], scale) - reported(ends[1], scale)) / length
 
-    values = reported(point, scale)
-    jacobian, slopes = np.empty((len(values), len(at))), np.empty((len(at), *top.shape))
-    for k, i in enumerate(at):
-        own, shift = space.coordinates[i], np.eye(1, len(point), int(i))[0]
-        up, down = min(steps[i], own.high - point[i]), min(steps[i], point[i] - own.low)
-        ends = zip(measured(point + up * shift), measured(point - down * shift), strict=True)
-        jacobian[:, k], slopes[k] = ((a - b) / (up + down) for a, b in ends)
-
-    sizes, axes = curvatures(minimum.hessian, inside)
-    firm = sizes > FLAT
-    root = axes[:, firm] * np.sqrt(2 / sizes[firm])
-    of_scale = 2 / likelihood.size if likelihood.known is None else 0.0
+    sizes, directions, turn = curvatures(hessian, inside)
+    axes, firm = directions @ turn, sizes > FLAT
     with_scale = (reported(point, scale * 1.0001) - reported(point, scale * 0.9999)) / 2e-4
-    errors = np.hypot.reduce(np.column_stack([jacobian @ root, with_scale * of_scale**0.5]), axis=1)
+    held = np.array([along(own) for own in directions.T]).reshape(-1, len(with_scale)).T
+    rates = held @ turn + np.outer(with_scale, in_scale @ axes)
+    lengths = np.sqrt(2 / sizes[firm])
+    root = axes[:, firm] * lengths
+    errors = np.hypot.reduce(
+        np.column_stack([rates[:, firm] * lengths, with_scale * of_scale**0.5]), axis=1
+    )
+    # Where the directions are fewer than the coordinates, the others move one value each, and
+    # neither the scale nor the coefficients.
+    units = np.zeros(len(point))
+    units[: len(hessian.own)] = hessian.own**-0.5 * inside[: len(hessian.own)]
+    spanned = directions[:, directions[units > 0].any(axis=0)]
+    if units.any():
+        left = along(units) ** 2 - np.square(held[:, : spanned.shape[1]]).sum(axis=1)
+        errors = np.hypot(errors, np.sqrt(2 * np.maximum(left, 0.0)))
+
+    def all_axes() -> Floats:
+        if not units.any():
+            return root
+        at = np.flatnonzero(units)
+        others = np.zeros((len(point), len(at) - spanned.shape[1]))
+        others[at] = linalg.qr(spanned[at] / units[at, None])[0][:, spanned.shape[1] :]
+        return np.hstack([root, 2**0.5 * units[:, None] * others])
+
     # The scale's error counts too: a value that only the scale moves has changes of mere rounding.
-    changes = np.abs(jacobian @ axes)
-    total = changes.sum(axis=1) + np.abs(with_scale) * of_scale**0.5
-    flat = changes[:, ~firm].sum(axis=1) > FLAT_SHARE * total
+    total = np.abs(rates).sum(axis=1) + np.abs(with_scale) * of_scale**0.5
+    flat = np.abs(rates[:, ~firm]).sum(axis=1) > FLAT_SHARE * total
+    errors[flat] = np.nan
     solution = likelihood.problem.solution
-    cov_root = solve_upper(top, solution.root.T, True).T
+    cov_root = solution.root @ likelihood.basis(centre)[-width:-1, -width:-1]
     sensitivity = Sensitivity(cov_root, np.tensordot(root.T, slopes, 1), of_scale)
     # A variance that changes by the share s along the flat directions has 2 / s**2 df from them.
     along_flat = Sensitivity(cov_root, np.tensordot(axes[:, ~firm].T, slopes, 1), 0.0)
     arbitrary = along_flat.df(np.eye(len(cov_root))) < 2 / FLAT_SHARE**2
     arbitrary &= solution.structure.estimable
-    errors[flat] = np.nan
     squares = axes[:, ~firm] ** 2
-    vanishing = np.array([space.coordinates[i].may_vanish for i in at], bool)
+    vanishing = np.array([own.may_vanish for own in space.coordinates], bool)
     n_flat = np.sum(squares[vanishing].sum(axis=0) < squares.sum(axis=0) / 2)
-    return Uncertainty(
-        errors, flat, arbitrary, int(n_flat), sensitivity, lambda: np.eye(len(point))[:, at] @ root
-    )
+    return Uncertainty(errors, flat, arbitrary, int(n_flat), sensitivity, all_axes)

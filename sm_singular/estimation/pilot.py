@@ -11,7 +11,7 @@ from ..covariance.structured.summands import Summands
 from ..families.base import AnyFamily
 from ..linalg.arrays import Floats
 from ..tolerances import PRINTED_MISFIT
-from .evaluators import by_cross_products
+from .evaluation.sums import by_cross_products
 from .problem import Problem
 from .relations import starting_root
 
@@ -43,7 +43,10 @@ class PilotFit:
         return found.triangle[-1, -1] ** 2 / self.problem.fit.df_resid if found else 1.0
 
     def share_left(self, summands: Summands, covs: list[Floats]) -> float:
-        found = by_cross_products(self.problem, summands)(covs)
+        problem, found = self.problem, None
+        if summands.is_sparse and problem.has_all_columns:
+            found = by_cross_products(problem, summands)(covs)
+        found = found or problem.evaluate(summands.form(covs, 1.0))
         return found.triangle[-1, -1] ** 2 / np.square(self.residuals).sum() if found else 0.0
 
     def meets_relations(self, family: AnyFamily, printed: bool) -> bool:

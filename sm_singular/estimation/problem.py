@@ -8,6 +8,7 @@ once, units and offsets are gone, and an evaluation only whitens ``[F r]`` and t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,16 +32,61 @@ from ..linalg.triangles import column_norms, triangle
 from ..sample.sample import Sample
 from ..store.table import Table
 from ..tolerances import CLEAR, OUTSIDE_SPAN
+from .optimize.differences import Stencil
+
+#: The `work` of an evaluation's calls alone.
+CALL = 1e4
+
+# Absorbed effects are written out as columns while that takes at most this many operations.
+_FEW_ABSORBED = 1e8
+
+
+class Order(Enum):
+    """How much is wanted of the derivatives."""
+
+    SLOPE = auto()
+    #: With a Hessian that is good enough for a step.
+    ROUGH = auto()
+    EXACT = auto()
+
+
+class Request(NamedTuple):
+    """Asks for the derivatives of ``logpdet`` plus the weighted squares of ``R @ basis``."""
+
+    stencil: Stencil
+    basis: Floats
+    #: 0 or 1 for each column, and 1 for the last.
+    weights: Floats
+    order: Order
+
+
+class Partials(NamedTuple):
+    """Those derivatives. A matrix that is diagonal may be just its diagonal."""
+
+    slope: Floats
+    #: These two: the Hessian if it is to be exact, and else at least a definite one like it.
+    hessian: Floats | None
+    average: Floats | None
+    #: For each coordinate, the rates at which the cross products of ``R @ basis`` fall. Unless the
+    #: Hessian is exact, they are only those with the last column.
+    changes: Floats
 
 
 class Evaluation(NamedTuple):
     """What the likelihood needs of one V."""
 
-    #: Square and upper triangular, with ``R'R = [F r]' pinv(V) [F r]``.
+    #: Square and upper triangular, with ``R'R = A' pinv(V) A`` for the problem's data or columns.
     triangle: Floats
     logpdet: float
-    #: From a matrix K to the gradient of ``logpdet + trace(K' R'R K)`` in the coordinates.
-    gradient: Callable[[Floats], Floats] | None = None
+    #: About how many numbers could have been handled in the time that it took.
+    work: float
+    #: These two: the derivatives in some first coordinates, if V's structure gives them.
+    partials: Callable[[Request], Partials] | None = None
+    n_partials: int = 0
+
+
+#: The evaluation at a point; None where V is invalid, or loses rank.
+Evaluator = Callable[[Floats], Evaluation | None]
 
 
 class Whitening(NamedTuple):
@@ -108,6 +154,21 @@ class Problem:
                 data[rows] -= factor.exact_rows.outside(data[rows])
         return data
 
+    @property
+    def has_all_columns(self) -> bool:
+        """Whether any absorbed effects are few enough for `columns`."""
+        if self.sample.absorbed is None:
+            return True
+        return self.variables.n * self.sample.swept.basis.shape[1] ** 2 <= _FEW_ABSORBED
+
+    @cached_property
+    def columns(self) -> Floats:
+        """`data`, after a column for each absorbed effect that the noisy rows estimate."""
+        if self.sample.absorbed is None:
+            return self.data
+        swept = self.sample.swept
+        return np.hstack([(swept.design @ swept.basis).toarray(), self.data])
+
     def whitening(self, form: Form) -> Whitening | None:
         """Factor another V; None if it is invalid or has another rank."""
         try:
@@ -127,7 +188,8 @@ class Problem:
         """Whiten the data by another V, unless that has no `whitening`."""
         if (whitening := self.whitening(form)) is None:
             return None
-        return Evaluation(square_triangle([whitening.apply(self.data)]), whitening.logpdet)
+        work = 10 * (CALL + self.data.size) + form.entries()
+        return Evaluation(square_triangle([whitening.apply(self.data)]), whitening.logpdet, work)
 
     def leaves_support(self, form: Form) -> bool:
         """Say whether the data lie outside the column space of another V of the same rank."""
@@ -154,7 +216,7 @@ def whitening_by(pieces: list[Piece]) -> Whitening:
         found, start = np.empty((sum(len(rows) for rows, _ in pieces), a.shape[1])), 0
         for rows, factor in pieces:
             mapped = np.zeros((len(factor.noisy), a.shape[1]))
-            end = start + np.count_nonzero(factor.noisy)
+            end = start + int(factor.noisy.sum())
             mapped[factor.noisy] = a[start:end]
             found[rows], start = factor.adjoint(mapped), end
         return found

@@ -1,39 +1,39 @@
 """The search for the estimate of V."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..covariance.form import Form
 from ..data.doubtful.unintended_factors import costly_factor
 from ..errors import warn
 from ..families.base import AnyFamily
 from ..families.binding import title_of
 from ..families.space import Scale, Space
 from ..inference.estimated import VEstimate
+from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import FIXED_SCALE
 from ..limits import check_parameters
 from ..linalg.arrays import Floats
 from ..messages import listing
 from ..sample.sample import Sample
-from ..tolerances import NEGLIGIBLE_GAIN
 from .curvature import uncertainty_at
-from .evaluators import by_form, evaluator_for
+from .evaluation.choice import by_form, evaluator_for
 from .faults import FaultFinder
 from .likelihood import Likelihood
-from .newton import Minimum, Objective, minimize
+from .maxima import FAR_COST, Maxima
+from .optimize.newton import Minimum
+from .optimize.survey import best_first
 from .pilot import PilotFit
-from .problem import Problem
+from .problem import Evaluator, Problem
+from .rivals import warn_of_rival
 
 #: The default number of Newton steps.
 MAXITER = 200
-
-# The gain in deviance that a maximum far out must show: what AIC asks of a parameter.
-_FAR_COST = 2.0
 
 
 class Maximum(NamedTuple):
@@ -95,14 +95,13 @@ class Search:
         space, problem = self.space, self.problem
         _require_rows(problem, space, self.known)
         self._require_one_support()
-        evaluator = evaluator_for(problem, space, self.arranged)
-        likelihood = Likelihood(problem, evaluator, self.options.by_reml, self.known, self.tick)
-        minimum = self._best(likelihood)
-        if self.faults and not minimum.settled:
-            self.faults.require_room(minimum.point)
-        while (smaller := self._on_smaller_support(likelihood, minimum)) is not None:
-            likelihood, minimum = smaller
-        return self._concluded(likelihood, minimum)
+        likelihood = self._likelihood(evaluator_for(problem, space, self.arranged))
+        maxima = self._maxima(likelihood)
+        if self.faults and not maxima.best().settled:
+            self.faults.require_room(maxima.best().point)
+        while (smaller := self._on_smaller_support(maxima.likelihood, maxima.best())) is not None:
+            maxima = smaller
+        return self._concluded(maxima)
 
     def _require_one_support(self) -> None:
         start = self.space.starts[0]
@@ -119,20 +118,24 @@ class Search:
                 "variances, or use a correlation that is not singular, such as one with a nugget."
             )
 
-    def _objective(self, likelihood: Likelihood, point: Floats) -> Objective:
-        found = likelihood.evaluate(point)
-        gradient = likelihood.gradient if found and found.gradient else None
-        return Objective(likelihood.deviance, gradient, self.low, self.high, likelihood.size)
+    def _likelihood(self, evaluator: Evaluator) -> Likelihood:
+        def form(point: Floats) -> Form:
+            return self.space.at(point, 1.0).form(self.arranged)
 
-    def _best(self, likelihood: Likelihood) -> Minimum:
-        """Search from the earlier estimate, or else from the best starts."""
-        minima = []
+        reml = self.options.by_reml
+        return Likelihood(
+            self.problem, evaluator, form, self.low, self.high, reml, self.known, self.tick
+        )
+
+    def _maxima(self, likelihood: Likelihood) -> Maxima:
+        """Search from the earlier estimate, or else from the best starts, and then look further."""
+        maxima, tries = Maxima(likelihood, self.space, self.maxiter), self.space.tries
         if (start := self.start) is not None and np.isfinite(start).all():
             if (value := likelihood.deviance(start)) < np.inf:
-                minima.append(self._from(likelihood, start, value))
+                maxima.search_from(start, value)
             # Near a limit the likelihood may be too flat to show the way back.
-            if minima and minima[0].settled and self._inside(start).all():
-                return minima[0]
+            if maxima.found and maxima.best().settled and self._inside(start).all():
+                tries = 0
         starts = self._clipped(self.space.starts)
         values = np.array([likelihood.deviance(point) for point in starts])
         if self.faults:
@@ -142,30 +145,11 @@ class Search:
                 "V is singular to working precision at every start of the search. Give some of "
                 "its parameters, or a nugget."
             )
-        # Rounding must not choose between starts that are equally good.
-        order = np.argsort(np.floor((values - values.min()) / NEGLIGIBLE_GAIN), kind="stable")
-        chosen = [i for i in order[: self.space.tries] if values[i] < np.inf]
-        minima += [self._from(likelihood, starts[i], values[i]) for i in chosen]
-        far = np.array([own.far for own in self.space.coordinates])
-        values = np.array([each.value + _FAR_COST * (each.point > far).any() for each in minima])
-        return minima[np.argmax(values <= values.min() + 10 * NEGLIGIBLE_GAIN)]
-
-    def _from(self, likelihood: Likelihood, start: Floats, value: float) -> Minimum:
-        """Search from a start, and move to any bound that is as good, if the search led there."""
-        with np.errstate(invalid="ignore"):
-            minimum = minimize(self._objective(likelihood, start), start, value, self.maxiter)
-        point, value = minimum.point, minimum.value
-        for i, bound in enumerate(np.where(point > start, self.high, self.low)):
-            distance = 0.0 if bound == point[i] else abs(bound - point[i])
-            own, near = np.arange(len(point)) == i, distance < 0.01
-            if not near and abs(minimum.hessian[i, i]) < 0.01 < abs(point[i] - start[i]):
-                # Rounding also moves a coordinate that has no effect, and that leads nowhere.
-                near = likelihood.deviance(np.where(own, start, point)) > value + NEGLIGIBLE_GAIN
-            if near and 0 < distance < np.inf:
-                trial = np.where(own, bound, point)
-                if (found := likelihood.deviance(trial)) <= value + NEGLIGIBLE_GAIN:
-                    point, value = trial, found
-        return minimum._replace(point=point, value=value)
+        order = best_first(values)
+        for i in order[:tries]:
+            maxima.search_from(starts[i], values[i])
+        maxima.survey(starts[order[tries:]], values[order[tries:]])
+        return maxima
 
     def _inside(self, point: Floats) -> np.ndarray:
         return (self.low < point) & (point < self.high)
@@ -182,9 +166,7 @@ class Search:
             family = family.normalised()
         return self.problem.under(family, family.form(self.arranged))
 
-    def _on_smaller_support(
-        self, likelihood: Likelihood, minimum: Minimum
-    ) -> tuple[Likelihood, Minimum] | None:
+    def _on_smaller_support(self, likelihood: Likelihood, minimum: Minimum) -> Maxima | None:
         """Search again, if the data meet the exact relations of a limit that was reached.
 
         The likelihood grows without bound towards such a limit, and is taken on its support.
@@ -206,10 +188,10 @@ class Search:
                 _require_residuals(problem, self.known)
                 self.problem, self.low, self.high = problem, self.low.copy(), self.high.copy()
                 self.low[reached] = self.high[reached] = limit[reached]
-                likelihood = replace(
-                    likelihood, problem=problem, evaluator=by_form(problem, space, self.arranged)
-                )
-                return likelihood, self._from(likelihood, limit, likelihood.deviance(limit))
+                likelihood = self._likelihood(by_form(problem, space, self.arranged))
+                maxima = Maxima(likelihood, space, self.maxiter)
+                maxima.search_from(limit, likelihood.deviance(limit))
+                return maxima
             elif problem.fit.rank_V < before.rank_V and not self.options.by_reml:
                 names = [own.name for own, r in zip(space.coordinates, reached, strict=True) if r]
                 raise ValueError(
@@ -229,11 +211,12 @@ class Search:
             if is_low and own.attained:
                 continue
             back[i] += 1.0 if is_low else -1.0
-            if likelihood.deviance(self._clipped(back)) > minimum.value + _FAR_COST:
+            if likelihood.deviance(self._clipped(back)) > minimum.value + FAR_COST:
                 names.append(own.name)
         return names
 
-    def _concluded(self, likelihood: Likelihood, minimum: Minimum) -> Maximum:
+    def _concluded(self, maxima: Maxima) -> Maximum:
+        likelihood, minimum = maxima.likelihood, maxima.best()
         space, inside, limit = self.space, self._inside(minimum.point), self._limits(minimum.point)
         centre, divisor = likelihood.evaluate(minimum.point), self.given or 1.0
         assert centre is not None
@@ -298,9 +281,11 @@ class Search:
             uncertainty.sensitivity,
             uncertainty.n_flat,
         )
-        return Maximum(
-            problem, estimate, likelihood, space, self.arranged, minimum.point, uncertainty.axes
-        )
+        if rivals := maxima.rivals():
+            fit = Fit.of(problem.sample, self.options, problem.solution, estimate=estimate)
+            any(warn_of_rival(fit, likelihood.params(point), loss) for point, loss in rivals)
+        point, axes = minimum.point, uncertainty.axes
+        return Maximum(problem, estimate, likelihood, space, self.arranged, point, axes)
 
 
 def _require_residuals(problem: Problem, known: float | None) -> None:

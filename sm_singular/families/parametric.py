@@ -287,6 +287,7 @@ def _interval(name: str, start: float, low: float, high: float) -> Interval:
     middle = np.log((high - start) / (start - low)) if is_bounded else 0.0
     closed = bool(np.isfinite(low)), bool(np.isfinite(high))
     bounds = Coordinate(name, min(middle, 0) - 2 * NEAR_ONE, max(middle, 0) + 2 * NEAR_ONE, closed)
+    bounds = bounds._replace(span=(middle - 5, middle + 5))
     grid = [float(own) for own in _GRID + middle if own]
     return Interval(bounds, low, high, float(start), grid, unit=abs(start) or 1.0)
 

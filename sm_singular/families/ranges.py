@@ -51,6 +51,8 @@ class Coordinate(NamedTuple):
     #: Whether it has no effect at some values of the others, as a nugget under a range of 0. It
     #: then still counts as a parameter.
     may_vanish: bool = False
+    #: Where other maxima are looked for. What lies beyond a bound is looked for on it.
+    span: tuple[float, float] = (-3.5, 3.5)
 
 
 class Reported(NamedTuple):
@@ -254,12 +256,14 @@ class CovarianceMatrix(Range[Floats]):
         factor = self.root @ self._factors(point)[1]
         return factor @ factor.T
 
-    def gradient(self, point: Floats, in_entries: Floats) -> Floats:
-        """Turn the derivatives in the matrix's entries into those in the coordinates."""
+    def jacobian(self, point: Floats) -> Floats:
+        """Return the derivatives of the matrix's entries, with a row for each coordinate."""
         inverse, lower = self._factors(point)
-        in_lower = 2 * self.root.T @ in_entries @ self.root @ lower
-        in_unit = -inverse.T @ in_lower @ lower.T
-        return np.append((in_lower * lower).sum(axis=0)[1:], in_unit[self.below])
+        factor, (i, j) = self.root @ lower, self.below
+        left = np.hstack([factor[:, 1:], -(self.root @ inverse)[:, i]])
+        right = np.hstack([factor[:, 1:], factor @ lower[j].T])
+        halves = left.T[:, :, None] * right.T[:, None, :]
+        return (halves + halves.swapaxes(1, 2)).reshape(len(halves), -1)
 
     def locate(self, value: Floats) -> Floats:
         sizes = positive(column_norms(self.root.T))[:, None]
@@ -291,15 +295,21 @@ class CholeskyFactor(Range[Floats]):
     shown: Floats
 
     def coordinates(self) -> list[Coordinate]:
-        return [Coordinate(self.last.name, -FAR / 2, FAR / 2)] * (len(self.names) - 1) + [self.last]
+        entry = Coordinate(self.last.name, -FAR / 2, FAR / 2)
+        # A column's sign does not matter.
+        pivot, (i, j) = entry._replace(span=(0.0, 4.0)), np.tri(len(self.basis)).nonzero()
+        first = [pivot if own else entry for own in (i == j)[:-1]]
+        return [*first, self.last._replace(span=(-1.0, 7.0))]
 
     def value(self, point: Floats) -> Floats:
-        lower = np.zeros(self.basis.shape)
-        last = np.expm1(max(point[-1], 0.0)) ** 0.5
-        lower[np.tril_indices(len(lower))] = np.append(np.sinh(point[:-1]), last)
-        lower[:, :-1] *= np.square(lower[:, :-1]).sum(axis=0) > ZERO_COLUMN
+        """Return the covariance at a point, or at each of a stack of them."""
+        entries, order = np.sinh(point), len(self.basis)
+        entries[..., -1] = np.sqrt(np.expm1(np.maximum(point[..., -1], 0.0)))
+        lower = np.zeros((*point.shape[:-1], order, order))
+        lower[..., np.tri(order, dtype=bool)] = entries
+        lower[..., :-1] *= np.square(lower[..., :-1]).sum(axis=-2, keepdims=True) > ZERO_COLUMN
         root = self.basis @ lower
-        return root @ root.T
+        return root @ root.swapaxes(-1, -2)
 
     def locate(self, value: Floats) -> Floats:
         inner = np.linalg.solve(self.basis, np.linalg.solve(self.basis, value).T)

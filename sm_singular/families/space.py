@@ -36,7 +36,7 @@ class Scale(Enum):
     SEARCHED = auto()
 
 
-# A space may say that V has one of three structures, whose likelihoods need no pass over the rows.
+# A space may say that V has one of these structures, which make its likelihood cheaper.
 
 
 class LevelVariances(NamedTuple):
@@ -54,14 +54,23 @@ class CommonBlock(NamedTuple):
     block: CovarianceMatrix
 
 
-class RandomEffects(NamedTuple):
-    """A sum whose terms have the covariances `covs` at a point, and the identity for the rest.
+class Isotropic(NamedTuple):
+    """Unit variances, and within a group a correlation that depends on a distance alone."""
 
-    `covs` is None if the rest is anything else.
+    #: Between two sets of rows, pair by pair.
+    distances: Callable[[Ints, Ints], Floats]
+    #: From the family at a point, and some distances.
+    correlations: Callable[[Any, Floats], Floats]
+
+
+class RandomEffects(NamedTuple):
+    """A sum whose terms, and then its residual, have the covariances `covs` at a point.
+
+    That also takes a stack of points, and gives a stack for each covariance that is free.
     """
 
     summands: Summands
-    covs: Callable[[Floats], list[Floats]] | None
+    covs: Callable[[Floats], list[Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +90,7 @@ class Space(Generic[F]):
     tries: int = 1
     #: One with the null space on which to maximise, if that is not the provisional V's.
     support: F | None = None
-    structure: LevelVariances | CommonBlock | RandomEffects | None = None
+    structure: LevelVariances | CommonBlock | Isotropic | RandomEffects | None = None
     #: Whether ML has the scale ``ssr / n``, and BIC under REML counts n rows. In nlme's ``gls``
     #: both have ``n - p``.
     as_lme4: bool = False

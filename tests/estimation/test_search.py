@@ -1,11 +1,14 @@
 """The search: its maximum, singular models reduced by hand, limits and refusals."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 from estimation_cases import FORMS, assert_same, fit, panel, written_llf
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
+from scipy.signal import find_peaks
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels.tsa.arima_process import arma_acf
 
@@ -78,7 +81,7 @@ def test_constraints_are_a_substitution(V):
 def test_many_variances_have_the_gradient_of_few(monkeypatch):
     data, V = panel(12, 10), Variances("g") * FORMS["ar1"]
     res = fit(data, V)
-    monkeypatch.setattr("sm_singular.estimation.evaluators._FEW_LEVELS", 99)
+    monkeypatch.setattr("sm_singular.estimation.evaluation.choice._MANY_LEVELS", 0)
     assert_same(res, by_differences := fit(data, V))
     assert_allclose(res.df_coef, by_differences.df_coef, rtol=1e-3)
 
@@ -249,17 +252,25 @@ def test_the_higher_of_two_maxima_of_an_arma_likelihood_is_found():
     assert best - 1e-6 < res.llf < best + 0.05
 
 
-@pytest.mark.parametrize("seed", [3898, 4312, 5198])
-def test_the_higher_of_two_maxima_of_a_meta_analysis_is_found(seed):
+@pytest.mark.parametrize(("seed", "is_close"), [(3898, True), (4312, False), (5198, True)])
+def test_the_higher_of_two_maxima_of_a_meta_analysis_is_found(seed, is_close):
     rng = np.random.default_rng(seed)
     n = rng.integers(4, 12)
     known = np.exp(rng.normal(-2, 1.5, n))
     y = rng.normal(size=n) * np.sqrt(known + 0.1 * rng.standard_t(2, n) ** 2)
     weights = 1 / (known + np.append(0.0, np.geomspace(1e-4, 100, 2000))[:, None])
-    resid = y - (weights @ y / weights.sum(axis=1))[:, None]
-    best = (np.log(weights / (2 * np.pi)) - weights * resid**2).sum(axis=1).max() / 2
-    res = SingularGLS(y, np.ones(n), Components(known=known)).fit(reml=False)
-    assert abs(res.llf - best) < 1e-4
+    means = weights @ y / weights.sum(axis=1)
+    llf = (np.log(weights / (2 * np.pi)) - weights * (y - means[:, None]) ** 2).sum(axis=1) / 2
+    peaks = find_peaks(np.append(-np.inf, llf))[0] - 1
+    other, best = peaks[np.argsort(llf[peaks])]
+    shift = abs(means[other] - means[best]) * weights[best].sum() ** 0.5
+    assert is_close == (shift > 1 and llf[best] - llf[other] < 1)
+    told = (
+        f"another maximum.* {llf[best] - llf[other]:.2f}. There 'const' is {str(means[other])[:4]}"
+    )
+    with pytest.warns(ConvergenceWarning, match=told) if is_close else nullcontext():
+        res = SingularGLS(y, np.ones(n), Components(known=known)).fit(reml=False)
+    assert abs(res.llf - llf[best]) < 1e-4
 
 
 def test_the_pole_of_an_exact_row_is_no_start():

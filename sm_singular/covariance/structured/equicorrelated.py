@@ -49,7 +49,7 @@ class Equicorrelated(Form):
         return Pairwise(Grouping(self.groups, self.groups), lambda i, j: np.full(1, self.rho), 1.0)
 
     @property
-    def is_stiff(self) -> bool:  # type: ignore[override]
+    def _is_stiff(self) -> bool:
         """Whether the contrasts' variance would lose its digits in a matrix that is written out."""
         return 0 < (1 - self.rho) * STIFF**1.5 < 1
 
@@ -98,7 +98,7 @@ class Equicorrelated(Form):
         batches = []
         for rows in rows_by_size(self.components()):
             order, rho = rows.shape[1], self._rho_for(rows, accuracy)
-            if order <= _WRITTEN_ORDER and not self.is_stiff:
+            if order <= _WRITTEN_ORDER and not self._is_stiff:
                 batches.append(Batch(rows, np.where(np.eye(order), 1.0, rho)[None]))
                 continue
             for part in slices(len(rows), PIECE // order):

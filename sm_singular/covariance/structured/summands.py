@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...linalg.arrays import Floats, Ints, Matrix, as_array
+from ...linalg.cholesky import connected
 from ...linalg.triangles import column_norms, invert_upper, positive, triangle
 from ...tolerances import COLUMN_NOISE, zero_variance
 from ..dense.blockwise import Blockwise
@@ -115,7 +116,7 @@ class Summands:
         return {i: term for i, term in enumerate(self.terms) if isinstance(term, RandomTerm)}
 
     @cached_property
-    def _matrices(self) -> dict[int, Matrix]:
+    def matrices(self) -> dict[int, Matrix]:
         """The known matrices, and the correlated groups that are hardly fewer than the rows."""
         n, found = len(self.own), dict[int, Matrix]()
         for i, term in enumerate(self.terms):
@@ -131,14 +132,30 @@ class Summands:
     @cached_property
     def _between(self) -> dict[int, sparse.csr_matrix]:
         """For the other random terms, in the order that is quickest to eliminate."""
-        terms = [item for item in self.random.items() if item[0] not in self._matrices]
+        terms = [item for item in self.random.items() if item[0] not in self.matrices]
         terms.sort(key=lambda item: (item[1].root is not None, -item[1].n_groups))
         return {i: term.between() for i, term in terms}
+
+    def components(self) -> Ints:
+        """Number the rows so that those with different numbers are uncorrelated in every term."""
+        codes = [term.codes for term in self.random.values() if term.root is None]
+        if len(codes) == len(self.terms) > 0 and all((own == codes[0]).all() for own in codes):
+            return codes[0]
+        if len(codes) < len(self.random) or any(
+            isinstance(m, np.ndarray) for m in self.matrices.values()
+        ):
+            return np.zeros(len(self.own), np.intp)
+        # Each row is tied to the first of each of its groups.
+        n = len(self.own)
+        firsts = (np.unique(own, return_index=True)[1][own] for own in codes)
+        ties = [sparse.csr_matrix((np.ones(n), own, np.arange(n + 1)), (n, n)) for own in firsts]
+        ties += [abs(sparse.csr_matrix(own)) for own in self.matrices.values()]
+        return connected(sum(ties, sparse.csr_matrix((n, n))))
 
     @property
     def is_sparse(self) -> bool:
         """Whether there are random effects, and `design` and `root` hold all the terms."""
-        return bool(self.random) and not self._matrices
+        return bool(self.random) and not self.matrices
 
     @cached_property
     def design(self) -> sparse.csr_matrix:
@@ -158,7 +175,7 @@ class Summands:
     def form(self, covs: Sequence[Floats], residual: float) -> Form:
         """Return the sum, with the covariance of each term, and a multiple of the identity."""
         own = self.own + residual
-        parts = [covs[i].item() * matrix for i, matrix in self._matrices.items() if covs[i].any()]
+        parts = [covs[i].item() * matrix for i, matrix in self.matrices.items() if covs[i].any()]
         base: Form
         if not parts:
             base = Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)

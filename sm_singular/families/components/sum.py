@@ -41,9 +41,6 @@ from .terms import VARIANCE, EffectsTerm, Multiple
 # residuals' sum of squares, that variance may be zero.
 _LARGE, _LITTLE_LEFT = 1e6, 1e-4
 
-# So few rows, if their precisions differ, may give a variance two maxima. They get a finer grid.
-_FEW_ROWS = 100
-
 _RESIDUAL = "var(Residual)"
 
 _NO_RESIDUAL = (
@@ -308,16 +305,20 @@ class Components(Family[Summands]):
                 return space.locate(own._times(1 / (own.residual or np.nan)))
             return space.locate(own if self.scale_is_known else own._times(pilot.scale_under(own)))
 
-        def covs(point: Floats) -> list[Floats]:
-            return space.at(point, 1.0)._covs()
+        given = [*self._covs(), np.full((1, 1), 1.0 if is_relative else self.residual)]
+        ends = np.cumsum([0, *(len(own.names) for own in searched)])
 
-        sizes = [0.3, 3.0, 30.0]
-        # Where V loses rank at zero, the likelihood may have a pole, which is no place to start.
-        if len(squares) <= _FEW_ROWS and all(own.low == 0 for own in space.coordinates):
-            sizes += [0.0, *np.geomspace(0.05, 5e3, 16)]
+        def covs(points: Floats) -> list[Floats]:
+            found = given.copy()
+            for i, own, start, end in zip(
+                [*self._free_terms(), -1], searched, ends, ends[1:], strict=False
+            ):
+                found[i] = own.value(points[..., start:end])
+            return found
+
         starts = [
             np.concatenate([[], *(own.locate(size * own.basis @ own.basis.T) for own in searched)])
-            for size in sizes
+            for size in (0.3, 3.0, 30.0)
         ]
         return replace(
             space,
@@ -325,7 +326,7 @@ class Components(Family[Summands]):
             locate=locate,
             scale=Scale.BESIDE_V if is_relative else Scale.SEARCHED,
             support=support,
-            structure=RandomEffects(arranged, covs if is_relative else None),
+            structure=RandomEffects(arranged, covs),
             as_lme4=True,
         )
 

@@ -33,7 +33,7 @@ from ..ranges import (
     quiet_log,
     signed_power,
 )
-from ..space import Space
+from ..space import Isotropic, Space
 from .serial import Serial
 
 # If no two dates are closer than this many steps, the step is hardly the one that was meant.
@@ -244,8 +244,12 @@ class ARMA(Serial[_Series]):
         timeline, given = arranged.timeline, self.as_given()
         p, q = self.p * (given.ar is None), self.q * (given.ma is None)
         gaps = timeline.gaps[(timeline.gaps > 0) & (timeline.gaps < np.inf)]
+        by_lag = Isotropic(
+            lambda i, j: np.abs(timeline.times[i] - timeline.times[j]),
+            lambda own, lags: Process(own.ar, own.ma).correlations(lags),
+        )
         if self._is_first_order and len(gaps):
-            return self._first_order_space(arranged, gaps, pilot)
+            return replace(self._first_order_space(arranged, gaps, pilot), structure=by_lag)
         space = self.space(
             ar=Stationary("ar", p, 1, _AR_STARTS, p + q > 1),
             ma=Stationary("ma", q, -1, [0.3, -0.7], p + q > 1),
@@ -255,7 +259,8 @@ class ARMA(Serial[_Series]):
             guess = space.locate(changed(self, ar=ar, ma=ma))
             if np.isfinite(guess).all():
                 space = replace(space, starts=np.vstack([space.starts, guess]))
-        return replace(space, tries=3 if q and len(pilot.residuals) <= _FEW_ROWS else 1)
+        tries = 3 if q and len(pilot.residuals) <= _FEW_ROWS else 1
+        return replace(space, tries=tries, structure=by_lag)
 
     def _first_order_space(self, arranged: _Series, gaps: Floats, pilot: Pilot) -> Space["ARMA"]:
         """Search AR(1) by its correlation over a usual gap, and report it per unit of time."""

@@ -21,7 +21,7 @@ from ..accident import Accident, checked_repeats
 from ..arguments import GivenVariable, number_in, parameter, required, variables_of
 from ..base import Family, Pilot
 from ..ranges import NEAR_ONE, Coordinate, Interval, Range, Reported, quiet_log
-from ..space import Space
+from ..space import Isotropic, Space
 
 #: Correlations at distances of u ranges.
 KERNELS: dict[str, Callable[[Floats], Floats]] = {
@@ -41,6 +41,12 @@ class _Sites(NamedTuple):
 
     grouping: Grouping
     places: Floats
+
+    def distances(self, i: Ints, j: Ints) -> Floats:
+        """Return those between two sets of sites, pair by pair."""
+        # In this unit the squares stay in range.
+        unit = float(np.ptp(self.places, axis=1).max()) or 1.0
+        return unit * np.sqrt(sum(((axis[i] - axis[j]) / unit) ** 2 for axis in self.places))
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -112,15 +118,15 @@ class Spatial(Family[_Sites]):
         return _Sites(Grouping(variables.codes("groups"), sites), places)
 
     def form(self, arranged: _Sites) -> Form:
-        kernel, reach, nugget = KERNELS[self.kernel], self.range, self.nugget
-        assert reach is not None and nugget is not None
+        return Pairwise(
+            arranged.grouping, lambda i, j: self._at(arranged.distances(i, j)), 1.0, EPS
+        )
 
-        def between(i: Ints, j: Ints) -> Floats:
-            with np.errstate(over="ignore"):
-                squares = sum(((axis[i] - axis[j]) / reach) ** 2 for axis in arranged.places)
-            return (1 - nugget) * kernel(np.minimum(np.sqrt(squares), _FAR))
-
-        return Pairwise(arranged.grouping, between, 1.0, EPS)
+    def _at(self, distances: Floats) -> Floats:
+        assert self.range is not None and self.nugget is not None
+        with np.errstate(over="ignore"):
+            ranges = np.minimum(distances / self.range, _FAR)
+        return (1 - self.nugget) * KERNELS[self.kernel](ranges)
 
     def provisional(self, variables: RowVariables) -> "Spatial":
         return changed(self, range=_spacing(self.arrange(variables).places)[0] / 2, nugget=0.5)
@@ -134,6 +140,7 @@ class Spatial(Family[_Sites]):
             grid = np.append(np.log(least / extent), grid)
         lowest = np.log(least / extent / (1 if is_bumpy else 40))
         bounds = Coordinate("range", lowest, np.log(1e3), far=np.log(10), may_vanish=True)
+        bounds = bounds._replace(span=(np.log(least / extent) - 1, 2.0))
         cells = grouping.groups * arranged.places.shape[1] + grouping.sites
         # Where V is well conditioned without a nugget, the search can reach zero itself.
         is_rough = self.kernel in ("exponential", "spherical")
@@ -142,7 +149,9 @@ class Spatial(Family[_Sites]):
             range=Interval(bounds, 0.0, np.inf, extent, grid.tolist()),
             nugget=_Share(0.05 if reaches_zero else 0.0),
         )
-        space = replace(space, tries=3 if is_bumpy else 1)
+        sites = grouping.sites
+        by_distance = Isotropic(lambda i, j: arranged.distances(sites[i], sites[j]), Spatial._at)
+        space = replace(space, tries=3 if is_bumpy else 1, structure=by_distance)
         if not reaches_zero:
             return space
         return replace(

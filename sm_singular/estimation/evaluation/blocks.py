@@ -1,0 +1,157 @@
+"""The likelihood and its derivatives where V is a set of blocks that are written out.
+
+Each block is linear in some numbers, its *entries*, which a family gives at any point. So only the
+entries are differenced, and neither the blocks' factors nor the data.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ...linalg.arrays import Floats, Ints, strips
+from ...tolerances import STIFF, zero_variance
+from ..problem import CALL, Evaluation, Order, Partials, Request, square_triangle
+
+# From this order, LAPACK's inverse of a triangle is worth a call for each block.
+_LARGE_ORDER = 24
+
+
+class Gathered(NamedTuple):
+    """Each cell of the blocks holds one entry. Cells of -1 hold zero."""
+
+    cells: Ints
+
+    def blocks(self, entries: Floats) -> Floats:
+        """Return the blocks for each row of `entries`."""
+        return np.hstack([entries, np.zeros((len(entries), 1))]).take(self.cells, axis=1)
+
+    def collect(self, blocks: Floats, count: int) -> Floats:
+        """Apply the transpose of `blocks`."""
+        return np.bincount(self.cells.ravel() + 1, blocks.ravel(), count + 1)[1:].astype(float)
+
+
+class Combined(NamedTuple):
+    """Each entry multiplies blocks of its own."""
+
+    basis: Floats
+
+    def blocks(self, entries: Floats) -> Floats:
+        """Return the blocks for each row of `entries`."""
+        return (entries @ self.basis.reshape(len(self.basis), -1)).reshape(
+            -1, *self.basis.shape[1:]
+        )
+
+    def collect(self, blocks: Floats, count: int) -> Floats:
+        """Apply the transpose of `blocks`."""
+        return self.basis.reshape(count, -1) @ blocks.ravel()
+
+
+class LinearBatch(NamedTuple):
+    """Blocks of one order, which are `offset` plus what the `layout` makes of the entries."""
+
+    layout: Gathered | Combined
+    offset: Floats
+    #: Shape (blocks, order, any): the data of the groups that have each block, side by side.
+    data: Floats
+    #: How many groups have each block.
+    copies: float
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBlocks:
+    """V as some batches, for data of some `width`."""
+
+    parts: Sequence[LinearBatch]
+    width: int
+    #: From points to their entries, both as rows.
+    entries: Callable[[Floats], Floats]
+    #: The entries' exact derivatives, for a family that fills a linear space of matrices. Its
+    #: second derivatives then drop out of the Hessian at a maximum.
+    jacobian: Callable[[Floats], Floats] | None = None
+    #: What the offsets add to the logarithm of the determinant, and V does not have.
+    excess: float = 0.0
+
+    def evaluate(self, point: Floats) -> Evaluation | None:
+        """Whiten the data; None unless all the blocks are positive definite."""
+        entries, logdet, least = self.entries(point[None]), -self.excess, 1.0
+        inverses, whitened = list[Floats](), list[Floats]()
+        for batch in self.parts:
+            matrices = batch.layout.blocks(entries)[0] + batch.offset
+            try:
+                lower = np.linalg.cholesky(matrices)
+            except np.linalg.LinAlgError:
+                return None
+            squares = lower.diagonal(axis1=1, axis2=2) ** 2
+            share = (squares / matrices.diagonal(axis1=1, axis2=2)).min()
+            if not share > zero_variance(lower.shape[1]):
+                return None
+            logdet, least = logdet + batch.copies * np.log(squares).sum(), min(least, share)
+            inverses.append(_inverse(lower))
+            whitened.append(inverses[-1] @ batch.data)
+
+        def partials(request: Request) -> Partials:
+            return self._partials(request, entries, inverses, whitened)
+
+        top = square_triangle([rows.reshape(-1, self.width) for rows in whitened])
+        work = CALL + sum(own.size for own in whitened)
+        work += sum(own.size * (3 + own.shape[1] / 200) for own in inverses)
+        if least * STIFF**1.5 < 1 and self.jacobian is None:
+            # Where a pivot has cancelled this far, differences of the entries are mostly rounding.
+            return Evaluation(top, float(logdet), work)
+        return Evaluation(top, float(logdet), work, partials, len(point))
+
+    def _partials(
+        self, request: Request, entries: Floats, inverses: list[Floats], whitened: list[Floats]
+    ) -> Partials:
+        stencil, width = request.stencil, self.width
+        if self.jacobian is None:
+            gains = self.entries(stencil.along_axes()) - entries
+            jacobian = stencil.first(gains)
+        else:
+            jacobian = self.jacobian(stencil.point)
+        count, is_exact = len(jacobian), request.order is Order.EXACT
+        in_entries = np.zeros(entries.shape[1])
+        hessian, average = np.zeros((2, count, count))
+        changes = np.zeros((count, width if is_exact else 1, width))
+        for batch, inverse, own in zip(self.parts, inverses, whitened, strict=True):
+            rows = own.reshape(-1, width) @ request.basis
+            data, weighted = rows.reshape(own.shape), (rows * request.weights).reshape(own.shape)
+            turned = inverse.swapaxes(1, 2)
+            # The weights are 0 or 1, so they are their own roots.
+            solved = turned @ weighted
+            in_cells = batch.copies * (turned @ inverse) - solved @ solved.swapaxes(1, 2)
+            in_entries += batch.layout.collect(in_cells, len(in_entries))
+            if request.order is Order.SLOPE:
+                continue
+            slopes = batch.layout.blocks(jacobian)
+            if is_exact:
+                slopes = inverse @ slopes @ turned
+                inner = 2 * weighted @ data.swapaxes(1, 2) - batch.copies * np.eye(own.shape[1])
+                hessian += slopes.reshape(count, -1) @ (slopes @ inner).reshape(count, -1).T
+                moved = np.empty((count, len(rows)))
+                for part in strips(count, data.size):
+                    products = (slopes[part] @ data).reshape(-1, *rows.shape)
+                    changes[part] += rows.T @ products
+                    moved[part] = products[:, :, -1]
+            else:
+                residuals = np.ascontiguousarray(solved[:, :, width - 1 :: width])
+                moved = (inverse @ (slopes @ residuals)).reshape(count, -1)
+                changes[:, 0] += moved @ rows
+            average += moved @ moved.T
+        if is_exact and self.jacobian is None:
+            pairs = stencil.along_pairs()
+            parts = (pairs[part] for part in strips(len(pairs), len(in_entries)))
+            jointly = [np.empty(0), *((self.entries(own) - entries) @ in_entries for own in parts)]
+            hessian += stencil.second(gains @ in_entries, np.concatenate(jointly))
+        return Partials(jacobian @ in_entries, hessian if is_exact else None, average, changes)
+
+
+def _inverse(lower: Floats) -> Floats:
+    if lower.shape[1] == 1:
+        return 1 / lower
+    if lower.shape[1] < _LARGE_ORDER and len(lower) > 1:
+        return np.linalg.inv(lower)
+    return np.array([lapack.dtrtri(own.T)[0].T for own in lower])

@@ -1,0 +1,184 @@
+"""Groups that share a block of V, reduced once so that an evaluation does not grow with them.
+
+The rows of each group are laid side by side. An orthogonal transformation of the groups of one
+pattern changes no cross product, so they shrink to as many groups as that layout has columns.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...covariance.dense.pairwise import Grouping
+from ...families.base import AnyFamily
+from ...families.space import CommonBlock, Isotropic, Space
+from ...linalg.arrays import Floats, Ints, rows_by_size, strips
+from ...linalg.triangles import triangle
+from ...tolerances import FUNCTION_NOISE
+from ..problem import Problem
+from .blocks import Gathered, LinearBatch, LinearBlocks
+
+# Work on this many numbers takes about as long as the calls that a batch needs.
+_OVERHEAD = 3000
+
+# Groups with this share of the rows of larger ones are padded to join them.
+_LEAST_SHARE = 0.75
+
+
+class Patterns(NamedTuple):
+    """The part of a `LinearBatch` that comes from the data, and which groups have its blocks."""
+
+    groups: Ints
+    data: Floats
+    copies: int
+
+
+def padded_groups(groups: Ints, within: Ints | None = None) -> Iterator[Ints]:
+    """Yield the rows of groups of about one size, the largest first, with -1 for those they lack.
+
+    They have the shape (groups, size), and the order of any numbers `within`.
+    """
+    sizes = np.bincount(groups)
+    order = np.argsort(groups, kind="stable") if within is None else np.lexsort((within, groups))
+    starts, left = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
+    while len(left):
+        own, size = sizes[left], sizes[left].max()
+        joined = own >= _LEAST_SHARE * size
+        joined |= np.sum(size**2 - own[~joined] ** 2) < _OVERHEAD
+        rows = order.take(starts[left[joined], None] + np.arange(size), mode="clip")
+        yield np.where(np.arange(size) < own[joined, None], rows, -1)
+        left = left[~joined]
+
+
+def rows_of(a: Floats, rows: Ints) -> Floats:
+    """Return some padded rows, with zeros for the padding."""
+    found = a.take(rows, axis=0)
+    found[rows < 0] = 0.0
+    return found
+
+
+def by_pattern(keys: Floats | Ints, data: Floats, n_coordinates: int) -> Iterator[Patterns]:
+    """Reduce data of shape (groups, size, columns), whose blocks are equal where their keys are."""
+    flat = np.ascontiguousarray(keys.reshape(len(keys), -1))
+    which, (_, size, width) = np.zeros(len(keys), np.intp), data.shape
+    if (flat != flat[0]).any():
+        whole = flat.view(f"V{flat.itemsize * flat.shape[1]}")[:, 0]
+        which = np.unique(whole, return_inverse=True)[1]
+    counts = np.bincount(which)
+    common = (counts * size * (size + width) >= _OVERHEAD) & (counts > 1) | (len(counts) == 1)
+    for pattern in np.flatnonzero(common):
+        groups = np.flatnonzero(which == pattern)
+        own = data if len(counts) == 1 else data[groups]
+        if len(groups) > 2 * size * width:
+            own = triangle(own.reshape(len(groups), -1)).reshape(-1, size, width)
+        yield Patterns(groups[:1], own.swapaxes(0, 1).reshape(1, size, -1), len(groups))
+    rare = np.flatnonzero(~common[which])
+    for part in strips(len(rare), n_coordinates * size**2):
+        yield Patterns(rare[part], data[rare[part]], 1)
+
+
+def of_common_block(problem: Problem, structure: CommonBlock) -> LinearBlocks:
+    """Take each group's block from the common one."""
+    grouping, block = structure
+    order, batches, excess = len(block.root), [], 0.0
+    for rows, own in _patterns(problem, grouping, len(block.coordinates())):
+        levels = grouping.sites[rows]
+        batch = _batch(rows, own, levels[:, :, None] * order + levels[:, None, :])
+        if block.rank < order:
+            # A multiple of the projector on a block's null space makes it regular, and changes no
+            # whitened row, since the data lie in the column space.
+            size = np.square(block.root).sum() / order
+            roots = block.root[levels] * (rows >= 0)[:, :, None]
+            axes, lengths, _ = np.linalg.svd(roots, full_matrices=False)
+            kept = lengths > FUNCTION_NOISE * size**0.5
+            fill = size * (np.eye(rows.shape[1]) - axes * kept[:, None] @ axes.swapaxes(1, 2))
+            batch = batch._replace(offset=fill)
+            excess += own.copies * (rows.size - kept.sum()) * np.log(size)
+        batches.append(batch)
+    entries = _at_each(lambda point: block.value(point).ravel())
+    return LinearBlocks(batches, problem.columns.shape[1], entries, block.jacobian, excess)
+
+
+def of_any_family(problem: Problem, space: Space[AnyFamily]) -> LinearBlocks:
+    """Write out V, with an entry for each distance, or else for each pair of kinds of rows.
+
+    Two rows are of one kind, or *site*, if they agree in all the variables but their groups.
+    """
+    variables, structure = problem.variables, space.structure
+    sites = variables.codes(*(key for key in variables.columns if key != "groups"))
+    grouping = Grouping(variables.codes("groups"), sites)
+    patterns = list(_patterns(problem, grouping, len(space.coordinates)))
+    # The lower triangle of all the blocks, as pairs of rows.
+    lower = [(rows >= 0)[:, :, None] & np.tri(rows.shape[1], dtype=bool) for rows, _ in patterns]
+    pairs = [
+        [np.broadcast_to(at, mask.shape)[mask] for at in (rows[:, :, None], rows[:, None, :])]
+        for (rows, _), mask in zip(patterns, lower, strict=True)
+    ]
+    i, j = (np.concatenate(own) for own in zip(*pairs, strict=True))
+    entries: Callable[[Floats], Floats]
+    if isinstance(structure, Isotropic):
+        distances = np.where(i == j, -1.0, structure.distances(i, j))
+        distinct, which = np.unique(distances, return_inverse=True)
+        entries = partial(_correlations, space, structure, distinct[1:])
+    else:
+        numbers = np.where(i == j, -1 - sites[i], sites[i] * variables.n + sites[j])
+        _, first, which = np.unique(numbers, return_index=True, return_inverse=True)
+        entries = _entries_between(problem, space, grouping.groups, i[first], j[first])
+    batches = []
+    ends = np.cumsum([len(own) for own, _ in pairs])
+    for (rows, own), mask, found in zip(patterns, lower, np.split(which, ends), strict=False):
+        cells = np.zeros(mask.shape, np.intp)
+        cells[mask] = found
+        batches.append(_batch(rows, own, np.maximum(cells, cells.swapaxes(1, 2))))
+    return LinearBlocks(batches, problem.columns.shape[1], _at_each(entries))
+
+
+def _correlations(
+    space: Space[AnyFamily], own: Isotropic, distances: Floats, point: Floats
+) -> Floats:
+    return np.append(1.0, own.correlations(space.at(point, 1.0), distances))
+
+
+def _entries_between(
+    problem: Problem, space: Space[AnyFamily], groups: Ints, i: Ints, j: Ints
+) -> Callable[[Floats], Floats]:
+    """Return the covariances of some pairs of rows, from V on just the groups that have those."""
+    shown = np.flatnonzero(np.isin(groups, groups[i]))
+    arranged = space.at(space.starts[0], 1.0).arrange(problem.variables.take(shown))
+    stacks, start = list(rows_by_size(np.unique(groups[shown], return_inverse=True)[1])), 0
+    row_starts, places = np.empty((2, len(groups)), np.intp)
+    for rows in stacks:
+        size = rows.shape[1]
+        row_starts[shown[rows.ravel()]] = start + size * np.arange(rows.size)
+        places[shown[rows]], start = np.arange(size), start + size * rows.size
+    wanted = row_starts[i] + places[j]
+
+    def entries(point: Floats) -> Floats:
+        form = space.at(point, 1.0).form(arranged)
+        return np.concatenate([form.submatrices(rows).ravel() for rows in stacks])[wanted]
+
+    return entries
+
+
+def _patterns(
+    problem: Problem, grouping: Grouping, n_coordinates: int
+) -> Iterator[tuple[Ints, Patterns]]:
+    """Yield the rows of the groups that have a batch's blocks, and its data."""
+    for rows in padded_groups(grouping.groups, grouping.sites):
+        sites = np.where(rows < 0, -1, grouping.sites[rows])
+        for own in by_pattern(sites, rows_of(problem.columns, rows), n_coordinates):
+            yield rows[own.groups], own
+
+
+def _batch(rows: Ints, own: Patterns, cells: Ints) -> LinearBatch:
+    """Return a batch whose padding has unit variances."""
+    lacking = (rows < 0)[:, :, None]
+    if not lacking.any():
+        return LinearBatch(Gathered(cells), np.zeros(1), own.data, own.copies)
+    cells = np.where(lacking | lacking.swapaxes(1, 2), -1, cells)
+    return LinearBatch(Gathered(cells), lacking * np.eye(rows.shape[1]), own.data, own.copies)
+
+
+def _at_each(entries: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    return lambda points: np.array([entries(point) for point in points])

@@ -1,0 +1,145 @@
+"""The local maxima of a likelihood, from the family's starts and from a survey of its space."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..families.base import AnyFamily
+from ..families.space import Space
+from ..linalg.arrays import Floats
+from ..tolerances import NEARLY_AS_HIGH, NEGLIGIBLE_GAIN
+from .likelihood import Likelihood
+from .optimize.newton import Derivatives, Minimum, Objective, curvatures, minimize
+from .optimize.survey import local_minima, scattered
+from .problem import Order
+
+#: The gain in deviance that a maximum far out must show: what AIC asks of a parameter.
+FAR_COST = 2.0
+
+# The survey has this many points for each coordinate, if they take no more than the second's work.
+_POINTS, _WORK = 32, 8e6
+
+# A search from one of them takes the work of this many points, and no more searches are made.
+_SEARCH, _SEARCHES = 8, 8
+
+# In more coordinates than this, no affordable survey is likely to meet another maximum.
+_MOST_COORDINATES = 20
+
+# Where the observed and the average information agree to this share, the likelihood is that of a
+# full exponential family, as for balanced data, and has one maximum.
+_BALANCED = 1e-4
+
+# So it has, for all that has been seen, where they agree to the first share, and the curvature is
+# above the second: a standard error of 0.2 in every direction.
+_SIMILAR, _SHARP = 0.2, 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Maxima:
+    """The searches of one likelihood. Each maximum is held as a minimum of the deviance."""
+
+    likelihood: Likelihood
+    space: Space[AnyFamily]
+    maxiter: int
+    found: list[Minimum] = field(default_factory=list)
+
+    def best(self) -> Minimum:
+        """Return the highest so far, or the first of several as high."""
+        far = np.array([own.far for own in self.space.coordinates])
+        values = np.array([own.value + FAR_COST * (own.point > far).any() for own in self.found])
+        return self.found[np.argmax(values <= values.min() + 10 * NEGLIGIBLE_GAIN)]
+
+    def rivals(self) -> list[tuple[Floats, float]]:
+        """Return the others that are nearly as high, and how much lower their llf is."""
+        best = self.best()
+        others = (own for own in self.found if own.settled and own is not best)
+        losses = [(own.point, (own.value - best.value) / 2) for own in others]
+        return sorted((own for own in losses if own[1] <= NEARLY_AS_HIGH), key=lambda own: own[1])
+
+    def search_from(self, start: Floats, value: float) -> None:
+        """Add the maximum to which a start leads."""
+        if (minimum := self._new_minimum(start, value)) is not None:
+            self.found.append(minimum)
+
+    def survey(self, starts: Floats, values: Floats) -> None:
+        """Look for others if there may be any, given some more points and their values."""
+        likelihood, best, count = self.likelihood, self.best(), starts.shape[1]
+        centre = likelihood.evaluate(best.point)
+        assert centre is not None
+        affordable = int(_WORK / centre.work)
+        if not (0 < count <= _MOST_COORDINATES and best.settled) or _is_alone(best):
+            return
+        spans = np.array([own.span for own in self.space.coordinates])
+        more = scattered(spans, min(affordable, _POINTS * min(count, 4)))
+        more = np.unique(np.clip(more, likelihood.low, likelihood.high), axis=0)
+        ends = [own.point for own in self.found]
+        points = np.clip(np.vstack([ends, starts, more]), *spans.T) / np.ptp(spans, axis=1)
+        values = np.concatenate(
+            [[own.value for own in self.found], values, [*map(likelihood.deviance, more)]]
+        )
+        chosen = [i for i in local_minima(points, values) if i >= len(ends)]
+        points = np.vstack([ends, starts, more])
+        for i in chosen[: min(affordable // _SEARCH, _SEARCHES)]:
+            minimum = self._new_minimum(points[i], values[i])
+            if minimum is not None and minimum.settled and not self._is_pole(minimum):
+                self.found.append(minimum)
+
+    def _is_pole(self, minimum: Minimum) -> bool:
+        """Say whether the likelihood grows without bound where the search has stopped.
+
+        That is no estimate if there is a maximum elsewhere: a few rows are fitted exactly.
+        """
+        likelihood, point = self.likelihood, minimum.point
+        at_bound = (point <= likelihood.low) | (point >= likelihood.high)
+        if not at_bound.any():
+            return False
+        # By the logarithm of a variance, whose coordinate may be the variance itself.
+        slopes = likelihood.gradient(point) * np.minimum(np.abs(point), 1.0)
+        is_far = point > np.array([own.far for own in self.space.coordinates])
+        return not (np.abs(slopes[at_bound & ~is_far]) < 0.5).all()
+
+    def _new_minimum(self, start: Floats, value: float) -> Minimum | None:
+        likelihood = self.likelihood
+
+        def derivatives(point: Floats, steps: Floats, exact: bool) -> Derivatives | None:
+            return likelihood.derivatives(point, steps, Order.EXACT if exact else Order.ROUGH)
+
+        low, high = likelihood.low, likelihood.high
+        objective = Objective(likelihood.deviance, derivatives, low, high, likelihood.size)
+        with np.errstate(invalid="ignore"):
+            settled = [own for own in self.found if own.settled]
+            minimum = minimize(objective, start, value, self.maxiter, settled)
+            return minimum and self._on_bounds(minimum, start)
+
+    def _on_bounds(self, minimum: Minimum, start: Floats) -> Minimum:
+        """Move to any bound that is as good, if the search has led there."""
+        point, value, found = minimum.point, minimum.value, minimum.derivatives
+        deviance = self.likelihood.deviance
+        bounds = np.where(point > start, self.likelihood.high, self.likelihood.low)
+        distances, has_moved = np.abs(bounds - point), np.abs(point - start) > 0.01
+        is_level = has_moved & (found is None or np.abs(found.hessian.diagonal()) < 0.01)
+        is_near = distances < 0.01
+        for i in np.flatnonzero((distances > 0) & (distances < np.inf) & (is_near | is_level)):
+            own = np.arange(len(point)) == i
+            # Rounding also moves a coordinate that has no effect, and that leads nowhere.
+            if is_near[i] or deviance(np.where(own, start, point)) > value + NEGLIGIBLE_GAIN:
+                trial = np.where(own, bounds, point)
+                if (lower := deviance(trial)) <= value + NEGLIGIBLE_GAIN:
+                    point, value, found = trial, lower, None
+        return minimum._replace(point=point, value=value, derivatives=found)
+
+
+def _is_alone(minimum: Minimum) -> bool:
+    """Say whether the curvature at a maximum shows that it is the only one."""
+    found = minimum.derivatives
+    if found is None or np.abs(found.slope).max() > 1:
+        return False
+    sizes, directions, turn = curvatures(found.hessian, np.ones(len(found.slope), bool))
+    if sizes.min() <= 0:
+        return False
+    root = directions @ turn / np.sqrt(sizes)
+    is_sharp = np.linalg.norm(root, 2) ** -2 > _SHARP
+    if found.rough is None:
+        return bool(is_sharp)
+    gap = np.abs(np.linalg.eigvalsh(root.T @ found.rough @ root) - 1).max()
+    return bool(gap < (_SIMILAR if is_sharp else _BALANCED))

@@ -1,0 +1,1 @@
+"""Minimisation within bounds, which knows nothing of V."""
