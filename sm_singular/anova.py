@@ -33,7 +33,7 @@ def anova_lm(
         A term is tested after those before it; after all that do not contain it; or after
         all others.
     test : {"F", "Chisq", None}
-        For one fit, the statistics follow its `cov_type`.
+        For one fit, the statistics follow its `cov_type` and `ddf`.
     scale : float, optional
         For several fits: the variance to test against, by default the last one's `scale`.
     robust : {"hc0", "hc1", "hc2", "hc3"}, optional

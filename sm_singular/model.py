@@ -197,8 +197,9 @@ class SingularGLS(BaseModel):
         reml : bool, optional
             Whether `llf` is the restricted likelihood, by which V's parameters are then estimated.
             By default it is so just where V has parameters to estimate.
-        ddf : {"satterthwaite", "residual"}
-            The denominator's degrees of freedom, where V is estimated.
+        ddf : {"satterthwaite", "kenward-roger", "residual"}
+            The denominator's degrees of freedom, where V is estimated. "kenward-roger" also
+            adjusts `cov_params`, `bse` and F for the error in V's parameters; it needs REML.
         maxiter : int
             The most steps of the search for V's parameters.
         progress : bool

@@ -283,6 +283,10 @@ ZERO_COLUMN = 1e-9
 #: A time this close to a whole number of steps lies on one, as a year plus a twelfth does.
 ON_STEP = 1e-6
 
+#: V is differenced over this share of a standard error, or of a large change if that is less. The
+#: square of it is the derivative's error, and a shorter step would magnify V's rounding.
+FORM_STEP = 1e-3
+
 #: A family of V holds a matrix that it meets to the first share, which a parameter on its way to
 #: a limit needs. It does not if it misses by the second, which is less than one row in 600 does.
 SAME_COVARIANCE, OTHER_COVARIANCE = 1e-5, 1e-3

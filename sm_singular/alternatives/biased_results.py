@@ -33,7 +33,7 @@ class BiasedResults(Displayed):
         self._names, self._has_labels = list(fit.names), fit.sample.labelled
         self._shrinkage, self._constraints = estimate.shrinkage, fit.options.constraints
         self._normalized = estimate.root @ estimate.root.T
-        if fit.cov_type == "nonrobust":
+        if fit.cov_type == "nonrobust" and fit.inflation is None:
             self._cov = self.scale * self._normalized
         else:
             self._cov = self._shrinkage @ full_cov(fit) @ self._shrinkage.T

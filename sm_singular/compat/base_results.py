@@ -312,7 +312,10 @@ class BaseResults(Saved, Displayed, Inspectable, RegressionResults):
 
     @cached_property
     def bse(self) -> Floats:
-        """Standard errors: NaN if a coefficient is not estimable, and 0 if it is exact."""
+        """Standard errors: NaN if a coefficient is not estimable, and 0 if it is exact.
+
+        Like `cov_params`, they have Kenward and Roger's adjustment if `fit` was asked for it.
+        """
         return uncertainty.standard_errors(self._fit)
 
     def cov_params(

@@ -208,7 +208,7 @@ def _estimate_table(fit: Fit, alpha: float) -> pd.DataFrame:
     return table
 
 
-def _estimate_notes(fit: Fit, satterthwaite: bool) -> list[str]:
+def _estimate_notes(fit: Fit, has_df: bool) -> list[str]:
     assert fit.estimate is not None
     notes = []
     if fit.maximum is None:
@@ -216,8 +216,12 @@ def _estimate_notes(fit: Fit, satterthwaite: bool) -> list[str]:
             "V's parameters were estimated before an update, and are taken as known. refit() "
             "estimates them again."
         )
-    if satterthwaite:
-        notes.append("The t and F tests have Satterthwaite's degrees of freedom.")
+    if fit.inflation is not None:
+        notes.append("The standard errors have Kenward and Roger's adjustment.")
+        if fit.sample.absorbed is not None:
+            notes.append("It does not reach the absorbed effects, so there is no overall F test.")
+    if has_df:
+        notes.append(f"The t and F tests have {fit.ddf_title} degrees of freedom.")
     if fit.sample.family is not None:
         notes += fit.sample.family.notes()
     if fit.estimate.on_boundary:

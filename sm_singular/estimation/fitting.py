@@ -1,10 +1,13 @@
 """The fit of a sample at the estimate of V."""
 
+from dataclasses import replace
+
 from ..families.binding import report_doubt
 from ..inference.fit import Fit
-from ..inference.options import FitOptions, check_maxiter
+from ..inference.options import KENWARD_ROGER, FitOptions, check_maxiter
 from ..messages import progress_bar
 from ..sample.sample import Sample
+from .kenward_roger import inflation_at
 from .search import MAXITER, Search
 
 
@@ -23,4 +26,7 @@ def fit_sample(
         maximum = Search(sample, options, maxiter, tick).run()
     fitted = maximum.problem.sample
     report_doubt(fitted.table.doubt, sample.name_rows)
-    return Fit.of(fitted, options, estimate=maximum.estimate)
+    fit = Fit.of(fitted, options, estimate=maximum.estimate)
+    if options.ddf != KENWARD_ROGER:
+        return fit
+    return replace(fit, estimate=replace(maximum.estimate, inflation=inflation_at(maximum, fit)))

@@ -1,4 +1,4 @@
-"""What a fit knows of V's estimated parameters: their intervals, and Satterthwaite's df."""
+"""What a fit knows of V's estimated parameters: their intervals, and the df of tests."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,9 +8,9 @@ from scipy import special, stats
 from scipy.linalg import lapack
 
 from ..families.ranges import Reported
-from ..linalg.arrays import Floats, State
+from ..linalg.arrays import Floats, Ints, State
 from ..linalg.triangles import column_norms, pivoted_triangle, positive
-from ..tolerances import COLUMN_NOISE
+from ..tolerances import COLUMN_NOISE, EPS
 
 # Degrees of freedom that symmetry makes equal differ by this share, as they come from differences.
 _SAME_DF = 1e-5
@@ -52,6 +52,41 @@ class Sensitivity(NamedTuple):
             return 2.0
         return float(2 + 1 / np.mean(1 / (each - 2)))
 
+    def scaled_f(self, functions: Floats, rank: int) -> tuple[float, float]:
+        """Return Kenward and Roger's df for functions of some rank, and their multiplier of F.
+
+        Both depend only on the functions' span. One function has Satterthwaite's df, and 1.
+        """
+        axes = _principal_axes(functions @ self.root, rank)
+        a1, a2 = self.of_scale * rank**2, self.of_scale * rank
+        for slope in self.slopes:
+            change = axes @ slope @ axes.T
+            a1, a2 = a1 + np.trace(change) ** 2, a2 + np.square(change).sum()
+        return _matching_f(a1, a2, rank)
+
+
+def _matching_f(a1: float, a2: float, rank: int) -> tuple[float, float]:
+    """Match the mean and the variance of an F, in the symbols of Kenward and Roger (1997)."""
+    share = a2 / rank
+    if share < EPS**0.5:  # the differences below would be rounding
+        return np.inf, 1.0
+    g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+    b = (a1 + 6 * a2) / (2 * rank) / (3 * rank + 2 * (1 - g))
+    c1b, c2b, c3b = g * b, (rank - g) * b, (rank + 2 - g) * b
+    if c3b < 1:
+        rank_rho = (1 + c1b) / (1 - c3b) * ((1 - share) / (1 - c2b)) ** 2
+        df = 4 + (rank + 2) / (rank_rho - 1)
+        return float(df), float(df * (1 - share) / (df - 2))
+    # An F on 4 df or fewer has no variance to match, and the formula has a pole near 2. Wherever
+    # the test is exact the df are linear in 1 / share, so that line is followed from 4 down.
+    df = 2 + 2 * (1 - share) / (c3b - share)
+    return (float(df), float(df * (c3b - share) / 2)) if df > 0 else (np.nan, np.nan)
+
+
+def independent_rows(rows: Floats, rank: int) -> Ints:
+    """Choose rows that span all of them, whatever their sizes."""
+    return pivoted_triangle(_unit_rows(rows).T)[1][:rank]
+
 
 def _unit_rows(rows: Floats) -> Floats:
     rows = rows / positive(np.abs(rows).max(axis=1, initial=0.0))[:, None]
@@ -61,7 +96,7 @@ def _unit_rows(rows: Floats) -> Floats:
 def _principal_axes(rows: Floats, rank: int) -> Floats:
     """Return the right singular vectors of rows of some rank, however much their sizes differ."""
     sizes = column_norms(rows.T)
-    chosen = pivoted_triangle(_unit_rows(rows).T)[1][:rank]
+    chosen = independent_rows(rows, rank)
     span = np.linalg.qr(rows[chosen[np.argsort(-sizes[chosen])]].T)[0]
     within = rows @ span
     # The rounding of a large, redundant row would outweigh the small ones.
@@ -92,6 +127,9 @@ class VEstimate:
     sensitivity: Sensitivity | None
     #: How many of `count` the likelihood does not depend on.
     unidentified: int = 0
+    #: If it was asked for, Kenward and Roger's A. With the root of the fit's solution, the
+    #: adjusted C4 is ``root @ (I + A) @ root.T``.
+    inflation: Floats | None = None
 
     @property
     def is_held(self) -> bool:
@@ -100,7 +138,7 @@ class VEstimate:
 
     def held(self) -> "VEstimate":
         """Return the values as those of a fit to other data, which takes them as known."""
-        return replace(self, sensitivity=None)
+        return replace(self, sensitivity=None, inflation=None)
 
     def intervals(self, alpha: float) -> Floats:
         """Return Wald's intervals, made on a scale on which each value has no limits."""

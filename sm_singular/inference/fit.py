@@ -17,6 +17,7 @@ from ..core.solution import Solution
 from ..core.structure import design_echelon
 from ..core.volume import log_volume
 from ..data.doubtful.misread_times import titled
+from ..errors import warn
 from ..immutable import immutable
 from ..linalg.arrays import Flags, Floats
 from ..linalg.triangles import column_norms
@@ -208,8 +209,18 @@ class Fit:
     def satterthwaite(self) -> Sensitivity | None:
         """What gives the degrees of freedom, unless all tests have `df_inference`."""
         plain = self.sandwich is None and self.df_inference == self.df_resid
-        wanted = plain and self.options.ddf == "satterthwaite"
+        wanted = plain and self.options.ddf != "residual"
         return self.estimate.sensitivity if wanted and self.estimate else None
+
+    @property
+    def inflation(self) -> Floats | None:
+        """Kenward and Roger's adjustment, if the covariance has it."""
+        return self.estimate.inflation if self.estimate and self.sandwich is None else None
+
+    @property
+    def ddf_title(self) -> str:
+        """Whose degrees of freedom `satterthwaite` gives."""
+        return "Satterthwaite's" if self.inflation is None else "Kenward and Roger's"
 
     def df_of(self, functions: Floats) -> Floats | float:
         """Return the degrees of freedom of each function's t test, or the one that all have."""
@@ -218,15 +229,23 @@ class Fit:
         df, structure = self.satterthwaite.df(functions), self.solution.structure
         return np.where(structure.is_known(functions), self.df_inference, df)
 
-    def joint_df(self, functions: Floats, rank: int) -> float:
-        """Return the denominator's degrees of freedom in an F test of that `rank`.
+    def f_reference(self, functions: Floats, rank: int) -> tuple[float, float]:
+        """Return the denominator's df in an F test of that `rank`, and what multiplies its F.
 
         The functions are those that were written, and may be redundant or known.
         """
         if self.satterthwaite is None or not rank:
-            return self.df_inference
-        known = self.solution.structure.is_known(functions)
-        return self.satterthwaite.joint_df(functions[~known], rank)
+            return self.df_inference, 1.0
+        functions = functions[~self.solution.structure.is_known(functions)]
+        if self.inflation is None:
+            return self.satterthwaite.joint_df(functions, rank), 1.0
+        df, multiplier = self.satterthwaite.scaled_f(functions, rank)
+        if np.isnan(df):
+            warn(
+                f"V's estimate is too uncertain for a joint test of {rank} functions: Kenward and "
+                "Roger's F has no degrees of freedom left, and is NaN. Test fewer, or simplify V."
+            )
+        return df, multiplier
 
     # Sums of squares.
 

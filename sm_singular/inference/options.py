@@ -14,13 +14,14 @@ from ..data.dates import warn_of_alphabet
 from ..data.labels import is_default
 from ..data.numbers import as_floats, is_pandas
 from ..data.rows import Rows
+from ..errors import warn
 from ..immutable import immutable
 from ..linalg.arrays import Floats, Ints
 from ..messages import listing, refuse_keywords, suggestion
 from ..sample.sample import Sample
 from ..tolerances import ASYMMETRY
 from .constraints import parse_constraints
-from .robust.cov_types import Keywords, read_cov_type
+from .robust.cov_types import FIXED_SCALE, NONROBUST, Keywords, read_cov_type
 from .robust.row_keywords import (
     ROW_KEYWORDS,
     counted_time,
@@ -30,7 +31,8 @@ from .robust.row_keywords import (
 )
 
 _METHODS = {"ipm": "ipm", "pinv": "ipm", "qr": "ipm", "uls": "uls"}
-_DDF = ("satterthwaite", "residual")
+KENWARD_ROGER = "kenward-roger"
+_DDF = ("satterthwaite", KENWARD_ROGER, "residual")
 
 
 @immutable
@@ -82,7 +84,22 @@ class FitOptions:
             raise ValueError(f"ddf is {ddf!r}. Use {listing(_DDF)}.{suggestion(rule, _DDF)}")
         u = None if U is None else symmetric_argument(U, sample.names, "U")
         options = cls(_METHODS[name], u, cov_type, use_t=use_t, reml=reml, ddf=rule)
-        return options.with_cov(sample, cov_type, cov_kwds, use_t) if cov_kwds else options
+        options = options.with_cov(sample, cov_type, cov_kwds, use_t) if cov_kwds else options
+        if rule == KENWARD_ROGER and sample.family is not None and sample.family.is_estimated:
+            options._check_kenward_roger()
+        return options
+
+    def _check_kenward_roger(self) -> None:
+        if not self.by_reml:
+            raise ValueError(
+                "ddf='kenward-roger' needs REML: the adjustment takes V's estimate as unbiased, "
+                "and that by ML is too small. Leave out reml=False, or use ddf='satterthwaite'."
+            )
+        if self.covariance[0] not in (NONROBUST, FIXED_SCALE):
+            warn(
+                f"cov_type={self.cov_type!r} has its own covariance and degrees of freedom, so "
+                "ddf='kenward-roger' has no effect. Leave out one of the two."
+            )
 
     def with_cov(
         self, sample: Sample, cov_type: str, cov_kwds: Keywords | None, use_t: bool | None

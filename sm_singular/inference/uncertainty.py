@@ -44,6 +44,8 @@ def spread_of(fit: Fit, loadings: Floats, sandwich: Sandwich | None = None) -> F
     sandwich = sandwich or fit.sandwich
     plain = np.einsum("ij,ij->i", loadings, loadings)
     if sandwich is None:
+        if fit.inflation is not None:
+            plain += np.einsum("ij,ij->i", loadings @ fit.inflation, loadings)
         return np.asarray(plain * fit.scale)
     variances = np.einsum("ij,ij->i", loadings @ sandwich.middle, loadings)
     # Residuals that vanish by construction say nothing of the variance.
@@ -54,7 +56,7 @@ def spread_of(fit: Fit, loadings: Floats, sandwich: Sandwich | None = None) -> F
 def standard_errors(fit: Fit) -> Floats:
     """Return the coefficients' standard errors: NaN if not estimable, and 0 if exact."""
     ranks = fit.solution.ranks
-    if fit.sandwich is None:
+    if fit.sandwich is None and fit.inflation is None:
         errors = np.sqrt(fit.solution.coefficient_variances() * fit.scale)
     else:
         errors = np.sqrt(spread_of(fit, fit.solution.root))
@@ -90,7 +92,10 @@ def cov_params(
     if cov_p is None and fit.cov_type == NONROBUST:
         # Through the root, so that an exactly known function has no negative variance.
         root = fit.solution.root
-        product: Floats = (left @ root) @ (right @ root).T * (fit.scale if scale is None else scale)
+        loadings = left @ root
+        if fit.inflation is not None:
+            loadings += loadings @ fit.inflation
+        product: Floats = loadings @ (right @ root).T * (fit.scale if scale is None else scale)
     else:
         product = product_with_nan(left, cov, right)
     flat = [_is_vector(side) for side in sides]
@@ -104,9 +109,13 @@ def full_cov(fit: Fit, scale: float | None = None) -> Floats:
     """Return the covariance of the coefficients; `scale` counts only for "nonrobust"."""
     if fit.sandwich is not None:
         return robust_cov(fit, fit.sandwich)
+    cov = fit.solution.cov
+    if fit.inflation is not None:
+        added = fit.solution.root @ fit.inflation @ fit.solution.root.T
+        cov = cov + (added + added.T) / 2
     if fit.cov_type == FIXED_SCALE:
-        return fit.scale * fit.solution.cov
-    cov, known = fit.solution.cov, fit.solution.structure.known
+        return fit.scale * cov
+    known = fit.solution.structure.known
     return np.where(known | known[:, None], 0.0, cov * (fit.scale if scale is None else scale))
 
 

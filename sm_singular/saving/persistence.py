@@ -101,6 +101,7 @@ def results_state(results: BaseResults) -> State:
     """Return the state of results; their model saves itself."""
     fit = results._fit
     record, path = results.last_update, vars(results).get("stepwise_path")
+    is_adjusted = fit.estimate is not None and fit.estimate.inflation is not None
     return {
         "format": FORMAT,
         "model": results.model,
@@ -108,8 +109,8 @@ def results_state(results: BaseResults) -> State:
         "covariance": {}
         if fit.sandwich is None
         else {k: getattr(fit.sandwich, k) for k in _SANDWICH},
-        # The sandwich is in the basis of this root, which solving again may turn.
-        "root": None if fit.sandwich is None else fit.solution.root,
+        # A sandwich or an inflation is in the basis of this root, which solving again may turn.
+        "root": fit.solution.root if fit.sandwich is not None or is_adjusted else None,
         "estimate": fit.estimate and fit.estimate.to_state(),
         "last_update": None if record is None else record.to_state(),
         "extras": {name: value for name, value in vars(results).items() if name in _EXTRAS},

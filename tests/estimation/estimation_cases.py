@@ -3,7 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from sm_singular import ARMA, Exchangeable, Spatial, Unstructured, Variances, glm_singular
+from sm_singular import (
+    ARMA,
+    Components,
+    Exchangeable,
+    Grouped,
+    Parameter,
+    Parametric,
+    Precision,
+    Spatial,
+    Unstructured,
+    Variances,
+    glm_singular,
+)
 
 FORMS = {
     "ar1": ARMA(1, time="t", groups="g"),
@@ -28,6 +40,97 @@ def panel(groups=24, size=4, seed=0):
     x, z, w = rng.normal(size=len(t)), rng.normal(size=len(t)), rng.uniform(1, 3, len(t))
     columns = {"g": g, "t": t, "u": u, "x": x, "z": z, "w": w, "arm": g % 2}
     return pd.DataFrame({"y": 1 + x + errors, **columns})
+
+
+def gappy():
+    """Return a small panel in no order, with rows missing."""
+    data = panel(16, 4, seed=0).sample(frac=0.85, random_state=0)
+    return data.assign(y=data.y + np.cos(3.0 * data.g) * data.u / 2 + np.sin(data.t * 2.0) / 2)
+
+
+def _same(column):
+    return column.to_numpy()[:, None] == column.to_numpy()
+
+
+def _gaps(column):
+    return np.abs(column.to_numpy()[:, None] - column.to_numpy())
+
+
+def _exchangeable(data, rho):
+    return rho * _same(data.g) + (1 - rho) * np.eye(len(data))
+
+
+def _block(values):
+    """Return the matrix whose variances come first, and then its covariances by row."""
+    order = int((2 * len(values)) ** 0.5)
+    upper = np.zeros((order, order))
+    upper[np.triu_indices(order, 1)] = values[order:]
+    return np.diag(values[:order]) + upper + upper.T
+
+
+def _slopes(data, *values):
+    Z = np.column_stack([np.ones(len(data)), data.u])
+    return Z @ _block(values[:3]) @ Z.T * _same(data.g) + values[3] * np.eye(len(data))
+
+
+def _arma(data, ar, ma, scale):
+    first = (1 + ar * ma) * (ar + ma) / (1 + 2 * ar * ma + ma**2)
+    later = first * ar ** np.maximum(_gaps(data.t) - 1, 0)
+    return scale * np.where(_gaps(data.t), later, 1.0) * _same(data.g)
+
+
+def _product(data, first, second, power, rho):
+    deviations = np.sqrt(np.where(data.arm, second, first)) * data.w**power
+    return _exchangeable(data, rho) * np.outer(deviations, deviations)
+
+
+def _autoregression(data, rho):
+    root = np.eye(len(data)) - rho * (_same(data.g) & (_gaps(data.t) == 1))
+    return root.T @ root
+
+
+_GAPPY = gappy()
+
+#: For `gappy`: V; the covariance from the data, `V_params` and any scale; and whether it has one.
+WRITTEN = {
+    "ar1": (FORMS["continuous"], lambda d, ar, s: s * ar ** _gaps(d.u) * _same(d.g), True),
+    "arma": (ARMA(1, 1, time="t", groups="g"), _arma, True),
+    "exchangeable": (FORMS["exchangeable"], lambda d, rho, s: s * _exchangeable(d, rho), True),
+    "unstructured": (
+        FORMS["unstructured"],
+        lambda d, *values: _block(values)[np.ix_(d.t, d.t)] * _same(d.g),
+        False,
+    ),
+    "spatial": (
+        FORMS["spatial"],
+        lambda d, reach, nugget, s: (
+            s * ((1 - nugget) * np.exp(-_gaps(d.u) / reach) * _same(d.g) + nugget * np.eye(len(d)))
+        ),
+        True,
+    ),
+    "variances": (FORMS["variances"], lambda d, *values: np.diag(np.take(values, d.t)), False),
+    "product": (FORMS["product"], _product, False),
+    "slopes": (Grouped("g", "1 + u"), _slopes, False),
+    "crossed": (
+        Components(Grouped("g"), Grouped("t")),
+        lambda d, g, t, own: g * _same(d.g) + t * _same(d.t) + own * np.eye(len(d)),
+        False,
+    ),
+    "precision": (
+        Parametric(
+            lambda rho: Precision(_autoregression(_GAPPY, rho)), rho=Parameter(0.1, -0.6, 0.6)
+        ),
+        lambda d, rho, s: s * np.linalg.inv(_autoregression(d, rho)),
+        True,
+    ),
+}
+
+
+def written_deviance(y, X, cov, reml=True):
+    """Return minus twice the log-likelihood under a whole covariance, less a constant."""
+    lower = np.linalg.cholesky(cov)
+    pivots = np.linalg.qr(np.linalg.solve(lower, np.column_stack([X, y])), "r").diagonal() ** 2
+    return 2 * np.log(lower.diagonal()).sum() + reml * np.log(pivots[:-1]).sum() + pivots[-1]
 
 
 def fit(data, V, formula="y ~ x + arm", **options):

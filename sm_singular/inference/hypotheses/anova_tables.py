@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.hypotheses import standardize
+from ...core.hypotheses import HypothesisFit, standardize
 from ...linalg.arrays import Floats
 from ...linalg.triangles import column_norms, ratio
 from ...tolerances import FUNCTION_NOISE
+from ..estimated import independent_rows
 from ..fit import Fit
-from .comparisons import denominator_df, rise_of, warn_if_robust
-from .terms import Term, term_list, vanishing, wald_of, warn_of_references
+from .comparisons import nested_wald, rise_of, warn_if_robust
+from .terms import Term, TermTest, term_list, vanishing, wald_of, warn_of_references
 from .wald import Wald, chi2_pvalue, f_test_of
 
 _NO_TEST = Wald(np.nan, 0, 0)
@@ -63,8 +64,13 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
             statistic = float(ratio(ssq, fit.scale))
         else:
             statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
-        df_denom = _df_of_type_3(fit, term, outer) if typ == 3 else _df_between(fit, inner, outer)
-        tested = _test_cells(fit, test, "PR", Wald(statistic, df, df_denom))
+        functions = _of_type_3(fit, term, outer) if typ == 3 else _uncorrelated(fit, inner, outer)
+        if fit.inflation is not None and 0 < statistic < np.inf:
+            found = HypothesisFit(ssq, df, independent_rows(functions @ fit.solution.root, df))
+            wald = wald_of(fit, TermTest(functions, found))
+        else:
+            wald = Wald(statistic, df, *fit.f_reference(functions, max(df, 0)))
+        tested = _test_cells(fit, test, "PR", wald)
         lines.append({"sum_sq": ssq, "df": df, **tested})
     lines.append({"sum_sq": fit.ssr, "df": fit.df_resid, **_test_cells(fit, test, "PR")})
     table = pd.DataFrame(lines, [*(term.name for term in terms), "Residual"], dtype=float)
@@ -82,32 +88,35 @@ def _between(inner: _Drop, outer: _Drop) -> float:
     return float(np.sum((outer.shift - inner.shift) ** 2)) if outer.df > inner.df else 0.0
 
 
-def _df_of_type_3(fit: Fit, term: Term, drop: _Drop) -> float:
-    """Return the denominator's df for the hypothesis as lmerTest writes it, whatever the coding."""
+def _of_type_3(fit: Fit, term: Term, drop: _Drop) -> Floats:
+    """Return the hypothesis as lmerTest writes it, whatever the coding."""
     functions, design = drop.functions, fit.sample.design
     if fit.satterthwaite is not None and design is not None and drop.df == len(term.columns):
         functions = np.zeros(functions.shape)
         functions[:, term.columns] = design.against_first_levels(str(term.name))
-    return fit.joint_df(functions, drop.df)
+    return functions
 
 
-def _df_between(fit: Fit, inner: _Drop, outer: _Drop) -> float:
-    """Return the denominator's df for the part of `outer` that is uncorrelated with `inner`."""
-    if fit.satterthwaite is None or outer.df <= inner.df:
-        return fit.df_inference
+def _uncorrelated(fit: Fit, inner: _Drop, outer: _Drop) -> Floats:
+    """Return the part of `outer` that is uncorrelated with `inner`, where V's estimate needs it."""
     root, functions = fit.solution.root, outer.functions
-    if inner.df:
+    if fit.maximum is not None and 0 < inner.df < outer.df:
         given = inner.functions / column_norms((inner.functions @ root).T)[:, None]
         shares = np.linalg.lstsq((given @ root).T, (functions @ root).T, rcond=None)[0]
         left = functions - shares.T @ given
         before, after = (column_norms((each @ root).T) for each in (functions, left))
         functions = left[after > FUNCTION_NOISE * before]
-    return fit.joint_df(functions, outer.df - inner.df)
+    return functions
 
 
 def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.DataFrame:
     """Return the analysis of variance of fits that are each nested in the next."""
     last = fits[-1]
+    if test and last.inflation is not None and len(fits) > 2:
+        raise ValueError(
+            "Kenward and Roger's test compares the fit that estimated V with one other. Pass two "
+            "fits, or that one alone for its terms in sequence."
+        )
     first = {"df_resid": fits[0].df_resid, "ssr": fits[0].ssr, "df_diff": 0.0, "ss_diff": np.nan}
     lines = [first | _test_cells(last, test, "Pr")]
     for smaller, larger in pairwise(fits):
@@ -115,9 +124,11 @@ def table_of_fits(fits: list[Fit], test: str | None, scale: float | None) -> pd.
         statistic = rise if rise == np.inf else float(ratio(rise, scale or last.scale))
         if scale is None and last.is_void(rise):
             statistic = np.nan
-        df_denom = denominator_df(last, smaller, df) if larger is last else last.df_resid
+        wald = Wald(statistic, df, last.df_resid)
+        if larger is last:
+            wald = nested_wald(last, smaller, statistic, df)
         line = {"df_resid": larger.df_resid, "ssr": larger.ssr, "df_diff": df, "ss_diff": rise}
-        lines.append(line | _test_cells(last, test, "Pr", Wald(statistic, df, df_denom)))
+        lines.append(line | _test_cells(last, test, "Pr", wald))
     if test:
         warn_if_robust("comparison of nested fits", fits[0].cov_type, last.cov_type)
     return pd.DataFrame(lines)
@@ -127,11 +138,11 @@ def _test_cells(fit: Fit, test: str | None, p: str, found: Wald = _NO_TEST) -> d
     """Return a line's test, by default an empty one. `p` is how its table spells the p-value."""
     if test is None:
         return {}
-    statistic, df, df_denom = found
+    statistic, df, df_denom, multiplier = found
     statistic = statistic if df or statistic == np.inf else np.nan
     if test != "F":
         return {test: statistic, f"{p}(>{test})": chi2_pvalue(statistic, df)}
-    fvalue, pvalue = f_test_of(statistic, df, df_denom)
+    fvalue, pvalue = f_test_of(statistic, df, df_denom, multiplier)
     cells = {"F": fvalue, f"{p}(>F)": pvalue}
     if fit.estimate is not None:
         # It comes last, so that the other columns are where statsmodels has them.

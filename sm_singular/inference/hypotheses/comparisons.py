@@ -13,8 +13,8 @@ from ..robust.cov_types import FIXED_SCALE, NONROBUST
 from ..robust.sandwich import Scores, residuals_to_weigh
 from ..uncertainty import robust_floor
 from .nesting import require_nested
-from .terms import TermTest, vanishing
-from .wald import chi2_pvalue, f_test_of, inverse_form, nan_if_singular
+from .terms import TermTest, vanishing, wald_of
+from .wald import Wald, chi2_pvalue, f_test_of, inverse_form, nan_if_singular
 
 #: The cure for a test of terms that ignores `cov_type`.
 BY_WALD = "Use wald_test, wald_test_terms or anova_lm of one fit, which follow cov_type"
@@ -77,7 +77,7 @@ def f_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:
     rise, df = _tested_rise(fit, restricted)
     warn_if_fixed_scale(fit, "compare_f_test", BY_WALD)
     statistic = rise if rise == np.inf else float(ratio(rise, fit.mse_resid))
-    return (*f_test_of(statistic, df, denominator_df(fit, restricted, df)), df)
+    return (*f_test_of(*nested_wald(fit, restricted, statistic, df)), df)
 
 
 def lost_columns(fit: Fit, restricted: Fit) -> TermTest:
@@ -86,17 +86,20 @@ def lost_columns(fit: Fit, restricted: Fit) -> TermTest:
     return vanishing(fit, [j for j, name in enumerate(fit.sample.names) if name not in kept])
 
 
-def denominator_df(fit: Fit, restricted: Fit, df: float) -> float:
-    """Return the df of the F test of a nested fit: Satterthwaite's, where `fit` has them."""
+def nested_wald(fit: Fit, restricted: Fit, statistic: float, df: float) -> Wald:
+    """Return the test of a nested fit under the `ddf` of `fit`, given that for a known V."""
     if fit.satterthwaite is None or not df:
-        return fit.df_resid
-    functions, found = lost_columns(fit, restricted)
-    if found.df != df:
+        return Wald(statistic, df, fit.df_resid)
+    test = lost_columns(fit, restricted)
+    if test.departure.df != df:
         raise ValueError(
-            "V was estimated, and Satterthwaite's degrees of freedom need the hypothesis itself. "
+            f"V was estimated, and {fit.ddf_title} degrees of freedom need the hypothesis itself. "
             "State it to f_test, or fit with ddf='residual'."
         )
-    return fit.joint_df(functions, found.df)
+    if fit.inflation is not None and 0 < statistic < np.inf:
+        # As a share, since the caller may have divided by another scale.
+        statistic *= wald_of(fit, test).statistic * fit.scale / test.departure.ssq
+    return Wald(statistic, df, *fit.f_reference(test.functions, test.departure.df))
 
 
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, float]:

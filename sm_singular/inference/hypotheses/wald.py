@@ -33,13 +33,17 @@ class Wald(NamedTuple):
     statistic: float
     df: float
     df_denom: float
+    #: Kenward and Roger's, of that F alone.
+    multiplier: float = 1.0
 
 
-def f_test_of(statistic: float, df: float, df_denom: float) -> tuple[float, float]:
+def f_test_of(
+    statistic: float, df: float, df_denom: float, multiplier: float = 1.0
+) -> tuple[float, float]:
     """Return F and its p-value for a chi-squared statistic; an infinite one needs no df."""
     if statistic == np.inf:
         return np.inf, 0.0
-    fvalue = statistic / df if df else np.nan
+    fvalue = multiplier * statistic / df if df else np.nan
     return fvalue, float(f_tail(fvalue, df, df_denom))
 
 
@@ -172,7 +176,7 @@ def wald_statistic(
 ) -> Wald:
     """Return the statistic of estimable functions whose departure is `found`."""
     statistic = nan_if_singular(_statistic(fit, functions, values, found, cov_p), found.df)
-    return Wald(statistic, found.df, fit.joint_df(functions, found.df))
+    return Wald(statistic, found.df, *fit.f_reference(functions, found.df))
 
 
 def _statistic(
@@ -193,6 +197,10 @@ def _statistic(
             return None
         errors = np.sqrt(cov.diagonal())
         return inverse_form(gap / errors, cov / errors / errors[:, None], zero_variance(len(gap)))
+    if fit.inflation is not None:
+        axes, standard = standardize(fit.solution, functions, gap)
+        adjusted = np.eye(found.df) + axes.T @ fit.inflation @ axes
+        return float(ratio(standard @ np.linalg.solve(adjusted, standard), fit.scale))
     sandwich = fit.sandwich
     if sandwich is None or fit.is_void(fit.ssr):
         return float(ratio(found.ssq, fit.scale))
@@ -212,7 +220,7 @@ def reported(fit: Fit, test: Wald, use_f: bool | None, scalar: bool | None) -> C
         return statistic if scalar or scalar is None else np.full((1, 1), statistic)
 
     if use_f:
-        fvalue, pvalue = f_test_of(test.statistic, df, test.df_denom)
+        fvalue, pvalue = f_test_of(*test)
         result = Contrast(F=shaped(fvalue), df_num=df, df_denom=test.df_denom)
     else:
         pvalue = chi2_pvalue(test.statistic, df)
@@ -234,28 +242,29 @@ def wald_test(
     if inverse.size != len(gap) ** 2:
         raise ValueError(f"invcov has shape {inverse.shape}. Give it order {len(gap)}.")
     statistic = float(gap @ inverse.reshape(len(gap), -1) @ gap)
-    return Wald(statistic, found.df, fit.joint_df(functions, found.df))
+    return Wald(statistic, found.df, *fit.f_reference(functions, found.df))
 
 
 def overall_test(fit: Fit) -> tuple[float, float]:
     """Return F and its p-value for the hypothesis that the mean is constant, or else zero."""
-    df_denom = fit.df_inference
+    reference = fit.df_inference, 1.0
+    is_plain = fit.sandwich is None and fit.inflation is None
     if fit.sample.absorbed is not None:
         # The sum is a difference, so in a perfect fit it is rounding with both its terms.
         ssq = fit.overall.ssq
-        # A robust test would need the robust covariance of all the absorbed coefficients.
-        defined = fit.sandwich is None and not fit.is_void(ssq)
+        # Any other test would need its own covariance of all the absorbed coefficients.
+        defined = is_plain and not fit.is_void(ssq)
         statistic = float(ratio(ssq, fit.scale)) if defined else np.nan
         statistic = np.inf if ssq == np.inf else statistic
     elif fit.sample.k_constant and fit.sample.constant is None and not fit.sample.free_constant:
         # hasconst=True without a constant in X: no hypothesis on params expresses the test.
-        plain = fit.sandwich is None and fit.solution.structure.exact.rank == 0
-        statistic = float(ratio(fit.tss - fit.ssr, fit.scale)) if plain else np.nan
+        defined = is_plain and fit.solution.structure.exact.rank == 0
+        statistic = float(ratio(fit.tss - fit.ssr, fit.scale)) if defined else np.nan
     else:
         found = _statistic(fit, fit.slopes, np.zeros(len(fit.slopes)), fit.overall, None)
         statistic = np.nan if found is None else found
-        df_denom = fit.joint_df(fit.slopes, fit.overall.df)
-    return f_test_of(statistic, fit.df_model, df_denom)
+        reference = fit.f_reference(fit.slopes, fit.overall.df)
+    return f_test_of(statistic, fit.df_model, *reference)
 
 
 def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
@@ -264,9 +273,9 @@ def simultaneous_intervals(fit: Fit, L: Hypothesis, alpha: float) -> Labelled:
     functions = estimable_functions(fit, L)[0]
     estimates = fit.solution.estimates(functions)
     df = departure(fit.solution, functions, estimates).df
-    df_denom = fit.joint_df(functions, df)
+    df_denom, multiplier = fit.f_reference(functions, df)
     if fit.use_t and df_denom != np.inf:
-        bound = df * stats.f.isf(alpha, df, df_denom)
+        bound = df * stats.f.isf(alpha, df, df_denom) / multiplier
     else:
         bound = stats.chi2.isf(alpha, df)
     ends = interval(estimates, np.sqrt(variances_of(fit, functions)), np.sqrt(bound))

@@ -34,6 +34,9 @@ from .with_effects import Estimated
 class Prediction(PredictionResults):
     """statsmodels' prediction results, where a new row's own variance may be unknown."""
 
+    #: Each mean's degrees of freedom, where they are not those of the observations.
+    _df_mean: Floats | None = None
+
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Floats:
         """Return an interval for each row.
 
@@ -58,7 +61,8 @@ class Prediction(PredictionResults):
 
     def _ends(self, obs: bool, alpha: float) -> Floats:
         require_level(alpha)
-        quantile = self.dist.ppf(1 - alpha / 2, *self.dist_args)
+        shape = self.dist_args if obs or self._df_mean is None else (self._df_mean,)
+        quantile = self.dist.ppf(1 - alpha / 2, *shape)
         return interval(self.predicted, self.se_obs if obs else self.se_mean, quantile)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -108,10 +112,15 @@ def get_prediction(
         found = None if exog is None else read_covariance(fit.sample, rows, given, V_cross)
         if found is not None and found.joint is not None:
             parts = _by_precision(fit, design, rows, found.form)
-            return as_prediction(fit, rows, parts, row_labels)
+            return as_prediction(fit, rows, parts, row_labels, design)
     variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)
     means = _means(fit, design, rows, effects)
     if effects is not None:
+        if fit.inflation is not None:
+            warn(
+                "Kenward and Roger's adjustment does not reach absorbed effects, so these "
+                "predictions take V as known. Put the factors in the formula to have it."
+            )
         if ties is not None:
             effects, variances = effects.given(fit, rows, ties)
         means, of_mean = effects.values, effects.variances(fit)
@@ -122,7 +131,8 @@ def get_prediction(
         means += shift
         of_mean = spread_of(fit, design @ fit.solution.root - explained)
         of_mean[np.isnan(means)] = np.nan
-    return as_prediction(fit, rows, (means, of_mean, fit.scaled(variances)), row_labels)
+    parts = means, of_mean, fit.scaled(variances)
+    return as_prediction(fit, rows, parts, row_labels, design if effects is None else None)
 
 
 def _by_precision(fit: Fit, design: Floats, rows: Rows, whole: Form) -> tuple[Floats, ...]:
@@ -141,17 +151,27 @@ def _by_precision(fit: Fit, design: Floats, rows: Rows, whole: Form) -> tuple[Fl
 
 
 def as_prediction(
-    fit: Fit, rows: Rows, parts: Iterable[Floats], labels: Values = None
+    fit: Fit,
+    rows: Rows,
+    parts: Iterable[Floats],
+    labels: Values = None,
+    design: Floats | None = None,
 ) -> Prediction:
-    """Return the kept rows' means, their variances and the errors' variances as a prediction."""
+    """Return the kept rows' means, their variances and the errors' variances as a prediction.
+
+    With the rows' `design`, the means have Kenward and Roger's df if the fit has them.
+    """
     if labels is not None and len(labels) != rows.given:
         raise ValueError(f"row_labels has {len(labels)} labels for {rows.given} rows.")
-    return Prediction(
+    prediction = Prediction(
         *(_on_all_rows(values, rows) for values in parts),
         df=fit.df_inference,
         dist="t" if fit.use_t else "norm",
         row_labels=rows.labels if labels is None else labels,
     )
+    if design is not None and fit.inflation is not None and fit.use_t:
+        prediction._df_mean = _on_all_rows(np.full(len(design), fit.df_of(design)), rows)
+    return prediction
 
 
 def _new_rows(
