@@ -34,7 +34,7 @@ from .covariances import covariance_from, covariance_state
 from .old_families import converted_family
 from .plain_factors import factors_state, with_saved_factors
 
-FORMAT = 4
+FORMAT = 5
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = (
@@ -148,7 +148,8 @@ def current(state: State) -> State:
             f"These results were saved in format {state['format']}, and this version of "
             f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
         )
-    for convert in (_from_format_1, _from_format_2, _from_format_3)[state["format"] - 1 :]:
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    for convert in steps[state["format"] - 1 :]:
         state = convert(state)
     return state
 
@@ -200,6 +201,13 @@ def _from_format_3(state: State) -> State:
     if "options" in state:
         state = {**state, "root": None}
     return {**state, "format": 4}
+
+
+def _from_format_4(state: State) -> State:
+    """Convert any state of format 4, which had no adjustment by Kenward and Roger."""
+    if state.get("estimate"):
+        state = {**state, "estimate": {**state["estimate"], "inflation": None}}
+    return {**state, "format": 5}
 
 
 def _with_repeats(family: State) -> State:

@@ -162,7 +162,16 @@ CASES |= {
     ),
 }
 
-SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: list(CASES), 4: list(CASES)}
+THIRD_FORMAT = list(CASES)
+
+CASES["kenward-roger"] = (
+    lambda: smf.glm_singular(
+        "y ~ x + g", PANEL[:44], V=Variances("slot") * Exchangeable("unit")
+    ).fit(ddf="kenward-roger"),
+    lambda res: res.add_obs(PANEL[44:]),
+)
+
+SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: THIRD_FORMAT, 4: THIRD_FORMAT, 5: list(CASES)}
 
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
