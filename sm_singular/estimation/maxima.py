@@ -1,6 +1,6 @@
 """The local maxima of a likelihood, from the family's starts and from a survey of its space."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -49,11 +49,15 @@ class Maxima:
         values = np.array([own.value + FAR_COST * (own.point > far).any() for own in self.found])
         return self.found[np.argmax(values <= values.min() + 10 * NEGLIGIBLE_GAIN)]
 
+    def without_best(self) -> "Maxima":
+        """Return the others."""
+        best = self.best()
+        return replace(self, found=[own for own in self.found if own is not best])
+
     def rivals(self) -> list[tuple[Floats, float]]:
         """Return the others that are nearly as high, and how much lower their llf is."""
-        best = self.best()
-        others = (own for own in self.found if own.settled and own is not best)
-        losses = [(own.point, (own.value - best.value) / 2) for own in others]
+        least, others = self.best().value, self.without_best().found
+        losses = [(own.point, (own.value - least) / 2) for own in others if own.settled]
         return sorted((own for own in losses if own[1] <= NEARLY_AS_HIGH), key=lambda own: own[1])
 
     def search_from(self, start: Floats, value: float) -> None:
@@ -67,7 +71,9 @@ class Maxima:
         centre = likelihood.evaluate(best.point)
         assert centre is not None
         affordable = int(_WORK / centre.work)
-        if not (0 < count <= _MOST_COORDINATES and best.settled) or _is_alone(best):
+        if not (0 < count <= _MOST_COORDINATES and best.settled and affordable >= _SEARCH):
+            return
+        if self.space.tries == 1 and _is_alone(best):
             return
         spans = np.array([own.span for own in self.space.coordinates])
         more = scattered(spans, min(affordable, _POINTS * min(count, 4)))
@@ -141,5 +147,5 @@ def _is_alone(minimum: Minimum) -> bool:
     is_sharp = np.linalg.norm(root, 2) ** -2 > _SHARP
     if found.rough is None:
         return bool(is_sharp)
-    gap = np.abs(np.linalg.eigvalsh(root.T @ found.rough @ root) - 1).max()
+    gap = np.linalg.norm(root.T @ found.rough @ root - np.eye(len(root))) / len(root) ** 0.5
     return bool(gap < (_SIMILAR if is_sharp else _BALANCED))

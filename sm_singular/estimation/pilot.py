@@ -1,18 +1,18 @@
 """What the fit under a provisional V tells a family that sets up its search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.reduced import CANCELLED
 from ..covariance.dense.pairwise import Grouping
-from ..covariance.structured.summands import Summands
-from ..families.base import AnyFamily
+from ..families.base import AnyFamily, F
+from ..families.space import Space
 from ..linalg.arrays import Floats
 from ..tolerances import PRINTED_MISFIT
-from .evaluation.sums import by_cross_products
-from .problem import Problem
+from .evaluation.choice import evaluator_for
+from .problem import Evaluator, Problem
 from .relations import starting_root
 
 
@@ -22,6 +22,7 @@ class PilotFit:
 
     problem: Problem
     is_whole: bool = True
+    _evaluators: dict[object, Evaluator] = field(default_factory=dict)
 
     @property
     def residuals(self) -> Floats:
@@ -42,11 +43,14 @@ class PilotFit:
         found = self.problem.evaluate(family.covariance(self.problem.variables))
         return found.triangle[-1, -1] ** 2 / self.problem.fit.df_resid if found else 1.0
 
-    def share_left(self, summands: Summands, covs: list[Floats]) -> float:
-        problem, found = self.problem, None
-        if summands.is_sparse and problem.has_all_columns:
-            found = by_cross_products(problem, summands)(covs)
-        found = found or problem.evaluate(summands.form(covs, 1.0))
+    def evaluator(self, space: Space[F], arranged: object) -> Evaluator:
+        """Return that of a space, which is made only once."""
+        if space not in self._evaluators:
+            self._evaluators[space] = evaluator_for(self.problem, space, arranged)
+        return self._evaluators[space]
+
+    def share_left(self, space: Space[F], arranged: object, family: F) -> float:
+        found = self.evaluator(space, arranged)(space.locate(family))
         return found.triangle[-1, -1] ** 2 / np.square(self.residuals).sum() if found else 0.0
 
     def meets_relations(self, family: AnyFamily, printed: bool) -> bool:

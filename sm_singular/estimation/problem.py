@@ -97,6 +97,8 @@ class Whitening(NamedTuple):
     adjoint: Callable[[Floats], Floats]
     #: Of V. Under REML it counts the information on the absorbed effects too.
     logpdet: float
+    #: The entries of the dense factors that it holds.
+    entries: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,13 +184,14 @@ class Problem:
             left, logdet = self.sample.swept.under(table)
         except (CovarianceFault, np.linalg.LinAlgError):
             return None
-        return Whitening(left, table.adjoint, table.reduced.logpdet + logdet * self.options.by_reml)
+        logpdet = table.reduced.logpdet + logdet * self.options.by_reml
+        return Whitening(left, table.adjoint, logpdet, form.entries())
 
     def evaluate(self, form: Form) -> Evaluation | None:
         """Whiten the data by another V, unless that has no `whitening`."""
         if (whitening := self.whitening(form)) is None:
             return None
-        work = 10 * (CALL + self.data.size) + form.entries()
+        work = 10 * (CALL + self.data.size) + 2 * whitening.entries
         return Evaluation(square_triangle([whitening.apply(self.data)]), whitening.logpdet, work)
 
     def leaves_support(self, form: Form) -> bool:
@@ -221,7 +224,11 @@ def whitening_by(pieces: list[Piece]) -> Whitening:
             found[rows], start = factor.adjoint(mapped), end
         return found
 
-    return Whitening(apply, adjoint, sum(factor.logpdet for _, factor in pieces))
+    return Whitening(apply, adjoint, sum(factor.logpdet for _, factor in pieces), _entries(pieces))
+
+
+def _entries(pieces: list[Piece]) -> int:
+    return sum(len(rows) * factor.order for rows, factor in pieces if factor.costly)
 
 
 def square_triangle(stack: list[Floats]) -> Floats:

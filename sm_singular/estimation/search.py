@@ -22,7 +22,7 @@ from ..linalg.arrays import Floats
 from ..messages import listing
 from ..sample.sample import Sample
 from .curvature import uncertainty_at
-from .evaluation.choice import by_form, evaluator_for
+from .evaluation.choice import by_form
 from .faults import FaultFinder
 from .likelihood import Likelihood
 from .maxima import FAR_COST, Maxima
@@ -74,11 +74,14 @@ class Search:
         self.given = 1.0 if family.scale_is_known else self.given
         _require_residuals(problem, self.given)
         self.family, self.arranged = family, family.arrange(problem.variables)
-        self.space = space = family.parameters(self.arranged, PilotFit(problem))
+        self.pilot = PilotFit(problem)
+        self.space = space = family.parameters(self.arranged, self.pilot)
         check_parameters(len(space.coordinates))
         known = {Scale.BESIDE_V: self.given, Scale.IN_V: None, Scale.SEARCHED: 1.0}
         self.known = known[space.scale]
-        self.problem = problem if space.support is None else problem.under(space.support)
+        if space.support is not None:
+            self.pilot = PilotFit(problem.under(space.support))
+        self.problem = self.pilot.problem
         self.faults = FaultFinder(problem, space) if family.is_opaque else None
         if self.faults and previous is not None:
             self.faults.require_unchanged(previous)
@@ -95,11 +98,11 @@ class Search:
         space, problem = self.space, self.problem
         _require_rows(problem, space, self.known)
         self._require_one_support()
-        likelihood = self._likelihood(evaluator_for(problem, space, self.arranged))
+        likelihood = self._likelihood(self.pilot.evaluator(space, self.arranged))
         maxima = self._maxima(likelihood)
         if self.faults and not maxima.best().settled:
             self.faults.require_room(maxima.best().point)
-        while (smaller := self._on_smaller_support(maxima.likelihood, maxima.best())) is not None:
+        while (smaller := self._on_smaller_support(maxima)) is not None:
             maxima = smaller
         return self._concluded(maxima)
 
@@ -166,11 +169,12 @@ class Search:
             family = family.normalised()
         return self.problem.under(family, family.form(self.arranged))
 
-    def _on_smaller_support(self, likelihood: Likelihood, minimum: Minimum) -> Maxima | None:
+    def _on_smaller_support(self, maxima: Maxima) -> Maxima | None:
         """Search again, if the data meet the exact relations of a limit that was reached.
 
         The likelihood grows without bound towards such a limit, and is taken on its support.
         """
+        likelihood, minimum = maxima.likelihood, maxima.best()
         space, limit = self.space, self._limits(minimum.point)
         for own, inside in zip(space.coordinates, self._inside(minimum.point), strict=True):
             if own.refusal and not inside:
@@ -193,6 +197,9 @@ class Search:
                 maxima.search_from(limit, likelihood.deviance(limit))
                 return maxima
             elif problem.fit.rank_V < before.rank_V and not self.options.by_reml:
+                if len(maxima.found) > 1:
+                    # The coefficients alone make this a pole, so the answer is another maximum.
+                    return maxima.without_best()
                 names = [own.name for own, r in zip(space.coordinates, reached, strict=True) if r]
                 raise ValueError(
                     f"There are too few groups or rows to estimate {listing(names)} by ML: the "

@@ -27,7 +27,6 @@ import pandas as pd
 from ..aliases import CovarianceLike
 from ..covariance.dense.pairwise import Grouping
 from ..covariance.form import Form
-from ..covariance.structured.summands import Summands
 from ..data.row_variables import RowVariables
 from ..data.rows import Rows
 from ..linalg.arrays import Floats, Ints
@@ -74,8 +73,8 @@ class Pilot(Protocol):
     def scale_under(self, family: "AnyFamily") -> float:
         """Return the estimate of the scale under other values."""
 
-    def share_left(self, summands: Summands, covs: list[Floats]) -> float:
-        """Return the share of the residuals' sum of squares that some random effects leave."""
+    def share_left(self, space: Space[F], arranged: object, family: F) -> float:
+        """Return the share of the residuals' sum of squares that a family of a space leaves."""
 
     def meets_relations(self, family: "AnyFamily", printed: bool) -> bool:
         """Say whether a V has more exact relations, which y meets exactly or as it is `printed`."""

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ...core.reduced import CANCELLED, Key, relative_noise, tiers_of
 from ...linalg.arrays import Flags, Floats, Ints, Matrix, block_diagonal
+from ...linalg.stacks import inverse_cholesky
 from ...linalg.triangles import along_last
 from ...tolerances import STIFF
 from ..exact_rows import ExactMap, noise_tiers, null_space_terms
@@ -248,5 +249,7 @@ def singular_stack(
 
 def _inverse_cholesky(matrices: Floats) -> Floats:
     variances = matrices.diagonal(axis1=1, axis2=2)
-    lower = np.linalg.cholesky(correlations(matrices, variances))
-    return np.tril(np.linalg.inv(lower)) / np.sqrt(variances)[:, None, :]
+    if (inverse := inverse_cholesky(correlations(matrices, variances))) is None:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    inverse /= np.sqrt(variances)[:, None, :]
+    return inverse

@@ -16,7 +16,7 @@ from ..rounding.zero_rows import scaling_variances
 from .batch import DENSE_COPIES, USE_STRUCTURE, Batch, connected_blocks
 from .blocks import Blocks, correlations, definite_stack, is_stiff, spectral_stack
 from .large_block import dense_factor
-from .tiny import plain_singular_stack
+from .tiny import plain_definite_stack, plain_singular_stack
 
 #: Rows in one factor, unless a single block has more. Dropping a row recompresses this
 #: many, and a fit pays Python's overhead once for each such piece.
@@ -120,7 +120,8 @@ def _plain_factor(batch: Batch, variances: Floats, accuracy: Accuracy) -> Factor
     """Factor by elimination, where that is quicker and leaves no doubt of the rank."""
     if _is_lone(batch):
         return dense_factor(batch.matrices[0], variances[0], accuracy)
-    stack = plain_singular_stack(batch.matrices, variances, accuracy)
+    stack = plain_definite_stack(batch.matrices, variances, accuracy)
+    stack = stack or plain_singular_stack(batch.matrices, variances, accuracy)
     return None if stack is None else Blocks(stack, len(batch.rows))
 
 

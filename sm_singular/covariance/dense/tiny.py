@@ -1,4 +1,4 @@
-"""Many tiny singular blocks, eliminated side by side.
+"""Many small blocks, whose rank is plain without their eigenvalues.
 
 LAPACK takes small matrices one at a time, at some microseconds each. Here each step of a
 pivoted Cholesky factorization ``R = F F'`` is one array operation over all the blocks,
@@ -8,13 +8,33 @@ which lie along the last axis. It serves only where they plainly share one rank.
 import numpy as np
 
 from ...linalg.arrays import Floats
+from ...linalg.triangles import along_last
+from ...tolerances import QUIET_EIGENVALUE
 from ..rounding.accuracy import Accuracy
 from ..rounding.spectrum import plain_above
-from .blocks import Stack, is_stiff, singular_stack
+from .blocks import Stack, definite_stack, is_stiff, singular_stack
 
 # With fewer blocks, or larger ones, LAPACK is faster.
 _MANY_BLOCKS = 64
 _TINY_ORDER = 8
+
+
+def plain_definite_stack(matrices: Floats, variances: Floats, accuracy: Accuracy) -> Stack | None:
+    """Factor the blocks, or return None to leave them to their eigenvalues."""
+    if len(matrices) < _MANY_BLOCKS or any(accuracy.rounding):
+        return None
+    least = max(plain_above(variances, accuracy), QUIET_EIGENVALUE)
+    try:
+        # The first block tells of most stacks that they are singular, at little cost.
+        for count in 1, len(matrices):
+            stack = definite_stack(matrices[:count])
+            # The trace of the inverse correlation bounds the inverse of its least eigenvalue.
+            traces = np.einsum("gij,gij->gj", stack.maps, stack.maps) * variances[:count]
+            if not along_last(np.add, traces).max() * least < 1:
+                return None
+    except np.linalg.LinAlgError:
+        return None
+    return stack
 
 
 def plain_singular_stack(matrices: Floats, variances: Floats, accuracy: Accuracy) -> Stack | None:

@@ -113,7 +113,11 @@ class Mixed(Form):
         own = np.zeros((at.size, counts.max()))
         own[rows, which - (np.cumsum(counts) - counts)[blocks]] = loadings.data
         own = own.reshape(*at.shape, own.shape[1])
-        return self.base.submatrices(at) + own @ own.transpose(0, 2, 1)
+        matrices = own @ own.transpose(0, 2, 1).copy()
+        if self.base.entries() > self.n:
+            return matrices + self.base.submatrices(at)
+        matrices.reshape(len(at), -1)[:, :: at.shape[1] + 1] += self.base.diagonal()[at]
+        return matrices
 
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         sizes = np.bincount(self._codes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -175,12 +175,14 @@ class Summands:
     def form(self, covs: Sequence[Floats], residual: float) -> Form:
         """Return the sum, with the covariance of each term, and a multiple of the identity."""
         own = self.own + residual
+        base: Form = Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)
+        if not any(cov.any() for cov in covs):
+            return base
         parts = [covs[i].item() * matrix for i, matrix in self.matrices.items() if covs[i].any()]
-        base: Form
-        if not parts:
-            base = Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)
-        elif any(isinstance(part, np.ndarray) for part in parts):
-            base = Blockwise.of_dense(sum(map(as_array, parts), np.diag(own)), self.eps)
-        else:
+        if any(isinstance(part, np.ndarray) for part in parts):
+            whole = reduce(np.add, map(as_array, parts))
+            whole[np.diag_indices(len(own))] += own
+            base = Blockwise.of_dense(whole, self.eps)
+        elif parts:
             base = of_sparse(sum(parts, sparse.diags(own, format="csr")), self.eps)
         return mixed(base, self.design, self.root(covs)) if self._between else base

@@ -9,14 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ...linalg.arrays import Floats, Ints, strips
+from ...linalg.stacks import inverse_cholesky, products
 from ...tolerances import STIFF, zero_variance
 from ..problem import CALL, Evaluation, Order, Partials, Request, square_triangle
-
-# From this order, LAPACK's inverse of a triangle is worth a call for each block.
-_LARGE_ORDER = 24
 
 
 class Gathered(NamedTuple):
@@ -80,17 +77,15 @@ class LinearBlocks:
         inverses, whitened = list[Floats](), list[Floats]()
         for batch in self.parts:
             matrices = batch.layout.blocks(entries)[0] + batch.offset
-            try:
-                lower = np.linalg.cholesky(matrices)
-            except np.linalg.LinAlgError:
+            if (inverse := inverse_cholesky(matrices)) is None:
                 return None
-            squares = lower.diagonal(axis1=1, axis2=2) ** 2
-            share = (squares / matrices.diagonal(axis1=1, axis2=2)).min()
-            if not share > zero_variance(lower.shape[1]):
+            squares = inverse.diagonal(axis1=1, axis2=2) ** 2
+            share = 1 / (squares * matrices.diagonal(axis1=1, axis2=2)).max()
+            if not share > zero_variance(inverse.shape[1]):
                 return None
-            logdet, least = logdet + batch.copies * np.log(squares).sum(), min(least, share)
-            inverses.append(_inverse(lower))
-            whitened.append(inverses[-1] @ batch.data)
+            logdet, least = logdet - batch.copies * np.log(squares).sum(), min(least, share)
+            inverses.append(inverse)
+            whitened.append(products(inverse, batch.data))
 
         def partials(request: Request) -> Partials:
             return self._partials(request, entries, inverses, whitened)
@@ -121,24 +116,28 @@ class LinearBlocks:
             data, weighted = rows.reshape(own.shape), (rows * request.weights).reshape(own.shape)
             turned = inverse.swapaxes(1, 2)
             # The weights are 0 or 1, so they are their own roots.
-            solved = turned @ weighted
-            in_cells = batch.copies * (turned @ inverse) - solved @ solved.swapaxes(1, 2)
+            solved = products(turned, weighted)
+            in_cells = batch.copies * products(turned, inverse) - products(
+                solved, solved.swapaxes(1, 2)
+            )
             in_entries += batch.layout.collect(in_cells, len(in_entries))
             if request.order is Order.SLOPE:
                 continue
             slopes = batch.layout.blocks(jacobian)
             if is_exact:
-                slopes = inverse @ slopes @ turned
-                inner = 2 * weighted @ data.swapaxes(1, 2) - batch.copies * np.eye(own.shape[1])
-                hessian += slopes.reshape(count, -1) @ (slopes @ inner).reshape(count, -1).T
+                slopes = products(products(inverse, slopes), turned)
+                inner = 2 * products(weighted, data.swapaxes(1, 2)) - batch.copies * np.eye(
+                    own.shape[1]
+                )
+                hessian += slopes.reshape(count, -1) @ products(slopes, inner).reshape(count, -1).T
                 moved = np.empty((count, len(rows)))
                 for part in strips(count, data.size):
-                    products = (slopes[part] @ data).reshape(-1, *rows.shape)
-                    changes[part] += rows.T @ products
-                    moved[part] = products[:, :, -1]
+                    images = products(slopes[part], data).reshape(-1, *rows.shape)
+                    changes[part] += rows.T @ images
+                    moved[part] = images[:, :, -1]
             else:
                 residuals = np.ascontiguousarray(solved[:, :, width - 1 :: width])
-                moved = (inverse @ (slopes @ residuals)).reshape(count, -1)
+                moved = products(inverse, products(slopes, residuals)).reshape(count, -1)
                 changes[:, 0] += moved @ rows
             average += moved @ moved.T
         if is_exact and self.jacobian is None:
@@ -147,11 +146,3 @@ class LinearBlocks:
             jointly = [np.empty(0), *((self.entries(own) - entries) @ in_entries for own in parts)]
             hessian += stencil.second(gains @ in_entries, np.concatenate(jointly))
         return Partials(jacobian @ in_entries, hessian if is_exact else None, average, changes)
-
-
-def _inverse(lower: Floats) -> Floats:
-    if lower.shape[1] == 1:
-        return 1 / lower
-    if lower.shape[1] < _LARGE_ORDER and len(lower) > 1:
-        return np.linalg.inv(lower)
-    return np.array([lapack.dtrtri(own.T)[0].T for own in lower])

@@ -7,6 +7,7 @@ matrix diagonal.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy import linalg
@@ -24,6 +25,9 @@ from .patterns import by_pattern, padded_groups, rows_of
 
 # Up to this many effects, a pass over the groups for each is quicker than a call for each group.
 _FEW_EFFECTS = 3
+
+# From this order, eigenvectors are worth sparing.
+_LARGE_ORDER = 200
 
 # The most numbers that the effects' columns or the bases may take, unless few for each row.
 _MOST_ENTRIES, _FEW_PER_ROW = 2e7, 64
@@ -162,7 +166,15 @@ def _leading_rows(stack: Floats, order: int) -> tuple[Floats, Floats]:
 
 def _diagonalised(matrix: Floats, data: Floats) -> tuple[Floats, Floats]:
     """Return a semidefinite matrix's eigenvalues, and the data on its eigenvectors."""
-    values, vectors = linalg.eigh(matrix, driver="evd", check_finite=False)
+    order = len(matrix)
+    if order >= _LARGE_ORDER:
+        # Only the data need be turned to the tridiagonal form, and not its eigenvectors back.
+        packed, diagonal, beside, tau, _ = lapack.dsytrd(matrix.T, lower=1, lwork=64 * order)
+        turned = lapack.dormqr("L", "T", packed[1:, :-1], tau, data[1:], 64 * order)[0]
+        with suppress(np.linalg.LinAlgError):
+            values, vectors = linalg.eigh_tridiagonal(diagonal, beside)
+            return np.maximum(values, 0.0), vectors.T @ np.vstack([data[:1], turned])
+    values, vectors = np.linalg.eigh(matrix)
     return np.maximum(values, 0.0), vectors.T @ data
 
 

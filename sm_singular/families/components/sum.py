@@ -254,7 +254,11 @@ class Components(Family[Summands]):
                 sizes.append(np.full(1, mean_variance(summand, term.covariance_of_effects)))
         usable = (own[(own > 0) & (own < np.inf)] for own in sizes)
         unit = float(sum(np.median(own) for own in usable if len(own))) or 1.0
-        roots = [*(unit_basis(arranged.terms[i]) for i in free), np.ones((1, 1))]
+        if self._estimated:
+            # The residual alone gives V its greatest rank, and takes no work to factor.
+            zeros = (np.zeros(self._terms[i].basis.shape) for i in free)
+            return self._with_estimates([*zeros, np.full((1, 1), unit)])
+        roots = (unit_basis(arranged.terms[i]) for i in free)
         return self._with_estimates([unit * root @ root.T for root in roots])
 
     def parameters(self, arranged: Summands, pilot: Pilot) -> Space["Components"]:
@@ -264,11 +268,20 @@ class Components(Family[Summands]):
         space = self._space(arranged, pilot, is_relative, None)
         if not self._estimated or self._is_regular(arranged) or not pilot.is_whole:
             return space
-        if not (self._has_matrices or (is_relative and self._leaves_little(arranged, pilot))):
+        if self._has_matrices:
+            if any(
+                isinstance(own, Multiple) and own._is_regular and own.is_estimated
+                for own in self._terms
+            ):
+                return space
+        elif not (
+            is_relative and pilot.share_left(space, arranged, self._large(arranged)) < _LITTLE_LEFT
+        ):
             return space
         # The likelihood grows without bound on the way to relations that y meets, so it is
         # taken on their support. Those of a known matrix are there by design.
-        support, by_design = changed(self, residual=0.0), self._has_known_matrix
+        support = changed(space.at(space.starts[1], 1.0), residual=0.0)
+        by_design = self._has_known_matrix
         if not pilot.meets_relations(support, printed=by_design):
             return space
         if by_design:
@@ -281,13 +294,11 @@ class Components(Family[Summands]):
         is_regular = arranged.own.all() if known is None else known._is_regular
         return bool(is_regular or self.as_given().residual)
 
-    def _leaves_little(self, arranged: Summands, pilot: Pilot) -> bool:
-        """Say whether the random effects can fit the residuals all but exactly."""
-        covs = self._covs()
-        for i in self._free_terms():
-            basis, share = unit_basis(arranged.terms[i]), _groups_per_row(arranged, i)
-            covs[i] = _LARGE * share * basis @ basis.T
-        return pilot.share_left(arranged, covs) < _LITTLE_LEFT
+    def _large(self, arranged: Summands) -> "Components":
+        """Return values under which the random effects fit all that they can."""
+        bases = ((i, unit_basis(arranged.terms[i])) for i in self._free_terms())
+        covs = [_LARGE * _groups_per_row(arranged, i) * own @ own.T for i, own in bases]
+        return self._with_estimates([*covs, np.ones((1, 1))])
 
     def _space(
         self, arranged: Summands, pilot: Pilot, is_relative: bool, support: "Components | None"
