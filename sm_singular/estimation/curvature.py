@@ -46,10 +46,12 @@ def uncertainty_at(
     assert centre is not None
     scale = likelihood.scale(centre)
     found = minimum.derivatives or likelihood.derivatives(point, minimum.steps, Order.EXACT)
-    # If V is invalid all around, nothing is known of the error.
-    hessian = Hessian.of(np.zeros((len(point), len(point))))
-    changes: Floats = np.zeros((len(point), width, width))
-    if found is not None and found.changes is not None:
+    changes: Floats
+    if found is None or found.changes is None:
+        # V is invalid all around, so nothing is known of the error.
+        hessian = Hessian.of(np.zeros((len(point), len(point))))
+        changes = np.zeros((len(point), width, width))
+    else:
         hessian, changes = found.hessian, found.changes
     of_scale = 2 / likelihood.size if likelihood.known is None else 0.0
     in_scale = -changes[:, -1, -1] * of_scale / 2

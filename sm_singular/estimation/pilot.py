@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -46,7 +47,9 @@ class PilotFit:
     def evaluator(self, space: Space[F], arranged: object) -> Evaluator:
         """Return that of a space, which is made only once."""
         if space not in self._evaluators:
-            self._evaluators[space] = evaluator_for(self.problem, space, arranged)
+            self._evaluators[space] = evaluator_for(
+                self.problem, cast(Space[AnyFamily], space), arranged
+            )
         return self._evaluators[space]
 
     def share_left(self, space: Space[F], arranged: object, family: F) -> float:

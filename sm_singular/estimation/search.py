@@ -17,12 +17,11 @@ from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import FIXED_SCALE
-from ..limits import check_parameters
 from ..linalg.arrays import Floats
 from ..messages import listing
 from ..sample.sample import Sample
 from .curvature import uncertainty_at
-from .evaluation.choice import by_form
+from .evaluation.choice import evaluator_for
 from .faults import FaultFinder
 from .likelihood import Likelihood
 from .maxima import FAR_COST, Maxima
@@ -76,7 +75,6 @@ class Search:
         self.family, self.arranged = family, family.arrange(problem.variables)
         self.pilot = PilotFit(problem)
         self.space = space = family.parameters(self.arranged, self.pilot)
-        check_parameters(len(space.coordinates))
         known = {Scale.BESIDE_V: self.given, Scale.IN_V: None, Scale.SEARCHED: 1.0}
         self.known = known[space.scale]
         if space.support is not None:
@@ -192,7 +190,7 @@ class Search:
                 _require_residuals(problem, self.known)
                 self.problem, self.low, self.high = problem, self.low.copy(), self.high.copy()
                 self.low[reached] = self.high[reached] = limit[reached]
-                likelihood = self._likelihood(by_form(problem, space, self.arranged))
+                likelihood = self._likelihood(evaluator_for(problem, space, self.arranged))
                 maxima = Maxima(likelihood, space, self.maxiter)
                 maxima.search_from(limit, likelihood.deviance(limit))
                 return maxima

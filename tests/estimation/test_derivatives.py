@@ -165,10 +165,7 @@ def test_the_average_information_by_products_with_V(absorb, monkeypatch):
     maximum = searched(V, True, absorb)[0]
     steps = np.full(len(maximum.point), 1e-4)
     by_blocks = maximum.likelihood.derivatives(maximum.point, steps, Order.ROUGH)
-    monkeypatch.setattr(problem, "_FEW_ABSORBED", -1)
-    monkeypatch.setattr(choice, "_SMALL_ORDER", 0)
-    monkeypatch.setattr(choice, "by_level", lambda *_: in_full)
-    in_full = choice.by_form(maximum.likelihood.problem, maximum.space, maximum.arranged)
+    monkeypatch.setattr(problem.Problem, "has_all_columns", False)
     by_form = searched(V, True, absorb)[0].likelihood.derivatives(maximum.point, steps, Order.ROUGH)
     assert len(steps) >= likelihood._SEVERAL
     assert by_form.changes is None

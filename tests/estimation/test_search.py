@@ -175,6 +175,16 @@ def test_a_variance_of_zero():
     assert_allclose(res.V_params, squares, rtol=1e-6, atol=1e-20)
 
 
+def test_a_variance_of_zero_among_many():
+    data = panel(300, 8)
+    data["g"] = np.maximum(data.g - 150, 0)
+    data["y"] = data.y.where(data.g > 0, 1 + 2 * data.x)
+    with pytest.warns(RankWarning, match="level 0 is estimated as 0"):
+        res = fit(data, Variances("g"), "y ~ x")
+    squares = ((data.y - 1 - 2 * data.x) ** 2).groupby(data.g).mean()
+    assert_allclose(res.V_params, squares, rtol=1e-5, atol=1e-20)
+
+
 def test_a_moving_average_root_on_the_circle():
     noise = np.diff(np.random.default_rng(1).normal(size=61))
     res = fit(pd.DataFrame({"y": noise}), ARMA(0, 1), "y ~ 1", reml=False)

@@ -130,7 +130,7 @@ class LinearBlocks:
                     own.shape[1]
                 )
                 hessian += slopes.reshape(count, -1) @ products(slopes, inner).reshape(count, -1).T
-                moved = np.empty((count, len(rows)))
+                moved: Floats = np.empty((count, len(rows)))
                 for part in strips(count, data.size):
                     images = products(slopes[part], data).reshape(-1, *rows.shape)
                     changes[part] += rows.T @ images

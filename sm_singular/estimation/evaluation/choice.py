@@ -4,6 +4,7 @@ import numpy as np
 
 from ...families.base import AnyFamily
 from ...families.space import CommonBlock, Isotropic, LevelVariances, RandomEffects, Scale, Space
+from ...limits import check_parameters
 from ...linalg.arrays import Floats, Ints
 from ..problem import Evaluation, Evaluator, Problem
 from .blocks import LinearBlocks
@@ -28,14 +29,25 @@ _MANY_LEVELS = 32
 def evaluator_for(problem: Problem, space: Space[AnyFamily], arranged: object) -> Evaluator:
     """Return the quickest evaluator that serves."""
     structure, count = space.structure, len(space.coordinates)
-    in_full = by_form(problem, space, arranged)
-    if not (count and problem.has_all_columns):
-        return in_full
-    if isinstance(structure, CommonBlock):
+    by_levels = (
+        structure if isinstance(structure, LevelVariances) and problem.has_all_columns else None
+    )
+    is_regular = problem.sample.table.reduced.rank_V == problem.variables.n
+    if (
+        by_levels
+        and count
+        and (by_levels.correlation is None or (is_regular and count > _MANY_LEVELS))
+    ):
+        return by_level(problem, by_levels)
+    check_parameters(count)
+
+    def in_full(point: Floats) -> Evaluation | None:
+        """Factor the whole of V, as a fit would."""
+        return problem.evaluate(space.at(point, 1.0).form(arranged))
+
+    if count and problem.has_all_columns and isinstance(structure, CommonBlock):
         return of_common_block(problem, structure).evaluate
-    if isinstance(structure, LevelVariances) and structure.correlation is None:
-        return by_level(problem, structure)
-    if problem.sample.table.reduced.rank_V < problem.variables.n:
+    if not (count and problem.has_all_columns and is_regular):
         return in_full
 
     def is_affordable(orders: Ints, is_dense: bool = False) -> bool:
@@ -55,17 +67,10 @@ def evaluator_for(problem: Problem, space: Space[AnyFamily], arranged: object) -
     is_written = family.correlates and is_affordable(orders, is_dense)
     if not (is_dense or isinstance(structure, Isotropic)):
         is_written = is_written and orders.max() <= _SMALL_ORDER
-    if isinstance(structure, LevelVariances) and (not is_written or count > _MANY_LEVELS):
-        return by_level(problem, structure)
     if not is_written:
-        return in_full
+        return by_level(problem, by_levels) if by_levels else in_full
     blocks = of_any_family(problem, space)
     return blocks.evaluate if is_dense else _unless_stiff(blocks, in_full)
-
-
-def by_form(problem: Problem, space: Space[AnyFamily], arranged: object) -> Evaluator:
-    """Factor the whole of V at each point, as a fit would."""
-    return lambda point: problem.evaluate(space.at(point, 1.0).form(arranged))
 
 
 def _unless_stiff(blocks: LinearBlocks, in_full: Evaluator) -> Evaluator:

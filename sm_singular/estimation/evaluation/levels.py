@@ -7,6 +7,7 @@ import numpy as np
 from ...covariance.rounding.accuracy import Accuracy
 from ...covariance.rounding.spectrum import Findings
 from ...families.space import LevelVariances
+from ...limits import check_parameters
 from ...linalg.arrays import Floats, Ints, group_sums, strips
 from ...linalg.triangles import triangles
 from ..problem import (
@@ -35,7 +36,13 @@ def by_level(problem: Problem, structure: LevelVariances) -> Evaluator:
     tied = (
         correlation is not None and len(np.unique(groups * len(counts) + codes)) > groups.max() + 1
     )
+    if tied:
+        check_parameters(cut)
+    # The data lie in V's column space, so any variance serves for a level that is exact.
+    is_exact = np.zeros(len(counts), bool)
     if correlation is None:
+        if problem.sample.table.reduced.rank_V < len(codes):
+            is_exact[codes[~problem.sample.table.noisy()]] = True
         codes, data = _reduced(codes, data)
 
     @lru_cache(maxsize=1)
@@ -47,7 +54,8 @@ def by_level(problem: Problem, structure: LevelVariances) -> Evaluator:
         return whitening_by(pieces) if all(factor.noisy.all() for _, factor in pieces) else None
 
     def evaluate(point: Floats) -> Evaluation | None:
-        variances, whitening = ratios.value(point[:cut]), whitening_at(*point[cut:])
+        variances = np.where(is_exact, 1.0, ratios.value(point[:cut]))
+        whitening = whitening_at(*point[cut:])
         if whitening is None or not variances.all():
             return None
         scaled = data / np.sqrt(variances)[codes, None]
