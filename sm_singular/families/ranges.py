@@ -196,8 +196,8 @@ class Stationary(Range[Floats]):
 class VarianceRatios(Range[Floats]):
     """A variance for each level, by its logarithm over that at the start.
 
-    The level with the largest sum of squared `residuals` holds the scale, and so has no
-    coordinate: its variance is surely not zero.
+    Of the levels whose `residuals` are the larger, that with the largest sum of squares holds the
+    scale, and so has no coordinate: its variance is the least likely to be zero.
     """
 
     is_variance = True
@@ -205,8 +205,9 @@ class VarianceRatios(Range[Floats]):
     def __init__(self, names: list[str], levels: Ints, residuals: Floats) -> None:
         self.names = names
         squares, counts = np.bincount(levels, residuals**2), np.bincount(levels)
-        self.moving = np.arange(len(names)) != np.argmax(squares)
-        first = squares / counts / (squares / counts)[~self.moving]
+        means = squares / counts
+        self.moving = np.arange(len(names)) != np.argmax(squares * (means >= np.median(means)))
+        first = means / means[~self.moving]
         self.first = np.where(first > np.exp(-NEAR_ZERO), first, 1.0)
 
     def coordinates(self) -> list[Coordinate]:
