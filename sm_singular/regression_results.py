@@ -16,6 +16,7 @@ from .estimation.em.feasible import RTOL, History, feasible_fit
 from .estimation.em.slots import slot_labels
 from .estimation.fitting import fit_sample
 from .estimation.likelihood_ratio import lr_test as lr_test_of_forms
+from .estimation.profile import profile_intervals
 from .estimation.search import MAXITER
 from .families.binding import Covariance
 from .formulas import capture_scope
@@ -239,28 +240,36 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         """V's estimated parameters, by name; empty for a known V. The updates hold them."""
         return v_params.values(self._fit)
 
-    def V_params_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    def V_params_conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return a confidence interval for each of `V_params`.
-
-        They are Wald's, on the logarithm of a variance or a range and the logit of a correlation.
 
         Parameters
         ----------
         alpha : float
             One less the coverage.
+        method : {"wald", "profile"}
+            Wald's intervals, on the logarithm of a variance or a range and the logit of a
+            correlation; or the values that a ratio test of the fit's likelihood, restricted or
+            full, does not reject. Those take a search for each end.
 
         Returns
         -------
         DataFrame
-            Lower and upper ends. A parameter at a limit has that for one end and NaN for the
-            other, and one that is not identified has NaN for both.
+            Lower and upper ends. By "wald", a parameter at a limit has that for one end and NaN
+            for the other, and one that is not identified has NaN for both. By "profile", an end
+            that the data leave open is the parameter's limit, which may be infinite.
 
         Raises
         ------
         ValueError
-            After an update, until `refit`.
+            After an update, until `refit`. For "profile", also if the search was cut short.
+        RowsUnavailableError
+            For "profile", if the results hold no rows.
         """
-        return v_params.intervals(self._fit, alpha)
+        methods = {"wald": None, "profile": profile_intervals}
+        if (name := str(method).lower()) not in methods:
+            raise ValueError(f"method is {method!r}. Use 'wald' or 'profile'.")
+        return v_params.intervals(self._fit, alpha, methods[name])
 
     @property
     def on_boundary(self) -> list[str]:

@@ -287,6 +287,10 @@ ON_STEP = 1e-6
 #: square of it is the derivative's error, and a shorter step would magnify V's rounding.
 FORM_STEP = 1e-3
 
+#: The end of a profile interval is sought until it moves by the first share of its distance from
+#: the estimate. A deviance that is off by the second moves an end by about a tenth of that share.
+PROFILE_GAIN, PROFILE_MISS = 1e-7, 1e-4
+
 #: A family of V holds a matrix that it meets to the first share, which a parameter on its way to
 #: a limit needs. It does not if it misses by the second, which is less than one row in 600 does.
 SAME_COVARIANCE, OTHER_COVARIANCE = 1e-5, 1e-3

@@ -11,9 +11,12 @@ need nothing more, and no array is larger than X.
 """
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..errors import warn
 from ..inference.fit import Fit
 from ..linalg.arrays import Floats
+from ..linalg.triangles import column_norms
 from ..tolerances import FORM_STEP
 from .search import Maximum
 
@@ -27,9 +30,16 @@ def inflation_at(maximum: Maximum, fit: Fit) -> Floats:
             "V is singular to working precision at its estimate, so Kenward and Roger's "
             "adjustment cannot be computed. Add a nugget, or use ddf='satterthwaite'."
         )
-    basis, upper = np.linalg.qr(whitening.apply(fit.sample.within.exog() @ fit.solution.root))
-    basis *= np.sign(upper.diagonal())
-    dual, total = whitening.adjoint(basis), np.zeros(upper.shape)
+    if count := maximum.estimate.unidentified:
+        warn(
+            f"The likelihood is too flat in {count} of V's directions to give their error, so "
+            "Kenward and Roger's adjustment leaves them out, and may be too small. Simplify V.",
+            ConvergenceWarning,
+        )
+    # The fit's V may differ from this one by a factor.
+    basis = whitening.apply(fit.sample.within.exog() @ fit.solution.root)
+    basis /= column_norms(basis)
+    dual, total = whitening.adjoint(basis), np.zeros((basis.shape[1],) * 2)
     for axis in maximum.axes().T:
         moved = whitening.apply(_derivative_times(maximum, axis, dual))
         outside = moved - basis @ (basis.T @ moved)

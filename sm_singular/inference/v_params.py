@@ -1,9 +1,12 @@
 """The estimate of V, with the user's names."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled
+from ..linalg.arrays import Floats
 from .fit import Fit
 from .hypotheses.wald import require_level
 
@@ -17,15 +20,19 @@ def values(fit: Fit) -> pd.Series:
     )
 
 
-def intervals(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return their confidence intervals."""
+def intervals(
+    fit: Fit, alpha: float, method: Callable[[Fit, float], Floats] | None = None
+) -> pd.DataFrame:
+    """Return their confidence intervals: Wald's, or those of another `method`."""
     require_level(alpha)
     if fit.estimate is not None and fit.estimate.is_held:
         raise ValueError(
             "V_params were estimated before an update, which held them, so these data give them "
             "no interval. Call refit() first."
         )
-    ends = np.empty((0, 2)) if fit.estimate is None else fit.estimate.intervals(alpha)
+    ends: Floats = np.empty((0, 2))
+    if fit.estimate is not None:
+        ends = fit.estimate.intervals(alpha) if method is None else method(fit, alpha)
     return pd.DataFrame(ends, values(fit).index)
 
 

@@ -314,6 +314,12 @@ def test_a_parameter_at_a_limit_is_taken_as_known():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot identify")
+def test_a_direction_that_is_left_out_is_warned_of():
+    with pytest.warns(UserWarning, match="too flat in 1 of V's directions"):
+        fit(panel(8), Exchangeable("g"), "y ~ x + C(g)", **KR)
+
+
 def test_a_joint_test_with_no_df_left_is_nan():
     res = fit(panel(3, 4, seed=33), Variances("t"), "y ~ 0 + C(t) + x + z + w", **KR)
     with pytest.warns(UserWarning, match="too uncertain for a joint test of 7"):
