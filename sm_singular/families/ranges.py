@@ -349,9 +349,9 @@ class UnitVariance(Range[Floats]):
 def _entries(names: list[str], matrix: Floats) -> list[Reported]:
     """Report the variances, and then the covariances row by row."""
     order = len(matrix)
-    values = np.append(matrix.diagonal(), matrix[np.triu_indices(order, 1)]).tolist()
+    values = np.append(matrix.diagonal(), matrix[~np.tri(order, dtype=bool)]).tolist()
     lows = [0.0] * order + [-np.inf] * (len(values) - order)
-    return [Reported(*entry) for entry in zip(names, values, lows, strict=True)]
+    return list(map(Reported, names, values, lows))
 
 
 def all_combinations(grids: Sequence[Floats]) -> Floats:

@@ -42,14 +42,18 @@ _FILTERED_ORDER, _FILTER_WORK = 128, 5e10
 
 def mixed(base: Form, design: sparse.csr_matrix, root: sparse.csr_matrix) -> Form:
     """Return the form, less the effects that reach no row of finite variance."""
-    design = sparse.diags(np.isfinite(base.diagonal()).astype(float), format="csr") @ design
+    finite = np.isfinite(base.diagonal())
+    if not (finite.all() and design.data.all()):
+        design = sparse.diags(finite.astype(float), format="csr") @ design
     root = root.copy()
     root.eliminate_zeros()
     used = np.flatnonzero((design.getnnz(axis=0) > 0) & (root.getnnz(axis=1) > 0))
     if not len(used):
         return base
-    root = root[used]
-    return Mixed(base, design[:, used], root[:, np.flatnonzero(root.getnnz(axis=0))])
+    if len(used) < root.shape[0]:
+        design, root = design[:, used], root[used]
+    reached = root.getnnz(axis=0) > 0
+    return Mixed(base, design, root if reached.all() else root[:, np.flatnonzero(reached)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +117,8 @@ class Mixed(Form):
         own = np.zeros((at.size, counts.max()))
         own[rows, which - (np.cumsum(counts) - counts)[blocks]] = loadings.data
         own = own.reshape(*at.shape, own.shape[1])
-        matrices = own @ own.transpose(0, 2, 1).copy()
+        turned = own.transpose(0, 2, 1).copy()
+        matrices = own * turned if own.shape[2] == 1 else own @ turned
         if self.base.entries() > self.n:
             return matrices + self.base.submatrices(at)
         matrices.reshape(len(at), -1)[:, :: at.shape[1] + 1] += self.base.diagonal()[at]

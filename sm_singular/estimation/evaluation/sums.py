@@ -130,7 +130,7 @@ def _reduced(
     for rows, loadings in stacks:
         design = [own.reshape(*rows.shape, -1) for own in loadings.values()]
         order = sum(own.shape[2] for own in design)
-        top, below = _leading_rows(np.concatenate([*design, rows_of(data, rows)], axis=2), order)
+        top, below = _leading_rows([*design, rows_of(data, rows)], order)
         tops[tuple(own.shape[2:] for own in loadings.values())].append(top)
         rest.append(triangle(below.reshape(-1, data.shape[1])))
         left -= order * len(rows)
@@ -147,14 +147,16 @@ def _reduced(
     yield LinearBatch(residual, summands.own[:1], np.vstack(rest).reshape(1, 1, -1), left)
 
 
-def _leading_rows(stack: Floats, order: int) -> tuple[Floats, Floats]:
-    """Return the first rows of each matrix's triangle, and what they leave of later columns."""
+def _leading_rows(parts: list[Floats], order: int) -> tuple[Floats, Floats]:
+    """Return the first rows of each group's triangle, and what they leave of later columns."""
+    (count, size, _), width = parts[0].shape, sum(own.shape[2] for own in parts)
     if order > _FEW_EFFECTS:
-        upper = np.zeros((len(stack), stack.shape[2], stack.shape[2]))
-        upper[:, : stack.shape[1]] = triangles(stack)
+        upper = np.zeros((count, width, width))
+        upper[:, :size] = triangles(np.concatenate(parts, axis=2))
         return upper[:, :order], upper[:, order:, order:]
     # Modified Gram-Schmidt, whose triangle is as accurate as Householder's.
-    columns, top = np.moveaxis(stack, 2, 0).copy(), np.zeros((len(stack), order, stack.shape[2]))
+    columns = np.array([column for own in parts for column in np.moveaxis(own, 2, 0)])
+    top = np.zeros((count, order, width))
     for j, column in enumerate(columns[:order]):
         top[:, j, j] = np.sqrt(np.einsum("gi,gi->g", column, column))
         column /= positive(top[:, j, j])[:, None]

@@ -62,21 +62,23 @@ def _frame(terms: str, rows: Rows) -> pd.DataFrame:
     return frame if rows.kept is None else frame.take(rows.kept)
 
 
-def learn_terms(terms: str, rows: Rows) -> Design:
-    """Return the design of some formula terms, with the levels and transforms of these rows."""
-    design = learn(f"{_RESPONSE} ~ {terms}", _frame(terms, rows), {"np": np})[0]
+def learn_terms(terms: str, rows: Rows) -> tuple[Design, Floats]:
+    """Return the design that some formula terms learn from these rows, and its columns."""
+    design, encoded = learn(f"{_RESPONSE} ~ {terms}", _frame(terms, rows), {"np": np})
     if design.row_dependent or not design.column_names:
         why = "depends on the other rows" if design.row_dependent else "has no column"
         raise InvalidCovarianceError(
             f"terms is {terms!r}, which {why}. Give terms such as '1 + x' or '0 + center(x)'."
         )
-    return design
+    return design, encoded.exog
 
 
 def encode_terms(terms: str, state: State | None, rows: Rows) -> Floats:
     """Return the columns of some terms, by the design that has this `state` or by a new one."""
-    design = learn_terms(terms, rows) if state is None else Design.from_state(state)
-    columns = design.encode(_frame(terms, rows)).exog
+    if state is None:
+        columns = learn_terms(terms, rows)[1]
+    else:
+        columns = Design.from_state(state).encode(_frame(terms, rows)).exog
     if len(wrong := np.flatnonzero(~np.isfinite(columns).all(axis=1))):
         raise InvalidCovarianceError(
             f"The terms {terms!r} are NaN or infinite at {rows.name(wrong)}. Correct them, or "

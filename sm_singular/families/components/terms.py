@@ -165,7 +165,7 @@ class EffectsTerm(SumTerm[RandomTerm]):
     def learn(self, variables: RowVariables, rows: Rows) -> "EffectsTerm":
         groups, columns, design = self._sources["groups"], ["Intercept"], None
         if self._terms is not None:
-            learnt = learn_terms(self._terms, rows)
+            learnt = learn_terms(self._terms, rows)[0]
             warn_of_factors(learnt, rows.n)
             columns, design = learnt.column_names, learnt.to_state()
         elif "terms" in self._sources:
