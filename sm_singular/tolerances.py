@@ -260,6 +260,17 @@ NEGLIGIBLE_GAIN = 1e-6
 #: parameter, and a likelihood ratio of under 3.
 NEARLY_AS_HIGH = 1.0
 
+#: A slow iteration may stop this far below its maximum in llf. A larger gain is another maximum.
+DISTINCT_GAIN = 1e-3
+
+#: A system is searched for other maxima if its regressors explain this share of some weighted sum
+#: of its residuals. At any other maximum they must explain over half of one, so this has a margin.
+WEAKLY_EXPLAINED = 0.25
+
+#: The iteration of a block is on its way to a singular one once the ratio of its eigenvalues to
+#: those of a known maximum spans this much. Its cross products then hold few digits.
+COLLAPSED = 1e-8
+
 #: A deviance with this curvature is flat: the standard error is a hundred times that of any one
 #: coordinate alone, or a hundred times a large change.
 FLAT = 1e-4

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Flags, Floats
+from ...linalg.arrays import Flags, Floats, Ints
 from ...linalg.triangles import column_norms, positive
 from ...tolerances import COLUMN_NOISE, DOUBT, FUNCTION_NOISE
 from ..relations import BlockRelations
@@ -34,6 +34,17 @@ class Residuals(NamedTuple):
     present: Flags
     #: Which groups have all their rows.
     complete: Flags
+
+
+class Presence(NamedTuple):
+    """What groups with some slots present show of the unit errors z, where ``e = root @ z``."""
+
+    #: These two: each group's pattern, and each pattern's number of groups.
+    which: Ints
+    counts: Ints
+    #: These two: the map from a group's errors to the mean of z, and the covariance that is left.
+    readers: Floats
+    unseen: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,16 +105,22 @@ class BlockEstimate(BlockRelations):
         gaps = np.linalg.svd(values / column_norms(values), compute_uv=False) if self.rank else [1]
         return replace(self, cov=total / len(complete), gap=float(gaps[-1]))
 
-    def _expected(self, values: Floats, present: Flags) -> Floats:
-        """Return the mean of the free errors' cross products, given the rows present."""
+    def patterns(self, present: Flags) -> Presence:
+        """Sort groups by the slots that they have."""
         patterns, which, counts = np.unique(
             present, axis=0, return_inverse=True, return_counts=True
         )
         scale = positive(column_norms(self.root.T))
         seen = patterns[:, :, None] * (self.root / scale[:, None])
         inverses = np.linalg.pinv(seen, max(FUNCTION_NOISE, DOUBT * self.eps))
-        means = np.einsum("grs,gs->gr", inverses[which.ravel()], values / scale)
-        unseen = np.eye(self.rank) - inverses @ seen
+        return Presence(
+            which.ravel(), counts, inverses / scale, np.eye(self.rank) - inverses @ seen
+        )
+
+    def _expected(self, values: Floats, present: Flags) -> Floats:
+        """Return the mean of the free errors' cross products, given the rows present."""
+        which, counts, readers, unseen = self.patterns(present)
+        means = np.einsum("grs,gs->gr", readers[which], values)
         moments = means.T @ means + np.tensordot(counts, unseen, 1)
         total = self.root[self.slots] @ moments @ self.root[self.slots].T
         return (total + total.T) / 2

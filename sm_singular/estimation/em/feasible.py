@@ -16,9 +16,11 @@ from ...inference.fit import Fit
 from ...inference.options import FitOptions, check_maxiter
 from ...linalg.arrays import Floats
 from ...sample.sample import Sample
-from ...tolerances import EPS, PRINTED_EIGENVALUE, STILL_FALLING
+from ...tolerances import DISTINCT_GAIN, EPS, PRINTED_EIGENVALUE, STILL_FALLING
 from ..relations import unmet_sum
+from ..rivals import warn_of_rival
 from .block_estimate import BlockEstimate
+from .maxima import LocalMaximum, other_maxima
 from .slots import Groups, slot_labels
 
 #: By default, the block has settled when it moves by no more than this.
@@ -51,7 +53,7 @@ def feasible_fit(
     if not (isinstance(rtol, Real) and 0 <= rtol < np.inf):
         raise ValueError(f"rtol is {rtol!r}. Give a finite number that is not negative.")
     groups = Groups(sample)
-    block, history = _iterate(sample, groups, options, int(maxiter), float(rtol))
+    block, history, maxima = _iterate(sample, groups, options, int(maxiter), float(rtol))
     fit = Fit.of(groups.sample(block.matrix, block.eps), options)
     history["params"].append(fit.params.copy())
     if sample.settings.tol is None:
@@ -63,13 +65,21 @@ def feasible_fit(
             "results are those of the last block. Raise maxiter or rtol.",
             ConvergenceWarning,
         )
+    for other in maxima[1:] if history["converged"] else []:
+        # Under a loose rtol the fit is not quite at the highest, which must not pass for a rival.
+        params = fit.params + other.params - maxima[0].params
+        if warn_of_rival(fit, params, maxima[0].gain - other.gain):
+            break
     return fit, history
 
 
 def _iterate(
     sample: Sample, groups: Groups, options: FitOptions, maxiter: int, rtol: float
-) -> tuple[BlockEstimate, History]:
-    """Return the last block, and the history up to the fit that it calls for."""
+) -> tuple[BlockEstimate, History, list[LocalMaximum]]:
+    """Return the last block, the history up to the fit that it calls for, and any maxima seen.
+
+    Where the block first settles, it moves on to a higher maximum if there is one.
+    """
     table = sample.table
     declared = groups.start_rank()
     solution = first = solve_quietly(sample, options)
@@ -77,6 +87,7 @@ def _iterate(
         _require_groups(sample, groups, first, max(declared, 1))
     block = BlockEstimate.none(len(groups.start))
     params, blocks, changes = [], [groups.start.copy()], [np.inf]
+    maxima: list[LocalMaximum] = []
     for iteration in range(maxiter):
         if iteration:
             table = groups.table(block.matrix, block.eps)
@@ -99,12 +110,17 @@ def _iterate(
                 settled, change = False, np.inf
         if block.rank < declared or block.weakest < block.floor:
             _require_groups(sample, groups, first, declared)
+        if settled and maxiter > 1 and not maxima:
+            maxima = other_maxima(groups.spread(groups.exog), residuals, solution, block)
+            if maxima and maxima[0].gain > DISTINCT_GAIN:
+                block = replace(block, cov=maxima[0].cov)
+                settled, change = False, block.change_from(blocks[-1])
         params.append(solution.params.copy())
         blocks.append(block.matrix.copy())
         changes.append(change)
         if settled:
             break
-    return block, History(
+    history = History(
         params=params,
         block=blocks,
         change=changes[1:],
@@ -112,6 +128,7 @@ def _iterate(
         converged=bool(settled),
         labels=slot_labels(sample),
     )
+    return block, history, maxima
 
 
 def _require_groups(sample: Sample, groups: Groups, solution: Solution, rank: int) -> None:

@@ -53,7 +53,7 @@ class Groups:
         self.present = np.zeros((self._codes.max() + 1, len(self.start)), bool)
         self.present[self._codes, self._slots] = True
         self.complete = np.asarray(self.present.all(axis=1))
-        self._exog, self.endog = sample.table.exog(), sample.table.endog()
+        self.exog, self.endog = sample.table.exog(), sample.table.endog()
         try:
             check_whole(self._form(self.start), sample.table, sample, "V")
         except InvalidCovarianceError:
@@ -72,7 +72,7 @@ class Groups:
 
     def table(self, block: Floats, eps: float, tol: float | None = None) -> Table:
         """Return the rows under another block, whose precision is `eps`."""
-        return Table.of(self._exog, self.endog, self._form(block, eps), tol)
+        return Table.of(self.exog, self.endog, self._form(block, eps), tol)
 
     def sample(self, block: Floats, eps: float) -> Sample:
         """Return the sample under another block, which is also the rule for new groups."""
@@ -82,13 +82,13 @@ class Groups:
     def residuals(self, table: Table, solution: Solution, eps: float = EPS) -> Residuals:
         """Return the residuals of y, once moved on to the exact relations of `table`."""
         params = solution.params
-        values = self.endog - self._exog @ params - table.correction(params)
-        sizes = term_sizes(self.endog, self._exog, params, eps)
+        values = self.endog - self.exog @ params - table.correction(params)
+        sizes = term_sizes(self.endog, self.exog, params, eps)
         return Residuals(self.spread(values), self.spread(sizes), self.present, self.complete)
 
     def sums(self) -> list[ResponseSum]:
         """Return the sets of responses that add up in the complete groups."""
-        endog, exog = (self.spread(each)[self.complete] for each in (self.endog, self._exog))
+        endog, exog = (self.spread(each)[self.complete] for each in (self.endog, self.exog))
         return find_sums(endog, exog, self._sample.settings.tol)
 
     def start_rank(self) -> int:
@@ -100,7 +100,7 @@ class Groups:
 
     def absorbed(self, solution: Solution) -> int:
         """Count the complete groups that the coefficients can fit in a sum over the slots."""
-        exog = self.spread(self._exog)[self.complete]
+        exog = self.spread(self.exog)[self.complete]
         structure = solution.structure
         exog, free = exog[:, :, structure.basis] / structure.units, structure.exact.null
         free = free * structure.units[:, None]
