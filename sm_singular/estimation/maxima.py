@@ -1,5 +1,6 @@
 """The local maxima of a likelihood, from the family's starts and from a survey of its space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -33,6 +34,12 @@ _BALANCED = 1e-4
 # above the second: a standard error of 0.2 in every direction.
 _SIMILAR, _SHARP = 0.2, 50.0
 
+Ending = Callable[[Floats], bool]
+
+
+def _never(point: Floats) -> bool:
+    return False
+
 
 @dataclass(frozen=True, eq=False)
 class Maxima:
@@ -60,9 +67,9 @@ class Maxima:
         losses = [(own.point, (own.value - least) / 2) for own in others if own.settled]
         return sorted((own for own in losses if own[1] <= NEARLY_AS_HIGH), key=lambda own: own[1])
 
-    def search_from(self, start: Floats, value: float) -> None:
-        """Add the maximum to which a start leads."""
-        if (minimum := self._new_minimum(start, value)) is not None:
+    def search_from(self, start: Floats, value: float, ends_at: Ending = _never) -> None:
+        """Add the maximum to which a start leads, or the first point that it `ends_at`."""
+        if (minimum := self._new_minimum(start, value, ends_at)) is not None:
             self.found.append(minimum)
 
     def survey(self, starts: Floats, values: Floats) -> None:
@@ -86,7 +93,7 @@ class Maxima:
         chosen = [i for i in local_minima(points, values) if i >= len(ends)]
         points = np.vstack([ends, starts, more])
         for i in chosen[: min(affordable // _SEARCH, _SEARCHES)]:
-            minimum = self._new_minimum(points[i], values[i])
+            minimum = self._new_minimum(points[i], values[i], _never)
             if minimum is not None and minimum.settled and not self._is_pole(minimum):
                 self.found.append(minimum)
 
@@ -104,18 +111,20 @@ class Maxima:
         is_far = point > np.array([own.far for own in self.space.coordinates])
         return not (np.abs(slopes[at_bound & ~is_far]) < 0.5).all()
 
-    def _new_minimum(self, start: Floats, value: float) -> Minimum | None:
+    def _new_minimum(self, start: Floats, value: float, ends_at: Ending) -> Minimum | None:
         likelihood = self.likelihood
 
         def derivatives(point: Floats, steps: Floats, exact: bool) -> Derivatives | None:
             return likelihood.derivatives(point, steps, Order.EXACT if exact else Order.ROUGH)
 
         low, high = likelihood.low, likelihood.high
-        objective = Objective(likelihood.deviance, derivatives, low, high, likelihood.size)
+        objective = Objective(likelihood.deviance, derivatives, low, high, likelihood.size, ends_at)
         with np.errstate(invalid="ignore"):
             settled = [own for own in self.found if own.settled]
             minimum = minimize(objective, start, value, self.maxiter, settled)
-            return minimum and self._on_bounds(minimum, start)
+            if minimum is None or ends_at(minimum.point):
+                return minimum
+            return self._on_bounds(minimum, start)
 
     def _on_bounds(self, minimum: Minimum, start: Floats) -> Minimum:
         """Move to any bound that is as good, if the search has led there."""

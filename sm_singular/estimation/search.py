@@ -34,6 +34,9 @@ from .rivals import warn_of_rival
 #: The default number of Newton steps.
 MAXITER = 200
 
+# Each change of coordinates takes out a condition number of a thousand or more.
+_RECENTRINGS = 6
+
 
 class Maximum(NamedTuple):
     """The end of a search, and what inference may ask of the likelihood around it."""
@@ -74,7 +77,7 @@ class Search:
         _require_residuals(problem, self.given)
         self.family, self.arranged = family, family.arrange(problem.variables)
         self.pilot = PilotFit(problem)
-        self.space = space = family.parameters(self.arranged, self.pilot)
+        space = family.parameters(self.arranged, self.pilot)
         known = {Scale.BESIDE_V: self.given, Scale.IN_V: None, Scale.SEARCHED: 1.0}
         self.known = known[space.scale]
         if space.support is not None:
@@ -83,10 +86,14 @@ class Search:
         self.faults = FaultFinder(problem, space) if family.is_opaque else None
         if self.faults and previous is not None:
             self.faults.require_unchanged(previous)
+        self.closed = np.array([own.closed for own in space.coordinates], bool).reshape(-1, 2)
+        self._enter(space, previous)
+
+    def _enter(self, space: Space[AnyFamily], start: AnyFamily | None) -> None:
+        self.space = space
         self.low = np.array([own.low for own in space.coordinates], float)
         self.high = np.array([own.high for own in space.coordinates], float)
-        self.closed = np.array([own.closed for own in space.coordinates], bool).reshape(-1, 2)
-        self.start = None if previous is None else self._clipped(space.locate(previous))
+        self.start = None if start is None else self._clipped(space.locate(start))
 
     def _clipped(self, point: Floats) -> Floats:
         return np.clip(point, self.low, self.high)
@@ -96,8 +103,7 @@ class Search:
         space, problem = self.space, self.problem
         _require_rows(problem, space, self.known)
         self._require_one_support()
-        likelihood = self._likelihood(self.pilot.evaluator(space, self.arranged))
-        maxima = self._maxima(likelihood)
+        maxima = self._maxima(_RECENTRINGS)
         if self.faults and not maxima.best().settled:
             self.faults.require_room(maxima.best().point)
         while (smaller := self._on_smaller_support(maxima)) is not None:
@@ -128,12 +134,18 @@ class Search:
             self.problem, evaluator, form, self.low, self.high, reml, self.known, self.tick
         )
 
-    def _maxima(self, likelihood: Likelihood) -> Maxima:
+    def _maxima(self, recentrings: int) -> Maxima:
         """Search from the earlier estimate, or else from the best starts, and then look further."""
-        maxima, tries = Maxima(likelihood, self.space, self.maxiter), self.space.tries
+        space = self.space
+        likelihood = self._likelihood(self.pilot.evaluator(space, self.arranged))
+        maxima, tries = Maxima(likelihood, space, self.maxiter), space.tries
+
+        def is_skewed(point: Floats) -> bool:
+            return recentrings > 0 and space.recentred(point) is not None
+
         if (start := self.start) is not None and np.isfinite(start).all():
             if (value := likelihood.deviance(start)) < np.inf:
-                maxima.search_from(start, value)
+                maxima.search_from(start, value, is_skewed)
             # Near a limit the likelihood may be too flat to show the way back.
             if maxima.found and maxima.best().settled and self._inside(start).all():
                 tries = 0
@@ -148,7 +160,11 @@ class Search:
             )
         order = best_first(values)
         for i in order[:tries]:
-            maxima.search_from(starts[i], values[i])
+            maxima.search_from(starts[i], values[i], is_skewed)
+        point = maxima.best().point
+        if recentrings and (better := space.recentred(point)) is not None:
+            self._enter(better, space.at(point, 1.0))
+            return self._maxima(recentrings - 1)
         maxima.survey(starts[order[tries:]], values[order[tries:]])
         return maxima
 

@@ -6,7 +6,7 @@ in (-1, 1) has the logarithm of its odds, for one, so that no step of the search
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -15,7 +15,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from ..linalg.arrays import Floats, Ints
-from ..linalg.triangles import column_norms, positive
+from ..linalg.triangles import column_norms, positive, triangle
 from ..tolerances import ZERO_COLUMN
 
 T = TypeVar("T")
@@ -28,6 +28,9 @@ NEAR_ZERO = 45.0
 
 #: No logarithm of a variance goes further, which keeps the variances finite.
 FAR = 40.0
+
+# Where a matrix leaves a variance this share unexplained, its coordinates meet in a narrow valley.
+_SKEWED = 1e-3
 
 
 class Coordinate(NamedTuple):
@@ -237,14 +240,24 @@ class CovarianceMatrix(Range[Floats]):
 
     is_variance = True
 
-    def __init__(self, names: list[str], root: Floats, deviation: Coordinate) -> None:
-        self.names, self.root, self.deviation = names, root, deviation
+    def __init__(self, names: list[str], root: Floats, deviations: list[Coordinate]) -> None:
+        self.names, self.root, self.deviations = names, root, deviations
         self.rank = root.shape[1]
         self.below = np.tril_indices(self.rank, -1)
 
     def coordinates(self) -> list[Coordinate]:
-        slopes = [Coordinate(self.deviation.name)] * len(self.below[0])
-        return [self.deviation] * (self.rank - 1) + slopes
+        return self.deviations + [Coordinate(own.name) for own in self.deviations[:1]] * len(
+            self.below[0]
+        )
+
+    def recentred(self, point: Floats) -> "CovarianceMatrix | None":
+        """Return the range that starts at a point, if the coordinates are collinear there."""
+        lower = self._factors(point)[1]
+        if not _is_skewed(lower):
+            return None
+        pairs = zip(self.deviations, point, strict=False)
+        deviations = [own._replace(low=own.low - z, high=own.high - z) for own, z in pairs]
+        return CovarianceMatrix(self.names, self.root @ lower, deviations)
 
     def _factors(self, point: Floats) -> tuple[Floats, Floats]:
         """Return inv(U) and T."""
@@ -294,6 +307,8 @@ class CholeskyFactor(Range[Floats]):
     basis: Floats
     last: Coordinate
     shown: Floats
+    #: After a change of basis, the first one in terms of this.
+    first: Floats | None = None
 
     def coordinates(self) -> list[Coordinate]:
         entry = Coordinate(self.last.name, -FAR / 2, FAR / 2)
@@ -304,13 +319,27 @@ class CholeskyFactor(Range[Floats]):
 
     def value(self, point: Floats) -> Floats:
         """Return the covariance at a point, or at each of a stack of them."""
+        root = self.basis @ self._lower(point)
+        return root @ root.swapaxes(-1, -2)
+
+    def recentred(self, point: Floats) -> "CholeskyFactor":
+        """Return the range in a basis that suits a point; itself if its own does."""
+        if len(self.basis) == 1:
+            return self
+        # The first basis keeps any other regular, and small variances in their own unit.
+        first = np.eye(len(self.basis)) if self.first is None else self.first
+        lower = triangle(np.vstack([self._lower(point).T, first.T])).T
+        if not _is_skewed(lower):
+            return self
+        return replace(self, basis=self.basis @ lower, first=np.linalg.solve(lower, first))
+
+    def _lower(self, point: Floats) -> Floats:
         entries, order = np.sinh(point), len(self.basis)
         entries[..., -1] = np.sqrt(np.expm1(np.maximum(point[..., -1], 0.0)))
         lower = np.zeros((*point.shape[:-1], order, order))
         lower[..., np.tri(order, dtype=bool)] = entries
         lower[..., :-1] *= np.square(lower[..., :-1]).sum(axis=-2, keepdims=True) > ZERO_COLUMN
-        root = self.basis @ lower
-        return root @ root.swapaxes(-1, -2)
+        return lower
 
     def locate(self, value: Floats) -> Floats:
         inner = np.linalg.solve(self.basis, np.linalg.solve(self.basis, value).T)
@@ -344,6 +373,11 @@ class UnitVariance(Range[Floats]):
 
     def report(self, value: Floats) -> list[Reported]:
         return _entries([self.name], value)
+
+
+def _is_skewed(lower: Floats) -> bool:
+    """Say whether a triangular root has a row that the earlier ones all but explain."""
+    return bool((lower.diagonal() ** 2 < _SKEWED * np.square(lower).sum(axis=1)).any())
 
 
 def _entries(names: list[str], matrix: Floats) -> list[Reported]:

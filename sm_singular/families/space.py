@@ -5,7 +5,7 @@ the space says that the scale is `SEARCHED`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import accumulate, pairwise
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
@@ -91,6 +91,9 @@ class Space(Generic[F]):
     #: One with the null space on which to maximise, if that is not the provisional V's.
     support: F | None = None
     structure: LevelVariances | CommonBlock | Isotropic | RandomEffects | None = None
+    #: At a point where the coordinates are all but collinear, it gives the same space with better
+    #: ones. Elsewhere it gives None.
+    recentred: "Callable[[Floats], Space[F] | None]" = field(default=lambda point: None)
     #: Whether ML has the scale ``ssr / n``, and BIC under REML counts n rows. In nlme's ``gls``
     #: both have ``n - p``.
     as_lme4: bool = False
@@ -102,8 +105,7 @@ class Space(Generic[F]):
         values_of: Callable[[G], list[Value]],
     ) -> "Space[G]":
         """Return the space of several ranges, given the ways from their values to V and back."""
-        coordinates = [own.coordinates() for own in ranges]
-        cuts = [slice(*ends) for ends in pairwise(accumulate(map(len, coordinates), initial=0))]
+        cuts = cuts_of(ranges)
 
         def at(point: Floats, scale: float) -> G:
             found = ((own, own.value(point[cut])) for own, cut in zip(ranges, cuts, strict=True))
@@ -120,10 +122,16 @@ class Space(Generic[F]):
             return np.concatenate([np.empty(0), *(own.locate(value) for own, value in pairs)])
 
         return Space(
-            [each for own in coordinates for each in own],
+            [each for own in ranges for each in own.coordinates()],
             all_combinations([own.starts() for own in ranges]),
             at,
             report,
             locate,
             Scale.IN_V if any(own.is_variance for own in ranges) else Scale.BESIDE_V,
         )
+
+
+def cuts_of(ranges: Sequence[Range[Value]]) -> list[slice]:
+    """Return where the coordinates of each of some ranges stand among those of all."""
+    counts = (len(own.coordinates()) for own in ranges)
+    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]

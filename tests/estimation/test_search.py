@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
-from estimation_cases import FORMS, assert_same, fit, panel, written_llf
+from estimation_cases import FORMS, assert_same, fit, gappy, panel, written_llf
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.signal import find_peaks
@@ -90,6 +90,30 @@ def test_levels_of_very_different_size():
     data = DATA.assign(y=1 + DATA.x + (DATA.y - 1 - DATA.x) * 0.01**DATA.t)
     res = fit(data, FORMS["unstructured"], "y ~ x")
     assert_allclose(res.V_params[:4] * 1e4 ** np.arange(4), 1, atol=0.3)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e4])
+def test_a_common_effect_that_dwarfs_the_others(size):
+    data = panel(20, 9).assign(c=lambda d: d.t % 3)
+    own = np.random.default_rng(1).normal(size=(20, 3))[data.g, data.c]
+    data["y"] += size * np.cos(data.g**2) + own
+    res = fit(data, Grouped("g", "0 + C(c)"), "y ~ C(c)")
+    # The data are balanced, so each test is a t test on the groups' means.
+    means = data.groupby(["g", "c"]).y.mean().unstack()
+    assert_allclose(
+        res.bse, [means[0].sem(), *means[[1, 2]].sub(means[0], axis=0).sem()], rtol=1e-4
+    )
+    # The df rest on second differences, under a V whose condition number is 1e7 or more.
+    assert_allclose(res.df_coef, 19, rtol=1e-2)
+    data = gappy()
+    res = fit(
+        data.assign(y=data.y + size * np.cos(data.g**2)), FORMS["unstructured"], ddf="kenward-roger"
+    )
+    assert res.V_params_conf_int().notna().all(axis=None)
+
+
+def test_one_level_is_ols():
+    assert_allclose(fit(DATA.assign(c=1), Variances("c")).pvalues, fit(DATA, None).pvalues)
 
 
 def test_exact_rows_are_constraints():

@@ -2,8 +2,12 @@
 
 Never write an existing file again. For a new format, run this file as a script under the
 oldest NumPy that is supported, since its arrays load in all later ones.
+
+Two searches for V agree only to their tolerance, so `estimates.json` has what such results gave
+when they were saved.
 """
 
+import json
 import pickle
 from pathlib import Path
 
@@ -13,7 +17,6 @@ import pytest
 import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from pandas.testing import assert_series_equal
 from scipy import sparse
 
 import sm_singular
@@ -172,6 +175,27 @@ CASES["kenward-roger"] = (
 )
 
 SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: THIRD_FORMAT, 4: THIRD_FORMAT, 5: list(CASES)}
+ESTIMATES = HERE / "estimates.json"
+
+
+def is_searched(res):
+    return "V estimated by" in str(res.summary())
+
+
+def figures(res):
+    found = {name: getattr(res, name).tolist() for name in ("params", "bse", "pvalues")}
+    return found | {"fit": [float(res.llf), float(res.rsquared)]}
+
+
+def record(version):
+    """Add what the results of a file give, as loaded by the release that saved them."""
+    saved = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())
+    own = {
+        case: [figures(res), figures(CASES[case][1](res))]
+        for case, res in saved.items()
+        if is_searched(res)
+    }
+    ESTIMATES.write_text(json.dumps(json.loads(ESTIMATES.read_text()) | {str(version): own}) + "\n")
 
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
@@ -183,11 +207,19 @@ def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     loaded = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())[case]
     make, update = CASES[case]
     fresh = make()
-    for ours, theirs in ((loaded, fresh), (update(loaded), update(fresh))):
+    pairs = (loaded, fresh), (update(loaded), update(fresh))
+    recorded = json.loads(ESTIMATES.read_text())[str(version)].get(case)
+    assert (recorded is not None) == is_searched(fresh)
+    if recorded:
+        assert loaded.llf == pytest.approx(fresh.llf, abs=1e-8)
+        assert_allclose(loaded.refit().V_params, fresh.V_params, rtol=1e-5)
+    for (ours, theirs), expected in zip(pairs, recorded or [None, None], strict=True):
+        for name, values in (expected or figures(theirs)).items():
+            assert_allclose(
+                figures(ours)[name], values, rtol=1e-8 if name == "fit" else 1e-7, atol=1e-12
+            )
         for name in ("params", "bse", "pvalues"):
-            found, expected = getattr(ours, name), getattr(theirs, name)
-            assert_series_equal(found, expected, rtol=1e-7, check_index_type=False)
-        assert_allclose([ours.llf, ours.rsquared], [theirs.llf, theirs.rsquared], rtol=1e-8)
+            assert list(getattr(ours, name).index) == list(theirs.params.index)
         assert (ours.df_resid, ours.method, ours.cov_type) == (
             theirs.df_resid,
             theirs.method,
@@ -213,3 +245,4 @@ def test_a_saved_file_names_only_public_classes(version):
 if __name__ == "__main__":
     with (HERE / f"format-{FORMAT}.pickle").open("xb") as file:
         pickle.dump({case: make() for case, (make, _) in CASES.items()}, file, protocol=4)
+    record(FORMAT)

@@ -33,12 +33,12 @@ class Stencil:
 
     def along_axes(self) -> Floats:
         """Return the points that differ in one coordinate, as rows."""
-        return self.point + self._shifts.reshape(-1, len(self.point))
+        return self.point + np.concatenate(self._shifts)
 
     def along_pairs(self) -> Floats:
         """Return those that differ in two."""
         i, j = self._pairs
-        return self.point + (self._shifts[:, i] + self._shifts[:, j]).reshape(-1, len(self.point))
+        return self.point + np.concatenate(self._shifts[:, i] + self._shifts[:, j])
 
     def first(self, gains: Floats) -> Floats:
         """Return a derivative for each moving coordinate, from the gains `along_axes`."""
@@ -48,9 +48,9 @@ class Stencil:
     def second(self, gains: Floats, in_pairs: Floats) -> Floats:
         """Return the Hessian of one number, from its gains along the axes and the pairs."""
         (i, j), shifts = self._pairs, np.array([self._up, self._down])
-        gains = gains.reshape(2, -1)
+        gains = gains.reshape(shifts.shape)
         slopes = gains / shifts
         hessian = np.diag(2 * (slopes[0] - slopes[1]) / (self._up - self._down))
-        jointly = in_pairs.reshape(2, -1) - gains[:, i] - gains[:, j]
+        jointly = in_pairs.reshape(2, len(i)) - gains[:, i] - gains[:, j]
         hessian[i, j] = hessian[j, i] = (jointly / (shifts[:, i] * shifts[:, j])).sum(axis=0) / 2
         return hessian

@@ -62,6 +62,8 @@ class Objective:
     low: Floats
     high: Floats
     size: float
+    #: Whether the search is to be left unsettled at a point.
+    ends_at: Callable[[Floats], bool]
 
     def descend(self, point: Floats, value: float, step: Floats) -> tuple[Floats, float]:
         """Return the first point along a step that is lower, or else the same one."""
@@ -88,6 +90,8 @@ def minimize(
     for iteration in range(1, maxiter + 1):
         if any(own.value <= value and (np.abs(point - own.point) < _NEAR).all() for own in known):
             return None
+        if objective.ends_at(point):
+            break
         if (found := objective.derivatives(point, steps, exact)) is None:
             if steps.max() <= _SHORTEST:
                 break

@@ -6,6 +6,7 @@ scale is taken; the variances are then searched in the data's own units.
 
 import copy
 import math
+import operator
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -32,7 +33,7 @@ from ..accident import Accident
 from ..arguments import given_as, number_in, parameter, shown, variables_of
 from ..base import AnyFamily, Family, Pilot
 from ..ranges import FAR, CholeskyFactor, Coordinate, UnitVariance
-from ..space import RandomEffects, Scale, Space
+from ..space import RandomEffects, Scale, Space, cuts_of
 from ..specification import Specification
 from .reading import INTERCEPT
 from .terms import VARIANCE, EffectsTerm, Multiple
@@ -269,14 +270,12 @@ class Components(Family[Summands]):
         if not self._estimated or self._is_regular(arranged) or not pilot.is_whole:
             return space
         if self._has_matrices:
-            if any(
-                isinstance(own, Multiple) and own._is_regular and own.is_estimated
-                for own in self._terms
-            ):
-                return space
-        elif not (
-            is_relative and pilot.share_left(space, arranged, self._large(arranged)) < _LITTLE_LEFT
-        ):
+            matrices = (own for own in self._terms if isinstance(own, Multiple))
+            may_meet = not any(own._is_regular and own.is_estimated for own in matrices)
+        else:
+            large = self._large(arranged)
+            may_meet = is_relative and pilot.share_left(space, arranged, large) < _LITTLE_LEFT
+        if not may_meet:
             return space
         # The likelihood grows without bound on the way to relations that y meets, so it is
         # taken on their support. Those of a known matrix are there by design.
@@ -301,12 +300,17 @@ class Components(Family[Summands]):
         return self._with_estimates([*covs, np.ones((1, 1))])
 
     def _space(
-        self, arranged: Summands, pilot: Pilot, is_relative: bool, support: "Components | None"
+        self,
+        arranged: Summands,
+        pilot: Pilot,
+        is_relative: bool,
+        support: "Components | None",
+        ranges: Sequence[CholeskyFactor] = (),
     ) -> Space["Components"]:
         """Return the space of variances that are relative to the residual's, or else absolute."""
         squares = pilot.residuals**2
         unit = 1.0 if is_relative else float(np.median(squares) or squares.mean() or 1.0)
-        ranges = self._ranges(arranged, unit, support is not None)
+        ranges = ranges or self._ranges(arranged, unit, support is not None)
         searched = ranges[:-1] if is_relative else ranges
         as_scale = [UnitVariance(_RESIDUAL)] if is_relative else []
         space = Space.over([*searched, *as_scale], self._with_estimates, Components._estimates)
@@ -317,15 +321,22 @@ class Components(Family[Summands]):
             return space.locate(own if self.scale_is_known else own._times(pilot.scale_under(own)))
 
         given = [*self._covs(), np.full((1, 1), 1.0 if is_relative else self.residual)]
-        ends = np.cumsum([0, *(len(own.names) for own in searched)])
+        places = [*self._free_terms(), -1][: len(searched)]
+        cuts = cuts_of(searched)
 
         def covs(points: Floats) -> list[Floats]:
             found = given.copy()
-            for i, own, start, end in zip(
-                [*self._free_terms(), -1], searched, ends, ends[1:], strict=False
-            ):
-                found[i] = own.value(points[..., start:end])
+            for i, own, cut in zip(places, searched, cuts, strict=True):
+                found[i] = own.value(points[..., cut])
             return found
+
+        def recentred(point: Floats) -> Space[Components] | None:
+            others = [own.recentred(point[cut]) for own, cut in zip(searched, cuts, strict=True)]
+            if all(map(operator.is_, others, searched)):
+                return None
+            return self._space(
+                arranged, pilot, is_relative, support, [*others, *ranges[len(others) :]]
+            )
 
         starts = [
             np.concatenate([[], *(own.locate(size * own.basis @ own.basis.T) for own in searched)])
@@ -338,6 +349,7 @@ class Components(Family[Summands]):
             scale=Scale.BESIDE_V if is_relative else Scale.SEARCHED,
             support=support,
             structure=RandomEffects(arranged, covs),
+            recentred=recentred,
             as_lme4=True,
         )
 

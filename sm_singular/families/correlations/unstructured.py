@@ -130,11 +130,17 @@ class Unstructured(Family[Grouping]):
         pairs = zip(*np.triu_indices(len(levels), 1), strict=True)
         names = [f"var({level})" for level in levels]
         names += [f"cov({levels[i]}, {levels[j]})" for i, j in pairs]
-        block = CovarianceMatrix(names, root, deviation)
+        block = CovarianceMatrix(names, root, [deviation] * (root.shape[1] - 1))
         support = under(root @ root.T) if block.rank < len(levels) else None
-        return replace(
-            self.space(block=block), support=support, structure=CommonBlock(arranged, block)
-        )
+        return replace(self._space(arranged, block), support=support)
+
+    def _space(self, arranged: Grouping, block: CovarianceMatrix) -> Space["Unstructured"]:
+        def recentred(point: Floats) -> Space[Unstructured] | None:
+            other = block.recentred(point)
+            return None if other is None else self._space(arranged, other)
+
+        structure = CommonBlock(arranged, block)
+        return replace(self.space(block=block), structure=structure, recentred=recentred)
 
     def accidents(self) -> list[Accident]:
         if not self.is_estimated:
