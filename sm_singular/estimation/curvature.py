@@ -20,6 +20,9 @@ from .optimize.hessian import Hessian
 from .optimize.newton import Minimum, curvatures
 from .problem import Order
 
+# The reported values have far less rounding than the deviance, so their differences are shorter.
+_SHORTER = 1e-2
+
 
 class Uncertainty(NamedTuple):
     """What the curvature says of the estimate."""
@@ -62,15 +65,14 @@ def uncertainty_at(
 
     def along(direction: Floats) -> Floats:
         """Return the rates at which the reported values change, with the scale held."""
-        shift = direction / np.max(np.abs(direction) / minimum.steps)
-        ends = [np.clip(point + own, likelihood.low, likelihood.high) for own in (shift, -shift)]
-        moved = direction != 0
-        length = (ends[0][moved] - ends[1][moved]) @ direction[moved] / (direction @ direction)
-        return (reported(ends[0], scale) - reported(ends[1], scale)) / length
+        length = _SHORTER / np.max(np.abs(direction) / minimum.steps)
+        length *= -1 if (point + length * direction > likelihood.high).any() else 1
+        return (reported(point + length * direction, scale) - values) / length
 
+    values = reported(point, scale)
     sizes, directions, turn = curvatures(hessian, inside)
     axes, firm = directions @ turn, sizes > FLAT
-    with_scale = (reported(point, scale * 1.0001) - reported(point, scale * 0.9999)) / 2e-4
+    with_scale = reported(point, 2 * scale) - values
     held = np.array([along(own) for own in directions.T]).reshape(-1, len(with_scale)).T
     rates = held @ turn + np.outer(with_scale, in_scale @ axes)
     lengths = np.sqrt(2 / sizes[firm])

@@ -5,7 +5,9 @@ entries are differenced, and neither the blocks' factors nor the data.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,10 @@ from ...linalg.arrays import Floats, Ints, strips
 from ...linalg.stacks import inverse_cholesky, products
 from ...tolerances import STIFF, zero_variance
 from ..problem import CALL, Evaluation, Order, Partials, Request, square_triangle
+
+# The data start out orthogonal. While each column keeps this share of its square beside the earlier
+# ones, their cross products lose two digits at most.
+_LEAST_LEFT = 0.02
 
 
 class Gathered(NamedTuple):
@@ -90,7 +96,7 @@ class LinearBlocks:
         def partials(request: Request) -> Partials:
             return self._partials(request, entries, inverses, whitened)
 
-        top = square_triangle([rows.reshape(-1, self.width) for rows in whitened])
+        top = _triangle([rows.reshape(-1, self.width) for rows in whitened])
         work = CALL + sum(own.size for own in whitened)
         work += sum(own.size * (3 + own.shape[1] / 200) for own in inverses)
         if least * STIFF**1.5 < 1 and self.jacobian is None:
@@ -146,3 +152,13 @@ class LinearBlocks:
             jointly = [np.empty(0), *((self.entries(own) - entries) @ in_entries for own in parts)]
             hessian += stencil.second(gains @ in_entries, np.concatenate(jointly))
         return Partials(jacobian @ in_entries, hessian if is_exact else None, average, changes)
+
+
+def _triangle(stack: list[Floats]) -> Floats:
+    """Return the triangle of some rows, from their cross products if that loses few digits."""
+    total = reduce(np.add, (rows.T @ rows for rows in stack))
+    with suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(total)
+        if (lower.diagonal() ** 2 > _LEAST_LEFT * total.diagonal()).all():
+            return lower.T
+    return square_triangle(stack)
