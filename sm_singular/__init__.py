@@ -17,6 +17,7 @@ from .errors import (
     RowsUnavailableError,
 )
 from .families.components.sum import Components, Grouped
+from .families.correlations import entrywise as _entrywise  # noqa: F401  (it makes A * B known)
 from .families.correlations.arma import ARMA
 from .families.correlations.exchangeable import Exchangeable
 from .families.correlations.spatial import Spatial

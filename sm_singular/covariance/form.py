@@ -117,6 +117,12 @@ class Form(ABC):
         matrices[entries.row[inside], column[inside]] = entries.data[inside]
         return matrices.reshape(*at.shape, size)
 
+    def pairs(self, i: Ints, j: Ints) -> Floats:
+        """Return ``V[i, j]`` for rows of one component, which broadcast and may repeat."""
+        distinct = np.unique(i)
+        i, j = np.broadcast_arrays(np.searchsorted(distinct, i), j)
+        return np.asarray(self.rows(distinct)[i.ravel(), j.ravel()]).reshape(i.shape)
+
     def dense(self) -> Floats:
         """Return V as an n by n array."""
         check_order(self.n, "V as one dense matrix", "Work with it in the form that it was given")

@@ -19,7 +19,7 @@ A sum or a product has other families as its parts. By default each method passe
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ from .accident import Accident
 from .declared import Declared
 from .ranges import Range
 from .space import Space, Value
+from .specification import Specification
 
 #: What a family makes of its variables before it needs its parameters.
 Arranged = TypeVar("Arranged")
@@ -236,6 +237,10 @@ class Family(Declared["AnyFamily"], Generic[Arranged]):
     def bind(self, rows: Rows) -> tuple[Form, Ints | None]:
         family, variables = self.applied_to(rows)
         return family.covariance(variables), None
+
+    def __mul__(self, other: CovarianceLike) -> Specification:
+        # The product of correlations is itself a family, and so cannot be imported here.
+        return cast(Any, Family.kinds["entrywise"]).of(self, other) or NotImplemented
 
 
 #: A family of any kind.

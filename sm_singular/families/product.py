@@ -118,7 +118,7 @@ class Product(Family[tuple[object, object]]):
         return self._inner.random_effects(variables, weighted * np.sqrt(variances))
 
     def __mul__(self, other: CovarianceLike) -> Specification:
-        return self._outer * (cast(DiagonalFamily[Any], self._inner) * other)
+        return self._outer * (self._inner * other)
 
     __rmul__ = __mul__
 

@@ -69,12 +69,12 @@ class Pairwise(Form):
     def n(self) -> int:  # type: ignore[override]
         return len(self.grouping.groups)
 
-    def _at(self, i: Ints, j: Ints) -> Floats:
+    def pairs(self, i: Ints, j: Ints) -> Floats:
         values = self.between(self.grouping.sites[i], self.grouping.sites[j])
         return values if self.variance is None else np.where(i == j, self.variance, values)
 
     def diagonal(self) -> Floats:
-        return self._at(np.arange(self.n), np.arange(self.n))
+        return self.pairs(np.arange(self.n), np.arange(self.n))
 
     def multiply(self, a: Floats) -> Floats:
         return self._blocks().multiply(a)
@@ -92,11 +92,11 @@ class Pairwise(Form):
         what = f"{len(at):,} rows of V are to be written out"
         check_entries(4 * int(counts.sum()), what, "Work with V in the form that it was given")
         if len(sizes) == 1:
-            return self._at(at[:, None], np.arange(self.n))
+            return self.pairs(at[:, None], np.arange(self.n))
         ends = np.cumsum(counts)
         shifts = np.repeat(np.cumsum(sizes)[groups[at]] - ends, counts)
         j = np.argsort(groups, kind="stable")[np.arange(len(shifts)) + shifts]
-        values = self._at(np.repeat(at, counts), j)
+        values = self.pairs(np.repeat(at, counts), j)
         matrix = sparse.csr_matrix((values, j, np.append(0, ends)), shape=(len(at), self.n))
         matrix.eliminate_zeros()
         return matrix
@@ -105,7 +105,7 @@ class Pairwise(Form):
         matrices = np.empty((*at.shape, at.shape[1]))
         groups = self.grouping.groups[at]
         for part in strips(at.shape[1], 8 * at.size):
-            matrices[:, part] = self._at(at[:, part, None], at[:, None, :])
+            matrices[:, part] = self.pairs(at[:, part, None], at[:, None, :])
         if (groups != groups[:, :1]).any():
             matrices[groups[:, :, None] != groups[:, None, :]] = 0.0
         return matrices

@@ -128,6 +128,9 @@ class Autocorrelated(Form):
     def submatrices(self, at: Ints) -> Floats:
         return self._entries.submatrices(at)
 
+    def pairs(self, i: Ints, j: Ints) -> Floats:
+        return self._entries.pairs(i, j)
+
     def markov_chain(self, times: Ints) -> tuple[Ints, Ints, Floats] | None:
         if self.process.size > 1:
             return None
@@ -141,12 +144,12 @@ class Autocorrelated(Form):
     def factor(self, accuracy: Accuracy, findings: Findings) -> Iterator[Piece]:
         for rows, timeline, long in self.timeline.by_length:
             if long:
-                pieces = replace(self, timeline=timeline)._filtered(accuracy)
+                pieces = replace(self, timeline=timeline).filtered(accuracy)
                 yield from ((rows[part], factor) for part, factor in pieces)
             else:
                 yield from factor_part((rows, self._pairwise(*timeline.sites)), accuracy, findings)
 
-    def _filtered(self, accuracy: Accuracy) -> Iterator[tuple[slice, Factor]]:
+    def filtered(self, accuracy: Accuracy) -> Iterator[tuple[slice, Factor]]:
         """Yield the factors of runs of whole groups, for rows that are in order."""
         gaps = self.timeline.gaps
         first = gaps > 0

@@ -71,6 +71,9 @@ class Equicorrelated(Form):
     def submatrices(self, at: Ints) -> Floats:
         return self._pairwise.submatrices(at)
 
+    def pairs(self, i: Ints, j: Ints) -> Floats:
+        return self._pairwise.pairs(i, j)
+
     def check(self) -> None:
         for rows in rows_by_size(self.groups):
             self._rho_for(rows, Accuracy())

@@ -12,11 +12,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from ...core.reduced import relative_noise
 from ...limits import check_entries, check_order
-from ...linalg.arrays import Floats, Ints, strips
+from ...linalg.arrays import Floats, Ints, Matrix, strips
 from ...linalg.reflector import Reflector, log_squares
 from ...linalg.semidefinite_cholesky import norm_of
 from ...linalg.triangles import column_norms, positive, solve_upper
@@ -29,6 +30,9 @@ from ..rounding.spectrum import RankDecision
 
 # Up to this order, `whiten` pays for the dense Cholesky factor, which statsmodels would use.
 _CHOLESKY_ORDER = 4000
+
+# Up to this many entries in a row, the map of a whole grid is applied as a sparse matrix.
+_SPARSE_ROW = 256
 
 _FILL_IN = "Leave out whole rows or columns of the grid, or fill in more of it"
 
@@ -298,6 +302,24 @@ class Grid(Factor):
             return np.vstack([exact * self._unit, noisy])
 
         return self._in_strips(a, len(self.noisy), each)
+
+    def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
+        first, second = (sparse.csr_matrix(side.noisy) for side in (self.first, self.second))
+        is_definite = first.shape[0] * second.shape[0] == self.shape[0] * self.shape[1]
+        if not is_definite or first.nnz * second.nnz > _SPARSE_ROW * self.order:
+            return super().whiten_sparse(a)
+        whole = sparse.kron(first, second, format="csr")
+        scaled = sparse.diags(1 / self.deviations) @ a
+        if self._in_order:
+            return whole @ scaled
+        whole = whole[self._outputs]
+        mapped = whole[:, self.cells] @ scaled
+        for _ in range(self._passes):
+            # Filling the empty cells changes only their neighbours' rows.
+            free = whole[:, self.gaps[0] * self.shape[1] + self.gaps[1]]
+            coordinates = solve_upper(self._upper, (free.T @ mapped).toarray(), transpose=True)
+            mapped -= free @ sparse.csr_matrix(self._fill(coordinates))
+        return mapped
 
     def adjoint(self, a: Floats) -> Floats:
         i, j = self.gaps

@@ -16,6 +16,7 @@ from ..form import Form
 from ..rounding.accuracy import Accuracy, Rounding
 from ..rounding.spectrum import Findings
 from ..scaled import scaled
+from .autocorrelated import Autocorrelated
 from .grid import Side, grid_factor
 
 
@@ -128,6 +129,11 @@ def _side(
     name: str, form: Form, at: Ints, rows: Ints, accuracy: Accuracy, findings: Findings
 ) -> tuple[Side, Ints]:
     """Factor A or B in the order in which the rows reach it, and return their places in that."""
+    if isinstance(form, Autocorrelated):
+        # In the order of time, the map of an autoregression has only a few diagonals.
+        order = form.timeline.order
+        runs = replace(form, timeline=form.timeline.take(order)).filtered(accuracy)
+        return Side.of([(np.arange(form.n)[run], own) for run, own in runs]), np.argsort(order)[at]
     first_row = np.empty(form.n, np.intp)
     first_row[at[::-1]] = np.arange(len(at))[::-1]
     order = np.argsort(first_row)
