@@ -27,7 +27,7 @@ from .inference.hypotheses.nesting import same_ssr
 from .inference.hypotheses.terms import effects
 from .inference.matrices import IPMMatrices, ULSMatrices
 from .inference.prediction import new_rows as prediction
-from .inference.prediction.blup import random_effects
+from .inference.prediction import random_effects
 from .inference.prediction.new_rows import Prediction
 from .inference.robust.cov_types import HC_TYPES, Keywords
 from .inference.robust.sandwich import Sandwich, Scores
@@ -175,6 +175,7 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         sigma: CovarianceLike = None,
         absorb: Variable = None,
         pred_kwds: object = None,
+        residual: bool = True,
     ) -> Prediction:
         """Return predictions with their errors and intervals.
 
@@ -199,6 +200,10 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
             gives `V_cross` itself, unless `exog` is None or another `V` is passed.
         pred_kwds : None
             Accepted as in statsmodels, whose linear models have no such options.
+        residual : bool
+            False predicts each value without its residual, nugget or known sampling error: a
+            group's line, or a true surface. `se_obs` and the interval for the observation are
+            then those of that value. Without `exog`, it is predicted for the model's own rows.
 
         Returns
         -------
@@ -222,7 +227,7 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
             weights = np.asarray(weights)[0]
         given = Covariance.of(V, sigma, weights)
         arguments = self._fit, exog, bool(transform), row_labels, given, V_cross
-        return prediction.get_prediction(*arguments, absorb)
+        return prediction.get_prediction(*arguments, absorb, bool(residual))
 
     @cached_property
     def absorbed_effects(self) -> dict[Hashable, pd.Series]:
@@ -279,8 +284,20 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each `Grouped` in V, the best linear unbiased predictors of its groups' effects."""
-        return random_effects(self._sample, np.asarray(self.resid))
+        """For each `Grouped` in V, the best linear unbiased predictors of its groups' effects.
+
+        They cover every group of a `Grouped`'s own V, with or without rows. Beside a `known`
+        part, as in a meta-analysis, the rows' residuals are effects too, under "Residual".
+        """
+        return random_effects.predicted(self._sample, np.asarray(self.resid))
+
+    @property
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """The errors of prediction of `random_effects`, in the same shape.
+
+        They count the error of the coefficients, and take V's parameters as known.
+        """
+        return random_effects.errors(self._fit)
 
     @property
     def df_coef(self) -> Labelled:

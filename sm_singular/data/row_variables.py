@@ -30,7 +30,9 @@ Source: TypeAlias = str | pd.Series | pd.Index | EllipsisType
 Sources: TypeAlias = tuple[Source, ...]
 
 #: What a variable means to a family. "place" is a row's own in a matrix or in a shared block.
-Role: TypeAlias = Literal["groups", "time", "by", "coords", "power_of", "terms", "known", "place"]
+Role: TypeAlias = Literal[
+    "groups", "time", "by", "coords", "power_of", "terms", "known", "residual", "place"
+]
 
 #: A variable of a family by its role, or one of a family's part, behind that part's number.
 Key: TypeAlias = "Role | tuple[int, Key]"
@@ -195,8 +197,8 @@ class RowVariables:
             return " and ".join([*parts, f"the new {new.name(after)}"] if len(after) else parts)
 
         columns = {
-            key: tuple(a.append(b) for a, b in zip(own, new.columns[key], strict=True))
-            for key, own in self.columns.items()
+            key: tuple(a.append(b) for a, b in zip(self.columns[key], own, strict=True))
+            for key, own in new.columns.items()
         }
         return RowVariables(self.n + new.n, columns, name)
 

@@ -22,7 +22,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 
 from ..aliases import CovarianceLike
 from ..covariance.dense.pairwise import Grouping
@@ -32,6 +31,7 @@ from ..data.rows import Rows
 from ..linalg.arrays import Floats, Ints
 from .accident import Accident
 from .declared import Declared
+from .effects import TermEffects
 from .ranges import Range
 from .space import Space, Value
 from .specification import Specification
@@ -200,10 +200,16 @@ class Family(Declared["AnyFamily"], Generic[Arranged]):
         """Return what a summary must say for the estimates to be read rightly."""
         return [each for part in self._parts for each in part.notes()]
 
-    def random_effects(self, variables: RowVariables, weighted: Floats) -> dict[str, pd.DataFrame]:
-        """Return the predicted effects by term, given ``inv(V)`` times the residuals."""
-        found = (part.random_effects(own, weighted) for part, own in self._each(variables))
+    def random_effects(self, variables: RowVariables, scales: Floats) -> dict[str, TermEffects]:
+        """Return the effects by term, where each row's error is times its one of the `scales`."""
+        found = (part.random_effects(own, scales) for part, own in self._each(variables))
         return {title: effects for each in found for title, effects in each.items()}
+
+    def without_residual(self: F) -> F | None:
+        """Return the covariance of the errors less their residual; None if that is all of them."""
+        parts = [part.without_residual() for part in self._parts]
+        pairs = zip(parts, self._parts, strict=True)
+        return self._with_parts(own or whole for own, whole in pairs) if any(parts) else None
 
     # What they share.
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import pandas as pd
 
 from ..aliases import CovarianceLike
 from ..covariance.dense.blockwise import Blockwise
@@ -18,6 +17,7 @@ from ..display import Overview
 from ..linalg.arrays import Floats, Ints
 from .base import AnyFamily, Arranged, Family, Pilot
 from .binding import Covariance
+from .effects import TermEffects
 from .known_matrix import KnownMatrix
 from .ranges import Reported, all_combinations
 from .space import LevelVariances, Scale, Space
@@ -113,9 +113,9 @@ class Product(Family[tuple[object, object]]):
             structure=by_level and by_level._replace(correlation=correlation),
         )
 
-    def random_effects(self, variables: RowVariables, weighted: Floats) -> dict[str, pd.DataFrame]:
+    def random_effects(self, variables: RowVariables, scales: Floats) -> dict[str, TermEffects]:
         variances = self._outer.diagonal(self._outer.arrange(next(self._each(variables))[1]))
-        return self._inner.random_effects(variables, weighted * np.sqrt(variances))
+        return self._inner.random_effects(variables, scales * np.sqrt(variances))
 
     def __mul__(self, other: CovarianceLike) -> Specification:
         return self._outer * (self._inner * other)

@@ -15,6 +15,7 @@ import numpy as np
 from ..covariance.dense.pairwise import Grouping
 from ..covariance.form import Form
 from ..covariance.structured.summands import Summands
+from ..data.row_variables import RowVariables
 from ..linalg.arrays import Floats, Ints
 from .ranges import Coordinate, CovarianceMatrix, Range, Reported, VarianceRatios, all_combinations
 
@@ -63,6 +64,14 @@ class Isotropic(NamedTuple):
     correlations: Callable[[Any, Floats], Floats]
 
 
+class InnerFamily(NamedTuple):
+    """The family of one term of a sum, and where its coordinates stand among the sum's."""
+
+    space: "Space[Any]"
+    variables: RowVariables
+    cut: slice
+
+
 class RandomEffects(NamedTuple):
     """A sum whose terms, and then its residual, have the covariances `covs` at a point.
 
@@ -71,6 +80,8 @@ class RandomEffects(NamedTuple):
 
     summands: Summands
     covs: Callable[[Floats], list[Floats]]
+    #: By the places of their terms.
+    families: dict[int, InnerFamily]
 
 
 @dataclass(frozen=True, eq=False)

@@ -187,6 +187,22 @@ def stored_variables(sample: Sample, ids: Ints) -> RowVariables:
     )
 
 
+def rows_of_their_own(sample: Sample) -> Ints:
+    """Return the positions of the rows that came with another V than the model's family."""
+    return np.flatnonzero(sample.row_index.tag(ORIGIN) != DESCRIBED)
+
+
+def all_variables(sample: Sample, what: str) -> RowVariables:
+    """Return the variables of all the rows, without which `what` are unknown."""
+    ids = sample.table.ids
+    if len(own := rows_of_their_own(sample)):
+        raise ValueError(
+            f"{what} are unknown, since {sample.name_rows(own)} came with a V or V_cross of their "
+            "own. Drop them, or add them without it."
+        )
+    return stored_variables(sample, ids)
+
+
 def _last(sample: Sample) -> RowVariables:
     """Return the variables of the last old row, which show their types."""
     tags = sample.row_index.pages[-1].tags

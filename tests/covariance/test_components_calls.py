@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from described_cases import GROUPS, SAME, SIZES, VISITS, N, around, described
+from described_cases import GROUPS, SAME, SITES, SIZES, VISITS, XY, N, around, described, spatial
 from every_call import CALLS, case, check
 from scipy import sparse
 
-from sm_singular import Components, Grouped, Variances
+from sm_singular import ARMA, Components, Grouped, Spatial, Variances
 from sm_singular.covariance.structured import mixed
 
 rng = np.random.default_rng(15)
@@ -34,7 +34,8 @@ def with_matrices():
     return case(0.5 * first + 3 * second + 2 * VISIT + 0.7 * EYE, given, visit=VISITS)
 
 
-INTERCEPT = Grouped("g", cov=2)
+INTERCEPT, AR1 = Grouped("g", cov=2), ARMA(ar=[0.6], time="visit", groups="g")
+SERIAL = SAME * 0.6 ** np.abs(VISITS[:, None] - VISITS)
 CASES = {
     "slopes": described(
         SLOPES @ COV @ SLOPES.T * SAME + 0.7 * EYE, fixed(Grouped("g", "size", cov=COV))
@@ -61,11 +62,23 @@ CASES = {
         Variances(power_of="size", power=1) * fixed(INTERCEPT),
     ),
     "matrices": with_matrices(),
+    "serial": described(
+        2 * SAME + 0.7 * SERIAL, Components(INTERCEPT, residual=AR1, variances=[None, 0.7])
+    ),
+    "field": described(
+        2 * SAME + 3 * spatial(SITES) + 0.7 * np.diag(SIZES**2),
+        Components(INTERCEPT, Spatial(XY, range=3), residual="v", variances=[None, 3, 0.7]),
+        clusters=False,
+    ),
 }
 CASES["nested"].data["odd"] = VISITS % 2
+CASES["field"].data["v"] = SIZES**2
 
 # These differ from the others in how V is put together, and not in its factor.
-BRIEF, FEW = ("nested", "tree", "scaled", "matrices"), ("matrices", "prediction", "chain", "saving")
+BRIEF, FEW = (
+    ("nested", "tree", "scaled", "matrices", "field"),
+    ("matrices", "prediction", "chain", "saving"),
+)
 PAIRS = [(name, call) for name in CASES for call in (FEW if name in BRIEF else CALLS)]
 
 

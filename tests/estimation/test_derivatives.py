@@ -69,6 +69,9 @@ CASES = {
     "one matrix": (Components(NEAR), 0),
     "matrix and groups": (Components(NEAR, Grouped("g")), 0),
     "known": (Components(Grouped("g"), known=DATA.w.to_numpy() / 20), 0),
+    "over AR(1)": (Components(Grouped("g"), residual=AR1), 0),
+    "over variances": (Components(Grouped("district"), residual=Variances("t")), 0),
+    "with a field": (Components(Grouped("rater"), Spatial("u", groups="g")), 0),
     "given": (Components(Grouped("g"), Grouped("district", cov=2.0), residual=1.5), 0),
 }
 

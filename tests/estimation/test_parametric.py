@@ -413,7 +413,7 @@ def test_a_null_space_that_moves_is_refused():
         (lambda: Parameter(0.5, None, 1), "three numbers"),
         (lambda: Parametric(pagel, signal=None), "Give a number to fix it"),
         (lambda: Parametric(TREE), "needs a function"),
-        (lambda: Components(PAGEL), "no value for signal"),
+        (lambda: Components(known=PAGEL), "no value for signal"),
     ],
 )
 def test_bad_arguments(make, text):

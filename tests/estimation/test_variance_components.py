@@ -19,6 +19,7 @@ from sm_singular import (
     InvalidCovarianceError,
     RankWarning,
     SingularGLS,
+    Variances,
     fit_chunks,
 )
 
@@ -164,7 +165,7 @@ def test_a_singular_tree_is_the_tree_of_its_distinct_species():
     same_fit(res, reduced)
     V = res.V_params.iloc[0] * tree[np.ix_(twins[G], twins[G])] + res.scale * np.eye(100)
     assert_allclose(res.llf, loglike(data["y"], SLOPES, V))
-    assert_allclose(res.random_effects["g"], reduced.random_effects["twin"].loc[twins[:20]], 1e-3)
+    assert_allclose(res.random_effects["g"], reduced.random_effects["twin"].loc[twins], 1e-3)
 
 
 def trials():
@@ -275,7 +276,9 @@ def test_memory_is_linear_in_the_rows(second):
         (lambda: Components(-np.eye(100)), "term1.*negative"),
         (lambda: Components(known=-np.ones(100)), "known is negative at rows 0, 1"),
         (lambda: Components(known=np.eye(100) - SAME / 2), "known.*not positive semidefinite"),
-        (lambda: Components(Grouped("g"), ARMA(1)), "for ar, and Components cannot estimate"),
+        (lambda: Components(Variances("h") * Grouped("g")), "and Components cannot estimate"),
+        (lambda: Components(residual=Grouped("g")), "Make each Grouped a term"),
+        (lambda: Components(residual=-np.ones(100)), "residual is -1 at row 0"),
         (lambda: Components(known=ARMA(1)), "for ar, and Components cannot estimate"),
         (lambda: Grouped("g", "1 + x | g"), r"write Grouped\('g', '1 \+ x'\)"),
         (lambda: Grouped("g", "age"), "terms names the column 'age'"),

@@ -208,7 +208,15 @@ class MixedFactor(Factor):
     _equations: NormalEquations
 
     def _whitened(self, a: sparse.csr_matrix) -> sparse.csr_matrix:
-        parts = [sparse.csr_matrix(factor.whiten_sparse(a[at])) for at, factor in self._pieces]
+        parts = []
+        for at, factor in self._pieces:
+            # A factor may whiten densely, so it gets only the columns that reach its rows.
+            rows = a[at]
+            used = np.flatnonzero(np.bincount(rows.indices, minlength=a.shape[1]))
+            own = sparse.csr_matrix(
+                factor.whiten_sparse(rows[:, used] if len(used) < a.shape[1] else rows)
+            )
+            parts.append(sparse.csr_matrix((own.data, used[own.indices], own.indptr), rows.shape))
         order = np.argsort(np.concatenate([at for at, _ in self._pieces]), kind="stable")
         return sparse.vstack(parts, format="csr")[order]
 

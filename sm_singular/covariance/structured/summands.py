@@ -1,6 +1,6 @@
 """The parts of a sum of variance components on some rows, and the form of that sum."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
@@ -14,6 +14,7 @@ from ...linalg.triangles import column_norms, invert_upper, positive, triangle
 from ...tolerances import COLUMN_NOISE, zero_variance
 from ..dense.blockwise import Blockwise
 from ..form import Form
+from ..scaled import scaled
 from ..sparse.entries import of_sparse
 from .mixed import mixed
 
@@ -56,16 +57,14 @@ class RandomTerm(NamedTuple):
         wide = self.root.shape[1] > self.n_groups
         return sparse.csr_matrix(triangle(self.root.T).T if wide else self.root)
 
-    def predicted(self, cov: Floats, weighted: Floats) -> Floats:
-        """Return the effects' best linear predictors, given ``inv(V)`` times the residuals."""
-        effects = (self.design().T @ weighted).reshape(-1, self.n_groups).T @ cov
-        return effects if self.root is None else self.root @ (self.root.T @ effects)
-
 
 class MatrixTerm(NamedTuple):
-    """A multiple of a known matrix."""
+    """A multiple of a matrix. One that a family gives may have another form in each sum."""
 
     form: Form
+    #: These two, for a family: the groups between which it has no correlation, and what it needs.
+    groups: Ints | None = None
+    source: object = None
 
     def weighted(self) -> Floats:
         """Return the root of the mean variance, as one column."""
@@ -118,33 +117,38 @@ class Summands:
     @cached_property
     def matrices(self) -> dict[int, Matrix]:
         """The known matrices, and the correlated groups that are hardly fewer than the rows."""
-        n, found = len(self.own), dict[int, Matrix]()
-        for i, term in enumerate(self.terms):
-            if isinstance(term, MatrixTerm):
-                form = term.form
-                is_dense = form.entries() > _DENSE_SHARE * n**2
-                found[i] = form.dense() if is_dense else sparse.csr_matrix(form.rows(np.arange(n)))
+        known = (
+            (i, term.form)
+            for i, term in enumerate(self.terms)
+            if isinstance(term, MatrixTerm) and term.groups is None
+        )
+        return {i: _written(form) for i, form in known} | self._related
+
+    @cached_property
+    def _related(self) -> dict[int, Floats]:
+        found = {}
         for i, (codes, columns, root) in self.random.items():
-            if root is not None and columns.shape[1] == 1 and n <= 2 * len(root):
+            if root is not None and columns.shape[1] == 1 and len(self.own) <= 2 * len(root):
                 found[i] = (root @ root.T)[np.ix_(codes, codes)] * (columns * columns.T)
         return found
 
     @cached_property
     def _between(self) -> dict[int, sparse.csr_matrix]:
         """For the other random terms, in the order that is quickest to eliminate."""
-        terms = [item for item in self.random.items() if item[0] not in self.matrices]
+        terms = [item for item in self.random.items() if item[0] not in self._related]
         terms.sort(key=lambda item: (item[1].root is not None, -item[1].n_groups))
         return {i: term.between() for i, term in terms}
 
     def components(self) -> Ints:
         """Number the rows so that those with different numbers are uncorrelated in every term."""
         codes = [term.codes for term in self.random.values() if term.root is None]
-        if len(codes) == len(self.terms) > 0 and all((own == codes[0]).all() for own in codes):
-            return codes[0]
-        if len(codes) < len(self.random) or any(
-            isinstance(m, np.ndarray) for m in self.matrices.values()
-        ):
+        is_dense = any(isinstance(own, np.ndarray) for own in self.matrices.values())
+        if is_dense or len(codes) < len(self.random):
             return np.zeros(len(self.own), np.intp)
+        families = (term.groups for term in self.terms if isinstance(term, MatrixTerm))
+        codes += [own for own in families if own is not None and own.max() + 1 < len(own)]
+        if codes and not self.matrices and all((own == codes[0]).all() for own in codes):
+            return codes[0]
         # Each row is tied to the first of each of its groups.
         n = len(self.own)
         firsts = (np.unique(own, return_index=True)[1][own] for own in codes)
@@ -155,7 +159,7 @@ class Summands:
     @property
     def is_sparse(self) -> bool:
         """Whether there are random effects, and `design` and `root` hold all the terms."""
-        return bool(self.random) and not self.matrices
+        return len(self._between) == len(self.terms) > 0
 
     @cached_property
     def design(self) -> sparse.csr_matrix:
@@ -172,17 +176,40 @@ class Summands:
         parts = [sparse.kron(root_of(covs[i]), own, "coo") for i, own in self._between.items()]
         return sparse.csr_matrix(sparse.block_diag(parts, format="csr"))
 
-    def form(self, covs: Sequence[Floats], residual: float) -> Form:
-        """Return the sum, with the covariance of each term, and a multiple of the identity."""
-        own = self.own + residual
-        base: Form = Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)
-        if not any(cov.any() for cov in covs):
-            return base
-        parts = [covs[i].item() * matrix for i, matrix in self.matrices.items() if covs[i].any()]
-        if any(isinstance(part, np.ndarray) for part in parts):
-            whole = reduce(np.add, map(as_array, parts))
-            whole[np.diag_indices(len(own))] += own
-            base = Blockwise.of_dense(whole, self.eps)
-        elif parts:
-            base = of_sparse(sum(parts, sparse.diags(own, format="csr")), self.eps)
-        return mixed(base, self.design, self.root(covs)) if self._between else base
+    def form(
+        self, covs: Sequence[Floats], residual: float, forms: Mapping[int, Form] | None = None
+    ) -> Form:
+        """Return the sum, with the covariance of each term, and a multiple of the identity.
+
+        The terms that have `forms` keep their structure, if nothing need be added to them.
+        """
+        own, forms, tied = self.own + residual, forms or {}, list[tuple[float, Form]]()
+        for i, form in forms.items():
+            if size := covs[i].item():
+                if form.entries() == form.n:
+                    own = own + size * form.diagonal()
+                else:
+                    tied.append((size, form))
+        present = [i for i, cov in enumerate(covs) if cov.any() and i not in forms]
+        parts = [covs[i].item() * self.matrices[i] for i in present if i not in self._between]
+        if len(tied) == 1 and not (parts or own.any()):
+            base = scaled(tied[0][1], np.full(len(own), tied[0][0]))
+        else:
+            base = self._summed([*parts, *(size * _written(form) for size, form in tied)], own)
+        has_effects = any(i in self._between for i in present)
+        return mixed(base, self.design, self.root(covs)) if has_effects else base
+
+    def _summed(self, parts: list[Matrix], own: Floats) -> Form:
+        if not parts:
+            return Blockwise(len(own), Blockwise.of_variances(own).batches, self.eps)
+        if not any(isinstance(part, np.ndarray) for part in parts):
+            return of_sparse(sum(parts, sparse.diags(own, format="csr")), self.eps)
+        whole = reduce(np.add, map(as_array, parts))
+        whole[np.diag_indices(len(own))] += own
+        return Blockwise.of_dense(whole, self.eps)
+
+
+def _written(form: Form) -> Matrix:
+    if form.entries() > _DENSE_SHARE * form.n**2:
+        return form.dense()
+    return sparse.csr_matrix(form.rows(np.arange(form.n)))

@@ -52,10 +52,26 @@ class Combined(NamedTuple):
         return self.basis.reshape(count, -1) @ blocks.ravel()
 
 
+class Added(NamedTuple):
+    """The sum of several layouts, each for its own run of the entries."""
+
+    parts: list[tuple[Gathered | Combined, slice]]
+
+    def blocks(self, entries: Floats) -> Floats:
+        """Return the blocks for each row of `entries`."""
+        return reduce(np.add, (own.blocks(entries[:, cut]) for own, cut in self.parts))
+
+    def collect(self, blocks: Floats, count: int) -> Floats:
+        """Apply the transpose of `blocks`."""
+        return np.concatenate(
+            [own.collect(blocks, cut.stop - cut.start) for own, cut in self.parts]
+        )
+
+
 class LinearBatch(NamedTuple):
     """Blocks of one order, which are `offset` plus what the `layout` makes of the entries."""
 
-    layout: Gathered | Combined
+    layout: Gathered | Combined | Added
     offset: Floats
     #: Shape (blocks, order, any): the data of the groups that have each block, side by side.
     data: Floats

@@ -50,7 +50,7 @@ def evaluator_for(problem: Problem, space: Space[AnyFamily], arranged: object) -
     if not (count and problem.has_all_columns and is_regular):
         return in_full
 
-    def is_affordable(orders: Ints, is_dense: bool = False) -> bool:
+    def is_affordable(orders: Ints, is_dense: bool) -> bool:
         work = np.sum(orders[orders > _SMALL_ORDER] ** 3.0)
         fits = count * orders.max() ** 2.0 <= _MOST_ENTRIES
         return bool(fits and (is_dense or work <= _LEAST_WORK * count**2))

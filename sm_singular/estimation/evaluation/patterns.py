@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...covariance.dense.pairwise import Grouping
+from ...data.row_variables import RowVariables
 from ...families.base import AnyFamily
 from ...families.space import CommonBlock, Isotropic, Space
 from ...linalg.arrays import Floats, Ints, rows_by_size, strips
@@ -32,6 +33,15 @@ class Patterns(NamedTuple):
     groups: Ints
     data: Floats
     copies: int
+
+
+class Gathering(NamedTuple):
+    """Which of a family's entries each cell of some stacks of blocks holds."""
+
+    cells: list[Ints]
+    n_entries: int
+    #: From points to their entries, both as rows.
+    entries: Callable[[Floats], Floats]
 
 
 def padded_groups(groups: Ints, within: Ints | None = None) -> Iterator[Ints]:
@@ -101,37 +111,51 @@ def of_common_block(problem: Problem, structure: CommonBlock) -> LinearBlocks:
 
 
 def of_any_family(problem: Problem, space: Space[AnyFamily]) -> LinearBlocks:
-    """Write out V, with an entry for each distance, or else for each pair of kinds of rows.
-
-    Two rows are of one kind, or *site*, if they agree in all the variables but their groups.
-    """
-    variables, structure = problem.variables, space.structure
-    sites = variables.codes(*(key for key in variables.columns if key != "groups"))
-    grouping = Grouping(variables.codes("groups"), sites)
+    """Write out one block of V for each pattern."""
+    variables = problem.variables
+    grouping = Grouping(variables.codes("groups"), sites_of(variables))
     patterns = list(_patterns(problem, grouping, len(space.coordinates)))
+    found = gathering(variables, space, grouping.groups, [rows for rows, _ in patterns])
+    pairs = zip(patterns, found.cells, strict=True)
+    batches = [_batch(rows, own, cells) for (rows, own), cells in pairs]
+    return LinearBlocks(batches, problem.columns.shape[1], found.entries)
+
+
+def sites_of(variables: RowVariables) -> Ints:
+    """Number the kinds of rows. Two are of one kind if they agree in all but their groups."""
+    return variables.codes(*(key for key in variables.columns if key != "groups"))
+
+
+def gathering(
+    variables: RowVariables, space: Space[AnyFamily], groups: Ints, stacks: list[Ints]
+) -> Gathering:
+    """Give a family an entry for each distance in some blocks, or else for each pair of sites."""
     # The lower triangle of all the blocks, as pairs of rows.
-    lower = [(rows >= 0)[:, :, None] & np.tri(rows.shape[1], dtype=bool) for rows, _ in patterns]
-    pairs = [
-        [np.broadcast_to(at, mask.shape)[mask] for at in (rows[:, :, None], rows[:, None, :])]
-        for (rows, _), mask in zip(patterns, lower, strict=True)
-    ]
+    lower, pairs = [], []
+    for rows in stacks:
+        mask = (rows >= 0)[:, :, None] & np.tri(rows.shape[1], dtype=bool)
+        mask &= groups[rows][:, :, None] == groups[rows][:, None, :]
+        lower.append(mask)
+        pairs.append(
+            [np.broadcast_to(at, mask.shape)[mask] for at in (rows[:, :, None], rows[:, None])]
+        )
     i, j = (np.concatenate(own) for own in zip(*pairs, strict=True))
     entries: Callable[[Floats], Floats]
-    if isinstance(structure, Isotropic):
-        distances = np.where(i == j, -1.0, structure.distances(i, j))
+    if isinstance(space.structure, Isotropic):
+        distances = np.where(i == j, -1.0, space.structure.distances(i, j))
         distinct, which = np.unique(distances, return_inverse=True)
-        entries = partial(_correlations, space, structure, distinct[1:])
+        entries = partial(_correlations, space, space.structure, distinct[1:])
     else:
+        sites = sites_of(variables)
         numbers = np.where(i == j, -1 - sites[i], sites[i] * variables.n + sites[j])
-        _, first, which = np.unique(numbers, return_index=True, return_inverse=True)
-        entries = _entries_between(problem, space, grouping.groups, i[first], j[first])
-    batches = []
-    ends = np.cumsum([len(own) for own, _ in pairs])
-    for (rows, own), mask, found in zip(patterns, lower, np.split(which, ends), strict=False):
-        cells = np.zeros(mask.shape, np.intp)
-        cells[mask] = found
-        batches.append(_batch(rows, own, np.maximum(cells, cells.swapaxes(1, 2))))
-    return LinearBlocks(batches, problem.columns.shape[1], _at_each(entries))
+        distinct, first, which = np.unique(numbers, return_index=True, return_inverse=True)
+        entries = _entries_between(variables, space, groups, i[first], j[first])
+    found, ends = [], np.cumsum([len(own) for own, _ in pairs])
+    for mask, own in zip(lower, np.split(which, ends), strict=False):
+        cells = np.full(mask.shape, -1)
+        cells[mask] = own
+        found.append(np.maximum(cells, cells.swapaxes(1, 2)))
+    return Gathering(found, len(distinct), _at_each(entries))
 
 
 def _correlations(
@@ -141,11 +165,11 @@ def _correlations(
 
 
 def _entries_between(
-    problem: Problem, space: Space[AnyFamily], groups: Ints, i: Ints, j: Ints
+    variables: RowVariables, space: Space[AnyFamily], groups: Ints, i: Ints, j: Ints
 ) -> Callable[[Floats], Floats]:
     """Return the covariances of some pairs of rows, from V on just the groups that have those."""
     shown = np.flatnonzero(np.isin(groups, groups[i]))
-    arranged = space.at(space.starts[0], 1.0).arrange(problem.variables.take(shown))
+    arranged = space.at(space.starts[0], 1.0).arrange(variables.take(shown))
     stacks, start = list(rows_by_size(np.unique(groups[shown], return_inverse=True)[1])), 0
     row_starts, places = np.empty((2, len(groups)), np.intp)
     for rows in stacks:
@@ -156,6 +180,8 @@ def _entries_between(
 
     def entries(point: Floats) -> Floats:
         form = space.at(point, 1.0).form(arranged)
+        if start == len(shown):
+            return form.diagonal()[stacks[0].ravel()[wanted]]
         return np.concatenate([form.submatrices(rows).ravel() for rows in stacks])[wanted]
 
     return entries
@@ -181,4 +207,10 @@ def _batch(rows: Ints, own: Patterns, cells: Ints) -> LinearBatch:
 
 
 def _at_each(entries: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-    return lambda points: np.array([entries(point) for point in points])
+    def at_each(points: Floats) -> Floats:
+        # The differences of a sum leave most of its families where they are.
+        keys = [point.tobytes() for point in points]
+        found = {key: entries(point) for key, point in dict(zip(keys, points, strict=True)).items()}
+        return np.array([found[key] for key in keys])
+
+    return at_each

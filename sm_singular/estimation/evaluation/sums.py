@@ -8,20 +8,21 @@ matrix diagonal.
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ...covariance.structured.summands import Summands
+from ...covariance.structured.summands import MatrixTerm, Summands
 from ...families.space import RandomEffects
 from ...linalg.arrays import Floats, Ints, as_array
 from ...linalg.penalised import NormalEquations, congruent
 from ...linalg.triangles import positive, triangle, triangles
 from ...tolerances import STIFF
 from ..problem import CALL, Evaluation, Problem
-from .blocks import Combined, LinearBatch, LinearBlocks
-from .patterns import by_pattern, padded_groups, rows_of
+from .blocks import Added, Combined, Gathered, LinearBatch, LinearBlocks
+from .patterns import Gathering, by_pattern, gathering, padded_groups, rows_of, sites_of
 
 # Up to this many effects, a pass over the groups for each is quicker than a call for each group.
 _FEW_EFFECTS = 3
@@ -34,13 +35,14 @@ _MOST_ENTRIES, _FEW_PER_ROW = 2e7, 64
 
 
 def of_sum(
-    problem: Problem, structure: RandomEffects, is_affordable: Callable[[Ints], bool]
+    problem: Problem, structure: RandomEffects, is_affordable: Callable[[Ints, bool], bool]
 ) -> LinearBlocks | None:
     """Return the blocks of a regular sum, if their orders are affordable.
 
-    The entries are those of the terms' covariances, and then the residual variance.
+    The entries are those of the terms' covariances, and then the residual variance. Those of any
+    families follow, each times its term's factor.
     """
-    (summands, covs), data = structure, problem.columns
+    (summands, covs, families), data = structure, problem.columns
     own, matrices, codes = summands.own, summands.matrices, summands.components()
     sizes, is_even = np.bincount(codes), bool((own == own[0]).all())
 
@@ -55,21 +57,45 @@ def of_sum(
             [LinearBatch(basis, own[:1], turned[:, None], 1)], data.shape[1], entries
         )
     places = {i: _places(term.codes, codes) for i, term in summands.random.items()}
-    effects, count = np.zeros(len(sizes), np.intp), 1 + len(matrices)
+    effects, count = np.zeros(len(sizes), np.intp), 1 + len(matrices) + len(families)
     for i, term in summands.random.items():
         if i not in matrices:
             each = np.bincount(places[i][1]) if term.root is None else term.root.shape[1]
             effects += each * term.columns.shape[1]
             count += term.columns.shape[1] ** 2
-    is_reduced = is_even and not matrices and 0 < effects.sum() < len(own)
+    is_reduced = is_even and not (matrices or families) and 0 < effects.sum() < len(own)
     orders = effects if is_reduced else sizes
     room = max(_MOST_ENTRIES, _FEW_PER_ROW * len(own))
-    if not is_affordable(orders) or max(sizes @ effects, count * (orders @ orders)) > room:
+    terms = (cast(MatrixTerm, summands.terms[i]) for i in families)
+    is_dense = any(isinstance(own, np.ndarray) for own in matrices.values())
+    is_dense = is_dense or any(own.form.is_dense for own in terms)
+    if (
+        not is_affordable(orders, is_dense)
+        or max(sizes @ effects, count * (orders @ orders)) > room
+    ):
         return None
-    stacks = [(rows, _loadings(summands, places, rows)) for rows in padded_groups(codes)]
-    build = _reduced if is_reduced else _written
-    batches = list(build(summands, stacks, data, count))
-    return LinearBlocks(batches, data.shape[1], entries)
+    # Rows in one order give more groups one pattern.
+    sites = [sites_of(own.variables) for own in families.values()]
+    padded = list(padded_groups(codes, sites[0] if sites else None))
+    stacks = [(rows, _loadings(summands, places, rows)) for rows in padded]
+    if is_reduced:
+        return LinearBlocks(list(_reduced(summands, stacks, data, count)), data.shape[1], entries)
+    gathered = {
+        i: gathering(
+            own.variables, own.space, cast(Ints, cast(MatrixTerm, summands.terms[i]).groups), padded
+        )
+        for i, own in families.items()
+    }
+
+    def with_families(points: Floats) -> Floats:
+        factors = covs(points)
+        own = (
+            factors[i][..., 0] * gathered[i].entries(points[:, families[i].cut]) for i in families
+        )
+        return np.hstack([entries(points), *own])
+
+    batches = list(_written(summands, stacks, gathered, data, count))
+    return LinearBlocks(batches, data.shape[1], with_families if families else entries)
 
 
 def _places(groups: Ints, components: Ints) -> tuple[Ints, Ints]:
@@ -105,22 +131,30 @@ def _basis(loadings: Floats) -> Floats:
 
 
 def _written(
-    summands: Summands, stacks: list[tuple[Ints, dict[int, Floats]]], data: Floats, count: int
+    summands: Summands,
+    stacks: list[tuple[Ints, dict[int, Floats]]],
+    gathered: dict[int, Gathering],
+    data: Floats,
+    count: int,
 ) -> Iterator[LinearBatch]:
-    for rows, loadings in stacks:
+    ends = np.cumsum([0, count, *(own.n_entries for own in gathered.values())])
+    for number, (rows, loadings) in enumerate(stacks):
         present, parts = (rows >= 0)[:, :, None], {i: _basis(z) for i, z in loadings.items()}
+        first, second = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
         for i, matrix in summands.matrices.items():
-            first, second = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
             values = np.asarray(matrix[first.ravel(), second.ravel()]).reshape(1, *first.shape)
             parts[i] = values * (present & present.swapaxes(1, 2))
-        identity = np.eye(rows.shape[1])
+        # A family's factor acts through its own entries.
+        parts |= {i: np.zeros((1, *first.shape)) for i in gathered}
+        identity, cells = np.eye(rows.shape[1]), [own.cells[number] for own in gathered.values()]
         basis = np.vstack([*(parts[i] for i in sorted(parts)), [present * identity]])
         offset = np.where(present, summands.own[rows, None], 1.0) * identity
-        keys = np.vstack([basis, [offset]]).swapaxes(0, 1)
+        keys = np.concatenate([basis, [offset, *cells]]).swapaxes(0, 1)
         for own in by_pattern(keys, rows_of(data, rows), count):
-            yield LinearBatch(
-                Combined(basis[:, own.groups]), offset[own.groups], own.data, own.copies
-            )
+            layouts: list[Gathered | Combined] = [Combined(basis[:, own.groups])]
+            layouts += [Gathered(at[own.groups]) for at in cells]
+            layout = Added(list(zip(layouts, map(slice, ends, ends[1:]), strict=True)))
+            yield LinearBatch(layout, offset[own.groups], own.data, own.copies)
 
 
 def _reduced(

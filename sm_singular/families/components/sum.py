@@ -15,11 +15,12 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ...aliases import CovarianceLike, Values, Variable
 from ...core.reduced import CANCELLED, FIXED
 from ...covariance.form import Form
-from ...covariance.structured.summands import Summands, mean_variance, unit_basis
+from ...covariance.structured.summands import MatrixTerm, Summands, mean_variance, unit_basis
 from ...data.numbers import as_floats
 from ...data.row_variables import RowVariables, Sources
 from ...data.rows import Rows
@@ -32,11 +33,14 @@ from ...tolerances import EPS, SHORT_OF_ZERO
 from ..accident import Accident
 from ..arguments import given_as, number_in, parameter, shown, variables_of
 from ..base import AnyFamily, Family, Pilot
+from ..effects import TermEffects
+from ..known_matrix import KnownMatrix
 from ..ranges import FAR, CholeskyFactor, Coordinate, UnitVariance
-from ..space import RandomEffects, Scale, Space, cuts_of
+from ..space import InnerFamily, RandomEffects, Scale, Space, cuts_of
 from ..specification import Specification
+from .inner import Inner, cuts_after, joined
 from .reading import INTERCEPT
-from .terms import VARIANCE, EffectsTerm, Multiple
+from .terms import VARIANCE, EffectsTerm, Multiple, RelativeVariances, source_of
 
 # If effects this many times the residual variance leave less than the second share of the
 # residuals' sum of squares, that variance may be zero.
@@ -53,26 +57,29 @@ _NO_RESIDUAL = (
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Components(Family[Summands]):
-    """Variance components: ``known + sum(theta[i] * terms[i]) + theta0 * I``, with theta >= 0.
+    """Variance components: ``known + sum(theta[i] * terms[i]) + theta0 * R``, with theta >= 0.
 
     Parameters
     ----------
-    *terms : Grouped or matrix
-        Random effects, which may be nested or crossed; or known matrices of any rank, in any
-        form that V takes.
+    *terms : Grouped or any V
+        Random effects, which may be nested or crossed; known matrices of any rank; or
+        descriptions such as `Spatial`, whose free parameters are estimated too.
     known : str, array_like or any fixed V, optional
         A part that has no factor, such as a column of sampling variances.
-    residual : bool or float
-        Whether each row has an error of its own, or the variance of that error.
+    residual : bool, float or any V
+        Whether each row has an error of its own, or the variance of that error. Or else R, the
+        errors' covariance up to a factor: a description such as ``ARMA(1, groups="g")`` or
+        ``Variances("diet")``, a column of relative variances, or a matrix.
     variances : sequence, optional
         For each term, None or a value that fixes it: the factor of a matrix, or the `cov` of
-        a `Grouped`.
+        a `Grouped`. If `residual` is a V, one more entry may fix its factor.
 
     Notes
     -----
     What is not given is estimated, and `V_params` has it in the data's units. The results'
-    `scale` is then the residual variance. It is 1 if there is no residual, if there is a
-    `known` part, or if some variances are given and others estimated.
+    `scale` is then the residual's factor. It is 1 if there is no residual or that has variances
+    of its own to estimate, if there is a `known` part, or if some variances are given and others
+    estimated.
 
     Examples
     --------
@@ -86,6 +93,10 @@ class Components(Family[Summands]):
     #: The known part is this number, or the variable "known", or else the last of the parts.
     _known: float | None = None
     _has_known_matrix: bool = False
+    #: Whether R is the part after the terms, and not the identity; and if so, whether its
+    #: parameters are variances, which take up the scale.
+    _has_residual_part: bool = False
+    _is_absolute: bool = field(default=False, compare=False)
     #: Which columns of the first term's groups set rows apart under all the terms.
     _shared: list[int] | None = field(default=None, compare=False)
 
@@ -93,22 +104,30 @@ class Components(Family[Summands]):
         self,
         *terms: CovarianceLike,
         known: CovarianceLike = None,
-        residual: bool | float | None = True,
+        residual: bool | float | CovarianceLike = True,
         variances: Sequence[Values] | None = None,
     ) -> None:
-        if residual is None or isinstance(residual, (bool, np.bool_)):
+        is_flag = residual is None or isinstance(residual, (bool, np.bool_))
+        self._has_residual_part = not (is_flag or isinstance(residual, Real))
+        variances = [None] * len(terms) if variances is None else variances
+        count = len(variances) if hasattr(variances, "__len__") else -1
+        if count not in (len(terms), len(terms) + self._has_residual_part):
+            raise TypeError(
+                f"variances must be a list with an entry for each of {len(terms)} terms."
+            )
+        if is_flag:
             self.residual = None if residual is None or residual else 0.0
+        elif self._has_residual_part:
+            factor = variances[-1] if count > len(terms) else None
+            self.residual = number_in(factor, "variances", 0, np.inf, VARIANCE)
         else:
             self.residual = number_in(residual, "residual", 0, np.inf, f"a flag or {VARIANCE}")
         if not terms and known is None and self.residual == 0:
             raise TypeError("Components has no term, no known part and no residual. Give one.")
-        variances = [None] * len(terms) if variances is None else variances
-        if not hasattr(variances, "__len__") or len(variances) != len(terms):
-            raise TypeError(
-                f"variances must be a list with an entry for each of {len(terms)} terms."
-            )
-        pairs = enumerate(zip(terms, variances, strict=True), start=1)
+        pairs = enumerate(zip(terms, variances, strict=False), start=1)
         parts, column = [_term(term, cov, f"term{i}") for i, (term, cov) in pairs], None
+        if self._has_residual_part:
+            parts.append(_residual_part(residual))
         if isinstance(known, Real):
             self._known = number_in(known, "known", 0, np.inf, VARIANCE)
         elif isinstance(known, str) or _is_vector(known):
@@ -121,14 +140,14 @@ class Components(Family[Summands]):
     @property
     def variances(self) -> list[Floats | float | None]:
         """For each term, its factor or its `cov`, or None if that is not given."""
-        covs = (term.cov for term in self._terms[: len(self._parts) - self._has_known_matrix])
+        covs = (term.cov for term in self._terms[: self._n_terms])
         return [cov.item() if cov is not None and cov.size == 1 else cov for cov in covs]
 
     @property
     def known(self) -> CovarianceLike:
         """The part that has no factor."""
         if (term := self._known_matrix) is not None:
-            return copy.deepcopy(term.matrix._given)
+            return copy.deepcopy(cast(KnownMatrix, term.part)._given)
         return given_as(self._sources["known"]) if self._sources else self._known
 
     # What the terms are.
@@ -136,6 +155,11 @@ class Components(Family[Summands]):
     @property
     def _terms(self) -> tuple[EffectsTerm | Multiple, ...]:
         return cast(tuple[EffectsTerm | Multiple, ...], self._parts)
+
+    @property
+    def _n_terms(self) -> int:
+        """The number of the user's terms, which is also the place of any residual part."""
+        return len(self._parts) - self._has_residual_part - self._has_known_matrix
 
     @property
     def _known_matrix(self) -> Multiple | None:
@@ -147,39 +171,50 @@ class Components(Family[Summands]):
 
     @property
     def _has_matrices(self) -> bool:
-        return any(isinstance(term, Multiple) for term in self._terms)
+        terms = self._terms[: self._n_terms]
+        return self._has_known_matrix or any(isinstance(term, Multiple) for term in terms)
 
     @property
     def scale_is_known(self) -> bool:
         if self._has_known or not self.is_estimated:
             return self._has_known
-        given = [self.as_given().residual, *(term.as_given().cov for term in self._terms)]
+        terms = self._terms[: self._n_terms]
+        given = [self.as_given().residual, *(term.as_given().cov for term in terms)]
         return any(value is not None and np.any(value) for value in given)
 
     @property
     def correlates(self) -> bool:
         # New rows bring their own matrices, which tie them to no old row.
-        return self.has_effects
+        return any(part.correlates for part in self._parts)
+
+    def _tying(self) -> list[int]:
+        """Return the places of the parts that may correlate two rows."""
+        terms = enumerate(self._terms)
+        return [i for i, own in terms if not (isinstance(own, Multiple) and own.is_diagonal)]
 
     def _shared_columns(self) -> list[int]:
         if self._shared is not None:
             return self._shared
-        apart = [own for own in self._terms if isinstance(own, EffectsTerm) and own._root is None]
-        if not apart or len(apart) < len(self._terms):
+        terms = [self._terms[i] for i in self._tying()]
+        if not terms or any(
+            isinstance(own, EffectsTerm) and own._root is not None for own in terms
+        ):
             return []
-        first, *others = (term._sources["groups"] for term in apart)
+        first, *others = (term.group_sources or () for term in terms)
         names = [[s for s in own if isinstance(s, str)] for own in others]
         return [j for j, s in enumerate(first) if all(isinstance(s, str) and s in n for n in names)]
 
     @property
     def group_sources(self) -> Sources | None:
-        return tuple(self._parts[0]._sources["groups"][j] for j in self._shared_columns()) or None
+        shared = self._shared_columns()
+        first = self._parts[self._tying()[0]].group_sources if shared else None
+        return first and tuple(first[j] for j in shared)
 
     # Meeting the rows.
 
     def read(self, rows: Rows) -> RowVariables:
         variables = super().read(rows)
-        groups = [variables.columns[0, "groups"][j] for j in self._shared_columns()]
+        groups = [variables.columns[self._tying()[0], "groups"][j] for j in self._shared_columns()]
         return variables.with_role("groups", *groups) if groups else variables
 
     def learn(self, variables: RowVariables, rows: Rows) -> "Components":
@@ -201,7 +236,7 @@ class Components(Family[Summands]):
     def arrange(self, variables: RowVariables) -> Summands:
         terms = [term.arrange(own) for term, own in self._each(variables)]
         eps = max([EPS, *(term._eps for term in self._terms)])
-        if "known" not in variables.columns:
+        if "known" not in self._sources:
             return Summands(terms, np.full(variables.n, self._known or 0.0), eps)
         values = as_floats(variables.column("known"), "known", InvalidCovarianceError)
         if len(wrong := np.flatnonzero(values < 0)):
@@ -212,15 +247,31 @@ class Components(Family[Summands]):
 
     def form(self, arranged: Summands) -> Form:
         assert self.residual is not None
-        return arranged.form(self._covs(), self.residual)
+        return self._form(arranged, self._covs())
+
+    def _form(self, arranged: Summands, covs: list[Floats]) -> Form:
+        kept = enumerate(zip(self._terms, arranged.terms, strict=True))
+        forms = {
+            i: term.form_of_part(own)
+            for i, (term, own) in kept
+            if isinstance(term, Multiple) and (term.matrix is None or i == self._residual_place)
+        }
+        return arranged.form(covs[:-1], covs[-1].item(), forms)
+
+    @property
+    def _residual_place(self) -> int:
+        return self._n_terms if self._has_residual_part else len(self._parts)
 
     def _covs(self) -> list[Floats]:
-        return [term.covariance_of_effects for term in self._terms]
+        """Return the covariance of each part's effects, and then the factor of the identity."""
+        covs = [*(term.covariance_of_effects for term in self._terms), np.zeros((1, 1))]
+        covs[self._residual_place] = np.full((1, 1), self.residual)
+        return covs
 
     # The free parameters: the estimated terms' covariances, and then any residual variance.
 
     def _free_terms(self) -> list[int]:
-        return [i for i, term in enumerate(self._parts) if term.is_estimated]
+        return [i for i, term in enumerate(self._parts) if term._estimated]
 
     def _estimates(self) -> list[Floats]:
         covs = self._covs()
@@ -246,34 +297,49 @@ class Components(Family[Summands]):
     def started(self, variables: RowVariables) -> "Components":
         if not self.is_estimated:
             return self
-        arranged, free = self.arrange(variables), self._free_terms()
-        sizes = [arranged.own + (self.as_given().residual or 0.0)]
-        for term, summand in zip(self._terms, arranged.terms, strict=True):
+        own = self._with_parts(
+            term._with_parts(part.started(its) for part in term._parts)
+            for term, its in self._each(variables)
+        )
+        return own._with_start(own.arrange(variables))
+
+    def _with_start(self, arranged: Summands) -> "Components":
+        free, relative = self._free_terms(), self._relative_size(arranged)
+        sizes = [arranged.own + (self.as_given().residual or 0.0) * relative]
+        for i, (term, summand) in enumerate(zip(self._terms, arranged.terms, strict=True)):
             if term is self._known_matrix:
-                sizes.append(term.matrix.whole.diagonal())
-            elif not term.is_estimated:
+                sizes.append(cast(MatrixTerm, summand).form.diagonal())
+            elif i not in free and i != self._residual_place:
                 sizes.append(np.full(1, mean_variance(summand, term.covariance_of_effects)))
         usable = (own[(own > 0) & (own < np.inf)] for own in sizes)
         unit = float(sum(np.median(own) for own in usable if len(own))) or 1.0
-        if self._estimated:
+        if self._estimated and not self._has_residual_part:
             # The residual alone gives V its greatest rank, and takes no work to factor.
             zeros = (np.zeros(self._terms[i].basis.shape) for i in free)
             return self._with_estimates([*zeros, np.full((1, 1), unit)])
-        roots = (unit_basis(arranged.terms[i]) for i in free)
+        roots = [*(unit_basis(arranged.terms[i]) for i in free), np.full((1, 1), relative**-0.5)]
         return self._with_estimates([unit * root @ root.T for root in roots])
+
+    def _relative_size(self, arranged: Summands) -> float:
+        """Return a usual variance of R."""
+        if not self._has_residual_part:
+            return 1.0
+        variances = cast(MatrixTerm, arranged.terms[self._n_terms]).form.diagonal()
+        return float(np.median(variances[variances > 0])) if variances.any() else 1.0
 
     def parameters(self, arranged: Summands, pilot: Pilot) -> Space["Components"]:
         n_effects = sum(term.n_groups * term.columns.shape[1] for term in arranged.random.values())
         is_relative = bool(self._estimated) and not (self.scale_is_known or self._has_matrices)
         is_relative = is_relative and n_effects < pilot.rank
-        space = self._space(arranged, pilot, is_relative, None)
+        inner = self._inner(arranged, pilot)
+        space = self._joined(self._space(arranged, pilot, is_relative, None), inner, arranged)
         if not self._estimated or self._is_regular(arranged) or not pilot.is_whole:
             return space
         if self._has_matrices:
             matrices = (own for own in self._terms if isinstance(own, Multiple))
-            may_meet = not any(own._is_regular and own.is_estimated for own in matrices)
+            may_meet = not any(own._is_regular and own._estimated for own in matrices)
         else:
-            large = self._large(arranged)
+            large = space.at(space.starts[0], 1.0)._large(arranged)
             may_meet = is_relative and pilot.share_left(space, arranged, large) < _LITTLE_LEFT
         if not may_meet:
             return space
@@ -285,18 +351,60 @@ class Components(Family[Summands]):
             return space
         if by_design:
             warn(_NO_RESIDUAL, RankWarning)
-        return self._space(arranged, pilot, False, support)
+        return self._joined(self._space(arranged, pilot, False, support), inner, arranged)
+
+    def _inner(self, arranged: Summands, pilot: Pilot) -> list[Inner]:
+        """Return the spaces of the parts that are families."""
+        found = []
+        for i, term in enumerate(self._terms):
+            if isinstance(term, Multiple) and term.matrix is None:
+                part, own = term.part, source_of(arranged.terms[i])[0]
+                space = (
+                    part.parameters(own, pilot.for_part()) if part.is_estimated else part.space()
+                )
+                found.append(Inner(i, term._title, space))
+        return found
+
+    def _joined(
+        self, variances: Space["Components"], inner: list[Inner], arranged: Summands
+    ) -> Space["Components"]:
+        if not inner:
+            return variances
+        structure = variances.structure
+        assert isinstance(structure, RandomEffects)
+        pairs = zip(inner, cuts_after(variances, inner), strict=True)
+        families = {
+            own.place: InnerFamily(own.space, source_of(arranged.terms[own.place])[1], cut)
+            for own, cut in pairs
+        }
+        residual = families.get(self._residual_place)
+        is_absolute = residual is not None and residual.space.scale is Scale.IN_V
+
+        def at(point: Floats, scale: float) -> Components:
+            return changed(variances.at(point, scale), _is_absolute=is_absolute)
+
+        def recentred(point: Floats) -> Space[Components] | None:
+            other = variances.recentred(point[: len(variances.coordinates)])
+            return None if other is None else self._joined(other, inner, arranged)
+
+        own = replace(variances, at=at, structure=structure._replace(families=families))
+        space = joined(own, inner, lambda family, place: family._covs()[place].item())
+        return replace(space, recentred=recentred)
 
     def _is_regular(self, arranged: Summands) -> bool:
         """Say whether what is given keeps V regular, whatever the estimates."""
         known = self._known_matrix
         is_regular = arranged.own.all() if known is None else known._is_regular
-        return bool(is_regular or self.as_given().residual)
+        has_own = (
+            not self._has_residual_part or cast(Multiple, self._parts[self._n_terms])._is_regular
+        )
+        return bool(is_regular or (has_own and self.as_given().residual))
 
     def _large(self, arranged: Summands) -> "Components":
         """Return values under which the random effects fit all that they can."""
         bases = ((i, unit_basis(arranged.terms[i])) for i in self._free_terms())
-        covs = [_LARGE * _groups_per_row(arranged, i) * own @ own.T for i, own in bases]
+        size = _LARGE * self._relative_size(arranged)
+        covs = [size * _groups_per_row(arranged, i) * own @ own.T for i, own in bases]
         return self._with_estimates([*covs, np.ones((1, 1))])
 
     def _space(
@@ -309,7 +417,8 @@ class Components(Family[Summands]):
     ) -> Space["Components"]:
         """Return the space of variances that are relative to the residual's, or else absolute."""
         squares = pilot.residuals**2
-        unit = 1.0 if is_relative else float(np.median(squares) or squares.mean() or 1.0)
+        unit = self._relative_size(arranged)
+        unit = unit if is_relative else float(np.median(squares) or squares.mean() or 1.0)
         ranges = ranges or self._ranges(arranged, unit, support is not None)
         searched = ranges[:-1] if is_relative else ranges
         as_scale = [UnitVariance(_RESIDUAL)] if is_relative else []
@@ -320,8 +429,8 @@ class Components(Family[Summands]):
                 return space.locate(own._times(1 / (own.residual or np.nan)))
             return space.locate(own if self.scale_is_known else own._times(pilot.scale_under(own)))
 
-        given = [*self._covs(), np.full((1, 1), 1.0 if is_relative else self.residual)]
-        places = [*self._free_terms(), -1][: len(searched)]
+        given = (changed(self, residual=1.0) if is_relative else self)._covs()
+        places = [*self._free_terms(), self._residual_place][: len(searched)]
         cuts = cuts_of(searched)
 
         def covs(points: Floats) -> list[Floats]:
@@ -348,7 +457,7 @@ class Components(Family[Summands]):
             locate=locate,
             scale=Scale.BESIDE_V if is_relative else Scale.SEARCHED,
             support=support,
-            structure=RandomEffects(arranged, covs),
+            structure=RandomEffects(arranged, covs, {}),
             recentred=recentred,
             as_lme4=True,
         )
@@ -369,20 +478,49 @@ class Components(Family[Summands]):
         if self._estimated:
             last = _pivot(_RESIDUAL, is_regular or lacks_residual)
             last = last._replace(high=0.0) if lacks_residual else last
-            ranges.append(CholeskyFactor([_RESIDUAL], np.eye(1) * unit**0.5 / 2, last, np.eye(1)))
+            basis = np.full((1, 1), (unit / self._relative_size(arranged)) ** 0.5 / 2)
+            ranges.append(CholeskyFactor([_RESIDUAL], basis, last, np.eye(1)))
         return ranges
 
     def normalised(self) -> "Components":
-        if self.scale_is_known or not (self._estimated and self.residual):
+        if self.scale_is_known or self._is_absolute or not (self._estimated and self.residual):
             return self
         return changed(self._times(1 / self.residual), residual=1.0)
+
+    # What is predicted. A known part is the error of measurement, and else the residual is.
+
+    def without_residual(self) -> "Components | None":
+        terms = [own.without_residual() or own for own in self._parts[: self._n_terms]]
+        if self._has_known:
+            parts = (*terms, *self._parts[len(terms) : len(terms) + self._has_residual_part])
+            return changed(self, _parts=parts, _sources={}, _known=None, _has_known_matrix=False)
+        own = changed(self, _parts=tuple(terms), residual=0.0, _has_residual_part=False)
+        return own if terms else None
+
+    def random_effects(self, variables: RowVariables, scales: Floats) -> dict[str, TermEffects]:
+        found = super().random_effects(variables, scales)
+        if not (self._has_known and (self._estimated or self.residual)):
+            return found
+        covs = [own * (i == self._residual_place) for i, own in enumerate(self._covs())]
+        arranged = self.arrange(variables)
+        form = self._form(replace(arranged, own=np.zeros(variables.n)), covs)
+        own = TermEffects(
+            None,
+            ["Intercept"],
+            form.diagonal(),
+            lambda at: sparse.csr_matrix(form.rows(at)) @ sparse.diags(scales, format="csr"),
+            lambda a: form.multiply((scales * a)[:, None])[:, 0],
+        )
+        return found | {"Residual": own}
 
     # What users are told.
 
     def accidents(self) -> list[Accident]:
         matrices = [term.matrix for term in self._terms if isinstance(term, Multiple)]
-        if self.residual or any(matrix._form is None for matrix in matrices):
+        if any(matrix is not None and matrix._form is None for matrix in matrices):
             return []
+        if self.residual:
+            return self._parts[self._n_terms].accidents() if self._has_residual_part else []
         if repeats := super().accidents():
             return repeats
         if self._has_known:
@@ -393,7 +531,7 @@ class Components(Family[Summands]):
             )
             # Two such rows that share their effects have an exact difference.
             known = self._known_matrix
-            has_zeros = known is None or not known.matrix.whole.diagonal().all()
+            has_zeros = known is None or not cast(KnownMatrix, known.part).whole.diagonal().all()
             shared = [Accident(cause, cure, may_recur=True)] if has_zeros else []
             return [Accident(cause, cure, FIXED), *shared]
         if self._estimated:
@@ -415,18 +553,22 @@ class Components(Family[Summands]):
     def _overview(self) -> Overview:
         terms = zip(self._terms, self.variances, strict=False)
         values = {f"term{i}": repr(changed(t, cov=None)) for i, (t, _) in enumerate(terms, start=1)}
-        given = {"variances": self.variances, "residual": self.residual}
+        given: dict[str, object] = {"variances": self.variances, "residual": self.residual}
+        if self._has_residual_part:
+            given["R"] = repr(self._parts[self._n_terms])
         return Overview(repr(self), {**values, **given})
 
     def __repr__(self) -> str:
         residual = self.as_shown().residual
-        arguments = [repr(term) for term in self._terms if term is not self._known_matrix]
+        arguments = [repr(term) for term in self._terms[: self._n_terms]]
         if isinstance(self, Grouped) and residual is None:
             return arguments[0]
         if self._has_known:
             column = shown(self._sources.get("known", ()))
             arguments.append(f"known={column if self._known is None else self._known}")
-        if residual is not None:
+        if self._has_residual_part:
+            arguments.append(f"residual={self._parts[self._n_terms]!r}")
+        elif residual is not None:
             arguments.append(f"residual={residual or False}")
         return f"Components({', '.join(arguments)})"
 
@@ -495,7 +637,18 @@ def _term(term: CovarianceLike, cov: Values, name: str) -> EffectsTerm | Multipl
             "Components takes each Grouped or matrix as an argument of its own, and got "
             f"{term!r}. For random intercepts by a column, pass Grouped(its name)."
         )
-    return Multiple.of(term, cov, name)
+    # One that is all given keeps the name of a matrix.
+    is_free = isinstance(term, Family) and term.free_names()
+    return Multiple.of(term, cov, repr(term).partition("(")[0] if is_free else name)
+
+
+def _residual_part(residual: CovarianceLike) -> Multiple:
+    if isinstance(residual, Components):
+        raise TypeError(f"residual is {residual!r}. Make each Grouped a term of Components.")
+    if isinstance(residual, str) or _is_vector(residual):
+        column = residual if isinstance(residual, (str, pd.Series)) else np.asarray(residual)
+        residual = RelativeVariances(_sources=variables_of(residual=column))
+    return Multiple.of(residual, 1.0, "Residual")
 
 
 def _is_vector(value: CovarianceLike) -> bool:

@@ -1,4 +1,4 @@
-"""The terms of a sum: random effects, and multiples of known matrices.
+"""The terms of a sum: random effects, and multiples of matrices or of other families.
 
 A term's columns may be replaced by any basis of their span, if its covariance is unstructured. Raw
 dates beside an intercept are all but collinear, so an estimated term is held in an orthonormal
@@ -7,33 +7,35 @@ basis: its columns are times `_basis`, and `cov` is that of the effects of those
 
 import copy
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ...aliases import CovarianceLike, Values, Variable
 from ...covariance.form import Form
-from ...covariance.structured.summands import MatrixTerm, RandomTerm, Summands, unit_basis
+from ...covariance.structured.summands import MatrixTerm, RandomTerm, Summand, Summands, unit_basis
 from ...data.doubtful.unintended_factors import warn_of_factors
 from ...data.labels import is_default
 from ...data.levels import level_codes, levels_for
-from ...data.numbers import epsilon_of
+from ...data.numbers import as_floats, epsilon_of
 from ...data.row_variables import RowVariables, Source
 from ...data.rows import Rows
 from ...errors import InvalidCovarianceError
 from ...immutable import changed
-from ...linalg.arrays import Floats, State
+from ...linalg.arrays import Floats, Ints, Matrix, State
 from ...linalg.triangles import solve_upper
 from ...messages import listing
 from ...tolerances import EPS
 from ..accident import Accident
 from ..arguments import number_in, parameter, required, shown, variables_of
 from ..base import AnyFamily, Binder, Family
+from ..effects import TermEffects
 from ..known_matrix import KnownMatrix
+from ..product import DiagonalFamily
 from .reading import (
     INTERCEPT,
     encode_terms,
@@ -208,17 +210,35 @@ class EffectsTerm(SumTerm[RandomTerm]):
         cov = None if self.cov is None else turn @ self.cov @ turn.T
         return changed(self, cov=cov, _basis=basis)
 
-    def random_effects(self, variables: RowVariables, weighted: Floats) -> dict[str, pd.DataFrame]:
-        term, names = self.arrange(variables), self._group_names or []
-        first = np.unique(term.codes, return_index=True)[1]
-        labels = [column[first] for column in variables.columns["groups"]]
-        index = pd.MultiIndex.from_arrays(labels) if len(names) > 1 else labels[0]
-        effects = term.predicted(self.covariance_of_effects, weighted) @ self.basis.T
-        found = pd.DataFrame(effects, index.set_names(names), self._columns)
-        # Labels of mixed types have no order, and stay as they first appear.
-        with suppress(TypeError):
-            found = found.sort_index()
-        return {self._title: found}
+    def random_effects(self, variables: RowVariables, scales: Floats) -> dict[str, TermEffects]:
+        term, names, order = self.arrange(variables), self._group_names or [], len(self.basis)
+        # These are the covariances of the user's effects with those of the columns in the basis.
+        cov = self.basis @ self.covariance_of_effects
+        between: Matrix
+        if self._levels is None or term.root is None:
+            first = np.unique(term.codes, return_index=True)[1]
+            labels = [column[first] for column in variables.columns["groups"]]
+            index = pd.MultiIndex.from_arrays(labels) if len(names) > 1 else labels[0]
+            between, sizes = sparse.identity(len(index), format="csr"), np.ones(len(index))
+        else:
+            index, root = self._levels, np.asarray(self._root)
+            between, sizes = root @ term.root.T, np.square(root).sum(axis=1)
+        design = term._replace(columns=term.columns * scales[:, None]).design().T.tocsr()
+
+        def covariances(at: Ints) -> Matrix:
+            groups, columns = np.divmod(at, order)
+            rows = sparse.csr_matrix(between[groups])
+            weights = [sparse.diags(own) @ rows for own in cov[columns].T]
+            return sparse.hstack(weights, format="csr") @ design
+
+        def times(a: Floats) -> Floats:
+            return (between @ (design @ a).reshape(order, -1).T @ cov.T).ravel()
+
+        variances = np.outer(sizes, (cov @ self.basis.T).diagonal()).ravel()
+        columns = self._columns or ["Intercept"]
+        return {
+            self._title: TermEffects(index.set_names(names), columns, variances, covariances, times)
+        }
 
     def __repr__(self) -> str:
         cov, arguments = self.as_shown().cov, [shown(self._sources["groups"])]
@@ -233,7 +253,7 @@ class EffectsTerm(SumTerm[RandomTerm]):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Multiple(SumTerm[MatrixTerm]):
-    """A known matrix, which is its one part, times a factor."""
+    """A known matrix or another family, which is its one part, times a factor."""
 
     kind = "multiple"
     _is_regular: bool = field(default=True, compare=False)
@@ -243,36 +263,55 @@ class Multiple(SumTerm[MatrixTerm]):
     @classmethod
     def of(cls, matrix: CovarianceLike, factor: object, name: str) -> "Multiple":
         """Check a matrix of `Components`, and any factor that is given."""
-        if isinstance(matrix, Family) and (free := matrix.free_names()):
-            raise InvalidCovarianceError(
-                f"{matrix!r} has no value for {' and '.join(free)}, and Components cannot "
-                "estimate the parameters inside its parts. Give each a value."
-            )
         value = number_in(factor, "variances", 0, np.inf, VARIANCE)
         cov = None if value is None else np.full((1, 1), value)
+        if isinstance(matrix, Family) and not (matrix.has_effects or name == "known"):
+            return cls(_parts=(matrix,), _title=name, cov=cov)
+        if isinstance(matrix, Family) and (free := matrix.free_names()):
+            raise InvalidCovarianceError(
+                f"{matrix!r} has no value for {' and '.join(free)}, and Components cannot estimate "
+                "the parameters of a known part, or of a term that holds a Grouped. Give values."
+            )
         known = KnownMatrix(_name=name, _given=copy.deepcopy(matrix))
         return cls(_parts=(known,), _title=name, cov=cov)
 
     @property
-    def matrix(self) -> KnownMatrix:
-        """The part."""
-        (part,) = self._parts
-        assert isinstance(part, KnownMatrix)
-        return part
+    def part(self) -> AnyFamily:
+        """The matrix, or the family."""
+        return self._parts[0]
+
+    @property
+    def matrix(self) -> KnownMatrix | None:
+        """The part, if it is a known matrix."""
+        return self.part if isinstance(self.part, KnownMatrix) else None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the part is a family of variances."""
+        return isinstance(self.part, DiagonalFamily)
 
     def _numbered(self) -> Iterable[tuple[None, AnyFamily]]:
-        return [(None, self.matrix)]
+        return [(None, self.part)]
 
     def learn(self, variables: RowVariables, rows: Rows) -> "Multiple":
-        given, matrix = self.matrix._given, self.matrix.learn(variables, rows)
-        is_regular, eps = regularity(matrix.whole, self._title, rows.name)
-        repeats = given.accidents() if isinstance(given, Family) and not is_regular else []
+        part = self.part.learn(variables, rows)
+        if part.is_estimated:
+            return changed(self, _parts=(part,), _is_regular=False)
+        is_known = isinstance(part, KnownMatrix)
+        form = part.whole if isinstance(part, KnownMatrix) else part.covariance(variables)
+        is_regular, eps = regularity(form, self._title, rows.name)
+        given = self.matrix._given if self.matrix else part
+        repeats = (
+            given.accidents() if is_known and isinstance(given, Family) and not is_regular else []
+        )
         return changed(
-            self, _parts=(matrix,), _is_regular=is_regular, _eps=eps, _repeats=tuple(repeats)
+            self, _parts=(part,), _is_regular=is_regular, _eps=eps, _repeats=tuple(repeats)
         )
 
     def with_matrices(self, own: AnyFamily, bind: Binder) -> "Multiple":
-        assert isinstance(own, Multiple)
+        if self.matrix is None:
+            return super().with_matrices(own, bind)
+        assert isinstance(own, Multiple) and own.matrix is not None
         new = bind(own.matrix._given, self._title)
         is_regular, eps = regularity(
             new, self._title, lambda at: f"the new rows at positions {listing(at)}"
@@ -285,13 +324,50 @@ class Multiple(SumTerm[MatrixTerm]):
         )
 
     def arrange(self, variables: RowVariables) -> MatrixTerm:
-        return MatrixTerm(self.matrix.arrange(variables))
+        arranged = self.part.arrange(variables)
+        form = self.part.form(arranged)
+        if self.matrix is not None:
+            return MatrixTerm(form, None, (arranged, variables))
+        groups = np.arange(variables.n) if self.is_diagonal else variables.codes("groups")
+        return MatrixTerm(form, groups, (arranged, variables))
+
+    def form_of_part(self, term: Summand) -> Form:
+        """Return the part at its present values, whatever it had when it was arranged."""
+        return self.part.form(source_of(term)[0])
 
     def accidents(self) -> list[Accident]:
-        return list(self._repeats)
+        return [*self._repeats, *(() if self._is_regular else self.part.accidents())]
 
     def __repr__(self) -> str:
-        return "..."
+        return repr(self.part)
+
+
+def source_of(term: Summand) -> tuple[object, RowVariables]:
+    """Return what the part of a `Multiple` has arranged, and its variables."""
+    assert isinstance(term, MatrixTerm)
+    return cast(tuple[object, RowVariables], term.source)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class RelativeVariances(DiagonalFamily[Floats]):
+    """A column of variances, as the residual of a sum."""
+
+    kind = "relative variances"
+
+    def arrange(self, variables: RowVariables) -> Floats:
+        values = as_floats(variables.column("residual"), "residual", InvalidCovarianceError)
+        if len(wrong := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
+            raise InvalidCovarianceError(
+                f"residual is {values[wrong[0]]:g} at {variables.name(wrong[:1])}. Give finite "
+                "relative variances of 0 or more; for weights, their inverses."
+            )
+        return values
+
+    def diagonal(self, arranged: Floats) -> Floats:
+        return arranged
+
+    def __repr__(self) -> str:
+        return shown(self._sources["residual"])
 
 
 def _name_of(source: Source, otherwise: str) -> str:

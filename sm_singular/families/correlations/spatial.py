@@ -90,6 +90,8 @@ class Spatial(Family[_Sites]):
     repeats: str | None = None
     range: float | None = parameter()
     nugget: float | None = parameter()
+    #: Whether the nugget's share of the variance is left out.
+    _is_surface: bool = False
 
     def __init__(
         self,
@@ -118,9 +120,13 @@ class Spatial(Family[_Sites]):
         return _Sites(Grouping(variables.codes("groups"), sites), places)
 
     def form(self, arranged: _Sites) -> Form:
+        variance = None if self._is_surface else 1.0
         return Pairwise(
-            arranged.grouping, lambda i, j: self._at(arranged.distances(i, j)), 1.0, EPS
+            arranged.grouping, lambda i, j: self._at(arranged.distances(i, j)), variance, EPS
         )
+
+    def without_residual(self) -> "Spatial":
+        return changed(self, _is_surface=True)
 
     def _at(self, distances: Floats) -> Floats:
         assert self.range is not None and self.nugget is not None

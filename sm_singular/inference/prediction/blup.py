@@ -13,19 +13,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ...core.augmented import ENDOG, EXOG
 from ...core.solution import Solution
 from ...covariance.dense.blockwise import form_of
 from ...covariance.factor import Factor
-from ...data.row_variables import DESCRIBED, ORIGIN
 from ...data.rows import Rows
 from ...errors import InvalidCovarianceError
 from ...linalg.arrays import Floats, Ints, as_array, sharing_a_code
 from ...linalg.triangles import positive
-from ...sample.joint import stored_variables
-from ...sample.sample import Sample
 from ...store.table import Table
 from ...tolerances import NEAR_ONE, ROUNDED_EIGENVALUE, entry_noise
 from ..fit import Fit
@@ -123,21 +119,6 @@ def condition(fit: Fit, rows: Rows, ties: Ties) -> Conditional:
         noise = entry_noise(order, accuracy.eps) * (variances + gain)
         remaining[at] = np.where(own <= noise, 0.0, own)
     return Conditional(moved[ties.like, -1], moved[ties.like, :-1], remaining[ties.like])
-
-
-def random_effects(sample: Sample, residuals: Floats) -> dict[str, pd.DataFrame]:
-    """Predict ``Cov(u, y) pinv(V) (y - X b)`` for each `Grouped`, with a row for each group."""
-    family = sample.family
-    if family is None or not family.has_effects:
-        return {}
-    table = sample.table
-    if len(own := np.flatnonzero(sample.row_index.tag(ORIGIN) != DESCRIBED)):
-        raise ValueError(
-            f"The random effects are unknown, since {sample.name_rows(own)} came with a V or "
-            "V_cross of their own. Drop them, or add them without it."
-        )
-    weighted = table.adjoint(table.transform(residuals) * table.noisy())
-    return family.random_effects(stored_variables(sample, table.ids), weighted)
 
 
 def _against_fit(data: Floats, solution: Solution) -> Floats:

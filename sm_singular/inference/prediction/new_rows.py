@@ -20,14 +20,14 @@ from ...families.fixed.precision import Precision
 from ...formulas import as_frame
 from ...linalg.arrays import Floats
 from ...messages import listing
-from ...sample.joint import default_after, described_variables, joint_rows
+from ...sample.joint import all_variables, default_after, described_variables, joint_rows
 from ...sample.new_covariance import extended, read_covariance, read_cross
 from ...sample.sample import Sample
 from ..fit import Fit
 from ..hypotheses.wald import interval, require_level
 from ..uncertainty import spread_of, variances_of
 from .blup import condition
-from .ties import Ties, described_ties, enlarged_ties, given_ties
+from .ties import Ties, described_ties, enlarged_ties, given_ties, own_ties
 from .with_effects import Estimated
 
 
@@ -104,16 +104,18 @@ def get_prediction(
     given: Covariance,
     V_cross: Values,
     absorb: Variable,
+    residual: bool = True,
 ) -> Prediction:
     """Return the predictions with their errors, for rows whose covariance is `given`."""
     design, rows, effects = _new_rows(fit, exog, transform, absorb)
-    if isinstance(given.value, Precision):
+    if residual and isinstance(given.value, Precision):
         fit.sample.refuse_absorbed("Prediction under a Precision")
         found = None if exog is None else read_covariance(fit.sample, rows, given, V_cross)
         if found is not None and found.joint is not None:
             parts = _by_precision(fit, design, rows, found.form)
             return as_prediction(fit, rows, parts, row_labels, design)
-    variances, ties = new_errors(fit.sample, rows, given, V_cross, exog is None)
+    errors = new_errors if residual else _less_residual
+    variances, ties = errors(fit.sample, rows, given, V_cross, exog is None)
     means = _means(fit, design, rows, effects)
     if effects is not None:
         if fit.inflation is not None:
@@ -244,7 +246,12 @@ def _means(fit: Fit, design: Floats, rows: Rows, effects: Estimated | None = Non
 
 
 def new_errors(
-    sample: Sample, rows: Rows, given: Covariance, V_cross: Values, in_sample: bool
+    sample: Sample,
+    rows: Rows,
+    given: Covariance,
+    V_cross: Values,
+    in_sample: bool,
+    is_whole: bool = True,
 ) -> tuple[Floats, Ties | None]:
     """Return the variances of some rows, and their ties if any is correlated with an old one."""
     sample = sample if in_sample else extended(sample, rows, given)
@@ -256,7 +263,7 @@ def new_errors(
             sample.warn_of_spellings(new.tags())
             default_after(sample, rows, given)  # for its warning of misread times
             joint = joint_rows(sample, new, rows)
-            ties = described_ties(sample, joint)
+            ties = described_ties(sample, joint, is_whole)
             return ties.variances, ties if len(joint.ids) else None
     if given.value is not None and not in_sample:
         found = read_covariance(sample, rows, given, V_cross)
@@ -275,6 +282,28 @@ def new_errors(
         _checked(own, given.name, rows)
     tied = cross is not None and len(cross[0]) > 0
     return own.diagonal(), given_ties(sample.table, own, cross) if cross and tied else None
+
+
+def _less_residual(
+    sample: Sample, rows: Rows, given: Covariance, V_cross: Values, in_sample: bool
+) -> tuple[Floats, Ties | None]:
+    """Do as `new_errors`, for the errors less their residual."""
+    model, own, rule = sample.family, given.family, sample.default_V
+    if V_cross is not None or (
+        given.value is not None and not (model and own and own.agrees_with(model))
+    ):
+        raise TypeError(
+            "residual=False needs the model's own V for the new rows, which says what their "
+            "residual is. Leave out V, weights and V_cross, or leave that residual out of V."
+        )
+    if rule is None or model is None or (signal := model.without_residual()) is None:
+        return np.zeros(rows.n), None
+    if in_sample:
+        ties = own_ties(sample.table, signal.covariance(all_variables(sample, "Such predictions")))
+        return ties.variances, ties
+    given = given if own is None else replace(given, value=own.without_residual())
+    sample = replace(sample, default_V=replace(rule, value=signal))
+    return new_errors(sample, rows, given, None, in_sample, is_whole=False)
 
 
 def _require_variables(names: list[str], rows: Rows) -> None:

@@ -1,6 +1,6 @@
 """The covariances of new rows with the old, in strips of new rows that take little memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -87,9 +87,29 @@ def enlarged_ties(table: Table, whole: Form) -> Ties:
     return Ties(variances, found, new, "The enlarged V")
 
 
-def described_ties(sample: Sample, joint: Joint) -> Ties:
-    """Return the ties that a family gives. Each new row is predicted on its own."""
-    if "groups" not in joint.new.columns and joint.family.has_effects:
+def in_strips(
+    at: Ints, variances: Floats, covariances: Callable[[Ints], Matrix], table: Table
+) -> Iterator[Strip]:
+    """Yield some values to predict, in that order, given their `covariances` with the old rows."""
+    width = max(_WIDTH, *(leaf.factor.order for leaf in table.root.leaves()))
+    for part in strips(len(at), width):
+        cross = covariances(at[part])
+        used = np.arange(table.n) if isinstance(cross, np.ndarray) else np.unique(cross.indices)
+        yield Strip(at[part, None], variances[at[part], None, None], used, cross[:, used])
+
+
+def own_ties(table: Table, part: Form) -> Ties:
+    """Return the ties of a `part` of the old rows' errors with those errors."""
+    variances, order = part.diagonal(), np.argsort(part.components(), kind="stable")
+    return Ties(variances, in_strips(order, variances, part.rows, table), np.arange(part.n), "V")
+
+
+def described_ties(sample: Sample, joint: Joint, is_whole: bool = True) -> Ties:
+    """Return the ties that a family gives, which may be just a part of the old rows' V.
+
+    Each new row is predicted on its own.
+    """
+    if is_whole and "groups" not in joint.new.columns and joint.family.has_effects:
         predictor = joint.form().predictor(sample.table.n, sample.table.accuracy)
         if predictor is not None:
             return Ties.through(predictor)
