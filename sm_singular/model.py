@@ -307,7 +307,9 @@ class SingularGLS(BaseModel):
         Warns
         -----
         ConvergenceWarning
-            If the block has not settled after `maxiter` iterations.
+            If the block has not settled after `maxiter` iterations; or if the likelihood has
+            another maximum that is nearly as high, and moves a coefficient by over its standard
+            error.
         RankWarning
             If the model has no `tol`, and the block is nearly singular, as for rounded shares,
             or is regular though y has the same sum in every group.

@@ -189,6 +189,7 @@ class DiagnosticMembers(InfluenceMembers):
         """Test for serial correlation beyond that in V, after Breusch and Godfrey.
 
         The residuals of `as_ols` are regressed on its columns and on their own earlier values.
+        The cure is ``V=ARMA(...)``, or ``serial=ARMA(...)`` for a `SingularSUR`.
 
         Parameters
         ----------

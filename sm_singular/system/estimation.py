@@ -9,27 +9,78 @@ from ..aliases import Labelled, Values
 from ..core.solution import Solution, solve
 from ..covariance.dense.blockwise import Blockwise
 from ..data.numbers import epsilon_of
-from ..estimation.em.feasible import History
+from ..estimation.em.feasible import History, settled_block
 from ..estimation.em.slots import Groups
-from ..families.binding import naming_faults
+from ..estimation.problem import Problem
+from ..estimation.search import Search
+from ..families.binding import naming_faults, report_doubt
 from ..inference.estimated import Reported, Sensitivity, VEstimate
 from ..inference.fit import Axis, AxisLabels, Fit
-from ..inference.options import symmetric_argument
+from ..inference.options import FitOptions, symmetric_argument
 from ..linalg.arrays import Floats
 from ..messages import listing
+from ..sample.row_index import LABEL, RowIndex
 from ..store.table import Table
 from ..tolerances import EPS
+from .serial import SerialSystem
 from .stacking import SystemSample
+
+# Printed shares are moved again, at most so often, until no variance changes by this share. They
+# then move by less than that share of their last digit.
+_PROJECTIONS, _SAME_VARIANCE = 10, 1e-4
 
 
 def under_block(sample: SystemSample, block: Floats, eps: float = EPS) -> SystemSample:
     """Return the sample with another block."""
-    return SystemSample.cast(Groups(sample).sample(block, eps))
+    if sample.serial is None:
+        return SystemSample.cast(Groups(sample).sample(block, eps))
+    return _under(sample, sample.serial.with_block(block))
+
+
+def _under(sample: SystemSample, family: SerialSystem) -> SystemSample:
+    return SystemSample.cast(Problem.of(sample, FitOptions()).under(family).sample)
+
+
+def under_covariance_of(model: SystemSample, sample: SystemSample) -> SystemSample:
+    """Return a sample under the V of a `model` of the same cells."""
+    if model.serial is None and sample.serial is None:
+        return under_block(sample, model.block, model.table.accuracy.eps)
+    if model.n != sample.n:
+        raise ValueError(
+            f"The systems have {sample.n:,} and {model.n:,} cells. Fit both to the same rows."
+        )
+    own, rows = sample.table, model.row_index
+    table = Table.of(own.exog(), own.endog(), model.table.form(), model.settings.tol)
+    row_index = RowIndex.of(table.ids, rows.tags() | {LABEL: sample.row_index.labels}, rows.frame)
+    return SystemSample.cast(sample.changed(table, row_index, default_V=model.default_V))
+
+
+def serial_fit(sample: SystemSample, start: SystemSample, options: FitOptions, maxiter: int) -> Fit:
+    """Estimate the block and the serial correlation, from a `start` without the latter.
+
+    The estimate without it settles the exact relations, by the rules of any system.
+    """
+    assert sample.serial is not None
+    first = settled_block(start, options)
+    sample = _under(sample, sample.serial.with_block(first.matrix, first.root))
+    plain = FitOptions(constraints=options.constraints, reml=False)
+    for _ in range(_PROJECTIONS):
+        before, maximum = sample.block, Search(sample, plain, maxiter).run()
+        sample = SystemSample.cast(maximum.problem.sample)
+        # Printed shares are moved in proportion to their variances, so a new block moves them anew.
+        has_moved = not np.allclose(sample.block.diagonal(), before.diagonal(), _SAME_VARIANCE, 0)
+        if not (maximum.problem.solution.misfit and has_moved and maximum.estimate.converged):
+            break
+    report_doubt(sample.table.doubt, sample.name_rows)
+    return Fit.of(sample, options, estimate=maximum.estimate)
 
 
 def under_start(sample: SystemSample, start: Values = None) -> SystemSample:
-    """Return the sample under the block of the first step: by default, that of least squares."""
-    names = sample.equations
+    """Return the sample under the block of the first step: by default, that of least squares.
+
+    That step has no serial correlation.
+    """
+    sample, names = sample.independent(), sample.equations
     if start is None:
         # The iteration would reach a sum only in the limit, and take its rounding for an error.
         found = [each.levels for each in Groups(sample).sums() if each.is_certain]

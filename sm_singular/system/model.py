@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import NoReturn
 
-from ..aliases import Data, Hypothesis, Selection, Values
+from ..aliases import CovarianceLike, Data, Hypothesis, Selection, Values
 from ..formulas import capture_scope
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import FIXED_SCALE, Keywords
 from ..messages import keywords_of, refuse_keywords
 from ..model import SingularGLS
 from ..sample.sample import Sample, Settings
-from .estimation import under_start
+from .estimation import under_block, under_start
 from .results import MAXITER, RTOL, SingularSURResults, SingularSURResultsWrapper
 from .stacking import SystemData, SystemSample, read_system
 
@@ -53,6 +53,7 @@ class SingularSUR(SingularGLS):
         data: Data = None,
         subset: Selection = None,
         *,
+        serial: CovarianceLike = None,
         missing: str = "drop",
         tol: float | None = None,
         on_inconsistent: str = "auto",
@@ -71,6 +72,10 @@ class SingularSUR(SingularGLS):
             Wide: each row has the responses of all the equations.
         subset : array_like, optional
             The labels of the rows to fit, or a mask.
+        serial : ARMA, optional
+            One correlation in time for the errors of all the equations, such as
+            ``ARMA(1, time="year")``, with ``groups`` for a panel. Its parameters are estimated
+            with the block, unless they are given. A series has one row for each time.
         missing : {"drop", "raise", "none"}
             "drop" leaves a row out of just those equations for which it lacks a value.
         tol : float, optional
@@ -85,8 +90,9 @@ class SingularSUR(SingularGLS):
         """
         refuse_keywords(unknown, keywords_of(SingularSUR.from_formula), "SingularSUR.from_formula")
         settings = Settings(missing, None, tol, on_inconsistent, relation_tol)
-        sample = read_system(formula, data, capture_scope(eval_env, 1), subset, settings)
-        return cls._of(under_start(sample))
+        sample = read_system(formula, data, capture_scope(eval_env, 1), subset, settings, serial)
+        start = under_start(sample)
+        return cls._of(start if serial is None else under_block(sample, start.block))
 
     def fit(  # type: ignore[override]
         self,
@@ -108,7 +114,8 @@ class SingularSUR(SingularGLS):
         Parameters
         ----------
         maxiter : int
-            The most times that the block is estimated; 1 gives the two-step estimator.
+            The most times that the block is estimated; 1 gives the two-step estimator. Under
+            ``serial``, the most steps of the search, which has no use for `rtol`.
         rtol : float
             The block has settled when no entry moves by more than this share of the product
             of its two standard deviations.
@@ -121,7 +128,8 @@ class SingularSUR(SingularGLS):
         cov_type : str
             "fixed scale" takes the block as the errors' covariance, as is usual for a system.
             "nonrobust" corrects it for the degrees of freedom, and gives t and F tests. "cluster"
-            takes ``groups`` for the wide rows.
+            takes ``groups`` for the wide rows. "HAC" takes ``maxlags``, and ``time`` unless the
+            rows are in its order.
         reml : bool
             Must be False.
         method, U, cov_kwds, use_t : optional
@@ -140,7 +148,8 @@ class SingularSUR(SingularGLS):
         Warns
         -----
         ConvergenceWarning
-            If the block has not settled, unless `maxiter` is 1.
+            If the block has not settled, unless `maxiter` is 1; or if the likelihood has another
+            maximum that is nearly as high, and moves a coefficient by over its standard error.
         InconsistencyWarning
             If printed responses were moved so as to add up.
         """

@@ -16,6 +16,7 @@ from ..compat.summary import Details
 from ..data.rows import Rows
 from ..diagnostics.rolling.windows import Rolling, Span, given_rows
 from ..estimation.em.feasible import RTOL, feasible_fit
+from ..estimation.likelihood_ratio import lr_test
 from ..families.binding import Covariance
 from ..formulas import capture_scope, gather_more
 from ..formulas.system import TermsByEquation, stacked
@@ -23,7 +24,7 @@ from ..inference.consistency import solve_quietly
 from ..inference.fit import Fit
 from ..inference.hypotheses import comparisons
 from ..inference.hypotheses.wald import chi2_pvalue
-from ..inference.options import FitOptions
+from ..inference.options import FitOptions, check_maxiter
 from ..inference.prediction import new_rows as prediction
 from ..inference.robust.cov_types import Keywords
 from ..inference.robust.row_keywords import row_keyword_array, row_keyword_parts
@@ -32,7 +33,8 @@ from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from ..updates import apply
 from ..updates.observations import labelled_frame
 from ..updates.record import UpdateRecord
-from .estimation import SystemFit, under_block, with_estimate
+from .estimation import SystemFit, serial_fit, under_covariance_of, with_estimate
+from .serial import refuse_repeated_times
 from .stacking import SystemSample, with_equations
 
 #: With absent cells the iteration is the EM algorithm, which takes many steps.
@@ -63,7 +65,12 @@ class SingularSURResults(SingularGLSResults):
     def _estimated(
         cls, model: BaseModel, sample: SystemSample, options: FitOptions, maxiter: int, rtol: float
     ) -> "SingularSURResultsWrapper":
-        """Estimate the block, starting from that of `sample`."""
+        """Estimate the model's V, starting from the block of `sample`, its independent rows."""
+        own = SystemSample.cast(model._sample)
+        if own.serial is not None:
+            check_maxiter(maxiter)
+            fit = serial_fit(own, sample, options, maxiter)
+            return cls(model._of(fit.sample), fit)._wrapped()
         fit, history = feasible_fit(sample, options, maxiter, rtol, None if maxiter == 1 else "fit")
         fit = with_estimate(fit, history)
         history["labels"] = sample.equations
@@ -82,9 +89,8 @@ class SingularSURResults(SingularGLSResults):
     @property
     def block(self) -> pd.DataFrame:
         """The estimated covariance of a row's errors, singular where the responses add up."""
-        shared, names = self._sample.shared_block, self._sample.equations
-        assert shared is not None
-        return pd.DataFrame(shared.block.copy(), names, names)
+        names = self._sample.equations
+        return pd.DataFrame(self._sample.block.copy(), names, names)
 
     def refit(self, maxiter: int = MAXITER, rtol: float = RTOL) -> "SingularSURResultsWrapper":
         """Estimate the block again on the present rows and columns, starting from `block`.
@@ -99,7 +105,8 @@ class SingularSURResults(SingularGLSResults):
         SingularSURResults
             With the same options and constraints, and the exact relations of `block`.
         """
-        return self._estimated(self.model, self._sample, self._fit.options, maxiter, rtol)
+        model, start = self.model._of(self._sample), self._sample.independent()
+        return self._estimated(model, start, self._fit.options, maxiter, rtol)
 
     # Predictions.
 
@@ -141,7 +148,8 @@ class SingularSURResults(SingularGLSResults):
         Returns
         -------
         PredictionResults
-            Its ``summary_frame()`` has the equation as the last level of its index.
+            Its ``summary_frame()`` has the equation as the last level of its index. Under
+            ``serial``, new rows are forecast from the old rows' errors.
         """
         _refuse_covariance(others)
         if exog is None:
@@ -155,7 +163,7 @@ class SingularSURResults(SingularGLSResults):
     # Tests between nested fits.
 
     def _comparable(self, results: RegressionResults) -> Fit:
-        """Return the fit of another system under this one's block."""
+        """Return the fit of another system under this one's V."""
         other = getattr(results, "_results", results)
         if not isinstance(other, SingularSURResults):
             raise TypeError(f"A system cannot be compared with a {type(other).__name__}.")
@@ -164,9 +172,7 @@ class SingularSURResults(SingularGLSResults):
                 f"The systems have the equations {listing(other._sample.equations)} and "
                 f"{listing(self._sample.equations)}. Give both the same ones, in the same order."
             )
-        eps = self._sample.table.accuracy.eps
-        options = other._fit.options
-        sample = under_block(other._sample, self.block.to_numpy(), eps)
+        options, sample = other._fit.options, under_covariance_of(self._sample, other._sample)
         return Fit.of(sample, options, solve_quietly(sample, options))
 
     def compare_lr_test(
@@ -180,7 +186,8 @@ class SingularSURResults(SingularGLSResults):
         Parameters
         ----------
         restricted : SingularSURResults
-            A fit of the same responses, with fewer columns or more constraints.
+            A fit of the same responses, with fewer columns, more constraints, or a special case
+            of this fit's serial correlation, such as none.
         large_sample : bool
             Whether to use ``compare_lm_test(restricted, use_lr=True)``, which can be robust.
 
@@ -190,7 +197,13 @@ class SingularSURResults(SingularGLSResults):
         """
         result = SingularGLSResults.compare_lr_test(self._block_known(), restricted, large_sample)
         maxima = (each._fit.maximum and each.converged for each in (self, restricted))
-        if large_sample or not all(maxima) or not np.isfinite(result[0]):
+        if large_sample or not all(maxima) or result[0] == np.inf:
+            return result
+        kind: type = type(result)
+        if self._sample.serial or restricted._sample.serial:
+            values = lr_test(self._fit, restricted._fit)
+            return values if kind is tuple else kind(*values)
+        if np.isnan(result[0]):
             return result
         if restricted.rank_V != self.rank_V:
             raise ValueError(
@@ -199,7 +212,6 @@ class SingularSURResults(SingularGLSResults):
             )
         statistic = max(2 * (self.llf - restricted.llf), 0.0)
         values = statistic, chi2_pvalue(statistic, result[2]), result[2]
-        kind: type = type(result)
         return values if kind is tuple else kind(*values)
 
     def compare_lm_test(
@@ -239,6 +251,11 @@ class SingularSURResults(SingularGLSResults):
         if ignore_index:
             frame.index = pd.RangeIndex(len(frame)) + old.wide.n
         rows = Rows(len(frame), frame.index, frame)
+        if old.serial is not None and old.serial.has_time:
+            times = old.serial.serial.read(rows)
+            known = old.variables.take(np.unique(old.cells[0], return_index=True)[1])
+            known = replace(known, columns={key: known.columns[key] for key in times.columns})
+            refuse_repeated_times(known.followed_by(times.like(known)))
         keywords = {}
         for key, value in (cov_kwds or {}).items():
             parts = row_keyword_parts(value, lambda: rows)
@@ -329,6 +346,8 @@ class SingularSURResults(SingularGLSResults):
             f"The system has the equations {listing(self._sample.equations)}. Each equation of "
             "each row counts as an observation, and R² is McElroy's."
         )
+        if (family := self._sample.serial) is not None:
+            details.notes.append(f"The errors of all the equations follow {family.serial!r}.")
         return details
 
 
@@ -341,5 +360,6 @@ def _refuse_covariance(keywords: dict[str, object]) -> None:
     if given:
         raise TypeError(
             f"A system takes no {listing(given)} here: new rows come as one wide frame, have the "
-            "covariance `block`, and are uncorrelated with the old ones. Leave it out."
+            "covariance `block`, and are uncorrelated with the old ones but for serial=. Leave it "
+            "out."
         )

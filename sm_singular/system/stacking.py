@@ -1,7 +1,7 @@
 """The sample of a system: a row for each *cell*, that is, each equation of each wide row.
 
 A cell carries the label of its wide row. That row is its group in the shared block, and its
-equation is its slot.
+equation is its slot. Under serial correlation, a wide row is known by its series and its time.
 """
 
 from collections.abc import Mapping
@@ -16,8 +16,10 @@ from ..compat.model_data import FormulaData
 from ..data.doubtful.total_row import warn_of_total
 from ..data.numbers import epsilon_of, is_pandas
 from ..data.observations import Observations
+from ..data.row_variables import RowVariables
 from ..data.rows import Rows, subset_positions
 from ..families.binding import Covariance
+from ..families.correlations.shared_block import SharedBlock
 from ..families.fixed.block_diagonal import BlockDiagonal
 from ..formulas import gather
 from ..formulas.levels import FEWER_COLUMNS
@@ -28,6 +30,8 @@ from ..sample.formula_data import read_formula
 from ..sample.row_index import GROUP, LABEL, PLACE, RowIndex
 from ..sample.row_lookup import RowLookup
 from ..sample.sample import Sample, Settings
+from ..store.table import Table
+from .serial import SerialSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +63,39 @@ class SystemSample(Sample):
     @cached_property
     def cells(self) -> tuple[Ints, Ints]:
         """The position of each cell's wide row, and the number of its equation."""
-        return pd.factorize(self.row_index.tag(GROUP))[0], np.asarray(self.row_index.tag(PLACE))
+        if self.serial is None:
+            return pd.factorize(self.row_index.tag(GROUP))[0], np.asarray(self.row_index.tag(PLACE))
+        return self.variables.codes("groups", "time"), np.asarray(self.row_index.frame[EQUATION])
+
+    @property
+    def serial(self) -> SerialSystem | None:
+        """V, if the errors are correlated in time."""
+        return self.family if isinstance(self.family, SerialSystem) else None
+
+    @property
+    def variables(self) -> RowVariables:
+        """What V has read of each cell."""
+        return RowVariables.of_tags(self.n, self.row_index.tags(), self.name_rows)
+
+    @property
+    def block(self) -> Floats:
+        """The covariance of a wide row's errors."""
+        family = self.serial or self.shared_block
+        assert family is not None
+        return family.block
+
+    def independent(self) -> "SystemSample":
+        """Return the sample with the same block, and no serial correlation."""
+        if self.serial is None:
+            return self
+        family, (rows, equations) = SharedBlock(block=self.block), self.cells
+        own = RowVariables(
+            self.n, {"groups": (pd.Index(rows),), "place": (pd.Index(equations),)}, str
+        )
+        table = self.table.exog(), self.table.endog(), family.covariance(own), self.settings.tol
+        tags = {LABEL: self.row_index.labels, **own.tags()}
+        row_index = RowIndex.of(np.arange(self.n), tags, self.row_index.frame)
+        return self.cast(self.changed(Table.of(*table), row_index, default_V=Covariance(family)))
 
     @cached_property
     def wide(self) -> WideRows:
@@ -131,6 +167,7 @@ def read_system(
     scope: Mapping[str, object],
     subset: Selection,
     settings: Settings,
+    serial: object = None,
 ) -> SystemSample:
     """Learn each formula on the wide rows, and stack the cells under the identity."""
     texts = [*formulas, *formulas.values()] if isinstance(formulas, Mapping) else []
@@ -139,9 +176,16 @@ def read_system(
             f"formula is {formulas!r}. Give a dict from each equation's name to its formula, such "
             "as {'k': 'sk ~ pk + pl', 'l': 'sl ~ pk + pl'}."
         )
+    V = (
+        BlockDiagonal(np.eye(len(formulas)))
+        if serial is None
+        else SerialSystem.around(serial, list(formulas))
+    )
     for formula in formulas.values():
         data = gather(formula, data, scope)
     chosen = np.arange(len(data)) if subset is None else subset_positions(data, subset)
+    if isinstance(V, SerialSystem) and not V.has_time and (np.diff(chosen) != 1).any():
+        raise ValueError("subset skips or reorders rows, so serial needs time=. Name its column.")
     frame, m = data.take(chosen), len(formulas)
     read = {k: read_formula(f, frame, scope, None, settings.missing) for k, f in formulas.items()}
     design = SystemDesign({name: own for name, (own, _) in read.items()})
@@ -160,7 +204,7 @@ def read_system(
     long = stacked(frame, m)
     cells = Observations(endog, exog, Rows(len(long), long.index, long, None, kept))
     responses = [own.endog_name for own in design.equations.values() if own.endog_name in frame]
-    covariance, names = Covariance(BlockDiagonal(np.eye(m))), design.column_names
+    covariance, names = Covariance(V), design.column_names
     eps = epsilon_of(frame[responses])
     sample = Sample.of(cells, covariance, settings, design.endog_name, names, design, eps)
     origin = Rows(len(data), data.index, None, chosen, chosen[present.any(axis=1)])

@@ -18,8 +18,9 @@ from ..direct_sum import direct_sum
 from ..form import Form
 from .separable import Separable
 
-# Up to this many rows, a group is quicker written out, and shares its block with like groups.
-_WRITTEN_ORDER = 64
+# A grid takes as long to factor as a block of this order. Like groups share one block, and so may
+# have a larger one, until with this many of them it is slow to apply.
+_WRITTEN_ORDER, _MOST_COPIES = 64, 500
 
 # With more cells than this for each row, the empty ones cost more than the rows would.
 _CELLS_PER_ROW = 2
@@ -35,12 +36,12 @@ class Crossing:
     @cached_property
     def grids(self) -> list[Ints]:
         """The rows of each group that is separable."""
-        groups = self.kinds.groups
-        sizes = np.bincount(groups)
-        large = np.flatnonzero((sizes > _WRITTEN_ORDER) & (len(self.sites) == 2))
-        order, ends = np.argsort(groups, kind="stable"), np.cumsum(sizes)
-        members = (order[ends[group] - sizes[group] : ends[group]] for group in large)
-        return [rows for rows in members if self._is_grid(rows)]
+        found: list[Ints] = []
+        for rows, is_shared in self.kinds.patterns if len(self.sites) == 2 else []:
+            copies = min(len(rows), _MOST_COPIES) if is_shared else 1
+            if rows.shape[1] ** 3 > copies * _WRITTEN_ORDER**3:
+                found += filter(self._is_grid, rows)
+        return found
 
     def _is_grid(self, rows: Ints) -> bool:
         (down, i), (across, j) = (np.unique(own[rows], return_inverse=True) for own in self.sites)

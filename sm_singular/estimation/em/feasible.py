@@ -26,6 +26,9 @@ from .slots import Groups, slot_labels
 #: By default, the block has settled when it moves by no more than this.
 RTOL = 1e-10
 
+# A start need not have settled, but it must have reached any exact relation.
+_START_ITERATIONS = 200
+
 
 class History(TypedDict):
     """What the iterations went through. `params` and `block` begin with the start."""
@@ -71,6 +74,15 @@ def feasible_fit(
         if warn_of_rival(fit, params, maxima[0].gain - other.gain):
             break
     return fit, history
+
+
+def settled_block(sample: Sample, options: FitOptions) -> BlockEstimate:
+    """Return the estimate of the shared block, as the start of a search in a larger family."""
+    groups = Groups(sample)
+    block = _iterate(sample, groups, options, _START_ITERATIONS, RTOL)[0]
+    if sample.settings.tol is None:
+        _report_near_relation(sample, groups, block)
+    return block
 
 
 def _iterate(

@@ -61,9 +61,7 @@ class Entrywise(Family[Factors]):
         return tuple(source for part in self._parts for source in part.group_sources or ()) or None
 
     def read(self, rows: Rows) -> RowVariables:
-        return self._with_groups(super().read(rows))
-
-    def _with_groups(self, variables: RowVariables) -> RowVariables:
+        variables = super().read(rows)
         groups = [c for _, own in self._each(variables) for c in own.columns.get("groups", ())]
         return variables.with_role("groups", *groups) if groups else variables
 
@@ -72,7 +70,8 @@ class Entrywise(Family[Factors]):
     def arrange(self, variables: RowVariables) -> Factors:
         arranged, first_rows, sites = [], [], []
         for part, own in self._each(variables):
-            sites.append(own.codes(*own.columns) if _shares_errors(part) else np.arange(own.n))
+            roles = (key for key in own.columns if isinstance(key, str))
+            sites.append(own.codes(*roles) if _shares_errors(part) else np.arange(own.n))
             first_rows.append(np.unique(sites[-1], return_index=True)[1])
             arranged.append(part.arrange(own.take(first_rows[-1])))
         if self._has_levels and all(map(_shares_errors, self._parts)):

@@ -1,6 +1,9 @@
 """`Unstructured`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,6 +29,8 @@ from ..base import Family, Pilot
 from ..binding import naming_faults, square_axes
 from ..ranges import Coordinate, CovarianceMatrix
 from ..space import CommonBlock, Space
+
+U = TypeVar("U", bound="Unstructured")
 
 # A standard deviation that falls by this logarithm from its start is on its way to zero.
 _COLLAPSE = 8.0
@@ -113,29 +118,34 @@ class Unstructured(Family[Grouping]):
         check_entries(order**3 // 2, what, "Use fewer levels, or ARMA or Spatial for times")
         return changed(self, block=np.eye(order))
 
-    def parameters(self, arranged: Grouping, pilot: Pilot) -> Space["Unstructured"]:
+    def parameters(self: U, arranged: Grouping, pilot: Pilot) -> Space[U]:
         assert self._levels is not None
         levels, sizes = self._levels.tolist(), np.bincount(arranged.groups)
         complete = np.count_nonzero(sizes == len(levels))
         refusal = _TOO_FEW.format(groups=len(sizes), complete=complete, levels=len(levels))
 
-        def under(block: Floats) -> Unstructured:
+        def under(block: Floats) -> U:
             return changed(self, block=block)
 
         root = pilot.block_root(arranged, "The block of Unstructured", refusal, under)
-        deviation = Coordinate("block", -_COLLAPSE, _COLLAPSE, refusal=refusal)
-        if complete >= len(levels) + pilot.n_coefficients:
-            # So many groups meet no relation by accident, and the start may have been poor.
-            deviation = Coordinate("block", -3 * _COLLAPSE, 3 * _COLLAPSE)
-        pairs = zip(*np.triu_indices(len(levels), 1), strict=True)
-        names = [f"var({level})" for level in levels]
-        names += [f"cov({levels[i]}, {levels[j]})" for i, j in pairs]
-        block = CovarianceMatrix(names, root, [deviation] * (root.shape[1] - 1))
-        support = under(root @ root.T) if block.rank < len(levels) else None
-        return replace(self._space(arranged, block), support=support)
+        # So many groups meet no relation by accident, and the start may have been poor.
+        are_many = complete >= len(levels) + pilot.n_coefficients
+        space = self.space_from(arranged, root, levels, "" if are_many else refusal)
+        return replace(space, support=under(root @ root.T) if root.shape[1] < len(levels) else None)
 
-    def _space(self, arranged: Grouping, block: CovarianceMatrix) -> Space["Unstructured"]:
-        def recentred(point: Floats) -> Space[Unstructured] | None:
+    def space_from(
+        self: U, arranged: Grouping, root: Floats, levels: Sequence[object], refusal: str = ""
+    ) -> Space[U]:
+        """Return the space of the blocks that have the null space of ``root @ root.T``."""
+        reach = _COLLAPSE if refusal else 3 * _COLLAPSE
+        deviation = Coordinate("block", -reach, reach, refusal=refusal)
+        names = [f"var({level})" for level in levels]
+        names += [f"cov({first}, {second})" for first, second in combinations(levels, 2)]
+        block = CovarianceMatrix(names, root, [deviation] * (root.shape[1] - 1))
+        return self._space(arranged, block)
+
+    def _space(self: U, arranged: Grouping, block: CovarianceMatrix) -> Space[U]:
+        def recentred(point: Floats) -> Space[U] | None:
             other = block.recentred(point)
             return None if other is None else self._space(arranged, other)
 

@@ -63,7 +63,9 @@ def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
     keywords = dict(given)
     if "kernel" in keywords and "maxlags" in _KEYWORDS[name]:
         keywords["weights_func"] = keywords.pop("kernel")
-    refuse_keywords(keywords, _KEYWORDS[name], f"cov_type={name!r}")
+    # Only a system's HAC takes a time, and `Scores` knows whether the model is one.
+    timed = ["time"] if name == "HAC" and "time" in keywords else []
+    refuse_keywords(keywords, [*_KEYWORDS[name], *timed], f"cov_type={name!r}")
     keywords = _KEYWORDS[name] | keywords
     for key in unknown_words(name, keywords):
         more = ""

@@ -63,7 +63,7 @@ def warn_of_gaps(
     return set(places)
 
 
-def warn_of_units(times: Ints, lags: int, due: int, told: Set[str]) -> set[str]:
+def warn_of_units(name: str, times: Ints, lags: int, due: int, told: Set[str]) -> set[str]:
     """Warn where whole numbers, taken as periods from 0, give other lags than at another origin.
 
     `lags` is the greatest lag, and `due` what it would be if they started at 0.
@@ -74,7 +74,7 @@ def warn_of_units(times: Ints, lags: int, due: int, told: Set[str]) -> set[str]:
     if "units" not in told:
         fault = f"those are {step} or more lags apart" if step > 1 else "maxlags=None counts from 0"
         warn(
-            f"cov_kwds['time'] is {listing(times)}. As in statsmodels, cov_type='hac-groupsum' "
+            f"cov_kwds['time'] is {listing(times)}. As in statsmodels, cov_type={name!r} "
             f"takes such small whole numbers for a count of periods, so {fault}. Number the "
             "periods 0, 1, 2 and so on."
         )

@@ -7,7 +7,8 @@ constraints and collinear columns are gone, and M does not depend on the units o
 
 Both A and the residual lie in V's column space. So the scores of a union of V's blocks have
 the same sum under every g-inverse and every order of the rows. Single correlated rows have no
-such meaning, which is why the other types need a diagonal V.
+such meaning, which is why the other types need a diagonal V. A system's HAC sums the scores of
+each wide row, which is such a block.
 """
 
 from collections.abc import Set
@@ -22,9 +23,11 @@ from ...absorb.dummies import is_nested
 from ...absorb.swept import left_free, times_inverse
 from ...core.augmented import EXOG
 from ...core.solution import Solution
+from ...formulas.system import SystemDesign
 from ...linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
 from ...linalg.triangles import clean_product, precise_rows, ratio
 from ...messages import listing
+from ...sample.row_index import GROUP
 from ...sample.sample import Sample
 from ...store.table import LeafRows, Table
 from ...tolerances import FUNCTION_NOISE
@@ -73,7 +76,15 @@ class Scores:
         self.sample, self.name, self.keywords = sample, name, keywords
         self.root = solution.root
         table = sample.within
-        if not name.startswith("cluster") and not table.is_diagonal:
+        is_system = isinstance(sample.design, SystemDesign)
+        #: Whether the scores of a wide row's equations are summed, which V leaves uncorrelated.
+        self.by_wide_row = name == "HAC" and is_system and sample.shared_block is not None
+        if name == "HAC" and "time" in keywords and not is_system:
+            raise TypeError(
+                "cov_type='HAC' takes 'time' only for a system. Sort the rows by time, or use "
+                "cov_type='hac-groupsum'."
+            )
+        if not (name.startswith("cluster") or self.by_wide_row or table.is_diagonal):
             raise ValueError(
                 f"cov_type={name!r} needs a diagonal V: under a correlated V it would depend on "
                 "the order of the rows. Use cov_type='cluster', with clusters that hold whole "
@@ -143,6 +154,7 @@ class Scores:
         panels, clusters = None, 0
         if self.name == "HAC":
             correction = correction and "hac"
+            scores = group_sums(scores, self._periods()) if self.by_wide_row else scores
         elif self.name == "hac-panel":
             order, panels = self._panels()
             clusters = len(np.unique(panels[self.random[order]]))
@@ -303,6 +315,8 @@ class Scores:
         return time.dtype.kind in "iu" and time.min() >= 0 and time.max() <= 2 * len(time)
 
     def _periods(self) -> Ints:
+        if self.by_wide_row and self.keywords.get("time") is None:
+            return pd.factorize(self.sample.row_index.tag(GROUP))[0]
         codes = self._codes("time", sort=True)
         return self.keywords["time"].astype(np.intp) if self._time_counts_periods else codes
 
@@ -323,7 +337,8 @@ class Scores:
             return warn_of_gaps(self.name, times, codes[:-1][within], codes[1:][within], told)
         if self._time_counts_periods:
             first, last = int(times[0]), int(times[-1])
-            return warn_of_units(times, self._lags(last + 1), self._lags(last + 1 - first), told)
+            lags = self._lags(last + 1), self._lags(last + 1 - first)
+            return warn_of_units(self.name, times, *lags, told)
         places = np.arange(len(times))
         return warn_of_gaps(self.name, times, places[:-1], places[1:], told)
 
