@@ -18,15 +18,18 @@ from .errors import (
 )
 from .families.components.sum import Components, Grouped
 from .families.correlations import entrywise as _entrywise  # noqa: F401  (it makes A * B known)
+from .families.correlations.antedependence import Antedependence
 from .families.correlations.arma import ARMA
 from .families.correlations.exchangeable import Exchangeable
 from .families.correlations.spatial import Spatial
+from .families.correlations.toeplitz import Toeplitz
 from .families.correlations.unstructured import Unstructured
 from .families.fixed.block_diagonal import BlockDiagonal
 from .families.fixed.kronecker import Kronecker
 from .families.fixed.low_rank import LowRank
 from .families.fixed.precision import Precision
 from .families.parametric import Parameter, Parametric
+from .families.stratified import Stratified
 from .families.variances import Variances
 from .limits import MatrixTooLargeError, options
 from .model import SingularGLS
@@ -47,6 +50,7 @@ if "glm_singular" not in _smf.__all__:
 
 __all__ = [
     "ARMA",
+    "Antedependence",
     "BlockDiagonal",
     "Components",
     "Exchangeable",
@@ -73,6 +77,8 @@ __all__ = [
     "SingularSURResults",
     "SingularSURResultsWrapper",
     "Spatial",
+    "Stratified",
+    "Toeplitz",
     "Unstructured",
     "Variances",
     "anova_lm",

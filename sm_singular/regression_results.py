@@ -282,6 +282,33 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         estimate = self._fit.estimate
         return [] if estimate is None else list(estimate.on_boundary)
 
+    def V_block(self, group: Hashable = None, corr: bool = False) -> pd.DataFrame:
+        """Return the covariance of one group's errors, which is its block of V times `scale`.
+
+        Parameters
+        ----------
+        group : label, optional
+            One of V's groups; a tuple if several columns make them. By default it is the first
+            of those with the most rows, and so a complete one if there is any.
+        corr : bool
+            Whether to give the correlations. Those of an exact row are NaN.
+
+        Returns
+        -------
+        DataFrame
+            Labelled and sorted by V's time or level. If V has neither, by the rows' labels.
+
+        Raises
+        ------
+        ValueError
+            If V is not described by groups.
+        KeyError
+            If no row is in that group.
+        RowsUnavailableError
+            If the results hold no rows.
+        """
+        return v_params.group_block(self._sample, group, None if corr else self.scale)
+
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each `Grouped` in V, the best linear unbiased predictors of its groups' effects.

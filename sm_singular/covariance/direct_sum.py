@@ -110,10 +110,16 @@ class DirectSum(Form):
     def entries(self) -> int:
         return sum(form.entries() for _, form in self.parts)
 
-    def rows(self, at: Ints) -> Matrix:
+    @property
+    def _places(self) -> tuple[Ints, Ints]:
+        """Each row's part, and where it stands in that."""
         owner, place = np.empty((2, self.n), np.intp)
         for number, (rows, _) in enumerate(self.parts):
             owner[rows], place[rows] = number, np.arange(len(rows))
+        return owner, place
+
+    def rows(self, at: Ints) -> Matrix:
+        owner, place = self._places
         entries = [(np.arange(0), np.arange(0), np.empty(0))]
         for number in np.unique(owner[at]):
             rows, form = self.parts[number]
@@ -122,6 +128,17 @@ class DirectSum(Form):
             entries.append((asked[i], rows[j], values))
         i, j, values = (np.concatenate(each) for each in zip(*entries, strict=True))
         return sparse.csr_matrix((values, (i, j)), shape=(len(at), self.n))
+
+    def submatrices(self, at: Ints) -> Floats:
+        owner, place = self._places
+        owners = owner[at]
+        if (owners != owners[:, :1]).any():
+            return super().submatrices(at)
+        matrices = np.empty((*at.shape, at.shape[1]))
+        for number in np.unique(owners):
+            own = owners[:, 0] == number
+            matrices[own] = self.parts[number][1].submatrices(place[at[own]])
+        return matrices
 
     def ties(self, groups: Ints) -> Iterator[Ints]:
         for rows, form in self.parts:

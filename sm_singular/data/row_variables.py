@@ -31,7 +31,7 @@ Sources: TypeAlias = tuple[Source, ...]
 
 #: What a variable means to a family. "place" is a row's own in a matrix or in a shared block.
 Role: TypeAlias = Literal[
-    "groups", "time", "by", "coords", "power_of", "terms", "known", "residual", "place"
+    "groups", "time", "by", "strata", "coords", "power_of", "terms", "known", "residual", "place"
 ]
 
 #: A variable of a family by its role, or one of a family's part, behind that part's number.

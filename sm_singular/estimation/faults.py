@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InvalidCovarianceError
 from ..families.base import AnyFamily
-from ..families.space import Space
+from ..families.space import Scale, Space
 from ..linalg.arrays import Floats, generic_weights
 from ..linalg.triangles import column_norms
 from ..tolerances import SAME_COVARIANCE
@@ -95,7 +95,10 @@ class FaultFinder:
         )
         if old is None or new is None:
             return
-        gaps = np.abs(old.triangle) - np.abs(new.triangle)
+        # An estimate may have taken up the scale, which its point does not have.
+        is_scaled = self.space.scale is Scale.IN_V
+        factor = abs(old.triangle[-1, -1] / new.triangle[-1, -1]) if is_scaled else 1.0
+        gaps = np.abs(old.triangle) - factor * np.abs(new.triangle)
         if (np.abs(gaps) > SAME_COVARIANCE * np.abs(old.triangle).max(axis=0)).any():
             raise InvalidCovarianceError(
                 f"{previous!r} is no longer the V that was fitted: its function, or something "

@@ -9,10 +9,11 @@ import numpy as np
 from ..core.reduced import CANCELLED
 from ..covariance.dense.pairwise import Grouping
 from ..families.base import AnyFamily, F
-from ..families.space import Space
-from ..linalg.arrays import Floats
+from ..families.space import Space, Strata
+from ..linalg.arrays import Floats, Ints
 from ..tolerances import PRINTED_MISFIT
 from .evaluation.choice import evaluator_for
+from .evaluation.strata import StratumProblem, by_stratum
 from .problem import Evaluator, Problem
 from .relations import starting_root
 
@@ -40,17 +41,23 @@ class PilotFit:
     def for_part(self) -> "PilotFit":
         return replace(self, is_whole=False)
 
+    def for_stratum(self, rows: Ints, whole: Callable[[AnyFamily], AnyFamily]) -> "PilotFit":
+        own = StratumProblem.within(self.problem, rows)
+        return StratumPilot(own, self.is_whole, parent=self, rows=rows, whole=whole)
+
     def scale_under(self, family: AnyFamily) -> float:
         found = self.problem.evaluate(family.covariance(self.problem.variables))
         return found.triangle[-1, -1] ** 2 / self.problem.fit.df_resid if found else 1.0
 
     def evaluator(self, space: Space[F], arranged: object) -> Evaluator:
         """Return that of a space, which is made only once."""
-        if space not in self._evaluators:
-            self._evaluators[space] = evaluator_for(
-                self.problem, cast(Space[AnyFamily], space), arranged
-            )
-        return self._evaluators[space]
+        if space in self._evaluators:
+            return self._evaluators[space]
+        if isinstance(space.structure, Strata) and self.problem.has_all_columns:
+            found = by_stratum(self.problem, space.structure)
+        else:
+            found = evaluator_for(self.problem, cast(Space[AnyFamily], space), arranged)
+        return self._evaluators.setdefault(space, found)
 
     def share_left(self, space: Space[F], arranged: object, family: F) -> float:
         found = self.evaluator(space, arranged)(space.locate(family))
@@ -68,4 +75,26 @@ class PilotFit:
         self, grouping: Grouping, title: str, refusal: str, under: Callable[[Floats], AnyFamily]
     ) -> Floats:
         whole = under if self.is_whole else None
-        return starting_root(self.problem, grouping, title, refusal, whole)
+        return starting_root(self.problem, slice(None), grouping, title, refusal, whole)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StratumPilot(PilotFit):
+    """The same fit on some rows. The coefficients are common, so all rows judge a relation."""
+
+    parent: PilotFit
+    rows: Ints
+    whole: Callable[[AnyFamily], AnyFamily]
+
+    def scale_under(self, family: AnyFamily) -> float:
+        # A stratum's variances stay in the data's units.
+        return 1.0
+
+    def meets_relations(self, family: AnyFamily, printed: bool) -> bool:
+        return self.parent.meets_relations(self.whole(family), printed)
+
+    def block_root(
+        self, grouping: Grouping, title: str, refusal: str, under: Callable[[Floats], AnyFamily]
+    ) -> Floats:
+        whole = (lambda block: self.whole(under(block))) if self.is_whole else None
+        return starting_root(self.parent.problem, self.rows, grouping, title, refusal, whole)

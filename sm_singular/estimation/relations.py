@@ -246,6 +246,7 @@ def by_group(grouping: Grouping, values: np.ndarray) -> np.ndarray:
 
 def starting_root(
     problem: Problem,
+    rows: Ints | slice,
     grouping: Grouping,
     title: str,
     refusal: str,
@@ -253,17 +254,18 @@ def starting_root(
 ) -> Floats:
     """Return a root of the residuals' block, with a column less for each exact relation.
 
-    `under` gives V for a block; without it no relation is sought. Messages call the block
-    `title`, and `refusal` is the error for too few groups.
+    `grouping` is that of the `rows` which have the block. `under` gives V for a block; without it
+    no relation is sought. Messages call the block `title`, and `refusal` is the error for too few
+    groups.
     """
     sample = problem.sample
     tol = sample.settings.tol
     present = by_group(grouping, np.ones(len(grouping.sites), bool))
     complete = np.asarray(present.all(axis=1))
-    values = by_group(grouping, problem.data[:, -1])
+    values = by_group(grouping, problem.data[rows, -1])
     if under is not None:
         allowed = PRINTED_MISFIT * sample.reduced.moments.std * len(present) ** 0.5
-        for found in _candidates(problem, grouping, complete):
+        for found in _candidates(problem, rows, grouping, complete):
             if 0 < found.rank < present.shape[1]:
                 free = _root(values[:, found.slots], present[:, found.slots], refusal)
                 root: Floats = found.loadings @ free
@@ -272,7 +274,7 @@ def starting_root(
                     return root
     root = _root(values, present, refusal)
     if tol is None and not _report_weakest(values[complete], title) and under is not None:
-        endog, exog = (by_group(grouping, a)[complete] for a in (problem.endog, problem.exog))
+        endog, exog = (by_group(grouping, a[rows])[complete] for a in (problem.endog, problem.exog))
         unmet = unmet_sum(find_sums(endog, exog, tol), root @ root.T)
         if unmet is not None and not unmet.is_exact:
             warn(
@@ -317,26 +319,28 @@ def _root(values: Floats, present: Flags, refusal: str) -> Floats:
     return np.linalg.cholesky(correlations) * (lengths / np.sqrt(present.sum(axis=0)))[:, None]
 
 
-def _candidates(problem: Problem, grouping: Grouping, complete: Flags) -> Iterator[BlockRelations]:
+def _candidates(
+    problem: Problem, rows: Ints | slice, grouping: Grouping, complete: Flags
+) -> Iterator[BlockRelations]:
     """Yield the relations between the levels that more complete groups meet than by accident.
 
     The residuals of one fit miss a relation that needs other coefficients. So it is sought first
     in what all the levels' regressors together leave, and then in the responses about their means.
     """
     sample = problem.sample
-    data = by_group(grouping, problem.data)[complete]
+    data = by_group(grouping, problem.data[rows])[complete]
     count, order = data.shape[:2]
     if count < order:
         return
     sizes = term_sizes(problem.endog, problem.exog, problem.solution.params, sample.endog_eps)
-    sizes = by_group(grouping, sizes)[complete]
+    sizes = by_group(grouping, sizes[rows])[complete]
     design, residuals = data[:, :, :-1], data[:, :, -1]
     start = BlockRelations.none(order)
     # Without a tol, an eigenvalue too small to be factored without doubt is rounding.
     zero = start.floor if sample.settings.tol is None else sample.settings.tol
     trials = [
         (residuals, design.reshape(count, -1)),
-        (by_group(grouping, problem.endog)[complete], np.ones((count, 1))),
+        (by_group(grouping, problem.endog[rows])[complete], np.ones((count, 1))),
     ]
     for values, columns in trials:
         if columns.shape[1] <= _WIDEST:

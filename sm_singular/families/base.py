@@ -22,6 +22,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
 from ..aliases import CovarianceLike
 from ..covariance.dense.pairwise import Grouping
@@ -70,6 +71,9 @@ class Pilot(Protocol):
 
     def for_part(self) -> "Pilot":
         """Return the pilot of a part of V."""
+
+    def for_stratum(self, rows: Ints, whole: "Callable[[AnyFamily], AnyFamily]") -> "Pilot":
+        """Return the pilot of some rows with a family of their own, which `whole` puts in V."""
 
     def scale_under(self, family: "AnyFamily") -> float:
         """Return the estimate of the scale under other values."""
@@ -210,6 +214,13 @@ class Family(Declared["AnyFamily"], Generic[Arranged]):
         parts = [part.without_residual() for part in self._parts]
         pairs = zip(parts, self._parts, strict=True)
         return self._with_parts(own or whole for own, whole in pairs) if any(parts) else None
+
+    def occasions(self, variables: RowVariables) -> list[pd.Index]:
+        """Return the variables that may tell a group's rows apart, such as time, the best first."""
+        own = [variables.column("by").rename(self._name_of("by"))] if "by" in self._sources else []
+        # A part that shares the variables has the groups too.
+        parts = sorted(self._numbered(), key=lambda pair: pair[0] is not None)
+        return own + [each for n, part in parts for each in part.occasions(variables.part(n))]
 
     # What they share.
 

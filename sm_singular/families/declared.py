@@ -1,6 +1,6 @@
 """What follows from the fields that a family declares, whatever V they stand for."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -174,6 +174,11 @@ class Declared(Specification, Generic[P]):
         names = [name for part in self._parts for name in part.column_names()]
         names += [s for own in self._sources.values() for s in own if isinstance(s, str)]
         return list(dict.fromkeys(names))
+
+    def _name_of(self, role: Role) -> Hashable:
+        """Return the name of a variable's first column, if it has one."""
+        source = self._sources.get(role, (...,))[0]
+        return source if isinstance(source, str) else getattr(source, "name", None)
 
     def titles(self) -> dict[Key, list[str]]:
         """Return what messages call the columns of each variable that holds groups or levels."""

@@ -196,6 +196,31 @@ class Stationary(Range[Floats]):
         return [*first, last._replace(low=-1.0, high=1.0)]
 
 
+@dataclass(frozen=True, eq=False)
+class Correlations(Range[Floats]):
+    """Several correlations, each by its inverse tanh, and some `guesses` of them in rows."""
+
+    names: list[str]
+    guesses: Floats
+
+    def coordinates(self) -> list[Coordinate]:
+        return [Coordinate(name, -NEAR_ONE, NEAR_ONE, span=(-2.0, 2.0)) for name in self.names]
+
+    def starts(self) -> Floats:
+        points = np.array([self.locate(guess) for guess in self.guesses])
+        return points[np.isfinite(points).all(axis=1)]
+
+    def value(self, point: Floats) -> Floats:
+        return np.tanh(point)
+
+    def locate(self, value: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.arctanh(value)
+
+    def report(self, value: Floats) -> list[Reported]:
+        return [Reported(name, own, -1.0, 1.0) for name, own in zip(self.names, value, strict=True)]
+
+
 class VarianceRatios(Range[Floats]):
     """A variance for each level, by its logarithm over that at the start.
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import accumulate, pairwise
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -84,6 +84,28 @@ class RandomEffects(NamedTuple):
     families: dict[int, InnerFamily]
 
 
+class Stratum(NamedTuple):
+    """Some rows whose V is a factor times the family of a `space`, at the scale 1."""
+
+    rows: Ints
+    space: "Space[Any]"
+    arranged: object
+    #: The factor at the start, and whether a first coordinate, its logarithm, moves it from there.
+    first: float
+    moves: bool
+
+    def factor(self, point: Floats) -> float:
+        """Return the factor at the stratum's own point."""
+        return self.first * float(np.exp(point[0])) if self.moves else self.first
+
+
+class Strata(NamedTuple):
+    """Uncorrelated strata, and where the coordinates of each stand among those of all."""
+
+    each: list[Stratum]
+    cuts: list[slice]
+
+
 @dataclass(frozen=True, eq=False)
 class Space(Generic[F]):
     """The free parameters of a family."""
@@ -101,7 +123,7 @@ class Space(Generic[F]):
     tries: int = 1
     #: One with the null space on which to maximise, if that is not the provisional V's.
     support: F | None = None
-    structure: LevelVariances | CommonBlock | Isotropic | RandomEffects | None = None
+    structure: LevelVariances | CommonBlock | Isotropic | RandomEffects | Strata | None = None
     #: At a point where the coordinates are all but collinear, it gives the same space with better
     #: ones. Elsewhere it gives None.
     recentred: "Callable[[Floats], Space[F] | None]" = field(default=lambda point: None)
@@ -142,7 +164,14 @@ class Space(Generic[F]):
         )
 
 
-def cuts_of(ranges: Sequence[Range[Value]]) -> list[slice]:
+class HasCoordinates(Protocol):
+    """A range, or any other part of a space."""
+
+    def coordinates(self) -> list[Coordinate]:
+        """Return its directions of the search."""
+
+
+def cuts_of(ranges: Sequence[HasCoordinates]) -> list[slice]:
     """Return where the coordinates of each of some ranges stand among those of all."""
     counts = (len(own.coordinates()) for own in ranges)
     return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]

@@ -1,12 +1,20 @@
 """The estimate of V, with the user's names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Labelled
-from ..linalg.arrays import Floats
+from ..data.labels import parsed_like
+from ..data.row_variables import DESCRIBED, ORIGIN, UNKNOWN, RowVariables
+from ..errors import UnknownLabelError
+from ..limits import check_order
+from ..linalg.arrays import Floats, Ints
+from ..messages import listing
+from ..sample.joint import stored_variables
+from ..sample.sample import Sample
 from .fit import Fit
 from .hypotheses.wald import require_level
 
@@ -42,3 +50,51 @@ def df_coef(fit: Fit) -> Labelled:
     if fit.satterthwaite is not None:
         df[~fit.solution.structure.estimable] = np.nan
     return fit.with_labels(df, "params")
+
+
+def group_block(sample: Sample, group: Hashable, scale: float | None) -> pd.DataFrame:
+    """Return V on one group's rows times a `scale`, or else their correlations."""
+    family, table = sample.family, sample.table
+    variables = None if family is None else stored_variables(sample, table.ids)
+    if family is None or variables is None or "groups" not in variables.columns:
+        which = "is not described by columns" if family is None else f"is {family!r}"
+        raise ValueError(
+            f"V_block needs a V whose groups set the rows apart, and this one {which}. "
+            "model.sigma has the whole of V."
+        )
+    origins = np.asarray(sample.row_index.tag(ORIGIN))
+    known = np.flatnonzero(origins != UNKNOWN)
+    at = known[_members(variables.take(known), group)]
+    labels = pd.Index(at) if sample.row_index.labels is None else sample.row_index.labels[at]
+    # A row that came with a V of its own has no time or level.
+    occasions = family.occasions(variables.take(at)) if (origins[at] == DESCRIBED).all() else []
+    if occasions := [own for own in occasions if own.is_unique]:
+        labels = occasions[0]
+        # Labels of mixed types have no order, and stay in that of the rows.
+        with suppress(TypeError):
+            order = labels.argsort()
+            labels, at = labels[order], at[order]
+    check_order(len(at), "The group's block of V", "Choose a smaller group")
+    block = table.form().submatrices(at[None])[0]
+    if scale is not None:
+        return pd.DataFrame(scale * block, labels, labels)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        deviations = np.sqrt(block.diagonal())
+        return pd.DataFrame(block / deviations / deviations[:, None], labels, labels)
+
+
+def _members(variables: RowVariables, group: Hashable) -> Ints:
+    """Return the rows of a group, or else of the first of the largest."""
+    codes, columns = variables.codes("groups"), variables.columns["groups"]
+    if group is None:
+        return np.flatnonzero(codes == np.bincount(codes).argmax())
+    labels = group if isinstance(group, tuple) and len(columns) > 1 else (group,)
+    inside = np.full(variables.n, len(labels) == len(columns))
+    for column, label in zip(columns, labels, strict=False):
+        inside &= column.isin(parsed_like(pd.Index([label], tupleize_cols=False), column))
+    if not inside.any():
+        raise UnknownLabelError(
+            f"No row is in the group {listing([group])}. V's groups have labels such as "
+            f"{variables.label('groups', 0)}."
+        )
+    return np.flatnonzero(inside)

@@ -5,7 +5,18 @@ import pandas as pd
 from every_call import case
 from scipy.spatial.distance import cdist
 
-from sm_singular import Exchangeable, Parametric, Spatial, Unstructured, Variances
+from sm_singular import (
+    Antedependence,
+    Exchangeable,
+    Parametric,
+    Spatial,
+    Stratified,
+    Toeplitz,
+    Unstructured,
+    Variances,
+)
+from sm_singular.data.rows import Rows
+from sm_singular.immutable import changed
 
 N = 42
 rng = np.random.default_rng(14)
@@ -21,7 +32,8 @@ SITES = rng.uniform(0, 10, (N, 2))
 TWICE = SITES[np.r_[:8, 2, 3, 3, 11:41, 5]]
 ARMS = rng.choice(list("abc"), N)
 SIZES = rng.uniform(0.5, 3, N) * rng.choice([-1, 1], N)
-COLUMNS = {"g": GROUPS, "visit": VISITS, "arm": ARMS, "size": SIZES}
+COLUMNS = {"g": GROUPS, "visit": VISITS, "arm": ARMS, "size": SIZES, "side": GROUPS % 2}
+LAGS = np.abs(VISITS[:, None] - VISITS)
 
 
 def exchangeable(rho, groups=GROUPS):
@@ -53,6 +65,36 @@ def by_label(dense):
     return found._replace(given=lambda _: Parametric(lambda power: frame**power, power=1))
 
 
+def antedependent(rho):
+    links = [[np.prod(rho[min(i, j) : max(i, j)]) for i in VISITS] for j in VISITS]
+    return described(links * SAME, Antedependence("visit", "g", rho=rho))
+
+
+def banded_series(rho):
+    """Return one series with gaps, in no order."""
+    times = np.random.default_rng(0).permutation(N + 8)[:N]
+    dense = np.append([1.0, *rho], np.zeros(N + 8))[np.abs(times[:, None] - times)]
+    return case(dense, lambda _: Toeplitz("t", rho=rho), 1, True, t=times + 1990.0)
+
+
+def on_the_globe():
+    """Return sites on both sides of the date line, with distances by the haversine."""
+    sites = np.column_stack([(SITES[:, 0] + 355) % 360 - 180, SITES[:, 1] + 60])
+    east, north = np.radians(sites.T)
+    across, along = (np.sin((own[:, None] - own) / 2) ** 2 for own in (east, north))
+    chords = 2 * 6371 * np.sqrt(along + np.outer(np.cos(north), np.cos(north)) * across)
+    V = Spatial(XY, "rational", range=90, metric="geographic")
+    return described(1 / (1 + (chords / 90) ** 2), V, sites, clusters=False)
+
+
+def stratified(variances, rho):
+    """Return the family as an estimate leaves it, since no argument gives a level's values."""
+    side, frame = GROUPS % 2, pd.DataFrame(COLUMNS)
+    V = Stratified(Exchangeable("g", 0.0), "side").applied_to(Rows(N, frame.index, frame))[0]
+    V = changed(V, _parts=(V.V, *(Exchangeable("g", own) for own in rho)), variances=variances)
+    return described(variances[side] * exchangeable(np.take(rho, side)), V)
+
+
 XY = ["east", "north"]
 BY_ARM = {"a": 1.0, "b": 4.0, "c": 0.0}
 OF_ARM = np.array([BY_ARM[arm] for arm in ARMS])
@@ -64,6 +106,14 @@ CASES = {
     "unstructured": unstructured(ROOT[:, :5] @ ROOT[:, :5].T),
     "spatial": described(spatial(SITES, 0.2), Spatial(XY, range=3, nugget=0.2), clusters=False),
     "spatial groups": described(spatial(SITES) * SAME, Spatial(XY, range=3, groups="g")),
+    "globe": on_the_globe(),
+    "toeplitz": described(
+        np.array([1, 0.5, -0.1, -0.2, 0, 0])[LAGS] * SAME,
+        Toeplitz("visit", "g", rho=[0.5, -0.1, -0.2]),
+    ),
+    "banded series": banded_series([0.45, 0.2]),
+    "antedependence": antedependent([0.8, -0.5, 1.0, 0.0, 0.6]),
+    "stratified": stratified(np.array([0.5, 3.0]), [-0.2, 0.6]),
     "variances": described(np.diag(abs(SIZES) ** 3), POWER),
     "scaled lowest": described(
         around(abs(SIZES) ** 3, exchangeable(-0.2)), Exchangeable("g", -0.2) * POWER

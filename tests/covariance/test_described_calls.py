@@ -5,6 +5,7 @@ from described_cases import CASES
 from every_call import CALLS, check
 
 from sm_singular.covariance.structured import equicorrelated
+from sm_singular.families.correlations import toeplitz
 
 # These also stand inside a product, which passes the other calls on to them.
 INSIDE = ("exchangeable", "lowest", "one", "spatial", "variances")
@@ -18,4 +19,5 @@ PAIRS = [(name, call) for name in CASES for call in (FEW if name in INSIDE else 
 def test_every_call(name, call, monkeypatch):
     # Groups of five and six take the path of large ones.
     monkeypatch.setattr(equicorrelated, "_WRITTEN_ORDER", 4)
+    monkeypatch.setattr(toeplitz, "_WRITTEN_ORDER", 6)
     check(CASES[name], call)

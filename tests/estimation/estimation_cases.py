@@ -5,6 +5,7 @@ import pandas as pd
 
 from sm_singular import (
     ARMA,
+    Antedependence,
     Components,
     Exchangeable,
     Grouped,
@@ -12,6 +13,8 @@ from sm_singular import (
     Parametric,
     Precision,
     Spatial,
+    Stratified,
+    Toeplitz,
     Unstructured,
     Variances,
     glm_singular,
@@ -26,6 +29,9 @@ FORMS = {
     "spatial": Spatial("u", nugget=None, groups="g"),
     "variances": Variances("t"),
     "product": Variances("arm", power_of="w") * Exchangeable("g"),
+    "toeplitz": Toeplitz("t", "g"),
+    "antedependence": Antedependence("t", "g"),
+    "stratified": Stratified(ARMA(1, time="t", groups="g"), "arm"),
 }
 
 
@@ -84,6 +90,21 @@ def _product(data, first, second, power, rho):
     return _exchangeable(data, rho) * np.outer(deviations, deviations)
 
 
+def _toeplitz(data, *values):
+    *rho, scale = values
+    return scale * np.array([1.0, *rho, 0.0, 0.0])[_gaps(data.t)] * _same(data.g)
+
+
+def _antedependence(data, *values):
+    chain = [[np.prod(values[min(i, j) : max(i, j)]) for i in range(4)] for j in range(4)]
+    return values[3] * np.array(chain)[np.ix_(data.t, data.t)] * _same(data.g)
+
+
+def _stratified(data, *values):
+    variance, rho = np.reshape(values, (2, 2))[data.arm].T
+    return variance * _exchangeable(data, rho)
+
+
 def _autoregression(data, rho):
     root = np.eye(len(data)) - rho * (_same(data.g) & (_gaps(data.t) == 1))
     return root.T @ root
@@ -110,6 +131,10 @@ WRITTEN = {
     ),
     "variances": (FORMS["variances"], lambda d, *values: np.diag(np.take(values, d.t)), False),
     "product": (FORMS["product"], _product, False),
+    "toeplitz": (FORMS["toeplitz"], _toeplitz, True),
+    "band": (Toeplitz("t", "g", lags=2), _toeplitz, True),
+    "antedependence": (FORMS["antedependence"], _antedependence, True),
+    "stratified": (Stratified(FORMS["exchangeable"], "arm"), _stratified, False),
     "slopes": (Grouped("g", "1 + u"), _slopes, False),
     "crossed": (
         Components(Grouped("g"), Grouped("t")),

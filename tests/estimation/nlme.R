@@ -43,6 +43,8 @@ plots <- ~ latitude + longitude
 show("gaussian_nugget", gls(yield ~ 1, Wheat2, corGaus(c(10, 0.3), plots, nugget = TRUE)))
 spherical <- gls(yield ~ 0 + variety, Wheat2, corSpher(c(28, 0.2), plots, nugget = TRUE))
 show("test_spherical_finds_a_higher_maximum_than_gls", spherical, first = 2)
+rational <- gls(yield ~ 0 + variety, Wheat2, corRatio(c(12.5, 0.2), plots, nugget = TRUE))
+show("test_the_rational_kernel", rational, first = 1)
 show("test_the_criteria_of_gls", gls(yield ~ 0 + variety, Wheat2), first = 2)
 
 phylo <- "../../../shared/data/phylo"

@@ -1,6 +1,5 @@
-"""Kenward and Roger's adjustment, against SAS, exact tests and the formulas written out."""
+"""Kenward and Roger's adjustment, against exact tests and the formulas written out."""
 
-import json
 import pickle
 from dataclasses import replace
 from functools import cache
@@ -11,7 +10,6 @@ import pytest
 from estimation_cases import WRITTEN, fit, gappy, panel, written_deviance
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.linalg import toeplitz
 
 from sm_singular import (
     ARMA,
@@ -29,57 +27,11 @@ from sm_singular import (
 from sm_singular.inference.estimated import _matching_f
 from sm_singular.saving import persistence
 
-from shared_data import DATA, needs_data
-
 KR = {"ddf": "kenward-roger"}
 
 
 def numbers(test):
     return [test.fvalue, test.df_denom, test.pvalue]
-
-
-# SAS's KR(LINEAR).
-
-
-def by_block(block, **parameters):
-    def function(**values):
-        return Unstructured("AVISIT", "USUBJID", block(*values.values()))
-
-    return Parametric(function, **parameters)
-
-
-def banded(*values):
-    deviations = np.append(1.0, values[3:] or [1.0] * 3)
-    return toeplitz([1.0, *values[:3]]) * np.outer(deviations, deviations)
-
-
-def antedependent(*values):
-    chain, deviations = np.cumprod([1.0, *values[:3]]), np.append(1.0, values[3:])
-    upper = np.triu(chain / chain[:, None], 1)
-    return (np.eye(4) + upper + upper.T) * np.outer(deviations, deviations)
-
-
-CORRELATIONS = {name: Parameter(0.2, -1, 1) for name in "abc"}
-DEVIATIONS = {name: Parameter(1.0, 0) for name in "def"}
-IN_SAS = {
-    "UN": Unstructured("AVISIT", "USUBJID"),
-    "AR(1)": ARMA(1, time="VISITN", groups="USUBJID"),
-    "CS": Exchangeable("USUBJID"),
-    "TOEP": by_block(banded, **CORRELATIONS),
-    "TOEPH": by_block(banded, **CORRELATIONS, **DEVIATIONS),
-    "ANTE(1)": by_block(antedependent, **CORRELATIONS, **DEVIATIONS),
-}
-
-
-@needs_data
-@pytest.mark.parametrize("kind", IN_SAS)
-def test_sas(kind):
-    fits = json.loads((DATA / "trials" / "sas.json").read_text())
-    (sas,) = (own for own in fits if (own["type"], own["ddfm"]) == (kind, "kr(linear)"))
-    res = fit(pd.read_csv(DATA / "trials" / "fev.csv"), IN_SAS[kind], sas["formula"], **KR)
-    assert_allclose(-2 * res.llf, sas["deviance"], atol=1e-3)
-    assert_allclose(res.bse[sas["coefficient"]], sas["se"], rtol=5e-4)
-    assert_allclose(res.df_coef[sas["coefficient"]], sas["df"], rtol=3e-3)
 
 
 # Exact tests.

@@ -155,6 +155,15 @@ def test_spherical_finds_a_higher_maximum_than_gls():
     assert free.V_params["range"] < 50
 
 
+def test_the_rational_kernel():
+    # These latitudes and longitudes are places in a field, and get no warning.
+    V = Spatial(PLOTS, "rational", nugget=None)
+    res = glm_singular("crop ~ variety - 1", data("Wheat2"), V=V).fit()
+    assert res.llf == pytest.approx(-532.63889, abs=1e-4)
+    assert_allclose(res.V_params, [13.461336, 0.193580], rtol=5e-5)
+    assert_allclose([res.params.iloc[0], res.bse.iloc[0]], [26.545971, 4.970941], rtol=2e-5)
+
+
 def test_satterthwaite_is_that_of_a_random_intercept():
     res = glm_singular("distance ~ Sex + age", data("missed"), V=Exchangeable("Subject")).fit()
     assert res.llf == pytest.approx(-199.756776, abs=1e-5)

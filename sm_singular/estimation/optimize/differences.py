@@ -20,6 +20,14 @@ class Stencil:
         self._up = np.where(at + steps <= high[moving], steps, -2 * steps)
         self._down = np.where(at - steps >= low[moving], -steps, 2 * steps)
 
+    def within(self, cut: slice) -> "Stencil":
+        """Return the stencil of a function of some consecutive coordinates."""
+        inside = (cut.start <= self.moving) & (self.moving < cut.stop)
+        own = object.__new__(Stencil)
+        own.point, own.moving = self.point[cut], self.moving[inside] - cut.start
+        own._up, own._down = self._up[inside], self._down[inside]
+        return own
+
     @cached_property
     def _shifts(self) -> Floats:
         count = len(self.moving)

@@ -1,9 +1,7 @@
 """`ARMA`."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,12 +12,11 @@ from ...covariance.structured.autocorrelated import Autocorrelated, Timeline
 from ...covariance.structured.kalman import Process
 from ...data.numbers import as_floats
 from ...data.row_variables import RowVariables
-from ...data.rows import Rows
 from ...data.times import Clock
 from ...errors import InvalidCovarianceError, warn
 from ...immutable import changed
 from ...linalg.arrays import Floats
-from ...tolerances import EPS, ON_STEP, SAME_VALUE
+from ...tolerances import EPS, ON_STEP
 from ..accident import Accident, checked_repeats
 from ..arguments import parameter, variables_of
 from ..base import AnyFamily, Family, Pilot
@@ -34,10 +31,7 @@ from ..ranges import (
     signed_power,
 )
 from ..space import Isotropic, Space
-from .serial import Serial
-
-# If no two dates are closer than this many steps, the step is hardly the one that was meant.
-_FAR_APART = 4
+from .serial import Serial, Series
 
 # In floating point, a coefficient per step can give any correlation over gaps of these many steps.
 _HELD_GAPS = 0.1, 1e5
@@ -54,15 +48,8 @@ _FEW_ROWS = 2000
 _AR_STARTS = 0.5, -0.5, 1.5
 
 
-class _Series(NamedTuple):
-    """The rows in time, and the text that names a fractional time if there is one."""
-
-    timeline: Timeline
-    fraction: str | None
-
-
 @dataclass(eq=False, repr=False, kw_only=True)
-class ARMA(Serial[_Series]):
+class ARMA(Serial[Series]):
     """The correlation of a stationary ARMA process, as in nlme's ``corARMA`` and ``corCAR1``.
 
     The errors follow ``e[t] = ar[0] e[t-1] + ... + u[t] + ma[0] u[t-1] + ...``, which has the
@@ -138,33 +125,16 @@ class ARMA(Serial[_Series]):
 
     # The steps in time.
 
-    def learn(self, variables: RowVariables, rows: Rows) -> "ARMA":
-        if self._steps is not None:
-            return self
-        clock, given = Clock.of(variables), self.as_given()
-        dated = clock.unit != "number"
-        # A coefficient that is given is bound to the unit of time.
-        is_bound = any(own is not None and len(own) for own in (given.ar, given.ma))
-        by_steps = not dated and "time" in self._sources and self.is_estimated and not is_bound
-        if (dated or (by_steps and not self._is_first_order)) and rows.kept is not None:
-            # V describes the rows as given, so those that are left out still set the step.
-            with suppress(InvalidCovarianceError):
-                variables = self._read_all(rows)
-                clock = Clock.of(variables)
-        if by_steps:
-            clock = self._in_steps(clock, variables)
-        if (dated or by_steps) and not self._is_first_order:
-            gaps = Timeline(variables.codes("groups"), clock.steps(variables)).gaps
-            if _FAR_APART <= (least := gaps[gaps > 0].min()) < np.inf:
-                warn(
-                    f"The values of time are not regular, so ARMA counts in {clock}, and the "
-                    f"closest two rows are {least:,.0f} steps apart. To choose the step, give "
-                    "time as whole numbers, or as periods from to_period."
-                )
-        return self.learn_more(rows)._on(clock)
+    @property
+    def _is_bound_to_unit(self) -> bool:
+        given = self.as_given()
+        return any(own is not None and len(own) for own in (given.ar, given.ma))
+
+    @property
+    def _takes_any_times(self) -> bool:
+        return self._is_first_order
 
     def _in_steps(self, clock: Clock, variables: RowVariables) -> Clock:
-        """Return a clock of numbers in steps that do not depend on their unit."""
         clock = clock.in_common_steps(variables)
         if not self._is_first_order:
             return clock
@@ -185,12 +155,6 @@ class ARMA(Serial[_Series]):
     def _is_first_order(self) -> bool:
         return (self.p, self.q) == (1, 0)
 
-    @property
-    def _step(self) -> float:
-        """The units of time in one step of the process; 1 for dates, whose unit is their step."""
-        clock = self._steps
-        return clock.size if clock is not None and clock.unit == "number" else 1
-
     def _per_unit(self, ar: float) -> float | None:
         """Return the AR(1) coefficient of one unit of time, if there is one, from a step's."""
         if not self._is_first_order or (ar < 0 and self._step % 2 != 1):
@@ -201,23 +165,10 @@ class ARMA(Serial[_Series]):
 
     # The covariance.
 
-    def arrange(self, variables: RowVariables) -> _Series:
-        times, fraction = self._clock.steps(variables), None
-        whole = np.rint(times)
-        at = np.flatnonzero(times != whole)
-        at = at[np.abs(times[at] - whole[at]) > SAME_VALUE][:1]
-        if len(at):
-            fraction = f"time is {variables.label('time', at[0])} at {variables.name(at)}"
-            if self._clock.unit != "number" or self._step != 1:
-                fraction += f", between the model's {self._clock}"
-            if not self._is_first_order:
-                raise InvalidCovarianceError(
-                    f"{fraction}, and {self!r} needs whole steps. Give time as whole numbers or "
-                    "regular dates, or use AR(1), which takes any times."
-                )
-        return _Series(Timeline(variables.codes("groups"), times if len(at) else whole), fraction)
+    def arrange(self, variables: RowVariables) -> Series:
+        return self._series(variables)
 
-    def form(self, arranged: _Series) -> Form:
+    def form(self, arranged: Series) -> Form:
         (timeline, fraction), ar, ma = arranged, self.ar, self.ma
         assert ar is not None and ma is not None
         if fraction and ar[0] < 0:
@@ -240,7 +191,7 @@ class ARMA(Serial[_Series]):
     def provisional(self, variables: RowVariables) -> "ARMA":
         return changed(self, ar=np.zeros(self.p), ma=np.zeros(self.q))
 
-    def parameters(self, arranged: _Series, pilot: Pilot) -> Space["ARMA"]:
+    def parameters(self, arranged: Series, pilot: Pilot) -> Space["ARMA"]:
         timeline, given = arranged.timeline, self.as_given()
         p, q = self.p * (given.ar is None), self.q * (given.ma is None)
         gaps = timeline.gaps[(timeline.gaps > 0) & (timeline.gaps < np.inf)]
@@ -262,7 +213,7 @@ class ARMA(Serial[_Series]):
         tries = 3 if q and len(pilot.residuals) <= _FEW_ROWS else 1
         return replace(space, tries=tries, structure=by_lag)
 
-    def _first_order_space(self, arranged: _Series, gaps: Floats, pilot: Pilot) -> Space["ARMA"]:
+    def _first_order_space(self, arranged: Series, gaps: Floats, pilot: Pilot) -> Space["ARMA"]:
         """Search AR(1) by its correlation over a usual gap, and report it per unit of time."""
         (timeline, fraction), lag = arranged, 1.0
         if fraction or np.median(gaps) > 4 or not (gaps % 2).any():
