@@ -18,13 +18,14 @@ from ..covariance.form import Form
 from ..errors import FunctionError, InvalidCovarianceError
 from ..linalg.arrays import Floats
 from ..linalg.triangles import invert_upper
+from ..tolerances import EPS
 from .optimize.differences import Stencil
 from .optimize.hessian import Hessian
 from .optimize.newton import Derivatives
 from .problem import Evaluation, Evaluator, Order, Partials, Problem, Request
 
 # From this many coordinates, the average information takes less work than a Hessian by differences.
-_SEVERAL = 5
+_SEVERAL = 3
 
 # The differences for a gradient alone.
 _STEP = 1e-5
@@ -129,6 +130,9 @@ class Likelihood:
                 if own == len(point) > 0:
                     stencil = Stencil(point, moving, steps, self.low, self.high)
                     found = self._from_partials(centre, stencil, order, np.empty((own, 0)))
+                elif order is Order.ROUGH and not own and len(moving) >= _SEVERAL:
+                    stencil = Stencil(point, moving, steps, self.low, self.high)
+                    found = self._roughly(centre, stencil)
                 else:
                     stencil = Stencil(point, moving[own:], steps, self.low, self.high)
                     found = self._by_differences(centre, stencil, order)
@@ -160,10 +164,10 @@ class Likelihood:
             assert found.average is not None
             return Derivatives(found.slope, Hessian.bordered(found.average, less, others), None)
         rough = None if found.average is None else found.average - less @ less.T
-        parts = [less, mixed]
-        if self.reml:
-            i, j = np.tri(len(centre.triangle) - 1).nonzero()
-            parts.append(found.changes[:, i, j] * np.where(i == j, 1.0, 2**0.5))
+        # Under ML the coefficients' rates add nothing, but the df need their span all the same.
+        i, j = np.tri(len(centre.triangle) - 1).nonzero()
+        weights = np.where(i == j, 1.0, 2**0.5) * (1.0 if self.reml else EPS)
+        parts = [less, mixed, found.changes[:, i, j] * weights]
         hessian = Hessian.bordered(found.hessian, np.hstack(parts), others)
         return Derivatives(found.slope, hessian, found.changes[:, -width:, -width:], rough)
 
@@ -191,9 +195,6 @@ class Likelihood:
         rates[at] = stencil.first(gains)
         slope, changes = rates[:, 0], -rates[:, 1 + own :].reshape(-1, width, width)
         others[:own] = rates[own:, 1 : 1 + own].T
-        if order is Order.ROUGH and not own and len(at) >= _SEVERAL:
-            others[np.ix_(at, at)] = self._average_information(stencil, basis)
-            return Derivatives(slope, Hessian.of(others), None)
         if order is not Order.SLOPE:
             in_pairs = np.array([self._deviance(self._evaluated(p)) for p in stencil.along_pairs()])
             others[np.ix_(at, at - own)] = stencil.second(gains[:, 0], in_pairs - value)
@@ -205,15 +206,23 @@ class Likelihood:
             changes[:own] = first.changes
         return Derivatives(slope, first.hessian, None if first.changes is None else changes)
 
-    def _average_information(self, stencil: Stencil, basis: Floats) -> Floats:
-        """Return the mean of the observed and the expected Hessian, from products with V."""
-        form = self.form(stencil.point)
-        if (whitening := self.problem.whitening(form)) is None:
-            raise np.linalg.LinAlgError
-        rows = whitening.apply(self.problem.data @ basis)
-        solved = whitening.adjoint(rows[:, -1:])
-        products = np.array([self.form(other).multiply(solved) for other in stencil.along_axes()])
-        moved = whitening.apply(stencil.first(products - form.multiply(solved))[:, :, 0].T)
+    def _roughly(self, centre: Evaluation, stencil: Stencil) -> Derivatives | None:
+        """Take one difference for each coordinate, and the average information from products."""
+        point, at, width = stencil.point, stencil.moving, self.problem.data.shape[1]
+        form = self.form(point)
+        if (whitening := centre.whitening or self.problem.whitening(form)) is None:
+            return None
+        rows = whitening.apply(self.problem.data @ self.basis(centre)[-width:, -width:])
+        solved, points = whitening.adjoint(rows[:, -1:]), stencil.along_axes()[: len(at)]
+        lengths = points[np.arange(len(at)), at] - point[at]
+        products = np.hstack([self.form(other).multiply(solved) for other in points])
+        moved = whitening.apply((products - form.multiply(solved)) / lengths)
         less = moved.T @ rows
         less[:, -1] *= (self.known is None) / self.size**0.5
-        return moved.T @ moved - less @ less.T
+        slope, average = np.zeros(len(point)), np.zeros((len(point), len(point)))
+        average[np.ix_(at, at)] = moved.T @ moved - less @ less.T
+        gains = [
+            self._deviance(self._evaluated(other)) - self._deviance(centre) for other in points
+        ]
+        slope[at] = gains / lengths - lengths * average.diagonal()[at] / 2
+        return Derivatives(slope, Hessian.of(average), None)

@@ -83,6 +83,8 @@ class Evaluation(NamedTuple):
     #: These two: the derivatives in some first coordinates, if V's structure gives them.
     partials: Callable[[Request], Partials] | None = None
     n_partials: int = 0
+    #: If V was factored as a whole.
+    whitening: "Whitening | None" = None
 
 
 #: The evaluation at a point; None where V is invalid, or loses rank.
@@ -192,7 +194,8 @@ class Problem:
         if (whitening := self.whitening(form)) is None:
             return None
         work = 10 * (CALL + self.data.size) + 2 * whitening.entries
-        return Evaluation(square_triangle([whitening.apply(self.data)]), whitening.logpdet, work)
+        top = square_triangle([whitening.apply(self.data)])
+        return Evaluation(top, whitening.logpdet, work, whitening=whitening)
 
     def leaves_support(self, form: Form) -> bool:
         """Say whether the data lie outside the column space of another V of the same rank."""

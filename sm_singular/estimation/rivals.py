@@ -26,11 +26,11 @@ def warn_of_rival(fit: Fit, params: Floats, loss: float) -> bool:
         return False
     worst = int(shifts.argmax())
     warn(
-        f"The likelihood has another maximum, whose llf is lower by only {max(loss, 0.0):.2g}. "
+        f"The likelihood has another maximum, whose llf differs by only {abs(loss):.2g}. "
         f"There {listing([fit.names[worst]])} is {params[worst]:.6g}, and here it is "
-        f"{fit.params[worst]:.6g} with a standard error of {errors[worst]:.3g}. The results are "
-        "those of the higher maximum, and their errors leave out this doubt. Check the model for "
-        "a missing regressor, or give V fewer free parameters.",
+        f"{fit.params[worst]:.6g} with a standard error of {errors[worst]:.3g}. The errors leave "
+        "out this doubt. Check the model for a missing regressor, or give V fewer free "
+        "parameters.",
         ConvergenceWarning,
     )
     return True

@@ -20,6 +20,7 @@ from ..inference.robust.cov_types import FIXED_SCALE
 from ..linalg.arrays import Floats
 from ..messages import listing
 from ..sample.sample import Sample
+from ..tolerances import DISTINCT_GAIN
 from .curvature import uncertainty_at
 from .evaluation.choice import evaluator_for
 from .faults import FaultFinder
@@ -302,7 +303,9 @@ class Search:
             uncertainty.sensitivity,
             uncertainty.n_flat,
         )
-        if rivals := maxima.rivals():
+        # Where the likelihood is flat, two points of one height lie on one ridge.
+        least = DISTINCT_GAIN if unidentified or uncertainty.n_flat else -np.inf
+        if rivals := [own for own in maxima.rivals() if abs(own[1]) > least]:
             fit = Fit.of(problem.sample, self.options, problem.solution, estimate=estimate)
             any(warn_of_rival(fit, likelihood.params(point), loss) for point, loss in rivals)
         point, axes = minimum.point, uncertainty.axes

@@ -340,7 +340,7 @@ class CholeskyFactor(Range[Floats]):
         # A column's sign does not matter.
         pivot, (i, j) = entry._replace(span=(0.0, 4.0)), np.tri(len(self.basis)).nonzero()
         first = [pivot if own else entry for own in (i == j)[:-1]]
-        return [*first, self.last._replace(span=(-1.0, 7.0))]
+        return [*first, self.last]
 
     def value(self, point: Floats) -> Floats:
         """Return the covariance at a point, or at each of a stack of them."""

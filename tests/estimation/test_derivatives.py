@@ -171,7 +171,7 @@ def test_large_crossed_effects_are_differenced(monkeypatch):
 def test_the_average_information_by_products_with_V(absorb, monkeypatch):
     V = Variances("t") * ARMA(2, time="t", groups="g")
     maximum = searched(V, True, absorb)[0]
-    steps = np.full(len(maximum.point), 1e-4)
+    steps = np.full(len(maximum.point), 1e-6)
     by_blocks = maximum.likelihood.derivatives(maximum.point, steps, Order.ROUGH)
     monkeypatch.setattr(problem.Problem, "has_all_columns", False)
     by_form = searched(V, True, absorb)[0].likelihood.derivatives(maximum.point, steps, Order.ROUGH)
@@ -181,16 +181,16 @@ def test_the_average_information_by_products_with_V(absorb, monkeypatch):
 
 
 @pytest.mark.parametrize("V", [Variances("g"), Variances("g") * AR1], ids=["alone", "with AR(1)"])
-@pytest.mark.parametrize("ddf", ["satterthwaite", "kenward-roger"])
-def test_a_hessian_of_low_rank_gives_what_the_full_one_does(V, ddf, monkeypatch):
+@pytest.mark.parametrize("options", [{"reml": False}, {"ddf": "kenward-roger"}], ids=["ML", "REML"])
+def test_a_hessian_of_low_rank_gives_what_the_full_one_does(V, options, monkeypatch):
     data = panel(80, 8, seed=3)
     data["y"] += np.random.default_rng(0).normal(size=len(data)) * (1 + data.g % 3)
     maximum = Search(glm_singular("y ~ x + arm", data, V=V)._sample, FitOptions()).run()
     steps = np.full(len(maximum.point), 1e-4)
     assert len(maximum.likelihood.derivatives(maximum.point, steps, Order.EXACT).hessian.own) == 79
-    res = fit(data, V, ddf=ddf)
+    res = fit(data, V, **options)
     monkeypatch.setattr(hessian, "_FEW", 99)
-    assert_same(res, full := fit(data, V, ddf=ddf))
+    assert_same(res, full := fit(data, V, **options))
     assert_allclose(res.V_params_conf_int(), full.V_params_conf_int(), rtol=1e-4)
     assert_allclose(res.df_coef, full.df_coef, rtol=1e-4)
     assert_allclose(res.bse, full.bse, rtol=1e-6)

@@ -24,7 +24,7 @@ def moved(res, **shifts):
 
 def test_the_warning_names_the_coefficient_with_both_values_and_the_loss(res):
     shift = -1.1 * res.bse["dose"]
-    with pytest.warns(ConvergenceWarning, match="lower by only 0.9. There 'dose' is") as caught:
+    with pytest.warns(ConvergenceWarning, match="differs by only 0.9. There 'dose' is") as caught:
         assert warn_of_rival(res._fit, moved(res, dose=shift, age=1e-9, a=9, b=-9), 0.9)
     for value in (res.params["dose"], res.params["dose"] + shift):
         assert f"{value:.6g}" in str(caught[0].message)

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
-from estimation_cases import FORMS, assert_same, fit, gappy, panel, written_llf
+from estimation_cases import FORMS, assert_same, fit, gappy, panel, written_deviance, written_llf
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.signal import find_peaks
@@ -305,6 +305,30 @@ def test_the_higher_of_two_maxima_of_a_meta_analysis_is_found(seed, is_close):
     with pytest.warns(ConvergenceWarning, match=told) if is_close else nullcontext():
         res = SingularGLS(y, np.ones(n), Components(known=known)).fit(reml=False)
     assert abs(res.llf - llf[best]) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_study_in_other_units_has_the_highest_maximum(seed):
+    rng = np.random.default_rng(seed)
+    known = np.append(400.0, rng.uniform(0.01, 0.1, 6))
+    y = np.append(200.0, rng.normal(0.3, known[1:] ** 0.5))
+    grid = [
+        written_deviance(y, np.ones(7), np.diag(known + t)) for t in np.geomspace(1e-6, 1e6, 300)
+    ]
+    tau2 = SingularGLS(y, np.ones(7), Components(known=known)).fit().V_params.iloc[0]
+    assert written_deviance(y, np.ones(7), np.diag(known + tau2)) < min(grid) + 1e-6
+
+
+def test_a_residual_beside_known_variances_and_huge_effects():
+    V, effects = Components(Grouped("g"), known=DATA.w.to_numpy() / 20), np.cos(DATA.g**2)
+    usual, huge = (fit(DATA.assign(y=DATA.y + size * effects), V, "y ~ x") for size in (1e2, 1e4))
+    assert huge.V_params["var(Residual)"] == pytest.approx(usual.V_params["var(Residual)"], 1e-3)
+    assert huge.df_coef["x"] == pytest.approx(usual.df_coef["x"], 0.01)
+
+
+def test_a_ridge_is_no_rival():
+    with pytest.warns(ConvergenceWarning, match="cannot identify"):
+        fit(DATA, Grouped("g", "1 + t"), "y ~ C(g) + t")
 
 
 def test_the_pole_of_an_exact_row_is_no_start():

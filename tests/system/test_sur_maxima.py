@@ -91,7 +91,7 @@ def test_shares_under_constraints_reach_it_and_still_add_up():
 def test_a_rival_that_is_nearly_as_high_is_told():
     data = swapped(12)
     (llf, params), (lower, other), *_ = dense_maxima(data)
-    with pytest.warns(ConvergenceWarning, match=f"lower by only {llf - lower:.2g}") as caught:
+    with pytest.warns(ConvergenceWarning, match=f"differs by only {llf - lower:.2g}") as caught:
         res = SingularSUR.from_formula(SWAPPED, data).fit()
     worst = np.argmax(np.abs(other - params) / res.bse)
     name, value = res.params.index[worst], str(caught[0].message).split(" is ")[2].split(",")[0]

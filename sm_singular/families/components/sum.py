@@ -1,12 +1,7 @@
-"""`Components` and `Grouped`: the sum of some terms, a known part and a residual.
-
-The sum alone decides who holds the scale. The residual variance does, unless it may be zero or the
-scale is taken; the variances are then searched in the data's own units.
-"""
+"""`Components` and `Grouped`: the sum of some terms, a known part and a residual."""
 
 import copy
 import math
-import operator
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -25,34 +20,21 @@ from ...data.numbers import as_floats
 from ...data.row_variables import RowVariables, Sources
 from ...data.rows import Rows
 from ...display import Overview
-from ...errors import InvalidCovarianceError, RankWarning, warn
+from ...errors import InvalidCovarianceError
 from ...immutable import changed
 from ...limits import check_parameters
 from ...linalg.arrays import Floats
-from ...tolerances import EPS, SHORT_OF_ZERO
+from ...tolerances import EPS
 from ..accident import Accident
 from ..arguments import given_as, number_in, parameter, shown, variables_of
 from ..base import AnyFamily, Family, Pilot
 from ..effects import TermEffects
 from ..known_matrix import KnownMatrix
-from ..ranges import FAR, CholeskyFactor, Coordinate, UnitVariance
-from ..space import InnerFamily, RandomEffects, Scale, Space, cuts_of
+from ..space import Space
 from ..specification import Specification
-from .inner import Inner, cuts_after, joined
 from .reading import INTERCEPT
-from .terms import VARIANCE, EffectsTerm, Multiple, RelativeVariances, source_of
-
-# If effects this many times the residual variance leave less than the second share of the
-# residuals' sum of squares, that variance may be zero.
-_LARGE, _LITTLE_LEFT = 1e6, 1e-4
-
-_RESIDUAL = "var(Residual)"
-
-_NO_RESIDUAL = (
-    "var(Residual) is 0, since y meets the exact relations of the known matrix, and an error of "
-    "each row's own would break them. For heterogeneity that keeps them, as between the "
-    "contrasts of multi-arm trials, give Components its matrix as a term, and residual=False."
-)
+from .sum_space import space_of
+from .terms import VARIANCE, EffectsTerm, Multiple, RelativeVariances
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -160,6 +142,10 @@ class Components(Family[Summands]):
     def _n_terms(self) -> int:
         """The number of the user's terms, which is also the place of any residual part."""
         return len(self._parts) - self._has_residual_part - self._has_known_matrix
+
+    @property
+    def _residual_part(self) -> Multiple | None:
+        return cast(Multiple, self._parts[self._n_terms]) if self._has_residual_part else None
 
     @property
     def _known_matrix(self) -> Multiple | None:
@@ -304,23 +290,27 @@ class Components(Family[Summands]):
         return own._with_start(own.arrange(variables))
 
     def _with_start(self, arranged: Summands) -> "Components":
-        free, relative = self._free_terms(), self._relative_size(arranged)
-        sizes = [arranged.own + (self.as_given().residual or 0.0) * relative]
-        for i, (term, summand) in enumerate(zip(self._terms, arranged.terms, strict=True)):
-            if term is self._known_matrix:
-                sizes.append(cast(MatrixTerm, summand).form.diagonal())
-            elif i not in free and i != self._residual_place:
-                sizes.append(np.full(1, mean_variance(summand, term.covariance_of_effects)))
-        usable = (own[(own > 0) & (own < np.inf)] for own in sizes)
-        unit = float(sum(np.median(own) for own in usable if len(own))) or 1.0
+        free, unit = self._free_terms(), self._usual_given(arranged) or 1.0
         if self._estimated and not self._has_residual_part:
             # The residual alone gives V its greatest rank, and takes no work to factor.
             zeros = (np.zeros(self._terms[i].basis.shape) for i in free)
             return self._with_estimates([*zeros, np.full((1, 1), unit)])
-        roots = [*(unit_basis(arranged.terms[i]) for i in free), np.full((1, 1), relative**-0.5)]
+        roots = [unit_basis(arranged.terms[i]) for i in free]
+        roots.append(np.full((1, 1), self._usual_residual(arranged) ** -0.5))
         return self._with_estimates([unit * root @ root.T for root in roots])
 
-    def _relative_size(self, arranged: Summands) -> float:
+    def _usual_given(self, arranged: Summands) -> float:
+        """Return about what the parts that are given add to a variance."""
+        sizes = [arranged.own + (self.as_given().residual or 0.0) * self._usual_residual(arranged)]
+        for term, summand in zip(self._terms, arranged.terms, strict=True):
+            if term is self._known_matrix:
+                sizes.append(cast(MatrixTerm, summand).form.diagonal())
+            elif not (term._estimated or term is self._residual_part):
+                sizes.append(np.full(1, mean_variance(summand, term.covariance_of_effects)))
+        usable = (own[(own > 0) & (own < np.inf)] for own in sizes)
+        return float(sum(np.median(own) for own in usable if len(own)))
+
+    def _usual_residual(self, arranged: Summands) -> float:
         """Return a usual variance of R."""
         if not self._has_residual_part:
             return 1.0
@@ -328,159 +318,7 @@ class Components(Family[Summands]):
         return float(np.median(variances[variances > 0])) if variances.any() else 1.0
 
     def parameters(self, arranged: Summands, pilot: Pilot) -> Space["Components"]:
-        n_effects = sum(term.n_groups * term.columns.shape[1] for term in arranged.random.values())
-        is_relative = bool(self._estimated) and not (self.scale_is_known or self._has_matrices)
-        is_relative = is_relative and n_effects < pilot.rank
-        inner = self._inner(arranged, pilot)
-        space = self._joined(self._space(arranged, pilot, is_relative, None), inner, arranged)
-        if not self._estimated or self._is_regular(arranged) or not pilot.is_whole:
-            return space
-        if self._has_matrices:
-            matrices = (own for own in self._terms if isinstance(own, Multiple))
-            may_meet = not any(own._is_regular and own._estimated for own in matrices)
-        else:
-            large = space.at(space.starts[0], 1.0)._large(arranged)
-            may_meet = is_relative and pilot.share_left(space, arranged, large) < _LITTLE_LEFT
-        if not may_meet:
-            return space
-        # The likelihood grows without bound on the way to relations that y meets, so it is
-        # taken on their support. Those of a known matrix are there by design.
-        support = changed(space.at(space.starts[1], 1.0), residual=0.0)
-        by_design = self._has_known_matrix
-        if not pilot.meets_relations(support, printed=by_design):
-            return space
-        if by_design:
-            warn(_NO_RESIDUAL, RankWarning)
-        return self._joined(self._space(arranged, pilot, False, support), inner, arranged)
-
-    def _inner(self, arranged: Summands, pilot: Pilot) -> list[Inner]:
-        """Return the spaces of the parts that are families."""
-        found = []
-        for i, term in enumerate(self._terms):
-            if isinstance(term, Multiple) and term.matrix is None:
-                part, own = term.part, source_of(arranged.terms[i])[0]
-                space = (
-                    part.parameters(own, pilot.for_part()) if part.is_estimated else part.space()
-                )
-                found.append(Inner(i, term._title, space))
-        return found
-
-    def _joined(
-        self, variances: Space["Components"], inner: list[Inner], arranged: Summands
-    ) -> Space["Components"]:
-        if not inner:
-            return variances
-        structure = variances.structure
-        assert isinstance(structure, RandomEffects)
-        pairs = zip(inner, cuts_after(variances, inner), strict=True)
-        families = {
-            own.place: InnerFamily(own.space, source_of(arranged.terms[own.place])[1], cut)
-            for own, cut in pairs
-        }
-        residual = families.get(self._residual_place)
-        is_absolute = residual is not None and residual.space.scale is Scale.IN_V
-
-        def at(point: Floats, scale: float) -> Components:
-            return changed(variances.at(point, scale), _is_absolute=is_absolute)
-
-        def recentred(point: Floats) -> Space[Components] | None:
-            other = variances.recentred(point[: len(variances.coordinates)])
-            return None if other is None else self._joined(other, inner, arranged)
-
-        own = replace(variances, at=at, structure=structure._replace(families=families))
-        space = joined(own, inner, lambda family, place: family._covs()[place].item())
-        return replace(space, recentred=recentred)
-
-    def _is_regular(self, arranged: Summands) -> bool:
-        """Say whether what is given keeps V regular, whatever the estimates."""
-        known = self._known_matrix
-        is_regular = arranged.own.all() if known is None else known._is_regular
-        has_own = (
-            not self._has_residual_part or cast(Multiple, self._parts[self._n_terms])._is_regular
-        )
-        return bool(is_regular or (has_own and self.as_given().residual))
-
-    def _large(self, arranged: Summands) -> "Components":
-        """Return values under which the random effects fit all that they can."""
-        bases = ((i, unit_basis(arranged.terms[i])) for i in self._free_terms())
-        size = _LARGE * self._relative_size(arranged)
-        covs = [size * _groups_per_row(arranged, i) * own @ own.T for i, own in bases]
-        return self._with_estimates([*covs, np.ones((1, 1))])
-
-    def _space(
-        self,
-        arranged: Summands,
-        pilot: Pilot,
-        is_relative: bool,
-        support: "Components | None",
-        ranges: Sequence[CholeskyFactor] = (),
-    ) -> Space["Components"]:
-        """Return the space of variances that are relative to the residual's, or else absolute."""
-        squares = pilot.residuals**2
-        unit = self._relative_size(arranged)
-        unit = unit if is_relative else float(np.median(squares) or squares.mean() or 1.0)
-        ranges = ranges or self._ranges(arranged, unit, support is not None)
-        searched = ranges[:-1] if is_relative else ranges
-        as_scale = [UnitVariance(_RESIDUAL)] if is_relative else []
-        space = Space.over([*searched, *as_scale], self._with_estimates, Components._estimates)
-
-        def locate(own: Components) -> Floats:
-            if is_relative:
-                return space.locate(own._times(1 / (own.residual or np.nan)))
-            return space.locate(own if self.scale_is_known else own._times(pilot.scale_under(own)))
-
-        given = (changed(self, residual=1.0) if is_relative else self)._covs()
-        places = [*self._free_terms(), self._residual_place][: len(searched)]
-        cuts = cuts_of(searched)
-
-        def covs(points: Floats) -> list[Floats]:
-            found = given.copy()
-            for i, own, cut in zip(places, searched, cuts, strict=True):
-                found[i] = own.value(points[..., cut])
-            return found
-
-        def recentred(point: Floats) -> Space[Components] | None:
-            others = [own.recentred(point[cut]) for own, cut in zip(searched, cuts, strict=True)]
-            if all(map(operator.is_, others, searched)):
-                return None
-            return self._space(
-                arranged, pilot, is_relative, support, [*others, *ranges[len(others) :]]
-            )
-
-        starts = [
-            np.concatenate([[], *(own.locate(size * own.basis @ own.basis.T) for own in searched)])
-            for size in (0.3, 3.0, 30.0)
-        ]
-        return replace(
-            space,
-            starts=np.minimum(starts, [own.high for own in space.coordinates]),
-            locate=locate,
-            scale=Scale.BESIDE_V if is_relative else Scale.SEARCHED,
-            support=support,
-            structure=RandomEffects(arranged, covs, {}),
-            recentred=recentred,
-            as_lme4=True,
-        )
-
-    def _ranges(
-        self, arranged: Summands, unit: float, lacks_residual: bool
-    ) -> list[CholeskyFactor]:
-        """Return the range of each estimate, for variances of about one `unit`."""
-        is_regular, ranges = self._is_regular(arranged), []
-        has_residual = is_regular or (bool(self._estimated) and not lacks_residual)
-        for i in self._free_terms():
-            term, names = self._terms[i], self._terms[i].names()
-            # A group's mean shows a variance that is smaller by the size of the group.
-            share = min(_groups_per_row(arranged, i), 0.25)
-            basis = unit_basis(arranged.terms[i]) * (unit * share) ** 0.5
-            last = _pivot(names[0] if len(basis) == 1 else f"corr({term._title})", has_residual)
-            ranges.append(CholeskyFactor(names, basis, last, term.basis))
-        if self._estimated:
-            last = _pivot(_RESIDUAL, is_regular or lacks_residual)
-            last = last._replace(high=0.0) if lacks_residual else last
-            basis = np.full((1, 1), (unit / self._relative_size(arranged)) ** 0.5 / 2)
-            ranges.append(CholeskyFactor([_RESIDUAL], basis, last, np.eye(1)))
-        return ranges
+        return space_of(self, arranged, pilot)
 
     def normalised(self) -> "Components":
         if self.scale_is_known or self._is_absolute or not (self._estimated and self.residual):
@@ -520,7 +358,7 @@ class Components(Family[Summands]):
         if any(matrix is not None and matrix._form is None for matrix in matrices):
             return []
         if self.residual:
-            return self._parts[self._n_terms].accidents() if self._has_residual_part else []
+            return self._residual_part.accidents() if self._residual_part else []
         if repeats := super().accidents():
             return repeats
         if self._has_known:
@@ -555,7 +393,7 @@ class Components(Family[Summands]):
         values = {f"term{i}": repr(changed(t, cov=None)) for i, (t, _) in enumerate(terms, start=1)}
         given: dict[str, object] = {"variances": self.variances, "residual": self.residual}
         if self._has_residual_part:
-            given["R"] = repr(self._parts[self._n_terms])
+            given["R"] = repr(self._residual_part)
         return Overview(repr(self), {**values, **given})
 
     def __repr__(self) -> str:
@@ -567,7 +405,7 @@ class Components(Family[Summands]):
             column = shown(self._sources.get("known", ()))
             arguments.append(f"known={column if self._known is None else self._known}")
         if self._has_residual_part:
-            arguments.append(f"residual={self._parts[self._n_terms]!r}")
+            arguments.append(f"residual={self._residual_part!r}")
         elif residual is not None:
             arguments.append(f"residual={residual or False}")
         return f"Components({', '.join(arguments)})"
@@ -655,14 +493,3 @@ def _is_vector(value: CovarianceLike) -> bool:
     if isinstance(value, Specification) or not hasattr(value, "__len__"):
         return False
     return len(value.shape) == 1 if hasattr(value, "shape") else all(map(np.isscalar, value))
-
-
-def _groups_per_row(arranged: Summands, term: int) -> float:
-    return arranged.random[term].n_groups / len(arranged.own) if term in arranged.random else 1.0
-
-
-def _pivot(name: str, keeps_rank: bool) -> Coordinate:
-    """Return the coordinate of a variance, which stops short of zero if V may lose rank there."""
-    if keeps_rank:
-        return Coordinate(name, 0.0, FAR, attained=True)
-    return Coordinate(name, SHORT_OF_ZERO, FAR, (True, False))
