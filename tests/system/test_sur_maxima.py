@@ -94,7 +94,7 @@ def test_a_rival_that_is_nearly_as_high_is_told():
     with pytest.warns(ConvergenceWarning, match=f"differs by only {llf - lower:.2g}") as caught:
         res = SingularSUR.from_formula(SWAPPED, data).fit()
     worst = np.argmax(np.abs(other - params) / res.bse)
-    name, value = res.params.index[worst], str(caught[0].message).split(" is ")[2].split(",")[0]
+    name, value = res.params.index[worst], str(caught[0].message).split(" is ")[1].split(",")[0]
     assert len(caught) == 1 and repr(name) in str(caught[0].message) and res.converged
     assert_allclose([float(value), res.llf], [other[worst], llf], atol=5e-3)
 
