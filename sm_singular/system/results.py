@@ -34,7 +34,6 @@ from ..updates import apply
 from ..updates.observations import labelled_frame
 from ..updates.record import UpdateRecord
 from .estimation import SystemFit, serial_fit, under_covariance_of, with_estimate
-from .serial import refuse_repeated_times
 from .stacking import SystemSample, with_equations
 
 #: With absent cells the iteration is the EM algorithm, which takes many steps.
@@ -251,11 +250,9 @@ class SingularSURResults(SingularGLSResults):
         if ignore_index:
             frame.index = pd.RangeIndex(len(frame)) + old.wide.n
         rows = Rows(len(frame), frame.index, frame)
-        if old.serial is not None and old.serial.has_time:
-            times = old.serial.serial.read(rows)
-            known = old.variables.take(np.unique(old.cells[0], return_index=True)[1])
-            known = replace(known, columns={key: known.columns[key] for key in times.columns})
-            refuse_repeated_times(known.followed_by(times.like(known)))
+        if old.serial is not None:
+            first_cells = np.unique(old.cells[0], return_index=True)[1]
+            old.serial.require_new_times(old.variables.take(first_cells), rows)
         keywords = {}
         for key, value in (cov_kwds or {}).items():
             parts = row_keyword_parts(value, lambda: rows)

@@ -6,7 +6,7 @@ the sum (Berndt and Savin 1975).
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -79,9 +79,9 @@ class SerialSystem(Entrywise):
         return np.asarray(self._equations.block)
 
     @property
-    def serial(self) -> AnyFamily:
+    def serial(self) -> Serial[Any]:
         """The correlation of each equation's errors in time."""
-        return self._parts[1]
+        return cast(Serial[Any], self._parts[1])
 
     @property
     def has_time(self) -> bool:
@@ -111,14 +111,26 @@ class SerialSystem(Entrywise):
     def learn(self, variables: RowVariables, rows: Rows) -> "SerialSystem":
         wide = self._wide(rows)
         own = self.serial.read(wide)
-        refuse_repeated_times(own)
+        _refuse_repeated_times(own)
         return self.with_factor(1, self.serial.learn(own, wide))
 
     def learn_more(self, rows: Rows) -> "SerialSystem":
         return self.with_factor(1, self.serial.learn_more(self._wide(rows)))
 
     def _refuse_repeats(self, variables: RowVariables) -> None:
-        """Leave it to those who add rows, since an old row may be predicted."""
+        """Leave it to `require_new_times`, since an old row may be predicted."""
+
+    def require_new_times(self, old: RowVariables, new: Rows) -> None:
+        """Refuse wide rows that cannot join the `old` ones."""
+        if not self.is_named:
+            raise InvalidCovarianceError(
+                "serial got its time or groups as values, so those of the new rows are unknown. "
+                "Fit the system with the names of their columns."
+            )
+        if self.has_time:
+            own = self.serial._read_all(new)
+            old = replace(old, columns={key: old.columns[key] for key in own.columns})
+            _refuse_repeated_times(old.followed_by(own.like(old)))
 
     def accidents(self) -> list[Accident]:
         return []
@@ -132,7 +144,7 @@ def _distinct(owners: Ints, at: Ints) -> Ints:
     return at[np.unique(owners[at], return_index=True)[1]]
 
 
-def refuse_repeated_times(wide: RowVariables) -> None:
+def _refuse_repeated_times(wide: RowVariables) -> None:
     """Refuse wide rows that have the same time in one series."""
     codes = wide.codes("groups", "time")
     if (again := np.bincount(codes) > 1).any():

@@ -13,6 +13,7 @@ from sm_singular import (
     InvalidCovarianceError,
     RankWarning,
     Spatial,
+    Toeplitz,
     Unstructured,
     Variances,
     fit_chunks,
@@ -129,6 +130,14 @@ def test_a_repeated_cell_is_an_accident_unless_it_is_meant():
     assert_allclose(res.params, glm_singular("y ~ x", data, V=dense_of(data)).fit().params)
     with pytest.raises(InvalidCovarianceError, match=r"cannot tell rows 4.* 5 apart"):
         glm_singular("y ~ x", data, V=Unstructured("col", "trial", np.eye(9)) * BY_ROW)
+
+
+def test_a_sparse_factor_is_looked_up():
+    data = field(70, 2)
+    down = abs(np.subtract.outer(*[data.row.to_numpy()] * 2))
+    dense = np.where(np.eye(len(data)), 1, 0.5 * np.where(down == 1, 0.4, down == 0))
+    V = Toeplitz("row", rho=[0.4]) * Exchangeable("trial", 0.5)
+    assert_allclose(*(glm_singular("y ~ x", data, V=own).fit().llf for own in (V, dense)), 1e-10)
 
 
 def test_only_correlations_are_multiplied():

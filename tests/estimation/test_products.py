@@ -14,6 +14,7 @@ from sm_singular import (
     Parameter,
     Parametric,
     Spatial,
+    Toeplitz,
     Unstructured,
     Variances,
     glm_singular,
@@ -70,6 +71,12 @@ CASES = {
         Unstructured("col", "trial") * BY_ROW,
         lambda d, a, b, c, ar: at([[a, c], [c, b]], d.col) * field(d, ar, 1),
         ["var(0)", "var(1)", "cov(0, 1)", "ar1"],
+    ),
+    "lags": (
+        FIELD,
+        Toeplitz("row", lags=1) * ARMA(1, time="col"),
+        lambda d, rho, ar: field(d, rho, ar) * (apart(d, "row") < 2),
+        ["rho(row: lag 1)", "ar1(col)"],
     ),
     "variances": (
         MANY,
