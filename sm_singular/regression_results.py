@@ -296,7 +296,8 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         Returns
         -------
         DataFrame
-            Labelled and sorted by V's time or level. If V has neither, by the rows' labels.
+            Labelled and sorted by V's time or level, or by several if it takes them to tell the
+            rows apart. If V has none, by the rows' labels.
 
         Raises
         ------
@@ -307,7 +308,8 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
         RowsUnavailableError
             If the results hold no rows.
         """
-        return v_params.group_block(self._sample, group, None if corr else self.scale)
+        slots = self.block.index if isinstance(self.block, pd.DataFrame) else None
+        return v_params.group_block(self._sample, group, None if corr else self.scale, slots)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:

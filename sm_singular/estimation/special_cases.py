@@ -84,7 +84,9 @@ def _typical(fit: Fit) -> Form:
     point = np.clip(point, search.low, search.high)
     for share in 1.0, 0.5, 0.1:
         nearer = share * point + (1 - share) * search.space.starts[0]
-        if (form := _form_at(nearer, search, search.arranged)) is not None:
+        form = _form_at(nearer, search, search.arranged)
+        # The valid values need not fill the bounds.
+        if form is not None and search.problem.whitening(form) is not None:
             return form
     return fit.sample.table.form()
 

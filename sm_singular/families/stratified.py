@@ -36,7 +36,7 @@ from .effects import StratumEffects, TermEffects, stacked
 from .ranges import NEAR_ZERO, Coordinate, Reported, quiet_log
 from .space import Scale, Space, Strata, Stratum, cuts_of
 
-#: For each level, its rows and what its copy of V makes of them; None if it has no rows.
+#: For each level, its rows and what its copy of V makes of them, which is None for no rows.
 _Arranged = list[tuple[Ints, object]]
 
 _IN_LEVEL = "In the level {} of by: {}"

@@ -52,8 +52,13 @@ def df_coef(fit: Fit) -> Labelled:
     return fit.with_labels(df, "params")
 
 
-def group_block(sample: Sample, group: Hashable, scale: float | None) -> pd.DataFrame:
-    """Return V on one group's rows times a `scale`, or else their correlations."""
+def group_block(
+    sample: Sample, group: Hashable, scale: float | None, slots: pd.Index | None
+) -> pd.DataFrame:
+    """Return V on one group's rows times a `scale`, or else their correlations.
+
+    `slots` are the labels of a shared block.
+    """
     family, table = sample.family, sample.table
     variables = None if family is None else stored_variables(sample, table.ids)
     if family is None or variables is None or "groups" not in variables.columns:
@@ -66,13 +71,19 @@ def group_block(sample: Sample, group: Hashable, scale: float | None) -> pd.Data
     known = np.flatnonzero(origins != UNKNOWN)
     at = known[_members(variables.take(known), group)]
     labels = pd.Index(at) if sample.row_index.labels is None else sample.row_index.labels[at]
+    own = variables.take(at)
+    occasions = family.occasions(own)
+    if sample.shared_block is not None and slots is not None:
+        occasions = [slots[own.column("place")]]
+    elif len(occasions) > 1:
+        occasions.append(pd.MultiIndex.from_arrays(occasions))
+    telling = next((each for each in occasions if each.is_unique), None)
     # A row that came with a V of its own has no time or level.
-    occasions = family.occasions(variables.take(at)) if (origins[at] == DESCRIBED).all() else []
-    if occasions := [own for own in occasions if own.is_unique]:
-        labels = occasions[0]
+    if telling is not None and (origins[at] == DESCRIBED).all():
+        labels = telling
         # Labels of mixed types have no order, and stay in that of the rows.
         with suppress(TypeError):
-            order = labels.argsort()
+            order = (labels if sample.shared_block is None else own.column("place")).argsort()
             labels, at = labels[order], at[order]
     check_order(len(at), "The group's block of V", "Choose a smaller group")
     block = table.form().submatrices(at[None])[0]

@@ -12,6 +12,7 @@ from sm_singular import (
     Exchangeable,
     RowsUnavailableError,
     SingularGLS,
+    SingularSUR,
     Variances,
 )
 
@@ -54,6 +55,11 @@ def test_other_groups():
     assert_allclose(res.V_block((1, 0), corr=True).iloc[0], [1, 0.5, 0.25])
     res = SingularGLS(data.y.to_numpy(), np.ones(12), V=Exchangeable(data.g.to_numpy(), 0.2)).fit()
     assert list(res.V_block(2).index) == [4, 5]
+
+
+def test_a_system_has_its_equations():
+    res = SingularSUR.from_formula({"b": "y ~ x", "a": "z ~ w"}, DATA).fit()
+    pd.testing.assert_frame_equal(res.V_block(), res.block * res.scale)
 
 
 def test_rows_with_their_own_V():

@@ -85,8 +85,15 @@ def test_as_a_factor_of_a_product(family):
     res = fit(data, family("t", "block") * ARMA(**across))
     given = family("t", "block", rho=res.V_params) * ARMA(**across)
     along = fit(DATA, family("t", "g", rho=res.V_params)).V_block(corr=True)
-    expected = np.kron(0.3 ** np.abs(np.subtract.outer(range(3), range(3))), along)
-    assert_allclose(fit(data, given).V_block(corr=True), expected)
+    block = fit(data, given).V_block(corr=True)
+    assert_allclose(block, np.kron(along, 0.3 ** np.abs(np.subtract.outer(range(3), range(3)))))
+    assert block.index.names == ["t", "plot"]
+
+
+@each_family
+def test_single_rows_have_no_correlation(V):
+    with pytest.raises(ValueError, match="No group has two times"):
+        fit(DATA[DATA.t == 0], V)
 
 
 # Toeplitz.
@@ -107,6 +114,11 @@ def test_values_that_are_no_correlation():
     with pytest.raises(InvalidCovarianceError, match="allow no such row"):
         late = DATA[:1].assign(t=4)
         fit(DATA, Toeplitz("t", "g", rho=[0.61])).get_prediction(late)
+
+
+def test_a_band_is_a_special_case():
+    data = panel(12, 6)
+    assert fit(data, LAGS).compare_lr_test(fit(data, Toeplitz("t", "g", lags=1)))[2] == 4
 
 
 def test_given_values_are_per_unit():

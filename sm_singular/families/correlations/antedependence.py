@@ -143,6 +143,7 @@ class Antedependence(Serial[Timeline]):
 
     def parameters(self, arranged: Timeline, pilot: Pilot) -> Space["Antedependence"]:
         assert self._labels is not None
+        self._require_pairs(arranged)
         names = [f"rho({first}, {second})" for first, second in pairwise(self._labels)]
         at = np.flatnonzero(arranged.gaps == 1)
         earlier, later = arranged.order[at - 1], arranged.order[at]

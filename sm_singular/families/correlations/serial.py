@@ -141,6 +141,14 @@ class Serial(Family[Arranged]):
                 "time in a group: correct time or groups."
             )
 
+    def _require_pairs(self, timeline: Timeline) -> None:
+        """Refuse to estimate correlations from single rows."""
+        if np.isinf(timeline.gaps).all():
+            raise ValueError(
+                f"No group has two times, so {type(self).__name__} has no correlation to estimate. "
+                "Correct groups, or leave the correlation out of V."
+            )
+
     def _times_of(self, variables: RowVariables) -> pd.Index:
         """Return the times as the user knows them, in a type that sorts them."""
         times = variables.column("time")

@@ -198,11 +198,12 @@ class Toeplitz(Serial[_Pairs]):
     def parameters(self, arranged: _Pairs, pilot: Pilot) -> Space["Toeplitz"]:
         (timeline, earlier, later, lags), shown = arranged, self._shown
         assert shown is not None
+        self._require_pairs(timeline)
         first, second = pilot.residuals[earlier], pilot.residuals[later]
         guess = correlation_of(first, second, np.searchsorted(shown, lags), len(shown))
         # The valid values of a band, or of only some lags, depend on the groups' times and are no
         # box. They are convex around 0, and the search steps back from any others.
-        is_whole = (shown[-1:] == len(shown)).all() and timeline.sites[1][-1] == len(shown)
+        is_whole = shown[-1] == len(shown) == timeline.sites[1][-1]
         kind = _Autocorrelations if is_whole else Correlations
         rho = kind([f"rho(lag {lag})" for lag in shown], np.outer([0.0, 0.3, 0.6, 1.0], guess))
         by_lag = Isotropic(lambda i, j: np.abs(timeline.times[i] - timeline.times[j]), Toeplitz._at)
