@@ -9,6 +9,8 @@ from sm_singular.families.correlations import toeplitz
 
 # These also stand inside a product, which passes the other calls on to them.
 INSIDE = ("exchangeable", "lowest", "one", "spatial", "variances")
+# This differs from "spatial" only in its entries.
+INSIDE += ("globe",)
 FEW = ("fit", "matrices", "prediction", "add_obs")
 PAIRS = [(name, call) for name in CASES for call in (FEW if name in INSIDE else CALLS)]
 

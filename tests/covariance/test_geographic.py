@@ -65,7 +65,8 @@ def test_other_slips():
 def test_distorted_degrees_are_warned_of_once(first, second, names):
     with pytest.warns(ValueWarning, match="metric='geographic'") as caught:
         res = fit(first, second, names, range=0.1)
-        res.get_prediction(pd.DataFrame({names[0]: first, names[1]: second}), V=1.0)
+        new = pd.DataFrame({names[0]: first, names[1]: second})
+        res.get_prediction(new, V_cross=np.zeros((30, 30)))
     assert len(caught) == 1
     fit(first, second, names, range=0.1, metric="euclidean")
 

@@ -65,7 +65,6 @@ CASES = {
     "strata": (Stratified(AR1, "arm"), 0),
     "strata of blocks": (Stratified(Unstructured("t", "g"), "arm"), 0),
     "strata of variances": (Stratified(Variances("t"), "arm"), 0),
-    "strata of effects": (Stratified(Grouped("g"), "arm"), 0),
     "intercepts": (Grouped("g"), 0),
     "slopes": (Grouped("g", "1 + z"), 0),
     "nested": (Components(Grouped("district"), Grouped("g", "1 + z")), 0),

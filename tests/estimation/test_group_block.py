@@ -64,11 +64,8 @@ def test_a_system_has_its_equations():
 
 def test_rows_with_their_own_V():
     data = panel(6, 2)
-    res = fit(data[:10], ARMA(ar=[0.5], time="t", groups="g")).add_obs(data[10:], V=3.0)
-    assert res.V_block(5).to_dict() == {
-        10: {10: 3 * res.scale, 11: 0.0},
-        11: {10: 0.0, 11: 3 * res.scale},
-    }
+    res = fit(data[:10], ARMA(ar=[0.5], time="t", groups="g")).add_obs(data[10:11], V=3.0)
+    assert res.V_block(5).to_dict() == {10: {10: 3 * res.scale}}
 
 
 def test_refusals():

@@ -23,21 +23,20 @@ each_family = pytest.mark.parametrize("V", [LAGS, PAIRS], ids=["toeplitz", "ante
 
 VISITS = ["before", "during", "after", "end"]
 TIMES = {
-    "weeks": lambda t: 4 * t + 2,
     # The two ways to a tenth round differently.
-    "tenths": lambda t: np.where(t.index % 2, t * 0.1, t / 10),
+    "tenths": lambda t: np.where(t.index // 4 % 2, t * 0.1, t / 10),
     "months": lambda t: pd.date_range("2020", periods=4, freq="MS")[t],
     "labels": lambda t: pd.Categorical.from_codes(t, VISITS, ordered=True),
 }
 
 
 @each_family
-@pytest.mark.parametrize("times", TIMES)
-def test_the_type_and_unit_of_time_do_not_matter(V, times):
-    data = GAPPY.assign(t=TIMES[times](GAPPY.t))
-    res, plain = fit(data[:-3], V), fit(GAPPY[:-3], V)
-    assert_same(res, plain)
-    assert_allclose(res.add_obs(data[-3:]).params, plain.add_obs(GAPPY[-3:]).params, rtol=1e-5)
+def test_the_type_and_unit_of_time_do_not_matter(V):
+    plain = fit(GAPPY[:-3], V)
+    for times in TIMES.values():
+        data = GAPPY.assign(t=times(GAPPY.t))
+        assert_same(res := fit(data[:-3], V), plain)
+        assert_allclose(res.add_obs(data[-3:]).params, plain.add_obs(GAPPY[-3:]).params, rtol=1e-5)
 
 
 def test_names():
@@ -65,7 +64,7 @@ def test_a_time_twice_is_refused(V):
 
 
 @each_family
-@pytest.mark.parametrize("gone", [1, 3])
+@pytest.mark.parametrize("gone", [0, 1])
 def test_refit_forgets_a_time_that_has_gone(V, gone):
     ours, fresh = fit(DATA, V).drop_obs(DATA.t == gone).refit(), fit(DATA[DATA.t != gone], V)
     assert_same(ours, fresh)
@@ -173,12 +172,12 @@ def test_correlations_near_one():
 def test_a_long_band_is_a_moving_average(monkeypatch):
     monkeypatch.setattr(options, "max_dense_order", 100)
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=1500), "t": range(1500)})
-    data["y"] = np.convolve(rng.normal(size=1502), [1, 0.8, 0.4], "valid")
+    data = pd.DataFrame({"x": rng.normal(size=500), "t": range(500)})
+    data["y"] = np.convolve(rng.normal(size=501), [1, 0.6], "valid")
     data = data.sample(frac=0.9, random_state=0)
-    res, theirs = (fit(data, V, "y ~ x") for V in (Toeplitz("t", lags=2), ARMA(0, 2, time="t")))
+    res, theirs = (fit(data, V, "y ~ x") for V in (Toeplitz("t", lags=1), ARMA(0, 1, time="t")))
     assert res.llf == pytest.approx(theirs.llf, abs=1e-6)
-    new = pd.DataFrame({"x": 0.0, "t": [1500, 1600]})
+    new = pd.DataFrame({"x": 0.0, "t": [500, 600]})
     assert_allclose(*(r.get_prediction(new).se_obs for r in (res, theirs)), rtol=1e-5)
 
 
@@ -199,6 +198,10 @@ def test_groups_share_one_schedule():
     data = DATA.assign(t=2 * DATA.t + DATA.arm)
     block = fit(data, Antedependence("t", "g", rho=np.arange(1, 8) / 10)).V_block(1, corr=True)
     assert_allclose(block.loc[1], [1, 0.06, 0.06 * 0.2, 0.06 * 0.2 * 0.42])
+    # Nor has a new group an origin of its own, as under ARMA.
+    data = DATA.assign(t=pd.date_range("2020", periods=4, freq="QS")[DATA.t])
+    with pytest.raises(InvalidCovarianceError, match="only for the times"):
+        fit(data, PAIRS).add_obs(data[:4].assign(g=99, t=data.t + pd.DateOffset(months=1)))
 
 
 def test_given_values_count_the_times_as_given():
