@@ -105,6 +105,8 @@ def test_no_import_circle():
     # These two name a factor in annotations, and import it only for the type checker.
     for module in ("form", "exact_rows"):
         graph[f"sm_singular.covariance.{module}"].remove("sm_singular.covariance.factor")
+    # So does the space of a sum name that sum.
+    graph["sm_singular.families.components.sum_space"].remove("sm_singular.families.components.sum")
     graphlib.TopologicalSorter(graph).prepare()
 
 

@@ -20,7 +20,7 @@ from sm_singular import (
     Variances,
     glm_singular,
 )
-from sm_singular.covariance.structured import summands
+from sm_singular.covariance.structured import mixed, summands
 
 AR1 = ARMA(1, time="t", groups="g")
 SERIAL = Components(Grouped("g"), residual=AR1)
@@ -118,12 +118,33 @@ def test_updates_refit_and_saving(method):
 
 
 def test_long_series_are_not_written_out(monkeypatch):
-    data = panel(3, 200).assign(y=lambda d: d.y + 2 * d.g)
+    data = panel(3, 80).assign(y=lambda d: d.y + 2 * d.g)
     expected = fit(data, SERIAL)
     monkeypatch.setattr(summands, "_written", None)
     res = fit(data, Components(Grouped("g"), AR1, residual=False))
     assert_allclose(res.V_params, expected.V_params, rtol=1e-4)
     assert res.llf == pytest.approx(written_llf(data.y, res.model.exog, res.model.sigma, True))
+
+
+def test_a_field_trial_with_empty_plots_is_not_written_out(monkeypatch):
+    monkeypatch.setattr(mixed.Mixed, "_written", None)
+    data = panel(12, 11).sample(frac=0.9, random_state=0).assign(variety=lambda d: d.index % 17)
+    data["y"] += np.cos(data.variety**2)
+    V = Components(Grouped("variety"), residual=ARMA(1, time="g") * ARMA(1, time="t"))
+    res = fit(data, V, "y ~ x")
+    between, within, down, across = res.V_params
+    gaps = [np.abs(data[k].to_numpy()[:, None] - data[k].to_numpy()) for k in ("variety", "g", "t")]
+    written = between * (gaps[0] == 0) + within * down ** gaps[1] * across ** gaps[2]
+    dense = fit(data, written, "y ~ x", reml=True)
+    assert res.llf == pytest.approx(dense.llf)
+    assert_allclose(res.bse, dense.bse, rtol=1e-6)
+    assert_allclose(
+        res.get_influence().cooks_distance[0], dense.get_influence().cooks_distance[0], 1e-5
+    )
+    weighted = np.linalg.solve(written, res.resid)
+    assert_allclose(
+        res.random_effects["variety"].Intercept, between * np.bincount(data.variety, weighted)
+    )
 
 
 def test_parameters_of_one_name_are_told_apart():

@@ -8,6 +8,7 @@ squares, one for each row and one for each effect, are a tall map that whitens V
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -182,7 +183,14 @@ class MixedFactor(Factor):
     def __init__(self, form: Mixed, pieces: list[Piece]) -> None:
         self.form, self._pieces, self.variances = form, pieces, form.diagonal()
         self.order = int(np.bincount(form.components()).max())
-        self.noisy = np.ones(form.n + form.root.shape[1], bool)
+        # A tall piece, such as a grid with empty cells, has its further rows after all the others.
+        ends = form.n + np.cumsum([0, *(len(own.noisy) - len(at) for at, own in pieces)])
+        self._places = [
+            np.append(at, np.arange(*pair))
+            for (at, _), pair in zip(pieces, pairwise(ends), strict=True)
+        ]
+        self._height = int(ends[-1])
+        self.noisy = np.ones(self._height + form.root.shape[1], bool)
         self.exact = ~self.noisy
         self._design = self._whitened(form.design)
 
@@ -195,7 +203,7 @@ class MixedFactor(Factor):
             pieces.append((np.arange(form.n), Diagonal(variances)))
         else:
             pieces += form.base.factor(accuracy, findings)
-        if findings.doubt or any(not len(at) == f.rank == len(f.noisy) for at, f in pieces):
+        if findings.doubt or not all(len(at) == f.rank and f.noisy.all() for at, f in pieces):
             return None
         factor = cls(form, pieces)
         equations = NormalEquations.of(congruent(factor._design.T @ factor._design, form.root))
@@ -216,8 +224,9 @@ class MixedFactor(Factor):
             own = sparse.csr_matrix(
                 factor.whiten_sparse(rows[:, used] if len(used) < a.shape[1] else rows)
             )
-            parts.append(sparse.csr_matrix((own.data, used[own.indices], own.indptr), rows.shape))
-        order = np.argsort(np.concatenate([at for at, _ in self._pieces]), kind="stable")
+            shape = own.shape[0], a.shape[1]
+            parts.append(sparse.csr_matrix((own.data, used[own.indices], own.indptr), shape))
+        order = np.argsort(np.concatenate(self._places), kind="stable")
         return sparse.vstack(parts, format="csr")[order]
 
     def _project(self, rows: Floats, penalty: Floats | float) -> Floats:
@@ -229,17 +238,17 @@ class MixedFactor(Factor):
 
     def transform(self, a: Floats) -> Floats:
         mapped = np.empty((len(self.noisy), a.shape[1]))
-        for at, factor in self._pieces:
-            mapped[at] = factor.transform(a[at])
-        mapped[len(a) :] = self._project(mapped[: len(a)], 0.0)
+        for (at, factor), places in zip(self._pieces, self._places, strict=True):
+            mapped[places] = factor.transform(a[at])
+        mapped[self._height :] = self._project(mapped[: self._height], 0.0)
         return mapped
 
     def adjoint(self, a: Floats) -> Floats:
-        mapped = a[: self.form.n].copy()
-        self._project(mapped, a[self.form.n :])
-        for at, factor in self._pieces:
-            mapped[at] = factor.adjoint(mapped[at])
-        return mapped
+        mapped = a[: self._height].copy()
+        self._project(mapped, a[self._height :])
+        for (at, factor), places in zip(self._pieces, self._places, strict=True):
+            mapped[at] = factor.adjoint(mapped[places])
+        return mapped[: self.form.n]
 
     def noisy_deviations(self) -> Floats:
         # The map mixes all the rows of a component, so none is kept apart from the others.
@@ -295,4 +304,4 @@ class _ThroughEffects(Predictor):
         for part in strips(len(left), root.shape[1]):
             hidden = self.known._equations.forward((design[part] @ root).toarray().T)
             left[part] += np.einsum("ij,ij->j", hidden, hidden)
-        return design @ (root @ self.known.transform(a)[len(a) :]), left
+        return design @ (root @ self.known.transform(a)[self.known._height :]), left
