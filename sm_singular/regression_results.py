@@ -285,6 +285,9 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
     def V_block(self, group: Hashable = None, corr: bool = False) -> pd.DataFrame:
         """Return the covariance of one group's errors, which is its block of V times `scale`.
 
+        Under ML it is the estimate by ML, as `V_params` are, though `scale` may have the divisor
+        ``df_resid``.
+
         Parameters
         ----------
         group : label, optional
@@ -309,7 +312,9 @@ class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
             If the results hold no rows.
         """
         slots = self.block.index if isinstance(self.block, pd.DataFrame) else None
-        return v_params.group_block(self._sample, group, None if corr else self.scale, slots)
+        return v_params.group_block(
+            self._sample, group, None if corr else v_params.scale(self._fit), slots
+        )
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:

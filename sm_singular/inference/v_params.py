@@ -52,6 +52,13 @@ def df_coef(fit: Fit) -> Labelled:
     return fit.with_labels(df, "params")
 
 
+def scale(fit: Fit) -> float:
+    """Return the scale at the maximum of the likelihood, if V was estimated from these data."""
+    if fit.maximum is None or fit.scale_is_known or fit.options.by_reml:
+        return fit.scale
+    return fit.ssr / fit.rank_V
+
+
 def group_block(
     sample: Sample, group: Hashable, scale: float | None, slots: pd.Index | None
 ) -> pd.DataFrame:

@@ -38,6 +38,11 @@ def test_the_block_is_that_of_the_estimate(name, label):
         assert_allclose(res.V_block(group, corr=True), expected / np.outer(deviations, deviations))
 
 
+def test_under_ml_the_block_has_the_variances_that_are_reported():
+    res = fit(DATA, WRITTEN["unstructured"][0], reml=False)
+    assert_allclose(np.diag(res.V_block()), res.V_params[:4])
+
+
 def test_the_default_is_a_complete_group_in_the_users_labels():
     names = ["before", "during", "after", "end"]
     data = DATA.assign(t=pd.Categorical.from_codes(DATA.t, names, ordered=True))

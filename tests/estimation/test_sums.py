@@ -117,6 +117,17 @@ def test_updates_refit_and_saving(method):
     assert np.isfinite(larger.get_influence().cooks_distance[0]).all()
 
 
+def test_new_rows_may_describe_what_the_model_has_as_a_matrix():
+    data, given = panel(12, 4), ARMA(ar=[0.5], time="t", groups="g")
+    matrix = np.kron(np.eye(10), 0.5 ** np.abs(np.subtract.outer(range(4), range(4))))
+
+    def V(term):
+        return Components(Grouped("g"), term, residual=0.3, variances=[0.2, 1])
+
+    larger = fit(data[:40], V(matrix)).add_obs(data[40:], V=V(given))
+    assert_allclose(larger.bse, fit(data, V(given)).bse)
+
+
 def test_long_series_are_not_written_out(monkeypatch):
     data = panel(3, 80).assign(y=lambda d: d.y + 2 * d.g)
     expected = fit(data, SERIAL)

@@ -293,6 +293,16 @@ class Multiple(SumTerm[MatrixTerm]):
     def _numbered(self) -> Iterable[tuple[None, AnyFamily]]:
         return [(None, self.part)]
 
+    def _beside(self, other: AnyFamily) -> Iterable[tuple[AnyFamily, AnyFamily]]:
+        # New rows may bring as a family what a model holds as a matrix, as saved ones of 0.2 do.
+        parts = [self.part, *other._parts]
+        if any(isinstance(own, KnownMatrix) and own._form is not None for own in parts):
+            parts = [
+                p if isinstance(p, KnownMatrix) else KnownMatrix(_name=self._title, _given=p)
+                for p in parts
+            ]
+        return [(parts[0], parts[1])]
+
     def learn(self, variables: RowVariables, rows: Rows) -> "Multiple":
         part = self.part.learn(variables, rows)
         if part.is_estimated:
@@ -311,8 +321,8 @@ class Multiple(SumTerm[MatrixTerm]):
     def with_matrices(self, own: AnyFamily, bind: Binder) -> "Multiple":
         if self.matrix is None:
             return super().with_matrices(own, bind)
-        assert isinstance(own, Multiple) and own.matrix is not None
-        new = bind(own.matrix._given, self._title)
+        ((_, matrix),) = self._beside(own)
+        new = bind(cast(KnownMatrix, matrix)._given, self._title)
         is_regular, eps = regularity(
             new, self._title, lambda at: f"the new rows at positions {listing(at)}"
         )
