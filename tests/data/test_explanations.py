@@ -102,8 +102,8 @@ def test_chunks_are_offered_only_where_they_help(shape, helps, four_gigabytes):
 @pytest.mark.parametrize(
     ("groups", "size", "V", "count"),
     [
-        (9_000, 4, Variances("g"), "8,999"),
-        (9_000, 4, Variances("g") * ARMA(1, groups="g"), "9,000"),
+        (9_000, 4, Variances("g") * ARMA(1, groups="t"), "8,999"),
+        (9_000, 4, Variances("g", power_of="g"), "9,000"),
         (150, 130, Unstructured("t", "g"), "8,514"),
         (30, 130, Grouped("g", "C(t)"), "8,515"),
     ],

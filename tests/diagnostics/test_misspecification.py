@@ -188,8 +188,10 @@ def test_a_form_gives_what_its_dense_matrix_does(name):
     twin = res.as_ols()
     assert_allclose([twin.ssr, twin.df_resid], [dense.ssr, dense.df_resid])
     assert_allclose(outcomes(res)[0], outcomes(dense)[0], rtol=1e-6)
+    # A V that has times whitens in their order.
+    time = getattr(case.given(case.data), "time", None)
     if name != "unstructured":
-        assert_allclose(twin.resid, dense.as_ols().resid, atol=1e-7)
+        assert_allclose(twin.resid, dense.as_ols(time=time).resid, atol=1e-7)
 
 
 def large_forms(n=900):

@@ -132,6 +132,19 @@ def saved_in(file):
     return pickle.loads(lzma.decompress((HERE / file).read_bytes()))
 
 
+def to_refit(name, res):
+    _, new, keywords = CASES[name]
+    return res.drop_obs("r3") if name == "around a matrix" else res.add_obs(new, **keywords)
+
+
+@functools.cache
+def fitted(name):
+    """Return a fresh fit, that with the new rows, and a refit."""
+    make, new, keywords = CASES[name]
+    fresh = make()
+    return fresh, fresh.add_obs(new, **keywords), to_refit(name, fresh).refit()
+
+
 def numbers(res):
     return np.concatenate([res.params, res.bse, res.V_params, [res.df_resid, res.rank_V]])
 
@@ -143,20 +156,19 @@ def numbers(res):
 def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
-    make, new, keywords = CASES[name]
-    loaded, fresh = pickle.loads(saved_in(file)[name]), make()
+    _, new, keywords = CASES[name]
+    loaded, (fresh, theirs, refitted) = pickle.loads(saved_in(file)[name]), fitted(name)
     assert list(loaded.V_params.index) == list(fresh.V_params.index)
     # Two searches agree to about the root of the gain at which they stop.
     assert_allclose(numbers(loaded), numbers(fresh), rtol=1e-4, atol=1e-6)
-    if name != "system":
-        ours, theirs = (r.get_prediction(new, **keywords).summary_frame() for r in (loaded, fresh))
-        assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)
-    ours, theirs = (res.add_obs(new, **keywords) for res in (loaded, fresh))
-    assert_allclose(numbers(ours), numbers(theirs), rtol=1e-4, atol=1e-6)
-    if name == "around a matrix":
-        ours, theirs = (res.drop_obs("r3") for res in (loaded, fresh))
-    assert_allclose(numbers(ours.refit()), numbers(theirs.refit()), rtol=1e-4, atol=1e-6)
-    if "chunks" not in name and name != "system":
+    if "system" not in name:
+        frames = (own.get_prediction(new, **keywords).summary_frame() for own in (loaded, fresh))
+        assert_allclose(*frames, rtol=1e-4, atol=1e-6)
+    assert_allclose(numbers(loaded.add_obs(new, **keywords)), numbers(theirs), rtol=1e-4, atol=1e-6)
+    ours = to_refit(name, loaded)
+    assert_allclose(numbers(ours.refit()), numbers(refitted), rtol=1e-4, atol=1e-6)
+    theirs = to_refit(name, fresh)
+    if "chunks" not in name and "system" not in name:
         assert list(ours.random_effects) == list(theirs.random_effects)
         for title, effects in ours.random_effects.items():
             pd.testing.assert_frame_equal(

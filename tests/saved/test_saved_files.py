@@ -7,6 +7,7 @@ Two searches for V agree only to their tolerance, so `estimates.json` has what s
 when they were saved.
 """
 
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -178,6 +179,16 @@ SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: THIRD_FORMAT, 4: THIRD_FORMAT, 5:
 ESTIMATES = HERE / "estimates.json"
 
 
+@functools.cache
+def saved_in(version):
+    return pickle.loads((HERE / f"format-{version}.pickle").read_bytes())
+
+
+@functools.cache
+def fitted(case):
+    return CASES[case][0]()
+
+
 def is_searched(res):
     return "V estimated by" in str(res.summary())
 
@@ -189,10 +200,9 @@ def figures(res):
 
 def record(version):
     """Add what the results of a file give, as loaded by the release that saved them."""
-    saved = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())
     own = {
         case: [figures(res), figures(CASES[case][1](res))]
-        for case, res in saved.items()
+        for case, res in saved_in(version).items()
         if is_searched(res)
     }
     ESTIMATES.write_text(json.dumps(json.loads(ESTIMATES.read_text()) | {str(version): own}) + "\n")
@@ -204,9 +214,7 @@ def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         # The files were made with patsy, which names some columns its own way.
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
-    loaded = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())[case]
-    make, update = CASES[case]
-    fresh = make()
+    loaded, fresh, update = saved_in(version)[case], fitted(case), CASES[case][1]
     pairs = (loaded, fresh), (update(loaded), update(fresh))
     recorded = json.loads(ESTIMATES.read_text())[str(version)].get(case)
     assert (recorded is not None) == is_searched(fresh)

@@ -23,6 +23,9 @@ def plain_definite_stack(matrices: Floats, variances: Floats, accuracy: Accuracy
     """Factor the blocks, or return None to leave them to their eigenvalues."""
     if len(matrices) < _MANY_BLOCKS or any(accuracy.rounding):
         return None
+    if (variances != matrices.diagonal(axis1=1, axis2=2)).any():
+        # Some variance is taken for the rounding of zero.
+        return None
     least = max(plain_above(variances, accuracy), QUIET_EIGENVALUE)
     try:
         # The first block tells of most stacks that they are singular, at little cost.

@@ -96,10 +96,10 @@ class Process:
             return float(self.ar.sum()) ** lags
         distinct, which = np.unique(lags, return_inverse=True)
         steps = np.minimum(distinct, 2.0 ** min(len(self._doublings) - 1, 62)).astype(np.int64)
-        states = np.tile(self.stationary[0], (len(steps), 1))
+        rows = np.tile(np.eye(1, self.size), (len(steps), 1))
         for bit in range(int(steps.max(initial=0)).bit_length()):
-            states = np.where(steps[:, None] >> bit & 1, states @ self._doublings[bit][0].T, states)
-        return states[which, 0].reshape(lags.shape)
+            rows = np.where(steps[:, None] >> bit & 1, rows @ self._doublings[bit][0], rows)
+        return (rows @ self.stationary[0])[which].reshape(lags.shape)
 
 
 class Filter(NamedTuple):
