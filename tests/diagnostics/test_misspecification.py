@@ -188,10 +188,13 @@ def test_a_form_gives_what_its_dense_matrix_does(name):
     twin = res.as_ols()
     assert_allclose([twin.ssr, twin.df_resid], [dense.ssr, dense.df_resid])
     assert_allclose(outcomes(res)[0], outcomes(dense)[0], rtol=1e-6)
-    # A V that has times whitens in their order.
-    time = getattr(case.given(case.data), "time", None)
-    if name != "unstructured":
-        assert_allclose(twin.resid, dense.as_ols(time=time).resid, atol=1e-7)
+    if (time := getattr(case.given(case.data), "time", None)) is not None:
+        # A V that has times whitens in their order.
+        order = np.argsort(case.data[time].to_numpy(), kind="stable")
+        ordered = fit(case.dense[np.ix_(order, order)], case.data.iloc[order]).as_ols().resid
+        assert_allclose(twin.resid, ordered[twin.resid.index], atol=1e-7)
+    elif name != "unstructured":
+        assert_allclose(twin.resid, dense.as_ols().resid, atol=1e-7)
 
 
 def large_forms(n=900):
