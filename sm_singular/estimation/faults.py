@@ -96,7 +96,7 @@ class FaultFinder:
         if old is None or new is None:
             return
         # An estimate may have taken up the scale, which its point does not have.
-        is_scaled = self.space.scale is Scale.IN_V
+        is_scaled = self.space.scale is not Scale.BESIDE_V
         factor = abs(old.triangle[-1, -1] / new.triangle[-1, -1]) if is_scaled else 1.0
         gaps = np.abs(old.triangle) - factor * np.abs(new.triangle)
         if (np.abs(gaps) > SAME_COVARIANCE * np.abs(old.triangle).max(axis=0)).any():

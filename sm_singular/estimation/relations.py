@@ -272,6 +272,12 @@ def starting_root(
                 # The coefficients may be unable to meet a relation that their columns could.
                 if problem.under(under(root @ root.T)).solution.misfit <= allowed:
                     return root
+    elif complete.sum() > 2 * present.shape[1]:
+        # So many groups are not too few.
+        refusal = (
+            f"{title} is singular, as for shares that add up, and cannot be so as just a part of "
+            "V. Leave out one of the levels that add up, which changes no estimate of the others."
+        )
     root = _root(values, present, refusal)
     if tol is None and not _report_weakest(values[complete], title) and under is not None:
         endog, exog = (by_group(grouping, a[rows])[complete] for a in (problem.endog, problem.exog))

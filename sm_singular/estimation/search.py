@@ -273,10 +273,12 @@ class Search:
                 ConvergenceWarning,
             )
         elif not minimum.settled:
+            cure = "It may have met the edge of the values at which V is valid: if so,"
+            cure = "Raise maxiter, or" if minimum.iterations >= self.maxiter else cure
             warn(
                 f"The search for V's parameters has not settled after {minimum.iterations} "
                 f"step{'s' * (minimum.iterations > 1)}, and the results are those of its last "
-                "values. Raise maxiter, or give V fewer free parameters.",
+                f"values. {cure} give V fewer free parameters.",
                 ConvergenceWarning,
             )
         elif unidentified or uncertainty.arbitrary.any():

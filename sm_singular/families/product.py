@@ -85,7 +85,10 @@ class Product(Family[tuple[object, object]]):
             for part, own in zip(self._parts, arranged, strict=True)
         )
         if inner.scale is Scale.SEARCHED:
-            raise NotImplementedError(f"{self._inner!r} cannot be estimated inside a product.")
+            raise NotImplementedError(
+                f"{self._inner!r} cannot be estimated inside a product. To let only its residual "
+                "vary, give it residual=Variances(...)."
+            )
         cut, is_scaled = len(outer.coordinates), outer.scale is Scale.IN_V
 
         def at(point: Floats, scale: float) -> Product:

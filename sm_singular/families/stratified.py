@@ -33,6 +33,7 @@ from .accident import Accident
 from .arguments import GivenVariable, given_as, parameter, required, shown, variables_of
 from .base import AnyFamily, Family, Pilot
 from .effects import StratumEffects, TermEffects, stacked
+from .known_matrix import KnownMatrix
 from .ranges import NEAR_ZERO, Coordinate, Reported, quiet_log
 from .space import Scale, Space, Strata, Stratum, cuts_of
 
@@ -138,6 +139,7 @@ class Stratified(Family[_Arranged]):
         _require_nested(variables)
         levels = levels_for(None, "by", self._sources["strata"][0], variables, rows, "strata")
         learnt = self.V.learn(variables, rows)
+        _require_apart(learnt, variables, variables.codes("strata"))
         return changed(self, _parts=(learnt,) * (1 + len(levels)), _levels=levels)
 
     def _rows(self, variables: RowVariables) -> list[Ints]:
@@ -363,6 +365,20 @@ def _with_groups(V: AnyFamily, strata: Sources) -> AnyFamily:
         return changed(V, _sources={**V._sources, "groups": strata})
     shared = [part for number, part in V._numbered() if number is None]
     return V._with_parts(_with_groups(p, strata) if p in shared else p for p in V._parts)
+
+
+def _require_apart(family: AnyFamily, variables: RowVariables, strata: Ints) -> None:
+    """Refuse a known matrix that correlates two levels, since that would be lost."""
+    if (
+        isinstance(family, KnownMatrix)
+        and (pairs := next(family.arrange(variables).ties(strata), None)) is not None
+    ):
+        raise InvalidCovarianceError(
+            f"V's matrix correlates {variables.name(pairs[0])}, which have different levels of by. "
+            "Under Stratified the levels are uncorrelated. If that is meant, set such entries to 0."
+        )
+    for part, own in family._each(variables):
+        _require_apart(part, own, strata)
 
 
 def _require_nested(variables: RowVariables) -> None:

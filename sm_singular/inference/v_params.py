@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..aliases import Labelled
 from ..data.labels import parsed_like
-from ..data.row_variables import DESCRIBED, ORIGIN, UNKNOWN, RowVariables
+from ..data.row_variables import DESCRIBED, ORIGIN, UNKNOWN, RowVariables, role_of
 from ..errors import UnknownLabelError
 from ..limits import check_order
 from ..linalg.arrays import Floats, Ints
@@ -68,6 +68,10 @@ def group_block(
     """
     family, table = sample.family, sample.table
     variables = None if family is None else stored_variables(sample, table.ids)
+    if variables is not None and "groups" not in variables.columns:
+        # A sum whose terms share no column by name has the groups of its first.
+        groups = (own for key, own in variables.columns.items() if role_of(key) == "groups")
+        variables = next((variables.with_role("groups", *own) for own in groups), variables)
     if family is None or variables is None or "groups" not in variables.columns:
         which = "is not described by columns" if family is None else f"is {family!r}"
         raise ValueError(

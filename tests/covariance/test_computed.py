@@ -229,3 +229,17 @@ def test_a_small_eigenvalue_below_a_very_wide_gap(small, rank):
     V = Q * [0, small, 1, 2, 3, 4] @ Q.T
     with pytest.warns(RankWarning, match=f"rank {rank} of 6"):
         assert SingularGLS(Q[:, 2:].sum(axis=1), Q[:, 2], V).fit().rank_V == rank
+
+
+def test_one_singular_block_among_many_definite_ones():
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(100, 3, 5))
+    # Cholesky's factor of this block exists, by the luck of its rounding.
+    roots[70, 2] = roots[70, 0] + roots[70, 1] + 1e-7 * rng.normal(size=5)
+    y, X = (roots @ rng.normal(size=(100, 5, 1))).ravel(), np.zeros((300, 1))
+    X[:3] = 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert (
+            SingularGLS(y, X, BlockDiagonal(list(roots @ roots.swapaxes(1, 2)))).fit().rank_V == 299
+        )

@@ -15,8 +15,13 @@ from sm_singular import (
     Components,
     Exchangeable,
     Grouped,
+    Parameter,
+    Parametric,
     RankWarning,
     Spatial,
+    Stratified,
+    Toeplitz,
+    Unstructured,
     Variances,
     glm_singular,
 )
@@ -117,15 +122,45 @@ def test_updates_refit_and_saving(method):
     assert np.isfinite(larger.get_influence().cooks_distance[0]).all()
 
 
-def test_new_rows_may_describe_what_the_model_has_as_a_matrix():
+def test_a_term_that_is_all_given_is_a_known_matrix():
     data, given = panel(12, 4), ARMA(ar=[0.5], time="t", groups="g")
     matrix = np.kron(np.eye(10), 0.5 ** np.abs(np.subtract.outer(range(4), range(4))))
 
     def V(term):
         return Components(Grouped("g"), term, residual=0.3, variances=[0.2, 1])
 
-    larger = fit(data[:40], V(matrix)).add_obs(data[40:], V=V(given))
-    assert_allclose(larger.bse, fit(data, V(given)).bse)
+    for old, new in (matrix, given), (given, matrix[:8, :8]):
+        larger = fit(data[:40], V(old)).add_obs(data[40:], V=V(new))
+        assert_allclose(larger.bse, fit(data, V(given)).bse)
+
+
+def test_a_function_as_a_term_can_be_refitted_on_other_rows():
+    data = longer()
+    V = Components(Parametric(lambda a: ARMA(ar=[a], time="t", groups="g"), a=Parameter(0.5, 0, 1)))
+    assert_same(fit(data, V).drop_obs(data.index[0]).refit(), fit(data[1:], V), rtol=1e-4)
+
+
+def test_the_block_of_a_sum_whose_groups_came_as_values():
+    data = longer()
+    V = Components(Grouped(data.g), residual=ARMA(1, time=data.t, groups=data.g))
+    assert_allclose(fit(data, V).V_block(3), fit(data, SERIAL).V_block(3), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("V", "text"),
+    [
+        (
+            Components(Grouped("arm"), residual=Unstructured("t", "g")),
+            "Leave out one of the levels",
+        ),
+        (Stratified(Components(np.ones((96, 96)) + np.eye(96)), "arm"), "correlates rows 0, 4"),
+        (Toeplitz(np.tile([0, 2, 5, 7], 24), "g", lags=1), "within lags=1"),
+    ],
+)
+def test_refusals(V, text):
+    data = panel()
+    with pytest.raises(ValueError, match=text):
+        fit(data.assign(y=data.y - data.groupby("g").y.transform("mean")), V, "y ~ 1")
 
 
 def test_long_series_are_not_written_out(monkeypatch):
@@ -135,6 +170,11 @@ def test_long_series_are_not_written_out(monkeypatch):
     res = fit(data, Components(Grouped("g"), AR1, residual=False))
     assert_allclose(res.V_params, expected.V_params, rtol=1e-4)
     assert res.llf == pytest.approx(written_llf(data.y, res.model.exog, res.model.sigma, True))
+    *variances, ar = res.V_params
+    V = Components(
+        Grouped("g"), ARMA(ar=[ar], time="t", groups="g"), residual=False, variances=variances
+    )
+    assert_allclose(fit(data, V).bse, res.bse)
 
 
 def test_a_field_trial_with_empty_plots_is_not_written_out(monkeypatch):

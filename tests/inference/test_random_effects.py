@@ -94,10 +94,13 @@ SIGNALS = {
     ),
     "surface": (Spatial("day", range=4, nugget=0.3), 0.7 * SURFACE),
     "field and groups": (
-        Components(Grouped("g"), Spatial("day", range=4), residual=0.5, variances=[2, 3]),
+        Components(Grouped("g"), Spatial("day", range=4), residual="v", variances=[2, 3, 1]),
         2 * same(BOTH.g) + 3 * SURFACE,
     ),
-    "multilevel": (Components(Grouped("h", cov=2), known="v", residual=False), 2 * same(BOTH.h)),
+    "multilevel": (
+        Components(Grouped("h", cov=2), Grouped("g", cov=1), known="v", residual=0.5),
+        2 * same(BOTH.h) + same(BOTH.g) + 0.5 * np.eye(N),
+    ),
     "all residual": (ARMA(ar=[0.6], time="t"), np.zeros((N, N))),
 }
 

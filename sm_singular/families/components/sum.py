@@ -107,7 +107,10 @@ class Components(Family[Summands]):
         if not terms and known is None and self.residual == 0:
             raise TypeError("Components has no term, no known part and no residual. Give one.")
         pairs = enumerate(zip(terms, variances, strict=False), start=1)
-        parts, column = [_term(term, cov, f"term{i}") for i, (term, cov) in pairs], None
+        parts, column = (
+            [_term(term, cov, f"term{i}", self._has_residual_part) for i, (term, cov) in pairs],
+            None,
+        )
         if self._has_residual_part:
             parts.append(_residual_part(residual))
         if isinstance(known, Real):
@@ -116,7 +119,7 @@ class Components(Family[Summands]):
             column = known if isinstance(known, (str, pd.Series)) else np.asarray(known)
         elif known is not None:
             self._has_known_matrix = True
-            parts.append(Multiple.of(known, 1.0, "known"))
+            parts.append(Multiple.of(known, 1.0, "known", False))
         super().__init__(_sources=variables_of(known=column), _parts=tuple(parts))
 
     @property
@@ -240,7 +243,8 @@ class Components(Family[Summands]):
         forms = {
             i: term.form_of_part(own)
             for i, (term, own) in kept
-            if isinstance(term, Multiple) and (term.matrix is None or i == self._residual_place)
+            if isinstance(term, Multiple) and term is not self._known_matrix
+            if term.matrix is None or term._has_structure or term is self._residual_part
         }
         return arranged.form(covs[:-1], covs[-1].item(), forms)
 
@@ -466,7 +470,7 @@ class Grouped(Components):
         return self._effects.cov
 
 
-def _term(term: CovarianceLike, cov: Values, name: str) -> EffectsTerm | Multiple:
+def _term(term: CovarianceLike, cov: Values, name: str, describes: bool) -> EffectsTerm | Multiple:
     if isinstance(term, Grouped):
         return term._effects.with_cov(cov)
     is_listed = isinstance(term, (list, tuple)) and any(isinstance(v, (str, Grouped)) for v in term)
@@ -475,9 +479,9 @@ def _term(term: CovarianceLike, cov: Values, name: str) -> EffectsTerm | Multipl
             "Components takes each Grouped or matrix as an argument of its own, and got "
             f"{term!r}. For random intercepts by a column, pass Grouped(its name)."
         )
-    # One that is all given keeps the name of a matrix.
-    is_free = isinstance(term, Family) and term.free_names()
-    return Multiple.of(term, cov, repr(term).partition("(")[0] if is_free else name)
+    if isinstance(term, Family) and term.free_names():
+        return Multiple.of(term, cov, repr(term).partition("(")[0], True)
+    return Multiple.of(term, cov, name, describes)
 
 
 def _residual_part(residual: CovarianceLike) -> Multiple:
@@ -486,7 +490,7 @@ def _residual_part(residual: CovarianceLike) -> Multiple:
     if isinstance(residual, str) or _is_vector(residual):
         column = residual if isinstance(residual, (str, pd.Series)) else np.asarray(residual)
         residual = RelativeVariances(_sources=variables_of(residual=column))
-    return Multiple.of(residual, 1.0, "Residual")
+    return Multiple.of(residual, 1.0, "Residual", True)
 
 
 def _is_vector(value: CovarianceLike) -> bool:

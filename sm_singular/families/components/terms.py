@@ -257,15 +257,20 @@ class Multiple(SumTerm[MatrixTerm]):
 
     kind = "multiple"
     _is_regular: bool = field(default=True, compare=False)
+    #: Whether a matrix came as a family, whose form is worth keeping.
+    _has_structure: bool = field(default=False, compare=False)
     #: The accidents of a matrix that came as a family, and is singular.
     _repeats: tuple[Accident, ...] = field(default=(), compare=False)
 
     @classmethod
-    def of(cls, matrix: CovarianceLike, factor: object, name: str) -> "Multiple":
-        """Check a matrix of `Components`, and any factor that is given."""
+    def of(cls, matrix: CovarianceLike, factor: object, name: str, describes: bool) -> "Multiple":
+        """Check a matrix of `Components`, and any factor that is given.
+
+        A family stays one if it `describes` new rows too, and is else taken as a known matrix.
+        """
         value = number_in(factor, "variances", 0, np.inf, VARIANCE)
         cov = None if value is None else np.full((1, 1), value)
-        if isinstance(matrix, Family) and not (matrix.has_effects or name == "known"):
+        if isinstance(matrix, Family) and describes and not matrix.has_effects:
             return cls(_parts=(matrix,), _title=name, cov=cov)
         if isinstance(matrix, Family) and (free := matrix.free_names()):
             raise InvalidCovarianceError(
@@ -273,7 +278,7 @@ class Multiple(SumTerm[MatrixTerm]):
                 "the parameters of a known part, or of a term that holds a Grouped. Give values."
             )
         known = KnownMatrix(_name=name, _given=copy.deepcopy(matrix))
-        return cls(_parts=(known,), _title=name, cov=cov)
+        return cls(_parts=(known,), _title=name, cov=cov, _has_structure=isinstance(matrix, Family))
 
     @property
     def part(self) -> AnyFamily:
@@ -293,16 +298,6 @@ class Multiple(SumTerm[MatrixTerm]):
     def _numbered(self) -> Iterable[tuple[None, AnyFamily]]:
         return [(None, self.part)]
 
-    def _beside(self, other: AnyFamily) -> Iterable[tuple[AnyFamily, AnyFamily]]:
-        # New rows may bring as a family what a model holds as a matrix, as saved ones of 0.2 do.
-        parts = [self.part, *other._parts]
-        if any(isinstance(own, KnownMatrix) and own._form is not None for own in parts):
-            parts = [
-                p if isinstance(p, KnownMatrix) else KnownMatrix(_name=self._title, _given=p)
-                for p in parts
-            ]
-        return [(parts[0], parts[1])]
-
     def learn(self, variables: RowVariables, rows: Rows) -> "Multiple":
         part = self.part.learn(variables, rows)
         if part.is_estimated:
@@ -321,8 +316,8 @@ class Multiple(SumTerm[MatrixTerm]):
     def with_matrices(self, own: AnyFamily, bind: Binder) -> "Multiple":
         if self.matrix is None:
             return super().with_matrices(own, bind)
-        ((_, matrix),) = self._beside(own)
-        new = bind(cast(KnownMatrix, matrix)._given, self._title)
+        assert isinstance(own, Multiple) and own.matrix is not None
+        new = bind(own.matrix._given, self._title)
         is_regular, eps = regularity(
             new, self._title, lambda at: f"the new rows at positions {listing(at)}"
         )
@@ -344,6 +339,14 @@ class Multiple(SumTerm[MatrixTerm]):
     def form_of_part(self, term: Summand) -> Form:
         """Return the part at its present values, whatever it had when it was arranged."""
         return self.part.form(source_of(term)[0])
+
+    @property
+    def has_effects(self) -> bool:
+        # Any that a function returns are part of the matrix.
+        return False
+
+    def random_effects(self, variables: RowVariables, scales: Floats) -> dict[str, TermEffects]:
+        return {}
 
     def accidents(self) -> list[Accident]:
         return [*self._repeats, *(() if self._is_regular else self.part.accidents())]

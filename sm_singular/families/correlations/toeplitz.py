@@ -199,6 +199,11 @@ class Toeplitz(Serial[_Pairs]):
         (timeline, earlier, later, lags), shown = arranged, self._shown
         assert shown is not None
         self._require_pairs(timeline)
+        if not len(shown):
+            raise ValueError(
+                f"No two rows of a group are within lags={self.lags} of each other, so Toeplitz "
+                "has no correlation to estimate. Give it more lags, or count time in longer steps."
+            )
         first, second = pilot.residuals[earlier], pilot.residuals[later]
         guess = correlation_of(first, second, np.searchsorted(shown, lags), len(shown))
         # The valid values of a band, or of only some lags, depend on the groups' times and are no
