@@ -34,7 +34,7 @@ from .covariances import covariance_from, covariance_state
 from .old_families import converted_family
 from .plain_factors import factors_state, with_saved_factors
 
-FORMAT = 5
+FORMAT = 6
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = (
@@ -148,7 +148,7 @@ def current(state: State) -> State:
             f"These results were saved in format {state['format']}, and this version of "
             f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
         )
-    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
     for convert in steps[state["format"] - 1 :]:
         state = convert(state)
     return state
@@ -208,6 +208,11 @@ def _from_format_4(state: State) -> State:
     if state.get("estimate"):
         state = {**state, "estimate": {**state["estimate"], "inflation": None}}
     return {**state, "format": 5}
+
+
+def _from_format_5(state: State) -> State:
+    """Convert any state of format 5. The fields that its families lack have their defaults."""
+    return {**state, "format": 6}
 
 
 def _with_repeats(family: State) -> State:

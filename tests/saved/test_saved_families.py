@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 
 from sm_singular import (
     ARMA,
+    Antedependence,
     BlockDiagonal,
     Components,
     Exchangeable,
@@ -27,6 +28,8 @@ from sm_singular import (
     Parametric,
     SingularSUR,
     Spatial,
+    Stratified,
+    Toeplitz,
     Unstructured,
     Variances,
     fit_chunks,
@@ -42,6 +45,7 @@ DATA = DATA.assign(
     v=0.1 + (ROW % 5) / 10,
     day=pd.date_range("2001", periods=64, freq="MS"),
     district=UNIT // 4,
+    half=UNIT % 2,
 ).set_axis([f"r{i}" for i in ROW])
 # The new rows complete one old unit, and bring another.
 OLD, NEW, UNITS = DATA[:58], DATA[58:], DATA[:56]
@@ -123,7 +127,26 @@ SINCE_4 = {
     "function of a matrix": case(Parametric(banded, share=Parameter(0.5, 0, 1))),
     "function of a description": case(Parametric(serial, ar=Parameter(0.1, -1, 1))),
 }
-CASES |= SINCE_4
+AR1 = ARMA(1, time="slot", groups="unit")
+SINCE_6 = {
+    "serial residual": case(Components(Grouped("district"), residual=Variances("arm") * AR1)),
+    "relative variances": case(Components(Grouped("unit"), residual="v")),
+    "field as a term": case(Components(Spatial("unit", groups="district"))),
+    "toeplitz": case(Toeplitz("slot", "unit")),
+    "antedependence": case(Antedependence("slot", "unit")),
+    "stratified": case(Stratified(AR1, "half")),
+    "geographic": case(Spatial(["unit", "v"], "rational", nugget=0.2, metric="geographic")),
+    "entrywise": case(ARMA(1, time="unit") * ARMA(1, time="slot")),
+    "serial system": (
+        lambda: SingularSUR.from_formula(
+            {"a": "y ~ x", "b": "z ~ v"}, OLD, serial=ARMA(1, time="day")
+        ).fit(),
+        NEW,
+        {},
+    ),
+}
+CASES |= SINCE_4 | SINCE_6
+SINCE = dict.fromkeys(SINCE_4, "families-4") | dict.fromkeys(SINCE_6, "families-6")
 FILES = sorted(path.name for path in HERE.glob("families-*.pickle.xz"))
 
 
@@ -151,7 +174,7 @@ def numbers(res):
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
 @pytest.mark.parametrize(
-    ("file", "name"), [(f, n) for f in FILES for n in CASES if n not in SINCE_4 or f > "families-4"]
+    ("file", "name"), [(f, n) for f in FILES for n in CASES if f > SINCE.get(n, "")]
 )
 def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
     if hasattr(statsmodels.formula, "options"):

@@ -176,6 +176,7 @@ CASES["kenward-roger"] = (
 )
 
 SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: THIRD_FORMAT, 4: THIRD_FORMAT, 5: list(CASES)}
+SAVED[6] = SAVED[5]
 ESTIMATES = HERE / "estimates.json"
 
 
