@@ -110,10 +110,11 @@ class Autocorrelated(Form):
         order, column = self.timeline.order, self.process.stationary[0]
         transitions, _, which = transitions_over(self.process, self.timeline.gaps)
         steps, product = transitions[which], np.empty(a.shape)
-        for j, values in enumerate(a[order].T[:, None, :, None]):
-            earlier = recurrence(steps, values * column)[0, :, 0]
-            later = recurrence(steps, values * np.eye(len(column))[0], backward=True)[0] @ column
-            product[order, j] = earlier + later - values.ravel()
+        for part in strips(a.shape[1], self.n * len(column)):
+            values = a[order, part].T[:, :, None]
+            earlier = recurrence(steps, values * column)[:, :, 0]
+            later = recurrence(steps, values * np.eye(len(column))[0], backward=True) @ column
+            product[order, part] = (earlier + later - values[:, :, 0]).T
         return product
 
     def take(self, kept: Flags) -> "Autocorrelated":

@@ -4,6 +4,7 @@ Each block is linear in some numbers, its *entries*, which a family gives at any
 entries are differenced, and neither the blocks' factors nor the data.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ class Added(NamedTuple):
 
     def blocks(self, entries: Floats) -> Floats:
         """Return the blocks for each row of `entries`."""
-        return reduce(np.add, (own.blocks(entries[:, cut]) for own, cut in self.parts))
+        return reduce(operator.iadd, (own.blocks(entries[:, cut]) for own, cut in self.parts))
 
     def collect(self, blocks: Floats, count: int) -> Floats:
         """Apply the transpose of `blocks`."""

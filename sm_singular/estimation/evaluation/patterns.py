@@ -14,7 +14,7 @@ from ...covariance.dense.pairwise import Grouping
 from ...data.row_variables import RowVariables
 from ...families.base import AnyFamily
 from ...families.space import CommonBlock, Isotropic, Space
-from ...linalg.arrays import Floats, Ints, rows_by_size, strips
+from ...linalg.arrays import Floats, Ints, generic_weights, rows_by_size, strips
 from ...linalg.triangles import triangle
 from ...tolerances import FUNCTION_NOISE
 from ..problem import Problem
@@ -70,20 +70,22 @@ def rows_of(a: Floats, rows: Ints) -> Floats:
 
 def by_pattern(keys: Floats | Ints, data: Floats, n_coordinates: int) -> Iterator[Patterns]:
     """Reduce data of shape (groups, size, columns), whose blocks are equal where their keys are."""
-    flat = np.ascontiguousarray(keys.reshape(len(keys), -1))
-    which, (_, size, width) = np.zeros(len(keys), np.intp), data.shape
-    if (flat != flat[0]).any():
-        whole = flat.view(f"V{flat.itemsize * flat.shape[1]}")[:, 0]
-        which = np.unique(whole, return_inverse=True)[1]
-    counts = np.bincount(which)
-    common = (counts * size * (size + width) >= _OVERHEAD) & (counts > 1) | (len(counts) == 1)
-    for pattern in np.flatnonzero(common):
+    flat, (count, size, width) = keys.reshape(len(keys), -1), data.shape
+    # A weighted sum sorts far faster than a whole key.
+    sums = np.einsum("gk,k->g", flat, generic_weights(flat.shape[1]))
+    _, first, which, counts = np.unique(
+        sums, return_index=True, return_inverse=True, return_counts=True
+    )
+    is_common = (counts * size * (size + width) >= _OVERHEAD) & (counts > 1) | (len(counts) == 1)
+    is_rare = np.ones(count, bool)
+    for pattern in np.flatnonzero(is_common):
         groups = np.flatnonzero(which == pattern)
-        own = data if len(counts) == 1 else data[groups]
+        groups = groups[(flat[groups] == flat[first[pattern]]).all(axis=1)]
+        own, is_rare[groups] = data if len(groups) == count else data[groups], False
         if len(groups) > 2 * size * width:
             own = triangle(own.reshape(len(groups), -1)).reshape(-1, size, width)
         yield Patterns(groups[:1], own.swapaxes(0, 1).reshape(1, size, -1), len(groups))
-    rare = np.flatnonzero(~common[which])
+    rare = np.flatnonzero(is_rare)
     for part in strips(len(rare), n_coordinates * size**2):
         yield Patterns(rare[part], data[rare[part]], 1)
 

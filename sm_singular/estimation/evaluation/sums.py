@@ -149,9 +149,9 @@ def _written(
         identity, cells = np.eye(rows.shape[1]), [own.cells[number] for own in gathered.values()]
         basis = np.vstack([*(parts[i] for i in sorted(parts)), [present * identity]])
         offset = np.where(present, summands.own[rows, None], 1.0) * identity
-        keys = np.concatenate([basis, [offset, *cells]]).swapaxes(0, 1)
+        keys = np.stack([*basis, offset, *cells], axis=1)
         for own in by_pattern(keys, rows_of(data, rows), count):
-            layouts: list[Gathered | Combined] = [Combined(basis[:, own.groups])]
+            layouts: list[Gathered | Combined] = [Combined(basis.take(own.groups, axis=1))]
             layouts += [Gathered(at[own.groups]) for at in cells]
             layout = Added(list(zip(layouts, map(slice, ends, ends[1:]), strict=True)))
             yield LinearBatch(layout, offset[own.groups], own.data, own.copies)

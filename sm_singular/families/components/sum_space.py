@@ -87,11 +87,16 @@ class _Variances:
             return not any(own._is_regular and own._estimated for own in matrices)
         if not self.is_relative:
             return False
-        size = _LARGE * family._usual_residual(arranged)
         bases = ((i, unit_basis(arranged.terms[i])) for i in family._free_terms())
-        covs = [size * self._groups_per_row(i) * own @ own.T for i, own in bases]
-        large = space.at(space.starts[0], 1.0)._with_estimates([*covs, np.ones((1, 1))])
-        return self.pilot.share_left(space, arranged, large) < _LITTLE_LEFT
+        units = [self._sizes[0] * self._groups_per_row(i) * own @ own.T for i, own in bases]
+        start = space.at(space.starts[0], 1.0)
+
+        def leaves_little(size: float) -> bool:
+            large = start._with_estimates([*(size * own for own in units), np.ones((1, 1))])
+            return self.pilot.share_left(space, arranged, large) < _LITTLE_LEFT * _LARGE / size
+
+        # The share falls no faster than the effects grow, and smaller ones are quicker to evaluate.
+        return leaves_little(_LARGE / 100) and leaves_little(_LARGE)
 
     def _groups_per_row(self, place: int) -> float:
         term = self.arranged.random.get(place)
