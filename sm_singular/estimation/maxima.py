@@ -23,6 +23,9 @@ _POINTS, _WORK = 32, 8e6
 # A search from one of them takes the work of this many points, and no more searches are made.
 _SEARCH, _SEARCHES = 8, 8
 
+# A point is well down a slope from this rise in deviance. These are the shares of the way up.
+_WELL_DOWN, _STOPS = 4.0, (0.15, 0.5)
+
 # In more coordinates than this, no affordable survey is likely to meet another maximum.
 _MOST_COORDINATES = 20
 
@@ -31,7 +34,8 @@ _MOST_COORDINATES = 20
 _BALANCED = 1e-4
 
 # So it has, for all that has been seen, where they agree to the first share, and the curvature is
-# above the second: a standard error of 0.2 in every direction.
+# above the second: a standard error of 0.2 in every direction. With less curvature they must agree
+# better, in proportion.
 _SIMILAR, _SHARP = 0.2, 50.0
 
 Ending = Callable[[Floats], bool]
@@ -93,9 +97,26 @@ class Maxima:
         chosen = [i for i in local_minima(points, values) if i >= len(ends)]
         points = np.vstack([ends, starts, more])
         for i in chosen[: min(affordable // _SEARCH, _SEARCHES)]:
+            if self.space.tries == 1 and self._leads_to_best(points[i], values[i]):
+                continue
             minimum = self._new_minimum(points[i], values[i], _never)
             if minimum is not None and minimum.settled and not self._is_pole(minimum):
                 self.found.append(minimum)
+
+    def _leads_to_best(self, point: Floats, value: float) -> bool:
+        """Say whether a point lies well down a slope of the highest maximum.
+
+        On the straight way there the deviance then falls at each stop, and by a fair part.
+        """
+        best, before = self.best(), value
+        if value < best.value + _WELL_DOWN:
+            return False
+        for share in _STOPS:
+            found = self.likelihood.deviance(point + share * (best.point - point))
+            if not best.value < found < before - 0.1 * share * (value - best.value):
+                return False
+            before = found
+        return True
 
     def _is_pole(self, minimum: Minimum) -> bool:
         """Say whether the likelihood grows without bound where the search has stopped.
@@ -153,8 +174,8 @@ def _is_alone(minimum: Minimum) -> bool:
     if sizes.min() <= 0:
         return False
     root = directions @ turn / np.sqrt(sizes)
-    is_sharp = np.linalg.norm(root, 2) ** -2 > _SHARP
+    sharpness = min(np.linalg.norm(root, 2) ** -2 / _SHARP, 1.0)
     if found.rough is None:
-        return bool(is_sharp)
+        return bool(sharpness == 1)
     gap = np.linalg.norm(root.T @ found.rough @ root - np.eye(len(root))) / len(root) ** 0.5
-    return bool(gap < (_SIMILAR if is_sharp else _BALANCED))
+    return bool(gap < max(_SIMILAR * sharpness, _BALANCED))

@@ -111,7 +111,8 @@ class Space(Generic[F]):
     """The free parameters of a family."""
 
     coordinates: list[Coordinate]
-    #: A point in each row. The search runs from the best `tries` of them.
+    #: A point in each row. The search runs from the best `tries` of them. More than one also says
+    #: that the likelihood is bumpy, so that its shape at one maximum tells nothing of others.
     starts: Floats
     #: From a point and a scale to the family with those values. The scale multiplies variances.
     at: Callable[[Floats, float], F]
