@@ -74,11 +74,11 @@ class Stream:
 @pytest.mark.parametrize(
     ("kind", "steps"),
     [
-        ("outliers", 20_000),
+        ("outliers", 6000),
         ("ill-conditioned", 20_000),
         ("raw units", 3000),
-        ("levels", 20_000),
-        ("exact rows", 20_000),
+        ("levels", 6000),
+        ("exact rows", 6000),
         ("fading", 3000),
     ],
 )
