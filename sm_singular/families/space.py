@@ -4,7 +4,7 @@ The coefficients and the scale are profiled out, so no coordinate may merely mul
 the space says that the scale is `SEARCHED`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import accumulate, pairwise
@@ -174,5 +174,9 @@ class HasCoordinates(Protocol):
 
 def cuts_of(ranges: Sequence[HasCoordinates]) -> list[slice]:
     """Return where the coordinates of each of some ranges stand among those of all."""
-    counts = (len(own.coordinates()) for own in ranges)
-    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+    return consecutive_slices(len(own.coordinates()) for own in ranges)
+
+
+def consecutive_slices(lengths: Iterable[int]) -> list[slice]:
+    """Return slices of these lengths, each beginning where the last ends."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]

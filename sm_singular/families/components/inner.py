@@ -4,17 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.arrays import Floats, generic_weights
-from ..base import AnyFamily
+from ..base import AnyFamily, F
 from ..ranges import Reported
-from ..space import Scale, Space
-
-F = TypeVar("F", bound=AnyFamily)
+from ..space import Scale, Space, consecutive_slices
 
 
 class Inner(NamedTuple):
@@ -29,8 +26,7 @@ class Inner(NamedTuple):
 def cuts_after(variances: Space[F], inner: Sequence[Inner]) -> list[slice]:
     """Return where each family's coordinates stand, behind those of the variances."""
     counts = (len(own.space.coordinates) for own in inner)
-    ends = accumulate(counts, initial=len(variances.coordinates))
-    return [slice(*pair) for pair in pairwise(ends)]
+    return consecutive_slices([len(variances.coordinates), *counts])[1:]
 
 
 def joined(
