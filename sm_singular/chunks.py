@@ -73,6 +73,25 @@ def fit_chunks(
         Those of the fit in memory, less whatever needs the rows. Their ``model`` can be fitted
         again, with other options, without reading the data.
 
+    Notes
+    -----
+    Rows are held in memory while a factor keeps bringing many new levels, and until all the levels
+    of an `Unstructured` or a `Variances` have appeared, unless its values are labelled by level.
+
+    A column gets the type that it would have if the file were read whole. If numbers come before
+    text, the data are read again, so an iterator is refused unless the formula has only
+    ``C(column)``. A chunk that turned "07" into 7 is noticed only if another keeps such a spelling.
+    Levels that differ only in case, spacing or the like are refused, except within ``C()``.
+
+    Your own function in the formula is evaluated again on rearranged rows, and refused if a value
+    changes by over 1e-5 of their spread. That test sees only values that occur, and varies only a
+    term's first eight variables. So ``x.ffill()`` passes until a row has a gap.
+
+    The results keep some rows, also in saved files and after `remove_data`: those with the extreme
+    values for that test and, for `on_inconsistent`, the 256 exact rows with the largest residuals
+    and as many by leverage. If more than that tie for the worst, the misfit can be understated a
+    little, so that one just above 1% warns where the fit in memory raises.
+
     Examples
     --------
     >>> import pandas as pd

@@ -42,7 +42,27 @@ class InconsistencyWarning(ModelWarning):
 
 
 class RankWarning(ModelWarning):
-    """The rank of V was a matter of judgement."""
+    """A rank or an exact relation was a matter of judgement; `tol` or `relation_tol` settles it.
+
+    Notes
+    -----
+    The default `tol` for a block of order k is the larger of 1e-13 and ``32 k eps``, and
+    ``8 sqrt(k) eps`` in float32. Each side of a `Kronecker` gets its own rank. In a `LowRank`, a
+    row's own variance is zero below `tol` times its whole variance. A sparse block in doubt is
+    made dense; past the limit on size it warns, as second differences over thousands of rows do.
+
+    These rare cases give no warning:
+
+    - A row of V that is all rounding, as a residual maker has at a leverage of one, is exact. So
+      is a sound row whose standard deviation is below 6e-14 of the others', if the rest of its
+      block is singular. Where X and y hold only rounding in such a row, it imposes nothing.
+    - A row of variance 0 is lost if its units are 1e-13 to 1e-22 times those of columns that lie
+      in V's column space. If those are float32 or printed, that starts at 1e-6.
+    - A term of an exact relation that the error in V explains is reported as zero, up to 1e-3 on
+      columns of unit length. The estimate still allows for it.
+    - A varying column of `PartiallyVariantGLS` is judged on all the groups together. If it truly
+      leaves V's column space in one, its rounding is believed in the others.
+    """
 
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:

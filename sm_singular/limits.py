@@ -18,7 +18,23 @@ _ALWAYS_FITS = 100_000
 
 
 class MatrixTooLargeError(MemoryError, ValueError):
-    """A dense matrix would be larger than ``sm_singular.options`` allows."""
+    """A dense matrix would be larger than ``sm_singular.options`` allows.
+
+    Notes
+    -----
+    Beside the cases in the manual's page of costs, a structured V is made dense for:
+
+    - Very uneven standard deviations: beyond a ratio of 4,096 in a singular sparse block or under
+      `Variances` times a correlation. A large such block, or a singular side of a `Kronecker`,
+      keeps its structure up to the square of that ratio.
+    - A `Kronecker` whose empty cells are too many or too ill-conditioned to fill, and ``A * B``
+      with a repeated cell, a third factor, `Exchangeable` or a nugget.
+    - `Components` under a singular `known` matrix; and its `wresid` and `as_ols`, if `known`
+      correlates the rows, or m connected rows have q effects with ``2 q >= m`` or ``m q^2 > 5e10``.
+    - Recursive residuals out of the rows' order, under `ARMA` or a singular `Exchangeable`.
+
+    ``ipm.C1`` and ``uls.M`` are dense under any V, but no estimate or test needs them.
+    """
 
 
 @dataclass(slots=True)
@@ -31,7 +47,10 @@ class Options:
         The largest order of a dense square matrix that is factored or built.
     max_memory : float or None
         The most bytes that X, or all the blocks of V together, may need. None means the
-        machine's memory, or the process's limit on its address space if that is lower.
+        machine's memory, or the process's limit on its address space if that is lower; on Windows,
+        128 GB. X counts ``8 n p + 40 p^2`` bytes, and ``8 n p`` more from a formula. A dense block
+        of order m counts ``24 m^2``, and k parameters of V to estimate count ``64 k^2``. A sparse
+        factor counts 40 for each entry, whose number may be an estimate, good to about 15%.
     """
 
     max_dense_order: int = 15_000

@@ -45,6 +45,13 @@ class SpecificationTest(Displayed):
         Its degrees of freedom; for an F statistic, those of the numerator.
     df_denom : float or None
         Those of the denominator, or None for a chi-squared statistic.
+
+    Notes
+    -----
+    For the lags, the levels of an `Unstructured` count as times, and each equation of a system is a
+    series. A large singular block of a sparse, Kronecker or exchangeable V is whitened in the order
+    of its own factor, which keeps the cost linear; the tests keep their level, but may lose power.
+    Absorbed dummies are not in the default `exog` of the test of heteroskedasticity.
     """
 
     name: str

@@ -44,7 +44,9 @@ class PartiallyVariantGLS(BaseModel):
 
     Step i has ``y_i = A_i x_i + B_i beta + e_i`` with ``Cov(e_i) = scale * V_i``, and the
     errors of different steps are uncorrelated. The fit is that of `SingularGLS` on the
-    stacked design ``[B, diag(A_1, A_2, ...)]``, which is never formed.
+    stacked design ``[B, diag(A_1, A_2, ...)]``, which is never formed. Householder reflections
+    eliminate each step's own columns, by its exact rows first, and leave rows in beta alone. Under
+    ``V = I``, merging one more step is the recursion of Hu, Meinke, Chen and Ouyang's Theorem 1.
 
     Parameters
     ----------

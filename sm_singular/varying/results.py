@@ -104,13 +104,17 @@ class PartiallyVariantGLSResults(InfluenceMembers):
     def varying_params(self) -> Labelled:
         """Each step's own coefficients, given all the data: steps by varying columns.
 
-        Where they are not estimable, they are the shortest that go with `params`.
+        Where they are not estimable, they are the shortest that go with `params`. So they differ
+        from the stacked fit's, which shortens both kinds together.
         """
         return self._by_step(self._estimates.values.copy())
 
     @cached_property
     def varying_bse(self) -> Labelled:
-        """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact."""
+        """The standard errors of `varying_params`: NaN if not estimable, and 0 if exact.
+
+        Under a robust `cov_type` they take a pass over the rows for each coefficient.
+        """
         fit = self._fit
         if fit.sandwich is None:
             return self._by_step(np.sqrt(fit.scaled(self._estimates.variances)))

@@ -45,6 +45,14 @@ class Influence(Displayed):
     df_num, df_denom : ndarray
         The residual degrees of freedom that go with each unit, and those that stay. Under a
         known scale `df_denom` is infinite, and ``df_num * fvalue`` is chi-squared.
+
+    Notes
+    -----
+    statsmodels' own plots and ``outlier_test`` cannot pass on a known scale, so use the methods
+    here. Its ``outlier_test`` also counts a NaN as a test, and its "fdr" corrections then give NaN.
+    For a `SingularSUR` or ``Components(known=...)``, ``scale=1`` takes the fitted V as the
+    covariance, and leaving it out does not warn. Where the fit projected y on the exact relations,
+    the measures describe the projected y, whereas `drop_obs` starts from y as given.
     """
 
     def __init__(

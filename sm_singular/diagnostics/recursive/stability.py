@@ -42,6 +42,13 @@ class Recursive:
         Which coefficients are estimable by then.
     ssr, df_resid : Series or ndarray
         Of the fit after each step.
+
+    Notes
+    -----
+    Where V's eigenvalues fade with no gap, as for a Gaussian kernel, the path ends at the fit but
+    agrees only roughly with refits, each of which chooses its own rank. A rough column of X may
+    then leave one residual more than `df_resid`, or inaccurate ones if V has several blocks or the
+    fit has constraints. Both give a `RankWarning`, and a small nugget avoids them.
     """
 
     def __init__(self, results: BaseResults, groups: Variable = None) -> None:

@@ -47,6 +47,15 @@ class Rolling(Displayed):
     ssr, df_resid : Series or ndarray
     nobs : Series or ndarray
         The observations in each window, whether or not it was fitted.
+
+    Notes
+    -----
+    A span leaves out a date exactly one span earlier. Text, a Timedelta and an offset of hours are
+    elapsed time, while a DateOffset of days or more follows the local calendar and clock.
+
+    A y that misses a window's exact relations is projected on them, with no further warning. A
+    window with too few clusters for its `cov_type` has no `bse`. After an update, the missing rows
+    count towards a window only if the data have sorted labels.
     """
 
     def __init__(
