@@ -1,10 +1,11 @@
 """The diagnostics of `SingularGLSResults`: influence, stability, tests of the model and plots."""
 
+import numpy as np
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 from ..aliases import Labelled, Selection, Values, Variable
 from ..compat.base_results import BaseResults
-from ..diagnostics import misspecification, whitened
+from ..diagnostics import misspecification, simulation, whitened
 from ..diagnostics.deletion.bingham import DeletionDiagnostics, deletion_of
 from ..diagnostics.deletion.influence import Influence
 from ..diagnostics.deletion.within import influence_of
@@ -147,6 +148,37 @@ class DiagnosticMembers(InfluenceMembers):
             With ``params``, ``bse``, ``ssr``, ``df_resid``, ``nobs`` and ``plot()``.
         """
         return Rolling(self._fit, window, min_nobs, given_rows(self._sample))
+
+    def simulate(self, size: int = 1, rng: np.random.Generator | int | None = None) -> Labelled:
+        """Draw responses from the fitted model: the fitted values plus normal errors.
+
+        The errors' covariance is V times the scale, as in `V_block`, whatever the `cov_type`. So
+        random effects are drawn anew, absorbed effects stay, and every exact relation is met.
+        What has infinite variance gets no error: a free direction of a `Precision`, or a row of
+        weight zero, which keeps its response if it has no fitted value.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        rng : Generator or int, optional
+            The source of the random numbers, or its seed.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The fitted rows by `size`, as `with_endog` takes them. A system has a row for each
+            equation of each wide row.
+
+        Examples
+        --------
+        A parametric bootstrap of V's parameters::
+
+            fits = res.with_endog(res.simulate(500, rng=0))
+            draws = pd.DataFrame([fits[k].refit().V_params for k in fits])
+            draws.quantile([0.025, 0.975])
+        """
+        return simulation.simulate(self._fit, size, rng)
 
     # Checks of the model.
 

@@ -196,6 +196,22 @@ class Table:
         """Return the noisy rows of `a`, with zeros in place of the others."""
         return self.collect(lambda p: _by_columns(p.factor.whiten, a[p.positions]))
 
+    def colour(self, a: Floats) -> Floats:
+        """Undo the whitening of the noisy rows N of `transform`: return ``V N' a``.
+
+        ``N'N`` is a g-inverse of V, so white noise comes out with the covariance V, and with no
+        part in the free directions.
+        """
+
+        def each(piece: LeafRows) -> Floats:
+            factor = piece.factor
+            weights = factor.adjoint(a[self.outputs(piece)] * factor.noisy[:, None])
+            errors = form_of(factor).multiply(weights)
+            # V's entries still have the eigenvalues that were judged to be rounding.
+            return errors - factor.exact_rows.outside(errors) if factor.singular else errors
+
+        return self.collect(each)
+
     def correction(self, params: Floats) -> Floats:
         """Return what must come off y for ``X @ params`` to meet the exact rows."""
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
-from ..aliases import Data, Labelled, Variable
+from ..aliases import Data, Labelled, Values, Variable
 from ..compat.base_model import BaseModel
 from ..compat.summary import Details
+from ..data.numbers import is_pandas
 from ..data.rows import Rows
 from ..diagnostics.rolling.windows import Rolling, Span, given_rows
 from ..estimation.em.feasible import RTOL, feasible_fit
@@ -33,6 +34,7 @@ from ..regression_results import SingularGLSResults, SingularGLSResultsWrapper
 from ..updates import apply
 from ..updates.observations import labelled_frame
 from ..updates.record import UpdateRecord
+from ..updates.responses import Responses, with_endog
 from .estimation import SystemFit, serial_fit, under_covariance_of, with_estimate
 from .stacking import SystemSample, with_equations
 
@@ -293,12 +295,29 @@ class SingularSURResults(SingularGLSResults):
         update = apply.add_regressors(self._fit, new, data, scope)
         return self._derived(*update)._wrapped()
 
-    def with_endog(self, endog: Variable) -> NoReturn:
-        """Refuse: a system's responses determine its block and its exact relations."""
-        raise NotImplementedError(
-            "with_endog is not available for a system, whose responses determine its block and "
-            "its exact relations. Fit the system again on data that hold the new responses."
-        )
+    def with_endog(self, endog: Values) -> SingularGLSResultsWrapper | Responses:
+        """Return the results for other responses, under the same `block` until `refit`.
+
+        Parameters
+        ----------
+        endog : DataFrame, Series or array_like
+            Wide, with a column for each equation as in `fittedvalues`; or what `simulate` gives,
+            or one of its columns. They must meet the exact relations of `block`.
+
+        Returns
+        -------
+        SingularSURResults or Responses
+            The latter for a frame from `simulate`. In the formulas, each response now has its
+            equation's name, followed by ``_new`` if the data have such a column.
+        """
+        sample = self._sample
+        if not (is_pandas(endog) and endog.index.names[-1] == "equation"):
+            endog = sample.narrowed(endog, "The new response")
+
+        def derive(fit: Fit) -> SingularGLSResults:
+            return self._derived(replace(fit, sample=sample.with_responses_of(fit.sample)))
+
+        return with_endog(replace(self._fit, sample=sample.by_cell()), endog, derive)
 
     # Diagnostics. One cell of responses that add up tells nothing, so the unit is the wide row.
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..aliases import Data, Labelled, Selection, Variable
+from ..aliases import Data, Labelled, Selection, Values, Variable
 from ..compat.model_data import FormulaData
 from ..data.doubtful.total_row import warn_of_total
 from ..data.numbers import epsilon_of, is_pandas
@@ -26,6 +26,7 @@ from ..formulas.levels import FEWER_COLUMNS
 from ..formulas.system import EQUATION, SystemDesign, stacked
 from ..limits import check_design
 from ..linalg.arrays import Floats, Ints
+from ..messages import listing
 from ..sample.formula_data import read_formula
 from ..sample.row_index import GROUP, LABEL, PLACE, RowIndex
 from ..sample.row_lookup import RowLookup
@@ -129,6 +130,44 @@ class SystemSample(Sample):
         table = np.full((self.wide.n, len(self.equations)), np.nan)
         table[self.cells] = values
         return pd.DataFrame(table, self.wide.row_index.labels.copy(), self.equations)
+
+    def narrowed(self, wide: Values, name: str) -> np.ndarray:
+        """Undo `widened`, for an argument that is matched to the wide rows."""
+        names, aligned = self.equations, self.wide.align(wide, name)
+        if isinstance(aligned, pd.DataFrame):
+            aligned = aligned[[each for each in names if each in aligned]]
+        if aligned.shape[1:] != (len(names),):
+            raise ValueError(
+                f"{name} of a system needs a column for each equation, named {listing(names)} "
+                "as in fittedvalues; or the index of simulate()."
+            )
+        return np.asarray(aligned)[self.cells]
+
+    def by_cell(self) -> Sample:
+        """Return the stacked rows as those of one equation, with `cell_labels` and no formula."""
+        tags = self.row_index.tags() | {LABEL: self.cell_labels()}
+        stored = self.table, RowIndex.of(self.table.ids, tags, None)
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(Sample(**own), stored=stored, design=None, origin=None)
+
+    def with_responses_of(self, cells: Sample) -> Sample:
+        """Undo `by_cell` after y has changed. Each formula's response becomes a new column."""
+        frame, designs = self.row_index.frame.copy(deep=False), {}
+        wide = self.widened(cells.table.endog())
+        for name, design in self.design.equations.items():
+            column = name
+            while column in frame:
+                column += "_new"
+            frame[column] = wide[name].to_numpy()[self.cells[0]]
+            designs[name] = design.with_response(column, frame)
+        design, rows = SystemDesign(designs), self.row_index.with_frame(frame)
+        return self.changed(
+            cells.table,
+            rows,
+            design=design,
+            endog_name=design.endog_name,
+            endog_eps=cells.endog_eps,
+        )
 
     def renumbered(self) -> "SystemSample":
         """Return the sample whose wide rows have the labels 0, 1, 2, ..."""

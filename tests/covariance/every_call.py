@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from unit_draws import draw_covariance
 
 from sm_singular import PartiallyVariantGLS, is_linearly_sufficient
 
@@ -80,6 +81,12 @@ def summary(res):
         # The residual diagnostics are those of `wresid`, which depends on the root of V.
         del found.tables[2]
     return re.sub(r"Date: +\w+, \d+ \w+ \d+|Time: +[\d:]+", "", str(found))
+
+
+def fitted(side):
+    res = side.res
+    assert_allclose(draw_covariance(res) / res.scale, side.dense, 0, 1e-9 * side.dense.max())
+    return *estimates(res), summary(res), res.with_endog(res.simulate(rng=0)[0]).df_resid
 
 
 def with_gaps(side):
@@ -165,7 +172,7 @@ def chain(side):
 
 
 CALLS = {
-    "fit": lambda side: (*estimates(side.res), summary(side.res)),
+    "fit": fitted,
     "missing": with_gaps,
     "subset": lambda side: estimates(side.fit(subset=side.old.index[::-1][2:])),
     "constrained": lambda side: estimates(side.model().fit_constrained("x + z = 1")),

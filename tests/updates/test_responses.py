@@ -273,10 +273,9 @@ def test_what_is_refused(data):
         res.with_endog(["w"])["u"]
     with pytest.raises(ValueError, match="with_endog"):
         ss.SingularGLS(data[["y", "w"]], data.x)
-    system = ss.SingularSUR.from_formula({"a": "y ~ x", "b": "w ~ x"}, data).fit()
-    for other in system, ss.PartiallyVariantGLS.from_formula("y ~ 0 + x", data, "1", "g").fit():
-        with pytest.raises(NotImplementedError, match="with_endog is not available"):
-            other.with_endog(data.v)
+    varying = ss.PartiallyVariantGLS.from_formula("y ~ 0 + x", data, "1", "g").fit()
+    with pytest.raises(NotImplementedError, match="with_endog is not available"):
+        varying.with_endog(data.v)
     res.remove_data()
     for other in res, ss.fit_chunks("y ~ x", [data]):
         with pytest.raises(ss.RowsUnavailableError):

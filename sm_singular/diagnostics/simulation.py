@@ -1,0 +1,31 @@
+"""Responses drawn from a fitted model."""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Labelled
+from ..inference import measures, v_params
+from ..inference.fit import Fit
+from ..limits import check_entries
+
+
+def simulate(fit: Fit, size: int, rng: np.random.Generator | int | None) -> Labelled:
+    """Return the fitted values plus normal errors, with a column for each draw."""
+    if not isinstance(size, Integral) or size < 1:
+        raise ValueError(f"size is {size!r}. Give the number of draws, a whole number from 1 up.")
+    table, scale = fit.sample.table, v_params.scale(fit) if fit.rank_V else 0.0
+    if np.isnan(scale):
+        raise ValueError(
+            "No degree of freedom is left to estimate the scale, so the errors have no known size. "
+            "State it by fit(cov_type='fixed scale', cov_kwds={'scale': ...})."
+        )
+    height = len(table.noisy())
+    check_entries(2 * height * int(size), f"There are {size:,} draws", "Make them in batches")
+    # Draw by draw, so that more draws from one seed begin with the same ones.
+    draws = table.colour(np.random.default_rng(rng).standard_normal((size, height)).T)
+    means = measures.fitted_values(fit)
+    draws *= scale**0.5
+    draws += np.where(np.isnan(means), table.endog(), means)[:, None]
+    return fit.with_labels(draws, "rows", pd.RangeIndex(size))
