@@ -6,7 +6,7 @@ Importing the package adds ``glm_singular`` to ``statsmodels.formula.api``.
 import statsmodels.formula.api as _smf
 
 from .alternatives.sufficiency import is_linearly_sufficient
-from .anova import anova_lm
+from .anova import anova_lm, compare_fits
 from .chunks import fit_chunks
 from .errors import (
     InconsistencyWarning,
@@ -82,6 +82,7 @@ __all__ = [
     "Unstructured",
     "Variances",
     "anova_lm",
+    "compare_fits",
     "fit_chunks",
     "glm_singular",
     "is_linearly_sufficient",

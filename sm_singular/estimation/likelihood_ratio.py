@@ -7,6 +7,7 @@ from ..errors import warn
 from ..inference.fit import Fit
 from ..inference.hypotheses.nesting import require_nested
 from ..inference.hypotheses.wald import chi2_pvalue
+from ..linalg.arrays import generic_weights
 from ..tolerances import ASYMMETRY, NEGLIGIBLE_GAIN
 from .special_cases import is_special_case
 
@@ -24,7 +25,7 @@ def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, float]:
     if len(methods) > 1:
         raise ValueError("One fit is by REML and the other by ML. Fit both with the same reml.")
     reml = methods.pop()
-    if reml and full.nobs == restricted.nobs and not _same_design(full, restricted):
+    if reml and full.nobs == restricted.nobs and not same_design(full, restricted):
         raise ValueError(f"{DIFFERENT_DESIGNS}, or test the coefficients by f_test.")
     if any(fit.estimate is not None and fit.maximum is None for fit in fits):
         raise ValueError(
@@ -37,7 +38,7 @@ def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, float]:
             f"The fits give V different ranks, {restricted.rank_V} and {full.rank_V}, and a "
             "density on a smaller support cannot be compared with one on a larger."
         )
-    (upper, more), (lower, fewer) = (_maximum(fit, reml) for fit in fits)
+    (upper, more), (lower, fewer) = (maximum_of(fit, reml) for fit in fits)
     if more < fewer or (more == fewer and abs(upper - lower) > 100 * NEGLIGIBLE_GAIN):
         raise ValueError(
             f"The restricted model has {fewer} parameters and the full one {more}, so it is not "
@@ -66,14 +67,14 @@ def _unidentified(fit: Fit) -> int:
     return 0 if fit.maximum is None else fit.maximum.unidentified
 
 
-def _maximum(fit: Fit, reml: bool) -> tuple[float, int]:
+def maximum_of(fit: Fit, reml: bool) -> tuple[float, int]:
     """Return the greatest log-likelihood, and the number of parameters."""
     if fit.maximum is not None:
         return fit.llf, fit.n_free + fit.maximum.count
     return fit.loglike(reml), fit.n_free + (not fit.scale_is_known)
 
 
-def _same_design(first: Fit, second: Fit) -> bool:
+def same_design(first: Fit, second: Fit) -> bool:
     """Say whether the columns are the same; with no relation among them, in any order."""
     names, others = first.sample.names, second.sample.names
     if len(names) != len(others) or first.n_free != second.n_free:
@@ -81,8 +82,8 @@ def _same_design(first: Fit, second: Fit) -> bool:
     if first.sample.stored is None or second.sample.stored is None:
         return names == others
     ours, theirs = first.sample.table.exog(), second.sample.table.exog()
-    if first.n_free == len(names) and set(names) == set(others) and len(set(names)) == len(names):
-        theirs = theirs[:, [others.index(name) for name in names]]
+    if first.n_free == len(names):
+        ours, theirs = (x[:, np.argsort(generic_weights(len(x)) @ x)] for x in (ours, theirs))
     return ours.shape == theirs.shape and bool(
         (np.abs(ours - theirs) <= ASYMMETRY * np.abs(ours).max(axis=0)).all()
     )

@@ -1,4 +1,4 @@
-"""Whether one fit is a special case of another, on the same y and V."""
+"""Whether two fits have the same y and V, and one is a special case of the other."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ...core.solution import solve
 from ...core.structure import design_echelon
 from ...linalg.arrays import Floats
 from ...messages import listing
-from ...tolerances import ASYMMETRY, FUNCTION_NOISE, RESPONSE_NOISE
+from ...tolerances import ASYMMETRY, FUNCTION_NOISE, PRINTED_MISFIT, RESPONSE_NOISE
 from ..fit import Fit
 
 
@@ -115,6 +115,56 @@ def _joint_by_name(full: Fit, restricted: Fit, same_V: bool) -> Reduced:
             "names do not give the restricted fit. Fit both to the same y and V."
         )
     return reduced.select(np.concatenate([np.arange(reduced.p), at]))
+
+
+def require_one_support(first: Fit, second: Fit) -> None:
+    """Refuse unless both likelihoods are densities of the same y, on the same space."""
+    fits = first, second
+    ours, theirs = (fit.sample.reduced.moments for fit in fits)
+    if ours.n != theirs.n:
+        raise ValueError(
+            f"They have different rows, {ours.n:,} and {theirs.n:,}. Fit both to the same rows; "
+            "missing values may have removed more from one."
+        )
+    if any(fit.sample.stored is None for fit in fits):
+        same = np.allclose(
+            [ours.mean, ours.std], [theirs.mean, theirs.std], 0, ASYMMETRY * ours.std
+        )
+    else:
+        y, other = (_fitted_response(fit) for fit in fits)
+        # Printed data are moved a little, and differently by each V.
+        moved = PRINTED_MISFIT * ours.std * any(fit.solution.misfit for fit in fits)
+        same = bool((np.abs(y - other) <= RESPONSE_NOISE * np.abs(y) + moved).all())
+    if not same:
+        raise ValueError(
+            "They have different responses. Fit both to the same y, untransformed or transformed "
+            "alike, with the rows in the same order and no exact relation contradicted."
+        )
+    if first.rank_V != second.rank_V or (first.rank_V < ours.n and _leaves_range(*fits)):
+        raise ValueError(
+            f"Their V, of ranks {first.rank_V:,} and {second.rank_V:,}, have different exact "
+            "relations or free directions, so their densities lie on different spaces. Give both "
+            "the same ones, or compare their predictions."
+        )
+
+
+def _fitted_response(fit: Fit) -> Floats:
+    """Return y in the rows that have weight, once moved on to the exact relations."""
+    table = fit.sample.table
+    moved = fit.sample.within.correction(fit.params) if fit.solution.misfit else 0.0
+    return (table.endog() - moved)[table.variances() < np.inf]
+
+
+def _leaves_range(first: Fit, second: Fit) -> bool:
+    """Say whether a draw of the first fit's errors is impossible under the second's V."""
+    table, other = first.sample.table, second.sample.table
+    own, theirs = table.variances() < np.inf, other.variances() < np.inf
+    white = np.random.default_rng(0).standard_normal((len(table.noisy()), 1))
+    errors = np.zeros((other.n, 1))
+    errors[theirs] = table.colour(white)[own]
+    lost = (errors - other.colour(other.transform(errors)))[theirs, 0]
+    sizes = np.abs(errors[theirs, 0]) + table.variances()[own] ** 0.5
+    return bool((np.abs(lost) > PRINTED_MISFIT * sizes).any())
 
 
 def same_ssr(fit: Fit, ssr: float) -> bool:
