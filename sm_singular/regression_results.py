@@ -33,6 +33,7 @@ from .inference.robust.cov_types import HC_TYPES, Keywords
 from .inference.robust.sandwich import Sandwich, Scores
 from .linalg.arrays import Floats
 from .members.alternative_members import AlternativeMembers
+from .members.conclusion_members import ConclusionMembers
 from .members.diagnostic_members import DiagnosticMembers
 from .saving.persistence import restore_results, results_state
 from .updates import apply
@@ -53,11 +54,13 @@ def _hc_members(name: str) -> tuple[cached_property, cached_property]:
     return cached_property(cov), cached_property(errors)
 
 
-class SingularGLSResults(DiagnosticMembers, AlternativeMembers):
+class SingularGLSResults(ConclusionMembers, DiagnosticMembers, AlternativeMembers):
     """The fit of a `SingularGLS` model.
 
-    Every member of statsmodels' ``RegressionResults`` is right for this model, or
-    refuses with the reason. No update changes the results that it is called on.
+    `add_obs`, `drop_obs`, `add_regressors` and `drop_regressors` return updated results without
+    a new fit, and leave these as they are. `marginal_means`, `joint_tests` and `delta_method`
+    lead from the coefficients to a conclusion. Every member of statsmodels'
+    ``RegressionResults`` is right for this model, or refuses with the reason.
 
     The diagnostics take V as given, whatever the `cov_type`, and keep any constraints. Where y
     was projected on the exact relations, they describe the projected y.

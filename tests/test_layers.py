@@ -36,6 +36,7 @@ LAYERS = [
     "estimation",
     "compat",
     "diagnostics",
+    "conclusions",
     "saving",
     "members",
     "regression_results",

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -99,6 +100,16 @@ def learn(
     return Design(response.factor, layout, counts, None if dropped else formula), encoded
 
 
+class Equation(NamedTuple):
+    """The terms of one formula, its first column, and how many rows each factor's levels have."""
+
+    #: None outside a system.
+    name: str | None
+    layout: ColumnLayout
+    start: int
+    counts: Mapping[str, Ints]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """How to make a model's response and columns from data. It is immutable.
@@ -158,6 +169,10 @@ class Design:
     def levels(self) -> Mapping[str, Levels]:
         """The levels of each categorical factor, by its code."""
         return self._layout.levelled
+
+    def by_equation(self) -> list[Equation]:
+        """Return the right-hand side of each formula."""
+        return [Equation(None, self._layout, 0, self._counts)]
 
     def coding(self, name: str) -> tuple[list[object], Floats]:
         """Return the levels of a categorical main effect, and each one's row of its columns."""

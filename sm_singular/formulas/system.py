@@ -18,7 +18,7 @@ from ..errors import UnknownLabelError
 from ..limits import check_design
 from ..linalg.arrays import Floats, Ints, State
 from ..messages import listing, suggestion
-from .design import Design
+from .design import Design, Equation
 from .engines.base import Computed
 from .levels import FEWER_COLUMNS, Levels
 from .matrix import Encoded
@@ -118,6 +118,12 @@ class SystemDesign(Design):
             "A system has a formula for each equation, and no one specification of them all. For "
             "an analysis of variance, use sm_singular.anova_lm."
         )
+
+    def by_equation(self) -> list[Equation]:
+        return [
+            own.by_equation()[0]._replace(name=name, start=int(np.sum(self.owners < i)))
+            for i, (name, own) in enumerate(self.equations.items())
+        ]
 
     def coding(self, name: str) -> tuple[list[object], Floats]:
         return Design.coding(*self._owner(name))

@@ -247,6 +247,12 @@ class Sample(RowLookup):
     def n(self) -> int:
         return self._stored()[0].n
 
+    def counted_rows(self) -> Ints | slice:
+        """Return the rows that describe the data, as in a mean: not those of weight zero."""
+        if self.table.reduced.nobs < self.n:
+            return np.flatnonzero(self.table.variances() < np.inf)
+        return slice(None)
+
     @property
     def groups(self) -> AbsorbedGroups:
         """The absorbed columns, of a sample that has some."""

@@ -115,6 +115,9 @@ class SystemSample(Sample):
         values = self.wide.align(values, name)
         return values.iloc[self.cells[0]] if is_pandas(values) else values[self.cells[0]]
 
+    def counted_rows(self) -> Ints:
+        return np.unique(self.cells[0], return_index=True)[1]
+
     def name_rows(self, positions: Ints) -> str:
         return self.wide.name_rows(np.unique(self.cells[0][positions]))
 

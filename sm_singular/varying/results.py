@@ -48,7 +48,7 @@ _INSTEAD = {
 }
 
 
-class Estimates(NamedTuple):
+class StepEstimates(NamedTuple):
     """The steps' labels, and their coefficients with the variances, without the scale."""
 
     labels: pd.Index
@@ -87,10 +87,12 @@ class PartiallyVariantGLSResults(InfluenceMembers):
     # The steps' own coefficients.
 
     @cached_property
-    def _estimates(self) -> Estimates:
+    def _estimates(self) -> StepEstimates:
         effects = self._fit.effects
         order = self.model._order
-        return Estimates(self.model.group_labels, effects.values[order], effects.variances[order])
+        return StepEstimates(
+            self.model.group_labels, effects.values[order], effects.variances[order]
+        )
 
     def _by_step(self, values: np.ndarray) -> Labelled:
         return self._fit.with_labels(values, self.group_labels, self.model.varying_names)
@@ -348,7 +350,7 @@ class PartiallyVariantGLSResults(InfluenceMembers):
         restore_results(self, state)
         kept = state["varying"]["estimates"]
         if kept is not None:
-            self._estimates = Estimates(**kept | {"labels": plain.index_from(kept["labels"])})
+            self._estimates = StepEstimates(**kept | {"labels": plain.index_from(kept["labels"])})
 
 
 class PartiallyVariantGLSResultsWrapper(BaseWrapper):
