@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import zlib
@@ -9,6 +10,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
 import pytest
+from crossings import METHODS, ROUTES
 
 from sm_singular.covariance.dense import factoring
 from sm_singular.linalg import growing
@@ -36,6 +38,13 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(scope="session", autouse=True)
+def short_collections():
+    """Spare the garbage collector its passes over all that has been imported."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
 def shared_generators():
     """The generators that modules of tests hold, with their states after collection."""
     here = os.path.dirname(__file__)
@@ -53,12 +62,12 @@ def same_draws(shared_generators):
         generator.state = state
 
 
-@pytest.fixture(params=["ipm", "uls"])
+@pytest.fixture(params=METHODS)
 def method(request):
     return request.param
 
 
-@pytest.fixture(params=["as shipped", "small pieces"])
+@pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
     """Also send small problems down the paths of large ones: triangles, trees and pages."""
     factoring._lone_block.cache_clear()

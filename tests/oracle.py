@@ -5,6 +5,7 @@ It shares no code and no method with the package.
 
 import copy
 import functools
+import math
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -22,33 +23,49 @@ def eye(n):
     return exact(np.eye(n, dtype=int))
 
 
-def echelon(a, columns=None):
-    """Return the reduced row echelon form and its pivots, among the first `columns`."""
-    a = exact(a).copy()
-    pivots = []
-    for j in range(a.shape[1] if columns is None else columns):
-        row = len(pivots)
-        found = next((i for i in range(row, len(a)) if a[i, j] != 0), None)
+def _whole(row):
+    """Return a multiple of the row in integers."""
+    row = [Fraction(v) for v in row]
+    common = math.lcm(*(v.denominator for v in row))
+    return [int(v.numerator) * (common // int(v.denominator)) for v in row]
+
+
+def _eliminated(a, columns):
+    """Return Gauss and Jordan's rows and their pivots. Integers are much quicker than fractions."""
+    rows, pivots = [_whole(row) for row in np.asarray(a).tolist()], []
+    for j in range(columns):
+        top = len(pivots)
+        found = next((i for i in range(top, len(rows)) if rows[i][j]), None)
         if found is None:
             continue
-        a[[row, found]] = a[[found, row]]
-        a[row] = a[row] / Fraction(a[row, j])
-        for i in range(len(a)):
-            if i != row and a[i, j] != 0:
-                a[i] = a[i] - a[i, j] * a[row]
+        rows[top], rows[found] = rows[found], rows[top]
+        for i, row in enumerate(rows):
+            if i != top and row[j]:
+                own, pivot = row[j], rows[top][j]
+                row = [pivot * u - own * v for u, v in zip(row, rows[top], strict=True)]
+                divisor = math.gcd(*row) or 1
+                rows[i] = [u // divisor for u in row]
         pivots.append(j)
-    return a, pivots
+    return rows, pivots
+
+
+def echelon(a, columns=None):
+    """Return the reduced row echelon form's rows that have pivots among the first `columns`."""
+    width = np.shape(a)[1]
+    rows, pivots = _eliminated(a, width if columns is None else columns)
+    form = [[Fraction(v, rows[i][j]) for v in rows[i]] for i, j in enumerate(pivots)]
+    return np.array(form, object).reshape(len(pivots), width), pivots
 
 
 def rank(a):
-    return len(echelon(a)[1])
+    return len(_eliminated(a, np.shape(a)[1])[1])
 
 
 def ginverse(a):
     m, n = a.shape
     form, pivots = echelon(np.hstack([exact(a), eye(m)]), n)
     inverse = exact(np.zeros((n, m), dtype=int))
-    inverse[pivots] = form[: len(pivots), n:]
+    inverse[pivots] = form[:, n:]
     return inverse
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from absorb_cases import COVARIANCES, FACTORS, FORMULA, SLOPES, assert_same_fit, both, close, panel
+from crossings import in_turn
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import sm_singular
@@ -16,6 +17,12 @@ from sm_singular.absorb.dummies import Dummies
 import oracle
 
 factor_sets = pytest.mark.parametrize("factors", FACTORS, ids=len)
+
+
+def with_factors(diagonal):
+    """Pair each kind of V with one factor, and with two or three."""
+    kinds = [diagonal, "exact rows", "AR(1)"]
+    return [(kind, FACTORS[0]) for kind in kinds] + in_turn(kinds, FACTORS[:0:-1])
 
 
 @factor_sets
@@ -110,8 +117,7 @@ def test_an_estimated_V(factors, reml):
     close(ours.df_coef, theirs.df_coef[SLOPES], 1e-3)
 
 
-@factor_sets
-@pytest.mark.parametrize("kind", ["identity", "exact rows", "AR(1)"])
+@pytest.mark.parametrize(("kind", "factors"), with_factors("identity"))
 def test_updates_equal_fresh_fits(kind, factors):
     data = panel().dropna()
     V, late = COVARIANCES[kind](data), (data.firm == "f07") | (data.year == 4)
@@ -174,8 +180,7 @@ def test_missing_levels_and_arrays():
     close(arrays.predict([row.x, row.w], absorb=[row.firm, row.year]), arrays.fittedvalues.iloc[0])
 
 
-@factor_sets
-@pytest.mark.parametrize("kind", ["variances", "exact rows", "AR(1)"])
+@pytest.mark.parametrize(("kind", "factors"), with_factors("variances"))
 def test_prediction(kind, factors):
     data = panel().dropna()
     held = data.index[data.year.isin([3, 4]) & data.firm.isin(["f04", "f05", "f06"])]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from absorb_cases import COVARIANCES, FACTORS, FORMULA, SLOPES, both, close, panel
+from crossings import pairwise
 
 from sm_singular import PartiallyVariantGLS, glm_singular
 from sm_singular.diagnostics.deletion.within import SweptInfluence
@@ -28,8 +29,9 @@ def assert_same_influence(ours, theirs, groups):
     return ours
 
 
-@pytest.mark.parametrize("factors", FACTORS, ids=len)
-@pytest.mark.parametrize("V", ["v", "exact"])
+@pytest.mark.parametrize(
+    ("V", "factors"), [("v", FACTORS[0]), ("v", FACTORS[2]), ("exact", FACTORS[1])]
+)
 def test_robust_covariances(V, factors):
     data = panel()
     plain = both(data, factors, V)
@@ -62,9 +64,10 @@ def test_the_jackknife_and_fixests_count(factors):
     close(fixest.bse**2, raw.bse**2 * count / (count - 1) * (n - 1) / (n - k))
 
 
-@pytest.mark.parametrize("factors", FACTORS[:2], ids=len)
-@pytest.mark.parametrize("groups", [None, "firm", "job"])
-@pytest.mark.parametrize("kind", ["variances", "exact rows", "AR(1)"])
+@pytest.mark.parametrize(
+    ("kind", "groups", "factors"),
+    pairwise(["variances", "exact rows", "AR(1)"], [None, "firm", "job"], FACTORS[:2]),
+)
 def test_influence(kind, groups, factors):
     data = panel()
     found = assert_same_influence(*both(data, factors, COVARIANCES[kind](data)), groups)

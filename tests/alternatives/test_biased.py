@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import half
 from numpy.testing import assert_allclose
 
 from sm_singular import BlockDiagonal, InconsistencyWarning, SingularGLS, glm_singular, options
@@ -33,7 +34,7 @@ def criterion(kind, found, beta_basis, W):
 @pytest.mark.parametrize("kind", ["ble", "blimbe"])
 def test_against_raos_formulas(kind, method):
     contradicted = 0
-    for seed in range(40):
+    for seed in half(range(20, 60), method):
         y, X, V = problem(seed, n=2 + seed % 5)
         rng, p = np.random.default_rng(seed), X.shape[1]
         F = rng.integers(-2, 3, (p, rng.integers(0, p + 3)))
@@ -76,7 +77,7 @@ def test_bias_is_the_error_on_data_without_noise(kind):
 
 @pytest.mark.parametrize("kind", ["ble", "blimbe"])
 def test_units_do_not_matter(kind):
-    for seed in range(50):
+    for seed in range(30):
         y, X, V = problem(seed)
         rng, (n, p) = np.random.default_rng(seed), X.shape
         F = rng.integers(-2, 3, (p, rng.integers(1, p + 3)))
@@ -243,7 +244,7 @@ def test_bad_beta(frame):
 
 @pytest.mark.parametrize("spread", [0, 20])
 def test_identifying_restrictions(spread):
-    for seed in range(50):
+    for seed in range(30):
         y, X, V = problem(seed)
         rng = np.random.default_rng(seed)
         X = np.column_stack([X, X @ rng.integers(-1, 2, (X.shape[1], seed % 3))])

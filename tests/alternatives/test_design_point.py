@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import half, pairwise
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
@@ -45,10 +46,12 @@ def case(name, singular, seed):
     return res, X, V, p, loading @ loading, F @ loading
 
 
-@pytest.mark.parametrize("name", ["neither", "along", "across", "both"])
-@pytest.mark.parametrize("own", [0.7, 0.0], ids=["free", "determined"])
-@pytest.mark.parametrize(("singular", "alpha"), [(False, 0.02), (True, 0.3), (True, 5.0)])
-def test_no_optimiser_does_better(name, own, singular, alpha):
+@pytest.mark.parametrize(
+    ("name", "alpha", "own"),
+    pairwise(["neither", "along", "across", "both"], [0.02, 0.3, 5.0], [0.7, 0.0]),
+)
+def test_no_optimiser_does_better(name, alpha, own):
+    singular = alpha > 0.02
     res, X, V, p, explained, cross = case(name, singular, seed=int(100 * alpha))
     variance, C = explained + own, bordered_cov(X, V)
     point = res.optimal_design_point(p, alpha, variance, cross)
@@ -70,7 +73,7 @@ def test_no_optimiser_does_better(name, own, singular, alpha):
 
 
 def test_add_obs_keeps_the_promise(method, route):
-    for seed in range(30):
+    for seed in half(half(range(40), method), route):
         rng = np.random.default_rng(seed)
         n, k = int(rng.integers(3, 9)), int(rng.integers(1, 5))
         F = error_factor(rng, KINDS[seed % len(KINDS)], n + 1).astype(float)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import half
 from numpy.testing import assert_allclose
 
 from sm_singular import (
@@ -53,7 +54,7 @@ def test_glucose_from_evening_to_night():
 
 
 def test_gram_schmidt_in_the_metric_of_V(method):
-    for seed in range(40):
+    for seed in half(range(40), method):
         y, X, V = problem(seed, ["definite", "inside"][seed % 2])
         res = SingularGLS(y, X, V, hasconst=False).fit(method)
         table, metric, done = res.orthogonal_decomposition(), oracle.ginverse(exact(V)), []
@@ -141,7 +142,7 @@ def test_sufficiency_against_theorem_5(spread):
 
 
 def test_the_sufficient_statistic_is_least_and_gives_the_blue(route):
-    for seed in range(30):
+    for seed in half(range(30), route):
         y, X, V = problem(seed)
         res = SingularGLS(y, X, any_form(V, np.random.default_rng(seed))).fit()
         T, basis = res.sufficient_statistic(), oracle.echelon(X)[1]

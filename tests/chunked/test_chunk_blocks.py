@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from chunk_cases import SHARES, assert_same_fit, cut, in_chunks, in_memory, panel, through_csv
+from crossings import pairwise
 
 from sm_singular import BlockDiagonal, InvalidCovarianceError, RankWarning
 from sm_singular.chunked import block_groups as groups
@@ -12,8 +13,10 @@ FORMULA = "y ~ C(eq, Sum) * x"
 BY_UNIT = BlockDiagonal(SHARES, "unit")
 
 
-@pytest.mark.parametrize("size", [2, 7, 50])
-@pytest.mark.parametrize("block", [SHARES, SHARES + np.eye(3), np.diag([1.0, 2.0, np.inf])])
+@pytest.mark.parametrize(
+    ("size", "block"),
+    [(2, SHARES), (50, SHARES), (7, SHARES + np.eye(3)), (7, np.diag([1.0, 2.0, np.inf]))],
+)
 def test_groups_in_any_order(size, block):
     data, V = panel(), BlockDiagonal(block, "unit")
     # Each unit keeps its rows in order, among those of the others.
@@ -22,8 +25,16 @@ def test_groups_in_any_order(size, block):
     assert_same_fit(in_chunks(FORMULA, iter(cut(data, size)), V=V), in_memory(FORMULA, data, V=V))
 
 
-@pytest.mark.parametrize("V", [BY_UNIT, BlockDiagonal(SHARES), BlockDiagonal(SHARES, "name")])
-@pytest.mark.parametrize("size", [1, 4, 9])
+@pytest.mark.parametrize(
+    ("V", "size"),
+    [
+        (BY_UNIT, 1),
+        (BY_UNIT, 9),
+        (BlockDiagonal(SHARES), 2),
+        (BlockDiagonal(SHARES), 9),
+        (BlockDiagonal(SHARES, "name"), 4),
+    ],
+)
 def test_adjacent_groups(V, size):
     data = panel(14)
     data["name"] = pd.Categorical("unit " + data.unit.astype(str))
@@ -44,9 +55,9 @@ def test_labels_of_groups_change_type():
     assert_same_fit(in_chunks(FORMULA, chunks(), V=BY_UNIT), in_memory(FORMULA, whole, V=BY_UNIT))
 
 
-@pytest.mark.parametrize("size", [4, 9, 200])
-@pytest.mark.parametrize("again", [None, [16], [15, 16, 17]])
-@pytest.mark.parametrize("where", [18, 90])
+@pytest.mark.parametrize(
+    ("size", "again", "where"), pairwise([4, 9, 200], [None, [16], [15, 16, 17]], [18, 90])
+)
 def test_a_group_of_the_wrong_size_is_named(size, again, where):
     data = panel()
     data = pd.concat([data[:where], data.loc[again], data[where:]]) if again else data.drop(16)

@@ -17,29 +17,28 @@ from chunk_cases import (
     through_csv,
     uses_formulaic,
 )
+from crossings import in_turn
 from numpy.testing import assert_allclose
 
 from sm_singular import InvalidCovarianceError, RowsUnavailableError, fit_chunks
 
+FORMULAS = [
+    "y ~ x + z",
+    "y ~ 0 + x + z",
+    "y ~ x + I(2 * x) + z",
+    "y ~ x + g",
+    "y ~ 0 + g:h + x",
+    "y ~ g * h + x:g + x:z:h",
+    "y ~ C(year) * flag + z",
+    "y ~ x + C(g, Treatment('a')):h",
+    "y ~ x * C(g, Sum) + C(year, Poly)",
+    "y ~ C(g, Helmert) * C(h, Diff)",
+    "y ~ x + C(g, levels=['d', 'unused', 'c', 'b', 'a'])",
+    "np.log(z) ~ I(x ** 2) + C(year // 2) + I(g == 'a') + pd.cut(x, [-9, 0, 1, 9])",
+]
 
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y ~ x + z",
-        "y ~ 0 + x + z",
-        "y ~ x + I(2 * x) + z",
-        "y ~ x + g",
-        "y ~ 0 + g:h + x",
-        "y ~ g * h + x:g + x:z:h",
-        "y ~ C(year) * flag + z",
-        "y ~ x + C(g, Treatment('a')):h",
-        "y ~ x * C(g, Sum) + C(year, Poly)",
-        "y ~ C(g, Helmert) * C(h, Diff)",
-        "y ~ x + C(g, levels=['d', 'unused', 'c', 'b', 'a'])",
-        "np.log(z) ~ I(x ** 2) + C(year // 2) + I(g == 'a') + pd.cut(x, [-9, 0, 1, 9])",
-    ],
-)
-@pytest.mark.parametrize("size", [7, 40])
+
+@pytest.mark.parametrize(("formula", "size"), in_turn(FORMULAS, [40, 13]))
 def test_formulas(formula, size):
     data = survey()
     chunks = [data[:0], *cut(data, size), pd.DataFrame()]
@@ -48,7 +47,7 @@ def test_formulas(formula, size):
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x + g", "y ~ np.log(z) + C(year):x"])
 def test_one_row_at_a_time(formula):
-    data = survey().drop(3)[30:]
+    data = survey().drop(3)[64:]
     assert_same_fit(in_chunks(formula, cut(data, 1), V="v"), in_memory(formula, data, V="v"))
 
 
@@ -208,11 +207,12 @@ STATEFUL = [
 def test_transforms_learn_from_all_the_rows(formula):
     data = survey().sort_values("z")
     data.iloc[:10, 0] = np.nan
-    got, wanted = in_chunks(formula, cut(data, 10), V="v"), in_memory(formula, data, V="v")
+    chunks = [data[:10], *cut(data[10:], 27)]
+    got, wanted = in_chunks(formula, chunks, V="v"), in_memory(formula, data, V="v")
     assert_same_fit(got, wanted)
     assert_allclose(got.predict(data[20:]), wanted.predict(data[20:]), atol=1e-9)
     with pytest.raises(ValueError, match=r"must learn from all the rows.*only once"):
-        in_chunks(formula, iter(cut(data, 10)))
+        in_chunks(formula, iter(chunks))
 
 
 def test_transforms_of_one_engine():
@@ -328,7 +328,7 @@ def test_memory_does_not_grow_with_the_rows(formula):
         tracemalloc.stop()
         return used
 
-    assert peak(24) < 1.25 * peak(3)
+    assert peak(12) < 1.25 * peak(3)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import METHODS, ROUTES, half, pairwise
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import block_diag, toeplitz
@@ -54,10 +55,12 @@ def assert_same_but_for_the_level(got, want):
     assert_allclose(got.params["x"], want.params["x"], rtol=1e-10)
 
 
+CONSTANTS = ["y ~ x + C(g)", "y ~ 0 + x + C(g)", "y ~ x + C(g) + I(g == 1)"]
+
+
 @pytest.mark.parametrize(
-    "formula", ["y ~ x + C(g)", "y ~ 0 + x + C(g)", "y ~ x + C(g) + I(g == 1)"]
+    ("form", "formula", "route"), pairwise(FORMS, CONSTANTS, ROUTES), indirect=["route"]
 )
-@pytest.mark.parametrize("form", FORMS)
 def test_every_form_and_kind_of_constant(form, formula, method, route):
     want, got = (glm_singular(formula, data, V=FORMS[form]).fit(method) for data in frames())
     assert_same_but_for_the_level(got, want)
@@ -142,8 +145,10 @@ def test_dask():
     assert_same_but_for_the_level(got, glm_singular("y ~ x", plain).fit())
 
 
-@pytest.mark.parametrize("varying", ["1 + z", "0 + z"])
-@pytest.mark.parametrize("form", [form for form in FORMS if form != "dense"])
+@pytest.mark.parametrize(
+    ("form", "varying", "method"),
+    pairwise([form for form in FORMS if form != "dense"], ["1 + z", "0 + z"], METHODS),
+)
 def test_varying_coefficients(form, varying, method):
     want, got = (
         PartiallyVariantGLS.from_formula("y ~ x", data, varying, "step", FORMS[form]).fit(method)
@@ -208,7 +213,7 @@ def fitted(y, X, V, how, **options):
     "make", [gaussian_kernel, ill_scaled_product, multinomial_with_a_tiny_share, printed_shares]
 )
 def test_adding_a_mean_moves_only_the_coefficients(make, how):
-    for seed in range(25):
+    for seed in range(12) if how == "varying" else half(range(24), how):
         rng = np.random.default_rng(seed)
         X, V, root = make(rng)
         units = np.linalg.norm(X, axis=0)

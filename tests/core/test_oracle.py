@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from crossings import half
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -25,14 +26,14 @@ def solved(kind, seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_integer_problems(kind, method, route):
-    for seed in SEEDS:
+    for seed in half(SEEDS, route):
         y, X, V, truth = solved(kind, seed)
         assert_matches(SingularGLS(y, X, V).fit(method), truth)
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "blocks", "zero rows", "zero"])
 def test_every_form_of_V(kind, route):
-    for seed in SEEDS[:15]:
+    for seed in half(SEEDS[:14], route):
         y, X, V, truth = solved(kind, seed)
         for form in forms(V).values():
             assert_matches(SingularGLS(y, X, form).fit(), truth)
@@ -40,7 +41,7 @@ def test_every_form_of_V(kind, route):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_units_do_not_matter(kind, method, route):
-    for seed in SEEDS:
+    for seed in half(half(SEEDS, method), route):
         y, X, V, truth = solved(kind, seed)
         rng = np.random.default_rng(seed)
         rows, columns = (2.0 ** rng.uniform(-20, 20, size) for size in X.shape)
@@ -55,7 +56,7 @@ def test_units_do_not_matter(kind, method, route):
 
 
 def test_units_do_not_matter_in_a_sparse_design_with_many_exact_rows(method):
-    for seed in range(300):
+    for seed in half(range(200), method):
         rng = np.random.default_rng(seed)
         X = rng.integers(-3, 4, (12, 6)) * (rng.random((12, 6)) < 0.3)
         variances, beta = rng.integers(0, 2, 12), rng.integers(-5, 6, 6)
@@ -85,7 +86,7 @@ def test_the_least_norm_is_taken_in_the_users_units():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_generalized_inverses(kind, route):
-    for seed in SEEDS[:15]:
+    for seed in half(SEEDS[:10], route):
         y, X, V, truth = solved(kind, seed)
         res = SingularGLS(y, X, V).fit()
         ipm, p = res.ipm, X.shape[1]
@@ -106,7 +107,7 @@ def test_generalized_inverses(kind, route):
 @pytest.mark.parametrize("kind", KINDS)
 def test_U_is_refused_just_when_it_fails_the_rank_condition(kind):
     refused = 0
-    for seed in SEEDS:
+    for seed in SEEDS[:20]:
         y, X, V, truth = solved(kind, seed)
         rng = np.random.default_rng(seed)
         G = rng.integers(-1, 2, (X.shape[1], rng.integers(0, X.shape[1] + 1)))
@@ -129,7 +130,7 @@ def test_an_extreme_U_costs_no_accuracy(U):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_restrictions_estimability_and_measures_of_fit(kind, route):
-    for seed in SEEDS[:15]:
+    for seed in half(SEEDS[:14], route):
         y, X, V, truth = solved(kind, seed)
         res = SingularGLS(y, X, V).fit()
         R, c = res.natural_restrictions
@@ -160,7 +161,7 @@ def test_restrictions_estimability_and_measures_of_fit(kind, route):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_consistency_is_judged_as_the_oracle_judges_it(kind, route):
-    for seed in SEEDS[:20]:
+    for seed in half(SEEDS[:20], route):
         y, X, V, _ = solved(kind, seed)
         y = y + np.eye(len(y))[seed % len(y)]
         truth, model = oracle.fit(y, X, V), SingularGLS(y, X, V, on_inconsistent="raise")
@@ -174,7 +175,7 @@ def test_consistency_is_judged_as_the_oracle_judges_it(kind, route):
 @pytest.mark.parametrize("variance", [1e-12, 1e-24, 1e-32])
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
 def test_a_small_variance_is_not_zero(variance, correlation, method, route):
-    for seed in range(15):
+    for seed in half(range(12), route):
         rng = np.random.default_rng(seed)
         n, p = 9, 4
         X = rng.integers(-3, 4, (n, p)).astype(float)

@@ -11,6 +11,7 @@ import pytest
 import rounding_problems as problems
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from crossings import half
 from numpy.testing import assert_allclose
 
 from sm_singular import (
@@ -255,7 +256,7 @@ def residuals_with_lone_rows(seed, dtype=float):
 @pytest.mark.parametrize("constant", [False, True])
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-11), (np.float32, 1e-4)])
 def test_rounding_in_a_group_of_one_row_is_no_constraint(method, dtype, rtol, constant):
-    for seed in range(8):
+    for seed in half(range(8), method):
         dummies, y, X, V = residuals_with_lone_rows(seed, dtype)
         X = sm.add_constant(X, prepend=False) if constant else X
         res = SingularGLS(y, X, V).fit(method)

@@ -1,11 +1,12 @@
 """Every public call on a form of V, held against the same V written out dense.
 
-A form joins in with a `Case`, and a test of `check` over `CALLS`.
+A form joins in with a `Case`, and a test of `check` over its `pairs`.
 """
 
 import pickle
 import re
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,10 @@ class Side:
         self.ties = {"V": case.dense[n:, n:], "V_cross": case.dense[n:, :n]}
         if case.described and not dense:
             self.ties = {}
-        self.res = self.fit()
+
+    @cached_property
+    def res(self):
+        return self.fit()
 
     def model(self, data=None, **options):
         return smf.glm_singular(FORMULA, self.old if data is None else data, V=self.V, **options)
@@ -193,6 +197,18 @@ CALLS = {
     "estimators": estimators,
     "saving": saved,
 }
+
+
+#: These reach a form only as other calls do, by a fit of new columns or by dropping rows.
+ALIKE = ("constrained", "hypotheses", "add_regressors", "drop_regressors", "deletion", "estimators")
+
+
+def pairs(forms):
+    """Pair each form with every call, except that the forms take those of ALIKE in turn."""
+    forms = list(forms)
+    own = [(form, call) for form in forms for call in CALLS if call not in ALIKE]
+    turns = range(max(len(forms), len(ALIKE)))
+    return own + [(forms[i % len(forms)], ALIKE[i % len(ALIKE)]) for i in turns]
 
 
 def check(case, call, method="ipm"):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from every_call import CALLS, case, check, estimates
+from every_call import case, check, estimates, pairs
 from numpy.testing import assert_allclose
 from statsmodels.tsa.arima_process import arma_acf
 
@@ -66,8 +66,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("name", "call"), pairs(CASES))
 def test_every_call(name, call):
     check(CASES[name], call, "uls" if len(name + call) % 2 else "ipm")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from described_cases import GROUPS, SAME, SITES, SIZES, VISITS, XY, N, around, described, spatial
-from every_call import CALLS, case, check
+from every_call import case, check, pairs
 from scipy import sparse
 
 from sm_singular import ARMA, Components, Grouped, Spatial, Variances
@@ -79,7 +79,8 @@ BRIEF, FEW = (
     ("nested", "tree", "scaled", "matrices", "field"),
     ("matrices", "prediction", "chain", "saving"),
 )
-PAIRS = [(name, call) for name in CASES for call in (FEW if name in BRIEF else CALLS)]
+PAIRS = pairs(name for name in CASES if name not in BRIEF)
+PAIRS += [(name, call) for name in BRIEF for call in FEW]
 
 
 # Some of these exact relations are weak, and set a coefficient to its true value of zero.

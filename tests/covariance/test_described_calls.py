@@ -2,17 +2,18 @@
 
 import pytest
 from described_cases import CASES
-from every_call import CALLS, check
+from every_call import check, pairs
 
 from sm_singular.covariance.structured import equicorrelated
 from sm_singular.families.correlations import toeplitz
 
 # These also stand inside a product, which passes the other calls on to them.
 INSIDE = ("exchangeable", "lowest", "one", "spatial", "variances")
-# This differs from "spatial" only in its entries.
-INSIDE += ("globe",)
-FEW = ("fit", "matrices", "prediction", "add_obs")
-PAIRS = [(name, call) for name in CASES for call in (FEW if name in INSIDE else CALLS)]
+# These have the form of another case, and differ in its entries or in how it is put together.
+INSIDE += ("globe", "toeplitz", "antedependence", "function of a description")
+FEW = ("fit", "matrices", "prediction", "saving")
+PAIRS = pairs(name for name in CASES if name not in INSIDE)
+PAIRS += [(name, call) for name in INSIDE for call in FEW]
 
 
 # Some of these exact relations are weak, and set a coefficient to its true value of zero.

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from every_call import CALLS, case, check
+from every_call import case, check, pairs
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -70,7 +70,7 @@ CASES = {
     ),
 }
 FEW = ("fit", "prediction", "add_obs")
-PAIRS = [(name, call) for i, name in enumerate(CASES) for call in (CALLS if i < 2 else FEW)]
+PAIRS = pairs(list(CASES)[:2]) + [(name, call) for name in list(CASES)[2:] for call in FEW]
 
 
 @pytest.mark.filterwarnings("ignore:X leaves the column space of V")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from every_call import CALLS, case, check
+from every_call import case, check, pairs
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import block_diag
@@ -121,8 +121,7 @@ def _small_bands(monkeypatch):
     monkeypatch.setattr(sparse_form, "_PACKED_ORDER", 20)
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("form", CASES)
+@pytest.mark.parametrize(("form", "call"), pairs(CASES))
 def test_every_form_with_every_call(form, call):
     check(CASES[form], call, "uls" if len(form + call) % 2 else "ipm")
 

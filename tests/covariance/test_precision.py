@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from every_call import CALLS, Side, case, check
+from every_call import Side, case, check, pairs
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sparse_cases import differences, gram, lattice_root, shrink
@@ -33,8 +33,7 @@ WHOLE = {
 }
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("form", WHOLE)
+@pytest.mark.parametrize(("form", "call"), pairs(WHOLE))
 def test_every_call_under_a_definite_precision(form, call, monkeypatch):
     """The rows that are yet to come are hidden. They arrive by V_cross, or by the whole."""
     if form == "sparse" and call != "saving":

@@ -44,7 +44,8 @@ def assert_same_model(res, truth, tol):
 @pytest.mark.parametrize(("n", "nullity"), [(6, 1), (20, 1), (20, 5), (80, 1), (80, 40)])
 def test_a_printed_V_keeps_its_rank(printed, n, nullity):
     signs = set()
-    for seed in range(12):
+    # With one zero eigenvalue, it takes more draws to round it both ways.
+    for seed in range(8 if nullity == 1 else 3):
         y, X, V = singular(seed, n, nullity)
         truth, rounded = SingularGLS(y, X, V).fit(), PRINTS[printed](V)
         signs.add(np.sign(np.linalg.eigvalsh(rounded)[0]))

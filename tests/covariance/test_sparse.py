@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from every_call import CALLS, case, check
+from every_call import case, check, pairs
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sparse_cases import banded_root, differences, gram, lattice_root, shrink
@@ -68,8 +68,7 @@ def never_dense(monkeypatch):
     monkeypatch.setattr(options, "max_dense_order", 10)
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("form", CASES)
+@pytest.mark.parametrize(("form", "call"), pairs(CASES))
 def test_every_call(form, call, monkeypatch):
     shrink(monkeypatch, written=form != "repeated rows")
     check(CASES[form], call, "uls" if len(form + call) % 2 else "ipm")

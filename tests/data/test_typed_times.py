@@ -203,10 +203,11 @@ def test_clean_times_are_quiet(name):
 )
 def test_local_midnights_in_utc(dates, zone):
     data = frame(dates[GAPPED].tz_localize(zone).tz_convert("UTC"))
-    same(fit(data), by_hand(GAPPED))
-    same(reloaded(fit(data[:20])).add_obs(data[20:]), by_hand(GAPPED))
+    wanted = by_hand(GAPPED)
+    same(fit(data), wanted)
+    same(reloaded(fit(data[:20])).add_obs(data[20:]), wanted)
     if zone != "Asia/Tokyo":
-        same(fit(data.assign(t=data.t.dt.tz_localize(None))), by_hand(GAPPED))
+        same(fit(data.assign(t=data.t.dt.tz_localize(None))), wanted)
 
 
 def test_a_skipped_midnight():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import pairwise
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
@@ -25,9 +26,9 @@ def pyplot():
     module.close("all")
 
 
-@pytest.mark.parametrize("V", [SERIES, ANCHORED], ids=["regular", "singular"])
-@pytest.mark.parametrize("absorb", [None, "h"])
-@pytest.mark.parametrize("groups", [None, "g"])
+@pytest.mark.parametrize(
+    ("V", "absorb", "groups"), pairwise([SERIES, ANCHORED], [None, "h"], ["g", None])
+)
 def test_a_known_scale_against_real_deletions(V, absorb, groups):
     res = glm_singular("y ~ x + z", DATA, V=V, absorb=absorb).fit(**FIXED)
     found = res.get_influence(groups, scale=SCALE)
@@ -138,7 +139,7 @@ def test_the_panels_have_a_fixed_scale(pyplot):
 )
 def test_the_panels_meet_their_guides_on_average(pyplot, V, terms, absorb):
     # The residuals of an orthonormal basis of the errors' space have the moments of random ones.
-    data = DATA[:15]
+    data = DATA[DATA.t < 3][:9]
     dense = glm_singular("y ~ x + z + C(g)", data, V=V)
     root = np.linalg.cholesky(dense.sigma)
     curves = []

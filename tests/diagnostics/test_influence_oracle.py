@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from crossings import ROUTES, pairwise
 from numpy.testing import assert_array_equal
 from real_deletions import assert_same, deletion, fitted, true_constraint, with_constraints
 
@@ -15,6 +16,8 @@ from problems import any_form, problem
 FLAGS = ["lowers_rank", "releases_exact", "changes_nothing"]
 
 SEEDS = range(20)
+# Each kind of V has two seeds, and comes once by rows and once by groups.
+each_kind = pytest.mark.parametrize(("seed", "grouped"), [(i, i % 2 != i // 10) for i in SEEDS])
 
 
 @cache
@@ -60,8 +63,9 @@ def check_influence(found, units, full, truths, tol=1e-8):
         assert_array_equal(row[stays] == 0, truth.change[stays] == 0)
 
 
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("seed", "grouped", "route"), pairwise(SEEDS, [False, True], ROUTES), indirect=["route"]
+)
 def test_influence_equals_real_deletions(seed, grouped, route, monkeypatch):
     if route == "small pieces":
         monkeypatch.setattr(effects, "_MANY", 1)
@@ -71,8 +75,7 @@ def test_influence_equals_real_deletions(seed, grouped, route, monkeypatch):
     check_influence(res.get_influence(groups), units, full, truths)
 
 
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("seed", SEEDS)
+@each_kind
 def test_deletion_diagnostics_equal_real_deletions(seed, grouped):
     data, _, units, _, truths = case(seed, grouped)
     res = fitted(*data)
@@ -92,8 +95,7 @@ def test_the_problems_reach_every_kind_of_deletion():
     assert min(sum(getattr(truth, name) for truth in truths) for name in FLAGS) >= 4
 
 
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("seed", SEEDS)
+@each_kind
 def test_units_of_rows_and_columns_do_not_matter(seed, grouped, monkeypatch):
     monkeypatch.setattr(effects, "_MANY", 1 if seed < 10 else 16)
     (y, X, V, constraints), groups, _, _, truths = case(seed, grouped)

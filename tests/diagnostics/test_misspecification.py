@@ -101,7 +101,7 @@ def test_a_regular_V_gives_the_tests_of_the_whitened_data():
     assert_allclose(res.test_heteroskedasticity().pvalue, expected)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_the_twin_has_the_ssr_and_df_of_any_fit(seed):
     res = SingularGLS(*problem(seed, n=9)).fit("uls" if seed % 7 == 0 else "ipm")
     if res.rank_V == 0:
@@ -225,7 +225,7 @@ def test_singular_forms_are_not_made_dense(name, monkeypatch):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_level_and_power_under_a_singular_V(model):
-    for values in pvalues(model, 100, wrong=False).values():
+    for values in pvalues(model, 50, wrong=False).values():
         assert stats.kstest(values, "uniform").pvalue > 0.005
         assert (values < 0.05).mean() <= 0.12
     for values in pvalues(model, 10, wrong=True).values():

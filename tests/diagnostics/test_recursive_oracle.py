@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from crossings import ROUTES, pairwise
 from numpy.testing import assert_array_equal
 from real_deletions import assert_same, fitted, subfit, true_constraint, with_constraints
 
@@ -36,8 +37,9 @@ def case(seed, grouped):
     return (y, X, V, constraints), groups if grouped else None, squares, [fits[i] for i in ends]
 
 
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("seed", "grouped", "route"), pairwise(SEEDS, [False, True], ROUTES), indirect=["route"]
+)
 def test_every_step_equals_a_fit_of_the_rows_so_far(seed, grouped, route, monkeypatch):
     if route == "small pieces":
         monkeypatch.setattr(recursion, "_CHUNK", 2)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from crossings import in_turn
 from estimation_cases import FORMS, fit, panel
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -187,12 +188,12 @@ def test_a_published_trial_stays_quiet():
         assert fit(data, V, "FEV1 ~ RACE + SEX + ARMCD * AVISIT").converged
 
 
-@pytest.mark.parametrize("name", ordinary.FORMS)
-def test_a_slip_is_warned_of_or_hardly_matters(name):
-    for seed in range(3):
-        doubted, outcome = ordinary.slip_outcome(name, seed)
-        assert not doubted
-        assert outcome != "silently wrong"
+# benchmarks/bench_slips.py runs many seeds of each form.
+@pytest.mark.parametrize(("name", "seed"), in_turn(ordinary.FORMS, range(3)))
+def test_a_slip_is_warned_of_or_hardly_matters(name, seed):
+    doubted, outcome = ordinary.slip_outcome(name, seed)
+    assert not doubted
+    assert outcome != "silently wrong"
 
 
 @pytest.mark.parametrize("term", [GIVEN, Spatial("year", range=5.0, groups="firm")])

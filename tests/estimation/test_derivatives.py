@@ -126,8 +126,25 @@ def assert_derivatives(V, differenced, reml, absorb=None):
         assert_allclose(maximum.estimate.sensitivity.df(x), 2 / variance, rtol=1e-3)
 
 
-@pytest.mark.parametrize("reml", [True, False])
-@pytest.mark.parametrize("name", CASES)
+# ML leaves out a term of REML, so one case of each evaluator is enough for it.
+BY_ML = [
+    "ar2",
+    "one series",
+    "exchangeable",
+    "unstructured",
+    "product",
+    "strata",
+    "nested",
+    "crossed",
+    "one matrix",
+    "known",
+    "over AR(1)",
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "reml"), [(name, True) for name in CASES] + [(name, False) for name in BY_ML]
+)
 def test_slope_hessian_and_df(name, reml):
     assert_derivatives(*CASES[name], reml)
 

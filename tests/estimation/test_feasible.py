@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import METHODS, pairwise
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, null_space
 from scipy.optimize import minimize
@@ -71,8 +72,9 @@ def textbook(y, X, steps=300):
     return params, cov, S
 
 
-@starts
-@pytest.mark.parametrize("noise", [5e-3, 1e-6])
+@pytest.mark.parametrize(
+    ("start", "noise", "method"), pairwise(STARTS.values(), [5e-3, 1e-6], METHODS)
+)
 def test_all_equations_equal_any_three(start, noise, method):
     shares, prices = simulated(noise=noise)
     res = system(long_form(shares, prices), start).iterative_fit(

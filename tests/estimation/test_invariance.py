@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import in_turn
 from estimation_cases import fit, panel
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
@@ -26,10 +27,15 @@ NEGATIVE = ordinary.study("negative AR(1)", 0)
 AR1 = ARMA(1, time="t", groups="g")
 
 
-@pytest.mark.parametrize("name", ordinary.FORMS)
-def test_other_units_order_and_labels(name):
-    for seed in range(len(ordinary.CLOCKS)):
-        assert ordinary.invariance_outcome(name, seed) == "same"
+# The seed picks the clock. benchmarks/bench_slips.py runs many seeds of each form.
+EVERY_CLOCK = ("negative AR(1)", "AR(2)", "random slopes")
+STUDIES = {*in_turn(ordinary.FORMS, range(len(ordinary.CLOCKS))), ("random quadratics", 5)}
+STUDIES |= {(name, seed) for name in EVERY_CLOCK for seed in range(1, len(ordinary.CLOCKS))}
+
+
+@pytest.mark.parametrize(("name", "seed"), sorted(STUDIES))
+def test_other_units_order_and_labels(name, seed):
+    assert ordinary.invariance_outcome(name, seed) == "same"
 
 
 @pytest.mark.parametrize(("origin", "day"), [(2003, 1 / 365), (45_000, 1), (1.7e9, 86_400)])

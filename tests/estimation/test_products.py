@@ -117,15 +117,14 @@ def test_responses_that_add_up_make_the_block_singular():
     assert_allclose(res.bse[["Intercept", "x"]], alone.bse, rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["ipm", "uls"])
-def test_every_call_on_the_estimate(method):
+def test_every_call_on_the_estimate():
     old, new = FIELD[:-3], FIELD[-3:]
 
     def written(down, across):
         return pd.DataFrame(field(FIELD, down, across), FIELD.index, FIELD.index)
 
     def calls(V):
-        res = glm_singular("y ~ x", old, V=V).fit(method, ddf="kenward-roger")
+        res = glm_singular("y ~ x", old, V=V).fit(ddf="kenward-roger")
         res = pickle.loads(pickle.dumps(res)) if not isinstance(V, Parametric) else res
         later = res.add_obs(new).drop_obs(old.index[:2])
         predicted, cooks = res.get_prediction(new), res.get_influence().cooks_distance[0]

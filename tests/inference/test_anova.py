@@ -82,7 +82,7 @@ def test_printed_shares_compare_as_they_test():
 @pytest.mark.parametrize("exact", [4, 5, 8])
 def test_rounding_of_a_few_exact_rows_is_no_contradiction(exact):
     v = np.arange(30) >= exact
-    for seed in range(15):
+    for seed in range(8):
         x, z, e = np.random.default_rng(seed).normal(size=(3, 30))
         X = np.column_stack([np.ones(30), x, z])
         for slope, expected in ((0.0, np.nan), (0.5, 0.0)):

@@ -155,17 +155,18 @@ def saved_in(file):
     return pickle.loads(lzma.decompress((HERE / file).read_bytes()))
 
 
-def to_refit(name, res):
+def followed(name, res):
+    """Return the results with the new rows, an update that can be refitted, and its refit."""
     _, new, keywords = CASES[name]
-    return res.drop_obs("r3") if name == "around a matrix" else res.add_obs(new, **keywords)
+    larger = res.add_obs(new, **keywords)
+    updated = res.drop_obs("r3") if name == "around a matrix" else larger
+    return larger, updated, updated.refit()
 
 
 @functools.cache
 def fitted(name):
-    """Return a fresh fit, that with the new rows, and a refit."""
-    make, new, keywords = CASES[name]
-    fresh = make()
-    return fresh, fresh.add_obs(new, **keywords), to_refit(name, fresh).refit()
+    fresh = CASES[name][0]()
+    return fresh, followed(name, fresh)
 
 
 def numbers(res):
@@ -174,23 +175,22 @@ def numbers(res):
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
 @pytest.mark.parametrize(
-    ("file", "name"), [(f, n) for f in FILES for n in CASES if f > SINCE.get(n, "")]
+    ("file", "name"), [(f, n) for n in CASES for f in FILES if f > SINCE.get(n, "")]
 )
 def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
     _, new, keywords = CASES[name]
-    loaded, (fresh, theirs, refitted) = pickle.loads(saved_in(file)[name]), fitted(name)
+    loaded, (fresh, (larger, theirs, refitted)) = pickle.loads(saved_in(file)[name]), fitted(name)
     assert list(loaded.V_params.index) == list(fresh.V_params.index)
     # Two searches agree to about the root of the gain at which they stop.
     assert_allclose(numbers(loaded), numbers(fresh), rtol=1e-4, atol=1e-6)
     if "system" not in name:
         frames = (own.get_prediction(new, **keywords).summary_frame() for own in (loaded, fresh))
         assert_allclose(*frames, rtol=1e-4, atol=1e-6)
-    assert_allclose(numbers(loaded.add_obs(new, **keywords)), numbers(theirs), rtol=1e-4, atol=1e-6)
-    ours = to_refit(name, loaded)
-    assert_allclose(numbers(ours.refit()), numbers(refitted), rtol=1e-4, atol=1e-6)
-    theirs = to_refit(name, fresh)
+    added, ours, again = followed(name, loaded)
+    assert_allclose(numbers(added), numbers(larger), rtol=1e-4, atol=1e-6)
+    assert_allclose(numbers(again), numbers(refitted), rtol=1e-4, atol=1e-6)
     if "chunks" not in name and "system" not in name:
         assert list(ours.random_effects) == list(theirs.random_effects)
         for title, effects in ours.random_effects.items():

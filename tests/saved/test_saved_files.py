@@ -185,13 +185,16 @@ def saved_in(version):
     return pickle.loads((HERE / f"format-{version}.pickle").read_bytes())
 
 
-@functools.cache
-def fitted(case):
-    return CASES[case][0]()
-
-
 def is_searched(res):
     return "V estimated by" in str(res.summary())
+
+
+@functools.cache
+def fitted(case):
+    """Return a fresh fit, its update, and whether its V was searched for."""
+    make, update = CASES[case]
+    fresh = make()
+    return fresh, update(fresh), is_searched(fresh)
 
 
 def figures(res):
@@ -210,23 +213,24 @@ def record(version):
 
 
 @pytest.mark.filterwarnings("ignore:After an update, llf")
-@pytest.mark.parametrize(("version", "case"), [(v, case) for v in SAVED for case in SAVED[v]])
+@pytest.mark.parametrize(
+    ("version", "case"), [(v, c) for c in CASES for v in SAVED if c in SAVED[v]]
+)
 def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         # The files were made with patsy, which names some columns its own way.
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
-    loaded, fresh, update = saved_in(version)[case], fitted(case), CASES[case][1]
-    pairs = (loaded, fresh), (update(loaded), update(fresh))
+    loaded, (fresh, updated, searched) = saved_in(version)[case], fitted(case)
+    pairs = (loaded, fresh), (CASES[case][1](loaded), updated)
     recorded = json.loads(ESTIMATES.read_text())[str(version)].get(case)
-    assert (recorded is not None) == is_searched(fresh)
+    assert (recorded is not None) == searched
     if recorded:
         assert loaded.llf == pytest.approx(fresh.llf, abs=1e-8)
         assert_allclose(loaded.refit().V_params, fresh.V_params, rtol=1e-5)
     for (ours, theirs), expected in zip(pairs, recorded or [None, None], strict=True):
+        found = figures(ours)
         for name, values in (expected or figures(theirs)).items():
-            assert_allclose(
-                figures(ours)[name], values, rtol=1e-8 if name == "fit" else 1e-7, atol=1e-12
-            )
+            assert_allclose(found[name], values, rtol=1e-8 if name == "fit" else 1e-7, atol=1e-12)
         for name in ("params", "bse", "pvalues"):
             assert list(getattr(ours, name).index) == list(theirs.params.index)
         assert (ours.df_resid, ours.method, ours.cov_type) == (

@@ -93,12 +93,13 @@ def test_shares_have_the_estimate_of_berndt_and_savin(data, symmetric, ar):
     assert_allclose(res.aic + 2 * res.llf, 2 * (6 - symmetric + 3 + (ar is None)))
 
 
-@pytest.mark.parametrize("names", ["kl", "km", "lm"])
-def test_any_equation_may_be_left_out(names):
-    whole, part = fitted(SERIES), fitted(SERIES, names=names, method="uls")
-    for name in ("params", "bse", "V_params"):
-        theirs = getattr(part, name)
-        assert_allclose(getattr(whole, name)[theirs.index], theirs, rtol=1e-5)
+def test_any_equation_may_be_left_out():
+    whole = fitted(SERIES)
+    for names in ("kl", "km", "lm"):
+        part = fitted(SERIES, names=names, method="uls")
+        for name in ("params", "bse", "V_params"):
+            theirs = getattr(part, name)
+            assert_allclose(getattr(whole, name)[theirs.index], theirs, rtol=1e-5)
 
 
 def test_missing_cells_leave_the_likelihood_of_the_others():

@@ -24,6 +24,12 @@ PLAIN = [
 LOOPED = ["robust", "cluster", "absorbed", "stiff", "cubic"]
 
 
+def on_routes(kinds):
+    """Add the route of small pieces for the kinds whose rows it stores in another way."""
+    pieced = ("identity", "dense", "singular", "shares", "exact rows", "weight zero", "absorbed")
+    return [(kind, "as shipped") for kind in kinds] + [(kind, "small pieces") for kind in pieced]
+
+
 class Problem:
     """A model, and draws of responses that meet its exact relations."""
 
@@ -92,7 +98,7 @@ def assert_same(many, j, real, rtol=1e-8, members=MEMBERS):
         assert_allclose(ours, getattr(real, name), rtol, atol + 1e-15, err_msg=name)
 
 
-@pytest.mark.parametrize("kind", PLAIN + LOOPED)
+@pytest.mark.parametrize(("kind", "route"), on_routes(PLAIN + LOOPED), indirect=["route"])
 def test_responses_equal_real_fits(kind, route, refits):
     problem = Problem(kind)
     Y = problem.draw(4)
@@ -298,7 +304,7 @@ def assert_real_additions(res, candidates):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.InvalidTestWarning")
-@pytest.mark.parametrize("kind", PLAIN + LOOPED[:-1])
+@pytest.mark.parametrize(("kind", "route"), on_routes(PLAIN + LOOPED[:-1]), indirect=["route"])
 def test_candidates_equal_real_additions(kind, route, additions, monkeypatch):
     monkeypatch.setattr(selection, "_BATCH", 2)
     problem = Problem(kind)

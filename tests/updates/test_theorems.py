@@ -8,6 +8,7 @@ rational arithmetic. Parts (i) to (v) then link the package's two fits through i
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from crossings import METHODS, ROUTES, pairwise
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -25,6 +26,11 @@ def setting(seed):
     if seed % 2:
         X[:, 0] = 1  # outside it, which brings an exact relation
     return X @ rng.integers(-2, 3, 4) + F @ rng.integers(-3, 4, F.shape[1]), X, F @ F.T
+
+
+each_setting = pytest.mark.parametrize(
+    ("seed", "method", "route"), pairwise(range(9), METHODS, ROUTES), indirect=["route"]
+)
 
 
 def annihilator(X):
@@ -79,7 +85,7 @@ def check_theorem(loose, tight, record, to_loose, to_lzf, y, V):
     assert_allclose(record.pvalue, stats.f.sf(record.fvalue, rank(cov), loose.df_resid))
 
 
-@pytest.mark.parametrize("seed", range(9))
+@each_setting
 def test_rows(seed, method, route):
     y, X, V = setting(seed)
     m = 6
@@ -104,7 +110,7 @@ def test_rows(seed, method, route):
         check_theorem(dropped, large, record, to_small, r, y, V)
 
 
-@pytest.mark.parametrize("seed", range(9))
+@each_setting
 def test_regressors(seed, method, route):
     y, X, V = setting(seed)
     small, large = SingularGLS(y, X[:, :2], V).fit(method), SingularGLS(y, X, V).fit(method)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from crossings import ROUTES, pairwise
 from numpy.testing import assert_allclose
 from pandas.testing import assert_index_equal, assert_series_equal
 from scipy import sparse
@@ -96,8 +97,11 @@ def test_variables_come_from_data_then_the_model_then_the_scope(data, V):
     assert_allclose(res.add_regressors(z.to_numpy()).params, res.add_regressors(z).params)
 
 
-@pytest.mark.parametrize("level", ["a", "cc", "e"])
-@pytest.mark.parametrize("formula", ["y ~ x + g", "y ~ x * C(g)", "y ~ 0 + g + z"])
+@pytest.mark.parametrize(
+    ("level", "formula", "route"),
+    pairwise(["a", "cc", "e"], ["y ~ x + g", "y ~ x * C(g)", "y ~ 0 + g + z"], ROUTES),
+    indirect=["route"],
+)
 def test_a_level_comes_with_its_first_row_and_goes_with_its_last(level, formula, data, V, route):
     data.loc[data.index[-3:], "g"] = level
     old, new = data.iloc[:-4], data.iloc[-4:]

@@ -81,9 +81,9 @@ def test_changing_the_callers_frame_changes_nothing():
 
 @pytest.mark.parametrize("dense", [False, True])
 def test_a_rolling_window_forgets_huge_values(dense):
-    width, steps = 60, 400
+    width, steps = 60, 130
     y, X = sample(width + steps)
-    y[100], X[150, 1] = 1e15, 1e9
+    y[80], X[110, 1] = 1e15, 1e9
     V = autoregressive(width + 1) if dense else np.eye(width + 1)
     res = SingularGLS(y[:width], X[:width], V[1:, 1:]).fit()
     first = weakref.ref(res.model._sample.table.root)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from crossings import ROUTES
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
@@ -94,7 +95,9 @@ class Walk:
         self.res = moves[self.rng.integers(len(moves))]()
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize(
+    ("seed", "route"), [(i, ROUTES[i % 3 % 2]) for i in range(30)], indirect=["route"]
+)
 def test_random_walk(seed, route):
     walk = Walk(seed, ["ipm", "uls"][seed // len(KINDS) % 2])
     for _ in range(15):

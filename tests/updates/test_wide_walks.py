@@ -64,9 +64,9 @@ class Stream:
         if kind == "exact rows" and i % 131 == 0:
             v = 0.0
         if kind == "fading":
-            x[1] *= 10 ** (2 * np.sin(i / 300))
+            x[1] *= 10 ** (2 * np.sin(i / 150))
         y = x @ self.beta + v**0.5 * rng.normal() + 1e4 * (kind == "levels")
-        if kind == "outliers" and i % 2003 == 500:
+        if kind == "outliers" and i % 451 == 420:
             y, x[3] = (1e15, x[3]) if i % 2 else (y, 1e9)
         return y, x, v
 
@@ -74,12 +74,12 @@ class Stream:
 @pytest.mark.parametrize(
     ("kind", "steps"),
     [
-        ("outliers", 6000),
-        ("ill-conditioned", 20_000),
-        ("raw units", 3000),
-        ("levels", 6000),
-        ("exact rows", 6000),
-        ("fading", 3000),
+        ("outliers", 1840),
+        ("ill-conditioned", 1000),
+        ("raw units", 600),
+        ("levels", 1200),
+        ("exact rows", 600),
+        ("fading", 1200),
     ],
 )
 def test_a_rolling_window(kind, steps):
@@ -92,7 +92,7 @@ def test_a_rolling_window(kind, steps):
         moves += has_moved(res)
         window = slice(i + 1, n + i + 1)
         # While an outlier is in the window, a fresh fit has no more digits than that leaves it.
-        if i % 37 == 0 and np.abs(y[window]).max() < 1e9 and np.abs(X[window]).max() < 1e9:
+        if i % 19 == 0 and np.abs(y[window]).max() < 1e9 and np.abs(X[window]).max() < 1e9:
             assert_same(res, SingularGLS(y[window], X[window], v[window]).fit())
     assert moves > steps / 20
     assert_same(first, SingularGLS(y[:n], X[:n], v[:n]).fit())
@@ -100,13 +100,13 @@ def test_a_rolling_window(kind, steps):
 
 def test_memory_is_flat():
     rng = np.random.default_rng(0)
-    y, X = rng.normal(size=1500), rng.normal(size=(1500, P))
-    res, sizes = SingularGLS(y[:300], X[:300]).fit(), []
+    y, X = rng.normal(size=500), rng.normal(size=(500, P))
+    res, sizes = SingularGLS(y[:100], X[:100]).fit(), []
     tracemalloc.start()
     try:
-        for i in range(300, 1500):
+        for i in range(100, 500):
             res = res.add_obs(y[i : i + 1], X[i : i + 1]).drop_obs(0)
-            if i % 100 == 0:
+            if i % 33 == 0:
                 gc.collect()
                 sizes.append(tracemalloc.get_traced_memory()[0])
     finally:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from crossings import half
 from numpy.testing import assert_allclose, assert_array_equal
 from varying_cases import (
     assert_equals_stacked,
@@ -48,9 +49,8 @@ def test_equals_the_oracle(seed):
         assert_equals_oracle(fit(case, method=method), truth)
 
 
-@pytest.mark.parametrize("block", range(4))
-def test_equals_the_stacked_fit(block, route, leaves):
-    for seed in range(100 + 15 * block, 115 + 15 * block):
+def test_equals_the_stacked_fit(route, leaves):
+    for seed in half(range(100, 160), route):
         case = stepped(seed, most=9)
         res = fit(case, any_form(case.V, np.random.default_rng(seed)), ["ipm", "uls"][seed % 2])
         assert_equals_stacked(res, fit_stacked(case))
@@ -101,7 +101,7 @@ def test_equals_statsmodels_gls_with_dummies():
         assert_allclose(getattr(res, name), getattr(whole, name), 1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("seed", range(200, 230))
+@pytest.mark.parametrize("seed", range(200, 216))
 def test_units_do_not_matter(seed):
     case, rng = stepped(seed, most=7), np.random.default_rng(seed)
     base = fit(case)

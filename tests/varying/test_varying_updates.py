@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import ROUTES, in_turn
 from numpy.testing import assert_allclose
 from varying_cases import assert_same_fit, fit, fit_stacked, part, random_steps, stepped
 
@@ -23,7 +24,7 @@ def assert_refit(res, case, rows):
     assert_same_fit(res, fresh, 1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(("seed", "route"), in_turn(range(12), ROUTES), indirect=["route"])
 def test_random_walks_over_the_rows(seed, leaves):
     case, rng = stepped(500 + seed, steps=5), np.random.default_rng(seed)
     every = np.arange(len(case.y))
