@@ -20,6 +20,9 @@ RESPONSE_NOISE = 1e-10
 #: when it is held against a null space or the span of the exact relations.
 FUNCTION_NOISE = 1e-9
 
+#: Relative error at which a series or a quadrature for the inverse root of a matrix is cut off.
+ROOT_ERROR = 1e-12
+
 #: What an orthogonal transformation leaves of a row that depends on the others.
 QR_RESIDUE = 16 * EPS
 

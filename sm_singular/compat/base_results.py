@@ -359,10 +359,11 @@ class BaseResults(Saved, Displayed, Inspectable, RegressionResults):
         ----------
         cov_type : str
             "nonrobust" or "fixed scale", for any V. "HC0" to "HC3", "HAC", "hac-panel" or
-            "hac-groupsum", for a diagonal V. "cluster", "cluster-jk" or "cluster-crv3", for
-            clusters that hold whole blocks of V.
+            "hac-groupsum", for a diagonal V. "cluster", "CR2", "cluster-jk" or "cluster-crv3",
+            for clusters that hold whole blocks of V. Under "CR2" each t test has Satterthwaite's
+            degrees of freedom, and each F test is the HTZ test of R's clubSandwich.
         use_t : bool, optional
-            By default what `fit` was told, or else True for "nonrobust" alone.
+            By default what `fit` was told, or else True for "nonrobust" and "CR2" alone.
         **kwargs
             The options of the type, as in statsmodels. ``groups`` and ``time`` may name columns.
 

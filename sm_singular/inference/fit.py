@@ -11,7 +11,7 @@ import pandas as pd
 from ..absorb.elimination import Ranks
 from ..absorb.groups import GroupEffects
 from ..aliases import Hypothesis, Label, Labelled
-from ..core.hypotheses import HypothesisFit, departure
+from ..core.hypotheses import HypothesisFit, departure, standardize
 from ..core.reduced import Reduced
 from ..core.solution import Solution
 from ..core.structure import design_echelon
@@ -25,9 +25,10 @@ from ..sample.sample import Sample
 from ..tolerances import QR_RESIDUE
 from .consistency import solve_sample
 from .constraints import parse_constraints
-from .estimated import Sensitivity, VEstimate
+from .estimated import Sensitivity, VEstimate, independent_rows
 from .options import FitOptions
-from .robust.cov_types import FIXED_SCALE, NONROBUST
+from .robust.cov_types import CR2, FIXED_SCALE, NONROBUST
+from .robust.cr2_df import ClusterDf
 from .robust.row_keywords import ROW_KEYWORDS
 from .robust.sandwich import Sandwich, Scores
 
@@ -96,7 +97,7 @@ class Fit:
                 told |= scores.check_lags(title, told)
             if sandwich.counts and keywords["df_correction"] is not False:
                 df = min(sandwich.counts) - 1
-        use_t = name == NONROBUST if options.use_t is None else options.use_t
+        use_t = name in (NONROBUST, CR2) if options.use_t is None else options.use_t
         scale = np.float64(scale)
         return Fit(
             sample, options, solution, sandwich, sample.names, scale, use_t, df, estimate, told
@@ -207,10 +208,27 @@ class Fit:
 
     @property
     def satterthwaite(self) -> Sensitivity | None:
-        """What gives the degrees of freedom, unless all tests have `df_inference`."""
+        """What gives the degrees of freedom, where they are those of V's estimate."""
         plain = self.sandwich is None and self.df_inference == self.df_resid
         wanted = plain and self.options.ddf != "residual"
         return self.estimate.sensitivity if wanted and self.estimate else None
+
+    @property
+    def cluster_df(self) -> ClusterDf | None:
+        """What gives CR2's degrees of freedom, unless the user has asked for others."""
+        if self.sandwich is None or self.sandwich.df is None:
+            return None
+        wanted = self.options.covariance[1]["df_correction"] is not False
+        return (
+            self.sandwich.df
+            if wanted and self.df_inference == self.sandwich.counts[0] - 1
+            else None
+        )
+
+    @property
+    def has_own_df(self) -> bool:
+        """Whether each test has its own degrees of freedom, and not `df_inference`."""
+        return self.satterthwaite is not None or self.cluster_df is not None
 
     @property
     def inflation(self) -> Floats | None:
@@ -224,19 +242,33 @@ class Fit:
 
     def df_of(self, functions: Floats) -> Floats | float:
         """Return the degrees of freedom of each function's t test, or the one that all have."""
-        if self.satterthwaite is None:
+        if self.satterthwaite is not None:
+            df = self.satterthwaite.df(functions)
+        elif self.cluster_df is not None:
+            df = self.cluster_df_along(functions @ self.solution.root)
+        else:
             return self.df_inference
-        df, structure = self.satterthwaite.df(functions), self.solution.structure
-        return np.where(structure.is_known(functions), self.df_inference, df)
+        return np.where(self.solution.structure.is_known(functions), self.df_inference, df)
+
+    def cluster_df_along(self, loadings: Floats) -> Floats:
+        """Return CR2's df, given the rows of ``L @ root``; NaN where it has no variance."""
+        assert self.sandwich is not None and self.sandwich.df is not None
+        sizes = column_norms(loadings.T)
+        df = np.where(sizes == 0, self.df_inference, np.nan)
+        defined = (sizes > 0) & ~self.sandwich.undefined(loadings)
+        df[defined] = self.sandwich.df.each(loadings[defined] / sizes[defined, None])
+        return df
 
     def f_reference(self, functions: Floats, rank: int) -> tuple[float, float]:
         """Return the denominator's df in an F test of that `rank`, and what multiplies its F.
 
         The functions are those that were written, and may be redundant or known.
         """
-        if self.satterthwaite is None or not rank:
+        if not (self.has_own_df and rank):
             return self.df_inference, 1.0
         functions = functions[~self.solution.structure.is_known(functions)]
+        if self.satterthwaite is None:
+            return self._hotelling(functions, rank)
         if self.inflation is None:
             return self.satterthwaite.joint_df(functions, rank), 1.0
         df, multiplier = self.satterthwaite.scaled_f(functions, rank)
@@ -246,6 +278,23 @@ class Fit:
                 "Roger's F has no degrees of freedom left, and is NaN. Test fewer, or simplify V."
             )
         return df, multiplier
+
+    def _hotelling(self, functions: Floats, rank: int) -> tuple[float, float]:
+        """Return `f_reference` under CR2, where the statistic is taken for Hotelling's T²."""
+        assert self.sandwich is not None and self.sandwich.df is not None
+        functions = functions[independent_rows(functions @ self.solution.root, rank)]
+        axes = standardize(self.solution, functions, np.zeros(rank))[0].T
+        if rank > self.sandwich.counts[0] or self.sandwich.undefined(axes).any():
+            return np.nan, np.nan  # the statistic is NaN too, and says why
+        wishart = self.sandwich.df.joint(axes)
+        df = wishart - rank + 1
+        if df > 0:
+            return df, df / wishart
+        warn(
+            f"The clusters are too few or too uneven for a joint test of {rank} functions: CR2's "
+            "F has no degrees of freedom left, and is NaN. Test fewer."
+        )
+        return np.nan, np.nan
 
     # Sums of squares.
 

@@ -47,7 +47,7 @@ def intervals(
 def df_coef(fit: Fit) -> Labelled:
     """Return each coefficient's degrees of freedom; Satterthwaite's is NaN if not estimable."""
     df = np.full(len(fit.params), fit.df_of(np.eye(len(fit.params))), float)
-    if fit.satterthwaite is not None:
+    if fit.has_own_df:
         df[~fit.solution.structure.estimable] = np.nan
     return fit.with_labels(df, "params")
 

@@ -24,6 +24,7 @@ from ..inference.estimated import VEstimate
 from ..inference.fit import Fit
 from ..inference.options import FitOptions
 from ..inference.robust.cov_types import unknown_words
+from ..inference.robust.cr2_df import ClusterDf, Clusters
 from ..inference.robust.sandwich import Sandwich
 from ..linalg.arrays import State
 from ..sample.row_index import RowIndex
@@ -106,9 +107,7 @@ def results_state(results: BaseResults) -> State:
         "format": FORMAT,
         "model": results.model,
         "options": {key: getattr(fit.options, key) for key in _OPTIONS},
-        "covariance": {}
-        if fit.sandwich is None
-        else {k: getattr(fit.sandwich, k) for k in _SANDWICH},
+        "covariance": {} if fit.sandwich is None else _sandwich_state(fit.sandwich),
         # A sandwich or an inflation is in the basis of this root, which solving again may turn.
         "root": fit.solution.root if fit.sandwich is not None or is_adjusted else None,
         "estimate": fit.estimate and fit.estimate.to_state(),
@@ -125,7 +124,7 @@ def restore_results(results: BaseResults, state: State) -> None:
     state = current(state)
     model, options, record = state["model"], FitOptions(**state["options"]), state["last_update"]
     record = None if record is None else UpdateRecord.from_state(record)
-    sandwich = Sandwich(**state["covariance"]) if state["covariance"] else None
+    sandwich = _sandwich_from(state["covariance"]) if state["covariance"] else None
     estimate = state["estimate"] and VEstimate.from_state(state["estimate"])
     solution, root = solve_quietly(model._sample, options), state["root"]
     if root is not None and root.shape == solution.root.shape:
@@ -219,6 +218,17 @@ def _with_repeats(family: State) -> State:
     added = {"repeats": None} if family["kind"] in ("arma", "spatial") else {}
     parts = {name: _with_repeats(part) for name, part in family["parts"].items()}
     return {**family, "settings": family["settings"] | added, "parts": parts}
+
+
+def _sandwich_state(sandwich: Sandwich) -> State:
+    state = {key: getattr(sandwich, key) for key in _SANDWICH}
+    # Only CR2 has this key.
+    return state if sandwich.df is None else state | {"df": list(map(tuple, sandwich.df.parts))}
+
+
+def _sandwich_from(state: State) -> Sandwich:
+    df = ClusterDf([Clusters(*part) for part in state["df"]]) if "df" in state else None
+    return Sandwich(state["middle"], state["blind"], state["counts"], df)
 
 
 def _rows_state(sample: Sample) -> State:

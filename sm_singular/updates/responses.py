@@ -119,7 +119,7 @@ class Responses(Displayed):
             own = _refitted(fit, replace(sample, endog_name=str(names[j])), endog[:, j], eps)
             params[:, j], bse[:, j] = own.params, uncertainty.standard_errors(own)
             tvalues[:, j] = wald.t_ratios(own, np.eye(p), np.zeros(p), bse[:, j])
-            pvalues[:, j] = wald.two_sided(tvalues[:, j], own.df_inference, own.use_t)
+            pvalues[:, j] = wald.two_sided(tvalues[:, j], own.df_of(np.eye(p)), own.use_t)
             ssr[j], scale[j], fitted[:, j] = own.ssr, own.scale, measures.fitted_values(own)
 
         def table(values: Floats, index: AxisLabels) -> Labelled:

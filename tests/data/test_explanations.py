@@ -49,7 +49,7 @@ def test_a_sign_within_a_name_is_no_inequality():
         model.fit_constrained("I(x > 1) = 2")
 
 
-@pytest.mark.parametrize("name", ["CR2", "cr1", "CRV3", "cluster-hc2"])
+@pytest.mark.parametrize("name", ["CR-2", "cr1", "CRV3", "cluster-hc2"])
 def test_a_clustered_type_is_not_sent_to_hc(name):
     with pytest.raises(ValueError, match="For clusters") as caught:
         glm_singular("y ~ x", DATA).fit(cov_type=name)

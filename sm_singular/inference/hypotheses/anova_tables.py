@@ -36,13 +36,17 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
     if typ == 3:
         warn_of_references(fit, terms)
 
+    # CR2's df are those of a hypothesis that the residuals have no part in choosing.
+    by_difference = fit.sandwich is not None and fit.cluster_df is None
+    by_hypothesis = test and (fit.inflation is not None or fit.cluster_df is not None)
+
     @cache
     def dropping(columns: tuple[int, ...]) -> _Drop:
         part = vanishing(fit, list(columns))
         found = part.departure
         functions = part.functions[found.rows]
         axes, standard = standardize(fit.solution, functions, fit.solution.estimates(functions))
-        robust = test and fit.sandwich is not None and len(functions)
+        robust = test and by_difference and len(functions)
         wald = wald_of(fit, part).statistic if robust else 0.0
         return _Drop(found.df, found.ssq < np.inf, axes @ standard, wald, functions)
 
@@ -60,12 +64,12 @@ def table_of_terms(fit: Fit, typ: int, test: str | None) -> pd.DataFrame:
             statistic = ssq
         elif fit.is_void(ssq):
             statistic = np.nan
-        elif fit.sandwich is None or fit.is_void(fit.ssr):
+        elif not by_difference or fit.is_void(fit.ssr):
             statistic = float(ratio(ssq, fit.scale))
         else:
             statistic = float(np.maximum(outer.wald - inner.wald, 0.0))
         functions = _of_type_3(fit, term, outer) if typ == 3 else _uncorrelated(fit, inner, outer)
-        if fit.inflation is not None and 0 < statistic < np.inf:
+        if by_hypothesis and 0 < statistic < np.inf:
             found = HypothesisFit(ssq, df, independent_rows(functions @ fit.solution.root, df))
             wald = wald_of(fit, TermTest(functions, found))
         else:
@@ -98,9 +102,9 @@ def _of_type_3(fit: Fit, term: Term, drop: _Drop) -> Floats:
 
 
 def _uncorrelated(fit: Fit, inner: _Drop, outer: _Drop) -> Floats:
-    """Return the part of `outer` that is uncorrelated with `inner`, where V's estimate needs it."""
+    """Return the part of `outer` that is uncorrelated with `inner`, where the df need it."""
     root, functions = fit.solution.root, outer.functions
-    if fit.maximum is not None and 0 < inner.df < outer.df:
+    if (fit.maximum is not None or fit.has_own_df) and 0 < inner.df < outer.df:
         given = inner.functions / column_norms((inner.functions @ root).T)[:, None]
         shares = np.linalg.lstsq((given @ root).T, (functions @ root).T, rcond=None)[0]
         left = functions - shares.T @ given
@@ -144,7 +148,7 @@ def _test_cells(fit: Fit, test: str | None, p: str, found: Wald = _NO_TEST) -> d
         return {test: statistic, f"{p}(>{test})": chi2_pvalue(statistic, df)}
     fvalue, pvalue = f_test_of(statistic, df, df_denom, multiplier)
     cells = {"F": fvalue, f"{p}(>F)": pvalue}
-    if fit.estimate is not None:
+    if fit.estimate is not None or fit.has_own_df:
         # It comes last, so that the other columns are where statsmodels has them.
         cells["df_denom"] = df_denom if df else np.nan
     return cells

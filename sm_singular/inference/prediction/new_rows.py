@@ -112,11 +112,11 @@ def get_prediction(
         fit.sample.refuse_absorbed("Prediction under a Precision")
         found = None if exog is None else read_covariance(fit.sample, rows, given, V_cross)
         if found is not None and found.joint is not None:
-            parts = _by_precision(fit, design, rows, found.form)
-            return as_prediction(fit, rows, parts, row_labels, design)
+            loadings, *found_parts = _by_precision(fit, design, rows, found.form)
+            return as_prediction(fit, rows, found_parts, row_labels, design, loadings)
     errors = new_errors if residual else _less_residual
     variances, ties = errors(fit.sample, rows, given, V_cross, exog is None)
-    means = _means(fit, design, rows, effects)
+    means, loadings = _means(fit, design, rows, effects), design @ fit.solution.root
     if effects is not None:
         if fit.inflation is not None:
             warn(
@@ -125,16 +125,18 @@ def get_prediction(
             )
         if ties is not None:
             effects, variances = effects.given(fit, rows, ties)
-        means, of_mean = effects.values, effects.variances(fit)
-    elif ties is None:
+        parts = effects.values, effects.variances(fit), fit.scaled(variances)
+        return as_prediction(fit, rows, parts, row_labels)
+    if ties is None:
         of_mean = variances_of(fit, design)
     else:
         shift, explained, variances = condition(fit, rows, ties)
         means += shift
-        of_mean = spread_of(fit, design @ fit.solution.root - explained)
+        loadings -= explained
+        of_mean = spread_of(fit, loadings)
         of_mean[np.isnan(means)] = np.nan
     parts = means, of_mean, fit.scaled(variances)
-    return as_prediction(fit, rows, parts, row_labels, design if effects is None else None)
+    return as_prediction(fit, rows, parts, row_labels, design, loadings)
 
 
 def _by_precision(fit: Fit, design: Floats, rows: Rows, whole: Form) -> tuple[Floats, ...]:
@@ -149,7 +151,8 @@ def _by_precision(fit: Fit, design: Floats, rows: Rows, whole: Form) -> tuple[Fl
         left[at] = conditional.left(data[positions])
         variances[at] = conditional.variances()
     means = _means(fit, left[:, :-1], rows) - left[:, -1]
-    return means, variances_of(fit, left[:, :-1]), fit.scaled(variances)
+    loadings = left[:, :-1] @ fit.solution.root
+    return loadings, means, variances_of(fit, left[:, :-1]), fit.scaled(variances)
 
 
 def as_prediction(
@@ -158,10 +161,12 @@ def as_prediction(
     parts: Iterable[Floats],
     labels: Values = None,
     design: Floats | None = None,
+    loadings: Floats | None = None,
 ) -> Prediction:
     """Return the kept rows' means, their variances and the errors' variances as a prediction.
 
-    With the rows' `design`, the means have Kenward and Roger's df if the fit has them.
+    With the rows' `design`, the means have Kenward and Roger's df if the fit has them. With the
+    `loadings` of their errors on the root of C4, they have CR2's.
     """
     if labels is not None and len(labels) != rows.given:
         raise ValueError(f"row_labels has {len(labels)} labels for {rows.given} rows.")
@@ -173,6 +178,8 @@ def as_prediction(
     )
     if design is not None and fit.inflation is not None and fit.use_t:
         prediction._df_mean = _on_all_rows(np.full(len(design), fit.df_of(design)), rows)
+    elif loadings is not None and fit.cluster_df is not None and fit.use_t:
+        prediction._df_mean = _on_all_rows(fit.cluster_df_along(loadings), rows)
     return prediction
 
 

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from ...data.rows import Rows
+from ...errors import warn
 from ...limits import check_entries
 from ...linalg.arrays import Floats, strips, unit_columns
 from ..fit import Fit
+from ..robust.cov_types import CR2
 from ..robust.sandwich import Scores
 from ..uncertainty import robust_floor
 from .blup import Conditional, condition
@@ -37,6 +39,12 @@ class Estimated(NamedTuple):
         plain[np.isnan(self.values)] = np.nan
         if fit.sandwich is None:
             return fit.scaled(plain)
+        if fit.cov_type == CR2:
+            warn(
+                "cov_type='CR2' does not reach absorbed effects, so the errors of means that hold "
+                "them are NaN. Put a factor in the formula if each level spans several clusters."
+            )
+            return np.full(count, np.nan)
         n = fit.sample.table.n
         what = f"The robust variance of {count:,} means or effects, each with a weight on every row"
         check_entries(n * count, what, "Ask for fewer, or use the plain covariance")

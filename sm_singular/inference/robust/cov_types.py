@@ -14,6 +14,8 @@ from ...messages import listing, refuse_keywords, suggestion
 NONROBUST, FIXED_SCALE = "nonrobust", "fixed scale"
 HC_TYPES = ("HC0", "HC1", "HC2", "HC3")
 JACKKNIVES = ("cluster-jk", "cluster-crv3")
+CR2 = "CR2"
+CLUSTER_TYPES = ("cluster", CR2, *JACKKNIVES)
 
 #: The options of a `cov_type`.
 Keywords: TypeAlias = Mapping[str, Any]
@@ -28,6 +30,7 @@ _KEYWORDS: dict[str, dict[str, Any]] = {
     FIXED_SCALE: {"scale": 1.0},
     **{name: {} for name in HC_TYPES},
     **dict.fromkeys(("cluster", *JACKKNIVES), _CLUSTER),
+    CR2: {"groups": None, "df_correction": None},
     "HAC": {**_LAGS, "use_correction": False},
     "hac-panel": {**_CLUSTER, **_LAGS, "time": None, "use_correction": "hac"},
     "hac-groupsum": {**_LAGS, "time": None, "use_correction": "cluster", "df_correction": None},
@@ -45,6 +48,7 @@ _DESCRIPTIONS = {
     "hac-groupsum": descriptions["HAC-Groupsum"],
     # statsmodels 0.14 has no jackknife.
     **dict.fromkeys(JACKKNIVES, "Standard Errors are robust to cluster correlation (jackknife)"),
+    CR2: "Standard Errors are robust to cluster correlation (Bell and McCaffrey's CR2)",
     **descriptions,
 }
 
@@ -54,9 +58,12 @@ def read_cov_type(cov_type: str, given: Keywords) -> tuple[str, Keywords]:
     name = _SPELLINGS.get(str(cov_type).lower())
     if name is None:
         hint = suggestion(cov_type, _KEYWORDS)
-        if re.match(r"cr\w?\d|cl\w*[-_ ]?(cr|hc)", str(cov_type).lower()):
+        if re.match(r"cr[-_ \w]?\d|cl\w*[-_ ]?(cr|hc)|bell|brl", str(cov_type).lower()):
             # The nearest spelling would be an HC type, which overlooks the clusters.
-            hint = " For clusters, CR1 is 'cluster' and CR3 is 'cluster-crv3', each with groups."
+            hint = (
+                " For clusters, CR1 is 'cluster' and CR3 is 'cluster-crv3', and Bell and "
+                "McCaffrey's is 'CR2', each with groups."
+            )
         raise ValueError(
             f"cov_type is {cov_type!r}.{hint} Use one of {', '.join(map(repr, _KEYWORDS))}."
         )

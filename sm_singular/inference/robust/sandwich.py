@@ -25,13 +25,15 @@ from ...core.augmented import EXOG
 from ...core.solution import Solution
 from ...formulas.system import SystemDesign
 from ...linalg.arrays import Flags, Floats, Ints, group_sums, rows_by_size, slices
-from ...linalg.triangles import clean_product, precise_rows, ratio
+from ...linalg.triangles import clean_product, column_norms, positive, precise_rows, ratio
 from ...messages import listing
 from ...sample.row_index import GROUP
 from ...sample.sample import Sample
 from ...store.table import LeafRows, Table
-from ...tolerances import FUNCTION_NOISE
-from .cov_types import HC_TYPES, JACKKNIVES, Keywords
+from ...tolerances import FUNCTION_NOISE, STIFF
+from .cov_types import CLUSTER_TYPES, CR2, HC_TYPES, JACKKNIVES, Keywords
+from .cr2 import adjusted_scores
+from .cr2_df import ClusterDf
 from .lags import warn_of_gaps, warn_of_order, warn_of_units
 
 # The jackknife solves for this many numbers at a time.
@@ -62,11 +64,15 @@ class Sandwich(NamedTuple):
     blind: Floats
     #: The number of clusters or panels, for each way of grouping.
     counts: tuple[int, ...] = ()
+    #: CR2's degrees of freedom.
+    df: ClusterDf | None = None
 
     def undefined(self, loadings: Floats) -> Flags:
         """Say for each row of ``L @ root`` whether it reaches a blind direction."""
         reach = np.sum((loadings @ self.blind.T) ** 2, axis=1)
-        return np.asarray(reach > FUNCTION_NOISE**2 * np.sum(loadings**2, axis=1))
+        # CR2's blind directions are computed ones, and it misses only this share of the variance.
+        share = FUNCTION_NOISE**2 if self.df is None else FUNCTION_NOISE
+        return np.asarray(reach > share * np.sum(loadings**2, axis=1))
 
 
 class Scores:
@@ -84,7 +90,7 @@ class Scores:
                 "cov_type='HAC' takes 'time' only for a system. Sort the rows by time, or use "
                 "cov_type='hac-groupsum'."
             )
-        if not (name.startswith("cluster") or self.by_wide_row or table.is_diagonal):
+        if not (name in CLUSTER_TYPES or self.by_wide_row or table.is_diagonal):
             raise ValueError(
                 f"cov_type={name!r} needs a diagonal V: under a correlated V it would depend on "
                 "the order of the rows. Use cov_type='cluster', with clusters that hold whole "
@@ -112,6 +118,8 @@ class Scores:
             own = np.einsum("ij,ij->i", self.design[unit], self.dual[unit]) if unit.any() else 0.0
             blind = self.dual[unit][np.broadcast_to(own > FUNCTION_NOISE**2, unit.sum())]
             return Sandwich(scores.T @ scores, blind / np.linalg.norm(blind, axis=1)[:, None])
+        if self.name == CR2:
+            return self._bias_reduced()
         if self.name in JACKKNIVES:
             middle, counts = self._jackknife()
         else:
@@ -148,7 +156,7 @@ class Scores:
         """Estimate the covariance of the sum of `scores`, and count the groups."""
         if self.name in HC_TYPES:
             return scores.T @ scores, ()
-        if self.name.startswith("cluster"):
+        if self.name in CLUSTER_TYPES:
             return self._clustered(scores, correction)
         counts: tuple[int, ...] = ()
         panels, clusters = None, 0
@@ -192,16 +200,16 @@ class Scores:
 
     def _ways(self) -> list[Ints]:
         """Return the cluster of each row, for one or two ways of grouping."""
-        groups = self.keywords["groups"]
+        groups, table = self.keywords["groups"], self.sample.table
         columns = [None] if groups is None or groups.ndim == 1 else list(groups.T)
-        if len(columns) > (1 if self.name in JACKKNIVES else 2):
+        if len(columns) > (2 if self.name == "cluster" else 1):
             raise ValueError(
                 f"cov_kwds['groups'] has {len(columns)} columns. cov_type='cluster' takes one or "
-                "two, and the jackknife takes one."
+                "two, and the jackknife takes one, as does CR2."
             )
         ways = [self._codes("groups", column) for column in columns]
         for codes in ways:
-            for pairs in self.sample.table.form().ties(codes):
+            for pairs in () if table.is_diagonal else table.form().ties(codes):
                 raise ValueError(
                     f"V correlates {self.sample.name_rows(pairs[0])}, which are in "
                     f"different clusters. cov_type={self.name!r} takes clusters to be "
@@ -239,6 +247,20 @@ class Scores:
             nested = any(is_nested(levels[self.random], way[self.random]) for way in ways)
             count += 0 if nested else self._count(levels) - 1
         return clusters / (clusters - 1) * (self.n - 1) / (max(self.n - count - 1, 0) or np.nan)
+
+    def _bias_reduced(self) -> Sandwich:
+        codes, table, dual = self._ways()[0], self.sample.within, self.dual
+        # Columns such as raw dates leave B'A so far from I that a leverage of one would not show.
+        correlations = self.root / positive(column_norms(self.root.T))[:, None]
+        if np.linalg.svd(correlations, compute_uv=False).min(initial=1.0) * STIFF < 1:
+            values, axes = np.linalg.eigh(dual.T @ self.design)
+            dual = dual @ (axes / np.sqrt(values) @ axes.T)
+        resid = table.collect(lambda p: times_inverse(p.factor, self.resid[p.positions, None]))
+        swept = None if self.sample.absorbed is None else self.sample.swept
+        scores, blind, df = adjusted_scores(table, swept, codes, dual, resid[:, 0])
+        return Sandwich(
+            scores.T @ scores * self._factor(False, 0), blind, (self._count(codes),), df
+        )
 
     def _jackknife(self) -> tuple[Floats, tuple[int, ...]]:
         """Leave out each cluster's errors in turn; the exact relations stay."""
