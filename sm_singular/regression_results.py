@@ -216,7 +216,8 @@ class SingularGLSResults(ConclusionMembers, DiagnosticMembers, AlternativeMember
         Raises
         ------
         InvalidCovarianceError
-            If `V_cross` makes the whole covariance indefinite.
+            If `V_cross` makes the whole covariance indefinite. Where `V` is a number or a vector,
+            each new row is checked on its own.
         """
         if not isinstance(transform, (bool, np.bool_)):
             if V is not None or (weights is not None and V_cross is not None):
@@ -601,7 +602,9 @@ class SingularGLSResults(ConclusionMembers, DiagnosticMembers, AlternativeMember
     def with_endog(self, endog: Variable) -> "SingularGLSResultsWrapper | Responses":
         """Return the results for another response, or for many, under the same X, V and options.
 
-        V is not factored again, and any estimate of it is held.
+        V is not factored again, and any estimate of it is held. In a formula model the response
+        becomes a column of the data, which a later `add_obs` needs. It keeps its name, or is "y",
+        with "_new" appended if the data hold other values under that name.
 
         Parameters
         ----------
