@@ -1,18 +1,19 @@
-"""The README's example: ``python -m sm_singular``."""
+"""The README's first example: ``python -m sm_singular``."""
 
+import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from . import ARMA
+from . import BlockDiagonal
 
 
 def main() -> None:
-    """Fit Grunfeld's panel with firm effects and AR(1) errors, and then add its last year."""
-    data = sm.datasets.grunfeld.load_pandas().data
-    past, latest = data[data.year < 1954], data[data.year == 1954]
-    V = ARMA(1, time="year", groups="firm")
-    res = smf.glm_singular("invest ~ value + capital", past, V=V, absorb="firm").fit()
-    res = res.add_obs(latest)
+    """Fit travellers' choices, whose errors sum to zero, and then add ten more travellers."""
+    trips = sm.datasets.modechoice.load_pandas().data
+    trips["mode"] = trips["mode"].map({1: "air", 2: "train", 3: "bus", 4: "car"})
+    V = BlockDiagonal(np.eye(4) - 1 / 4, groups="individual")
+    res = smf.glm_singular("choice ~ 0 + mode + mode:hinc", trips[:800], V=V).fit()
+    res = res.add_obs(trips[800:])
     print(res.summary(slim=True))
 
 
