@@ -78,11 +78,17 @@ class Parametric(Family[RowVariables]):
     Notes
     -----
     New rows need no V of their own if the function returns a description by columns, or a
-    labelled matrix that has their labels too. V must have one rank at all the values between the
-    limits, and if it is singular, one null space.
+    labelled matrix that has their labels too. Otherwise they need ``V`` and ``V_cross``, and
+    then cannot be in a `refit`.
+
+    V must have one rank at all the values between the limits, and if it is singular, one null
+    space. If it loses rank on a limit, the estimate stops just short of it. The search steps back
+    from values at which V is indefinite, or the function raises a ValueError or an ArithmeticError,
+    so the valid values need not fill the limits.
 
     Saved results hold V at the estimate, and the function by its importable name. Without the
-    function they still load, and only `refit` and the test of nesting fail.
+    function they still load, and only `refit` and the test of nesting fail. `refit` also refuses a
+    function that no longer gives the V that was fitted.
 
     Examples
     --------

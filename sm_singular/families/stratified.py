@@ -61,6 +61,9 @@ class Stratified(Family[_Arranged]):
     `V_params` has V's names with the level in brackets, such as ``ar1[TRT]``. If V has no variances
     among its parameters, each level also has one, such as ``var[TRT]``.
 
+    Shares may add up in some levels and not in others. New rows must be of a level that was fitted,
+    and ``refit`` forgets one that has lost its rows.
+
     Examples
     --------
     >>> from sm_singular import Exchangeable, Stratified

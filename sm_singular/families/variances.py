@@ -38,7 +38,9 @@ class _Covariates(NamedTuple):
 class Variances(DiagonalFamily[_Covariates]):
     """Variances that depend on a level or on a covariate, as nlme's ``varIdent`` and ``varPower``.
 
-    Multiply it by a correlation, in either order, to give that correlation these variances.
+    Multiply it by a correlation, in either order, to give that correlation these variances. A row
+    of variance 0 is then correlated with no other. They cannot be estimated around a singular
+    correlation, whose exact relations they would move.
 
     Parameters
     ----------

@@ -61,7 +61,15 @@ class Components(Family[Summands]):
     What is not given is estimated, and `V_params` has it in the data's units. The results'
     `scale` is then the residual's factor. It is 1 if there is no residual or that has variances
     of its own to estimate, if there is a `known` part, or if some variances are given and others
-    estimated.
+    estimated. Under ML it is ``ssr / rank_V``, as in lme4. The search does not settle for a
+    variance beyond about 1e12 times the residual's.
+
+    A factor is named as in ``var(g)``, ``var(Spatial)``, ``var(Residual)`` or, for a matrix,
+    ``var(term1)``. Names that two terms share become ``Spatial: range`` and ``Residual: range``.
+
+    If the sum has matrices, give new rows the same `Components` with their own, which must not
+    correlate them with the old rows. A description whose parameters are all given counts as such a
+    matrix, unless `residual` is a V.
 
     Examples
     --------
@@ -433,6 +441,11 @@ class Grouped(Components):
         DataFrame meets them by label, and may hold more. An array meets them in sorted order.
     cov : float, array_like or DataFrame, optional
         The covariance of one group's effects, of any rank. By default it is estimated.
+
+    Notes
+    -----
+    The origin and unit of a variable change no fit, as long as `terms` span the same columns.
+    ``on_boundary`` has ``var(g)`` for a variance of 0, and ``corr(g)`` for a singular `cov`.
 
     Examples
     --------

@@ -76,11 +76,20 @@ class ARMA(Serial[Series]):
     -----
     One step between dates is their greatest common divisor, in months, half months, weeks,
     weekdays, days or time; the last trading days of months count as monthly. For irregular dates
-    it is the longest of a day, an hour, a minute and a second that the median gap reaches.
+    it is the longest of a day, an hour, a minute and a second that the median gap reaches. Rows
+    that are lost to ``missing`` or ``subset`` count in finding the step.
 
     Given coefficients are per unit of a numeric `time`. If all are estimated, the process moves in
     the longest step that the times share, such as 5 years or a twelfth. `V_params` then has AR(1)
-    per unit where that exists, and all else per step.
+    per unit where that exists, which for a negative one takes an odd step, and all else per step.
+    One that would round to 0 or 1 is given per power of ten. Its interval is made per step.
+
+    On irregular times an estimated AR(1) coefficient is positive, unless they are whole numbers
+    whose usual gap is at most 4, or is odd and divides four gaps in five. Nearly regular times,
+    such as 2021.083, give a warning if the residuals ask for a negative one.
+
+    Without `time`, a last row that lacked its response keeps its place if it is added later under
+    the same label.
 
     Numbers such as 202101, and dates whose day and month seem swapped, give a warning.
 

@@ -42,7 +42,11 @@ class Factors(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Entrywise(Family[Factors]):
-    """The product of its parts. Rows are uncorrelated if they differ in any part's groups."""
+    """The product of its parts. Rows are uncorrelated if they differ in any part's groups.
+
+    `Exchangeable` and a nugget lower the correlation of any two rows, even at one site. Of two
+    estimated `Unstructured` blocks, the second has a first variance of 1.
+    """
 
     kind = "entrywise"
 

@@ -101,6 +101,8 @@ class Spatial(Family[_Sites]):
     -----
     Each group is factored as a dense matrix, so ``options.max_dense_order`` limits its size.
 
+    The globe has a radius of 6,371 km, and a chord is within 0.1% of the arc up to 900 km.
+
     Examples
     --------
     >>> from sm_singular import Spatial

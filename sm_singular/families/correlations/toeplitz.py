@@ -63,7 +63,9 @@ class Toeplitz(Serial[_Pairs]):
     A given `rho` is per unit of a numeric `time`. Estimates count lags in the longest step that the
     times share. A lag that no group shows has no estimate, so new rows that need it are refused.
 
-    With `lags`, time and memory are linear in the number of rows.
+    With `lags`, time and memory are linear in the number of rows. The valid `rho` then depend on
+    the groups' times: one lag may reach 0.618 on four times, and 0.5 in a long series. So an
+    estimate may allow no longer series than the data have.
 
     Examples
     --------

@@ -47,6 +47,8 @@ _TOO_FEW = (
 class Unstructured(Family[Grouping]):
     """Any covariance between the levels of a variable, the same in all groups.
 
+    This is the way to estimate a shared block in long data; `SingularSUR` takes wide data.
+
     Parameters
     ----------
     by : str or array_like

@@ -89,7 +89,9 @@ class Kronecker(Specification):
     levels. The rows may then come in any order, and need not fill the grid. If just one factor
     is so matched, the rows of each label meet the other factor in their order.
 
-    Give `add_obs` and `get_prediction` the `Kronecker` of the old rows and the new.
+    Give `add_obs` and `get_prediction` the `Kronecker` of the old rows and the new. By position
+    only A can grow, so label both factors to add a row to B. Missing and dropped rows leave empty
+    cells, which may release exact relations.
 
     Examples
     --------

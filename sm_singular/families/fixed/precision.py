@@ -39,10 +39,15 @@ class Precision(Specification):
     -----
     A null vector of `Q` is a direction of infinite variance. Like a row of weight 0, it carries
     no information and no degree of freedom, and a regressor along it is not estimable. `rank_V`
-    is the rank of `Q`, and `llf` is the density of the contrasts that are left.
+    is the rank of `Q`, and `llf` is the density of the contrasts that are left. `resid` keeps
+    its part in those directions, and the first rows to reach them have no recursive residual. The
+    rows have no covariances, so ``V_cross``, ``absorb`` and varying coefficients are refused.
 
     Rows of `Q` that are missing, dropped or not in the data are integrated out, so that the
     other rows keep their covariance. That is not the model of a submatrix of `Q`.
+
+    A larger `Q` for new rows must leave the old ones their covariance, as a longer walk does. A map
+    with one more region does not, so fit under the whole map from the start, with labels.
 
     Examples
     --------
