@@ -1,7 +1,8 @@
 """How objects show themselves: as a line of text, and as a table in a notebook."""
 
 import html
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -12,6 +13,12 @@ _ROWS, _COLUMNS = 20, 10
 
 # Without these classes, a notebook typesets what stands between two dollar signs.
 _PLAIN = "tex2jax_ignore mathjax_ignore"
+
+# statsmodels shows this many decimals, of numbers within this many powers of ten from 1.
+_DECIMALS = 4
+
+# The digits of a float, and those that a computed number can be trusted with.
+_ALL_DIGITS, _SURE_DIGITS = 15, 12
 
 
 class Overview(NamedTuple):
@@ -66,3 +73,36 @@ def _text(value: object) -> str:
 
 def _cells(tag: str, values: Iterable[object]) -> str:
     return f"<tr>{''.join(f'<{tag}>{html.escape(_text(v))}</{tag}>' for v in values)}</tr>"
+
+
+def estimates_text(values: Iterable[float], errors: Iterable[float]) -> list[str]:
+    """Return estimates as an `Overview` shows numbers, but with the digits that errors call for."""
+    return [with_digits([_text(v)], [v], e)[0] for v, e in zip(values, errors, strict=True)]
+
+
+def with_digits(
+    cells: Sequence[str], values: Sequence[float], error: float, share: float = 0.1
+) -> list[str]:
+    """Return the `cells` of an estimate and of any numbers in its units, with enough digits.
+
+    All are written anew if one is rounded by that `share` of the estimate's standard `error`.
+    Without an error, the limit is a tenth of the estimate, or `share` of 0.001 if it is
+    exact or large.
+    """
+    size, allowed = abs(values[0]), share * error
+    if not error > size / 10**_SURE_DIGITS:
+        is_plain = math.isnan(error) and size < 10**_DECIMALS
+        error, allowed = 0.0, size / 10 if is_plain else min(size / 10, share / 1000)
+    pairs = list(zip(cells, values, strict=True))
+    if not any(abs(float(cell) - float(value)) >= allowed > 0 for cell, value in pairs):
+        return list(cells)
+    return [_written(value, error) if 0 < abs(value) < math.inf else cell for cell, value in pairs]
+
+
+def _written(value: float, error: float) -> str:
+    """Write a number down to the second digit of its error, or else with four digits or more."""
+    first = math.floor(math.log10(abs(value)))
+    last = math.floor(math.log10(error)) - 1 if error else min(first - 3, -_DECIMALS)
+    if -_DECIMALS <= first < _ALL_DIGITS:
+        return f"{value:.{min(max(-last, _DECIMALS), _ALL_DIGITS - 1 - first)}f}"
+    return f"{value:.{min(max(first - last, 3), _ALL_DIGITS - 1)}e}"

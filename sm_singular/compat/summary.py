@@ -18,7 +18,7 @@ from ..inference.fit import Fit
 from ..limits import MatrixTooLargeError
 from ..messages import listing
 from ..tolerances import QR_RESIDUE
-from .summary_tables import Summary, Summary2
+from .summary_tables import V_PARAM, Summary, Summary2, coefficient_cells, parameter_cells
 
 #: Labels and their values. For None, statsmodels fills in the value.
 Header = dict[str, str | None]
@@ -146,11 +146,15 @@ def first_summary(
         # statsmodels' table for this case has one cell, which breaks its LaTeX.
         else SimpleTable([[""] * 6], stubs=[_NO_COLUMNS], txt_fmt=fmt_params)
     )
+    numbers = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
+    for (_, *row), values in zip(table[1:], np.column_stack(numbers), strict=True):
+        for cell, text in zip(row, coefficient_cells([c.data for c in row], values), strict=True):
+            cell.data = text
     for header, column in details.columns.items():
         table.add_column(header, column)
     if results._fit.estimate is not None:
         frame = _estimate_table(results._fit, alpha)
-        cells = [[f"{value:10.4g}" for value in row] for row in frame.to_numpy()]
+        cells = [parameter_cells([f"{v:10.4g}" for v in row], row) for row in frame.to_numpy()]
         smry.add_table(SimpleTable(cells, list(frame), list(frame.index), txt_fmt=fmt_params))
 
     smallest = results.eigenvals[-1] if len(results.eigenvals) else np.nan
@@ -202,7 +206,7 @@ def second_summary(
 
 def _estimate_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return V's parameters, with their intervals unless an update has held them."""
-    table = v_params.values(fit).to_frame("V param")
+    table = v_params.values(fit).to_frame(V_PARAM)
     if fit.maximum is not None:
         table[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = v_params.intervals(fit, alpha)
     return table

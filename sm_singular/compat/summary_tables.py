@@ -1,13 +1,35 @@
 """statsmodels' summary classes, with every cell, title and note treated as text."""
 
+import copy
 import textwrap
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_latex
 
+from ..display import with_digits
 from ..inference.tables import TextTable, csv_text, html_text, latex_text
+
+#: The header of the first column in the table of V's parameters.
+V_PARAM = "V param"
+
+_DEFAULT_FORMAT = "%.4f"
+
+
+def coefficient_cells(cells: Sequence[str], values: Sequence[float]) -> list[str]:
+    """Keep the digits in a row of a coefficient, its error, its test and its interval."""
+    # The limit is a whole error, so that ordinary rows stay as statsmodels prints them.
+    own = with_digits([*cells[:2], *cells[4:6]], [*values[:2], *values[4:6]], values[1], 1.0)
+    return [*own[:2], *cells[2:4], *own[2:], *cells[6:]]
+
+
+def parameter_cells(cells: Sequence[str], values: Sequence[float]) -> list[str]:
+    """Keep the digits in a row of one of V's parameters, and any interval."""
+    reach = min((abs(end - values[0]) for end in values[1:] if np.isfinite(end)), default=np.nan)
+    return with_digits(cells, values, reach / 2)
 
 
 def _with_notes(body: str, gap: str, notes: str) -> str:
@@ -48,7 +70,11 @@ class Summary(summary.Summary):
     def as_latex(self) -> str:
         """Return the summary as LaTeX, for the booktabs package."""
         notes = " \\newline\n ".join(map(latex_text, self._notes()))
-        return _with_notes(summary.summary_return(self.tables, "latex"), "\n\n", notes)
+        # statsmodels would add the rows to the first table, and cut its own to the shortest.
+        joined = TextTable([], title=self.tables[0].title)
+        joined.output_formats = self.tables[0].output_formats
+        joined.extend(row for table in self.tables for row in table)
+        return _with_notes(joined.as_latex_tabular(), "\n\n", notes)
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
@@ -59,9 +85,30 @@ class Summary(summary.Summary):
 class Summary2(summary2.Summary):
     """What `summary2` returns: statsmodels' class, with text escaped in every format."""
 
+    def _shown(self) -> list[pd.DataFrame]:
+        """Return the tables, as text where the default format must not lose their digits."""
+        shown = list(self.tables)
+        for i, (frame, settings) in enumerate(zip(self.tables, self.settings, strict=True)):
+            # Users may edit the tables, so one is known by its columns and its numbers.
+            is_coefficients = list(frame.columns[:2]) == ["Coef.", "Std.Err."]
+            count = 6 if is_coefficients else frame.shape[1] * (V_PARAM in frame.columns[:1])
+            is_whole = 0 < count == frame.iloc[:, :count].select_dtypes(float).shape[1]
+            if is_whole and settings["float_format"] == _DEFAULT_FORMAT:
+                keep = coefficient_cells if is_coefficients else parameter_cells
+                rows = frame.itertuples(index=False)
+                cells = [keep(_formatted(row, _DEFAULT_FORMAT), row) for row in rows]
+                shown[i] = pd.DataFrame(cells, frame.index, frame.columns)
+        return shown
+
     def _text_tables(self) -> list[TextTable]:
-        pairs = zip(self.tables, self.settings, strict=True)
+        pairs = zip(self._shown(), self.settings, strict=True)
         return [_frame_table(frame, **settings) for frame, settings in pairs]
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        shown = copy.copy(self)
+        shown.tables = self._shown()
+        return summary2.Summary.as_text(shown)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
@@ -87,16 +134,16 @@ class Summary2(summary2.Summary):
         return _with_notes("\n".join(parts), "\n\n", csv_text([note] for note in self.extra_txt))
 
 
+def _formatted(row: Sequence[object], float_format: str) -> list[str]:
+    return [float_format % value if pd.api.types.is_number(value) else str(value) for value in row]
+
+
 def _frame_table(
     frame: pd.DataFrame, index: bool, header: bool, float_format: str, align: str
 ) -> TextTable:
     """Lay out one of the tables of a `Summary2` under its settings."""
-    cells = [
-        [float_format % value if pd.api.types.is_number(value) else str(value) for value in row]
-        for row in frame.itertuples(index=False)
-    ]
     return TextTable(
-        cells,
+        [_formatted(row, float_format) for row in frame.itertuples(index=False)],
         headers=list(map(str, frame.columns)) if header else None,
         stubs=list(map(str, frame.index)) if index else None,
         ltx_fmt={**fmt_latex, "data_aligns": align, "header_align": align},
