@@ -149,6 +149,20 @@ class SingularGLS(BaseModel):
         Returns
         -------
         SingularGLS
+
+        Examples
+        --------
+        A line through a first point that has no error, and then one more row:
+
+        >>> import pandas as pd
+        >>> import statsmodels.formula.api as smf
+        >>> import sm_singular
+        >>> data = pd.DataFrame({"x": [0, 1, 2, 3, 4], "y": [1, 3, 2, 5, 4], "v": [0, 1, 1, 1, 1]})
+        >>> res = smf.glm_singular("y ~ x", data[:4], V="v").fit()
+        >>> res.params.round(3).to_dict(), res.bse.round(3).to_dict()
+        ({'Intercept': 1.0, 'x': 1.143}, {'Intercept': 0.0, 'x': 0.311})
+        >>> res.add_obs(data[4:]).params.round(3).to_dict()
+        {'Intercept': 1.0, 'x': 0.933}
         """
         refuse_keywords(unknown, keywords_of(SingularGLS.from_formula), "glm_singular")
         settings = Settings(missing, hasconst, tol, on_inconsistent, relation_tol)

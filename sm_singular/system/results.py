@@ -50,11 +50,14 @@ def _with_block_known(method: Callable[..., object]) -> property:
 class SingularSURResults(SingularGLSResults):
     """The fit of a `SingularSUR` system.
 
+    Four updates give new results without a fresh fit: `add_obs`, `drop_obs`, `add_regressors` and
+    `drop_regressors`. They hold `block`, as do the diagnostics, and `refit` estimates it again.
+
     Arguments with an entry for each row are for the wide rows. `resid`, `wresid`, `fittedvalues`
     and `predict` have a column for each equation. `nobs`, the ranks and the degrees of freedom
     count cells, one for each equation of each row. `rsquared` is McElroy's, and `fvalue` tests
-    that each equation's mean is constant. The updates and diagnostics hold `block`. By default the
-    unit of `get_influence`, `outlier_test` and `get_recursive` is the wide row.
+    that each equation's mean is constant. By default the unit of `get_influence`, `outlier_test`
+    and `get_recursive` is the wide row.
     """
 
     _sample: SystemSample

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import pydoc
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -140,3 +141,8 @@ def test_descriptions_give_their_arguments_back():
     for own in product, copy.deepcopy(product), pickle.loads(pickle.dumps(product)):
         assert (own.by, own.coords, own.range, own.kernel) == ("sex", ["e", "n"], 3, "exponential")
         assert own.variances.to_dict() == {"f": 1, "m": 2}
+
+
+def test_help_names_the_updates_of_a_system():
+    top = pydoc.render_doc(RESULTS["system"]())[:600]
+    assert all(name in top for name in ("add_obs", "drop_obs", "add_regressors", "drop_regressors"))
