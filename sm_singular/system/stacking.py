@@ -46,6 +46,13 @@ class WideRows(RowLookup):
     labelled: bool = True
 
 
+class _FixedResponses(SystemDesign):
+    """The design of `by_cell`. One column cannot hold the responses of a wide row."""
+
+    def with_response(self, name: str, frame: pd.DataFrame) -> "_FixedResponses":
+        return self
+
+
 class SystemSample(Sample):
     """A stacked sample whose arguments are matched to the wide rows, as is its `origin`."""
 
@@ -147,11 +154,12 @@ class SystemSample(Sample):
         return np.asarray(aligned)[self.cells]
 
     def by_cell(self) -> Sample:
-        """Return the stacked rows as those of one equation, with `cell_labels` and no formula."""
+        """Return the stacked rows as those of one equation, labelled by `cell_labels`."""
         tags = self.row_index.tags() | {LABEL: self.cell_labels()}
-        stored = self.table, RowIndex.of(self.table.ids, tags, None)
+        stored = self.table, RowIndex.of(self.table.ids, tags, self.row_index.frame)
         own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(Sample(**own), stored=stored, design=None, origin=None)
+        design = _FixedResponses(self.design.equations)
+        return replace(Sample(**own), stored=stored, design=design, origin=None)
 
     def with_responses_of(self, cells: Sample) -> Sample:
         """Undo `by_cell` after y has changed. Each formula's response becomes a new column."""

@@ -119,7 +119,8 @@ def test_the_bootstrap_of_a_mixed_model():
 def test_the_bootstrap_of_a_share_system(serial):
     def fit(data):
         model = SingularSUR.from_formula(SHARES, data, serial=serial)
-        return model.fit(constraints="b_x = 0")
+        robust = {} if serial else {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}
+        return model.fit(constraints="b_x = 0", **robust)
 
     data = DATA.assign(x=DATA.x.mask(DATA.t == 3))
     res, t = fit(data), np.delete(np.arange(N), 3)
@@ -136,6 +137,7 @@ def test_the_bootstrap_of_a_share_system(serial):
     again = pickle.loads(pickle.dumps(held)).refit()
     assert_allclose(again.V_params, fresh.V_params, rtol=1e-4)
     assert_frame_equal(again.resid, fresh.resid, atol=1e-6)
+    assert_allclose(again.bse, fresh.bse, rtol=1e-4)
     assert again.llf == pytest.approx(fresh.llf)
 
 
