@@ -54,9 +54,10 @@ def test_a_turning_point_in_raw_years():
     assert_allclose(tables[0].iloc[0, :2] - [2020, 0], tables[1].iloc[0, :2], rtol=1e-6)
 
 
-def test_a_distance_between_large_coordinates():
+@pytest.mark.parametrize("error", [3e-3, 1e-6])
+def test_a_distance_between_large_coordinates(error):
     X = np.tile(np.eye(4), (5, 1))
-    y = X @ [4_649_394.08, 402.35, 4_649_424.08, 442.35] + rng.normal(0, 0.003, 20)
+    y = X @ [4_649_394.08, 402.35, 4_649_424.08, 442.35] + rng.normal(0, error, 20)
     res = SingularGLS(y, X).fit()
     found = res.delta_method(lambda b: np.hypot(*(b[:2] - b[2:]))).summary_frame()
     assert_allclose(found.se, res.bse[0] * 2**0.5, rtol=1e-5)
@@ -73,6 +74,8 @@ def test_only_an_estimable_function_is_accepted(unit):
             res.delta_method(wrong)
     with pytest.raises(NotEstimableError, match="at 'bad',"):
         res.delta_method(lambda b: {"good": b.Intercept, "bad": np.exp(b.x)})
+    with pytest.raises(NotEstimableError):
+        glm_singular("y ~ x + w", DATA.assign(w=DATA.x * unit)).fit().delta_method(lambda b: b.w)
 
 
 def test_elasticities_of_shares_have_a_singular_covariance():

@@ -183,7 +183,7 @@ def test_an_estimated_v_gives_its_df_and_its_adjustment(ddf):
     absorbing = glm_singular("y ~ arm", DATA, V=V, absorb="site").fit(ddf=ddf).marginal_means("arm")
     with pytest.warns(match="do not reach the absorbed"):
         absorbing.summary_frame()
-    assert (absorbing.contrast("pairwise").summary_frame().df < 174).all()
+    assert (absorbing.contrast([0.1, 0.2, -0.3]).summary_frame().df < 174).all()
 
 
 def test_the_df_beside_an_empty_cell_do_not_depend_on_the_coding():
@@ -214,6 +214,21 @@ def test_what_a_constraint_fixes_has_no_error():
     assert np.isnan(table.pvalue.iloc[0])
     assert (table.se.iloc[1:] > 0).all()
     assert res.joint_tests().df_num.iloc[0] == 1
+
+
+def test_rounding_in_a_coding_or_in_weights_hides_nothing():
+    model = glm_singular("y ~ C(dose, Poly) + C(id % 7, Diff)", DATA)
+    res = model.fit_constrained((np.eye(9)[[0, 2]], [1, 0]))
+    assert res.marginal_means("dose").summary_frame().se[20] == 0
+    data = DATA[DATA.dose != 20].astype({"dose": pd.CategoricalDtype([10, 20, 40])})
+    tests = [glm_singular(f"y ~ {f}", data).fit().joint_tests() for f in ("dose", "C(dose, Poly)")]
+    assert_allclose(*tests)
+    data, tables = DATA.assign(treated=DATA.id < 9), []
+    for terms, absorb in ("arm + C(treated)", "id"), ("arm + C(treated) + C(id)", None):
+        with pytest.warns(match="cannot be estimated"):
+            means = glm_singular(f"y ~ {terms}", data, absorb=absorb).fit().marginal_means("arm")
+        tables.append(means.contrast([0.1, 0.2, -0.3]).summary_frame())
+    assert_allclose(*tables, equal_nan=False)
 
 
 def test_the_means_of_shares_add_up_exactly():
