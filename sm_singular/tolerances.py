@@ -23,6 +23,10 @@ FUNCTION_NOISE = 1e-9
 #: Relative error at which a series or a quadrature for the inverse root of a matrix is cut off.
 ROOT_ERROR = 1e-12
 
+#: CR2 is refused where rounding leaves the whitened design further than this from orthonormal.
+#: Columns that are only just not collinear, by COLUMN_NOISE, stay within it.
+LEVERAGE_ERROR = 1e-2
+
 #: What an orthogonal transformation leaves of a row that depends on the others.
 QR_RESIDUE = 16 * EPS
 

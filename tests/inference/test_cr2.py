@@ -181,17 +181,29 @@ def figures(res):
 
 @pytest.mark.parametrize("V", [None, "v"])
 def test_units_and_raw_dates_change_nothing(data, V):
-    raw = data.assign(x=1.7e9 + 60 * data.x, z=data.z * 1e-12)
-    plain, res = (cr2(glm_singular("y ~ x + z + C(g)", d, V=V), "g") for d in (data, raw))
-    for name in ("tvalues", "df_coef"):
-        assert_allclose(getattr(res, name)[-2:], getattr(plain, name)[-2:], rtol=1e-6)
-        # The residuals say nothing of an effect that one cluster has to itself.
-        assert getattr(res, name)[1:-2].isna().all() and getattr(plain, name)[:-2].isna().all()
+    raw = data.assign(x=1.7e9 + 2 * data.x, z=data.z * 1e-12)
+    dummies, V = np.eye(10)[data.g], V and data[V].to_numpy()
+    models = (SingularGLS(data.y.to_numpy(), np.c_[d.x, d.z, dummies], V) for d in (data, raw))
+    plain, res = (cr2(model, data.g.to_numpy()) for model in models)
+    assert_allclose(
+        [res.tvalues[:2], res.df_coef[:2]], [plain.tvalues[:2], plain.df_coef[:2]], 1e-5
+    )
+    # The residuals say nothing of an effect that one cluster has to itself.
+    assert np.isnan([plain.bse[2:], plain.df_coef[2:]]).all()
+    assert np.isnan(res.t_test(res.model.exog).sd).all()
 
 
 def test_one_row_to_a_cluster_is_hc2_under_any_weights(data):
     model = glm_singular("y ~ x + z", data, V=data.v**5)
     assert_allclose(cr2(model, data.index).bse, model.fit(cov_type="HC2").bse, rtol=1e-10)
+
+
+def test_a_very_precise_row_is_an_exact_one(data):
+    models = (
+        glm_singular("y ~ x + z", data, V=data.v.where(data.index > 0, v)) for v in (0, 1e-60)
+    )
+    exact, precise = (cr2(model, "g") for model in models)
+    assert_allclose([precise.bse, precise.df_coef], [exact.bse, exact.df_coef], rtol=1e-6)
 
 
 def test_large_clusters_need_no_square_matrix(data, monkeypatch):

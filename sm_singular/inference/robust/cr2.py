@@ -4,6 +4,10 @@ For a block ``D'D`` of V whose residuals have covariance S, it is ``D'(D S D')^(
 pseudo-inverse (Pustejovsky and Tipton, 2018). Here each cluster is whitened along the block's
 eigenvectors. With L its eigenvalues, and Z its rows of an orthonormal basis of the design, the
 score is then ``Y'e``, where ``Y = L (L (I - Z Z') L)^(-1/2) Z``.
+
+The covariance is unbiased under V, unless a cluster fits some direction alone, as it does its own
+dummy. A function that reaches such a direction has no variance. Unless L is a multiple of I, that
+of the others is then somewhat too small, as in clubSandwich.
 """
 
 from collections.abc import Iterator
@@ -49,15 +53,15 @@ def adjusted_scores(
     random = (variances > 0) & (variances < np.inf)
     variances = np.where(random, variances, 0.0)
     form = None if table.is_diagonal else table.form()
-    k = dual.shape[1]
+    k, is_plain = dual.shape[1], form is None and not np.ptp(variances)
     effects = None if swept is None else _Effects(swept, codes)
     width = k + (effects.shared if effects else 0)
     what = f"cov_type='CR2' keeps the leverage of each cluster on {width:,} columns"
     check_entries(2 * width * int(np.minimum(np.bincount(codes), k).sum()), what, _INSTEAD)
-    scores, blind, parts = [], [], []
+    found = []
     for alike in rows_by_size(codes):
         size = alike.shape[1]
-        for at in slices(len(alike), _BATCH // (size * (width + 1 if form is None else size))):
+        for at in slices(len(alike), _BATCH // (size * (width + (1 if is_plain else size)))):
             rows = alike[at]
             root, values = _roots(form, rows, variances[rows])
             is_even = values.min() >= 1 - COLUMN_NOISE
@@ -66,11 +70,9 @@ def adjusted_scores(
                 columns = np.concatenate([columns, *effects.columns(rows, is_even)], axis=2)
             times = np.multiply if form is None else np.matmul
             columns, errors = times(root, columns), times(root, resid[rows][:, :, None])
-            adjusted, lost = _adjusted(columns, k, None if is_even else values)
-            scores.append((transposed(errors) @ adjusted)[:, 0])
-            blind.append(lost)
-            parts.append(Clusters.of(adjusted, columns[:, :, :width]))
-    return np.vstack(scores), np.vstack(blind), ClusterDf(parts)
+            found.append(_adjusted(columns, errors, None if is_even else values, k, width))
+    scores, blind, parts = zip(*found, strict=True)
+    return np.vstack(scores)[:, :, 0], np.vstack(blind), ClusterDf(list(parts))
 
 
 class _Effects:
@@ -126,30 +128,44 @@ def _roots(form: Form | None, rows: Ints, variances: Floats) -> tuple[Floats, Fl
     return root, np.where(values > 0, values / positive(values.max(axis=1))[:, None], 1.0)
 
 
-def _adjusted(columns: Floats, k: int, values: Floats | None) -> tuple[Floats, Floats]:
-    """Return the first k columns of Y, and the combinations of them that have no residual.
+def _adjusted(
+    columns: Floats, errors: Floats, values: Floats | None, k: int, shared: int
+) -> tuple[Floats, Floats, Clusters]:
+    """Return `adjusted_scores` for some clusters, whose `columns` are Z and `values` are L or None.
 
-    `values` is L, or None if that is the identity.
+    The first k columns belong to the coefficients, and the first `shared` reach other clusters.
     """
     design, (size, width) = columns[:, :, :k], columns.shape[1:]
-    if np.einsum("ijk,ijk->i", columns, columns).max() < _LIGHT:
-        if values is None and width <= size:
-            return columns @ _series(gram(transposed(columns)))[:, :, :k], np.empty((0, k))
-        if values is None:
-            return _series(gram(columns)) @ design, np.empty((0, k))
-        if size <= _SMALL:
-            return _by_iteration(gram(columns), values) @ design, np.empty((0, k))
-    axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    room = 1 - lengths**2
-    lost = room <= FUNCTION_NOISE
-    room[lost] = 0.0
-    along = transposed(axes) @ design
-    if values is not None:
-        adjusted = _by_quadrature(design, axes * lengths[:, None], room, values)
+    blind = np.empty((0, k))
+    is_light = np.einsum("ijk,ijk->i", columns, columns).max() < _LIGHT
+    if is_light and values is None and width <= size:
+        hat = gram(transposed(columns))
+        turn = _series(hat)[:, :k]
+        return (
+            turn @ (transposed(columns) @ errors),
+            blind,
+            Clusters(hat[:, :k, :k].copy(), turn @ hat),
+        )
+    if is_light and (values is None or size <= _SMALL):
+        turn = _series(gram(columns)) if values is None else _by_iteration(gram(columns), values)
+        errors, taken = turn @ errors, turn @ columns[:, :, :shared]
     else:
-        adjusted = design + axes @ (along * (positive(room) ** -0.5 - 1)[:, :, None])
-    adjusted -= axes @ (transposed(axes) @ adjusted * lost[:, :, None])
-    return adjusted, along[lost & (np.square(along).sum(axis=2) > FUNCTION_NOISE)]
+        axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+        room = np.where(1 - lengths**2 > FUNCTION_NOISE, 1 - lengths**2, 0.0)
+
+        def times_power(a: Floats, power: float) -> Floats:
+            """Multiply by a power of ``I - Z Z'``, on its column space."""
+            change = (room > 0) * positive(room) ** power - 1
+            return a + axes @ (transposed(axes) @ a * change[:, :, None])
+
+        blind = (transposed(axes) @ design)[room == 0]
+        blind = blind[np.square(blind).sum(axis=1) > FUNCTION_NOISE]
+        if values is None:
+            design = times_power(design, 0.0)
+        else:
+            design = times_power(_by_quadrature(design, axes * lengths[:, None], room, values), 0.5)
+        errors, taken = times_power(errors, -0.5), times_power(columns[:, :, :shared], -0.5)
+    return transposed(design) @ errors, blind, Clusters.of(transposed(design), taken)
 
 
 def _series(hat: Floats) -> Floats:
@@ -165,12 +181,12 @@ def _series(hat: Floats) -> Floats:
 
 
 def _by_iteration(hat: Floats, values: Floats) -> Floats:
-    """Solve ``A'(I - hat) A = I`` for the A that is L times a symmetric matrix."""
-    shares = values[:, :, None] / (values[:, :, None] + values[:, None])
+    """Solve ``A (I - hat) A' = I`` for the A that is a symmetric matrix times L."""
+    shares = values[:, None] / (values[:, :, None] + values[:, None])
     identity = np.eye(hat.shape[1])
     found, left, error = identity + hat * shares, identity - hat, np.inf
     while error > ROOT_ERROR:
-        miss = transposed(found) @ (left @ found) - identity
+        miss = found @ left @ transposed(found).copy() - identity
         error = max(miss.max(), -miss.min())
         found -= miss * shares
     return found

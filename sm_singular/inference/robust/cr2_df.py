@@ -29,22 +29,19 @@ def gram(stack: Floats) -> Floats:
 
 
 class Clusters(NamedTuple):
-    """Clusters of one size. With ``g = loadings @ left``, P is ``g @ own @ g.T`` within each."""
+    """P within some clusters, and f, for the columns of the root of C4.
 
-    left: Floats
+    Where they have fewer rows than it has columns, P is ``own @ own.T`` and f is ``own @ taken``.
+    """
+
     own: Floats
-    #: f is ``g @ taken``.
     taken: Floats
 
     @classmethod
-    def of(cls, adjusted: Floats, columns: Floats) -> "Clusters":
-        """Keep the fewer numbers, given Y and Z: by rows, or by coefficients."""
-        size, k = adjusted.shape[1:]
-        left = transposed(adjusted)
-        if size < k:
-            return cls(left, np.eye(size) - gram(columns), columns.copy())
-        taken = left @ columns
-        return cls(np.eye(k)[None], left @ adjusted - gram(taken), taken)
+    def of(cls, root: Floats, taken: Floats) -> "Clusters":
+        """Keep those two factors or their products, whichever have fewer numbers."""
+        k, size = root.shape[1:]
+        return cls(root, taken) if size < k else cls(gram(root), root @ taken)
 
 
 class ClusterDf:
@@ -55,63 +52,57 @@ class ClusterDf:
         self._count = sum(len(part.own) for part in parts)
         self._width = parts[0].taken.shape[2]
 
-    @cached_property
-    def _mean(self) -> Floats:
-        """The mean of the sandwich's middle. It is I, unless a cluster fits a direction alone."""
-        sums = []
-        for left, own, _ in self.parts:
-            own = own.sum(axis=0)[None] if len(left) == 1 else own
-            sums.append(np.tensordot(left @ own, left, ([0, 2], [0, 2])))
-        return np.asarray(np.sum(sums, axis=0))
-
     def each(self, loadings: Floats) -> Floats:
-        """Return Satterthwaite's degrees of freedom for each row."""
+        """Return Satterthwaite's degrees of freedom for each row, of unit length."""
         count, k = loadings.shape
-        loadings = loadings / np.sqrt(np.sum(loadings @ self._mean * loadings, axis=1))[:, None]
         # Many functions of few coefficients share one pass over the clusters.
-        form = self._quartic if min(count, self._count) > k * self._width > 0 else None
-        sums = np.empty(count)
-        for at in strips(count, self._count * self._width if form is None else k * k):
+        forms = self._forms if min(count, self._count) > k * self._width else None
+        df = np.empty(count)
+        for at in strips(count, self._count * self._width if forms is None else k * k):
             rows = loadings[at]
-            if form is None:
-                sums[at] = _over_pairs(*self._moments(rows[:, None])) / 2
+            if forms is None:
+                within, f = self._moments(rows[:, None])
+                df[at] = 2 * within.sum(axis=(1, 2, 3)) ** 2 / _over_pairs(within, f)
             else:
-                squares = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
-                sums[at] = np.einsum("ij,ij->i", squares @ form, squares)
-        return 1 / sums
+                products = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+                df[at] = (products @ forms[0]) ** 2 / np.sum(products @ forms[1] * products, axis=1)
+        return df
 
     def joint(self, axes: Floats) -> float:
         """Return the degrees of freedom of the Wishart matrix, for orthonormal rows."""
-        axes = np.linalg.solve(np.linalg.cholesky(axes @ self._mean @ axes.T), axes)
-        return len(axes) * (len(axes) + 1) / float(_over_pairs(*self._moments(axes[None]))[0])
+        within, f = self._moments(axes[None])
+        turn = np.linalg.inv(np.linalg.cholesky(within[0].sum(axis=0)))
+        return len(axes) * (len(axes) + 1) / float(_over_pairs(turn @ within @ turn.T, turn @ f)[0])
 
     def _moments(self, sets: Floats) -> tuple[Floats, Floats]:
         """Return ``P[c, c]`` and ``f[c]`` for some sets of functions, by set and by cluster."""
         count, size, k = sets.shape
-        within = np.empty((count, self._count, size, size))
-        f, start = np.empty((count, self._count, size, self._width)), 0
-        for left, own, taken in self.parts:
-            at, shape = slice(start, start + len(own)), (count, size, left.shape[2])
-            g = sets.reshape(-1, k) @ left
-            pulled = (g @ own).reshape(len(own), *shape)
-            found = np.einsum(
-                "cqsi,cqti->qcst", pulled, g.reshape(len(g), *shape), optimize=size > 1
-            )
-            within[:, at] = found
-            f[:, at] = (g @ taken).reshape(len(own), count, size, -1).swapaxes(0, 1)
+        within = np.empty((self._count, count, size, size))
+        f, start = np.empty((self._count, count * size, self._width)), 0
+        for own, taken in self.parts:
+            at, shape = slice(start, start + len(own)), (-1, count, size, own.shape[2])
+            left = sets.reshape(-1, k) @ own
+            right = left if own.shape[2] < k else sets.reshape(1, -1, k)
+            within[at] = _products(left.reshape(shape), right.reshape(shape))
+            np.matmul(right, taken, out=f[at])
             start = at.stop
-        return within, f
+        return within.swapaxes(0, 1), f.reshape(self._count, count, size, -1).swapaxes(0, 1)
 
     @cached_property
-    def _quartic(self) -> Floats | None:
-        """The sum of the squares of one function's P, as a form in the products of its loadings."""
-        k, width = len(self._mean), self._width
+    def _forms(self) -> tuple[Floats, Floats] | None:
+        """The sums of one function's ``P[c, c]`` and ``P[c, d]**2``, in its loadings' products."""
+        k, width = self.parts[0].own.shape[1], self._width
         within, f = (each[0] for each in self._moments(np.eye(k)[None]))
         within, taken, f = (each.reshape(len(f), -1) for each in (within, gram(f), f))
         if taken.max() > _HEAVY:
             return None
         across = (f.T @ f).reshape(k, width, k, width).transpose(1, 3, 0, 2).reshape(-1, k * k)
-        return np.asarray(within.T @ within + across.T @ across - taken.T @ taken)
+        return within.sum(axis=0), within.T @ within + across.T @ across - taken.T @ taken
+
+
+def _products(a: Floats, b: Floats) -> Floats:
+    """Return ``a @ b.T`` for each matrix. For single rows `einsum` is the quicker."""
+    return np.einsum("...si,...ti", a, b) if a.shape[-2] == 1 else a @ transposed(b)
 
 
 def _terms(blocks: Floats) -> Floats:
@@ -123,7 +114,7 @@ def _over_pairs(within: Floats, f: Floats) -> Floats:
     """Return the sum for each set of functions."""
     count, clusters, size, width = f.shape
     total = _terms(within).sum(axis=1)
-    taken = np.einsum("qcsi,qcti->qcst", f, f, optimize=size > 1)
+    taken = _products(f, f)
     # The pairs of a heavy cluster are summed one by one, and so are all if they are few.
     direct = (np.einsum("qcss->qc", taken).max(axis=0) > _HEAVY) | (clusters <= width)
     rows = f.reshape(count, clusters * size, width)

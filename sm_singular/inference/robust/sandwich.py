@@ -11,7 +11,7 @@ such meaning, which is why the other types need a diagonal V. A system's HAC sum
 each wide row, which is such a block.
 """
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ from ...messages import listing
 from ...sample.row_index import GROUP
 from ...sample.sample import Sample
 from ...store.table import LeafRows, Table
-from ...tolerances import FUNCTION_NOISE, STIFF
+from ...tolerances import FUNCTION_NOISE, LEVERAGE_ERROR, STIFF
 from .cov_types import CLUSTER_TYPES, CR2, HC_TYPES, JACKKNIVES, Keywords
 from .cr2 import adjusted_scores
 from .cr2_df import ClusterDf
@@ -96,18 +96,31 @@ class Scores:
                 "the order of the rows. Use cov_type='cluster', with clusters that hold whole "
                 "blocks of V."
             )
-        #: B.
-        self.dual = table.collect(lambda p: times_inverse(p.factor, p.data[:, EXOG] @ self.root))
         self.resid = residuals_to_weigh(table, solution.params)
         variances = table.variances()
         #: Whether a row has an error and is in the fit.
         self.random = (variances > 0) & (variances < np.inf)
+        self._weights = self.random / positive(variances) if table.is_diagonal else None
+        self._precise = precise_rows(np.sqrt(variances))
+        #: B.
+        self.dual = self._times_inverse(self._design_of)
         self.n, self.df = sample.table.reduced.rank_V, solution.df_resid or np.nan
+
+    def _design_of(self, piece: LeafRows) -> Floats:
+        return clean_product(piece.data[:, EXOG], self.root, self._precise[piece.positions])
+
+    def _times_inverse(self, columns: Callable[[LeafRows], Floats]) -> Floats:
+        table = self.sample.within
+        if self._weights is None:
+            return table.collect(lambda piece: times_inverse(piece.factor, columns(piece)))
+        found = table.collect(columns)
+        found *= self._weights[:, None]
+        return found
 
     @cached_property
     def design(self) -> Floats:
         """A."""
-        return self.sample.within.collect(lambda piece: piece.data[:, EXOG] @ self.root)
+        return self.sample.within.collect(self._design_of)
 
     def sandwich(self) -> Sandwich:
         """Return the covariance, with its corrections for a small sample."""
@@ -254,8 +267,13 @@ class Scores:
         correlations = self.root / positive(column_norms(self.root.T))[:, None]
         if np.linalg.svd(correlations, compute_uv=False).min(initial=1.0) * STIFF < 1:
             values, axes = np.linalg.eigh(dual.T @ self.design)
+            if not (np.abs(values - 1) < LEVERAGE_ERROR).all():
+                raise ValueError(
+                    "cov_type='CR2' needs the rows' leverages, which rounding has spoilt. Centre "
+                    "the columns of X, and give the most precise rows a variance of zero."
+                )
             dual = dual @ (axes / np.sqrt(values) @ axes.T)
-        resid = table.collect(lambda p: times_inverse(p.factor, self.resid[p.positions, None]))
+        resid = self._times_inverse(lambda piece: self.resid[piece.positions, None])
         swept = None if self.sample.absorbed is None else self.sample.swept
         scores, blind, df = adjusted_scores(table, swept, codes, dual, resid[:, 0])
         return Sandwich(
