@@ -190,7 +190,8 @@ def test_units_and_raw_dates_change_nothing(data, V):
     )
     # The residuals say nothing of an effect that one cluster has to itself.
     assert np.isnan([plain.bse[2:], plain.df_coef[2:]]).all()
-    assert np.isnan(res.t_test(res.model.exog).sd).all()
+    weights = dummies.T if V is None else dummies.T / V
+    assert np.isnan(res.t_test(weights @ res.model.exog).sd).all()
 
 
 def test_one_row_to_a_cluster_is_hc2_under_any_weights(data):

@@ -136,7 +136,7 @@ def _adjusted(
     The first k columns belong to the coefficients, and the first `shared` reach other clusters.
     """
     design, (size, width) = columns[:, :, :k], columns.shape[1:]
-    blind = np.empty((0, k))
+    blind: Floats = np.empty((0, k))
     is_light = np.einsum("ijk,ijk->i", columns, columns).max() < _LIGHT
     if is_light and values is None and width <= size:
         hat = gram(transposed(columns))
