@@ -8,6 +8,7 @@ import statsmodels.formula.api as _smf
 from .alternatives.sufficiency import is_linearly_sufficient
 from .anova import anova_lm, compare_fits
 from .chunks import fit_chunks
+from .conclusions.estimates import Estimates
 from .errors import (
     InconsistencyWarning,
     InconsistentModelError,
@@ -53,6 +54,7 @@ __all__ = [
     "Antedependence",
     "BlockDiagonal",
     "Components",
+    "Estimates",
     "Exchangeable",
     "Grouped",
     "InconsistencyWarning",
