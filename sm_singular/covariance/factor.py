@@ -165,6 +165,10 @@ class Factor(ABC):
         lower = triangle((self.transform(np.eye(n)) * self.noisy[:, None])[:, ::-1])[::-1, ::-1]
         return np.where(lower.diagonal() < 0, -1.0, 1.0)[:, None] * (lower @ a)
 
+    def colour(self, a: Floats) -> Floats | None:
+        """Undo `transform`, if no row is exact and that needs no product with V."""
+        return None
+
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
         """Return the noisy rows of `transform` alone, sparse where they can stay so."""
         return self.transform(a.toarray())[self.noisy]

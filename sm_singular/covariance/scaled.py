@@ -134,6 +134,10 @@ class ScaledFactor(Factor):
     def whiten(self, a: Floats) -> Floats:
         return self.inner.whiten(a / self._down)
 
+    def colour(self, a: Floats) -> Floats | None:
+        inner = self.inner.colour(a)
+        return None if inner is None else inner * self._down
+
     def whiten_sparse(self, a: sparse.csr_matrix) -> Matrix:
         return self.inner.whiten_sparse(sparse.csr_matrix(sparse.diags(1 / self.scales) @ a))
 

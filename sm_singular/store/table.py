@@ -205,8 +205,9 @@ class Table:
 
         def each(piece: LeafRows) -> Floats:
             factor = piece.factor
-            weights = factor.adjoint(a[self.outputs(piece)] * factor.noisy[:, None])
-            errors = form_of(factor).multiply(weights)
+            noisy = a[self.outputs(piece)] * factor.noisy[:, None]
+            if (errors := factor.colour(noisy)) is None:
+                errors = form_of(factor).multiply(factor.adjoint(noisy))
             # V's entries still have the eigenvalues that were judged to be rounding.
             return errors - factor.exact_rows.outside(errors) if factor.singular else errors
 

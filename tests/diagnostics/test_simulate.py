@@ -13,6 +13,7 @@ import sm_singular as ss
 from sm_singular import ARMA, Grouped, Precision, SingularGLS, SingularSUR, glm_singular
 
 N = 24
+T = np.arange(N)
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(rng.standard_normal((N, 4)), [f"r{i}" for i in rng.permutation(N)], [*"xzuv"])
 DATA = DATA.assign(g=rng.permutation(N) // 4, t=np.arange(N))
@@ -94,6 +95,34 @@ def test_the_draws_meet_the_relations_of_a_printed_V():
     errors = res.simulate(40, 0).sub(res.fittedvalues, axis=0)
     assert np.linalg.svd(errors, compute_uv=False)[12] < 1e-10
     assert_allclose(draw_covariance(res) / res.scale, V, atol=1e-3)
+
+
+def persistent(gap):
+    """Return the product of two correlations, each with a condition of about 10 / gap."""
+    return ss.Kronecker(*((1 - gap) ** np.abs(np.subtract.outer(t, t)) for t in (T[:6], T[:4])))
+
+
+TWICE_INTEGRATED = ARMA(ar=[2 * 0.9999, -(0.9999**2)], time=np.arange(60) * 7 // 6)
+
+
+@pytest.mark.parametrize(
+    ("V", "n"),
+    [
+        (persistent(1e-6), N),
+        (TWICE_INTEGRATED, 60),
+        (ss.Variances(power_of=np.arange(1.0, 61), power=1) * TWICE_INTEGRATED, 60),
+    ],
+)
+def test_the_least_directions_of_a_nearly_singular_V(V, n):
+    res = SingularGLS(np.zeros(n), np.ones(n), V).fit(cov_type="fixed scale")
+    # Each draw of a unit vector has a whitened length of one.
+    whitened = res.model.whiten(res.simulate(n + 1, Units())[:, :n])
+    assert_allclose(np.square(whitened).sum(axis=0), 1, atol=1e-3)
+
+
+def test_draws_that_rounding_would_swamp_are_refused():
+    with pytest.raises(ValueError, match="nugget"):
+        SingularGLS(np.zeros(N), np.ones(N), persistent(1e-13), tol=1e-14).fit().simulate()
 
 
 def test_free_directions_get_no_error():

@@ -203,6 +203,9 @@ class Filtered(Factor):
     def adjoint(self, a: Floats) -> Floats:
         return self._filter.adjoint(a)
 
+    def colour(self, a: Floats) -> Floats:
+        return self._filter.undo(a)
+
     def noisy_deviations(self) -> Floats:
         return self._filter.deviations[self._given :]
 

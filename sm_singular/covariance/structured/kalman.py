@@ -216,6 +216,11 @@ class Filter(NamedTuple):
             result += _of_next(np.einsum("kij,ij->ik", b, carried[:, :, 0]))
         return result
 
+    def undo(self, a: Floats) -> Floats:
+        """Return the series whose innovations are the columns of `a`."""
+        loadings = np.column_stack([np.ones(len(a)), self.gains]) * self.deviations[:, None]
+        return recurrence(self.transitions[self.which], a.T[:, :, None] * loadings)[:, :, 0].T
+
     def inverse_diagonal(self) -> Floats:
         """Return the squared length of each column of the map, in one backward pass."""
         weights, carried = self._steps()
