@@ -13,6 +13,7 @@ import pytest
 from crossings import METHODS, ROUTES
 
 from sm_singular.covariance.dense import factoring
+from sm_singular.estimation import maxima
 from sm_singular.linalg import growing
 from sm_singular.sample import row_index
 from sm_singular.store import leaf, tree
@@ -60,6 +61,12 @@ def same_draws(shared_generators):
     """Give a test the same draws whichever tests ran before it in its process."""
     for generator, state in shared_generators:
         generator.state = state
+
+
+@pytest.fixture
+def no_survey(monkeypatch):
+    """Skip the survey for other maxima, which takes most of a small fit's time."""
+    monkeypatch.setattr(maxima, "_WORK", 0)
 
 
 @pytest.fixture(params=METHODS)

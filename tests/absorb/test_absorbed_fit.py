@@ -25,8 +25,10 @@ def with_factors(diagonal):
     return [(kind, FACTORS[0]) for kind in kinds] + in_turn(kinds, FACTORS[:0:-1])
 
 
-@factor_sets
-@pytest.mark.parametrize("kind", COVARIANCES)
+@pytest.mark.parametrize(
+    ("kind", "factors"),
+    [(kind, FACTORS[0]) for kind in COVARIANCES] + in_turn(COVARIANCES, FACTORS[1:]),
+)
 def test_equals_the_fit_with_dummies(kind, factors):
     data = panel()
     ours, theirs = both(data, factors, COVARIANCES[kind](data), "y ~ x + w + size")

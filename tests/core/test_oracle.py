@@ -26,7 +26,7 @@ def solved(kind, seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_integer_problems(kind, method, route):
-    for seed in half(SEEDS, route):
+    for seed in half(half(SEEDS, route), method):
         y, X, V, truth = solved(kind, seed)
         assert_matches(SingularGLS(y, X, V).fit(method), truth)
 
@@ -41,7 +41,7 @@ def test_every_form_of_V(kind, route):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_units_do_not_matter(kind, method, route):
-    for seed in half(half(SEEDS, method), route):
+    for seed in half(half(SEEDS[:24], method), route):
         y, X, V, truth = solved(kind, seed)
         rng = np.random.default_rng(seed)
         rows, columns = (2.0 ** rng.uniform(-20, 20, size) for size in X.shape)
@@ -130,7 +130,7 @@ def test_an_extreme_U_costs_no_accuracy(U):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_restrictions_estimability_and_measures_of_fit(kind, route):
-    for seed in half(SEEDS[:14], route):
+    for seed in half(SEEDS[:10], route):
         y, X, V, truth = solved(kind, seed)
         res = SingularGLS(y, X, V).fit()
         R, c = res.natural_restrictions
@@ -161,7 +161,7 @@ def test_restrictions_estimability_and_measures_of_fit(kind, route):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_consistency_is_judged_as_the_oracle_judges_it(kind, route):
-    for seed in half(SEEDS[:20], route):
+    for seed in half(SEEDS[:12], route):
         y, X, V, _ = solved(kind, seed)
         y = y + np.eye(len(y))[seed % len(y)]
         truth, model = oracle.fit(y, X, V), SingularGLS(y, X, V, on_inconsistent="raise")

@@ -200,7 +200,15 @@ CALLS = {
 
 
 #: These reach a form only as other calls do, by a fit of new columns or by dropping rows.
-ALIKE = ("constrained", "hypotheses", "add_regressors", "drop_regressors", "deletion", "estimators")
+ALIKE = (
+    "constrained",
+    "hypotheses",
+    "add_regressors",
+    "drop_regressors",
+    "drop_obs",
+    "deletion",
+    "estimators",
+)
 
 
 def pairs(forms):

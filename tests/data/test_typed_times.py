@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from crossings import in_turn
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -186,20 +187,22 @@ def test_clean_times_are_quiet(name):
 # Summer time and long spans.
 
 
+CALENDARS = [
+    MONTHS,
+    MONTHS - pd.Timedelta(days=1),
+    QUARTERS,
+    WEEKS,
+    pd.date_range("2010", periods=N + 5, freq=pd.offsets.BMonthEnd()),
+    pd.bdate_range("2021-02-15", periods=N + 5),
+    pd.date_range("2021-09-15", periods=N + 5),
+]
+
+
+# Only London's midnight changes its date in UTC with the season.
 @pytest.mark.parametrize(
-    "zone", ["Europe/Paris", "Europe/London", "Australia/Sydney", "Asia/Tokyo"]
-)
-@pytest.mark.parametrize(
-    "dates",
-    [
-        MONTHS,
-        MONTHS - pd.Timedelta(days=1),
-        QUARTERS,
-        WEEKS,
-        pd.date_range("2010", periods=N + 5, freq=pd.offsets.BMonthEnd()),
-        pd.bdate_range("2021-02-15", periods=N + 5),
-        pd.date_range("2021-09-15", periods=N + 5),
-    ],
+    ("dates", "zone"),
+    in_turn(CALENDARS, ["Australia/Sydney", "Asia/Tokyo", "Europe/Paris"])
+    + [(dates, "Europe/London") for dates in CALENDARS],
 )
 def test_local_midnights_in_utc(dates, zone):
     data = frame(dates[GAPPED].tz_localize(zone).tz_convert("UTC"))

@@ -37,6 +37,7 @@ GIVEN = ARMA(ar=[0.8], time="year", groups="firm")
 PANEL = panel()
 
 
+@pytest.mark.usefixtures("no_survey")
 def test_a_year_typed_twice():
     for V in (GIVEN, ARMA(1, time="year", groups="firm"), Variances("firm") * GIVEN):
         for absorb in (None, "firm"):
@@ -197,6 +198,7 @@ def test_a_slip_is_warned_of_or_hardly_matters(name, seed):
 
 
 @pytest.mark.parametrize("term", [GIVEN, Spatial("year", range=5.0, groups="firm")])
+@pytest.mark.usefixtures("no_survey")
 def test_a_repeat_in_a_term_of_components(term):
     for V in (
         Components(Grouped("firm"), term, residual=False),

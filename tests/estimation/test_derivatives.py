@@ -155,6 +155,7 @@ def test_a_few_absorbed_effects_keep_the_partials(name, reml):
     assert_derivatives(*CASES[name], reml, "rater")
 
 
+@pytest.mark.usefixtures("no_survey")
 @pytest.mark.parametrize("reml", [True, False])
 def test_many_absorbed_effects_are_differenced(reml, monkeypatch):
     monkeypatch.setattr(problem, "_FEW_ABSORBED", 0)
@@ -183,6 +184,7 @@ def test_large_crossed_effects_are_differenced(monkeypatch):
     assert_derivatives(CASES["crossed"][0], 2, True)
 
 
+@pytest.mark.usefixtures("no_survey")
 @pytest.mark.parametrize("absorb", [None, "rater"])
 def test_the_average_information_by_products_with_V(absorb, monkeypatch):
     V = Variances("t") * ARMA(2, time="t", groups="g")

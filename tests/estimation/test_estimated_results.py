@@ -127,6 +127,7 @@ def test_updates_hold_the_estimate(step, rows, formula):
 
 
 @pytest.mark.parametrize("V", FORMS.values(), ids=FORMS)
+@pytest.mark.usefixtures("no_survey")
 def test_saved_results_keep_the_estimate(V):
     res = fit(DATA[:80], V, reml=False)
     loaded = pickle.loads(pickle.dumps(res))

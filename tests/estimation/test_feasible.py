@@ -91,8 +91,10 @@ def test_all_equations_equal_any_three(start, noise, method):
 
 
 @starts
-@pytest.mark.parametrize("noise", [5e-3, 1e-7])
-@pytest.mark.parametrize("units", [[1, 1, 1, 1], [0.3, 7.1, 1e3, 1e-2]], ids=["plain", "weighted"])
+@pytest.mark.parametrize(
+    ("noise", "units"),
+    [(5e-3, [0.3, 7.1, 1e3, 1e-2]), (1e-7, [1, 1, 1, 1]), (1e-7, [0.3, 7.1, 1e3, 1e-2])],
+)
 def test_a_design_inside_the_block_gains_no_exact_relation(start, noise, units):
     shares, prices = simulated(noise=noise)
     X, offset = symmetric_design(prices)

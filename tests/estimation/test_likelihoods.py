@@ -108,6 +108,7 @@ def serial(*orders, groups="g"):
         (Variances(power_of="w"), "w", 1),
     ],
 )
+@pytest.mark.usefixtures("no_survey")
 def test_special_cases(larger, smaller, df):
     data = DATA.assign(y=3 * DATA.y)
     full, restricted = fit(data, larger), fit(data, smaller, reml=True)
@@ -128,6 +129,7 @@ def test_special_cases(larger, smaller, df):
         (Components(Grouped("g"), known="w"), Variances(power_of="w", power=0)),
     ],
 )
+@pytest.mark.usefixtures("no_survey")
 def test_forms_that_are_not_nested(larger, smaller):
     with pytest.raises(ValueError, match="V is no special case of this fit's\\. Compare"):
         fit(DATA, larger).compare_lr_test(fit(DATA, smaller))

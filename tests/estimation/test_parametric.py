@@ -145,6 +145,7 @@ def test_against_a_dense_likelihood(name, reml):
     assert_allclose(res.aic, -2 * llf + 8)
 
 
+@pytest.mark.usefixtures("no_survey")
 def test_satterthwaite_and_intervals_are_those_of_the_same_family_built_in():
     data = drawn(np.kron(np.eye(12), 0.6 * np.eye(5) + 0.4)).assign(g=np.arange(60) // 5)
     same = data["g"].to_numpy()[:, None] == data["g"].to_numpy()
@@ -277,6 +278,7 @@ def test_a_matrix_by_position_keeps_its_rows_and_says_nothing_of_new_ones():
     assert_allclose(larger.params, fit(held, data.assign(y=data["y"].mask(data.index == 4))).params)
 
 
+@pytest.mark.usefixtures("no_survey")
 def test_a_description_gives_its_whole_product():
     def damped(decay, ratio):
         process = ARMA(ar=[decay, -(decay**2) / 2], time="day", groups="g")

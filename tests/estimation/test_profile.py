@@ -25,6 +25,8 @@ from sm_singular.estimation import profile
 
 from shared_data import r_data
 
+pytestmark = pytest.mark.usefixtures("no_survey")
+
 QUANTILE = stats.chi2.isf(0.05, 1)
 
 

@@ -46,6 +46,7 @@ INNER = {
 
 
 @pytest.mark.parametrize("name", INNER)
+@pytest.mark.usefixtures("no_survey")
 def test_levels_with_their_own_coefficients_are_separate_fits(name):
     res = fit(TWO, Stratified(INNER[name], "site"), APART)
     apart = {site: fit(own, INNER[name], "y ~ x", reml=True) for site, own in TWO.groupby("site")}

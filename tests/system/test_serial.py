@@ -16,7 +16,6 @@ from sm_singular import (
     SingularGLS,
     SingularSUR,
 )
-from sm_singular.estimation import maxima
 
 from shared_data import DATA, needs_data
 
@@ -44,11 +43,8 @@ def shares(firms, years, fraction=0.85):
 
 SERIES, PANEL = shares(1, 32), shares(5, 6)
 
-
-@pytest.fixture(autouse=True)
-def no_survey(monkeypatch):
-    """These likelihoods have one maximum, and the survey for others takes most of the time."""
-    monkeypatch.setattr(maxima, "_WORK", 0)
+# These likelihoods have one maximum.
+pytestmark = pytest.mark.usefixtures("no_survey")
 
 
 def fitted(data, serial=YEARLY, names="klm", **options):

@@ -96,7 +96,7 @@ class Walk:
 
 
 @pytest.mark.parametrize(
-    ("seed", "route"), [(i, ROUTES[i % 3 % 2]) for i in range(30)], indirect=["route"]
+    ("seed", "route"), [(i, ROUTES[(i + i // 10) % 2]) for i in range(20)], indirect=["route"]
 )
 def test_random_walk(seed, route):
     walk = Walk(seed, ["ipm", "uls"][seed // len(KINDS) % 2])

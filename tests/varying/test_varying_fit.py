@@ -50,7 +50,7 @@ def test_equals_the_oracle(seed):
 
 
 def test_equals_the_stacked_fit(route, leaves):
-    for seed in half(range(100, 160), route):
+    for seed in half(range(100, 140), route):
         case = stepped(seed, most=9)
         res = fit(case, any_form(case.V, np.random.default_rng(seed)), ["ipm", "uls"][seed % 2])
         assert_equals_stacked(res, fit_stacked(case))

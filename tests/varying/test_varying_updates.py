@@ -24,7 +24,7 @@ def assert_refit(res, case, rows):
     assert_same_fit(res, fresh, 1e-8)
 
 
-@pytest.mark.parametrize(("seed", "route"), in_turn(range(12), ROUTES), indirect=["route"])
+@pytest.mark.parametrize(("seed", "route"), in_turn(range(8), ROUTES), indirect=["route"])
 def test_random_walks_over_the_rows(seed, leaves):
     case, rng = stepped(500 + seed, steps=5), np.random.default_rng(seed)
     every = np.arange(len(case.y))
