@@ -39,8 +39,14 @@ def adjusted_pvalues(method: str, ratios: Floats, df: Floats, size: float, alpha
         return range_tail(np.abs(ratios) * 2**0.5, size, df)
     if method == SCHEFFE:
         return f_tail(ratios**2 / size, size, np.minimum(df, _MANY_DF))
+    pvalues = two_sided(ratios, df, True)
+    if method == multitest_alias["holm"]:
+        # statsmodels collects garbage here, which takes longer than a fit, for each family.
+        order = np.argsort(pvalues)
+        pvalues[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+        return np.minimum(pvalues, 1.0)
     with np.errstate(divide="ignore"):
-        return np.asarray(multipletests(two_sided(ratios, df, True), alpha, method)[1])
+        return np.asarray(multipletests(pvalues, alpha, method)[1])
 
 
 def critical_values(method: str, df: Floats, size: float, alpha: float) -> Floats:

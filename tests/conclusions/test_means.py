@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from sm_singular import (
     Exchangeable,
@@ -333,3 +334,10 @@ def test_the_studentized_range_is_that_of_scipy(means, df):
 def test_far_tails_of_the_range_of_two_are_those_of_t():
     q, df = np.array([[0, 30, 1e6, 15, 40], [5, 3, 2, 200, 1e4]])
     assert_allclose(range_tail(q, 2, df), 2 * stats.t.sf(q / 2**0.5, df), rtol=1e-6)
+
+
+def test_holm_is_that_of_statsmodels():
+    means = glm_singular("y ~ arm * site", DATA).fit().marginal_means(["arm", "site"])
+    plain, adjusted = (means.contrast("control", a).summary_frame().pvalue for a in (None, "auto"))
+    assert adjusted.min() < 0.05 and adjusted.duplicated().any()
+    assert_allclose(adjusted, multipletests(plain, method="holm")[1])
