@@ -327,6 +327,17 @@ class SingularGLS(BaseModel):
         RankWarning
             If the model has no `tol`, and the block is nearly singular, as for rounded shares,
             or is regular though y has the same sum in every group.
+
+        Notes
+        -----
+        This is the estimator of `SingularSUR`, for rows that are already stacked. Here `scale` is
+        still estimated, so SUR's usual standard errors need ``cov_type="fixed scale"``, and `aic`
+        and `bic` leave out the entries of the block.
+
+        A singular start keeps its exact relations. For m shares, ``np.eye(m) - 1 / m`` is the
+        safer start if they are printed, or if `maxiter` is small and there are constraints. From a
+        regular start, a relation is accepted only if the complete groups number at least the rank
+        of the start plus the distinct regressors of all the equations.
         """
         known = ("maxiter", "rtol", "constraints", "method", "U", "cov_type", "cov_kwds", "use_t")
         refuse_keywords(fit_kw, known, "iterative_fit")

@@ -123,6 +123,11 @@ class UpdateRecord(Displayed):
         w and r have an entry for each row added or dropped, t for each column added, and
         v for each row of the model. A new row that is not estimable beforehand has NaN.
         A row of weight 0 has NaN in w and r, and 0 in v.
+
+        They are defined in equation (4), Lemma 2.11, equation (6) and Lemma 3.1. Unlike `fvalue`,
+        t overlooks a regressor outside the column space of ``[X V]``. Lemma 2.11 fails where the
+        dropped rows take an exact relation along: the rank of `lzf_cov` is then less than the
+        degrees of freedom that are lost.
         """
         values, labels = self._function[:2]
         return values.copy() if labels is None else pd.Series(values, labels, copy=True)
