@@ -42,7 +42,7 @@ from .varying import (
     PartiallyVariantGLSResultsWrapper,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # A bound method adds no frame, so formulas still see their caller's names.
 glm_singular = _smf.glm_singular = SingularGLS.from_formula
