@@ -22,7 +22,12 @@ from sm_singular import (
     fit_chunks,
     glm_singular,
 )
-from sm_singular.conclusions.multiplicity import range_quantile, range_tail
+from sm_singular.conclusions.multiplicity import (
+    adjusted_pvalues,
+    range_quantile,
+    range_tail,
+    read_adjustment,
+)
 
 
 def study(n=180, seed=0):
@@ -337,7 +342,6 @@ def test_far_tails_of_the_range_of_two_are_those_of_t():
 
 
 def test_holm_is_that_of_statsmodels():
-    means = glm_singular("y ~ arm * site", DATA).fit().marginal_means(["arm", "site"])
-    plain, adjusted = (means.contrast("control", a).summary_frame().pvalue for a in (None, "auto"))
-    assert adjusted.min() < 0.05 and adjusted.duplicated().any()
-    assert_allclose(adjusted, multipletests(plain, method="holm")[1])
+    ratios, df = np.array([2.5, -0.1, 4.0, -2.52, 0.3, 2.49]), np.full(6, 20.0)
+    expected = multipletests(2 * stats.t.sf(np.abs(ratios), df), method="holm")[1]
+    assert_allclose(adjusted_pvalues(read_adjustment("holm"), ratios, df, 7, 0.05), expected)

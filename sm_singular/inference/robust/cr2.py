@@ -137,6 +137,7 @@ def _adjusted(
     """
     design, (size, width) = columns[:, :, :k], columns.shape[1:]
     blind: Floats = np.empty((0, k))
+    taken: Floats
     is_light = np.einsum("ijk,ijk->i", columns, columns).max() < _LIGHT
     if is_light and values is None and width <= size:
         hat = gram(transposed(columns))
