@@ -16,10 +16,9 @@ from ..formulas.factors import Numbers, TermFactor
 from ..formulas.matrix import ColumnLayout, SubtermColumns
 from ..limits import check_entries
 from ..linalg.arrays import Floats
-from ..linalg.triangles import positive
 from ..messages import listing
 from .functions import without_rounding
-from .grid import ReferenceGrid, column_of, index_of, positions_among
+from .grid import ReferenceGrid, index_of, positions_among
 
 
 class GridTable(NamedTuple):
@@ -39,9 +38,12 @@ def coding_of(factor: TermFactor, reduced: bool) -> Floats:
 def _on_grid(grid: ReferenceGrid, factor: TermFactor, reduced: bool) -> Floats:
     """Return a factor's columns in each cell of its own variables."""
     code, names = factor.spelling.code, grid.variables_of(factor)
-    if code in grid.coarse or column_of(factor):
+    if grid.axis_of(factor) is not None:
         found = grid.values(names[0])
     else:
+        count = prod(grid.shape(names))
+        what = f"{code!r} depends on {listing(names)}, which have {count:,} combinations"
+        check_entries(8 * count * len(names), what, "Name the columns that it needs, or use at=")
         cells = pd.MultiIndex.from_product([grid.values(name) for name in names], names=names)
         frame = cells.to_frame(index=False)
         with np.errstate(all="ignore"):
@@ -58,11 +60,16 @@ def _on_grid(grid: ReferenceGrid, factor: TermFactor, reduced: bool) -> Floats:
             place = listing(cells[wrong][0])
             raise ValueError(f"{code!r} has no value at {listing(names)} = {place}. Use at=.")
         if isinstance(value, Numbers):
-            return value.matrix.T
+            # A centred column is zero at the mean, and a trace there would count as a value.
+            return without_rounding(value.matrix.T, grid.sizes_of(factor))
         found = index_of(value.distinct)[value.codes]
     assert factor.levels is not None
-    at = positions_among(index_of(factor.levels.values), found, f"a level of {code!r}")
-    return coding_of(factor, reduced)[at]
+    coding = coding_of(factor, reduced)
+    if grid.axis_of(factor) in grid.levels:
+        # One equation of a system may lack a level that another has.
+        at = [factor.levels.positions.get(level, -1) for level in found]
+        return np.vstack([coding, np.full(coding.shape[1], np.nan)])[at]
+    return coding[positions_among(index_of(factor.levels.values), found, f"a level of {code!r}")]
 
 
 def tables(
@@ -89,8 +96,13 @@ def average(
     """Average a product of tables over all but the `kept` variables, to which it broadcasts."""
     axes = list(dict.fromkeys(name for part in parts for name in part.axes))
     over = [name for name in axes if name not in kept]
-    counted = [name for name in over if proportional and grid.is_factor(name)]
+    counted = [v for v in over if v in grid.parsed or (proportional and grid.is_factor(v))]
     weights = grid.frequencies(counted) if counted else np.ones(())
+    if not weights.any():
+        raise ValueError(
+            f"No row has the levels of at= together, so there are no frequencies of "
+            f"{listing(counted)} to weigh by. Give other levels, or equal weights."
+        )
     weights /= weights.sum() * prod(grid.shape([name for name in over if name not in counted]))
     last = len(axes)
 
@@ -123,7 +135,11 @@ def design_means(grid: ReferenceGrid, kept: Sequence[Hashable], proportional: bo
 def absorbed_means(
     grid: ReferenceGrid, kept: Sequence[Hashable], proportional: bool
 ) -> sparse.csr_matrix | None:
-    """Return the mean row of any absorbed dummies in each cell; zeros where it has no level."""
+    """Return the mean row of any absorbed dummies in each cell, less the levels that it lacks.
+
+    An interaction is averaged over those combinations of its other variables that occur at all,
+    since they may be nested. Every cell gives them the same weights.
+    """
     if grid.sample.factors is None:
         return None
     _ = grid.sample.swept  # which refuses if the effects went with the rows
@@ -132,15 +148,18 @@ def absorbed_means(
     for j, levels in enumerate(grid.absorbed_levels):
         places = {name: grid.values(name).get_indexer(index_of(levels[name])) for name in levels}
         weights = np.all([at >= 0 for at in places.values()], axis=0).astype(float)
-        if proportional and not set(levels) <= set(kept):
-            weights *= grid.absorbed_frequencies(j, levels)
+        if others := [at for name, at in places.items() if name not in kept]:
+            distinct, which = np.unique(others, axis=1, return_inverse=True)
+            shares = (distinct >= 0).all(axis=0).astype(float)
+            if proportional:
+                shares = np.bincount(which.ravel(), grid.absorbed_frequencies(j, levels))
+            weights *= shares[which.ravel()] / (shares.sum() or 1.0)
         # A cell has the levels that agree with it in the variables which both have.
         of_level, of_cell = np.zeros(len(levels), int), np.zeros(prod(shape), int)
         for name, size, at in zip(kept, shape, cells, strict=True):
             if name in places:
                 of_level = of_level * size + np.maximum(places[name], 0)
                 of_cell = of_cell * size + at
-        totals = positive(np.bincount(of_level, weights, of_cell.max() + 1).astype(float))
-        entries = weights / totals[of_level], (of_level, np.arange(len(levels)))
-        parts.append(sparse.csr_matrix(entries, (len(totals), len(levels)))[of_cell])
+        entries = weights, (of_level, np.arange(len(levels)))
+        parts.append(sparse.csr_matrix(entries, (of_cell.max() + 1, len(levels)))[of_cell])
     return sparse.hstack(parts, "csr")

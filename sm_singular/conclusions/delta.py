@@ -37,6 +37,8 @@ class UserFunction:
         self.fit, self.function = fit, function
         self.names = pd.Index(fit.names) if fit.sample.labelled else None
         first = self._call(fit.params)
+        if first.empty:
+            raise ValueError("The function returns no value. Check the labels that it selects.")
         self.value, self.labels = first.to_numpy(), first.index
         self.refuse(~np.isfinite(self.value), ValueError, "is not finite at the estimates.")
         is_measured = np.isfinite(fit.scale) and fit.scale > 0

@@ -131,7 +131,7 @@ def differences(first: np.ndarray, second: np.ndarray, count: int) -> sparse.csr
     return sparse.csr_matrix(unit[first] - unit[second])
 
 
-def without_rounding(sums: Floats, sizes: Floats) -> Floats:
+def without_rounding(sums: Floats, sizes: Floats | float) -> Floats:
     """Make exact zeros of sums whose terms, of these total `sizes`, cancel.
 
     A function is judged estimable, or exact, by its own entries, so a trace would count.

@@ -6,15 +6,16 @@ It is laid over the raw variables, so ``log(x)`` is taken at the mean of x.
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from math import prod
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Values
 from ..data.labels import parsed_like
-from ..errors import RowsUnavailableError, UnknownLabelError
+from ..errors import RowsUnavailableError, UnknownLabelError, warn
 from ..formulas.dtypes import factorize, floats
-from ..formulas.factors import TermFactor
+from ..formulas.factors import Numbers, TermFactor
 from ..formulas.levels import Labels
 from ..formulas.syntax import operand, whole_path
 from ..linalg.arrays import Floats, Ints
@@ -23,12 +24,16 @@ from ..sample.sample import Sample
 
 _COVARIATES = "float", "integer", "date", "duration"
 
+# So many rows, spread over the data, tell the order of a column's size.
+_FEW_ROWS = 50
+
 
 class ReferenceGrid:
     """The variables of a formula and of any absorbed factors, with their values in the grid.
 
     A factor that coarsens a variable, as ``C(age > 50)`` does, is a variable of its own, unless
-    the grid has that one anyway.
+    the grid has that one anyway. Text that enters only as a number, as a parsed date does, has no
+    mean, and is averaged as the rows have it.
     """
 
     def __init__(self, sample: Sample, at: Mapping[Hashable, Values] | None, who: str) -> None:
@@ -50,6 +55,11 @@ class ReferenceGrid:
         self.at = {self.variable(name): values for name, values in at.items()}
         for name, values in self.at.items():
             self._values[name] = self._chosen(name, values)
+        absorbed = {name for names in self.absorbed_columns for name in names}
+        #: The variables with no mean that are no factor of the model either.
+        self.parsed = {
+            name for name, kind in self.kinds.items() if kind not in (*_COVARIATES, "boolean")
+        } - {*self.levels, *self.at, *absorbed}
 
     def _find_variables(self, at: Mapping[Hashable, Values]) -> None:
         factors = [
@@ -72,7 +82,8 @@ class ReferenceGrid:
                     self.coarse[name := factor.spelling.code] = factor
                 pairs = zip(factor.levels.values, counts, strict=True)
                 seen = {level: count for level, count in pairs if count}
-                self._counts[name] = seen | self._counts.get(name, {})
+                earlier = self._counts.get(name, {})
+                self._counts[name] = earlier | {k: v for k, v in seen.items() if k not in earlier}
                 self.kinds[name], self.levels[name] = "text", list(self._counts[name])
 
     def variable(self, name: Hashable) -> Hashable:
@@ -136,11 +147,15 @@ class ReferenceGrid:
         chosen = index_of(list(values) if pd.api.types.is_list_like(values) else [values])
         if len(chosen) == 0 or chosen.hasnans or not chosen.is_unique:
             raise ValueError(f"at[{name!r}] is {values!r}. Give one or more values, each once.")
-        if self.kinds[name] == "date":
-            return pd.DatetimeIndex(chosen)
+        if (kind := self.kinds[name]) in ("date", "duration"):
+            if any(isinstance(value, Real) for value in chosen):
+                raise ValueError(
+                    f"at[{name!r}] is {values!r}, and {name!r} is a {kind}. Give it as text, such "
+                    f"as {'2021-07-01' if kind == 'date' else '10 days'!r}."
+                )
+            return pd.DatetimeIndex(chosen) if kind == "date" else pd.TimedeltaIndex(chosen)
         if not self.is_factor(name):
-            if self.kinds[name] != "duration":
-                floats(chosen.to_series(), f"at[{name!r}]")
+            floats(chosen.to_series(), f"at[{name!r}]")
             return chosen
         if name not in self.levels and self.sample.stored is None:
             return chosen
@@ -172,6 +187,15 @@ class ReferenceGrid:
                 return own[name].take(self.sample.factors.dummies.codes[j][rows])
         return frame[name].iloc[rows]
 
+    def sizes_of(self, factor: TermFactor) -> Floats | float:
+        """Return about how large a numeric factor's columns are in the data, if there are rows."""
+        if self.sample.stored is None:
+            return 0.0
+        frame = self._rows[0]
+        value = factor.evaluate(frame.iloc[:: len(frame) // _FEW_ROWS + 1])
+        assert isinstance(value, Numbers)
+        return np.asarray(np.abs(value.matrix).max(axis=1))
+
     def _codes(self, name: Hashable) -> Ints:
         """Return each row's place among a factor's values in the grid, or -1."""
         codes, distinct = factorize(self._read(name, f"The frequencies of {name!r}"))
@@ -201,6 +225,11 @@ class ReferenceGrid:
             for cell in np.argwhere(self.frequencies(names) == 0) if len(names) > 1 else ():
                 pairs = zip(names, cell, strict=True)
                 found[", ".join(f"{v}={listing([self.values(v)[i]])}" for v, i in pairs)] = None
+        for own in self.equations:
+            for factor in own.layout.factors.values():
+                if factor.levels is not None and (name := self.axis_of(factor)) is not None:
+                    lacks = (v for v in self.values(name) if v not in factor.levels.positions)
+                    found |= {f"equation={own.name!r}, {name}={listing([v])}": None for v in lacks}
         return list(found)
 
     # The factors of the formula.
@@ -214,12 +243,23 @@ class ReferenceGrid:
         code = factor.spelling.code
         return [code] if code in self.coarse else list(factor.expression.kinds)
 
-    def places(self, factor: TermFactor) -> Ints:
-        """Return which levels of a categorical factor of the formula are in the grid."""
-        assert factor.levels is not None
-        name = column_of(factor) or factor.spelling.code
-        found = self.values(name) if name in self.levels else factor.levels.values
-        return np.array([factor.levels.positions[v] for v in found if v in factor.levels.positions])
+    def axis_of(self, factor: TermFactor) -> Hashable | None:
+        """Return the variable of the grid whose values are a factor's levels, if there is one."""
+        code = factor.spelling.code
+        return code if code in self.coarse else column_of(factor)
+
+    def warn_of_held_factors(self, kept: Sequence[Hashable] = ()) -> None:
+        """Warn of each factor that a covariate's mean keeps at one level, as a date its season."""
+        factors = {k: v for own in self.equations for k, v in own.layout.factors.items()}
+        for code, factor in factors.items():
+            names = self.variables_of(factor)
+            held = [v for v in names if not (self.is_factor(v) or v in self.at or v in kept)]
+            if factor.levels is not None and held:
+                warn(
+                    f"{code!r} is not averaged over: it has its level at the mean of "
+                    f"{listing(held)}, which other terms use. To average over it, make it a column "
+                    f"of the data. To choose its level, give at={{{held[0]!r}: ...}}."
+                )
 
     # Absorbed factors.
 

@@ -19,6 +19,7 @@ from ..inference.hypotheses.wald import f_test_of, wald_statistic
 from ..linalg.arrays import Floats
 from ..linalg.triangles import column_norms, positive, solve_upper, triangle
 from ..messages import listing
+from ..tolerances import FUNCTION_NOISE
 from .averages import absorbed_means, average, coding_of, design_means, tables
 from .estimates import Estimates
 from .functions import LinearFunctions, without_rounding
@@ -45,6 +46,7 @@ def marginal_means(
         raise ValueError(f"factors and by have {listing(names)}. Name each variable once.")
     for name in kept:
         grid.compare_values_of(name)
+    grid.warn_of_held_factors(kept)
 
     proportional, values = weights == "proportional", [grid.values(name) for name in kept]
     rows = design_means(grid, kept, proportional)
@@ -54,8 +56,9 @@ def marginal_means(
     rows = rows.reshape(prod(map(len, values)), len(fit.params))
     absorbed = absorbed_means(grid, kept, proportional)
     if absorbed is not None:
-        # Each factor's shares sum to one, unless the cell has none of its levels.
-        rows[absorbed @ np.ones(absorbed.shape[1]) < len(grid.absorbed_columns) - 0.5] = np.nan
+        # Each factor's shares sum to one, unless the cell lacks some of its levels.
+        lacking = len(grid.absorbed_columns) - absorbed @ np.ones(absorbed.shape[1])
+        rows[lacking > FUNCTION_NOISE] = np.nan
     functions = LinearFunctions(fit, rows, absorbed)
     within = _cells(values[len(outer) :], inner) if inner else pd.Index(["overall"])
     groups = _cells(values[: len(outer)], outer) if outer else None
@@ -83,7 +86,10 @@ def _notes(grid: ReferenceGrid, kept: Sequence[Hashable], weights: str) -> dict[
     held = {name: grid.values(name)[0] for name in others if name not in over}
     at = [f"{k} = {v:.7g}" if isinstance(v, float) else f"{k} = {v}" for k, v in held.items()]
     notes = {
-        f"averaged with {weights} weights over": ", ".join(map(str, over)),
+        f"averaged with {weights} weights over": ", ".join(
+            str(v) for v in over if v not in grid.parsed
+        ),
+        "averaged as in the data over": ", ".join(str(v) for v in over if v in grid.parsed),
         "at": ", ".join(at),
     }
     return {name: text for name, text in notes.items() if text}
@@ -107,13 +113,14 @@ def _why(grid: ReferenceGrid) -> str:
 def joint_tests(fit: Fit, at: Mapping[Hashable, Values] | None) -> pd.DataFrame:
     """Test, for each term, as much as is estimable of its contrasts of marginal means."""
     grid, structure = ReferenceGrid(fit.sample, at, "joint_tests"), fit.solution.structure
+    grid.warn_of_held_factors()
     lines, short = {}, []
     for own in grid.equations:
-        for term, effects in _effects(own):
+        for term, effects in _effects(grid, own):
             name = term_name(term) if own.name is None else f"{own.name}_{term_name(term)}"
             rows = np.vstack([_contrasts(grid, own, effect) for effect in effects])
-            if not structure.is_estimable(rows).all():
-                rows = _estimable(fit, rows)
+            if np.isnan(rows).any() or not structure.is_estimable(rows).all():
+                rows = _estimable(fit, rows[~np.isnan(rows).any(axis=1)])
                 short.append(name)
             zeros = np.zeros(len(rows))
             test = wald_statistic(fit, rows, zeros, departure(fit.solution, rows, zeros))
@@ -128,39 +135,57 @@ def joint_tests(fit: Fit, at: Mapping[Hashable, Values] | None) -> pd.DataFrame:
     return pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="term"), columns, float)
 
 
-def _effects(own: Equation) -> Iterator[tuple[Term, list[Term]]]:
+def _effects(grid: ReferenceGrid, own: Equation) -> Iterator[tuple[Term, list[Term]]]:
     """Yield each term with the factorial effects that it adds: ``a:b`` beside ``a`` has b too."""
-    layout, taken, found = own.layout, {frozenset[str]()}, {}
+    layout, taken, found = own.layout, {frozenset[Hashable]()}, {}
+    # Two spellings of one factor, such as a and C(a), have the same effects.
+    keys = {code: grid.axis_of(factor) or code for code, factor in layout.factors.items()}
     for term in sorted(layout.blocks, key=len):
         numeric = [code for code in term if code not in layout.levelled]
-        levelled = [code for code in term if code in layout.levelled]
+        levelled = {keys[code]: code for code in term if code in layout.levelled}.values()
         subsets = (s for size in range(len(term) + 1) for s in combinations(levelled, size))
-        found[term] = [e for s in subsets if frozenset(e := (*numeric, *s)) not in taken]
-        taken.update(map(frozenset, found[term]))
+        effects = {frozenset((*numeric, *(keys[c] for c in s))): (*numeric, *s) for s in subsets}
+        found[term] = [effect for key, effect in effects.items() if key not in taken]
+        taken.update(effects)
     return ((term, found[term]) for term in layout.blocks if found[term])
 
 
 def _contrasts(grid: ReferenceGrid, own: Equation, effect: Term) -> Floats:
-    """Return the products of some factors' changes, averaged over the other variables."""
+    """Return the products of some factors' changes, averaged over the other variables.
+
+    A variable of the grid changes in every term that uses it, and any other factor by itself.
+    """
     layout = own.layout
-    count = prod(len(_changes(grid, layout.factors[code], False)) for code in effect)
-    rows = np.zeros((count, len(grid.sample.names)))
+    axes = {code: grid.axis_of(layout.factors[code]) for code in effect}
+    kept = [name for name in axes.values() if name is not None]
+    codes = [code for code, name in axes.items() if name is None]
+    count = prod(len(_changes(layout.factors[code], False)) for code in codes)
+    rows: Floats = np.zeros((*grid.shape(kept), count, len(grid.sample.names)))
     for block in layout.all_blocks:
         pairs = zip(block.subterm, block.picks, strict=True)
         used = {code: (reduced, picks) for (code, reduced), picks in pairs}
-        if (width := len(block.names)) and used.keys() >= set(effect):
-            product = average(grid, tables(grid, layout, block, effect), width, (), False)[None]
-            for code in effect:
-                changes = _changes(grid, layout.factors[code], used[code][0])[:, used[code][1]]
+        others = (layout.factors[code] for code in used if code not in codes)
+        reached = {name for factor in others for name in grid.variables_of(factor)}
+        if (width := len(block.names)) and used.keys() >= set(codes) and reached >= set(kept):
+            product = np.ones((1, width))
+            for code in codes:
+                changes = _changes(layout.factors[code], used[code][0])[:, used[code][1]]
                 product = (product[:, None] * changes).reshape(-1, width)
-            rows[:, own.start + block.start :][:, :width] = product
-    return rows
+            means = average(grid, tables(grid, layout, block, codes), width, kept, False)
+            rows[..., own.start + block.start :][..., :width] = means[..., None, :] * product
+    for axis in range(len(kept)):
+        rows = np.moveaxis(rows, axis, 0)
+        # A level that this equation lacks cannot be the one that the others are compared with.
+        first = np.argmin([np.isnan(level).sum() for level in rows])
+        later = np.delete(rows, first, axis=0)
+        rows = np.moveaxis(without_rounding(later - rows[first], np.abs(later)), 0, axis)
+    return rows.reshape(prod(rows.shape[:-1]), rows.shape[-1])
 
 
-def _changes(grid: ReferenceGrid, factor: TermFactor, reduced: bool) -> Floats:
+def _changes(factor: TermFactor, reduced: bool) -> Floats:
     """Return how a factor's columns change from its first level to each other, or by a unit."""
     if factor.levels is not None:
-        rows = coding_of(factor, reduced)[grid.places(factor)]
+        rows = coding_of(factor, reduced)
         return without_rounding(rows[1:] - rows[0], np.abs(rows[1:]))
     units = np.eye(len(factor.names))
     if factor.spare is None:

@@ -110,6 +110,7 @@ def test_a_frame_is_labelled_by_both_axes():
         (lambda b: round(b.x / b.z, 1), "flat at the estimates"),
         (lambda b: np.nan * b.x, "not finite"),
         (lambda b: "large", "value"),
+        (lambda b: b.filter(like="w"), "returns no value"),
     ],
 )
 def test_a_function_without_a_slope_is_refused(function, message):

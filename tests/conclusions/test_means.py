@@ -15,6 +15,7 @@ from statsmodels.stats.multitest import multipletests
 
 from sm_singular import (
     Exchangeable,
+    MatrixTooLargeError,
     RowsUnavailableError,
     SingularGLS,
     SingularSUR,
@@ -76,7 +77,8 @@ def test_means_are_averages_over_the_whole_grid(terms, weights):
     shares = counts.fillna(0).to_numpy() if weights == "proportional" else np.ones(len(grid))
     K = (grid.arm.to_numpy() == np.array(levels[0])[:, None]) * shares
     L = K / K.sum(axis=1)[:, None] @ res._sample.design.encode(grid).exog
-    means = res.marginal_means("arm", weights=weights)
+    at = {"x": DATA.x.mean()} if "x > 1" in terms else None
+    means = res.marginal_means("arm", at=at, weights=weights)
     table, test = means.summary_frame(0.1), res.t_test(L)
     expected = test.effect, test.sd, [res.df_resid] * 3, *test.conf_int(0.1).T, test.pvalue
     assert_allclose(table, np.transpose(expected), rtol=1e-9)
@@ -93,6 +95,91 @@ def test_a_factor_made_from_a_covariate_has_its_own_levels():
     for name in "x", "C(x>1)":
         tables = ours.marginal_means(name), theirs.marginal_means("large")
         assert_allclose(*(each.summary_frame() for each in tables))
+
+
+def test_a_season_beside_a_trend_is_not_held_in_silence():
+    res = glm_singular("y ~ arm * C(day.dt.quarter) + I(day.dt.day_of_year)", DATA).fit()
+    for call in lambda **at: res.marginal_means("arm", **at), res.joint_tests:
+        with pytest.warns(UserWarning, match="quarter.' is not averaged over.* mean of 'day'"):
+            call()
+        call(at={"day": "2024-03-01"})
+    with pytest.raises(ValueError, match="'day' is a date"):
+        res.marginal_means("arm", at={"day": 2024})
+
+
+def test_text_that_enters_as_a_number_is_a_covariate():
+    data = DATA.assign(text=DATA.dose.astype(str), wait=pd.to_timedelta(DATA.dose, "D"))
+    plain = glm_singular("y ~ arm * dose", data).fit()
+    parsed = glm_singular("y ~ arm * I(text.astype(float))", data).fit()
+    same(parsed.marginal_means("arm"), plain.marginal_means("arm"))
+    assert_allclose(parsed.joint_tests(), plain.joint_tests())
+    timed = glm_singular("y ~ arm * I(wait.dt.days)", data).fit()
+    same(
+        timed.marginal_means("arm", at={"wait": "15D"}),
+        plain.marginal_means("arm", at={"dose": 15}),
+    )
+
+
+@pytest.mark.parametrize("terms", ["cx + cz + ctotal", "center(x) + center(id) + center(total)"])
+def test_centred_columns_that_are_collinear(terms):
+    data = DATA.assign(total=DATA.x + DATA.id)
+    data[["cx", "cz", "ctotal"]] = data[["x", "id", "total"]] - data[["x", "id", "total"]].mean()
+    fits = (glm_singular(f"y ~ arm + {each}", data).fit() for each in (terms, "x + id"))
+    same(*(res.marginal_means("arm") for res in fits))
+
+
+@pytest.mark.parametrize(
+    ("terms", "plain"),
+    [
+        ("C(arm, Sum) + x + arm:x", "arm * x"),
+        ("C(arm) + C(site) + arm:site", "arm * site"),
+        ("C(smokes) + x + I(smokes * x)", "C(smokes) * x"),
+    ],
+)
+def test_a_factor_may_be_spelt_in_two_ways(terms, plain):
+    ours, theirs = (
+        glm_singular(f"y ~ {each}", DATA).fit().joint_tests() for each in (terms, plain)
+    )
+    # A product inside I() is a covariate of its own, beside which x is not averaged.
+    rows = [0] if "I(" in terms else [0, 1, 2]
+    assert_allclose(ours.iloc[rows], theirs.iloc[rows])
+
+
+@pytest.mark.parametrize("weights", ["equal", "proportional"])
+@pytest.mark.parametrize("at", [None, {"arm": ["low", "none"]}, {"dose": [10, 40]}])
+def test_an_absorbed_interaction_has_the_same_mix_in_each_cell(weights, at):
+    def means(data):
+        absorbed = glm_singular("y ~ x", data, absorb=[["arm", "dose"]]).fit()
+        for res in absorbed, glm_singular("y ~ x + arm * C(dose)", data).fit():
+            yield lambda res=res: res.marginal_means("arm", at=at, weights=weights)
+
+    same(*(call() for call in means(DATA)))
+    found = []
+    for call in means(DATA[(DATA.arm != "low") | (DATA.dose != 40)]):
+        with pytest.warns(UserWarning, match="'low' cannot be .* No row has arm='low', dose=40"):
+            found.append(call())
+    same(*found)
+
+
+def test_a_level_that_one_equation_lacks():
+    data = DATA.assign(z=(DATA.y + np.sin(DATA.x * 50)).mask(DATA.arm == "high"))
+    res = SingularSUR.from_formula({"y": "y ~ arm + smokes", "z": "z ~ arm + smokes"}, data).fit()
+    with pytest.warns(UserWarning, match="No row has equation='z', arm='high'"):
+        table, tests = res.marginal_means("arm").summary_frame(), res.joint_tests()
+    assert table.index[table.estimate.isna()].tolist() == [("z", "high")]
+    assert_allclose(tests.F["z_arm"], res.tvalues["z_arm[T.none]"] ** 2)
+    assert tests.df_num.tolist() == [2, 1, 1, 1]
+
+
+def test_grids_that_cannot_be_averaged():
+    data = DATA[(DATA.arm != "low") | (DATA.site != "p")]
+    res = glm_singular("y ~ arm + site + C(dose)", data).fit()
+    with pytest.raises(ValueError, match="No row has the levels of at= together"):
+        res.marginal_means("arm", at={"arm": "low", "site": "p"}, weights="proportional")
+    data = DATA.assign(**{name: DATA.index.astype(str) for name in "abcdef"})
+    res = glm_singular("y ~ arm + I((a + b + c + d + e + f).astype(float))", data).fit()
+    with pytest.raises(MatrixTooLargeError, match="depends on 'a', 'b'"):
+        res.marginal_means("arm")
 
 
 def test_a_dummy_of_zero_and_one_is_at_its_mean_unless_it_is_compared():
