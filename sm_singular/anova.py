@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
 
 from .errors import warn
 from .estimation.em.slots import Groups
@@ -108,6 +108,11 @@ def compare_fits(fits: Mapping[Hashable, RegressionResults]) -> pd.DataFrame:
     ValueError
         If the fits differ in their rows, y or V's exact relations; if some V were estimated by ML
         and some by REML; if REML meets different designs; or if an update holds an estimate of V.
+
+    Warns
+    -----
+    InvalidTestWarning
+        If results hold no rows to check, unless they are nested under one V, and not by REML.
     """
     if not isinstance(fits, Mapping):
         raise TypeError("compare_fits takes a dict from names to results: {'AR': res, ...}.")
@@ -126,6 +131,13 @@ def compare_fits(fits: Mapping[Hashable, RegressionResults]) -> pd.DataFrame:
             require_one_support(reference, fit)
             if reml and not _same_residuals(reference, fit):
                 raise ValueError(f"{DIFFERENT_DESIGNS}, or give both the same terms and coding.")
+        has_rows = None not in (reference.sample.stored, fit.sample.stored)
+        if not has_rows and (reml or not _is_nested(reference, fit)):
+            warn(
+                f"Without the rows, it could not be checked that {listing([first, name])} have the "
+                f"same y and exact relations{', and the same X' * reml}. They compare only if so.",
+                InvalidTestWarning,
+            )
     rows = []
     for name, fit in solved.items():
         llf, count = maximum_of(fit, reml)
@@ -145,6 +157,15 @@ def _naming(*names: Hashable) -> Iterator[None]:
         yield
     except (TypeError, ValueError) as error:
         raise type(error)(f"compare_fits cannot compare {listing(names)}. {error}") from None
+
+
+def _is_nested(first: Fit, second: Fit) -> bool:
+    """Say whether one fit's data and V give the other, on some of its columns."""
+    for fits in (first, second), (second, first):
+        with suppress(ValueError):
+            require_nested(*fits)
+            return True
+    return False
 
 
 def _is_restricted(results: Mapping[Hashable, SingularGLSResults]) -> bool:

@@ -478,7 +478,13 @@ class SingularGLSResults(ConclusionMembers, DiagnosticMembers, AlternativeMember
             raise ValueError("The statsmodels results hold no data to check. Fit that model again.")
         key = "weights" if isinstance(model, WLS) else "sigma"
         given = {key: getattr(model, key, None), "tol": self.model.tol}
-        refitted = type(self.model)(model.endog, model.exog, **given).fit()._fit
+        is_known = results.cov_type.lower().startswith("fixed")
+        scale = (
+            {"cov_type": "fixed scale", "cov_kwds": {"scale": results.cov_kwds["scale"]}}
+            if is_known
+            else {}
+        )
+        refitted = type(self.model)(model.endog, model.exog, **given).fit(**scale)._fit
         if not same_ssr(refitted, results.ssr):
             raise ValueError(
                 f"The {type(model).__name__} results are not the least squares fit of their y, "

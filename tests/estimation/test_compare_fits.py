@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
 
 import sm_singular as ss
 from sm_singular import ARMA, Exchangeable, Grouped, Precision, compare_fits, glm_singular
@@ -95,6 +95,18 @@ def test_what_is_the_same_model_has_the_same_row():
     same(fit(absorb="g", reml=True), fit(absorb="g", V=3.0))
     same(fit("y ~ x + z + I(x - z)"), ss.fit_chunks("y ~ x + z", [DATA[:9], DATA[9:]]))
     same(fit(), glm_singular("y ~ x + z", DATA).fit_constrained("z = 0"))
+    known = {"cov_type": "fixed scale", "cov_kwds": {"scale": 3}}
+    same(glm_singular("y ~ x", DATA).fit(**known), smf.ols("y ~ x", DATA).fit(**known))
+
+
+def test_what_cannot_be_checked_without_rows_is_warned_of():
+    scores = (DATA - DATA.mean()) / DATA.std()
+    responses = {name: ss.fit_chunks(f"{name} ~ x", [scores]) for name in "yz"}
+    units = {k: fit(data=DATA.assign(x=DATA.x * k), reml=True) for k in (1, 12)}
+    units[1].remove_data()
+    for fits in responses, units:
+        with pytest.warns(InvalidTestWarning, match="Without the rows"):
+            compare_fits(fits)
 
 
 def test_systems():
