@@ -27,6 +27,26 @@ class Overview(NamedTuple):
     title: str
     values: Mapping[str, object]
     table: pd.DataFrame | None = None
+    #: The table's columns of an estimate, of its error, and of any other numbers in its units.
+    estimates: Sequence[str] = ()
+
+    def shown(self, rows: int | None) -> pd.DataFrame:
+        """Return that many of the table's first and last rows, with the estimates as text."""
+        assert self.table is not None
+        table, names = self.table, list(self.estimates)
+        if rows is not None and len(table) > 2 * rows:
+            table = pd.concat([table.iloc[:rows], table.iloc[-rows:]])
+        if not names:
+            return table
+        cells = [with_digits(list(map(_text, row)), row, row[1]) for row in table[names].to_numpy()]
+        texts = ([row[j].replace("nan", "NaN") for row in cells] for j in range(len(names)))
+        return table.assign(**dict(zip(names, texts, strict=True)))
+
+    def as_lines(self) -> str:
+        """Return the title, the table and the values, one below another."""
+        rows = pd.get_option("display.max_rows")
+        table = self.shown(rows).to_string(float_format=_text, max_rows=rows)
+        return "\n".join([self.title, table, *(f"{k}: {_text(v)}" for k, v in self.values.items())])
 
     def listed(self) -> str:
         """Return the values as ``a=1, b=2``."""
@@ -46,7 +66,8 @@ class Overview(NamedTuple):
                 f"<thead>{names}</thead><tbody>{values}</tbody></table>"
             )
         if self.table is not None and not self.table.empty:
-            parts.append(self.table.to_html(float_format=_text, max_rows=_ROWS, max_cols=_COLUMNS))
+            table = self.shown(_ROWS)
+            parts.append(table.to_html(float_format=_text, max_rows=_ROWS, max_cols=_COLUMNS))
         return f'<div class="{_PLAIN}">{"".join(parts)}</div>'
 
 
@@ -73,11 +94,6 @@ def _text(value: object) -> str:
 
 def _cells(tag: str, values: Iterable[object]) -> str:
     return f"<tr>{''.join(f'<{tag}>{html.escape(_text(v))}</{tag}>' for v in values)}</tr>"
-
-
-def estimates_text(values: Iterable[float], errors: Iterable[float]) -> list[str]:
-    """Return estimates as an `Overview` shows numbers, but with the digits that errors call for."""
-    return [with_digits([_text(v)], [v], e)[0] for v, e in zip(values, errors, strict=True)]
 
 
 def with_digits(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
 
-from ..display import Overview, estimates_text
+from ..display import Overview
 from ..inference.fit import Fit
 from ..inference.robust.cov_types import NONROBUST
 from .summary import coefficient_marks
@@ -32,14 +32,13 @@ def overview(results: RegressionResults, fit: Fit) -> Overview:
     if fit.estimate is not None:
         values["converged"] = fit.estimate.converged
     letter = "t" if fit.use_t else "z"
-    coefficients = estimates_text(results.params, results.bse)
-    columns = {"coef": coefficients, "std err": results.bse, letter: results.tvalues}
+    columns = {"coef": results.params, "std err": results.bse, letter: results.tvalues}
     table = pd.DataFrame({**columns, f"P>|{letter}|": results.pvalues}, fit.names)
     marks = coefficient_marks(fit)
     if any(marks):
         table["note"] = marks
     title = f"{type(results.model).__name__} results for {fit.sample.endog_name}"
-    return Overview(title, values, table)
+    return Overview(title, values, table, ["coef", "std err"])
 
 
 def register_with_stargazer(kind: type) -> None:

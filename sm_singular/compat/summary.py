@@ -18,7 +18,7 @@ from ..inference.fit import Fit
 from ..limits import MatrixTooLargeError
 from ..messages import listing
 from ..tolerances import QR_RESIDUE
-from .summary_tables import V_PARAM, Summary, Summary2, coefficient_cells, parameter_cells
+from .summary_tables import V_PARAM, Summary, Summary2, parameter_cells
 
 #: Labels and their values. For None, statsmodels fills in the value.
 Header = dict[str, str | None]
@@ -92,12 +92,12 @@ class Details:
             self.notes += _residual_notes(fit, statistics)
         if fit.is_reml:
             self.notes += ["The REML likelihood, AIC and BIC compare only fits of the same design."]
+        if fit.has_own_df and fit.use_t:
+            self.columns["df"] = [f"{value:.1f}" for value in v_params.df_coef(fit)]
         if fit.estimate is not None:
             self.likelihood += ", V held" * fit.estimate.is_held
             self.ranks["V estimated by:"] = "REML" if fit.options.by_reml else "ML"
-            if fit.satterthwaite is not None and fit.use_t:
-                self.columns["df"] = [f"{value:.1f}" for value in v_params.df_coef(fit)]
-            self.notes += _estimate_notes(fit, "df" in self.columns)
+            self.notes += _estimate_notes(fit)
         if any(marks):
             self.columns["note"] = marks
 
@@ -147,9 +147,7 @@ def first_summary(
         else SimpleTable([[""] * 6], stubs=[_NO_COLUMNS], txt_fmt=fmt_params)
     )
     numbers = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
-    for (_, *row), values in zip(table[1:], np.column_stack(numbers), strict=True):
-        for cell, text in zip(row, coefficient_cells([c.data for c in row], values), strict=True):
-            cell.data = text
+    table.keep_digits(np.column_stack(numbers))
     for header, column in details.columns.items():
         table.add_column(header, column)
     if results._fit.estimate is not None:
@@ -212,7 +210,7 @@ def _estimate_table(fit: Fit, alpha: float) -> pd.DataFrame:
     return table
 
 
-def _estimate_notes(fit: Fit, has_df: bool) -> list[str]:
+def _estimate_notes(fit: Fit) -> list[str]:
     assert fit.estimate is not None
     notes = []
     if fit.maximum is None:
@@ -224,7 +222,7 @@ def _estimate_notes(fit: Fit, has_df: bool) -> list[str]:
         notes.append("The standard errors have Kenward and Roger's adjustment.")
         if fit.sample.absorbed is not None:
             notes.append("It does not reach the absorbed effects, so there is no overall F test.")
-    if has_df:
+    if fit.satterthwaite is not None and fit.use_t:
         notes.append(f"The t and F tests have {fit.ddf_title} degrees of freedom.")
     if fit.sample.family is not None:
         notes += fit.sample.family.notes()
@@ -316,6 +314,11 @@ def _fit_notes(results: RegressionResults, fit: Fit) -> list[str]:
             "a constant."
         )
     notes.append(" ".join(results.cov_kwds["description"].split()))
+    if fit.sandwich is not None and np.isnan(results.bse[fit.solution.structure.estimable]).any():
+        notes.append(
+            "The residuals cannot show a standard error that is nan: there are too few of them, or "
+            "the coefficient depends on what one row or cluster fits alone."
+        )
     if results.rsquared < 0 and fit.solution.structure.exact.rank and fit.df_resid:
         notes.append("R² is negative because exact relations bind the fit and not its baseline.")
     if fit.df_resid == 0:

@@ -11,19 +11,12 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_latex
 
 from ..display import with_digits
-from ..inference.tables import TextTable, csv_text, html_text, latex_text
+from ..inference.tables import TextTable, coefficient_cells, csv_text, html_text, latex_text
 
 #: The header of the first column in the table of V's parameters.
 V_PARAM = "V param"
 
 _DEFAULT_FORMAT = "%.4f"
-
-
-def coefficient_cells(cells: Sequence[str], values: Sequence[float]) -> list[str]:
-    """Keep the digits in a row of a coefficient, its error, its test and its interval."""
-    # The limit is a whole error, so that ordinary rows stay as statsmodels prints them.
-    own = with_digits([*cells[:2], *cells[4:6]], [*values[:2], *values[4:6]], values[1], 1.0)
-    return [*own[:2], *cells[2:4], *own[2:], *cells[6:]]
 
 
 def parameter_cells(cells: Sequence[str], values: Sequence[float]) -> list[str]:

@@ -168,12 +168,11 @@ class Estimates(Displayed):
         return plot_intervals(self.summary_frame(alpha), title, "adjustment" in self._notes, ax)
 
     def _overview(self) -> Overview:
-        return Overview(self._title, self._notes, self.summary_frame())
+        in_units = ["estimate", "se", "ci_lower", "ci_upper"]
+        return Overview(self._title, self._notes, self.summary_frame(), in_units)
 
     def __repr__(self) -> str:
-        notes = [f"{name}: {text}" for name, text in self._notes.items()]
-        table = self.summary_frame().to_string(max_rows=pd.get_option("display.max_rows"))
-        return "\n".join([self._title, table, *notes])
+        return self._overview().as_lines()
 
 
 def _contrasts(kind: Values, levels: pd.Index) -> tuple[sparse.csr_matrix, Sequence[Hashable]]:

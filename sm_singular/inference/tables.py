@@ -15,7 +15,8 @@ import numpy as np
 from statsmodels.iolib.table import Cell, SimpleTable
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ..display import Displayed, Overview
+from ..display import Displayed, Overview, with_digits
+from ..linalg.arrays import Floats
 
 # No replacement uses math mode, since SimpleTable turns every "$$" into a space.
 _LATEX = str.maketrans(
@@ -69,6 +70,13 @@ def _csv_field(cell: Cell) -> str:
     return _as_text(text) if cell.datatype in ("stub", "header") else text
 
 
+def coefficient_cells(cells: Sequence[str], values: Sequence[float]) -> list[str]:
+    """Keep the digits in a row of a coefficient, its error, its test and its interval."""
+    # The limit is a whole error, so that ordinary rows stay as statsmodels prints them.
+    own = with_digits([*cells[:2], *cells[4:6]], [*values[:2], *values[4:6]], values[1], 1.0)
+    return [*own[:2], *cells[2:4], *own[2:], *cells[6:]]
+
+
 class TextTable(SimpleTable):
     """A `SimpleTable` that escapes its cells and title in every format."""
 
@@ -87,6 +95,13 @@ class TextTable(SimpleTable):
         self[0].append(Cell(header, "header", self[0]))
         for row, text in zip(self[1:], cells, strict=True):
             row.append(Cell(text, 0, row))
+
+    def keep_digits(self, numbers: Floats) -> None:
+        """Write anew those rows of a table of coefficients that have lost digits of `numbers`."""
+        for (_, *row), values in zip(self[1:], numbers, strict=True):
+            texts = coefficient_cells([cell.data for cell in row], values)
+            for cell, text in zip(row, texts, strict=True):
+                cell.data = text
 
     @property
     def width(self) -> int:
@@ -139,11 +154,16 @@ class Contrast(Displayed, ContrastResults):
     ) -> TextTable | str:
         """Return the table of a t test, or the line of text of a joint test."""
         found = super().summary(xname, alpha, title)
-        return TextTable.of(found) if isinstance(found, SimpleTable) else found
+        if not isinstance(found, SimpleTable):
+            return found
+        table = TextTable.of(found)
+        table.keep_digits(self.summary_frame(alpha=alpha).to_numpy())
+        return table
 
     def _overview(self) -> Overview:
         if self.effect is not None:
-            return Overview("Test of each constraint", {}, self.summary_frame())
+            table = self.summary_frame()
+            return Overview("Test of each constraint", {}, table, list(table.columns[[0, 1, 4, 5]]))
         statistic, p = float(np.squeeze(self.statistic)), float(self.pvalue)
         if self.distribution == "F":
             values = {"F": statistic, "df": self.df_num, "df_denom": self.df_denom}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -141,6 +142,11 @@ class Responses(Displayed):
         endog = self._endog[:, at]
         sample = _renamed(self._fit.sample, endog, str(name))
         return self._derive(_refitted(self._fit, sample, endog, self._eps))._wrapped()
+
+    def refit(self) -> NoReturn:
+        """Refuse: each response has its own estimate of V."""
+        first = listing(self.names[:1])
+        raise TypeError(f"refit() is for one response. Choose it first, as in [{first}].refit().")
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.names)

@@ -42,6 +42,14 @@ def test_coordinates_can_be_read():
     assert "-4649394.0826" in summary_col([res]).as_text()
 
 
+def test_tests_and_estimates_keep_their_digits():
+    res = measured([5412345.678] * 70, [2e-3] * 70)
+    for table in res.t_test(np.eye(70)), res.delta_method(lambda b: b):
+        for text in repr(table), table._repr_html_():
+            assert {"5412345.6780", "5412345.6741", "5412345.6819"} <= set(NUMBER.findall(text))
+    assert "..." in repr(table) and "\n69 " in repr(table)
+
+
 @pytest.mark.parametrize("kind", ["summary", "summary2"])
 def test_no_number_is_rounded_by_its_standard_error(kind):
     rng = np.random.default_rng(0)

@@ -195,3 +195,9 @@ def test_refusals():
     res.remove_data()
     with pytest.raises(ss.RowsUnavailableError, match="remove_data"):
         res.simulate()
+
+
+def test_a_frame_of_draws_says_how_to_refit_one():
+    res = glm_singular("y ~ x", DATA, V=Grouped("g")).fit()
+    with pytest.raises(TypeError, match=r"\[0\].refit"):
+        res.with_endog(res.simulate()).refit()

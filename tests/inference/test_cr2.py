@@ -321,3 +321,11 @@ def test_it_holds_its_level_with_eight_uneven_clusters():
         levels.append(np.mean(res.with_endog(y).pvalues[1] < 0.05))
     low, high = np.divide(stats.binom.interval(0.99, 400, 0.05), 400)
     assert low < levels[0] < high < levels[1]
+
+
+def test_the_summary_has_the_df_and_explains_nan(data):
+    res = cr2(glm_singular("y ~ x + I(g == g.iloc[0])", data), "g")
+    header, *rows = res.summary().tables[1].data
+    assert [row[header.index("df")] for row in rows] == [f"{df:.1f}" for df in res.df_coef]
+    assert "cluster fits alone" in " ".join(str(res.summary()).split())
+    assert "alone" not in str(cr2(glm_singular("y ~ x", data), "g").summary())
