@@ -35,7 +35,7 @@ from .covariances import covariance_from, covariance_state
 from .old_families import converted_family
 from .plain_factors import factors_state, with_saved_factors
 
-FORMAT = 6
+FORMAT = 7
 
 _SETTINGS = ("missing", "hasconst", "tol", "on_inconsistent", "relation_tol")
 _OPTIONS = (
@@ -147,10 +147,11 @@ def current(state: State) -> State:
             f"These results were saved in format {state['format']}, and this version of "
             f"sm_singular reads up to format {FORMAT}. Upgrade it to load them."
         )
-    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
+    # Formats 6 and 7 only add what older states do without: fields of families, and CR2's df.
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4
     for convert in steps[state["format"] - 1 :]:
         state = convert(state)
-    return state
+    return {**state, "format": FORMAT}
 
 
 def _from_format_1(state: State) -> State:
@@ -207,11 +208,6 @@ def _from_format_4(state: State) -> State:
     if state.get("estimate"):
         state = {**state, "estimate": {**state["estimate"], "inflation": None}}
     return {**state, "format": 5}
-
-
-def _from_format_5(state: State) -> State:
-    """Convert any state of format 5. The fields that its families lack have their defaults."""
-    return {**state, "format": 6}
 
 
 def _with_repeats(family: State) -> State:

@@ -177,6 +177,17 @@ CASES["kenward-roger"] = (
 
 SAVED = {1: FIRST_FORMAT, 2: SECOND_FORMAT, 3: THIRD_FORMAT, 4: THIRD_FORMAT, 5: list(CASES)}
 SAVED[6] = SAVED[5]
+
+# Clusters with more rows than coefficients, and with fewer, are saved in different forms.
+PENS = DATA.assign(pen=(ROW**0.7).astype(int))
+CASES["CR2"] = (
+    lambda: smf.glm_singular("y ~ x + z", PENS[:44], V="v").fit(
+        cov_type="CR2", cov_kwds={"groups": "pen"}
+    ),
+    lambda res: res.add_obs(PENS[44:]),
+)
+
+SAVED[7] = list(CASES)
 ESTIMATES = HERE / "estimates.json"
 
 
