@@ -63,7 +63,7 @@ def standardize(solution: Solution, functions: Floats, gap: Floats) -> tuple[Flo
     Returns the orthonormal combinations of the columns of ``solution.root`` that the
     new errors are, and their values, which have unit variance without the scale.
     """
-    root = (functions @ solution.root).T
+    root = np.matmul(*_factors(solution, functions)).T
     heavy_first = np.argsort(-np.abs(root).max(axis=1, initial=0.0))
     q, r = np.linalg.qr(root[heavy_first])
     signs = np.sign(r.diagonal())
@@ -113,10 +113,17 @@ def _plain_rank(solution: Solution, functions: Floats) -> int:
 
     Rows such as ``(1, t, t^2, t^3)`` for four years agree to nine digits and are still distinct.
     """
-    root = (functions @ solution.root).T
-    noise = COLUMN_NOISE * column_norms((np.abs(functions) @ np.abs(solution.root)).T)
+    left, right = _factors(solution, functions)
+    root = (left @ right).T
+    noise = COLUMN_NOISE * column_norms((np.abs(left) @ np.abs(right)).T)
     r = pivoted_triangle(root / positive(noise + FUNCTION_NOISE**0.5 * column_norms(root)))[0]
     return int(np.sum(np.abs(r.diagonal()) > 1))
+
+
+def _factors(solution: Solution, functions: Floats) -> tuple[Floats, Floats]:
+    """Return the factors of ``functions @ root``, for just the coefficients that are used."""
+    used = functions.any(axis=0)
+    return (functions, solution.root) if used.all() else (functions[:, used], solution.root[used])
 
 
 def _own_noise(solution: Solution, functions: Floats, values: Floats) -> Floats:

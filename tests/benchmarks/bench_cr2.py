@@ -8,8 +8,9 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from sm_singular import Exchangeable, SingularGLS
+from sm_singular import Exchangeable, SingularGLS, glm_singular
 
 from timing import best_time, peak_memory, report
 
@@ -36,25 +37,33 @@ def levels(runs):
             print(f"{title:<45}", np.mean(found, axis=0).round(3), flush=True)
 
 
-def pvalues(y, X, V, **options):
+def by_arrays(y, X, V, **options):
     return SingularGLS(y, X, V).fit(**options).pvalues
 
 
-def costs(n=100_000):
+def by_formula(data, V, **options):
+    return glm_singular("y ~ " + " + ".join(data.columns[:-1]), data, V=V).fit(**options).pvalues
+
+
+def cost(title, plain, groups):
     """Print the time from the constructor to the p-values, in plain fits."""
+    robust = partial(plain, cov_type="CR2", cov_kwds={"groups": groups})
+    ours = best_time(robust, 7)
+    detail = f"{1e3 * ours:.0f} ms, {1e-6 * peak_memory(robust):.0f} MB"
+    report(f"CR2 in fits: {title}", ours / best_time(plain, 7), at_most=5, detail=detail)
+
+
+def costs(n=100_000):
     rng = np.random.default_rng(0)
     y, weights = rng.standard_normal(n), rng.uniform(1, 10, n)
     for k, size in (5, 20), (10, 20), (30, 20), (10, n // 8):
         X = np.column_stack([np.ones(n), rng.standard_normal((n, k - 1))])
-        g = np.arange(n) // size
+        data, g = pd.DataFrame(X[:, 1:]).add_prefix("x").assign(y=y), np.arange(n) // size
         forms = {"no V": None, "weights": weights, "Exchangeable": Exchangeable(g, rho=0.3)}
         for name, V in list(forms.items())[: 3 if size == 20 else 2]:
-            plain = partial(pvalues, y, X, V)
-            robust = partial(plain, cov_type="CR2", cov_kwds={"groups": g})
-            ours = best_time(robust)
-            detail = f"{1e3 * ours:.0f} ms, {1e-6 * peak_memory(robust):.0f} MB"
-            title = f"CR2 in fits: {k} columns, clusters of {size:,}, {name}"
-            report(title, ours / best_time(plain), at_most=5, detail=detail)
+            title = f"{k} columns, clusters of {size:,}, {name}"
+            cost(title, partial(by_arrays, y, X, V), g)
+            cost(f"{title}, a formula", partial(by_formula, data, V), g)
 
 
 if __name__ == "__main__":

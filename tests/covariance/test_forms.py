@@ -171,3 +171,14 @@ def test_the_noise_of_blocks_is_the_length_of_their_rows_noise(shared):
         assert len(found) > (not shared)
         for key, lengths in expected.items():
             np.testing.assert_allclose(found[key], lengths, rtol=1e-13)
+
+
+@pytest.mark.parametrize("at", [[[6, 0], [1, 4], [5, 2], [9, 8]], [[0, 1], [8, 2], [3, 6]]])
+def test_submatrices_within_blocks_and_across_them(at):
+    rng, groups = np.random.default_rng(0), np.array([0, 1, 2, 0, 1, 2, 0, 1, 3, 3])
+    matrices = [np.cov(rng.normal(size=(size, 9))) for size in np.bincount(groups)]
+    whole = np.zeros((10, 10))
+    for group, matrix in enumerate(matrices):
+        whole[np.ix_(groups == group, groups == group)] = matrix
+    form = Blockwise.of_groups(groups, matrices, np.arange(4), 0.0)
+    assert_allclose(form.submatrices(np.array(at)), [whole[np.ix_(own, own)] for own in at])

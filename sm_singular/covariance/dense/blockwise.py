@@ -137,6 +137,26 @@ class Blockwise(Form):
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def _places(self) -> Ints:
+        """Each row's batch, its block in that batch, and its place in that block."""
+        places = np.empty((3, self.n), np.intp)
+        for number, (rows, _) in enumerate(self.batches):
+            places[0, rows], places[1:, rows] = number, np.indices(rows.shape)
+        return places
+
+    def submatrices(self, at: Ints) -> Floats:
+        batch, block, slot = self._places[:, at]
+        if (batch != batch[:, :1]).any() or (block != block[:, :1]).any():
+            return super().submatrices(at)
+        # Where each lies in one block, no pass over all the rows of V is needed.
+        found = np.empty((*at.shape, at.shape[1]))
+        for number in np.unique(batch[:, :1]):
+            own, matrices = batch[:, 0] == number, self.batches[number].matrices
+            which, slots = block[own, :1, None] % len(matrices), slot[own]
+            found[own] = matrices[which, slots[:, :, None], slots[:, None]]
+        return found
+
     def dense(self) -> Floats:
         check_order(self.n, "V as one dense matrix", "Work with its blocks")
         if [batch.rows.shape for batch in self.batches] == [(1, self.n)]:
