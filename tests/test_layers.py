@@ -55,12 +55,17 @@ def parsed(path):
     return ast.parse(path.read_text("utf-8"))
 
 
+@functools.cache
+def nodes_of(path):
+    return list(ast.walk(parsed(path)))
+
+
 def imports():
     """Yield each file, its layer, and the full name of each module that it imports."""
     for path in SOURCE.rglob("*.py"):
         parts = path.relative_to(SOURCE).with_suffix("").parts
         package = ".".join(["sm_singular", *parts[:-1]])
-        for node in ast.walk(parsed(path)):
+        for node in nodes_of(path):
             if isinstance(node, ast.Import):
                 yield from ((path, parts[0], alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
@@ -86,7 +91,7 @@ def module_imports():
     for module, path in paths.items():
         package = module if path.stem == "__init__" else module.rpartition(".")[0]
         graph[module] = found = set()
-        for node in ast.walk(parsed(path)):
+        for node in nodes_of(path):
             if isinstance(node, ast.Import):
                 found.update(alias.name for alias in node.names if alias.name in paths)
             elif isinstance(node, ast.ImportFrom):
@@ -114,8 +119,8 @@ def test_no_import_circle():
 @functools.cache
 def definitions(kind):
     """Return all the classes or all the functions of the package."""
-    trees = (parsed(path) for path in SOURCE.rglob("*.py"))
-    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+    nodes = (node for path in SOURCE.rglob("*.py") for node in nodes_of(path))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def test_each_class_name_has_one_meaning():
@@ -210,7 +215,7 @@ def test_nothing_outside_covariance_asks_for_a_kind_of_form_or_factor():
         path.relative_to(SOURCE).as_posix()
         for path in SOURCE.rglob("*.py")
         if SOURCE / "covariance" not in path.parents
-        and any(asks_for_a_kind(node, kinds, keys) for node in ast.walk(parsed(path)))
+        and any(asks_for_a_kind(node, kinds, keys) for node in nodes_of(path))
     }
     assert asking == set()
 
@@ -221,8 +226,11 @@ def test_estimation_names_no_family():
     assert used == shared
 
 
-def test_importing_loads_no_extra():
-    code = "import sys, sm_singular; print({'matplotlib', 'dask', 'tqdm'} & set(sys.modules))"
+def test_importing_and_fitting_load_no_extra():
+    code = (
+        "import sys, sm_singular; sm_singular.glm_singular('y ~ 1', {'y': [1, 2]}).fit();"
+        "print({'matplotlib', 'dask', 'tqdm'} & set(sys.modules))"
+    )
     found = subprocess.run(
         [sys.executable, "-c", code], cwd=SOURCE.parent, capture_output=True, text=True, check=True
     )

@@ -74,8 +74,13 @@ def test_the_family_in_the_architecture_is_whole():
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-3)
 
 
+def source_of(module):
+    return Path(module.__file__).read_text("utf-8")
+
+
 def test_docstrings():
     found = pkgutil.walk_packages(sm_singular.__path__, "sm_singular.")
-    outcomes = [doctest.testmod(importlib.import_module(module.name)) for module in found]
+    modules = (importlib.import_module(module.name) for module in found)
+    outcomes = [doctest.testmod(module) for module in modules if ">>>" in source_of(module)]
     assert sum(outcome.attempted for outcome in outcomes) > 0
     assert sum(outcome.failed for outcome in outcomes) == 0

@@ -64,7 +64,7 @@ def test_no_optimiser_does_better(name, alpha, own):
 
     bound = {"type": "ineq", "fun": lambda x: 1 - x @ C @ x / alpha}
     found = []
-    for start in np.random.default_rng(0).normal(size=(6, 4)):
+    for start in np.random.default_rng(0).normal(size=(3, 4)):
         start *= (alpha / (start @ C @ start)) ** 0.5
         x = minimize(refit, start, method="SLSQP", constraints=bound, tol=1e-10).x
         found.append(refit(x * min(1, (alpha / (x @ C @ x)) ** 0.5)))

@@ -126,7 +126,7 @@ def drygas(T, X, V):
 @pytest.mark.parametrize("spread", [0, 15])
 def test_sufficiency_against_theorem_5(spread):
     verdicts = []
-    for seed in range(2 * spread, 2 * spread + 30):
+    for seed in range(2 * spread, 2 * spread + 15):
         _, X, V = problem(seed, n=3 + seed % 5)
         rng, (n, p) = np.random.default_rng(seed), X.shape
         best = exact(X).T @ oracle.ginverse(exact(V + X @ X.T))

@@ -2,10 +2,7 @@
 
 import os
 import signal
-import subprocess
-import sys
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,9 +41,8 @@ def partitioned(data, count):
     return dd.from_pandas(data, npartitions=count, sort=False)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x * g + C(year, Sum)", "y ~ center(x) + bs(z, df=4) + h"])
-def test_the_fit_in_memory(scheduler, formula):
-    data = survey()
+def test_the_fit_in_memory(scheduler):
+    data, formula = survey(), "y ~ center(x) * g + C(year, Sum) + bs(z, df=4) + h"
     frame = partitioned(data, 11).astype({"g": "category"})
     assert not frame.g.cat.known
     frame, data = frame[frame.year != 2002], data[data.year != 2002]
@@ -63,7 +59,9 @@ def test_local_functions_constraints_and_updates(scheduler):
     assert_same_fit(got.add_obs(data[60:]), wanted)
 
 
-@pytest.mark.parametrize("groups", ["unit", None])
+@pytest.mark.parametrize(
+    ("groups", "scheduler"), [("unit", "cluster"), (None, "threads")], indirect=["scheduler"]
+)
 def test_groups_straddle_partitions(scheduler, groups):
     data, V = panel(), BlockDiagonal(SHARES, groups)
     data = (
@@ -139,11 +137,3 @@ def test_a_worker_that_dies_changes_nothing(cluster, tmp_path):
     assert_same_fit(got, in_memory("y ~ x * g", data, V="v"))
     cluster.wait_for_workers(2, timeout=60)
     assert victim not in cluster.run(os.getpid).values()
-
-
-def test_dask_is_imported_only_by_those_who_use_it():
-    code = (
-        "import sys, sm_singular; sm_singular.glm_singular('y ~ 1', {'y': [1, 2]}).fit();"
-        "sys.exit('dask' in sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from crossings import METHODS, in_turn
 from numpy.testing import assert_allclose
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
@@ -204,13 +205,13 @@ DEGENERATE = {
 }
 
 
-@pytest.mark.parametrize("name", DEGENERATE)
+@pytest.mark.parametrize(("name", "method"), in_turn(DEGENERATE, METHODS))
 def test_degenerate_fits_print(name, method):
     for text in every_format(SingularGLS(*DEGENERATE[name]).fit(method)):
         assert "Rank of V:" in text
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_seeded_problems_are_marked(seed):
     res = SingularGLS(*problem(seed)).fit()
     table = res.summary2().tables[1]

@@ -61,7 +61,8 @@ CONSTANTS = ["y ~ x + C(g)", "y ~ 0 + x + C(g)", "y ~ x + C(g) + I(g == 1)"]
 @pytest.mark.parametrize(
     ("form", "formula", "route"), pairwise(FORMS, CONSTANTS, ROUTES), indirect=["route"]
 )
-def test_every_form_and_kind_of_constant(form, formula, method, route):
+def test_every_form_and_kind_of_constant(form, formula, route):
+    method = "uls" if len(form) % 2 else "ipm"
     want, got = (glm_singular(formula, data, V=FORMS[form]).fit(method) for data in frames())
     assert_same_but_for_the_level(got, want)
     assert_allclose(got.fittedvalues, want.fittedvalues + OFFSET, rtol=1e-14)

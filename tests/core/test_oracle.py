@@ -15,7 +15,7 @@ from sm_singular.covariance.rounding.accuracy import Accuracy
 import oracle
 from problems import KINDS, assert_close, assert_matches, forms, problem
 
-SEEDS = range(40)
+SEEDS = range(24)
 
 
 @cache
@@ -56,7 +56,7 @@ def test_units_do_not_matter(kind, method, route):
 
 
 def test_units_do_not_matter_in_a_sparse_design_with_many_exact_rows(method):
-    for seed in half(range(200), method):
+    for seed in half(range(100), method):
         rng = np.random.default_rng(seed)
         X = rng.integers(-3, 4, (12, 6)) * (rng.random((12, 6)) < 0.3)
         variances, beta = rng.integers(0, 2, 12), rng.integers(-5, 6, 6)

@@ -199,8 +199,11 @@ CALLS = {
 }
 
 
-#: These reach a form only as other calls do, by a fit of new columns or by dropping rows.
+#: These reach a form only as other calls do, by a fit of new columns or of other rows.
 ALIKE = (
+    "subset",
+    "missing",
+    "add_obs",
     "constrained",
     "hypotheses",
     "add_regressors",

@@ -82,7 +82,8 @@ def test_blocks_of_residual_makers(how):
     rng = np.random.default_rng(1)
     y, X, V = zip(*(residualized(rng, 6, how)[0] for _ in range(200)), strict=True)
     y, X = np.concatenate(y), np.vstack(X)
-    for form in (BlockDiagonal(V), sparse.block_diag(V), linalg.block_diag(*V)):
+    whole = linalg.block_diag(*V) if how == "inv" else sparse.block_diag(V)
+    for form in BlockDiagonal(V), whole:
         res = SingularGLS(y, X, form).fit()
         assert (res.rank_V, res.df_resid) == (600, 598)
         assert_close(res.params, np.linalg.lstsq(X, y, rcond=None)[0], 1e-6)

@@ -11,6 +11,7 @@ from sm_singular.families.correlations import toeplitz
 INSIDE = ("exchangeable", "lowest", "one", "spatial", "variances")
 # These have the form of another case, and differ in its entries or in how it is put together.
 INSIDE += ("globe", "toeplitz", "antedependence", "function of a description")
+INSIDE += ("function of a matrix", "scaled one", "stratified")
 FEW = ("fit", "matrices", "prediction", "saving")
 PAIRS = pairs(name for name in CASES if name not in INSIDE)
 PAIRS += [(name, call) for name in INSIDE for call in FEW]

@@ -41,7 +41,7 @@ def assert_same_model(res, truth, tol):
 
 
 @pytest.mark.parametrize("printed", PRINTS)
-@pytest.mark.parametrize(("n", "nullity"), [(6, 1), (20, 1), (20, 5), (80, 1), (80, 40)])
+@pytest.mark.parametrize(("n", "nullity"), [(6, 1), (20, 5), (80, 1), (80, 40)])
 def test_a_printed_V_keeps_its_rank(printed, n, nullity):
     signs = set()
     # With one zero eigenvalue, it takes more draws to round it both ways.

@@ -9,7 +9,7 @@ from sm_singular.covariance.structured.grid import Grid
 
 # The calls that reach a factor in no way of their own are tried on two forms only.
 ALIKE = {"hypotheses", "constrained", "estimators", "drop_regressors", "add_regressors", "saving"}
-ALIKE |= {"add_obs", "prediction", "chain", "subset", "deletion"}
+ALIKE |= {"add_obs", "prediction", "chain", "subset", "deletion", "missing", "clusters"}
 PAIRS = [
     (form, call)
     for form in CASES

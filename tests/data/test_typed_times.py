@@ -290,6 +290,7 @@ def ordered(steps, count=None):
     return pd.Categorical(NAMES[steps], NAMES[:count], ordered=True)
 
 
+@pytest.mark.usefixtures("no_survey")
 def test_ordered_categories_are_steps():
     data, wanted = frame(ordered(GAPPED)), by_hand(GAPPED)
     same(fit(data), wanted)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from crossings import ROUTES, pairwise
+from crossings import ROUTES
 from numpy.testing import assert_array_equal
 from real_deletions import assert_same, fitted, subfit, true_constraint, with_constraints
 
@@ -38,7 +38,9 @@ def case(seed, grouped):
 
 
 @pytest.mark.parametrize(
-    ("seed", "grouped", "route"), pairwise(SEEDS, [False, True], ROUTES), indirect=["route"]
+    ("seed", "grouped", "route"),
+    [(i, i % 2 != i // 10, ROUTES[i // 2 % 2]) for i in SEEDS],
+    indirect=["route"],
 )
 def test_every_step_equals_a_fit_of_the_rows_so_far(seed, grouped, route, monkeypatch):
     if route == "small pieces":

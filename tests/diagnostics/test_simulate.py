@@ -145,6 +145,7 @@ def test_the_bootstrap_of_a_mixed_model():
 
 
 @pytest.mark.parametrize("serial", [None, ARMA(1, time="t")])
+@pytest.mark.usefixtures("no_survey")
 def test_the_bootstrap_of_a_share_system(serial):
     def fit(data):
         model = SingularSUR.from_formula(SHARES, data, serial=serial)

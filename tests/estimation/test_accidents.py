@@ -39,10 +39,10 @@ PANEL = panel()
 
 @pytest.mark.usefixtures("no_survey")
 def test_a_year_typed_twice():
-    for V in (GIVEN, ARMA(1, time="year", groups="firm"), Variances("firm") * GIVEN):
-        for absorb in (None, "firm"):
-            with pytest.warns(RankWarning, match=r"rows 24, 25, .* same time.*repeats='exact'"):
-                glm_singular(INVESTMENT, TYPED_TWICE, V=V, absorb=absorb).fit()
+    forms = GIVEN, ARMA(1, time="year", groups="firm"), Variances("firm") * GIVEN
+    for V, absorb in in_turn(forms, [None, "firm"]):
+        with pytest.warns(RankWarning, match=r"rows 24, 25, .* same time.*repeats='exact'"):
+            glm_singular(INVESTMENT, TYPED_TWICE, V=V, absorb=absorb).fit()
 
 
 def test_repeats_that_are_meant_give_the_same_fit_in_silence():

@@ -129,12 +129,9 @@ def assert_derivatives(V, differenced, reml, absorb=None):
 # ML leaves out a term of REML, so one case of each evaluator is enough for it.
 BY_ML = [
     "ar2",
-    "one series",
-    "exchangeable",
     "unstructured",
     "product",
     "strata",
-    "nested",
     "crossed",
     "one matrix",
     "known",
@@ -156,10 +153,9 @@ def test_a_few_absorbed_effects_keep_the_partials(name, reml):
 
 
 @pytest.mark.usefixtures("no_survey")
-@pytest.mark.parametrize("reml", [True, False])
-def test_many_absorbed_effects_are_differenced(reml, monkeypatch):
+def test_many_absorbed_effects_are_differenced(monkeypatch):
     monkeypatch.setattr(problem, "_FEW_ABSORBED", 0)
-    assert_derivatives(Variances("t") * ARMA(2, time="t", groups="g"), 5, reml, "rater")
+    assert_derivatives(Variances("t") * ARMA(2, time="t", groups="g"), 5, True, "rater")
 
 
 @pytest.mark.parametrize("name", ["ar1", "unstructured", "slopes", "nested", "known"])

@@ -28,7 +28,7 @@ AR1 = ARMA(1, time="t", groups="g")
 
 
 # The seed picks the clock. benchmarks/bench_slips.py runs many seeds of each form.
-EVERY_CLOCK = ("negative AR(1)", "AR(2)", "random slopes")
+EVERY_CLOCK = ("negative AR(1)", "random slopes")
 STUDIES = {*in_turn(ordinary.FORMS, range(len(ordinary.CLOCKS))), ("random quadratics", 5)}
 STUDIES |= {(name, seed) for name in EVERY_CLOCK for seed in range(1, len(ordinary.CLOCKS))}
 

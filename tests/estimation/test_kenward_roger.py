@@ -124,6 +124,7 @@ def beside_textbook(name, formula="y ~ z + arm"):
 
 
 @pytest.mark.parametrize("name", WRITTEN)
+@pytest.mark.usefixtures("no_survey")
 def test_each_family_has_the_formulas_of_the_paper(name):
     res, adjusted, test = beside_textbook(name)
     plain = res.normalized_cov_params.to_numpy() * res.scale

@@ -117,6 +117,7 @@ def test_responses_that_add_up_make_the_block_singular():
     assert_allclose(res.bse[["Intercept", "x"]], alone.bse, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("no_survey")
 def test_every_call_on_the_estimate():
     old, new = FIELD[:-3], FIELD[-3:]
 

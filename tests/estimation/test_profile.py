@@ -84,7 +84,7 @@ BOUNDS = {
 OPEN = {("spatial", 0, 1): np.inf, ("spatial", 1, 0): 0, ("crossed", 1, 0): 0}
 
 
-@pytest.mark.parametrize(("name", "reml"), [*((name, True) for name in BOUNDS), ("product", False)])
+@pytest.mark.parametrize(("name", "reml"), [(name, name != "product") for name in BOUNDS])
 def test_each_end_is_where_the_written_likelihood_has_fallen(name, reml):
     data, (V, written, has_scale) = gappy(), WRITTEN[name]
     res = fit(data, V, reml=reml)

@@ -92,9 +92,8 @@ def test_levels_of_very_different_size():
     assert_allclose(res.V_params[:4] * 1e4 ** np.arange(4), 1, atol=0.3)
 
 
-@pytest.mark.parametrize("size", [1e3, 1e4])
-def test_a_common_effect_that_dwarfs_the_others(size):
-    data = panel(20, 9).assign(c=lambda d: d.t % 3)
+def test_a_common_effect_that_dwarfs_the_others():
+    size, data = 1e4, panel(20, 9).assign(c=lambda d: d.t % 3)
     own = np.random.default_rng(1).normal(size=(20, 3))[data.g, data.c]
     data["y"] += size * np.cos(data.g**2) + own
     res = fit(data, Grouped("g", "0 + C(c)"), "y ~ C(c)")

@@ -134,6 +134,7 @@ def test_a_term_that_is_all_given_is_a_known_matrix():
         assert_allclose(larger.bse, fit(data, V(given)).bse)
 
 
+@pytest.mark.usefixtures("no_survey")
 def test_a_function_as_a_term_can_be_refitted_on_other_rows():
     data = longer()
     V = Components(Parametric(lambda a: ARMA(ar=[a], time="t", groups="g"), a=Parameter(0.5, 0, 1)))

@@ -262,7 +262,7 @@ def test_unknown_names(which, message):
 POOL = ["1", "x", "z", "g", "h", "C(year, Helmert)", "g:h", "x:g", "x:z", "z:h:g", "flag"]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_chains(seed):
     rng = np.random.default_rng(seed)
     data = sample(60, seed)

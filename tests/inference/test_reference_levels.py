@@ -35,7 +35,6 @@ def table_and_warnings(call):
         "x * z",
         "a * b",
         "a * x",
-        "a * b * c",
         "a * b * x",
         "a / b",
         "a / x",

@@ -148,6 +148,7 @@ SINCE_6 = {
 CASES |= SINCE_4 | SINCE_6
 SINCE = dict.fromkeys(SINCE_4, "families-4") | dict.fromkeys(SINCE_6, "families-6")
 FILES = sorted(path.name for path in HERE.glob("families-*.pickle.xz"))
+RELEASED = "families-2.pickle.xz", "families-7.pickle.xz"
 
 
 @functools.cache
@@ -173,10 +174,18 @@ def numbers(res):
     return np.concatenate([res.params, res.bse, res.V_params, [res.df_resid, res.rank_V]])
 
 
+def files_of(name, turn):
+    """Return the files of releases that hold a case, and one of those in between."""
+    own = [file for file in FILES if file > SINCE.get(name, "")]
+    between = [file for file in own if file not in RELEASED]
+    return [file for file in own if file in RELEASED or file == between[turn % len(between)]]
+
+
 @pytest.mark.filterwarnings("ignore:After an update, llf")
 @pytest.mark.parametrize(
-    ("file", "name"), [(f, n) for n in CASES for f in FILES if f > SINCE.get(n, "")]
+    ("file", "name"), [(f, n) for turn, n in enumerate(CASES) for f in files_of(n, turn)]
 )
+@pytest.mark.usefixtures("no_survey")
 def test_a_saved_family_loads_and_goes_on(file, name, monkeypatch):
     if hasattr(statsmodels.formula, "options"):
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")

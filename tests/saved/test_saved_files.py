@@ -188,6 +188,7 @@ CASES["CR2"] = (
 )
 
 SAVED[7] = list(CASES)
+RELEASED = 1, 2, 7
 ESTIMATES = HERE / "estimates.json"
 
 
@@ -223,9 +224,16 @@ def record(version):
     ESTIMATES.write_text(json.dumps(json.loads(ESTIMATES.read_text()) | {str(version): own}) + "\n")
 
 
+def versions_of(case, turn):
+    """Return the formats of releases that hold a case, and one of those in between."""
+    own = [version for version in SAVED if case in SAVED[version]]
+    between = [version for version in own if version not in RELEASED]
+    return [v for v in own if v in RELEASED or v == between[turn % len(between)]]
+
+
 @pytest.mark.filterwarnings("ignore:After an update, llf")
 @pytest.mark.parametrize(
-    ("version", "case"), [(v, c) for c in CASES for v in SAVED if c in SAVED[v]]
+    ("version", "case"), [(v, c) for turn, c in enumerate(CASES) for v in versions_of(c, turn)]
 )
 def test_a_saved_file_loads_and_goes_on(version, case, monkeypatch):
     if hasattr(statsmodels.formula, "options"):

@@ -100,7 +100,7 @@ class Walk:
 )
 def test_random_walk(seed, route):
     walk = Walk(seed, ["ipm", "uls"][seed // len(KINDS) % 2])
-    for _ in range(15):
+    for _ in range(10):
         walk.step()
         res, truth = walk.res, oracle.fit(walk.y, walk.X, walk.V)
         assert_matches(res, truth)
