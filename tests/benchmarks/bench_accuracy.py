@@ -31,7 +31,7 @@ def distance(actual, expected):
 def against_the_oracle(method):
     plain, rescaled, peer_wrong = [], [], 0
     for kind in test_oracle.KINDS:
-        for seed in test_oracle.SEEDS:
+        for seed in range(40):
             y, X, V, truth = test_oracle.solved(kind, seed)
             res = SingularGLS(y, X, V).fit(method)
             pairs = (res.params, truth.params), (res.normalized_cov_params, truth.cov)

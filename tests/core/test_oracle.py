@@ -41,7 +41,7 @@ def test_every_form_of_V(kind, route):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_units_do_not_matter(kind, method, route):
-    for seed in half(half(SEEDS[:24], method), route):
+    for seed in half(half(SEEDS, method), route):
         y, X, V, truth = solved(kind, seed)
         rng = np.random.default_rng(seed)
         rows, columns = (2.0 ** rng.uniform(-20, 20, size) for size in X.shape)
