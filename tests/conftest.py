@@ -38,9 +38,10 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in surplus]
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(scope="module", autouse=True)
 def short_collections():
-    """Spare the garbage collector its passes over all that has been imported."""
+    """Spare the garbage collector its passes over all that has been imported or cached."""
+    gc.collect()
     gc.freeze()
     gc.set_threshold(20_000)
 
