@@ -181,12 +181,24 @@ def figures(res):
 
 @pytest.mark.parametrize("V", [None, "v"])
 def test_units_and_raw_dates_change_nothing(data, V):
+    raw = data.assign(x=1.7e9 + 60 * data.x, z=data.z * 1e-12)
+    plain, res = (cr2(glm_singular("y ~ x + z + C(g)", d, V=V), "g") for d in (data, raw))
+    for name in ("tvalues", "df_coef"):
+        assert_allclose(getattr(res, name)[-2:], getattr(plain, name)[-2:], rtol=1e-6)
+        # The residuals say nothing of an effect that one cluster has to itself.
+        assert getattr(res, name)[1:-2].isna().all() and getattr(plain, name)[:-2].isna().all()
+
+
+@pytest.mark.parametrize("V", [None, "v"])
+def test_raw_dates_that_are_seconds_apart(data, V):
     raw = data.assign(x=1.7e9 + 2 * data.x, z=data.z * 1e-12)
+    # The dates have rounded x, so both fits take it as they hold it.
+    data = data.assign(x=raw.x - 1.7e9)
     dummies, V = np.eye(10)[data.g], V and data[V].to_numpy()
     models = (SingularGLS(data.y.to_numpy(), np.c_[d.x, d.z, dummies], V) for d in (data, raw))
     plain, res = (cr2(model, data.g.to_numpy()) for model in models)
     assert_allclose(
-        [res.tvalues[:2], res.df_coef[:2]], [plain.tvalues[:2], plain.df_coef[:2]], 1e-5
+        [res.tvalues[:2], res.df_coef[:2]], [plain.tvalues[:2], plain.df_coef[:2]], 1e-6
     )
     # The residuals say nothing of an effect that one cluster has to itself.
     assert np.isnan([plain.bse[2:], plain.df_coef[2:]]).all()
