@@ -132,7 +132,7 @@ def compare_fits(fits: Mapping[Hashable, RegressionResults]) -> pd.DataFrame:
             if reml and not _same_residuals(reference, fit):
                 raise ValueError(f"{DIFFERENT_DESIGNS}, or give both the same terms and coding.")
         has_rows = None not in (reference.sample.stored, fit.sample.stored)
-        if not has_rows and (reml or not _is_nested(reference, fit)):
+        if not has_rows and (reml or not (_contains(reference, fit) or _contains(fit, reference))):
             warn(
                 f"Without the rows, it could not be checked that {listing([first, name])} have the "
                 f"same y and exact relations{', and the same X' * reml}. They compare only if so.",
@@ -159,12 +159,11 @@ def _naming(*names: Hashable) -> Iterator[None]:
         raise type(error)(f"compare_fits cannot compare {listing(names)}. {error}") from None
 
 
-def _is_nested(first: Fit, second: Fit) -> bool:
-    """Say whether one fit's data and V give the other, on some of its columns."""
-    for fits in (first, second), (second, first):
-        with suppress(ValueError):
-            require_nested(*fits)
-            return True
+def _contains(full: Fit, restricted: Fit, same_V: bool = True) -> bool:
+    """Say whether one fit's data give the other, on some of its columns."""
+    with suppress(ValueError):
+        require_nested(full, restricted, same_V)
+        return True
     return False
 
 
@@ -199,7 +198,4 @@ def _same_residuals(first: Fit, second: Fit) -> bool:
         return False
     if all(f.options.constraints is None and f.sample.absorbed is None for f in (first, second)):
         return True
-    with suppress(ValueError):
-        require_nested(first, second, same_V=False)
-        return True
-    return False
+    return _contains(first, second, same_V=False)

@@ -29,7 +29,7 @@ from .inference.matrices import IPMMatrices, ULSMatrices
 from .inference.prediction import new_rows as prediction
 from .inference.prediction import random_effects
 from .inference.prediction.new_rows import Prediction
-from .inference.robust.cov_types import HC_TYPES, Keywords
+from .inference.robust.cov_types import FIXED_SCALE, HC_TYPES, Keywords
 from .inference.robust.sandwich import Sandwich, Scores
 from .linalg.arrays import Floats
 from .members.alternative_members import AlternativeMembers
@@ -478,13 +478,10 @@ class SingularGLSResults(ConclusionMembers, DiagnosticMembers, AlternativeMember
             raise ValueError("The statsmodels results hold no data to check. Fit that model again.")
         key = "weights" if isinstance(model, WLS) else "sigma"
         given = {key: getattr(model, key, None), "tol": self.model.tol}
-        is_known = results.cov_type.lower().startswith("fixed")
-        scale = (
-            {"cov_type": "fixed scale", "cov_kwds": {"scale": results.cov_kwds["scale"]}}
-            if is_known
-            else {}
-        )
-        refitted = type(self.model)(model.endog, model.exog, **given).fit(**scale)._fit
+        known = {}
+        if results.cov_type.lower().startswith("fixed"):
+            known = {"cov_type": FIXED_SCALE, "cov_kwds": {"scale": results.cov_kwds["scale"]}}
+        refitted = type(self.model)(model.endog, model.exog, **given).fit(**known)._fit
         if not same_ssr(refitted, results.ssr):
             raise ValueError(
                 f"The {type(model).__name__} results are not the least squares fit of their y, "
